@@ -26,11 +26,7 @@ const MESSAGE_CHARS: usize = 400;
 impl Error {
     pub(crate) fn new(kind: ErrorKind, line: u32, message: &str) -> Error {
         let message = one_line(message);
-        Error {
-            kind,
-            line,
-            message,
-        }
+        Error { kind, line, message }
     }
 
     pub fn kind(&self) -> ErrorKind {

@@ -41,11 +41,7 @@ impl Request {
                 "Attributes" => {
                     let name = child.required("Category")?;
                     // A repeat asks for several decisions. Merging would pool two subjects' rights.
-                    if request
-                        .categories
-                        .insert(name.to_owned(), category(child)?)
-                        .is_some()
-                    {
+                    if request.categories.insert(name.to_owned(), category(child)?).is_some() {
                         return Err(child.unsupported("repeat of category", name));
                     }
                 }
@@ -60,19 +56,10 @@ impl Request {
     #[must_use]
     pub fn at(mut self, now: Timestamp) -> Request {
         let civil = Offset::UTC.to_datetime(now);
-        let environment = self
-            .categories
-            .entry(ids::ENVIRONMENT.to_owned())
-            .or_default();
+        let environment = self.categories.entry(ids::ENVIRONMENT.to_owned()).or_default();
         for (id, value) in [
-            (
-                ids::CURRENT_TIME,
-                Value::time(civil.time(), Some(Offset::UTC)),
-            ),
-            (
-                ids::CURRENT_DATE,
-                Value::date(civil.date(), Some(Offset::UTC)),
-            ),
+            (ids::CURRENT_TIME, Value::time(civil.time(), Some(Offset::UTC))),
+            (ids::CURRENT_DATE, Value::date(civil.date(), Some(Offset::UTC))),
             (ids::CURRENT_DATE_TIME, Value::date_time(now)),
         ] {
             let bags = environment.entry(id.to_owned()).or_default();
@@ -87,22 +74,13 @@ impl Request {
     #[must_use]
     pub fn with(mut self, category: &str, id: &str, value: Value) -> Request {
         let category = self.categories.entry(category.to_owned()).or_default();
-        add(
-            category.entry(id.to_owned()).or_default(),
-            None,
-            vec![value],
-        );
+        add(category.entry(id.to_owned()).or_default(), None, vec![value]);
         self
     }
 
     fn find(&self, designator: &Designator) -> Option<&[Value]> {
-        let bags = self
-            .categories
-            .get(&designator.category)?
-            .get(&designator.id)?;
-        let bag = bags
-            .iter()
-            .find(|bag| bag.data_type == designator.data_type)?;
+        let bags = self.categories.get(&designator.category)?.get(&designator.id)?;
+        let bag = bags.iter().find(|bag| bag.data_type == designator.data_type)?;
         match &designator.issuer {
             Some(issuer) => bag.by_issuer.get(issuer).map(Vec::as_slice),
             None => Some(&bag.all),
@@ -129,11 +107,7 @@ fn category(element: Element<'_>) -> Result<Category, Error> {
                         values.push(value.value(data_type)?);
                     }
                 }
-                add(
-                    category.entry(id.to_owned()).or_default(),
-                    child.optional("Issuer"),
-                    values,
-                );
+                add(category.entry(id.to_owned()).or_default(), child.optional("Issuer"), values);
             }
             _ => return Err(child.unexpected()),
         }
@@ -146,24 +120,14 @@ fn add(bags: &mut Vec<Bag>, issuer: Option<&str>, mut values: Vec<Value>) {
     values.sort_by_key(Value::data_type);
     for group in values.chunk_by(|a, b| a.data_type() == b.data_type()) {
         let data_type = group[0].data_type();
-        let index = bags
-            .iter()
-            .position(|bag| bag.data_type == data_type)
-            .unwrap_or_else(|| {
-                bags.push(Bag {
-                    data_type,
-                    all: Vec::new(),
-                    by_issuer: HashMap::new(),
-                });
-                bags.len() - 1
-            });
+        let index = bags.iter().position(|bag| bag.data_type == data_type).unwrap_or_else(|| {
+            bags.push(Bag { data_type, all: Vec::new(), by_issuer: HashMap::new() });
+            bags.len() - 1
+        });
         let bag = &mut bags[index];
         bag.all.extend_from_slice(group);
         if let Some(issuer) = issuer {
-            bag.by_issuer
-                .entry(issuer.to_owned())
-                .or_default()
-                .extend_from_slice(group);
+            bag.by_issuer.entry(issuer.to_owned()).or_default().extend_from_slice(group);
         }
     }
 }

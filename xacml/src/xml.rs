@@ -8,10 +8,7 @@ use crate::{DataType, Error, ErrorKind, Value, ids, limits};
 
 pub fn parse(xml: &str) -> Result<Document<'_>, Error> {
     if xml.len() > limits::DOCUMENT_BYTES {
-        let message = format!(
-            "the document is larger than {} bytes",
-            limits::DOCUMENT_BYTES
-        );
+        let message = format!("the document is larger than {} bytes", limits::DOCUMENT_BYTES);
         return Err(Error::new(Limit, 1, &message));
     }
     let xml = xml.trim_start_matches('\u{feff}');
@@ -46,10 +43,7 @@ fn check_shape(xml: &str) -> Result<(), Error> {
                 open.pop();
             }
             Ok(Event::DocType(_)) => {
-                return Err(refuse(
-                    Unsupported,
-                    "a DTD is not allowed; remove the DOCTYPE",
-                ));
+                return Err(refuse(Unsupported, "a DTD is not allowed; remove the DOCTYPE"));
             }
             Ok(Event::Eof) => return Ok(()),
             Ok(_) => {}
@@ -61,19 +55,14 @@ fn check_shape(xml: &str) -> Result<(), Error> {
 /// Returns the number of namespace declarations in scope inside `tag`.
 fn check_tag(tag: &BytesStart<'_>, open: &[usize]) -> Result<usize, String> {
     if open.len() >= limits::DEPTH {
-        return Err(format!(
-            "elements are nested more than {} deep",
-            limits::DEPTH
-        ));
+        return Err(format!("elements are nested more than {} deep", limits::DEPTH));
     }
     let mut namespaces = open.last().copied().unwrap_or(0);
     for (index, attribute) in tag.attributes().with_checks(false).enumerate() {
         namespaces += usize::from(attribute.is_ok_and(|a| a.key.as_namespace_binding().is_some()));
         if index >= limits::XML_ATTRIBUTES || namespaces > limits::XML_ATTRIBUTES {
             let most = limits::XML_ATTRIBUTES;
-            return Err(format!(
-                "an element has more than {most} XML attributes or namespaces"
-            ));
+            return Err(format!("an element has more than {most} XML attributes or namespaces"));
         }
     }
     Ok(namespaces)
@@ -95,11 +84,7 @@ impl<'a> Element<'a> {
             None | Some(ids::NAMESPACE) => Ok(element),
             Some(other) => Err(element.error(
                 Unsupported,
-                format!(
-                    "<{}> is in namespace {other}, not {}",
-                    element.name(),
-                    ids::NAMESPACE
-                ),
+                format!("<{}> is in namespace {other}, not {}", element.name(), ids::NAMESPACE),
             )),
         }
     }
@@ -146,17 +131,15 @@ impl<'a> Element<'a> {
     pub fn only_child(self) -> Result<Element<'a>, Error> {
         match self.children()?[..] {
             [child] => Ok(child),
-            _ => Err(self.error(
-                Malformed,
-                format!("<{}> needs exactly one expression", self.name()),
-            )),
+            _ => {
+                Err(self
+                    .error(Malformed, format!("<{}> needs exactly one expression", self.name())))
+            }
         }
     }
 
     pub fn no_children(self) -> Result<(), Error> {
-        self.children()?
-            .first()
-            .map_or(Ok(()), |child| Err(child.unexpected()))
+        self.children()?.first().map_or(Ok(()), |child| Err(child.unexpected()))
     }
 
     /// Refuses XML attributes other than `known`: a misspelt `Issuer` must not pass for none.
@@ -203,10 +186,7 @@ impl<'a> Element<'a> {
             Some(parent) => format!("in <{}>", parent.tag_name().name()),
             None => "as the root".to_owned(),
         };
-        self.error(
-            Unsupported,
-            format!("unsupported element <{}> {place}", self.name()),
-        )
+        self.error(Unsupported, format!("unsupported element <{}> {place}", self.name()))
     }
 
     pub fn unsupported(self, what: &str, name: &str) -> Error {

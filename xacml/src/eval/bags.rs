@@ -27,9 +27,7 @@ impl<'a> Context<'a> {
                 _ => Err(Fault::Undefined(function)),
             },
             (BagOp::Size, [bag]) => Ok(Cow::Owned(Value::Integer(self.values(bag)?.len() as i64))),
-            (_, [a, b]) => self
-                .relate(op, &self.values(a)?, &self.values(b)?)
-                .map(owned),
+            (_, [a, b]) => self.relate(op, &self.values(a)?, &self.values(b)?).map(owned),
             _ => Err(Fault::IllTyped),
         }
     }

@@ -9,7 +9,7 @@ use crate::tree::Expr;
 use crate::{Designator, Value, limits};
 
 /// Compiling a pattern may fail only after filling its size limit, so it is charged up front.
-const COMPILE_STEPS: usize = limits::STEPS / 100;
+const COMPILE_STEPS: usize = limits::STEPS / 50;
 
 impl<'a> Context<'a> {
     pub(super) fn designate(&self, designator: &'a Designator) -> Eval<'a, Cow<'a, [Value]>> {
@@ -19,10 +19,7 @@ impl<'a> Context<'a> {
         if bag.is_empty() && designator.must_be_present {
             return Err(Fault::Missing(designator));
         }
-        if bag
-            .iter()
-            .any(|value| value.data_type() != designator.data_type)
-        {
+        if bag.iter().any(|value| value.data_type() != designator.data_type) {
             return Err(Fault::WrongType(designator));
         }
         Ok(bag)
@@ -74,12 +71,10 @@ impl<'a> Context<'a> {
             (Op::Bag(op), _) => self.query_bag(function, *op, args),
             // The usual arities are spelt out to keep their arguments off the heap.
             (_, [a]) => self.call(function, &[&*value(a)?]).map(Cow::Owned),
-            (_, [a, b]) => self
-                .call(function, &[&*value(a)?, &*value(b)?])
-                .map(Cow::Owned),
-            (_, [a, b, c]) => self
-                .call(function, &[&*value(a)?, &*value(b)?, &*value(c)?])
-                .map(Cow::Owned),
+            (_, [a, b]) => self.call(function, &[&*value(a)?, &*value(b)?]).map(Cow::Owned),
+            (_, [a, b, c]) => {
+                self.call(function, &[&*value(a)?, &*value(b)?, &*value(c)?]).map(Cow::Owned)
+            }
             _ => {
                 let values = args.iter().map(value).collect::<Eval<Vec<_>>>()?;
                 let values: Vec<&Value> = values.iter().map(Cow::as_ref).collect();

@@ -29,16 +29,12 @@ impl<'a> Context<'a> {
             });
         }
         let bags = self.operands(args)?;
-        quantify(outer, combinations(&bags), |tuple| {
-            self.holds(function, &tuple)
-        })
+        quantify(outer, combinations(&bags), |tuple| self.holds(function, &tuple))
     }
 
     pub(super) fn map(&self, function: &'a Function, args: &'a [Expr]) -> Eval<'a, Vec<Value>> {
         let bags = self.operands(args)?;
-        combinations(&bags)
-            .map(|tuple| self.call(function, &tuple))
-            .collect()
+        combinations(&bags).map(|tuple| self.call(function, &tuple)).collect()
     }
 
     fn operands(&self, args: &'a [Expr]) -> Eval<'a, Vec<Cow<'a, [Value]>>> {
@@ -49,9 +45,7 @@ impl<'a> Context<'a> {
 /// Every way to take one value from each bag. A count too large to hold is also far more than
 /// the steps allow, so saturating loses nothing.
 fn combinations<'v>(bags: &'v [Cow<'_, [Value]>]) -> impl Iterator<Item = Vec<&'v Value>> {
-    let count = bags
-        .iter()
-        .fold(1_usize, |count, bag| count.saturating_mul(bag.len()));
+    let count = bags.iter().fold(1_usize, |count, bag| count.saturating_mul(bag.len()));
     (0..count).map(move |mut n| {
         let pick = |bag: &'v Cow<'_, [Value]>| {
             let value = &bag[n % bag.len()];

@@ -51,11 +51,7 @@ struct Context<'a> {
 
 pub fn evaluate(root: &Node, attributes: &dyn Attributes) -> Outcome {
     let steps = Cell::new(Some(limits::STEPS));
-    let context = Context {
-        attributes,
-        steps,
-        pending: RefCell::default(),
-    };
+    let context = Context { attributes, steps, pending: RefCell::default() };
     let mut verdict = context.node(root);
     let mut pending = context.pending.take();
     // permit-unless-deny ignores errors, so a request could otherwise starve a Deny rule of steps.
@@ -67,23 +63,13 @@ pub fn evaluate(root: &Node, attributes: &dyn Attributes) -> Outcome {
         Verdict::Decided(Effect::Permit) => (Decision::Permit, None),
         Verdict::Decided(Effect::Deny) => (Decision::Deny, None),
         Verdict::NotApplicable => (Decision::NotApplicable, None),
-        Verdict::Indeterminate(extended, fault) => (
-            Decision::Indeterminate,
-            Some((extended, one_line(&fault.to_string()))),
-        ),
+        Verdict::Indeterminate(extended, fault) => {
+            (Decision::Indeterminate, Some((extended, one_line(&fault.to_string()))))
+        }
     };
-    let mut outcome = Outcome {
-        decision,
-        obligations: Vec::new(),
-        advice: Vec::new(),
-        failure,
-    };
+    let mut outcome = Outcome { decision, obligations: Vec::new(), advice: Vec::new(), failure };
     for (directive, fulfilled) in pending {
-        let list = if directive.binding {
-            &mut outcome.obligations
-        } else {
-            &mut outcome.advice
-        };
+        let list = if directive.binding { &mut outcome.obligations } else { &mut outcome.advice };
         list.push(fulfilled);
     }
     outcome
@@ -105,10 +91,7 @@ impl<'a> Context<'a> {
         let verdict = match (&node.body, applies) {
             (Body::Rule(effect, _), Err(fault)) => Verdict::failed(*effect, fault),
             (Body::Rule(effect, condition), Ok(_)) => {
-                match condition
-                    .as_ref()
-                    .map_or(Ok(true), |expr| self.boolean(expr))
-                {
+                match condition.as_ref().map_or(Ok(true), |expr| self.boolean(expr)) {
                     Ok(true) => Verdict::Decided(*effect),
                     Ok(false) => Verdict::NotApplicable,
                     Err(fault) => Verdict::failed(*effect, fault),
@@ -135,16 +118,12 @@ impl<'a> Context<'a> {
     }
 
     fn target(&self, target: &'a Target) -> Eval<'a, bool> {
-        all(target, |any_of| {
-            any(any_of, |all_of| all(all_of, |m| self.matches(m)))
-        })
+        all(target, |any_of| any(any_of, |all_of| all(all_of, |m| self.matches(m))))
     }
 
     fn matches(&self, m: &'a Match) -> Eval<'a, bool> {
         let bag = self.designate(&m.designator)?;
-        any(bag.iter(), |value| {
-            self.holds(&m.function, &[&m.literal, value])
-        })
+        any(bag.iter(), |value| self.holds(&m.function, &[&m.literal, value]))
     }
 
     fn fulfil(&self, directives: &'a [Directive], effect: Effect) -> Eval<'a, ()> {
@@ -163,10 +142,7 @@ impl<'a> Context<'a> {
                     });
                 }
             }
-            let fulfilled = Obligation {
-                id: directive.id.clone(),
-                assignments,
-            };
+            let fulfilled = Obligation { id: directive.id.clone(), assignments };
             self.pending.borrow_mut().push((directive, fulfilled));
         }
         Ok(())
@@ -178,11 +154,7 @@ impl<'a> Context<'a> {
         if pending.len() > mark {
             let agrees = |on| matches!(verdict, Verdict::Decided(effect) if effect == on);
             let added = pending.split_off(mark);
-            pending.extend(
-                added
-                    .into_iter()
-                    .filter(|(directive, _)| agrees(directive.on)),
-            );
+            pending.extend(added.into_iter().filter(|(directive, _)| agrees(directive.on)));
         }
     }
 }

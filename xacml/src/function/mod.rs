@@ -91,20 +91,11 @@ impl Function {
             .or_else(|| text::resolve(name))
             .or_else(|| temporal::resolve(name))
             .or_else(|| per_type::resolve(name))?;
-        Some(Function {
-            name: name.to_owned(),
-            ..function
-        })
+        Some(Function { name: name.to_owned(), ..function })
     }
 
     fn new(params: &[Type], returns: Type, op: Op) -> Function {
-        Function {
-            name: String::new(),
-            params: params.to_vec(),
-            rest: None,
-            returns,
-            op,
-        }
+        Function { name: String::new(), params: params.to_vec(), rest: None, returns, op }
     }
 
     fn test(params: [Type; 2], test: fn(&Value, &Value) -> bool) -> Function {
@@ -116,10 +107,7 @@ impl Function {
     }
 
     fn and_more(self, rest: Type) -> Function {
-        Function {
-            rest: Some(rest),
-            ..self
-        }
+        Function { rest: Some(rest), ..self }
     }
 
     /// Says what is wrong with calling this function on `args`.
@@ -127,15 +115,10 @@ impl Function {
         let (name, wanted, given) = (&self.name, self.params.len(), args.len());
         if given < wanted || (given > wanted && self.rest.is_none()) {
             let or_more = if self.rest.is_some() { " or more" } else { "" };
-            return Err(format!(
-                "{name} takes {wanted}{or_more} argument(s), not {given}"
-            ));
+            return Err(format!("{name} takes {wanted}{or_more} argument(s), not {given}"));
         }
         let params = self.params.iter().chain(self.rest.iter().cycle());
-        match (1..)
-            .zip(params.zip(args))
-            .find(|(_, (param, arg))| param != arg)
-        {
+        match (1..).zip(params.zip(args)).find(|(_, (param, arg))| param != arg) {
             Some((n, (param, arg))) => {
                 Err(format!("argument {n} of {name} must be {param}, not {arg}"))
             }
@@ -146,10 +129,7 @@ impl Function {
     /// Like [`Function::check`], for a function that is handed the members of bags one by one.
     pub fn check_members(&self, args: &[Type]) -> Result<(), String> {
         if matches!(self.op, Op::Bag(_)) {
-            return Err(format!(
-                "{} works on bags and cannot be applied to each value",
-                self.name
-            ));
+            return Err(format!("{} works on bags and cannot be applied to each value", self.name));
         }
         let members: Vec<_> = args.iter().map(|arg| Type::One(arg.data_type())).collect();
         self.check(&members)
@@ -159,19 +139,14 @@ impl Function {
         if self.returns == BOOLEAN {
             return Ok(());
         }
-        Err(format!(
-            "{} must return boolean here, not {}",
-            self.name, self.returns
-        ))
+        Err(format!("{} must return boolean here, not {}", self.name, self.returns))
     }
 }
 
 /// No name means one thing under one version and another under the next, and policies in the
 /// wild mix the versions up, so any of the three is accepted.
 fn short_name(id: &str) -> Option<&str> {
-    let (version, name) = id
-        .strip_prefix("urn:oasis:names:tc:xacml:")?
-        .split_once(":function:")?;
+    let (version, name) = id.strip_prefix("urn:oasis:names:tc:xacml:")?.split_once(":function:")?;
     matches!(version, "1.0" | "2.0" | "3.0").then_some(name)
 }
 

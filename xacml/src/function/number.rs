@@ -27,12 +27,10 @@ pub fn resolve(name: &str) -> Option<Function> {
         "double-abs" => unary(DOUBLE, DOUBLE, |args| map_double(args, f64::abs)),
         "floor" => unary(DOUBLE, DOUBLE, |args| map_double(args, f64::floor)),
         // The standard defers to IEEE 754, which rounds a half to even.
-        "round" => unary(DOUBLE, DOUBLE, |args| {
-            map_double(args, f64::round_ties_even)
-        }),
-        "integer-to-double" => unary(INTEGER, DOUBLE, |args| {
-            Some(Value::Double(integer(args.first()?)? as f64))
-        }),
+        "round" => unary(DOUBLE, DOUBLE, |args| map_double(args, f64::round_ties_even)),
+        "integer-to-double" => {
+            unary(INTEGER, DOUBLE, |args| Some(Value::Double(integer(args.first()?)? as f64)))
+        }
         "double-to-integer" => unary(DOUBLE, INTEGER, |args| {
             let whole = double(args.first()?)?.trunc();
             let fits = (i64::MIN as f64..i64::MAX as f64).contains(&whole);
@@ -58,16 +56,12 @@ fn double(value: &Value) -> Option<f64> {
 
 fn fold_integers(args: &[&Value], f: fn(i64, i64) -> Option<i64>) -> Option<Value> {
     let (first, rest) = args.split_first()?;
-    rest.iter()
-        .try_fold(integer(first)?, |a, b| f(a, integer(b)?))
-        .map(Value::Integer)
+    rest.iter().try_fold(integer(first)?, |a, b| f(a, integer(b)?)).map(Value::Integer)
 }
 
 fn fold_doubles(args: &[&Value], f: fn(f64, f64) -> Option<f64>) -> Option<Value> {
     let (first, rest) = args.split_first()?;
-    rest.iter()
-        .try_fold(double(first)?, |a, b| f(a, double(b)?))
-        .map(Value::Double)
+    rest.iter().try_fold(double(first)?, |a, b| f(a, double(b)?)).map(Value::Double)
 }
 
 fn map_double(args: &[&Value], f: fn(f64) -> f64) -> Option<Value> {

@@ -2,11 +2,19 @@
 
 use regex_automata::meta::{BuildError, Regex};
 use regex_automata::nfa::thompson::WhichCaptures;
+use regex_automata::util::syntax;
 
 use crate::limits;
 
 /// What a compiled pattern costs before it has any states.
 const OVERHEAD_BYTES: usize = 4096;
+
+/// The least that a Unicode category counts for. It is slow to look up even where it compiles to
+/// nothing, as in `\w{0}`.
+const CATEGORY_BYTES: usize = 4096;
+
+/// The regex compiler recurses once per level.
+const NESTING: u32 = 50;
 
 #[derive(Debug)]
 pub struct Pattern {
@@ -19,17 +27,21 @@ impl Pattern {
         if source.len() > limits::PATTERN_BYTES {
             return Err(format!("longer than {} bytes", limits::PATTERN_BYTES));
         }
+        let translated = translate(source)?;
+        let categories = translated.matches(r"\p").count() + translated.matches(r"\P").count();
+        if categories * CATEGORY_BYTES > limits::COMPILED_PATTERN_BYTES {
+            return Err("too many Unicode categories".to_owned());
+        }
         // Groups and the other engines need memory at match time that `bytes` would not count.
         let config = Regex::config()
             .nfa_size_limit(Some(limits::COMPILED_PATTERN_BYTES))
             .which_captures(WhichCaptures::Implicit)
             .hybrid(false)
             .backtrack(false);
-        let built = Regex::builder()
-            .configure(config)
-            .build(&translate(source)?);
+        let syntax = syntax::Config::new().nest_limit(NESTING);
+        let built = Regex::builder().configure(config).syntax(syntax).build(&translated);
         let regex = built.map_err(|error| describe(&error))?;
-        let bytes = OVERHEAD_BYTES + regex.memory_usage();
+        let bytes = OVERHEAD_BYTES + regex.memory_usage().max(categories * CATEGORY_BYTES);
         Ok(Pattern { regex, bytes })
     }
 
@@ -39,7 +51,7 @@ impl Pattern {
 
     /// Matching takes time in proportion to the text times the size of the pattern.
     pub fn steps(&self, text: &str) -> usize {
-        (text.len() + 1).saturating_mul(self.bytes / OVERHEAD_BYTES)
+        (text.len() + 1).saturating_mul(self.bytes / 1024)
     }
 
     /// Anywhere in `text`, unless the pattern has `^` or `$`.
@@ -54,12 +66,7 @@ fn describe(error: &BuildError) -> String {
         // The lines before the last draw the translated pattern, which the author never wrote.
         (_, Some(syntax)) => {
             let report = syntax.to_string();
-            report
-                .lines()
-                .last()
-                .unwrap_or_default()
-                .trim_start_matches("error: ")
-                .to_owned()
+            report.lines().last().unwrap_or_default().trim_start_matches("error: ").to_owned()
         }
         _ => error.to_string(),
     }

@@ -11,10 +11,7 @@ pub fn resolve(name: &str) -> Option<Function> {
     let (type_name, family) = name.split_once('-')?;
     let data_type = DataType::from_name(type_name)?;
     let (one, bag) = (Type::One(data_type), Type::Bag(data_type));
-    let ordered = matches!(
-        data_type,
-        String | Integer | Double | Time | Date | DateTime
-    );
+    let ordered = matches!(data_type, String | Integer | Double | Time | Date | DateTime);
     let test = |f| Function::test([one, one], f);
     let on_bags = |params: &[Type], returns, op| Function::new(params, returns, Op::Bag(op));
     Some(match family {

@@ -19,18 +19,13 @@ pub fn resolve(name: &str) -> Option<Function> {
             })
         }),
         "string-normalize-space" => Function::compute(&[STRING], STRING, |args| {
-            Some(Value::String(
-                first_text(args)?.trim_matches(is_xml_space).to_owned(),
-            ))
+            Some(Value::String(first_text(args)?.trim_matches(is_xml_space).to_owned()))
         }),
         "string-normalize-to-lower-case" => Function::compute(&[STRING], STRING, |args| {
             Some(Value::String(first_text(args)?.to_lowercase()))
         }),
         "string-concatenate" => Function::compute(&[STRING, STRING], STRING, |args| {
-            args.iter()
-                .map(|arg| arg.as_str())
-                .collect::<Option<_>>()
-                .map(Value::String)
+            args.iter().map(|arg| arg.as_str()).collect::<Option<_>>().map(Value::String)
         })
         .and_more(STRING),
         "x500Name-match" => Function::test(
@@ -101,11 +96,7 @@ fn from_string(data_type: DataType) -> Option<Function> {
 fn to_string(data_type: DataType) -> Option<Function> {
     use DataType::{AnyUri, Boolean, Integer, Rfc822Name, X500Name};
 
-    matches!(
-        data_type,
-        Boolean | Integer | AnyUri | X500Name | Rfc822Name
-    )
-    .then(|| {
+    matches!(data_type, Boolean | Integer | AnyUri | X500Name | Rfc822Name).then(|| {
         Function::compute(&[Type::One(data_type)], STRING, |args| {
             Some(Value::String(match args.first()? {
                 Value::Boolean(b) => b.to_string(),
@@ -126,11 +117,7 @@ fn substring(args: &[&Value]) -> Option<Value> {
         let mut offsets = text.char_indices().map(|(at, _)| at).chain([text.len()]);
         offsets.nth(usize::try_from(position).ok()?)
     };
-    let end = if *end == -1 {
-        text.len()
-    } else {
-        offset(*end)?
-    };
+    let end = if *end == -1 { text.len() } else { offset(*end)? };
     Some(Value::String(text.get(offset(*start)?..end)?.to_owned()))
 }
 

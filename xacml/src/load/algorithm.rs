@@ -37,8 +37,7 @@ pub fn for_policies(set: Element<'_>) -> Result<Algorithm, Error> {
 
 /// The version and the name.
 fn split<'a>(id: &'a str, kind: &str) -> Option<(&'a str, &'a str)> {
-    id.strip_prefix("urn:oasis:names:tc:xacml:")?
-        .split_once(kind)
+    id.strip_prefix("urn:oasis:names:tc:xacml:")?.split_once(kind)
 }
 
 fn common(name: (&str, &str)) -> Option<Algorithm> {

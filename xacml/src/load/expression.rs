@@ -48,10 +48,7 @@ impl<'a> Loader<'a> {
     ) -> Result<(), Error> {
         self.expressions += expressions;
         let excess = if self.expressions > limits::EXPRESSIONS {
-            format!(
-                "the policy has more than {} expressions",
-                limits::EXPRESSIONS
-            )
+            format!("the policy has more than {} expressions", limits::EXPRESSIONS)
         } else if levels > limits::DEPTH {
             format!("an expression is nested more than {} deep", limits::DEPTH)
         } else {
@@ -61,13 +58,7 @@ impl<'a> Loader<'a> {
     }
 
     fn designator(&mut self, element: Element<'a>) -> Result<Typed, Error> {
-        element.allow(&[
-            "Category",
-            "AttributeId",
-            "DataType",
-            "Issuer",
-            "MustBePresent",
-        ])?;
+        element.allow(&["Category", "AttributeId", "DataType", "Issuer", "MustBePresent"])?;
         element.no_children()?;
         let flag = element.optional("MustBePresent").unwrap_or("false");
         let Some(Value::Boolean(must_be_present)) = Value::parse(DataType::Boolean, flag) else {
@@ -85,11 +76,7 @@ impl<'a> Loader<'a> {
         let shared = self.designators.get(&designator).cloned();
         let shared = shared.unwrap_or_else(|| Arc::new(designator));
         self.designators.insert(Arc::clone(&shared));
-        Ok(Typed {
-            expr: Expr::Designator(shared),
-            ty,
-            height: 1,
-        })
+        Ok(Typed { expr: Expr::Designator(shared), ty, height: 1 })
     }
 
     fn apply(&mut self, element: Element<'a>, depth: usize) -> Result<Typed, Error> {
@@ -104,44 +91,28 @@ impl<'a> Loader<'a> {
                 (*first, rest)
             }
             _ => {
-                return Err(element.error(ErrorKind::Type, format!("{id} needs a <Function> first")));
+                return Err(
+                    element.error(ErrorKind::Type, format!("{id} needs a <Function> first"))
+                );
             }
         };
         let mut function = Box::new(function(named_by, "FunctionId")?);
-        let Arguments {
-            exprs,
-            types,
-            height,
-        } = self.arguments(operands, depth + 1)?;
+        let Arguments { exprs, types, height } = self.arguments(operands, depth + 1)?;
         let ty = match kind {
-            Some(kind) => kind
-                .check(&function, &types)
-                .map_err(|why| format!("{id}: {why}")),
+            Some(kind) => kind.check(&function, &types).map_err(|why| format!("{id}: {why}")),
             None => function.check(&types).map(|()| function.returns),
         };
         let ty = ty.map_err(|why| element.error(ErrorKind::Type, why))?;
-        self.compile_pattern(
-            element,
-            &mut function,
-            exprs.first().and_then(Expr::literal),
-        )?;
+        self.compile_pattern(element, &mut function, exprs.first().and_then(Expr::literal))?;
         let expr = match kind {
             Some(kind) => Expr::HigherOrder(kind, function, exprs),
             None => Expr::Apply(function, exprs),
         };
-        Ok(Typed {
-            expr,
-            ty,
-            height: height + 1,
-        })
+        Ok(Typed { expr, ty, height: height + 1 })
     }
 
     fn arguments(&mut self, elements: &[Element<'a>], depth: usize) -> Result<Arguments, Error> {
-        let mut arguments = Arguments {
-            exprs: Vec::new(),
-            types: Vec::new(),
-            height: 0,
-        };
+        let mut arguments = Arguments { exprs: Vec::new(), types: Vec::new(), height: 0 };
         for &element in elements {
             let typed = self.expression(element, depth)?;
             arguments.exprs.push(typed.expr);
@@ -162,10 +133,7 @@ impl<'a> Loader<'a> {
             return Ok(());
         };
         let pattern = Pattern::compile(source).map_err(|why| {
-            element.error(
-                Malformed,
-                format!("unusable regular expression ({why}): {source}"),
-            )
+            element.error(Malformed, format!("unusable regular expression ({why}): {source}"))
         })?;
         self.pattern_bytes += pattern.bytes();
         let most = limits::COMPILED_PATTERNS_BYTES;
@@ -181,11 +149,7 @@ impl<'a> Loader<'a> {
 fn literal(element: Element<'_>) -> Result<Typed, Error> {
     let data_type = element.data_type()?;
     let expr = Expr::Literal(element.value(data_type)?);
-    Ok(Typed {
-        expr,
-        ty: Type::One(data_type),
-        height: 1,
-    })
+    Ok(Typed { expr, ty: Type::One(data_type), height: 1 })
 }
 
 pub fn function(element: Element<'_>, attribute: &str) -> Result<Function, Error> {

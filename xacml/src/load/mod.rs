@@ -28,11 +28,7 @@ pub fn policy(xml: &str) -> Result<Policy, Error> {
         }
     };
     let id = element.required(id)?.to_owned();
-    Ok(Policy {
-        id,
-        root,
-        designators: loader.designators.into_iter().collect(),
-    })
+    Ok(Policy { id, root, designators: loader.designators.into_iter().collect() })
 }
 
 #[derive(Default)]
@@ -78,12 +74,7 @@ fn set_once<'a>(slot: &mut Option<Element<'a>>, element: Element<'a>) -> Result<
 
 impl<'a> Loader<'a> {
     fn policy_set(&mut self, element: Element<'a>) -> Result<Node, Error> {
-        element.allow(&[
-            "PolicySetId",
-            "Version",
-            "PolicyCombiningAlgId",
-            "MaxDelegationDepth",
-        ])?;
+        element.allow(&["PolicySetId", "Version", "PolicyCombiningAlgId", "MaxDelegationDepth"])?;
         element.required("PolicySetId")?;
         let algorithm = algorithm::for_policies(element)?;
         let parts = Parts::of(element)?;
@@ -103,12 +94,7 @@ impl<'a> Loader<'a> {
     }
 
     fn policy(&mut self, element: Element<'a>) -> Result<Node, Error> {
-        element.allow(&[
-            "PolicyId",
-            "Version",
-            "RuleCombiningAlgId",
-            "MaxDelegationDepth",
-        ])?;
+        element.allow(&["PolicyId", "Version", "RuleCombiningAlgId", "MaxDelegationDepth"])?;
         element.required("PolicyId")?;
         let algorithm = algorithm::for_rules(element)?;
         let parts = Parts::of(element)?;
@@ -144,9 +130,7 @@ impl<'a> Loader<'a> {
                 _ => return Err(child.unexpected()),
             }
         }
-        let condition = condition
-            .map(|element| self.condition(element))
-            .transpose()?;
+        let condition = condition.map(|element| self.condition(element)).transpose()?;
         self.node(&parts, Body::Rule(effect, condition))
     }
 
@@ -172,11 +156,7 @@ impl<'a> Loader<'a> {
                 directives.push(self.directive(element, ["AdviceId", "AppliesTo"], false)?);
             }
         }
-        Ok(Node {
-            target: target.unwrap_or_default(),
-            body,
-            directives,
-        })
+        Ok(Node { target: target.unwrap_or_default(), body, directives })
     }
 
     fn target(&mut self, element: Element<'a>) -> Result<Target, Error> {
@@ -204,25 +184,17 @@ impl<'a> Loader<'a> {
         let [first, second] = element.children()?[..] else {
             return Err(shape());
         };
-        let (Expr::Literal(literal), Expr::Designator(designator)) = (
-            self.expression(first, 0)?.expr,
-            self.expression(second, 0)?.expr,
-        ) else {
+        let (Expr::Literal(literal), Expr::Designator(designator)) =
+            (self.expression(first, 0)?.expr, self.expression(second, 0)?.expr)
+        else {
             return Err(shape());
         };
         function
-            .check_members(&[
-                Type::One(literal.data_type()),
-                Type::Bag(designator.data_type),
-            ])
+            .check_members(&[Type::One(literal.data_type()), Type::Bag(designator.data_type)])
             .and_then(|()| function.check_predicate())
             .map_err(|why| element.error(ErrorKind::Type, why))?;
         self.compile_pattern(element, &mut function, Some(&literal))?;
-        Ok(Match {
-            function,
-            literal,
-            designator,
-        })
+        Ok(Match { function, literal, designator })
     }
 
     fn directive(
@@ -243,12 +215,7 @@ impl<'a> Loader<'a> {
             });
         }
         let id = element.required(id)?.to_owned();
-        Ok(Directive {
-            id,
-            binding,
-            on: effect(element, on)?,
-            assignments,
-        })
+        Ok(Directive { id, binding, on: effect(element, on)?, assignments })
     }
 }
 
@@ -256,9 +223,8 @@ fn effect(element: Element<'_>, name: &str) -> Result<Effect, Error> {
     match element.required(name)? {
         "Permit" => Ok(Effect::Permit),
         "Deny" => Ok(Effect::Deny),
-        other => Err(element.error(
-            Malformed,
-            format!("{name} must be Permit or Deny, not {other:?}"),
-        )),
+        other => {
+            Err(element.error(Malformed, format!("{name} must be Permit or Deny, not {other:?}")))
+        }
     }
 }

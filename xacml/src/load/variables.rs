@@ -34,10 +34,7 @@ impl<'a> Variables<'a> {
     /// Finds the definitions among a policy's children, since a reference may come first.
     pub fn declare(children: &[Element<'a>]) -> Result<Variables<'a>, Error> {
         let mut states = HashMap::new();
-        for &child in children
-            .iter()
-            .filter(|child| child.name() == "VariableDefinition")
-        {
+        for &child in children.iter().filter(|child| child.name() == "VariableDefinition") {
             let id = child.required("VariableId")?;
             if states.insert(id, State::Declared(child)).is_some() {
                 return Err(child.error(Malformed, format!("variable {id} is defined twice")));
@@ -50,18 +47,9 @@ impl<'a> Variables<'a> {
 impl<'a> Loader<'a> {
     pub(super) fn reference(&mut self, element: Element<'a>, depth: usize) -> Result<Typed, Error> {
         element.no_children()?;
-        let Definition {
-            expr,
-            ty,
-            height,
-            expressions,
-        } = self.variable(element, depth + 1)?;
+        let Definition { expr, ty, height, expressions } = self.variable(element, depth + 1)?;
         self.count(element, expressions, depth + 1 + height)?;
-        Ok(Typed {
-            expr: Expr::Variable(expr),
-            ty,
-            height: height + 1,
-        })
+        Ok(Typed { expr: Expr::Variable(expr), ty, height: height + 1 })
     }
 
     /// The definition of the variable that `element` names.
@@ -83,15 +71,8 @@ impl<'a> Loader<'a> {
         let before = self.expressions;
         let Typed { expr, ty, height } = self.expression(source.only_child()?, depth)?;
         let expressions = std::mem::replace(&mut self.expressions, before) - before;
-        let definition = Definition {
-            expr: Arc::new(expr),
-            ty,
-            height,
-            expressions,
-        };
-        self.variables
-            .0
-            .insert(id, State::Loaded(definition.clone()));
+        let definition = Definition { expr: Arc::new(expr), ty, height, expressions };
+        self.variables.0.insert(id, State::Loaded(definition.clone()));
         Ok(definition)
     }
 }

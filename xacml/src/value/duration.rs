@@ -31,10 +31,7 @@ pub fn day_time(text: &str) -> Option<SignedDuration> {
 
 fn after_prefix(text: &str) -> Option<(i64, &str)> {
     let (sign, text) = text.strip_prefix('-').map_or((1, text), |rest| (-1, rest));
-    Some((
-        sign,
-        text.strip_prefix('P').filter(|rest| !rest.is_empty())?,
-    ))
+    Some((sign, text.strip_prefix('P').filter(|rest| !rest.is_empty())?))
 }
 
 /// Takes the count that ends in `unit` off the front of `rest`. An absent one is zero.

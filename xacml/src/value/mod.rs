@@ -140,17 +140,13 @@ pub fn is_xml_space(c: char) -> bool {
 fn parse_double(token: &str) -> Option<f64> {
     // Rust also reads "infinity" and "nan" in any case, which XML Schema does not.
     let special = matches!(token, "INF" | "+INF" | "-INF" | "NaN");
-    let numeric = token
-        .bytes()
-        .all(|b| b.is_ascii_digit() || b"+-.eE".contains(&b));
+    let numeric = token.bytes().all(|b| b.is_ascii_digit() || b"+-.eE".contains(&b));
     token.parse().ok().filter(|_| special || numeric)
 }
 
 /// A run of ASCII digits, with no sign.
 fn digits<T: std::str::FromStr>(text: &str) -> Option<T> {
-    text.parse()
-        .ok()
-        .filter(|_| text.bytes().all(|b| b.is_ascii_digit()))
+    text.parse().ok().filter(|_| text.bytes().all(|b| b.is_ascii_digit()))
 }
 
 /// Splits `12.5` into `12` and nanoseconds. Finer digits are dropped.
@@ -162,8 +158,5 @@ fn split_fraction(text: &str) -> Option<(&str, i32)> {
         return None;
     }
     let padded = fraction.bytes().chain(std::iter::repeat(b'0')).take(9);
-    Some((
-        whole,
-        padded.fold(0, |n, digit| n * 10 + i32::from(digit - b'0')),
-    ))
+    Some((whole, padded.fold(0, |n, digit| n * 10 + i32::from(digit - b'0'))))
 }

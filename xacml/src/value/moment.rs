@@ -44,29 +44,19 @@ impl Moment {
 
     pub(super) fn parse_date(text: &str) -> Option<Moment> {
         let (text, offset) = split_zone(text)?;
-        Some(Moment::new(
-            day(text)?.to_datetime(Time::midnight()),
-            offset,
-        ))
+        Some(Moment::new(day(text)?.to_datetime(Time::midnight()), offset))
     }
 
     pub(super) fn parse_date_time(text: &str) -> Option<Moment> {
         let (text, offset) = split_zone(text)?;
         let (date, time) = text.split_once('T')?;
         let (time, ends_day) = clock(time)?;
-        let date = if ends_day {
-            day(date)?.tomorrow().ok()?
-        } else {
-            day(date)?
-        };
+        let date = if ends_day { day(date)?.tomorrow().ok()? } else { day(date)? };
         Some(Moment::new(date.to_datetime(time), offset))
     }
 
     pub(crate) fn add(self, duration: SignedDuration) -> Option<Moment> {
-        Some(Moment::new(
-            self.civil.checked_add(duration).ok()?,
-            self.offset,
-        ))
+        Some(Moment::new(self.civil.checked_add(duration).ok()?, self.offset))
     }
 
     /// A day past the end of the new month becomes its last day.
@@ -80,19 +70,15 @@ impl Moment {
     pub(crate) fn in_range(self, start: Moment, end: Moment) -> bool {
         let zone = self.offset.unwrap_or(Offset::UTC);
         let start = start.instant(zone);
-        let since_start = |m: Moment| {
-            (m.instant(zone) - start)
-                .as_nanos()
-                .rem_euclid(DAY.as_nanos())
-        };
+        let since_start =
+            |m: Moment| (m.instant(zone) - start).as_nanos().rem_euclid(DAY.as_nanos());
         since_start(self) <= since_start(end)
     }
 
     /// Counted from the reference day, since a `Timestamp` cannot hold the last civil day.
     fn instant(self, default: Offset) -> SignedDuration {
         let offset = self.offset.unwrap_or(default).seconds();
-        self.civil
-            .duration_since(REFERENCE_DAY.to_datetime(Time::midnight()))
+        self.civil.duration_since(REFERENCE_DAY.to_datetime(Time::midnight()))
             - SignedDuration::from_secs(offset.into())
     }
 }
@@ -132,12 +118,7 @@ fn day(text: &str) -> Option<Date> {
     let (sign, text) = text.strip_prefix('-').map_or((1, text), |rest| (-1, rest));
     let (year, rest) = text.split_once('-').filter(|(year, _)| year.len() == 4)?;
     let (month, day) = rest.split_once('-')?;
-    Date::new(
-        sign * digits::<i16>(year)?,
-        two_digits(month)?,
-        two_digits(day)?,
-    )
-    .ok()
+    Date::new(sign * digits::<i16>(year)?, two_digits(month)?, two_digits(day)?).ok()
 }
 
 /// The time, and whether it was written as 24:00:00.
@@ -148,12 +129,7 @@ fn clock(text: &str) -> Option<(Time, bool)> {
     }
     let (hour, rest) = text.split_once(':')?;
     let (minute, second) = rest.split_once(':')?;
-    let time = Time::new(
-        two_digits(hour)?,
-        two_digits(minute)?,
-        two_digits(second)?,
-        nanos,
-    );
+    let time = Time::new(two_digits(hour)?, two_digits(minute)?, two_digits(second)?, nanos);
     Some((time.ok()?, false))
 }
 

@@ -27,10 +27,7 @@ impl X500Name {
             }
             (rest, more) = (after, separator.is_some());
         }
-        Some(X500Name {
-            text: text.into(),
-            rdns: rdns.into(),
-        })
+        Some(X500Name { text: text.into(), rdns: rdns.into() })
     }
 
     /// As it was written.
@@ -108,13 +105,8 @@ pub struct Rfc822Name {
 
 impl Rfc822Name {
     pub fn parse(text: &str) -> Option<Rfc822Name> {
-        let at = text
-            .rfind('@')
-            .filter(|&at| at > 0 && at + 1 < text.len())?;
-        Some(Rfc822Name {
-            text: text.into(),
-            at,
-        })
+        let at = text.rfind('@').filter(|&at| at > 0 && at + 1 < text.len())?;
+        Some(Rfc822Name { text: text.into(), at })
     }
 
     /// As it was written.

@@ -1,0 +1,11 @@
+//! The engine through its public interface.
+
+mod build;
+mod combining;
+mod functions;
+mod limits;
+mod obligations;
+mod refusals;
+mod requests;
+mod targets;
+mod times;

@@ -6,9 +6,11 @@ use serde::de::DeserializeOwned;
 const INFALLIBLE: &str = "postcard encodes any value whose lengths are known";
 
 pub fn encode_after(prefix: &[u8], value: &impl Serialize) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(prefix.len() + length(value));
-    bytes.extend_from_slice(prefix);
-    postcard::to_extend(value, bytes).expect(INFALLIBLE)
+    let mut bytes = vec![0; prefix.len() + length(value)];
+    let (head, body) = bytes.split_at_mut(prefix.len());
+    head.copy_from_slice(prefix);
+    postcard::to_slice(value, body).expect(INFALLIBLE);
+    bytes
 }
 
 pub fn encode(value: &impl Serialize) -> Vec<u8> {

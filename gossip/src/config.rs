@@ -34,7 +34,7 @@ impl Default for Config {
         Self {
             automatic: true,
             neighbours: 4,
-            fanout: 2,
+            fanout: 3,
             require: true,
             require_hops: 2,
             digests: true,

@@ -79,10 +79,10 @@ impl Members {
     /// Ages are rounded up by at least a second. Otherwise each hop's delay would make a dead
     /// peer look a little fresher, for ever.
     pub fn hearsay(&self, now: u64, rng: &mut Rng) -> Vec<(Id, u32)> {
-        let (before, after) = self.ids.split_at(rng.usize(..=self.ids.len()));
+        let Some(start) = rng.choice(&self.ids) else { return Vec::new() };
         let age = |seen: u64| u32::try_from(now.saturating_sub(seen).div_ceil(1000) + 1).ok();
-        let some = after.iter().chain(before).take(HEARSAY_PER_DIGEST);
-        some.filter_map(|&id| Some((id, age(self.seen(id)?)?))).collect()
+        let all = self.by_id.range(start..).chain(self.by_id.range(..start));
+        all.filter_map(|(id, m)| Some((*id, age(m.seen?)?))).take(HEARSAY_PER_DIGEST).collect()
     }
 
     /// A random member that may be dialled now and passes `filter`.

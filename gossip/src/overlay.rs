@@ -24,9 +24,7 @@ pub struct Contact {
     /// `None` once the link is down.
     heard: Option<u64>,
     chosen: Option<Chosen>,
-    /// It was chosen only because it was at hand, and is the first to be replaced. Otherwise
-    /// every joiner would stay with the authority.
-    is_stopgap: bool,
+    reason: Reason,
     by_hand: bool,
     follows_until: u64,
     digest_due: u64,
@@ -42,13 +40,23 @@ enum Chosen {
     Answered,
 }
 
+/// Why a contact was chosen.
+#[derive(Copy, Clone, PartialEq)]
+enum Reason {
+    Vacancy,
+    /// A probe or a rotation. It takes no place until it answers, since most probes fail.
+    Trial,
+    /// It was merely at hand. It is the first to go, or every joiner would stay with the authority.
+    Stopgap,
+}
+
 impl Contact {
     fn new(now: u64) -> Self {
         Self {
             touched: now,
             heard: None,
             chosen: None,
-            is_stopgap: false,
+            reason: Reason::Vacancy,
             by_hand: false,
             follows_until: 0,
             digest_due: 0,
@@ -59,6 +67,14 @@ impl Contact {
 
     fn is_followed(&self) -> bool {
         self.by_hand || self.chosen.is_some()
+    }
+
+    fn takes_a_place(&self) -> bool {
+        match self.reason {
+            Reason::Vacancy => self.chosen.is_some(),
+            Reason::Trial => self.chosen == Some(Chosen::Answered),
+            Reason::Stopgap => false,
+        }
     }
 
     fn is_neighbour(&self, now: u64) -> bool {
@@ -269,14 +285,14 @@ impl Overlay {
         if count <= self.config.neighbours {
             return None;
         }
-        let stopgap = answered().find(|(_, contact)| contact.is_stopgap);
+        let stopgap = answered().find(|(_, contact)| contact.reason == Reason::Stopgap);
         let id = *stopgap.or_else(|| answered().nth(self.rng.usize(..count)))?.0;
         self.contacts.get_mut(&id)?.chosen = None;
         Some(id)
     }
 
     fn choose(&mut self, now: u64) {
-        let chosen = self.contacts.values().filter(|c| c.chosen.is_some() && !c.is_stopgap).count();
+        let chosen = self.contacts.values().filter(|contact| contact.takes_a_place()).count();
         if chosen < self.config.neighbours && self.fill_due <= now {
             self.fill(now, chosen);
         }
@@ -284,13 +300,11 @@ impl Overlay {
         // again. Former neighbours get half the tries, so that the long dead do not use them up.
         if self.probe_due <= now {
             self.probe_due = now + self.config.probe_period;
-            let former = self.rng.bool();
-            let _ = former && self.greet(now, |all, m| m.reached && all.seems_away(now, m))
-                || self.greet(now, |all, member| all.seems_away(now, member));
+            self.greet_favouring_former(now, Reason::Trial, |all, m| all.seems_away(now, m));
         }
         if self.rotate_due <= now {
             self.rotate_due = now + self.config.rotate_period;
-            self.greet(now, |_, _| true);
+            self.greet(now, Reason::Trial, |_, _| true);
         }
     }
 
@@ -300,8 +314,11 @@ impl Overlay {
                 return;
             }
             // With nobody left, go back to one that could be dialled: perhaps few can.
-            let former = chosen == 0 && self.rng.bool();
-            if !(former && self.greet(now, |_, m| m.reached) || self.greet(now, |_, _| true)) {
+            let found = match chosen {
+                0 => self.greet_favouring_former(now, Reason::Vacancy, |_, _| true),
+                _ => self.greet(now, Reason::Vacancy, |_, _| true),
+            };
+            if !found {
                 self.fill_due = now + GREET_PERIOD;
                 break;
             }
@@ -311,25 +328,40 @@ impl Overlay {
         if self.live(now, &[]).next().is_none() {
             let linked = self.contacts.iter().find(|(_, contact)| self.is_alive(now, contact));
             if let Some((&id, _)) = linked {
-                self.start_greeting(now, id, true);
+                self.start_greeting(now, id, Reason::Stopgap);
             }
         }
     }
 
+    fn greet_favouring_former(
+        &mut self,
+        now: u64,
+        reason: Reason,
+        filter: impl Fn(&Members, &Member) -> bool,
+    ) -> bool {
+        self.rng.bool() && self.greet(now, reason, |all, m| m.reached && filter(all, m))
+            || self.greet(now, reason, filter)
+    }
+
     /// Chooses a random member that passes `filter`, if there is one.
-    fn greet(&mut self, now: u64, filter: impl Fn(&Members, &Member) -> bool) -> bool {
+    fn greet(
+        &mut self,
+        now: u64,
+        reason: Reason,
+        filter: impl Fn(&Members, &Member) -> bool,
+    ) -> bool {
         let picked = self.members.pick(now, &mut self.rng, |id, member| {
             filter(&self.members, member)
                 && !self.removed.contains(&id)
                 && !self.contacts.get(&id).is_some_and(Contact::is_followed)
         });
-        picked.map(|id| self.start_greeting(now, id, false)).is_some()
+        picked.map(|id| self.start_greeting(now, id, reason)).is_some()
     }
 
-    fn start_greeting(&mut self, now: u64, id: Id, is_stopgap: bool) {
+    fn start_greeting(&mut self, now: u64, id: Id, reason: Reason) {
         let contact = self.contacts.entry(id).or_insert_with(|| Contact::new(now));
         contact.chosen = Some(Chosen::Greeted { since: now });
-        contact.is_stopgap = is_stopgap;
+        contact.reason = reason;
         contact.digest_due = now;
     }
 }

@@ -32,6 +32,7 @@ pub struct Seal {
 }
 
 impl Seal {
+    #[inline]
     pub fn tip(&self) -> Tip {
         Tip { seq: self.seq, hash: std::array::from_fn(|i| self.state[i]) }
     }

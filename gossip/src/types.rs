@@ -24,6 +24,7 @@ pub struct Id(pub [u8; 16]);
 
 impl Ord for Id {
     // The order of the bytes, without a call to `memcmp` at every step of every lookup.
+    #[inline]
     fn cmp(&self, other: &Self) -> Ordering {
         u128::from_be_bytes(self.0).cmp(&u128::from_be_bytes(other.0))
     }

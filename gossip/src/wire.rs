@@ -80,12 +80,12 @@ pub enum Repair {
     /// Consecutive updates.
     Range(Vec<Arc<Update>>),
     Snapshot {
-        seal: Seal,
+        seal: Box<Seal>,
         body: Bytes,
     },
     /// A snapshot to be fetched in parts.
     Offer {
-        seal: Seal,
+        seal: Box<Seal>,
         length: u64,
     },
 }
@@ -136,7 +136,8 @@ impl Message {
             }
             Self::Fetch { parts, .. } => parts.len() <= WINDOW,
             Self::Part { bytes, .. } => bytes.len() <= PART,
-            Self::Push(_) | Self::Repair(_) | Self::Refuse => true,
+            Self::Repair(repairs) => repairs.len() <= MAX_NEEDS,
+            Self::Push(_) | Self::Refuse => true,
         }
     }
 }

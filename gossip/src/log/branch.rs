@@ -56,6 +56,7 @@ impl Branch {
         branch
     }
 
+    #[inline]
     pub fn tip(&self) -> Tip {
         self.seal.tip()
     }

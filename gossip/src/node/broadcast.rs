@@ -29,32 +29,46 @@ impl<K: Keys> Node<K> {
     }
 
     pub(super) fn on_repair(&mut self, from: Id, repairs: Vec<Repair>) {
+        // A single update costs no more frames to forward than to announce, and saves a round
+        // trip at each hop if the neighbours lack it too.
+        let single = match repairs.as_slice() {
+            [Repair::Range(updates)] if updates.len() == 1 => updates.first().cloned(),
+            _ => None,
+        };
         let mut repaired = Vec::new();
         for repair in repairs {
             let outcome = match repair {
                 Repair::Range(updates) => self.accept_range(from, &updates, &mut repaired),
                 Repair::Snapshot { seal, body } => self.check_seal(&seal).and_then(|()| {
                     let origin = seal.origin;
-                    self.accept_snapshot(seal, &body).map(|()| repaired.push(origin))
+                    self.accept_snapshot(*seal, &body).map(|()| repaired.push(origin))
                 }),
-                Repair::Offer { seal, length } => self.on_offer(from, seal, length),
+                Repair::Offer { seal, length } => self.on_offer(from, *seal, length),
             };
             if let Err(why) = outcome {
                 self.reject(why);
+                if why == Rejected::Forged {
+                    break;
+                }
             }
         }
         repaired.sort();
         repaired.dedup();
-        self.after_repair(from, &repaired);
+        self.after_repair(&repaired);
+        match single {
+            Some(update) if !repaired.is_empty() => {
+                let peers = self.overlay.sample(self.now, usize::MAX, &[from]);
+                self.send(&peers, &Message::Push(update));
+            }
+            _ => self.announce(from, &repaired),
+        }
     }
 
-    /// Repairs are not forwarded, since most neighbours have them. They are only announced.
-    pub(super) fn after_repair(&mut self, from: Id, origins: &[Id]) {
+    pub(super) fn after_repair(&mut self, origins: &[Id]) {
         for &origin in origins {
             self.catch_up(origin);
             self.wants.progressed(origin);
         }
-        self.announce(from, origins);
         self.send_requires();
     }
 

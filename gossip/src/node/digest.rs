@@ -12,6 +12,8 @@ use crate::{Id, Keys};
 const SETTLE: u64 = 250;
 const ROOT_MEMORY: u64 = 1_000;
 const MAX_ROOTS: usize = 64;
+/// Buckets that get no answer are sent again after this long, this many times.
+const RESEND: (u64, u8) = (400, 2);
 const LOGS_PER_BUCKET: usize = 8;
 /// A repair of more logs than this is announced by a digest instead.
 const MAX_NEWS: usize = 32;
@@ -21,10 +23,25 @@ const MAX_NEWS: usize = 32;
 struct Mismatch {
     theirs: u128,
     due: Option<u64>,
-    /// The XOR of the two roots when last judged. Logs on which both agree cancel out, so it
+    /// The XOR of the two roots when theirs came. Logs on which both agree cancel out, so it
     /// stays the same under churn if the two only admit different members.
     difference: u128,
-    repeats: u32,
+    /// Earlier differences, and how often each came again. There are two, so that a passing
+    /// one does not push out a lasting one.
+    known: [(u128, u32); 2],
+}
+
+impl Mismatch {
+    /// Notes the difference, and returns how often it has come before.
+    fn repeats(&mut self, had: impl Fn(u128) -> bool) -> u32 {
+        if let Some(known) = self.known.iter_mut().find(|known| had(self.theirs ^ known.0)) {
+            known.1 = known.1.wrapping_add(1);
+            return known.1;
+        }
+        let rarer = usize::from(self.known[1].1 < self.known[0].1);
+        self.known[rarer] = (self.difference, 0);
+        0
+    }
 }
 
 #[derive(Default)]
@@ -34,6 +51,8 @@ pub struct Digests {
     /// Earlier roots, each with the time that it ended.
     earlier: VecDeque<(u64, u128)>,
     mismatches: BTreeMap<Id, Mismatch>,
+    /// Who has not answered buckets yet: when to send them again, and how often at most.
+    unanswered: BTreeMap<Id, (u64, u8)>,
 }
 
 impl Digests {
@@ -50,6 +69,7 @@ impl Digests {
 
     pub fn forget_source(&mut self, peer: Id) {
         self.mismatches.remove(&peer);
+        self.unanswered.remove(&peer);
     }
 }
 
@@ -74,16 +94,18 @@ impl<K: Keys> Node<K> {
             self.digests.mismatches.remove(&from);
             return;
         }
+        let difference = root ^ self.digests.root;
         let mismatch = self.digests.mismatches.entry(from).or_default();
         if mismatch.due.is_none() {
             mismatch.theirs = root;
+            mismatch.difference = difference;
             mismatch.due = Some(self.now + SETTLE);
         }
     }
 
     pub(super) fn tick_digests(&mut self) {
         let now = self.now;
-        let Digests { root, earlier, mismatches } = &mut self.digests;
+        let Digests { root, earlier, mismatches, .. } = &mut self.digests;
         earlier.retain(|(ended, _)| now - ended < ROOT_MEMORY);
         let had = |wanted: u128| *root == wanted || earlier.iter().any(|(_, old)| *old == wanted);
         let mut peers = Vec::new();
@@ -94,25 +116,31 @@ impl<K: Keys> Node<K> {
             if had(mismatch.theirs) {
                 return false;
             }
-            if had(mismatch.theirs ^ mismatch.difference) {
-                mismatch.repeats = mismatch.repeats.wrapping_add(1);
-            } else {
-                mismatch.difference = mismatch.theirs ^ *root;
-                mismatch.repeats = 0;
-            }
             // A difference that several comparisons did not mend is probably meant to be there.
-            if matches!(mismatch.repeats, 0..=4 | 8) || mismatch.repeats % 16 == 0 {
+            let repeats = mismatch.repeats(had);
+            if matches!(repeats, 0..=4 | 8) || repeats.is_multiple_of(16) {
                 peers.push(peer);
             }
             true
         });
         for peer in peers {
-            self.send_buckets(peer);
+            self.compare(peer);
+        }
+        let overdue = self.digests.unanswered.extract_if(.., |_, (due, _)| *due <= now);
+        for (peer, (_, resends)) in overdue.collect::<Vec<_>>() {
+            self.send_buckets(peer, resends - 1);
         }
     }
 
-    pub(super) fn send_buckets(&mut self, peer: Id) {
+    pub(super) fn compare(&mut self, peer: Id) {
+        self.send_buckets(peer, RESEND.1);
+    }
+
+    fn send_buckets(&mut self, peer: Id, resends: u8) {
         if self.config.digests {
+            if resends > 0 && self.overlay.is_linked(peer) {
+                self.digests.unanswered.insert(peer, (self.now + RESEND.0, resends));
+            }
             let width = (self.logs.len() / LOGS_PER_BUCKET).next_power_of_two().min(MAX_BUCKETS);
             self.answer(peer, &Message::Buckets(self.buckets(width)));
         }
@@ -126,9 +154,7 @@ impl<K: Keys> Node<K> {
         let mine = self.buckets(width);
         let differing = (0..=u8::MAX).zip(mine.iter().zip(theirs)).filter(|(_, (a, b))| a != b);
         let buckets: Vec<u8> = differing.map(|(bucket, _)| bucket).collect();
-        if buckets.is_empty() {
-            return;
-        }
+
         let mut heads: Vec<_> = self.logs_in(width, &buckets).flat_map(heads_of).collect();
         let rest = heads.split_off(heads.len().min(MAX_HEADS));
         self.answer(from, &Message::Detail { width: width as u16, buckets, heads });
@@ -142,6 +168,7 @@ impl<K: Keys> Node<K> {
         buckets: &[u8],
         mut theirs: Vec<Head>,
     ) {
+        self.digests.unanswered.remove(&from);
         if !self.may_compare(from) {
             return;
         }

@@ -171,7 +171,10 @@ impl<K: Keys> Node<K> {
             body.extend_from_slice(&bytes);
         }
         match self.accept_snapshot(seal, &body) {
-            Ok(()) => self.after_repair(from, &[origin]),
+            Ok(()) => {
+                self.after_repair(&[origin]);
+                self.announce(from, &[origin]);
+            }
             Err(why) => {
                 self.reject(why);
                 if let Some(contact) = self.overlay.contact(from) {

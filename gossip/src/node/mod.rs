@@ -9,6 +9,7 @@ mod require;
 mod serve;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use fastrand::Rng;
@@ -17,7 +18,7 @@ use crate::budget::Budget;
 use crate::log::Log;
 use crate::overlay::Overlay;
 use crate::rows::{self, Batch};
-use crate::seal::Tip;
+use crate::seal::{Tip, Update};
 use crate::wire::{Message, Rejected};
 use crate::{
     Change, Config, Counters, Delivery, Id, Keys, Kind, LoadError, Millis, Neighbour, Output,
@@ -43,6 +44,8 @@ pub struct Node<K: Keys> {
     dormant: BTreeMap<Id, Log>,
     expelled: BTreeSet<Id>,
     overlay: Overlay,
+    /// The latest update of each own log that was published with no neighbour to push it to.
+    unsent: BTreeMap<Id, Arc<Update>>,
     /// Verified updates that wait for an earlier one, by origin.
     pending: hold::Hold,
     /// Unverified updates that wait for their origin to be admitted, by sender.
@@ -84,6 +87,7 @@ impl<K: Keys> Node<K> {
             logs: BTreeMap::new(),
             dormant: loaded.logs,
             expelled: BTreeSet::new(),
+            unsent: BTreeMap::new(),
             pending: Default::default(),
             early: Default::default(),
             digests: Default::default(),
@@ -213,7 +217,10 @@ impl<K: Keys> Node<K> {
     pub fn link_up(&mut self, now: Millis, peer: Id) {
         self.advance(now);
         if !self.is_ignored(peer) && self.overlay.heard(self.now, peer) {
-            self.send_buckets(peer);
+            for update in std::mem::take(&mut self.unsent).into_values() {
+                self.send(&[peer], &Message::Push(update));
+            }
+            self.compare(peer);
         }
     }
 
@@ -242,7 +249,7 @@ impl<K: Keys> Node<K> {
     pub fn add_neighbour(&mut self, now: Millis, peer: Id) {
         if self.edit_by_hand(now, peer, true) {
             self.send_digest(peer);
-            self.send_buckets(peer);
+            self.compare(peer);
         }
     }
 

@@ -57,7 +57,12 @@ impl<K: Keys> Node<K> {
         self.change_log(origin, |log, batch| log.append(&update, step, batch));
         // Nobody else has it yet, so the first hop is not left to chance.
         let neighbours = self.overlay.sample(self.now, usize::MAX, &[]);
-        self.send(&neighbours, &Message::Push(update));
+        if neighbours.is_empty() {
+            self.unsent.insert(origin, update);
+        } else {
+            self.unsent.remove(&origin);
+            self.send(&neighbours, &Message::Push(update));
+        }
         self.merge_if_own(origin);
         Ok(self.head(origin))
     }

@@ -105,17 +105,17 @@ impl<K: Keys> Node<K> {
                 && !need.have.contains(&seal.tip())
         };
         if let Some(Snapshot { seal, body, .. }) = self.frozen.find(now, will_do) {
-            return Some(Repair::Offer { seal: seal.clone(), length: body.len() as u64 });
+            return Some(Repair::Offer { seal: seal.clone().into(), length: body.len() as u64 });
         }
         let (seal, body) = (branch.seal.clone(), branch.state.to_snapshot());
         let length = body.len();
         if length <= PART {
-            return Some(Repair::Snapshot { seal, body });
+            return Some(Repair::Snapshot { seal: seal.into(), body });
         }
         self.frozen.insert(now, seal.clone(), body, self.config.max_log_bytes.saturating_mul(2));
         // Encoding is work too, though less than sending.
         self.charge(from, length / 8);
-        Some(Repair::Offer { seal, length: length as u64 })
+        Some(Repair::Offer { seal: seal.into(), length: length as u64 })
     }
 }
 

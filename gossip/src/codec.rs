@@ -30,6 +30,11 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     }
 }
 
+/// Decodes only the start of `bytes`.
+pub fn peek<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    postcard::from_bytes(bytes).ok()
+}
+
 /// A hasher that has taken in `domain`, so that a hash made for one purpose serves no other.
 pub fn hasher(domain: &str) -> blake3::Hasher {
     let mut hasher = blake3::Hasher::new();

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::past::Past;
+use super::past::{MAX_PAST_BYTES, Past};
 use super::sum::Sum;
 use crate::seal::Seal;
 use crate::types::weight;
@@ -67,6 +67,12 @@ impl State {
     }
 
     pub fn from_snapshot(seal: &Seal, body: &[u8]) -> Option<Self> {
+        // The body is not verified yet, and many tiny items would decode to far more than its length.
+        let start = &body[..body.len().min(MAX_PAST_BYTES as usize)];
+        let (_, count): (Past, u64) = codec::peek(start)?;
+        if count > seal.size / weight("", &[]) as u64 {
+            return None;
+        }
         let (past, entries) = codec::decode(body)?;
         Self::sealed(seal, entries, past)
     }

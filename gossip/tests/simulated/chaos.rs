@@ -9,7 +9,8 @@ use crate::sim::{self, AUTHORITY, Disk, Faults, HashKeys, World, delete, id, set
 
 const PEERS: usize = 50;
 const JOINERS: usize = 4;
-const STEPS: usize = 90;
+/// A round shuffles this many steps, so that it has some of every kind.
+const STEPS: u8 = 50;
 
 struct Chaos {
     world: World,
@@ -37,31 +38,31 @@ impl Chaos {
         Self { world, busy, copies }
     }
 
-    fn step(&mut self) {
+    fn step(&mut self, step: u8) {
         let world = &mut self.world;
         let anyone = world.rng.usize(..world.peers.len());
         let busy = self.busy[world.rng.usize(..self.busy.len())];
         let peer = if world.rng.u8(..4) == 0 { anyone } else { busy };
-        match world.rng.u8(..100) {
-            0..36 => self.write(peer),
-            36..40 => world.crash(peer),
-            40..44 => world.crash(anyone),
-            44..58 => {
+        match step {
+            0..18 => self.write(peer),
+            18..20 => world.crash(peer),
+            20..22 => world.crash(anyone),
+            22..29 => {
                 let down = (0..world.peers.len()).filter(|&peer| is_down(world, peer));
                 if let Some(peer) = world.rng.choice(down.collect::<Vec<_>>()) {
                     world.start(peer);
                 }
             }
-            58..62 => drop(self.copies.insert(busy, world.copy_home(busy))),
-            62..67 => self.restore(busy),
-            67..71 => {
+            29..31 => drop(self.copies.insert(busy, world.copy_home(busy))),
+            31..34 => self.restore(busy),
+            34..36 => {
                 let sides = world.rng.u8(2..=3);
                 world.peers.iter_mut().for_each(|peer| peer.side = world.rng.u8(..sides));
             }
-            71..74 => world.peers.iter_mut().for_each(|peer| peer.side = 0),
-            74..78 => world.peers[peer].skew += world.rng.i64(-100_000..100_000),
-            78..84 if world.is_up(0) && world.peers.len() < PEERS => self.join(),
-            84..86 if world.is_up(0) && !self.busy.contains(&anyone) => world.leave(anyone),
+            36 => world.peers.iter_mut().for_each(|peer| peer.side = 0),
+            37..39 => world.peers[peer].skew += world.rng.i64(-100_000..100_000),
+            39..42 if world.is_up(0) && world.peers.len() < PEERS => self.join(),
+            42 if world.is_up(0) && !self.busy.contains(&anyone) => world.leave(anyone),
             _ => self.forge(anyone, id(busy)),
         }
     }
@@ -153,8 +154,11 @@ fn change(world: &mut World) -> Change {
 
 fn run(seed: u64) -> World {
     let mut chaos = Chaos::new(seed);
-    for _ in 0..STEPS {
-        chaos.step();
+    let rounds = if seed.is_multiple_of(20) { 3 } else { 1 };
+    let mut steps: Vec<_> = (0..rounds).flat_map(|_| 0..STEPS).collect();
+    chaos.world.rng.shuffle(&mut steps);
+    for step in steps {
+        chaos.step(step);
         let pause =
             if chaos.world.rng.u8(..120) == 0 { 10_000 } else { chaos.world.rng.u64(..150) };
         chaos.world.run(pause);

@@ -1,0 +1,37 @@
+//! The authority of a virtual organization, and the words that it shares with every peer.
+//!
+//! [`Authority`] is the VOMS, the CA and the policy administration point. All that it decides in
+//! public becomes [`Edit`]s to one signed log, from which every peer builds the same [`VoState`].
+//! Password hashes and invitation secrets never enter that log.
+
+mod acl;
+mod authority;
+pub mod ca;
+pub mod classlist;
+mod error;
+pub mod file;
+mod invitation;
+mod keys;
+mod names;
+pub mod password;
+mod path;
+pub mod repository;
+mod rights;
+mod state;
+pub mod text;
+mod token;
+mod window;
+
+pub use acl::{AclEntry, Scope, Who};
+pub use authority::{
+    Authority, Caller, Change, Enrolled, Enrolment, Host, Lifetimes, NewUser, Outcome, SetAcl,
+};
+pub use error::{Error, ErrorKind, Result};
+pub use invitation::Invitation;
+pub use keys::{PrivateKey, PublicKey, Secret, random, sha256};
+pub use names::{PeerId, Role, Serial, UserName};
+pub use path::{KeysBelow, VoPath};
+pub use rights::{Grant, Right, Rights};
+pub use state::{Claim, Device, Edit, PeerRecord, Placement, User, VoState};
+pub use token::{Token, TokenClaims};
+pub use window::{Days, Window};

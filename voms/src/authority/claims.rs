@@ -1,0 +1,78 @@
+//! Claims on paths: first come, first served.
+
+use super::{Context, Plan, check_quota};
+use crate::{
+    Claim,
+    ErrorKind::{Denied, NotFound},
+    Placement, Result, Right, Scope, Serial, UserName, VoPath,
+    state::Record,
+};
+
+pub(super) fn place(cx: &Context<'_>, path: VoPath, stamp: u64) -> Result<Plan> {
+    let user = &cx.caller.name;
+    let (claim, edit) = match cx.state.claim_over(&path) {
+        Some(claim) if claim.holder == *user => (claim.clone(), None),
+        Some(claim) => {
+            if !cx.host.rights(user, &path).rights.has(Right::Insert) {
+                return Err(Denied.because(claim.refusal(user, &path)));
+            }
+            check_quota(cx.state.placements_of(cx.peer).map(|p| &p.path), "a peer's exposures")?;
+            let known = cx.state.placement(cx.peer, &path, stamp).is_some();
+            let placement = Placement { peer: cx.peer, path, stamp, at: cx.now };
+            (claim.clone(), (!known).then(|| placement.put()))
+        }
+        None => {
+            if path.is_root() {
+                cx.require_admin("claim /")?;
+            }
+            let held = cx.state.claims().filter(|claim| claim.holder == *user);
+            check_quota(held.map(|claim| &claim.path), "a user's claims")?;
+            let claim = Claim { id: Serial::random(), path, holder: user.clone(), since: cx.now };
+            (claim.clone(), Some(claim.put()))
+        }
+    };
+    let mut plan = Plan::of(edit);
+    plan.outcome.claim = Some(claim);
+    Ok(plan)
+}
+
+pub(super) fn unplace(cx: &Context<'_>, path: &VoPath, stamp: u64) -> Plan {
+    Plan::of(cx.state.placement(cx.peer, path, stamp).map(Record::delete))
+}
+
+fn own_claim<'a>(cx: &Context<'a>, path: &VoPath) -> Result<&'a Claim> {
+    let claim = cx.state.claim_over(path).filter(|claim| claim.path == *path).ok_or_else(|| {
+        NotFound.because(format!("there is no claim at {path}: see `vofs claim list`"))
+    })?;
+    cx.require_self_or_admin(&claim.holder, "change another's claim")?;
+    Ok(claim)
+}
+
+pub(super) fn release(cx: &Context<'_>, path: &VoPath) -> Result<Plan> {
+    let claim = own_claim(cx, path)?;
+    let entries = cx.state.repository().entries().filter(|e| e.scope == Scope::Claim(claim.id));
+    Ok(Plan::of([claim.delete()].into_iter().chain(entries.map(Record::delete))))
+}
+
+pub(super) fn transfer(cx: &Context<'_>, path: &VoPath, holder: UserName) -> Result<Plan> {
+    let claim = own_claim(cx, path)?;
+    cx.user(&holder)?;
+    let held = cx.state.claims().filter(|claim| claim.holder == holder);
+    check_quota(held.map(|claim| &claim.path), "a user's claims")?;
+    let mut plan = Plan::of([Claim { holder, ..claim.clone() }.put()]);
+    plan.outcome.notes.push(format!(
+        "what {} exposes under {path} now stays in the tree only with the right i there",
+        claim.holder
+    ));
+    Ok(plan)
+}
+
+impl Claim {
+    /// Why `user` may not expose at `path`, which lies under this claim.
+    pub fn refusal(&self, user: &UserName, path: &VoPath) -> String {
+        format!(
+            "{} is claimed by {}: choose another path, or ask for `vofs setacl -dir {path} -acl user:{user} i`",
+            self.path, self.holder
+        )
+    }
+}

@@ -1,0 +1,218 @@
+//! How a peer gets its certificate: by founding the VO, by invitation, or by renewal.
+
+use std::collections::BTreeSet;
+
+use data_encoding::{BASE64, HEXLOWER};
+use serde::{Deserialize, Serialize};
+
+use super::{Authority, Context, Host, Plan, members, secrets::Pending};
+use crate::{
+    ErrorKind::{Conflict, Denied, Invalid},
+    Invitation, PeerRecord, PrivateKey, PublicKey, Result, Role, Secret, Serial, Token, User,
+    UserName, VoState,
+    ca::{self, Certificate},
+    password, random,
+    state::Record,
+};
+
+/// A request for a certificate, signed by the key to be certified.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Enrolment {
+    key: PublicKey,
+    hosts: Vec<String>,
+    signature: String,
+    /// The invitation's secret. Without it, this renews the certificate of a member.
+    secret: Option<Secret>,
+    /// The password that a joining user wants.
+    password: Option<Secret>,
+    /// The password was made by the joiner, and is wanted only if the user has none.
+    keep_password: bool,
+}
+
+/// A peer's certificate, and what it needs to trust the rest of the VO.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Enrolled {
+    pub user: UserName,
+    pub certificate: Certificate,
+    pub ca: Certificate,
+    /// Verifies the authority's log and its tokens.
+    pub authority: PublicKey,
+    /// The sign-in for the request's password, if that is now the user's.
+    pub token: Option<Token>,
+}
+
+impl Enrolment {
+    /// A renewal. `hosts` are the names and addresses by which clients reach the peer.
+    pub fn new(key: &PrivateKey, hosts: Vec<String>) -> Self {
+        let signature = BASE64.encode(&key.sign(&signed_part(&hosts)));
+        Self {
+            key: key.public(),
+            hosts,
+            signature,
+            secret: None,
+            password: None,
+            keep_password: false,
+        }
+    }
+
+    pub fn with_invitation(self, invitation: &Invitation) -> Self {
+        Self { secret: Some(secret_text(&invitation.secret)), ..self }
+    }
+
+    /// With `replace`, the password takes the place of any that the user has.
+    pub fn with_password(self, password: Secret, replace: bool) -> Self {
+        Self { password: Some(password), keep_password: !replace, ..self }
+    }
+
+    fn check(&self) -> Result<()> {
+        let signature = BASE64.decode(self.signature.as_bytes()).unwrap_or_default();
+        if !self.key.verify(&signed_part(&self.hosts), &signature) {
+            return Err(Invalid.because("the request is not signed by its own key"));
+        }
+        self.password.iter().try_for_each(password::check)?;
+        self.hosts.iter().try_for_each(|host| ca::check_host(host))
+    }
+}
+
+fn signed_part(hosts: &[String]) -> Vec<u8> {
+    format!("vofs enrolment 1\n{}", hosts.join("\n")).into()
+}
+
+fn secret_text(secret: &[u8]) -> Secret {
+    HEXLOWER.encode(secret).into()
+}
+
+impl Authority {
+    pub(super) fn invite(
+        &self,
+        cx: &Context<'_>,
+        name: UserName,
+        roles: BTreeSet<Role>,
+    ) -> Result<Plan> {
+        if name != cx.caller.name || !roles.is_empty() {
+            cx.require_admin("invite others or give roles")?;
+        }
+        let mut user = cx.state.user(&name).cloned().unwrap_or_else(|| members::new_user(name));
+        members::give_roles(&mut user, roles, None)?;
+        let invitation = Invitation {
+            addresses: cx.host.addresses(),
+            fingerprint: self.secrets.lock().ca.certificate.fingerprint(),
+            secret: random(),
+        };
+        let mut plan = Plan::of([user.put()]);
+        plan.invitation = Some(Pending {
+            id: Serial::random(),
+            fingerprint: secret_text(&invitation.secret).fingerprint(),
+            user: user.name,
+            user_id: user.id,
+            expires: cx
+                .now
+                .saturating_add(self.lifetimes.invitation)
+                .unwrap_or(jiff::Timestamp::MAX),
+        });
+        plan.outcome.invitation = Some(invitation.to_string().into());
+        Ok(plan)
+    }
+
+    /// Makes `name` the first admin, and the requesting peer the host of the authority.
+    pub fn found(&self, host: &dyn Host, name: UserName, request: &Enrolment) -> Result<Enrolled> {
+        let _changing = self.changing.lock();
+        request.check()?;
+        if host.state().founder().is_some() {
+            return Err(Conflict.because("this VO was founded already"));
+        }
+        let mut user = members::new_user(name);
+        members::give_roles(&mut user, [Role::admin()].into(), None)?;
+        self.admit(host, user, None, request)
+    }
+
+    /// Admits an invited peer, or renews a member's certificate. Anyone may call this.
+    pub fn enrol(&self, host: &dyn Host, request: &Enrolment) -> Result<Enrolled> {
+        request.check()?;
+        let Some(secret) = &request.secret else {
+            let state = host.state();
+            let peer = state.peer(request.key.id()).ok_or_else(|| {
+                Denied
+                    .because("this peer is not a member of the VO: ask an admin for an invitation")
+            })?;
+            return self.certify(
+                host,
+                peer.user.clone(),
+                state.founder() == Some(peer.key.id()),
+                request,
+            );
+        };
+        let fingerprint = secret.fingerprint();
+        let pending =
+            self.secrets.lock().invitations.iter().find(|i| i.fingerprint == fingerprint).cloned();
+        let pending = pending.filter(|pending| host.now() < pending.expires).ok_or_else(|| {
+            Denied.because("the invitation has expired: ask an admin for a new one")
+        })?;
+        let _changing = self.changing.lock();
+        let user = invited_user(&host.state(), &pending, &request.key)?;
+        self.admit(host, user, Some(pending.id), request)
+    }
+
+    fn admit(
+        &self,
+        host: &dyn Host,
+        mut user: User,
+        invitation: Option<Serial>,
+        request: &Enrolment,
+    ) -> Result<Enrolled> {
+        let mut enrolled = self.certify(host, user.name.clone(), invitation.is_none(), request)?;
+        let (key, joined) = (request.key.clone(), host.now());
+        let peer = PeerRecord { key, user: user.name.clone(), joined, invitation, removed: false };
+        let mut plan = Plan::of([peer.put()]);
+        if let Some(password) = &request.password {
+            let same = user.password.is_some_and(|id| self.is_password(id, password));
+            let wanted = user.password.is_none() || !request.keep_password;
+            if wanted && !same {
+                plan.set_password(&mut user, Some(password.clone()))?;
+            }
+            if let Some(credential) = user.password.filter(|_| wanted || same) {
+                enrolled.token =
+                    Some(self.token(host, user.name.clone(), peer.key.id(), credential)?);
+            }
+        }
+        plan.edits.push(user.put());
+        self.carry_out(host, plan)?;
+        Ok(enrolled)
+    }
+
+    fn certify(
+        &self,
+        host: &dyn Host,
+        user: UserName,
+        is_founder: bool,
+        Enrolment { key, hosts, .. }: &Enrolment,
+    ) -> Result<Enrolled> {
+        let ca = &self.secrets.lock().ca;
+        let certificate =
+            ca.issue(key, hosts, is_founder, host.now(), self.lifetimes.certificate)?;
+        let (ca, authority) = (ca.certificate.clone(), self.key.public());
+        Ok(Enrolled { user, certificate, ca, authority, token: None })
+    }
+}
+
+/// The peer that used an invitation may present it again: its first answer may have been lost.
+fn invited_user(state: &VoState, invitation: &Pending, key: &PublicKey) -> Result<User> {
+    let clash = state.all_peers().find(|(_, peer)| {
+        let (same_key, same_code) = (peer.key == *key, peer.invitation == Some(invitation.id));
+        same_key != same_code || (same_key && peer.removed)
+    });
+    match clash {
+        Some((_, peer)) if peer.invitation == Some(invitation.id) => {
+            return Err(
+                Denied.because("the invitation was used already: ask an admin for a new one")
+            );
+        }
+        Some(_) => return Err(Conflict.because("this key has joined before: use an empty home")),
+        None => {}
+    }
+    let user = state.user(&invitation.user).filter(|user| user.id == invitation.user_id);
+    user.cloned().ok_or_else(|| {
+        Denied
+            .because(format!("{} was removed: ask an admin for a new invitation", invitation.user))
+    })
+}

@@ -1,0 +1,215 @@
+//! The VOMS: users, their roles, passwords and peers.
+
+use std::collections::{BTreeSet, HashSet};
+
+use jiff::Timestamp;
+
+use super::{Context, NewUser, Plan};
+use crate::{
+    Claim, Device, Edit,
+    ErrorKind::{Conflict, Denied, Invalid, NotFound},
+    PeerId, PeerRecord, Result, Role, Secret, Serial, User, UserName, Who, password,
+    state::Record,
+};
+
+const MAX_DEVICES: usize = 32;
+const MAX_ROLES: usize = 256;
+
+pub(super) fn new_user(name: UserName) -> User {
+    User { name, id: Serial::random(), roles: [].into(), password: None, devices: Vec::new() }
+}
+
+pub(super) fn give_roles(
+    user: &mut User,
+    roles: BTreeSet<Role>,
+    until: Option<Timestamp>,
+) -> Result<()> {
+    user.roles.extend(roles.into_iter().filter(|r| *r != Role::member()).map(|r| (r, until)));
+    if user.roles.len() > MAX_ROLES {
+        return Err(Invalid.because(format!("a user may have at most {MAX_ROLES} roles")));
+    }
+    Ok(())
+}
+
+impl Plan {
+    /// Gives `user` a new main password. The caller still has to put the user.
+    pub(super) fn set_password(&mut self, user: &mut User, given: Option<Secret>) -> Result<()> {
+        let password = given.unwrap_or_else(|| {
+            let made = password::generate();
+            self.outcome.passwords.insert(user.name.clone(), made.clone());
+            made
+        });
+        let credential = Serial::random();
+        self.hashes.push((credential, password::hash(&password)?));
+        user.password = Some(credential);
+        Ok(())
+    }
+}
+
+pub(super) fn add(cx: &Context<'_>, users: Vec<NewUser>) -> Result<Plan> {
+    cx.require_admin("add users")?;
+    let mut seen = HashSet::new();
+    let mut faults = Vec::new();
+    for NewUser { name, password, line, .. } in &users {
+        let fault = if cx.state.user(name).is_some() {
+            Some(format!("{name} is a user already: use `vofs role grant` or `vofs user passwd`"))
+        } else if !seen.insert(name) {
+            Some(format!("{name} is listed twice"))
+        } else {
+            password.as_ref().and_then(|given| password::check(given).err()).map(|e| e.message)
+        };
+        let at = line.map(|line| format!("line {line}: ")).unwrap_or_default();
+        faults.extend(fault.map(|fault| format!("{at}{fault}")));
+    }
+    if !faults.is_empty() {
+        return Err(Conflict.because(faults.join("\n")));
+    }
+    if users.len() > crate::classlist::MAX_USERS {
+        return Err(Invalid.because("too many users for one change: split them up"));
+    }
+    let mut plan = Plan::default();
+    for NewUser { name, roles, password, .. } in users {
+        let mut user = new_user(name);
+        give_roles(&mut user, roles, None)?;
+        plan.set_password(&mut user, password)?;
+        plan.edits.push(user.put());
+    }
+    plan.whole("users")
+}
+
+/// An admin whose role will lapse does not count: the VO would be left with none.
+fn keep_an_admin(cx: &Context<'_>, without: &UserName) -> Result<()> {
+    let lasting = |user: &User| user.roles.get(&Role::admin()) == Some(&None);
+    if cx.state.users().any(|user| user.name != *without && lasting(user)) {
+        return Ok(());
+    }
+    Err(Conflict.because(format!(
+        "{without} is the last admin: first run `vofs role grant USER admin` for another"
+    )))
+}
+
+pub(super) fn remove(cx: &Context<'_>, name: &UserName) -> Result<Plan> {
+    cx.require_admin("remove users")?;
+    let user = cx.user(name)?;
+    keep_an_admin(cx, name)?;
+    let founder = cx.state.founder().and_then(|id| cx.state.peer(id)).map(|peer| &peer.user);
+    let Some(founder) = founder.filter(|founder| *founder != name) else {
+        return Err(Conflict.because(format!(
+            "{name} runs the peer that hosts the authority: revoke their roles instead"
+        )));
+    };
+    let mut plan = Plan::of([user.delete()]);
+    for (id, peer) in cx.state.all_peers().filter(|(_, peer)| peer.user == *name && !peer.removed) {
+        plan.edits.extend(expel(cx, id, peer));
+    }
+    // A later user of the same name must inherit nothing.
+    let heir = if cx.caller.name == *name { founder } else { &cx.caller.name };
+    let claims: Vec<_> = cx.state.claims().filter(|claim| claim.holder == *name).collect();
+    if !claims.is_empty() {
+        plan.outcome.notes.push(format!("{name}'s claims passed to {heir}: see `vofs claim list`"));
+    }
+    plan.edits
+        .extend(claims.into_iter().map(|c| Claim { holder: heir.clone(), ..c.clone() }.put()));
+    let theirs = Who::User(name.clone());
+    let entries = cx.state.repository().entries();
+    let entries = entries.filter(|e| e.who == theirs || e.only_on.as_ref() == Some(name));
+    plan.edits.extend(entries.map(Record::delete));
+    Ok(plan)
+}
+
+fn expel(cx: &Context<'_>, id: PeerId, peer: &PeerRecord) -> Vec<Edit> {
+    let removed = PeerRecord { removed: true, ..peer.clone() }.put();
+    [removed].into_iter().chain(cx.state.placements_of(id).map(Record::delete)).collect()
+}
+
+pub(super) fn remove_peer(cx: &Context<'_>, id: PeerId) -> Result<Plan> {
+    let peer = cx
+        .state
+        .peer(id)
+        .ok_or_else(|| NotFound.because(format!("there is no peer {id}: see `vofs peer list`")))?;
+    cx.require_self_or_admin(&peer.user, "remove another's peer")?;
+    if cx.state.founder() == Some(id) {
+        return Err(Conflict.because("that peer hosts the authority, and cannot be removed"));
+    }
+    Ok(Plan::of(expel(cx, id, peer)))
+}
+
+pub(super) fn set_password(
+    cx: &Context<'_>,
+    name: &UserName,
+    given: Option<Secret>,
+) -> Result<Plan> {
+    cx.require_self_or_admin(name, "change another's password")?;
+    let (mut plan, mut user) = (Plan::default(), cx.user(name)?.clone());
+    plan.set_password(&mut user, given)?;
+    plan.edits.push(user.put());
+    Ok(plan)
+}
+
+pub(super) fn grant(
+    cx: &Context<'_>,
+    name: &UserName,
+    role: Role,
+    until: Option<Timestamp>,
+) -> Result<Plan> {
+    cx.require_admin("grant roles")?;
+    let mut user = cx.user(name)?.clone();
+    if let Some(until) = until {
+        if until <= cx.now {
+            return Err(Invalid.because(format!("{until} has passed: give a later end")));
+        }
+        if role == Role::member() {
+            return Err(Invalid.because("every user is a member until removed"));
+        }
+        if role == Role::admin() {
+            keep_an_admin(cx, name)?;
+        }
+    }
+    give_roles(&mut user, [role].into(), until)?;
+    Ok(Plan::of([user.put()]))
+}
+
+pub(super) fn revoke(cx: &Context<'_>, name: &UserName, role: &Role) -> Result<Plan> {
+    cx.require_admin("revoke roles")?;
+    let mut user = cx.user(name)?.clone();
+    if *role == Role::member() {
+        return Err(Invalid.because("every user is a member: use `vofs user remove` instead"));
+    }
+    if user.roles.remove(role).is_none() {
+        return Err(NotFound.because(format!("{name} does not have the role {role}")));
+    }
+    if *role == Role::admin() {
+        keep_an_admin(cx, name)?;
+    }
+    Ok(Plan::of([user.put()]))
+}
+
+pub(super) fn add_device(cx: &Context<'_>, name: String) -> Result<Plan> {
+    let mut user = cx.caller.clone();
+    if name.is_empty() || name.len() > 64 || name.contains(char::is_control) {
+        return Err(Invalid.because("a device's name is one line of 1 to 64 bytes"));
+    }
+    if user.devices.iter().any(|device| device.name == name) {
+        return Err(Conflict.because(format!("there is a password named {name}: revoke it first")));
+    }
+    if user.devices.len() >= MAX_DEVICES {
+        return Err(Denied.because(format!("the limit is {MAX_DEVICES} devices: revoke one first")));
+    }
+    let (id, password) = (Serial::random(), password::generate());
+    user.devices.push(Device { id, name, created: cx.now });
+    let mut plan = Plan::of([user.put()]);
+    plan.hashes.push((id, password::quick_hash(&password)));
+    plan.outcome.passwords.insert(user.name, password);
+    Ok(plan)
+}
+
+pub(super) fn remove_device(cx: &Context<'_>, name: &str) -> Result<Plan> {
+    let mut user = cx.caller.clone();
+    user.devices.retain(|device| device.name != name && device.id.to_string() != name);
+    if user.devices == cx.caller.devices {
+        return Err(
+            NotFound.because(format!("there is no password {name:?}: see `vofs password list`"))
+        );
+    }
+    Ok(Plan::of([user.put()]))
+}

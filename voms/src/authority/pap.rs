@@ -1,0 +1,177 @@
+//! The policy administration point: ACL entries, and the admins' own policies.
+
+use super::{Context, Plan, SetAcl, check_quota};
+use crate::{
+    AclEntry,
+    ErrorKind::{Denied, Invalid, NotFound},
+    Grant, Result, Right, Rights, Scope, UserName, VoPath, Who,
+    repository::{CustomPolicy, DEFAULT_NAME, PolicySource, attribute},
+    state::Record,
+};
+
+const MAX_POLICY_BYTES: usize = 256 << 10;
+const MAX_POLICIES: usize = 256;
+
+/// The scope in which the caller's entries on `folder` are written.
+fn scope(cx: &Context<'_>, folder: &VoPath) -> Result<Scope> {
+    let (user, claim) = (&cx.caller.name, cx.state.claim_over(folder));
+    if cx.is_admin() {
+        // On their own ground an admin is an owner like any other, whose entries a deputy with `a`
+        // may change. The reach is the same, since no claim can be made below another.
+        let own = claim.filter(|claim| claim.holder == *user && !cx.state.has_claim_below(folder));
+        return Ok(own.map_or(Scope::Admin, |claim| Scope::Claim(claim.id)));
+    }
+    match claim {
+        Some(claim) if cx.host.rights(user, folder).rights.has(Right::Administer) => {
+            Ok(Scope::Claim(claim.id))
+        }
+        Some(claim) => Err(Denied.because(format!(
+            "{user} lacks the right {} on {folder}: ask {} or an admin",
+            Right::Administer,
+            claim.holder
+        ))),
+        None => Err(Denied.because(format!(
+            "nobody has claimed {folder}: expose something there first, or ask an admin"
+        ))),
+    }
+}
+
+fn check_room(cx: &Context<'_>, scope: Scope) -> Result<()> {
+    let entries = cx.state.repository().entries().filter(|entry| entry.scope == scope);
+    check_quota(entries.map(|entry| &entry.folder), "ACL entries under one claim")
+}
+
+pub(super) fn set_acl(cx: &Context<'_>, request: SetAcl) -> Result<Plan> {
+    let SetAcl { folder, entries, negative, window } = request;
+    let scope = scope(cx, &folder)?;
+    window.iter().try_for_each(|window| window.check())?;
+    if entries.iter().any(|(_, grant)| !grant.rights.is_empty()) {
+        check_room(cx, scope)?;
+    }
+    let (mut plan, roles) = (Plan::default(), cx.state.roles());
+    let mut named = std::collections::HashSet::new();
+    for (who, rights) in entries {
+        if !named.insert(who.clone()) {
+            return Err(
+                Invalid.because(format!("{who} is named twice: give all its rights at once"))
+            );
+        }
+        let old = cx.state.repository().of(&folder, &who).filter(|old| old.negative == negative);
+        let old: Vec<_> = old.collect();
+        if let Some(theirs) = old.iter().find(|old| old.scope == Scope::Admin && !cx.is_admin()) {
+            return Err(Denied.because(format!("an admin set {theirs}: ask one to change it")));
+        }
+        let new = AclEntry {
+            folder: folder.clone(),
+            who,
+            rights,
+            negative,
+            scope,
+            window: window.clone(),
+            reserved_at: None,
+            only_on: None,
+        };
+        if rights.rights.is_empty() {
+            if old.is_empty() {
+                let sort = if negative { "negative entry" } else { "entry" };
+                plan.outcome.notes.push(format!("{} had no {sort} on {folder}", new.who));
+            }
+            plan.edits.extend(old.into_iter().map(Record::delete));
+            continue;
+        }
+        match &new.who {
+            Who::User(user) => drop(cx.user(user)?),
+            Who::Role(role) if roles.contains(role) => {}
+            Who::Role(role) => {
+                let mut note = format!("nobody has the role {role} yet");
+                if role.as_str().parse().is_ok_and(|name| cx.state.user(&name).is_some()) {
+                    note += &format!("; for the user, write user:{role}");
+                }
+                plan.outcome.notes.push(note);
+            }
+        }
+        if rights.rights.has(Right::Reserve) && rights.reserve.is_empty() && !negative {
+            return Err(Invalid.because("v needs the rights of the folder's maker, as in v(rwid)"));
+        }
+        plan.edits.extend(old.into_iter().filter(|old| old.key() != new.key()).map(Record::delete));
+        plan.edits.push(new.put());
+    }
+    plan.whole("entries")
+}
+
+/// Only the owner knows that a folder is new, so its word is taken, but no further than it could
+/// reach anyway: unless it may set the ACL there, the entry covers its own files alone.
+pub(super) fn reserve(cx: &Context<'_>, folder: &VoPath, maker: Option<&UserName>) -> Result<Plan> {
+    let (owner, repository) = (&cx.caller.name, cx.state.repository());
+    // Whoever had an earlier folder of this name gets nothing in the new one.
+    let stale = repository.on(folder.key()).chain(repository.below(folder));
+    let stale = stale.filter(|entry| entry.reserved_at.as_ref() == Some(owner));
+    let Some(maker) = maker else {
+        return Ok(Plan::of(stale.map(Record::delete)));
+    };
+    let refused = || Denied.because(format!("{maker} may not reserve {folder} at {owner}'s peer"));
+    let claim = cx.state.claim_over(folder).ok_or_else(refused)?;
+    let rights = cx.host.rights(maker, folder).reserve;
+    let administers = cx.host.rights(owner, folder).rights.has(Right::Administer);
+    let exposes = cx.state.placements_of(cx.peer).any(|placed| folder.starts_with(&placed.path));
+    if rights.is_empty() || !(administers || exposes) {
+        return Err(refused());
+    }
+    check_room(cx, Scope::Claim(claim.id))?;
+    let new = AclEntry {
+        folder: folder.clone(),
+        who: Who::User(maker.clone()),
+        rights: Grant { rights, reserve: Rights::NONE },
+        negative: false,
+        scope: Scope::Claim(claim.id),
+        window: None,
+        reserved_at: Some(owner.clone()),
+        only_on: (!administers).then(|| owner.clone()),
+    };
+    Ok(Plan::of(stale.filter(|old| old.key() != new.key()).map(Record::delete).chain([new.put()])))
+}
+
+pub(super) fn add_policy(cx: &Context<'_>, name: String, xml: String) -> Result<Plan> {
+    cx.require_admin("add policies")?;
+    // The name becomes a file's name at every peer.
+    let plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || "-_".contains(c);
+    if !(1..=64).contains(&name.len()) || !name.chars().all(plain) {
+        return Err(Invalid.because("a policy's name is 1 to 64 of a-z, 0-9, - and _: give --name"));
+    }
+    if name == DEFAULT_NAME || name.starts_with("acl-") {
+        return Err(
+            Invalid.because(format!("the name {name} is reserved: give another with --name"))
+        );
+    }
+    let others = cx.state.repository().custom().filter(|other| other.source.name != name).count();
+    if serde_json::Value::from(xml.as_str()).to_string().len() > MAX_POLICY_BYTES
+        || others >= MAX_POLICIES
+    {
+        return Err(Invalid.because(format!(
+            "a VO may have {MAX_POLICIES} policies of its own, of {} KiB each",
+            MAX_POLICY_BYTES >> 10
+        )));
+    }
+    let custom = CustomPolicy::compile(PolicySource { name, xml })?;
+    let mut plan = Plan::of([custom.source.put()]);
+    for designator in custom.policy.designators() {
+        if attribute::Attribute::of(designator).is_none() {
+            let note =
+                format!("VOFS supplies no attribute {} of that category and type", designator.id);
+            plan.outcome.notes.push(note);
+        }
+    }
+    plan.outcome.notes.dedup();
+    Ok(plan)
+}
+
+pub(super) fn remove_policy(cx: &Context<'_>, name: &str) -> Result<Plan> {
+    cx.require_admin("remove policies")?;
+    let found = cx.state.repository().custom().find(|custom| custom.source.name == name);
+    let custom = found.ok_or_else(|| {
+        NotFound.because(format!(
+            "no admin added a policy {name:?}: see `vofs policy list`; ACL entries go by `vofs setacl`"
+        ))
+    })?;
+    Ok(Plan::of([custom.source.delete()]))
+}

@@ -1,0 +1,131 @@
+//! Private files that are replaced whole and durably, and JSON documents that carry a version.
+
+use std::{
+    fs::{self, DirBuilder, OpenOptions},
+    io::{self, Write},
+    path::Path,
+};
+
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use crate::{
+    Error,
+    ErrorKind::{Internal, Invalid},
+    Result, Serial,
+};
+
+/// The version of every JSON document that this build writes, in a file or a log.
+pub const FORMAT: u32 = 1;
+
+#[derive(Serialize)]
+struct Versioned<'a, T> {
+    format: u32,
+    #[serde(flatten)]
+    value: &'a T,
+}
+
+/// `value` as a JSON object, with a `format` field added.
+pub fn encode<T: Serialize>(value: &T) -> Vec<u8> {
+    serde_json::to_vec(&Versioned { format: FORMAT, value })
+        .expect("documents are structs with text keys")
+}
+
+/// Reads what [`encode`] wrote. `what` names the document in errors.
+pub fn decode<T: DeserializeOwned>(bytes: &[u8], what: impl std::fmt::Display) -> Result<T> {
+    #[derive(Deserialize)]
+    struct Document {
+        format: u32,
+        #[serde(flatten)]
+        fields: serde_json::Map<String, serde_json::Value>,
+    }
+    let damaged = |cause| Invalid.because(format!("{what} is damaged: {cause}"));
+    let document: Document = serde_json::from_slice(bytes).map_err(damaged)?;
+    check_format(document.format, &what)?;
+    serde_json::from_value(document.fields.into()).map_err(damaged)
+}
+
+/// Refuses a format newer than this build's.
+pub fn check_format(format: u32, what: impl std::fmt::Display) -> Result<()> {
+    if format > FORMAT {
+        return Err(Invalid.because(format!(
+            "{what} has format {format}, and this VOFS reads up to {FORMAT}: upgrade VOFS"
+        )));
+    }
+    Ok(())
+}
+
+/// Loads a document; `None` if the file does not exist.
+pub fn load<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
+    match fs::read(path) {
+        Ok(bytes) => decode(&bytes, path.display()).map(Some),
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
+        Err(cause) => Err(failed("read", path, &cause)),
+    }
+}
+
+pub fn save<T: Serialize>(path: &Path, value: &T) -> Result<()> {
+    write(path, &encode(value))
+}
+
+/// Replaces `path` with a file that only its owner can read. A crash leaves the old or the new.
+pub fn write(path: &Path, bytes: &[u8]) -> Result<()> {
+    let temporary = path.with_extension(format!("{}.new", Serial::random()));
+    let replace = || {
+        let mut options = OpenOptions::new();
+        #[cfg(unix)]
+        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+        let mut file = options.write(true).create_new(true).open(&temporary)?;
+        file.write_all(bytes)?;
+        file.sync_all()?;
+        fs::rename(&temporary, path)?;
+        sync_parent(path)
+    };
+    replace().map_err(|cause| {
+        let _ = fs::remove_file(&temporary);
+        failed("write", path, &cause)
+    })
+}
+
+/// Makes a folder, and any missing above it, that only its owner can enter.
+pub fn create_dir(path: &Path) -> Result<()> {
+    let mut builder = DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    (builder.recursive(true).create(path))
+        .and_then(|()| sync_parent(path))
+        .map_err(|cause| failed("make", path, &cause))
+}
+
+/// Makes the directory entry of `path` durable. Windows has no such call, and needs none.
+pub fn sync_parent(path: &Path) -> io::Result<()> {
+    match std::path::absolute(path)?.parent() {
+        Some(parent) if cfg!(unix) => fs::File::open(parent)?.sync_all(),
+        _ => Ok(()),
+    }
+}
+
+fn failed(verb: &str, path: &Path, cause: &io::Error) -> Error {
+    Internal.because(format!("cannot {verb} {}: {cause}", path.display()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct Note {
+        text: String,
+    }
+
+    #[test]
+    fn a_newer_format_is_refused_by_name() {
+        let note = Note { text: "hello".into() };
+        assert_eq!(decode(&encode(&note), "the note"), Ok(note));
+        let newer = decode::<Note>(br#"{"format":2,"other":1}"#, "the note").unwrap_err();
+        assert_eq!(
+            newer.message,
+            "the note has format 2, and this VOFS reads up to 1: upgrade VOFS"
+        );
+    }
+}

@@ -1,0 +1,86 @@
+//! Reads text files as editors and spreadsheets save them.
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+use crate::{ErrorKind::Invalid, Result};
+
+/// Decodes `bytes` by, in this order: a byte-order mark, the zero bytes of UTF-16, the encoding that
+/// the user `named`, an XML declaration, UTF-8. A legacy code page is never guessed.
+///
+/// Line ends come back as `\n`.
+pub fn decode(bytes: &[u8], named: Option<&str>) -> Result<String> {
+    let by_label = |label: &str| {
+        Encoding::for_label_no_replacement(label.as_bytes()).ok_or_else(|| {
+            Invalid.because(format!("unknown encoding {label:?}: try windows-1252 or utf-8"))
+        })
+    };
+    if bytes.starts_with(b"\xff\xfe\0\0") || bytes.starts_with(b"\0\0\xfe\xff") {
+        return Err(Invalid.because("it is in UTF-32: save it as UTF-8"));
+    }
+    if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xd0\xcf\x11\xe0") {
+        return Err(Invalid
+            .because("it is a workbook or an archive, not text: save it as CSV or plain text"));
+    }
+    let (encoding, mark) = match (Encoding::for_bom(bytes), bytes) {
+        (Some(marked), _) => marked,
+        (None, [1..=255, 0, ..]) => (UTF_16LE, 0),
+        (None, [0, 1..=255, ..]) => (UTF_16BE, 0),
+        (None, _) => match named {
+            Some(label) => (by_label(label)?, 0),
+            // Bytes that spell a declaration in ASCII are not UTF-16, whatever it claims.
+            None => (declared(bytes).map_or(Ok(UTF_8), by_label)?.output_encoding(), 0),
+        },
+    };
+    let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    if malformed {
+        let line = text.lines().position(|line| line.contains('\u{fffd}')).map_or(1, |at| at + 1);
+        return Err(Invalid.because(format!(
+            "line {line} is not valid {}; the file may be in a legacy code page: save it as UTF-8",
+            encoding.name()
+        )));
+    }
+    // DOS ended a file with Ctrl-Z, and a marked file that is saved again can gain a second mark.
+    Ok(text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').into())
+}
+
+/// The encoding that an XML declaration names.
+fn declared(bytes: &[u8]) -> Option<&str> {
+    let declaration = bytes.strip_prefix(b"<?xml")?.split(|byte| *byte == b'>').next()?;
+    let (_, value) = str::from_utf8(declaration).ok()?.split_once("encoding")?;
+    value.split(['"', '\'']).nth(1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn marked_and_declared_encodings_give_the_same_text() {
+        let utf16 = |order: fn(u16) -> [u8; 2], text: &str| {
+            text.encode_utf16().flat_map(order).collect::<Vec<_>>()
+        };
+        for bytes in [
+            "a\r\n\u{e5}".into(),
+            "\u{feff}a\r\u{e5}".into(),
+            utf16(u16::to_le_bytes, "\u{feff}a\n\u{e5}"),
+            utf16(u16::to_be_bytes, "\u{feff}a\n\u{e5}"),
+            utf16(u16::to_le_bytes, "a\n\u{e5}"),
+        ] {
+            assert_eq!(decode(&bytes, None).unwrap(), "a\n\u{e5}");
+        }
+        let latin = decode(b"<?xml version='1.0' encoding='ISO-8859-1'?><a>\xe5</a>", None);
+        assert!(latin.unwrap().ends_with("<a>\u{e5}</a>"));
+    }
+
+    #[test]
+    fn a_code_page_is_taken_from_the_user_and_never_guessed() {
+        assert!(
+            decode(b"a\n\xe5sa", None)
+                .unwrap_err()
+                .message
+                .starts_with("line 2 is not valid UTF-8")
+        );
+        assert_eq!(decode(b"a\n\xe5sa", Some("windows-1252")).unwrap(), "a\n\u{e5}sa");
+    }
+}

@@ -1,0 +1,148 @@
+//! Who is it: turns what a client presents into a [`Subject`].
+//!
+//! What a client presents is never forwarded, and what is forwarded is never accepted from a
+//! client. So an owner cannot replay at the entry peer anything that it was sent.
+
+mod bearer;
+mod sessions;
+mod throttle;
+
+use std::{net::IpAddr, sync::Arc};
+
+pub use bearer::{Bearers, TokenInfo};
+use data_encoding::BASE64;
+use http::HeaderValue;
+use quick_cache::sync::Cache;
+pub use sessions::Sessions;
+pub use throttle::{Throttle, hashing};
+use voms::{PeerId, PublicKey, Secret, Token, TokenClaims, UserName, VoState};
+
+use crate::{
+    error::{Error, Kind, Result},
+    pep::{Limit, Subject},
+};
+
+const RELAYED_ATTEMPTS: u32 = 30;
+const VERIFIED_TOKENS: usize = 4096;
+
+/// A client that has signed in.
+#[derive(Clone)]
+pub struct Client {
+    pub subject: Arc<Subject>,
+    /// It can read the peer's home, so it may do what reaches beyond the shared tree.
+    pub is_operator: bool,
+}
+
+pub struct Auth {
+    pub sessions: Sessions,
+    pub bearers: Bearers,
+    /// This peer's own user.
+    pub own: Arc<Subject>,
+    /// Of the secret that the command line reads from the home. It is new at each start.
+    control_fingerprint: String,
+    /// Limits the sign-ins that other peers pass on to the authority.
+    pub relayed: Throttle,
+    authority: PublicKey,
+    /// Forwarded tokens whose signature was found good, by the peer that they are bound to.
+    verified: Cache<(PeerId, blake3::Hash), TokenClaims>,
+}
+
+fn wrong_password() -> Error {
+    Kind::Unauthenticated.because("wrong user name or password")
+}
+
+impl Auth {
+    pub fn new(
+        sessions: Sessions,
+        bearers: Bearers,
+        own: Arc<Subject>,
+        control: &Secret,
+        authority: PublicKey,
+    ) -> Self {
+        let (relayed, verified) = (Throttle::new(RELAYED_ATTEMPTS), Cache::new(VERIFIED_TOKENS));
+        Self {
+            sessions,
+            bearers,
+            own,
+            control_fingerprint: control.fingerprint(),
+            relayed,
+            authority,
+            verified,
+        }
+    }
+
+    /// On whose behalf the peer `caller` asks: the user of `token`, or with none, its own.
+    pub fn delegated(
+        &self,
+        state: &VoState,
+        caller: PeerId,
+        token: Option<Token>,
+        limit: Option<Limit>,
+    ) -> Result<Subject> {
+        let record = state.peer(caller).ok_or_else(|| match state.is_removed(caller) {
+            true => Kind::Denied
+                .because("this peer was removed from the VO: ask an admin for a new invitation"),
+            false => Kind::Unavailable.because(
+                "the other peer has not yet heard that this one joined: try again shortly",
+            ),
+        })?;
+        let Some(token) = token else {
+            return Ok(Subject { limit, ..Subject::of_peer(record.user.clone(), caller) });
+        };
+        let key = (caller, blake3::hash(token.as_str().as_bytes()));
+        let claims =
+            self.verified.get_or_insert_with(&key, || token.verify(&self.authority, caller))?;
+        Ok(Subject { limit, ..Subject::of_token(token, claims) })
+    }
+
+    /// `header` is the request's `Authorization`.
+    pub async fn authenticate(
+        &self,
+        header: Option<&HeaderValue>,
+        source: IpAddr,
+    ) -> Result<Client> {
+        let header = header.and_then(|value| value.to_str().ok()).unwrap_or_default();
+        let (scheme, credential) =
+            header.split_once(' ').map_or((header, ""), |(scheme, rest)| (scheme, rest.trim()));
+        // Office opens with an empty `Bearer`, and must be challenged like anyone else.
+        let subject = if credential.is_empty() {
+            return Err(Kind::Unauthenticated.because("sign in with your user name and password"));
+        } else if scheme.eq_ignore_ascii_case("basic") {
+            self.sessions.sign_in(credential, source, || parse_basic(credential)).await?
+        } else if scheme.eq_ignore_ascii_case("bearer") {
+            let fingerprint = Secret::from(credential.to_owned()).fingerprint();
+            if fingerprint == self.control_fingerprint {
+                return Ok(Client { subject: self.own.clone(), is_operator: true });
+            }
+            self.bearer(&fingerprint).await?
+        } else {
+            return Err(Kind::Unauthenticated.because("only Basic and Bearer sign-ins are taken"));
+        };
+        Ok(Client { subject, is_operator: false })
+    }
+
+    async fn bearer(&self, fingerprint: &str) -> Result<Arc<Subject>> {
+        let unknown = || {
+            Kind::Unauthenticated.because("the token is unknown at this peer, expired or revoked")
+        };
+        let (credential, limit) = self.bearers.find(fingerprint).ok_or_else(unknown)?;
+        let base = match credential {
+            Some(credential) => self.sessions.subject(credential).await.ok_or_else(unknown)??,
+            None => self.own.clone(),
+        };
+        Ok(Subject { limit: Some(limit), ..Subject::clone(&base) }.into())
+    }
+}
+
+fn parse_basic(encoded: &str) -> Result<(UserName, Secret)> {
+    let bytes = BASE64.decode(encoded.as_bytes()).map_err(|_| wrong_password())?;
+    // Windows sends Latin-1.
+    let text = String::from_utf8(bytes)
+        .unwrap_or_else(|not| not.as_bytes().iter().copied().map(char::from).collect());
+    let (user, password) = text.split_once(':').ok_or_else(wrong_password)?;
+    // Windows also puts `DOMAIN\` before the name.
+    let user = user.rsplit('\\').next().unwrap_or(user).parse().map_err(|_| wrong_password())?;
+    let password = Secret::from(password.to_owned());
+    voms::password::check(&password).map_err(|_| wrong_password())?;
+    Ok((user, password))
+}

@@ -1,0 +1,78 @@
+//! Keeps password guessing slow, and keeps a flood of it away from users who are signed in.
+
+use std::{
+    hash::{BuildHasher, Hash, RandomState},
+    num::NonZeroU32,
+    time::Duration,
+};
+
+use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter};
+use tokio::sync::Semaphore;
+use voms::UserName;
+
+use crate::error::{Kind, Result, blocking};
+
+/// One hash at a time leaves the other cores, and all but 19 MiB, to everyone else.
+static HASHER: Semaphore = Semaphore::const_new(1);
+static WAITING: Semaphore = Semaphore::const_new(512);
+
+/// Runs `work`, which hashes passwords, when its turn comes.
+pub async fn hashing<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let busy = || Kind::Throttled.because("too many sign-ins are under way: try again shortly");
+    let _place = WAITING.try_acquire().map_err(|_| busy())?;
+    let turn = HASHER.acquire().await.map_err(|_| busy())?;
+    blocking(move || {
+        let _turn = turn;
+        work()
+    })
+    .await
+}
+
+/// Counts attempts in a fixed number of buckets, so that made-up names cost no memory.
+struct Buckets {
+    limiter: DefaultKeyedRateLimiter<u16>,
+    hasher: RandomState,
+}
+
+impl Buckets {
+    fn new(burst: u32, refill: Duration) -> Self {
+        let quota = Quota::with_period(refill).zip(NonZeroU32::new(burst));
+        let (quota, burst) = quota.expect("the limits are not zero");
+        Self { limiter: RateLimiter::keyed(quota.allow_burst(burst)), hasher: RandomState::new() }
+    }
+
+    fn admit(&self, key: impl Hash) -> bool {
+        self.limiter.check_key(&(self.hasher.hash_one(key) as u16)).is_ok()
+    }
+}
+
+/// Limits the sign-ins that need a hash. A password that was found right needs none again.
+pub struct Throttle {
+    by_pair: Buckets,
+    by_source: Buckets,
+    by_user: Buckets,
+}
+
+impl Throttle {
+    /// `burst` attempts for one user from one source are let through at once, then one each 2 s.
+    pub fn new(burst: u32) -> Self {
+        Self {
+            by_pair: Buckets::new(burst, Duration::from_secs(2)),
+            // A whole class may sign in from behind one address.
+            by_source: Buckets::new(300, Duration::from_millis(100)),
+            by_user: Buckets::new(10 * burst, Duration::from_millis(500)),
+        }
+    }
+
+    pub fn admit(&self, source: impl Hash, user: &UserName) -> Result<()> {
+        if self.by_pair.admit((&source, user))
+            && self.by_source.admit(&source)
+            && self.by_user.admit(user)
+        {
+            return Ok(());
+        }
+        Err(Kind::Throttled.because("too many sign-in attempts: wait a little, and try again"))
+    }
+}

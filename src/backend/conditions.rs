@@ -1,0 +1,136 @@
+//! What a request expects of its target (RFC 9110 section 13, RFC 4918 section 10.4).
+
+use serde::{Deserialize, Serialize};
+use voms::VoPath;
+
+use super::{Lock, Meta};
+use crate::error::{Kind, Result};
+
+/// Entity tags are held without quotes. Times are seconds since 1970.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Conditions {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub matches: Option<Tags>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub none_match: Option<Tags>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub modified_since: Option<i64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unmodified_since: Option<i64>,
+    /// If there are any, all the tests of one must hold.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub lists: Vec<Vec<IfTest>>,
+    /// The lock tokens that the client submits.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub tokens: Vec<String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Tags {
+    Any,
+    These(Vec<String>),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct IfTest {
+    pub not: bool,
+    pub item: IfItem,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum IfItem {
+    Token(String),
+    Tag(String),
+}
+
+/// What a client knows of a version.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Validator {
+    Tag(String),
+    Modified(i64),
+}
+
+fn has_tag(meta: &Meta, tag: &str) -> bool {
+    meta.etag.is_some_and(|etag| etag.to_string() == tag)
+}
+
+impl Validator {
+    pub fn is_current(&self, meta: &Meta) -> bool {
+        match self {
+            Self::Tag(tag) => has_tag(meta, tag),
+            Self::Modified(time) => *time == meta.modified,
+        }
+    }
+}
+
+impl Tags {
+    fn hold(&self, meta: Option<&Meta>) -> bool {
+        meta.is_some_and(|meta| match self {
+            Self::Any => true,
+            Self::These(tags) => tags.iter().any(|tag| has_tag(meta, tag)),
+        })
+    }
+}
+
+impl IfTest {
+    /// Whether all of `tests` hold for a target with `meta`, on which `locks` lie.
+    pub fn all_hold(tests: &[Self], meta: Option<&Meta>, locks: &[Lock]) -> bool {
+        tests.iter().all(|test| {
+            test.not
+                != match &test.item {
+                    IfItem::Token(token) => locks.iter().any(|lock| lock.token == *token),
+                    IfItem::Tag(tag) => meta.is_some_and(|meta| has_tag(meta, tag)),
+                }
+        })
+    }
+}
+
+impl Conditions {
+    /// For a step whose expectations were checked already.
+    pub fn tokens_only(&self) -> Self {
+        Self { tokens: self.tokens.clone(), ..Self::default() }
+    }
+
+    /// For a change. `meta` is `None` if the name is free.
+    pub fn check(&self, path: &VoPath, meta: Option<&Meta>, locks: &[Lock]) -> Result<()> {
+        self.check_expected(path, meta, locks)?;
+        if self.none_match.as_ref().is_some_and(|tags| tags.hold(meta)) {
+            return Err(Kind::Precondition.because(format_args!("{path} exists already")));
+        }
+        Ok(())
+    }
+
+    /// For a read. `false` means that the client has this version.
+    pub fn check_read(&self, path: &VoPath, meta: &Meta, locks: &[Lock]) -> Result<bool> {
+        self.check_expected(path, Some(meta), locks)?;
+        Ok(match &self.none_match {
+            Some(tags) => !tags.hold(Some(meta)),
+            None => self.modified_since.is_none_or(|since| meta.modified > since),
+        })
+    }
+
+    fn check_expected(&self, path: &VoPath, meta: Option<&Meta>, locks: &[Lock]) -> Result<()> {
+        let unchanged = match (&self.matches, self.unmodified_since, meta) {
+            (Some(tags), ..) => tags.hold(meta),
+            (None, Some(since), Some(meta)) => meta.modified <= since,
+            _ => true,
+        };
+        if !unchanged {
+            return Err(
+                Kind::Precondition.because(format_args!("{path} has changed since it was read"))
+            );
+        }
+        if !self.lists.is_empty()
+            && !self.lists.iter().any(|list| IfTest::all_hold(list, meta, locks))
+        {
+            return Err(Kind::Precondition.because(format_args!(
+                "{path} does not have the lock or version that the request names"
+            )));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,284 @@
+//! The requests and answers of backends. They travel between peers as JSON.
+
+use std::{fmt, ops::Range};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use voms::{Right, UserName, VoPath};
+
+use super::{Conditions, Validator, needs};
+use crate::namespace::NodeKind;
+
+/// Names one version of a file, the same at every peer. It prints without quotes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ETag(pub u64);
+
+impl fmt::Display for ETag {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+/// Times are seconds since 1970.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Meta {
+    pub kind: NodeKind,
+    pub size: u64,
+    pub modified: i64,
+    pub created: i64,
+    /// None for what is known only from the namespace; its size then means nothing.
+    pub etag: Option<ETag>,
+    pub executable: bool,
+}
+
+impl Meta {
+    pub fn is_folder(&self) -> bool {
+        self.kind == NodeKind::Folder
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entry {
+    pub name: String,
+    pub meta: Meta,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub properties: Vec<Property>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub locks: Vec<Lock>,
+}
+
+impl Entry {
+    /// An entry of which only the namespace tells. `stamp` is that of an exposure, or zero.
+    pub fn placeholder(path: &VoPath, kind: NodeKind, stamp: u64) -> Self {
+        let time = (stamp / 1000) as i64;
+        let meta =
+            Meta { kind, size: 0, modified: time, created: time, etag: None, executable: false };
+        Self {
+            name: path.name().unwrap_or_default().into(),
+            meta,
+            properties: Vec::new(),
+            locks: Vec::new(),
+        }
+    }
+
+    /// Roughly its size in memory or on the wire.
+    pub fn weight(&self) -> usize {
+        let locks = self.locks.iter().map(|lock| 200 + lock.root.key().len() + lock.owner.len());
+        160 + self.name.len()
+            + self.properties.iter().map(Property::weight).chain(locks).sum::<usize>()
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PropertyName {
+    pub namespace: String,
+    pub name: String,
+}
+
+/// A dead property: one that is stored and given back, and means nothing to VOFS.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Property {
+    #[serde(flatten)]
+    pub name: PropertyName,
+    /// The whole element, with the namespace declarations that it needs.
+    pub xml: String,
+}
+
+impl Property {
+    pub fn weight(&self) -> usize {
+        40 + self.name.namespace.len() + self.name.name.len() + self.xml.len()
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lock {
+    pub token: String,
+    pub root: VoPath,
+    /// The only user who can use the token.
+    pub holder: UserName,
+    pub shared: bool,
+    pub deep: bool,
+    /// The client's `owner` element, or nothing.
+    pub owner: String,
+    /// What is left of its life as this is sent, since clocks differ.
+    pub seconds: u32,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ByteRange {
+    /// From the first byte to the last, or to the end.
+    From(u64, Option<u64>),
+    Last(u64),
+}
+
+impl ByteRange {
+    /// `None` if no byte of a file of this size is in it.
+    pub fn within(self, size: u64) -> Option<Range<u64>> {
+        let range = match self {
+            Self::From(first, last) => {
+                first..last.map_or(size, |last| last.saturating_add(1).min(size))
+            }
+            Self::Last(count) => size.saturating_sub(count)..size,
+        };
+        (!range.is_empty()).then_some(range)
+    }
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Read {
+    pub conditions: Conditions,
+    pub range: Option<ByteRange>,
+    /// The range applies only to this version; of any other, all is wanted.
+    pub if_range: Option<Validator>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Opened {
+    pub meta: Meta,
+    pub content: Content,
+}
+
+/// What the bytes that follow an [`Opened`] are.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Content {
+    Whole,
+    Part(Range<u64>),
+    NotModified,
+    Unsatisfiable,
+    Folder,
+}
+
+impl Read {
+    /// What to send of the file or folder with `meta`, on which `locks` lie.
+    pub fn select(
+        &self,
+        path: &VoPath,
+        meta: &Meta,
+        locks: &[Lock],
+    ) -> crate::error::Result<Content> {
+        let range = self
+            .range
+            .filter(|_| self.if_range.as_ref().is_none_or(|known| known.is_current(meta)));
+        Ok(match (self.conditions.check_read(path, meta, locks)?, range) {
+            _ if meta.is_folder() => Content::Folder,
+            (false, _) => Content::NotModified,
+            (true, None) => Content::Whole,
+            (true, Some(range)) => {
+                range.within(meta.size).map_or(Content::Unsatisfiable, Content::Part)
+            }
+        })
+    }
+}
+
+impl Opened {
+    /// Which bytes of the file follow.
+    pub fn range(&self) -> Range<u64> {
+        match &self.content {
+            Content::Whole => 0..self.meta.size,
+            Content::Part(range) => range.clone(),
+            _ => 0..0,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Write {
+    pub conditions: Conditions,
+    /// A body of any other length is refused.
+    pub length: Option<u64>,
+    pub modified: Option<i64>,
+}
+
+/// A change that carries no file contents.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Edit {
+    MakeFolder,
+    /// With the fingerprint of an export, deletes only what still matches it.
+    Delete {
+        unchanged: Option<u64>,
+    },
+    Patch(Patch),
+    /// Makes an empty file if the name is free.
+    Lock {
+        shared: bool,
+        deep: bool,
+        owner: String,
+        seconds: u32,
+    },
+    /// Prolongs the lock whose token is among the conditions.
+    Refresh {
+        seconds: u32,
+    },
+    Unlock {
+        token: String,
+    },
+}
+
+impl Edit {
+    pub fn needs(&self) -> &'static [Right] {
+        match self {
+            Self::MakeFolder => needs::MAKE_FOLDER,
+            Self::Delete { .. } => needs::DELETE,
+            Self::Patch(_) | Self::Lock { .. } | Self::Refresh { .. } | Self::Unlock { .. } => {
+                needs::WRITE
+            }
+        }
+    }
+
+    pub fn may_create(&self) -> bool {
+        matches!(self, Self::MakeFolder | Self::Lock { .. })
+    }
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Patch {
+    /// In order; no XML removes the property.
+    pub properties: Vec<(PropertyName, Option<String>)>,
+    pub modified: Option<i64>,
+    pub executable: Option<bool>,
+}
+
+/// A move or a copy.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Transfer {
+    pub moving: bool,
+    /// A shallow copy of a folder is an empty folder with its properties.
+    pub deep: bool,
+    pub overwrite: bool,
+    /// These are about the source, but their lock tokens count at both ends.
+    pub conditions: Conditions,
+}
+
+impl Transfer {
+    /// Every right that the source needs.
+    pub fn source_needs(&self) -> &'static [Right] {
+        if self.moving { &[Right::Read, Right::Delete] } else { &[Right::Read] }
+    }
+}
+
+/// A step of an export, which goes depth first.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Piece {
+    /// A file, whose bytes follow, or a folder, whose entries follow until [`Piece::Leave`].
+    Enter(Entry),
+    #[serde(skip)]
+    Data(Bytes),
+    Leave,
+    /// Nothing is missing. The fingerprint covers every name and version that was sent.
+    End {
+        fingerprint: u64,
+    },
+}
+
+/// The result of a change.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Done {
+    /// The name was free before.
+    pub created: bool,
+    pub etag: Option<ETag>,
+    pub lock: Option<Lock>,
+}

@@ -1,0 +1,94 @@
+//! Reading the files and the times that commands are given.
+
+use std::{fs::File, io::Read, path::Path};
+
+use jiff::{
+    SignedDuration, Span, SpanRelativeTo, Timestamp, ZonedDateTime,
+    civil::{Date, DateTime, Time},
+    tz::TimeZone,
+};
+use voms::Secret;
+
+use crate::error::{Kind, Result};
+
+const MAX_TEXT_BYTES: u64 = 8 << 20;
+
+/// `-` is standard input.
+pub fn read(path: &Path, limit: u64) -> Result<Vec<u8>> {
+    let failed =
+        |cause| Kind::Invalid.because(format_args!("cannot read {}: {cause}", path.display()));
+    let source: Box<dyn Read> = if path == "-" {
+        Box::new(std::io::stdin())
+    } else {
+        Box::new(File::open(path).map_err(failed)?)
+    };
+    let mut bytes = Vec::new();
+    if source.take(limit.saturating_add(1)).read_to_end(&mut bytes).map_err(failed)? as u64 > limit
+    {
+        return Err(Kind::TooLarge.because(format_args!(
+            "{} is over {} MiB: is it the right file?",
+            path.display(),
+            limit >> 20
+        )));
+    }
+    Ok(bytes)
+}
+
+pub fn text(path: &Path, encoding: Option<&str>) -> Result<String> {
+    voms::text::decode(&read(path, MAX_TEXT_BYTES)?, encoding)
+        .map_err(|cause| Kind::Invalid.because(cause).about(path.display()))
+}
+
+pub fn password(path: Option<&Path>) -> Result<Option<Secret>> {
+    let Some(path) = path else { return Ok(None) };
+    let password = Secret::from(text(path, None)?.trim_end_matches('\n').to_owned());
+    voms::password::check(&password)
+        .map_err(|cause| Kind::Invalid.because(cause).about(path.display()))?;
+    Ok(Some(password))
+}
+
+/// `9:30`, `09:30:00`, or `24:00` for the end of the day.
+pub fn time_of_day(text: &str) -> Result<Time, String> {
+    let parts: Option<Vec<i8>> = text.split(':').map(|part| part.parse().ok()).collect();
+    let time = match parts.as_deref() {
+        Some([24, 0] | [24, 0, 0]) => Time::new(23, 59, 59, 0).ok(),
+        Some(&[hour, minute]) => Time::new(hour, minute, 0, 0).ok(),
+        Some(&[hour, minute, second]) => Time::new(hour, minute, second, 0).ok(),
+        _ => None,
+    };
+    time.ok_or_else(|| "write a time of day as 13:00 or 13:00:00".into())
+}
+
+/// Only the order that no country reads otherwise.
+pub fn date(text: &str) -> Result<Date, String> {
+    Date::strptime("%Y-%m-%d", text)
+        .ok()
+        .filter(|date| date.year() >= 1000)
+        .ok_or_else(|| "write a date as 2027-01-31".into())
+}
+
+/// With no zone, it is on the caller's clock; with no date, today.
+pub fn instant(text: &str) -> Result<Timestamp, String> {
+    let civil = time_of_day(text)
+        .map(|time| ZonedDateTime::now().date().to_datetime(time))
+        .ok()
+        .or_else(|| text.parse::<DateTime>().ok());
+    let zoned = text.parse::<ZonedDateTime>().ok().map(|zoned| zoned.timestamp());
+    let found =
+        text.parse().ok().or(zoned).or_else(|| TimeZone::system().to_timestamp(civil?).ok());
+    found.ok_or_else(|| "write a time as 14:30, \"2027-01-31 14:30\" or 2027-01-31T13:30Z".into())
+}
+
+/// As [`instant`], but a date lasts until it is over.
+pub fn end(text: &str) -> Result<Timestamp, String> {
+    match date(text).ok().and_then(|date| date.tomorrow().ok()) {
+        Some(next) => instant(&next.to_string()),
+        None => instant(text),
+    }
+}
+
+pub fn duration(text: &str) -> Result<SignedDuration, String> {
+    let found =
+        text.parse::<Span>().and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()));
+    found.map_err(|_| "write a duration as 90s, 15m, 1h or 30d".into())
+}

@@ -1,0 +1,138 @@
+//! `invite`, `user`, `role`, `password` and `token`.
+
+use std::path::Path;
+
+use voms::{Change, Device, Invitation, NewUser, Outcome, Role, Secret, Serial, UserName};
+
+use super::{
+    args::{self, Password, Token, TokenCommand, User},
+    client::Client,
+    input, output,
+};
+use crate::{
+    auth::TokenInfo,
+    error::{Kind, Result},
+    web::types::{MadeToken, NamedToken, NewToken, Notes, Status, UserInfo},
+};
+
+pub fn invite(client: &Client, user: UserName, roles: Vec<Role>) -> Result<()> {
+    let code =
+        client.change(Change::Invite { user, roles: roles.into_iter().collect() })?.invitation;
+    let code = code.ok_or_else(|| Kind::Internal.because("the authority gave no code"))?;
+    output::lines([code.reveal()]);
+    let is_loopback = |address: &String| {
+        address.parse::<std::net::SocketAddr>().is_ok_and(|found| found.ip().is_loopback())
+    };
+    if code.reveal().parse::<Invitation>()?.addresses.iter().all(is_loopback) {
+        output::note(
+            "this code works only on the authority's own machine: for others, run its peer with --listen 0.0.0.0:7443",
+        );
+    }
+    Ok(())
+}
+
+fn print_passwords(outcome: Outcome) {
+    output::lines(outcome.passwords.values().map(Secret::reveal));
+}
+
+pub fn user(client: &Client, command: User) -> Result<()> {
+    match command {
+        User::Add { name, roles, password_file } => {
+            let password = input::password(password_file.as_deref())?;
+            let users =
+                vec![NewUser { name, roles: roles.into_iter().collect(), password, line: None }];
+            client.change(Change::AddUsers { users }).map(print_passwords)
+        }
+        User::List => client.show("users", &[], |users: Vec<UserInfo>| {
+            let row = |user: UserInfo| {
+                let role = |role: &Role| {
+                    user.until.get(role).map_or_else(
+                        || role.to_string(),
+                        |end| format!("{role} (until {})", output::time(*end)),
+                    )
+                };
+                let peers = output::joined(user.peers.iter().map(|id| format!("{id:.8}")));
+                [user.name.to_string(), output::joined(user.roles.iter().map(role)), peers]
+            };
+            output::table(["USER", "ROLES", "PEERS"], users.into_iter().map(row));
+        }),
+        User::Remove { name } => client.change(Change::RemoveUser { user: name }).map(drop),
+        User::Passwd { name, password_file } => {
+            let password = input::password(password_file.as_deref())?;
+            let user =
+                name.map_or_else(|| client.get("status").map(|status: Status| status.user), Ok)?;
+            client.change(Change::SetPassword { user, password }).map(print_passwords)
+        }
+        User::Import { file, roles, encoding } => {
+            import(client, &file, &roles, encoding.as_deref())
+        }
+    }
+}
+
+fn import(client: &Client, file: &Path, roles: &[Role], encoding: Option<&str>) -> Result<()> {
+    let text =
+        input::text(file, encoding).map_err(|error| match error.message.contains("code page") {
+            true => error.kind.because(format_args!(
+                "{error}, or name its code page, as in --encoding windows-1252"
+            )),
+            false => error,
+        })?;
+    let none = |error: crate::error::Error| match error.kind {
+        Kind::Unavailable => error,
+        kind => kind.because(format_args!("{error}\nnobody in {} was added", file.display())),
+    };
+    let mut users = voms::classlist::parse(&text).map_err(|error| none(error.into()))?;
+    users.iter_mut().for_each(|user| user.roles.extend(roles.iter().cloned()));
+    let count = users.len();
+    let made = client.change(Change::AddUsers { users }).map_err(none)?.passwords;
+    let rows = made.iter().map(|(user, password)| format!("{user},{}", password.reveal()));
+    output::lines((!made.is_empty()).then(|| "user,password".to_owned()).into_iter().chain(rows));
+    output::note(&format!("users added: {count}"));
+    Ok(())
+}
+
+pub fn role(client: &Client, command: args::Role) -> Result<()> {
+    let change = match command {
+        args::Role::Grant { user, role, until } => Change::GrantRole { user, role, until },
+        args::Role::Revoke { user, role } => Change::RevokeRole { user, role },
+    };
+    client.change(change).map(drop)
+}
+
+pub fn password(client: &Client, command: Password) -> Result<()> {
+    match command {
+        Password::Create { name } => {
+            let name = name.unwrap_or_else(|| format!("device-{:.6}", Serial::random()));
+            client.change(Change::CreatePassword { name }).map(print_passwords)
+        }
+        Password::List => client.show("passwords", &[], |devices: Vec<Device>| {
+            let rows = devices
+                .into_iter()
+                .map(|device| [device.name, device.id.to_string(), output::time(device.created)]);
+            output::table(["NAME", "ID", "CREATED"], rows);
+        }),
+        Password::Revoke { name } => client.change(Change::RevokePassword { name }).map(drop),
+    }
+}
+
+pub fn token(client: &Client, Token { path, rights, ttl, command }: Token) -> Result<()> {
+    match command {
+        None => client
+            .post("tokens", &NewToken { path, rights, ttl })
+            .map(|made: MadeToken| output::lines([made.token.reveal()])),
+        Some(TokenCommand::List) => client.show("tokens", &[], |tokens: Vec<TokenInfo>| {
+            let row = |TokenInfo { id, limit, .. }| {
+                [
+                    id.to_string(),
+                    limit.path.to_string(),
+                    limit.rights.to_string(),
+                    output::time(limit.expires),
+                ]
+            };
+            output::table(["ID", "PATH", "RIGHTS", "EXPIRES"], tokens.into_iter().map(row));
+        }),
+        Some(TokenCommand::Revoke { token }) => client
+            .send::<Notes>(http::Method::DELETE, "tokens", &NamedToken { token: token.into() })
+            .map(output::notes),
+    }
+}

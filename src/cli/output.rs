@@ -1,0 +1,71 @@
+//! Printing. Names come from other members, so no control character reaches the terminal raw.
+
+use std::io::Write;
+
+use jiff::{Timestamp, tz::TimeZone};
+
+use crate::web::types::Notes;
+
+fn tame(text: &str) -> String {
+    let hidden =
+        |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    text.chars()
+        .map(|c| if hidden(c) { c.escape_default().to_string() } else { c.into() })
+        .collect()
+}
+
+/// Prints results in one write. A reader that has gone away is no failure of the command.
+pub fn lines<S: AsRef<str>>(lines: impl IntoIterator<Item = S>) {
+    let text: String = lines.into_iter().map(|line| tame(line.as_ref()) + "\n").collect();
+    raw(&text);
+}
+
+/// For text that must stay exactly as it is, and is known to be harmless.
+pub fn raw(text: &str) {
+    let mut out = std::io::stdout().lock();
+    let _ = out.write_all(text.as_bytes()).and_then(|()| out.flush());
+}
+
+pub fn note(message: &str) {
+    for line in message.lines() {
+        let _ = writeln!(std::io::stderr(), "vofs: {}", tame(line));
+    }
+}
+
+pub fn notes(Notes { notes }: Notes) {
+    notes.iter().for_each(|message| note(message));
+}
+
+pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) {
+    let rows: Vec<_> = [header.map(Into::into)]
+        .into_iter()
+        .chain(rows)
+        .map(|row| row.map(|cell: String| tame(&cell)))
+        .collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|at| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0));
+    let line = |row: &[String; N]| {
+        let cells: Vec<_> =
+            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        cells.join("  ").trim_end().to_owned()
+    };
+    lines(rows.iter().map(line));
+}
+
+pub fn joined<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
+    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
+}
+
+/// On the caller's clock.
+pub fn time(time: Timestamp) -> String {
+    TimeZone::system().to_datetime(time).strftime("%Y-%m-%d %H:%M:%S").to_string()
+}
+
+pub fn bytes(count: u64) -> String {
+    let power = count.max(1).ilog(1024).min(4);
+    format!(
+        "{:.1} {}",
+        count as f64 / 1024f64.powi(power as i32),
+        ["B", "KiB", "MiB", "GiB", "TiB"][power as usize]
+    )
+}

@@ -1,0 +1,77 @@
+//! `policy`.
+
+use std::path::Path;
+
+use voms::{Change, repository::PolicySource};
+
+use super::{
+    args::Policy,
+    client::{self, Client},
+    input, output,
+};
+use crate::{
+    error::{Kind, Result},
+    web::types::PolicyInfo,
+};
+
+pub fn run(client: &Client, command: Policy) -> Result<()> {
+    match command {
+        Policy::List => client.show("policies", &[], |policies: Vec<PolicyInfo>| {
+            output::table(
+                ["NAME", "KIND", "ABOUT"],
+                policies.into_iter().map(|policy| [policy.name, policy.kind, policy.about]),
+            );
+        }),
+        Policy::Show { name } => client.show(
+            &format!("policies/{}", client::encode(&name)),
+            &[],
+            |policy: PolicySource| {
+                output::lines(policy.xml.replace('\t', "    ").lines());
+            },
+        ),
+        Policy::Add { file, name } => {
+            let stem = || {
+                file.file_stem()
+                    .unwrap_or_default()
+                    .to_string_lossy()
+                    .to_lowercase()
+                    .replace([' ', '.'], "-")
+            };
+            client
+                .change(Change::AddPolicy {
+                    name: name.unwrap_or_else(stem),
+                    xml: input::text(&file, None)?,
+                })
+                .map(drop)
+        }
+        Policy::Remove { name } => client.change(Change::RemovePolicy { name }).map(drop),
+        Policy::Eval { policy, request } => eval(&policy, &request),
+    }
+}
+
+pub fn eval(policy: &Path, request: &Path) -> Result<()> {
+    let loaded = xacml::Policy::parse(&input::text(policy, None)?);
+    let loaded = loaded.map_err(|cause| {
+        Kind::Invalid.because(format_args!("{} is refused: {cause}", policy.display()))
+    })?;
+    // XACML answers a malformed request with a decision.
+    let (decision, remarks) = match xacml::Request::parse(&input::text(request, None)?) {
+        Err(cause) => {
+            (xacml::Decision::Indeterminate, vec![format!("{}: {cause}", request.display())])
+        }
+        Ok(request) => {
+            let outcome = loaded.evaluate(&request.at(jiff::Timestamp::now()));
+            let obligations = outcome
+                .obligations
+                .iter()
+                .map(|obligation| format!("with the obligation {}", obligation.id));
+            (
+                outcome.decision,
+                outcome.cause().map(Into::into).into_iter().chain(obligations).collect(),
+            )
+        }
+    };
+    output::lines([decision.to_string()]);
+    remarks.iter().for_each(|remark| output::note(remark));
+    Ok(())
+}

@@ -1,0 +1,147 @@
+//! PUT, MKCOL, DELETE, COPY, MOVE, LOCK and UNLOCK.
+
+use axum::response::Response;
+use bytes::Bytes;
+use futures_util::TryStreamExt;
+use http::StatusCode;
+
+use super::{
+    Request, With, empty,
+    headers::{self, Depth},
+    respond_xml, url, xml,
+};
+use crate::{
+    backend::{Done, Edit, Flow, Transfer, Write},
+    error::{Kind, Result},
+};
+
+fn done(done: &Done) -> Response {
+    let response = empty(if done.created { StatusCode::CREATED } else { StatusCode::NO_CONTENT });
+    match done.etag {
+        Some(etag) => response.with("etag", format!("\"{etag}\"")),
+        None => response,
+    }
+}
+
+async fn edit(request: &Request<'_>, edit: Edit) -> Result<Done> {
+    request.files.edit(request.subject, &request.path, request.conditions().await?, edit).await
+}
+
+pub async fn put(request: &Request<'_>, body: Flow<Bytes>) -> Result<Response> {
+    // The part would be stored as the whole file, in place of the real contents.
+    if request.header("content-range").is_some() {
+        return Err(
+            Kind::Invalid.because("a PUT replaces the whole file: send it without Content-Range")
+        );
+    }
+    if request.head.uri.path().ends_with('/') {
+        return Err(Kind::Unsuitable
+            .because("a file's URL does not end in a slash: make a folder with MKCOL"));
+    }
+    // macOS sends its uploads in chunks, and announces their length in a field of its own.
+    let length = request.header("content-length").or(request.header("x-expected-entity-length"));
+    let length = length
+        .map(str::parse)
+        .transpose()
+        .map_err(|_| Kind::Invalid.because("the announced length is no number"))?;
+    let modified =
+        request.header("x-oc-mtime").and_then(|value| value.split('.').next()?.parse().ok());
+    let write = Write { conditions: request.conditions().await?, length, modified };
+    let response = done(&request.files.write(request.subject, &request.path, write, body).await?);
+    Ok(if modified.is_some() { response.with("x-oc-mtime", "accepted") } else { response })
+}
+
+pub async fn make_folder(request: &Request<'_>, body: Flow<Bytes>) -> Result<Response> {
+    if body.try_any(|chunk| std::future::ready(!chunk.is_empty())).await? {
+        return Err(Kind::UnsupportedBody.because("MKCOL takes no body"));
+    }
+    Ok(done(&edit(request, Edit::MakeFolder).await?))
+}
+
+/// A client that limits the depth must not find the whole folder gone.
+async fn refuse_shallow(request: &Request<'_>) -> Result<()> {
+    let shallow = headers::depth(request)?.is_some_and(|depth| depth != Depth::Infinity);
+    if shallow && request.files.stat(request.subject, &request.path).await?.meta.is_folder() {
+        return Err(Kind::Invalid
+            .because(format_args!("{} on a folder needs Depth: infinity", request.head.method)));
+    }
+    Ok(())
+}
+
+pub async fn delete(request: &Request<'_>) -> Result<Response> {
+    refuse_shallow(request).await?;
+    Ok(done(&edit(request, Edit::Delete { unchanged: None }).await?))
+}
+
+pub async fn transfer(request: &Request<'_>, moving: bool) -> Result<Response> {
+    let target = request
+        .header("destination")
+        .ok_or_else(|| Kind::Invalid.because("the Destination field is missing"))?;
+    let target = url::resolve(target, request.host())?;
+    let overwrite = match request.header("overwrite") {
+        None | Some("T" | "t") => true,
+        Some("F" | "f") => false,
+        Some(_) => return Err(Kind::Invalid.because("Overwrite must be T or F")),
+    };
+    let deep = match headers::depth(request)? {
+        _ if moving => refuse_shallow(request).await.map(|()| true)?,
+        Some(Depth::One) => return Err(Kind::Invalid.because("COPY takes Depth 0 or infinity")),
+        depth => depth != Some(Depth::Zero),
+    };
+    let transfer = Transfer { moving, deep, overwrite, conditions: request.conditions().await? };
+    Ok(done(&request.files.transfer(request.subject, &request.path, &target, transfer).await?))
+}
+
+pub async fn lock(request: &Request<'_>, body: Flow<Bytes>) -> Result<Response> {
+    let seconds = headers::lock_seconds(request);
+    let asked = match xml::read(body).await? {
+        Some(text) => parse_lock(&text, headers::depth(request)?, seconds)?,
+        None if request.header("if").is_some() => Edit::Refresh { seconds },
+        None => {
+            return Err(Kind::Invalid
+                .because("LOCK needs a lockinfo body, or an If field to refresh a lock"));
+        }
+    };
+    let is_new = matches!(asked, Edit::Lock { .. });
+    let Done { created, lock, .. } = edit(request, asked).await?;
+    let lock =
+        lock.ok_or_else(|| Kind::Unavailable.because("the owner answered without a lock"))?;
+    let mut out = [xml::PROLOG, "<D:prop xmlns:D=\"DAV:\"><D:lockdiscovery>"].concat();
+    xml::push_lock(&mut out, &lock);
+    let response = respond_xml(
+        if created { StatusCode::CREATED } else { StatusCode::OK },
+        out + "</D:lockdiscovery></D:prop>\n",
+    );
+    Ok(if is_new { response.with("lock-token", format!("<{}>", lock.token)) } else { response })
+}
+
+fn parse_lock(text: &str, depth: Option<Depth>, seconds: u32) -> Result<Edit> {
+    let document = xml::parse(text)?;
+    let root = xml::root(&document, "lockinfo")?;
+    let has =
+        |part, choice| xml::child(root, part).and_then(|part| xml::child(part, choice)).is_some();
+    let shared = has("lockscope", "shared");
+    if !has("locktype", "write")
+        || shared == has("lockscope", "exclusive")
+        || depth == Some(Depth::One)
+    {
+        return Err(Kind::Invalid
+            .because("a lock is for writing, shared or exclusive, with Depth 0 or infinity"));
+    }
+    let owner = xml::child(root, "owner")
+        .map(|owner| xml::detach(owner, &mut { xml::BUDGET }))
+        .transpose()?;
+    Ok(Edit::Lock {
+        shared,
+        deep: depth != Some(Depth::Zero),
+        owner: owner.unwrap_or_default(),
+        seconds,
+    })
+}
+
+pub async fn unlock(request: &Request<'_>) -> Result<Response> {
+    let token = request
+        .header("lock-token")
+        .ok_or_else(|| Kind::Invalid.because("the Lock-Token field is missing"))?;
+    Ok(done(&edit(request, Edit::Unlock { token: token.trim_matches(['<', '>']).into() }).await?))
+}

@@ -1,0 +1,156 @@
+//! GET and HEAD.
+
+use std::ops::Range;
+
+use axum::{body::Body, response::Response};
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use http::{Method, StatusCode};
+
+use super::{
+    Request, With, empty,
+    headers::{self, http_date},
+    respond, url, xml,
+};
+use crate::{
+    backend::{ByteRange, Conditions, Content, Meta, Opened, Read, Tags, flow_of},
+    error::Result,
+};
+
+pub fn content_type(name: &str) -> &'static str {
+    let known = name
+        .rsplit_once('.')
+        .and_then(|(_, extension)| mime_guess::from_ext(extension).first_raw());
+    known.unwrap_or("application/octet-stream")
+}
+
+pub async fn get(request: &Request<'_>) -> Result<Response> {
+    let (files, subject, path) = (request.files, request.subject, &request.path);
+    let mut read = Read {
+        conditions: request.conditions().await?,
+        range: None,
+        if_range: headers::if_range(request),
+    };
+    if request.head.method == Method::HEAD {
+        let entry = files.stat(subject, path).await?;
+        let opened =
+            Opened { meta: entry.meta, content: read.select(path, &entry.meta, &entry.locks)? };
+        return Ok(describe(request, &opened, Body::empty()));
+    }
+    let ranges = headers::ranges(request.header("range"));
+    // With several ranges, a first read of one byte settles the conditions and names the version.
+    read.range =
+        if ranges.len() > 1 { Some(ByteRange::From(0, Some(0))) } else { ranges.first().copied() };
+    match files.read(subject, path, read).await {
+        Ok((Opened { content: Content::Folder, .. }, _)) => index(request).await,
+        Ok((Opened { content: Content::Part(_), meta }, _)) if ranges.len() > 1 => {
+            Ok(multipart(request, meta, &ranges))
+        }
+        Ok((opened, bytes)) => Ok(describe(request, &opened, Body::from_stream(bytes))),
+        // Looking into a folder takes only `l`.
+        Err(error) if error.kind == crate::error::Kind::Denied => {
+            match files.stat(subject, path).await {
+                Ok(entry) if entry.meta.is_folder() => index(request).await,
+                _ => Err(error),
+            }
+        }
+        Err(error) => Err(error),
+    }
+}
+
+fn content_range(range: &Range<u64>, size: u64) -> String {
+    format!("bytes {}-{}/{size}", range.start, range.end.saturating_sub(1))
+}
+
+fn describe(request: &Request<'_>, opened: &Opened, body: Body) -> Response {
+    let (meta, range) = (&opened.meta, opened.range());
+    let file = |status| {
+        let response = respond(status, body).with("content-length", range.end - range.start);
+        response.with("content-type", content_type(request.path.name().unwrap_or_default()))
+    };
+    let response = match opened.content {
+        Content::Whole => file(StatusCode::OK),
+        Content::Part(_) => file(StatusCode::PARTIAL_CONTENT)
+            .with("content-range", content_range(&range, meta.size)),
+        Content::NotModified => empty(StatusCode::NOT_MODIFIED),
+        Content::Unsatisfiable => empty(StatusCode::RANGE_NOT_SATISFIABLE)
+            .with("content-range", format!("bytes */{}", meta.size)),
+        Content::Folder => empty(StatusCode::OK).with("content-type", HTML),
+    };
+    let response = match meta.etag {
+        Some(etag) => response.with("etag", format!("\"{etag}\"")),
+        None => response,
+    };
+    confine(response.with("last-modified", http_date(meta.modified)).with("accept-ranges", "bytes"))
+}
+
+/// A member's file must not run as a page of this peer, with the visitor's sign-in.
+fn confine(response: Response) -> Response {
+    let response = response
+        .with("x-content-type-options", "nosniff")
+        .with("content-security-policy", "sandbox");
+    response.with("cache-control", "private, no-cache")
+}
+
+/// Each part is read on the condition that the file is still the version described by `meta`.
+fn multipart(request: &Request<'_>, meta: Meta, ranges: &[ByteRange]) -> Response {
+    let mut ranges: Vec<_> = ranges.iter().filter_map(|range| range.within(meta.size)).collect();
+    if ranges.is_empty() {
+        return describe(request, &Opened { meta, content: Content::Unsatisfiable }, Body::empty());
+    }
+    // Overlapping ranges must not make a small request into many copies of the file.
+    if ranges.iter().fold(0, |sum: u64, range| sum.saturating_add(range.end - range.start))
+        > meta.size
+    {
+        ranges.splice(.., std::iter::once(0..meta.size));
+    }
+    let (files, subject, path) =
+        (request.files.clone(), request.subject.clone(), request.path.clone());
+    let (boundary, kind) = (voms::Serial::random(), content_type(path.name().unwrap_or_default()));
+    let parts = stream::iter(ranges).then(move |range| {
+        let (files, subject, path) = (files.clone(), subject.clone(), path.clone());
+        async move {
+            let matches = Some(Tags::These(meta.etag.iter().map(ToString::to_string).collect()));
+            let conditions = Conditions { matches, ..Conditions::default() };
+            let read = Read {
+                conditions,
+                range: Some(ByteRange::From(range.start, Some(range.end - 1))),
+                if_range: None,
+            };
+            let (_, bytes) = files.read(&subject, &path, read).await?;
+            let range = content_range(&range, meta.size);
+            let head = format!(
+                "\r\n--{boundary}\r\nContent-Type: {kind}\r\nContent-Range: {range}\r\n\r\n"
+            );
+            Result::<_>::Ok(flow_of([Bytes::from(head)]).chain(bytes))
+        }
+    });
+    let body = parts.try_flatten().chain(flow_of([format!("\r\n--{boundary}--\r\n").into()]));
+    let mut response =
+        describe(request, &Opened { meta, content: Content::Whole }, Body::from_stream(body));
+    *response.status_mut() = StatusCode::PARTIAL_CONTENT;
+    response.headers_mut().remove("content-length");
+    response.with("content-type", format!("multipart/byteranges; boundary={boundary}"))
+}
+
+const HTML: &str = "text/html; charset=utf-8";
+
+/// A plain page of links, for someone who opens a folder's URL in a browser.
+async fn index(request: &Request<'_>) -> Result<Response> {
+    let (_, batches) = request.files.list(request.subject, &request.path).await?;
+    let (title, folder) = (xml::escape(request.path.as_str()), url::encode(&request.path));
+    let start = format!(
+        "<!DOCTYPE html>\n<meta name=\"color-scheme\" content=\"light dark\"><title>{title}</title><h1>{title}</h1>\n<ul>\n"
+    );
+    let items = batches.map_ok(move |batch| {
+        batch.iter().fold(String::new(), |mut out, entry| {
+            let slash = if entry.meta.is_folder() { "/" } else { "" };
+            out.extend(["<li><a href=\"", &folder, "/"]);
+            url::push_name(&mut out, &entry.name);
+            out.extend([slash, "\">", &xml::escape(&entry.name), slash, "</a>\n"]);
+            out
+        })
+    });
+    let body = flow_of([start]).chain(items).chain(flow_of(["</ul>\n".into()]));
+    Ok(confine(respond(StatusCode::OK, Body::from_stream(body)).with("content-type", HTML)))
+}

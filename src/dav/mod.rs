@@ -1,0 +1,141 @@
+//! The WebDAV front (RFC 4918, classes 1 and 2): HTTP in, one call to [`Files`], HTTP out.
+
+mod change;
+mod get;
+mod headers;
+mod if_header;
+mod propfind;
+mod proppatch;
+mod url;
+mod xml;
+
+use std::sync::Arc;
+
+use axum::{body::Body, response::Response};
+use bytes::Bytes;
+use http::{HeaderValue, StatusCode, header, request::Parts};
+use voms::VoPath;
+
+use crate::{
+    backend::{Conditions, Flow},
+    error::{Error, Kind, Result},
+    files::Files,
+    pep::Subject,
+};
+
+const ALLOW: &str =
+    "OPTIONS, GET, HEAD, PUT, DELETE, MKCOL, COPY, MOVE, PROPFIND, PROPPATCH, LOCK, UNLOCK";
+
+struct Request<'a> {
+    files: &'a Arc<Files>,
+    subject: &'a Arc<Subject>,
+    head: &'a Parts,
+    path: VoPath,
+}
+
+/// Answers one request of a client that has signed in.
+pub async fn serve(
+    files: &Arc<Files>,
+    subject: &Arc<Subject>,
+    head: &Parts,
+    body: Flow<Bytes>,
+) -> Result<Response> {
+    // The answer is the same for every path, so it tells nothing about any.
+    if head.method == http::Method::OPTIONS {
+        let fields =
+            [("dav", "1, 2"), ("ms-author-via", "DAV"), ("allow", ALLOW), ("content-length", "0")];
+        return Ok(fields
+            .into_iter()
+            .fold(empty(StatusCode::OK), |response, (name, value)| response.with(name, value)));
+    }
+    let request = Request { files, subject, head, path: url::decode(head.uri.path())? };
+    match head.method.as_str() {
+        "GET" | "HEAD" => get::get(&request).await,
+        "PROPFIND" => propfind::propfind(&request, body).await,
+        "PROPPATCH" => proppatch::proppatch(&request, body).await,
+        "PUT" => change::put(&request, body).await,
+        "MKCOL" => change::make_folder(&request, body).await,
+        "DELETE" => change::delete(&request).await,
+        "COPY" => change::transfer(&request, false).await,
+        "MOVE" => change::transfer(&request, true).await,
+        "LOCK" => change::lock(&request, body).await,
+        "UNLOCK" => change::unlock(&request).await,
+        method => {
+            Err(Kind::Unsuitable.because(format_args!("the method {method} is not supported")))
+        }
+    }
+}
+
+/// Adds to `response` the status and the fields that go with `error`, and the error itself for the logs.
+pub fn describe_error(error: &Error, mut response: Response) -> Response {
+    *response.status_mut() = error.kind.status();
+    response.extensions_mut().insert(error.clone());
+    match error.kind {
+        Kind::Unauthenticated => {
+            response.with("www-authenticate", "Basic realm=\"VOFS\", charset=\"UTF-8\"")
+        }
+        Kind::Unavailable | Kind::Throttled => response.with("retry-after", "5"),
+        Kind::Unsuitable => response.with("allow", ALLOW),
+        _ => response,
+    }
+    .with("x-content-type-options", "nosniff")
+}
+
+/// `error` as one line of text.
+pub fn error_response(error: &Error) -> Response {
+    describe_error(
+        error,
+        Response::new(format!("{error}\n").into())
+            .with("content-type", "text/plain; charset=utf-8"),
+    )
+}
+
+impl Request<'_> {
+    fn header(&self, name: &str) -> Option<&str> {
+        self.head
+            .headers
+            .get(name)
+            .map(|value| str::from_utf8(value.as_bytes()).unwrap_or("\u{fffd}").trim())
+    }
+
+    /// The host by which the client knows this peer.
+    fn host(&self) -> Option<&str> {
+        self.head
+            .uri
+            .authority()
+            .map(|authority| authority.as_str())
+            .or_else(|| self.header(header::HOST.as_str()))
+    }
+
+    async fn conditions(&self) -> Result<Conditions> {
+        if_header::add_to(headers::conditions(self), self).await
+    }
+}
+
+fn empty(status: StatusCode) -> Response {
+    respond(status, Body::empty())
+}
+
+fn respond(status: StatusCode, body: impl Into<Body>) -> Response {
+    let mut response = Response::new(body.into());
+    *response.status_mut() = status;
+    response
+}
+
+fn respond_xml(status: StatusCode, body: impl Into<Body>) -> Response {
+    respond(status, body).with("content-type", "application/xml; charset=utf-8")
+}
+
+trait With {
+    /// Sets a field, unless `value` cannot be one.
+    fn with(self, name: &'static str, value: impl TryInto<HeaderValue>) -> Self;
+}
+
+impl With for Response {
+    fn with(mut self, name: &'static str, value: impl TryInto<HeaderValue>) -> Self {
+        if let Ok(value) = value.try_into() {
+            self.headers_mut().insert(name, value);
+        }
+        self
+    }
+}

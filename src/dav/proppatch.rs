@@ -1,0 +1,87 @@
+//! PROPPATCH: all of it, or none.
+
+use axum::response::Response;
+use bytes::Bytes;
+use http::StatusCode;
+
+use super::{
+    Request,
+    headers::parse_date,
+    propfind::Live,
+    respond_xml, url,
+    xml::{self, DAV},
+};
+use crate::{
+    backend::{Edit, Flow, Patch, PropertyName},
+    error::{Kind, Result},
+};
+
+/// Each property that was named, with the status that refuses it, if one does.
+type Verdicts = Vec<(PropertyName, Option<&'static str>)>;
+
+pub async fn proppatch(request: &Request<'_>, body: Flow<Bytes>) -> Result<Response> {
+    let text =
+        xml::read(body).await?.ok_or_else(|| Kind::Invalid.because("PROPPATCH needs a body"))?;
+    let (patch, verdicts) = parse(&text)?;
+    let refused = verdicts.iter().any(|(_, refusal)| refusal.is_some());
+    // An empty patch still finds out whether the file exists and may be changed.
+    let patch = if refused { Patch::default() } else { patch };
+    request
+        .files
+        .edit(request.subject, &request.path, request.conditions().await?, Edit::Patch(patch))
+        .await?;
+
+    let href = url::as_requested(request.head.uri.path());
+    let slash = if request.head.uri.path().ends_with('/') { "/" } else { "" };
+    let mut out =
+        [xml::PROLOG, xml::MULTISTATUS, "<D:response><D:href>", &href, slash, "</D:href>"].concat();
+    for (name, refusal) in verdicts {
+        let mut property = String::new();
+        xml::push_name(&mut property, &name);
+        xml::push_propstat(
+            &mut out,
+            &property,
+            refusal.unwrap_or(if refused { "424 Failed Dependency" } else { "200 OK" }),
+        );
+    }
+    Ok(respond_xml(StatusCode::MULTI_STATUS, out + "</D:response>\n" + xml::MULTISTATUS_END))
+}
+
+fn parse(text: &str) -> Result<(Patch, Verdicts)> {
+    let document = xml::parse(text)?;
+    let is_step = |node: &roxmltree::Node<'_, '_>| {
+        node.has_tag_name((DAV, "set")) || node.has_tag_name((DAV, "remove"))
+    };
+    let steps = xml::root(&document, "propertyupdate")?.children().filter(is_step);
+    let lists =
+        steps.flat_map(|step| step.children()).filter(|node| node.has_tag_name((DAV, "prop")));
+    let (mut patch, mut verdicts, mut budget) = (Patch::default(), Verdicts::new(), xml::BUDGET);
+    for (name, node) in xml::names(lists.flat_map(|list| list.children()))? {
+        let sets = node.ancestors().nth(2).is_some_and(|step| step.has_tag_name((DAV, "set")));
+        let value = node.text().unwrap_or_default().trim();
+        let refusal = match Live::named(&name) {
+            None | Some(Live::DisplayName) => {
+                patch.properties.push((
+                    name.clone(),
+                    sets.then(|| xml::detach(node, &mut budget)).transpose()?,
+                ));
+                None
+            }
+            Some(Live::Executable) if sets => {
+                patch.executable =
+                    ["F", "T"].iter().position(|known| *known == value).map(|at| at == 1);
+                patch.executable.is_none().then_some("409 Conflict")
+            }
+            Some(Live::WindowsModified) if sets => {
+                patch.modified = parse_date(value);
+                patch.modified.is_none().then_some("409 Conflict")
+            }
+            Some(_) => Some("403 Forbidden"),
+        };
+        verdicts.push((name, refusal));
+    }
+    if verdicts.is_empty() {
+        return Err(Kind::Invalid.because("the propertyupdate names no property"));
+    }
+    Ok((patch, verdicts))
+}

@@ -1,0 +1,160 @@
+//! The shared tree as a front sees it: resolves a path, passes the PEP, and picks the backend.
+//!
+//! A path in one exposure goes straight to its backend. The rest of this module is for folders
+//! that several exposures make up.
+
+mod last_known;
+mod listing;
+mod route;
+mod transfer;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use last_known::LastKnown;
+use route::Route;
+use voms::{PeerId, VoPath};
+
+use crate::{
+    backend::{
+        Backend, Conditions, Content, Done, Edit, Entry, Flow, Opened, Read, Write, flow_of, needs,
+    },
+    error::{Error, Kind, Result},
+    gossip::Replica,
+    namespace::{Below, ExposureId, View},
+    pep::{Pep, Permit, Subject},
+};
+
+pub struct Files {
+    me: PeerId,
+    replica: Arc<Replica>,
+    pep: Arc<Pep>,
+    local: Arc<dyn Backend>,
+    remote: Arc<dyn Backend>,
+    last_known: LastKnown,
+}
+
+impl Files {
+    pub fn new(
+        me: PeerId,
+        replica: Arc<Replica>,
+        pep: Arc<Pep>,
+        local: Arc<dyn Backend>,
+        remote: Arc<dyn Backend>,
+    ) -> Self {
+        Self { me, replica, pep, local, remote, last_known: LastKnown::new() }
+    }
+
+    /// Looks at the tree as it is now.
+    pub fn view<T>(&self, look: impl FnOnce(&View<'_>) -> T) -> T {
+        let snapshot = self.pep.snapshot();
+        look(&View {
+            tree: &self.replica.tree(),
+            state: &snapshot.state,
+            judge: &self.pep.judge(&snapshot),
+        })
+    }
+
+    /// The permit for a call from another peer. The owner resolves the path for itself, and serves
+    /// it only if `exposure` is one of its layers here too.
+    pub fn own_permit(
+        &self,
+        subject: &Arc<Subject>,
+        exposure: &ExposureId,
+        path: &VoPath,
+    ) -> Result<Permit> {
+        let is_own = |permit: &Permit| {
+            let found = &permit.layer().exposure;
+            found.peer == self.me && found.id() == *exposure
+        };
+        self.route(subject, path)?
+            .permits
+            .into_iter()
+            .find(is_own)
+            .ok_or_else(|| Error::not_found(path))
+    }
+
+    fn backend(&self, permit: &Permit) -> &dyn Backend {
+        if permit.layer().exposure.peer == self.me { &*self.local } else { &*self.remote }
+    }
+
+    pub async fn stat(&self, subject: &Arc<Subject>, path: &VoPath) -> Result<Entry> {
+        let route = self.route(subject, path)?;
+        let found = self.find(&route, needs::STAT).await.map(|(_, entry)| entry);
+        match found {
+            Ok(entry) if entry.meta.is_folder() || route.below != Below::Exposures => Ok(entry),
+            Err(error) if error.kind == Kind::Unauthenticated => Err(error),
+            _ if route.leads_down() => Ok(route.placeholder()),
+            Err(error) if error.kind == Kind::Unavailable => self.stand_in(&route).ok_or(error),
+            found => found,
+        }
+    }
+
+    pub async fn read(
+        &self,
+        subject: &Arc<Subject>,
+        path: &VoPath,
+        request: Read,
+    ) -> Result<(Opened, Flow<Bytes>)> {
+        let route = self.route(subject, path)?;
+        if self.is_junction(&route).await {
+            return Ok((
+                Opened { meta: route.placeholder().meta, content: Content::Folder },
+                flow_of([]),
+            ));
+        }
+        let permit = self.holder(&route, needs::READ).await?;
+        self.backend(&permit).read(&permit, request).await
+    }
+
+    pub async fn write(
+        &self,
+        subject: &Arc<Subject>,
+        path: &VoPath,
+        request: Write,
+        body: Flow<Bytes>,
+    ) -> Result<Done> {
+        let route = self.route(subject, path)?;
+        if self.is_junction(&route).await {
+            return Err(Kind::Unsuitable.because(format_args!("{path} is a folder")));
+        }
+        let permit = self.target(&route, needs::WRITE, None).await?;
+        self.backend(&permit).write(&permit, request, body).await
+    }
+
+    pub async fn edit(
+        &self,
+        subject: &Arc<Subject>,
+        path: &VoPath,
+        conditions: Conditions,
+        edit: Edit,
+    ) -> Result<Done> {
+        let route = self.route(subject, path)?;
+        let permit = match (&edit, self.is_junction(&route).await) {
+            (Edit::MakeFolder, true) => {
+                return Err(Kind::Unsuitable.because(format_args!("{path} exists already")));
+            }
+            (Edit::Delete { .. }, true) => return Err(route.must_stay()),
+            (Edit::Delete { .. }, false) => return self.delete(&route, conditions, edit).await,
+            (_, true) => match self.find(&route, edit.needs()).await {
+                Ok((permit, entry)) if entry.meta.is_folder() => permit,
+                Err(error) if error.kind != Kind::NotFound => return Err(error),
+                _ => return Err(route::is_virtual(path)),
+            },
+            (_, false) if edit.may_create() => self.target(&route, edit.needs(), None).await?,
+            (_, false) => self.holder(&route, edit.needs()).await?,
+        };
+        self.backend(&permit).edit(&permit, conditions, edit).await
+    }
+
+    /// A merged folder goes at each of its owners.
+    async fn delete(&self, route: &Route, mut conditions: Conditions, edit: Edit) -> Result<Done> {
+        let parts = self.parts(route, needs::DELETE).await?;
+        parts.iter().try_for_each(|permit| permit.require_any(needs::DELETE))?;
+        for permit in parts {
+            self.backend(&permit).edit(&permit, conditions.clone(), edit.clone()).await?;
+            conditions = conditions.tokens_only();
+        }
+        Ok(Done::default())
+    }
+}

@@ -1,0 +1,183 @@
+//! MOVE and COPY anywhere in the tree.
+
+use std::sync::Arc;
+
+use futures_util::{StreamExt, TryStreamExt, future::BoxFuture, stream};
+use tokio::sync::mpsc;
+use voms::VoPath;
+
+use super::{Files, route::Route};
+use crate::{
+    backend::{Conditions, Done, Piece, Transfer, needs, relay},
+    error::{Error, Kind, Result},
+    pep::{Permit, Subject},
+};
+
+impl Files {
+    pub async fn transfer(
+        &self,
+        subject: &Arc<Subject>,
+        from: &VoPath,
+        to: &VoPath,
+        request: Transfer,
+    ) -> Result<Done> {
+        if from.starts_with(to) || (request.deep && to.starts_with(from)) {
+            return Err(Kind::Denied.because(format_args!(
+                "{from} and {to} overlap: choose a target outside the source"
+            )));
+        }
+        let (source, target) = (self.route(subject, from)?, self.route(subject, to)?);
+        let parts = self.source_parts(&source).await?;
+        if parts.is_empty() && request.moving {
+            return Err(source.must_stay());
+        }
+        let merged_target = target.permits.len() > 1
+            && self.parts(&target, needs::CREATE).await.is_ok_and(|parts| parts.len() > 1);
+        if merged_target || self.is_junction(&target).await {
+            return Err(match request.overwrite {
+                true => Kind::Denied.because(format_args!(
+                    "{to} is shared by several exposures, and cannot be replaced"
+                )),
+                false => Kind::Precondition.because(format_args!("{to} exists already")),
+            });
+        }
+        let destination =
+            self.target(&target, needs::CREATE, parts.first().filter(|_| request.moving)).await?;
+        destination.require_any(needs::CREATE)?;
+        match parts.as_slice() {
+            [only] => self.transfer_part(only, &destination, request).await,
+            _ if request.moving => self.rename_merged(&parts, &target, request).await,
+            _ => self.copy_composed(&source, &destination, request).await,
+        }
+    }
+
+    /// The layers that have the source; none if exposures lie below it.
+    async fn source_parts(&self, source: &Route) -> Result<Vec<Permit>> {
+        if self.is_junction(source).await {
+            Ok(Vec::new())
+        } else {
+            self.parts(source, needs::READ).await
+        }
+    }
+
+    async fn transfer_part(&self, from: &Permit, to: &Permit, request: Transfer) -> Result<Done> {
+        if from.layer().exposure.peer == to.layer().exposure.peer {
+            return self.backend(from).transfer(from, to, request).await;
+        }
+        relay((self.backend(from), from), (self.backend(to), to), request).await
+    }
+
+    /// Each owner renames its own part, so that no file changes hands or meets one of its name.
+    async fn rename_merged(
+        &self,
+        parts: &[Permit],
+        target: &Route,
+        mut request: Transfer,
+    ) -> Result<Done> {
+        let taken = self
+            .find(target, needs::CREATE)
+            .await
+            .err()
+            .is_none_or(|error| error.kind != Kind::NotFound);
+        let mut pairs = Vec::new();
+        for from in parts {
+            let to = self.target(target, needs::CREATE, Some(from)).await?;
+            if taken || to.layer() != from.layer() {
+                return Err(Kind::Conflict.because(format_args!(
+                    "{} has several owners, and can only take a free name beside it: copy it, then delete it",
+                    from.path()
+                )));
+            }
+            request.source_needs().iter().try_for_each(|right| from.require(*right))?;
+            pairs.push((from, to));
+        }
+        for (from, to) in pairs {
+            self.transfer_part(from, &to, request.clone()).await?;
+            request.conditions = request.conditions.tokens_only();
+        }
+        Ok(Done { created: true, ..Done::default() })
+    }
+
+    /// Copies a folder as its listing shows it, whichever owners its contents come from.
+    async fn copy_composed(&self, source: &Route, to: &Permit, request: Transfer) -> Result<Done> {
+        let own = self.stat(&source.subject, &source.path).await?;
+        request.conditions.check(&source.path, Some(&own.meta), &own.locks)?;
+        let (pieces, mut received) = mpsc::channel(4);
+        let inner = Transfer { conditions: Conditions::default(), ..request.clone() };
+        let send = async move {
+            let end = self
+                .export_tree(source, &inner, &pieces)
+                .await
+                .map(|()| Piece::End { fingerprint: 0 });
+            let _ = pieces.send(end).await;
+            drop(pieces);
+            std::future::pending().await
+        };
+        let import = self.backend(to).import(
+            to,
+            request,
+            stream::poll_fn(move |cx| received.poll_recv(cx)).boxed(),
+        );
+        tokio::select! {
+            done = import => done,
+            never = send => never,
+        }
+    }
+
+    fn export_tree<'a>(
+        &'a self,
+        route: &'a Route,
+        request: &'a Transfer,
+        out: &'a mpsc::Sender<Result<Piece>>,
+    ) -> BoxFuture<'a, Result<()>> {
+        let send = move |piece| async move {
+            out.send(Ok(piece))
+                .await
+                .map_err(|_| -> Error { Kind::Unavailable.because("the copy's target went away") })
+        };
+        Box::pin(async move {
+            let parts = self.source_parts(route).await?;
+            if let [only] = parts.as_slice() {
+                let mut pieces = self.backend(only).export(only, request.clone()).await?;
+                return forward(&route.path, &mut pieces, send).await;
+            }
+            parts.iter().try_for_each(|permit| permit.require_any(needs::READ))?;
+            let (own, mut batches) = self.list(&route.subject, &route.path).await?;
+            send(Piece::Enter(own)).await?;
+            while let Some(batch) = batches.try_next().await?.filter(|_| request.deep) {
+                for entry in batch {
+                    let child = self.route(&route.subject, &route.path.join(&entry.name)?)?;
+                    self.export_tree(&child, request, out).await?;
+                }
+            }
+            send(Piece::Leave).await
+        })
+    }
+}
+
+/// Passes on one owner's export as a part of a larger one. It must be one whole file or folder,
+/// under the name that was asked for, so that the owner cannot put anything beside it.
+async fn forward<F: Future<Output = Result<()>>>(
+    path: &VoPath,
+    pieces: &mut crate::backend::Flow<Piece>,
+    send: impl Fn(Piece) -> F,
+) -> Result<()> {
+    let mut depth = None;
+    while let Some(mut piece) = pieces.try_next().await? {
+        depth = match (&mut piece, depth) {
+            (Piece::Enter(entry), None) => {
+                entry.name = path.name().unwrap_or_default().into();
+                Some(usize::from(entry.meta.is_folder()))
+            }
+            (Piece::Enter(entry), Some(open @ 1..)) => {
+                Some(open + usize::from(entry.meta.is_folder()))
+            }
+            (Piece::Leave, Some(open @ 1..)) => Some(open - 1),
+            (Piece::Data(_), Some(open)) => Some(open),
+            (Piece::End { .. }, Some(0)) => return Ok(()),
+            _ => break,
+        };
+        send(piece).await?;
+    }
+    Err(Kind::Unavailable.because(format_args!("the owner of {path} sent an incomplete copy")))
+}

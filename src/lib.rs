@@ -1,0 +1,27 @@
+//! VOFS: a peer-to-peer file system for a virtual organization. `docs/architecture.md` is the map.
+//!
+//! The command line, the JSON API and WebDAV are the interfaces that stay stable. This library
+//! exists for the binary, its tests and its benchmarks, and promises nothing.
+
+mod audit;
+mod auth;
+mod backend;
+#[doc(hidden)]
+pub mod cli;
+mod dav;
+mod error;
+mod files;
+mod gossip;
+mod governance;
+mod local;
+mod mesh;
+#[doc(hidden)]
+pub mod namespace;
+mod peer;
+#[doc(hidden)]
+pub mod pep;
+mod platform;
+mod store;
+mod web;
+
+pub(crate) const VERSION: &str = env!("CARGO_PKG_VERSION");

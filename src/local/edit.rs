@@ -1,0 +1,197 @@
+//! The changes that carry no file contents: folders, deletion, properties and locks.
+
+use std::sync::Arc;
+
+use voms::Right;
+
+use super::{
+    At, Disk,
+    locks::{self, Reach},
+    properties,
+    spot::{Spot, meta_of_file, system_time},
+    staging,
+};
+use crate::{
+    backend::{Conditions, Done, Edit, Lock, Patch, Property},
+    error::{Kind, Result},
+    pep::Permit,
+    platform,
+};
+
+impl Disk {
+    pub(super) fn edit(
+        self: &Arc<Self>,
+        permit: &Permit,
+        conditions: &Conditions,
+        edit: Edit,
+    ) -> Result<Done> {
+        permit.require_any(edit.needs())?;
+        let _guard = self.guards.hold([self.key(permit)?]);
+        let spot =
+            if edit.may_create() { self.locate_target(permit) } else { self.locate(permit) }?;
+        match edit {
+            Edit::MakeFolder => self.make_folder(&spot, conditions, Right::Insert),
+            Edit::Delete { unchanged } => self.delete(&spot, conditions, unchanged),
+            Edit::Patch(patch) => self.patch(&spot, conditions, patch),
+            Edit::Lock { shared, deep, owner, seconds } => {
+                let (token, root, holder) =
+                    (locks::new_token(), permit.path().clone(), permit.user().clone());
+                self.lock(
+                    &spot,
+                    conditions,
+                    Lock { token, root, holder, shared, deep, owner, seconds },
+                )
+            }
+            Edit::Refresh { seconds } => self.refresh(&spot, conditions, seconds),
+            Edit::Unlock { token } => {
+                self.commit(self.locks.release(&spot, &token)?).map(|()| Done::default())
+            }
+        }
+    }
+
+    pub(super) fn make_reserved_folder(
+        &self,
+        permit: &Permit,
+        conditions: &Conditions,
+    ) -> Result<Done> {
+        let _guard = self.guards.hold([self.key(permit)?]);
+        self.make_folder(&self.locate_target(permit)?, conditions, Right::Reserve)
+    }
+
+    fn make_folder(&self, spot: &Spot, conditions: &Conditions, by: Right) -> Result<Done> {
+        let (permit, path) = (&spot.permit, spot.path());
+        permit.require(by)?;
+        if spot.metadata().is_some() {
+            return Err(Kind::Unsuitable.because(format_args!("{path} exists already")));
+        }
+        self.check_conditions(spot, conditions)?;
+        self.locks.check(spot, Reach::Name, &conditions.tokens)?;
+        spot.folder
+            .dir
+            .create_dir(&spot.name)
+            .and_then(|()| self.sync_dir(&spot.folder.dir))
+            .at(path)?;
+        self.commit(self.forget_properties(&spot.key)?)?;
+        self.record("make_folder", permit, None);
+        Ok(Done { created: true, ..Done::default() })
+    }
+
+    /// Undoes [`Disk::make_reserved_folder`], unless someone has put something in the folder.
+    pub(super) fn unmake_folder(&self, permit: &Permit) -> Result<()> {
+        let spot = self.locate(permit)?;
+        spot.folder.dir.remove_dir(&spot.name).at(permit.path())
+    }
+
+    /// Everything that must hold for `spot` to leave its folder, except the rights below it.
+    pub(super) fn check_removal(&self, spot: &Spot, conditions: &Conditions) -> Result<()> {
+        spot.permit.require(Right::Delete)?;
+        spot.existing()?;
+        if spot.permit.is_root() {
+            return Err(Kind::Denied.because(format_args!(
+                "{} is an exposure: its owner removes it with `vofs unexpose`",
+                spot.path()
+            )));
+        }
+        self.check_conditions(spot, conditions)?;
+        self.locks.check(spot, Reach::Name, &conditions.tokens)
+    }
+
+    fn delete(
+        self: &Arc<Self>,
+        spot: &Spot,
+        conditions: &Conditions,
+        unchanged: Option<u64>,
+    ) -> Result<Done> {
+        let (path, dir) = (spot.path(), &spot.folder.dir);
+        self.check_removal(spot, conditions)?;
+        let fingerprint = self.survey(spot, &[Right::Delete])?;
+        if unchanged.is_some_and(|expected| expected != fingerprint) {
+            return Err(Kind::Conflict.because(format_args!("{path} was changed meanwhile")));
+        }
+        let removed = if spot.is_folder() {
+            dir.remove_dir_all(&spot.name)
+        } else {
+            dir.remove_file(&spot.name)
+        };
+        removed.and_then(|()| self.sync_dir(dir)).at(path)?;
+        let mut batch = self.forget_properties(&spot.key)?;
+        batch.append(self.locks.forget(&spot.key, true));
+        self.commit(batch)?;
+        self.record("delete", &spot.permit, None);
+        Ok(Done::default())
+    }
+
+    fn patch(&self, spot: &Spot, conditions: &Conditions, patch: Patch) -> Result<Done> {
+        let (path, mut meta) = (spot.path(), spot.existing()?);
+        self.check_change(spot, conditions)?;
+        let mut batch = crate::store::Batch::default();
+        if !patch.properties.is_empty() {
+            let mut kept = self.properties(&spot.key)?;
+            for (name, xml) in patch.properties {
+                kept.retain(|old| old.name != name);
+                kept.extend(xml.map(|xml| Property { name, xml }));
+            }
+            properties::set(&mut batch, &spot.key, path, &kept)?;
+        }
+        let executable =
+            patch.executable.filter(|wanted| !meta.is_folder() && *wanted != meta.executable);
+        if patch.modified.is_some() || executable.is_some() {
+            let (file, _) = spot.open()?;
+            patch
+                .modified
+                .map_or(Ok(()), |time| file.set_modified(system_time(Some(time))))
+                .at(path)?;
+            executable.map_or(Ok(()), |wanted| platform::set_executable(&file, wanted)).at(path)?;
+            meta = self.sync_file(&file).and_then(|()| meta_of_file(&file)).at(path)?;
+        }
+        batch.append(self.note_upload(spot, &meta));
+        self.commit(batch)?;
+        self.record("set_properties", &spot.permit, None);
+        Ok(Done { etag: meta.etag, ..Done::default() })
+    }
+
+    fn lock(self: &Arc<Self>, spot: &Spot, conditions: &Conditions, lock: Lock) -> Result<Done> {
+        let path = spot.path();
+        if spot.metadata().is_some() {
+            self.require_or_uploading(spot, Right::Write)?;
+            self.check_conditions(spot, conditions)?;
+            if lock.deep && !spot.permit.is_uniform() {
+                self.survey(spot, &[Right::Write])?;
+            }
+        } else {
+            self.check_change(spot, conditions)?;
+        }
+        self.locks.admit(&spot.key, &lock)?;
+        let (meta, mut batch) = match spot.meta() {
+            Some(meta) => (meta, Default::default()),
+            None => {
+                let file = staging::create(&spot.folder.dir, &spot.name).at(path)?;
+                self.sync_file(&file).and_then(|()| self.sync_dir(&spot.folder.dir)).at(path)?;
+                self.record("write", &spot.permit, None);
+                (meta_of_file(&file).at(path)?, self.forget_properties(&spot.key)?)
+            }
+        };
+        let (lock, row) = self.locks.insert(&spot.key, lock);
+        batch.append(row);
+        batch.append(self.note_upload(spot, &meta));
+        self.commit(batch)?;
+        Ok(Done { created: spot.metadata().is_none(), etag: meta.etag, lock: Some(lock) })
+    }
+
+    fn refresh(&self, spot: &Spot, conditions: &Conditions, seconds: u32) -> Result<Done> {
+        let meta = spot.existing()?;
+        self.require_or_uploading(spot, Right::Write)?;
+        self.check_conditions(spot, conditions)?;
+        let refreshed =
+            self.locks.refresh(&spot.key, spot.permit.user(), &conditions.tokens, seconds);
+        let (lock, mut batch) = refreshed.ok_or_else(|| {
+            Kind::Precondition.because(format_args!(
+                "you hold no such lock on {}; it may have expired",
+                spot.path()
+            ))
+        })?;
+        batch.append(self.note_upload(spot, &meta));
+        self.commit(batch)?;
+        Ok(Done { lock: Some(lock), ..Done::default() })
+    }
+}

@@ -1,0 +1,209 @@
+//! The target's side of a move or copy: the pieces are built up out of sight, and take the
+//! target's name only when all of them are on the disk.
+//!
+//! The pieces may come from another peer, so nothing about their order or names is trusted.
+
+use std::{fs::File, io::Write, sync::Arc};
+
+use futures_util::TryStreamExt;
+use voms::Right;
+
+use super::{
+    At, Disk, properties,
+    spot::{Folder, Key, system_time},
+    staging::{self, Draft, Temporary},
+    write::{feed, inherit},
+};
+use crate::{
+    backend::{Done, Entry, Flow, Meta, Piece, Transfer},
+    error::{Error, Kind, Result, blocking},
+    pep::Permit,
+    platform,
+    store::Batch,
+};
+
+/// The properties of a whole tree wait in memory until it is in place.
+const MAX_PROPERTY_BYTES: usize = 64 << 20;
+
+enum Staged {
+    File(Draft),
+    Tree(Temporary),
+}
+
+/// A folder or file that has been entered and is not complete yet.
+struct Open<T> {
+    handle: T,
+    permit: Permit,
+    key: Key,
+    meta: Meta,
+}
+
+struct Import {
+    disk: Arc<Disk>,
+    permit: Permit,
+    request: Transfer,
+    folders: Vec<Open<Arc<Folder>>>,
+    /// The file that is arriving, and how many of its bytes are still to come.
+    file: Option<(Open<File>, u64)>,
+    properties: Batch,
+    property_bytes: usize,
+    complete: bool,
+    /// Last, so that it is cleared away after the handles into it are closed.
+    staged: Staged,
+}
+
+fn malformed() -> Error {
+    Kind::Invalid.because("the copy arrived incomplete or out of order, and was discarded")
+}
+
+pub async fn import(
+    disk: Arc<Disk>,
+    permit: Permit,
+    request: Transfer,
+    mut pieces: Flow<Piece>,
+) -> Result<Done> {
+    let Some(Piece::Enter(top)) = pieces.try_next().await? else {
+        return Err(malformed());
+    };
+    let import = blocking(move || Import::begin(disk, permit, request, top)).await?;
+    let weight = |piece: &Piece| match piece {
+        Piece::Data(bytes) => bytes.len(),
+        // Each costs a sync, so a batch of them should be short.
+        Piece::Enter(entry) => entry.weight() + (8 << 10),
+        Piece::Leave | Piece::End { .. } => 0,
+    };
+    let (mut import, rest) = feed(import, pieces, weight, Import::take).await?;
+    blocking(move || import.take(rest).and_then(|()| import.finish())).await
+}
+
+impl Import {
+    fn begin(disk: Arc<Disk>, permit: Permit, request: Transfer, top: Entry) -> Result<Self> {
+        let (path, meta) = (permit.path(), top.meta);
+        let spot = disk.target(&permit, &request, meta.is_folder())?;
+        let (mut folders, mut file) = (Vec::new(), None);
+        let staged = if meta.is_folder() {
+            let temporary = disk.journal.temporary(&spot.folder, None).at(path)?;
+            let handle = make_folder(&spot.folder, &temporary.name).at(path)?;
+            folders.push(Open { handle, permit: permit.clone(), key: spot.key.clone(), meta });
+            Staged::Tree(temporary)
+        } else {
+            let draft = disk.draft_for(&spot)?;
+            let handle = draft.file.try_clone().at(path)?;
+            file = Some((
+                Open { handle, permit: permit.clone(), key: spot.key.clone(), meta },
+                meta.size,
+            ));
+            Staged::File(draft)
+        };
+        let mut properties = Batch::default();
+        if !top.properties.is_empty() {
+            properties::set(&mut properties, &spot.key, path, &top.properties)?;
+        }
+        Ok(Self {
+            disk,
+            permit,
+            request,
+            folders,
+            file,
+            properties,
+            property_bytes: 0,
+            complete: false,
+            staged,
+        })
+    }
+
+    fn take(&mut self, pieces: Vec<Piece>) -> Result<()> {
+        for piece in pieces {
+            if !matches!(piece, Piece::Data(_)) {
+                self.close_file()?;
+            }
+            match piece {
+                Piece::Enter(entry) => self.enter(&entry)?,
+                Piece::Data(bytes) => {
+                    let (file, left) = self.file.as_mut().ok_or_else(malformed)?;
+                    *left = left.checked_sub(bytes.len() as u64).ok_or_else(malformed)?;
+                    file.handle.write_all(&bytes).at(file.permit.path())?;
+                }
+                Piece::Leave => {
+                    let folder = self.folders.pop().ok_or_else(malformed)?;
+                    self.disk.sync_dir(&folder.handle.dir).at(folder.permit.path())?;
+                }
+                Piece::End { .. } if self.folders.is_empty() => self.complete = true,
+                Piece::End { .. } => return Err(malformed()),
+            }
+        }
+        Ok(())
+    }
+
+    fn enter(&mut self, entry: &Entry) -> Result<()> {
+        let parent = self.folders.last().ok_or_else(malformed)?;
+        let (permit, key, meta) =
+            (parent.permit.child(&entry.name)?, parent.key.join(&entry.name), entry.meta);
+        permit.require(Right::Insert)?;
+        let name = platform::disk_name(&entry.name).filter(|_| !staging::is_temporary(&entry.name));
+        let name = name.ok_or_else(|| {
+            Kind::Invalid.because(format_args!("{} cannot be stored there", permit.path()))
+        })?;
+        if !entry.properties.is_empty() {
+            self.property_bytes += key.as_str().len() + entry.weight();
+            if self.property_bytes > MAX_PROPERTY_BYTES {
+                return Err(Kind::Full
+                    .because("the folder has too many properties for one copy: copy it in parts"));
+            }
+            properties::set(&mut self.properties, &key, permit.path(), &entry.properties)?;
+        }
+        if meta.is_folder() {
+            let handle = make_folder(&parent.handle, &name).at(permit.path())?;
+            self.folders.push(Open { handle, permit, key, meta });
+        } else {
+            let handle = staging::create(&parent.handle.dir, &name).at(permit.path())?;
+            self.file = Some((Open { handle, permit, key, meta }, meta.size));
+        }
+        Ok(())
+    }
+
+    fn close_file(&mut self) -> Result<()> {
+        match self.file.take() {
+            None => Ok(()),
+            Some((Open { handle, permit, meta, .. }, 0)) => {
+                let modified = system_time(self.request.moving.then_some(meta.modified));
+                let marked =
+                    if meta.executable { platform::set_executable(&handle, true) } else { Ok(()) };
+                marked
+                    .and_then(|()| handle.set_modified(modified))
+                    .and_then(|()| self.disk.sync_file(&handle))
+                    .at(permit.path())
+            }
+            Some(_) => Err(malformed()),
+        }
+    }
+
+    fn finish(mut self) -> Result<Done> {
+        if !self.complete {
+            return Err(malformed());
+        }
+        let (disk, path) = (&self.disk, self.permit.path());
+        let _guard = disk.guards.hold([disk.key(&self.permit)?]);
+        let spot =
+            disk.target(&self.permit, &self.request, matches!(self.staged, Staged::Tree(_)))?;
+        let mut batch = disk.forget_properties(&spot.key)?;
+        match &mut self.staged {
+            Staged::File(draft) => {
+                inherit(draft, &spot).map(|()| disk.journal.install(draft, &spot))?
+            }
+            Staged::Tree(tree) => disk.journal.rename(&tree.folder.dir, &tree.name, true, &spot),
+        }
+        .and_then(|()| disk.sync_dir(&spot.folder.dir))
+        .at(path)?;
+        batch.append(self.properties);
+        batch.append(disk.locks.forget(&spot.key, false));
+        disk.commit(batch)?;
+        disk.record("copy", &self.permit, None);
+        Ok(Done { created: spot.metadata().is_none(), ..Done::default() })
+    }
+}
+
+fn make_folder(parent: &Folder, name: &std::ffi::OsStr) -> std::io::Result<Arc<Folder>> {
+    parent.dir.create_dir(name)?;
+    parent.open(name)
+}

@@ -1,0 +1,270 @@
+//! The backend for this peer's own exposures. The owner decides: every right, precondition and
+//! lock is checked here at the moment of the change, whatever the entry peer found.
+
+mod edit;
+mod guards;
+mod import;
+mod locks;
+mod names;
+mod properties;
+mod read;
+mod roots;
+mod spot;
+mod staging;
+mod transfer;
+mod uploads;
+mod walk;
+mod write;
+
+use std::{io, path::Path, sync::Arc};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use cap_fs_ext::MetadataExt;
+use futures_util::StreamExt;
+pub use roots::{Root, Roots};
+use serde::{Deserialize, Serialize};
+use voms::{UserName, VoPath};
+
+use crate::{
+    audit::{Audit, Event},
+    backend::{
+        Backend, Conditions, Done, Edit, Entry, Flow, Opened, Piece, Read, Transfer, Write, needs,
+        relay, while_permitted,
+    },
+    error::{Error, Kind, Result, blocking},
+    pep::Permit,
+    platform,
+    store::{Batch, Store},
+};
+
+/// When a write is acknowledged.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum Durability {
+    /// Once its data and its directory entry are on the disk
+    #[default]
+    Strict,
+    /// Once the system has it; a power cut can then lose the last seconds of writes
+    Relaxed,
+}
+
+/// Records at the PAP which folders the reserve right made.
+#[async_trait]
+pub trait Reservations: Send + Sync {
+    /// With no `maker`, the folder is gone.
+    async fn reserve(&self, folder: &VoPath, maker: Option<&UserName>) -> Result<()>;
+}
+
+pub struct Local {
+    disk: Arc<Disk>,
+    reservations: Arc<dyn Reservations>,
+}
+
+/// The blocking half of [`Local`].
+struct Disk {
+    roots: Arc<Roots>,
+    home: spot::Key,
+    home_id: (u64, u64),
+    durability: Durability,
+    store: Arc<Store>,
+    audit: Arc<Audit>,
+    guards: guards::Guards,
+    locks: locks::Locks,
+    journal: staging::Journal,
+}
+
+impl Local {
+    /// Also clears away what a crash left in users' folders. `home` has no links in it.
+    pub fn open(
+        home: &Path,
+        roots: Arc<Roots>,
+        store: Arc<Store>,
+        audit: Arc<Audit>,
+        durability: Durability,
+        reservations: Arc<dyn Reservations>,
+    ) -> Result<Self> {
+        let metadata = platform::open_root(home).and_then(|dir| dir.dir_metadata());
+        let metadata =
+            metadata.map_err(|cause| Kind::Internal.because(cause).about(home.display()))?;
+        let disk = Disk {
+            roots,
+            home: spot::Key::of(home),
+            home_id: (metadata.dev(), metadata.ino()),
+            durability,
+            locks: locks::Locks::load(&store)?,
+            journal: staging::Journal::open(home.join("staging"))?,
+            guards: guards::Guards::default(),
+            store,
+            audit,
+        };
+        Ok(Self { disk: disk.into(), reservations })
+    }
+
+    /// Forgets expired locks and abandoned uploads.
+    pub async fn sweep(&self) -> Result<()> {
+        let disk = self.disk.clone();
+        blocking(move || {
+            let mut batch = disk.locks.sweep();
+            batch.append(disk.sweep_uploads()?);
+            disk.store.commit(batch)
+        })
+        .await
+    }
+
+    async fn on_disk<T: Send + 'static>(
+        &self,
+        permit: &Permit,
+        work: impl FnOnce(Arc<Disk>, Permit) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (disk, permit) = (self.disk.clone(), permit.clone());
+        blocking(move || work(disk, permit)).await
+    }
+
+    async fn make_reserved_folder(&self, permit: &Permit, conditions: Conditions) -> Result<Done> {
+        let done = self
+            .on_disk(permit, move |disk, permit| disk.make_reserved_folder(&permit, &conditions))
+            .await?;
+        if let Err(error) = self.reservations.reserve(permit.path(), Some(permit.user())).await {
+            self.on_disk(permit, |disk, permit| disk.unmake_folder(&permit)).await?;
+            return Err(error.about(format_args!("cannot reserve {}", permit.path())));
+        }
+        Ok(done)
+    }
+
+    /// Called once the folder at the permit's path is gone.
+    async fn end_reservations(&self, permit: &Permit) {
+        if permit.holds_reservations()
+            && let Err(error) = self.reservations.reserve(permit.path(), None).await
+        {
+            tracing::warn!("the ACL of the deleted folder {:?} remains: {error}", permit.path());
+        }
+    }
+}
+
+#[async_trait]
+impl Backend for Local {
+    async fn stat(&self, permit: &Permit) -> Result<Entry> {
+        self.on_disk(permit, |disk, permit| disk.stat(&permit)).await
+    }
+
+    async fn list(&self, permit: &Permit) -> Result<(Entry, Flow<Vec<Entry>>)> {
+        let (entry, batches) = self.on_disk(permit, |disk, permit| disk.list(&permit)).await?;
+        Ok((entry, while_permitted(batches, permit, needs::STAT)))
+    }
+
+    async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, Flow<Bytes>)> {
+        let (opened, bytes) =
+            self.on_disk(permit, move |disk, permit| disk.read(&permit, &request)).await?;
+        Ok((opened, while_permitted(bytes, permit, needs::READ)))
+    }
+
+    async fn write(&self, permit: &Permit, request: Write, body: Flow<Bytes>) -> Result<Done> {
+        write::write(
+            self.disk.clone(),
+            permit.clone(),
+            request,
+            while_permitted(body, permit, needs::WRITE),
+        )
+        .await
+    }
+
+    async fn edit(&self, permit: &Permit, conditions: Conditions, edit: Edit) -> Result<Done> {
+        if matches!(edit, Edit::MakeFolder) && permit.reserves() {
+            return self.make_reserved_folder(permit, conditions).await;
+        }
+        let deletes = matches!(edit, Edit::Delete { .. });
+        let done =
+            self.on_disk(permit, move |disk, permit| disk.edit(&permit, &conditions, edit)).await?;
+        if deletes {
+            self.end_reservations(permit).await;
+        }
+        Ok(done)
+    }
+
+    async fn transfer(&self, from: &Permit, to: &Permit, request: Transfer) -> Result<Done> {
+        let (target, asked) = (to.clone(), request.clone());
+        match self.on_disk(from, move |disk, from| disk.try_rename(&from, &target, &asked)).await? {
+            Some(done) => {
+                self.end_reservations(from).await;
+                Ok(done)
+            }
+            None => relay((self, from), (self, to), request).await,
+        }
+    }
+
+    async fn export(&self, permit: &Permit, request: Transfer) -> Result<Flow<Piece>> {
+        let pieces =
+            self.on_disk(permit, move |disk, permit| disk.export(&permit, &request)).await?;
+        Ok(while_permitted(pieces, permit, needs::READ))
+    }
+
+    async fn import(
+        &self,
+        permit: &Permit,
+        request: Transfer,
+        pieces: Flow<Piece>,
+    ) -> Result<Done> {
+        let pieces = while_permitted(pieces, permit, needs::CREATE);
+        import::import(self.disk.clone(), permit.clone(), request, pieces).await
+    }
+}
+
+impl Disk {
+    fn sync_file(&self, file: &std::fs::File) -> io::Result<()> {
+        if self.durability == Durability::Strict { file.sync_all() } else { Ok(()) }
+    }
+
+    fn sync_dir(&self, dir: &cap_std::fs::Dir) -> io::Result<()> {
+        if self.durability == Durability::Strict { platform::sync_dir(dir) } else { Ok(()) }
+    }
+
+    fn commit(&self, batch: Batch) -> Result<()> {
+        match self.durability {
+            Durability::Strict => self.store.commit(batch),
+            Durability::Relaxed => self.store.apply(batch),
+        }
+    }
+
+    fn record(&self, action: &str, permit: &Permit, from: Option<&VoPath>) {
+        let event = Event::Write { action, path: permit.path(), from };
+        self.audit.record(permit.user(), permit.subject().peer, &event);
+    }
+}
+
+/// Turns the system's errors into ones that name the VO path, and never the owner's own.
+trait At<T> {
+    fn at(self, path: &VoPath) -> Result<T>;
+}
+
+impl<T> At<T> for io::Result<T> {
+    fn at(self, path: &VoPath) -> Result<T> {
+        use io::ErrorKind::*;
+        self.map_err(|cause| {
+            let kind = match cause.kind() {
+                NotFound | NotADirectory => return Error::not_found(path),
+                PermissionDenied | ReadOnlyFilesystem => Kind::Denied,
+                StorageFull | QuotaExceeded | FileTooLarge => Kind::Full,
+                InvalidFilename | InvalidInput => Kind::Invalid,
+                AlreadyExists | DirectoryNotEmpty | IsADirectory | ResourceBusy => Kind::Conflict,
+                _ => Kind::Unavailable,
+            };
+            kind.because(format_args!("{path}: the owner's system says: {cause}"))
+        })
+    }
+}
+
+/// Draws `items` on the blocking threads, one at a time as the reader asks, so that a stalled
+/// reader holds neither a thread nor more memory. The first is drawn here and now.
+fn pull<T: Send + 'static>(
+    mut items: impl Iterator<Item = Result<T>> + Send + 'static,
+) -> Result<Flow<T>> {
+    let first = items.next().transpose()?;
+    let rest = futures_util::stream::try_unfold(items, |mut items| async move {
+        if items.size_hint().1 == Some(0) {
+            return Ok(None);
+        }
+        blocking(move || Ok(items.next().transpose()?.map(|item| (item, items)))).await
+    });
+    Ok(crate::backend::flow_of(first).chain(rest).boxed())
+}

@@ -1,0 +1,93 @@
+//! The `local` table: where on this machine each of the peer's exposures is.
+
+use std::{
+    collections::HashMap,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use parking_lot::RwLock;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    error::{Kind, Result},
+    namespace::{ExposureId, NodeKind},
+    platform,
+    store::{Store, Table},
+};
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Root {
+    /// Absolute, and with no link in it.
+    pub path: PathBuf,
+    pub kind: NodeKind,
+    /// It was a mount point. When it is no longer one, its disk is away, not empty.
+    pub mounted: bool,
+}
+
+impl Root {
+    /// Checks that `given` can be exposed by the peer that lives in `home`.
+    pub fn inspect(given: &Path, home: &Path) -> Result<Self> {
+        let refuse = |why: &dyn std::fmt::Display| {
+            Kind::Invalid.because(format_args!("cannot expose {}: {why}", given.display()))
+        };
+        let path = given.canonicalize().map_err(|cause| match cause.kind() {
+            std::io::ErrorKind::NotFound => {
+                refuse(&"it does not exist; check the path, or make the folder first")
+            }
+            _ => refuse(&cause),
+        })?;
+        if path.to_str().is_none() {
+            return Err(refuse(&"its path is not UTF-8; expose a folder above it"));
+        }
+        if path.starts_with(home) {
+            return Err(refuse(
+                &"it is in the peer's home, which holds its keys; choose another folder",
+            ));
+        }
+        let (kind, readable) = match path.metadata().map_err(|cause| refuse(&cause))? {
+            found if found.is_dir() => (NodeKind::Folder, path.read_dir().map(drop)),
+            found if found.is_file() => (NodeKind::File, std::fs::File::open(&path).map(drop)),
+            _ => return Err(refuse(&"it is neither a file nor a folder")),
+        };
+        readable.map_err(|cause| refuse(&cause))?;
+        Ok(Self { mounted: platform::is_mount_point(&path), path, kind })
+    }
+}
+
+/// The table in memory. Its rows are written in one batch with the log entries that announce them.
+pub struct Roots(RwLock<HashMap<ExposureId, Arc<Root>>>);
+
+impl Roots {
+    pub fn load(store: &Store) -> Result<Self> {
+        let row = |(key, root): (String, Root)| {
+            let damaged = || {
+                Kind::Internal
+                    .because(format_args!("the row {key:?} of the table Local is damaged"))
+            };
+            Ok((ExposureId::from_key(&key).ok_or_else(damaged)?, Arc::new(root)))
+        };
+        store
+            .load(Table::Local)?
+            .into_iter()
+            .map(row)
+            .collect::<Result<_>>()
+            .map(|rows| Self(RwLock::new(rows)))
+    }
+
+    pub fn get(&self, id: &ExposureId) -> Option<Arc<Root>> {
+        self.0.read().get(id).cloned()
+    }
+
+    pub fn ids(&self) -> Vec<ExposureId> {
+        self.0.read().keys().cloned().collect()
+    }
+
+    pub fn insert(&self, id: ExposureId, root: Root) {
+        self.0.write().insert(id, root.into());
+    }
+
+    pub fn remove(&self, id: &ExposureId) {
+        self.0.write().remove(id);
+    }
+}

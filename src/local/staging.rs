@@ -1,0 +1,211 @@
+//! Temporary files and folders, which no reader sees and no crash leaves behind.
+//!
+//! A file has no name until it is whole, where the system can do that. Whatever needs a name is
+//! noted in the peer's home first, and the next start clears away what is still noted.
+
+use std::{
+    ffi::{OsStr, OsString},
+    fs::{self, File},
+    io,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use cap_std::fs::{Dir, OpenOptions};
+use serde::{Deserialize, Serialize};
+use voms::Serial;
+
+use super::spot::{Folder, Found, Spot};
+use crate::{
+    error::{Kind, Result},
+    platform,
+};
+
+const PREFIX: &str = ".vofs-tmp-";
+
+pub fn is_temporary(name: &str) -> bool {
+    name.get(..PREFIX.len()).is_some_and(|start| start.eq_ignore_ascii_case(PREFIX))
+}
+
+/// Names are as [`platform::shown_name`] gives them.
+#[derive(Serialize, Deserialize)]
+struct Note {
+    folder: Vec<String>,
+    name: String,
+    /// The temporary is the old contents of this name, and goes back there if the name is free.
+    was: Option<String>,
+}
+
+pub struct Journal(PathBuf);
+
+impl Journal {
+    pub fn open(path: PathBuf) -> Result<Self> {
+        voms::file::create_dir(&path)?;
+        let notes =
+            path.read_dir().map_err(|cause| Kind::Internal.because(cause).about(path.display()))?;
+        for file in notes.flatten().map(|entry| entry.path()) {
+            // A note that was cut short was written before anything else happened.
+            let cleared = voms::file::load::<Note>(&file)
+                .ok()
+                .flatten()
+                .map_or(Ok(()), |note| recover(&note));
+            match cleared {
+                Ok(()) => drop(fs::remove_file(file)),
+                Err(cause) => {
+                    tracing::warn!("cannot yet clear away what {} notes: {cause}", file.display())
+                }
+            }
+        }
+        Ok(Self(path))
+    }
+
+    /// A free temporary name in `folder`. `was` is the name whose contents are about to move there.
+    pub fn temporary(&self, folder: &Arc<Folder>, was: Option<&OsStr>) -> io::Result<Temporary> {
+        let id = Serial::random();
+        let note = Note {
+            folder: folder.path.iter().map(platform::shown_name).collect(),
+            name: format!("{PREFIX}{id}"),
+            was: was.map(platform::shown_name),
+        };
+        let file = self.0.join(id.to_string());
+        match was {
+            Some(_) => voms::file::save(&file, &note).map_err(io::Error::other)?,
+            None => fs::write(&file, voms::file::encode(&note))?,
+        }
+        Ok(Temporary {
+            folder: folder.clone(),
+            name: note.name.into(),
+            was: was.map(Into::into),
+            note: file,
+        })
+    }
+
+    pub fn draft(&self, folder: &Arc<Folder>) -> io::Result<Draft> {
+        if let Some(file) = platform::create_unnamed(&folder.dir) {
+            return Ok(Draft { file, temporary: None });
+        }
+        let temporary = self.temporary(folder, None)?;
+        Ok(Draft { file: create(&folder.dir, &temporary.name)?, temporary: Some(temporary) })
+    }
+
+    /// Gives `draft` the name of `target`.
+    pub fn install(&self, draft: &mut Draft, target: &Spot) -> io::Result<()> {
+        let temporary = match draft.temporary.take() {
+            Some(temporary) => temporary,
+            None if matches!(target.found, Found::Free) => {
+                return platform::name_unnamed(&draft.file, &target.folder.dir, &target.name);
+            }
+            None => {
+                let temporary = self.temporary(&target.folder, None)?;
+                platform::name_unnamed(&draft.file, &target.folder.dir, &temporary.name)?;
+                temporary
+            }
+        };
+        self.rename(&temporary.folder.dir, &temporary.name, false, target)
+    }
+
+    /// Renames onto `target`. File onto file is one step. Otherwise what is there steps aside, and
+    /// is deleted only once the new is in place.
+    pub fn rename(
+        &self,
+        dir: &Dir,
+        name: &OsStr,
+        is_folder: bool,
+        target: &Spot,
+    ) -> io::Result<()> {
+        let (folder, occupied) = (&target.folder, target.metadata().is_some());
+        if !(occupied && (is_folder || target.is_folder())) {
+            return dir.rename(name, &folder.dir, &target.name);
+        }
+        let aside = self.temporary(folder, Some(&target.name))?;
+        folder.dir.rename(&target.name, &folder.dir, &aside.name)?;
+        dir.rename(name, &folder.dir, &target.name)?;
+        platform::sync_dir(&folder.dir)
+    }
+}
+
+pub fn create(dir: &Dir, name: &OsStr) -> io::Result<File> {
+    Ok(dir.open_with(name, OpenOptions::new().write(true).create_new(true))?.into_std())
+}
+
+/// A name whose contents are cleared away when this is dropped.
+pub struct Temporary {
+    pub folder: Arc<Folder>,
+    pub name: OsString,
+    was: Option<OsString>,
+    note: PathBuf,
+}
+
+impl Drop for Temporary {
+    fn drop(&mut self) {
+        match clear(&self.folder.dir, &self.name, self.was.as_deref()) {
+            Ok(()) => drop(fs::remove_file(&self.note)),
+            Err(cause) => {
+                tracing::warn!("cannot clear away {:?}: {cause}", self.folder.path.join(&self.name))
+            }
+        }
+    }
+}
+
+/// A file that is being written.
+pub struct Draft {
+    pub file: File,
+    temporary: Option<Temporary>,
+}
+
+fn recover(note: &Note) -> io::Result<()> {
+    let on_disk = |name: &String| platform::disk_name(name).unwrap_or_else(|| name.into());
+    let path: PathBuf = note.folder.iter().map(on_disk).collect();
+    clear(
+        &platform::open_root(Path::new(&path))?,
+        note.name.as_ref(),
+        note.was.as_ref().map(on_disk).as_deref(),
+    )
+}
+
+fn clear(dir: &Dir, name: &OsStr, was: Option<&OsStr>) -> io::Result<()> {
+    let look = |name| match dir.symlink_metadata(name) {
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
+        found => found.map(Some),
+    };
+    match (look(name)?, was) {
+        (None, _) => Ok(()),
+        (Some(_), Some(was)) if look(was)?.is_none() => dir.rename(name, dir, was),
+        (Some(found), _) if found.is_dir() => dir.remove_dir_all(name),
+        (Some(_), _) => dir.remove_file(name),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_start_after_a_crash_removes_drafts_and_puts_back_what_stepped_aside() {
+        let scratch = tempfile::tempdir().unwrap();
+        let (notes, path) =
+            (scratch.path().join("notes"), scratch.path().canonicalize().unwrap().join("shared"));
+        for name in ["interrupted", "replaced"] {
+            fs::create_dir_all(path.join(name)).unwrap();
+            fs::write(path.join(name).join("old"), "").unwrap();
+        }
+        let folder =
+            Arc::new(Folder { dir: platform::open_root(&path).unwrap(), path: path.clone() });
+        let journal = Journal::open(notes.clone()).unwrap();
+        let draft = journal.temporary(&folder, None).unwrap();
+        create(&folder.dir, &draft.name).unwrap();
+        std::mem::forget(draft);
+        for name in ["interrupted", "replaced"] {
+            let aside = journal.temporary(&folder, Some(name.as_ref())).unwrap();
+            fs::rename(path.join(name), path.join(&aside.name)).unwrap();
+            std::mem::forget(aside);
+        }
+        fs::write(path.join("replaced"), "new").unwrap();
+
+        Journal::open(notes.clone()).unwrap();
+        assert_eq!(path.read_dir().unwrap().count(), 2);
+        assert!(path.join("interrupted/old").exists());
+        assert_eq!(fs::read(path.join("replaced")).unwrap(), b"new");
+        assert_eq!(notes.read_dir().unwrap().count(), 0);
+    }
+}

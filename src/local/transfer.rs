@@ -1,0 +1,196 @@
+//! The source's side of a move or copy, and the move that is a rename.
+
+use std::{io, sync::Arc};
+
+use voms::Right;
+
+use super::{
+    At, Disk,
+    locks::Reach,
+    pull,
+    read::Chunks,
+    spot::Spot,
+    walk::{Child, Fingerprint, Step, Walk, holds_home},
+};
+use crate::{
+    backend::{Done, Flow, Piece, Transfer},
+    error::{Kind, Result},
+    pep::Permit,
+};
+
+impl Disk {
+    fn source(&self, permit: &Permit, request: &Transfer) -> Result<Spot> {
+        request.source_needs().iter().try_for_each(|right| permit.require(*right))?;
+        let spot = self.locate(permit)?;
+        spot.existing()?;
+        if !request.moving {
+            self.check_conditions(&spot, &request.conditions)?;
+        } else if self.home.is_within(&spot.key) {
+            return Err(holds_home(&spot));
+        } else {
+            self.check_removal(&spot, &request.conditions)?;
+        }
+        Ok(spot)
+    }
+
+    /// Everything that must hold for a file or, if `is_folder`, a folder to take the permit's path.
+    pub(super) fn target(
+        self: &Arc<Self>,
+        permit: &Permit,
+        request: &Transfer,
+        is_folder: bool,
+    ) -> Result<Spot> {
+        let path = permit.path();
+        permit.require(Right::Insert)?;
+        let spot = self.locate_target(permit)?;
+        if spot.metadata().is_none() {
+            self.locks.check(&spot, Reach::Name, &request.conditions.tokens)?;
+            return Ok(spot);
+        }
+        if !request.overwrite {
+            return Err(Kind::Precondition.because(format_args!("{path} exists already")));
+        }
+        permit.require(Right::Write)?;
+        if permit.is_root() && (is_folder || spot.is_folder()) {
+            return Err(
+                Kind::Denied.because(format_args!("{path} is an exposure, and cannot be replaced"))
+            );
+        }
+        self.locks.check(&spot, Reach::Tree, &request.conditions.tokens)?;
+        if spot.is_folder() {
+            // What is in it is deleted, which `w` alone must not be a way to do.
+            permit.require(Right::Delete)?;
+            self.survey(&spot, &[Right::Write, Right::Delete])?;
+        }
+        Ok(spot)
+    }
+
+    /// `None` if the bytes have to be copied: for a copy, or between file systems.
+    pub(super) fn try_rename(
+        self: &Arc<Self>,
+        from: &Permit,
+        to: &Permit,
+        request: &Transfer,
+    ) -> Result<Option<Done>> {
+        let keys = [self.key(from)?, self.key(to)?];
+        let overlap = keys[0].is_within(&keys[1]) || (request.deep && keys[1].is_within(&keys[0]));
+        let _guard = self.guards.hold(keys);
+        let source = self.source(from, request)?;
+        // Two exposures of one folder give it two paths, so this cannot be told from the paths.
+        if overlap {
+            return Err(Kind::Denied.because(format_args!(
+                "{} and {} overlap",
+                from.path(),
+                to.path()
+            )));
+        }
+        if !request.moving {
+            return Ok(None);
+        }
+        let target = self.target(to, request, source.is_folder())?;
+        if !(from.is_uniform() && to.is_uniform()) {
+            self.check_each_move(&source, to, request)?;
+        }
+        let mut batch = self.move_properties(&source.key, &target.key)?;
+        match self.journal.rename(&source.folder.dir, &source.name, source.is_folder(), &target) {
+            Err(cause) if cause.kind() == io::ErrorKind::CrossesDevices => return Ok(None),
+            renamed => renamed.at(to.path())?,
+        }
+        self.sync_dir(&target.folder.dir).at(to.path())?;
+        if source.folder.path != target.folder.path {
+            self.sync_dir(&source.folder.dir).at(from.path())?;
+        }
+        // A lock on the target stays, for an editor that saves by moving a new file over the old.
+        batch.append(self.locks.forget(&source.key, true));
+        batch.append(self.locks.forget(&target.key, false));
+        self.commit(batch)?;
+        self.record("move", to, Some(from.path()));
+        Ok(Some(Done { created: target.metadata().is_none(), ..Done::default() }))
+    }
+
+    fn check_each_move(
+        self: &Arc<Self>,
+        source: &Spot,
+        to: &Permit,
+        request: &Transfer,
+    ) -> Result<()> {
+        for step in Walk::below(self, source)? {
+            if let Step::Child(Child::Served(child)) = step? {
+                request.source_needs().iter().try_for_each(|right| child.permit.require(*right))?;
+                let mut names = child.path().segments().skip(source.path().depth());
+                names
+                    .try_fold(to.clone(), |permit, name| permit.child(name))?
+                    .require(Right::Insert)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn export(
+        self: Arc<Self>,
+        permit: &Permit,
+        request: &Transfer,
+    ) -> Result<Flow<Piece>> {
+        let spot = self.source(permit, request)?;
+        let walk = request.deep.then(|| Walk::below(&self, &spot)).transpose()?;
+        let mut export = Export {
+            disk: self,
+            request: request.clone(),
+            fingerprint: Some(Fingerprint::default()),
+            chunks: None,
+            leave: spot.is_folder() && walk.is_none(),
+            walk,
+            first: Some(spot),
+        };
+        pull(std::iter::from_fn(move || export.step().transpose()))
+    }
+}
+
+struct Export {
+    disk: Arc<Disk>,
+    request: Transfer,
+    first: Option<Spot>,
+    chunks: Option<Chunks>,
+    walk: Option<Walk>,
+    /// A shallow copy has no walk to close its folder.
+    leave: bool,
+    /// Taken by the last piece.
+    fingerprint: Option<Fingerprint>,
+}
+
+impl Export {
+    fn step(&mut self) -> Result<Option<Piece>> {
+        if let Some(spot) = self.first.take() {
+            return self.enter(&spot).map(Some);
+        }
+        if let Some(chunk) = self.chunks.as_mut().and_then(Iterator::next) {
+            return Ok(Some(Piece::Data(chunk?)));
+        }
+        while let Some(step) = self.walk.as_mut().and_then(Iterator::next) {
+            match step? {
+                Step::Child(Child::Served(spot)) => return self.enter(&spot).map(Some),
+                Step::Leave => return Ok(Some(Piece::Leave)),
+                // A copy holds what its maker can see. A move would destroy the rest.
+                Step::Child(Child::Odd(name)) if self.request.moving => {
+                    return Err(Kind::Conflict.because(format_args!(
+                        "{name:?} is a link or another thing that cannot move to another disk: \
+                         copy the folder instead"
+                    )));
+                }
+                Step::Child(_) => {}
+            }
+        }
+        if std::mem::take(&mut self.leave) {
+            return Ok(Some(Piece::Leave));
+        }
+        Ok(self.fingerprint.take().map(|sum| Piece::End { fingerprint: sum.0 }))
+    }
+
+    fn enter(&mut self, spot: &Spot) -> Result<Piece> {
+        self.request.source_needs().iter().try_for_each(|right| spot.permit.require(*right))?;
+        let (file, meta) = spot.open()?;
+        self.fingerprint.iter_mut().for_each(|sum| sum.add(spot.key.as_str(), Some(&meta)));
+        self.chunks = Some(Chunks::new(file, meta, 0..meta.size, spot.path())?);
+        Ok(Piece::Enter(self.disk.entry(spot, meta, true)?))
+    }
+}

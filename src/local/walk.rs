@@ -1,0 +1,162 @@
+//! Going through a folder, or a whole tree.
+
+use std::{io, sync::Arc};
+
+use cap_std::fs::ReadDir;
+use voms::Right;
+
+use super::{
+    At, Disk,
+    spot::{Folder, Found, Key, Spot, hash64},
+    staging,
+};
+use crate::{
+    backend::Meta,
+    error::{Kind, Result},
+    pep::Permit,
+    platform,
+};
+
+pub enum Child {
+    Served(Box<Spot>),
+    /// A link or the like, or something that cannot be looked at or named in the shared tree.
+    Odd(String),
+    Home,
+}
+
+/// The entries of one folder. Those that vanish meanwhile, and temporary ones, are left out.
+pub struct Children {
+    disk: Arc<Disk>,
+    permit: Permit,
+    key: Key,
+    folder: Arc<Folder>,
+    entries: ReadDir,
+}
+
+impl Children {
+    pub fn of(disk: &Arc<Disk>, spot: &Spot) -> Result<Self> {
+        let folder = disk.enter(&spot.folder, &spot.name).at(spot.path())?;
+        let entries = folder.dir.entries().at(spot.path())?;
+        Ok(Self {
+            disk: disk.clone(),
+            permit: spot.permit.clone(),
+            key: spot.key.clone(),
+            folder,
+            entries,
+        })
+    }
+}
+
+impl Iterator for Children {
+    type Item = Result<Child>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            let entry = match self.entries.next()?.at(self.permit.path()) {
+                Ok(entry) => entry,
+                Err(error) => return Some(Err(error)),
+            };
+            let name = entry.file_name();
+            let shown = platform::shown_name(&name);
+            let metadata = match entry.metadata() {
+                _ if staging::is_temporary(&shown) => continue,
+                Err(cause) if cause.kind() == io::ErrorKind::NotFound => continue,
+                Ok(metadata) if self.disk.is_home(&metadata) => return Some(Ok(Child::Home)),
+                metadata => metadata.ok(),
+            };
+            return Some(Ok(
+                match (self.disk.classify(&shown, metadata), self.permit.child(&shown)) {
+                    (found @ Found::Served(_), Ok(permit)) => {
+                        let (key, folder) = (self.key.join(&shown), self.folder.clone());
+                        Child::Served(Spot { permit, key, folder, name, found }.into())
+                    }
+                    _ => Child::Odd(shown),
+                },
+            ));
+        }
+    }
+}
+
+pub enum Step {
+    Child(Child),
+    /// The folder that was entered last has no more entries.
+    Leave,
+}
+
+/// Everything below a folder, depth first, ending with a `Leave` for the folder itself.
+pub struct Walk(Vec<Children>);
+
+impl Walk {
+    /// Empty for a file.
+    pub fn below(disk: &Arc<Disk>, spot: &Spot) -> Result<Self> {
+        Ok(Self(
+            spot.is_folder().then(|| Children::of(disk, spot)).transpose()?.into_iter().collect(),
+        ))
+    }
+}
+
+impl Iterator for Walk {
+    type Item = Result<Step>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let level = self.0.last_mut()?;
+        let disk = level.disk.clone();
+        let Some(child) = level.next() else {
+            self.0.pop();
+            return Some(Ok(Step::Leave));
+        };
+        Some(child.and_then(|child| {
+            if let Child::Served(spot) = &child
+                && spot.is_folder()
+            {
+                self.0.push(Children::of(&disk, spot)?);
+            }
+            Ok(Step::Child(child))
+        }))
+    }
+}
+
+/// Sums up the names and versions in a tree, in any order.
+#[derive(Default)]
+pub struct Fingerprint(pub u64);
+
+impl Fingerprint {
+    pub fn add(&mut self, key: &str, meta: Option<&Meta>) {
+        let version = meta
+            .filter(|meta| !meta.is_folder())
+            .and_then(|meta| meta.etag)
+            .map_or(0, |etag| etag.0);
+        self.0 = self.0.wrapping_add(hash64(&[key.as_bytes(), &version.to_le_bytes()].concat()));
+    }
+}
+
+impl Disk {
+    /// Checks that the user has `rights` on everything below `spot`, and that the peer's home is
+    /// not there. Returns the tree's fingerprint.
+    pub(super) fn survey(self: &Arc<Self>, spot: &Spot, rights: &[Right]) -> Result<u64> {
+        let (uniform, mut fingerprint) = (spot.permit.is_uniform(), Fingerprint::default());
+        fingerprint.add(spot.key.as_str(), spot.meta().as_ref());
+        for step in Walk::below(self, spot)? {
+            match step? {
+                Step::Child(Child::Served(child)) => {
+                    rights
+                        .iter()
+                        .filter(|_| !uniform)
+                        .try_for_each(|right| child.permit.require(*right))?;
+                    fingerprint.add(child.key.as_str(), child.meta().as_ref());
+                }
+                Step::Child(Child::Odd(name)) => fingerprint.add(&name, None),
+                Step::Child(Child::Home) => return Err(holds_home(spot)),
+                Step::Leave => {}
+            }
+        }
+        Ok(fingerprint.0)
+    }
+}
+
+pub fn holds_home(spot: &Spot) -> crate::error::Error {
+    Kind::Denied.because(format_args!(
+        "{} holds its owner's VOFS home, and must stay where it is",
+        spot.path()
+    ))
+}

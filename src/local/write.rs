@@ -1,0 +1,149 @@
+//! Writing a file: whole or not at all, and on the disk before it is acknowledged.
+
+use std::{io::Write as _, sync::Arc};
+
+use bytes::Bytes;
+use futures_util::TryStreamExt;
+use voms::Right;
+
+use super::{
+    At, Disk,
+    locks::Reach,
+    spot::{Spot, meta_of_file, system_time},
+    staging::Draft,
+};
+use crate::{
+    backend::{Conditions, Done, Flow, Write, needs},
+    error::{Kind, Result, blocking, joined},
+    pep::Permit,
+    platform,
+};
+
+/// So much is gathered for each trip to a blocking thread.
+const GATHER_BYTES: usize = 512 << 10;
+
+/// Hands the items of `flow` to `sink` on the blocking threads, while the next ones arrive.
+/// Returns the sink with the last items, which it has not been given.
+pub async fn feed<S: Send + 'static, T: Send + 'static>(
+    sink: S,
+    mut flow: Flow<T>,
+    weight: fn(&T) -> usize,
+    give: fn(&mut S, Vec<T>) -> Result<()>,
+) -> Result<(S, Vec<T>)> {
+    use futures_util::future::{Either, ready};
+    let mut working = Either::Left(ready(Ok(sink)));
+    let (mut gathered, mut bytes) = (Vec::new(), 0);
+    while let Some(item) = flow.try_next().await? {
+        bytes += 64 + weight(&item);
+        gathered.push(item);
+        if bytes >= GATHER_BYTES {
+            let (mut sink, items) = (working.await?, std::mem::take(&mut gathered));
+            bytes = 0;
+            working = Either::Right(joined(tokio::task::spawn_blocking(move || {
+                give(&mut sink, items).map(|()| sink)
+            })));
+        }
+    }
+    Ok((working.await?, gathered))
+}
+
+struct Upload {
+    permit: Permit,
+    request: Write,
+    draft: Draft,
+    written: u64,
+}
+
+impl Upload {
+    fn append(&mut self, chunks: Vec<Bytes>) -> Result<()> {
+        let bytes = chunks.concat();
+        self.written += bytes.len() as u64;
+        self.draft.file.write_all(&bytes).at(self.permit.path())
+    }
+}
+
+pub async fn write(
+    disk: Arc<Disk>,
+    permit: Permit,
+    request: Write,
+    body: Flow<Bytes>,
+) -> Result<Done> {
+    // Checked before the body so that a refusal is quick, and again after it so that it is right.
+    let early = disk.clone();
+    let upload = blocking(move || {
+        let spot = early.writable(&permit, &request.conditions)?;
+        let draft = early.draft_for(&spot)?;
+        Ok(Upload { permit, request, draft, written: 0 })
+    });
+    let (mut upload, rest) = feed(upload.await?, body, Bytes::len, Upload::append).await?;
+    blocking(move || {
+        upload.append(rest)?;
+        disk.finish(upload)
+    })
+    .await
+}
+
+impl Disk {
+    fn writable(&self, permit: &Permit, conditions: &Conditions) -> Result<Spot> {
+        permit.require_any(needs::WRITE)?;
+        let spot = self.locate_target(permit)?;
+        if spot.is_folder() {
+            return Err(Kind::Unsuitable.because(format_args!("{} is a folder", spot.path())));
+        }
+        self.check_change(&spot, conditions)?;
+        Ok(spot)
+    }
+
+    /// Everything that must hold for the user to change what is at `spot`, or to make it.
+    pub(super) fn check_change(&self, spot: &Spot, conditions: &Conditions) -> Result<()> {
+        let reach = match spot.metadata() {
+            Some(_) => self.require_or_uploading(spot, Right::Write).map(|()| Reach::Itself),
+            None => spot.permit.require(Right::Insert).map(|()| Reach::Name),
+        }?;
+        self.check_conditions(spot, conditions)?;
+        self.locks.check(spot, reach, &conditions.tokens)
+    }
+
+    pub(super) fn check_conditions(&self, spot: &Spot, conditions: &Conditions) -> Result<()> {
+        conditions.check(spot.path(), spot.meta().as_ref(), &self.locks.covering(&spot.key))
+    }
+
+    /// The new contents are no more open to the machine's other users than the old were.
+    pub(super) fn draft_for(&self, spot: &Spot) -> Result<Draft> {
+        let draft = self.journal.draft(&spot.folder).at(spot.path())?;
+        inherit(&draft, spot)?;
+        Ok(draft)
+    }
+
+    fn finish(&self, Upload { permit, request, mut draft, written }: Upload) -> Result<Done> {
+        let path = permit.path();
+        if let Some(length) = request.length.filter(|length| *length != written) {
+            return Err(Kind::Invalid
+                .because(format_args!("{path}: {written} bytes came, of {length} announced")));
+        }
+        // The kernel's own stamp is too coarse to tell two quick writes apart.
+        draft.file.set_modified(system_time(request.modified)).at(path)?;
+        self.sync_file(&draft.file).at(path)?;
+
+        let guard = self.guards.hold([self.key(&permit)?]);
+        let spot = self.writable(&permit, &request.conditions)?;
+        let created = spot.metadata().is_none();
+        let mut batch =
+            if created { self.forget_properties(&spot.key)? } else { Default::default() };
+        inherit(&draft, &spot)?;
+        self.journal.install(&mut draft, &spot).at(path)?;
+        let meta = meta_of_file(&draft.file).at(path)?;
+        batch.append(self.note_upload(&spot, &meta));
+        self.commit(batch)?;
+        drop(guard);
+
+        self.sync_dir(&spot.folder.dir).at(path)?;
+        self.record("write", &permit, None);
+        Ok(Done { created, etag: meta.etag, lock: None })
+    }
+}
+
+pub fn inherit(draft: &Draft, spot: &Spot) -> Result<()> {
+    let old = spot.metadata().filter(|old| old.is_file());
+    old.map_or(Ok(()), |old| platform::inherit(&draft.file, old)).at(spot.path())
+}

@@ -1,0 +1,89 @@
+//! Opening a connection to a peer that may be at any of several addresses.
+
+use std::{io, sync::Arc, time::Duration};
+
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use hyper_util::rt::TokioIo;
+use rustls::{ClientConfig, pki_types::ServerName};
+use tokio::{
+    net::TcpStream,
+    time::{sleep, timeout},
+};
+use tokio_rustls::TlsConnector;
+
+use crate::error::{Kind, Result};
+
+pub type Stream = tokio_rustls::client::TlsStream<TcpStream>;
+pub type Connection = hyper::client::conn::http1::SendRequest<axum::body::Body>;
+
+const HANDSHAKE: Duration = Duration::from_secs(5);
+/// Each address gets this head start on the next.
+const STAGGER: Duration = Duration::from_millis(100);
+const MAX_ADDRESSES: usize = 16;
+
+/// The first of `addresses` at which a server proves to be `name`. An address alone proves nothing:
+/// private ones mean another machine on another network.
+pub async fn dial(addresses: &[String], name: &str, config: Arc<ClientConfig>) -> Result<Stream> {
+    let name =
+        ServerName::try_from(name.to_owned()).map_err(|cause| Kind::Internal.because(cause))?;
+    let connector = TlsConnector::from(config);
+    let mut attempts = FuturesUnordered::new();
+    for (address, turn) in addresses.iter().take(MAX_ADDRESSES).zip(0..) {
+        let (connector, name) = (connector.clone(), name.clone());
+        attempts.push(async move {
+            if turn > 0 {
+                sleep(STAGGER * turn).await;
+            }
+            let attempt = timeout(HANDSHAKE, async {
+                let tcp = TcpStream::connect(address).await?;
+                tcp.set_nodelay(true)?;
+                connector.connect(name, tcp).await
+            });
+            attempt
+                .await
+                .unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
+                .map_err(|cause| describe(address, &cause))
+        });
+    }
+    let mut causes = Vec::new();
+    while let Some(attempt) = attempts.next().await {
+        match attempt {
+            Ok(stream) => return Ok(stream),
+            Err(cause) => causes.push(cause),
+        }
+    }
+    Err(Kind::Unavailable.because(if causes.is_empty() {
+        "its address is not known yet".into()
+    } else {
+        causes.join("; ")
+    }))
+}
+
+fn describe(address: &str, cause: &io::Error) -> String {
+    use rustls::CertificateError::{
+        BadSignature, NotValidForName, NotValidForNameContext, UnknownIssuer,
+    };
+    let address = address.escape_debug();
+    match cause.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(rustls::Error::InvalidCertificate(
+            NotValidForName | NotValidForNameContext { .. },
+        )) => {
+            format!("another peer is at {address}")
+        }
+        Some(rustls::Error::InvalidCertificate(UnknownIssuer | BadSignature)) => {
+            format!("the server at {address} is not of this VO")
+        }
+        _ if cause.kind() == io::ErrorKind::ConnectionRefused => {
+            format!("nothing listens at {address}")
+        }
+        _ => format!("{address}: {cause}"),
+    }
+}
+
+/// Starts HTTP/1.1 on `stream`.
+pub async fn connect(stream: Stream) -> Result<Connection> {
+    let handshake = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await;
+    let (connection, driver) = handshake.map_err(|cause| Kind::Unavailable.because(cause))?;
+    tokio::spawn(driver);
+    Ok(connection)
+}

@@ -1,0 +1,278 @@
+//! TLS, and calls between peers.
+
+mod dial;
+pub mod frame;
+mod remote;
+pub mod tls;
+pub mod wire;
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::{Duration, Instant},
+};
+
+pub use dial::{Connection, Stream, connect, dial};
+use frame::Frame;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
+pub use remote::Remote;
+use serde::de::DeserializeOwned;
+use tls::Tls;
+use tokio::time::{sleep, timeout};
+use voms::{PeerId, ca};
+use wire::{Call, Reply, Request};
+
+use crate::{
+    backend::{Flow, flow_of},
+    error::{Error, Kind, Result},
+    gossip::Replica,
+    pep::Subject,
+};
+
+/// A call that is silent for `QUIET` has its peer pinged, and fails if that takes `PING` too.
+const QUIET: Duration = Duration::from_millis(750);
+const PING: Duration = Duration::from_secs(2);
+/// A ping waits behind a large upload on a slow line, so such a call outlasts this many failures.
+const BULK_PATIENCE: u32 = 10;
+const BULK_BYTES: u64 = 256 << 10;
+/// Below the time after which a peer closes an idle connection.
+const IDLE: Duration = Duration::from_secs(45);
+const MAX_IDLE_PER_PEER: usize = 32;
+
+pub struct Mesh {
+    pub me: PeerId,
+    tls: Arc<Tls>,
+    replica: Arc<Replica>,
+    idle: Mutex<HashMap<PeerId, Vec<(Instant, Connection)>>>,
+    /// Peers that stopped answering. Calls to them fail at once until a ping gets through.
+    hung: Mutex<HashSet<PeerId>>,
+}
+
+/// The value of a call, and whatever follows it.
+pub struct Answer<T> {
+    pub value: T,
+    /// The other peer's position in the authority's log.
+    pub seen: u64,
+    pub rest: Flow<Frame>,
+}
+
+impl Mesh {
+    pub fn new(me: PeerId, tls: Arc<Tls>, replica: Arc<Replica>) -> Arc<Self> {
+        Arc::new(Self { me, tls, replica, idle: Mutex::default(), hung: Mutex::default() })
+    }
+
+    /// Sends `request` on behalf of `subject`, or of this peer's own user, with `body` after it.
+    pub async fn call<T: DeserializeOwned>(
+        self: &Arc<Self>,
+        peer: PeerId,
+        subject: Option<&Subject>,
+        request: Request,
+        body: Flow<Frame>,
+    ) -> Result<Answer<T>> {
+        if self.hung.lock().contains(&peer) {
+            return Err(self.away(peer, "it does not answer"));
+        }
+        let call = Call::new(self.replica.snapshot().head, subject, request);
+        let sent = Arc::new(AtomicU64::new(0));
+        let counter = sent.clone();
+        let body = body
+            .inspect_ok(move |frame| _ = counter.fetch_add(frame.len() as u64, Ordering::Relaxed));
+        let answer: Answer<T> =
+            self.watch(peer, &sent, self.exchange(peer, &call, body.boxed())).await?;
+        let rest =
+            stream::try_unfold((self.clone(), answer.rest), move |(mesh, mut rest)| async move {
+                let frame = mesh.watch(peer, &AtomicU64::new(0), rest.try_next()).await?;
+                Ok(frame.map(|frame| (frame, (mesh, rest))))
+            });
+        Ok(Answer { rest: rest.boxed(), ..answer })
+    }
+
+    /// A call with nothing after the request or the reply. When it returns, this peer's VO state
+    /// has all that the other's had, so a change that it made is in force here.
+    pub async fn ask<T: DeserializeOwned>(
+        self: &Arc<Self>,
+        peer: PeerId,
+        subject: Option<&Subject>,
+        request: Request,
+    ) -> Result<T> {
+        let answer = self.call(peer, subject, request, flow_of([])).await?;
+        let seen = answer.seen;
+        let value = answer.finish().await?;
+        self.replica.catch_up(seen).await;
+        Ok(value)
+    }
+
+    /// Whether `peer` answers, within two seconds. A refusal is an answer.
+    pub async fn ping(self: &Arc<Self>, peer: PeerId) -> Result<()> {
+        let call = Call::new(0, None, Request::Ping);
+        let ping = async { self.exchange::<()>(peer, &call, flow_of([])).await?.finish().await };
+        timeout(PING, ping).await.unwrap_or_else(|_| Err(self.away(peer, "it does not answer")))
+    }
+
+    pub async fn open_link(&self, peer: PeerId) -> Result<Stream> {
+        dial(&self.replica.addresses(peer), &ca::server_name(peer), self.tls.gossip_client()).await
+    }
+
+    /// Which member listens at `address`.
+    pub async fn identify(&self, address: &str) -> Result<PeerId> {
+        let stream = dial(&[address.into()], ca::ANY_PEER, self.tls.call_client()).await?;
+        tls::peer_of(stream.get_ref().1)
+            .ok_or_else(|| Kind::Invalid.because(format_args!("{address} is not a peer")))
+    }
+
+    /// Closes the connections that nobody has used for a while.
+    pub fn sweep(&self) {
+        self.idle.lock().retain(|_, connections| {
+            connections
+                .retain(|(since, connection)| since.elapsed() < IDLE && connection.is_ready());
+            !connections.is_empty()
+        });
+    }
+
+    async fn exchange<T: DeserializeOwned>(
+        self: &Arc<Self>,
+        peer: PeerId,
+        call: &Call,
+        body: Flow<Frame>,
+    ) -> Result<Answer<T>> {
+        let usable = |(since, connection): &(Instant, Connection)| {
+            since.elapsed() < IDLE && connection.is_ready()
+        };
+        let pooled = self
+            .idle
+            .lock()
+            .get_mut(&peer)
+            .and_then(|idle| std::iter::from_fn(|| idle.pop()).find(usable));
+        let mut connection = match pooled {
+            Some((_, connection)) => connection,
+            None => {
+                let stream = dial(
+                    &self.replica.addresses(peer),
+                    &ca::server_name(peer),
+                    self.tls.call_client(),
+                )
+                .await;
+                connect(stream.map_err(|error| self.away(peer, error))?).await?
+            }
+        };
+        let mesh = self.clone();
+        let answer =
+            exchange(&mut connection, call, body, move |cause| mesh.away(peer, cause)).await;
+        let mesh = self.clone();
+        tokio::spawn(async move {
+            // Ready again once the reply has been read to its end.
+            if connection.ready().await.is_ok() {
+                let mut idle = mesh.idle.lock();
+                let idle = idle.entry(peer).or_default();
+                idle.extend((idle.len() < MAX_IDLE_PER_PEER).then(|| (Instant::now(), connection)));
+            }
+        });
+        answer
+    }
+
+    /// Waits for `work` for as long as `peer` is alive, however slow it is. `sent` counts the bytes
+    /// that the call has sent.
+    async fn watch<T>(
+        self: &Arc<Self>,
+        peer: PeerId,
+        sent: &AtomicU64,
+        work: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let silence = async {
+            let mut failures = 0;
+            loop {
+                sleep(QUIET).await;
+                let before = sent.load(Ordering::Relaxed);
+                let away =
+                    self.ping(peer).await.err().filter(|error| error.kind == Kind::Unavailable);
+                failures = if sent.load(Ordering::Relaxed) == before && away.is_some() {
+                    failures + 1
+                } else {
+                    0
+                };
+                if let Some(error) =
+                    away.filter(|_| failures > if before > BULK_BYTES { BULK_PATIENCE } else { 0 })
+                {
+                    self.mark_hung(peer);
+                    return error;
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            done = work => done,
+            error = silence => Err(error),
+        }
+    }
+
+    fn mark_hung(self: &Arc<Self>, peer: PeerId) {
+        if !self.hung.lock().insert(peer) {
+            return;
+        }
+        self.idle.lock().remove(&peer);
+        let mesh = self.clone();
+        tokio::spawn(async move {
+            // A quick failure ends this too: callers can then find it out for themselves.
+            loop {
+                let started = Instant::now();
+                if mesh.ping(peer).await.is_ok() || started.elapsed() < QUIET {
+                    break;
+                }
+            }
+            mesh.hung.lock().remove(&peer);
+        });
+    }
+
+    fn away(&self, peer: PeerId, cause: impl std::fmt::Display) -> Error {
+        let snapshot = self.replica.snapshot();
+        let whose = snapshot
+            .state
+            .peer(peer)
+            .map(|record| format!("{}'s ", record.user))
+            .unwrap_or_default();
+        Kind::Unavailable.because(format_args!(
+            "{whose}peer {peer:.8} is unreachable ({cause}): try again later"
+        ))
+    }
+}
+
+impl<T> Answer<T> {
+    /// The value of a call that sends nothing more. Reading to the end frees the connection.
+    pub async fn finish(mut self) -> Result<T> {
+        match self.rest.try_next().await? {
+            None => Ok(self.value),
+            Some(_) => Err(frame::unexpected()),
+        }
+    }
+}
+
+/// One call on an open connection. `broken` words a failure of the connection itself.
+pub async fn exchange<T: DeserializeOwned>(
+    connection: &mut Connection,
+    call: &Call,
+    body: Flow<Frame>,
+    broken: impl Fn(hyper::Error) -> Error + Send + 'static,
+) -> Result<Answer<T>> {
+    // The connection would go on sending after a refusal, or after the caller has gone. The body
+    // then ends in an error, never cleanly, so that a part is not taken for the whole.
+    let ended = tokio_util::sync::CancellationToken::new();
+    let _ends = ended.clone().drop_guard();
+    let body = stream::try_unfold((body, ended), async |(mut body, ended)| {
+        let frame = ended.run_until_cancelled(body.try_next()).await;
+        let frame =
+            frame.unwrap_or_else(|| Err(Kind::Unavailable.because("the call was given up")))?;
+        Ok(frame.map(|frame| (frame, (body, ended))))
+    });
+    let request = http::Request::post(wire::CALL_PATH).header(http::header::HOST, ca::ANY_PEER);
+    let request = request.body(frame::encode(flow_of([Frame::json(call)]).chain(body).boxed()));
+    let request = request.map_err(|cause| Kind::Internal.because(cause))?;
+    let response = connection.send_request(request).await.map_err(&broken)?;
+    let bytes = http_body_util::BodyDataStream::new(response.into_body()).map_err(broken);
+    let mut rest = frame::decode(bytes.boxed());
+    let Reply { seen, value } = rest.try_next().await?.ok_or_else(frame::unexpected)?.parse()?;
+    Ok(Answer { value, seen, rest })
+}

@@ -1,0 +1,136 @@
+//! The backend for other peers' exposures. It checks each right before it troubles the owner, and
+//! trusts the owner for its own files only.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, future::ready, stream};
+use serde::de::DeserializeOwned;
+use voms::Right;
+
+use super::{
+    Answer, Mesh,
+    frame::{self, Frame},
+    wire::{Operation, Place, Request},
+};
+use crate::{
+    backend::{
+        Backend, Conditions, Done, Edit, Entry, Flow, Opened, Piece, Read, Transfer, Write,
+        flow_of, needs, while_permitted,
+    },
+    error::Result,
+    pep::Permit,
+};
+
+pub struct Remote(pub Arc<Mesh>);
+
+fn place(permit: &Permit) -> Place {
+    Place { exposure: permit.layer().exposure.id(), path: permit.path().clone() }
+}
+
+/// An owner has no say in what its entry is called in someone else's folder.
+fn named(permit: &Permit, entry: Entry) -> Entry {
+    Entry { name: permit.path().name().unwrap_or_default().into(), ..entry }
+}
+
+impl Remote {
+    async fn call<T: DeserializeOwned>(
+        &self,
+        permit: &Permit,
+        rights: &'static [Right],
+        operation: Operation,
+        body: Flow<Frame>,
+    ) -> Result<Answer<T>> {
+        permit.require_any(rights)?;
+        let (owner, request) =
+            (permit.layer().exposure.peer, Request::File { at: place(permit), operation });
+        let body = while_permitted(body, permit, rights);
+        let answer: Answer<T> = self.0.call(owner, Some(permit.subject()), request, body).await?;
+        Ok(Answer { rest: while_permitted(answer.rest, permit, rights), ..answer })
+    }
+}
+
+#[async_trait]
+impl Backend for Remote {
+    async fn stat(&self, permit: &Permit) -> Result<Entry> {
+        let entry =
+            self.call(permit, needs::STAT, Operation::Stat, flow_of([])).await?.finish().await?;
+        Ok(named(permit, entry))
+    }
+
+    async fn list(&self, permit: &Permit) -> Result<(Entry, Flow<Vec<Entry>>)> {
+        let answer = self.call(permit, needs::STAT, Operation::List, flow_of([])).await?;
+        Ok((
+            named(permit, answer.value),
+            answer.rest.and_then(|frame| ready(frame.parse())).boxed(),
+        ))
+    }
+
+    async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, Flow<Bytes>)> {
+        let answer: Answer<Opened> =
+            self.call(permit, needs::READ, Operation::Read(request), flow_of([])).await?;
+        let range = answer.value.range();
+        if range.start > range.end || range.end > answer.value.meta.size {
+            return Err(frame::unexpected());
+        }
+        if range.is_empty() {
+            return Ok((answer.finish().await?, flow_of([])));
+        }
+        Ok((answer.value, exactly(answer.rest, range.end - range.start)))
+    }
+
+    async fn write(&self, permit: &Permit, request: Write, body: Flow<Bytes>) -> Result<Done> {
+        let body = body.map_ok(Frame::Data).boxed();
+        self.call(permit, needs::WRITE, Operation::Write(request), body).await?.finish().await
+    }
+
+    async fn edit(&self, permit: &Permit, conditions: Conditions, edit: Edit) -> Result<Done> {
+        permit.require_any(edit.needs())?;
+        let request =
+            Request::File { at: place(permit), operation: Operation::Edit { conditions, edit } };
+        // A folder made by the reserve right changes the VO state, and `ask` waits for that.
+        self.0.ask(permit.layer().exposure.peer, Some(permit.subject()), request).await
+    }
+
+    async fn transfer(&self, from: &Permit, to: &Permit, request: Transfer) -> Result<Done> {
+        request.source_needs().iter().try_for_each(|right| from.require(*right))?;
+        to.require_any(needs::CREATE)?;
+        let operation = Operation::Transfer { to: place(to), request };
+        self.call(from, needs::READ, operation, flow_of([])).await?.finish().await
+    }
+
+    async fn export(&self, permit: &Permit, request: Transfer) -> Result<Flow<Piece>> {
+        request.source_needs().iter().try_for_each(|right| permit.require(*right))?;
+        let answer: Answer<()> =
+            self.call(permit, needs::READ, Operation::Export(request), flow_of([])).await?;
+        Ok(answer.rest.and_then(|frame| ready(frame.into_piece())).boxed())
+    }
+
+    async fn import(
+        &self,
+        permit: &Permit,
+        request: Transfer,
+        pieces: Flow<Piece>,
+    ) -> Result<Done> {
+        let body = pieces.map_ok(Frame::from).boxed();
+        self.call(permit, needs::CREATE, Operation::Import(request), body).await?.finish().await
+    }
+}
+
+/// The data in `frames`, which must be `length` bytes. The last of them are held back until the
+/// owner has ended its reply, since a reader that has them all stops listening.
+fn exactly(frames: Flow<Frame>, length: u64) -> Flow<Bytes> {
+    let next = async |(mut frames, left): (Flow<Frame>, u64)| {
+        if left == 0 {
+            return Ok(None);
+        }
+        let data = frames.try_next().await?.ok_or_else(frame::unexpected)?.into_data()?;
+        let left = left.checked_sub(data.len() as u64).ok_or_else(frame::unexpected)?;
+        if left == 0 && frames.try_next().await?.is_some() {
+            return Err(frame::unexpected());
+        }
+        Ok(Some((data, (frames, left))))
+    };
+    stream::try_unfold((frames, length), next).boxed()
+}

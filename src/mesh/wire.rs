@@ -1,0 +1,82 @@
+//! What peers ask of each other. A call is a POST whose first frame is a [`Call`], and the first
+//! frame of the answer is a [`Reply`] or an error.
+
+use serde::{Deserialize, Serialize};
+use voms::{Change, Enrolment, Secret, Token, UserName, VoPath};
+
+use crate::{
+    backend::{Conditions, Edit, Read, Transfer, Write},
+    namespace::ExposureId,
+    pep::{Limit, Subject},
+};
+
+/// Ends in the version of everything in this file.
+pub const CALL_PATH: &str = "/.vofs/peer/1";
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Call {
+    /// The caller's position in the authority's log. A peer that is behind waits for it briefly.
+    pub seen: u64,
+    /// Without a token, the caller acts as its own user, whom its certificate proves.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub token: Option<Token>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub limit: Option<Limit>,
+    pub request: Request,
+}
+
+impl Call {
+    pub fn new(seen: u64, subject: Option<&Subject>, request: Request) -> Self {
+        let token = subject.and_then(|subject| subject.token.clone()).map(|(token, _)| token);
+        Self { seen, token, limit: subject.and_then(|subject| subject.limit.clone()), request }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Reply<T> {
+    pub seen: u64,
+    pub value: T,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Request {
+    Ping,
+    /// To an owner.
+    File {
+        at: Place,
+        operation: Operation,
+    },
+    /// To another peer of the same user: withdraw what you expose at and below this path.
+    Unexpose(VoPath),
+    /// To the authority, as are the rest.
+    Change(Change),
+    SignIn {
+        user: UserName,
+        password: Secret,
+    },
+    RenewToken(Token),
+    /// The only request that needs no certificate.
+    Enrol(Enrolment),
+}
+
+/// A path within one of the called peer's exposures.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Place {
+    pub exposure: ExposureId,
+    pub path: VoPath,
+}
+
+/// The methods of [`Backend`](crate::backend::Backend).
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Operation {
+    Stat,
+    List,
+    Read(Read),
+    Write(Write),
+    Edit { conditions: Conditions, edit: Edit },
+    Transfer { to: Place, request: Transfer },
+    Export(Transfer),
+    Import(Transfer),
+}

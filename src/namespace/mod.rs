@@ -1,0 +1,58 @@
+//! The shared tree: who exposes what, and which exposures make up a path. No IO.
+
+mod tree;
+mod view;
+
+use serde::{Deserialize, Serialize};
+pub use tree::Tree;
+pub use view::{Below, Child, Judge, Layer, Resolved, Standing, View};
+use voms::{PeerId, Serial, VoPath};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum NodeKind {
+    File,
+    Folder,
+}
+
+/// A local file or folder with a path in the shared tree, as its owner announces it.
+///
+/// A modified peer can say anything here, so nothing in it grants a right.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Exposure {
+    pub peer: PeerId,
+    pub path: VoPath,
+    pub kind: NodeKind,
+    pub read_only: bool,
+    /// The claim that it lives under; none until the authority has recorded one.
+    pub claim: Option<Serial>,
+    /// Milliseconds since 1970, and above the stamp of every exposure that its owner saw there.
+    pub stamp: u64,
+}
+
+/// Tells an exposure from its peer's others, of which some may be at the same path.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct ExposureId {
+    pub path: VoPath,
+    pub stamp: u64,
+}
+
+impl Exposure {
+    pub fn id(&self) -> ExposureId {
+        ExposureId { path: self.path.clone(), stamp: self.stamp }
+    }
+}
+
+impl ExposureId {
+    /// The key of its rows: the stamp, then the path.
+    pub fn key(&self) -> String {
+        format!("{}{}", self.stamp, self.path.key())
+    }
+
+    /// Takes only what [`ExposureId::key`] writes, so that no two keys name one exposure.
+    pub fn from_key(key: &str) -> Option<Self> {
+        let (stamp, path) = key.split_at(key.find('/')?);
+        Some(Self { path: path.parse().ok()?, stamp: stamp.parse().ok()? })
+            .filter(|id| id.key() == key)
+    }
+}

@@ -1,0 +1,155 @@
+//! Answers other peers. Their certificate says which peer calls; all else that they say is checked.
+
+use std::sync::Arc;
+
+use axum::response::Response;
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, future::ready};
+use serde::Serialize;
+use voms::PeerId;
+
+use super::Peer;
+use crate::{
+    audit::Event,
+    backend::{Backend, Flow, flow_of},
+    error::{Kind, Result},
+    governance::Seat,
+    mesh::{
+        frame::{self, Frame},
+        wire::{self, Call, Operation, Place, Reply, Request},
+    },
+    pep::Subject,
+};
+
+/// `caller` is `None` for a peer that has come for its certificate.
+pub async fn answer(
+    peer: &Peer,
+    caller: Option<PeerId>,
+    head: &http::request::Parts,
+    body: Flow<Bytes>,
+) -> Response {
+    let frames = dispatch(peer, caller, head, frame::decode(body)).await;
+    Response::new(frame::encode(
+        frames.unwrap_or_else(|error| futures_util::stream::iter([Err(error)]).boxed()),
+    ))
+}
+
+fn reply(peer: &Peer, value: impl Serialize) -> Flow<Frame> {
+    flow_of([Frame::json(&Reply { seen: peer.replica.snapshot().head, value })])
+}
+
+fn seat(peer: &Peer) -> Result<&Arc<Seat>> {
+    peer.governance
+        .seat
+        .as_ref()
+        .ok_or_else(|| Kind::Invalid.because("this peer does not host the authority"))
+}
+
+async fn dispatch(
+    peer: &Peer,
+    caller: Option<PeerId>,
+    head: &http::request::Parts,
+    mut frames: Flow<Frame>,
+) -> Result<Flow<Frame>> {
+    if head.uri.path() != wire::CALL_PATH {
+        return Err(Kind::Invalid.because(format_args!(
+            "the peer that was called runs VOFS {} and takes calls at {} only: upgrade it",
+            crate::VERSION,
+            wire::CALL_PATH
+        )));
+    }
+    let Call { seen, token, limit, request } =
+        frames.try_next().await?.ok_or_else(frame::unexpected)?.parse()?;
+    let caller = match (caller, &request) {
+        (_, Request::Enrol(request)) => {
+            return Ok(reply(peer, seat(peer)?.enrol(request.clone()).await?));
+        }
+        (None, _) => {
+            return Err(Kind::Unauthenticated.because("this call needs a peer's certificate"));
+        }
+        (Some(_), Request::Ping) => return Ok(reply(peer, ())),
+        (Some(caller), _) => caller,
+    };
+    peer.replica.catch_up(seen).await;
+    let subject =
+        Arc::new(peer.auth.delegated(&peer.replica.snapshot().state, caller, token, limit)?);
+    let answered = serve(peer, &subject, request, frames).await;
+    if let Err(error) = &answered
+        && error.kind == Kind::Denied
+    {
+        peer.audit.record(
+            &subject.user,
+            caller,
+            &Event::Denied { action: "call", reason: &error.message },
+        );
+    }
+    answered
+}
+
+async fn serve(
+    peer: &Peer,
+    subject: &Arc<Subject>,
+    request: Request,
+    frames: Flow<Frame>,
+) -> Result<Flow<Frame>> {
+    Ok(match request {
+        Request::File { at, operation } => {
+            return serve_file(peer, subject, at, operation, frames).await;
+        }
+        Request::Change(change) => reply(peer, seat(peer)?.change(subject, change).await?),
+        Request::SignIn { user, password } => {
+            peer.auth.relayed.admit(subject.peer, &user)?;
+            reply(peer, seat(peer)?.sign_in(subject.peer, user, password).await?)
+        }
+        Request::RenewToken(token) => reply(peer, seat(peer)?.renew_token(subject.peer, &token)?),
+        Request::Unexpose(path)
+            if subject.user == peer.auth.own.user && subject.token.is_none() =>
+        {
+            reply(peer, peer.exposures.unexpose_here(&path).await?)
+        }
+        Request::Unexpose(_) => {
+            return Err(Kind::Denied.because("only a user's own peers withdraw their exposures"));
+        }
+        Request::Ping | Request::Enrol(_) => return Err(frame::unexpected()),
+    })
+}
+
+async fn serve_file(
+    peer: &Peer,
+    subject: &Arc<Subject>,
+    at: Place,
+    operation: Operation,
+    frames: Flow<Frame>,
+) -> Result<Flow<Frame>> {
+    let permit_at = |place: &Place| peer.files.own_permit(subject, &place.exposure, &place.path);
+    let (local, permit) = (&peer.local, permit_at(&at)?);
+    Ok(match operation {
+        Operation::Stat => reply(peer, local.stat(&permit).await?),
+        Operation::List => {
+            let (entry, batches) = local.list(&permit).await?;
+            reply(peer, entry).chain(batches.map_ok(|batch| Frame::json(&batch))).boxed()
+        }
+        Operation::Read(request) => {
+            let (opened, bytes) = local.read(&permit, request).await?;
+            reply(peer, opened).chain(bytes.map_ok(Frame::Data)).boxed()
+        }
+        Operation::Write(request) => {
+            let body = frames.and_then(|frame| ready(frame.into_data())).boxed();
+            reply(peer, local.write(&permit, request, body).await?)
+        }
+        Operation::Edit { conditions, edit } => {
+            reply(peer, local.edit(&permit, conditions, edit).await?)
+        }
+        Operation::Transfer { to, request } => {
+            reply(peer, local.transfer(&permit, &permit_at(&to)?, request).await?)
+        }
+        Operation::Export(request) => {
+            let pieces = local.export(&permit, request).await?;
+            reply(peer, ()).chain(pieces.map_ok(Frame::from)).boxed()
+        }
+        Operation::Import(request) => {
+            let pieces = frames.and_then(|frame| ready(frame.into_piece())).boxed();
+            reply(peer, local.import(&permit, request, pieces).await?)
+        }
+    })
+}

@@ -1,0 +1,154 @@
+//! The folder that holds everything of one peer.
+
+use std::{
+    fs::{self, File},
+    net::SocketAddr,
+    path::{Path, PathBuf},
+};
+
+use serde::{Deserialize, Serialize};
+use voms::{PeerId, PrivateKey, PublicKey, Secret, UserName, ca::Certificate, file};
+
+use crate::{
+    error::{Kind, Result},
+    platform,
+};
+
+/// Who the peer is, and which VO it belongs to. A home is a member's once it has this file.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Identity {
+    pub user: UserName,
+    pub certificate: Certificate,
+    pub ca: Certificate,
+    /// Verifies the VO state and the tokens.
+    pub authority: PublicKey,
+    /// The peer that hosts the authority, and where the invitation said that it was.
+    pub founder: PeerId,
+    pub founder_addresses: Vec<String>,
+}
+
+/// How commands reach the running peer. Whoever can read it acts as the peer's user.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Control {
+    pub address: SocketAddr,
+    pub peer: PeerId,
+    pub secret: Secret,
+}
+
+#[derive(Serialize, Deserialize)]
+struct KeyFile {
+    key: PrivateKey,
+}
+
+#[derive(Debug, Clone)]
+pub struct Home(PathBuf);
+
+/// Keeps a second peer out of the home while it lives.
+pub struct HomeLock {
+    _file: File,
+    /// The outermost folder that was made for the home, if any was.
+    made: Option<PathBuf>,
+}
+
+impl Home {
+    pub const SETTINGS: &str = "settings.toml";
+    pub const KEY: &str = "key.json";
+    pub const IDENTITY: &str = "identity.json";
+    pub const AUTHORITY: &str = "authority.json";
+    pub const CA: &str = "ca.pem";
+    pub const DAVFS: &str = "davfs2.conf";
+    pub const CONTROL: &str = "control.json";
+    pub const DATABASE: &str = "db";
+    pub const POLICIES: &str = "policies";
+    const LOCK: &str = "lock";
+
+    /// With no `path`, the platform's data folder.
+    pub fn at(path: Option<PathBuf>) -> Result<Self> {
+        let path = path.or_else(|| Some(dirs::data_local_dir()?.join("vofs")));
+        let path = path.ok_or_else(|| {
+            Kind::Invalid.because("this system has no data folder: give --home DIR")
+        })?;
+        let resolved = path.canonicalize().or_else(|_| std::path::absolute(&path));
+        resolved.map(Self).map_err(|cause| {
+            Kind::Invalid.because(format_args!("--home {}: {cause}", path.display()))
+        })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.0.join(name)
+    }
+
+    /// Makes the home if it is missing, and locks it.
+    pub fn lock(&mut self) -> Result<HomeLock> {
+        let made = self.0.ancestors().take_while(|folder| !folder.exists()).last().map(Into::into);
+        file::create_dir(&self.0)?;
+        let failed = |cause| {
+            Kind::Internal
+                .because(format_args!("cannot use the home {}: {cause}", self.0.display()))
+        };
+        let path = self.0.canonicalize().map_err(failed)?;
+        // A folder that has other things in it keeps its mode; each of our files is private anyway.
+        if path.read_dir().map_err(failed)?.next().is_none() {
+            platform::make_private(&path).map_err(failed)?;
+        }
+        let file = platform::private_file()
+            .write(true)
+            .create(true)
+            .open(path.join(Self::LOCK))
+            .map_err(failed)?;
+        file.try_lock().map_err(|cause| match cause {
+            fs::TryLockError::WouldBlock => Kind::Conflict.because(format_args!(
+                "a peer is running in {} already: stop it, or give another --home",
+                path.display()
+            )),
+            fs::TryLockError::Error(cause) => failed(cause),
+        })?;
+        self.0 = path;
+        Ok(HomeLock { _file: file, made })
+    }
+
+    /// Takes back the lock file and the folders that [`Home::lock`] made, if nothing else is there.
+    pub fn abandon(&self, lock: HomeLock) {
+        let _ = fs::remove_file(self.file(Self::LOCK));
+        let levels = lock
+            .made
+            .map_or(0, |made| self.0.iter().count().saturating_sub(made.iter().count()) + 1);
+        self.0.ancestors().take(levels).for_each(|folder| drop(fs::remove_dir(folder)));
+    }
+
+    pub fn identity(&self) -> Result<Option<Identity>> {
+        Ok(file::load(&self.file(Self::IDENTITY))?)
+    }
+
+    pub fn save_identity(&self, identity: &Identity) -> Result<()> {
+        Ok(file::save(&self.file(Self::IDENTITY), identity)?)
+    }
+
+    pub fn key(&self) -> Result<Option<PrivateKey>> {
+        Ok(file::load::<KeyFile>(&self.file(Self::KEY))?.map(|file| file.key))
+    }
+
+    pub fn create_key(&self) -> Result<PrivateKey> {
+        let key = PrivateKey::generate()?;
+        file::save(&self.file(Self::KEY), &KeyFile { key: key.clone() })?;
+        Ok(key)
+    }
+
+    /// Writes what clients need to trust the peer.
+    pub fn write_trust(&self, ca: &Certificate) -> Result<()> {
+        let quoted =
+            self.file(Self::CA).to_string_lossy().replace('\\', "\\\\").replace('"', "\\\"");
+        // With its default buffer, davfs2 cannot list a folder on recent kernels.
+        let davfs = format!("trust_ca_cert \"{quoted}\"\nbuf_size 64\n");
+        for (name, text) in [(Self::CA, ca.pem()), (Self::DAVFS, davfs)] {
+            if fs::read_to_string(self.file(name)).ok().as_ref() != Some(&text) {
+                file::write(&self.file(name), text.as_bytes())?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,53 @@
+//! One running peer: its home, its settings, the wiring of its parts, and its background work.
+
+pub mod backup;
+mod body;
+mod calls;
+mod exposures;
+mod home;
+mod membership;
+mod policy_files;
+mod presence;
+mod server;
+mod settings;
+mod start;
+mod workers;
+
+use std::sync::Arc;
+
+pub use exposures::Exposures;
+pub use home::{Control, Home, Identity};
+pub use membership::{Login, Welcome};
+pub use settings::Overrides;
+pub use start::{Options, start};
+pub use workers::WorkerStatus;
+
+use crate::{
+    audit::Audit,
+    auth::Auth,
+    files::Files,
+    gossip::{Gossip, Links, Replica},
+    governance::Governance,
+    local::Local,
+    mesh::{Mesh, tls::Tls},
+    store::Store,
+};
+
+pub struct Peer {
+    pub home: Home,
+    pub presence: presence::Presence,
+    pub store: Arc<Store>,
+    pub audit: Arc<Audit>,
+    pub tls: Arc<Tls>,
+    pub replica: Arc<Replica>,
+    pub gossip: Gossip,
+    pub links: Arc<Links>,
+    pub mesh: Arc<Mesh>,
+    pub governance: Arc<Governance>,
+    pub auth: Auth,
+    pub local: Arc<Local>,
+    pub files: Arc<Files>,
+    pub exposures: Exposures,
+    pub policy_files: Arc<policy_files::PolicyFiles>,
+    pub workers: workers::Workers,
+}

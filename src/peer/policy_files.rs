@@ -1,0 +1,99 @@
+//! Keeps the policy repository on disk, one XACML file for each policy in force.
+//!
+//! The files hold the very text that the PDP evaluates. Only the signed log can change it: a file
+//! that was edited is put right at the next start.
+
+use std::{
+    collections::{HashMap, HashSet},
+    fs, io,
+    path::PathBuf,
+    sync::Arc,
+};
+
+use parking_lot::Mutex;
+use voms::repository::{DEFAULT_NAME, DEFAULT_XML};
+
+use crate::{
+    error::{Kind, Result, blocking},
+    gossip::Replica,
+    pep::Snapshot,
+};
+
+pub struct PolicyFiles {
+    folder: PathBuf,
+    replica: Arc<Replica>,
+    written: Mutex<Option<Written>>,
+}
+
+struct Written {
+    /// Keeps the policies alive, so that no other takes the address of one.
+    snapshot: Arc<Snapshot>,
+    /// Each policy's name, by its address in memory: one that has not changed is the same object.
+    names: HashMap<usize, String>,
+}
+
+impl PolicyFiles {
+    pub fn new(folder: PathBuf, replica: Arc<Replica>) -> Self {
+        Self { folder, replica, written: Mutex::new(None) }
+    }
+
+    pub async fn update(self: &Arc<Self>) -> Result<()> {
+        let files = self.clone();
+        blocking(move || {
+            voms::file::create_dir(&files.folder)?;
+            files
+                .write()
+                .map_err(|cause| Kind::Internal.because(cause).about(files.folder.display()))
+        })
+        .await
+    }
+
+    fn write(&self) -> io::Result<()> {
+        let (mut written, snapshot) = (self.written.lock(), self.replica.snapshot());
+        if written.as_ref().is_some_and(|written| Arc::ptr_eq(&written.snapshot, &snapshot)) {
+            return Ok(());
+        }
+        let (mut old, mut names) = (written.take(), HashMap::new());
+        let file = |name: &str| self.folder.join(format!("{name}.xml"));
+        let mut keep = |address: usize, render: &dyn Fn() -> (String, String)| {
+            let name = match old.as_mut().and_then(|old| old.names.remove(&address)) {
+                Some(name) => name,
+                None => {
+                    let (name, xml) = render();
+                    if !fs::read(file(&name)).is_ok_and(|found| found == xml.as_bytes()) {
+                        fs::write(file(&name), xml)?;
+                    }
+                    name
+                }
+            };
+            names.insert(address, name);
+            io::Result::Ok(())
+        };
+        keep(0, &|| (DEFAULT_NAME.into(), DEFAULT_XML.into()))?;
+        for acl in snapshot.state.repository().acl_policies() {
+            keep(Arc::as_ptr(acl).addr(), &|| (acl.name(), acl.xml()))?;
+        }
+        for custom in snapshot.state.repository().custom() {
+            keep(Arc::as_ptr(custom).addr(), &|| {
+                (custom.source.name.clone(), custom.source.xml.clone())
+            })?;
+        }
+
+        let doubtful: Vec<String> = match old {
+            Some(old) => old.names.into_values().collect(),
+            None => {
+                let found = fs::read_dir(&self.folder)?
+                    .flatten()
+                    .filter_map(|entry| entry.file_name().into_string().ok());
+                found.filter_map(|name| name.strip_suffix(".xml").map(Into::into)).collect()
+            }
+        };
+        let live: HashSet<_> = names.values().collect();
+        doubtful
+            .iter()
+            .filter(|name| !live.contains(name))
+            .try_for_each(|name| fs::remove_file(file(name)))?;
+        *written = Some(Written { snapshot, names });
+        Ok(())
+    }
+}

@@ -1,0 +1,153 @@
+//! Where the peer can be reached, and keeping its card and its certificate true to that.
+
+use std::{
+    collections::BTreeSet,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+};
+
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use voms::{Enrolment, PrivateKey};
+
+use super::{Identity, Peer, settings};
+use crate::{
+    error::{Result, blocking},
+    gossip::{Announcement, Card},
+    governance::Counter,
+    store::Batch,
+};
+
+const MAX_ADDRESSES: usize = 8;
+
+#[derive(Clone)]
+pub struct Location {
+    /// As bound, so with a real port.
+    pub listen: SocketAddr,
+    pub advertise: Option<String>,
+}
+
+impl Location {
+    /// The address by which this machine itself reaches the peer.
+    pub fn local(&self) -> SocketAddr {
+        match self.listen.ip() {
+            IpAddr::V4(Ipv4Addr::UNSPECIFIED) => (Ipv4Addr::LOCALHOST, self.listen.port()).into(),
+            IpAddr::V6(Ipv6Addr::UNSPECIFIED) => (Ipv6Addr::LOCALHOST, self.listen.port()).into(),
+            _ => self.listen,
+        }
+    }
+
+    pub fn url(&self) -> String {
+        format!("https://{}/", self.local())
+    }
+
+    /// Asked anew each time, since a laptop changes networks while the peer runs.
+    fn ips(&self) -> Vec<IpAddr> {
+        let interfaces =
+            self.listen.ip().is_unspecified().then(if_addrs::get_if_addrs).and_then(Result::ok);
+        let outward = interfaces
+            .into_iter()
+            .flatten()
+            .filter(|found| !found.is_loopback() && !found.is_link_local());
+        let served =
+            outward.map(|found| found.ip()).filter(|ip| ip.is_ipv4() || self.listen.is_ipv6());
+        let ips: Vec<_> = served.collect::<BTreeSet<_>>().into_iter().take(MAX_ADDRESSES).collect();
+        if ips.is_empty() { vec![self.local().ip()] } else { ips }
+    }
+
+    /// What other peers dial.
+    pub fn addresses(&self) -> Vec<String> {
+        match &self.advertise {
+            Some(address) => vec![address.clone()],
+            None => self
+                .ips()
+                .into_iter()
+                .map(|ip| SocketAddr::new(ip, self.listen.port()).to_string())
+                .collect(),
+        }
+    }
+
+    /// What clients may find in the certificate.
+    pub fn hosts(&self) -> Vec<String> {
+        let mut hosts: BTreeSet<String> = ["localhost", "127.0.0.1", "::1"].map(Into::into).into();
+        hosts.extend(self.ips().iter().map(IpAddr::to_string));
+        hosts.extend(self.advertise.iter().flat_map(|address| settings::host_of(address)));
+        let name = gethostname::gethostname().to_string_lossy().to_lowercase();
+        hosts.extend(
+            Some(name).filter(|name| {
+                !self.listen.ip().is_loopback() && voms::ca::check_host(name).is_ok()
+            }),
+        );
+        hosts.into_iter().collect()
+    }
+}
+
+pub struct Presence {
+    pub location: Location,
+    pub(super) key: PrivateKey,
+    pub(super) identity: Mutex<Identity>,
+}
+
+impl Presence {
+    pub fn identity(&self) -> Identity {
+        self.identity.lock().clone()
+    }
+
+    /// Whether clients or peers would refuse the certificate as it is.
+    pub fn is_certificate_unfit(&self) -> bool {
+        let (hosts, certificate) = (self.location.hosts(), &self.identity.lock().certificate);
+        Timestamp::now() >= certificate.expires
+            || hosts.iter().any(|host| !certificate.hosts.contains(host))
+    }
+}
+
+impl Peer {
+    /// Announces a new card if an address or the version has changed, or the free space by a tenth.
+    pub(super) async fn refresh_card(&self) -> Result<()> {
+        let home = self.home.path().to_owned();
+        let free_bytes = blocking(move || Ok(fs4::available_space(home).unwrap_or(0))).await?;
+        let card = Card {
+            addresses: self.presence.location.addresses(),
+            version: crate::VERSION.into(),
+            free_bytes,
+        };
+        let still_true = |old: Card| {
+            old.free_bytes.abs_diff(free_bytes) <= (old.free_bytes / 10).max(64 << 20)
+                && Card { free_bytes, ..old } == card
+        };
+        if self.replica.card(self.mesh.me).is_some_and(still_true) {
+            return Ok(());
+        }
+        self.gossip.announce(vec![Announcement::Card(card)], Batch::default()).await
+    }
+
+    /// Renews once a tenth of the certificate's life has passed, so that the authority can be away
+    /// for nearly all of it.
+    pub(super) async fn renew_certificate(&self) -> Result<()> {
+        let (Presence { location, key, .. }, identity) = (&self.presence, self.presence.identity());
+        let (issued, expires) = (identity.certificate.issued, identity.certificate.expires);
+        let due = Timestamp::now().duration_since(issued) > expires.duration_since(issued) / 10;
+        if !due && !self.presence.is_certificate_unfit() {
+            return Ok(());
+        }
+        let request = Enrolment::new(key, location.hosts());
+        let enrolled = match &self.governance.seat {
+            Some(seat) => seat.enrol(request).await?,
+            None => {
+                let counter = Counter::reach(
+                    &self.replica.addresses(identity.founder),
+                    identity.ca.fingerprint(),
+                )
+                .await;
+                counter
+                    .map_err(|error| error.about("the authority is away"))?
+                    .enrol(request)
+                    .await?
+            }
+        };
+        let (home, identity) =
+            (self.home.clone(), Identity { certificate: enrolled.certificate, ..identity });
+        self.tls.renew(key, &identity.certificate, &identity.ca)?;
+        *self.presence.identity.lock() = identity.clone();
+        blocking(move || home.save_identity(&identity)).await
+    }
+}

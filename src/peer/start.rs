@@ -1,0 +1,387 @@
+//! Starting and stopping. All that can be refused is checked before anything is changed.
+
+use std::{io, path::PathBuf, sync::Arc, time::Duration};
+
+use jiff::Timestamp;
+use rustls::sign::CertifiedKey;
+use tokio::{net::TcpListener, time::timeout};
+use voms::{Authority, Invitation, PrivateKey, PublicKey, Secret, Token, UserName, VoPath, file};
+
+use super::{
+    Control, Exposures, Home, Identity, Overrides, Peer, Welcome,
+    home::HomeLock,
+    membership::{self, Admission},
+    policy_files::PolicyFiles,
+    presence::{Location, Presence},
+    server::Server,
+    settings::{Neighbours, Settings},
+    workers,
+};
+use crate::{
+    audit::Audit,
+    auth::{Auth, Bearers, Sessions},
+    error::{Kind, Result, blocking},
+    files::Files,
+    gossip::{Gossip, Keyring, Links, Outbox, Replica},
+    governance::{Governance, Seat},
+    local::{Local, Root, Roots},
+    mesh::{Mesh, Remote, tls},
+    pep::{Pep, Subject},
+    store::Store,
+};
+
+/// How long a new member waits for the VO state.
+const FIRST_SYNC: Duration = Duration::from_secs(60);
+/// How long a start waits for a certificate that fits, before it goes on with the old one.
+const RENEWAL: Duration = Duration::from_secs(3);
+
+pub struct Options {
+    pub overrides: Overrides,
+    pub user: Option<UserName>,
+    pub password: Option<Secret>,
+    pub invitation: Option<Invitation>,
+    pub expose: Vec<(PathBuf, VoPath)>,
+}
+
+pub struct Running {
+    pub peer: Arc<Peer>,
+    server: Server,
+    _lock: HomeLock,
+}
+
+/// What was checked or opened before the home is touched.
+struct Ready {
+    settings: Settings,
+    listener: TcpListener,
+    location: Location,
+    operator: Option<Arc<CertifiedKey>>,
+}
+
+/// The parts that exist before the peer has a certificate.
+struct Core {
+    key: PrivateKey,
+    store: Arc<Store>,
+    audit: Arc<Audit>,
+    gossip: Gossip,
+    replica: Arc<Replica>,
+    outbox: Outbox,
+    pep: Arc<Pep>,
+    seat: Option<Arc<Seat>>,
+}
+
+/// Starts the peer of `home`. `welcome` is set as soon as a first run has made a member of it, since
+/// a password has to be shown even if a later step fails.
+pub async fn start(
+    mut home: Home,
+    mut options: Options,
+    welcome: &mut Option<Welcome>,
+) -> Result<Running> {
+    let lock = home.lock()?;
+    let expose = std::mem::take(&mut options.expose);
+    let entered = async {
+        expose.iter().try_for_each(|(local, _)| Root::inspect(local, home.path()).map(drop))?;
+        let ready = prepare(&home, std::mem::take(&mut options.overrides)).await?;
+        let entered = enter(&home, &ready, options, welcome).await?;
+        Ok((ready, entered))
+    };
+    let (ready, (core, identity, session)) = match entered.await {
+        Ok(entered) => entered,
+        Err(error) => {
+            if !home.file(Home::KEY).exists() {
+                home.abandon(lock);
+            }
+            return Err(error);
+        }
+    };
+    if Settings::load(&home.file(Home::SETTINGS))?.as_ref() != Some(&ready.settings) {
+        ready.settings.save(&home.file(Home::SETTINGS))?;
+    }
+    home.write_trust(&identity.ca)?;
+
+    let secret = Secret::random();
+    let peer = wire(home, &ready, core, identity, &secret)?;
+    let server = Server::start(peer.clone(), ready.listener);
+    settle_in(&peer, session).await?;
+    for (local, path) in expose {
+        peer.exposures
+            .expose(local, path, None)
+            .await?
+            .iter()
+            .for_each(|note| tracing::warn!("{note}"));
+    }
+    workers::start(&peer);
+    let control = Control { address: ready.location.local(), peer: peer.mesh.me, secret };
+    file::save(&peer.home.file(Home::CONTROL), &control)?;
+    Ok(Running { peer, server, _lock: lock })
+}
+
+async fn prepare(home: &Home, overrides: Overrides) -> Result<Ready> {
+    let mut settings =
+        Settings::load(&home.file(Home::SETTINGS))?.unwrap_or_default().with(overrides)?;
+    let operator = settings.tls_cert.as_ref().zip(settings.tls_key.as_ref());
+    let operator =
+        operator.map(|(certificate, key)| tls::load_operator_key(certificate, key)).transpose()?;
+    let address = settings.listen;
+    let refused = |cause: io::Error| {
+        Kind::Conflict.because(match cause.kind() {
+            io::ErrorKind::AddrInUse => format!(
+                "{address} is in use: stop what listens there, or choose another port with --listen"
+            ),
+            _ => format!(
+                "cannot listen on {address} ({cause}): choose another address with --listen"
+            ),
+        })
+    };
+    let listener = TcpListener::bind(address).await.map_err(refused)?;
+    // Port 0 is remembered as the port that it gave, so that mounts find the peer again.
+    settings.listen = listener.local_addr().map_err(refused)?;
+    let location = Location { listen: settings.listen, advertise: settings.advertise.clone() };
+    Ok(Ready { settings, listener, location, operator })
+}
+
+type Entered = (Core, Identity, Option<(Token, Secret)>);
+
+/// Opens a member's home, or makes it one.
+async fn enter(
+    home: &Home,
+    ready: &Ready,
+    options: Options,
+    welcome: &mut Option<Welcome>,
+) -> Result<Entered> {
+    let Ready { settings, location, .. } = ready;
+    let hosted = Authority::open(home.file(Home::AUTHORITY), settings.lifetimes)?;
+    let missing = |name| {
+        Kind::Internal.because(format_args!(
+            "{} is missing: run `vofs restore` in a new home",
+            home.file(name).display()
+        ))
+    };
+    let key = || home.key()?.ok_or_else(|| missing(Home::KEY));
+    if let Some(identity) = home.identity()? {
+        let (identity, key) = (recognize(home, identity, options)?, key()?);
+        if identity.founder == key.public().id() && hosted.is_none() {
+            return Err(missing(Home::AUTHORITY));
+        }
+        return Ok((
+            Core::open(home, settings, key, identity.authority.clone(), hosted, false)?,
+            identity,
+            None,
+        ));
+    }
+    let (core, admission) = match options.invitation {
+        Some(_) if hosted.is_some() => return Err(other_vo(home)),
+        Some(invitation) => {
+            let admission = membership::join(home, location, invitation, options.password).await?;
+            (
+                Core::open(
+                    home,
+                    settings,
+                    key()?,
+                    admission.identity.authority.clone(),
+                    None,
+                    true,
+                )?,
+                admission,
+            )
+        }
+        None => {
+            let key = home.key()?.map_or_else(|| home.create_key(), Ok)?;
+            let create = || {
+                Authority::create(home.file(Home::AUTHORITY), settings.lifetimes, Timestamp::now())
+            };
+            let authority = hosted.map_or_else(create, Ok)?;
+            let core =
+                Core::open(home, settings, key, authority.key().public(), Some(authority), true)?;
+            let seat = core.seat.as_ref().ok_or_else(|| missing(Home::AUTHORITY))?;
+            let admission =
+                membership::found(seat, &core.key, location, options.user, options.password)
+                    .await?;
+            (core, admission)
+        }
+    };
+    let Admission { identity, session, welcome: first } = admission;
+    *welcome = Some(first);
+    home.save_identity(&identity)?;
+    Ok((core, identity, session))
+}
+
+fn other_vo(home: &Home) -> crate::error::Error {
+    Kind::Conflict.because(format_args!(
+        "{} belongs to another VO: join with a new --home",
+        home.path().display()
+    ))
+}
+
+/// The first run's command may be given again, but not one for someone else.
+fn recognize(home: &Home, mut identity: Identity, options: Options) -> Result<Identity> {
+    if options.user.is_some_and(|user| user != identity.user) {
+        let (home, user) = (home.path().display(), &identity.user);
+        return Err(Kind::Conflict.because(format_args!(
+            "{home} is {user}'s peer: leave out --user, or give a new --home"
+        )));
+    }
+    match options.invitation {
+        Some(invitation) if invitation.fingerprint != identity.ca.fingerprint() => {
+            return Err(other_vo(home));
+        }
+        // This is how a peer that lost touch with everyone learns where the authority went.
+        Some(invitation) if invitation.addresses != identity.founder_addresses => {
+            identity.founder_addresses = invitation.addresses;
+            home.save_identity(&identity)?;
+        }
+        _ => {}
+    }
+    Ok(identity)
+}
+
+impl Core {
+    fn open(
+        home: &Home,
+        settings: &Settings,
+        key: PrivateKey,
+        authority: PublicKey,
+        hosted: Option<Authority>,
+        is_new: bool,
+    ) -> Result<Self> {
+        let store = Arc::new(Store::open(&home.file(Home::DATABASE), is_new)?);
+        let keys = Keyring {
+            own: key.clone(),
+            authority,
+            authority_signs: hosted.as_ref().map(|hosted| hosted.key().clone()),
+        };
+        let (gossip, replica, outbox) =
+            Gossip::start(store.clone(), keys, settings.neighbours == Neighbours::Automatic)?;
+        let (pep, audit) = (Pep::new(replica.snapshots()), Arc::new(Audit::new(home.path())));
+        let seat = hosted.map(|authority| {
+            let (gossip, replica, pep, audit) =
+                (gossip.clone(), replica.clone(), pep.clone(), audit.clone());
+            Arc::new(Seat {
+                authority,
+                me: key.public().id(),
+                gossip,
+                replica,
+                pep,
+                audit,
+                turn: Default::default(),
+            })
+        });
+        Ok(Self { key, store, audit, gossip, replica, outbox, pep, seat })
+    }
+}
+
+fn wire(
+    home: Home,
+    ready: &Ready,
+    core: Core,
+    identity: Identity,
+    control: &Secret,
+) -> Result<Arc<Peer>> {
+    let Core { key, store, audit, gossip, replica, outbox, pep, seat } = core;
+    let me = key.public().id();
+    if identity.founder != me {
+        replica.hint(identity.founder, identity.founder_addresses.clone());
+    }
+    let tls =
+        Arc::new(tls::Tls::new(&key, &identity.certificate, &identity.ca, ready.operator.clone())?);
+    let mesh = Mesh::new(me, tls.clone(), replica.clone());
+    let own = Arc::new(Subject::of_peer(identity.user.clone(), me));
+    let governance = Arc::new(Governance {
+        seat,
+        founder: identity.founder,
+        mesh: mesh.clone(),
+        own: own.clone(),
+    });
+    let roots = Arc::new(Roots::load(&store)?);
+    let durability = ready.settings.durability;
+    let local = Arc::new(Local::open(
+        home.path(),
+        roots.clone(),
+        store.clone(),
+        audit.clone(),
+        durability,
+        governance.clone(),
+    )?);
+    let files = Arc::new(Files::new(
+        me,
+        replica.clone(),
+        pep.clone(),
+        local.clone(),
+        Arc::new(Remote(mesh.clone())),
+    ));
+    let sessions = Sessions::load(
+        store.clone(),
+        replica.clone(),
+        governance.clone(),
+        audit.clone(),
+        identity.authority.clone(),
+    )?;
+    Ok(Arc::new(Peer {
+        auth: Auth::new(
+            sessions,
+            Bearers::load(store.clone())?,
+            own,
+            control,
+            identity.authority.clone(),
+        ),
+        exposures: Exposures::new(
+            home.path().into(),
+            roots,
+            gossip.clone(),
+            files.clone(),
+            governance.clone(),
+        ),
+        policy_files: Arc::new(PolicyFiles::new(home.file(Home::POLICIES), replica.clone())),
+        links: Links::start(gossip.clone(), replica.clone(), mesh.clone(), outbox),
+        presence: Presence { location: ready.location.clone(), key, identity: identity.into() },
+        workers: Default::default(),
+        home,
+        store,
+        audit,
+        tls,
+        replica,
+        gossip,
+        mesh,
+        governance,
+        local,
+        files,
+    }))
+}
+
+/// What must have happened before the peer says that it is ready.
+async fn settle_in(peer: &Peer, session: Option<(Token, Secret)>) -> Result<()> {
+    if peer.presence.is_certificate_unfit()
+        && !matches!(timeout(RENEWAL, peer.renew_certificate()).await, Ok(Ok(())))
+    {
+        tracing::warn!(
+            "this peer's certificate has expired or lacks its new address; it is renewed once the authority answers"
+        );
+    }
+    peer.refresh_card().await?;
+    // A new member knows the authority's peer alone, and learns of everything else from it.
+    let (me, mut snapshots) = (peer.mesh.me, peer.replica.snapshots());
+    let is_known =
+        |snapshot: &Arc<crate::pep::Snapshot>| snapshot.state.all_peers().any(|(id, _)| id == me);
+    let first_sync = async {
+        while !is_known(&peer.replica.snapshot()) {
+            peer.links.dial(peer.governance.founder);
+            let _ = timeout(Duration::from_millis(500), snapshots.changed()).await;
+        }
+    };
+    timeout(FIRST_SYNC, first_sync).await.map_err(|_| {
+        Kind::Unavailable.because("this peer has joined, but the authority has not sent the VO state: run `vofs up` again when it is back")
+    })?;
+    if let Some((token, password)) = session {
+        peer.auth.sessions.keep(token, password).await?;
+    }
+    Ok(())
+}
+
+impl Running {
+    /// Lets the requests under way finish, for a short while, and syncs the database.
+    pub async fn stop(self) -> Result<()> {
+        let _ = std::fs::remove_file(self.peer.home.file(Home::CONTROL));
+        self.server.stop().await;
+        let store = self.peer.store.clone();
+        blocking(move || store.sync()).await
+    }
+}

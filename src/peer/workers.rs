@@ -1,0 +1,89 @@
+//! The peer's background jobs. Each is a step that is run again and again, and `vofs status` shows
+//! how its last run went.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::{sync::watch, time::sleep};
+
+use super::Peer;
+use crate::error::{Result, blocking};
+
+/// A step that fails is tried again after a wait that doubles up to this.
+const MAX_BACK_OFF: Duration = Duration::from_secs(8);
+const SECOND: Duration = Duration::from_secs(1);
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct WorkerStatus {
+    pub name: String,
+    /// Why its last run failed.
+    pub error: Option<String>,
+}
+
+#[derive(Default)]
+pub struct Workers(Mutex<BTreeMap<&'static str, Option<String>>>);
+
+impl Workers {
+    pub fn status(&self) -> Vec<WorkerStatus> {
+        self.0
+            .lock()
+            .iter()
+            .map(|(name, error)| WorkerStatus { name: (*name).into(), error: error.clone() })
+            .collect()
+    }
+}
+
+pub fn start(peer: &Arc<Peer>) {
+    let changes = || Some(peer.replica.changes());
+    spawn(peer, "certificate", SECOND, None, |peer| async move { peer.renew_certificate().await });
+    spawn(peer, "address", 2 * SECOND, None, |peer| async move { peer.refresh_card().await });
+    spawn(
+        peer,
+        "sign-ins",
+        5 * SECOND,
+        None,
+        |peer| async move { peer.auth.sessions.maintain().await },
+    );
+    spawn(
+        peer,
+        "claims",
+        SECOND / 4,
+        changes(),
+        |peer| async move { peer.exposures.settle().await },
+    );
+    spawn(peer, "policy files", SECOND / 4, changes(), |peer| async move {
+        peer.policy_files.update().await
+    });
+    spawn(peer, "clean-up", 30 * SECOND, None, |peer| async move {
+        peer.mesh.sweep();
+        peer.local.sweep().await?;
+        blocking(move || peer.auth.bearers.sweep()).await
+    });
+}
+
+/// Runs `step` every `period`; with `changes`, only when there has been one since it last succeeded.
+fn spawn<F: Future<Output = Result<()>> + Send + 'static>(
+    peer: &Arc<Peer>,
+    name: &'static str,
+    period: Duration,
+    mut changes: Option<watch::Receiver<()>>,
+    step: fn(Arc<Peer>) -> F,
+) {
+    let peer = peer.clone();
+    tokio::spawn(async move {
+        let mut wait = period;
+        loop {
+            let error = step(peer.clone()).await.err().map(|error| error.message);
+            let before = peer.workers.0.lock().insert(name, error.clone()).flatten();
+            if let (Some(error), None) = (&error, before) {
+                tracing::warn!("{name}: {error}");
+            }
+            wait = if error.is_some() { (2 * wait).min(MAX_BACK_OFF).max(period) } else { period };
+            sleep(wait).await;
+            if let Some(changes) = changes.as_mut().filter(|_| error.is_none()) {
+                let _ = changes.changed().await;
+            }
+        }
+    });
+}

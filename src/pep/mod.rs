@@ -1,0 +1,103 @@
+//! The policy enforcement point. Every backend call takes a [`Permit`], and only this module can
+//! make one, so a forgotten check does not compile.
+
+mod cache;
+mod pdp;
+mod permit;
+mod pip;
+mod subject;
+
+use std::sync::Arc;
+
+use cache::DecisionCache;
+use jiff::Timestamp;
+pub use pdp::{Decision, Ruling};
+pub use permit::Permit;
+pub use pip::Question;
+pub use subject::{Limit, Subject};
+use tokio::sync::watch;
+use voms::{Grant, Right, Rights, UserName, VoPath, VoState};
+
+use crate::namespace::{Judge, Layer};
+
+/// All that `--read-only` leaves.
+const READ_ONLY: Rights = Rights::of(&[Right::Read, Right::List, Right::Administer]);
+
+/// The VO state as of one position in the authority's log.
+#[derive(Debug, Default)]
+pub struct Snapshot {
+    pub head: u64,
+    /// Counts the changes at this peer. The head can stay put while a fork of the log is merged.
+    pub generation: u64,
+    pub state: Arc<VoState>,
+}
+
+pub struct Pep {
+    snapshots: watch::Receiver<Arc<Snapshot>>,
+    cache: DecisionCache,
+}
+
+impl Pep {
+    pub fn new(snapshots: watch::Receiver<Arc<Snapshot>>) -> Arc<Self> {
+        Arc::new(Self { snapshots, cache: DecisionCache::new() })
+    }
+
+    pub fn snapshot(&self) -> Arc<Snapshot> {
+        self.snapshots.borrow().clone()
+    }
+
+    /// The handle through which `subject` may touch `path` in `layer`. Having it allows nothing
+    /// yet: each use asks for a right, and is decided at that moment.
+    pub fn permit(self: &Arc<Self>, subject: Arc<Subject>, layer: Layer, path: VoPath) -> Permit {
+        Permit::new(self.clone(), subject, layer, path)
+    }
+
+    /// The answer for all actions at once, from the cache if it is there.
+    pub fn rights(&self, snapshot: &Snapshot, question: Question<'_>, now: Timestamp) -> Rights {
+        self.cache.get(snapshot.generation, question, now).unwrap_or_else(|| {
+            let verdict = pdp::decide(&snapshot.state, question, now);
+            self.cache.insert(snapshot.generation, question, verdict.rights, verdict.holds);
+            verdict.rights
+        })
+    }
+
+    /// What `user` may do at `path`, whoever's files lie there. The PAP is guarded by this.
+    pub fn grant(&self, user: &UserName, path: &VoPath) -> Grant {
+        let (snapshot, now) = (self.snapshot(), Timestamp::now());
+        let question = Question::about_path(&snapshot.state, user, path);
+        let rights = self.rights(&snapshot, question, now);
+        Grant { rights, reserve: pdp::reserved_rights(&snapshot.state, question, now) }
+    }
+
+    /// The decision on one right, with its reason. `read_only` is the exposure's path, if it is so.
+    pub fn explain(
+        state: &VoState,
+        question: Question<'_>,
+        read_only: Option<&VoPath>,
+        right: Right,
+        at: Timestamp,
+    ) -> Ruling {
+        let ruling = pdp::explain(state, question, right, at);
+        match read_only.filter(|_| !READ_ONLY.has(right)) {
+            Some(exposure) => Ruling {
+                decision: Decision::Deny,
+                reason: format!("{exposure} is exposed read-only"),
+                ..ruling
+            },
+            None => ruling,
+        }
+    }
+
+    /// Answers the namespace's questions on `snapshot`.
+    pub fn judge<'a>(&'a self, snapshot: &'a Snapshot) -> impl Judge + 'a {
+        (self, snapshot)
+    }
+}
+
+impl Judge for (&Pep, &Snapshot) {
+    fn rights(&self, user: &UserName, path: &VoPath, at: Option<Timestamp>) -> Rights {
+        let (pep, snapshot) = self;
+        let question = Question::about_path(&snapshot.state, user, path);
+        pep.rights(snapshot, question, at.unwrap_or_else(Timestamp::now))
+    }
+}

@@ -1,0 +1,212 @@
+//! The policy decision point.
+//!
+//! The default policy is asked first. What it does not permit goes to the ACL entries and the
+//! admins' policies, combined by XACML's deny-overrides.
+
+use std::{fmt, ops::Range};
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use voms::{
+    AclEntry, Right, Rights, VoState,
+    repository::{self, AclPolicy},
+};
+use xacml::Policy;
+
+use super::pip::{Pip, Question};
+
+/// Only `Permit` admits.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Decision {
+    Permit,
+    Deny,
+    NotApplicable,
+    /// A policy that might apply could not be evaluated.
+    Indeterminate,
+    /// The policies themselves could not be read.
+    Error,
+}
+
+/// The decision on one right, and its reason in words.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ruling {
+    pub right: char,
+    pub action: String,
+    pub decision: Decision,
+    pub reason: String,
+}
+
+pub(super) struct Verdict {
+    pub rights: Rights,
+    /// When the same question gets the same answer.
+    pub holds: Range<Timestamp>,
+}
+
+#[derive(Clone, Copy)]
+enum Source<'a> {
+    Default,
+    Entry(&'a AclEntry),
+    Custom(&'a str),
+}
+
+impl fmt::Display for Source<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Default => f.write_str("the default policy"),
+            Self::Entry(entry) => entry.fmt(f),
+            Self::Custom(name) => write!(f, "the policy {name}"),
+        }
+    }
+}
+
+/// The policy that settled a decision, and what went wrong in it, if anything did.
+type Ground<'a> = (Source<'a>, Option<String>);
+
+struct Case<'a> {
+    pip: Pip<'a>,
+    policies: Vec<(Source<'a>, &'a Policy)>,
+}
+
+impl<'a> Case<'a> {
+    /// Fails with the decision on every right, where no policy need be asked.
+    fn open(
+        state: &'a VoState,
+        question: Question<'a>,
+        now: Timestamp,
+    ) -> Result<Self, (Decision, String)> {
+        if let Some(fault) = state.fault() {
+            return Err((Decision::Error, fault.into()));
+        }
+        let user = state.user(question.user);
+        let user =
+            user.ok_or_else(|| (Decision::Deny, format!("{} is not a member", question.user)))?;
+        if let Some(claim) =
+            state.claim_over(question.path).filter(|c| Some(c.id) != question.claim)
+        {
+            return Err((
+                Decision::Deny,
+                format!("{} lies under {}'s claim", claim.path, claim.holder),
+            ));
+        }
+        let pip = Pip::new(state, user, question, now);
+        let mut policies = Vec::new();
+        // An exposure without a claim is private, even from the admins' entries.
+        if question.claim.is_some() || question.owner.is_none() {
+            for acl in state.repository().applying(question.path, &pip.subjects) {
+                let acl: &AclPolicy = acl;
+                let policy = acl
+                    .policy()
+                    .map_err(|cause| (Decision::Error, format!("{}: {cause}", acl.entry)))?;
+                policies.push((Source::Entry(&acl.entry), policy));
+            }
+            let custom = state.repository().custom();
+            policies
+                .extend(custom.map(|custom| (Source::Custom(&custom.source.name), &custom.policy)));
+        }
+        Ok(Self { pip, policies })
+    }
+
+    fn decide(&self, right: Right) -> (Decision, Option<Ground<'a>>) {
+        self.pip.action.set(right);
+        if repository::DEFAULT.evaluate(&self.pip).decision == xacml::Decision::Permit {
+            return (Decision::Permit, Some((Source::Default, None)));
+        }
+        let (mut permit, mut might_deny, mut might_permit) = (None, None, None);
+        for (source, policy) in &self.policies {
+            let outcome = policy.evaluate(&self.pip);
+            match (outcome.decision, outcome.obligations.first()) {
+                (xacml::Decision::NotApplicable, _) => {}
+                (xacml::Decision::Deny, _) => return (Decision::Deny, Some((*source, None))),
+                (xacml::Decision::Permit, None) => permit = permit.or(Some((*source, None))),
+                (xacml::Decision::Permit, Some(obligation)) => {
+                    let cause = format!("VOFS cannot fulfil the obligation {}", obligation.id);
+                    return (Decision::Deny, Some((*source, Some(cause))));
+                }
+                (xacml::Decision::Indeterminate, _) => {
+                    let doubt =
+                        if outcome.might_deny() { &mut might_deny } else { &mut might_permit };
+                    *doubt = Some((*source, outcome.cause().map(Into::into)));
+                }
+            }
+        }
+        match (might_deny, permit, might_permit) {
+            (Some(ground), ..) | (None, None, Some(ground)) => {
+                (Decision::Indeterminate, Some(ground))
+            }
+            (None, Some(ground), _) => (Decision::Permit, Some(ground)),
+            (None, None, None) => (Decision::NotApplicable, None),
+        }
+    }
+
+    fn entries(&self) -> impl Iterator<Item = (&'a AclEntry, &'a Policy)> {
+        self.policies.iter().filter_map(|(source, policy)| match source {
+            Source::Entry(entry) => Some((*entry, *policy)),
+            _ => None,
+        })
+    }
+}
+
+/// Decides all actions at once.
+pub(super) fn decide(state: &VoState, question: Question<'_>, now: Timestamp) -> Verdict {
+    let Ok(case) = Case::open(state, question, now) else {
+        return Verdict { rights: Rights::NONE, holds: now..now };
+    };
+    let permitted = |right: &Right| case.decide(*right).0 == Decision::Permit;
+    let rights = Right::ALL.into_iter().filter(permitted).collect();
+    Verdict { rights, holds: case.pip.holds() }
+}
+
+pub(super) fn explain(
+    state: &VoState,
+    question: Question<'_>,
+    right: Right,
+    at: Timestamp,
+) -> Ruling {
+    let (decision, reason) = match Case::open(state, question, at) {
+        Err(settled) => settled,
+        Ok(case) => {
+            let (decision, ground) = case.decide(right);
+            (decision, reason(&case, question, right, decision, ground))
+        }
+    };
+    Ruling { right: right.letter(), action: right.action().into(), decision, reason }
+}
+
+fn reason(
+    case: &Case<'_>,
+    question: Question<'_>,
+    right: Right,
+    decision: Decision,
+    ground: Option<Ground<'_>>,
+) -> String {
+    let Some((source, cause)) = ground else {
+        let would_grant = |entry: &&AclEntry| {
+            !entry.negative && entry.window.is_some() && entry.rights.rights.granting().has(right)
+        };
+        return match case.entries().map(|(entry, _)| entry).find(would_grant) {
+            Some(entry) => format!("{entry} is not in force at this time"),
+            None if question.claim.is_none() && question.owner.is_some() => {
+                "the exposure is private until the authority records its claim".into()
+            }
+            None => "no ACL entry grants it".into(),
+        };
+    };
+    let verb = match decision {
+        Decision::Permit => "grants it",
+        Decision::Deny => "denies it",
+        _ => "cannot be decided",
+    };
+    format!("{source} {verb}{}", cause.map(|cause| format!(": {cause}")).unwrap_or_default())
+}
+
+/// What the user would get in a folder that they made here by the reserve right.
+pub(super) fn reserved_rights(state: &VoState, question: Question<'_>, now: Timestamp) -> Rights {
+    let case = Case::open(state, question, now).ok();
+    let Some(case) = case.filter(|case| case.decide(Right::Reserve).0 == Decision::Permit) else {
+        return Rights::NONE;
+    };
+    let in_force = case
+        .entries()
+        .filter(|(_, policy)| policy.evaluate(&case.pip).decision == xacml::Decision::Permit);
+    in_force.flat_map(|(entry, _)| entry.rights.reserve.iter()).collect()
+}

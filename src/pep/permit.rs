@@ -1,0 +1,148 @@
+//! The value without which no backend can be called.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use voms::{Right, Rights, UserName, VoPath};
+
+use super::{Pep, Question, READ_ONLY, Subject, pdp};
+use crate::{
+    error::{Error, Kind, Result},
+    namespace::Layer,
+};
+
+/// One subject's access to one path in one exposure.
+///
+/// Which right an operation needs can depend on what is on the owner's disk at the last moment, so
+/// a permit holds no decision: it asks the PEP each time. That also ends a long transfer when its
+/// right is taken away.
+#[derive(Clone)]
+pub struct Permit {
+    pep: Arc<Pep>,
+    subject: Arc<Subject>,
+    layer: Layer,
+    path: VoPath,
+}
+
+impl Permit {
+    pub(super) fn new(pep: Arc<Pep>, subject: Arc<Subject>, layer: Layer, path: VoPath) -> Self {
+        Self { pep, subject, layer, path }
+    }
+
+    pub fn subject(&self) -> &Arc<Subject> {
+        &self.subject
+    }
+
+    pub fn user(&self) -> &UserName {
+        &self.subject.user
+    }
+
+    pub fn layer(&self) -> &Layer {
+        &self.layer
+    }
+
+    pub fn path(&self) -> &VoPath {
+        &self.path
+    }
+
+    /// Whether the path is the exposed file or folder itself.
+    pub fn is_root(&self) -> bool {
+        self.path == self.layer.exposure.path
+    }
+
+    pub fn child(&self, name: &str) -> Result<Self> {
+        Ok(Self { path: self.path.join(name)?, ..self.clone() })
+    }
+
+    /// The same access, to the exposed file or folder itself.
+    pub fn root(&self) -> Self {
+        Self { path: self.layer.exposure.path.clone(), ..self.clone() }
+    }
+
+    /// The names that lead from the exposure's root to the path.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.path.segments().skip(self.layer.exposure.path.depth())
+    }
+
+    /// `None` at the exposure's root.
+    pub fn parent(&self) -> Option<Self> {
+        let path = self.path.parent().filter(|_| !self.is_root())?;
+        Some(Self { path, ..self.clone() })
+    }
+
+    fn question(&self) -> Question<'_> {
+        let (user, path, owner) = (self.user(), &self.path, Some(&self.layer.owner));
+        Question { user, path, owner, claim: self.layer.claim }
+    }
+
+    /// What is allowed at this moment. Fails if the credential no longer holds.
+    pub fn rights(&self) -> Result<Rights> {
+        let (snapshot, now) = (self.pep.snapshot(), Timestamp::now());
+        self.subject.check(&snapshot.state, now)?;
+        if snapshot.state.peer(self.layer.exposure.peer).is_none() {
+            return Err(
+                Kind::Denied.because(format_args!("the owner of {} has left the VO", self.path))
+            );
+        }
+        let cap = if self.layer.exposure.read_only { READ_ONLY } else { Rights::ALL };
+        let rights = self.pep.rights(&snapshot, self.question(), now);
+        Ok(rights.within(cap).within(self.subject.cap(&self.path)))
+    }
+
+    pub fn has(&self, right: Right) -> bool {
+        self.rights().is_ok_and(|rights| rights.has(right))
+    }
+
+    pub fn require(&self, right: Right) -> Result<()> {
+        self.require_any(&[right])
+    }
+
+    /// A refusal gives the reason for the first of `rights`.
+    pub fn require_any(&self, rights: &[Right]) -> Result<()> {
+        let held = self.rights()?;
+        if rights.iter().any(|right| held.has(*right)) {
+            Ok(())
+        } else {
+            Err(self.refusal(rights[0]))
+        }
+    }
+
+    pub fn refusal(&self, right: Right) -> Error {
+        let (exposure, state) = (&self.layer.exposure, &self.pep.snapshot().state);
+        let read_only = exposure.read_only.then_some(&exposure.path);
+        let reason = match self.subject.cap(&self.path).has(right) {
+            true => Pep::explain(state, self.question(), read_only, right, Timestamp::now()).reason,
+            false => "the token does not cover it".into(),
+        };
+        Kind::Denied.because(format_args!(
+            "{} lacks the right {right} on {}: {reason}",
+            self.user(),
+            self.path
+        ))
+    }
+
+    /// Whether everything below the path is decided as the path itself is, so that a listing or a
+    /// recursive operation need not ask for each entry.
+    pub fn is_uniform(&self) -> bool {
+        let state = &self.pep.snapshot().state;
+        let repository = state.repository();
+        repository.custom().next().is_none()
+            && repository.below(&self.path).next().is_none()
+            && !state.has_claim_below(&self.path)
+    }
+
+    /// Whether the reserve right made the folder at this path, or one below it.
+    pub fn holds_reservations(&self) -> bool {
+        let state = &self.pep.snapshot().state;
+        let mut entries =
+            state.repository().on(self.path.key()).chain(state.repository().below(&self.path));
+        entries.any(|entry| entry.reserved_at.as_ref() == Some(&self.layer.owner))
+    }
+
+    /// Whether making a folder here would reserve it for the user.
+    pub fn reserves(&self) -> bool {
+        let reserved =
+            || pdp::reserved_rights(&self.pep.snapshot().state, self.question(), Timestamp::now());
+        *self.user() != self.layer.owner && self.has(Right::Reserve) && !reserved().is_empty()
+    }
+}

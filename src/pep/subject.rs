@@ -1,0 +1,104 @@
+//! Who is asking, and on what proof.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
+};
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use voms::{PeerId, Rights, Serial, Token, TokenClaims, UserName, VoPath, VoState};
+
+use crate::error::{Kind, Result};
+
+/// A user whose credential was found good. It can go bad at any time, so [`Subject::check`] is
+/// asked at every decision.
+#[derive(Debug, Clone)]
+pub struct Subject {
+    pub user: UserName,
+    /// The entry peer.
+    pub peer: PeerId,
+    /// The password behind the sign-in; none when a peer acts as its own user.
+    pub credential: Option<Serial>,
+    /// What other peers are shown, with its expiry. A peer's own user needs none.
+    pub token: Option<(Token, Timestamp)>,
+    pub limit: Option<Limit>,
+}
+
+/// Narrows what a bearer token may do.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Limit {
+    pub path: VoPath,
+    pub rights: Rights,
+    pub expires: Timestamp,
+    /// Set to end the transfers that are under way.
+    #[serde(skip)]
+    pub revoked: Arc<AtomicBool>,
+}
+
+impl Subject {
+    /// The user who runs `peer`.
+    pub fn of_peer(user: UserName, peer: PeerId) -> Self {
+        Self { user, peer, credential: None, token: None, limit: None }
+    }
+
+    /// `claims` must come from verifying `token`.
+    pub fn of_token(token: Token, claims: TokenClaims) -> Self {
+        let TokenClaims { user, peer, credential, expires, .. } = claims;
+        Self {
+            user,
+            peer,
+            credential: Some(credential),
+            token: Some((token, expires)),
+            limit: None,
+        }
+    }
+
+    pub fn check(&self, state: &VoState, now: Timestamp) -> Result<()> {
+        let refuse =
+            |why: &str| Err(Kind::Unauthenticated.because(format_args!("{}'s {why}", self.user)));
+        if state.user(&self.user).is_none() {
+            return refuse("membership has ended");
+        }
+        if state.peer(self.peer).is_none() {
+            return Err(Kind::Denied.because("the entry peer is not a member of the VO"));
+        }
+        if self.credential.is_some_and(|id| !state.has_credential(&self.user, id)) {
+            return refuse("password was changed or revoked: sign in again");
+        }
+        if self.token.as_ref().is_some_and(|(_, expires)| now >= *expires) {
+            return refuse("sign-in has expired");
+        }
+        match &self.limit {
+            Some(limit) if now >= limit.expires => refuse("token has expired"),
+            Some(limit) if limit.revoked.load(Ordering::Relaxed) => refuse("token was revoked"),
+            _ => Ok(()),
+        }
+    }
+
+    /// The most that this credential allows at `path`.
+    pub fn cap(&self, path: &VoPath) -> Rights {
+        match &self.limit {
+            None => Rights::ALL,
+            Some(limit) if path.starts_with(&limit.path) => limit.rights.granting(),
+            Some(_) => Rights::NONE,
+        }
+    }
+
+    /// Whether `path` is within this credential's reach, or on the way there.
+    pub fn may_see(&self, path: &VoPath) -> bool {
+        self.limit.as_ref().is_none_or(|l| path.starts_with(&l.path) || l.path.starts_with(path))
+    }
+
+    /// As [`Subject::check`], for more than files: a device's password or a bearer token will not do.
+    pub fn check_manages(&self, state: &VoState) -> Result<()> {
+        self.check(state, Timestamp::now())?;
+        let main = state.user(&self.user).and_then(|user| user.password);
+        if self.limit.is_some() || (self.credential.is_some() && self.credential != main) {
+            return Err(Kind::Denied.because(
+                "a token or a device's password reaches files only: use your own password",
+            ));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,219 @@
+//! Every call that differs between systems, each with a portable fallback.
+
+use std::{
+    ffi::{OsStr, OsString},
+    fs::{File, OpenOptions},
+    io,
+    path::Path,
+};
+
+use cap_std::fs::{Dir, Metadata};
+
+/// Options for a file that only its owner can read.
+pub fn private_file() -> OpenOptions {
+    #[cfg_attr(not(unix), allow(unused_mut))]
+    let mut options = OpenOptions::new();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    options
+}
+
+/// Opens a folder by a path that had no link in it when it was exposed, and fails if it has one
+/// now: a member could have moved a link into its way.
+pub fn open_root(path: &Path) -> io::Result<Dir> {
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::{
+            fs::{CWD, Mode, OFlags, ResolveFlags, openat2},
+            io::Errno,
+        };
+        let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        match openat2(CWD, path, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS) {
+            // Old kernels and some sandboxes lack the call.
+            Err(Errno::NOSYS | Errno::PERM | Errno::LOOP) => {}
+            opened => return Ok(Dir::from_std_file(opened?.into())),
+        }
+    }
+    if path.canonicalize()? != path {
+        return Err(io::Error::other("its path now passes through a link"));
+    }
+    Dir::open_ambient_dir(path, cap_std::ambient_authority())
+}
+
+/// Makes the entries of `dir` durable. Windows has no such call, and needs none.
+pub fn sync_dir(dir: &Dir) -> io::Result<()> {
+    if cfg!(unix) { dir.open(".")?.sync_all() } else { Ok(()) }
+}
+
+/// A file on the file system of `dir` that has no name, and so cannot be left behind.
+#[cfg(target_os = "linux")]
+pub fn create_unnamed(dir: &Dir) -> Option<File> {
+    use rustix::fs::{Mode, OFlags, openat};
+    static CAN_NAME: std::sync::LazyLock<bool> =
+        std::sync::LazyLock::new(|| Path::new("/proc/self/fd").is_dir());
+    let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
+    CAN_NAME
+        .then(|| openat(dir, ".", flags, Mode::from_raw_mode(0o666)).ok())
+        .flatten()
+        .map(File::from)
+}
+
+/// Gives a file from [`create_unnamed`] a name that is free.
+#[cfg(target_os = "linux")]
+pub fn name_unnamed(file: &File, dir: &Dir, name: &OsStr) -> io::Result<()> {
+    use rustix::fs::{AtFlags, CWD, linkat};
+    let path = format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(file));
+    Ok(linkat(CWD, path, dir, name, AtFlags::SYMLINK_FOLLOW)?)
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn create_unnamed(_: &Dir) -> Option<File> {
+    None
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn name_unnamed(_: &File, _: &Dir, _: &OsStr) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+pub use system::*;
+
+#[cfg(unix)]
+mod system {
+    use std::{
+        fs::Permissions,
+        os::unix::{
+            ffi::{OsStrExt, OsStringExt},
+            fs::{MetadataExt as _, PermissionsExt, fchown},
+        },
+    };
+
+    use cap_std::fs::MetadataExt;
+    use tokio::signal::unix::{SignalKind, signal};
+
+    use super::*;
+
+    /// Bytes that are not UTF-8 show as the private-use characters this far above them.
+    const ESCAPE: u32 = 0xef00;
+
+    pub fn is_executable(metadata: &Metadata) -> bool {
+        metadata.is_file() && metadata.mode() & 0o100 != 0
+    }
+
+    /// Whoever may read the file may then run it.
+    pub fn set_executable(file: &File, executable: bool) -> io::Result<()> {
+        let mode = file.metadata()?.mode() & 0o777;
+        let mode = if executable { mode | (mode & 0o444) >> 2 } else { mode & !0o111 };
+        file.set_permissions(Permissions::from_mode(mode))
+    }
+
+    /// Gives `file` the mode of `old`, and its owner and group where the system allows. Set-id
+    /// bits do not pass to contents that someone else wrote.
+    pub fn inherit(file: &File, old: &Metadata) -> io::Result<()> {
+        let new = file.metadata()?;
+        if (new.uid(), new.gid()) != (old.uid(), old.gid()) {
+            let _ = fchown(file, Some(old.uid()), Some(old.gid()))
+                .or_else(|_| fchown(file, None, Some(old.gid())));
+        }
+        if new.mode() & 0o777 == old.mode() & 0o777 {
+            return Ok(());
+        }
+        file.set_permissions(Permissions::from_mode(old.mode() & 0o777))
+    }
+
+    pub fn make_private(folder: &Path) -> io::Result<()> {
+        std::fs::set_permissions(folder, Permissions::from_mode(0o700))
+    }
+
+    pub fn is_mount_point(path: &Path) -> bool {
+        let device = |path: &Path| path.metadata().map(|metadata| metadata.dev()).ok();
+        path.is_dir() && path.parent().is_some_and(|parent| device(parent) != device(path))
+    }
+
+    /// A name on disk as the shared tree shows it.
+    pub fn shown_name(name: &OsStr) -> String {
+        let mut shown = String::with_capacity(name.len());
+        for chunk in name.as_bytes().utf8_chunks() {
+            shown.push_str(chunk.valid());
+            shown.extend(
+                chunk.invalid().iter().filter_map(|byte| char::from_u32(ESCAPE + u32::from(*byte))),
+            );
+        }
+        shown
+    }
+
+    /// The name on disk that [`shown_name`] shows as `shown`.
+    pub fn disk_name(shown: &str) -> Option<OsString> {
+        let mut bytes = Vec::with_capacity(shown.len());
+        for c in shown.chars() {
+            match u32::from(c).checked_sub(ESCAPE).map(u8::try_from) {
+                Some(Ok(byte @ 0x80..)) => bytes.push(byte),
+                _ => bytes.extend_from_slice(c.encode_utf8(&mut [0; 4]).as_bytes()),
+            }
+        }
+        let name = OsString::from_vec(bytes);
+        Some(if shown_name(&name) == shown { name } else { shown.into() })
+    }
+
+    /// Completes on SIGTERM or Ctrl-C. Both are caught from the moment of this call.
+    pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+        let (mut terminate, mut interrupt) =
+            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        Ok(async move {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+            }
+        })
+    }
+
+    /// Takes all the file descriptors that the system allows: the usual 1,024 are too few.
+    pub fn raise_descriptor_limit() {
+        use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+        let limit = getrlimit(Resource::Nofile);
+        let _ =
+            setrlimit(Resource::Nofile, Rlimit { current: limit.maximum.or(Some(10240)), ..limit });
+    }
+}
+
+#[cfg(not(unix))]
+mod system {
+    use super::*;
+
+    pub fn is_executable(_: &Metadata) -> bool {
+        false
+    }
+
+    pub fn set_executable(_: &File, _: bool) -> io::Result<()> {
+        Ok(())
+    }
+
+    pub fn inherit(_: &File, _: &Metadata) -> io::Result<()> {
+        Ok(())
+    }
+
+    pub fn make_private(_: &Path) -> io::Result<()> {
+        Ok(())
+    }
+
+    pub fn is_mount_point(_: &Path) -> bool {
+        false
+    }
+
+    pub fn shown_name(name: &OsStr) -> String {
+        name.to_string_lossy().into()
+    }
+
+    /// `None` for a name that Windows would take for a path, a stream or another name.
+    pub fn disk_name(shown: &str) -> Option<OsString> {
+        (!shown.contains(['\\', ':']) && !shown.ends_with(['.', ' '])).then(|| shown.into())
+    }
+
+    pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+        Ok(async {
+            let _ = tokio::signal::ctrl_c().await;
+        })
+    }
+
+    pub fn raise_descriptor_limit() {}
+}

@@ -1,0 +1,200 @@
+//! Routes for membership, policy and credentials.
+
+use axum::{
+    Json,
+    extract::{Path, Query, State},
+};
+use jiff::{SignedDuration, Timestamp};
+use voms::{
+    AclEntry, Change, Claim, Device, Outcome, Right, Rights, Role, Scope, User, VoPath, repository,
+};
+
+use super::{
+    Member, Shared,
+    types::{AtPath, MadeToken, NamedToken, NewToken, Notes, PolicyInfo, UserInfo, Why, WhyQuery},
+};
+use crate::{
+    auth::TokenInfo,
+    error::{Kind, Result, blocking},
+    pep::{Limit, Pep, Question},
+};
+
+const DEFAULT_TTL: SignedDuration = SignedDuration::from_hours(1);
+const MAX_TTL: SignedDuration = SignedDuration::from_hours(366 * 24);
+
+pub async fn change(
+    State(peer): Shared,
+    member: Member,
+    Json(change): Json<Change>,
+) -> Result<Json<Outcome>> {
+    if change.is_an_owners() {
+        return Err(Kind::Denied.because("only a peer itself reports on its exposures"));
+    }
+    let mut outcome = peer.governance.change(&member.subject, change).await?;
+    outcome.notes.extend(peer.policy_files.update().await.err().map(|error| error.message));
+    Ok(Json(outcome))
+}
+
+fn given_roles(user: &User, at: Timestamp) -> Vec<Role> {
+    user.roles_at(at).filter(|role| *role != Role::member()).collect()
+}
+
+pub async fn users(State(peer): Shared, _: Member) -> Json<Vec<UserInfo>> {
+    let (state, now) = (&peer.replica.snapshot().state, Timestamp::now());
+    let mut peers: Vec<_> = state
+        .all_peers()
+        .filter(|(_, peer)| !peer.removed)
+        .map(|(id, peer)| (&peer.user, id))
+        .collect();
+    peers.sort();
+    let info = |user: &User| {
+        let theirs = peers[peers.partition_point(|(name, _)| **name < user.name)..].iter();
+        UserInfo {
+            name: user.name.clone(),
+            roles: given_roles(user, now),
+            until: user
+                .roles
+                .iter()
+                .filter_map(|(role, end)| Some((role.clone(), end.filter(|end| now < *end)?)))
+                .collect(),
+            has_password: user.password.is_some(),
+            peers: theirs.take_while(|(name, _)| **name == user.name).map(|(_, id)| *id).collect(),
+        }
+    };
+    Json(state.users().map(info).collect())
+}
+
+pub async fn claims(State(peer): Shared, _: Member) -> Json<Vec<Claim>> {
+    let mut claims: Vec<_> = peer.replica.snapshot().state.claims().cloned().collect();
+    claims.sort_by(|a, b| a.path.cmp(&b.path));
+    Json(claims)
+}
+
+/// The entries that govern a path, from the root down.
+pub async fn acl(
+    State(peer): Shared,
+    _: Member,
+    Query(AtPath { path }): Query<AtPath>,
+) -> Json<Vec<AclEntry>> {
+    let state = &peer.replica.snapshot().state;
+    let claim = state.claim_over(&path).map(|claim| Scope::Claim(claim.id));
+    let entries = path.ancestor_keys().flat_map(|key| state.repository().on(key));
+    let mut entries: Vec<_> = entries
+        .filter(|entry| entry.scope == Scope::Admin || Some(entry.scope) == claim)
+        .cloned()
+        .collect();
+    entries.sort_by(|a, b| (&a.folder, a.negative, &a.who).cmp(&(&b.folder, b.negative, &b.who)));
+    Json(entries)
+}
+
+pub async fn why(
+    State(peer): Shared,
+    member: Member,
+    Query(WhyQuery { path, user, at }): Query<WhyQuery>,
+) -> Result<Json<Why>> {
+    let (user, at) =
+        (user.unwrap_or_else(|| member.subject.user.clone()), at.unwrap_or_else(Timestamp::now));
+    peer.files.view(|view| {
+        let unknown = || {
+            Kind::NotFound.because(format_args!("there is no user {user}: see `vofs user list`"))
+        };
+        let roles = given_roles(view.state.user(&user).ok_or_else(unknown)?, at);
+        let layer = view.resolve(&path, &user).layers.into_iter().next();
+        let mut question = Question::about_path(view.state, &user, &path);
+        question.owner = layer.as_ref().map(|layer| &layer.owner);
+        let read_only = layer
+            .as_ref()
+            .filter(|layer| layer.exposure.read_only)
+            .map(|layer| &layer.exposure.path);
+        let rights =
+            Right::ALL.map(|right| Pep::explain(view.state, question, read_only, right, at)).into();
+        Ok(Json(Why {
+            owner: question.owner.cloned(),
+            path: path.clone(),
+            user: user.clone(),
+            roles,
+            at,
+            rights,
+        }))
+    })
+}
+
+pub async fn policies(State(peer): Shared, _: Member) -> Json<Vec<PolicyInfo>> {
+    let state = &peer.replica.snapshot().state;
+    let info = |name: &str, kind: &str, about: &str| PolicyInfo {
+        name: name.into(),
+        kind: kind.into(),
+        about: about.into(),
+    };
+    let custom = state
+        .repository()
+        .custom()
+        .map(|custom| info(&custom.source.name, "custom", custom.policy.id()));
+    let mut acls: Vec<_> = state.repository().acl_policies().collect();
+    acls.sort_by_key(|acl| (&acl.entry.folder, acl.entry.negative, &acl.entry.who));
+    let acls = acls.into_iter().map(|acl| info(&acl.name(), "acl", &acl.entry.to_string()));
+    Json(
+        [info(repository::DEFAULT_NAME, "default", repository::DEFAULT.id())]
+            .into_iter()
+            .chain(custom)
+            .chain(acls)
+            .collect(),
+    )
+}
+
+pub async fn policy(
+    State(peer): Shared,
+    _: Member,
+    Path(name): Path<String>,
+) -> Result<Json<repository::PolicySource>> {
+    let xml = peer.replica.snapshot().state.repository().xml(&name);
+    let xml = xml.ok_or_else(|| {
+        Kind::NotFound.because(format_args!("there is no policy {name:?}: see `vofs policy list`"))
+    })?;
+    Ok(Json(repository::PolicySource { name, xml }))
+}
+
+pub async fn passwords(State(peer): Shared, member: Member) -> Json<Vec<Device>> {
+    Json(
+        peer.replica
+            .snapshot()
+            .state
+            .user(&member.subject.user)
+            .map(|user| user.devices.clone())
+            .unwrap_or_default(),
+    )
+}
+
+pub async fn tokens(State(peer): Shared, member: Member) -> Json<Vec<TokenInfo>> {
+    Json(peer.auth.bearers.list(&member.subject.user))
+}
+
+pub async fn create_token(
+    State(peer): Shared,
+    member: Member,
+    Json(asked): Json<NewToken>,
+) -> Result<Json<MadeToken>> {
+    let ttl =
+        Some(asked.ttl.unwrap_or(DEFAULT_TTL)).filter(|ttl| ttl.is_positive() && *ttl <= MAX_TTL);
+    let ttl = ttl.ok_or_else(|| {
+        Kind::Invalid.because("a token lives for more than 0 s and at most 366 days")
+    })?;
+    let limit = Limit {
+        path: asked.path.unwrap_or_else(VoPath::root),
+        rights: asked.rights.unwrap_or(Rights::ALL),
+        expires: Timestamp::now() + ttl,
+        revoked: Default::default(),
+    };
+    let (token, info) = blocking(move || peer.auth.bearers.create(&member.subject, limit)).await?;
+    Ok(Json(MadeToken { token, info }))
+}
+
+pub async fn revoke_token(
+    State(peer): Shared,
+    member: Member,
+    Json(which): Json<NamedToken>,
+) -> Result<Json<Notes>> {
+    blocking(move || peer.auth.bearers.revoke(&member.subject.user, &which.token))
+        .await
+        .map(|()| Json(Notes::default()))
+}

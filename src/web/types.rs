@@ -1,0 +1,191 @@
+//! What the JSON API takes and gives. `--json` prints the same, so fields are added, never renamed.
+
+use std::path::PathBuf;
+
+use jiff::{SignedDuration, Timestamp};
+use serde::{Deserialize, Serialize};
+use voms::{PeerId, Rights, Role, Secret, UserName, VoPath};
+
+use crate::{
+    auth::TokenInfo,
+    error::{Kind, Result},
+    namespace::NodeKind,
+    peer::WorkerStatus,
+    pep::Ruling,
+};
+
+/// What the caller may not have intended.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Notes {
+    pub notes: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Expose {
+    /// Absolute.
+    pub local: PathBuf,
+    pub path: VoPath,
+    #[serde(default)]
+    pub read_only: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct AtPath {
+    pub path: VoPath,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ExposureState {
+    /// Governed by the ACLs of its claim.
+    Shared,
+    /// It has no claim, so only its user can open it.
+    Private,
+    /// Someone else's claim keeps it out of the tree. Only its own peer lists it.
+    Refused,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ExposureInfo {
+    pub path: VoPath,
+    pub kind: NodeKind,
+    pub owner: UserName,
+    pub peer: PeerId,
+    pub online: bool,
+    pub read_only: bool,
+    pub state: ExposureState,
+    /// Shown only to the command line of its own peer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub local: Option<PathBuf>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PeerInfo {
+    pub id: PeerId,
+    pub user: UserName,
+    pub addresses: Vec<String>,
+    pub version: Option<String>,
+    pub free_bytes: Option<u64>,
+    pub last_seen: Option<Timestamp>,
+    /// It answered just now, or is a live neighbour.
+    pub online: bool,
+    pub authority: bool,
+    pub this_peer: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NeighbourInfo {
+    pub id: PeerId,
+    pub user: Option<UserName>,
+    pub addresses: Vec<String>,
+    pub by_hand: bool,
+    pub online: bool,
+}
+
+/// A peer's id or the start of it, a user with one peer, or `HOST:PORT`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NamedPeer {
+    pub peer: String,
+}
+
+impl NamedPeer {
+    /// The one of `peers`, each with its user and addresses, that `name` stands for.
+    pub fn find<'a>(
+        name: &str,
+        peers: impl Iterator<Item = (PeerId, &'a UserName, Vec<String>)>,
+    ) -> Result<PeerId> {
+        let lower = name.to_lowercase();
+        let is_named = |(id, user, addresses): &(PeerId, &UserName, Vec<String>)| {
+            (lower.len() >= 4 && id.to_string().starts_with(&lower))
+                || user.as_str() == lower
+                || addresses.contains(&lower)
+        };
+        let found: Vec<_> = peers.filter(is_named).map(|(id, ..)| id).collect();
+        // A user may take another peer's id for a name, or claim its address.
+        match (name.parse().ok().filter(|id| found.contains(id)), found.as_slice()) {
+            (Some(id), _) | (None, &[id]) => Ok(id),
+            (None, []) => Err(Kind::NotFound
+                .because(format_args!("no peer is called {name:?}: see `vofs peer list`"))),
+            _ => Err(Kind::Conflict.because(format_args!(
+                "{name:?} fits several peers: give an id from `vofs peer list`"
+            ))),
+        }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct UserInfo {
+    pub name: UserName,
+    /// Those in force, without `member`.
+    pub roles: Vec<Role>,
+    /// When each role with an end lapses.
+    pub until: std::collections::BTreeMap<Role, Timestamp>,
+    pub has_password: bool,
+    pub peers: Vec<PeerId>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PolicyInfo {
+    pub name: String,
+    /// `default`, `acl` or `custom`.
+    pub kind: String,
+    pub about: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct WhyQuery {
+    pub path: VoPath,
+    pub user: Option<UserName>,
+    pub at: Option<Timestamp>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Why {
+    pub path: VoPath,
+    pub user: UserName,
+    pub roles: Vec<Role>,
+    pub at: Timestamp,
+    /// Whose exposure the answer is about; none in a virtual directory.
+    pub owner: Option<UserName>,
+    pub rights: Vec<Ruling>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewToken {
+    pub path: Option<VoPath>,
+    pub rights: Option<Rights>,
+    pub ttl: Option<SignedDuration>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct MadeToken {
+    pub token: Secret,
+    #[serde(flatten)]
+    pub info: TokenInfo,
+}
+
+/// A token's id, or the token itself.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NamedToken {
+    pub token: Secret,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub user: UserName,
+    pub peer: PeerId,
+    pub url: String,
+    pub addresses: Vec<String>,
+    pub hosts_authority: bool,
+    pub authority_online: bool,
+    pub certificate_expires: Timestamp,
+    pub peers: usize,
+    pub neighbours: usize,
+    /// This peer's own.
+    pub exposures: Vec<ExposureInfo>,
+    pub gossip: ::gossip::Counters,
+    pub workers: Vec<WorkerStatus>,
+}

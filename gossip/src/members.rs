@@ -17,8 +17,14 @@ pub struct Member {
     failed: Option<u64>,
     failures: u8,
     retry_at: u64,
-    /// It has been a live neighbour of this node's choosing, so it can probably be dialled.
+    /// It has answered this node before, so it can probably be dialled.
     pub reached: bool,
+}
+
+impl Member {
+    pub fn has_failed(&self) -> bool {
+        self.failures > 0
+    }
 }
 
 #[derive(Default)]
@@ -32,7 +38,8 @@ impl Members {
     pub fn admit(&mut self, now: u64, id: Id, seen: Option<u64>) {
         self.by_id.entry(id).or_insert_with(|| {
             self.ids.push(id);
-            Member { admitted: now, seen, ..Member::default() }
+            // A joiner has talked to the peer it dialled before admitting it, and may have no other address.
+            Member { admitted: now, seen, reached: seen.is_some(), ..Member::default() }
         });
     }
 

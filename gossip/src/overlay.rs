@@ -300,7 +300,10 @@ impl Overlay {
         // again. Former neighbours get half the tries, so that the long dead do not use them up.
         if self.probe_due <= now {
             self.probe_due = now + self.config.probe_period;
-            self.greet_favouring_former(now, Reason::Trial, |all, m| all.seems_away(now, m));
+            let former = |all: &Members, m: &Member| m.reached && all.seems_away(now, m);
+            if !(self.rng.bool() && self.greet(now, Reason::Trial, former)) {
+                self.greet(now, Reason::Trial, |all, member| all.seems_away(now, member));
+            }
         }
         if self.rotate_due <= now {
             self.rotate_due = now + self.config.rotate_period;
@@ -313,11 +316,12 @@ impl Overlay {
             if !self.dials.has_room(now) {
                 return;
             }
-            // With nobody left, go back to one that could be dialled: perhaps few can.
-            let found = match chosen {
-                0 => self.greet_favouring_former(now, Reason::Vacancy, |_, _| true),
-                _ => self.greet(now, Reason::Vacancy, |_, _| true),
-            };
+            // Perhaps few members can be dialled. So with nobody left go back to one that could,
+            // and try every member once before trying any twice.
+            let reason = Reason::Vacancy;
+            let found = chosen == 0 && self.rng.bool() && self.greet(now, reason, |_, m| m.reached)
+                || self.greet(now, reason, |_, member| !member.has_failed())
+                || self.greet(now, reason, |_, _| true);
             if !found {
                 self.fill_due = now + GREET_PERIOD;
                 break;
@@ -331,16 +335,6 @@ impl Overlay {
                 self.start_greeting(now, id, Reason::Stopgap);
             }
         }
-    }
-
-    fn greet_favouring_former(
-        &mut self,
-        now: u64,
-        reason: Reason,
-        filter: impl Fn(&Members, &Member) -> bool,
-    ) -> bool {
-        self.rng.bool() && self.greet(now, reason, |all, m| m.reached && filter(all, m))
-            || self.greet(now, reason, filter)
     }
 
     /// Chooses a random member that passes `filter`, if there is one.

@@ -10,30 +10,26 @@ use crate::seal::Seal;
 use crate::wire::{Head, Message, PART, Rejected, WINDOW};
 use crate::{Id, Keys};
 
-/// How long a silence means that the parts asked for were lost: at first, and at most.
-const PATIENCE: (u64, u64) = (400, 4_000);
+/// A silence of this long, plus the time that two parts take, means that those asked for are lost.
+const PATIENCE: u64 = 400;
+const SLOWEST_PACE: u64 = 2_000;
 const GIVE_UP_AFTER: u64 = 10_000;
 /// After this a second source may race the first, so that a trickle cannot hold a log back.
 const HEAD_START: u64 = 30_000;
 const SHUN_FOR: u64 = 30_000;
 
-#[derive(Clone, Default)]
-struct Part {
-    bytes: Option<Bytes>,
-    asked: u8,
-}
-
 struct Download {
     seal: Seal,
     length: u64,
-    parts: Vec<Part>,
+    parts: Vec<Option<Bytes>>,
     missing: usize,
     /// The next part to consider asking for.
     cursor: usize,
     started: u64,
     progressed: u64,
     retry_at: u64,
-    patience: u64,
+    /// The shortest time between two parts so far. Loss leaves it alone, and a slow link does not.
+    pace: Option<u64>,
 }
 
 impl Download {
@@ -42,13 +38,12 @@ impl Download {
     }
 
     fn ask(&mut self, now: u64, count: usize) -> Option<Message> {
-        self.retry_at = now + self.patience;
+        self.retry_at = now + PATIENCE + 2 * self.pace.unwrap_or(0);
         let mut parts = Vec::new();
         while parts.len() < count
-            && let Some(part) = self.parts.get_mut(self.cursor)
+            && let Some(part) = self.parts.get(self.cursor)
         {
-            if part.bytes.is_none() {
-                part.asked = part.asked.saturating_add(1);
+            if part.is_none() {
                 parts.push(self.cursor as u32);
             }
             self.cursor += 1;
@@ -96,13 +91,13 @@ impl<K: Keys> Node<K> {
         let mut download = Download {
             seal,
             length,
-            parts: vec![Part::default(); missing],
+            parts: vec![None; missing],
             missing,
             cursor: 0,
             started: now,
             progressed: now,
             retry_at: now,
-            patience: PATIENCE.0,
+            pace: None,
         };
         if let Some(fetch) = download.ask(now, WINDOW) {
             self.send(&[from], &fetch);
@@ -120,15 +115,14 @@ impl<K: Keys> Node<K> {
         let Some(part) = part.filter(|_| bytes.len() as u64 == expected.min(PART as u64)) else {
             return self.reject(Rejected::Malformed);
         };
-        if part.bytes.is_some() {
-            // Asked for twice and got twice: the link is slow, not lossy.
-            if part.asked > 1 {
-                download.patience = (download.patience + PATIENCE.0).min(PATIENCE.1);
-                download.retry_at = self.now + download.patience;
-            }
+        if part.is_some() {
             return;
         }
-        part.bytes = Some(bytes);
+        *part = Some(bytes);
+        if download.missing < download.parts.len() {
+            let gap = self.now - download.progressed;
+            download.pace = Some(download.pace.unwrap_or(SLOWEST_PACE).min(gap));
+        }
         download.missing -= 1;
         download.progressed = self.now;
         if download.missing == 0 {
@@ -167,7 +161,7 @@ impl<K: Keys> Node<K> {
             return;
         }
         let mut body = Vec::with_capacity(length as usize);
-        for bytes in parts.into_iter().filter_map(|part| part.bytes) {
+        for bytes in parts.into_iter().flatten() {
             body.extend_from_slice(&bytes);
         }
         match self.accept_snapshot(seal, &body) {

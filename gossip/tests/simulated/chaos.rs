@@ -152,6 +152,18 @@ fn change(world: &mut World) -> Change {
     set(&key, vec![world.rng.u8(..); length])
 }
 
+/// Who differs from peer 0, and in which logs.
+fn differences(world: &World) -> String {
+    let describe = |peer: usize| {
+        let (node, first) = (world.node(peer), world.node(0));
+        let mut origins: BTreeSet<_> = node.origins().into_iter().chain(first.origins()).collect();
+        origins.retain(|&origin| node.head(origin) != first.head(origin));
+        let neighbours: Vec<_> = node.neighbours().iter().map(|n| sim::index(n.id)).collect();
+        (!origins.is_empty()).then(|| format!("peer {peer}, next to {neighbours:?}: {origins:?}\n"))
+    };
+    world.live().into_iter().filter_map(describe).collect()
+}
+
 fn run(seed: u64) -> World {
     let mut chaos = Chaos::new(seed);
     let rounds = if seed.is_multiple_of(20) { 3 } else { 1 };
@@ -174,7 +186,11 @@ fn run(seed: u64) -> World {
     let is_done = |world: &World| {
         world.agrees() && live.iter().all(|&peer| held(world, peer).is_superset(&expected))
     };
-    assert!(world.run_until(60_000, is_done), "the peers did not converge");
+    assert!(
+        world.run_until(60_000, is_done),
+        "the peers did not converge:\n{}",
+        differences(&world)
+    );
     for &peer in &live {
         assert_eq!(held(&world, peer), held(&world, 0));
         world.model.as_ref().expect("a model").check_node(peer, world.node(peer));

@@ -81,6 +81,24 @@ fn peers_that_only_dial_out_get_every_update_at_once() {
 }
 
 #[test]
+fn a_joiner_that_restarts_with_one_address_finds_it_among_many_members() {
+    sim::for_seeds(10, |seed| {
+        let mut world = World::new(seed, Config::default());
+        world.found(1);
+        for _ in 0..48 {
+            let absent = world.join();
+            world.crash(absent);
+        }
+        let joiner = world.join();
+        world.peers[joiner].dials_out_only = true;
+        world.run(1_000);
+        let home = world.copy_home(joiner);
+        world.restore(joiner, home);
+        assert!(world.run_until(15_000, |world| neighbour(world, joiner, 0).is_some()));
+    });
+}
+
+#[test]
 fn a_neighbour_added_by_hand_is_kept_while_dead_and_across_restarts() {
     let mut world = settled(0, 10);
     world.call(1, |node, now| node.add_neighbour(now, id(2)));

@@ -55,7 +55,7 @@ impl Host for Seat {
     }
 
     fn rights(&self, user: &UserName, path: &VoPath) -> Grant {
-        self.pep.grant(user, path)
+        self.pep.grant(user, path, self.now())
     }
 
     fn addresses(&self) -> Vec<String> {

@@ -62,6 +62,7 @@ pub async fn import(
     request: Transfer,
     mut pieces: Flow<Piece>,
 ) -> Result<Done> {
+    permit.require(Right::Insert)?;
     let Some(Piece::Enter(top)) = pieces.try_next().await? else {
         return Err(malformed());
     };

@@ -4,6 +4,7 @@ pub mod backup;
 mod body;
 mod calls;
 mod exposures;
+mod fragments;
 mod home;
 mod membership;
 mod policy_files;

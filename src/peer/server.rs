@@ -15,9 +15,9 @@ use tokio::{
     time::{sleep, timeout},
 };
 use tokio_rustls::{LazyConfigAcceptor, server::TlsStream};
-use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use tokio_util::{io::InspectReader, sync::CancellationToken, task::TaskTracker};
 
-use super::{Peer, body, calls};
+use super::{Peer, body, calls, fragments::Fragments};
 use crate::{
     audit::Event,
     dav,
@@ -126,10 +126,12 @@ impl Server {
         };
         builder.http1().timer(TokioTimer::new()).header_read_timeout(IDLE).title_case_headers(true);
         builder.http2().timer(TokioTimer::new()).keep_alive_interval(IDLE);
-        let server = Arc::new(self);
+        let (server, fragments) = (Arc::new(self), Fragments::default());
+        let looker = fragments.clone();
+        let stream = InspectReader::new(stream, move |read: &[u8]| looker.look_at(read));
         let service = service_fn(|request| {
-            let server = server.clone();
-            async move { Ok::<_, Infallible>(server.answer(caller, request).await) }
+            let (server, fragments) = (server.clone(), fragments.clone());
+            async move { Ok::<_, Infallible>(server.answer(caller, &fragments, request).await) }
         });
         let mut connection =
             std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
@@ -139,13 +141,21 @@ impl Server {
         }
     }
 
-    async fn answer(&self, caller: Caller, request: http::Request<Incoming>) -> Response {
+    async fn answer(
+        &self,
+        caller: Caller,
+        fragments: &Fragments,
+        request: http::Request<Incoming>,
+    ) -> Response {
         let (peer, (head, incoming)) = (&self.peer, request.into_parts());
         let body = body::flow(&head, incoming);
         let source = match caller {
             Caller::Peer(id) => return calls::answer(peer, id, &head, body).await,
             Caller::Client(source) => source,
         };
+        if let Err(error) = fragments.check(&head) {
+            return dav::error_response(&error);
+        }
         let is_api = head.uri.path().starts_with(web::PREFIX);
         let client = match peer
             .auth

@@ -62,8 +62,8 @@ impl Pep {
     }
 
     /// What `user` may do at `path`, whoever's files lie there. The PAP is guarded by this.
-    pub fn grant(&self, user: &UserName, path: &VoPath) -> Grant {
-        let (snapshot, now) = (self.snapshot(), Timestamp::now());
+    pub fn grant(&self, user: &UserName, path: &VoPath, now: Timestamp) -> Grant {
+        let snapshot = self.snapshot();
         let question = Question::about_path(&snapshot.state, user, path);
         let rights = self.rights(&snapshot, question, now);
         Grant { rights, reserve: pdp::reserved_rights(&snapshot.state, question, now) }

@@ -75,6 +75,7 @@ fn exposures(
                 online: is_own,
                 read_only: exposure.read_only,
                 state,
+                stamp: exposure.stamp,
                 local: root.map(|root| root.path.clone()),
             })
         };

@@ -55,6 +55,8 @@ pub struct ExposureInfo {
     pub online: bool,
     pub read_only: bool,
     pub state: ExposureState,
+    /// Of two exposures at one path, the later has the greater.
+    pub stamp: u64,
     /// Shown only to the command line of its own peer.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub local: Option<PathBuf>,

@@ -1,0 +1,162 @@
+//! Real peers finding each other, and one tree, as they come and go.
+
+use std::process::Command;
+
+use crate::harness::{Peer, World, eventually, free_address};
+
+fn paths(peer: &Peer) -> Vec<String> {
+    peer.column("tree", "path")
+}
+
+#[test]
+fn a_peer_that_was_away_catches_up_from_anyone_and_nothing_comes_back() {
+    let world = World::new();
+    let (mut ada, mut bob) = world.ada_and_bob();
+    let carol = world.join(&ada, "carol", "");
+    bob.sync_with(&carol);
+    bob.stop();
+    for n in 0..5 {
+        ada.ok(&format!("expose disk /e{n}"));
+    }
+    ada.ok("unexpose /d");
+    ada.ok("unexpose /e2");
+    carol.sync_with(&ada);
+    ada.kill();
+    bob.up("");
+    eventually("bob catches up", || paths(&bob) == ["/e0", "/e1", "/e3", "/e4"]);
+    assert_eq!(paths(&carol), paths(&bob));
+}
+
+#[test]
+fn the_catalog_says_who_is_there() {
+    let world = World::new();
+    let (ada, mut bob) = world.ada_and_bob();
+    bob.ok("expose disk /bobs");
+    ada.sync_with(&bob);
+    let row = ada.json("peer list")[1].clone();
+    assert_eq!(
+        (&row["user"], &row["addresses"][0], &row["version"]),
+        (&"bob".into(), &bob.address.to_string().into(), &env!("CARGO_PKG_VERSION").into())
+    );
+    assert!(row["free_bytes"].as_u64().unwrap() > 0 && row["online"] == true);
+    assert_eq!(ada.column("tree", "owner"), ["bob", "ada"]);
+
+    bob.kill();
+    eventually("bob is offline", || ada.column("tree", "online") == ["false", "true"]);
+    let seen: jiff::Timestamp = ada.column("peer list", "last_seen")[1].parse().unwrap();
+    assert!(seen <= jiff::Timestamp::now());
+    assert!(ada.ok("tree").contains("offline"));
+}
+
+#[test]
+fn a_peer_that_moves_is_found_again_even_with_the_authority_away() {
+    let world = World::new();
+    let (mut ada, mut bob) = world.ada_and_bob();
+    let carol = world.join(&ada, "carol", "");
+    world.write("bobs/f", "found");
+    bob.ok("expose bobs /b");
+    bob.ok("setacl -dir /b -acl member r");
+    carol.sync_with(&bob);
+    ada.kill();
+    bob.stop();
+    bob.address = free_address();
+    bob.up("");
+    eventually("carol finds bob", || carol.dav("carol").get("/b/f").text == "found");
+}
+
+#[test]
+fn two_peers_that_both_moved_meet_again_by_hand() {
+    let world = World::new();
+    let (mut ada, mut bob) = world.ada_and_bob();
+    for peer in [&mut ada, &mut bob] {
+        peer.stop();
+        peer.address = free_address();
+    }
+    ada.up("");
+    bob.up("");
+    bob.refuses(&format!("neighbour add {}", free_address()), "no peer of this VO answers there");
+    bob.ok(&format!("neighbour add {}", ada.address));
+    ada.ok("expose disk /new");
+    eventually("bob hears of it", || paths(&bob) == ["/d", "/new"]);
+}
+
+#[test]
+fn a_peer_that_can_only_dial_out_hears_everything_and_uses_others_files() {
+    let world = World::new();
+    let (ada, bob) = world.ada_and_bob();
+    let hidden = world.join_with(
+        &ada,
+        "carol",
+        "teacher",
+        "hidden",
+        &format!("--advertise {}", free_address()),
+    );
+    world.write("bobs/f", "bob's");
+    bob.ok("expose bobs /d/bob");
+    eventually("carol hears of it", || hidden.dav("carol").get("/d/bob/f").text == "bob's");
+    hidden.dav("carol").put("/d/hers", "").is(201);
+    hidden.ok("expose bobs /carols");
+    eventually("bob hears from carol", || paths(&bob).contains(&"/carols".into()));
+}
+
+#[test]
+fn a_neighbour_list_edited_by_hand_is_kept_and_updates_take_the_long_way() {
+    let world = World::new();
+    let mut ada = world.found();
+    ada.stop();
+    ada.up("--neighbours manual");
+    let [bob, mut carol] =
+        ["bob", "carol"].map(|user| world.join_with(&ada, user, "", user, "--neighbours manual"));
+    bob.sync_with(&carol);
+    bob.ok("neighbour add ada");
+    carol.ok("neighbour add bob");
+    carol.ok(&format!("neighbour remove {:.8}", ada.id()));
+    carol.refuses("neighbour add carol", "this peer itself");
+    carol.refuses("neighbour add nobody", "no peer is called");
+    carol.crash_and_restart();
+
+    world.mkdir("disk");
+    ada.ok("expose disk /d");
+    eventually("carol hears of it through bob", || paths(&carol) == ["/d"]);
+    assert_eq!(
+        (carol.column("neighbour list", "user"), carol.column("neighbour list", "by_hand")),
+        (vec!["bob".into()], vec!["true".into()])
+    );
+}
+
+#[test]
+fn a_home_restored_from_an_old_copy_does_not_split_the_view() {
+    let world = World::new();
+    let (mut ada, mut bob) = world.ada_and_bob();
+    world.write("bobs/f", "bob's");
+    bob.ok("expose bobs /b/kept");
+    bob.ok("expose bobs /b/withdrawn");
+    bob.stop();
+    assert!(
+        Command::new("cp")
+            .arg("-Rp")
+            .args([&bob.home, &world.path("copy")])
+            .status()
+            .unwrap()
+            .success()
+    );
+    bob.up("");
+    bob.ok("unexpose /b/withdrawn");
+    bob.ok("expose bobs /b/forgotten");
+    ada.sync_with(&bob);
+    bob.stop();
+    ada.stop();
+
+    // The old copy writes before it has heard from anyone.
+    std::fs::remove_dir_all(&bob.home).unwrap();
+    std::fs::rename(world.path("copy"), &bob.home).unwrap();
+    bob.up("");
+    bob.ok("expose bobs /d/after");
+    ada.up("");
+    eventually("both have one tree", || {
+        assert!(!paths(&ada).contains(&"/b/withdrawn".into()));
+        // The copy never knew which folder `/b/forgotten` was, so it withdraws it.
+        [&ada, &bob].iter().all(|peer| paths(peer) == ["/b/kept", "/d", "/d/after"])
+    });
+    assert_eq!(ada.dav("bob").read("/d/after/f"), "bob's");
+}

@@ -1,0 +1,342 @@
+//! Starts peers, runs their commands, and talks WebDAV to them.
+
+mod dav;
+pub mod memory;
+
+use std::{
+    fs::{self, File},
+    io::{BufRead, BufReader},
+    net::{Ipv4Addr, SocketAddr, TcpListener},
+    path::{Path, PathBuf},
+    process::{Child, Command, Output, Stdio},
+    sync::atomic::{AtomicU16, Ordering},
+    time::{Duration, Instant},
+};
+
+pub use dav::{Dav, LOCK, Reply, tls_config};
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+use tempfile::TempDir;
+
+/// Each user's password is their name and this.
+pub const PASSWORD: &str = "-secret";
+
+/// Waits for a condition. The deadline is only there to turn a hang into a failure.
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while !holds() {
+        assert!(Instant::now() < deadline, "it never happened that {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+/// An address that stays free while its peer restarts: the port is below those that the system
+/// hands out, and on Linux each test process has a loopback address of its own.
+pub fn free_address() -> SocketAddr {
+    static NEXT: AtomicU16 = AtomicU16::new(20_000);
+    let [_, a, b, c] = std::process::id().to_be_bytes();
+    let ip = if cfg!(target_os = "linux") {
+        Ipv4Addr::new(127, a + 1, b, c)
+    } else {
+        Ipv4Addr::LOCALHOST
+    };
+    let mut addresses =
+        std::iter::repeat_with(|| (ip, NEXT.fetch_add(1, Ordering::Relaxed)).into());
+    // Binding to find out would lend the socket to any child that another test is just starting.
+    addresses.find(|address| std::net::TcpStream::connect(address).is_err()).unwrap()
+}
+
+pub fn occupy() -> (TcpListener, SocketAddr) {
+    let address = free_address();
+    (TcpListener::bind(address).unwrap(), address)
+}
+
+/// The folder in which a story's homes and files lie, and its commands run.
+pub struct World(TempDir);
+
+impl World {
+    pub fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    /// Also makes the folders above it.
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
+        fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        fs::write(self.path(name), contents).unwrap();
+    }
+
+    pub fn mkdir(&self, name: &str) {
+        fs::create_dir_all(self.path(name)).unwrap();
+    }
+
+    #[track_caller]
+    pub fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap()
+    }
+
+    pub fn exists(&self, name: &str) -> bool {
+        self.path(name).symlink_metadata().is_ok()
+    }
+
+    /// Everything in a folder on disk, hidden files too.
+    pub fn names(&self, folder: &str) -> Vec<String> {
+        let entries = self.path(folder).read_dir().unwrap();
+        let mut names: Vec<_> =
+            entries.map(|entry| entry.unwrap().file_name().to_string_lossy().into()).collect();
+        names.sort();
+        names
+    }
+
+    /// The name of a file that holds the user's password.
+    pub fn password_file(&self, user: &str) -> String {
+        self.write(&format!("{user}.password"), format!("{user}{PASSWORD}\n"));
+        format!("{user}.password")
+    }
+
+    /// A home in which no peer runs yet.
+    pub fn home(&self, name: &str) -> Peer {
+        let (cwd, home) = (self.0.path().into(), self.path(name));
+        Peer {
+            log: self.path(format!("{}.log", name.replace('/', "-"))),
+            cwd,
+            home,
+            address: free_address(),
+            child: None,
+            printed: Vec::new(),
+        }
+    }
+
+    /// The peer of ada, the admin of a new VO.
+    pub fn found(&self) -> Peer {
+        let mut ada = self.home("a");
+        ada.up(&format!("--user ada --password-file {}", self.password_file("ada")));
+        ada
+    }
+
+    /// `roles` are separated by spaces.
+    pub fn join(&self, founder: &Peer, user: &str, roles: &str) -> Peer {
+        self.join_with(founder, user, roles, user, "")
+    }
+
+    pub fn join_with(
+        &self,
+        founder: &Peer,
+        user: &str,
+        roles: &str,
+        home: &str,
+        flags: &str,
+    ) -> Peer {
+        let code = founder.ok(&format!("invite {user} {}", role_flags(roles)));
+        let mut peer = self.home(&format!("home-{home}"));
+        peer.up(&format!("--join {code} --password-file {} {flags}", self.password_file(user)));
+        peer
+    }
+
+    /// A user with no peer.
+    pub fn add_user(&self, founder: &Peer, user: &str, roles: &str) {
+        founder.ok(&format!(
+            "user add {user} {} --password-file {}",
+            role_flags(roles),
+            self.password_file(user)
+        ));
+    }
+
+    /// ada exposes the folder `disk` at `/d` to teachers, of whom bob is one.
+    pub fn ada_and_bob(&self) -> (Peer, Peer) {
+        let ada = self.found();
+        self.mkdir("disk");
+        ada.ok("expose disk /d");
+        ada.ok("setacl -dir /d -acl teacher rwid");
+        let bob = self.join(&ada, "bob", "teacher");
+        bob.sync_with(&ada);
+        (ada, bob)
+    }
+}
+
+fn role_flags(roles: &str) -> String {
+    roles.split_whitespace().map(|role| format!(" --role {role}")).collect()
+}
+
+pub struct Peer {
+    cwd: PathBuf,
+    pub home: PathBuf,
+    pub log: PathBuf,
+    pub address: SocketAddr,
+    child: Option<Child>,
+    /// The lines that `up` printed.
+    pub printed: Vec<String>,
+}
+
+impl Peer {
+    /// `line` is split at spaces.
+    pub fn command(&self, line: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_vofs"));
+        command.current_dir(&self.cwd).env("TZ", "UTC").env_remove("VOFS_LOG").stdin(Stdio::null());
+        command.arg("--home").arg(&self.home).args(line.split_whitespace());
+        command
+    }
+
+    pub fn run(&self, line: &str) -> Output {
+        self.command(line).output().unwrap()
+    }
+
+    /// What a command that must succeed prints.
+    #[track_caller]
+    pub fn ok(&self, line: &str) -> String {
+        let output = self.run(line);
+        assert!(output.status.success(), "`{line}`: {}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap().trim_end().into()
+    }
+
+    #[track_caller]
+    pub fn json(&self, line: &str) -> Value {
+        serde_json::from_str(&self.ok(&format!("{line} --json"))).unwrap()
+    }
+
+    /// One field of each row of a listing.
+    pub fn column(&self, line: &str, field: &str) -> Vec<String> {
+        let text =
+            |row: &Value| row[field].as_str().map_or_else(|| row[field].to_string(), Into::into);
+        self.json(line).as_array().unwrap().iter().map(text).collect()
+    }
+
+    /// Checks that a command exits with `status`, and says only one line, which has `cause` in it.
+    #[track_caller]
+    pub fn fails(&self, line: &str, status: i32, cause: &str) {
+        let output = self.run(line);
+        let said = String::from_utf8(output.stderr).unwrap();
+        assert_eq!(
+            (output.status.code(), said.lines().count(), output.stdout.len()),
+            (Some(status), 1, 0),
+            "`{line}`: {said}"
+        );
+        assert!(said.contains(cause), "`{line}`: {said}");
+    }
+
+    #[track_caller]
+    pub fn refuses(&self, line: &str, cause: &str) {
+        self.fails(line, 1, cause);
+    }
+
+    /// Starts the peer at its address, and returns once it is ready.
+    #[track_caller]
+    pub fn up(&mut self, flags: &str) {
+        self.spawn(self.command(&format!("up --listen {} {flags}", self.address)));
+    }
+
+    #[track_caller]
+    pub fn spawn(&mut self, mut command: Command) {
+        let log = File::options().append(true).create(true).open(&self.log).unwrap();
+        let child = self.child.insert(command.stdout(Stdio::piped()).stderr(log).spawn().unwrap());
+        let mut out = BufReader::new(child.stdout.as_mut().unwrap());
+        // `up` prints all that it has to say in one write.
+        self.printed = out.fill_buf().unwrap().lines().map(Result::unwrap).collect();
+        assert_eq!(
+            self.printed.first(),
+            Some(&format!("ready: https://{}/", self.address)),
+            "{}",
+            fs::read_to_string(&self.log).unwrap()
+        );
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(self.child.as_ref().unwrap()), signal).unwrap();
+    }
+
+    /// Checks that SIGTERM ends the peer cleanly.
+    #[track_caller]
+    pub fn stop(&mut self) {
+        self.signal(Signal::TERM);
+        assert!(self.child.take().unwrap().wait().unwrap().success());
+    }
+
+    pub fn kill(&mut self) {
+        if let Some(mut child) = self.child.take() {
+            let _ = child.kill().and_then(|()| child.wait());
+        }
+    }
+
+    pub fn crash_and_restart(&mut self) {
+        self.kill();
+        self.up("");
+    }
+
+    pub fn id(&self) -> String {
+        self.json("status")["peer"].as_str().unwrap().into()
+    }
+
+    /// Waits until this peer knows of the VO what `other` does.
+    #[track_caller]
+    pub fn sync_with(&self, other: &Peer) {
+        let known = |peer: &Peer| {
+            let api = peer.operator();
+            let get = |route: &str| api.get(&format!("/.vofs/api/v1/{route}")).json();
+            let mut tree = get("tree");
+            for exposure in tree.as_array_mut().unwrap() {
+                exposure
+                    .as_object_mut()
+                    .unwrap()
+                    .retain(|field, _| !["local", "online"].contains(&field.as_str()));
+            }
+            let cards: Vec<_> = get("peers")
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|peer| peer["addresses"].clone())
+                .collect();
+            (tree, cards, ["users", "claims", "policies"].map(get))
+        };
+        eventually("two peers agree", || known(self) == known(other));
+    }
+
+    /// A client that signs in at this peer with the user's password.
+    pub fn dav(&self, user: &str) -> Dav {
+        self.dav_with(user, &format!("{user}{PASSWORD}"))
+    }
+
+    pub fn dav_with(&self, user: &str, password: &str) -> Dav {
+        self.client(Some(format!(
+            "Basic {}",
+            data_encoding::BASE64.encode(format!("{user}:{password}").as_bytes())
+        )))
+    }
+
+    pub fn bearer(&self, token: &str) -> Dav {
+        self.client(Some(format!("Bearer {token}")))
+    }
+
+    /// A client with the command line's own secret.
+    pub fn operator(&self) -> Dav {
+        self.bearer(self.file("control.json")["secret"].as_str().unwrap())
+    }
+
+    pub fn client(&self, authorization: Option<String>) -> Dav {
+        Dav::new(self.address, &self.home.join("ca.pem"), authorization)
+    }
+
+    pub fn file(&self, name: &str) -> Value {
+        serde_json::from_slice(&fs::read(self.home.join(name)).unwrap()).unwrap()
+    }
+}
+
+impl Drop for Peer {
+    fn drop(&mut self) {
+        self.kill();
+        let log = fs::read_to_string(&self.log).unwrap_or_default();
+        if std::thread::panicking() {
+            let worth_seeing = |line: &&str| {
+                ["WARN", "ERROR", "panicked", "vofs:"].iter().any(|word| line.contains(word))
+            };
+            log.lines()
+                .filter(worth_seeing)
+                .for_each(|line| eprintln!("{}: {line}", self.home.display()));
+        } else {
+            assert!(!log.contains("panicked"), "{log}");
+        }
+    }
+}

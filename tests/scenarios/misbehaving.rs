@@ -1,0 +1,219 @@
+//! A member's modified peer, which has its real certificate and skips its own checks.
+
+use data_encoding::BASE64;
+use rustls::pki_types::PrivateKeyDer;
+use serde_json::{Value, json};
+
+use crate::harness::{Peer, World, eventually, tls_config};
+
+/// Speaks the peers' protocol to one target.
+struct Rogue {
+    http: reqwest::blocking::Client,
+    url: String,
+}
+
+impl Rogue {
+    /// With the key and the certificate of `home`, or with none.
+    fn new(home: Option<&Peer>, target: &Peer, server_name: &str) -> Self {
+        let builder = tls_config(&target.home.join("ca.pem"));
+        let tls = match home {
+            None => builder.with_no_client_auth(),
+            Some(home) => {
+                let der = |file: &str, field: &str| {
+                    BASE64.decode(home.file(file)[field].as_str().unwrap().as_bytes()).unwrap()
+                };
+                let key = PrivateKeyDer::Pkcs8(der("key.json", "key").into());
+                builder
+                    .with_client_auth_cert(vec![der("identity.json", "certificate").into()], key)
+                    .unwrap()
+            }
+        };
+        let name = format!("{server_name}.vofs.invalid");
+        let http = reqwest::blocking::Client::builder()
+            .no_proxy()
+            .resolve(&name, target.address)
+            .tls_backend_preconfigured(tls);
+        Self {
+            http: http.build().unwrap(),
+            url: format!("https://{name}:{}/.vofs/peer/", target.address.port()),
+        }
+    }
+
+    /// The first frame of the answer: a reply's value, or an error's kind and message.
+    fn send(&self, version: &str, body: Vec<u8>) -> Result<Value, String> {
+        let response = self.http.post(format!("{}{version}", self.url)).body(body).send();
+        let bytes =
+            response.and_then(reqwest::blocking::Response::bytes).map_err(|_| "no connection")?;
+        let length = u32::from_be_bytes(bytes[1..5].try_into().unwrap()) as usize;
+        let frame: Value = serde_json::from_slice(&bytes[5..5 + length]).unwrap();
+        if bytes[0] == b'J' {
+            Ok(frame["value"].clone())
+        } else {
+            Err(format!("{}: {}", frame["kind"], frame["message"]).replace('"', ""))
+        }
+    }
+
+    fn call(
+        &self,
+        token: Option<&Value>,
+        request: &Value,
+        more: &[Value],
+    ) -> Result<Value, String> {
+        let frames = [json!({"seen": 0, "token": token, "request": request})]
+            .into_iter()
+            .chain(more.iter().cloned());
+        let frame =
+            |text: String| [b"J", &(text.len() as u32).to_be_bytes()[..], text.as_bytes()].concat();
+        self.send("1", frames.flat_map(|value| frame(value.to_string())).collect())
+    }
+
+    #[track_caller]
+    fn is_refused(&self, token: Option<&Value>, request: &Value, cause: &str) {
+        let refusal = self.call(token, request, &[]).unwrap_err();
+        assert!(refusal.contains(cause), "{request}: {refusal}");
+    }
+}
+
+/// A call on `path` in the exposure at `/d`.
+fn file(owner: &Peer, path: &str, operation: Value) -> Value {
+    let stamp = &owner.json("tree")[0]["stamp"];
+    json!({"file": {"at": {"exposure": {"path": "/d", "stamp": stamp}, "path": path}, "operation": operation}})
+}
+
+fn transfer(moving: bool) -> Value {
+    json!({"moving": moving, "deep": true, "overwrite": true, "conditions": {}})
+}
+
+#[test]
+fn the_owner_decides_whatever_the_entry_peer_lets_through() {
+    let world = World::new();
+    let (ada, bob) = world.ada_and_bob();
+    let mallory = world.join(&ada, "mallory", "student");
+    world.write("disk/f", "secret");
+    let [honest, rogue] = [&bob, &mallory].map(|peer| Rogue::new(Some(peer), &ada, "peer"));
+    assert_eq!(
+        honest.call(None, &file(&ada, "/d/f", json!("stat")), &[]).unwrap()["meta"]["size"],
+        6
+    );
+
+    let edit = |edit: Value| json!({"edit": {"conditions": {}, "edit": edit}});
+    let to = file(&ada, "/d/g", json!("stat"))["file"]["at"].clone();
+    for operation in [
+        json!("stat"),
+        json!("list"),
+        json!({"read": {"conditions": {}}}),
+        json!({"write": {"conditions": {}}}),
+        edit(json!({"delete": {}})),
+        edit(json!("make_folder")),
+        edit(json!({"patch": {"properties": [], "modified": 0}})),
+        edit(json!({"lock": {"shared": false, "deep": false, "owner": "", "seconds": 9}})),
+        json!({"transfer": {"to": to, "request": transfer(true)}}),
+        json!({"export": transfer(false)}),
+        json!({"import": transfer(false)}),
+    ] {
+        let refusal =
+            rogue.call(None, &file(&ada, "/d/f", operation), &[json!("leave")]).unwrap_err();
+        assert!(refusal.starts_with("denied: mallory lacks the right"), "{refusal}");
+    }
+    honest.is_refused(None, &file(&ada, "/d/../a/key.json", json!("stat")), "invalid");
+    honest.is_refused(None, &file(&ada, "/elsewhere/f", json!("stat")), "not_found");
+    rogue.is_refused(None, &json!({"unexpose": "/d"}), "denied");
+    rogue.is_refused(
+        None,
+        &json!({"change": {"change": "grant_role", "user": "mallory", "role": "admin"}}),
+        "not an admin",
+    );
+    ada.ok("setacl -dir /d -acl student v(rwid)");
+    rogue.is_refused(
+        None,
+        &json!({"change": {"change": "reserve", "path": "/d/f", "user": "mallory"}}),
+        "may not reserve",
+    );
+    assert_eq!((world.names("disk"), world.read("disk/f")), (vec!["f".into()], "secret".into()));
+    assert!(world.read("a/audit-denied.jsonl").contains("mallory lacks the right"));
+}
+
+#[test]
+fn a_token_that_an_owner_keeps_is_of_no_use_to_it() {
+    let world = World::new();
+    let (ada, bob) = world.ada_and_bob();
+    let mallory = world.join(&ada, "mallory", "student");
+    world.add_user(&ada, "tess", "teacher");
+    let [entry, rogue] = [&bob, &mallory].map(|peer| Rogue::new(Some(peer), &ada, "peer"));
+    let token = entry
+        .call(None, &json!({"sign_in": {"user": "tess", "password": "tess-secret"}}), &[])
+        .unwrap();
+    let stat = file(&ada, "/d", json!("stat"));
+    entry.call(Some(&token), &stat, &[]).unwrap();
+
+    rogue.is_refused(Some(&token), &stat, "belongs to another peer");
+    rogue.is_refused(None, &json!({"renew_token": token}), "belongs to another peer");
+    let text = token.as_str().unwrap();
+    for peer in [&ada, &bob] {
+        peer.bearer(text).propfind("/d", "1").is(401);
+        peer.dav_with("tess", text).propfind("/d", "1").is(401);
+    }
+    let parts: Vec<_> = text.split('.').collect();
+    let url = data_encoding::BASE64URL_NOPAD;
+    let claims = String::from_utf8(url.decode(parts[1].as_bytes()).unwrap())
+        .unwrap()
+        .replace(&bob.id(), &mallory.id());
+    let (claims, none) = (url.encode(claims.as_bytes()), url.encode(br#"{"alg":"none"}"#));
+    for forged in [format!("{}.{claims}.{}", parts[0], parts[2]), format!("{none}.{claims}.")] {
+        rogue.is_refused(Some(&forged.into()), &stat, "not signed by this VO");
+    }
+
+    // An entry peer that goes on using a token after the password has changed is refused too.
+    ada.ok("user passwd tess");
+    entry.is_refused(Some(&token), &stat, "changed or revoked");
+    entry.is_refused(None, &json!({"renew_token": token}), "changed or revoked");
+}
+
+#[test]
+fn strangers_and_removed_peers_get_nothing() {
+    let world = World::new();
+    let (ada, bob) = world.ada_and_bob();
+    let mut stranger = world.home("stranger");
+    stranger.up("--user bob");
+    let stat = file(&ada, "/d", json!("stat"));
+    Rogue::new(None, &ada, "peer").is_refused(None, &stat, "no connection");
+    Rogue::new(Some(&stranger), &ada, "peer").is_refused(None, &stat, "no connection");
+    Rogue::new(None, &ada, "authority").is_refused(None, &stat, "needs a peer's certificate");
+    // Nor can a member pass for the authority, to collect a joiner's secret.
+    Rogue::new(None, &bob, "authority").is_refused(None, &json!("ping"), "no connection");
+
+    let connected = Rogue::new(Some(&bob), &ada, "peer");
+    connected.call(None, &stat, &[]).unwrap();
+    ada.ok("peer remove bob");
+    connected.is_refused(None, &stat, "denied: this peer was removed");
+}
+
+#[test]
+fn malformed_calls_and_copies_are_refused_and_leave_nothing() {
+    let world = World::new();
+    let (ada, bob) = world.ada_and_bob();
+    let rogue = Rogue::new(Some(&bob), &ada, "peer");
+    for body in
+        [&b""[..], b"J", b"J\xff\xff\xff\xff", b"X\0\0\0\0", b"D\0\0\0\x01x", b"J\0\0\0\x02{}"]
+    {
+        assert_ne!(rogue.send("1", body.into()).unwrap_err(), "no connection");
+    }
+    assert!(rogue.send("2", Vec::new()).unwrap_err().contains("upgrade it"));
+
+    let enter = |name: &str, kind: &str, size: u64| json!({"enter": {"name": name, "meta": {"kind": kind, "size": size, "modified": i64::MAX, "created": 0, "executable": false}}});
+    let (top, leave, end) =
+        (enter("", "folder", 0), json!("leave"), json!({"end": {"fingerprint": 0}}));
+    let import = |pieces: &[&Value]| {
+        let pieces: Vec<_> = pieces.iter().map(|piece| (*piece).clone()).collect();
+        rogue.call(None, &file(&ada, "/d/new", json!({"import": transfer(true)})), &pieces)
+    };
+    for name in ["..", "../escaped", "/tmp/escaped", "", ".vofs-tmp-0"] {
+        import(&[&top, &enter(name, "file", 0), &leave, &end]).unwrap_err();
+    }
+    import(&[&top, &leave, &enter("beside", "file", 0), &end]).unwrap_err();
+    import(&[&top, &enter("short", "file", 9), &leave, &end]).unwrap_err();
+    import(&[&top, &leave]).unwrap_err();
+    eventually("no draft is left", || world.names("disk").is_empty());
+    import(&[&top, &enter("fine", "file", 0), &leave, &end]).unwrap();
+    assert_eq!(world.names("disk/new"), ["fine"]);
+}

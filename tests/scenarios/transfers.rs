@@ -1,0 +1,137 @@
+//! MOVE and COPY between owners: the source goes only once the copy is durable.
+
+use std::{
+    fs,
+    os::unix::fs::{MetadataExt, PermissionsExt, symlink},
+};
+
+use crate::harness::{LOCK, Peer, World, eventually};
+
+/// ada's `disk` is at `/d` and bob's `other` at `/o`. carol's peer owns nothing.
+fn two_owners(world: &World) -> [Peer; 3] {
+    let (ada, bob) = world.ada_and_bob();
+    world.mkdir("other");
+    bob.ok("expose other /o");
+    bob.ok("setacl -dir /o -acl member rwid");
+    let carol = world.join(&ada, "carol", "teacher");
+    [&ada, &carol].iter().for_each(|peer| peer.sync_with(&bob));
+    [ada, bob, carol]
+}
+
+#[test]
+fn a_tree_moves_between_owners_through_any_peer_with_all_that_it_has() {
+    let world = World::new();
+    let peers = two_owners(&world);
+    let large = "0123456789".repeat(200_000);
+    for peer in &peers {
+        let dav = peer.dav("carol");
+        world.write("disk/tree/deep/er/large", &large);
+        world.mkdir("disk/tree/empty");
+        dav.send("PUT", "/d/tree/run.sh", &[("x-oc-mtime", "1000000000")], "exit").is(201);
+        fs::set_permissions(world.path("disk/tree/run.sh"), fs::Permissions::from_mode(0o755))
+            .unwrap();
+        dav.proppatch("/d/tree/deep", "<t:tag>kept</t:tag>").is(207);
+
+        dav.transfer("MOVE", "/d/tree", "/o/moved").is(201);
+        assert_eq!((world.names("disk"), world.names("other")), (vec![], vec!["moved".into()]));
+        let script = world.path("other/moved/run.sh").metadata().unwrap();
+        assert_eq!((script.mtime(), script.mode() & 0o100), (1_000_000_000, 0o100));
+
+        dav.transfer("COPY", "/o/moved", "/d/copy").is(201);
+        assert_eq!(world.names("disk/copy"), ["deep", "empty", "run.sh"]);
+        assert!(
+            world.read("disk/copy/deep/er/large") == large && world.exists("other/moved/run.sh")
+        );
+        assert_eq!(dav.propfind("/d/copy/deep", "0").values("tag"), ["kept"]);
+        dav.call("DELETE", "/d/copy").is(204);
+        dav.call("DELETE", "/o/moved").is(204);
+    }
+}
+
+#[test]
+fn a_move_that_is_refused_at_either_end_changes_neither() {
+    let world = World::new();
+    let [ada, mut bob, carol] = two_owners(&world);
+    let dav = carol.dav("carol");
+    world.write("disk/tree/f", "source");
+    world.write("other/tree/g", "target");
+    let unchanged = || {
+        eventually("no draft is left", || world.names("other") == ["tree"]);
+        assert_eq!(
+            (world.read("disk/tree/f"), world.names("other/tree")),
+            ("source".into(), vec!["g".into()])
+        );
+    };
+    dav.send("MOVE", "/d/tree", &[("destination", "/o/tree"), ("overwrite", "F")], "").is(412);
+    dav.send("MOVE", "/d/tree/f", &[("destination", "/o/tree/g"), ("if-match", "\"stale\"")], "")
+        .is(412);
+    for locked in ["/d/tree/f", "/o/tree/g"] {
+        let token = ada.dav("ada").send("LOCK", locked, &[], LOCK).is(200).header("lock-token");
+        dav.transfer("MOVE", "/d/tree", "/o/tree").is(423);
+        ada.dav("ada").send("UNLOCK", locked, &[("lock-token", &token)], "").is(204);
+    }
+    unchanged();
+
+    symlink("f", world.path("disk/tree/link")).unwrap();
+    dav.transfer("MOVE", "/d/tree", "/o/tree").is(409).says("\"link\" is a link");
+    unchanged();
+    fs::remove_file(world.path("disk/tree/link")).unwrap();
+
+    bob.kill();
+    dav.transfer("MOVE", "/d/tree", "/o/tree").is(503);
+    unchanged();
+    bob.up("");
+    dav.transfer("MOVE", "/d/tree", "/o/tree").is(204);
+    assert_eq!(
+        (world.names("disk"), world.names("other"), world.names("other/tree")),
+        (vec![], vec!["tree".into()], vec!["f".into()])
+    );
+}
+
+#[test]
+fn a_target_that_crashes_midway_costs_nothing_and_leaves_nothing() {
+    let world = World::new();
+    let [_ada, mut bob, carol] = two_owners(&world);
+    world.mkdir("disk/tree");
+    // Sparse, and far too large to arrive before the crash.
+    fs::File::create(world.path("disk/tree/huge")).unwrap().set_len(1 << 36).unwrap();
+    let dav = carol.dav("carol");
+    std::thread::scope(|scope| {
+        let mover = scope.spawn(|| dav.transfer("MOVE", "/d/tree", "/o/tree"));
+        eventually("the copy begins", || !world.names("other").is_empty());
+        assert_eq!(dav.list("/o"), [""; 0]);
+        bob.kill();
+        mover.join().unwrap().is(503);
+    });
+    bob.up("");
+    assert_eq!((world.names("other"), world.names("disk/tree")), (vec![], vec!["huge".into()]));
+}
+
+#[test]
+fn a_file_that_two_exposures_share_does_not_move_onto_itself_and_vanish() {
+    let world = World::new();
+    let [ada, bob, carol] = two_owners(&world);
+    world.write("disk/f", "only copy");
+    ada.ok("expose disk /again");
+    bob.ok("expose disk /by-bob");
+    ada.ok("setacl -dir / -acl teacher rwid");
+    carol.sync_with(&ada);
+    carol.sync_with(&bob);
+    carol.dav("carol").transfer("MOVE", "/d/f", "/again/f").is(403);
+    carol.dav("carol").transfer("MOVE", "/d/f", "/by-bob/f").is(409).says("is kept too");
+    assert_eq!(world.read("disk/f"), "only copy");
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_name_that_is_not_utf8_is_listed_read_and_moved_unchanged() {
+    use std::os::unix::ffi::OsStrExt;
+    let world = World::new();
+    let [_ada, _bob, carol] = two_owners(&world);
+    let (dav, name) = (carol.dav("carol"), std::ffi::OsStr::from_bytes(b"caf\xe9"));
+    world.mkdir("disk/old");
+    fs::write(world.path("disk/old").join(name), "latin").unwrap();
+    assert_eq!(dav.read(&format!("/d/old/{}", dav.list("/d/old")[0])), "latin");
+    dav.transfer("MOVE", "/d/old", "/o/old").is(201);
+    assert_eq!(fs::read(world.path("other/old").join(name)).unwrap(), b"latin");
+}

@@ -67,8 +67,14 @@ impl Seat {
     pub async fn change(self: &Arc<Self>, subject: &Subject, change: Change) -> Result<Outcome> {
         let _turn = self.turn.lock().await;
         subject.check_manages(&self.state())?;
-        let (seat, caller) =
-            (self.clone(), Caller { user: subject.user.clone(), peer: subject.peer });
+        let (seat, caller) = (
+            self.clone(),
+            Caller {
+                user: subject.user.clone(),
+                peer: subject.peer,
+                credential: subject.credential,
+            },
+        );
         blocking(move || {
             let summary = change.summary();
             let outcome = seat.authority.change(&*seat, &caller, change)?;

@@ -40,9 +40,14 @@ pub fn open_root(path: &Path) -> io::Result<Dir> {
     Dir::open_ambient_dir(path, cap_std::ambient_authority())
 }
 
-/// Makes the entries of `dir` durable. Windows has no such call, and needs none.
+/// `dir` as a file, to sync it or set its time. Windows cannot do that, and needs no such sync.
+pub fn as_file(dir: &Dir) -> io::Result<Option<File>> {
+    cfg!(unix).then(|| dir.open(".").map(cap_std::fs::File::into_std)).transpose()
+}
+
+/// Makes the entries of `dir` durable.
 pub fn sync_dir(dir: &Dir) -> io::Result<()> {
-    if cfg!(unix) { dir.open(".")?.sync_all() } else { Ok(()) }
+    as_file(dir)?.map_or(Ok(()), |file| file.sync_all())
 }
 
 /// A file on the file system of `dir` that has no name, and so cannot be left behind.
@@ -121,6 +126,27 @@ mod system {
         file.set_permissions(Permissions::from_mode(old.mode() & 0o777))
     }
 
+    pub fn mode(metadata: &Metadata) -> Option<u32> {
+        Some(metadata.mode() & 0o777)
+    }
+
+    /// Takes from the group and from others what `mode` does not give them.
+    pub fn restrict(file: &File, mode: Option<u32>) -> io::Result<()> {
+        let present = file.metadata()?.mode() & 0o7777;
+        let wanted = present & (mode.unwrap_or(0o777) | 0o7700);
+        if wanted == present {
+            Ok(())
+        } else {
+            file.set_permissions(Permissions::from_mode(wanted))
+        }
+    }
+
+    /// Fails unless this process may add and remove names in `dir`.
+    pub fn check_writable(dir: &Dir) -> io::Result<()> {
+        use rustix::fs::{Access, AtFlags, accessat};
+        Ok(accessat(dir, ".", Access::WRITE_OK, AtFlags::empty())?)
+    }
+
     pub fn make_private(folder: &Path) -> io::Result<()> {
         std::fs::set_permissions(folder, Permissions::from_mode(0o700))
     }
@@ -189,6 +215,18 @@ mod system {
     }
 
     pub fn inherit(_: &File, _: &Metadata) -> io::Result<()> {
+        Ok(())
+    }
+
+    pub fn mode(_: &Metadata) -> Option<u32> {
+        None
+    }
+
+    pub fn restrict(_: &File, _: Option<u32>) -> io::Result<()> {
+        Ok(())
+    }
+
+    pub fn check_writable(_: &Dir) -> io::Result<()> {
         Ok(())
     }
 

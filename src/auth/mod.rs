@@ -13,7 +13,7 @@ pub use bearer::{Bearers, TokenInfo};
 use data_encoding::BASE64;
 use http::HeaderValue;
 use quick_cache::sync::Cache;
-pub use sessions::Sessions;
+pub use sessions::{Sessions, network_of};
 pub use throttle::{Throttle, hashing};
 use voms::{PeerId, PublicKey, Secret, Token, TokenClaims, UserName, VoState};
 
@@ -45,6 +45,10 @@ pub struct Auth {
     authority: PublicKey,
     /// Forwarded tokens whose signature was found good, by the peer that they are bound to.
     verified: Cache<(PeerId, blake3::Hash), TokenClaims>,
+}
+
+pub fn removed() -> Error {
+    Kind::Denied.because("this peer was removed from the VO: ask an admin for an invitation, and join with a new --home")
 }
 
 fn wrong_password() -> Error {
@@ -80,8 +84,7 @@ impl Auth {
         limit: Option<Limit>,
     ) -> Result<Subject> {
         let record = state.peer(caller).ok_or_else(|| match state.is_removed(caller) {
-            true => Kind::Denied
-                .because("this peer was removed from the VO: ask an admin for a new invitation"),
+            true => removed(),
             false => Kind::Unavailable.because(
                 "the other peer has not yet heard that this one joined: try again shortly",
             ),

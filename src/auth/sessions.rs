@@ -216,7 +216,7 @@ impl Sessions {
 }
 
 /// One machine on IPv6 has a whole /64 to send from.
-fn network_of(source: IpAddr) -> u128 {
+pub fn network_of(source: IpAddr) -> u128 {
     match source.to_canonical() {
         IpAddr::V4(address) => address.to_bits().into(),
         IpAddr::V6(address) => address.to_bits() | u128::from(u64::MAX),

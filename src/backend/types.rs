@@ -200,6 +200,8 @@ pub enum Edit {
     Delete {
         unchanged: Option<u64>,
     },
+    /// Fails if a deletion would, and changes nothing.
+    CheckDelete,
     Patch(Patch),
     /// Makes an empty file if the name is free.
     Lock {
@@ -221,7 +223,7 @@ impl Edit {
     pub fn needs(&self) -> &'static [Right] {
         match self {
             Self::MakeFolder => needs::MAKE_FOLDER,
-            Self::Delete { .. } => needs::DELETE,
+            Self::Delete { .. } | Self::CheckDelete => needs::DELETE,
             Self::Patch(_) | Self::Lock { .. } | Self::Refresh { .. } | Self::Unlock { .. } => {
                 needs::WRITE
             }
@@ -250,6 +252,9 @@ pub struct Transfer {
     pub overwrite: bool,
     /// These are about the source, but their lock tokens count at both ends.
     pub conditions: Conditions,
+    /// What is expected of the target.
+    #[serde(default)]
+    pub target: Conditions,
 }
 
 impl Transfer {
@@ -264,7 +269,12 @@ impl Transfer {
 #[serde(rename_all = "snake_case")]
 pub enum Piece {
     /// A file, whose bytes follow, or a folder, whose entries follow until [`Piece::Leave`].
-    Enter(Entry),
+    Enter {
+        #[serde(flatten)]
+        entry: Entry,
+        /// Its permission bits at the source. The copy is no more open than that.
+        mode: Option<u32>,
+    },
     #[serde(skip)]
     Data(Bytes),
     Leave,

@@ -8,7 +8,7 @@ use http::StatusCode;
 use super::{
     Request, With, empty,
     headers::{self, Depth},
-    respond_xml, url, xml,
+    if_header, respond_xml, url, xml,
 };
 use crate::{
     backend::{Done, Edit, Flow, Transfer, Write},
@@ -88,7 +88,9 @@ pub async fn transfer(request: &Request<'_>, moving: bool) -> Result<Response> {
         Some(Depth::One) => return Err(Kind::Invalid.because("COPY takes Depth 0 or infinity")),
         depth => depth != Some(Depth::Zero),
     };
-    let transfer = Transfer { moving, deep, overwrite, conditions: request.conditions().await? };
+    let (conditions, expected) =
+        if_header::add_to(headers::conditions(request), request, Some(&target)).await?;
+    let transfer = Transfer { moving, deep, overwrite, conditions, target: expected };
     Ok(done(&request.files.transfer(request.subject, &request.path, &target, transfer).await?))
 }
 

@@ -1,5 +1,7 @@
 //! The `If` field (RFC 4918 section 10.4).
 
+use voms::VoPath;
+
 use super::{Request, headers::unquote, url};
 use crate::{
     backend::{Conditions, IfItem, IfTest},
@@ -14,9 +16,15 @@ type List<'a> = (Option<&'a str>, Vec<IfTest>);
 /// Adds the request's `If` to `conditions`.
 ///
 /// Lists about the request's own path go to its owner, to be checked in one step with the change.
-/// Those about other paths may concern other owners, so they are checked here, beforehand.
-pub async fn add_to(mut conditions: Conditions, request: &Request<'_>) -> Result<Conditions> {
-    let Some(value) = request.header("if") else { return Ok(conditions) };
+/// Those about other paths may concern other owners, so they are checked here, beforehand. Those
+/// that were met by `target` are also returned, for its owner to check again.
+pub async fn add_to(
+    mut conditions: Conditions,
+    request: &Request<'_>,
+    target: Option<&VoPath>,
+) -> Result<(Conditions, Conditions)> {
+    let mut of_target = Conditions::default();
+    let Some(value) = request.header("if") else { return Ok((conditions, of_target)) };
     let lists = parse(value)
         .ok_or_else(|| Kind::Invalid.because("the If field is malformed or too long"))?;
     let mut met_elsewhere = false;
@@ -31,8 +39,8 @@ pub async fn add_to(mut conditions: Conditions, request: &Request<'_>) -> Result
         if about.as_ref() == Some(&request.path) {
             conditions.lists.push(tests);
         } else if !met_elsewhere {
-            let found = match about {
-                Some(path) => request.files.stat(request.subject, &path).await,
+            let found = match &about {
+                Some(path) => request.files.stat(request.subject, path).await,
                 None => Err(Kind::NotFound.because("")),
             };
             met_elsewhere = match found {
@@ -42,6 +50,9 @@ pub async fn add_to(mut conditions: Conditions, request: &Request<'_>) -> Result
                 }
                 Err(error) => return Err(error),
             };
+            of_target.lists.extend(
+                (met_elsewhere && target.is_some() && about.as_ref() == target).then_some(tests),
+            );
         }
     }
     if met_elsewhere {
@@ -50,7 +61,7 @@ pub async fn add_to(mut conditions: Conditions, request: &Request<'_>) -> Result
         return Err(Kind::Precondition
             .because("no resource has the lock or version that the If field names"));
     }
-    Ok(conditions)
+    Ok((conditions, of_target))
 }
 
 fn parse(value: &str) -> Option<Vec<List<'_>>> {

@@ -108,7 +108,7 @@ impl Request<'_> {
     }
 
     async fn conditions(&self) -> Result<Conditions> {
-        if_header::add_to(headers::conditions(self), self).await
+        Ok(if_header::add_to(headers::conditions(self), self, None).await?.0)
     }
 }
 

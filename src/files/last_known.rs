@@ -60,6 +60,13 @@ impl LastKnown {
         self.0.insert(Key::of(permit), listing);
     }
 
+    /// After a change at the permit's path, what was known of it and of its folder is untrue.
+    pub fn forget(&self, permit: &Permit) {
+        for permit in [permit].into_iter().chain(&permit.parent()) {
+            self.0.remove(&Key::of(permit));
+        }
+    }
+
     pub fn get(&self, permit: &Permit) -> Option<Arc<Listing>> {
         self.0.get(&Key::of(permit)).flatten()
     }

@@ -10,7 +10,7 @@ use super::{Files, last_known::Listing, route::Route};
 use crate::{
     backend::{Entry, Flow, flow_of, needs},
     error::{Error, Kind, Result},
-    namespace::{Below, Child, NodeKind},
+    namespace::{Below, Child, NodeKind, Standing},
     pep::{Permit, Subject},
 };
 
@@ -66,6 +66,9 @@ impl Files {
                     refusal.get_or_insert(error);
                     continue;
                 }
+                // Nobody may bar the way to others' files by being away.
+                Err(error) if error.kind != Kind::Full && route.leads_down() => continue,
+                Err(_) if own.is_some() && permit.layer().standing == Standing::Beneath => continue,
                 // Leaving an owner's part out would tell the client that it was deleted.
                 Err(error) => return Err(error),
             };

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use last_known::LastKnown;
 use route::Route;
-use voms::{PeerId, VoPath};
+use voms::{PeerId, Right, VoPath};
 
 use crate::{
     backend::{
@@ -49,7 +49,7 @@ impl Files {
     pub fn view<T>(&self, look: impl FnOnce(&View<'_>) -> T) -> T {
         let snapshot = self.pep.snapshot();
         look(&View {
-            tree: &self.replica.tree(),
+            tree: &self.replica.tree.read(),
             state: &snapshot.state,
             judge: &self.pep.judge(&snapshot),
         })
@@ -119,7 +119,10 @@ impl Files {
             return Err(Kind::Unsuitable.because(format_args!("{path} is a folder")));
         }
         let permit = self.target(&route, needs::WRITE, None).await?;
-        self.backend(&permit).write(&permit, request, body).await
+        self.backend(&permit)
+            .write(&permit, request, body)
+            .await
+            .inspect(|_| self.last_known.forget(&permit))
     }
 
     pub async fn edit(
@@ -130,7 +133,15 @@ impl Files {
         edit: Edit,
     ) -> Result<Done> {
         let route = self.route(subject, path)?;
-        let permit = match (&edit, self.is_junction(&route).await) {
+        let is_junction = self.is_junction(&route).await;
+        if matches!(edit, Edit::Lock { deep: true, .. })
+            && (is_junction || self.is_merged(&route, edit.needs()).await)
+        {
+            return Err(Kind::Denied.because(format_args!(
+                "{path} is not one owner's folder, so no lock can cover all of it"
+            )));
+        }
+        let permit = match (&edit, is_junction) {
             (Edit::MakeFolder, true) => {
                 return Err(Kind::Unsuitable.because(format_args!("{path} exists already")));
             }
@@ -144,15 +155,33 @@ impl Files {
             (_, false) if edit.may_create() => self.target(&route, edit.needs(), None).await?,
             (_, false) => self.holder(&route, edit.needs()).await?,
         };
-        self.backend(&permit).edit(&permit, conditions, edit).await
+        let done = self.backend(&permit).edit(&permit, conditions, edit).await;
+        done.inspect(|done| {
+            done.created.then(|| self.last_known.forget(&permit)).unwrap_or_default()
+        })
+    }
+
+    async fn is_merged(&self, route: &Route, rights: &[Right]) -> bool {
+        route.permits.len() > 1
+            && self.parts(route, rights).await.is_ok_and(|parts| parts.len() > 1)
+    }
+
+    /// Asks every owner of a merged folder before any acts, so that a refusal changes nothing.
+    async fn check_removal(&self, parts: &[Permit], conditions: &Conditions) -> Result<()> {
+        for (at, permit) in parts.iter().enumerate().filter(|_| parts.len() > 1) {
+            let conditions = if at == 0 { conditions.clone() } else { conditions.tokens_only() };
+            self.backend(permit).edit(permit, conditions, Edit::CheckDelete).await?;
+        }
+        Ok(())
     }
 
     /// A merged folder goes at each of its owners.
     async fn delete(&self, route: &Route, mut conditions: Conditions, edit: Edit) -> Result<Done> {
         let parts = self.parts(route, needs::DELETE).await?;
-        parts.iter().try_for_each(|permit| permit.require_any(needs::DELETE))?;
+        self.check_removal(&parts, &conditions).await?;
         for permit in parts {
             self.backend(&permit).edit(&permit, conditions.clone(), edit.clone()).await?;
+            self.last_known.forget(&permit);
             conditions = conditions.tokens_only();
         }
         Ok(Done::default())

@@ -62,6 +62,11 @@ enum Search {
     Missing(Option<Error>),
 }
 
+/// Whether an operation that needs one of `rights` only looks.
+fn is_looking(rights: &[Right]) -> bool {
+    rights.iter().any(|right| matches!(right, Right::Read | Right::List))
+}
+
 impl Files {
     pub(super) fn route(&self, subject: &Arc<Subject>, path: &VoPath) -> Result<Route> {
         let resolved = self.view(|view| {
@@ -102,12 +107,19 @@ impl Files {
             }
             asked = true;
             match self.backend(permit).stat(permit).await {
+                Err(error) if error.kind == Kind::NotFound && permits.len() > 1 => {
+                    self.last_known.insert(permit, None)
+                }
                 Err(error) if error.kind == Kind::NotFound => {}
                 Err(error) if error.kind == Kind::Unavailable => {
                     match self.last_known.has(permit) {
                         Some(true) => return Search::Found(permit.clone(), Err(error)),
                         Some(false) => {}
-                        None => away = away.or(Some(error)),
+                        None if is_looking(rights) => away = away.or(Some(error)),
+                        None if permit.layer().standing == Standing::Beneath
+                            && permit.layer() != permits[0].layer() => {}
+                        // What is changed further down would be hidden once this owner is back.
+                        None => return Search::Found(permit.clone(), Err(error)),
                     }
                 }
                 found => return Search::Found(permit.clone(), found),
@@ -145,7 +157,7 @@ impl Files {
         let others = route
             .permits
             .iter()
-            .filter(|permit| entry.meta.is_folder() && permit.layer() != top.layer());
+            .filter(|permit| entry.meta.is_folder() && !permit.layer().is(top.layer()));
         for permit in others {
             match self.search(std::slice::from_ref(permit), rights).await {
                 Search::Found(permit, entry) => {
@@ -190,7 +202,7 @@ impl Files {
         }
         line.sort_by_key(|permit| {
             (
-                source.is_none_or(|source| source.layer() != permit.layer()),
+                source.is_none_or(|source| !source.layer().is(permit.layer())),
                 permit.layer().place_in_line(),
             )
         });

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, future::BoxFuture, stream};
 use tokio::sync::mpsc;
-use voms::VoPath;
+use voms::{Right, VoPath};
 
 use super::{Files, route::Route};
 use crate::{
@@ -27,13 +27,13 @@ impl Files {
             )));
         }
         let (source, target) = (self.route(subject, from)?, self.route(subject, to)?);
-        let parts = self.source_parts(&source).await?;
+        let parts = self
+            .source_parts(&source, if request.moving { needs::DELETE } else { needs::READ })
+            .await?;
         if parts.is_empty() && request.moving {
             return Err(source.must_stay());
         }
-        let merged_target = target.permits.len() > 1
-            && self.parts(&target, needs::CREATE).await.is_ok_and(|parts| parts.len() > 1);
-        if merged_target || self.is_junction(&target).await {
+        if self.is_merged(&target, needs::CREATE).await || self.is_junction(&target).await {
             return Err(match request.overwrite {
                 true => Kind::Denied.because(format_args!(
                     "{to} is shared by several exposures, and cannot be replaced"
@@ -44,6 +44,11 @@ impl Files {
         let destination =
             self.target(&target, needs::CREATE, parts.first().filter(|_| request.moving)).await?;
         destination.require_any(needs::CREATE)?;
+        parts
+            .iter()
+            .filter(|_| request.moving)
+            .chain([&destination])
+            .for_each(|permit| self.last_known.forget(permit));
         match parts.as_slice() {
             [only] => self.transfer_part(only, &destination, request).await,
             _ if request.moving => self.rename_merged(&parts, &target, request).await,
@@ -52,11 +57,11 @@ impl Files {
     }
 
     /// The layers that have the source; none if exposures lie below it.
-    async fn source_parts(&self, source: &Route) -> Result<Vec<Permit>> {
+    async fn source_parts(&self, source: &Route, rights: &[Right]) -> Result<Vec<Permit>> {
         if self.is_junction(source).await {
             Ok(Vec::new())
         } else {
-            self.parts(source, needs::READ).await
+            self.parts(source, rights).await
         }
     }
 
@@ -82,7 +87,7 @@ impl Files {
         let mut pairs = Vec::new();
         for from in parts {
             let to = self.target(target, needs::CREATE, Some(from)).await?;
-            if taken || to.layer() != from.layer() {
+            if taken || !to.layer().is(from.layer()) {
                 return Err(Kind::Conflict.because(format_args!(
                     "{} has several owners, and can only take a free name beside it: copy it, then delete it",
                     from.path()
@@ -91,6 +96,7 @@ impl Files {
             request.source_needs().iter().try_for_each(|right| from.require(*right))?;
             pairs.push((from, to));
         }
+        self.check_removal(parts, &request.conditions).await?;
         for (from, to) in pairs {
             self.transfer_part(from, &to, request.clone()).await?;
             request.conditions = request.conditions.tokens_only();
@@ -136,14 +142,14 @@ impl Files {
                 .map_err(|_| -> Error { Kind::Unavailable.because("the copy's target went away") })
         };
         Box::pin(async move {
-            let parts = self.source_parts(route).await?;
+            let parts = self.source_parts(route, needs::READ).await?;
             if let [only] = parts.as_slice() {
                 let mut pieces = self.backend(only).export(only, request.clone()).await?;
                 return forward(&route.path, &mut pieces, send).await;
             }
             parts.iter().try_for_each(|permit| permit.require_any(needs::READ))?;
             let (own, mut batches) = self.list(&route.subject, &route.path).await?;
-            send(Piece::Enter(own)).await?;
+            send(Piece::Enter { entry: own, mode: None }).await?;
             while let Some(batch) = batches.try_next().await?.filter(|_| request.deep) {
                 for entry in batch {
                     let child = self.route(&route.subject, &route.path.join(&entry.name)?)?;
@@ -165,11 +171,11 @@ async fn forward<F: Future<Output = Result<()>>>(
     let mut depth = None;
     while let Some(mut piece) = pieces.try_next().await? {
         depth = match (&mut piece, depth) {
-            (Piece::Enter(entry), None) => {
+            (Piece::Enter { entry, .. }, None) => {
                 entry.name = path.name().unwrap_or_default().into();
                 Some(usize::from(entry.meta.is_folder()))
             }
-            (Piece::Enter(entry), Some(open @ 1..)) => {
+            (Piece::Enter { entry, .. }, Some(open @ 1..)) => {
                 Some(open + usize::from(entry.meta.is_folder()))
             }
             (Piece::Leave, Some(open @ 1..)) => Some(open - 1),

@@ -3,7 +3,7 @@
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use ::gossip::Change;
-use parking_lot::{RwLock, RwLockReadGuard};
+use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use voms::{PeerId, VoState, file};
@@ -33,7 +33,7 @@ pub struct Card {
 #[derive(Default)]
 pub struct Replica {
     snapshots: watch::Sender<Arc<Snapshot>>,
-    tree: RwLock<Tree>,
+    pub tree: Arc<RwLock<Tree>>,
     cards: RwLock<HashMap<PeerId, Card>>,
     /// Addresses from an invitation or a command, for peers whose card is unknown or out of date.
     hints: RwLock<HashMap<PeerId, Vec<String>>>,
@@ -69,10 +69,6 @@ impl Replica {
         let mut snapshots = self.snapshots();
         let reached = snapshots.wait_for(|snapshot| snapshot.head >= head);
         tokio::time::timeout(CATCH_UP, reached).await.is_ok()
-    }
-
-    pub fn tree(&self) -> RwLockReadGuard<'_, Tree> {
-        self.tree.read()
     }
 
     pub fn card(&self, peer: PeerId) -> Option<Card> {

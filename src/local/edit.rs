@@ -32,6 +32,10 @@ impl Disk {
         match edit {
             Edit::MakeFolder => self.make_folder(&spot, conditions, Right::Insert),
             Edit::Delete { unchanged } => self.delete(&spot, conditions, unchanged),
+            Edit::CheckDelete => {
+                self.check_removal(&spot, conditions)?;
+                self.survey(&spot, &[Right::Delete]).map(|_| Done::default())
+            }
             Edit::Patch(patch) => self.patch(&spot, conditions, patch),
             Edit::Lock { shared, deep, owner, seconds } => {
                 let (token, root, holder) =
@@ -69,7 +73,7 @@ impl Disk {
         spot.folder
             .dir
             .create_dir(&spot.name)
-            .and_then(|()| self.sync_dir(&spot.folder.dir))
+            .and_then(|()| self.durability.sync_dir(&spot.folder.dir))
             .at(path)?;
         self.commit(self.forget_properties(&spot.key)?)?;
         self.record("make_folder", permit, None);
@@ -93,7 +97,8 @@ impl Disk {
             )));
         }
         self.check_conditions(spot, conditions)?;
-        self.locks.check(spot, Reach::Name, &conditions.tokens)
+        self.locks.check(spot, Reach::Name, &conditions.tokens)?;
+        self.journal.check_idle(spot)
     }
 
     fn delete(
@@ -113,7 +118,7 @@ impl Disk {
         } else {
             dir.remove_file(&spot.name)
         };
-        removed.and_then(|()| self.sync_dir(dir)).at(path)?;
+        removed.and_then(|()| self.durability.sync_dir(dir)).at(path)?;
         let mut batch = self.forget_properties(&spot.key)?;
         batch.append(self.locks.forget(&spot.key, true));
         self.commit(batch)?;
@@ -142,7 +147,7 @@ impl Disk {
                 .map_or(Ok(()), |time| file.set_modified(system_time(Some(time))))
                 .at(path)?;
             executable.map_or(Ok(()), |wanted| platform::set_executable(&file, wanted)).at(path)?;
-            meta = self.sync_file(&file).and_then(|()| meta_of_file(&file)).at(path)?;
+            meta = self.durability.sync_file(&file).and_then(|()| meta_of_file(&file)).at(path)?;
         }
         batch.append(self.note_upload(spot, &meta));
         self.commit(batch)?;
@@ -166,7 +171,10 @@ impl Disk {
             Some(meta) => (meta, Default::default()),
             None => {
                 let file = staging::create(&spot.folder.dir, &spot.name).at(path)?;
-                self.sync_file(&file).and_then(|()| self.sync_dir(&spot.folder.dir)).at(path)?;
+                self.durability
+                    .sync_file(&file)
+                    .and_then(|()| self.durability.sync_dir(&spot.folder.dir))
+                    .at(path)?;
                 self.record("write", &spot.permit, None);
                 (meta_of_file(&file).at(path)?, self.forget_properties(&spot.key)?)
             }

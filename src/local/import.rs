@@ -3,15 +3,20 @@
 //!
 //! The pieces may come from another peer, so nothing about their order or names is trusted.
 
-use std::{fs::File, io::Write, sync::Arc};
+use std::{
+    fs::File,
+    io::{self, Write},
+    sync::Arc,
+};
 
 use futures_util::TryStreamExt;
 use voms::Right;
 
 use super::{
-    At, Disk, properties,
-    spot::{Folder, Key, system_time},
+    At, Disk, Durability, properties,
+    spot::{Folder, Found, Key, Spot, system_time},
     staging::{self, Draft, Temporary},
+    walk::{Step, Walk},
     write::{feed, inherit},
 };
 use crate::{
@@ -47,6 +52,9 @@ struct Import {
     file: Option<(Open<File>, u64)>,
     properties: Batch,
     property_bytes: usize,
+    /// How many entries there are below the top.
+    entered: usize,
+    durability: Durability,
     complete: bool,
     /// Last, so that it is cleared away after the handles into it are closed.
     staged: Staged,
@@ -63,14 +71,14 @@ pub async fn import(
     mut pieces: Flow<Piece>,
 ) -> Result<Done> {
     permit.require(Right::Insert)?;
-    let Some(Piece::Enter(top)) = pieces.try_next().await? else {
+    let Some(Piece::Enter { entry: top, mode }) = pieces.try_next().await? else {
         return Err(malformed());
     };
-    let import = blocking(move || Import::begin(disk, permit, request, top)).await?;
+    let import = blocking(move || Import::begin(disk, permit, request, &top, mode)).await?;
     let weight = |piece: &Piece| match piece {
         Piece::Data(bytes) => bytes.len(),
         // Each costs a sync, so a batch of them should be short.
-        Piece::Enter(entry) => entry.weight() + (8 << 10),
+        Piece::Enter { entry, .. } => entry.weight() + (8 << 10),
         Piece::Leave | Piece::End { .. } => 0,
     };
     let (mut import, rest) = feed(import, pieces, weight, Import::take).await?;
@@ -78,24 +86,36 @@ pub async fn import(
 }
 
 impl Import {
-    fn begin(disk: Arc<Disk>, permit: Permit, request: Transfer, top: Entry) -> Result<Self> {
+    fn begin(
+        disk: Arc<Disk>,
+        permit: Permit,
+        request: Transfer,
+        top: &Entry,
+        mode: Option<u32>,
+    ) -> Result<Self> {
         let (path, meta) = (permit.path(), top.meta);
+        let guard = disk.guards.hold([disk.key(&permit)?]);
         let spot = disk.target(&permit, &request, meta.is_folder())?;
         let (mut folders, mut file) = (Vec::new(), None);
         let staged = if meta.is_folder() {
             let temporary = disk.journal.temporary(&spot.folder, None).at(path)?;
-            let handle = make_folder(&spot.folder, &temporary.name).at(path)?;
+            let handle = make_folder(&spot.folder, &temporary.name, mode).at(path)?;
             folders.push(Open { handle, permit: permit.clone(), key: spot.key.clone(), meta });
             Staged::Tree(temporary)
         } else {
             let draft = disk.draft_for(&spot)?;
-            let handle = draft.file.try_clone().at(path)?;
+            let handle = platform::restrict(&draft.file, mode)
+                .and_then(|()| draft.file.try_clone())
+                .at(path)?;
             file = Some((
                 Open { handle, permit: permit.clone(), key: spot.key.clone(), meta },
                 meta.size,
             ));
             Staged::File(draft)
         };
+        drop(guard);
+        // The source of a move is deleted on our word, and its owner has not opted out of anything.
+        let durability = if request.moving { Durability::Strict } else { disk.durability };
         let mut properties = Batch::default();
         if !top.properties.is_empty() {
             properties::set(&mut properties, &spot.key, path, &top.properties)?;
@@ -108,6 +128,8 @@ impl Import {
             file,
             properties,
             property_bytes: 0,
+            entered: 0,
+            durability,
             complete: false,
             staged,
         })
@@ -119,7 +141,7 @@ impl Import {
                 self.close_file()?;
             }
             match piece {
-                Piece::Enter(entry) => self.enter(&entry)?,
+                Piece::Enter { entry, mode } => self.enter(&entry, mode)?,
                 Piece::Data(bytes) => {
                     let (file, left) = self.file.as_mut().ok_or_else(malformed)?;
                     *left = left.checked_sub(bytes.len() as u64).ok_or_else(malformed)?;
@@ -127,7 +149,10 @@ impl Import {
                 }
                 Piece::Leave => {
                     let folder = self.folders.pop().ok_or_else(malformed)?;
-                    self.disk.sync_dir(&folder.handle.dir).at(folder.permit.path())?;
+                    let file = platform::as_file(&folder.handle.dir).at(folder.permit.path())?;
+                    file.iter()
+                        .try_for_each(|file| self.seal(file, &folder.meta))
+                        .at(folder.permit.path())?;
                 }
                 Piece::End { .. } if self.folders.is_empty() => self.complete = true,
                 Piece::End { .. } => return Err(malformed()),
@@ -136,7 +161,8 @@ impl Import {
         Ok(())
     }
 
-    fn enter(&mut self, entry: &Entry) -> Result<()> {
+    fn enter(&mut self, entry: &Entry, mode: Option<u32>) -> Result<()> {
+        self.entered += 1;
         let parent = self.folders.last().ok_or_else(malformed)?;
         let (permit, key, meta) =
             (parent.permit.child(&entry.name)?, parent.key.join(&entry.name), entry.meta);
@@ -154,10 +180,11 @@ impl Import {
             properties::set(&mut self.properties, &key, permit.path(), &entry.properties)?;
         }
         if meta.is_folder() {
-            let handle = make_folder(&parent.handle, &name).at(permit.path())?;
+            let handle = make_folder(&parent.handle, &name, mode).at(permit.path())?;
             self.folders.push(Open { handle, permit, key, meta });
         } else {
             let handle = staging::create(&parent.handle.dir, &name).at(permit.path())?;
+            platform::restrict(&handle, mode).at(permit.path())?;
             self.file = Some((Open { handle, permit, key, meta }, meta.size));
         }
         Ok(())
@@ -167,44 +194,68 @@ impl Import {
         match self.file.take() {
             None => Ok(()),
             Some((Open { handle, permit, meta, .. }, 0)) => {
-                let modified = system_time(self.request.moving.then_some(meta.modified));
                 let marked =
                     if meta.executable { platform::set_executable(&handle, true) } else { Ok(()) };
-                marked
-                    .and_then(|()| handle.set_modified(modified))
-                    .and_then(|()| self.disk.sync_file(&handle))
-                    .at(permit.path())
+                marked.and_then(|()| self.seal(&handle, &meta)).at(permit.path())
             }
             Some(_) => Err(malformed()),
         }
     }
 
+    /// A move keeps the time, and a copy is new.
+    fn seal(&self, file: &File, meta: &Meta) -> io::Result<()> {
+        file.set_modified(system_time(self.request.moving.then_some(meta.modified)))?;
+        self.durability.sync_file(file)
+    }
+
+    /// The owner can delete files on the disk, even out of sight, and nothing stops that.
+    fn is_intact(&self, tree: &Temporary, target: &Spot) -> Result<bool> {
+        let found = Found::Served(tree.folder.dir.symlink_metadata(&tree.name).at(target.path())?);
+        let (permit, key) = (self.permit.clone(), target.key.clone());
+        let spot =
+            Spot { permit, key, folder: tree.folder.clone(), name: tree.name.clone(), found };
+        let count = |sum, step: Result<Step>| {
+            step.map(|step| sum + usize::from(matches!(step, Step::Child(_))))
+        };
+        Ok(Walk::below(&self.disk, &spot)?.try_fold(0, count)? >= self.entered)
+    }
+
     fn finish(mut self) -> Result<Done> {
-        if !self.complete {
-            return Err(malformed());
-        }
-        let (disk, path) = (&self.disk, self.permit.path());
+        let (disk, path, durability) = (&self.disk, self.permit.path(), self.durability);
         let _guard = disk.guards.hold([disk.key(&self.permit)?]);
         let spot =
             disk.target(&self.permit, &self.request, matches!(self.staged, Staged::Tree(_)))?;
+        if !self.complete
+            || matches!(&self.staged, Staged::Tree(tree) if !self.is_intact(tree, &spot)?)
+        {
+            return Err(malformed());
+        }
         let mut batch = disk.forget_properties(&spot.key)?;
-        match &mut self.staged {
+        let installed = match &mut self.staged {
             Staged::File(draft) => {
-                inherit(draft, &spot).map(|()| disk.journal.install(draft, &spot))?
+                if !self.request.moving {
+                    inherit(draft, &spot)?;
+                }
+                disk.journal.install(draft, &spot, |file| durability.sync_file(file))
             }
             Staged::Tree(tree) => disk.journal.rename(&tree.folder.dir, &tree.name, true, &spot),
-        }
-        .and_then(|()| disk.sync_dir(&spot.folder.dir))
-        .at(path)?;
+        };
+        installed.and_then(|()| durability.sync_dir(&spot.folder.dir)).at(path)?;
         batch.append(self.properties);
         batch.append(disk.locks.forget(&spot.key, false));
-        disk.commit(batch)?;
+        durability.commit(&disk.store, batch)?;
         disk.record("copy", &self.permit, None);
         Ok(Done { created: spot.metadata().is_none(), ..Done::default() })
     }
 }
 
-fn make_folder(parent: &Folder, name: &std::ffi::OsStr) -> std::io::Result<Arc<Folder>> {
+fn make_folder(
+    parent: &Folder,
+    name: &std::ffi::OsStr,
+    mode: Option<u32>,
+) -> io::Result<Arc<Folder>> {
     parent.dir.create_dir(name)?;
-    parent.open(name)
+    let folder = parent.open(name)?;
+    platform::as_file(&folder.dir)?.iter().try_for_each(|file| platform::restrict(file, mode))?;
+    Ok(folder)
 }

@@ -24,7 +24,7 @@ use cap_fs_ext::MetadataExt;
 use futures_util::StreamExt;
 pub use roots::{Root, Roots};
 use serde::{Deserialize, Serialize};
-use voms::{UserName, VoPath};
+use voms::{Right, UserName, VoPath};
 
 use crate::{
     audit::{Audit, Event},
@@ -93,7 +93,7 @@ impl Local {
             home_id: (metadata.dev(), metadata.ino()),
             durability,
             locks: locks::Locks::load(&store)?,
-            journal: staging::Journal::open(home.join("staging"))?,
+            journal: staging::Journal::open(home.join(crate::peer::Home::STAGING))?,
             guards: guards::Guards::default(),
             store,
             audit,
@@ -171,7 +171,13 @@ impl Backend for Local {
 
     async fn edit(&self, permit: &Permit, conditions: Conditions, edit: Edit) -> Result<Done> {
         if matches!(edit, Edit::MakeFolder) && permit.reserves() {
-            return self.make_reserved_folder(permit, conditions).await;
+            // The new entry would also open a folder of that name at another owner.
+            if permit.layer().alone {
+                return self.make_reserved_folder(permit, conditions).await;
+            }
+            permit
+                .require(Right::Insert)
+                .map_err(|error| error.about("v cannot reserve a name in a merged folder"))?;
         }
         let deletes = matches!(edit, Edit::Delete { .. });
         let done =
@@ -210,20 +216,27 @@ impl Backend for Local {
     }
 }
 
-impl Disk {
-    fn sync_file(&self, file: &std::fs::File) -> io::Result<()> {
-        if self.durability == Durability::Strict { file.sync_all() } else { Ok(()) }
+impl Durability {
+    fn sync_file(self, file: &std::fs::File) -> io::Result<()> {
+        if self == Self::Strict { file.sync_all() } else { Ok(()) }
     }
 
-    fn sync_dir(&self, dir: &cap_std::fs::Dir) -> io::Result<()> {
-        if self.durability == Durability::Strict { platform::sync_dir(dir) } else { Ok(()) }
+    fn sync_dir(self, dir: &cap_std::fs::Dir) -> io::Result<()> {
+        if self == Self::Strict { platform::sync_dir(dir) } else { Ok(()) }
     }
 
-    fn commit(&self, batch: Batch) -> Result<()> {
-        match self.durability {
-            Durability::Strict => self.store.commit(batch),
-            Durability::Relaxed => self.store.apply(batch),
+    fn commit(self, store: &Store, batch: Batch) -> Result<()> {
+        if self == Self::Strict || batch.is_empty() {
+            store.commit(batch)
+        } else {
+            store.apply(batch)
         }
+    }
+}
+
+impl Disk {
+    fn commit(&self, batch: Batch) -> Result<()> {
+        self.durability.commit(&self.store, batch)
     }
 
     fn record(&self, action: &str, permit: &Permit, from: Option<&VoPath>) {

@@ -18,6 +18,7 @@ use super::{
 use crate::{
     backend::{Entry, Flow, Meta, Opened, Read, flow_of, needs},
     error::{Kind, Result},
+    namespace::NodeKind,
     pep::Permit,
 };
 
@@ -66,10 +67,20 @@ impl Disk {
             while weight < BATCH_WEIGHT
                 && let Some(child) = children.next()
             {
-                if let Child::Served(child) = child?
-                    && (uniform || child.permit.has(Right::List))
-                {
-                    let entry = self.entry(&child, child.existing()?, with_properties)?;
+                let (permit, entry) = match child? {
+                    Child::Served(child) => {
+                        let entry = self.entry(&child, child.existing()?, with_properties)?;
+                        (child.permit, entry)
+                    }
+                    // Shown, so that it is not taken for deleted. Opening it tells what is wrong.
+                    Child::Unreachable(name, _) => {
+                        let Ok(permit) = spot.permit.child(&name) else { continue };
+                        let entry = Entry::placeholder(permit.path(), NodeKind::File, 0);
+                        (permit, entry)
+                    }
+                    Child::Odd(_) | Child::Home => continue,
+                };
+                if uniform || permit.has(Right::List) {
                     weight += entry.weight();
                     batch.push(entry);
                 }

@@ -8,6 +8,7 @@ use std::{
 
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
+use voms::VoPath;
 
 use crate::{
     error::{Kind, Result},
@@ -26,8 +27,8 @@ pub struct Root {
 }
 
 impl Root {
-    /// Checks that `given` can be exposed by the peer that lives in `home`.
-    pub fn inspect(given: &Path, home: &Path) -> Result<Self> {
+    /// Checks that `given` can be exposed at `at` by the peer that lives in `home`.
+    pub fn inspect(given: &Path, at: &VoPath, home: &Path) -> Result<Self> {
         let refuse = |why: &dyn std::fmt::Display| {
             Kind::Invalid.because(format_args!("cannot expose {}: {why}", given.display()))
         };
@@ -47,6 +48,11 @@ impl Root {
         }
         let (kind, readable) = match path.metadata().map_err(|cause| refuse(&cause))? {
             found if found.is_dir() => (NodeKind::Folder, path.read_dir().map(drop)),
+            _ if at.is_root() => {
+                return Err(refuse(
+                    &"the root must be a folder; give the file a path such as /name",
+                ));
+            }
             found if found.is_file() => (NodeKind::File, std::fs::File::open(&path).map(drop)),
             _ => return Err(refuse(&"it is neither a file nor a folder")),
         };

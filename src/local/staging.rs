@@ -7,15 +7,17 @@ use std::{
     ffi::{OsStr, OsString},
     fs::{self, File},
     io,
-    path::{Path, PathBuf},
+    path::PathBuf,
     sync::Arc,
 };
 
+use cap_fs_ext::MetadataExt;
 use cap_std::fs::{Dir, OpenOptions};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use voms::Serial;
 
-use super::spot::{Folder, Found, Spot};
+use super::spot::{Folder, Found, Key, Spot};
 use crate::{
     error::{Kind, Result},
     platform,
@@ -31,19 +33,27 @@ pub fn is_temporary(name: &str) -> bool {
 #[derive(Serialize, Deserialize)]
 struct Note {
     folder: Vec<String>,
+    /// Tells the folder from the empty mount point that is there while its disk is away.
+    inode: u64,
     name: String,
     /// The temporary is the old contents of this name, and goes back there if the name is free.
     was: Option<String>,
 }
 
-pub struct Journal(PathBuf);
+pub struct Journal {
+    path: PathBuf,
+    /// The temporaries that are in use.
+    live: Arc<Mutex<Vec<Key>>>,
+}
 
 impl Journal {
     pub fn open(path: PathBuf) -> Result<Self> {
         voms::file::create_dir(&path)?;
         let notes =
             path.read_dir().map_err(|cause| Kind::Internal.because(cause).about(path.display()))?;
-        for file in notes.flatten().map(|entry| entry.path()) {
+        let is_note =
+            |entry: &fs::DirEntry| entry.file_name().to_string_lossy().parse::<Serial>().is_ok();
+        for file in notes.flatten().filter(is_note).map(|entry| entry.path()) {
             // A note that was cut short was written before anything else happened.
             let cleared = voms::file::load::<Note>(&file)
                 .ok()
@@ -56,7 +66,20 @@ impl Journal {
                 }
             }
         }
-        Ok(Self(path))
+        Ok(Self { path, live: Arc::default() })
+    }
+
+    /// Refuses to let the folder at `spot` go or move while something is being built in it: that
+    /// would take a part of it away, or leave it where its note does not say. Temporaries are made
+    /// under the guard of their target, and the caller holds that of `spot`.
+    pub fn check_idle(&self, spot: &Spot) -> Result<()> {
+        if self.live.lock().iter().any(|temporary| temporary.is_within(&spot.key)) {
+            return Err(Kind::Conflict.because(format_args!(
+                "something is being copied into {}: try again when that is done",
+                spot.path()
+            )));
+        }
+        Ok(())
     }
 
     /// A free temporary name in `folder`. `was` is the name whose contents are about to move there.
@@ -64,19 +87,25 @@ impl Journal {
         let id = Serial::random();
         let note = Note {
             folder: folder.path.iter().map(platform::shown_name).collect(),
+            inode: folder.dir.dir_metadata()?.ino(),
             name: format!("{PREFIX}{id}"),
             was: was.map(platform::shown_name),
         };
-        let file = self.0.join(id.to_string());
+        let file = self.path.join(id.to_string());
         match was {
             Some(_) => voms::file::save(&file, &note).map_err(io::Error::other)?,
             None => fs::write(&file, voms::file::encode(&note))?,
         }
+        let key = Key::of(&folder.path).join(&note.name);
+        self.live.lock().push(key.clone());
+        let (folder, live) = (folder.clone(), self.live.clone());
         Ok(Temporary {
-            folder: folder.clone(),
+            folder,
             name: note.name.into(),
             was: was.map(Into::into),
             note: file,
+            key,
+            live,
         })
     }
 
@@ -89,15 +118,23 @@ impl Journal {
     }
 
     /// Gives `draft` the name of `target`.
-    pub fn install(&self, draft: &mut Draft, target: &Spot) -> io::Result<()> {
+    pub fn install(
+        &self,
+        draft: &mut Draft,
+        target: &Spot,
+        sync: impl Fn(&File) -> io::Result<()>,
+    ) -> io::Result<()> {
         let temporary = match draft.temporary.take() {
             Some(temporary) => temporary,
             None if matches!(target.found, Found::Free) => {
-                return platform::name_unnamed(&draft.file, &target.folder.dir, &target.name);
+                return platform::name_unnamed(&draft.file, &target.folder.dir, &target.name)
+                    .and_then(|()| sync(&draft.file));
             }
             None => {
                 let temporary = self.temporary(&target.folder, None)?;
                 platform::name_unnamed(&draft.file, &target.folder.dir, &temporary.name)?;
+                // Without a journal, the disk may still count the file as having no name.
+                sync(&draft.file)?;
                 temporary
             }
         };
@@ -134,11 +171,15 @@ pub struct Temporary {
     pub name: OsString,
     was: Option<OsString>,
     note: PathBuf,
+    key: Key,
+    live: Arc<Mutex<Vec<Key>>>,
 }
 
 impl Drop for Temporary {
     fn drop(&mut self) {
-        match clear(&self.folder.dir, &self.name, self.was.as_deref()) {
+        let cleared = clear(&self.folder.dir, &self.name, self.was.as_deref());
+        self.live.lock().retain(|key| *key != self.key);
+        match cleared {
             Ok(()) => drop(fs::remove_file(&self.note)),
             Err(cause) => {
                 tracing::warn!("cannot clear away {:?}: {cause}", self.folder.path.join(&self.name))
@@ -156,11 +197,11 @@ pub struct Draft {
 fn recover(note: &Note) -> io::Result<()> {
     let on_disk = |name: &String| platform::disk_name(name).unwrap_or_else(|| name.into());
     let path: PathBuf = note.folder.iter().map(on_disk).collect();
-    clear(
-        &platform::open_root(Path::new(&path))?,
-        note.name.as_ref(),
-        note.was.as_ref().map(on_disk).as_deref(),
-    )
+    let dir = platform::open_root(&path)?;
+    if dir.dir_metadata()?.ino() != note.inode && !dir.exists(&note.name) {
+        return Err(io::Error::other("its disk seems to be away"));
+    }
+    clear(&dir, note.name.as_ref(), note.was.as_ref().map(on_disk).as_deref())
 }
 
 fn clear(dir: &Dir, name: &OsStr, was: Option<&OsStr>) -> io::Result<()> {

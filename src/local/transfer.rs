@@ -2,6 +2,7 @@
 
 use std::{io, sync::Arc};
 
+use cap_fs_ext::MetadataExt;
 use voms::Right;
 
 use super::{
@@ -16,6 +17,7 @@ use crate::{
     backend::{Done, Flow, Piece, Transfer},
     error::{Kind, Result},
     pep::Permit,
+    platform,
 };
 
 impl Disk {
@@ -43,6 +45,7 @@ impl Disk {
         let path = permit.path();
         permit.require(Right::Insert)?;
         let spot = self.locate_target(permit)?;
+        self.check_conditions(&spot, &request.target)?;
         if spot.metadata().is_none() {
             self.locks.check(&spot, Reach::Name, &request.conditions.tokens)?;
             return Ok(spot);
@@ -60,6 +63,7 @@ impl Disk {
         if spot.is_folder() {
             // What is in it is deleted, which `w` alone must not be a way to do.
             permit.require(Right::Delete)?;
+            self.journal.check_idle(&spot)?;
             self.survey(&spot, &[Right::Write, Right::Delete])?;
         }
         Ok(spot)
@@ -96,9 +100,21 @@ impl Disk {
             Err(cause) if cause.kind() == io::ErrorKind::CrossesDevices => return Ok(None),
             renamed => renamed.at(to.path())?,
         }
-        self.sync_dir(&target.folder.dir).at(to.path())?;
+        // Renaming one link of a file onto another does nothing. Where case is ignored, the two
+        // names may also be one link, and that has to stay.
+        let linked = |metadata: &cap_std::fs::Metadata| {
+            (metadata.is_file() && metadata.nlink() > 1).then(|| (metadata.dev(), metadata.ino()))
+        };
+        let [old, new] = [&source, &target].map(|spot| spot.metadata().and_then(linked));
+        if old.is_some()
+            && old == new
+            && source.key.as_str().to_lowercase() != target.key.as_str().to_lowercase()
+        {
+            source.folder.dir.remove_file(&source.name).at(from.path())?;
+        }
+        self.durability.sync_dir(&target.folder.dir).at(to.path())?;
         if source.folder.path != target.folder.path {
-            self.sync_dir(&source.folder.dir).at(from.path())?;
+            self.durability.sync_dir(&source.folder.dir).at(from.path())?;
         }
         // A lock on the target stays, for an editor that saves by moving a new file over the old.
         batch.append(self.locks.forget(&source.key, true));
@@ -174,7 +190,7 @@ impl Export {
                 Step::Child(Child::Odd(name)) if self.request.moving => {
                     return Err(Kind::Conflict.because(format_args!(
                         "{name:?} is a link or another thing that cannot move to another disk: \
-                         copy the folder instead"
+                         its owner has to remove it first"
                     )));
                 }
                 Step::Child(_) => {}
@@ -191,6 +207,9 @@ impl Export {
         let (file, meta) = spot.open()?;
         self.fingerprint.iter_mut().for_each(|sum| sum.add(spot.key.as_str(), Some(&meta)));
         self.chunks = Some(Chunks::new(file, meta, 0..meta.size, spot.path())?);
-        Ok(Piece::Enter(self.disk.entry(spot, meta, true)?))
+        Ok(Piece::Enter {
+            entry: self.disk.entry(spot, meta, true)?,
+            mode: spot.metadata().and_then(platform::mode),
+        })
     }
 }

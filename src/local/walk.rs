@@ -12,15 +12,17 @@ use super::{
 };
 use crate::{
     backend::Meta,
-    error::{Kind, Result},
+    error::{Error, Kind, Result},
     pep::Permit,
     platform,
 };
 
 pub enum Child {
     Served(Box<Spot>),
-    /// A link or the like, or something that cannot be looked at or named in the shared tree.
+    /// A link or the like.
     Odd(String),
+    /// It cannot be looked at, or its path is over a limit. Nothing may treat it as absent.
+    Unreachable(String, Error),
     Home,
 }
 
@@ -62,17 +64,18 @@ impl Iterator for Children {
                 _ if staging::is_temporary(&shown) => continue,
                 Err(cause) if cause.kind() == io::ErrorKind::NotFound => continue,
                 Ok(metadata) if self.disk.is_home(&metadata) => return Some(Ok(Child::Home)),
-                metadata => metadata.ok(),
+                metadata => metadata,
             };
-            return Some(Ok(
-                match (self.disk.classify(&shown, metadata), self.permit.child(&shown)) {
-                    (found @ Found::Served(_), Ok(permit)) => {
-                        let (key, folder) = (self.key.join(&shown), self.folder.clone());
-                        Child::Served(Spot { permit, key, folder, name, found }.into())
-                    }
-                    _ => Child::Odd(shown),
-                },
-            ));
+            let child = self.permit.child(&shown).and_then(|permit| {
+                let found @ Found::Served(_) =
+                    self.disk.classify(&shown, Some(metadata.at(permit.path())?))
+                else {
+                    return Ok(Child::Odd(shown.clone()));
+                };
+                let (key, folder) = (self.key.join(&shown), self.folder.clone());
+                Ok(Child::Served(Spot { permit, key, folder, name, found }.into()))
+            });
+            return Some(Ok(child.unwrap_or_else(|error| Child::Unreachable(shown, error))));
         }
     }
 }
@@ -83,7 +86,8 @@ pub enum Step {
     Leave,
 }
 
-/// Everything below a folder, depth first, ending with a `Leave` for the folder itself.
+/// Everything below a folder, depth first, ending with a `Leave` for the folder itself. It fails at
+/// what is unreachable, so a tree that was walked is within the limits on depth.
 pub struct Walk(Vec<Children>);
 
 impl Walk {
@@ -106,10 +110,12 @@ impl Iterator for Walk {
             return Some(Ok(Step::Leave));
         };
         Some(child.and_then(|child| {
-            if let Child::Served(spot) = &child
-                && spot.is_folder()
-            {
-                self.0.push(Children::of(&disk, spot)?);
+            match &child {
+                Child::Served(spot) if spot.is_folder() => self.0.push(Children::of(&disk, spot)?),
+                Child::Unreachable(name, error) => {
+                    return Err(error.clone().about(format_args!("{name:?}")));
+                }
+                _ => {}
             }
             Ok(Step::Child(child))
         }))
@@ -131,11 +137,15 @@ impl Fingerprint {
 }
 
 impl Disk {
-    /// Checks that the user has `rights` on everything below `spot`, and that the peer's home is
-    /// not there. Returns the tree's fingerprint.
+    /// Checks that the user has `rights` on everything below `spot`. If those include deleting, it
+    /// also checks that the whole tree can go. Returns the tree's fingerprint.
     pub(super) fn survey(self: &Arc<Self>, spot: &Spot, rights: &[Right]) -> Result<u64> {
         let (uniform, mut fingerprint) = (spot.permit.is_uniform(), Fingerprint::default());
+        let (deleting, mut checked) = (rights.contains(&Right::Delete), spot.folder.clone());
         fingerprint.add(spot.key.as_str(), spot.meta().as_ref());
+        if deleting {
+            platform::check_writable(&checked.dir).at(spot.path())?;
+        }
         for step in Walk::below(self, spot)? {
             match step? {
                 Step::Child(Child::Served(child)) => {
@@ -143,18 +153,24 @@ impl Disk {
                         .iter()
                         .filter(|_| !uniform)
                         .try_for_each(|right| child.permit.require(*right))?;
+                    if deleting && !Arc::ptr_eq(&checked, &child.folder) {
+                        platform::check_writable(&child.folder.dir).at(child.path())?;
+                        checked = child.folder.clone();
+                    }
                     fingerprint.add(child.key.as_str(), child.meta().as_ref());
                 }
-                Step::Child(Child::Odd(name)) => fingerprint.add(&name, None),
-                Step::Child(Child::Home) => return Err(holds_home(spot)),
-                Step::Leave => {}
+                Step::Child(Child::Odd(name) | Child::Unreachable(name, _)) => {
+                    fingerprint.add(&name, None)
+                }
+                Step::Child(Child::Home) if deleting => return Err(holds_home(spot)),
+                Step::Child(Child::Home) | Step::Leave => {}
             }
         }
         Ok(fingerprint.0)
     }
 }
 
-pub fn holds_home(spot: &Spot) -> crate::error::Error {
+pub fn holds_home(spot: &Spot) -> Error {
     Kind::Denied.because(format_args!(
         "{} holds its owner's VOFS home, and must stay where it is",
         spot.path()

@@ -71,6 +71,7 @@ pub async fn write(
     // Checked before the body so that a refusal is quick, and again after it so that it is right.
     let early = disk.clone();
     let upload = blocking(move || {
+        let _guard = early.guards.hold([early.key(&permit)?]);
         let spot = early.writable(&permit, &request.conditions)?;
         let draft = early.draft_for(&spot)?;
         Ok(Upload { permit, request, draft, written: 0 })
@@ -123,7 +124,7 @@ impl Disk {
         }
         // The kernel's own stamp is too coarse to tell two quick writes apart.
         draft.file.set_modified(system_time(request.modified)).at(path)?;
-        self.sync_file(&draft.file).at(path)?;
+        self.durability.sync_file(&draft.file).at(path)?;
 
         let guard = self.guards.hold([self.key(&permit)?]);
         let spot = self.writable(&permit, &request.conditions)?;
@@ -131,13 +132,13 @@ impl Disk {
         let mut batch =
             if created { self.forget_properties(&spot.key)? } else { Default::default() };
         inherit(&draft, &spot)?;
-        self.journal.install(&mut draft, &spot).at(path)?;
+        self.journal.install(&mut draft, &spot, |file| self.durability.sync_file(file)).at(path)?;
         let meta = meta_of_file(&draft.file).at(path)?;
         batch.append(self.note_upload(&spot, &meta));
         self.commit(batch)?;
         drop(guard);
 
-        self.sync_dir(&spot.folder.dir).at(path)?;
+        self.durability.sync_dir(&spot.folder.dir).at(path)?;
         self.record("write", &permit, None);
         Ok(Done { created, etag: meta.etag, lock: None })
     }

@@ -119,16 +119,15 @@ impl Tls {
     ) -> Result<Self> {
         let current = Arc::new(Current(certified(key, certificate, ca)?.into()));
         let roots = roots(ca.der().into()).map_err(failed)?;
-        let server =
-            |versions: &[_], verifier, certificate: Arc<Current>, protocols: [&[u8]; 2]| {
-                let builder = ServerConfig::builder_with_provider(provider())
-                    .with_protocol_versions(versions)
-                    .map_err(failed)?;
-                let mut config =
-                    builder.with_client_cert_verifier(verifier).with_cert_resolver(certificate);
-                config.alpn_protocols = protocols.map(Vec::from).into();
-                Ok::<_, Error>(Arc::new(config))
-            };
+        let server = |versions: &[_], verifier, certificate: Arc<Current>, protocols: &[&[u8]]| {
+            let builder = ServerConfig::builder_with_provider(provider())
+                .with_protocol_versions(versions)
+                .map_err(failed)?;
+            let mut config =
+                builder.with_client_cert_verifier(verifier).with_cert_resolver(certificate);
+            config.alpn_protocols = protocols.iter().map(|name| name.to_vec()).collect();
+            Ok::<_, Error>(Arc::new(config))
+        };
         let client = |protocol: &[u8]| {
             let builder = ClientConfig::builder_with_provider(provider())
                 .with_protocol_versions(TLS_13)
@@ -147,9 +146,9 @@ impl Tls {
         let anyone = WebPkiClientVerifier::no_client_auth;
         let front = operator.map_or_else(|| current.clone(), |key| Arc::new(Current(key.into())));
         Ok(Self {
-            clients: server(rustls::ALL_VERSIONS, anyone(), front, [b"h2", HTTP_1])?,
-            peers: server(TLS_13, members, current.clone(), [GOSSIP_PROTOCOL, HTTP_1])?,
-            anonymous: server(TLS_13, anyone(), current.clone(), [b"h2", HTTP_1])?,
+            clients: server(rustls::ALL_VERSIONS, anyone(), front, &[b"h2", HTTP_1])?,
+            peers: server(TLS_13, members, current.clone(), &[GOSSIP_PROTOCOL, HTTP_1])?,
+            anonymous: server(TLS_13, anyone(), current.clone(), &[HTTP_1])?,
             calls: client(HTTP_1)?,
             gossip: client(GOSSIP_PROTOCOL)?,
             current,

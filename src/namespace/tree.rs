@@ -10,7 +10,13 @@ use super::{Exposure, ExposureId};
 #[derive(Debug, Default)]
 pub struct Tree {
     pub(super) root: Node,
+    /// The depths of each peer's exposures, added up. Every level can cost a node.
+    levels: HashMap<PeerId, usize>,
 }
+
+/// Enough for 100,000 exposures five levels down. A peer never announces more unless it was
+/// modified, and only then can the order of arrival matter.
+const MAX_LEVELS_PER_PEER: usize = 600_000;
 
 /// Every node has an exposure at or below it, except an empty root.
 #[derive(Debug, Default)]
@@ -24,20 +30,37 @@ pub(super) struct Node {
 impl Tree {
     /// Adds `exposure`, in place of its peer's earlier one with that id.
     pub fn insert(&mut self, exposure: Exposure) {
+        self.remove(exposure.peer, &exposure.id());
+        if !self.has_room(exposure.peer, &exposure.path) {
+            return;
+        }
+        *self.levels.entry(exposure.peer).or_default() += 1 + exposure.path.depth();
         let mut node = &mut self.root;
         for name in exposure.path.key_segments() {
             node = node.children.entry(name.into()).or_default();
         }
-        match node.exposures.binary_search_by_key(&(exposure.peer, exposure.stamp), |other| {
-            (other.peer, other.stamp)
-        }) {
-            Ok(at) => node.exposures[at] = exposure.into(),
-            Err(at) => node.exposures.insert(at, exposure.into()),
-        }
+        let at = node
+            .exposures
+            .partition_point(|other| (other.peer, other.stamp) < (exposure.peer, exposure.stamp));
+        node.exposures.insert(at, exposure.into());
+    }
+
+    pub fn has_room(&self, peer: PeerId, path: &VoPath) -> bool {
+        self.levels.get(&peer).unwrap_or(&0) + path.depth() < MAX_LEVELS_PER_PEER
     }
 
     pub fn remove(&mut self, peer: PeerId, id: &ExposureId) {
-        self.root.remove((peer, id.stamp), &mut id.path.key_segments());
+        if self.get(peer, id).is_some() {
+            self.levels.entry(peer).and_modify(|levels| *levels -= 1 + id.path.depth());
+            self.root.remove((peer, id.stamp), &mut id.path.key_segments());
+        }
+    }
+
+    pub fn get(&self, peer: PeerId, id: &ExposureId) -> Option<&Arc<Exposure>> {
+        let here = self.at(&id.path);
+        here.get(
+            here.binary_search_by_key(&(peer, id.stamp), |other| (other.peer, other.stamp)).ok()?,
+        )
     }
 
     /// The exposures at exactly `path`, admitted to the view or not.

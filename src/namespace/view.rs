@@ -6,7 +6,6 @@
 
 use std::{cmp::Reverse, sync::Arc};
 
-use jiff::Timestamp;
 use voms::{Claim, Right, Rights, Serial, UserName, VoPath, VoState};
 
 use super::{Exposure, NodeKind, Tree};
@@ -16,8 +15,7 @@ const MAX_LAYERS: usize = 256;
 
 /// Says what a user may do at a path, whoever's files lie there.
 pub trait Judge {
-    /// At the time `at`, or now.
-    fn rights(&self, user: &UserName, path: &VoPath, at: Option<Timestamp>) -> Rights;
+    fn rights(&self, user: &UserName, path: &VoPath) -> Rights;
 }
 
 /// How an exposure stands among others.
@@ -40,6 +38,8 @@ pub struct Layer {
     pub standing: Standing,
     /// Lower is earlier. Unlike the stamp, nobody but the claim's holder can back-date it.
     pub seniority: u64,
+    /// No other exposure has a part in the path for which this was resolved, or lies below it.
+    pub alone: bool,
 }
 
 /// What lies below a path.
@@ -98,6 +98,9 @@ impl View<'_> {
         let is_leaf = |layer: &Layer| layer.exposure.path == *path && below != Below::Exposures;
         layers.retain(|layer| layer.exposure.kind == NodeKind::Folder || is_leaf(layer));
         layers.truncate(MAX_LAYERS);
+        if let ([only], Below::Nothing) = (layers.as_mut_slice(), below) {
+            only.alone = true;
+        }
         Resolved { layers, below }
     }
 
@@ -140,29 +143,30 @@ impl View<'_> {
             Some(_) => self.guest(exposure, owner, path)?,
         };
         let claim = claim.map(|claim| claim.id);
-        Some(Layer { exposure: exposure.clone(), owner: owner.clone(), claim, standing, seniority })
+        Some(Layer {
+            exposure: exposure.clone(),
+            owner: owner.clone(),
+            claim,
+            standing,
+            seniority,
+            alone: false,
+        })
     }
 
-    /// An exposure under someone else's claim. Time windows count as of the moment when the
-    /// authority recorded it, so that it does not come and go with the clock.
+    /// An exposure under someone else's claim. Its user's rights count both at its own path and at
+    /// the one that is asked for, which an entry further down may close to them.
     fn guest(
         &self,
         exposure: &Exposure,
         owner: &UserName,
         path: &VoPath,
     ) -> Option<(Standing, u64)> {
-        let recorded = self
-            .state
-            .placement(exposure.peer, &exposure.path, exposure.stamp)
-            .map(|found| found.at);
-        let rights = self.judge.rights(owner, &exposure.path, recorded);
-        if !rights.has(Right::Insert) {
-            return None;
-        }
-        let full = |rights: Rights| rights.has(Right::Write) && rights.has(Right::Insert);
-        let full = full(rights) && full(self.judge.rights(owner, path, recorded));
-        let recorded = recorded.map_or(u64::MAX, |at| at.as_millisecond().max(0) as u64);
-        Some((if full { Standing::Full } else { Standing::Beneath }, recorded.max(exposure.stamp)))
+        let rights =
+            self.judge.rights(owner, &exposure.path).within(self.judge.rights(owner, path));
+        let standing = if rights.has(Right::Write) { Standing::Full } else { Standing::Beneath };
+        let placement = self.state.placement(exposure.peer, &exposure.path, exposure.stamp);
+        let recorded = placement.map_or(u64::MAX, |found| found.at.as_millisecond().max(0) as u64);
+        rights.has(Right::Insert).then_some((standing, recorded.max(exposure.stamp)))
     }
 
     fn below<'e>(&self, exposures: impl Iterator<Item = &'e Arc<Exposure>>) -> Below {
@@ -202,6 +206,10 @@ fn stack(layers: &mut Vec<Layer>) {
 }
 
 impl Layer {
+    pub fn is(&self, other: &Self) -> bool {
+        self.exposure == other.exposure
+    }
+
     /// New names go to the writable layer for which this is least.
     pub fn place_in_line(&self) -> impl Ord + use<> {
         (self.standing == Standing::Beneath, self.seniority, self.exposure.peer)

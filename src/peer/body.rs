@@ -37,6 +37,17 @@ pub fn flow(head: &Parts, body: Incoming) -> Flow<Bytes> {
     .boxed()
 }
 
+pub fn at_most(body: Flow<Bytes>, limit: usize) -> Flow<Bytes> {
+    let mut left = limit;
+    let mut count = move |bytes: Bytes| {
+        left = left.checked_sub(bytes.len()).ok_or_else(|| {
+            Kind::TooLarge.because(format_args!("the request may take {limit} bytes"))
+        })?;
+        Ok(bytes)
+    };
+    body.map(move |item| item.and_then(&mut count)).boxed()
+}
+
 impl Reader {
     async fn next(&mut self) -> Result<Option<Bytes>> {
         self.is_sending = true;

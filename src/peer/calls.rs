@@ -8,9 +8,10 @@ use futures_util::{StreamExt, TryStreamExt, future::ready};
 use serde::Serialize;
 use voms::PeerId;
 
-use super::Peer;
+use super::{Peer, body};
 use crate::{
     audit::Event,
+    auth,
     backend::{Backend, Flow, flow_of},
     error::{Kind, Result},
     governance::Seat,
@@ -21,6 +22,8 @@ use crate::{
     pep::Subject,
 };
 
+const MAX_ENROLMENT_BYTES: usize = 32 << 10;
+
 /// `caller` is `None` for a peer that has come for its certificate.
 pub async fn answer(
     peer: &Peer,
@@ -28,6 +31,7 @@ pub async fn answer(
     head: &http::request::Parts,
     body: Flow<Bytes>,
 ) -> Response {
+    let body = if caller.is_some() { body } else { body::at_most(body, MAX_ENROLMENT_BYTES) };
     let frames = dispatch(peer, caller, head, frame::decode(body)).await;
     Response::new(frame::encode(
         frames.unwrap_or_else(|error| futures_util::stream::iter([Err(error)]).boxed()),
@@ -67,10 +71,17 @@ async fn dispatch(
         (None, _) => {
             return Err(Kind::Unauthenticated.because("this call needs a peer's certificate"));
         }
+        (Some(caller), _) if peer.replica.snapshot().state.is_removed(caller) => {
+            return Err(auth::removed());
+        }
         (Some(_), Request::Ping) => return Ok(reply(peer, ())),
         (Some(caller), _) => caller,
     };
-    peer.replica.catch_up(seen).await;
+    // The news that this peer lacks may be a revocation.
+    if !peer.replica.catch_up(seen).await {
+        return Err(Kind::Unavailable
+            .because("the other peer is behind on the VO's policy: try again shortly"));
+    }
     let subject =
         Arc::new(peer.auth.delegated(&peer.replica.snapshot().state, caller, token, limit)?);
     let answered = serve(peer, &subject, request, frames).await;

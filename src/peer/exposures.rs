@@ -57,14 +57,30 @@ impl Exposures {
         read_only: Option<bool>,
     ) -> Result<Vec<String>> {
         let home = self.home.clone();
-        let root = blocking(move || Root::inspect(&local, &home)).await?;
-        if path.is_root() && root.kind == NodeKind::File {
-            return Err(Kind::Invalid
-                .because("the root must be a folder: give the file a path such as /name"));
-        }
+        let at = path.clone();
+        let mut root = blocking(move || Root::inspect(&local, &at, &home)).await?;
         let _changing = self.changing.lock().await;
-        let present = self.files.view(|view| view.tree.at(&path).to_vec());
-        let latest = present.iter().map(|other| other.stamp).max().unwrap_or(0);
+        let now = Timestamp::now().as_millisecond().max(0) as u64;
+        let (present, latest, has_room) = self.files.view(|view| {
+            // Nobody can push the stamps at a path to where they cannot grow.
+            let counts = |other: &&Arc<Exposure>| {
+                other.peer == self.me() || (other.stamp < 2 * now && view.admit(other).is_some())
+            };
+            let latest = view
+                .tree
+                .at(&path)
+                .iter()
+                .filter(counts)
+                .map(|other| other.stamp)
+                .max()
+                .unwrap_or(0);
+            (view.tree.at(&path).to_vec(), latest, view.tree.has_room(self.me(), &path))
+        });
+        if !has_room {
+            return Err(Kind::Full.because(
+                "this peer has reached the limit on exposures: expose a folder that holds them",
+            ));
+        }
         let own: Vec<_> = present.iter().filter(|other| other.peer == self.me()).collect();
         let same = own
             .iter()
@@ -73,11 +89,19 @@ impl Exposures {
         let kept = same.filter(|old| {
             old.kind == root.kind && (old.kind == NodeKind::Folder || old.stamp == latest)
         });
-        let now = Timestamp::now().as_millisecond().max(0) as u64;
+        // Exposing it again while its disk is away must not make the bare mount point the folder.
+        root.mounted |=
+            same.and_then(|old| self.roots.get(&old.id())).is_some_and(|old| old.mounted);
         let stamp = kept.map_or(now.max(latest.saturating_add(1)), |old| old.stamp);
 
         let mut notes = Vec::new();
-        let claim = self.claim_for(&path, stamp, &mut notes).await?.map(|claim| claim.id);
+        let claim = self.claim_for(&path, stamp, &mut notes).await?;
+        if let Some(Claim { holder, path: claimed, .. }) =
+            claim.as_ref().filter(|claim| claim.holder != self.governance.own.user)
+        {
+            notes.push(format!("{path} lies under {holder}'s claim on {claimed}, so {holder} decides who may open it: see `vofs listacl {path}`"));
+        }
+        let claim = claim.map(|claim| claim.id);
         let read_only = read_only.or(same.map(|old| old.read_only)).unwrap_or(false);
         let exposure = Exposure { peer: self.me(), path, kind: root.kind, read_only, claim, stamp };
         let id = exposure.id();
@@ -127,10 +151,7 @@ impl Exposures {
         };
         match known {
             Some(claim)
-                if self
-                    .files
-                    .view(|view| view.judge.rights(user, path, None))
-                    .has(Right::Insert) =>
+                if self.files.view(|view| view.judge.rights(user, path)).has(Right::Insert) =>
             {
                 Ok(Some(claim))
             }

@@ -25,6 +25,8 @@ pub struct Identity {
     /// The peer that hosts the authority, and where the invitation said that it was.
     pub founder: PeerId,
     pub founder_addresses: Vec<String>,
+    /// The authority has said that this peer is no longer a member.
+    pub removed: bool,
 }
 
 /// How commands reach the running peer. Whoever can read it acts as the peer's user.
@@ -60,6 +62,7 @@ impl Home {
     pub const CONTROL: &str = "control.json";
     pub const DATABASE: &str = "db";
     pub const POLICIES: &str = "policies";
+    pub const STAGING: &str = "staging";
     const LOCK: &str = "lock";
 
     /// With no `path`, the platform's data folder.
@@ -91,6 +94,18 @@ impl Home {
                 .because(format_args!("cannot use the home {}: {cause}", self.0.display()))
         };
         let path = self.0.canonicalize().map_err(failed)?;
+        let ours =
+            [Self::CA, Self::DAVFS, Self::CONTROL, Self::DATABASE, Self::POLICIES, Self::STAGING];
+        if let Some(name) = ours
+            .iter()
+            .find(|name| path.join(name).exists())
+            .filter(|_| ![Self::KEY, Self::IDENTITY].iter().any(|name| path.join(name).exists()))
+        {
+            return Err(Kind::Conflict.because(format_args!(
+                "{} is not a VOFS home, and VOFS would overwrite {name} in it: give a new folder as --home",
+                path.display()
+            )));
+        }
         // A folder that has other things in it keeps its mode; each of our files is private anyway.
         if path.read_dir().map_err(failed)?.next().is_none() {
             platform::make_private(&path).map_err(failed)?;

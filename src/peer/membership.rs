@@ -68,7 +68,15 @@ impl Applicant {
                 user: user.clone(),
                 login,
             },
-            identity: Identity { user, certificate, ca, authority, founder, founder_addresses },
+            identity: Identity {
+                user,
+                certificate,
+                ca,
+                authority,
+                founder,
+                founder_addresses,
+                removed: false,
+            },
             session: token.map(|token| (token, self.password)),
         }
     }

@@ -12,6 +12,7 @@ mod presence;
 mod server;
 mod settings;
 mod start;
+mod strangers;
 mod workers;
 
 use std::sync::Arc;

@@ -11,7 +11,8 @@ use voms::{Enrolment, PrivateKey};
 
 use super::{Identity, Peer, settings};
 use crate::{
-    error::{Result, blocking},
+    auth,
+    error::{Kind, Result, blocking},
     gossip::{Announcement, Card},
     governance::Counter,
     store::Batch,
@@ -92,6 +93,10 @@ impl Presence {
         self.identity.lock().clone()
     }
 
+    pub fn check_member(&self) -> Result<()> {
+        if self.identity.lock().removed { Err(auth::removed()) } else { Ok(()) }
+    }
+
     /// Whether clients or peers would refuse the certificate as it is.
     pub fn is_certificate_unfit(&self) -> bool {
         let (hosts, certificate) = (self.location.hosts(), &self.identity.lock().certificate);
@@ -118,6 +123,24 @@ impl Peer {
             return Ok(());
         }
         self.gossip.announce(vec![Announcement::Card(card)], Batch::default()).await
+    }
+
+    /// A peer that nobody gossips with asks the authority why. A removed one hears of it no other
+    /// way, and would go on serving its clients by a policy that never changes again.
+    pub(super) async fn keep_in_touch(&self) -> Result<()> {
+        self.presence.check_member()?;
+        let founder = self.governance.founder;
+        if founder == self.mesh.me
+            || self.gossip.neighbours().await?.iter().any(|neighbour| neighbour.alive)
+        {
+            return Ok(());
+        }
+        if self.mesh.ping(founder).await.is_err_and(|error| error.kind == Kind::Denied) {
+            self.presence.identity.lock().removed = true;
+            let (home, identity) = (self.home.clone(), self.presence.identity());
+            blocking(move || home.save_identity(&identity)).await?;
+        }
+        self.presence.check_member()
     }
 
     /// Renews once a tenth of the certificate's life has passed, so that the authority can be away

@@ -2,7 +2,13 @@
 
 use std::{convert::Infallible, net::IpAddr, sync::Arc, time::Duration};
 
-use axum::{Router, response::Response};
+use axum::{
+    Router,
+    response::{IntoResponse, Response},
+};
+use bytes::Bytes;
+use futures_util::FutureExt;
+use http::request::Parts;
 use hyper::{body::Incoming, service::service_fn};
 use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},
@@ -17,11 +23,17 @@ use tokio::{
 use tokio_rustls::{LazyConfigAcceptor, server::TlsStream};
 use tokio_util::{io::InspectReader, sync::CancellationToken, task::TaskTracker};
 
-use super::{Peer, body, calls, fragments::Fragments};
+use super::{
+    Peer, body, calls,
+    fragments::Fragments,
+    strangers::{Strangers, Visit},
+};
 use crate::{
     audit::Event,
+    auth::Client,
+    backend::Flow,
     dav,
-    error::Kind,
+    error::{Error, Kind, Result, joined},
     mesh::tls::{self, Door},
     web,
 };
@@ -39,6 +51,14 @@ pub struct Server {
     api: Router,
     stopping: CancellationToken,
     connections: TaskTracker,
+    strangers: Strangers,
+}
+
+struct Connection {
+    server: Server,
+    caller: Caller,
+    visit: Arc<Visit>,
+    fragments: Fragments,
 }
 
 /// What the handshake established.
@@ -56,6 +76,7 @@ impl Server {
             peer,
             stopping: CancellationToken::new(),
             connections: TaskTracker::new(),
+            strangers: Strangers::default(),
         };
         tokio::spawn(
             server.stopping.clone().run_until_cancelled_owned(server.clone().accept(listener)),
@@ -74,9 +95,15 @@ impl Server {
         while let Ok(place) = room.clone().acquire_owned().await {
             match listener.accept().await {
                 Ok((tcp, source)) => {
-                    let server = self.clone();
+                    let Some(visit) = self.strangers.admit(source.ip()).map(Arc::new) else {
+                        continue;
+                    };
+                    let served = self.clone().serve(tcp, source.ip(), visit.clone());
                     self.connections.spawn(async move {
-                        server.serve(tcp, source.ip()).await;
+                        tokio::select! {
+                            () = served => {}
+                            () = visit.overstayed() => {}
+                        }
                         drop(place);
                     });
                 }
@@ -95,7 +122,7 @@ impl Server {
         Ok((door, start.into_stream(config).await?))
     }
 
-    async fn serve(self, tcp: TcpStream, source: IpAddr) {
+    async fn serve(self, tcp: TcpStream, source: IpAddr, visit: Arc<Visit>) {
         let (door, stream) = match self
             .stopping
             .run_until_cancelled(timeout(HANDSHAKE, self.handshake(tcp)))
@@ -111,6 +138,10 @@ impl Server {
             Door::Enrolment => Caller::Peer(None),
             Door::Peer => Caller::Peer(tls::peer_of(session)),
         };
+        if matches!(caller, Caller::Peer(Some(id)) if !self.peer.replica.snapshot().state.is_removed(id))
+        {
+            visit.signed_in();
+        }
         if let (Caller::Peer(Some(id)), Some(tls::GOSSIP_PROTOCOL)) =
             (caller, session.alpn_protocol())
         {
@@ -126,60 +157,70 @@ impl Server {
         };
         builder.http1().timer(TokioTimer::new()).header_read_timeout(IDLE).title_case_headers(true);
         builder.http2().timer(TokioTimer::new()).keep_alive_interval(IDLE);
-        let (server, fragments) = (Arc::new(self), Fragments::default());
-        let looker = fragments.clone();
-        let stream = InspectReader::new(stream, move |read: &[u8]| looker.look_at(read));
-        let service = service_fn(|request| {
-            let (server, fragments) = (server.clone(), fragments.clone());
-            async move { Ok::<_, Infallible>(server.answer(caller, &fragments, request).await) }
-        });
-        let mut connection =
-            std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
-        if server.stopping.run_until_cancelled(connection.as_mut()).await.is_none() {
-            connection.as_mut().graceful_shutdown();
-            let _ = connection.await;
+        let (stopping, fragments) = (self.stopping.clone(), Fragments::default());
+        let connection =
+            Arc::new(Connection { server: self, caller, visit, fragments: fragments.clone() });
+        let stream = InspectReader::new(stream, move |read: &[u8]| fragments.look_at(read));
+        let service =
+            service_fn(|request| connection.clone().answer(request).map(Ok::<_, Infallible>));
+        let mut serving = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
+        if stopping.run_until_cancelled(serving.as_mut()).await.is_none() {
+            serving.as_mut().graceful_shutdown();
+            let _ = serving.await;
         }
     }
+}
 
-    async fn answer(
-        &self,
-        caller: Caller,
-        fragments: &Fragments,
-        request: http::Request<Incoming>,
-    ) -> Response {
-        let (peer, (head, incoming)) = (&self.peer, request.into_parts());
+impl Connection {
+    async fn answer(self: Arc<Self>, request: http::Request<Incoming>) -> Response {
+        let (peer, (head, incoming)) = (&self.server.peer, request.into_parts());
         let body = body::flow(&head, incoming);
-        let source = match caller {
+        let source = match self.caller {
             Caller::Peer(id) => return calls::answer(peer, id, &head, body).await,
             Caller::Client(source) => source,
         };
-        if let Err(error) = fragments.check(&head) {
-            return dav::error_response(&error);
-        }
-        let is_api = head.uri.path().starts_with(web::PREFIX);
-        let client = match peer
-            .auth
-            .authenticate(head.headers.get(http::header::AUTHORIZATION), source)
-            .await
-        {
+        let client = match self.admit(&head, source).await {
             Ok(client) => client,
-            Err(error) if is_api => return axum::response::IntoResponse::into_response(error),
+            Err(error) if head.uri.path().starts_with(web::PREFIX) => return error.into_response(),
             Err(error) => return dav::error_response(&error),
         };
-        let (subject, method) = (client.subject.clone(), head.method.clone());
-        let answered = match is_api {
-            true => web::serve(&self.api, client, head, body).await,
+        // These have several steps, and can take longer than a mount client waits.
+        if !["MOVE", "COPY", "DELETE", "MKCOL"].contains(&head.method.as_str()) {
+            return self.serve(client, head, body).await;
+        }
+        let connection = self.clone();
+        let detached = self
+            .server
+            .connections
+            .spawn(async move { Ok(connection.serve(client, head, body).await) });
+        joined(detached).await.unwrap_or_else(|error| dav::error_response(&error))
+    }
+
+    async fn admit(&self, head: &Parts, source: IpAddr) -> Result<Client> {
+        let peer = &self.server.peer;
+        self.fragments.check(head)?;
+        let client =
+            peer.auth.authenticate(head.headers.get(http::header::AUTHORIZATION), source).await?;
+        if !(client.is_operator && head.uri.path().starts_with(web::PREFIX)) {
+            peer.presence.check_member()?;
+        }
+        self.visit.signed_in();
+        Ok(client)
+    }
+
+    async fn serve(&self, client: Client, head: Parts, body: Flow<Bytes>) -> Response {
+        let (peer, subject, method) =
+            (&self.server.peer, client.subject.clone(), head.method.clone());
+        let answered = match head.uri.path().starts_with(web::PREFIX) {
+            true => web::serve(&self.server.api, client, head, body).await,
             false => dav::serve(&peer.files, &subject, &head, body)
                 .await
                 .unwrap_or_else(|error| dav::error_response(&error)),
         };
-        match answered.extensions().get::<crate::error::Error>() {
+        match answered.extensions().get::<Error>() {
             Some(error) if error.kind == Kind::Denied => {
-                peer.audit.record(
-                    &subject.user,
-                    subject.peer,
-                    &Event::Denied { action: method.as_str(), reason: &error.message },
-                );
+                let event = Event::Denied { action: method.as_str(), reason: &error.message };
+                peer.audit.record(&subject.user, subject.peer, &event);
             }
             Some(error) if error.kind == Kind::Internal => {
                 tracing::error!("{method}: {:?}", error.message)

@@ -79,7 +79,9 @@ pub async fn start(
     let lock = home.lock()?;
     let expose = std::mem::take(&mut options.expose);
     let entered = async {
-        expose.iter().try_for_each(|(local, _)| Root::inspect(local, home.path()).map(drop))?;
+        expose
+            .iter()
+            .try_for_each(|(local, at)| Root::inspect(local, at, home.path()).map(drop))?;
         let ready = prepare(&home, std::mem::take(&mut options.overrides)).await?;
         let entered = enter(&home, &ready, options, welcome).await?;
         Ok((ready, entered))
@@ -251,7 +253,10 @@ impl Core {
         };
         let (gossip, replica, outbox) =
             Gossip::start(store.clone(), keys, settings.neighbours == Neighbours::Automatic)?;
-        let (pep, audit) = (Pep::new(replica.snapshots()), Arc::new(Audit::new(home.path())));
+        let (pep, audit) = (
+            Pep::new(replica.snapshots(), replica.tree.clone()),
+            Arc::new(Audit::new(home.path())),
+        );
         let seat = hosted.map(|authority| {
             let (gossip, replica, pep, audit) =
                 (gossip.clone(), replica.clone(), pep.clone(), audit.clone());

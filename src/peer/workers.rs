@@ -37,6 +37,7 @@ impl Workers {
 pub fn start(peer: &Arc<Peer>) {
     let changes = || Some(peer.replica.changes());
     spawn(peer, "certificate", SECOND, None, |peer| async move { peer.renew_certificate().await });
+    spawn(peer, "membership", SECOND, None, |peer| async move { peer.keep_in_touch().await });
     spawn(peer, "address", 2 * SECOND, None, |peer| async move { peer.refresh_card().await });
     spawn(
         peer,

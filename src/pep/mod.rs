@@ -11,6 +11,7 @@ use std::sync::Arc;
 
 use cache::DecisionCache;
 use jiff::Timestamp;
+use parking_lot::RwLock;
 pub use pdp::{Decision, Ruling};
 pub use permit::Permit;
 pub use pip::Question;
@@ -18,7 +19,7 @@ pub use subject::{Limit, Subject};
 use tokio::sync::watch;
 use voms::{Grant, Right, Rights, UserName, VoPath, VoState};
 
-use crate::namespace::{Judge, Layer};
+use crate::namespace::{Judge, Layer, Tree};
 
 /// All that `--read-only` leaves.
 const READ_ONLY: Rights = Rights::of(&[Right::Read, Right::List, Right::Administer]);
@@ -34,12 +35,13 @@ pub struct Snapshot {
 
 pub struct Pep {
     snapshots: watch::Receiver<Arc<Snapshot>>,
+    tree: Arc<RwLock<Tree>>,
     cache: DecisionCache,
 }
 
 impl Pep {
-    pub fn new(snapshots: watch::Receiver<Arc<Snapshot>>) -> Arc<Self> {
-        Arc::new(Self { snapshots, cache: DecisionCache::new() })
+    pub fn new(snapshots: watch::Receiver<Arc<Snapshot>>, tree: Arc<RwLock<Tree>>) -> Arc<Self> {
+        Arc::new(Self { snapshots, tree, cache: DecisionCache::new() })
     }
 
     pub fn snapshot(&self) -> Arc<Snapshot> {
@@ -95,9 +97,9 @@ impl Pep {
 }
 
 impl Judge for (&Pep, &Snapshot) {
-    fn rights(&self, user: &UserName, path: &VoPath, at: Option<Timestamp>) -> Rights {
+    fn rights(&self, user: &UserName, path: &VoPath) -> Rights {
         let (pep, snapshot) = self;
         let question = Question::about_path(&snapshot.state, user, path);
-        pep.rights(snapshot, question, at.unwrap_or_else(Timestamp::now))
+        pep.rights(snapshot, question, Timestamp::now())
     }
 }

@@ -8,7 +8,7 @@ use std::{fmt, ops::Range};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use voms::{
-    AclEntry, Right, Rights, VoState,
+    AclEntry, Right, Rights, VoPath, VoState,
     repository::{self, AclPolicy},
 };
 use xacml::Policy;
@@ -65,6 +65,8 @@ type Ground<'a> = (Source<'a>, Option<String>);
 struct Case<'a> {
     pip: Pip<'a>,
     policies: Vec<(Source<'a>, &'a Policy)>,
+    /// The reserved folder that the path is in. It is private, so a `v` from above stops there.
+    reserved: Option<&'a VoPath>,
 }
 
 impl<'a> Case<'a> {
@@ -103,7 +105,8 @@ impl<'a> Case<'a> {
             policies
                 .extend(custom.map(|custom| (Source::Custom(&custom.source.name), &custom.policy)));
         }
-        Ok(Self { pip, policies })
+        let reserved = state.repository().reservation(question.path.ancestor_keys().skip(1));
+        Ok(Self { pip, policies, reserved: reserved.map(|(folder, _)| folder) })
     }
 
     fn decide(&self, right: Right) -> (Decision, Option<Ground<'a>>) {
@@ -112,7 +115,7 @@ impl<'a> Case<'a> {
             return (Decision::Permit, Some((Source::Default, None)));
         }
         let (mut permit, mut might_deny, mut might_permit) = (None, None, None);
-        for (source, policy) in &self.policies {
+        for (source, policy) in self.asked_for(right) {
             let outcome = policy.evaluate(&self.pip);
             match (outcome.decision, outcome.obligations.first()) {
                 (xacml::Decision::NotApplicable, _) => {}
@@ -138,8 +141,18 @@ impl<'a> Case<'a> {
         }
     }
 
-    fn entries(&self) -> impl Iterator<Item = (&'a AclEntry, &'a Policy)> {
-        self.policies.iter().filter_map(|(source, policy)| match source {
+    fn asked_for(&self, right: Right) -> impl Iterator<Item = &(Source<'a>, &'a Policy)> {
+        let stop = self.reserved.filter(|_| right == Right::Reserve);
+        self.policies.iter().filter(move |(source, _)| match (source, stop) {
+            (Source::Entry(entry), Some(folder)) => {
+                entry.negative || entry.folder.starts_with(folder)
+            }
+            _ => true,
+        })
+    }
+
+    fn entries(&self, right: Right) -> impl Iterator<Item = (&'a AclEntry, &'a Policy)> {
+        self.asked_for(right).filter_map(|(source, policy)| match source {
             Source::Entry(entry) => Some((*entry, *policy)),
             _ => None,
         })
@@ -183,7 +196,7 @@ fn reason(
         let would_grant = |entry: &&AclEntry| {
             !entry.negative && entry.window.is_some() && entry.rights.rights.granting().has(right)
         };
-        return match case.entries().map(|(entry, _)| entry).find(would_grant) {
+        return match case.entries(right).map(|(entry, _)| entry).find(would_grant) {
             Some(entry) => format!("{entry} is not in force at this time"),
             None if question.claim.is_none() && question.owner.is_some() => {
                 "the exposure is private until the authority records its claim".into()
@@ -206,7 +219,7 @@ pub(super) fn reserved_rights(state: &VoState, question: Question<'_>, now: Time
         return Rights::NONE;
     };
     let in_force = case
-        .entries()
+        .entries(Right::Reserve)
         .filter(|(_, policy)| policy.evaluate(&case.pip).decision == xacml::Decision::Permit);
     in_force.flat_map(|(entry, _)| entry.rights.reserve.iter()).collect()
 }

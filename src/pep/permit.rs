@@ -5,7 +5,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use voms::{Right, Rights, UserName, VoPath};
 
-use super::{Pep, Question, READ_ONLY, Subject, pdp};
+use super::{Pep, Question, READ_ONLY, Snapshot, Subject, pdp};
 use crate::{
     error::{Error, Kind, Result},
     namespace::Layer,
@@ -79,14 +79,32 @@ impl Permit {
     pub fn rights(&self) -> Result<Rights> {
         let (snapshot, now) = (self.pep.snapshot(), Timestamp::now());
         self.subject.check(&snapshot.state, now)?;
-        if snapshot.state.peer(self.layer.exposure.peer).is_none() {
-            return Err(
-                Kind::Denied.because(format_args!("the owner of {} has left the VO", self.path))
-            );
-        }
-        let cap = if self.layer.exposure.read_only { READ_ONLY } else { Rights::ALL };
+        let cap = if self.is_read_only(&snapshot, now)? { READ_ONLY } else { Rights::ALL };
         let rights = self.pep.rights(&snapshot, self.question(), now);
         Ok(rights.within(cap).within(self.subject.cap(&self.path)))
+    }
+
+    /// Looks at the exposure as it is now, and fails if it no longer has a part in the path.
+    fn is_read_only(&self, snapshot: &Snapshot, now: Timestamp) -> Result<bool> {
+        let (state, Layer { exposure, owner, .. }) = (&snapshot.state, &self.layer);
+        let read_only = self
+            .pep
+            .tree
+            .read()
+            .get(exposure.peer, &exposure.id())
+            .map(|current| current.read_only);
+        let is_guest = state
+            .claim_over(&self.path)
+            .is_some_and(|claim| Some(claim.id) == self.layer.claim && claim.holder != *owner);
+        let admitted = state.peer(exposure.peer).is_some()
+            && (!is_guest
+                || self
+                    .pep
+                    .rights(snapshot, Question::about_path(state, owner, &self.path), now)
+                    .has(Right::Insert));
+        read_only.filter(|_| admitted).ok_or_else(|| {
+            Kind::Denied.because(format_args!("{owner} no longer exposes {}", self.path))
+        })
     }
 
     pub fn has(&self, right: Right) -> bool {
@@ -108,10 +126,11 @@ impl Permit {
     }
 
     pub fn refusal(&self, right: Right) -> Error {
-        let (exposure, state) = (&self.layer.exposure, &self.pep.snapshot().state);
-        let read_only = exposure.read_only.then_some(&exposure.path);
+        let (snapshot, now) = (self.pep.snapshot(), Timestamp::now());
+        let read_only =
+            (self.is_read_only(&snapshot, now) == Ok(true)).then_some(&self.layer.exposure.path);
         let reason = match self.subject.cap(&self.path).has(right) {
-            true => Pep::explain(state, self.question(), read_only, right, Timestamp::now()).reason,
+            true => Pep::explain(&snapshot.state, self.question(), read_only, right, now).reason,
             false => "the token does not cover it".into(),
         };
         Kind::Denied.because(format_args!(

@@ -129,6 +129,10 @@ fn removing_a_role_a_user_or_a_peer_takes_effect_everywhere_on_open_connections(
     eventually("her peer is refused, and is not told that bob is away", || {
         dav.get("/b/f").status == 403
     });
+    eventually("it learns why, and stops serving", || {
+        dav.get("/c").text.contains("this peer was removed")
+    });
+    eventually("its status says so", || carol.ok("status").contains("this peer was removed"));
     eventually("its exposures go", || bob.column("tree", "path") == ["/b", "/d"]);
     bob.dav("carol").get("/b/f").is(200);
 

@@ -13,6 +13,7 @@ fn a_first_run_that_is_refused_leaves_no_home() {
     );
     let up = format!("up --listen {}", peer.address);
     peer.refuses(&format!("{up} --expose nowhere=/x"), "cannot expose nowhere: it does not exist");
+    peer.refuses(&format!("{up} --expose two-lines=/"), "the root must be a folder");
     peer.refuses(&format!("{up} --password-file two-lines"), "a password is one line");
     peer.refuses(&format!("{up} --advertise no-port"), "is not HOST:PORT");
     peer.refuses(
@@ -145,4 +146,19 @@ fn control_characters_in_names_do_not_reach_the_terminal() {
     }
     assert_eq!(ada.dav("bob").list("/"), ["d/", "red%1B%5B31m%C2%9B/"]);
     assert_eq!(ada.dav("bob").list("/red%1B%5B31m%C2%9B"), [""; 0]);
+}
+
+#[test]
+fn a_folder_of_the_users_own_is_not_taken_over_as_a_home() {
+    let world = World::new();
+    world.write("project/policies/mine.xml", "mine");
+    let peer = world.home("project");
+    peer.refuses(
+        &format!("up --listen {}", peer.address),
+        "is not a VOFS home, and VOFS would overwrite policies",
+    );
+    assert_eq!(
+        (world.names("project"), world.read("project/policies/mine.xml")),
+        (vec!["policies".into()], "mine".into())
+    );
 }

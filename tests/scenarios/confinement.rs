@@ -83,7 +83,8 @@ fn a_folder_that_keeps_turning_into_a_link_never_leads_out() {
     std::thread::scope(|scope| {
         let client = scope.spawn(|| {
             for _ in 0..300 {
-                assert_ne!(dav.get("/d/sub/f").text, "outside");
+                let reply = dav.get("/d/sub/f");
+                assert!(reply.text == "inside" || reply.status >= 400, "{reply:?}");
                 dav.put("/d/sub/new", "");
             }
         });

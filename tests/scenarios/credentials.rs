@@ -44,7 +44,9 @@ fn a_changed_or_revoked_password_ends_at_every_peer() {
         peer.dav_with("bob", password).propfind("/d", "1").status == 207
     };
     let ends = |password: &str| {
-        eventually("the password ends", || !works(&ada, password) && !works(&bob, password))
+        eventually("the password ends", || {
+            [&ada, &bob].iter().all(|peer| peer.dav_with("bob", password).get("/").status == 401)
+        })
     };
     assert!([&ada, &bob].iter().all(|peer| works(peer, &device) && works(peer, "bob-secret")));
 
@@ -200,4 +202,29 @@ fn clients_can_be_served_with_an_operators_certificate() {
     // Peers and commands still know it by the VO's own.
     bob.dav("bob").put("/d/f", "").is(201);
     ada.ok("status");
+}
+
+#[test]
+fn an_invitation_dies_with_its_makers_standing() {
+    let vo = MemoryVo::new();
+    let [bob, carol] = ["bob", "carol"].map(|user| vo.join(user, &["admin"]));
+    let invite = |by, user: &str| {
+        let change = voms::Change::Invite { user: user.parse().unwrap(), roles: [].into() };
+        vo.change(by, change).unwrap().invitation.unwrap().reveal().parse().unwrap()
+    };
+    let (as_ada, from_stolen_laptop) = (invite(&bob, "ada"), invite(&carol, "carol"));
+    vo.change(
+        &vo.ada,
+        voms::Change::RevokeRole { user: bob.user.clone(), role: voms::Role::admin() },
+    )
+    .unwrap();
+    vo.change(&vo.ada, voms::Change::RemovePeer { peer: carol.peer }).unwrap();
+    for code in [as_ada, from_stolen_laptop] {
+        assert!(
+            vo.enrol(&PrivateKey::generate().unwrap(), &code)
+                .unwrap_err()
+                .message
+                .contains("no longer vouch")
+        );
+    }
 }

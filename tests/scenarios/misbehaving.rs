@@ -179,6 +179,8 @@ fn strangers_and_removed_peers_get_nothing() {
     Rogue::new(None, &ada, "peer").is_refused(None, &stat, "no connection");
     Rogue::new(Some(&stranger), &ada, "peer").is_refused(None, &stat, "no connection");
     Rogue::new(None, &ada, "authority").is_refused(None, &stat, "needs a peer's certificate");
+    let padded = json!({"sign_in": {"user": "ada", "password": "x".repeat(40_000)}});
+    Rogue::new(None, &ada, "authority").is_refused(None, &padded, "too_large");
     // Nor can a member pass for the authority, to collect a joiner's secret.
     Rogue::new(None, &bob, "authority").is_refused(None, &json!("ping"), "no connection");
 

@@ -2,7 +2,7 @@
 
 use rustix::process::Signal;
 
-use crate::harness::{Peer, World};
+use crate::harness::{LOCK, Peer, World};
 
 /// Exposes, and waits until all of `others` have heard.
 fn expose(owner: &Peer, what: &str, others: &[&Peer]) {
@@ -196,4 +196,55 @@ fn a_nested_exposure_works_while_the_folder_around_it_is_away() {
     assert_eq!(dav.list("/d/x/bob"), ["f"]);
     dav.put("/d/x/bob/g", "").is(201);
     dav.propfind("/d/x", "0").is(207);
+}
+
+#[test]
+fn nobody_bars_the_way_to_others_files_by_being_away() {
+    let world = World::new();
+    let (ada, mut bob) = world.ada_and_bob();
+    world.write("disk/f", "");
+    world.write("bobs/g", "");
+    expose(&ada, "disk /vo/kth", &[]);
+    ada.ok("setacl -dir /vo/kth -acl member i");
+    expose(&bob, "bobs /vo/kth", &[]);
+    expose(&bob, "bobs /vo", &[]);
+    bob.ok("setacl -dir /vo -acl member l");
+    ada.ok("setacl -dir /vo -acl admin r");
+    ada.sync_with(&bob);
+    bob.kill();
+    assert_eq!([ada.dav("ada").list("/vo"), ada.dav("ada").list("/vo/kth")], [["kth/"], ["f"]]);
+    ada.dav("ada").put("/vo/kth/new", "").is(201);
+}
+
+#[test]
+fn nothing_is_written_where_an_absent_owners_file_could_hide_it() {
+    let world = World::new();
+    let (ada, mut bob) = world.ada_and_bob();
+    world.write("disk/both", "ada's");
+    world.write("bobs/both", "bob's");
+    expose(&bob, "bobs /d", &[&ada]);
+    bob.kill();
+    for reply in [
+        ada.dav("bob").put("/d/both", "lost"),
+        ada.dav("bob").call("DELETE", "/d/both"),
+        ada.dav("bob").propfind("/d", "1"),
+    ] {
+        reply.is(503);
+    }
+    assert_eq!(world.read("disk/both"), "ada's");
+}
+
+#[test]
+fn a_merged_folder_that_one_owner_will_not_let_go_stays_whole() {
+    let world = World::new();
+    let (ada, bob) = world.ada_and_bob();
+    world.write("disk/sub/a", "");
+    world.write("bobs/sub/b", "");
+    expose(&bob, "bobs /d", &[&ada]);
+    let dav = ada.dav("bob");
+    dav.send("LOCK", "/d/sub", &[], LOCK).is(403).says("no lock can cover all of it");
+    ada.dav("ada").send("LOCK", "/d/sub/a", &[], LOCK).is(200);
+    dav.call("DELETE", "/d/sub").is(423);
+    dav.transfer("MOVE", "/d/sub", "/d/moved").is(423);
+    assert!(world.exists("disk/sub/a") && world.exists("bobs/sub/b"));
 }

@@ -205,3 +205,61 @@ fn a_false_clock_wins_no_clash_and_no_new_files() {
     layers.sort_by_key(|layer| layer.place_in_line());
     assert_eq!(owners(&layers), ["ada", "bob", "mallory", "mallory", "mallory"]);
 }
+
+#[test]
+fn a_guest_stays_only_where_and_while_they_have_the_right() {
+    let vo = MemoryVo::new();
+    vo.now.set(vo.now() - jiff::SignedDuration::from_hours(2));
+    let (bob, lapsed) = (vo.join("bob", &["ta"]), vo.join("lapsed", &[]));
+    let until = Some(vo.now() + jiff::SignedDuration::from_hours(1));
+    vo.change(
+        &vo.ada,
+        Change::GrantRole { user: lapsed.user.clone(), role: "ta".parse().unwrap(), until },
+    )
+    .unwrap();
+    let adas = place(&vo, &vo.ada, "/d", 1);
+    vo.set_acl(&vo.ada, "/d", "ta wi", None).unwrap();
+    vo.set_acl(&vo.ada, "/d/closed", "-user:bob i", None).unwrap();
+    let tree = tree_of(&[adas, place(&vo, &bob, "/d", 2), place(&vo, &lapsed, "/d", 3)]);
+    let stamps = |at| {
+        vo.view(&tree, |view| {
+            view.resolve(&path(at), &bob.user)
+                .layers
+                .iter()
+                .map(|l| l.exposure.stamp)
+                .collect::<Vec<_>>()
+        })
+    };
+    assert_eq!([stamps("/d/f"), stamps("/d/closed/f")], [vec![2, 1], vec![1]]);
+}
+
+#[test]
+fn no_member_can_fill_the_vo_state_or_the_index() {
+    let vo = MemoryVo::new();
+    let mallory = vo.join("mallory", &[]);
+    let long = |n: usize| format!("/{n}/{}", "x".repeat(4000));
+    let claim = |n| vo.change(&mallory, Change::Place { path: path(&long(n)), stamp: 0 });
+    let refusal = (0..2000).find_map(|n| {
+        claim(n).and_then(|_| vo.set_acl(&mallory, &long(n), "member r", None)).err()
+    });
+    assert!(refusal.unwrap().message.contains("mallory has reached the limit"));
+    place(&vo, &vo.join("bob", &[]), "/bobs", 0);
+
+    let deep = Exposure {
+        peer: mallory.peer,
+        path: path(&"/x".repeat(127)),
+        kind: NodeKind::Folder,
+        read_only: false,
+        claim: None,
+        stamp: 0,
+    };
+    let mut tree = Tree::default();
+    (0..5000).for_each(|stamp| tree.insert(Exposure { stamp, ..deep.clone() }));
+    assert!(
+        tree.at(&deep.path).len() < 5000
+            && !tree.has_room(mallory.peer, &deep.path)
+            && tree.has_room(vo.ada.peer, &deep.path)
+    );
+    tree.remove(mallory.peer, &deep.id());
+    assert!(tree.has_room(mallory.peer, &deep.path));
+}

@@ -390,3 +390,44 @@ fn taking_a_right_away_ends_a_download_that_is_under_way() {
     upload.send("x");
     assert_eq!(upload.status(), 403);
 }
+
+#[test]
+fn a_reserved_folder_is_closed_to_other_makers_and_takes_its_acl_with_it() {
+    let world = World::new();
+    let ada = world.found();
+    let [sam, tom] = ["sam", "tom"].map(|user| world.join(&ada, user, "student"));
+    world.mkdir("disk");
+    ada.ok("expose disk /h");
+    ada.ok("setacl -dir /h -acl student v(all)");
+    let (sams, toms) = (ada.dav("sam"), ada.dav("tom"));
+    sams.call("MKCOL", "/h/tom").is(201);
+    toms.call("MKCOL", "/h/tom/inside").is(403);
+    sams.call("MKCOL", "/h/tom/inside").is(201);
+    assert_eq!(ada.column("listacl /h/tom/inside", "folder"), ["/h", "/h/tom"]);
+
+    sam.ok("setacl -dir /h/tom -acl user:sam all member r");
+    sam.ok("setacl -dir /h/tom/inside -acl user:sam r");
+    sams.call("DELETE", "/h/tom").is(204);
+    toms.call("MKCOL", "/h/tom").is(201);
+    tom.sync_with(&ada);
+    assert_eq!(tom.column("listacl /h/tom/inside", "who"), ["student", "user:tom"]);
+
+    world.write("later/other", "");
+    ada.ok("expose later /h");
+    sams.call("MKCOL", "/h/tom").is(403).says("cannot reserve a name in a merged folder");
+}
+
+#[test]
+fn read_only_and_unexpose_reach_requests_that_are_under_way() {
+    let world = World::new();
+    let (ada, _bob) = world.ada_and_bob();
+    world.write("disk/f", "old");
+    std::fs::File::create(world.path("disk/big")).unwrap().set_len(LARGE as u64).unwrap();
+    let mut upload = ada.dav("bob").begin_put("/d/f", 3, "");
+    let mut download = ada.dav("bob").open("GET", "/d/big", &[], "").unwrap();
+    ada.ok("expose disk /d --read-only");
+    upload.send("new");
+    assert_eq!((upload.status(), world.read("disk/f")), (403, "old".into()));
+    ada.ok("unexpose /d");
+    assert!(std::io::copy(&mut download, &mut std::io::sink()).is_err());
+}

@@ -28,14 +28,14 @@ fn a_tree_moves_between_owners_through_any_peer_with_all_that_it_has() {
         world.write("disk/tree/deep/er/large", &large);
         world.mkdir("disk/tree/empty");
         dav.send("PUT", "/d/tree/run.sh", &[("x-oc-mtime", "1000000000")], "exit").is(201);
-        fs::set_permissions(world.path("disk/tree/run.sh"), fs::Permissions::from_mode(0o755))
+        fs::set_permissions(world.path("disk/tree/run.sh"), fs::Permissions::from_mode(0o700))
             .unwrap();
         dav.proppatch("/d/tree/deep", "<t:tag>kept</t:tag>").is(207);
 
         dav.transfer("MOVE", "/d/tree", "/o/moved").is(201);
         assert_eq!((world.names("disk"), world.names("other")), (vec![], vec!["moved".into()]));
         let script = world.path("other/moved/run.sh").metadata().unwrap();
-        assert_eq!((script.mtime(), script.mode() & 0o100), (1_000_000_000, 0o100));
+        assert_eq!((script.mtime(), script.mode() & 0o777), (1_000_000_000, 0o700));
 
         dav.transfer("COPY", "/o/moved", "/d/copy").is(201);
         assert_eq!(world.names("disk/copy"), ["deep", "empty", "run.sh"]);
@@ -93,18 +93,22 @@ fn a_target_that_crashes_midway_costs_nothing_and_leaves_nothing() {
     let world = World::new();
     let [_ada, mut bob, carol] = two_owners(&world);
     world.mkdir("disk/tree");
+    world.mkdir("other/in");
     // Sparse, and far too large to arrive before the crash.
     fs::File::create(world.path("disk/tree/huge")).unwrap().set_len(1 << 36).unwrap();
     let dav = carol.dav("carol");
     std::thread::scope(|scope| {
-        let mover = scope.spawn(|| dav.transfer("MOVE", "/d/tree", "/o/tree"));
-        eventually("the copy begins", || !world.names("other").is_empty());
-        assert_eq!(dav.list("/o"), [""; 0]);
+        let mover = scope.spawn(|| dav.transfer("MOVE", "/d/tree", "/o/in/tree"));
+        eventually("the copy begins", || !world.names("other/in").is_empty());
+        assert_eq!(dav.list("/o/in"), [""; 0]);
+        // Either would take a part of the copy away from under it.
+        dav.call("DELETE", "/o/in").is(409).says("is being copied into");
+        dav.transfer("MOVE", "/o/in", "/o/renamed").is(409);
         bob.kill();
         mover.join().unwrap().is(503);
     });
     bob.up("");
-    assert_eq!((world.names("other"), world.names("disk/tree")), (vec![], vec!["huge".into()]));
+    assert_eq!((world.names("other/in"), world.names("disk/tree")), (vec![], vec!["huge".into()]));
 }
 
 #[test]
@@ -134,4 +138,44 @@ fn a_name_that_is_not_utf8_is_listed_read_and_moved_unchanged() {
     assert_eq!(dav.read(&format!("/d/old/{}", dav.list("/d/old")[0])), "latin");
     dav.transfer("MOVE", "/d/old", "/o/old").is(201);
     assert_eq!(fs::read(world.path("other/old").join(name)).unwrap(), b"latin");
+}
+
+#[test]
+fn a_move_goes_on_when_its_client_stops_waiting() {
+    let world = World::new();
+    let [_ada, _bob, carol] = two_owners(&world);
+    world.mkdir("disk/tree");
+    fs::File::create(world.path("disk/tree/big"))
+        .unwrap()
+        .set_len(crate::writes::LARGE as u64)
+        .unwrap();
+    let client = carol.dav("carol").raw("MOVE", "/d/tree", "Destination: /o/tree\r\n");
+    eventually("the copy begins", || !world.names("other").is_empty());
+    drop(client);
+    eventually("the move ends", || !world.exists("disk/tree"));
+    assert_eq!(world.names("other/tree"), ["big"]);
+}
+
+#[test]
+fn a_move_between_two_links_to_one_file_leaves_one() {
+    let world = World::new();
+    let (ada, _bob) = world.ada_and_bob();
+    world.write("disk/a", "linked");
+    fs::hard_link(world.path("disk/a"), world.path("disk/b")).unwrap();
+    ada.dav("bob").transfer("MOVE", "/d/a", "/d/b").is(204);
+    assert_eq!((world.names("disk"), world.read("disk/b")), (vec!["b".into()], "linked".into()));
+}
+
+#[test]
+fn a_tree_too_deep_to_walk_is_neither_copied_in_part_nor_deleted() {
+    let world = World::new();
+    let (ada, _bob) = world.ada_and_bob();
+    let bottom = format!("disk{}/f", "/x".repeat(300));
+    world.write(&bottom, "deep");
+    for reply in
+        [ada.dav("bob").transfer("COPY", "/d/x", "/d/y"), ada.dav("bob").call("DELETE", "/d/x")]
+    {
+        reply.is(400).says("at most 4096 bytes and 128 levels");
+    }
+    assert_eq!(world.read(&bottom), "deep");
 }

@@ -132,7 +132,7 @@ fn a_real_window_closes_on_a_client_that_keeps_asking() {
     let dav = bob.dav("bob");
     eventually("the window has closed", || {
         let (sent, status, answered) =
-            (Timestamp::now(), dav.propfind("/d", "1").status, Timestamp::now());
+            (Timestamp::now(), dav.propfind("/d", "0").status, Timestamp::now());
         assert!(
             (status == 207 && sent < closes) || (status == 403 && answered >= closes),
             "{status} at {sent}"

@@ -56,9 +56,11 @@ pub struct AclEntry {
     pub rights: Grant,
     pub negative: bool,
     pub scope: Scope,
+    /// Who set it, or made its folder by the reserve right. It counts against their quota.
+    pub by: UserName,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub window: Option<Window>,
-    /// Set on an entry that the reserve right made: the user whose peer made the folder.
+    /// The entry goes when a reserved folder does. This is the user whose peer has that folder.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reserved_at: Option<UserName>,
     /// Limits the entry to this user's exposures.
@@ -73,11 +75,9 @@ impl AclEntry {
             Scope::Admin => "admin".into(),
             Scope::Claim(id) => id.to_string(),
         };
-        let kind = match &self.reserved_at {
-            Some(owner) => format!("reserved:{owner}"),
-            None if self.negative => "deny".into(),
-            None => "allow".into(),
-        };
+        let effect = if self.negative { "deny" } else { "allow" };
+        let kind =
+            self.reserved_at.as_ref().map_or(effect.into(), |owner| format!("{effect}:{owner}"));
         format!("acl/{scope}/{kind}/{}{}", self.who, self.folder.key())
     }
 }

@@ -39,7 +39,7 @@ impl VoPath {
         for (depth, name) in names.into_iter().enumerate() {
             push_segment(&mut text, depth, name.as_ref())?;
         }
-        Ok(if text.is_empty() { Self::root() } else { Self::from_checked(text) })
+        if text.is_empty() { Ok(Self::root()) } else { Self::from_checked(text).within_limit() }
     }
 
     fn from_checked(text: String) -> Self {
@@ -47,6 +47,11 @@ impl VoPath {
         let normal = text.is_ascii() || is_nfc(&text);
         let key = if normal { text.clone() } else { text.nfc().collect::<String>().into() };
         Self { text, key }
+    }
+
+    /// The normal form can be the longer, and it must parse too: rows are keyed by it.
+    fn within_limit(self) -> Result<Self> {
+        if self.key.len() > Self::MAX_BYTES { Err(too_long()) } else { Ok(self) }
     }
 
     /// The path as it was spelled.
@@ -91,7 +96,7 @@ impl VoPath {
         let mut text = String::with_capacity(self.text.len() + 1 + name.len());
         text.push_str(self.text.trim_end_matches('/'));
         push_segment(&mut text, self.depth(), name)?;
-        Ok(Self::from_checked(text))
+        Self::from_checked(text).within_limit()
     }
 
     /// Whether this is `ancestor` or lies below it, by whole segments.
@@ -134,13 +139,14 @@ impl RangeBounds<str> for KeysBelow {
     }
 }
 
+fn too_long() -> Error {
+    let (bytes, levels) = (VoPath::MAX_BYTES, VoPath::MAX_DEPTH);
+    Invalid.because(format!("a path may have at most {bytes} bytes and {levels} levels"))
+}
+
 fn push_segment(text: &mut String, depth: usize, name: &str) -> Result<()> {
     if depth >= VoPath::MAX_DEPTH || text.len() + 1 + name.len() > VoPath::MAX_BYTES {
-        return Err(Invalid.because(format!(
-            "a path may have at most {} bytes and {} levels",
-            VoPath::MAX_BYTES,
-            VoPath::MAX_DEPTH
-        )));
+        return Err(too_long());
     }
     if matches!(name, "" | "." | "..") || name.contains(['/', '\0']) {
         return Err(Invalid.because(format!("{name:?} cannot be part of a path")));
@@ -234,7 +240,8 @@ mod tests {
     #[test]
     fn paths_that_could_escape_or_overflow_are_refused() {
         let (deep, long) = ("/a".repeat(129), format!("/{}", "a".repeat(4096)));
-        for bad in ["", "a", "/a/../b", "/.", "/a\0", "/.vofs/x", &deep, &long] {
+        let grows = format!("/{}", "\u{958}".repeat(700));
+        for bad in [&grows, "", "a", "/a/../b", "/.", "/a\0", "/.vofs/x", &deep, &long] {
             assert!(bad.parse::<VoPath>().is_err(), "{bad:?}");
         }
         assert!(path("/a").join("b/c").is_err());

@@ -17,6 +17,8 @@ use rustls::{
     pki_types::{CertificateDer, pem::PemObject},
 };
 
+/// The status of a reply that broke off, as one does when its right ends while it is being sent.
+pub const BROKEN: u16 = 0;
 pub const LOCK: &str = r#"<lockinfo xmlns="DAV:"><lockscope><exclusive/></lockscope><locktype><write/></locktype></lockinfo>"#;
 
 /// Trusts the certificates in the file `ca`, and no others.
@@ -83,12 +85,18 @@ impl Dav {
         fields: &[(&str, &str)],
         body: impl Into<Body>,
     ) -> Reply {
-        let response = self.open(method, path, fields, body).unwrap();
-        Reply {
-            status: response.status().as_u16(),
-            headers: response.headers().clone(),
-            text: response.text().unwrap(),
-        }
+        let reply = self.open(method, path, fields, body).and_then(|response| {
+            Ok(Reply {
+                status: response.status().as_u16(),
+                headers: response.headers().clone(),
+                text: response.text()?,
+            })
+        });
+        reply.unwrap_or_else(|cause| Reply {
+            status: BROKEN,
+            headers: HeaderMap::new(),
+            text: format!("{cause:?}"),
+        })
     }
 
     #[track_caller]

@@ -51,6 +51,12 @@ impl Host for MemoryVo {
     }
 }
 
+impl Default for MemoryVo {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
 impl MemoryVo {
     pub fn new() -> Self {
         let (folder, now, key) =
@@ -59,10 +65,11 @@ impl MemoryVo {
             Authority::create(folder.path().join("authority.json"), Lifetimes::default(), now)
                 .unwrap();
         let (snapshots, receiver) = watch::channel(Arc::default());
-        let ada = Caller { user: "ada".parse().unwrap(), peer: key.public().id() };
+        let ada =
+            Caller { user: "ada".parse().unwrap(), peer: key.public().id(), credential: None };
         let vo = Self {
             now: now.into(),
-            pep: Pep::new(receiver),
+            pep: Pep::new(receiver, Arc::default()),
             ada,
             authority,
             snapshots,
@@ -91,7 +98,7 @@ impl MemoryVo {
 
     pub fn join(&self, user: &str, roles: &[&str]) -> Caller {
         let peer = self.enrol(&PrivateKey::generate().unwrap(), &self.invite(user, roles)).unwrap();
-        Caller { user: user.parse().unwrap(), peer }
+        Caller { user: user.parse().unwrap(), peer, credential: None }
     }
 
     /// `entry` is `WHO RIGHTS`, with a minus before a negative one.

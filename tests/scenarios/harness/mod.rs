@@ -55,6 +55,12 @@ pub fn occupy() -> (TcpListener, SocketAddr) {
 /// The folder in which a story's homes and files lie, and its commands run.
 pub struct World(TempDir);
 
+impl Default for World {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
 impl World {
     pub fn new() -> Self {
         Self(tempfile::tempdir().unwrap())
@@ -244,8 +250,12 @@ impl Peer {
         );
     }
 
+    pub fn pid(&self) -> Pid {
+        Pid::from_child(self.child.as_ref().unwrap())
+    }
+
     pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(self.child.as_ref().unwrap()), signal).unwrap();
+        kill_process(self.pid(), signal).unwrap();
     }
 
     /// Checks that SIGTERM ends the peer cleanly.

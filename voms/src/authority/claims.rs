@@ -1,6 +1,6 @@
 //! Claims on paths: first come, first served.
 
-use super::{Context, Plan, check_quota};
+use super::{Context, Plan, quota};
 use crate::{
     Claim,
     ErrorKind::{Denied, NotFound},
@@ -16,7 +16,7 @@ pub(super) fn place(cx: &Context<'_>, path: VoPath, stamp: u64) -> Result<Plan> 
             if !cx.host.rights(user, &path).rights.has(Right::Insert) {
                 return Err(Denied.because(claim.refusal(user, &path)));
             }
-            check_quota(cx.state.placements_of(cx.peer).map(|p| &p.path), "a peer's exposures")?;
+            quota::check(cx, cx.caller)?;
             let known = cx.state.placement(cx.peer, &path, stamp).is_some();
             let placement = Placement { peer: cx.peer, path, stamp, at: cx.now };
             (claim.clone(), (!known).then(|| placement.put()))
@@ -25,8 +25,7 @@ pub(super) fn place(cx: &Context<'_>, path: VoPath, stamp: u64) -> Result<Plan> 
             if path.is_root() {
                 cx.require_admin("claim /")?;
             }
-            let held = cx.state.claims().filter(|claim| claim.holder == *user);
-            check_quota(held.map(|claim| &claim.path), "a user's claims")?;
+            quota::check(cx, cx.caller)?;
             let claim = Claim { id: Serial::random(), path, holder: user.clone(), since: cx.now };
             (claim.clone(), Some(claim.put()))
         }
@@ -51,14 +50,19 @@ fn own_claim<'a>(cx: &Context<'a>, path: &VoPath) -> Result<&'a Claim> {
 pub(super) fn release(cx: &Context<'_>, path: &VoPath) -> Result<Plan> {
     let claim = own_claim(cx, path)?;
     let entries = cx.state.repository().entries().filter(|e| e.scope == Scope::Claim(claim.id));
-    Ok(Plan::of([claim.delete()].into_iter().chain(entries.map(Record::delete))))
+    let mut plan = Plan::of([claim.delete()].into_iter().chain(entries.map(Record::delete)));
+    if let Some(outer) = path.parent().and_then(|parent| cx.state.claim_over(&parent)) {
+        plan.outcome.notes.push(format!(
+            "{path} now falls under {}'s claim on {}, and what was exposed there leaves the tree",
+            outer.holder, outer.path
+        ));
+    }
+    Ok(plan)
 }
 
 pub(super) fn transfer(cx: &Context<'_>, path: &VoPath, holder: UserName) -> Result<Plan> {
     let claim = own_claim(cx, path)?;
-    cx.user(&holder)?;
-    let held = cx.state.claims().filter(|claim| claim.holder == holder);
-    check_quota(held.map(|claim| &claim.path), "a user's claims")?;
+    quota::check(cx, cx.user(&holder)?)?;
     let mut plan = Plan::of([Claim { holder, ..claim.clone() }.put()]);
     plan.outcome.notes.push(format!(
         "what {} exposes under {path} now stays in the tree only with the right i there",

@@ -5,7 +5,10 @@ use std::collections::BTreeSet;
 use data_encoding::{BASE64, HEXLOWER};
 use serde::{Deserialize, Serialize};
 
-use super::{Authority, Context, Host, Plan, members, secrets::Pending};
+use super::{
+    Authority, Context, Host, Plan, members,
+    secrets::{Issuer, Pending},
+};
 use crate::{
     ErrorKind::{Conflict, Denied, Invalid},
     Invitation, PeerRecord, PrivateKey, PublicKey, Result, Role, Secret, Serial, Token, User,
@@ -14,6 +17,8 @@ use crate::{
     password, random,
     state::Record,
 };
+
+const MAX_OWN_PEERS: usize = 32;
 
 /// A request for a certificate, signed by the key to be certified.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -92,6 +97,13 @@ impl Authority {
         if name != cx.caller.name || !roles.is_empty() {
             cx.require_admin("invite others or give roles")?;
         }
+        if !cx.is_admin()
+            && cx.state.all_peers().filter(|(_, peer)| peer.user == name).count() >= MAX_OWN_PEERS
+        {
+            return Err(Denied.because(format!(
+                "{name} has had {MAX_OWN_PEERS} peers: ask an admin to invite another"
+            )));
+        }
         let mut user = cx.state.user(&name).cloned().unwrap_or_else(|| members::new_user(name));
         members::give_roles(&mut user, roles, None)?;
         let invitation = Invitation {
@@ -105,6 +117,12 @@ impl Authority {
             fingerprint: secret_text(&invitation.secret).fingerprint(),
             user: user.name,
             user_id: user.id,
+            issuer: Issuer {
+                user: cx.caller.name.clone(),
+                user_id: cx.caller.id,
+                peer: cx.peer,
+                credential: cx.credential,
+            },
             expires: cx
                 .now
                 .saturating_add(self.lifetimes.invitation)
@@ -150,6 +168,9 @@ impl Authority {
         })?;
         let _changing = self.changing.lock();
         let user = invited_user(&host.state(), &pending, &request.key)?;
+        if !pending.is_backed(&host.state(), host.now()) {
+            return Err(Denied.because("whoever made the invitation can no longer vouch for it: ask an admin for a new one"));
+        }
         self.admit(host, user, Some(pending.id), request)
     }
 

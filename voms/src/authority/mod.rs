@@ -8,6 +8,7 @@ mod claims;
 mod enrolment;
 mod members;
 mod pap;
+mod quota;
 mod secrets;
 
 use std::{path::PathBuf, sync::Arc};
@@ -48,6 +49,8 @@ pub trait Host {
 pub struct Caller {
     pub user: UserName,
     pub peer: PeerId,
+    /// The password that they signed in with; none at their own peer's command line.
+    pub credential: Option<Serial>,
 }
 
 /// How long what the authority issues stays good.
@@ -93,6 +96,7 @@ struct Context<'a> {
     now: Timestamp,
     caller: &'a User,
     peer: PeerId,
+    credential: Option<Serial>,
 }
 
 impl Context<'_> {
@@ -148,7 +152,8 @@ impl Authority {
         let user = state.user(&caller.user).ok_or_else(|| {
             Unauthenticated.because(format!("{} is no longer a member", caller.user))
         })?;
-        let cx = Context { host, state: &state, now: host.now(), caller: user, peer: caller.peer };
+        let Caller { peer, credential, .. } = *caller;
+        let cx = Context { host, state: &state, now: host.now(), caller: user, peer, credential };
         if change.is_an_owners()
             && state.peer(caller.peer).is_none_or(|peer| peer.user != caller.user)
         {
@@ -177,6 +182,12 @@ impl Authority {
     }
 
     fn carry_out(&self, host: &dyn Host, plan: Plan) -> Result<Outcome> {
+        // A row that peers cannot read back would stop every decision in the VO.
+        let mut trial = VoState::default();
+        plan.edits.iter().for_each(|edit| trial.apply(&edit.key, edit.value.as_deref()));
+        if let Some(fault) = trial.fault() {
+            return Err(Invalid.because(format!("the change cannot be recorded: {fault}")));
+        }
         if !plan.hashes.is_empty() || plan.invitation.is_some() {
             let mut secrets = self.secrets.lock();
             secrets.prune(&host.state(), host.now());
@@ -251,14 +262,4 @@ impl Plan {
         }
         Ok(self)
     }
-}
-
-/// Every peer stores the whole state, so no member may fill it. `paths` are those of the records
-/// that one user or claim would have.
-fn check_quota<'a>(paths: impl Iterator<Item = &'a VoPath>, what: &str) -> Result<()> {
-    const QUOTA: usize = 8 << 20;
-    if paths.map(|path| 200 + 2 * path.key().len()).sum::<usize>() > QUOTA {
-        return Err(Denied.because(format!("the limit on {what} is reached: remove some first")));
-    }
-    Ok(())
 }

@@ -1,6 +1,6 @@
 //! The policy administration point: ACL entries, and the admins' own policies.
 
-use super::{Context, Plan, SetAcl, check_quota};
+use super::{Context, Plan, SetAcl, quota};
 use crate::{
     AclEntry,
     ErrorKind::{Denied, Invalid, NotFound},
@@ -36,19 +36,19 @@ fn scope(cx: &Context<'_>, folder: &VoPath) -> Result<Scope> {
     }
 }
 
-fn check_room(cx: &Context<'_>, scope: Scope) -> Result<()> {
-    let entries = cx.state.repository().entries().filter(|entry| entry.scope == scope);
-    check_quota(entries.map(|entry| &entry.folder), "ACL entries under one claim")
-}
-
 pub(super) fn set_acl(cx: &Context<'_>, request: SetAcl) -> Result<Plan> {
     let SetAcl { folder, entries, negative, window } = request;
     let scope = scope(cx, &folder)?;
     window.iter().try_for_each(|window| window.check())?;
     if entries.iter().any(|(_, grant)| !grant.rights.is_empty()) {
-        check_room(cx, scope)?;
+        quota::check(cx, cx.caller)?;
     }
     let (mut plan, roles) = (Plan::default(), cx.state.roles());
+    // What the maker of a reserved folder sets in it must not outlive the folder.
+    let in_charge = cx.is_admin()
+        || cx.state.claim_over(&folder).is_some_and(|claim| claim.holder == cx.caller.name);
+    let reservation =
+        cx.state.repository().reservation(folder.ancestor_keys()).filter(|_| !in_charge);
     let mut named = std::collections::HashSet::new();
     for (who, rights) in entries {
         if !named.insert(who.clone()) {
@@ -68,7 +68,8 @@ pub(super) fn set_acl(cx: &Context<'_>, request: SetAcl) -> Result<Plan> {
             negative,
             scope,
             window: window.clone(),
-            reserved_at: None,
+            by: cx.caller.name.clone(),
+            reserved_at: reservation.map(|(_, owner)| owner.clone()),
             only_on: None,
         };
         if rights.rights.is_empty() {
@@ -117,7 +118,7 @@ pub(super) fn reserve(cx: &Context<'_>, folder: &VoPath, maker: Option<&UserName
     if rights.is_empty() || !(administers || exposes) {
         return Err(refused());
     }
-    check_room(cx, Scope::Claim(claim.id))?;
+    quota::check(cx, cx.user(maker)?)?;
     let new = AclEntry {
         folder: folder.clone(),
         who: Who::User(maker.clone()),
@@ -125,6 +126,7 @@ pub(super) fn reserve(cx: &Context<'_>, folder: &VoPath, maker: Option<&UserName
         negative: false,
         scope: Scope::Claim(claim.id),
         window: None,
+        by: maker.clone(),
         reserved_at: Some(owner.clone()),
         only_on: (!administers).then(|| owner.clone()),
     };

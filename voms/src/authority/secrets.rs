@@ -5,7 +5,9 @@ use std::collections::{BTreeMap, HashSet};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::{ErrorKind::Denied, PrivateKey, Result, Serial, User, UserName, VoState, ca::Ca};
+use crate::{
+    ErrorKind::Denied, PeerId, PrivateKey, Result, Serial, User, UserName, VoState, ca::Ca,
+};
 
 const MAX_INVITATIONS_PER_USER: usize = 100;
 
@@ -27,6 +29,28 @@ pub(super) struct Pending {
     pub user: UserName,
     pub user_id: Serial,
     pub expires: Timestamp,
+    pub issuer: Issuer,
+}
+
+/// An invitation is good only while whoever made it could still make it.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Issuer {
+    pub user: UserName,
+    pub user_id: Serial,
+    pub peer: PeerId,
+    pub credential: Option<Serial>,
+}
+
+impl Pending {
+    pub fn is_backed(&self, state: &VoState, now: Timestamp) -> bool {
+        let Issuer { user, user_id, peer, credential } = &self.issuer;
+        let may_invite = |issuer: &User| {
+            issuer.id == *user_id && (issuer.id == self.user_id || issuer.is_admin(now))
+        };
+        state.user(user).is_some_and(may_invite)
+            && state.peer(*peer).is_some()
+            && credential.is_none_or(|id| state.has_credential(user, id))
+    }
 }
 
 impl Secrets {

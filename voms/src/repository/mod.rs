@@ -13,7 +13,7 @@ use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 use xacml::Policy;
 
-use crate::{AclEntry, ErrorKind::Invalid, Result, VoPath, Who, sha256};
+use crate::{AclEntry, ErrorKind::Invalid, Result, UserName, VoPath, Who, sha256};
 
 /// The text of the policy that is asked first, and that no admin can change.
 pub const DEFAULT_XML: &str = include_str!("../../../policies/default.xml");
@@ -74,6 +74,8 @@ type FolderAcl = HashMap<Who, Vec<Arc<AclPolicy>>>;
 #[derive(Debug, Clone, Default)]
 pub struct Repository {
     acls: Arc<BTreeMap<VoPath, Arc<FolderAcl>>>,
+    /// The folders with an entry that goes with a reserved folder, and whose peer has that.
+    reserved: Arc<HashMap<VoPath, UserName>>,
     custom: BTreeMap<String, Arc<CustomPolicy>>,
 }
 
@@ -88,10 +90,20 @@ impl Repository {
         let acls = Arc::make_mut(&mut self.acls);
         let acl = Arc::make_mut(acls.entry(folder.clone()).or_default());
         let policies = acl.entry(who.clone()).or_default();
+        let is_reserved = |policy: &Arc<AclPolicy>| policy.entry.reserved_at.is_some();
+        let was_reserved = policies.iter().any(is_reserved);
         policies.retain(|old| old.entry.key() != key);
         policies.extend(entry.map(|entry| AclPolicy { entry, compiled: OnceLock::new() }.into()));
+        let touches_reserved = was_reserved || policies.iter().any(is_reserved);
         if policies.is_empty() {
             acl.remove(&who);
+        }
+        if touches_reserved {
+            let owner =
+                acl.values().flatten().filter_map(|policy| policy.entry.reserved_at.clone()).min();
+            let reserved = Arc::make_mut(&mut self.reserved);
+            reserved.remove(&folder);
+            reserved.extend(owner.map(|owner| (folder.clone(), owner)));
         }
         if acl.is_empty() {
             acls.remove(&folder);
@@ -111,6 +123,14 @@ impl Repository {
     ) -> impl Iterator<Item = &'a Arc<AclPolicy>> {
         let acls = path.ancestor_keys().filter_map(|key| self.acls.get(key));
         acls.flat_map(|acl| subjects.iter().filter_map(|who| acl.get(who)).flatten())
+    }
+
+    /// The first of the folders with these keys that is reserved, and the user whose peer has it.
+    pub fn reservation<'k>(
+        &self,
+        mut keys: impl Iterator<Item = &'k str>,
+    ) -> Option<(&VoPath, &UserName)> {
+        keys.find_map(|key| self.reserved.get_key_value(key))
     }
 
     /// The entries on exactly the folder with this key.

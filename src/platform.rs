@@ -147,8 +147,8 @@ mod system {
         Ok(accessat(dir, ".", Access::WRITE_OK, AtFlags::empty())?)
     }
 
-    pub fn make_private(folder: &Path) -> io::Result<()> {
-        std::fs::set_permissions(folder, Permissions::from_mode(0o700))
+    pub fn set_mode(path: &Path, mode: u32) -> io::Result<()> {
+        std::fs::set_permissions(path, Permissions::from_mode(mode))
     }
 
     pub fn is_mount_point(path: &Path) -> bool {
@@ -230,7 +230,7 @@ mod system {
         Ok(())
     }
 
-    pub fn make_private(_: &Path) -> io::Result<()> {
+    pub fn set_mode(_: &Path, _: u32) -> io::Result<()> {
         Ok(())
     }
 

@@ -117,10 +117,12 @@ fn advice(peer: &Peer, welcome: Option<&Welcome>) -> String {
     let (url, location) = (peer.presence.location.url(), peer.presence.location.local());
     let (ca, davfs) = (peer.home.file(Home::CA), peer.home.file(Home::DAVFS));
     let (ca, davfs, host, port) = (ca.display(), davfs.display(), location.ip(), location.port());
+    let folder = Home::davfs_folder(&peer.presence.identity().ca);
     format!(
         "\n{first}{password} `vofs user passwd` sets a new one.\n\n\
          To mount the shared tree:\n  \
-         Linux    sudo mount -t davfs -o \"conf={davfs},uid=$(id -u)\" {url} DIR\n  \
+         Linux    sudo install -D -m 644 -t {folder} \"{ca}\" \"{davfs}\"\n           \
+         sudo mount -t davfs -o conf={folder}/davfs2.conf,uid=$(id -u) {url} DIR\n  \
          macOS    trust {ca} in Keychain Access; in Finder, Go > Connect to Server: {url}\n  \
          Windows  certutil -user -addstore Root \"{ca}\", then: net use V: \\\\{host}@SSL@{port}\\DavWWWRoot\n\n"
     )

@@ -155,10 +155,11 @@ impl Files {
             (_, false) if edit.may_create() => self.target(&route, edit.needs(), None).await?,
             (_, false) => self.holder(&route, edit.needs()).await?,
         };
-        let done = self.backend(&permit).edit(&permit, conditions, edit).await;
-        done.inspect(|done| {
-            done.created.then(|| self.last_known.forget(&permit)).unwrap_or_default()
-        })
+        let done = self.backend(&permit).edit(&permit, conditions, edit).await?;
+        if done.created {
+            self.last_known.forget(&permit);
+        }
+        Ok(done)
     }
 
     async fn is_merged(&self, route: &Route, rights: &[Right]) -> bool {

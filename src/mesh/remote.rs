@@ -43,8 +43,10 @@ impl Remote {
         body: Flow<Frame>,
     ) -> Result<Answer<T>> {
         permit.require_any(rights)?;
-        let (owner, request) =
-            (permit.layer().exposure.peer, Request::File { at: place(permit), operation });
+        let (owner, request) = (
+            permit.layer().exposure.peer,
+            Request::File { at: place(permit), operation: operation.into() },
+        );
         let body = while_permitted(body, permit, rights);
         let answer: Answer<T> = self.0.call(owner, Some(permit.subject()), request, body).await?;
         Ok(Answer { rest: while_permitted(answer.rest, permit, rights), ..answer })
@@ -87,8 +89,10 @@ impl Backend for Remote {
 
     async fn edit(&self, permit: &Permit, conditions: Conditions, edit: Edit) -> Result<Done> {
         permit.require_any(edit.needs())?;
-        let request =
-            Request::File { at: place(permit), operation: Operation::Edit { conditions, edit } };
+        let request = Request::File {
+            at: place(permit),
+            operation: Operation::Edit { conditions, edit }.into(),
+        };
         // A folder made by the reserve right changes the VO state, and `ask` waits for that.
         self.0.ask(permit.layer().exposure.peer, Some(permit.subject()), request).await
     }

@@ -45,7 +45,7 @@ pub enum Request {
     /// To an owner.
     File {
         at: Place,
-        operation: Operation,
+        operation: Box<Operation>,
     },
     /// To another peer of the same user: withdraw what you expose at and below this path.
     Unexpose(VoPath),

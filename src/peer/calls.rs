@@ -105,7 +105,7 @@ async fn serve(
 ) -> Result<Flow<Frame>> {
     Ok(match request {
         Request::File { at, operation } => {
-            return serve_file(peer, subject, at, operation, frames).await;
+            return serve_file(peer, subject, at, *operation, frames).await;
         }
         Request::Change(change) => reply(peer, seat(peer)?.change(subject, change).await?),
         Request::SignIn { user, password } => {

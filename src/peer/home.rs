@@ -108,7 +108,7 @@ impl Home {
         }
         // A folder that has other things in it keeps its mode; each of our files is private anyway.
         if path.read_dir().map_err(failed)?.next().is_none() {
-            platform::make_private(&path).map_err(failed)?;
+            platform::set_mode(&path, 0o700).map_err(failed)?;
         }
         let file = platform::private_file()
             .write(true)
@@ -153,15 +153,21 @@ impl Home {
         Ok(key)
     }
 
-    /// Writes what clients need to trust the peer.
+    /// Where davfs2 is told to find the two files of [`Home::write_trust`]. It reads them as a user
+    /// of its own, who cannot enter the home.
+    pub fn davfs_folder(ca: &Certificate) -> String {
+        format!("/etc/davfs2/vofs-{:.8}", ca.key.id())
+    }
+
+    /// Writes what clients need to trust the peer. Neither file is secret.
     pub fn write_trust(&self, ca: &Certificate) -> Result<()> {
-        let quoted =
-            self.file(Self::CA).to_string_lossy().replace('\\', "\\\\").replace('"', "\\\"");
         // With its default buffer, davfs2 cannot list a folder on recent kernels.
-        let davfs = format!("trust_ca_cert \"{quoted}\"\nbuf_size 64\n");
-        for (name, text) in [(Self::CA, ca.pem()), (Self::DAVFS, davfs)] {
-            if fs::read_to_string(self.file(name)).ok().as_ref() != Some(&text) {
-                file::write(&self.file(name), text.as_bytes())?;
+        let davfs = format!("trust_ca_cert {}/{}\nbuf_size 64\n", Self::davfs_folder(ca), Self::CA);
+        for (path, text) in [(self.file(Self::CA), ca.pem()), (self.file(Self::DAVFS), davfs)] {
+            if fs::read_to_string(&path).ok().as_ref() != Some(&text) {
+                file::write(&path, text.as_bytes())?;
+                platform::set_mode(&path, 0o644)
+                    .map_err(|cause| Kind::Internal.because(cause).about(path.display()))?;
             }
         }
         Ok(())

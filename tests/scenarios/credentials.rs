@@ -155,7 +155,10 @@ fn secrets_lie_in_private_files_and_passwords_nowhere() {
 
     let mut files = vec![ada.home.clone(), bob.home.clone(), ada.log.clone(), bob.log.clone()];
     while let Some(file) = files.pop() {
-        if file.parent().is_some_and(|folder| folder == ada.home || folder == bob.home) {
+        let is_public = file.ends_with("ca.pem") || file.ends_with("davfs2.conf");
+        if !is_public
+            && file.parent().is_some_and(|folder| folder == ada.home || folder == bob.home)
+        {
             assert_eq!(
                 file.metadata().unwrap().permissions().mode() & 0o077,
                 0,

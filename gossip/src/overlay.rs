@@ -30,6 +30,8 @@ pub struct Contact {
     digest_due: u64,
     /// The bytes that its requests may make this node send.
     pub budget: Budget,
+    /// The time that its forgeries and offers may take.
+    pub work: Budget,
     /// It sent a false snapshot, so its offers are ignored until then.
     pub shunned_until: u64,
 }
@@ -61,6 +63,7 @@ impl Contact {
             follows_until: 0,
             digest_due: 0,
             budget: Budget::new(16 << 20, 8 << 20),
+            work: crate::node::sender_share(),
             shunned_until: 0,
         }
     }

@@ -130,7 +130,7 @@ pub struct Counters {
     pub unadmitted: u64,
     /// Out-of-order updates for which there was no room. They are required again later.
     pub overflowed: u64,
-    /// Requests left unanswered because their sender had used up its share.
+    /// Requests, updates and snapshots dropped because their sender or origin had used up its share.
     pub throttled: u64,
     /// Stored copies of others' logs that failed their check at start, and were dropped.
     pub damaged: u64,

@@ -99,6 +99,7 @@ pub enum Rejected {
     Malformed,
     NewerVersion,
     Unadmitted,
+    Throttled,
 }
 
 impl Message {

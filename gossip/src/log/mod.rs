@@ -114,6 +114,11 @@ impl Log {
         state::difference(&shown, self.entries())
     }
 
+    /// The state of each branch, if there are several.
+    pub fn forked_states(&self) -> impl Iterator<Item = &State> {
+        self.branches.iter().filter(|_| self.merged.is_some()).map(|branch| &branch.state)
+    }
+
     /// While the log is forked: what a state that includes every branch would hold.
     pub fn merged(&self) -> Option<(Entries, Past)> {
         let entries = self.merged.clone()?;

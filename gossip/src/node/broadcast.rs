@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Node;
+use super::{Node, work};
 use crate::log::State;
 use crate::seal::{self, Seal, Update};
 use crate::wire::{Head, Message, Rejected, Repair};
@@ -39,10 +39,10 @@ impl<K: Keys> Node<K> {
         for repair in repairs {
             let outcome = match repair {
                 Repair::Range(updates) => self.accept_range(from, &updates, &mut repaired),
-                Repair::Snapshot { seal, body } => self.check_seal(&seal).and_then(|()| {
+                Repair::Snapshot { seal, body } => {
                     let origin = seal.origin;
-                    self.accept_snapshot(*seal, &body).map(|()| repaired.push(origin))
-                }),
+                    self.on_snapshot(from, *seal, &body).map(|()| repaired.push(origin))
+                }
                 Repair::Offer { seal, length } => self.on_offer(from, *seal, length),
             };
             if let Err(why) = outcome {
@@ -72,13 +72,11 @@ impl<K: Keys> Node<K> {
         self.send_requires();
     }
 
-    /// The cheap checks come first, so that a duplicate costs no signature check.
-    pub(super) fn check_seal(&self, seal: &Seal) -> Result<(), Rejected> {
+    /// The checks that cost nothing. They all come before [`Self::verify_seal`].
+    pub(super) fn screen_seal(&self, seal: &Seal) -> Result<(), Rejected> {
         let log = self.logs.get(&seal.origin).ok_or(Rejected::Unadmitted)?;
         if !log.lacks(seal.tip()) {
             Err(Rejected::Replayed)
-        } else if !seal.verify(&self.keys) {
-            Err(Rejected::Forged)
         } else if seal.size > self.config.max_log_bytes {
             Err(Rejected::Oversized)
         } else {
@@ -86,9 +84,37 @@ impl<K: Keys> Node<K> {
         }
     }
 
-    /// `seal` must have passed [`Self::check_seal`].
-    pub(super) fn accept_snapshot(&mut self, seal: Seal, body: &[u8]) -> Result<(), Rejected> {
-        let state = State::from_snapshot(&seal, body).ok_or(Rejected::Forged)?;
+    /// Checks the signature, if the shares allow. The caller charges for a good one.
+    pub(super) fn verify_seal(&mut self, from: Id, seal: &Seal) -> Result<(), Rejected> {
+        if let Err(why) = self.may_work(from, seal.origin) {
+            self.want(from, Head { origin: seal.origin, tip: seal.tip() });
+            return Err(why);
+        }
+        if !seal.verify(&self.keys) {
+            self.charge_sender(from, work::SIGNATURE);
+            return Err(Rejected::Forged);
+        }
+        Ok(())
+    }
+
+    fn on_snapshot(&mut self, from: Id, seal: Seal, body: &[u8]) -> Result<(), Rejected> {
+        self.screen_seal(&seal)?;
+        self.verify_seal(from, &seal)?;
+        self.accept_snapshot(from, seal, body)
+    }
+
+    /// `seal` must have passed [`Self::verify_seal`].
+    pub(super) fn accept_snapshot(
+        &mut self,
+        from: Id,
+        seal: Seal,
+        body: &[u8],
+    ) -> Result<(), Rejected> {
+        let Some(state) = State::from_snapshot(&seal, body) else {
+            self.charge_sender(from, work::of_false_snapshot(body).saturating_add(work::SIGNATURE));
+            return Err(Rejected::Forged);
+        };
+        self.charge_origin(seal.origin, work::of_state(&state).saturating_add(work::SIGNATURE));
         self.counters.snapshots += 1;
         self.change_log(seal.origin, |log, batch| log.install(seal, state, batch));
         Ok(())
@@ -101,11 +127,7 @@ impl<K: Keys> Node<K> {
         repaired: &mut Vec<Id>,
     ) -> Result<(), Rejected> {
         for update in updates {
-            let Seal { origin, prev, .. } = update.seal;
-            if self.logs.get(&origin).is_some_and(|log| log.base(prev).is_some()) {
-                // A copy that was waiting for this very range must not make it look replayed.
-                self.pending.take_first(origin, |held| held.update.seal.tip() == update.seal.tip());
-            }
+            let origin = update.seal.origin;
             match self.accept_update(from, update) {
                 Ok(_) if self.lacks(origin, update.seal.tip()) => {}
                 Ok(_) => repaired.push(origin),
@@ -124,19 +146,29 @@ impl<K: Keys> Node<K> {
         if !update.is_well_formed() {
             return Err(Rejected::Malformed);
         }
-        if self.pending.contains(origin, tip) {
-            return Err(Rejected::Replayed);
+        self.screen_seal(&update.seal)?;
+        // One that can be applied is never a replay: a held copy may be waiting for the very range
+        // that it came in. That copy stays until `catch_up` finds it needless.
+        if self.logs.get(&origin).is_none_or(|log| log.base(update.seal.prev).is_none()) {
+            if self.pending.contains(origin, tip) {
+                return Err(Rejected::Replayed);
+            }
+            if !self.pending.has_room(origin, update.weight()) {
+                self.counters.overflowed += 1;
+                self.want(from, Head { origin, tip });
+                return Ok(false);
+            }
         }
-        self.check_seal(&update.seal)?;
+        self.verify_seal(from, &update.seal)?;
         if !update.is_intact() {
+            self.charge_sender(from, work::SIGNATURE + update.weight());
             return Err(Rejected::Forged);
         }
-        if self.apply(update)? || self.pending.insert(origin, update.clone(), from, self.now) {
-            return Ok(true);
+        self.charge_origin(origin, work::SIGNATURE);
+        if !self.apply(update)? {
+            self.pending.insert(origin, update.clone(), from, self.now);
         }
-        self.counters.overflowed += 1;
-        self.want(from, Head { origin, tip });
-        Ok(false)
+        Ok(true)
     }
 
     /// Returns false if the state before the update is not held.
@@ -146,6 +178,7 @@ impl<K: Keys> Node<K> {
             return Ok(false);
         };
         let step = base.step(seal.seq, &update.changes);
+        self.charge_origin(seal.origin, work::of_step(base, &update.changes));
         if step.hash != seal.state || step.size != seal.size {
             return Err(Rejected::Malformed);
         }
@@ -154,9 +187,11 @@ impl<K: Keys> Node<K> {
         Ok(true)
     }
 
-    /// Applies the held updates whose turn has come.
+    /// Applies the held updates whose turn has come. Those that the origin's share does not cover
+    /// stay held, and are asked for like any gap.
     fn catch_up(&mut self, origin: Id) {
         while let Some(log) = self.logs.get(&origin)
+            && self.shares.has_room(self.now, origin)
             && let Some(held) = self.pending.take_first(origin, |held| {
                 let seal = &held.update.seal;
                 !log.lacks(seal.tip()) || log.base(seal.prev).is_some()

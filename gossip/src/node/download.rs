@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-use super::Node;
-use crate::log::MAX_PAST_BYTES;
+use super::turns::Wait;
+use super::{Node, work};
+use crate::log::{Log, MAX_PAST_BYTES};
 use crate::seal::Seal;
 use crate::wire::{Head, Message, PART, Rejected, WINDOW};
 use crate::{Id, Keys};
@@ -14,8 +15,6 @@ use crate::{Id, Keys};
 const PATIENCE: u64 = 400;
 const SLOWEST_PACE: u64 = 2_000;
 const GIVE_UP_AFTER: u64 = 10_000;
-/// After this a second source may race the first, so that a trickle cannot hold a log back.
-const HEAD_START: u64 = 30_000;
 const SHUN_FOR: u64 = 30_000;
 
 struct Download {
@@ -25,7 +24,8 @@ struct Download {
     missing: usize,
     /// The next part to consider asking for.
     cursor: usize,
-    started: u64,
+    /// The end of its source's first head start for this log.
+    grace_until: u64,
     progressed: u64,
     retry_at: u64,
     /// The shortest time between two parts so far. Loss leaves it alone, and a slow link does not.
@@ -35,6 +35,14 @@ struct Download {
 impl Download {
     fn head(&self) -> Head {
         Head { origin: self.seal.origin, tip: self.seal.tip() }
+    }
+
+    fn received(&self) -> u64 {
+        (self.parts.len() - self.missing) as u64
+    }
+
+    fn is_trickle(&self, now: u64) -> bool {
+        now > self.grace_until + self.received() * SLOWEST_PACE
     }
 
     fn ask(&mut self, now: u64, count: usize) -> Option<Message> {
@@ -52,41 +60,88 @@ impl Download {
     }
 }
 
-/// At most one download from each source, so that nobody takes all the room.
+/// A source serves one member's log at a time, and the authority's beside it.
+#[derive(Copy, Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct Lane {
+    source: Id,
+    is_authority: bool,
+}
+
 #[derive(Default)]
-pub struct Downloads(BTreeMap<Id, Download>);
+pub struct Downloads {
+    running: BTreeMap<Lane, Download>,
+    waits: BTreeMap<Id, Wait>,
+}
 
 impl Downloads {
-    /// Whether `origin`'s log is on its way, so that nobody else need be asked.
-    pub fn is_fetching(&self, now: u64, origin: Id) -> bool {
-        let mut running = self.0.values().filter(|download| download.seal.origin == origin);
-        running.next().is_some_and(|d| now - d.started < HEAD_START || running.next().is_some())
+    /// Whether `origin`'s log is on its way, and it is too early to ask anybody else.
+    pub fn has_head_start(&self, now: u64, origin: Id) -> bool {
+        self.waits.get(&origin).is_some_and(|wait| wait.is_head_start(now))
+            && self.count(origin) > 0
     }
 
     pub fn forget_source(&mut self, source: Id) {
-        self.0.remove(&source);
+        self.running.retain(|lane, _| lane.source != source);
+    }
+
+    fn count(&self, origin: Id) -> usize {
+        self.running.values().filter(|download| download.seal.origin == origin).count()
+    }
+
+    /// The downloads that must go for an offer to be taken up, or `None` if it has to wait.
+    ///
+    /// Members' logs share `room`, and the authority's has as much again. A log that has waited
+    /// out a head start displaces those of twice its length, and trickles too if its source has
+    /// had no turn yet.
+    fn place(&self, now: u64, lane: Lane, origin: Id, length: u64, room: u64) -> Option<Vec<Lane>> {
+        let wait = self.waits.get(&origin)?;
+        if self.running.contains_key(&lane) || self.count(origin) >= wait.slots(now) {
+            return None;
+        }
+        let rivals = self.running.iter().filter(|(l, _)| l.is_authority == lane.is_authority);
+        let mut needed = rivals.clone().fold(length, |sum, (_, d)| sum.saturating_add(d.length));
+        let must_yield = |download: &Download| {
+            download.length / 2 >= length
+                || download.is_trickle(now) && !wait.has_had_turn(lane.source)
+        };
+        let mut yielding: Vec<_> =
+            rivals.filter(|(_, d)| !wait.is_head_start(now) && must_yield(d)).collect();
+        yielding.sort_by_key(|(_, download)| download.received());
+        let mut displaced = Vec::new();
+        for (&lane, download) in yielding {
+            if needed > room {
+                needed = needed.saturating_sub(download.length);
+                displaced.push(lane);
+            }
+        }
+        (needed <= room).then_some(displaced)
     }
 }
 
 impl<K: Keys> Node<K> {
     pub(super) fn on_offer(&mut self, from: Id, seal: Seal, length: u64) -> Result<(), Rejected> {
-        let now = self.now;
-        self.check_seal(&seal)?;
+        let (now, origin) = (self.now, seal.origin);
+        self.screen_seal(&seal)?;
         if length == 0 || length > seal.size.saturating_add(MAX_PAST_BYTES) {
             return Err(Rejected::Malformed);
         }
         if self.overlay.contact(from).is_none_or(|contact| contact.shunned_until > now) {
             return Ok(());
         }
-        let reserved: u64 = self.downloads.0.values().map(|download| download.length).sum();
+        let lane = self.lane(from, origin);
+        let fingerprint = self.logs.get(&origin).map_or(0, Log::fingerprint);
+        let wait = || Wait::new(now, lane.is_authority, fingerprint);
+        self.downloads.waits.entry(origin).or_insert_with(wait);
         let room = self.config.max_log_bytes.saturating_add(MAX_PAST_BYTES).saturating_mul(2);
-        if self.downloads.0.contains_key(&from)
-            || self.downloads.is_fetching(now, seal.origin)
-            || reserved + length > room
-        {
-            self.wants.keep_lead(seal.origin, from);
+        let Some(displaced) = self.downloads.place(now, lane, origin, length, room) else {
+            self.wants.keep_lead(origin, from);
             return Ok(());
-        }
+        };
+        self.verify_seal(from, &seal)?;
+        self.charge_sender(from, work::SIGNATURE);
+        self.downloads.running.retain(|lane, _| !displaced.contains(lane));
+        let wait = self.downloads.waits.get_mut(&origin);
+        let grace_until = wait.map_or(now, |wait| wait.give_turn(now, from));
         let missing = length.div_ceil(PART as u64) as usize;
         let mut download = Download {
             seal,
@@ -94,7 +149,7 @@ impl<K: Keys> Node<K> {
             parts: vec![None; missing],
             missing,
             cursor: 0,
-            started: now,
+            grace_until,
             progressed: now,
             retry_at: now,
             pace: None,
@@ -102,12 +157,14 @@ impl<K: Keys> Node<K> {
         if let Some(fetch) = download.ask(now, WINDOW) {
             self.send(&[from], &fetch);
         }
-        self.downloads.0.insert(from, download);
+        self.downloads.running.insert(lane, download);
         Ok(())
     }
 
     pub(super) fn on_part(&mut self, from: Id, head: Head, index: u32, bytes: Bytes) {
-        let Some(download) = self.downloads.0.get_mut(&from).filter(|d| d.head() == head) else {
+        let lane = self.lane(from, head.origin);
+        let Some(download) = self.downloads.running.get_mut(&lane).filter(|d| d.head() == head)
+        else {
             return;
         };
         let expected = download.length.saturating_sub(u64::from(index) * PART as u64);
@@ -126,7 +183,7 @@ impl<K: Keys> Node<K> {
         download.missing -= 1;
         download.progressed = self.now;
         if download.missing == 0 {
-            self.finish_download(from);
+            self.finish_download(lane);
         } else if let Some(fetch) = download.ask(self.now, 1) {
             self.send(&[from], &fetch);
         }
@@ -135,7 +192,7 @@ impl<K: Keys> Node<K> {
     pub(super) fn tick_downloads(&mut self) {
         let now = self.now;
         let mut fetches = Vec::new();
-        self.downloads.0.retain(|&source, download| {
+        self.downloads.running.retain(|&Lane { source, .. }, download| {
             let log = self.logs.get(&download.seal.origin);
             let is_needed = log.is_some_and(|log| log.lacks(download.seal.tip()));
             if !is_needed || now - download.progressed >= GIVE_UP_AFTER {
@@ -150,10 +207,24 @@ impl<K: Keys> Node<K> {
         for (source, fetch) in fetches {
             self.send(&[source], &fetch);
         }
+        let Downloads { running, waits } = &mut self.downloads;
+        waits.retain(|&origin, wait| {
+            let is_wanted =
+                self.wants.contains(origin) || running.values().any(|d| d.seal.origin == origin);
+            self.logs
+                .get(&origin)
+                .is_some_and(|log| wait.goes_on(now, is_wanted, log.fingerprint()))
+        });
     }
 
-    fn finish_download(&mut self, from: Id) {
-        let Some(Download { seal, parts, length, .. }) = self.downloads.0.remove(&from) else {
+    fn lane(&self, source: Id, origin: Id) -> Lane {
+        Lane { source, is_authority: self.authorities.contains(&origin) }
+    }
+
+    fn finish_download(&mut self, lane: Lane) {
+        let from = lane.source;
+        let Some(Download { seal, parts, length, .. }) = self.downloads.running.remove(&lane)
+        else {
             return;
         };
         let origin = seal.origin;
@@ -164,7 +235,7 @@ impl<K: Keys> Node<K> {
         for bytes in parts.into_iter().flatten() {
             body.extend_from_slice(&bytes);
         }
-        match self.accept_snapshot(seal, &body) {
+        match self.accept_snapshot(from, seal, &body) {
             Ok(()) => {
                 self.after_repair(&[origin]);
                 self.announce(from, &[origin]);

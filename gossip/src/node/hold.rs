@@ -27,21 +27,24 @@ pub struct Hold {
 }
 
 impl Hold {
-    /// Returns whether there was room.
-    pub fn insert(&mut self, group: Id, update: Arc<Update>, from: Id, at: u64) -> bool {
-        let weight = update.weight();
+    pub fn has_room(&self, group: Id, weight: usize) -> bool {
         let held = self.group(group);
         let group_bytes: usize = held.iter().map(|held| held.weight).sum();
-        if held.len() >= GROUP_UPDATES
-            || group_bytes + weight > GROUP_BYTES
-            || self.bytes + weight > TOTAL_BYTES
-        {
-            return false;
+        held.len() < GROUP_UPDATES
+            && group_bytes + weight <= GROUP_BYTES
+            && self.bytes + weight <= TOTAL_BYTES
+    }
+
+    /// Drops the update if there is no room.
+    pub fn insert(&mut self, group: Id, update: Arc<Update>, from: Id, at: u64) {
+        let weight = update.weight();
+        if !self.has_room(group, weight) {
+            return;
         }
+        let held = self.group(group);
         let index = held.partition_point(|held| held.update.seal.tip() < update.seal.tip());
         self.groups.entry(group).or_default().insert(index, Held { update, from, at, weight });
         self.bytes += weight;
-        true
     }
 
     pub fn contains(&self, group: Id, tip: Tip) -> bool {

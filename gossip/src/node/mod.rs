@@ -7,6 +7,8 @@ mod hold;
 mod publish;
 mod require;
 mod serve;
+mod turns;
+mod work;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -23,6 +25,8 @@ use crate::wire::{Message, Rejected};
 use crate::{
     Change, Config, Counters, Delivery, Id, Keys, Kind, LoadError, Millis, Neighbour, Output,
 };
+
+pub(crate) use work::sender_share;
 
 /// Where the steady clock starts, so that any age can be taken from it; also its longest step.
 const EPOCH: u64 = 1 << 42;
@@ -43,6 +47,8 @@ pub struct Node<K: Keys> {
     /// Logs that were loaded, and are neither served nor updated until their origin is admitted.
     dormant: BTreeMap<Id, Log>,
     expelled: BTreeSet<Id>,
+    /// The origins admitted as [`Kind::Log`]. Members' logs never take their room or time.
+    authorities: BTreeSet<Id>,
     overlay: Overlay,
     /// The latest update of each own log that was published with no neighbour to push it to.
     unsent: BTreeMap<Id, Arc<Update>>,
@@ -53,7 +59,9 @@ pub struct Node<K: Keys> {
     digests: digest::Digests,
     wants: require::Wants,
     downloads: download::Downloads,
-    frozen: serve::Frozen,
+    /// Of members' logs, and of the authority's.
+    frozen: [serve::Frozen; 2],
+    shares: work::Shares,
     /// The bytes that everyone's requests together may make this node send.
     budget: Budget,
     counters: Counters,
@@ -87,6 +95,7 @@ impl<K: Keys> Node<K> {
             logs: BTreeMap::new(),
             dormant: loaded.logs,
             expelled: BTreeSet::new(),
+            authorities: BTreeSet::new(),
             unsent: BTreeMap::new(),
             pending: Default::default(),
             early: Default::default(),
@@ -94,6 +103,7 @@ impl<K: Keys> Node<K> {
             wants: Default::default(),
             downloads: Default::default(),
             frozen: Default::default(),
+            shares: Default::default(),
             budget: Budget::new(64 << 20, 32 << 20),
             counters: Counters { damaged: loaded.damaged, ..Counters::default() },
             out,
@@ -102,7 +112,7 @@ impl<K: Keys> Node<K> {
             node.overlay.edit_by_hand(EPOCH, peer, added);
         }
         for &origin in own_logs {
-            node.admit(now, origin, Kind::Log);
+            node.admit(now, origin, if origin == me { Kind::Peer } else { Kind::Log });
         }
         Ok(node)
     }
@@ -134,6 +144,10 @@ impl<K: Keys> Node<K> {
     pub fn admit(&mut self, now: Millis, id: Id, kind: Kind) {
         self.advance(now);
         self.expelled.remove(&id);
+        match kind {
+            Kind::Log => self.authorities.insert(id),
+            Kind::Peer => self.authorities.remove(&id),
+        };
         if kind == Kind::Peer && id != self.me {
             self.overlay.admit(self.now, id);
         }
@@ -157,6 +171,7 @@ impl<K: Keys> Node<K> {
             return;
         }
         self.expelled.insert(id);
+        self.authorities.remove(&id);
         if self.overlay.expel(id) {
             rows::neighbour(&mut self.out.store, id, None);
             self.out.sync = true;
@@ -239,7 +254,8 @@ impl<K: Keys> Node<K> {
         }
         self.pending.expire(self.now);
         self.early.expire(self.now);
-        self.frozen.expire(self.now);
+        self.frozen.iter_mut().for_each(|frozen| frozen.expire(self.now));
+        self.shares.expire(self.now);
         self.tick_digests();
         self.tick_downloads();
         self.tick_wants();
@@ -320,10 +336,13 @@ impl<K: Keys> Node<K> {
     fn change_log(&mut self, origin: Id, change: impl FnOnce(&mut Log, &mut Batch) -> Vec<Change>) {
         let Some(log) = self.logs.get_mut(&origin) else { return };
         let before = log.fingerprint();
+        let merge_before = work::of_merge(log);
         let changes = change(log, &mut self.out.store);
+        let merge = merge_before.max(work::of_merge(log));
         self.digests.toggle(self.now, before ^ log.fingerprint());
         self.out.delivered.push(Delivery { origin, head: log.tip().seq, changes });
         self.out.sync |= self.own.contains_key(&origin);
+        self.charge_origin(origin, merge);
         // The change may be a new address.
         self.overlay.members.retry_at(origin, self.now);
     }
@@ -368,6 +387,7 @@ impl<K: Keys> Node<K> {
             Rejected::Malformed => &mut self.counters.malformed,
             Rejected::NewerVersion => &mut self.counters.newer_version,
             Rejected::Unadmitted => &mut self.counters.unadmitted,
+            Rejected::Throttled => &mut self.counters.throttled,
         } += 1;
     }
 }

@@ -11,6 +11,7 @@ use crate::{Id, Keys};
 const GAP_GRACE: u64 = 40;
 const RETRY: u64 = 300;
 const MAX_TRIES: u8 = 6;
+/// For a peer's log. The authority's has a lead for each source, so none can be crowded out.
 const MAX_LEADS: usize = 4;
 const RELAY_FANOUT: usize = 2;
 const MAX_RUMOURS: usize = 8192;
@@ -41,6 +42,10 @@ pub struct Wants {
 }
 
 impl Wants {
+    pub fn contains(&self, origin: Id) -> bool {
+        self.by_origin.get(&origin).is_some_and(|want| !want.leads.is_empty())
+    }
+
     /// The source is answering, so ask for the rest at once.
     pub fn progressed(&mut self, origin: Id) {
         if let Some(want) = self.by_origin.get_mut(&origin) {
@@ -83,7 +88,7 @@ impl<K: Keys> Node<K> {
         let leads = &mut self.wants.by_origin.entry(origin).or_default().leads;
         if let Some(lead) = leads.iter_mut().find(|lead| lead.source == source) {
             lead.tip = tip;
-        } else if leads.len() < MAX_LEADS {
+        } else if leads.len() < MAX_LEADS || self.authorities.contains(&origin) {
             leads.push_back(Lead { source, tip, tries: 0 });
         }
     }
@@ -123,7 +128,10 @@ impl<K: Keys> Node<K> {
         self.wants.by_origin.retain(|&origin, want| {
             let Some(log) = self.logs.get(&origin) else { return false };
             want.leads.retain(|lead| log.lacks(lead.tip));
-            if want.due > now || self.downloads.is_fetching(now, origin) {
+            if want.due > now
+                || self.downloads.has_head_start(now, origin)
+                || !self.shares.has_room(now, origin)
+            {
                 return !want.leads.is_empty();
             }
             let Some(mut lead) = want.leads.pop_front() else { return false };
@@ -155,7 +163,7 @@ impl<K: Keys> Node<K> {
         needs.retain_mut(|need| {
             let Some(log) = self.logs.get(&need.origin) else { return false };
             let until = self.wants.relayed.entry(need.origin).or_default();
-            if *until > now || self.downloads.is_fetching(now, need.origin) {
+            if *until > now || self.downloads.has_head_start(now, need.origin) {
                 return false;
             }
             *until = now + RETRY;

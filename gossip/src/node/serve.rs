@@ -79,7 +79,8 @@ impl<K: Keys> Node<K> {
 
     pub(super) fn on_fetch(&mut self, from: Id, head: Head, parts: &[u32]) {
         let is_it = |s: &Snapshot| s.seal.origin == head.origin && s.seal.tip() == head.tip;
-        let Some(body) = self.frozen.find(self.now, is_it).map(|s| s.body.clone()) else { return };
+        let frozen = &mut self.frozen[usize::from(self.authorities.contains(&head.origin))];
+        let Some(body) = frozen.find(self.now, is_it).map(|s| s.body.clone()) else { return };
         for &index in parts {
             if let Some(part) = body.chunks(PART).nth(index as usize)
                 && self.may_answer(from)
@@ -104,7 +105,8 @@ impl<K: Keys> Node<K> {
                 && (seal.tip() == branch.tip() || is_recent && branch.includes(seal.tip()))
                 && !need.have.contains(&seal.tip())
         };
-        if let Some(Snapshot { seal, body, .. }) = self.frozen.find(now, will_do) {
+        let frozen = &mut self.frozen[usize::from(self.authorities.contains(&need.origin))];
+        if let Some(Snapshot { seal, body, .. }) = frozen.find(now, will_do) {
             return Some(Repair::Offer { seal: seal.clone().into(), length: body.len() as u64 });
         }
         let (seal, body) = (branch.seal.clone(), branch.state.to_snapshot());
@@ -112,7 +114,7 @@ impl<K: Keys> Node<K> {
         if length <= PART {
             return Some(Repair::Snapshot { seal: seal.into(), body });
         }
-        self.frozen.insert(now, seal.clone(), body, self.config.max_log_bytes.saturating_mul(2));
+        frozen.insert(now, seal.clone(), body, self.config.max_log_bytes.saturating_mul(2));
         // Encoding is work too, though less than sending.
         self.charge(from, length / 8);
         Some(Repair::Offer { seal: seal.into(), length: length as u64 })

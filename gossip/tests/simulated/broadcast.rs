@@ -174,7 +174,7 @@ fn peers_that_admit_different_members_stop_comparing_them() {
     let mut world = World::new(0, Config::default());
     world.found(20);
     for peer in 0..10 {
-        world.call(peer, |node, now| node.expel(now, id(19)));
+        world.expel(peer, id(19));
     }
     let churn = |world: &mut World| {
         for n in 0..200 {

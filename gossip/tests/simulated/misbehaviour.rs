@@ -97,6 +97,21 @@ fn updates_behind_a_gap_are_held_only_up_to_a_limit() {
 }
 
 #[test]
+fn a_forged_range_does_not_evict_a_held_update() {
+    let (mut ada, mut bob) = (Hand::new(0), Hand::new(1));
+    let first = ada.publish(vec![set("first", "x")]);
+    let second = ada.publish(vec![set("second", "x")]);
+    bob.receive(ada.id, &second);
+    // A range of one update, with the same tip but said to follow the empty state. The origin and
+    // the number take 25 bytes, and so did the tip before.
+    let forged = [&[1, 6, 1, 0, 1], &second[2..27], &[0; 17], &second[52..]].concat();
+    bob.receive(id(2), &forged);
+    assert_eq!(bob.node.counters().forged, 1);
+    bob.receive(ada.id, &first);
+    assert_eq!(bob.keys(ada.id), ["first", "second"]);
+}
+
+#[test]
 fn repeated_requests_are_throttled() {
     for (size, kind) in [(50_000, FrameKind::Require), (500_000, FrameKind::Fetch)] {
         let (mut ada, mut bob) = (Hand::new(0), Hand::new(1));

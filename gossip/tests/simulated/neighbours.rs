@@ -134,7 +134,7 @@ fn a_neighbour_removed_by_hand_stays_out_until_added() {
 fn an_expelled_peer_is_erased_and_not_talked_to() {
     let mut world = settled(0, 4);
     world.call(1, |node, now| node.add_neighbour(now, id(3)));
-    (0..3).for_each(|peer| world.call(peer, |node, now| node.expel(now, id(3))));
+    (0..3).for_each(|peer| world.expel(peer, id(3)));
     world.run(100);
     let received = world.node(3).counters().frames_received;
     world.publish(3, vec![set("file", "x")]);

@@ -1,7 +1,9 @@
 //! Nodes whose frames a test carries by hand.
 
+use std::cell::Cell;
+
 use bytes::Bytes;
-use gossip::{Change, Config, FrameKind, Id, Kind, Node};
+use gossip::{Change, Config, FrameKind, Id, Keys, Kind, Millis, Node};
 
 use crate::sim::{self, Disk, HashKeys, START, id};
 
@@ -9,6 +11,8 @@ pub struct Hand {
     pub id: Id,
     pub node: Node<HashKeys>,
     pub disk: Disk,
+    /// Stands still unless a test moves it.
+    pub now: Millis,
 }
 
 impl Hand {
@@ -24,19 +28,19 @@ impl Hand {
         let other = id(usize::from(peer == 0));
         node.add_neighbour(START, other);
         node.link_up(START, other);
-        let mut hand = Self { id: me, node, disk };
+        let mut hand = Self { id: me, node, disk, now: START };
         hand.sent();
         hand
     }
 
     /// Returns the frame that pushes the update.
     pub fn publish(&mut self, changes: Vec<Change>) -> Bytes {
-        self.node.publish(START, self.id, changes).expect("an update within the limits");
+        self.node.publish(self.now, self.id, changes).expect("an update within the limits");
         self.sent().pop().expect("a push")
     }
 
     pub fn receive(&mut self, from: Id, frame: &[u8]) -> Vec<Bytes> {
-        self.node.receive(START, from, frame);
+        self.node.receive(self.now, from, frame);
         self.sent()
     }
 
@@ -49,7 +53,7 @@ impl Hand {
 
     /// Swaps views, as on a new link, passing every frame through `tamper`.
     pub fn sync(&mut self, other: &mut Self, mut tamper: impl FnMut(Bytes) -> Bytes) {
-        self.node.link_up(START, other.id);
+        self.node.link_up(self.now, other.id);
         let mut frames = self.sent();
         let (mut from, mut to) = (self, other);
         while !frames.is_empty() {
@@ -65,6 +69,28 @@ impl Hand {
     pub fn disk_bytes(&self) -> usize {
         self.disk.iter().map(|(key, value)| key.len() + value.len()).sum()
     }
+}
+
+/// Counts signature checks.
+pub struct Counting<'a>(pub &'a Cell<u32>);
+
+impl Keys for Counting<'_> {
+    fn sign(&self, origin: Id, bytes: &[u8]) -> Vec<u8> {
+        HashKeys(0).sign(origin, bytes)
+    }
+
+    fn verify(&self, origin: Id, bytes: &[u8], signature: &[u8]) -> bool {
+        self.0.update(|count| count + 1);
+        HashKeys(0).verify(origin, bytes, signature)
+    }
+}
+
+/// The frame in which `source` offers its log, which must be large, to a peer that has none of it.
+pub fn offer_of(source: &mut Hand) -> Bytes {
+    let (mut asker, mut frames) = (Hand::new(9), Vec::new());
+    asker.node.admit(START, source.id, Kind::Peer);
+    asker.sync(source, |frame| frames.push_mut(frame).clone());
+    frames.into_iter().find(|frame| is(FrameKind::Repair, frame)).expect("an offer")
 }
 
 pub fn is(kind: FrameKind, frame: &[u8]) -> bool {

@@ -2,11 +2,9 @@
 
 use std::cell::Cell;
 
-use gossip::{
-    Config, Id, Keys, LoadError, MAX_FRAME, MAX_KEY, MAX_UPDATE, MAX_VALUE, Node, PublishError,
-};
+use gossip::{Config, LoadError, MAX_FRAME, MAX_KEY, MAX_UPDATE, MAX_VALUE, Node, PublishError};
 
-use crate::pair::Hand;
+use crate::pair::{Counting, Hand};
 use crate::sim::{Disk, HashKeys, START, delete, id, set};
 
 fn load(peer: usize, disk: Disk) -> Result<Node<HashKeys>, LoadError> {
@@ -19,6 +17,7 @@ fn a_log_follows_its_live_entries_through_100_000_cycles() {
     bob.receive(ada.id, &ada.publish((0..10).map(|n| set(&format!("kept/{n}"), "x")).collect()));
     let mut largest = (0, 0);
     for n in 0..100_000 {
+        bob.now += 1;
         let key = format!("/data/{n}");
         for change in [set(&key, [0; 64]), delete(&key)] {
             bob.receive(ada.id, &ada.publish(vec![change]));
@@ -34,16 +33,6 @@ fn a_log_follows_its_live_entries_through_100_000_cycles() {
 
 #[test]
 fn a_large_log_takes_few_rows_an_update_and_no_signature_to_load() {
-    struct Counting<'a>(&'a Cell<u32>);
-    impl Keys for Counting<'_> {
-        fn sign(&self, origin: Id, bytes: &[u8]) -> Vec<u8> {
-            HashKeys(0).sign(origin, bytes)
-        }
-        fn verify(&self, _: Id, _: &[u8], _: &[u8]) -> bool {
-            self.0.update(|count| count + 1);
-            true
-        }
-    }
     let mut ada = Hand::new(0);
     for batch in 0..10 {
         ada.publish((0..10_000).map(|n| set(&format!("{batch}/{n}"), [0; 20])).collect());

@@ -213,6 +213,9 @@ impl World {
         self.crash(peer);
         self.peers[peer].disk = copy;
         self.peers[peer].restores += 1;
+        if let Some(model) = &mut self.model {
+            model.restored(peer);
+        }
         self.start(peer);
     }
 
@@ -235,7 +238,7 @@ impl World {
         }
         for origin in node.origins() {
             if origin != AUTHORITY && members.binary_search(&origin).is_err() {
-                node.expel(now, origin);
+                expel(&mut self.model, peer, &mut node, now, origin);
             }
         }
         self.peers[peer].node = Some(node);
@@ -271,6 +274,14 @@ impl World {
             event(node, now);
             self.flush(peer);
         }
+    }
+
+    /// Expels `origin` at one running peer, without a word from the authority.
+    pub fn expel(&mut self, peer: usize, origin: Id) {
+        let now = self.wall(peer);
+        let node = self.peers[peer].node.as_mut().expect("a running peer");
+        expel(&mut self.model, peer, node, now, origin);
+        self.flush(peer);
     }
 
     pub fn node(&self, peer: usize) -> &Node<HashKeys> {
@@ -339,16 +350,17 @@ impl World {
                 return;
             };
             let output = node.take_output();
+            if let Some(model) = &mut self.model {
+                model.carried_out(peer, &output);
+            }
             if self.keeps_disks && !output.store.is_empty() {
                 unsynced.push(output.store);
-                if output.sync {
+                // A revocation that a power cut undid would let the revoked back in.
+                if output.sync || output.delivered.iter().any(|d| d.origin == AUTHORITY) {
                     unsynced.drain(..).for_each(|batch| write(disk, batch));
                 }
             }
             for delivery in &output.delivered {
-                if let Some(model) = &mut self.model {
-                    model.delivered(peer, delivery);
-                }
                 if let Some(arrivals) = &mut self.arrivals {
                     let (origin, head) = (delivery.origin, delivery.head);
                     arrivals.push(Arrival { at: self.now, peer, origin, head });
@@ -356,7 +368,7 @@ impl World {
                 for change in delivery.changes.iter().filter(|_| delivery.origin == AUTHORITY) {
                     match (member(&change.key), &change.value) {
                         (Some(member), Some(_)) => node.admit(now, member, Kind::Peer),
-                        (Some(member), None) => node.expel(now, member),
+                        (Some(member), None) => expel(&mut self.model, peer, node, now, member),
                         (None, _) => {}
                     }
                 }
@@ -375,6 +387,13 @@ impl World {
 pub fn lone_node(origin: Id, keys: HashKeys, seed: u64, rows: Disk) -> Node<HashKeys> {
     let config = Config { automatic: false, ..Config::default() };
     Node::new(origin, &[origin], config, keys, seed, rows, START).expect("rows that a node wrote")
+}
+
+fn expel(model: &mut Option<Model>, peer: usize, node: &mut Node<HashKeys>, now: Millis, id: Id) {
+    if let Some(model) = model {
+        model.expelling(peer, id, node);
+    }
+    node.expel(now, id);
 }
 
 fn member(key: &str) -> Option<Id> {

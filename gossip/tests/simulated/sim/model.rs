@@ -4,13 +4,17 @@
 //! peer shows say exactly which updates it holds, however they reached it. After every delivery
 //! the peer must show the replay of those updates and nothing else, must hold all that their
 //! writer held, and must have lost no mark. A key that came back would break the first or the last.
+//!
+//! A log may be emptied only where its origin was expelled. What a peer held at its last sync it
+//! must hold after a restart, unless its home was restored.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
 
 use bytes::Bytes;
-use gossip::{Change, Delivery, Id, Node};
+use gossip::{Change, Delivery, Id, Node, Output};
 
-use super::{HashKeys, set};
+use super::{AUTHORITY, HashKeys, id, set};
 
 const MARK: &str = "mark/";
 
@@ -35,6 +39,10 @@ struct View {
 pub struct Model {
     updates: Vec<Update>,
     views: BTreeMap<(usize, Id), View>,
+    /// The head and the marks of each view that must survive a power cut.
+    durable: BTreeMap<(usize, Id), (u64, Vec<usize>)>,
+    /// Expulsions whose deletes are still to be delivered.
+    expulsions: Vec<(usize, Id)>,
 }
 
 impl Model {
@@ -57,9 +65,44 @@ impl Model {
             self.views.insert((peer, origin), view);
             self.check(peer, origin);
         }
+        for (&(_, origin), (head, synced)) in self.durable.range(of(peer)) {
+            let held = self.views.get(&(peer, origin)).map(|view| marks(&view.entries));
+            let is_whole = held.is_some_and(|held| synced.iter().all(|mark| held.contains(mark)));
+            assert!(
+                is_whole && node.head(origin) >= *head,
+                "peer {peer} lost synced updates of {origin}"
+            );
+        }
+        self.synced(peer);
     }
 
-    pub fn delivered(&mut self, peer: usize, Delivery { origin, head, changes }: &Delivery) {
+    pub fn restored(&mut self, peer: usize) {
+        self.durable.retain(|(other, _), _| *other != peer);
+    }
+
+    /// The driver is about to expel `origin`.
+    pub fn expelling(&mut self, peer: usize, origin: Id, node: &Node<HashKeys>) {
+        if origin != id(peer) && node.head(origin) > 0 {
+            self.expulsions.push((peer, origin));
+        }
+    }
+
+    /// Own updates and the authority's must be durable whether or not the node asks for a sync.
+    pub fn carried_out(&mut self, peer: usize, output: &Output) {
+        output.delivered.iter().for_each(|delivery| self.delivered(peer, delivery));
+        let is_vital = |delivery: &Delivery| [id(peer), AUTHORITY].contains(&delivery.origin);
+        if output.sync || output.delivered.iter().any(is_vital) {
+            self.synced(peer);
+        }
+    }
+
+    fn synced(&mut self, peer: usize) {
+        for (key, view) in self.views.range(of(peer)) {
+            self.durable.insert(*key, (view.head, marks(&view.entries)));
+        }
+    }
+
+    fn delivered(&mut self, peer: usize, Delivery { origin, head, changes }: &Delivery) {
         let view = self.views.entry((peer, *origin)).or_default();
         assert!(*head >= view.head, "the head of {origin} went back at peer {peer}");
         view.head = *head;
@@ -71,7 +114,13 @@ impl Model {
         if lost_a_mark {
             // Only expelling an origin may do that, and it takes everything.
             assert!(view.entries.is_empty(), "peer {peer} lost an update of {origin}");
+            let expulsion = self.expulsions.iter().position(|due| *due == (peer, *origin));
+            let Some(expulsion) = expulsion else {
+                panic!("peer {peer} dropped the log of {origin}, which was not expelled");
+            };
+            self.expulsions.swap_remove(expulsion);
             self.views.remove(&(peer, *origin));
+            self.durable.remove(&(peer, *origin));
         } else {
             self.check(peer, *origin);
         }
@@ -79,7 +128,7 @@ impl Model {
 
     /// The updates that `peer` holds, each with its origin.
     pub fn held_by(&self, peer: usize) -> BTreeSet<(Id, usize)> {
-        let views = self.views.range((peer, Id([0; 16]))..=(peer, Id([0xFF; 16])));
+        let views = self.views.range(of(peer));
         let marks = views.flat_map(|(_, view)| marks(&view.entries));
         marks.map(|mark| (self.updates[mark].origin, mark)).collect()
     }
@@ -113,6 +162,10 @@ impl Model {
             live().map(|(key, value)| (key, value.len())).collect::<Vec<_>>(),
         );
     }
+}
+
+fn of(peer: usize) -> RangeInclusive<(usize, Id)> {
+    (peer, Id([0; 16]))..=(peer, Id([0xFF; 16]))
 }
 
 fn entries(node: &Node<HashKeys>, origin: Id) -> Entries {

@@ -141,6 +141,8 @@ fn missed_updates() {
     let world = World::new();
     let peers = start(&world, 2, "--neighbours manual");
     peers[0].ok("expose disk /d");
+    peers[1].ok("neighbour add ada");
+    peers[1].sync_with(&peers[0]);
     let apis: Vec<_> = peers.iter().map(Peer::operator).collect();
     for (missed, rounds) in [(1, ROUNDS), (2, ROUNDS), (4, ROUNDS), (8, ROUNDS), (1000, 3)] {
         let round = |n| {
@@ -148,7 +150,7 @@ fn missed_updates() {
             let paths: Vec<_> =
                 (0..missed).map(|update| format!("/d/{missed}-{n}-{update}")).collect();
             paths.iter().for_each(|path| expose(&world, &apis[0], path));
-            apis[1].propfind(&paths[0], "0").is(404);
+            assert_ne!(apis[1].propfind(&paths[0], "0").status, 207);
             until_all(&apis[1..], &paths[missed - 1], 207, || {
                 post(&apis[1], "neighbours", json!({"peer": "ada"}))
             })
@@ -190,9 +192,70 @@ fn memory() {
     }
 }
 
+/// Small writes straight to the owner, and then as many replayed from the queue, 16 at a time both.
+fn replay() {
+    const AT_ONCE: usize = 16;
+    for count in [1000, 10_000] {
+        let world = World::new();
+        let (_ada, bob) = world.ada_and_bob();
+        let (dav, contents) = (bob.dav("bob"), "x".repeat(4096));
+        let write_all = |folder: &str| {
+            let start = Instant::now();
+            dav.call("MKCOL", folder).is(201);
+            std::thread::scope(|scope| {
+                for first in 0..AT_ONCE {
+                    let (dav, contents) = (&dav, &contents);
+                    scope.spawn(move || {
+                        (first..count)
+                            .step_by(AT_ONCE)
+                            .for_each(|n| drop(dav.put(&format!("{folder}/{n}"), contents).is(201)))
+                    });
+                }
+            });
+            start.elapsed().as_secs_f64()
+        };
+        let online = write_all("/d/online");
+        bob.ok("offline");
+        let queueing = write_all("/d/queued");
+        let start = Instant::now();
+        bob.ok("online");
+        bob.ok("sync");
+        let replayed = start.elapsed().as_secs_f64();
+        assert_eq!(world.names("disk/queued").len(), count);
+        println!(
+            "{count} writes of 4 KiB: {online:.2} s online, {queueing:.2} s to queue, {replayed:.2} s to replay, which is {:.2} times online",
+            replayed / online
+        );
+    }
+}
+
+fn hung_owner() {
+    let world = World::new();
+    let (ada, bob) = world.ada_and_bob();
+    let dav = bob.dav("bob");
+    dav.put("/d/f", "cached").is(201);
+    ada.signal(rustix::process::Signal::STOP);
+    let [first, next] = [(); 2].map(|()| {
+        let start = Instant::now();
+        assert_eq!(dav.read("/d/f"), "cached");
+        start.elapsed().as_secs_f64() * 1000.0
+    });
+    println!("a hung owner: the first read takes {first:.0} ms, and the next {next:.1} ms");
+}
+
+/// Words on the command line pick the parts whose names they are.
 fn main() {
-    thirty_two_peers();
-    hops();
-    missed_updates();
-    memory();
+    let parts: [(&str, fn()); 6] = [
+        ("spread", thirty_two_peers),
+        ("hops", hops),
+        ("missed", missed_updates),
+        ("replay", replay),
+        ("hung", hung_owner),
+        ("memory", memory),
+    ];
+    let picked: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    parts
+        .into_iter()
+        .filter(|(name, _)| picked.is_empty() || picked.iter().any(|word| word == name))
+        .for_each(|(_, run)| run());
 }

@@ -86,3 +86,10 @@ down() {
   unset "pid[$1]"
   kill -TERM "$stopping" && wait "$stopping"
 }
+
+# crash HOME
+crash() {
+  kill -KILL "${pid[$1]}"
+  wait "${pid[$1]}" 2>/dev/null || true
+  unset "pid[$1]"
+}

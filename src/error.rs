@@ -85,6 +85,7 @@ impl From<voms::Error> for Error {
             voms::ErrorKind::Denied => Kind::Denied,
             voms::ErrorKind::NotFound => Kind::NotFound,
             voms::ErrorKind::Conflict => Kind::Conflict,
+            voms::ErrorKind::Full => Kind::Full,
             voms::ErrorKind::Internal => Kind::Internal,
         };
         Self { kind, message: error.message }

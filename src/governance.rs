@@ -1,6 +1,6 @@
 //! The way to the authority: a call within this process at the founder, and over the mesh elsewhere.
 
-use std::sync::Arc;
+use std::{collections::HashSet, sync::Arc};
 
 use async_trait::async_trait;
 use jiff::Timestamp;
@@ -38,6 +38,9 @@ pub struct Seat {
     pub audit: Arc<Audit>,
     /// Changes wait their turn here, and not on a thread each.
     pub turn: Mutex<()>,
+    /// After a restore, the users who may have changed since the backup. Writing the record of one
+    /// would undo that.
+    pub doubtful: parking_lot::Mutex<HashSet<UserName>>,
 }
 
 impl Host for Seat {
@@ -50,6 +53,15 @@ impl Host for Seat {
     }
 
     fn publish(&self, edits: Vec<Edit>) -> voms::Result<()> {
+        let mut users = edits
+            .iter()
+            .filter(|edit| edit.value.is_some())
+            .filter_map(|edit| VoState::user_of_key(&edit.key));
+        if let Some(user) = users.find(|user| self.doubtful.lock().contains(user)) {
+            return Err(voms::ErrorKind::Conflict.because(format!(
+                "{user} may have changed since the backup: first start another peer, or remove those that are gone for good"
+            )));
+        }
         let published = tokio::runtime::Handle::current().block_on(self.gossip.publish(edits));
         published.map_err(|error| voms::ErrorKind::Internal.because(error.message))
     }

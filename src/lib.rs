@@ -3,9 +3,14 @@
 //! The command line, the JSON API and WebDAV are the interfaces that stay stable. This library
 //! exists for the binary, its tests and its benchmarks, and promises nothing.
 
+// The in-memory VO of the scenario tests names this crate as they do.
+#[cfg(test)]
+extern crate self as vofs;
+
 mod audit;
 mod auth;
 mod backend;
+mod cache;
 #[doc(hidden)]
 pub mod cli;
 mod dav;
@@ -14,6 +19,9 @@ mod files;
 mod gossip;
 mod governance;
 mod local;
+#[cfg(test)]
+#[path = "../tests/scenarios/harness/memory.rs"]
+pub mod memory;
 mod mesh;
 #[doc(hidden)]
 pub mod namespace;

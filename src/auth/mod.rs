@@ -137,6 +137,17 @@ impl Auth {
     }
 }
 
+#[async_trait::async_trait]
+impl crate::cache::Subjects for Auth {
+    async fn subject_of(&self, user: &UserName) -> Result<Arc<Subject>> {
+        if *user == self.own.user {
+            Ok(self.own.clone())
+        } else {
+            self.sessions.subject_of(user).await
+        }
+    }
+}
+
 fn parse_basic(encoded: &str) -> Result<(UserName, Secret)> {
     let bytes = BASE64.decode(encoded.as_bytes()).map_err(|_| wrong_password())?;
     // Windows sends Latin-1.

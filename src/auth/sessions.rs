@@ -126,6 +126,20 @@ impl Sessions {
         }
     }
 
+    /// Any sign-in of `user` at this peer that still holds.
+    pub(super) async fn subject_of(&self, user: &UserName) -> Result<Arc<Subject>> {
+        let credentials: Option<Vec<_>> =
+            self.replica.snapshot().state.user(user).map(|user| user.credentials().collect());
+        for credential in credentials
+            .ok_or_else(|| Kind::Denied.because(format_args!("{user} is no longer a member")))?
+        {
+            if let Some(subject) = self.subject(credential).await {
+                return subject;
+            }
+        }
+        Err(Kind::Unauthenticated.because(format_args!("{user} has to sign in at this peer again")))
+    }
+
     async fn check(&self, user: &UserName, password: Secret) -> Result<Serial> {
         let state = self.replica.snapshot().state.clone();
         let credentials: Vec<_> =

@@ -4,36 +4,20 @@
 //! step, and a small operation costs one round trip.
 
 mod conditions;
+mod flow;
+mod replay;
 mod types;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 pub use conditions::{Conditions, IfItem, IfTest, Tags, Validator};
-use futures_util::{StreamExt, stream::BoxStream};
+pub use flow::{Flow, feed, flow_of, in_batches, while_permitted};
+use futures_util::StreamExt;
+pub use replay::{Conflict, Replay, Replayed, Step};
 pub use types::*;
-use voms::Right;
+use voms::PeerId;
 
 use crate::{error::Result, pep::Permit};
-
-/// A stream that ends only when it is complete. Anything else is an error item.
-pub type Flow<T> = BoxStream<'static, Result<T>>;
-
-/// A flow of what is already at hand.
-pub fn flow_of<T: Send + 'static>(
-    items: impl IntoIterator<Item = T, IntoIter: Send + 'static>,
-) -> Flow<T> {
-    futures_util::stream::iter(items.into_iter().map(Ok)).boxed()
-}
-
-/// Breaks `flow` off as soon as `permit` has none of `rights`.
-pub fn while_permitted<T: 'static>(
-    flow: Flow<T>,
-    permit: &Permit,
-    rights: &'static [Right],
-) -> Flow<T> {
-    let permit = permit.clone();
-    flow.map(move |item| permit.require_any(rights).and(item)).boxed()
-}
 
 /// The rights of which one is needed to begin each operation. The entry peer and the owner both
 /// check these; the owner then checks what depends on its disk.
@@ -73,6 +57,25 @@ pub trait Backend: Send + Sync {
     /// Builds what was exported out of sight, and puts it in place once it is whole and durable.
     async fn import(&self, permit: &Permit, request: Transfer, pieces: Flow<Piece>)
     -> Result<Done>;
+}
+
+/// What a cache needs of other peers, beyond their files.
+#[async_trait]
+pub trait Owners: Backend {
+    /// Applies a write that was made while the owner was away. `to` is the target of a move.
+    async fn replay(
+        &self,
+        permit: &Permit,
+        to: Option<&Permit>,
+        replay: Replay,
+        body: Flow<Bytes>,
+    ) -> Result<Replayed>;
+
+    /// Whether `owner` answers.
+    async fn reach(&self, owner: PeerId) -> Result<()>;
+
+    /// The folders of `owner` that have changed since this peer listed them or read from them.
+    async fn changes(&self, owner: PeerId) -> Result<Flow<Vec<Place>>>;
 }
 
 /// Moves or copies from one backend to another. The source goes only once the copy is durable, and

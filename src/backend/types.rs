@@ -7,10 +7,26 @@ use serde::{Deserialize, Serialize};
 use voms::{Right, UserName, VoPath};
 
 use super::{Conditions, Validator, needs};
-use crate::namespace::NodeKind;
+use crate::{
+    namespace::{ExposureId, NodeKind},
+    pep::Permit,
+};
+
+/// A path within one of an owner's exposures.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Place {
+    pub exposure: ExposureId,
+    pub path: VoPath,
+}
+
+impl Place {
+    pub fn of(permit: &Permit) -> Self {
+        Self { exposure: permit.layer().exposure.id(), path: permit.path().clone() }
+    }
+}
 
 /// Names one version of a file, the same at every peer. It prints without quotes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct ETag(pub u64);
 
 impl fmt::Display for ETag {
@@ -243,6 +259,15 @@ pub struct Patch {
     pub executable: Option<bool>,
 }
 
+impl Patch {
+    pub fn apply_to(&self, properties: &mut Vec<Property>) {
+        for (name, xml) in &self.properties {
+            properties.retain(|old| old.name != *name);
+            properties.extend(xml.clone().map(|xml| Property { name: name.clone(), xml }));
+        }
+    }
+}
+
 /// A move or a copy.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Transfer {
@@ -289,6 +314,9 @@ pub enum Piece {
 pub struct Done {
     /// The name was free before.
     pub created: bool,
-    pub etag: Option<ETag>,
+    /// The version that a patch was applied to.
+    pub before: Option<ETag>,
+    /// What is at the path now.
+    pub meta: Option<Meta>,
     pub lock: Option<Lock>,
 }

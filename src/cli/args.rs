@@ -100,6 +100,30 @@ pub enum Command {
     Status,
     /// Show every exposure, with its owner and whether they are online
     Tree,
+    /// Fetch a folder whole, keep it fresh, and never evict it
+    Pin {
+        #[arg(value_name = "VOPATH")]
+        path: VoPath,
+    },
+    /// Let a pinned folder be evicted again
+    Unpin {
+        #[arg(value_name = "VOPATH")]
+        path: VoPath,
+    },
+    /// Stop calling owners: work from the cache, and queue all writes
+    Offline,
+    /// Call owners again
+    Online,
+    /// Send the queued writes now, and wait until none is left
+    Sync,
+    /// Show where each losing or refused version is
+    Conflicts {
+        #[command(subcommand)]
+        command: Option<Conflicts>,
+    },
+    /// The cache of other peers' files
+    #[command(subcommand)]
+    Cache(Cache),
     /// Save this peer's keys and tables, and the authority's if it is here
     Backup { file: PathBuf },
     /// Fill a new home from a backup
@@ -261,4 +285,20 @@ pub enum Neighbour {
         /// Its id or the start of it, its user, or its address
         peer: String,
     },
+}
+
+#[derive(Subcommand)]
+pub enum Conflicts {
+    /// Empty the list. The conflict copies and refused writes stay
+    Clear,
+    /// Delete a refused or waiting write for good
+    Discard { id: voms::Serial },
+}
+
+#[derive(Subcommand)]
+pub enum Cache {
+    /// Show its size, the pins and the number of waiting writes
+    Status,
+    /// Drop all that is neither pinned nor waiting to be written
+    Clear,
 }

@@ -53,6 +53,13 @@ pub fn status(client: &Client) -> Result<()> {
         output::lines(status.workers.iter().filter_map(|worker| {
             Some(format!("problem:      {}: {}", worker.name, worker.error.as_ref()?))
         }));
+        output::lines(status.offline.then_some("offline:      by hand, until `vofs online`"));
+        output::lines([format!("waiting:      {} writes", status.queue.len())]);
+        if !status.queue.is_empty() {
+            output::lines(
+                [""].into_iter().map(String::from).chain(super::offline::describe(&status.queue)),
+            );
+        }
         if !status.exposures.is_empty() {
             output::lines([""]);
             let row = |e: &ExposureInfo| {

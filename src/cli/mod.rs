@@ -7,6 +7,7 @@ mod catalog;
 mod client;
 mod input;
 mod members;
+mod offline;
 mod output;
 mod policy;
 mod up;
@@ -94,6 +95,15 @@ fn run(client: &Client, command: Command) -> Result<()> {
         Command::Neighbour(command) => catalog::neighbour(client, command),
         Command::Status => catalog::status(client),
         Command::Tree => catalog::tree(client),
+        Command::Pin { path } => offline::pin(client, path),
+        Command::Unpin { path } => {
+            client.delete("pins", &[("path", path.to_string())]).map(output::notes)
+        }
+        Command::Offline => client.post("offline", &()).map(output::notes),
+        Command::Online => client.delete("offline", &[]).map(output::notes),
+        Command::Sync => offline::sync(client),
+        Command::Conflicts { command } => offline::conflicts(client, command),
+        Command::Cache(command) => offline::cache(client, command),
         Command::Backup { file } => save_backup(client, &file),
         Command::Up(_) | Command::Restore { .. } | Command::Setacl(_) => {
             unreachable!("`main` runs these")

@@ -17,7 +17,7 @@ use crate::{
 
 fn done(done: &Done) -> Response {
     let response = empty(if done.created { StatusCode::CREATED } else { StatusCode::NO_CONTENT });
-    match done.etag {
+    match done.meta.and_then(|meta| meta.etag) {
         Some(etag) => response.with("etag", format!("\"{etag}\"")),
         None => response,
     }

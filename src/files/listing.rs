@@ -8,7 +8,7 @@ use voms::{Right, VoPath};
 
 use super::{Files, last_known::Listing, route::Route};
 use crate::{
-    backend::{Entry, Flow, flow_of, needs},
+    backend::{Entry, Flow, in_batches, needs},
     error::{Error, Kind, Result},
     namespace::{Below, Child, NodeKind, Standing},
     pep::{Permit, Subject},
@@ -18,7 +18,6 @@ use crate::{
 const MAX_WEIGHT: usize = 64 << 20;
 /// How many owners of exposed files are asked at once.
 const CONCURRENCY: usize = 64;
-const BATCH: usize = 512;
 
 impl Files {
     /// The entry at `path` and, for a folder, the entries in it, in batches.
@@ -33,7 +32,7 @@ impl Files {
         }
         let (own, mut entries) = self.merge(&route).await?;
         if own.meta.is_folder() {
-            let mut children = self.view(|view| view.children(path, &subject.user));
+            let mut children = self.pep.view(|view| view.children(path, &subject.user));
             children.retain(|child| subject.may_see(&child.path));
             let shown: Vec<_> = children
                 .into_iter()
@@ -47,11 +46,7 @@ impl Files {
                 stream::iter(shown).buffer_unordered(CONCURRENCY).collect::<Vec<_>>().await,
             );
         }
-        let mut entries = entries.into_values();
-        let batches = std::iter::from_fn(move || {
-            Some(entries.by_ref().take(BATCH).collect::<Vec<_>>()).filter(|batch| !batch.is_empty())
-        });
-        Ok((own, flow_of(batches)))
+        Ok((own, in_batches(entries.into_values())))
     }
 
     /// The owners' listings laid over each other, by name in normal form.

@@ -20,14 +20,12 @@ use crate::{
         Backend, Conditions, Content, Done, Edit, Entry, Flow, Opened, Read, Write, flow_of, needs,
     },
     error::{Error, Kind, Result},
-    gossip::Replica,
-    namespace::{Below, ExposureId, View},
+    namespace::{Below, ExposureId},
     pep::{Pep, Permit, Subject},
 };
 
 pub struct Files {
     me: PeerId,
-    replica: Arc<Replica>,
     pep: Arc<Pep>,
     local: Arc<dyn Backend>,
     remote: Arc<dyn Backend>,
@@ -37,22 +35,11 @@ pub struct Files {
 impl Files {
     pub fn new(
         me: PeerId,
-        replica: Arc<Replica>,
         pep: Arc<Pep>,
         local: Arc<dyn Backend>,
         remote: Arc<dyn Backend>,
     ) -> Self {
-        Self { me, replica, pep, local, remote, last_known: LastKnown::new() }
-    }
-
-    /// Looks at the tree as it is now.
-    pub fn view<T>(&self, look: impl FnOnce(&View<'_>) -> T) -> T {
-        let snapshot = self.pep.snapshot();
-        look(&View {
-            tree: &self.replica.tree.read(),
-            state: &snapshot.state,
-            judge: &self.pep.judge(&snapshot),
-        })
+        Self { me, pep, local, remote, last_known: LastKnown::new() }
     }
 
     /// The permit for a call from another peer. The owner resolves the path for itself, and serves

@@ -69,7 +69,7 @@ fn is_looking(rights: &[Right]) -> bool {
 
 impl Files {
     pub(super) fn route(&self, subject: &Arc<Subject>, path: &VoPath) -> Result<Route> {
-        let resolved = self.view(|view| {
+        let resolved = self.pep.view(|view| {
             subject.check(view.state, Timestamp::now()).map(|()| view.resolve(path, &subject.user))
         })?;
         if !subject.may_see(path) {

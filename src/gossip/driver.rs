@@ -3,16 +3,14 @@
 
 use std::sync::Arc;
 
-use ::gossip::{
-    Change, Config, Delivery, Id, Keys, Kind as Member, Millis, Node, Output, PublishError,
-};
+use ::gossip::{Change, Config, Delivery, Id, Keys, Kind as Member, Millis, Node, PublishError};
 use bytes::Bytes;
 use tokio::sync::mpsc;
 use voms::{PeerId, PrivateKey, PublicKey};
 
 use super::Replica;
 use crate::{
-    error::{Kind, Result},
+    error::{Error, Kind, Result},
     store::{Batch, Store, Table},
 };
 
@@ -72,10 +70,12 @@ pub struct Driver {
     store: Arc<Store>,
     replica: Arc<Replica>,
     outbox: mpsc::Sender<(PeerId, Bytes)>,
-    /// Rows of other tables that belong in the core's next batch.
+    /// What is yet to be stored: rows of other tables that belong with the core's next, and whatever
+    /// the disk has refused.
     rows: Batch,
-    /// What the disk refused. Until it is stored, the core takes nothing more in.
-    stuck: Option<(Batch, Output)>,
+    /// Why it refused. Others' updates are applied all the same, since one may be a revocation,
+    /// but nothing is published until it is tried again with success.
+    failure: Option<Error>,
 }
 
 impl Driver {
@@ -102,7 +102,7 @@ impl Driver {
             replica: replica.clone(),
             outbox,
             rows: Batch::default(),
-            stuck: None,
+            failure: None,
         };
         // The authority's log comes last, so that the logs of removed peers are dropped again.
         let mut origins = driver.node.origins();
@@ -115,39 +115,49 @@ impl Driver {
             let changes = driver.node.entries(origin).map(change).collect();
             driver.apply(&Delivery { origin, head: driver.node.head(origin), changes });
         }
-        driver.settle()?;
+        driver.transact(|_| Ok(()))?;
         Ok((driver, replica, frames))
     }
 
     pub fn run(mut self, mut jobs: mpsc::Receiver<Job>) {
         while let Some(job) = jobs.blocking_recv() {
-            let was_stuck = self.stuck.is_some();
             job(&mut self);
-            if let Err(error) = self.settle()
-                && !was_stuck
-            {
-                tracing::error!("gossip waits until it can store again: {error}");
-            }
+            self.settle();
         }
     }
 
     pub fn tick(&mut self) {
-        self.unless_stuck(|node| node.tick(now()));
-    }
-
-    pub fn unless_stuck(&mut self, step: impl FnOnce(&mut Node<Signer>)) {
-        if self.stuck.is_none() {
-            step(&mut self.node);
+        self.node.tick(now());
+        if self.failure.is_some() {
+            self.store(true);
         }
     }
 
     pub fn transact<T>(&mut self, job: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        self.settle()?;
+        let failed_before = self.failure.is_some();
         let value = job(self)?;
-        self.settle().map(|()| value)
+        self.settle();
+        self.failure.clone().filter(|_| !failed_before).map_or(Ok(value), Err)
+    }
+
+    fn store(&mut self, sync: bool) {
+        let stored = if sync {
+            self.store.commit(self.rows.clone())
+        } else {
+            self.store.apply(self.rows.clone())
+        };
+        match (&stored, &self.failure) {
+            (Ok(()), _) => self.rows = Batch::default(),
+            (Err(error), None) => {
+                tracing::error!("this peer can change nothing until it can store again: {error}")
+            }
+            (Err(_), Some(_)) => {}
+        }
+        self.failure = stored.err();
     }
 
     pub fn publish(&mut self, origin: Id, changes: Vec<Change>, rows: Batch) -> Result<()> {
+        self.failure.clone().map_or(Ok(()), Err)?;
         self.node.publish(now(), origin, changes).map_err(|cause| match cause {
             PublishError::LogFull(_) => Kind::Full.because(cause),
             _ => Kind::Invalid.because(cause),
@@ -156,31 +166,22 @@ impl Driver {
         Ok(())
     }
 
-    fn settle(&mut self) -> Result<()> {
+    fn settle(&mut self) {
         loop {
-            let (batch, output) = self.stuck.take().unwrap_or_else(|| {
-                let (mut batch, mut output) =
-                    (std::mem::take(&mut self.rows), self.node.take_output());
-                // A revocation that a crash undid would let the revoked back in.
-                output.sync |= !batch.is_empty()
-                    || output.delivered.iter().any(|d| d.origin == self.authority);
-                output
-                    .store
-                    .drain(..)
-                    .for_each(|(key, value)| batch.set(Table::Remote, key, value));
-                (batch, output)
-            });
-            if batch.is_empty() && output.delivered.is_empty() && output.send.is_empty() {
-                return Ok(());
+            let output = self.node.take_output();
+            if output.store.is_empty() && output.delivered.is_empty() && output.send.is_empty() {
+                return;
             }
-            let stored = match (batch.is_empty(), output.sync) {
-                (true, _) => Ok(()),
-                (false, true) => self.store.commit(batch.clone()),
-                (false, false) => self.store.apply(batch.clone()),
-            };
-            if stored.is_err() {
-                self.stuck = Some((batch, output));
-                return stored;
+            // A revocation that a crash undid would let the revoked back in.
+            let sync = output.sync
+                || !self.rows.is_empty()
+                || output.delivered.iter().any(|d| d.origin == self.authority);
+            output
+                .store
+                .into_iter()
+                .for_each(|(key, value)| self.rows.set(Table::Remote, key, value));
+            if self.failure.is_none() && !self.rows.is_empty() {
+                self.store(sync);
             }
             output.delivered.iter().for_each(|delivery| self.apply(delivery));
             for (peer, frame) in output.send {

@@ -11,7 +11,10 @@ use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore, mpsc},
     time::timeout,
 };
-use tokio_util::codec::{Decoder, LengthDelimitedCodec};
+use tokio_util::{
+    codec::{Decoder, LengthDelimitedCodec},
+    sync::{CancellationToken, DropGuard},
+};
 use voms::{PeerId, Serial};
 
 use super::{Gossip, Outbox, Replica, driver::now};
@@ -23,12 +26,17 @@ const SILENCE: Duration = Duration::from_secs(12);
 const QUEUE_BYTES: usize = 8 << 20;
 const MAX_LINKS_PER_PEER: usize = 3;
 
-type Queue = mpsc::UnboundedReceiver<(Bytes, OwnedSemaphorePermit)>;
+struct Queue {
+    frames: mpsc::UnboundedReceiver<(Bytes, OwnedSemaphorePermit)>,
+    /// A newer link has taken this one's place.
+    evicted: CancellationToken,
+}
 
 struct Link {
     id: Serial,
     queue: mpsc::UnboundedSender<(Bytes, OwnedSemaphorePermit)>,
     room: Arc<Semaphore>,
+    _place: DropGuard,
 }
 
 pub struct Links {
@@ -95,8 +103,14 @@ impl Links {
         if links.len() >= MAX_LINKS_PER_PEER {
             links.remove(0);
         }
-        links.push(Link { id, queue, room: Semaphore::new(QUEUE_BYTES).into() });
-        (id, frames)
+        let evicted = CancellationToken::new();
+        links.push(Link {
+            id,
+            queue,
+            room: Semaphore::new(QUEUE_BYTES).into(),
+            _place: evicted.clone().drop_guard(),
+        });
+        (id, Queue { frames, evicted })
     }
 
     async fn close(&self, peer: PeerId, id: Serial) {
@@ -119,6 +133,7 @@ impl Links {
         tokio::select! {
             biased;
             () = removed => {}
+            () = queue.evicted.clone().cancelled_owned() => {}
             ended = write(writer, queue) => tracing::debug!("the link to {peer} ended: {ended:?}"),
             ended = self.read(peer, reader) => tracing::debug!("the link from {peer} ended: {ended:?}"),
         }
@@ -126,19 +141,13 @@ impl Links {
 
     async fn read(&self, peer: PeerId, reader: impl AsyncRead) -> io::Result<()> {
         let from = Id(peer.0);
-        self.gossip
-            .submit(move |driver| driver.unless_stuck(|node| node.link_up(now(), from)))
-            .await;
+        self.gossip.submit(move |driver| driver.node.link_up(now(), from)).await;
         // A frame somewhat too long is the core's to count. One far too long ends the link.
         let mut codec = LengthDelimitedCodec::builder().max_frame_length(2 * MAX_FRAME).new_codec();
         let (mut reader, mut buffer) = (std::pin::pin!(reader), BytesMut::new());
         loop {
             while let Some(frame) = codec.decode(&mut buffer)? {
-                self.gossip
-                    .submit(move |driver| {
-                        driver.unless_stuck(|node| node.receive(now(), from, &frame))
-                    })
-                    .await;
+                self.gossip.submit(move |driver| driver.node.receive(now(), from, &frame)).await;
             }
             buffer.reserve(4096);
             if timeout(SILENCE, reader.read_buf(&mut buffer)).await?? == 0 {
@@ -150,10 +159,10 @@ impl Links {
 
 async fn write(writer: impl AsyncWrite, mut queue: Queue) -> io::Result<()> {
     let mut writer = std::pin::pin!(BufWriter::new(writer));
-    while let Some((frame, _room)) = queue.recv().await {
+    while let Some((frame, _room)) = queue.frames.recv().await {
         writer.write_u32(frame.len() as u32).await?;
         writer.write_all(&frame).await?;
-        if queue.is_empty() {
+        if queue.frames.is_empty() {
             writer.flush().await?;
         }
     }

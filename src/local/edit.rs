@@ -12,7 +12,7 @@ use super::{
     staging,
 };
 use crate::{
-    backend::{Conditions, Done, Edit, Lock, Patch, Property},
+    backend::{Conditions, Done, Edit, Lock, Patch},
     error::{Kind, Result},
     pep::Permit,
     platform,
@@ -62,7 +62,12 @@ impl Disk {
         self.make_folder(&self.locate_target(permit)?, conditions, Right::Reserve)
     }
 
-    fn make_folder(&self, spot: &Spot, conditions: &Conditions, by: Right) -> Result<Done> {
+    pub(super) fn make_folder(
+        &self,
+        spot: &Spot,
+        conditions: &Conditions,
+        by: Right,
+    ) -> Result<Done> {
         let (permit, path) = (&spot.permit, spot.path());
         permit.require(by)?;
         if spot.metadata().is_some() {
@@ -77,7 +82,7 @@ impl Disk {
             .at(path)?;
         self.commit(self.forget_properties(&spot.key)?)?;
         self.record("make_folder", permit, None);
-        Ok(Done { created: true, ..Done::default() })
+        Ok(Done { created: true, meta: spot.look(), lock: None, before: None })
     }
 
     /// Undoes [`Disk::make_reserved_folder`], unless someone has put something in the folder.
@@ -101,7 +106,7 @@ impl Disk {
         self.journal.check_idle(spot)
     }
 
-    fn delete(
+    pub(super) fn delete(
         self: &Arc<Self>,
         spot: &Spot,
         conditions: &Conditions,
@@ -126,16 +131,13 @@ impl Disk {
         Ok(Done::default())
     }
 
-    fn patch(&self, spot: &Spot, conditions: &Conditions, patch: Patch) -> Result<Done> {
+    pub(super) fn patch(&self, spot: &Spot, conditions: &Conditions, patch: Patch) -> Result<Done> {
         let (path, mut meta) = (spot.path(), spot.existing()?);
         self.check_change(spot, conditions)?;
         let mut batch = crate::store::Batch::default();
         if !patch.properties.is_empty() {
             let mut kept = self.properties(&spot.key)?;
-            for (name, xml) in patch.properties {
-                kept.retain(|old| old.name != name);
-                kept.extend(xml.map(|xml| Property { name, xml }));
-            }
+            patch.apply_to(&mut kept);
             properties::set(&mut batch, &spot.key, path, &kept)?;
         }
         let executable =
@@ -152,7 +154,7 @@ impl Disk {
         batch.append(self.note_upload(spot, &meta));
         self.commit(batch)?;
         self.record("set_properties", &spot.permit, None);
-        Ok(Done { etag: meta.etag, ..Done::default() })
+        Ok(Done { before: spot.existing()?.etag, meta: Some(meta), ..Done::default() })
     }
 
     fn lock(self: &Arc<Self>, spot: &Spot, conditions: &Conditions, lock: Lock) -> Result<Done> {
@@ -183,7 +185,12 @@ impl Disk {
         batch.append(row);
         batch.append(self.note_upload(spot, &meta));
         self.commit(batch)?;
-        Ok(Done { created: spot.metadata().is_none(), etag: meta.etag, lock: Some(lock) })
+        Ok(Done {
+            created: spot.metadata().is_none(),
+            meta: Some(meta),
+            lock: Some(lock),
+            before: None,
+        })
     }
 
     fn refresh(&self, spot: &Spot, conditions: &Conditions, seconds: u32) -> Result<Done> {

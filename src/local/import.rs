@@ -17,10 +17,10 @@ use super::{
     spot::{Folder, Found, Key, Spot, system_time},
     staging::{self, Draft, Temporary},
     walk::{Step, Walk},
-    write::{feed, inherit},
+    write::inherit,
 };
 use crate::{
-    backend::{Done, Entry, Flow, Meta, Piece, Transfer},
+    backend::{Done, Entry, Flow, Meta, Piece, Transfer, feed},
     error::{Error, Kind, Result, blocking},
     pep::Permit,
     platform,
@@ -244,8 +244,11 @@ impl Import {
         batch.append(self.properties);
         batch.append(disk.locks.forget(&spot.key, false));
         durability.commit(&disk.store, batch)?;
+        spot.look()
+            .iter()
+            .try_for_each(|meta| disk.note_writer(&spot, meta, jiff::Timestamp::now()))?;
         disk.record("copy", &self.permit, None);
-        Ok(Done { created: spot.metadata().is_none(), ..Done::default() })
+        Ok(Done { created: spot.metadata().is_none(), meta: spot.look(), lock: None, before: None })
     }
 }
 

@@ -16,9 +16,9 @@ use crate::{
 };
 
 pub const MAX_SECONDS: u32 = 3600;
-const MAX_PER_USER: usize = 10_000;
+pub const MAX_PER_USER: usize = 10_000;
 const MAX_PER_PATH: usize = 64;
-const MAX_OWNER_BYTES: usize = 4096;
+pub const MAX_OWNER_BYTES: usize = 4096;
 
 #[derive(Clone, Serialize, Deserialize)]
 struct Held {
@@ -179,7 +179,7 @@ fn covering(all: &BTreeMap<String, Vec<Held>>, key: &str) -> Vec<Lock> {
     held.filter_map(|held| held.current(Timestamp::now())).collect()
 }
 
-fn locked(lock: &Lock) -> Error {
+pub fn locked(lock: &Lock) -> Error {
     Kind::Locked.because(format_args!(
         "{} is locked by {} for up to {} s more",
         lock.root, lock.holder, lock.seconds

@@ -3,39 +3,48 @@
 
 mod edit;
 mod guards;
+mod history;
 mod import;
 mod locks;
 mod names;
 mod properties;
 mod read;
+mod reconcile;
+mod replay;
 mod roots;
 mod spot;
 mod staging;
 mod transfer;
 mod uploads;
 mod walk;
+mod watchers;
 mod write;
 
-use std::{io, path::Path, sync::Arc};
+use std::{io, path::Path, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use cap_fs_ext::MetadataExt;
 use futures_util::StreamExt;
+pub use locks::{
+    MAX_OWNER_BYTES as MAX_LOCK_OWNER_BYTES, MAX_PER_USER as MAX_LOCKS,
+    MAX_SECONDS as MAX_LOCK_SECONDS, locked, new_token,
+};
+pub use properties::MAX_BYTES as MAX_PROPERTY_BYTES;
 pub use roots::{Root, Roots};
 use serde::{Deserialize, Serialize};
-use voms::{Right, UserName, VoPath};
+use voms::{PeerId, Right, UserName, VoPath};
 
 use crate::{
     audit::{Audit, Event},
     backend::{
-        Backend, Conditions, Done, Edit, Entry, Flow, Opened, Piece, Read, Transfer, Write, needs,
-        relay, while_permitted,
+        Backend, Conditions, Conflict, Done, Edit, Entry, Flow, Opened, Piece, Place, Read, Replay,
+        Replayed, Step, Transfer, Write, needs, relay, while_permitted,
     },
     error::{Error, Kind, Result, blocking},
     pep::Permit,
     platform,
-    store::{Batch, Store},
+    store::{Batch, Store, Table},
 };
 
 /// When a write is acknowledged.
@@ -59,6 +68,7 @@ pub trait Reservations: Send + Sync {
 pub struct Local {
     disk: Arc<Disk>,
     reservations: Arc<dyn Reservations>,
+    watchers: Arc<watchers::Watchers>,
 }
 
 /// The blocking half of [`Local`].
@@ -72,6 +82,7 @@ struct Disk {
     guards: guards::Guards,
     locks: locks::Locks,
     journal: staging::Journal,
+    reconciler: Box<dyn reconcile::Reconciler>,
 }
 
 impl Local {
@@ -95,21 +106,95 @@ impl Local {
             locks: locks::Locks::load(&store)?,
             journal: staging::Journal::open(home.join(crate::peer::Home::STAGING))?,
             guards: guards::Guards::default(),
+            reconciler: Box::new(reconcile::LastWriterWins),
             store,
             audit,
         };
-        Ok(Self { disk: disk.into(), reservations })
+        Ok(Self { disk: disk.into(), reservations, watchers: Arc::default() })
     }
 
     /// Forgets expired locks and abandoned uploads.
     pub async fn sweep(&self) -> Result<()> {
-        let disk = self.disk.clone();
+        let (disk, watchers) = (self.disk.clone(), self.watchers.clone());
         blocking(move || {
+            watchers.sweep();
             let mut batch = disk.locks.sweep();
             batch.append(disk.sweep_uploads()?);
             disk.store.commit(batch)
         })
         .await
+    }
+
+    /// Forgets who wrote what, and which writes were replayed, once that is old.
+    pub async fn sweep_history(&self) -> Result<()> {
+        let disk = self.disk.clone();
+        blocking(move || disk.sweep_history()).await
+    }
+
+    /// The conflicts that were settled in this peer's own folders.
+    pub fn conflicts(&self) -> Result<Vec<Conflict>> {
+        Ok(self
+            .disk
+            .store
+            .load(Table::Conflicts)?
+            .into_iter()
+            .map(|(_, conflict)| conflict)
+            .collect())
+    }
+
+    pub fn clear_conflicts(&self) -> Result<()> {
+        let mut batch = Batch::default();
+        for row in self.disk.store.scan(Table::Conflicts, "") {
+            batch.delete(Table::Conflicts, row?.0);
+        }
+        self.disk.commit(batch)
+    }
+
+    /// See [`Owners::replay`](crate::backend::Owners::replay).
+    pub async fn replay(
+        &self,
+        permit: &Permit,
+        to: Option<&Permit>,
+        replay: Replay,
+        body: Flow<Bytes>,
+    ) -> Result<Replayed> {
+        let removes = matches!(replay.step, Step::Delete { .. } | Step::Move { .. });
+        let body = while_permitted(body, permit, replay.step.needs());
+        let replayed =
+            replay::replay(self.disk.clone(), permit.clone(), to.cloned(), replay, body).await?;
+        if removes && replayed.applied {
+            self.end_reservations(permit).await;
+        }
+        self.announce(permit);
+        Ok(replayed)
+    }
+
+    /// Has the permit's entry peer told, once, of the next change in the folder at its path.
+    pub async fn watch(&self, permit: &Permit) {
+        let watchers = self.watchers.clone();
+        if permit.has(Right::List) && !watchers.has(permit) {
+            // A folder that cannot be watched is merely listed again when its listing expires.
+            let _ = self
+                .on_disk(permit, move |disk, permit| {
+                    disk.locate(&permit).map(|spot| watchers.add(&spot))
+                })
+                .await;
+        }
+    }
+
+    /// The news for `peer`, with an empty batch each `heartbeat`.
+    pub fn changes(&self, peer: PeerId, heartbeat: Duration) -> Flow<Vec<Place>> {
+        self.watchers.listen(peer, heartbeat)
+    }
+
+    /// Ends the flows of [`Local::changes`], which would otherwise hold a stop up.
+    pub fn close(&self) {
+        self.watchers.close();
+    }
+
+    /// Locks and properties are not on the disk, so the system does not report them.
+    fn announce(&self, permit: &Permit) {
+        self.disk.key(permit).iter().for_each(|key| self.watchers.changed(key));
     }
 
     async fn on_disk<T: Send + 'static>(
@@ -182,6 +267,7 @@ impl Backend for Local {
         let deletes = matches!(edit, Edit::Delete { .. });
         let done =
             self.on_disk(permit, move |disk, permit| disk.edit(&permit, &conditions, edit)).await?;
+        self.announce(permit);
         if deletes {
             self.end_reservations(permit).await;
         }

@@ -10,7 +10,7 @@ use crate::{
     store::{Batch, Row, Table},
 };
 
-const MAX_BYTES: usize = 64 << 10;
+pub const MAX_BYTES: usize = 64 << 10;
 
 /// Adds to `batch` the row that makes `properties` those of `key`.
 pub fn set(batch: &mut Batch, key: &Key, path: &VoPath, properties: &[Property]) -> Result<()> {

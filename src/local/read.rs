@@ -102,8 +102,8 @@ impl Disk {
     }
 }
 
-/// A range of one version of a file. If the file is changed in place meanwhile, the last chunk is
-/// an error, so that a mixture of two versions never looks complete.
+/// A range of one version of a file. If the file is changed in place meanwhile, the next chunk is
+/// an error, so that no byte of another version is ever sent.
 pub struct Chunks {
     file: File,
     meta: Meta,
@@ -124,9 +124,7 @@ impl Chunks {
         self.left -= wanted;
         let mut chunk = Vec::with_capacity(wanted as usize);
         let got = (&self.file).take(wanted).read_to_end(&mut chunk).at(&self.path)? as u64;
-        if got < wanted
-            || (self.left == 0 && meta_of_file(&self.file).at(&self.path)?.etag != self.meta.etag)
-        {
+        if got < wanted || meta_of_file(&self.file).at(&self.path)?.etag != self.meta.etag {
             return Err(Kind::Unavailable
                 .because(format_args!("{} changed while it was read: read it again", self.path)));
         }

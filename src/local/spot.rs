@@ -213,6 +213,11 @@ impl Spot {
         self.metadata().map(meta_of)
     }
 
+    /// What is there now, which may not be what was found.
+    pub fn look(&self) -> Option<Meta> {
+        self.folder.dir.symlink_metadata(&self.name).ok().as_ref().map(meta_of)
+    }
+
     pub fn existing(&self) -> Result<Meta> {
         self.meta().ok_or_else(|| Error::not_found(self.path()))
     }

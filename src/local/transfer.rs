@@ -21,7 +21,7 @@ use crate::{
 };
 
 impl Disk {
-    fn source(&self, permit: &Permit, request: &Transfer) -> Result<Spot> {
+    pub(super) fn source(&self, permit: &Permit, request: &Transfer) -> Result<Spot> {
         request.source_needs().iter().try_for_each(|right| permit.require(*right))?;
         let spot = self.locate(permit)?;
         spot.existing()?;
@@ -92,11 +92,22 @@ impl Disk {
             return Ok(None);
         }
         let target = self.target(to, request, source.is_folder())?;
+        self.rename(&source, &target, request)
+    }
+
+    /// `None` between file systems. The caller holds both guards, and has checked both ends.
+    pub(super) fn rename(
+        self: &Arc<Self>,
+        source: &Spot,
+        target: &Spot,
+        request: &Transfer,
+    ) -> Result<Option<Done>> {
+        let (from, to) = (&source.permit, &target.permit);
         if !(from.is_uniform() && to.is_uniform()) {
-            self.check_each_move(&source, to, request)?;
+            self.check_each_move(source, to, request)?;
         }
         let mut batch = self.move_properties(&source.key, &target.key)?;
-        match self.journal.rename(&source.folder.dir, &source.name, source.is_folder(), &target) {
+        match self.journal.rename(&source.folder.dir, &source.name, source.is_folder(), target) {
             Err(cause) if cause.kind() == io::ErrorKind::CrossesDevices => return Ok(None),
             renamed => renamed.at(to.path())?,
         }
@@ -105,7 +116,7 @@ impl Disk {
         let linked = |metadata: &cap_std::fs::Metadata| {
             (metadata.is_file() && metadata.nlink() > 1).then(|| (metadata.dev(), metadata.ino()))
         };
-        let [old, new] = [&source, &target].map(|spot| spot.metadata().and_then(linked));
+        let [old, new] = [source, target].map(|spot| spot.metadata().and_then(linked));
         if old.is_some()
             && old == new
             && source.key.as_str().to_lowercase() != target.key.as_str().to_lowercase()
@@ -121,7 +132,12 @@ impl Disk {
         batch.append(self.locks.forget(&target.key, false));
         self.commit(batch)?;
         self.record("move", to, Some(from.path()));
-        Ok(Some(Done { created: target.metadata().is_none(), ..Done::default() }))
+        Ok(Some(Done {
+            created: target.metadata().is_none(),
+            meta: target.look(),
+            lock: None,
+            before: None,
+        }))
     }
 
     fn check_each_move(

@@ -3,7 +3,7 @@
 use std::{io::Write as _, sync::Arc};
 
 use bytes::Bytes;
-use futures_util::TryStreamExt;
+use jiff::Timestamp;
 use voms::Right;
 
 use super::{
@@ -13,39 +13,11 @@ use super::{
     staging::Draft,
 };
 use crate::{
-    backend::{Conditions, Done, Flow, Write, needs},
-    error::{Kind, Result, blocking, joined},
+    backend::{Conditions, Done, Flow, Write, feed, needs},
+    error::{Kind, Result, blocking},
     pep::Permit,
     platform,
 };
-
-/// So much is gathered for each trip to a blocking thread.
-const GATHER_BYTES: usize = 512 << 10;
-
-/// Hands the items of `flow` to `sink` on the blocking threads, while the next ones arrive.
-/// Returns the sink with the last items, which it has not been given.
-pub async fn feed<S: Send + 'static, T: Send + 'static>(
-    sink: S,
-    mut flow: Flow<T>,
-    weight: fn(&T) -> usize,
-    give: fn(&mut S, Vec<T>) -> Result<()>,
-) -> Result<(S, Vec<T>)> {
-    use futures_util::future::{Either, ready};
-    let mut working = Either::Left(ready(Ok(sink)));
-    let (mut gathered, mut bytes) = (Vec::new(), 0);
-    while let Some(item) = flow.try_next().await? {
-        bytes += 64 + weight(&item);
-        gathered.push(item);
-        if bytes >= GATHER_BYTES {
-            let (mut sink, items) = (working.await?, std::mem::take(&mut gathered));
-            bytes = 0;
-            working = Either::Right(joined(tokio::task::spawn_blocking(move || {
-                give(&mut sink, items).map(|()| sink)
-            })));
-        }
-    }
-    Ok((working.await?, gathered))
-}
 
 struct Upload {
     permit: Permit,
@@ -136,11 +108,12 @@ impl Disk {
         let meta = meta_of_file(&draft.file).at(path)?;
         batch.append(self.note_upload(&spot, &meta));
         self.commit(batch)?;
+        self.note_writer(&spot, &meta, Timestamp::now())?;
         drop(guard);
 
         self.durability.sync_dir(&spot.folder.dir).at(path)?;
         self.record("write", &permit, None);
-        Ok(Done { created, etag: meta.etag, lock: None })
+        Ok(Done { created, meta: Some(meta), lock: None, before: None })
     }
 }
 

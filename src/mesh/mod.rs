@@ -106,6 +106,25 @@ impl Mesh {
         Ok(value)
     }
 
+    /// A call whose answer goes on for good, and says something at least each [`wire::HEARTBEAT`].
+    pub async fn subscribe(
+        self: &Arc<Self>,
+        peer: PeerId,
+        request: Request,
+    ) -> Result<Flow<Frame>> {
+        let call = Call::new(self.replica.snapshot().head, None, request);
+        let answer: Answer<()> =
+            self.watch(peer, &AtomicU64::new(0), self.exchange(peer, &call, flow_of([]))).await?;
+        let silent = self.away(peer, "it does not answer");
+        let frames = stream::try_unfold((answer.rest, silent), async |(mut rest, silent)| {
+            let frame = timeout(3 * wire::HEARTBEAT, rest.try_next())
+                .await
+                .map_err(|_| silent.clone())??;
+            Ok(frame.map(|frame| (frame, (rest, silent))))
+        });
+        Ok(frames.boxed())
+    }
+
     /// Whether `peer` answers, within two seconds. A refusal is an answer.
     pub async fn ping(self: &Arc<Self>, peer: PeerId) -> Result<()> {
         let call = Call::new(0, None, Request::Ping);

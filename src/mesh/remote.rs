@@ -7,26 +7,26 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, future::ready, stream};
 use serde::de::DeserializeOwned;
-use voms::Right;
+use voms::{PeerId, Right};
 
 use super::{
     Answer, Mesh,
     frame::{self, Frame},
-    wire::{Operation, Place, Request},
+    wire::{Operation, Request},
 };
 use crate::{
     backend::{
-        Backend, Conditions, Done, Edit, Entry, Flow, Opened, Piece, Read, Transfer, Write,
-        flow_of, needs, while_permitted,
+        Backend, Conditions, Done, Edit, Entry, Flow, Opened, Owners, Piece, Place, Read, Replay,
+        Replayed, Transfer, Write, flow_of, needs, while_permitted,
     },
     error::Result,
     pep::Permit,
 };
 
-pub struct Remote(pub Arc<Mesh>);
-
-fn place(permit: &Permit) -> Place {
-    Place { exposure: permit.layer().exposure.id(), path: permit.path().clone() }
+pub struct Remote {
+    pub mesh: Arc<Mesh>,
+    /// Whether what is read gets cached.
+    pub watch: bool,
 }
 
 /// An owner has no say in what its entry is called in someone else's folder.
@@ -45,10 +45,11 @@ impl Remote {
         permit.require_any(rights)?;
         let (owner, request) = (
             permit.layer().exposure.peer,
-            Request::File { at: place(permit), operation: operation.into() },
+            Request::File { at: Place::of(permit), operation: operation.into(), watch: self.watch },
         );
         let body = while_permitted(body, permit, rights);
-        let answer: Answer<T> = self.0.call(owner, Some(permit.subject()), request, body).await?;
+        let answer: Answer<T> =
+            self.mesh.call(owner, Some(permit.subject()), request, body).await?;
         Ok(Answer { rest: while_permitted(answer.rest, permit, rights), ..answer })
     }
 }
@@ -90,17 +91,18 @@ impl Backend for Remote {
     async fn edit(&self, permit: &Permit, conditions: Conditions, edit: Edit) -> Result<Done> {
         permit.require_any(edit.needs())?;
         let request = Request::File {
-            at: place(permit),
+            at: Place::of(permit),
             operation: Operation::Edit { conditions, edit }.into(),
+            watch: self.watch,
         };
         // A folder made by the reserve right changes the VO state, and `ask` waits for that.
-        self.0.ask(permit.layer().exposure.peer, Some(permit.subject()), request).await
+        self.mesh.ask(permit.layer().exposure.peer, Some(permit.subject()), request).await
     }
 
     async fn transfer(&self, from: &Permit, to: &Permit, request: Transfer) -> Result<Done> {
         request.source_needs().iter().try_for_each(|right| from.require(*right))?;
         to.require_any(needs::CREATE)?;
-        let operation = Operation::Transfer { to: place(to), request };
+        let operation = Operation::Transfer { to: Place::of(to), request };
         self.call(from, needs::READ, operation, flow_of([])).await?.finish().await
     }
 
@@ -119,6 +121,34 @@ impl Backend for Remote {
     ) -> Result<Done> {
         let body = pieces.map_ok(Frame::from).boxed();
         self.call(permit, needs::CREATE, Operation::Import(request), body).await?.finish().await
+    }
+}
+
+#[async_trait]
+impl Owners for Remote {
+    async fn replay(
+        &self,
+        permit: &Permit,
+        to: Option<&Permit>,
+        replay: Replay,
+        body: Flow<Bytes>,
+    ) -> Result<Replayed> {
+        let (rights, operation) =
+            (replay.step.needs(), Operation::Replay { to: to.map(Place::of), replay });
+        self.call(permit, rights, operation, body.map_ok(Frame::Data).boxed()).await?.finish().await
+    }
+
+    async fn reach(&self, owner: PeerId) -> Result<()> {
+        self.mesh.ask(owner, None, Request::Ping).await
+    }
+
+    async fn changes(&self, owner: PeerId) -> Result<Flow<Vec<Place>>> {
+        Ok(self
+            .mesh
+            .subscribe(owner, Request::Changes)
+            .await?
+            .and_then(|frame| ready(frame.parse()))
+            .boxed())
     }
 }
 

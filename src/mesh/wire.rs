@@ -5,13 +5,13 @@ use serde::{Deserialize, Serialize};
 use voms::{Change, Enrolment, Secret, Token, UserName, VoPath};
 
 use crate::{
-    backend::{Conditions, Edit, Read, Transfer, Write},
-    namespace::ExposureId,
+    backend::{Conditions, Edit, Place, Read, Replay, Transfer, Write},
     pep::{Limit, Subject},
 };
 
 /// Ends in the version of everything in this file.
 pub const CALL_PATH: &str = "/.vofs/peer/1";
+pub const HEARTBEAT: std::time::Duration = std::time::Duration::from_secs(10);
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Call {
@@ -46,7 +46,12 @@ pub enum Request {
     File {
         at: Place,
         operation: Box<Operation>,
+        /// The caller caches the answer, and wants to hear when its folder changes.
+        #[serde(default)]
+        watch: bool,
     },
+    /// To an owner: keep telling me which of the folders that I watch have changed.
+    Changes,
     /// To another peer of the same user: withdraw what you expose at and below this path.
     Unexpose(VoPath),
     /// To the authority, as are the rest.
@@ -60,14 +65,7 @@ pub enum Request {
     Enrol(Enrolment),
 }
 
-/// A path within one of the called peer's exposures.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Place {
-    pub exposure: ExposureId,
-    pub path: VoPath,
-}
-
-/// The methods of [`Backend`](crate::backend::Backend).
+/// The methods of [`Backend`](crate::backend::Backend) and of [`Owners`](crate::backend::Owners).
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Operation {
@@ -79,4 +77,5 @@ pub enum Operation {
     Transfer { to: Place, request: Transfer },
     Export(Transfer),
     Import(Transfer),
+    Replay { to: Option<Place>, replay: Replay },
 }

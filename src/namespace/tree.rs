@@ -1,7 +1,10 @@
 //! The index of all announced exposures, by whole path segments.
 
-use std::{collections::HashMap, sync::Arc};
+use std::sync::Arc;
 
+use compact_str::CompactString;
+use foldhash::HashMap;
+use smallvec::SmallVec;
 use voms::{PeerId, VoPath};
 
 use super::{Exposure, ExposureId};
@@ -18,13 +21,14 @@ pub struct Tree {
 /// modified, and only then can the order of arrival matter.
 const MAX_LEVELS_PER_PEER: usize = 600_000;
 
-/// Every node has an exposure at or below it, except an empty root.
+/// Every node has an exposure at or below it, except an empty root. Names and a lone exposure are
+/// held inline, since a lookup in a large tree costs what its cache misses do.
 #[derive(Debug, Default)]
 pub(super) struct Node {
     /// Ordered by peer and stamp.
-    pub exposures: Vec<Arc<Exposure>>,
+    pub exposures: SmallVec<[Arc<Exposure>; 1]>,
     /// By name in normal form.
-    pub children: HashMap<Box<str>, Node>,
+    pub children: HashMap<CompactString, Node>,
 }
 
 impl Tree {

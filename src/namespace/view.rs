@@ -114,7 +114,8 @@ impl View<'_> {
             let path = folder.join(name.unwrap_or(key)).ok()?;
             Some(Child { resolved: self.resolve(&path, user), path })
         };
-        let mut children: Vec<_> = nodes.filter_map(|(key, node)| child((key, node))).collect();
+        let mut children: Vec<_> =
+            nodes.filter_map(|(key, node)| child((key.as_str(), node))).collect();
         children.sort_by(|a, b| a.path.cmp(&b.path));
         children
     }
@@ -124,6 +125,7 @@ impl View<'_> {
         self.layer(exposure, self.state.claim_over(&exposure.path), &exposure.path)
     }
 
+    /// Both the exposure and the claim lie at or above `path`, so the shorter is the higher.
     fn layer(
         &self,
         exposure: &Arc<Exposure>,
@@ -135,7 +137,8 @@ impl View<'_> {
             None if exposure.path.is_root() => return None,
             None => (Standing::Private, exposure.stamp),
             Some(claim)
-                if exposure.claim != Some(claim.id) || !exposure.path.starts_with(&claim.path) =>
+                if exposure.claim != Some(claim.id)
+                    || exposure.path.key().len() < claim.path.key().len() =>
             {
                 return None;
             }

@@ -7,7 +7,7 @@ use data_encoding::BASE64;
 use serde::{Deserialize, Serialize};
 use voms::file;
 
-use super::{Home, Peer};
+use super::{Home, Identity, Peer};
 use crate::{
     error::{Kind, Result},
     store::Store,
@@ -90,10 +90,16 @@ pub fn restore(mut home: Home, bytes: &[u8]) -> Result<()> {
         )));
     }
     Store::restore(&home.file(Home::DATABASE), rows)?;
-    for name in FILES {
-        if let Some(text) = backup.files.get(name) {
+    for (name, text) in FILES.iter().filter_map(|name| backup.files.get_key_value(*name)) {
+        if name != Home::IDENTITY {
             file::write(&home.file(name), &decode(text)?)?;
+            continue;
         }
+        let restored = backup.files.contains_key(Home::AUTHORITY).then(jiff::Timestamp::now);
+        let identity =
+            Identity { restored, ..file::decode(&decode(text)?, "the backup's identity")? };
+        home.write_trust(&identity.ca)?;
+        home.save_identity(&identity)?;
     }
-    home.identity()?.map_or(Ok(()), |identity| home.write_trust(&identity.ca))
+    Ok(())
 }

@@ -12,12 +12,12 @@ use super::{Peer, body};
 use crate::{
     audit::Event,
     auth,
-    backend::{Backend, Flow, flow_of},
+    backend::{Backend, Flow, Place, flow_of},
     error::{Kind, Result},
     governance::Seat,
     mesh::{
         frame::{self, Frame},
-        wire::{self, Call, Operation, Place, Reply, Request},
+        wire::{self, Call, Operation, Reply, Request},
     },
     pep::Subject,
 };
@@ -104,8 +104,12 @@ async fn serve(
     frames: Flow<Frame>,
 ) -> Result<Flow<Frame>> {
     Ok(match request {
-        Request::File { at, operation } => {
-            return serve_file(peer, subject, at, *operation, frames).await;
+        Request::File { at, operation, watch } => {
+            return serve_file(peer, subject, at, *operation, watch, frames).await;
+        }
+        Request::Changes => {
+            let changes = peer.local.changes(subject.peer, wire::HEARTBEAT);
+            reply(peer, ()).chain(changes.map_ok(|places| Frame::json(&places))).boxed()
         }
         Request::Change(change) => reply(peer, seat(peer)?.change(subject, change).await?),
         Request::SignIn { user, password } => {
@@ -130,11 +134,27 @@ async fn serve_file(
     subject: &Arc<Subject>,
     at: Place,
     operation: Operation,
+    watch: bool,
     frames: Flow<Frame>,
 ) -> Result<Flow<Frame>> {
     let permit_at = |place: &Place| peer.files.own_permit(subject, &place.exposure, &place.path);
     let (local, permit) = (&peer.local, permit_at(&at)?);
+    // Before the answer is made, so that no change can fall between the two.
+    match operation {
+        Operation::List if watch => local.watch(&permit).await,
+        Operation::Read(_) if watch => {
+            local.watch(&permit.parent().unwrap_or_else(|| permit.clone())).await
+        }
+        _ => {}
+    }
     Ok(match operation {
+        Operation::Replay { to, replay } => {
+            let (to, body) = (
+                to.as_ref().map(permit_at).transpose()?,
+                frames.and_then(|frame| ready(frame.into_data())),
+            );
+            reply(peer, local.replay(&permit, to.as_ref(), replay, body.boxed()).await?)
+        }
         Operation::Stat => reply(peer, local.stat(&permit).await?),
         Operation::List => {
             let (entry, batches) = local.list(&permit).await?;

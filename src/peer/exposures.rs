@@ -12,12 +12,12 @@ use voms::{Change, Claim, PeerId, Right, VoPath};
 
 use crate::{
     error::{Kind, Result, blocking},
-    files::Files,
     gossip::{Announcement, Gossip},
     governance::Governance,
     local::{Root, Roots},
     mesh::wire::Request,
     namespace::{Exposure, ExposureId, NodeKind, Standing, View},
+    pep::Pep,
     store::{Batch, Table},
 };
 
@@ -28,7 +28,7 @@ pub struct Exposures {
     home: PathBuf,
     pub roots: Arc<Roots>,
     gossip: Gossip,
-    files: Arc<Files>,
+    pep: Arc<Pep>,
     governance: Arc<Governance>,
     changing: Mutex<()>,
 }
@@ -38,10 +38,10 @@ impl Exposures {
         home: PathBuf,
         roots: Arc<Roots>,
         gossip: Gossip,
-        files: Arc<Files>,
+        pep: Arc<Pep>,
         governance: Arc<Governance>,
     ) -> Self {
-        Self { home, roots, gossip, files, governance, changing: Mutex::new(()) }
+        Self { home, roots, gossip, pep, governance, changing: Mutex::new(()) }
     }
 
     fn me(&self) -> PeerId {
@@ -61,7 +61,7 @@ impl Exposures {
         let mut root = blocking(move || Root::inspect(&local, &at, &home)).await?;
         let _changing = self.changing.lock().await;
         let now = Timestamp::now().as_millisecond().max(0) as u64;
-        let (present, latest, has_room) = self.files.view(|view| {
+        let (present, latest, has_room) = self.pep.view(|view| {
             // Nobody can push the stamps at a path to where they cannot grow.
             let counts = |other: &&Arc<Exposure>| {
                 other.peer == self.me() || (other.stamp < 2 * now && view.admit(other).is_some())
@@ -122,7 +122,7 @@ impl Exposures {
             self.announce(Some(exposure.clone()), &replaced, rows).await?;
         }
         if self
-            .files
+            .pep
             .view(|view| view.admit(&exposure.into()))
             .is_some_and(|layer| layer.standing == Standing::Beneath)
         {
@@ -141,7 +141,7 @@ impl Exposures {
         notes: &mut Vec<String>,
     ) -> Result<Option<Claim>> {
         let user = &self.governance.own.user;
-        let known = self.files.view(|view| view.state.claim_over(path).cloned());
+        let known = self.pep.view(|view| view.state.claim_over(path).cloned());
         if known.as_ref().is_some_and(|claim| claim.holder == *user) {
             return Ok(known);
         }
@@ -151,7 +151,7 @@ impl Exposures {
         };
         match known {
             Some(claim)
-                if self.files.view(|view| view.judge.rights(user, path)).has(Right::Insert) =>
+                if self.pep.view(|view| view.judge.rights(user, path)).has(Right::Insert) =>
             {
                 Ok(Some(claim))
             }
@@ -199,7 +199,7 @@ impl Exposures {
     /// Withdraws the user's exposure at `path` and theirs below it, at this peer and at their others.
     pub async fn unexpose(&self, path: &VoPath) -> Result<()> {
         let user = &self.governance.own.user;
-        let (is_exposed, peers) = self.files.view(|view| {
+        let (is_exposed, peers) = self.pep.view(|view| {
             let is_theirs = |exposure: &&Arc<Exposure>| {
                 view.state.peer(exposure.peer).is_some_and(|peer| peer.user == *user)
             };
@@ -225,7 +225,7 @@ impl Exposures {
     pub async fn unexpose_here(&self, path: &VoPath) -> Result<()> {
         let _changing = self.changing.lock().await;
         let mut ids: Vec<_> =
-            self.files.view(|view| self.own(view, path).map(|exposure| exposure.id()).collect());
+            self.pep.view(|view| self.own(view, path).map(|exposure| exposure.id()).collect());
         // The top goes last, so that the command can be given again if it is cut short.
         ids.sort_by(|a, b| b.path.cmp(&a.path));
         self.withdraw(&ids).await
@@ -243,14 +243,13 @@ impl Exposures {
     /// Brings the `local` table, this peer's log and the authority's records into agreement.
     pub async fn settle(&self) -> Result<()> {
         let changing = self.changing.lock().await;
-        let own: Vec<_> =
-            self.files.view(|view| self.own(view, &VoPath::root()).cloned().collect());
+        let own: Vec<_> = self.pep.view(|view| self.own(view, &VoPath::root()).cloned().collect());
         // A home restored from an old copy learns its later log from others, but not its table.
         let (announced, stored): (HashSet<_>, HashSet<_>) =
             (own.iter().map(|e| e.id()).collect(), self.roots.ids().into_iter().collect());
         self.withdraw(&announced.symmetric_difference(&stored).cloned().collect::<Vec<_>>())
             .await?;
-        let stale: Vec<_> = self.files.view(|view| {
+        let stale: Vec<_> = self.pep.view(|view| {
             let placed = view
                 .state
                 .placements_of(self.me())
@@ -264,7 +263,7 @@ impl Exposures {
         }
         // Parents first, so that what lies below them needs no claim of its own.
         let mut unsettled: Vec<_> =
-            self.files.view(|view| own.iter().filter(|e| self.is_unsettled(view, e)).collect());
+            self.pep.view(|view| own.iter().filter(|e| self.is_unsettled(view, e)).collect());
         unsettled.sort_by_key(|exposure| &exposure.path);
         for exposure in unsettled {
             let claim = self.place(&exposure.path, exposure.stamp).await?;
@@ -272,7 +271,7 @@ impl Exposures {
             // Files never come under someone else's ACL without their owner's word.
             if let Some(claim) = claim.filter(|claim| {
                 exposure.claim.is_none() && claim.holder == self.governance.own.user
-            }) && self.files.view(|view| view.tree.at(&exposure.path).contains(exposure))
+            }) && self.pep.view(|view| view.tree.at(&exposure.path).contains(exposure))
             {
                 self.announce(
                     Some(Exposure { claim: Some(claim.id), ..Exposure::clone(exposure) }),

@@ -27,6 +27,8 @@ pub struct Identity {
     pub founder_addresses: Vec<String>,
     /// The authority has said that this peer is no longer a member.
     pub removed: bool,
+    /// When the authority was restored from a backup, until it has caught up with another peer.
+    pub restored: Option<jiff::Timestamp>,
 }
 
 /// How commands reach the running peer. Whoever can read it acts as the peer's user.
@@ -63,6 +65,8 @@ impl Home {
     pub const DATABASE: &str = "db";
     pub const POLICIES: &str = "policies";
     pub const STAGING: &str = "staging";
+    pub const CACHE: &str = "cache";
+    pub const QUEUE: &str = "queue";
     const LOCK: &str = "lock";
 
     /// With no `path`, the platform's data folder.
@@ -94,8 +98,16 @@ impl Home {
                 .because(format_args!("cannot use the home {}: {cause}", self.0.display()))
         };
         let path = self.0.canonicalize().map_err(failed)?;
-        let ours =
-            [Self::CA, Self::DAVFS, Self::CONTROL, Self::DATABASE, Self::POLICIES, Self::STAGING];
+        let ours = [
+            Self::CA,
+            Self::DAVFS,
+            Self::CONTROL,
+            Self::DATABASE,
+            Self::POLICIES,
+            Self::STAGING,
+            Self::CACHE,
+            Self::QUEUE,
+        ];
         if let Some(name) = ours
             .iter()
             .find(|name| path.join(name).exists())

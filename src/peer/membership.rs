@@ -76,6 +76,7 @@ impl Applicant {
                 founder,
                 founder_addresses,
                 removed: false,
+                restored: None,
             },
             session: token.map(|token| (token, self.password)),
         }

@@ -27,11 +27,13 @@ pub use workers::WorkerStatus;
 use crate::{
     audit::Audit,
     auth::Auth,
+    cache::Cache,
     files::Files,
     gossip::{Gossip, Links, Replica},
     governance::Governance,
     local::Local,
     mesh::{Mesh, tls::Tls},
+    pep::Pep,
     store::Store,
 };
 
@@ -47,6 +49,8 @@ pub struct Peer {
     pub mesh: Arc<Mesh>,
     pub governance: Arc<Governance>,
     pub auth: Auth,
+    pub pep: Arc<Pep>,
+    pub cache: Arc<Cache>,
     pub local: Arc<Local>,
     pub files: Arc<Files>,
     pub exposures: Exposures,

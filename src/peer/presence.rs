@@ -12,9 +12,11 @@ use voms::{Enrolment, PrivateKey};
 use super::{Identity, Peer, settings};
 use crate::{
     auth,
+    backend::flow_of,
     error::{Kind, Result, blocking},
     gossip::{Announcement, Card},
     governance::Counter,
+    mesh::wire::Request,
     store::Batch,
 };
 
@@ -129,6 +131,7 @@ impl Peer {
     /// way, and would go on serving its clients by a policy that never changes again.
     pub(super) async fn keep_in_touch(&self) -> Result<()> {
         self.presence.check_member()?;
+        self.catch_up_after_restore().await?;
         let founder = self.governance.founder;
         if founder == self.mesh.me
             || self.gossip.neighbours().await?.iter().any(|neighbour| neighbour.alive)
@@ -136,11 +139,41 @@ impl Peer {
             return Ok(());
         }
         if self.mesh.ping(founder).await.is_err_and(|error| error.kind == Kind::Denied) {
-            self.presence.identity.lock().removed = true;
-            let (home, identity) = (self.home.clone(), self.presence.identity());
-            blocking(move || home.save_identity(&identity)).await?;
+            self.update_identity(|identity| identity.removed = true).await?;
         }
         self.presence.check_member()
+    }
+
+    /// Asks every peer from before the restore how far the authority's log had come, and waits for that.
+    pub(super) async fn catch_up_after_restore(&self) -> Result<()> {
+        let (Some(seat), Some(restored)) =
+            (&self.governance.seat, self.presence.identity.lock().restored)
+        else {
+            return Ok(());
+        };
+        let state = self.replica.snapshot().state.clone();
+        let witnesses = state
+            .all_peers()
+            .filter(|(id, peer)| *id != self.mesh.me && !peer.removed && peer.joined < restored);
+        let ask = async |(id, _)| {
+            self.links.dial(id);
+            let seen = self.mesh.call::<()>(id, None, Request::Ping, flow_of([])).await.ok()?.seen;
+            Some(self.replica.catch_up(seen).await)
+        };
+        let answers = futures_util::future::join_all(witnesses.map(ask).collect::<Vec<_>>()).await;
+        if !answers.is_empty() && (answers.contains(&Some(false)) || !answers.contains(&Some(true)))
+        {
+            return Err(Kind::Unavailable
+                .because("the restored authority has not yet caught up with another peer"));
+        }
+        seat.doubtful.lock().clear();
+        self.update_identity(|identity| identity.restored = None).await
+    }
+
+    async fn update_identity(&self, change: impl FnOnce(&mut Identity)) -> Result<()> {
+        change(&mut self.presence.identity.lock());
+        let (home, identity) = (self.home.clone(), self.presence.identity());
+        blocking(move || home.save_identity(&identity)).await
     }
 
     /// Renews once a tenth of the certificate's life has passed, so that the authority can be away
@@ -167,10 +200,7 @@ impl Peer {
                     .await?
             }
         };
-        let (home, identity) =
-            (self.home.clone(), Identity { certificate: enrolled.certificate, ..identity });
-        self.tls.renew(key, &identity.certificate, &identity.ca)?;
-        *self.presence.identity.lock() = identity.clone();
-        blocking(move || home.save_identity(&identity)).await
+        self.tls.renew(key, &enrolled.certificate, &identity.ca)?;
+        self.update_identity(|identity| identity.certificate = enrolled.certificate).await
     }
 }

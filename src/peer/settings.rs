@@ -31,11 +31,57 @@ pub struct Settings {
     pub advertise: Option<String>,
     pub durability: Durability,
     pub neighbours: Neighbours,
+    pub cache: bool,
+    pub cache_size: Size,
     pub tls_cert: Option<PathBuf>,
     pub tls_key: Option<PathBuf>,
     /// Read only by the peer that hosts the authority.
     #[serde(skip_serializing_if = "is_default")]
     pub lifetimes: Lifetimes,
+}
+
+/// A number of bytes, written `500M` or `10G`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Size(pub u64);
+
+const UNITS: [&str; 5] = ["", "K", "M", "G", "T"];
+
+impl std::str::FromStr for Size {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let text = text.to_ascii_uppercase();
+        let (number, unit) = text
+            .split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+        let power = UNITS
+            .iter()
+            .position(|known| *known == unit.trim().trim_end_matches('B').trim_end_matches('I'));
+        let bytes = number
+            .parse::<f64>()
+            .ok()
+            .zip(power)
+            .map(|(number, power)| number * 1024f64.powi(power as i32));
+        bytes
+            .filter(|bytes| (1.0..1e18).contains(bytes))
+            .map(|bytes| Self(bytes as u64))
+            .ok_or("write a size as 500M or 10G")
+    }
+}
+
+impl TryFrom<String> for Size {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
+    }
+}
+
+impl From<Size> for String {
+    fn from(Size(bytes): Size) -> Self {
+        let power = (bytes.trailing_zeros() as usize / 10).min(UNITS.len() - 1);
+        format!("{}{}", bytes >> (10 * power), UNITS[power])
+    }
 }
 
 fn is_default(lifetimes: &Lifetimes) -> bool {
@@ -50,6 +96,8 @@ impl Default for Settings {
             advertise: None,
             durability: Durability::default(),
             neighbours: Neighbours::default(),
+            cache: true,
+            cache_size: Size(10 << 30),
             tls_cert: None,
             tls_key: None,
             lifetimes: Lifetimes::default(),
@@ -72,6 +120,15 @@ pub struct Overrides {
     /// How gossip neighbours are found [default: automatic]
     #[arg(long)]
     neighbours: Option<Neighbours>,
+    /// Keep nothing of other peers' files here: no cache, and no writes while they are away
+    #[arg(long, conflicts_with = "cache")]
+    no_cache: bool,
+    /// Undo --no-cache
+    #[arg(long)]
+    cache: bool,
+    /// The most that cached files and waiting writes may take [default: 10G]
+    #[arg(long, value_name = "SIZE")]
+    cache_size: Option<Size>,
     /// Serve clients with this PEM certificate chain, not the VO's own; '' forgets it
     #[arg(long, value_name = "FILE", requires = "tls_key")]
     tls_cert: Option<String>,
@@ -139,6 +196,8 @@ impl Settings {
         self.advertise = flags.advertise.or(self.advertise).filter(|address| !address.is_empty());
         self.durability = flags.durability.unwrap_or(self.durability);
         self.neighbours = flags.neighbours.unwrap_or(self.neighbours);
+        self.cache = (self.cache || flags.cache) && !flags.no_cache;
+        self.cache_size = flags.cache_size.unwrap_or(self.cache_size);
         self.tls_cert = flags.tls_cert.map_or(self.tls_cert, path);
         self.tls_key = flags.tls_key.map_or(self.tls_key, path);
 

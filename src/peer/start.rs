@@ -20,6 +20,8 @@ use super::{
 use crate::{
     audit::Audit,
     auth::{Auth, Bearers, Sessions},
+    backend::Backend,
+    cache::{self, Cache},
     error::{Kind, Result, blocking},
     files::Files,
     gossip::{Gossip, Keyring, Links, Outbox, Replica},
@@ -268,6 +270,7 @@ impl Core {
                 pep,
                 audit,
                 turn: Default::default(),
+                doubtful: Default::default(),
             })
         });
         Ok(Self { key, store, audit, gossip, replica, outbox, pep, seat })
@@ -285,6 +288,9 @@ fn wire(
     let me = key.public().id();
     if identity.founder != me {
         replica.hint(identity.founder, identity.founder_addresses.clone());
+    }
+    if let Some(seat) = seat.as_ref().filter(|_| identity.restored.is_some()) {
+        seat.doubtful.lock().extend(replica.snapshot().state.users().map(|user| user.name.clone()));
     }
     let tls =
         Arc::new(tls::Tls::new(&key, &identity.certificate, &identity.ca, ready.operator.clone())?);
@@ -306,13 +312,17 @@ fn wire(
         durability,
         governance.clone(),
     )?);
-    let files = Arc::new(Files::new(
-        me,
-        replica.clone(),
-        pep.clone(),
-        local.clone(),
-        Arc::new(Remote(mesh.clone())),
-    ));
+    let settings = &ready.settings;
+    let remote = Arc::new(Remote { mesh: mesh.clone(), watch: settings.cache });
+    let options = cache::Options {
+        folder: home.file(Home::CACHE),
+        queue_folder: home.file(Home::QUEUE),
+        limit: if settings.cache { settings.cache_size.0 } else { 0 },
+        clock: Box::new(Timestamp::now),
+    };
+    let cache = Cache::open(options, remote.clone(), pep.clone(), own.clone())?;
+    let others: Arc<dyn Backend> = if settings.cache { cache.clone() } else { remote };
+    let files = Arc::new(Files::new(me, pep.clone(), local.clone(), others));
     let sessions = Sessions::load(
         store.clone(),
         replica.clone(),
@@ -332,7 +342,7 @@ fn wire(
             home.path().into(),
             roots,
             gossip.clone(),
-            files.clone(),
+            pep.clone(),
             governance.clone(),
         ),
         policy_files: Arc::new(PolicyFiles::new(home.file(Home::POLICIES), replica.clone())),
@@ -347,6 +357,8 @@ fn wire(
         gossip,
         mesh,
         governance,
+        pep,
+        cache,
         local,
         files,
     }))
@@ -362,6 +374,7 @@ async fn settle_in(peer: &Peer, session: Option<(Token, Secret)>) -> Result<()> 
         );
     }
     peer.refresh_card().await?;
+    let _ = timeout(RENEWAL, peer.catch_up_after_restore()).await;
     // A new member knows the authority's peer alone, and learns of everything else from it.
     let (me, mut snapshots) = (peer.mesh.me, peer.replica.snapshots());
     let is_known =
@@ -385,7 +398,9 @@ impl Running {
     /// Lets the requests under way finish, for a short while, and syncs the database.
     pub async fn stop(self) -> Result<()> {
         let _ = std::fs::remove_file(self.peer.home.file(Home::CONTROL));
+        self.peer.local.close();
         self.server.stop().await;
+        self.peer.cache.flush().await?;
         let store = self.peer.store.clone();
         blocking(move || store.sync()).await
     }

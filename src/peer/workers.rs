@@ -56,6 +56,42 @@ pub fn start(peer: &Arc<Peer>) {
     spawn(peer, "policy files", SECOND / 4, changes(), |peer| async move {
         peer.policy_files.update().await
     });
+    spawn(peer, "cache", SECOND / 2, None, |peer| async move { peer.cache.flush().await });
+    spawn(peer, "write queue", Duration::ZERO, None, |peer| async move {
+        for failures in 1.. {
+            let waiting = peer.cache.replay(&peer.auth, false).await?;
+            peer.cache.wait_for_work(if waiting { failures } else { 0 }).await;
+            if !waiting {
+                break;
+            }
+        }
+        Ok(())
+    });
+    spawn(peer, "pins", SECOND / 4, None, |peer| async move {
+        peer.cache.refresh_pins().await?;
+        peer.workers.0.lock().insert("pins", None);
+        let mut changes = peer.replica.changes();
+        tokio::select! {
+            () = peer.cache.wait_for_pin_changes() => {}
+            // Not at once: in a large VO some log changes all the time.
+            () = async { _ = tokio::join!(changes.changed(), sleep(10 * SECOND)) } => peer.cache.review_pins(),
+        }
+        Ok(())
+    });
+    spawn(peer, "cached rights", SECOND, None, |peer| async move {
+        let (mut changes, state) = (peer.replica.changes(), peer.replica.snapshot().state.clone());
+        peer.cache.purge().await?;
+        peer.workers.0.lock().insert("cached rights", None);
+        while Arc::ptr_eq(&state, &peer.replica.snapshot().state) && changes.changed().await.is_ok()
+        {
+        }
+        Ok(())
+    });
+    spawn(peer, "old records", 3600 * SECOND, None, |peer| async move {
+        // Not in the way of a start.
+        sleep(60 * SECOND).await;
+        peer.local.sweep_history().await.and(peer.cache.trim().await)
+    });
     spawn(peer, "clean-up", 30 * SECOND, None, |peer| async move {
         peer.mesh.sweep();
         peer.local.sweep().await?;
@@ -80,7 +116,11 @@ fn spawn<F: Future<Output = Result<()>> + Send + 'static>(
             if let (Some(error), None) = (&error, before) {
                 tracing::warn!("{name}: {error}");
             }
-            wait = if error.is_some() { (2 * wait).min(MAX_BACK_OFF).max(period) } else { period };
+            wait = if error.is_some() {
+                (2 * wait).clamp(SECOND / 4, MAX_BACK_OFF).max(period)
+            } else {
+                period
+            };
             sleep(wait).await;
             if let Some(changes) = changes.as_mut().filter(|_| error.is_none()) {
                 let _ = changes.changed().await;

@@ -19,7 +19,7 @@ pub use subject::{Limit, Subject};
 use tokio::sync::watch;
 use voms::{Grant, Right, Rights, UserName, VoPath, VoState};
 
-use crate::namespace::{Judge, Layer, Tree};
+use crate::namespace::{Judge, Layer, Tree, View};
 
 /// All that `--read-only` leaves.
 const READ_ONLY: Rights = Rights::of(&[Right::Read, Right::List, Right::Administer]);
@@ -88,6 +88,16 @@ impl Pep {
             },
             None => ruling,
         }
+    }
+
+    /// Looks at the tree as it is now. `look` must not use a permit, which looks at it too.
+    pub fn view<T>(&self, look: impl FnOnce(&View<'_>) -> T) -> T {
+        let snapshot = self.snapshot();
+        look(&View {
+            tree: &self.tree.read(),
+            state: &snapshot.state,
+            judge: &self.judge(&snapshot),
+        })
     }
 
     /// Answers the namespace's questions on `snapshot`.

@@ -59,6 +59,17 @@ impl Permit {
         Self { path: self.layer.exposure.path.clone(), ..self.clone() }
     }
 
+    /// The same access, to another path in the exposure.
+    pub fn at(&self, path: &VoPath) -> Self {
+        let inside = path.starts_with(&self.layer.exposure.path);
+        if inside { Self { path: path.clone(), ..self.clone() } } else { self.root() }
+    }
+
+    /// The same path, for someone else.
+    pub fn for_subject(&self, subject: &Arc<Subject>) -> Self {
+        Self { subject: subject.clone(), ..self.clone() }
+    }
+
     /// The names that lead from the exposure's root to the path.
     pub fn names(&self) -> impl Iterator<Item = &str> {
         self.path.segments().skip(self.layer.exposure.path.depth())
@@ -148,6 +159,18 @@ impl Permit {
         repository.custom().next().is_none()
             && repository.below(&self.path).next().is_none()
             && !state.has_claim_below(&self.path)
+    }
+
+    /// Whether a time window has a say in the user's rights here.
+    pub fn depends_on_time(&self) -> bool {
+        let holds =
+            pdp::decide(&self.pep.snapshot().state, self.question(), Timestamp::now()).holds;
+        holds.end.duration_since(holds.start).as_secs() == 1
+    }
+
+    /// Whether an entry names this very path, so that a copy beside it would be governed otherwise.
+    pub fn has_own_acl(&self) -> bool {
+        self.pep.snapshot().state.repository().on(self.path.key()).next().is_some()
     }
 
     /// Whether the reserve right made the folder at this path, or one below it.

@@ -4,7 +4,7 @@
 //! tables.
 
 use std::{
-    collections::HashSet,
+    collections::{BTreeMap, HashSet},
     ffi::OsString,
     fs::{self, File},
     io,
@@ -32,6 +32,11 @@ pub enum Table {
     Locks = b'k',
     /// Uploads that a user with only `i` has begun.
     Uploads = b'u',
+    /// The results of replayed writes, so that none is applied twice.
+    Receipts = b'e',
+    /// Who wrote each version of a file through VOFS, and when.
+    Writers = b'w',
+    Conflicts = b'c',
     Sessions = b's',
     Tokens = b't',
 }
@@ -47,11 +52,11 @@ pub type Row = (Vec<u8>, Vec<u8>);
 
 /// Changes that are made together or not at all. A later one to the same key wins.
 #[derive(Debug, Default, Clone)]
-pub struct Batch(Vec<(Vec<u8>, Option<Vec<u8>>)>);
+pub struct Batch(BTreeMap<Vec<u8>, Option<Vec<u8>>>);
 
 impl Batch {
     pub fn set(&mut self, table: Table, key: impl AsRef<[u8]>, value: Option<Vec<u8>>) {
-        self.0.push((table.key(key), value));
+        self.0.insert(table.key(key), value);
     }
 
     pub fn put(&mut self, table: Table, key: impl AsRef<[u8]>, value: &impl Serialize) {
@@ -62,8 +67,8 @@ impl Batch {
         self.set(table, key, None);
     }
 
-    pub fn append(&mut self, mut other: Self) {
-        self.0.append(&mut other.0);
+    pub fn append(&mut self, other: Self) {
+        self.0.extend(other.0);
     }
 
     pub fn is_empty(&self) -> bool {
@@ -114,7 +119,8 @@ impl Store {
                 }
             }
             None if may_create => {
-                store.commit(Batch(vec![(FORMAT_KEY.into(), Some(FORMAT.to_string().into()))]))?;
+                store
+                    .commit(Batch([(FORMAT_KEY.into(), Some(FORMAT.to_string().into()))].into()))?;
                 let synced =
                     File::options().write(true).open(path.join("conf")).and_then(|f| f.sync_all());
                 synced

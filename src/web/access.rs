@@ -94,7 +94,7 @@ pub async fn why(
 ) -> Result<Json<Why>> {
     let (user, at) =
         (user.unwrap_or_else(|| member.subject.user.clone()), at.unwrap_or_else(Timestamp::now));
-    peer.files.view(|view| {
+    peer.pep.view(|view| {
         let unknown = || {
             Kind::NotFound.because(format_args!("there is no user {user}: see `vofs user list`"))
         };

@@ -16,6 +16,7 @@ use super::{
     types::{ExposureInfo, ExposureState, PeerInfo, Status},
 };
 use crate::{
+    cache::CacheStatus,
     error::Result,
     namespace::{Exposure, Standing},
     peer::Peer,
@@ -49,7 +50,7 @@ fn exposures(
     member: &Member,
     wanted: impl Fn(&Exposure) -> bool,
 ) -> Vec<ExposureInfo> {
-    peer.files.view(|view| {
+    peer.pep.view(|view| {
         let mut all: Vec<_> =
             view.tree.under(&VoPath::root()).filter(|exposure| wanted(exposure)).collect();
         all.sort_by(|a, b| {
@@ -120,7 +121,14 @@ pub async fn peers(State(peer): Shared, _: Member) -> Result<Json<Vec<PeerInfo>>
 
 pub async fn status(State(peer): Shared, member: Member) -> Result<Json<Status>> {
     let (me, founder, identity) = (peer.mesh.me, peer.governance.founder, peer.presence.identity());
+    let CacheStatus { offline, mut queue, .. } = peer.cache.status();
+    if !member.is_operator {
+        queue.retain(|write| write.user == member.subject.user);
+        queue.iter_mut().for_each(|write| write.contents = None);
+    }
     Ok(Json(Status {
+        offline,
+        queue,
         version: crate::VERSION.into(),
         user: identity.user,
         peer: me,

@@ -2,6 +2,7 @@
 
 mod access;
 mod catalog;
+mod offline;
 mod own;
 pub mod types;
 
@@ -54,6 +55,11 @@ pub fn router(peer: Arc<Peer>) -> Router {
             "/neighbours",
             get(own::neighbours).post(own::add_neighbour).delete(own::remove_neighbour),
         )
+        .route("/cache", get(offline::status).delete(offline::clear))
+        .route("/pins", post(offline::pin).delete(offline::unpin))
+        .route("/offline", post(offline::go_offline).delete(offline::go_online))
+        .route("/sync", post(offline::sync))
+        .route("/conflicts", get(offline::conflicts).delete(offline::forget))
         .route("/backup", get(own::backup));
     let unknown =
         async || Kind::NotFound.because(format_args!("VOFS {} has no such route", crate::VERSION));

@@ -8,6 +8,8 @@ use voms::{PeerId, Rights, Role, Secret, UserName, VoPath};
 
 use crate::{
     auth::TokenInfo,
+    backend::Conflict,
+    cache::QueuedInfo,
     error::{Kind, Result},
     namespace::NodeKind,
     peer::WorkerStatus,
@@ -190,4 +192,22 @@ pub struct Status {
     pub exposures: Vec<ExposureInfo>,
     pub gossip: ::gossip::Counters,
     pub workers: Vec<WorkerStatus>,
+    /// Switched off by hand.
+    pub offline: bool,
+    /// The writes that wait at this peer: all of them for its command line, and otherwise the caller's.
+    pub queue: Vec<QueuedInfo>,
+}
+
+/// A version that does not have the name that it was written to.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+pub enum Loser {
+    Conflict(Conflict),
+    Refused(QueuedInfo),
+}
+
+/// With no id, the list of conflicts is emptied. With one, that queued write is given up.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Forget {
+    pub id: Option<voms::Serial>,
 }

@@ -205,3 +205,26 @@ fn the_audit_log_says_who_changed_wrote_and_was_denied() {
         ["sam denied GET"]
     );
 }
+
+#[test]
+fn a_restored_authority_does_not_bring_a_removed_user_back() {
+    let world = World::new();
+    let (mut ada, mut bob) = world.ada_and_bob();
+    world.add_user(&ada, "gone", "teacher");
+    ada.ok("backup vo.backup");
+    ada.ok("user remove gone");
+    bob.sync_with(&ada);
+    [&mut ada, &mut bob].into_iter().for_each(Peer::stop);
+    let mut new = world.home("new");
+    new.ok("restore vo.backup");
+    new.up("");
+    new.refuses(
+        "role grant gone guest",
+        "may have changed since the backup: first start another peer",
+    );
+    world.join(&new, "carol", "");
+
+    bob.up("");
+    eventually("it has caught up", || new.run("role grant bob guest").status.success());
+    assert_eq!(new.column("user list", "name"), ["ada", "bob", "carol"]);
+}

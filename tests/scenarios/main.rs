@@ -3,15 +3,18 @@
 #![allow(clippy::unwrap_used)]
 
 mod authority;
+mod cache;
 mod commands;
 mod confinement;
+mod conflicts;
 mod credentials;
 mod gossip;
-mod harness;
+pub mod harness;
 mod main_job;
 mod misbehaving;
 mod namespace;
 mod namespace_model;
+mod offline;
 mod policy;
 mod rights;
 mod saved_files;

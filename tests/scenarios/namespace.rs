@@ -159,7 +159,9 @@ fn a_real_folder_can_be_the_root_and_only_an_admins() {
 #[test]
 fn a_dead_owner_costs_only_its_own_files() {
     let world = World::new();
-    let (ada, mut bob) = world.ada_and_bob();
+    let (mut ada, mut bob) = world.ada_and_bob();
+    ada.stop();
+    ada.up("--no-cache");
     for name in ["disk/adas", "bobs/bobs", "nested/f", "single"] {
         world.write(name, name);
     }
@@ -219,7 +221,9 @@ fn nobody_bars_the_way_to_others_files_by_being_away() {
 #[test]
 fn nothing_is_written_where_an_absent_owners_file_could_hide_it() {
     let world = World::new();
-    let (ada, mut bob) = world.ada_and_bob();
+    let (mut ada, mut bob) = world.ada_and_bob();
+    ada.stop();
+    ada.up("--no-cache");
     world.write("disk/both", "ada's");
     world.write("bobs/both", "bob's");
     expose(&bob, "bobs /d", &[&ada]);

@@ -39,6 +39,19 @@ const METHODS: [Case; 22] = [
     }),
 ];
 
+/// Every set of the rights on files, and each other right alone.
+fn grants() -> impl Iterator<Item = String> {
+    let subset = |bits: u32| {
+        "rlwid".chars().zip(0..).filter(|(_, at)| bits >> at & 1 == 1).map(|(c, _)| c).collect()
+    };
+    (1..32).map(subset).chain(["a", "v(r)", "none"].map(String::from))
+}
+
+fn allows(grant: &str, needs: &[&str]) -> bool {
+    let held = grant.replace("(r)", "").replace("none", "").replace('r', "rl");
+    needs.iter().any(|all| all.chars().all(|right| held.contains(right)))
+}
+
 fn lock_and_unlock(dav: &Dav, path: &str) -> Reply {
     let reply = dav.send("LOCK", path, &[], LOCK);
     if reply.status < 300 {
@@ -64,15 +77,11 @@ fn every_method_needs_exactly_its_rights_at_the_owner_and_through_a_peer() {
         )
     };
 
-    let subsets = (1..32).map(|bits: u32| {
-        "rlwid".chars().zip(0..).filter(|(_, at)| bits >> at & 1 == 1).map(|(c, _)| c).collect()
-    });
     let clients = [ada.dav("sam"), bob.dav("sam")];
-    for given in subsets.chain(["a", "v(r)", "none"].map(String::from)) {
+    for given in grants() {
         // At bob's peer, so that it is in force at both when the command returns.
         ada.ok("setacl -dir /d -acl user:bob a");
         bob.ok(&format!("setacl -dir /d -acl user:sam {given}"));
-        let held = given.replace("(r)", "").replace("none", "").replace('r', "rl");
         for (dav, (what, needs, allowed, attempt)) in
             clients.iter().flat_map(|dav| METHODS.map(|case| (dav, case)))
         {
@@ -86,7 +95,7 @@ fn every_method_needs_exactly_its_rights_at_the_owner_and_through_a_peer() {
             }
             files.iter().for_each(|(name, text)| world.write(name, text));
             let (before, reply) = (contents(), attempt(dav));
-            let may = needs.iter().any(|all| all.chars().all(|right| held.contains(right)));
+            let may = allows(&given, needs);
             assert_eq!(
                 reply.status,
                 if may { allowed } else { 403 },
@@ -98,6 +107,48 @@ fn every_method_needs_exactly_its_rights_at_the_owner_and_through_a_peer() {
                 may || contents() == before,
                 "{what} with {given} was refused, and changed something"
             );
+        }
+    }
+}
+
+#[test]
+fn every_method_needs_exactly_its_rights_on_cached_files_with_the_owner_away() {
+    let world = World::new();
+    let (ada, bob) = world.ada_and_bob();
+    world.add_user(&ada, "sam", "");
+    ada.ok("setacl -dir /d -acl user:bob a");
+    [("disk/f", "f"), ("disk/sub/g", "g")].iter().for_each(|(name, text)| world.write(name, text));
+    bob.ok("pin /d");
+    bob.ok("offline");
+    let (dav, api) = (bob.dav("sam"), bob.operator());
+    let queued = || api.get("/.vofs/api/v1/cache").json()["queue"].as_array().unwrap().clone();
+    for given in grants() {
+        bob.ok(&format!("setacl -dir /d -acl user:sam {given}"));
+        for (what, needs, allowed, attempt) in
+            METHODS.into_iter().filter(|(what, ..)| !what.contains("another owner"))
+        {
+            // These need the owner. They may say so before they have looked at every right.
+            let needs_owner = ["COPY over a folder", "UNLOCK no lock"].contains(&what)
+                || (what == "MKCOL" && given == "v(r)");
+            let (reply, may) = (attempt(&dav), allows(&given, needs));
+            let expected: &[u16] = match (may, needs_owner) {
+                (true, false) => &[allowed],
+                (true, true) => &[503],
+                (false, false) => &[403],
+                (false, true) => &[403, 503],
+            };
+            assert!(expected.contains(&reply.status), "{what} with {given}: {reply:?}");
+            assert!(
+                reply.status < 300 || queued().is_empty(),
+                "{what} with {given} was refused, and queued something"
+            );
+            for write in queued() {
+                api.call(
+                    "DELETE",
+                    &format!("/.vofs/api/v1/conflicts?id={}", write["id"].as_str().unwrap()),
+                )
+                .is(200);
+            }
         }
     }
 }
@@ -140,6 +191,15 @@ fn every_api_route_is_open_to_exactly_whom_it_should_be() {
         ("DELETE", "neighbours?peer=bob", OPERATOR, json!({})),
         ("POST", "neighbours", OPERATOR, json!({"peer": "bob"})),
         ("GET", "backup", OPERATOR, json!({})),
+        ("GET", "cache", OPERATOR, json!({})),
+        ("DELETE", "cache", OPERATOR, json!({})),
+        ("POST", "pins", OPERATOR, json!({"path": "/d"})),
+        ("DELETE", "pins?path=/d", OPERATOR, json!({})),
+        ("POST", "offline", OPERATOR, json!({})),
+        ("DELETE", "offline", OPERATOR, json!({})),
+        ("POST", "sync", OPERATOR, json!({})),
+        ("GET", "conflicts", OPERATOR, json!({})),
+        ("DELETE", "conflicts", OPERATOR, json!({})),
         change(ADMIN, json!({"change": "release_claim", "path": "/d"})),
     ];
     let listings = [

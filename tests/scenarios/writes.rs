@@ -131,7 +131,7 @@ fn a_replaced_file_keeps_its_mode() {
 #[test]
 fn a_download_that_cannot_be_completed_breaks_and_is_never_padded() {
     let world = World::new();
-    let (mut ada, bob) = world.ada_and_bob();
+    let (mut ada, bob) = world.without_cache();
     let file = || fs::File::create(world.path("disk/big")).unwrap().set_len(LARGE as u64).unwrap();
     let download = |mishap: &mut dyn FnMut()| {
         file();
@@ -149,7 +149,7 @@ fn a_download_that_cannot_be_completed_breaks_and_is_never_padded() {
 #[test]
 fn an_absent_owner_or_disk_is_503_and_never_404() {
     let world = World::new();
-    let (mut ada, bob) = world.ada_and_bob();
+    let (mut ada, bob) = world.without_cache();
     let dav = bob.dav("bob");
     dav.put("/d/f", "here").is(201);
     let is_away = |cause: &str| {

@@ -23,6 +23,8 @@ pub enum ErrorKind {
     NotFound,
     /// The change contradicts the present state.
     Conflict,
+    /// The disk has no room.
+    Full,
     /// The disk or a library failed.
     Internal,
 }

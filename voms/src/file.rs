@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::{
     Error,
-    ErrorKind::{Internal, Invalid},
+    ErrorKind::{Full, Internal, Invalid},
     Result, Serial,
 };
 
@@ -105,7 +105,9 @@ pub fn sync_parent(path: &Path) -> io::Result<()> {
 }
 
 fn failed(verb: &str, path: &Path, cause: &io::Error) -> Error {
-    Internal.because(format!("cannot {verb} {}: {cause}", path.display()))
+    let full = matches!(cause.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded);
+    let kind = if full { Full } else { Internal };
+    kind.because(format!("cannot {verb} {}: {cause}", path.display()))
 }
 
 #[cfg(test)]

@@ -105,6 +105,11 @@ impl VoPath {
         ancestor.is_root() || rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
     }
 
+    /// This path, which lies at or below `from`, after `from` has moved to `to`.
+    pub fn rebase(&self, from: &Self, to: &Self) -> Result<Self> {
+        Self::from_segments(to.segments().chain(self.segments().skip(from.depth())))
+    }
+
     pub fn keys_below(&self) -> KeysBelow {
         KeysBelow::new(self.key.trim_end_matches('/'))
     }

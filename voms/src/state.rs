@@ -1,10 +1,11 @@
 //! The VO state: what the authority has published, as every peer holds it.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet},
     sync::Arc,
 };
 
+use foldhash::HashMap;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
@@ -142,7 +143,7 @@ pub struct Edit {
 pub struct VoState {
     users: Arc<BTreeMap<UserName, Arc<User>>>,
     peers: Arc<HashMap<PeerId, Arc<PeerRecord>>>,
-    claims: Arc<HashMap<VoPath, Arc<Claim>>>,
+    claims: Arc<HashMap<VoPath, Claim>>,
     /// The keys of `claims` in order. Every request looks in the hash table; few need this.
     claimed: Arc<BTreeSet<VoPath>>,
     placements: Arc<BTreeMap<(PeerId, VoPath, u64), Placement>>,
@@ -194,7 +195,7 @@ impl VoState {
                 claimed.remove(name);
                 if let Some(claim) = read::<Claim>(key, value)? {
                     claimed.insert(claim.path.clone());
-                    claims.insert(claim.path.clone(), claim.into());
+                    claims.insert(claim.path.clone(), claim);
                 }
             }
             "place" => {
@@ -221,6 +222,11 @@ impl VoState {
     /// The peer that the row with this key admits or removes, if it is such a row.
     pub fn peer_of_key(key: &str) -> Option<PeerId> {
         key.strip_prefix("peer/")?.parse().ok()
+    }
+
+    /// The user whose row has this key, if it is such a row.
+    pub fn user_of_key(key: &str) -> Option<UserName> {
+        key.strip_prefix("user/")?.parse().ok()
     }
 
     /// Why this state cannot be trusted to decide anything, if it cannot.
@@ -267,7 +273,7 @@ impl VoState {
 
     /// The deepest claim at or above `path`.
     pub fn claim_over(&self, path: &VoPath) -> Option<&Claim> {
-        path.ancestor_keys().find_map(|key| self.claims.get(key)).map(Arc::as_ref)
+        path.ancestor_keys().find_map(|key| self.claims.get(key))
     }
 
     pub fn has_claim_below(&self, path: &VoPath) -> bool {
@@ -275,7 +281,7 @@ impl VoState {
     }
 
     pub fn claims(&self) -> impl Iterator<Item = &Claim> {
-        self.claims.values().map(Arc::as_ref)
+        self.claims.values()
     }
 
     pub fn placement(&self, peer: PeerId, path: &VoPath, stamp: u64) -> Option<&Placement> {

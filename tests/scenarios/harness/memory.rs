@@ -17,6 +17,8 @@ use voms::{
 pub struct MemoryVo {
     pub now: Cell<Timestamp>,
     pub pep: Arc<Pep>,
+    /// The exposures that permits are checked against.
+    pub tree: Arc<parking_lot::RwLock<Tree>>,
     /// The admin.
     pub ada: Caller,
     authority: Authority,
@@ -64,12 +66,13 @@ impl MemoryVo {
         let authority =
             Authority::create(folder.path().join("authority.json"), Lifetimes::default(), now)
                 .unwrap();
-        let (snapshots, receiver) = watch::channel(Arc::default());
+        let ((snapshots, receiver), tree) = (watch::channel(Arc::default()), Arc::default());
         let ada =
             Caller { user: "ada".parse().unwrap(), peer: key.public().id(), credential: None };
         let vo = Self {
             now: now.into(),
-            pep: Pep::new(receiver, Arc::default()),
+            pep: Pep::new(receiver, Arc::clone(&tree)),
+            tree,
             ada,
             authority,
             snapshots,

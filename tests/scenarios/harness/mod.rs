@@ -2,6 +2,7 @@
 
 mod dav;
 pub mod memory;
+pub mod proxy;
 
 use std::{
     fs::{self, File},
@@ -152,6 +153,14 @@ impl World {
         ));
     }
 
+    /// As [`World::ada_and_bob`], with nothing of ada's kept at bob's peer.
+    pub fn without_cache(&self) -> (Peer, Peer) {
+        let (ada, mut bob) = self.ada_and_bob();
+        bob.stop();
+        bob.up("--no-cache");
+        (ada, bob)
+    }
+
     /// ada exposes the folder `disk` at `/d` to teachers, of whom bob is one.
     pub fn ada_and_bob(&self) -> (Peer, Peer) {
         let ada = self.found();
@@ -227,6 +236,14 @@ impl Peer {
     #[track_caller]
     pub fn refuses(&self, line: &str, cause: &str) {
         self.fails(line, 1, cause);
+    }
+
+    /// As [`Peer::refuses`], for a command that has a line to say for each of several things.
+    #[track_caller]
+    pub fn refuses_lines(&self, line: &str, cause: &str) {
+        let output = self.run(line);
+        let said = String::from_utf8(output.stderr).unwrap();
+        assert!(output.status.code() == Some(1) && said.contains(cause), "`{line}`: {said}");
     }
 
     /// Starts the peer at its address, and returns once it is ready.

@@ -1,0 +1,67 @@
+//! The streams that backends take and give.
+
+use futures_util::{
+    StreamExt, TryStreamExt,
+    future::{Either, ready},
+    stream::{self, BoxStream},
+};
+use voms::Right;
+
+use crate::{
+    error::{Result, joined},
+    pep::Permit,
+};
+
+/// So much is gathered for each trip to a blocking thread.
+const GATHER_BYTES: usize = 512 << 10;
+
+/// A stream that ends only when it is complete. Anything else is an error item.
+pub type Flow<T> = BoxStream<'static, Result<T>>;
+
+/// A flow of what is already at hand.
+pub fn flow_of<T: Send + 'static>(
+    items: impl IntoIterator<Item = T, IntoIter: Send + 'static>,
+) -> Flow<T> {
+    stream::iter(items.into_iter().map(Ok)).boxed()
+}
+
+/// A listing that is at hand, in batches.
+pub fn in_batches<T: Send + 'static>(
+    items: impl IntoIterator<Item = T, IntoIter: Send + 'static>,
+) -> Flow<Vec<T>> {
+    stream::iter(items).chunks(512).map(Ok).boxed()
+}
+
+/// Breaks `flow` off as soon as `permit` has none of `rights`.
+pub fn while_permitted<T: 'static>(
+    flow: Flow<T>,
+    permit: &Permit,
+    rights: &'static [Right],
+) -> Flow<T> {
+    let permit = permit.clone();
+    flow.map(move |item| permit.require_any(rights).and(item)).boxed()
+}
+
+/// Hands the items of `flow` to `sink` on the blocking threads, while the next ones arrive.
+/// Returns the sink with the last items, which it has not been given.
+pub async fn feed<S: Send + 'static, T: Send + 'static>(
+    sink: S,
+    mut flow: Flow<T>,
+    weight: fn(&T) -> usize,
+    give: fn(&mut S, Vec<T>) -> Result<()>,
+) -> Result<(S, Vec<T>)> {
+    let mut working = Either::Left(ready(Ok(sink)));
+    let (mut gathered, mut bytes) = (Vec::new(), 0);
+    while let Some(item) = flow.try_next().await? {
+        bytes += 64 + weight(&item);
+        gathered.push(item);
+        if bytes >= GATHER_BYTES {
+            let (mut sink, items) = (working.await?, std::mem::take(&mut gathered));
+            bytes = 0;
+            working = Either::Right(joined(tokio::task::spawn_blocking(move || {
+                give(&mut sink, items).map(|()| sink)
+            })));
+        }
+    }
+    Ok((working.await?, gathered))
+}

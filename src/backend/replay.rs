@@ -1,0 +1,85 @@
+//! A write that was made while its owner was away, as the owner gets it.
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use voms::{Right, UserName, VoPath};
+
+use super::{ETag, Meta, Patch, needs};
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Replay {
+    /// The owner applies each id once, and then only repeats its answer.
+    pub id: String,
+    /// By the writer's clock, which never runs backwards. The owner takes no time from the future.
+    pub made: Timestamp,
+    /// The lock tokens that came with the write.
+    pub tokens: Vec<String>,
+    pub step: Step,
+}
+
+/// A `base` is the version that the writer had seen at the path; none if they had seen nothing.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Step {
+    /// The contents follow. `hash` is their BLAKE3, in hexadecimal.
+    Write {
+        base: Option<ETag>,
+        size: u64,
+        hash: String,
+        modified: Option<i64>,
+    },
+    /// Makes an empty file if the name is free, as a lock does.
+    Touch,
+    MakeFolder,
+    /// With no base, a folder, which goes only if it is empty.
+    Delete {
+        base: Option<ETag>,
+    },
+    Move {
+        base: Option<ETag>,
+        /// The version seen at the target.
+        replaces: Option<ETag>,
+        /// A new file takes the source's name later: the move is part of an editor's save.
+        steps_aside: bool,
+    },
+    /// The time and the executable bit are set only on the version `base`.
+    Patch {
+        patch: Patch,
+        base: Option<ETag>,
+    },
+    Unlock {
+        token: String,
+    },
+}
+
+impl Step {
+    pub fn needs(&self) -> &'static [Right] {
+        match self {
+            Self::Delete { .. } | Self::Move { .. } => needs::DELETE,
+            _ => needs::WRITE,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Replayed {
+    /// The path is now as the writer left it.
+    pub applied: bool,
+    /// The step made a folder, and did not merge with one.
+    pub created: bool,
+    /// What the step was applied to, and what it left.
+    pub before: Option<ETag>,
+    pub after: Option<Meta>,
+    pub conflict: Option<Conflict>,
+}
+
+/// Two changes that were made without knowledge of each other, and how they were settled.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Conflict {
+    pub path: VoPath,
+    /// Whose change gave way.
+    pub loser: UserName,
+    /// Where the losing version is; none if the loser was a deletion or a move.
+    pub kept_as: Option<VoPath>,
+    pub at: Timestamp,
+}

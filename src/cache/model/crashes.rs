@@ -1,0 +1,124 @@
+//! A crash at each step of a replay loses nothing and repeats nothing.
+
+use std::{collections::BTreeSet, fs};
+
+use super::{Vo, World, wire::Loss};
+use crate::{
+    backend::{Conditions, Edit},
+    store::{Batch, Table},
+};
+
+/// Her clock is an hour ahead, so her writes count as made when they arrive.
+const CAROL: usize = 2;
+
+/// carol queues one write of each kind, while ada changes some of the same files.
+async fn prepare(vo: &Vo) -> World<'_> {
+    let world = World::new(vo);
+    let (ada, carol) = (&world.clients[0], &world.clients[CAROL]);
+    ada.edit("/a/old", Edit::MakeFolder).await.unwrap();
+    for name in ["plain", "both", "moved", "deleted", "old/inside", "saved"] {
+        ada.write(&format!("/a/{name}"), name, Conditions::default()).await.unwrap();
+    }
+    carol.look("/a").await.unwrap();
+    carol.cache.flush().await.unwrap();
+    world.net.cut.lock().insert(carol.subject.peer);
+    carol.edit("/a/new", Edit::MakeFolder).await.unwrap();
+    for name in ["new/file", "plain", "both", "clash", "saved.tmp"] {
+        carol
+            .write(&format!("/a/{name}"), &format!("carol's {name}"), Conditions::default())
+            .await
+            .unwrap();
+    }
+    carol.write("/a/plain", "carol's again", Conditions::default()).await.unwrap();
+    for (from, to) in [("/a/moved", "/a/new/moved"), ("/a/saved.tmp", "/a/saved")] {
+        carol.transfer(from, to, true, true).await.unwrap();
+    }
+    for name in ["/a/deleted", "/a/old"] {
+        carol.edit(name, Edit::Delete { unchanged: None }).await.unwrap();
+    }
+    for name in ["both", "saved"] {
+        ada.write(&format!("/a/{name}"), &format!("ada's {name}"), Conditions::default())
+            .await
+            .unwrap();
+    }
+    ada.edit("/a/clash", Edit::MakeFolder).await.unwrap();
+    world.net.cut.lock().clear();
+    world
+}
+
+/// The files on the owner's disk, without the times in their names.
+fn files(world: &World<'_>) -> Vec<String> {
+    let file = |(path, contents): (String, Option<String>)| {
+        Some(format!("{}: {}", path.split("-20").next()?, contents?))
+    };
+    world.disks().into_iter().filter_map(file).collect()
+}
+
+const EXPECTED: [&str; 8] = [
+    "/a/both: carol's both",
+    "/a/both.conflict-ada: ada's both",
+    "/a/clash.conflict-carol: carol's clash",
+    "/a/new/file: carol's new/file",
+    "/a/new/moved: moved",
+    "/a/plain: carol's again",
+    "/a/saved: carol's saved.tmp",
+    "/a/saved.conflict-ada: ada's saved",
+];
+
+#[tokio::test(start_paused = true)]
+async fn a_crash_at_any_step_ends_as_no_crash_does() {
+    let vo = Vo::new();
+    let store = &vo.members[0].store;
+    let receipts =
+        || store.scan(Table::Receipts, "").map(|row| row.unwrap().0).collect::<BTreeSet<_>>();
+    for calls in 0.. {
+        for (loss, owner_crashes) in
+            [(Loss::Request, false), (Loss::Reply, false), (Loss::Reply, true)]
+        {
+            let mut world = prepare(&vo).await;
+            // First up to the call before, so that the receipts of the fatal round can be told apart.
+            *world.net.mishap.lock() = Some((calls, Loss::Request));
+            world.clients[CAROL].replay().await;
+            if world.net.mishap.lock().take().is_some() {
+                assert_eq!((calls, files(&world)), (12, EXPECTED.map(String::from).into()));
+                return;
+            }
+            world.net.cut.lock().clear();
+            *world.net.mishap.lock() = Some((0, loss));
+            let before = receipts();
+            world.replay_and_crash(CAROL).await;
+            // The owner changed its disk, and died before it could note that.
+            let mut unwritten = Batch::default();
+            receipts()
+                .difference(&before)
+                .filter(|_| owner_crashes)
+                .for_each(|key| unwritten.delete(Table::Receipts, key));
+            store.apply(unwritten).unwrap();
+
+            world.net.cut.lock().clear();
+            world.replay_and_crash(CAROL).await;
+            assert!(!world.clients[CAROL].replay().await);
+            assert_eq!(
+                files(&world),
+                EXPECTED,
+                "after {calls} calls, {loss:?}, owner crashes: {owner_crashes}"
+            );
+            assert_eq!(world.queue_folder(CAROL).read_dir().unwrap().count(), 0);
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_write_that_is_replayed_again_does_not_undo_what_came_after() {
+    let vo = Vo::new();
+    let mut world = prepare(&vo).await;
+    world.replay_and_crash(CAROL).await;
+    let disk = world.folder.path().join("a");
+    fs::remove_dir_all(disk.join("new")).unwrap();
+    ["plain", "moved"].iter().for_each(|name| fs::write(disk.join(name), "later").unwrap());
+    fs::create_dir(disk.join("old")).unwrap();
+    let later = world.disks();
+    assert_eq!(world.clients[CAROL].cache.status().queue.len(), 11);
+    assert!(!world.clients[CAROL].replay().await);
+    assert_eq!(world.disks(), later);
+}

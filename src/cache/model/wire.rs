@@ -1,0 +1,139 @@
+//! Calls an owner's backend directly, unless the test says that the call or its reply is lost.
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::StreamExt;
+use parking_lot::Mutex;
+use voms::PeerId;
+
+use crate::{
+    backend::{
+        Backend, Conditions, Done, Edit, Entry, Flow, Opened, Owners, Piece, Place, Read, Replay,
+        Replayed, Transfer, Write,
+    },
+    error::{Kind, Result},
+    local::Local,
+    pep::Permit,
+};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Loss {
+    Request,
+    Reply,
+}
+
+pub struct Net {
+    owners: HashMap<PeerId, Arc<Local>>,
+    /// These peers reach nobody, and nobody reaches them.
+    pub cut: Mutex<HashSet<PeerId>>,
+    /// After so many more changes, one suffers this, and its caller is cut off.
+    pub mishap: Mutex<Option<(usize, Loss)>>,
+}
+
+impl Net {
+    pub fn new(owners: impl Iterator<Item = (PeerId, Arc<Local>)>) -> Self {
+        Self { owners: owners.collect(), cut: Mutex::default(), mishap: Mutex::default() }
+    }
+}
+
+pub struct Wire {
+    pub net: Arc<Net>,
+    pub from: PeerId,
+}
+
+impl Wire {
+    fn peer(&self, owner: PeerId) -> Result<&Local> {
+        let cut = self.net.cut.lock();
+        if cut.contains(&self.from) || cut.contains(&owner) {
+            Err(Kind::Unavailable.because("cut off"))
+        } else {
+            Ok(&self.net.owners[&owner])
+        }
+    }
+
+    fn owner(&self, permit: &Permit) -> Result<&Local> {
+        self.peer(permit.layer().exposure.peer)
+    }
+
+    async fn change<T>(&self, call: impl Future<Output = Result<T>>) -> Result<T> {
+        let loss = {
+            let mut mishap = self.net.mishap.lock();
+            let due = mishap.take_if(|(before, _)| *before == 0);
+            mishap.iter_mut().for_each(|(before, _)| *before -= 1);
+            due
+        };
+        let Some((_, loss)) = loss else { return call.await };
+        self.net.cut.lock().insert(self.from);
+        if loss == Loss::Reply {
+            let _ = call.await;
+        }
+        Err(Kind::Unavailable.because("lost"))
+    }
+}
+
+#[async_trait]
+impl Backend for Wire {
+    async fn stat(&self, permit: &Permit) -> Result<Entry> {
+        self.owner(permit)?.stat(permit).await
+    }
+
+    async fn list(&self, permit: &Permit) -> Result<(Entry, Flow<Vec<Entry>>)> {
+        self.owner(permit)?.list(permit).await
+    }
+
+    async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, Flow<Bytes>)> {
+        self.owner(permit)?.read(permit, request).await
+    }
+
+    async fn write(&self, permit: &Permit, request: Write, body: Flow<Bytes>) -> Result<Done> {
+        self.change(self.owner(permit)?.write(permit, request, body)).await
+    }
+
+    async fn edit(&self, permit: &Permit, conditions: Conditions, edit: Edit) -> Result<Done> {
+        self.change(self.owner(permit)?.edit(permit, conditions, edit)).await
+    }
+
+    async fn transfer(&self, from: &Permit, to: &Permit, request: Transfer) -> Result<Done> {
+        self.change(self.owner(from)?.transfer(from, to, request)).await
+    }
+
+    async fn export(&self, permit: &Permit, request: Transfer) -> Result<Flow<Piece>> {
+        self.owner(permit)?.export(permit, request).await
+    }
+
+    async fn import(
+        &self,
+        permit: &Permit,
+        request: Transfer,
+        pieces: Flow<Piece>,
+    ) -> Result<Done> {
+        self.change(self.owner(permit)?.import(permit, request, pieces)).await
+    }
+}
+
+#[async_trait]
+impl Owners for Wire {
+    async fn replay(
+        &self,
+        permit: &Permit,
+        to: Option<&Permit>,
+        replay: Replay,
+        body: Flow<Bytes>,
+    ) -> Result<Replayed> {
+        self.change(self.owner(permit)?.replay(permit, to, replay, body)).await
+    }
+
+    async fn reach(&self, owner: PeerId) -> Result<()> {
+        self.peer(owner).map(drop)
+    }
+
+    /// The news is only a hint, so none comes.
+    async fn changes(&self, _: PeerId) -> Result<Flow<Vec<Place>>> {
+        Ok(futures_util::stream::pending().boxed())
+    }
+}

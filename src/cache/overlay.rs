@@ -1,0 +1,337 @@
+//! The tree as this peer's users see it: the owner's answers, or the last ones, with the waiting
+//! writes laid over them.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use futures_util::{StreamExt, TryStreamExt};
+use jiff::Timestamp;
+use voms::{Right, VoPath};
+
+use super::{
+    Cache,
+    blobs::Key,
+    known::{Item, Knowledge, name_key},
+    owner,
+    queue::Queued,
+};
+use crate::{
+    backend::{Entry, Flow, Meta, Step, flow_of, in_batches, needs},
+    error::{Error, Kind, Result},
+    pep::Permit,
+};
+
+/// A listing past this weight is passed on, and not kept.
+const MAX_WEIGHT: usize = 64 << 20;
+
+pub enum Origin {
+    Queued(Arc<Queued>),
+    Gone,
+    /// The owner has it, at this path, since a move may be waiting.
+    Owner(Permit),
+}
+
+/// Where what is at a path comes from.
+pub struct Trace {
+    pub origin: Origin,
+    /// The waiting patches, latest first.
+    patches: Vec<Arc<Queued>>,
+    /// Each path that it has had, latest first.
+    paths: Vec<VoPath>,
+}
+
+impl Cache {
+    /// Goes back through the queue from the permit's path.
+    pub(super) fn trace(&self, permit: &Permit) -> Trace {
+        let (mut path, mut before) = (permit.path().clone(), Timestamp::MAX);
+        let (mut patches, mut paths) = (Vec::new(), vec![path.clone()]);
+        let origin = loop {
+            let Some(write) = self.queue.latest(permit, &path, before) else {
+                break Origin::Owner(permit.at(&path));
+            };
+            before = write.made;
+            let is_here = write.place.path == path;
+            match (&write.step, write.to.as_ref().filter(|to| path.starts_with(to))) {
+                (Step::Patch { .. }, _) if is_here => patches.push(write),
+                (Step::Patch { .. } | Step::Unlock { .. }, _) => {}
+                (Step::Write { .. } | Step::Touch | Step::MakeFolder, _) if is_here => {
+                    break Origin::Queued(write);
+                }
+                (_, Some(to)) => {
+                    let Ok(earlier) = path.rebase(to, &write.place.path) else {
+                        break Origin::Gone;
+                    };
+                    path = earlier;
+                    paths.push(path.clone());
+                }
+                _ => break Origin::Gone,
+            }
+        };
+        Trace { origin, patches, paths }
+    }
+
+    /// `entry`, which comes from the trace's origin, as it shows at the permit's path.
+    fn dress(&self, permit: &Permit, trace: &Trace, mut entry: Entry) -> Entry {
+        for write in trace.patches.iter().rev() {
+            if let Step::Patch { patch, .. } = &write.step {
+                patch.apply_to(&mut entry.properties);
+                entry.meta.modified = patch.modified.unwrap_or(entry.meta.modified);
+                entry.meta.executable =
+                    patch.executable.unwrap_or(entry.meta.executable) && !entry.meta.is_folder();
+            }
+        }
+        if trace.paths.len() > 1 {
+            entry.name = permit.path().name().unwrap_or_default().into();
+        }
+        self.add_locks(permit, &mut entry);
+        entry
+    }
+
+    fn add_locks(&self, permit: &Permit, entry: &mut Entry) {
+        for held in self.ledger.locks(permit, false) {
+            if entry.locks.iter().all(|lock| lock.token != held.lock.token) {
+                entry.locks.push(held.lock);
+            }
+        }
+    }
+
+    /// The version of `item` that can be read here, or else the latest that is known of.
+    pub(super) fn readable(&self, permit: &Permit, item: &Item) -> Meta {
+        let is_here =
+            |meta: &Meta| Key::of(permit, meta).is_some_and(|key| self.blobs.is_whole(&key));
+        item.held
+            .filter(|held| !is_here(&item.entry.meta) && is_here(held))
+            .unwrap_or(item.entry.meta)
+    }
+
+    /// The owner's locks may have ended long ago.
+    fn remembered(&self, permit: &Permit, item: Item) -> Entry {
+        Entry { meta: self.readable(permit, &item), locks: Vec::new(), ..item.entry }
+    }
+
+    /// What is known of the file at the trace's origin. The owner may have made a waiting move already.
+    pub(super) fn known_at(&self, permit: &Permit, origin: &Permit) -> Knowledge<Item> {
+        match (self.known.get(origin), origin.path() != permit.path()) {
+            (Knowledge::Absent, true) => self.known.get(permit),
+            (found, _) => found,
+        }
+    }
+
+    /// What shows at the permit's path with no word from the owner.
+    pub(super) fn recall(&self, permit: &Permit) -> Knowledge<Entry> {
+        let trace = self.trace(permit);
+        let entry = match &trace.origin {
+            Origin::Gone => None,
+            Origin::Queued(write) => write.shows.clone(),
+            Origin::Owner(origin) => match self.known_at(permit, origin) {
+                Knowledge::Present(item) => Some(self.remembered(permit, item)),
+                Knowledge::Absent => None,
+                Knowledge::Unknown => return Knowledge::Unknown,
+            },
+        };
+        entry.map_or(Knowledge::Absent, |entry| {
+            Knowledge::Present(self.dress(permit, &trace, entry))
+        })
+    }
+
+    /// All that shows in a folder with no word from the owner, whoever may see it.
+    pub(super) fn recall_inside(&self, permit: &Permit) -> Option<Vec<Entry>> {
+        let trace = self.trace(permit);
+        let items = match &trace.origin {
+            Origin::Owner(origin) => {
+                self.known.items(origin).or_else(|| self.known.items(permit))?
+            }
+            _ => Vec::new(),
+        };
+        let changed = self.changed_in(permit, &trace);
+        let entries = items.into_iter().map(|item| self.remembered(permit, item));
+        let mut entries: Vec<_> =
+            entries.filter(|entry| !changed.contains_key(&name_key(&entry.name))).collect();
+        entries.extend(changed.into_values().flatten());
+        Some(entries)
+    }
+
+    /// The names in a folder that waiting writes or this peer's locks have a say in.
+    fn changed_in(&self, permit: &Permit, trace: &Trace) -> BTreeMap<String, Option<Entry>> {
+        let written = trace.paths.iter().flat_map(|path| self.queue.names_in(permit, path));
+        let locks =
+            self.ledger.locks(permit, true).into_iter().filter(|held| {
+                held.local && held.lock.root.parent().as_ref() == Some(permit.path())
+            });
+        let names = written.chain(locks.filter_map(|held| held.lock.root.name().map(Into::into)));
+        let shown = |name: String| match self.recall(&permit.child(&name).ok()?) {
+            Knowledge::Present(entry) => Some((name_key(&name), Some(entry))),
+            Knowledge::Absent => Some((name_key(&name), None)),
+            Knowledge::Unknown => None,
+        };
+        names.filter_map(shown).collect()
+    }
+
+    /// Whether the permit's user sees in this folder just what the peer's own user does. Only such
+    /// listings are kept, and only such users get them while the owner can be asked.
+    fn shares_view(&self, folder: &Permit) -> bool {
+        folder.has(Right::List)
+            && (*folder.user() == self.own.user
+                || (folder.is_uniform() && self.own_user_has(folder, Right::List)))
+    }
+
+    /// A user with only `i` sees the upload that they have begun, and whether a name is free.
+    fn may_see(&self, permit: &Permit) -> Result<()> {
+        let is_theirs = || matches!(self.trace(permit).origin, Origin::Queued(write) if write.user == *permit.user());
+        permit
+            .require(Right::List)
+            .or_else(|refusal| if is_theirs() { Ok(()) } else { Err(refusal) })
+    }
+
+    fn recall_or(&self, permit: &Permit, away: Error) -> Result<Entry> {
+        match self.recall(permit) {
+            Knowledge::Present(entry) => self.may_see(permit).map(|()| entry),
+            Knowledge::Absent => Err(Error::not_found(permit.path())),
+            Knowledge::Unknown => Err(away),
+        }
+    }
+
+    /// Records an answer about one path.
+    pub(super) fn learn<T>(
+        &self,
+        permit: &Permit,
+        asked: u64,
+        answer: &Result<T>,
+        entry: impl FnOnce(&T, Option<&Entry>) -> Entry,
+    ) {
+        match answer {
+            _ if !self.own_user_has(permit, Right::List) => {}
+            Ok(value) => self.known.learn(permit, asked, |old| {
+                let mut entry = entry(value, old.as_ref().map(|old| &old.entry));
+                // An answer about one path has the caller's spelling, and a listing has the owner's.
+                entry.name = old.as_ref().map_or(entry.name, |old| old.entry.name.clone());
+                Some(Item::after(old, entry))
+            }),
+            Err(error) if error.kind == Kind::NotFound => self.known.learn(permit, asked, |_| None),
+            Err(_) => {}
+        }
+    }
+
+    async fn owners_entry(&self, permit: &Permit) -> Result<Entry> {
+        let owners = self.owners()?;
+        if permit
+            .parent()
+            .is_some_and(|folder| self.known.is_fresh(&folder) && self.shares_view(&folder))
+            && permit.has(Right::List)
+        {
+            match self.known.get(permit) {
+                Knowledge::Present(item) if item.entry.meta.etag.is_some() => return Ok(item.entry),
+                Knowledge::Absent => return Err(Error::not_found(permit.path())),
+                _ => {}
+            }
+        }
+        let (asked, answer) = (self.known.moment(), owners.stat(permit).await);
+        self.learn(permit, asked, &answer, |entry, _| entry.clone());
+        answer
+    }
+
+    pub(super) async fn entry(&self, permit: &Permit) -> Result<Entry> {
+        permit.require_any(needs::STAT)?;
+        let trace = self.trace(permit);
+        let Origin::Owner(origin) = &trace.origin else {
+            return self.recall_or(permit, Error::not_found(permit.path()));
+        };
+        let mut answer = self.owners_entry(origin).await;
+        if trace.paths.len() > 1 {
+            permit.require(Right::List)?;
+            if answer.as_ref().is_err_and(|error| error.kind == Kind::NotFound) {
+                answer = self.owners_entry(permit).await;
+            }
+        }
+        match answer {
+            Err(away) if away.kind == Kind::Unavailable => self.recall_or(permit, away),
+            answer => answer.map(|entry| self.dress(permit, &trace, entry)),
+        }
+    }
+
+    /// Lists at the owner, and keeps the listing if it may be kept. What does not fit is still to come.
+    pub(super) async fn fetch_listing(
+        &self,
+        permit: &Permit,
+    ) -> Result<(Entry, Vec<Entry>, Flow<Vec<Entry>>)> {
+        let (asked, answer) = (self.known.moment(), self.owners()?.list(permit).await);
+        self.learn(permit, asked, &answer, |(entry, _), _| entry.clone());
+        let (own, mut batches) = answer?;
+        self.listen_to(owner(permit));
+        let (mut entries, mut weight) = (Vec::new(), 0);
+        while let Some(batch) = batches.try_next().await? {
+            weight += 64 + batch.iter().map(Entry::weight).sum::<usize>();
+            entries.extend(batch);
+            if weight > MAX_WEIGHT {
+                return Ok((own, entries, batches));
+            }
+        }
+        if own.meta.is_folder() && self.shares_view(permit) {
+            self.known.store(permit, &entries, asked);
+        }
+        Ok((own, entries, flow_of([])))
+    }
+
+    async fn owners_listing(
+        &self,
+        permit: &Permit,
+    ) -> Result<(Entry, Vec<Entry>, Flow<Vec<Entry>>)> {
+        self.owners()?;
+        if self.known.is_fresh(permit)
+            && self.shares_view(permit)
+            && let (Knowledge::Present(own), Some(items)) =
+                (self.known.get(permit), self.known.items(permit))
+        {
+            return Ok((
+                own.entry,
+                items.into_iter().map(|item| item.entry).collect(),
+                flow_of([]),
+            ));
+        }
+        self.fetch_listing(permit).await
+    }
+
+    pub(super) async fn listing(&self, permit: &Permit) -> Result<(Entry, Flow<Vec<Entry>>)> {
+        permit.require_any(needs::STAT)?;
+        let trace = self.trace(permit);
+        let mut answer = match &trace.origin {
+            Origin::Owner(origin) => self.owners_listing(origin).await,
+            _ => Err(Kind::Unavailable.because("")),
+        };
+        if trace.paths.len() > 1 {
+            permit.require(Right::List)?;
+            if answer.as_ref().is_err_and(|error| error.kind == Kind::NotFound) {
+                answer = self.owners_listing(permit).await;
+            }
+        }
+        let (own, mut entries, rest) = match answer {
+            Err(away) if away.kind == Kind::Unavailable => {
+                let own = self.recall_or(permit, away.clone())?;
+                let entries = if own.meta.is_folder() {
+                    self.recall_inside(permit).ok_or(away)?
+                } else {
+                    Vec::new()
+                };
+                (own, entries, flow_of([]))
+            }
+            answer => {
+                let ((own, mut entries, rest), changed) =
+                    (answer?, self.changed_in(permit, &trace));
+                if !changed.is_empty() {
+                    entries.retain(|entry| !changed.contains_key(&name_key(&entry.name)));
+                }
+                entries.extend(changed.into_values().flatten());
+                (self.dress(permit, &trace, own), entries, rest)
+            }
+        };
+        if own.meta.is_folder() {
+            permit.require_any(needs::LIST)?;
+        }
+        // The policy may have changed since the listing was kept.
+        if !permit.is_uniform() {
+            entries.retain(|entry| {
+                permit.child(&entry.name).is_ok_and(|child| child.has(Right::List))
+            });
+        }
+        Ok((own, in_batches(entries).chain(rest).boxed()))
+    }
+}

@@ -1,0 +1,314 @@
+//! Reading through the cache, pins, and who may be served from it.
+
+use std::{io::Read, sync::atomic::Ordering};
+
+use crate::{
+    harness::{Peer, World, eventually, proxy::Proxy},
+    writes::LARGE,
+};
+
+/// ada is reached only through the proxy, which counts what she sends.
+fn through_a_proxy(world: &World) -> (Peer, Peer, Proxy) {
+    let (mut ada, mut bob) = world.ada_and_bob();
+    let proxy = Proxy::to(ada.address);
+    ada.stop();
+    ada.up(&format!("--advertise {}", proxy.address));
+    // bob's invitation named her own address, so he takes a new one.
+    bob.stop();
+    bob.up(&format!("--join {}", ada.ok("invite bob")));
+    bob.sync_with(&ada);
+    (ada, bob, proxy)
+}
+
+fn cached_files(peer: &Peer) -> u64 {
+    peer.json("cache status")["files"].as_u64().unwrap()
+}
+
+fn numbered(bytes: usize) -> Vec<u8> {
+    let block: Vec<u8> = (0..=250).collect();
+    block.repeat(bytes / 251 + 1)[..bytes].into()
+}
+
+#[test]
+fn a_read_is_validated_and_outlives_its_owner_and_a_restart() {
+    let world = World::new();
+    let (mut ada, mut bob) = world.ada_and_bob();
+    world.write("disk/read", "one");
+    world.write("disk/unread", "never fetched");
+    let dav = bob.dav("bob");
+    assert_eq!(dav.read("/d/read"), "one");
+    world.write("disk/read", "edited on the disk");
+    assert_eq!(dav.read("/d/read"), "edited on the disk");
+    dav.put("/d/written", "kept as it passed").is(201);
+    dav.list("/d");
+    assert_eq!(cached_files(&bob), 2);
+    ada.kill();
+    bob.stop();
+    bob.up("");
+
+    let dav = bob.dav("bob");
+    assert_eq!(
+        [dav.read("/d/read"), dav.read("/d/written")],
+        ["edited on the disk", "kept as it passed"]
+    );
+    assert_eq!(dav.send("GET", "/d/read", &[("range", "bytes=7-8")], "").is(206).text, "on");
+    assert_eq!(dav.list("/d"), ["read", "unread", "written"]);
+    dav.get("/d/unread").is(503).says("/d/unread is not cached: ada's peer");
+    dav.get("/d/made-since").is(503);
+    bob.ok("cache clear");
+    dav.get("/d/read").is(503);
+}
+
+#[test]
+fn readers_share_one_download_and_a_broken_one_resumes() {
+    let world = World::new();
+    let (mut ada, bob, Proxy { answered, .. }) = through_a_proxy(&world);
+    let (contents, dav) = (numbered(LARGE), bob.dav("bob"));
+    let sent = || answered.swap(0, Ordering::Relaxed) as usize;
+    let download =
+        |path: &str| dav.open("GET", path, &[], "").unwrap().bytes().unwrap() == contents;
+    world.write("disk/shared", &contents);
+    std::thread::scope(|scope| {
+        [(); 3].map(|()| scope.spawn(|| assert!(download("/d/shared")))).map(drop)
+    });
+    assert!((LARGE..LARGE * 11 / 10).contains(&sent()));
+    assert!(download("/d/shared") && sent() < 1 << 20);
+
+    world.write("disk/broken", &contents);
+    let mut first = dav.open("GET", "/d/broken", &[], "").unwrap();
+    first.read_exact(&mut vec![0; LARGE / 8]).unwrap();
+    ada.kill();
+    drop(first);
+    ada.up("");
+    sent();
+    assert!(download("/d/broken"));
+    assert!(sent() < LARGE - LARGE / 10);
+}
+
+#[test]
+fn a_slow_but_live_transfer_is_not_cut_off() {
+    let world = World::new();
+    let (ada, bob, proxy) = through_a_proxy(&world);
+    // Each way then takes 5 s, and a hung owner is given up after 3.
+    proxy.delay.store(320, Ordering::Relaxed);
+    let contents = "x".repeat(250 << 10);
+    bob.dav("bob").put("/d/up", &contents).is(201);
+    assert_eq!(world.read("disk/up"), contents);
+    ada.dav("ada").transfer("COPY", "/d/up", "/d/down").is(201);
+    assert_eq!(bob.dav("bob").read("/d/down"), contents);
+}
+
+#[test]
+fn neither_the_first_byte_nor_a_range_waits_for_a_huge_file() {
+    let world = World::new();
+    let (_ada, mut bob) = world.ada_and_bob();
+    // Sparse. Were any reader to wait for all of it, the test would run out of time or disk.
+    std::fs::File::create(world.path("disk/huge")).unwrap().set_len(10 << 30).unwrap();
+    for size in ["20G", "1M"] {
+        bob.stop();
+        bob.up(&format!("--cache-size {size}"));
+        let dav = bob.dav("bob");
+        dav.open("GET", "/d/huge", &[], "").unwrap().read_exact(&mut [0; 4096]).unwrap();
+        assert_eq!(
+            dav.send("GET", "/d/huge", &[("range", "bytes=-5")], "").is(206).text,
+            "\0\0\0\0\0"
+        );
+        let on_disk = || {
+            bob.home
+                .join("cache/files")
+                .read_dir()
+                .unwrap()
+                .flatten()
+                .flat_map(|entry| entry.metadata())
+                .map(|found| found.len())
+                .sum::<u64>()
+        };
+        eventually("the download stops", || {
+            world.names("home-bob/cache/files").iter().all(|name| !name.ends_with(".tmp"))
+        });
+        assert!(on_disk() < 2 << 30);
+    }
+}
+
+#[test]
+fn the_least_recently_used_goes_first_and_pins_and_queued_writes_never() {
+    let world = World::new();
+    let (mut ada, mut bob) = world.ada_and_bob();
+    bob.stop();
+    bob.up("--cache-size 4M");
+    let megabyte = "x".repeat(1 << 20);
+    ["pinned/f", "a", "b", "c", "d"]
+        .iter()
+        .for_each(|name| world.write(&format!("disk/{name}"), &megabyte));
+    world.write("disk/large/f", megabyte.repeat(5));
+    let dav = bob.dav("bob");
+    bob.ok("pin /d/pinned");
+    bob.refuses("pin /d/large", "does not fit in the cache");
+    for name in ["a", "b", "c", "a", "d", "large/f"] {
+        assert!(dav.read(&format!("/d/{name}")).starts_with(&megabyte));
+    }
+    ada.kill();
+    let here =
+        || ["pinned/f", "a", "b", "c", "d"].map(|name| dav.get(&format!("/d/{name}")).status);
+    assert_eq!(here(), [200, 200, 503, 200, 200]);
+
+    (0..3).for_each(|n| drop(dav.put(&format!("/d/new{n}"), &megabyte).is(201)));
+    dav.put("/d/one-too-many", &megabyte).is(507).says("raise --cache-size");
+    bob.ok("cache clear");
+    assert_eq!(here(), [200, 503, 503, 503, 503]);
+    assert_eq!(bob.json("cache status")["pins"], serde_json::json!(["/d/pinned"]));
+    bob.ok("unpin /d/pinned");
+    dav.put("/d/new3", &megabyte).is(201);
+    ada.up("");
+    bob.ok("sync");
+    assert!((0..4).all(|n| world.read(&format!("disk/new{n}")) == megabyte));
+}
+
+#[test]
+fn a_pin_is_fetched_whole_and_follows_edits_on_the_owners_disk() {
+    let world = World::new();
+    let (mut ada, bob) = world.ada_and_bob();
+    world.write("disk/deep/er/f", "one");
+    world.write("disk/empty", "");
+    world.write("nested/g", "nested");
+    ada.ok("expose nested /d/nested");
+    bob.sync_with(&ada);
+    bob.refuses("pin /d/none", "does not exist");
+    bob.refuses("unpin /d", "is not pinned");
+    bob.ok("pin /d");
+
+    // Nobody asks bob's peer for these: only the owner's word makes it fetch them.
+    let holds = |text: &str| {
+        world.names("home-bob/cache/files").iter().any(|name| {
+            std::fs::read(bob.home.join("cache/files").join(name))
+                .is_ok_and(|bytes| bytes == text.as_bytes())
+        })
+    };
+    world.write("disk/deep/er/f", "two, longer");
+    eventually("the edit is fetched", || holds("two, longer") && !holds("one"));
+    world.write("disk/deep/new/h", "in a new folder");
+    eventually("the new folder is fetched", || holds("in a new folder"));
+    ada.crash_and_restart();
+    world.write("disk/after", "after a restart");
+    eventually("the owner is listened to again", || holds("after a restart"));
+    ada.kill();
+
+    let dav = bob.dav("bob");
+    let all = ["deep/er/f", "deep/new/h", "empty", "nested/g", "after"]
+        .map(|name| dav.read(&format!("/d/{name}")));
+    assert_eq!(all, ["two, longer", "in a new folder", "", "nested", "after a restart"]);
+    assert_eq!(dav.list("/d"), ["after", "deep/", "empty", "nested/"]);
+}
+
+#[test]
+fn a_fresh_listing_answers_for_its_files_without_the_owner() {
+    let world = World::new();
+    let (_ada, bob, Proxy { answered, .. }) = through_a_proxy(&world);
+    let (dav, names) = (bob.dav("bob"), Vec::from_iter((0..20).map(|n| format!("file-{n:02}"))));
+    names.iter().for_each(|name| world.write(&format!("disk/{name}"), ""));
+    // Gossip takes the same way, and on a busy machine the listing can expire first.
+    eventually("twenty PROPFINDs cost the owner next to nothing", || {
+        assert_eq!(dav.list("/d"), names);
+        answered.store(0, Ordering::Relaxed);
+        names.iter().for_each(|name| drop(dav.propfind(&format!("/d/{name}"), "0").is(207)));
+        dav.propfind("/d/none", "0").is(404);
+        answered.load(Ordering::Relaxed) < 500
+    });
+    world.write("disk/new", "");
+    eventually("the listing shows a new file", || dav.list("/d").len() == 21);
+}
+
+#[test]
+fn a_cached_file_is_never_served_without_the_right_offline_included() {
+    let world = World::new();
+    let (mut ada, mut bob) = world.ada_and_bob();
+    for (user, role) in [("sam", "student"), ("tess", "teacher"), ("fired", "teacher")] {
+        world.add_user(&ada, user, role);
+    }
+    world.write("disk/f", "secret");
+    world.write("disk/closed/g", "more secret");
+    bob.ok("pin /d");
+    ["sam", "tess", "fired"].iter().for_each(|user| drop(bob.dav(user).propfind("/", "0").is(207)));
+    ada.ok("role revoke fired teacher");
+    ada.ok("setacl -dir /d/closed -acl user:tess l -negative");
+    bob.sync_with(&ada);
+    let token = bob.ok("token --path /d/closed");
+    for online in [true, false] {
+        if !online {
+            ada.kill();
+            bob.crash_and_restart();
+        }
+        for user in ["sam", "fired"] {
+            let dav = bob.dav(user);
+            for reply in [
+                dav.get("/d/f"),
+                dav.call("HEAD", "/d/f"),
+                dav.propfind("/d", "1"),
+                dav.transfer("COPY", "/d/f", "/d/g"),
+                dav.put("/d/f", ""),
+            ] {
+                reply.is(403);
+            }
+        }
+        assert_eq!(
+            (bob.dav("tess").read("/d/f"), bob.dav("tess").list("/d")),
+            ("secret".into(), vec!["f".into()])
+        );
+        bob.dav("tess").get("/d/closed/g").is(403);
+        bob.bearer(&token).get("/d/f").is(403);
+    }
+}
+
+#[test]
+fn nothing_rests_at_a_peer_whose_own_user_may_not_read_it() {
+    let world = World::new();
+    let (mut ada, _bob) = world.ada_and_bob();
+    let mut sam = world.join(&ada, "sam", "student");
+    world.write("disk/secret-name", "secret contents");
+    let dav = sam.dav("bob");
+    assert_eq!(
+        (dav.read("/d/secret-name"), dav.list("/d")),
+        ("secret contents".into(), vec!["secret-name".into()])
+    );
+    dav.put("/d/more", "secret upload").is(201);
+    sam.refuses("pin /d", "sam lacks the right r");
+    ada.kill();
+    dav.get("/d/secret-name").is(503);
+    dav.put("/d/more", "secret upload").is(503);
+    sam.stop();
+    assert!(
+        ["cache/files", "cache/listings", "queue"]
+            .iter()
+            .all(|folder| world.names(&format!("home-sam/{folder}")).is_empty())
+    );
+}
+
+#[test]
+fn no_cache_keeps_nothing_and_still_delivers_what_was_queued() {
+    let world = World::new();
+    let (mut ada, mut bob) = world.ada_and_bob();
+    ada.stop();
+    bob.dav("bob").put("/d/queued", "earlier").is(201);
+    bob.stop();
+    bob.up("--no-cache");
+    bob.dav("bob").put("/d/f", "").is(503);
+    ["pin /d", "offline"].iter().for_each(|line| bob.refuses(line, "--no-cache"));
+    ada.up("");
+    bob.ok("sync");
+    assert_eq!((bob.dav("bob").read("/d/queued"), cached_files(&bob)), ("earlier".into(), 0));
+}
+
+#[test]
+fn the_way_to_a_pin_can_be_listed_and_its_contents_go_with_the_right() {
+    let world = World::new();
+    let (ada, bob) = world.ada_and_bob();
+    world.write("disk/a/b/f", "one");
+    world.write("disk/a/b/closed/g", "two");
+    bob.ok("pin /d/a/b");
+    bob.ok("offline");
+    assert_eq!([bob.dav("bob").list("/d"), bob.dav("bob").list("/d/a")], [["a/"], ["b/"]]);
+    assert_eq!(cached_files(&bob), 2);
+    bob.ok("online");
+    ada.ok("setacl -dir /d/a/b/closed -acl user:bob r -negative");
+    eventually("the closed file is dropped", || cached_files(&bob) == 1);
+}

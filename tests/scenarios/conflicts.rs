@@ -1,0 +1,376 @@
+//! The table of conflicts in the manual, row by row.
+
+use crate::{
+    harness::{Dav, LOCK, Peer, World, eventually},
+    offline::waiting,
+};
+
+/// bob has pinned `/d`, which holds `f.txt` and `sub/g`, and is now offline.
+fn apart(world: &World) -> (Peer, Peer) {
+    let (ada, bob) = world.ada_and_bob();
+    world.write("disk/f.txt", "old");
+    world.write("disk/sub/g", "old g");
+    bob.ok("pin /d");
+    bob.ok("offline");
+    (ada, bob)
+}
+
+/// Every file in a folder on ada's disk, with the time in a conflict copy's name left out.
+fn files(world: &World, folder: &str) -> Vec<String> {
+    let describe = |name: String| match world.path(format!("{folder}/{name}")).is_dir() {
+        true => files(world, &format!("{folder}/{name}"))
+            .iter()
+            .map(|inner| format!("{name}/{inner}"))
+            .collect(),
+        false => {
+            let short = name
+                .split_once("-20")
+                .map_or(name.clone(), |(stem, rest)| format!("{stem}{}", &rest[14..]));
+            vec![format!("{short}={}", world.read(&format!("{folder}/{name}")))]
+        }
+    };
+    let mut all: Vec<_> = world.names(folder).into_iter().flat_map(describe).collect();
+    all.sort();
+    all
+}
+
+/// Runs `story` with ada's client and bob's, reconnects, and checks ada's disk.
+#[track_caller]
+fn ends(story: impl FnOnce(&Dav, &Dav), expected: &[&str]) -> (World, Peer, Peer) {
+    let world = World::new();
+    let (ada, bob) = apart(&world);
+    story(&ada.dav("ada"), &bob.dav("bob"));
+    bob.ok("online");
+    bob.ok("sync");
+    assert_eq!(files(&world, "disk"), expected);
+    (world, ada, bob)
+}
+
+fn put(dav: &Dav, path: &str, contents: &str) {
+    assert!(dav.put(path, contents).status / 100 == 2);
+}
+
+fn rename(dav: &Dav, from: &str, to: &str) {
+    assert!(dav.transfer("MOVE", from, to).status / 100 == 2);
+}
+
+fn delete(dav: &Dav, path: &str) {
+    dav.call("DELETE", path).is(204);
+}
+
+#[test]
+fn edit_and_edit_go_to_the_later_and_the_loser_is_kept_and_reported() {
+    let (_world, ada, bob) = ends(
+        |ada, bob| {
+            [(ada, "ada's"), (bob, "bob's")]
+                .iter()
+                .for_each(|(dav, text)| put(dav, "/d/f.txt", text));
+            [(bob, "bob's"), (ada, "ada's")]
+                .iter()
+                .for_each(|(dav, text)| put(dav, "/d/sub/g", text));
+        },
+        &["f.conflict-ada.txt=ada's", "f.txt=bob's", "sub/g.conflict-bob=bob's", "sub/g=ada's"],
+    );
+    for peer in [&ada, &bob] {
+        let mut reported: Vec<_> = peer
+            .column("conflicts", "kept_as")
+            .iter()
+            .map(|path| bob.dav("bob").read(path))
+            .collect();
+        reported.sort();
+        assert_eq!(reported, ["ada's", "bob's"]);
+        peer.ok("conflicts clear");
+        assert_eq!(peer.column("conflicts", "path"), [""; 0]);
+    }
+}
+
+#[test]
+fn create_and_create_is_a_conflict_unless_the_contents_are_the_same() {
+    let story = |ada: &Dav, bob: &Dav| {
+        for (dav, text) in [(ada, "ada's"), (bob, "bob's")] {
+            put(dav, "/d/new", text);
+            put(dav, "/d/same", "same");
+            put(dav, "/d/f.txt", "same");
+            dav.call("MKCOL", "/d/both").is(201);
+            put(dav, &format!("/d/both/{}", &text[..3]), "");
+        }
+    };
+    ends(
+        story,
+        &[
+            "both/ada=",
+            "both/bob=",
+            "f.txt=same",
+            "new.conflict-ada=ada's",
+            "new=bob's",
+            "same=same",
+            "sub/g=old g",
+        ],
+    );
+}
+
+#[test]
+fn an_edit_beats_a_delete_in_either_direction_and_brings_its_folder_back() {
+    let story = |ada: &Dav, bob: &Dav| {
+        put(ada, "/d/f.txt", "ada's");
+        delete(bob, "/d/f.txt");
+        put(bob, "/d/sub/g", "bob's");
+        delete(ada, "/d/sub");
+    };
+    ends(story, &["f.txt=ada's", "sub/g=bob's"]);
+    let story = |ada: &Dav, bob: &Dav| {
+        put(ada, "/d/sub/unseen", "ada's");
+        delete(bob, "/d/sub");
+    };
+    ends(story, &["f.txt=old", "sub/unseen=ada's"]);
+}
+
+#[test]
+fn an_edit_follows_a_queued_rename_and_a_queued_edit_keeps_its_name() {
+    let story = |ada: &Dav, bob: &Dav| {
+        rename(bob, "/d/f.txt", "/d/renamed");
+        put(ada, "/d/f.txt", "ada's");
+        rename(ada, "/d/sub/g", "/d/sub/h");
+        put(bob, "/d/sub/g", "bob's");
+    };
+    ends(story, &["renamed=ada's", "sub/g=bob's", "sub/h=old g"]);
+}
+
+#[test]
+fn a_folder_keeps_a_name_against_a_file() {
+    let story = |ada: &Dav, bob: &Dav| {
+        for (maker, writer, name) in [(ada, bob, "/d/x"), (bob, ada, "/d/y")] {
+            maker.call("MKCOL", name).is(201);
+            put(maker, &format!("{name}/in"), "");
+            put(writer, name, "file");
+        }
+    };
+    ends(
+        story,
+        &[
+            "f.txt=old",
+            "sub/g=old g",
+            "x.conflict-bob=file",
+            "x/in=",
+            "y.conflict-ada=file",
+            "y/in=",
+        ],
+    );
+}
+
+#[test]
+fn each_editors_way_of_saving_counts_as_an_edit() {
+    let ways: [fn(&Dav); 3] = [
+        |bob| {
+            put(bob, "/d/.tmp", "bob's");
+            rename(bob, "/d/.tmp", "/d/f.txt");
+        },
+        |bob| {
+            rename(bob, "/d/f.txt", "/d/f.txt~");
+            put(bob, "/d/f.txt", "bob's");
+            delete(bob, "/d/f.txt~");
+        },
+        |bob| {
+            put(bob, "/d/1.tmp", "bob's");
+            rename(bob, "/d/f.txt", "/d/2.tmp");
+            rename(bob, "/d/1.tmp", "/d/f.txt");
+            delete(bob, "/d/2.tmp");
+        },
+    ];
+    for save in ways {
+        ends(|_, bob| save(bob), &["f.txt=bob's", "sub/g=old g"]);
+        let both = |ada: &Dav, bob: &Dav| {
+            put(ada, "/d/f.txt", "ada's");
+            save(bob);
+        };
+        ends(both, &["f.conflict-ada.txt=ada's", "f.txt=bob's", "sub/g=old g"]);
+    }
+}
+
+#[test]
+fn a_write_waits_for_anothers_lock_and_holds_up_nothing_else() {
+    let world = World::new();
+    let (ada, bob) = apart(&world);
+    let token = ada.dav("ada").send("LOCK", "/d/f.txt", &[], LOCK).header("lock-token");
+    let dav = bob.dav("bob");
+    put(&dav, "/d/f.txt", "bob's");
+    rename(&dav, "/d/f.txt", "/d/after");
+    dav.proppatch("/d", "<t:tag>waits for nothing below</t:tag>").is(207);
+    put(&dav, "/d/unrelated", "through");
+    bob.ok("online");
+    bob.refuses_lines("sync", "waits: /d/f.txt is locked by ada");
+    assert_eq!(
+        (files(&world, "disk"), dav.read("/d/after")),
+        (
+            ["f.txt=old", "sub/g=old g", "unrelated=through"].map(String::from).into(),
+            "bob's".into()
+        )
+    );
+    ada.dav("ada").send("UNLOCK", "/d/f.txt", &[("lock-token", &token)], "").is(204);
+    eventually("it goes by itself", || waiting(&bob).is_empty());
+    assert_eq!(files(&world, "disk"), ["after=bob's", "sub/g=old g", "unrelated=through"]);
+}
+
+#[test]
+fn a_refused_write_stays_with_its_writer_until_it_is_taken_or_discarded() {
+    for (take, cause, give) in [
+        ("role revoke bob teacher", "bob lacks the right", "role grant bob teacher"),
+        ("unexpose /d", "/d is no longer exposed", "expose disk /d"),
+    ] {
+        let world = World::new();
+        let (ada, mut bob) = apart(&world);
+        ["/d/f.txt", "/d/unwanted"].iter().for_each(|path| put(&bob.dav("bob"), path, "bob's"));
+        ada.ok(take);
+        bob.sync_with(&ada);
+        bob.ok("online");
+        bob.refuses_lines("sync", cause);
+        bob.crash_and_restart();
+        let refused = bob.json("conflicts");
+        assert_eq!(
+            std::fs::read_to_string(refused[0]["contents"].as_str().unwrap()).unwrap(),
+            "bob's"
+        );
+        assert!(bob.ok("conflicts").contains(cause) && world.read("disk/f.txt") == "old");
+
+        ada.ok(give);
+        bob.sync_with(&ada);
+        assert_eq!(bob.dav("bob").read("/d/f.txt"), "old");
+        bob.ok(&format!("conflicts discard {}", refused[1]["id"].as_str().unwrap()));
+        bob.ok("sync");
+        assert_eq!(files(&world, "disk"), ["f.txt=bob's", "sub/g=old g"]);
+    }
+}
+
+#[test]
+fn a_write_whose_window_has_closed_waits_for_the_next() {
+    let world = World::new();
+    let (ada, bob) = apart(&world);
+    put(&bob.dav("bob"), "/d/f.txt", "bob's");
+    let from_now = |seconds| {
+        (jiff::Timestamp::now() + jiff::SignedDuration::from_secs(seconds))
+            .strftime("%T")
+            .to_string()
+    };
+    ada.ok(&format!(
+        "setacl -dir /d -acl teacher rwid -time {} {}",
+        from_now(3600),
+        from_now(7200)
+    ));
+    bob.sync_with(&ada);
+    bob.ok("online");
+    bob.refuses("sync", "waits: bob lacks the right");
+    ada.ok(&format!("setacl -dir /d -acl teacher rwid -time {} {}", from_now(2), from_now(3600)));
+    eventually("it goes by itself", || world.read("disk/f.txt") == "bob's");
+}
+
+#[test]
+fn a_conflict_on_an_exposed_file_stays_with_its_writer() {
+    let world = World::new();
+    let (ada, bob) = world.ada_and_bob();
+    world.write("own/single", "old");
+    ada.ok("expose own/single /d/single");
+    bob.sync_with(&ada);
+    bob.ok("pin /d/single");
+    bob.ok("offline");
+    world.write("own/single", "ada's");
+    put(&bob.dav("bob"), "/d/single", "bob's");
+    bob.ok("online");
+    bob.refuses_lines("sync", "an exposed file has no folder for a second version");
+    assert_eq!(files(&world, "own"), ["single=ada's"]);
+}
+
+#[test]
+fn a_version_that_only_a_pin_fetched_was_not_seen() {
+    let world = World::new();
+    let (_ada, bob) = world.ada_and_bob();
+    let dav = bob.dav("bob");
+    for name in ["deleted", "edited"] {
+        world.write(&format!("disk/{name}"), "old");
+        assert_eq!(dav.read(&format!("/d/{name}")), "old");
+        world.write(&format!("disk/{name}"), "ada's");
+    }
+    bob.ok("pin /d");
+    bob.ok("offline");
+    put(&dav, "/d/edited", "bob's");
+    delete(&dav, "/d/deleted");
+    bob.ok("online");
+    bob.ok("sync");
+    assert_eq!(
+        files(&world, "disk"),
+        ["deleted=ada's", "edited.conflict-ada=ada's", "edited=bob's"]
+    );
+}
+
+#[test]
+fn a_tokens_limits_bind_its_queued_writes() {
+    let world = World::new();
+    let (_ada, bob) = world.ada_and_bob();
+    world.write("disk/f.txt", "ada's");
+    let dav = bob.bearer(&bob.ok("token --path /d --rights i"));
+    bob.ok("offline");
+    put(&dav, "/d/f.txt", "dropped");
+    bob.ok("online");
+    bob.ok("sync");
+    assert_eq!(files(&world, "disk"), ["f.conflict-bob.txt=dropped", "f.txt=ada's"]);
+}
+
+#[test]
+fn what_builds_on_a_refused_write_is_kept_with_it_and_retried_in_order() {
+    let world = World::new();
+    let (ada, bob) = apart(&world);
+    put(&bob.dav("bob"), "/d/.tmp", "bob's");
+    rename(&bob.dav("bob"), "/d/.tmp", "/d/f.txt");
+    ada.ok("setacl -dir /d -acl user:bob i -negative");
+    bob.sync_with(&ada);
+    bob.ok("online");
+    bob.refuses_lines("sync", "it comes after another that was refused");
+    ada.ok("setacl -dir /d -acl user:bob none -negative");
+    bob.sync_with(&ada);
+    bob.ok("sync");
+    assert_eq!(files(&world, "disk"), ["f.txt=bob's", "sub/g=old g"]);
+}
+
+fn set_year(dav: &Dav, path: &str, year: &str) {
+    let name = "Win32LastModifiedTime";
+    let time =
+        format!(r#"<{name} xmlns="urn:schemas-microsoft-com:">{year} 00:00:00 GMT</{name}>"#);
+    dav.proppatch(path, &time).is(207);
+}
+
+#[test]
+fn a_time_set_offline_causes_no_conflict_and_never_dates_anothers_version() {
+    let (early, late) = ("Mon, 01 Jan 2001", "Tue, 01 Jan 2002");
+    let story = |ada: &Dav, bob: &Dav| {
+        [early, late, early].iter().for_each(|year| set_year(bob, "/d/f.txt", year));
+        put(bob, "/d/f.txt", "bob's");
+        put(ada, "/d/sub/g", "ada's");
+        set_year(bob, "/d/sub/g", early);
+    };
+    let (_world, ada, _bob) = ends(story, &["f.txt=bob's", "sub/g=ada's"]);
+    assert!(
+        !ada.dav("ada").propfind("/d/sub/g", "0").values("getlastmodified")[0].contains("2001")
+    );
+}
+
+#[test]
+fn a_rename_of_what_was_deleted_is_reported() {
+    let story = |ada: &Dav, bob: &Dav| {
+        delete(ada, "/d/f.txt");
+        rename(bob, "/d/f.txt", "/d/renamed");
+    };
+    let (_world, _ada, bob) = ends(story, &["sub/g=old g"]);
+    assert_eq!(bob.column("conflicts", "path"), ["/d/f.txt"]);
+}
+
+#[test]
+fn a_folder_that_merged_is_not_taken_for_empty() {
+    let story = |ada: &Dav, bob: &Dav| {
+        [ada, bob].iter().for_each(|dav| drop(dav.call("MKCOL", "/d/both").is(201)));
+        put(ada, "/d/both/hers", "");
+    };
+    let (_world, _ada, bob) = ends(story, &["both/hers=", "f.txt=old", "sub/g=old g"]);
+    bob.ok("offline");
+    // The pin may have listed it by now.
+    let listing = bob.dav("bob").propfind("/d/both", "1");
+    assert!(listing.status == 503 || listing.text.contains("hers"));
+}

@@ -87,6 +87,26 @@ impl Paths {
     }
 }
 
+/// The paths of the writes that a round has refused. What builds on one is refused too, so that they
+/// are kept together and retried in order.
+#[derive(Default)]
+struct Refusals {
+    new: Paths,
+    /// Those refused before. They had stopped showing, so no write that still waits builds on them.
+    repeated: Paths,
+}
+
+impl Refusals {
+    fn add(&mut self, write: &Queued) {
+        let paths = if write.refused.is_some() { &mut self.repeated } else { &mut self.new };
+        paths.0.extend(write.keys());
+    }
+
+    fn underlie(&self, write: &Queued) -> bool {
+        self.new.overlap(write) || (write.refused.is_some() && self.repeated.overlap(write))
+    }
+}
+
 enum Outcome {
     Applied,
     /// Its owner is away, so the others to that exposure need not be tried.
@@ -140,21 +160,15 @@ impl Cache {
             (FuturesUnordered::new(), Paths::default(), Paths::default());
         let (mut todo, mut applied, mut away) =
             (writes.into_iter().peekable(), Vec::new(), None::<Error>);
-        // A write made after a refusal did not build on the refused one.
-        let (mut refused, mut refused_again) = (Paths::default(), Paths::default());
+        let mut refusals = Refusals::default();
         // One goes first alone, to find out whether the owner is there.
         let mut width = 1;
         loop {
             while let Some(write) =
                 todo.next_if(|write| flying.len() < width && !in_flight.overlap(write))
             {
-                // What was built on a refused write is kept with it, to be retried in order.
-                if refused.overlap(&write)
-                    || (write.refused.is_some() && refused_again.overlap(&write))
-                {
-                    let paths =
-                        if write.refused.is_some() { &mut refused_again } else { &mut refused };
-                    paths.0.extend(write.keys());
+                if refusals.underlie(&write) {
+                    refusals.add(&write);
                     let reason = "it comes after another that was refused";
                     self.on_disk(move |cache| cache.queue.refuse(&write, reason)).await?;
                     continue;
@@ -176,9 +190,7 @@ impl Cache {
             match outcome {
                 Outcome::Applied => applied.push(write.id),
                 Outcome::Refused(error) => {
-                    let paths =
-                        if write.refused.is_some() { &mut refused_again } else { &mut refused };
-                    paths.0.extend(write.keys());
+                    refusals.add(&write);
                     self.on_disk(move |cache| cache.queue.refuse(&write, &error.message)).await?
                 }
                 Outcome::Waits(error) => {

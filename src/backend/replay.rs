@@ -42,7 +42,7 @@ pub enum Step {
         /// A new file takes the source's name later: the move is part of an editor's save.
         steps_aside: bool,
     },
-    /// The time and the executable bit are set only on the version `base`.
+    /// The time is set only on the version `base`.
     Patch {
         patch: Patch,
         base: Option<ETag>,

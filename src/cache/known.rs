@@ -1,7 +1,7 @@
 //! What is known of other peers' folders: one record for each folder, in memory and in a file.
 
 use std::{
-    collections::{BTreeMap, HashMap, HashSet},
+    collections::{BTreeMap, HashMap, HashSet, VecDeque},
     fs,
     path::PathBuf,
     time::{Duration, Instant},
@@ -24,6 +24,7 @@ const FRESH: Duration = Duration::from_secs(2);
 const IN_MEMORY_WEIGHT: usize = 32 << 20;
 /// On disk the listings may take this part of the cache's limit, beside it.
 const SHARE: u64 = 20;
+const MAX_VANISHED: usize = 64;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Item {
@@ -60,6 +61,9 @@ struct Folder {
     complete: bool,
     /// By name in normal form.
     items: BTreeMap<String, Item>,
+    /// What was seen at the names that went last. An editor's save frees a name for a moment.
+    #[serde(default, skip_serializing_if = "VecDeque::is_empty")]
+    vanished: VecDeque<(String, ETag)>,
     #[serde(skip)]
     fresh_until: Option<Instant>,
     /// When it last changed or was said to have, by [`State::clock`].
@@ -67,6 +71,25 @@ struct Folder {
     disturbed: u64,
     #[serde(skip)]
     used: u64,
+}
+
+impl Folder {
+    fn note_vanished(&mut self, name: &str, item: &Item) {
+        self.vanished.extend(item.seen.map(|seen| (name.to_owned(), seen)));
+        if self.vanished.len() > MAX_VANISHED {
+            self.vanished.pop_front();
+        }
+    }
+
+    fn take_vanished(&mut self, name: &str) -> Option<ETag> {
+        let at = self.vanished.iter().position(|(other, _)| other == name)?;
+        self.vanished.remove(at).map(|(_, seen)| seen)
+    }
+
+    fn insert(&mut self, name: String, item: Item) {
+        let seen = item.seen.or(self.take_vanished(&name));
+        self.items.insert(name, Item { seen, ..item });
+    }
 }
 
 type Id = u128;
@@ -149,6 +172,7 @@ impl Known {
             path: path.clone(),
             complete: false,
             items: [].into(),
+            vanished: [].into(),
             fresh_until: None,
             disturbed: 0,
             used: state.clock,
@@ -234,10 +258,11 @@ impl Known {
                         .filter(|before| before.entry.meta.is_folder() && !is_folder)
                         .map(|_| entry.name.clone()),
                 );
-                folder.items.insert(name, Item::after(before, entry.clone()));
+                folder.insert(name, Item::after(before, entry.clone()));
             }
             folder.complete = true;
             changed |= !old.is_empty();
+            old.iter().for_each(|(name, item)| folder.note_vanished(name, item));
             gone.extend(
                 old.into_values()
                     .filter(|item| item.entry.meta.is_folder())
@@ -258,17 +283,22 @@ impl Known {
         update: impl FnOnce(Option<Item>) -> Option<Item>,
     ) {
         if self.with(around(permit).0, |folder, _| folder.disturbed < asked).unwrap_or(true) {
-            self.update(permit, update);
+            self.update(permit, false, update);
         }
     }
 
     /// Records a change that this peer made or caused.
     pub fn set(&self, permit: &Permit, update: impl FnOnce(Option<Item>) -> Option<Item>) {
-        self.update(permit, update);
+        self.update(permit, true, update);
         self.expire(around(permit).0);
     }
 
-    fn update(&self, permit: &Permit, update: impl FnOnce(Option<Item>) -> Option<Item>) {
+    fn update(
+        &self,
+        permit: &Permit,
+        own: bool,
+        update: impl FnOnce(Option<Item>) -> Option<Item>,
+    ) {
         let ((id, name), parent) = (around(permit), permit.parent());
         let mut ended = false;
         self.change(id, parent.as_ref().unwrap_or(permit).path(), |folder, _| {
@@ -278,7 +308,14 @@ impl Known {
                 |item: &Option<Item>| item.as_ref().is_some_and(|item| item.entry.meta.is_folder());
             ended = is_folder(&old) && !is_folder(&new);
             let changed = old != new;
-            folder.items.extend(new.map(|item| (name, item)));
+            if own {
+                folder.take_vanished(&name);
+            }
+            match (old, new) {
+                (_, Some(new)) => folder.insert(name, new),
+                (Some(old), None) if !own => folder.note_vanished(&name, &old),
+                _ => {}
+            }
             changed
         });
         if ended {

@@ -10,8 +10,8 @@ use super::{
 };
 use crate::{
     backend::{
-        Conditions, Done, ETag, Edit, Entry, Lock, Meta, Patch, Place, Property, Step, Transfer,
-        Write,
+        Conditions, Done, ETag, Edit, Entry, Lock, Meta, Patch, Place, Property, Step, Tags,
+        Transfer, Write,
     },
     error::{Error, Kind, Result, blocking},
     local::{
@@ -75,7 +75,7 @@ impl Cache {
     /// even if a later one has been listed.
     fn base(&self, permit: &Permit, shown: &Entry, conditions: &Conditions) -> Option<ETag> {
         let seen = match self.trace(permit).origin {
-            Origin::Owner(origin) if conditions.matches.is_none() => {
+            Origin::Owner(origin) if !matches!(conditions.matches, Some(Tags::These(_))) => {
                 match self.known_at(permit, &origin) {
                     Knowledge::Present(item) => item.seen,
                     _ => None,

@@ -4,6 +4,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet, HashSet},
     fs,
+    ops::Bound,
     path::PathBuf,
     sync::Arc,
 };
@@ -273,15 +274,17 @@ impl Queue {
     /// Whether a later write puts a new file at the source of the move `write`.
     pub fn is_replaced_later(&self, write: &Queued) -> bool {
         let (state, source) = (self.state.lock(), write.keys().next().unwrap_or_default());
-        let later = state
-            .by_path
-            .get(&source)
-            .into_iter()
-            .flat_map(|writes| writes.range(write.made..).skip(1));
+        let after = (Bound::Excluded(write.made), Bound::Unbounded);
         let creates = |later: &Queued| {
             matches!(later.step, Step::Write { .. } | Step::Touch)
                 || later.to.as_ref() == Some(&write.place.path)
         };
+        // Refused writes are not indexed.
+        if write.refused.is_some() {
+            let mut later = state.slots.range(after).map(|(_, slot)| &*slot.write);
+            return later.any(|later| later.keys().any(|key| key == source) && creates(later));
+        }
+        let later = state.by_path.get(&source).into_iter().flat_map(|writes| writes.range(after));
         later.filter_map(|made| state.slots.get(made)).any(|slot| creates(&slot.write))
     }
 

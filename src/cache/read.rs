@@ -7,6 +7,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedMutexGuard, watch};
 use voms::{PeerId, Right};
@@ -127,10 +128,23 @@ impl Cache {
         request: &Read,
     ) -> Result<(Opened, Flow<Bytes>)> {
         let (opened, bytes) = self.open_anywhere(permit, origin, request).await?;
-        if matches!(opened.content, Content::Whole | Content::Part { .. } | Content::NotModified) {
-            self.note_seen(origin, opened.meta.etag);
+        let (etag, range) = (opened.meta.etag, opened.range());
+        let mut left = range.end - range.start;
+        if left == 0 {
+            if matches!(opened.content, Content::Whole | Content::NotModified) {
+                self.note_seen(origin, etag);
+            }
+            return Ok((opened, bytes));
         }
-        Ok((opened, bytes))
+        // A client whose download broke still has the version before.
+        let (cache, origin) = (self.shared(), origin.clone());
+        let counted = bytes.inspect_ok(move |chunk| {
+            left = left.saturating_sub(chunk.len() as u64);
+            if left == 0 {
+                cache.note_seen(&origin, etag);
+            }
+        });
+        Ok((opened, counted.boxed()))
     }
 
     /// At the owner, or else in the cache.

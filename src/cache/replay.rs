@@ -237,7 +237,9 @@ impl Cache {
             Kind::NotFound
                 .because(format_args!("{} is no longer exposed", write.place.exposure.path))
         };
-        let limit = write.limit.clone().map(|limit| Limit { expires: Timestamp::MAX, ..limit });
+        // The write was acknowledged while the token was good, so only its path and rights still count.
+        let lasting = |limit| Limit { expires: Timestamp::MAX, revoked: Arc::default(), ..limit };
+        let limit = write.limit.clone().map(lasting);
         let subject = Arc::new(Subject { limit, ..Subject::clone(&subject) });
         Ok(self.pep.permit(subject, layer.ok_or_else(withdrawn)?, path.clone()))
     }

@@ -175,7 +175,7 @@ impl Late {
             (Step::Move { base, steps_aside, .. }, None) => self.was_moved(base, steps_aside)?,
             (Step::Patch { mut patch, base }, Some(spot)) => {
                 if !spot.is_folder() && etag(spot) != base {
-                    (patch.modified, patch.executable) = (None, None);
+                    patch.modified = None;
                 }
                 disk.patch(spot, &self.conditions, patch).map(|_| true)?
             }
@@ -356,6 +356,7 @@ impl Late {
 
     /// For a move whose source is gone: whether it is at the target already.
     fn was_moved(&mut self, base: Option<ETag>, steps_aside: bool) -> Result<bool> {
+        self.to.iter().try_for_each(|to| to.require(Right::Insert))?;
         let target = self.to.as_ref().map(|to| self.find(to)).transpose()?.flatten();
         let is_there = target.is_some_and(|target| etag(&target) == base);
         if !is_there && !steps_aside {

@@ -3,6 +3,7 @@
 use crate::{
     harness::{Dav, LOCK, Peer, World, eventually},
     offline::waiting,
+    writes::LARGE,
 };
 
 /// bob has pinned `/d`, which holds `f.txt` and `sub/g`, and is now offline.
@@ -280,25 +281,31 @@ fn a_conflict_on_an_exposed_file_stays_with_its_writer() {
 }
 
 #[test]
-fn a_version_that_only_a_pin_fetched_was_not_seen() {
+fn a_version_that_was_only_fetched_or_read_in_part_was_not_seen() {
     let world = World::new();
     let (_ada, bob) = world.ada_and_bob();
     let dav = bob.dav("bob");
-    for name in ["deleted", "edited"] {
+    for name in ["any", "broken", "deleted", "edited", "saved"] {
         world.write(&format!("disk/{name}"), "old");
         assert_eq!(dav.read(&format!("/d/{name}")), "old");
         world.write(&format!("disk/{name}"), "ada's");
     }
+    std::fs::remove_file(world.path("disk/saved")).unwrap();
     bob.ok("pin /d");
+    world.write("disk/saved", "ada's");
+    world.write("disk/broken", vec![b'a'; LARGE]);
+    bob.ok("pin /d");
+    let _unfinished = dav.open("GET", "/d/broken", &[], "").unwrap();
     bob.ok("offline");
-    put(&dav, "/d/edited", "bob's");
+    dav.send("PUT", "/d/any", &[("if-match", "*")], "bob's").is(204);
+    ["/d/broken", "/d/edited", "/d/saved"].iter().for_each(|path| put(&dav, path, "bob's"));
     delete(&dav, "/d/deleted");
     bob.ok("online");
     bob.ok("sync");
-    assert_eq!(
-        files(&world, "disk"),
-        ["deleted=ada's", "edited.conflict-ada=ada's", "edited=bob's"]
-    );
+    let mut reported = bob.column("conflicts", "path");
+    reported.sort();
+    assert_eq!(reported, ["/d/any", "/d/broken", "/d/deleted", "/d/edited", "/d/saved"]);
+    assert_eq!((world.names("disk").len(), world.read("disk/deleted")), (9, "ada's".into()));
 }
 
 #[test]
@@ -309,6 +316,7 @@ fn a_tokens_limits_bind_its_queued_writes() {
     let dav = bob.bearer(&bob.ok("token --path /d --rights i"));
     bob.ok("offline");
     put(&dav, "/d/f.txt", "dropped");
+    bob.ok(&format!("token revoke {}", bob.column("token list", "id")[0]));
     bob.ok("online");
     bob.ok("sync");
     assert_eq!(files(&world, "disk"), ["f.conflict-bob.txt=dropped", "f.txt=ada's"]);
@@ -328,6 +336,23 @@ fn what_builds_on_a_refused_write_is_kept_with_it_and_retried_in_order() {
     bob.sync_with(&ada);
     bob.ok("sync");
     assert_eq!(files(&world, "disk"), ["f.txt=bob's", "sub/g=old g"]);
+}
+
+#[test]
+fn a_refused_save_that_is_retried_still_counts_as_an_edit() {
+    let world = World::new();
+    let (ada, bob) = apart(&world);
+    rename(&bob.dav("bob"), "/d/f.txt", "/d/f.txt~");
+    put(&bob.dav("bob"), "/d/f.txt", "bob's");
+    ada.ok("role revoke bob teacher");
+    bob.sync_with(&ada);
+    bob.ok("online");
+    bob.refuses_lines("sync", "bob lacks the right");
+    put(&ada.dav("ada"), "/d/f.txt", "ada's");
+    ada.ok("role grant bob teacher");
+    bob.sync_with(&ada);
+    bob.ok("sync");
+    assert_eq!(files(&world, "disk"), ["f.conflict-bob.txt=bob's", "f.txt=ada's", "sub/g=old g"]);
 }
 
 fn set_year(dav: &Dav, path: &str, year: &str) {

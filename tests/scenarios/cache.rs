@@ -3,17 +3,19 @@
 use std::{io::Read, sync::atomic::Ordering};
 
 use crate::{
-    harness::{Peer, World, eventually, proxy::Proxy},
+    harness::{Peer, World, eventually, free_address, proxy::Proxy},
     writes::LARGE,
 };
 
 /// ada is reached only through the proxy, which counts what she sends.
 fn through_a_proxy(world: &World) -> (Peer, Peer, Proxy) {
     let (mut ada, mut bob) = world.ada_and_bob();
-    let proxy = Proxy::to(ada.address);
     ada.stop();
+    // At a port that bob has never heard of, so that no connection can pass the proxy by.
+    ada.address = free_address();
+    let proxy = Proxy::to(ada.address);
     ada.up(&format!("--advertise {}", proxy.address));
-    // bob's invitation named her own address, so he takes a new one.
+    // bob's invitation named her old address, so he takes a new one.
     bob.stop();
     bob.up(&format!("--join {}", ada.ok("invite bob")));
     bob.sync_with(&ada);
@@ -71,7 +73,8 @@ fn readers_share_one_download_and_a_broken_one_resumes() {
     std::thread::scope(|scope| {
         [(); 3].map(|()| scope.spawn(|| assert!(download("/d/shared")))).map(drop)
     });
-    assert!((LARGE..LARGE * 11 / 10).contains(&sent()));
+    let once = sent();
+    assert!((LARGE..LARGE * 11 / 10).contains(&once), "{once} bytes were sent");
     assert!(download("/d/shared") && sent() < 1 << 20);
 
     world.write("disk/broken", &contents);

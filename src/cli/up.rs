@@ -124,6 +124,8 @@ fn advice(peer: &Peer, welcome: Option<&Welcome>) -> String {
          Linux    sudo install -D -m 644 -t {folder} \"{ca}\" \"{davfs}\"\n           \
          sudo mount -t davfs -o conf={folder}/davfs2.conf,uid=$(id -u) {url} DIR\n  \
          macOS    trust {ca} in Keychain Access; in Finder, Go > Connect to Server: {url}\n  \
-         Windows  certutil -user -addstore Root \"{ca}\", then: net use V: \\\\{host}@SSL@{port}\\DavWWWRoot\n\n"
+         Windows  certutil -user -addstore Root \"{ca}\", then: net use V: \\\\{host}@SSL@{port}\\DavWWWRoot\n\
+         The macOS and Windows steps make the whole system trust this VO's CA, which lets a member pose as\n\
+         any website to it. To avoid that, start with --tls-cert and --tls-key from a public CA.\n\n"
     )
 }

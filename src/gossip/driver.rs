@@ -172,10 +172,9 @@ impl Driver {
             if output.store.is_empty() && output.delivered.is_empty() && output.send.is_empty() {
                 return;
             }
-            // A revocation that a crash undid would let the revoked back in.
-            let sync = output.sync
-                || !self.rows.is_empty()
-                || output.delivered.iter().any(|d| d.origin == self.authority);
+            // A revocation that a crash undid would let the revoked back in, and a forgotten
+            // exposure would pass for deleted, with the writes that are queued for it.
+            let sync = output.sync || !self.rows.is_empty() || !output.delivered.is_empty();
             output
                 .store
                 .into_iter()

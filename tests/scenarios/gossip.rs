@@ -28,6 +28,21 @@ fn a_peer_that_was_away_catches_up_from_anyone_and_nothing_comes_back() {
 }
 
 #[test]
+fn what_a_peer_has_shown_of_the_tree_outlives_its_crash_with_nobody_to_ask() {
+    let world = World::new();
+    let (mut ada, mut bob) = world.ada_and_bob();
+    for path in ["/d/one", "/d/two", "/d/three"] {
+        ada.ok(&format!("expose disk {path}"));
+        eventually("bob hears of it", || paths(&bob).iter().any(|known| known == path));
+        bob.kill();
+        ada.kill();
+        bob.up("");
+        assert_eq!(paths(&bob).iter().filter(|known| *known == path).count(), 1);
+        ada.up("");
+    }
+}
+
+#[test]
 fn the_catalog_says_who_is_there() {
     let world = World::new();
     let (ada, mut bob) = world.ada_and_bob();

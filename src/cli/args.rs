@@ -128,6 +128,8 @@ pub enum Command {
     Backup { file: PathBuf },
     /// Fill a new home from a backup
     Restore { file: PathBuf },
+    /// Replace a damaged database with the peer's own last copy of it
+    Repair,
 }
 
 #[derive(Subcommand)]

@@ -21,6 +21,7 @@ use client::Client;
 use crate::{
     error::{Kind, Result},
     peer::{Home, backup},
+    store::Repaired,
     web::types::{Expose, Notes},
 };
 
@@ -47,6 +48,7 @@ pub fn main() -> ExitCode {
         Command::Up(args) => home.and_then(|home| up::run(home, args)),
         Command::Policy(args::Policy::Eval { policy, request }) => policy::eval(&policy, &request),
         Command::Restore { file } => home.and_then(|home| restore(home, &file)),
+        Command::Repair => home.and_then(repair),
         Command::Setacl(args) => match args.request() {
             Ok(request) => connect(home, json)
                 .and_then(|client| client.change(voms::Change::SetAcl(request)).map(drop)),
@@ -105,7 +107,7 @@ fn run(client: &Client, command: Command) -> Result<()> {
         Command::Conflicts { command } => offline::conflicts(client, command),
         Command::Cache(command) => offline::cache(client, command),
         Command::Backup { file } => save_backup(client, &file),
-        Command::Up(_) | Command::Restore { .. } | Command::Setacl(_) => {
+        Command::Up(_) | Command::Restore { .. } | Command::Repair | Command::Setacl(_) => {
             unreachable!("`main` runs these")
         }
     }
@@ -133,5 +135,16 @@ fn restore(home: Home, file: &std::path::Path) -> Result<()> {
     output::note(
         "restored: never start the old home again; run `vofs up`, with --listen or --advertise if the address is new",
     );
+    Ok(())
+}
+
+fn repair(home: Home) -> Result<()> {
+    let Repaired { as_of, set_aside } = backup::repair(home)?;
+    let aside = set_aside.map(|path| format!(" (the damaged one is now {})", path.display()));
+    output::note(&format!(
+        "the database is as it was at {as_of:.0}{}: run `vofs up`, expose again what was exposed \
+         since, and make new tokens",
+        aside.unwrap_or_default()
+    ));
     Ok(())
 }

@@ -48,7 +48,7 @@ impl Disk {
             }
             Edit::Refresh { seconds } => self.refresh(&spot, conditions, seconds),
             Edit::Unlock { token } => {
-                self.commit(self.locks.release(&spot, &token)?).map(|()| Done::default())
+                self.tidy(self.locks.release(&spot, &token)?).map(|()| Done::default())
             }
         }
     }
@@ -126,7 +126,7 @@ impl Disk {
         removed.and_then(|()| self.durability.sync_dir(dir)).at(path)?;
         let mut batch = self.forget_properties(&spot.key)?;
         batch.append(self.locks.forget(&spot.key, true));
-        self.commit(batch)?;
+        self.tidy(batch)?;
         self.record("delete", &spot.permit, None);
         Ok(Done::default())
     }
@@ -140,6 +140,7 @@ impl Disk {
             patch.apply_to(&mut kept);
             properties::set(&mut batch, &spot.key, path, &kept)?;
         }
+        self.store.check_room(&batch)?;
         let executable =
             patch.executable.filter(|wanted| !meta.is_folder() && *wanted != meta.executable);
         if patch.modified.is_some() || executable.is_some() {
@@ -169,6 +170,7 @@ impl Disk {
             self.check_change(spot, conditions)?;
         }
         self.locks.admit(&spot.key, &lock)?;
+        self.store.check_free(0)?;
         let (meta, mut batch) = match spot.meta() {
             Some(meta) => (meta, Default::default()),
             None => {
@@ -184,7 +186,8 @@ impl Disk {
         let (lock, row) = self.locks.insert(&spot.key, lock);
         batch.append(row);
         batch.append(self.note_upload(spot, &meta));
-        self.commit(batch)?;
+        // Nobody would have the token to release it with.
+        self.commit(batch).inspect_err(|_| drop(self.locks.release(spot, &lock.token)))?;
         Ok(Done {
             created: spot.metadata().is_none(),
             meta: Some(meta),

@@ -26,8 +26,9 @@ fn receipt_key(permit: &Permit, id: &str) -> String {
 }
 
 impl Disk {
-    /// Not synced: without its row, a version counts as the owner's, made at its modified time.
-    pub(super) fn note_writer(&self, spot: &Spot, meta: &Meta, made: Timestamp) -> Result<()> {
+    /// Neither synced nor a reason to fail: without its row, a version counts as the owner's, made
+    /// at its modified time.
+    pub(super) fn note_writer(&self, spot: &Spot, meta: &Meta, made: Timestamp) {
         let mut batch = Batch::default();
         if let Some(old) = spot.meta().and_then(|old| old.etag) {
             batch.delete(Table::Writers, old.to_string());
@@ -36,7 +37,7 @@ impl Disk {
             let value = Version { user: spot.permit.user().clone(), made };
             batch.put(Table::Writers, etag.to_string(), &Dated { at: Timestamp::now(), value });
         }
-        self.store.apply(batch)
+        let _ = self.store.apply(batch);
     }
 
     /// Who wrote the file at `spot`, and when.

@@ -231,6 +231,8 @@ impl Import {
             return Err(malformed());
         }
         let mut batch = disk.forget_properties(&spot.key)?;
+        batch.append(std::mem::take(&mut self.properties));
+        disk.store.check_room(&batch)?;
         let installed = match &mut self.staged {
             Staged::File(draft) => {
                 if !self.request.moving {
@@ -241,12 +243,11 @@ impl Import {
             Staged::Tree(tree) => disk.journal.rename(&tree.folder.dir, &tree.name, true, &spot),
         };
         installed.and_then(|()| durability.sync_dir(&spot.folder.dir)).at(path)?;
-        batch.append(self.properties);
         batch.append(disk.locks.forget(&spot.key, false));
         durability.commit(&disk.store, batch)?;
         spot.look()
             .iter()
-            .try_for_each(|meta| disk.note_writer(&spot, meta, jiff::Timestamp::now()))?;
+            .for_each(|meta| disk.note_writer(&spot, meta, jiff::Timestamp::now()));
         disk.record("copy", &self.permit, None);
         Ok(Done { created: spot.metadata().is_none(), meta: spot.look(), lock: None, before: None })
     }

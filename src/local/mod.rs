@@ -325,6 +325,12 @@ impl Disk {
         self.durability.commit(&self.store, batch)
     }
 
+    /// Removes rows that do no harm if they stay. A full disk is cleared by deleting, so that
+    /// must not need room.
+    fn tidy(&self, batch: Batch) -> Result<()> {
+        self.commit(batch).or_else(|error| if error.kind == Kind::Full { Ok(()) } else { Err(error) })
+    }
+
     fn record(&self, action: &str, permit: &Permit, from: Option<&VoPath>) {
         let event = Event::Write { action, path: permit.path(), from };
         self.audit.record(permit.user(), permit.subject().peer, &event);

@@ -246,7 +246,7 @@ impl Late {
             .at(spot.path())?;
         batch.append(disk.note_upload(&spot, &meta));
         disk.commit(batch)?;
-        disk.note_writer(&spot, &meta, self.incoming.made)?;
+        disk.note_writer(&spot, &meta, self.incoming.made);
         disk.record("write", &spot.permit, None);
         self.installed = Some(meta);
         Ok(wins)

@@ -106,7 +106,8 @@ impl Disk {
         if !(from.is_uniform() && to.is_uniform()) {
             self.check_each_move(source, to, request)?;
         }
-        let mut batch = self.move_properties(&source.key, &target.key)?;
+        let batch = self.move_properties(&source.key, &target.key)?;
+        self.store.check_room(&batch)?;
         match self.journal.rename(&source.folder.dir, &source.name, source.is_folder(), target) {
             Err(cause) if cause.kind() == io::ErrorKind::CrossesDevices => return Ok(None),
             renamed => renamed.at(to.path())?,
@@ -128,9 +129,9 @@ impl Disk {
             self.durability.sync_dir(&source.folder.dir).at(from.path())?;
         }
         // A lock on the target stays, for an editor that saves by moving a new file over the old.
-        batch.append(self.locks.forget(&source.key, true));
-        batch.append(self.locks.forget(&target.key, false));
-        self.commit(batch)?;
+        let mut unlocked = self.locks.forget(&source.key, true);
+        unlocked.append(self.locks.forget(&target.key, false));
+        self.commit(batch).and(self.tidy(unlocked))?;
         self.record("move", to, Some(from.path()));
         Ok(Some(Done {
             created: target.metadata().is_none(),

@@ -104,11 +104,12 @@ impl Disk {
         let mut batch =
             if created { self.forget_properties(&spot.key)? } else { Default::default() };
         inherit(&draft, &spot)?;
-        self.journal.install(&mut draft, &spot, |file| self.durability.sync_file(file)).at(path)?;
         let meta = meta_of_file(&draft.file).at(path)?;
         batch.append(self.note_upload(&spot, &meta));
+        self.store.check_room(&batch)?;
+        self.journal.install(&mut draft, &spot, |file| self.durability.sync_file(file)).at(path)?;
         self.commit(batch)?;
-        self.note_writer(&spot, &meta, Timestamp::now())?;
+        self.note_writer(&spot, &meta, Timestamp::now());
         drop(guard);
 
         self.durability.sync_dir(&spot.folder.dir).at(path)?;

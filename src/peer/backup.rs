@@ -1,5 +1,5 @@
 //! One file from which a peer, and the authority if it hosts it, can be brought up elsewhere. It
-//! holds keys, and none of the exposed files.
+//! holds keys, and none of the exposed files. A repair is the same, in place and for the tables only.
 
 use std::{collections::BTreeMap, fs, io};
 
@@ -10,7 +10,7 @@ use voms::file;
 use super::{Home, Identity, Peer};
 use crate::{
     error::{Kind, Result},
-    store::Store,
+    store::{Repaired, Store},
 };
 
 /// The identity comes last: a home is not a member's until it has one.
@@ -81,7 +81,7 @@ pub fn restore(mut home: Home, bytes: &[u8]) -> Result<()> {
         .rows
         .iter()
         .map(|(key, value)| Ok((decode(key)?, decode(value)?)))
-        .collect::<Result<_>>()?;
+        .collect::<Result<Vec<_>>>()?;
     let _lock = home.lock()?;
     if [Home::KEY, Home::DATABASE].iter().any(|name| home.file(name).exists()) {
         return Err(Kind::Conflict.because(format_args!(
@@ -89,7 +89,7 @@ pub fn restore(mut home: Home, bytes: &[u8]) -> Result<()> {
             home.path().display()
         )));
     }
-    Store::restore(&home.file(Home::DATABASE), rows)?;
+    Store::restore(&home.file(Home::DATABASE), rows.into_iter().map(Ok))?;
     for (name, text) in FILES.iter().filter_map(|name| backup.files.get_key_value(*name)) {
         if name != Home::IDENTITY {
             file::write(&home.file(name), &decode(text)?)?;
@@ -102,4 +102,16 @@ pub fn restore(mut home: Home, bytes: &[u8]) -> Result<()> {
         home.save_identity(&identity)?;
     }
     Ok(())
+}
+
+/// Replaces a damaged database with its spare copy. The rest is learned back as after a restore.
+pub fn repair(mut home: Home) -> Result<Repaired> {
+    let identity = home.identity()?.ok_or_else(|| {
+        Kind::NotFound.because(format_args!("{} is not a peer's home", home.path().display()))
+    })?;
+    let _lock = home.lock()?;
+    let restored = home.file(Home::AUTHORITY).exists().then(jiff::Timestamp::now);
+    Store::repair(&home.file(Home::DATABASE), || {
+        home.save_identity(&Identity { restored, ..identity })
+    })
 }

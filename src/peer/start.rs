@@ -79,6 +79,7 @@ pub async fn start(
     welcome: &mut Option<Welcome>,
 ) -> Result<Running> {
     let lock = home.lock()?;
+    [home.path(), &home.file(Home::CACHE)].into_iter().for_each(file::sweep);
     let expose = std::mem::take(&mut options.expose);
     let entered = async {
         expose
@@ -402,6 +403,12 @@ impl Running {
         self.server.stop().await;
         self.peer.cache.flush().await?;
         let store = self.peer.store.clone();
-        blocking(move || store.sync()).await
+        blocking(move || {
+            store.sync()?;
+            // The copy that there is will do, if the disk has no room for another.
+            let _ = store.keep_spare().inspect_err(|error| tracing::warn!("{error}"));
+Ok(())
+        })
+        .await
     }
 }

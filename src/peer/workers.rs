@@ -1,7 +1,7 @@
 //! The peer's background jobs. Each is a step that is run again and again, and `vofs status` shows
 //! how its last run went.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::{Duration, Instant}};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -91,6 +91,15 @@ pub fn start(peer: &Arc<Peer>) {
         // Not in the way of a start.
         sleep(60 * SECOND).await;
         peer.local.sweep_history().await.and(peer.cache.trim().await)
+    });
+    spawn(peer, "database", 2 * SECOND, None, |peer| blocking(move || peer.store.sync()));
+    spawn(peer, "spare database", 60 * SECOND, None, |peer| async move {
+        let (store, started) = (peer.store.clone(), Instant::now());
+        blocking(move || store.keep_spare()).await?;
+        peer.workers.0.lock().insert("spare database", None);
+        // Writers wait while it is made, so a large one is made less often.
+        sleep(1000 * started.elapsed().min(3 * SECOND)).await;
+        Ok(())
     });
     spawn(peer, "clean-up", 30 * SECOND, None, |peer| async move {
         peer.mesh.sweep();

@@ -3,23 +3,32 @@
 //! All tables share one sled tree, told apart by a first byte, which makes a batch atomic across
 //! tables.
 
+mod engine;
+mod spare;
+mod tally;
+
 use std::{
-    collections::{BTreeMap, HashSet},
-    ffi::OsString,
-    fs::{self, File},
-    io,
+    collections::{BTreeMap, VecDeque},
+    fmt, io,
     path::{Path, PathBuf},
+    sync::{Arc, atomic::AtomicU64},
 };
 
-use parking_lot::Mutex;
+use engine::{Engine, Fault};
+use parking_lot::{Mutex, RwLock};
 use serde::{Serialize, de::DeserializeOwned};
+pub use spare::Repaired;
+use tally::{Tally, Witness};
 
 use crate::error::{Error, Kind, Result};
 
 /// The layout of the tables and their rows. A migration from an older one belongs in `open`.
 const FORMAT: u32 = 1;
 const FORMAT_KEY: &[u8] = b"\0format";
-const CACHE_BYTES: u64 = 4 << 20;
+/// sled writes in segments of half this size. Once a write fails it takes no more until it is
+/// opened again, so none is begun with less room.
+const HEADROOM: u64 = 1 << 20;
+const MAX_UNSYNCED: usize = 1024;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[repr(u8)]
@@ -60,7 +69,7 @@ impl Batch {
     }
 
     pub fn put(&mut self, table: Table, key: impl AsRef<[u8]>, value: &impl Serialize) {
-        self.set(table, key, Some(serde_json::to_vec(value).expect("rows have text keys")));
+        self.set(table, key, Some(encode(value)));
     }
 
     pub fn delete(&mut self, table: Table, key: impl AsRef<[u8]>) {
@@ -77,59 +86,62 @@ impl Batch {
 }
 
 pub struct Store {
-    db: sled::Db,
     path: PathBuf,
-    data: File,
-    synced_blobs: Mutex<HashSet<OsString>>,
+    /// None while it cannot be opened again after a failure.
+    engine: RwLock<Option<Arc<Engine>>>,
+    writer: Mutex<Writer>,
+    /// How many batches the spare copy has.
+    spared: AtomicU64,
+}
+
+struct Writer {
+    tally: Tally,
+    witness: Witness,
+    /// Each with the tally that it leaves, to be applied again if the engine fails.
+    unsynced: VecDeque<(Tally, Batch)>,
+    failed: bool,
 }
 
 impl Store {
     /// Opens the database at `path`. Unless `may_create`, a missing or empty one is an error.
     pub fn open(path: &Path, may_create: bool) -> Result<Self> {
-        let damaged = |cause: &dyn std::fmt::Display| {
-            Kind::Internal.because(format_args!(
-                "the database {} is damaged ({cause}); your exposed files are untouched: run \
-                 `vofs restore` with a backup, or join again, in a new home",
-                path.display()
-            ))
-        };
-        if !may_create && !path.join("db").exists() {
-            return Err(damaged(&"it is missing"));
+        if may_create {
+            voms::file::create_dir(path)?;
         }
-        voms::file::create_dir(path)?;
-        let config = sled::Config::new().path(path).cache_capacity(CACHE_BYTES);
-        let db = config.open().map_err(|cause| match cause {
-            sled::Error::Io(cause) => {
-                Kind::Internal.because(format_args!("cannot open {}: {cause}", path.display()))
-            }
-            cause => damaged(&cause),
-        })?;
-        let data =
-            File::options().write(true).open(path.join("db")).map_err(|cause| damaged(&cause))?;
-        let store = Self { db, path: path.into(), data, synced_blobs: Mutex::default() };
-        match store.db.get(FORMAT_KEY).map_err(|cause| damaged(&cause))? {
-            Some(bytes) => {
-                let format: u32 =
-                    serde_json::from_slice(&bytes).map_err(|cause| damaged(&cause))?;
-                if format > FORMAT {
-                    return Err(Kind::Invalid.because(format_args!(
-                        "{} has format {format}, and this VOFS reads up to {FORMAT}: upgrade VOFS",
-                        path.display()
-                    )));
-                }
-            }
-            None if may_create => {
-                store
-                    .commit(Batch([(FORMAT_KEY.into(), Some(FORMAT.to_string().into()))].into()))?;
-                let synced =
-                    File::options().write(true).open(path.join("conf")).and_then(|f| f.sync_all());
-                synced
-                    .and_then(|()| voms::file::sync_parent(&path.join("db")))
-                    .map_err(sled::Error::Io)?;
-            }
-            None => return Err(damaged(&"its contents are gone")),
+        let store = Self::try_open(path, may_create).map_err(|fault| fault.in_words(path))?;
+        if store.writer.lock().tally.batches == 0 {
+            store.commit(Batch([(FORMAT_KEY.into(), Some(FORMAT.to_string().into()))].into()))?;
+            store.engine()?.sync_creation().map_err(|cause| store.failure(cause))?;
         }
         Ok(store)
+    }
+
+    fn try_open(path: &Path, may_create: bool) -> Result<Self, Fault> {
+        if !may_create && !path.join("db").exists() {
+            return Err(Fault::Damaged("it is missing".into()));
+        }
+        let (witness, (engine, tally)) = (Witness::open(path)?, Engine::open(path)?);
+        if !may_create && tally.batches == 0 {
+            return Err(Fault::Damaged("its contents are gone".into()));
+        }
+        witness.check(tally)?;
+        Ok(Self {
+            path: path.into(),
+            engine: RwLock::new(Some(engine.into())),
+            writer: Mutex::new(Writer { tally, witness, unsynced: VecDeque::new(), failed: false }),
+            spared: AtomicU64::new(0),
+        })
+    }
+
+    fn engine(&self) -> Result<Arc<Engine>> {
+        self.engine.read().clone().ok_or_else(|| {
+            Kind::Unavailable.because("the peer's database has failed: see `vofs status` there")
+        })
+    }
+
+    fn failure(&self, fault: impl Into<Fault>) -> Error {
+        // These words reach other members, who are not to learn the peer's paths.
+        fault.into().in_words(self.path.file_name().unwrap_or_default().as_ref())
     }
 
     pub fn get<T: DeserializeOwned>(
@@ -137,17 +149,23 @@ impl Store {
         table: Table,
         key: impl AsRef<[u8]>,
     ) -> Result<Option<T>> {
-        self.db.get(table.key(key))?.map(|value| decode(table, &value)).transpose()
+        let value = self.engine()?.db.get(table.key(key)).map_err(|cause| self.failure(cause))?;
+        value.map(|value| decode(table, &value)).transpose()
     }
 
     /// The rows whose keys start with `prefix`, in key order.
-    pub fn scan<K: AsRef<[u8]>>(
-        &self,
-        table: Table,
-        prefix: K,
-    ) -> impl Iterator<Item = Result<Row>> + use<K> {
-        let rows = self.db.scan_prefix(table.key(prefix));
-        rows.map(|row| Ok(row.map(|(key, value)| (key[1..].to_vec(), value.to_vec()))?))
+    pub fn scan(&self, table: Table, prefix: impl AsRef<[u8]>) -> impl Iterator<Item = Result<Row>> {
+        self.rows(table.key(prefix), 1)
+    }
+
+    /// Each key comes without its first `skip` bytes.
+    fn rows(&self, prefix: Vec<u8>, skip: usize) -> impl Iterator<Item = Result<Row>> {
+        let rows = self.engine().map(|engine| engine.db.scan_prefix(prefix));
+        let closed = rows.as_ref().err().cloned().map(Err);
+        closed.into_iter().chain(rows.into_iter().flatten().map(move |row| {
+            let (key, value) = row.map_err(|cause| self.failure(cause))?;
+            Ok((key[skip..].to_vec(), value.to_vec()))
+        }))
     }
 
     /// A whole table whose keys are text and whose values were `put`.
@@ -157,16 +175,43 @@ impl Store {
         self.scan(table, "").map(|found| found.and_then(row)).collect()
     }
 
-    /// Applies `batch`. A crash may undo it, whole, until the next [`Store::sync`].
-    pub fn apply(&self, batch: Batch) -> Result<()> {
-        let mut changes = sled::Batch::default();
-        for (key, value) in batch.0 {
-            match value {
-                Some(value) => changes.insert(key, value),
-                None => changes.remove(key),
+    /// Fails if the disk has no room for `batch`, for a caller that has to act before it stores.
+    pub fn check_room(&self, batch: &Batch) -> Result<()> {
+        let rows = batch.0.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, Vec::len));
+        if batch.is_empty() { Ok(()) } else { self.check_free(2 * rows.sum::<usize>() as u64) }
+    }
+
+    /// As [`Store::check_room`], for so many bytes.
+    pub fn check_free(&self, bytes: u64) -> Result<()> {
+        match fs4::available_space(&self.path) {
+            Ok(free) if free < HEADROOM + bytes => {
+                Err(self.failure(io::Error::from(io::ErrorKind::StorageFull)))
             }
+            _ => Ok(()),
         }
-        Ok(self.db.apply_batch(changes)?)
+    }
+
+    /// Applies `batch`. A crash may undo it, whole, until the next [`Store::sync`].
+    pub fn apply(&self, mut batch: Batch) -> Result<()> {
+        self.check_room(&batch)?;
+        let mut writer = self.writer.lock();
+        let (engine, mut tally) = (self.working(&mut writer)?, writer.tally);
+        let applied = (|| {
+            for (key, value) in &batch.0 {
+                engine.db.get(key)?.iter().for_each(|old| tally.toggle(key, old));
+                value.iter().for_each(|new| tally.toggle(key, new));
+            }
+            tally.batches += 1;
+            batch.0.insert(tally::KEY.into(), Some(encode(&tally)));
+            engine.apply(&batch)
+        })();
+        writer.failed = applied.is_err();
+        applied.map_err(|fault| self.failure(fault))?;
+        writer.tally = tally;
+        writer.unsynced.push_back((tally, batch));
+        let is_due = writer.unsynced.len() >= MAX_UNSYNCED;
+        drop((writer, engine));
+        if is_due { self.sync() } else { Ok(()) }
     }
 
     /// Applies `batch` durably.
@@ -178,47 +223,68 @@ impl Store {
         self.sync()
     }
 
-    /// sled's own flush leaves data in the drive's cache, and never syncs the separate files in
-    /// which it puts large pages.
+    /// Makes all that was applied durable.
     pub fn sync(&self) -> Result<()> {
-        self.db.flush()?;
-        Ok(self.sync_blobs().and_then(|()| self.data.sync_data()).map_err(sled::Error::Io)?)
+        let mut writer = self.writer.lock();
+        let (engine, batches) = (self.working(&mut writer)?, writer.tally.batches);
+        if writer.unsynced.is_empty() {
+            return Ok(());
+        }
+        drop(writer);
+        let synced = engine.sync();
+        let mut writer = self.writer.lock();
+        writer.failed |= synced.is_err();
+        synced.map_err(|fault| self.failure(fault))?;
+        writer.unsynced.retain(|(tally, _)| tally.batches > batches);
+        writer.witness.note(batches);
+        Ok(())
     }
 
-    fn sync_blobs(&self) -> io::Result<()> {
-        let (folder, mut synced) = (self.path.join("blobs"), self.synced_blobs.lock());
-        let names = fs::read_dir(&folder)?.map(|entry| Ok(entry?.file_name()));
-        let present = names.collect::<io::Result<HashSet<_>>>()?;
-        let mut last = None;
-        for path in present.difference(&synced).map(|name| folder.join(name)) {
-            match File::options().write(true).open(&path) {
-                Ok(blob) => blob.sync_all()?,
-                Err(cause) if cause.kind() == io::ErrorKind::NotFound => continue,
-                Err(cause) => return Err(cause),
-            }
-            last = Some(path);
+    /// The engine, opened anew if it has failed. That fails too while the old one has readers.
+    fn working(&self, writer: &mut Writer) -> Result<Arc<Engine>> {
+        if writer.failed {
+            self.check_free(0)?;
+            let mut slot = self.engine.write();
+            *slot = None;
+            *slot = Some(writer.reopen(&self.path).map_err(|fault| self.failure(fault))?.into());
+            writer.failed = false;
         }
-        last.iter().try_for_each(|path| voms::file::sync_parent(path))?;
-        *synced = present;
-        Ok(())
+        self.engine()
     }
 
     /// Every row of every table, the format among them. The caller keeps writers out.
     pub fn dump(&self) -> Result<Vec<Row>> {
-        self.db
-            .iter()
-            .map(|row| Ok(row.map(|(key, value)| (key.to_vec(), value.to_vec()))?))
-            .collect()
+        self.rows(Vec::new(), 0).collect()
     }
 
-    /// Makes a new database at `path` from a [`Store::dump`].
-    pub fn restore(path: &Path, rows: Vec<Row>) -> Result<()> {
-        let store = Self::open(path, true)?;
-        for (key, value) in rows {
-            store.db.insert(key, value)?;
+    /// Makes a new database at `path` from the rows of a [`Store::dump`].
+    pub fn restore(path: &Path, rows: impl IntoIterator<Item = Result<Row>>) -> Result<()> {
+        let (store, mut rows) = (Self::open(path, true)?, rows.into_iter().peekable());
+        while rows.peek().is_some() {
+            let some = rows.by_ref().take(16).map(|row| row.map(|(key, value)| (key, Some(value))));
+            let mut batch = Batch(some.collect::<Result<_>>()?);
+            batch.0.remove(tally::KEY);
+            store.apply(batch)?;
         }
         store.sync()
     }
+}
+
+impl Writer {
+    fn reopen(&mut self, path: &Path) -> Result<Engine, Fault> {
+        let (engine, found) = Engine::open(path)?;
+        self.witness.check(found)?;
+        self.tally = found;
+        for (tally, batch) in self.unsynced.iter().filter(|(t, _)| t.batches > found.batches) {
+            engine.apply(batch)?;
+            self.tally = *tally;
+        }
+        Ok(engine)
+    }
+}
+
+fn encode(value: &impl Serialize) -> Vec<u8> {
+    serde_json::to_vec(value).expect("rows have text keys")
 }
 
 fn decode<T: DeserializeOwned>(table: Table, value: &[u8]) -> Result<T> {
@@ -227,43 +293,37 @@ fn decode<T: DeserializeOwned>(table: Table, value: &[u8]) -> Result<T> {
     })
 }
 
-impl From<sled::Error> for Error {
-    fn from(cause: sled::Error) -> Self {
-        let full = matches!(&cause, sled::Error::Io(io) if io.kind() == io::ErrorKind::StorageFull);
-        let kind = if full { Kind::Full } else { Kind::Internal };
-        kind.because(format_args!("the peer's database failed: {cause}"))
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Damaged(cause) => f.write_str(cause),
+            Self::Newer(format) => {
+                write!(f, "has format {format}, and this VOFS reads up to {FORMAT}: upgrade VOFS")
+            }
+            Self::Io(cause) => cause.fmt(f),
+        }
+    }
+}
+
+impl Fault {
+    fn in_words(&self, path: &Path) -> Error {
+        use io::ErrorKind::{QuotaExceeded, StorageFull};
+        let path = path.display();
+        match self {
+            Self::Damaged(_) => Kind::Internal.because(format_args!(
+                "the database {path} is damaged ({self}); exposed files and queued writes are \
+                 untouched: with the peer stopped, run `vofs repair`"
+            )),
+            Self::Newer(_) => Kind::Invalid.because(format_args!("{path} {self}")),
+            Self::Io(cause) if matches!(cause.kind(), StorageFull | QuotaExceeded) => {
+                Kind::Full.because("the disk of the peer's home is full: free some space there")
+            }
+            Self::Io(_) => {
+                Kind::Internal.because(format_args!("cannot use the database {path}: {self}"))
+            }
+        }
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn pages_that_sled_puts_in_blob_files_are_synced() {
-        let folder = tempfile::tempdir().unwrap();
-        let store = Store::open(folder.path(), true).unwrap();
-        let mut batch = Batch::default();
-        batch.set(Table::Properties, "big", Some(vec![7; 1 << 20]));
-        store.commit(batch).unwrap();
-        assert!(!store.synced_blobs.lock().is_empty());
-        assert_eq!(store.scan(Table::Properties, "b").count(), 1);
-        assert_eq!(store.scan(Table::Locks, "").count(), 0);
-    }
-
-    #[test]
-    fn a_newer_or_missing_database_is_refused() {
-        let folder = tempfile::tempdir().unwrap();
-        let [old, new] = ["old", "new"].map(|name| folder.path().join(name));
-        assert!(Store::open(&old, false).err().unwrap().message.contains("it is missing"));
-        assert!(!old.exists());
-
-        // sled lets go of its lock in the background, so the copy is what gets opened.
-        Store::restore(&old, vec![(FORMAT_KEY.into(), b"2".into())]).unwrap();
-        fs::create_dir(&new).unwrap();
-        for name in ["db", "conf"] {
-            fs::copy(old.join(name), new.join(name)).unwrap();
-        }
-        assert!(Store::open(&new, false).err().unwrap().message.contains("upgrade VOFS"));
-    }
-}
+mod tests;

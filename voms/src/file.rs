@@ -69,13 +69,18 @@ pub fn save<T: Serialize>(path: &Path, value: &T) -> Result<()> {
 
 /// Replaces `path` with a file that only its owner can read. A crash leaves the old or the new.
 pub fn write(path: &Path, bytes: &[u8]) -> Result<()> {
+    write_with(path, |file| file.write_all(bytes))
+}
+
+/// As [`write`], with contents that `fill` writes.
+pub fn write_with(path: &Path, fill: impl FnOnce(&mut fs::File) -> io::Result<()>) -> Result<()> {
     let temporary = path.with_extension(format!("{}.new", Serial::random()));
     let replace = || {
         let mut options = OpenOptions::new();
         #[cfg(unix)]
         std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
         let mut file = options.write(true).create_new(true).open(&temporary)?;
-        file.write_all(bytes)?;
+        fill(&mut file)?;
         file.sync_all()?;
         fs::rename(&temporary, path)?;
         sync_parent(path)
@@ -84,6 +89,17 @@ pub fn write(path: &Path, bytes: &[u8]) -> Result<()> {
         let _ = fs::remove_file(&temporary);
         failed("write", path, &cause)
     })
+}
+
+/// Removes from `folder` what a crash has left of a [`write`]. None may be under way there.
+pub fn sweep(folder: &Path) {
+    for entry in folder.read_dir().into_iter().flatten().flatten() {
+        let name = entry.file_name();
+        let stem = name.to_str().and_then(|name| name.strip_suffix(".new")?.rsplit_once('.'));
+        if stem.is_some_and(|(_, serial)| serial.parse::<Serial>().is_ok()) {
+            let _ = fs::remove_file(entry.path());
+        }
+    }
 }
 
 /// Makes a folder, and any missing above it, that only its owner can enter.

@@ -1,0 +1,78 @@
+use std::fs;
+
+use super::*;
+
+fn row(n: usize) -> Batch {
+    let mut batch = Batch::default();
+    batch.put(Table::Properties, format!("{n:05}"), &"x".repeat(100 + n * 37 % 3000));
+    batch
+}
+
+/// sled lets go of its lock in the background, so a copy is what gets opened.
+fn copy(from: &Path, to: &Path) {
+    fs::create_dir(to).unwrap();
+    for entry in from.read_dir().unwrap().map(Result::unwrap) {
+        match entry.path().is_dir() {
+            true => copy(&entry.path(), &to.join(entry.file_name())),
+            false => drop(fs::copy(entry.path(), to.join(entry.file_name())).unwrap()),
+        }
+    }
+}
+
+#[test]
+fn a_newer_or_missing_database_is_refused() {
+    let folder = tempfile::tempdir().unwrap();
+    let [old, new] = ["old", "new"].map(|name| folder.path().join(name));
+    assert!(Store::open(&old, false).err().unwrap().message.contains("it is missing"));
+    assert!(!old.exists());
+
+    Store::restore(&old, [Ok((FORMAT_KEY.into(), b"2".into()))]).unwrap();
+    copy(&old, &new);
+    assert!(Store::open(&new, false).err().unwrap().message.contains("upgrade VOFS"));
+}
+
+#[test]
+fn damage_anywhere_is_reported_or_costs_no_row() {
+    let (folder, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(6));
+    let store = Store::open(&folder.path().join("good"), true).unwrap();
+    (0..300).for_each(|n| store.commit(row(n)).unwrap());
+    let (rows, mut reported) = (store.dump().unwrap(), 0);
+    for round in 0..40 {
+        let path = folder.path().join(round.to_string());
+        copy(&store.path, &path);
+        let mut bytes = fs::read(path.join("db")).unwrap();
+        let at = random.usize(..bytes.len() - 4096);
+        match round % 4 {
+            0 => bytes.truncate(at),
+            1 => bytes[at] ^= 1,
+            2 => bytes[at..at + 4096].fill(0),
+            _ => random.fill(&mut bytes[at..at + 4096]),
+        }
+        fs::write(path.join("db"), bytes).unwrap();
+        match Store::open(&path, false) {
+            Ok(opened) => assert!(opened.dump().unwrap() == rows, "round {round}"),
+            Err(error) => {
+                assert!(error.message.contains("vofs repair"), "round {round}: {error}");
+                reported += 1;
+            }
+        }
+    }
+    assert!(reported >= 10, "{reported}");
+}
+
+#[test]
+fn after_a_failure_it_opens_again_with_what_was_not_yet_on_the_disk() {
+    let folder = tempfile::tempdir().unwrap();
+    let [path, synced] = ["db", "synced"].map(|name| folder.path().join(name));
+    let store = Store::open(&path, true).unwrap();
+    store.commit(row(0)).unwrap();
+    copy(&path, &synced);
+    store.apply(row(1)).unwrap();
+    fs::rename(&path, folder.path().join("failed")).unwrap();
+    fs::rename(&synced, &path).unwrap();
+    store.writer.lock().failed = true;
+
+    store.commit(row(2)).unwrap();
+    assert_eq!(store.scan(Table::Properties, "").count(), 3);
+    assert!(tally::verify(store.dump().unwrap().into_iter().map(Ok)).is_ok());
+}

@@ -63,7 +63,10 @@ impl Host for Seat {
             )));
         }
         let published = tokio::runtime::Handle::current().block_on(self.gossip.publish(edits));
-        published.map_err(|error| voms::ErrorKind::Internal.because(error.message))
+        published.map_err(|error| match error.kind {
+            Kind::Full => voms::ErrorKind::Full.because(error.message),
+            _ => voms::ErrorKind::Internal.because(error.message),
+        })
     }
 
     fn rights(&self, user: &UserName, path: &VoPath) -> Grant {

@@ -1,7 +1,11 @@
 //! The peer's background jobs. Each is a step that is run again and again, and `vofs status` shows
 //! how its last run went.
 
-use std::{collections::BTreeMap, sync::Arc, time::{Duration, Instant}};
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -97,7 +101,7 @@ pub fn start(peer: &Arc<Peer>) {
         let (store, started) = (peer.store.clone(), Instant::now());
         blocking(move || store.keep_spare()).await?;
         peer.workers.0.lock().insert("spare database", None);
-        // Writers wait while it is made, so a large one is made less often.
+        // A large one is made less often.
         sleep(1000 * started.elapsed().min(3 * SECOND)).await;
         Ok(())
     });

@@ -1,6 +1,6 @@
-//! The peer's tables. This is the only user of sled, so that it can be replaced.
+//! The peer's tables.
 //!
-//! All tables share one sled tree, told apart by a first byte, which makes a batch atomic across
+//! All tables share one ordered map, told apart by a first byte, which makes a batch atomic across
 //! tables.
 
 mod engine;
@@ -25,8 +25,8 @@ use crate::error::{Error, Kind, Result};
 /// The layout of the tables and their rows. A migration from an older one belongs in `open`.
 const FORMAT: u32 = 1;
 const FORMAT_KEY: &[u8] = b"\0format";
-/// sled writes in segments of half this size. Once a write fails it takes no more until it is
-/// opened again, so none is begun with less room.
+/// Once a write fails, even reads do until the engine is opened again, which also needs room. So no
+/// write is begun with less than this.
 const HEADROOM: u64 = 1 << 20;
 const MAX_UNSYNCED: usize = 1024;
 
@@ -111,16 +111,15 @@ impl Store {
         let store = Self::try_open(path, may_create).map_err(|fault| fault.in_words(path))?;
         if store.writer.lock().tally.batches == 0 {
             store.commit(Batch([(FORMAT_KEY.into(), Some(FORMAT.to_string().into()))].into()))?;
-            store.engine()?.sync_creation().map_err(|cause| store.failure(cause))?;
         }
         Ok(store)
     }
 
     fn try_open(path: &Path, may_create: bool) -> Result<Self, Fault> {
-        if !may_create && !path.join("db").exists() {
+        if !may_create && !Engine::exists(path) {
             return Err(Fault::Damaged("it is missing".into()));
         }
-        let (witness, (engine, tally)) = (Witness::open(path)?, Engine::open(path)?);
+        let (witness, (engine, tally)) = (Witness::open(path)?, open_checked(path)?);
         if !may_create && tally.batches == 0 {
             return Err(Fault::Damaged("its contents are gone".into()));
         }
@@ -134,9 +133,7 @@ impl Store {
     }
 
     fn engine(&self) -> Result<Arc<Engine>> {
-        self.engine.read().clone().ok_or_else(|| {
-            Kind::Unavailable.because("the peer's database has failed: see `vofs status` there")
-        })
+        self.engine.read().clone().ok_or_else(|| self.failure(Fault::Closed))
     }
 
     fn failure(&self, fault: impl Into<Fault>) -> Error {
@@ -149,22 +146,28 @@ impl Store {
         table: Table,
         key: impl AsRef<[u8]>,
     ) -> Result<Option<T>> {
-        let value = self.engine()?.db.get(table.key(key)).map_err(|cause| self.failure(cause))?;
+        let value = self.engine()?.get(&table.key(key)).map_err(|cause| self.failure(cause))?;
         value.map(|value| decode(table, &value)).transpose()
     }
 
     /// The rows whose keys start with `prefix`, in key order.
-    pub fn scan(&self, table: Table, prefix: impl AsRef<[u8]>) -> impl Iterator<Item = Result<Row>> {
+    pub fn scan(
+        &self,
+        table: Table,
+        prefix: impl AsRef<[u8]>,
+    ) -> impl Iterator<Item = Result<Row>> {
         self.rows(table.key(prefix), 1)
     }
 
     /// Each key comes without its first `skip` bytes.
     fn rows(&self, prefix: Vec<u8>, skip: usize) -> impl Iterator<Item = Result<Row>> {
-        let rows = self.engine().map(|engine| engine.db.scan_prefix(prefix));
+        let rows =
+            self.engine().and_then(|engine| engine.scan(prefix).map_err(|f| self.failure(f)));
         let closed = rows.as_ref().err().cloned().map(Err);
         closed.into_iter().chain(rows.into_iter().flatten().map(move |row| {
-            let (key, value) = row.map_err(|cause| self.failure(cause))?;
-            Ok((key[skip..].to_vec(), value.to_vec()))
+            let (mut key, value) = row.map_err(|fault| self.failure(fault))?;
+            key.drain(..skip);
+            Ok((key, value))
         }))
     }
 
@@ -177,7 +180,8 @@ impl Store {
 
     /// Fails if the disk has no room for `batch`, for a caller that has to act before it stores.
     pub fn check_room(&self, batch: &Batch) -> Result<()> {
-        let rows = batch.0.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, Vec::len));
+        let rows =
+            batch.0.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, Vec::len));
         if batch.is_empty() { Ok(()) } else { self.check_free(2 * rows.sum::<usize>() as u64) }
     }
 
@@ -198,7 +202,7 @@ impl Store {
         let (engine, mut tally) = (self.working(&mut writer)?, writer.tally);
         let applied = (|| {
             for (key, value) in &batch.0 {
-                engine.db.get(key)?.iter().for_each(|old| tally.toggle(key, old));
+                engine.get(key)?.iter().for_each(|old| tally.toggle(key, old));
                 value.iter().for_each(|new| tally.toggle(key, new));
             }
             tally.batches += 1;
@@ -231,6 +235,7 @@ impl Store {
             return Ok(());
         }
         drop(writer);
+        self.check_free(0)?;
         let synced = engine.sync();
         let mut writer = self.writer.lock();
         writer.failed |= synced.is_err();
@@ -272,7 +277,7 @@ impl Store {
 
 impl Writer {
     fn reopen(&mut self, path: &Path) -> Result<Engine, Fault> {
-        let (engine, found) = Engine::open(path)?;
+        let (engine, found) = open_checked(path)?;
         self.witness.check(found)?;
         self.tally = found;
         for (tally, batch) in self.unsynced.iter().filter(|(t, _)| t.batches > found.batches) {
@@ -281,6 +286,16 @@ impl Writer {
         }
         Ok(engine)
     }
+}
+
+fn open_checked(path: &Path) -> Result<(Engine, Tally), Fault> {
+    let engine = Engine::open(path)?;
+    let format = engine.get(FORMAT_KEY)?.and_then(|bytes| serde_json::from_slice(&bytes).ok());
+    if let Some(format) = format.filter(|format| *format > FORMAT) {
+        return Err(Fault::Newer(format));
+    }
+    let tally = tally::verify(engine.scan(Vec::new())?)?;
+    Ok((engine, tally))
 }
 
 fn encode(value: &impl Serialize) -> Vec<u8> {
@@ -301,6 +316,7 @@ impl fmt::Display for Fault {
                 write!(f, "has format {format}, and this VOFS reads up to {FORMAT}: upgrade VOFS")
             }
             Self::Io(cause) => cause.fmt(f),
+            Self::Closed => f.write_str("a write to it has failed: see `vofs status` at its peer"),
         }
     }
 }
@@ -317,6 +333,9 @@ impl Fault {
             Self::Newer(_) => Kind::Invalid.because(format_args!("{path} {self}")),
             Self::Io(cause) if matches!(cause.kind(), StorageFull | QuotaExceeded) => {
                 Kind::Full.because("the disk of the peer's home is full: free some space there")
+            }
+            Self::Closed => {
+                Kind::Unavailable.because(format_args!("the database is closed: {self}"))
             }
             Self::Io(_) => {
                 Kind::Internal.because(format_args!("cannot use the database {path}: {self}"))

@@ -28,16 +28,17 @@ pub struct Repaired {
 }
 
 impl Store {
-    /// Renews the copy if a table has changed. Writers wait meanwhile.
+    /// Renews the copy if a table has changed.
     pub fn keep_spare(&self) -> Result<()> {
-        let writer = self.writer.lock();
-        if self.spared.load(Ordering::Relaxed) == writer.tally.batches {
+        let batches = self.writer.lock().tally.batches;
+        if self.spared.load(Ordering::Relaxed) == batches {
             return Ok(());
         }
-        let (engine, mut fault) = (self.engine()?, None);
+        let rows = self.engine()?.scan(Vec::new()).map_err(|fault| fault.in_words(&self.path))?;
+        let mut fault = None;
         let written = voms::file::write_with(&path_of(&self.path), |file| {
             let mut out = BufWriter::new(file);
-            let rows = engine.db.iter().map(|row| {
+            let rows = rows.map(|row| {
                 let (key, value) = row?;
                 for part in [&key, &value] {
                     out.write_all(&(part.len() as u32).to_le_bytes())?;
@@ -56,7 +57,7 @@ impl Store {
         });
         fault.map_or(Ok(()), |fault| Err(fault.in_words(&self.path)))?;
         written?;
-        self.spared.store(writer.tally.batches, Ordering::Relaxed);
+        self.spared.store(batches, Ordering::Relaxed);
         Ok(())
     }
 

@@ -1,7 +1,8 @@
 //! How a loss of rows is noticed.
 //!
-//! Every batch also stores a sum over all rows, which shows a hole. A database that has lost its
-//! end is merely an older one, so the number of synced batches is noted in a file beside it.
+//! Every batch also stores a sum over all rows, so damage is never copied to the spare. An engine
+//! that finds its last commit damaged falls back on the one before, as it must after a crash, so
+//! the number of synced batches is noted in a file beside it.
 
 use std::{
     fs::File,
@@ -11,10 +12,10 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use super::engine::Fault;
+use super::{Row, engine::Fault};
 
 pub const KEY: &[u8] = b"\0tally";
-/// It sorts before sled's files, so a copy of a running home does not look as if it had lost rows.
+/// It sorts before the tables' file, so a copy of a running home does not look as if it had lost rows.
 const WITNESS: &str = "batches";
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -34,15 +35,13 @@ impl Tally {
 }
 
 /// The tally among `rows`, if it is true of the others.
-pub fn verify<B: AsRef<[u8]>>(
-    rows: impl Iterator<Item = Result<(B, B), Fault>>,
-) -> Result<Tally, Fault> {
+pub fn verify(rows: impl Iterator<Item = Result<Row, Fault>>) -> Result<Tally, Fault> {
     let (mut found, mut stored) = (Tally::default(), Tally::default());
     for row in rows {
         let (key, value) = row?;
-        match key.as_ref() {
-            KEY => stored = serde_json::from_slice(value.as_ref()).unwrap_or_default(),
-            key => found.toggle(key, value.as_ref()),
+        match &key[..] {
+            KEY => stored = serde_json::from_slice(&value).unwrap_or_default(),
+            key => found.toggle(key, &value),
         }
     }
     if found.sum == stored.sum {

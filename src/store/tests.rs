@@ -8,27 +8,22 @@ fn row(n: usize) -> Batch {
     batch
 }
 
-/// sled lets go of its lock in the background, so a copy is what gets opened.
 fn copy(from: &Path, to: &Path) {
     fs::create_dir(to).unwrap();
     for entry in from.read_dir().unwrap().map(Result::unwrap) {
-        match entry.path().is_dir() {
-            true => copy(&entry.path(), &to.join(entry.file_name())),
-            false => drop(fs::copy(entry.path(), to.join(entry.file_name())).unwrap()),
-        }
+        fs::copy(entry.path(), to.join(entry.file_name())).unwrap();
     }
 }
 
 #[test]
 fn a_newer_or_missing_database_is_refused() {
     let folder = tempfile::tempdir().unwrap();
-    let [old, new] = ["old", "new"].map(|name| folder.path().join(name));
+    let old = folder.path().join("db");
     assert!(Store::open(&old, false).err().unwrap().message.contains("it is missing"));
     assert!(!old.exists());
 
     Store::restore(&old, [Ok((FORMAT_KEY.into(), b"2".into()))]).unwrap();
-    copy(&old, &new);
-    assert!(Store::open(&new, false).err().unwrap().message.contains("upgrade VOFS"));
+    assert!(Store::open(&old, false).err().unwrap().message.contains("upgrade VOFS"));
 }
 
 #[test]
@@ -37,10 +32,10 @@ fn damage_anywhere_is_reported_or_costs_no_row() {
     let store = Store::open(&folder.path().join("good"), true).unwrap();
     (0..300).for_each(|n| store.commit(row(n)).unwrap());
     let (rows, mut reported) = (store.dump().unwrap(), 0);
-    for round in 0..40 {
+    for round in 0..200 {
         let path = folder.path().join(round.to_string());
         copy(&store.path, &path);
-        let mut bytes = fs::read(path.join("db")).unwrap();
+        let mut bytes = fs::read(path.join("tables")).unwrap();
         let at = random.usize(..bytes.len() - 4096);
         match round % 4 {
             0 => bytes.truncate(at),
@@ -48,7 +43,7 @@ fn damage_anywhere_is_reported_or_costs_no_row() {
             2 => bytes[at..at + 4096].fill(0),
             _ => random.fill(&mut bytes[at..at + 4096]),
         }
-        fs::write(path.join("db"), bytes).unwrap();
+        fs::write(path.join("tables"), bytes).unwrap();
         match Store::open(&path, false) {
             Ok(opened) => assert!(opened.dump().unwrap() == rows, "round {round}"),
             Err(error) => {
@@ -57,7 +52,7 @@ fn damage_anywhere_is_reported_or_costs_no_row() {
             }
         }
     }
-    assert!(reported >= 10, "{reported}");
+    assert!(reported >= 50, "{reported}");
 }
 
 #[test]

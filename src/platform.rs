@@ -200,6 +200,18 @@ mod system {
         let _ =
             setrlimit(Resource::Nofile, Rlimit { current: limit.maximum.or(Some(10240)), ..limit });
     }
+
+    pub fn descriptor_limit() -> usize {
+        let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
+        limit.and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX)
+    }
+
+    /// Of the file system that `folder` is on: the bytes in use, and those that may still be written.
+    pub fn space(folder: &Dir, _: &Path) -> io::Result<(u64, u64)> {
+        let found = rustix::fs::fstatvfs(folder)?;
+        let bytes = |blocks: u64| blocks.saturating_mul(found.f_frsize);
+        Ok((bytes(found.f_blocks.saturating_sub(found.f_bfree)), bytes(found.f_bavail)))
+    }
 }
 
 #[cfg(not(unix))]
@@ -254,4 +266,13 @@ mod system {
     }
 
     pub fn raise_descriptor_limit() {}
+
+    pub fn descriptor_limit() -> usize {
+        usize::MAX
+    }
+
+    pub fn space(_: &Dir, path: &Path) -> io::Result<(u64, u64)> {
+        let found = fs4::statvfs(path)?;
+        Ok((found.total_space().saturating_sub(found.free_space()), found.available_space()))
+    }
 }

@@ -1,5 +1,10 @@
 //! The streams that backends take and give.
 
+use std::{
+    ops::RangeInclusive,
+    sync::{Arc, LazyLock},
+};
+
 use futures_util::{
     StreamExt, TryStreamExt,
     future::{Either, ready},
@@ -12,8 +17,11 @@ use crate::{
     pep::Permit,
 };
 
-/// So much is gathered for each trip to a blocking thread.
-const GATHER_BYTES: usize = 512 << 10;
+/// So much is gathered for each trip to a blocking thread, or less while many flows share the budget.
+const GATHER_BYTES: RangeInclusive<usize> = 16 << 10..=512 << 10;
+const GATHER_BUDGET: usize = 8 << 20;
+/// Each flow that is being fed holds a clone.
+static FEEDING: LazyLock<Arc<()>> = LazyLock::new(Arc::default);
 
 /// A stream that ends only when it is complete. Anything else is an error item.
 pub type Flow<T> = BoxStream<'static, Result<T>>;
@@ -51,11 +59,12 @@ pub async fn feed<S: Send + 'static, T: Send + 'static>(
     give: fn(&mut S, Vec<T>) -> Result<()>,
 ) -> Result<(S, Vec<T>)> {
     let mut working = Either::Left(ready(Ok(sink)));
-    let (mut gathered, mut bytes) = (Vec::new(), 0);
+    let (mut gathered, mut bytes, feeding) = (Vec::new(), 0, FEEDING.clone());
     while let Some(item) = flow.try_next().await? {
         bytes += 64 + weight(&item);
         gathered.push(item);
-        if bytes >= GATHER_BYTES {
+        let share = GATHER_BUDGET / Arc::strong_count(&feeding);
+        if bytes >= share.clamp(*GATHER_BYTES.start(), *GATHER_BYTES.end()) {
             let (mut sink, items) = (working.await?, std::mem::take(&mut gathered));
             bytes = 0;
             working = Either::Right(joined(tokio::task::spawn_blocking(move || {

@@ -41,6 +41,8 @@ pub trait Backend: Send + Sync {
     /// The entry itself and, for a folder, those in it that the user may list, in batches.
     async fn list(&self, permit: &Permit) -> Result<(Entry, Flow<Vec<Entry>>)>;
 
+    async fn space(&self, permit: &Permit) -> Result<Space>;
+
     async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, Flow<Bytes>)>;
 
     /// Creates or replaces a file, whole and durably, or changes nothing.

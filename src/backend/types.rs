@@ -120,6 +120,13 @@ pub struct Lock {
     pub seconds: u32,
 }
 
+/// The bytes of the disk that a write would go to.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Space {
+    pub used: u64,
+    pub available: u64,
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum ByteRange {

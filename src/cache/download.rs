@@ -21,7 +21,7 @@ use crate::{
     pep::Permit,
 };
 
-const CHUNK_BYTES: u64 = 256 << 10;
+const CHUNK_BYTES: u64 = 64 << 10;
 /// A reader waits for a download that is this close. One with no readers goes on if its end is.
 const NEAR: u64 = 4 << 20;
 

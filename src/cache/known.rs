@@ -260,6 +260,8 @@ impl Known {
                 );
                 folder.insert(name, Item::after(before, entry.clone()));
             }
+            // Two files whose names differ only in form share an item, so it cannot answer for them.
+            folder.fresh_until.take_if(|_| folder.items.len() < entries.len());
             folder.complete = true;
             changed |= !old.is_empty();
             old.iter().for_each(|(name, item)| folder.note_vanished(name, item));

@@ -39,7 +39,7 @@ use voms::{PeerId, Right, Serial, VoPath};
 
 use crate::{
     backend::{
-        Backend, Conditions, Conflict, Done, Edit, Entry, Flow, Opened, Owners, Piece, Read,
+        Backend, Conditions, Conflict, Done, Edit, Entry, Flow, Opened, Owners, Piece, Read, Space,
         Transfer, Write,
     },
     error::{Error, Kind, Result, blocking},
@@ -261,6 +261,10 @@ impl Backend for Cache {
 
     async fn list(&self, permit: &Permit) -> Result<(Entry, Flow<Vec<Entry>>)> {
         self.listing(permit).await
+    }
+
+    async fn space(&self, permit: &Permit) -> Result<Space> {
+        self.owners()?.space(permit).await
     }
 
     async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, Flow<Bytes>)> {

@@ -14,6 +14,8 @@ use crate::{
 
 /// How long a stop waits for disk work that no request waits for any more.
 const LAST_WRITES: Duration = Duration::from_secs(2);
+/// More would only wait for the same disks, each with a stack of its own.
+const DISK_THREADS: usize = 64;
 
 #[derive(clap::Args)]
 pub struct UpArgs {
@@ -64,7 +66,9 @@ pub fn run(home: Home, args: UpArgs) -> Result<()> {
         .with_ansi(std::io::stderr().is_terminal())
         .init();
     platform::raise_descriptor_limit();
-    let runtime = tokio::runtime::Runtime::new().map_err(|cause| Kind::Internal.because(cause))?;
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    let runtime = runtime.enable_all().max_blocking_threads(DISK_THREADS).build();
+    let runtime = runtime.map_err(|cause| Kind::Internal.because(cause))?;
     let served = runtime.block_on(serve(home, options));
     runtime.shutdown_timeout(LAST_WRITES);
     served

@@ -44,8 +44,7 @@ pub async fn put(request: &Request<'_>, body: Flow<Bytes>) -> Result<Response> {
         .map(str::parse)
         .transpose()
         .map_err(|_| Kind::Invalid.because("the announced length is no number"))?;
-    let modified =
-        request.header("x-oc-mtime").and_then(|value| value.split('.').next()?.parse().ok());
+    let modified = request.header("x-oc-mtime").and_then(headers::parse_seconds);
     let write = Write { conditions: request.conditions().await?, length, modified };
     let response = done(&request.files.write(request.subject, &request.path, write, body).await?);
     Ok(if modified.is_some() { response.with("x-oc-mtime", "accepted") } else { response })

@@ -47,6 +47,11 @@ pub fn parse_date(text: &str) -> Option<i64> {
         .map(|time| time.as_second())
 }
 
+/// Seconds since 1970, with any fraction dropped, if the calendar has such a time.
+pub fn parse_seconds(text: &str) -> Option<i64> {
+    text.split('.').next()?.parse().ok().filter(|time| Timestamp::from_second(*time).is_ok())
+}
+
 /// A weak tag keeps its `W/`, and so matches nothing.
 pub fn unquote(tag: &str) -> String {
     tag.trim().replace('"', "")

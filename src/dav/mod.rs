@@ -42,11 +42,7 @@ pub async fn serve(
 ) -> Result<Response> {
     // The answer is the same for every path, so it tells nothing about any.
     if head.method == http::Method::OPTIONS {
-        let fields =
-            [("dav", "1, 2"), ("ms-author-via", "DAV"), ("allow", ALLOW), ("content-length", "0")];
-        return Ok(fields
-            .into_iter()
-            .fold(empty(StatusCode::OK), |response, (name, value)| response.with(name, value)));
+        return Ok(options());
     }
     let request = Request { files, subject, head, path: url::decode(head.uri.path())? };
     match head.method.as_str() {
@@ -64,6 +60,18 @@ pub async fn serve(
             Err(Kind::Unsuitable.because(format_args!("the method {method} is not supported")))
         }
     }
+}
+
+fn options() -> Response {
+    let fields =
+        [("dav", "1, 2"), ("ms-author-via", "DAV"), ("allow", ALLOW), ("content-length", "0")];
+    let mut response = fields
+        .into_iter()
+        .fold(empty(StatusCode::OK), |response, (name, value)| response.with(name, value));
+    // cadaver sets the executable bit only at a server that says this, as Apache does.
+    let apache = HeaderValue::from_static("<http://apache.org/dav/propset/fs/1>");
+    response.headers_mut().append("dav", apache);
+    response
 }
 
 /// Adds to `response` the status and the fields that go with `error`, and the error itself for the logs.

@@ -15,7 +15,7 @@ use super::{
     xml::{self, APACHE, DAV, MICROSOFT},
 };
 use crate::{
-    backend::{Entry, Flow, PropertyName, flow_of},
+    backend::{Entry, Flow, PropertyName, Space, flow_of},
     error::{Kind, Result},
 };
 
@@ -35,9 +35,13 @@ pub enum Live {
     Executable,
     /// Windows sets a file's time through this one.
     WindowsModified,
+    /// rclone sets it through this one, in seconds since 1970.
+    UnixModified,
+    QuotaAvailable,
+    QuotaUsed,
 }
 
-const LIVE: [(Live, &str, &str); 11] = [
+const LIVE: [(Live, &str, &str); 14] = [
     (Live::ResourceType, DAV, "resourcetype"),
     (Live::Length, DAV, "getcontentlength"),
     (Live::Modified, DAV, "getlastmodified"),
@@ -49,6 +53,9 @@ const LIVE: [(Live, &str, &str); 11] = [
     (Live::LockDiscovery, DAV, "lockdiscovery"),
     (Live::Executable, APACHE, "executable"),
     (Live::WindowsModified, MICROSOFT, "Win32LastModifiedTime"),
+    (Live::UnixModified, DAV, "lastmodified"),
+    (Live::QuotaAvailable, DAV, "quota-available-bytes"),
+    (Live::QuotaUsed, DAV, "quota-used-bytes"),
 ];
 
 impl Live {
@@ -64,8 +71,18 @@ impl Live {
         PropertyName { namespace: namespace.into(), name: name.into() }
     }
 
-    fn applies_to(self, entry: &Entry) -> bool {
+    fn is_quota(self) -> bool {
+        matches!(self, Self::QuotaAvailable | Self::QuotaUsed)
+    }
+
+    /// The others are given only to a client that names them.
+    fn is_usual(self) -> bool {
+        !self.is_quota() && !matches!(self, Self::WindowsModified | Self::UnixModified)
+    }
+
+    fn applies_to(self, entry: &Entry, space: Option<Space>) -> bool {
         match self {
+            Self::QuotaAvailable | Self::QuotaUsed => space.is_some(),
             Self::ETag => entry.meta.etag.is_some(),
             Self::Length | Self::Executable => !entry.meta.is_folder() && entry.meta.etag.is_some(),
             Self::ContentType => !entry.meta.is_folder(),
@@ -73,7 +90,7 @@ impl Live {
         }
     }
 
-    fn push(self, out: &mut String, entry: &Entry) {
+    fn push(self, out: &mut String, entry: &Entry, space: Option<Space>) {
         let (meta, (_, namespace, name)) = (&entry.meta, LIVE[self as usize]);
         match namespace {
             DAV => out.extend(["<D:", name, ">"]),
@@ -84,6 +101,9 @@ impl Live {
             Self::ResourceType => {}
             Self::Length => drop(write!(out, "{}", meta.size)),
             Self::Modified | Self::WindowsModified => out.push_str(&http_date(meta.modified)),
+            Self::UnixModified => drop(write!(out, "{}", meta.modified)),
+            Self::QuotaAvailable => drop(space.map(|space| write!(out, "{}", space.available))),
+            Self::QuotaUsed => drop(space.map(|space| write!(out, "{}", space.used))),
             Self::Created => drop(write!(out, "{}", jiff::Timestamp::from_second(meta.created).unwrap_or_default())),
             Self::ETag => drop(meta.etag.map(|etag| write!(out, "\"{etag}\""))),
             Self::ContentType => out.push_str(content_type(&entry.name)),
@@ -109,8 +129,7 @@ struct Query {
 impl Query {
     fn parse(body: Option<&str>) -> Result<Self> {
         let every = |names_only| {
-            let usual =
-                LIVE.iter().map(|(live, ..)| *live).filter(|live| *live != Live::WindowsModified);
+            let usual = LIVE.iter().map(|(live, ..)| *live).filter(|live| live.is_usual());
             Self {
                 properties: usual.map(|live| (live.name(), Some(live))).collect(),
                 all: true,
@@ -141,6 +160,7 @@ impl Query {
         out: &mut String,
         href: &str,
         entry: &Entry,
+        space: Option<Space>,
         [found, missing]: &mut [String; 2],
     ) {
         found.clear();
@@ -150,11 +170,11 @@ impl Query {
                 .properties
                 .iter()
                 .find(|stored| stored.name == *name && xml::is_sound(stored));
-            match (stored, live.filter(|live| live.applies_to(entry))) {
+            match (stored, live.filter(|live| live.applies_to(entry, space))) {
                 (Some(_), _) if self.all => {}
                 (Some(stored), _) => found.push_str(&stored.xml),
                 (None, Some(_)) if self.names_only => xml::push_name(found, name),
-                (None, Some(live)) => live.push(found, entry),
+                (None, Some(live)) => live.push(found, entry, space),
                 (None, None) if self.all => {}
                 (None, None) => xml::push_name(missing, name),
             }
@@ -198,7 +218,8 @@ pub async fn propfind(request: &Request<'_>, body: Flow<Bytes>) -> Result<Respon
     }
     let (folder, mut start) =
         (url::as_requested(request.head.uri.path()), [xml::PROLOG, xml::MULTISTATUS].concat());
-    query.push_response(&mut start, &folder, &own, &mut Default::default());
+    let space = space(request, &query).await;
+    query.push_response(&mut start, &folder, &own, space, &mut Default::default());
     if depth != Depth::One || !own.meta.is_folder() {
         return Ok(respond_xml(StatusCode::MULTI_STATUS, start + xml::MULTISTATUS_END));
     }
@@ -207,6 +228,17 @@ pub async fn propfind(request: &Request<'_>, body: Flow<Bytes>) -> Result<Respon
         .try_flatten();
     let body = flow_of([start]).chain(chunks).chain(flow_of([xml::MULTISTATUS_END.into()]));
     Ok(respond_xml(StatusCode::MULTI_STATUS, Body::from_stream(body)))
+}
+
+/// Only for what the request names: each entry of a listing could be on another owner's disk.
+async fn space(request: &Request<'_>, query: &Query) -> Option<Space> {
+    let is_asked = query.properties.iter().any(|(_, live)| live.is_some_and(Live::is_quota));
+    // From macOS 15.4, a mount that is told its quota takes 90 s.
+    let is_macos = |agent: &str| agent.starts_with("WebDAVFS") || agent.starts_with("WebDAVLib");
+    if !is_asked || request.header("user-agent").is_some_and(is_macos) {
+        return None;
+    }
+    request.files.space(request.subject, &request.path).await.ok()
 }
 
 fn chunks(
@@ -226,7 +258,7 @@ fn chunks(
         {
             href.truncate(folder.len() + 1);
             url::push_name(&mut href, &entry.name);
-            query.push_response(&mut out, &href, &entry, &mut scratch);
+            query.push_response(&mut out, &href, &entry, None, &mut scratch);
         }
         (!out.is_empty()).then_some(out)
     })

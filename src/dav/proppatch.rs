@@ -6,7 +6,7 @@ use http::StatusCode;
 
 use super::{
     Request,
-    headers::parse_date,
+    headers::{parse_date, parse_seconds},
     propfind::Live,
     respond_xml, url,
     xml::{self, DAV},
@@ -74,6 +74,10 @@ fn parse(text: &str) -> Result<(Patch, Verdicts)> {
             }
             Some(Live::WindowsModified) if sets => {
                 patch.modified = parse_date(value);
+                patch.modified.is_none().then_some("409 Conflict")
+            }
+            Some(Live::UnixModified) if sets => {
+                patch.modified = parse_seconds(value);
                 patch.modified.is_none().then_some("409 Conflict")
             }
             Some(_) => Some("403 Forbidden"),

@@ -17,7 +17,8 @@ use voms::{PeerId, Right, VoPath};
 
 use crate::{
     backend::{
-        Backend, Conditions, Content, Done, Edit, Entry, Flow, Opened, Read, Write, flow_of, needs,
+        Backend, Conditions, Content, Done, Edit, Entry, Flow, Opened, Read, Space, Write, flow_of,
+        needs,
     },
     error::{Error, Kind, Result},
     namespace::{Below, ExposureId},
@@ -75,6 +76,15 @@ impl Files {
             Err(error) if error.kind == Kind::Unavailable => self.stand_in(&route).ok_or(error),
             found => found,
         }
+    }
+
+    /// Of the disk that a new file in `path` would go to. A virtual directory has none.
+    pub async fn space(&self, subject: &Arc<Subject>, path: &VoPath) -> Result<Space> {
+        let route = self.route(subject, path)?;
+        let open = route.permits.iter().filter(|permit| permit.has(Right::List));
+        let first = open.min_by_key(|p| (!p.has(Right::Insert), p.layer().place_in_line()));
+        let permit = first.ok_or_else(|| route::is_virtual(path))?;
+        self.backend(permit).space(permit).await
     }
 
     pub async fn read(

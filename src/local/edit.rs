@@ -7,7 +7,6 @@ use voms::Right;
 use super::{
     At, Disk,
     locks::{self, Reach},
-    properties,
     spot::{Spot, meta_of_file, system_time},
     staging,
 };
@@ -124,7 +123,7 @@ impl Disk {
             dir.remove_file(&spot.name)
         };
         removed.and_then(|()| self.durability.sync_dir(dir)).at(path)?;
-        let mut batch = self.forget_properties(&spot.key)?;
+        let mut batch = self.forget_properties(&spot.key).unwrap_or_default();
         batch.append(self.locks.forget(&spot.key, true));
         self.tidy(batch)?;
         self.record("delete", &spot.permit, None);
@@ -138,7 +137,7 @@ impl Disk {
         if !patch.properties.is_empty() {
             let mut kept = self.properties(&spot.key)?;
             patch.apply_to(&mut kept);
-            properties::set(&mut batch, &spot.key, path, &kept)?;
+            batch = self.set_properties(&spot.key, &spot.permit, &kept)?;
         }
         self.store.check_room(&batch)?;
         let executable =

@@ -13,7 +13,7 @@ use futures_util::TryStreamExt;
 use voms::Right;
 
 use super::{
-    At, Disk, Durability, properties,
+    At, Disk, Durability,
     spot::{Folder, Found, Key, Spot, system_time},
     staging::{self, Draft, Temporary},
     walk::{Step, Walk},
@@ -118,7 +118,7 @@ impl Import {
         let durability = if request.moving { Durability::Strict } else { disk.durability };
         let mut properties = Batch::default();
         if !top.properties.is_empty() {
-            properties::set(&mut properties, &spot.key, path, &top.properties)?;
+            properties = disk.set_properties(&spot.key, &permit, &top.properties)?;
         }
         Ok(Self {
             disk,
@@ -177,7 +177,7 @@ impl Import {
                 return Err(Kind::Full
                     .because("the folder has too many properties for one copy: copy it in parts"));
             }
-            properties::set(&mut self.properties, &key, permit.path(), &entry.properties)?;
+            self.properties.append(self.disk.set_properties(&key, &permit, &entry.properties)?);
         }
         if meta.is_folder() {
             let handle = make_folder(&parent.handle, &name, mode).at(permit.path())?;
@@ -245,9 +245,7 @@ impl Import {
         installed.and_then(|()| durability.sync_dir(&spot.folder.dir)).at(path)?;
         batch.append(disk.locks.forget(&spot.key, false));
         durability.commit(&disk.store, batch)?;
-        spot.look()
-            .iter()
-            .for_each(|meta| disk.note_writer(&spot, meta, jiff::Timestamp::now()));
+        spot.look().iter().for_each(|meta| disk.note_writer(&spot, meta, jiff::Timestamp::now()));
         disk.record("copy", &self.permit, None);
         Ok(Done { created: spot.metadata().is_none(), meta: spot.look(), lock: None, before: None })
     }

@@ -39,7 +39,7 @@ use crate::{
     audit::{Audit, Event},
     backend::{
         Backend, Conditions, Conflict, Done, Edit, Entry, Flow, Opened, Piece, Place, Read, Replay,
-        Replayed, Step, Transfer, Write, needs, relay, while_permitted,
+        Replayed, Space, Step, Transfer, Write, needs, relay, while_permitted,
     },
     error::{Error, Kind, Result, blocking},
     pep::Permit,
@@ -81,6 +81,7 @@ struct Disk {
     audit: Arc<Audit>,
     guards: guards::Guards,
     locks: locks::Locks,
+    allowances: properties::Allowances,
     journal: staging::Journal,
     reconciler: Box<dyn reconcile::Reconciler>,
 }
@@ -106,6 +107,7 @@ impl Local {
             locks: locks::Locks::load(&store)?,
             journal: staging::Journal::open(home.join(crate::peer::Home::STAGING))?,
             guards: guards::Guards::default(),
+            allowances: properties::Allowances::default(),
             reconciler: Box::new(reconcile::LastWriterWins),
             store,
             audit,
@@ -238,6 +240,10 @@ impl Backend for Local {
         Ok((entry, while_permitted(batches, permit, needs::STAT)))
     }
 
+    async fn space(&self, permit: &Permit) -> Result<Space> {
+        self.on_disk(permit, |disk, permit| disk.space(&permit)).await
+    }
+
     async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, Flow<Bytes>)> {
         let (opened, bytes) =
             self.on_disk(permit, move |disk, permit| disk.read(&permit, &request)).await?;
@@ -328,7 +334,8 @@ impl Disk {
     /// Removes rows that do no harm if they stay. A full disk is cleared by deleting, so that
     /// must not need room.
     fn tidy(&self, batch: Batch) -> Result<()> {
-        self.commit(batch).or_else(|error| if error.kind == Kind::Full { Ok(()) } else { Err(error) })
+        self.commit(batch)
+            .or_else(|error| if error.kind == Kind::Full { Ok(()) } else { Err(error) })
     }
 
     fn record(&self, action: &str, permit: &Permit, from: Option<&VoPath>) {

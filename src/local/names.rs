@@ -32,7 +32,9 @@ pub fn look_up(dir: &Dir, shown: &str) -> io::Result<(OsString, Option<Metadata>
         }
     }
     // Only a name with two accents or more can mix the two forms, so other misses stay cheap.
-    let may_mix = decomposed.chars().count() > composed.chars().count() + 1;
+    // So do the `._` names that macOS probes for, since it alone makes them, and in one form.
+    let may_mix =
+        decomposed.chars().count() > composed.chars().count() + 1 && !shown.starts_with("._");
     let name = if may_mix { search(dir, &composed)? } else { None }.unwrap_or(given);
     let found = metadata(dir, &name)?;
     Ok((name, found))

@@ -16,13 +16,14 @@ use super::{
     walk::{Child, Children},
 };
 use crate::{
-    backend::{Entry, Flow, Meta, Opened, Read, flow_of, needs},
+    backend::{Entry, Flow, Meta, Opened, Read, Space, flow_of, needs},
     error::{Kind, Result},
     namespace::NodeKind,
     pep::Permit,
+    platform,
 };
 
-const CHUNK_BYTES: u64 = 256 << 10;
+const CHUNK_BYTES: u64 = 64 << 10;
 /// A batch of a listing ends at this weight.
 const BATCH_WEIGHT: usize = 128 << 10;
 
@@ -54,6 +55,14 @@ impl Disk {
         Ok(self.visible(permit)?.1)
     }
 
+    pub(super) fn space(&self, permit: &Permit) -> Result<Space> {
+        let (spot, _) = self.visible(permit)?;
+        let folder =
+            if spot.is_folder() { self.enter(&spot.folder, &spot.name) } else { Ok(spot.folder) };
+        let space = folder.and_then(|folder| platform::space(&folder.dir, &folder.path));
+        space.map(|(used, available)| Space { used, available }).at(permit.path())
+    }
+
     pub(super) fn list(self: Arc<Self>, permit: &Permit) -> Result<(Entry, Flow<Vec<Entry>>)> {
         let (spot, entry) = self.visible(permit)?;
         if !spot.is_folder() {
@@ -70,17 +79,21 @@ impl Disk {
                 let (permit, entry) = match child? {
                     Child::Served(child) => {
                         let entry = self.entry(&child, child.existing()?, with_properties)?;
-                        (child.permit, entry)
+                        (Ok(child.permit), entry)
+                    }
+                    Child::Unreachable(name, _)
+                        if spot.path().is_root() && name == VoPath::RESERVED =>
+                    {
+                        continue;
                     }
                     // Shown, so that it is not taken for deleted. Opening it tells what is wrong.
                     Child::Unreachable(name, _) => {
-                        let Ok(permit) = spot.permit.child(&name) else { continue };
-                        let entry = Entry::placeholder(permit.path(), NodeKind::File, 0);
-                        (permit, entry)
+                        let blank = Entry::placeholder(spot.path(), NodeKind::File, 0);
+                        (spot.permit.child(&name), Entry { name, ..blank })
                     }
                     Child::Odd(_) | Child::Home => continue,
                 };
-                if uniform || permit.has(Right::List) {
+                if uniform || permit.is_ok_and(|permit| permit.has(Right::List)) {
                     weight += entry.weight();
                     batch.push(entry);
                 }

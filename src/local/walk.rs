@@ -2,6 +2,7 @@
 
 use std::{io, sync::Arc};
 
+use cap_fs_ext::MetadataExt;
 use cap_std::fs::ReadDir;
 use voms::Right;
 
@@ -145,6 +146,7 @@ impl Disk {
         fingerprint.add(spot.key.as_str(), spot.meta().as_ref());
         if deleting {
             platform::check_writable(&checked.dir).at(spot.path())?;
+            check_no_mount(spot)?;
         }
         for step in Walk::below(self, spot)? {
             match step? {
@@ -157,6 +159,9 @@ impl Disk {
                         platform::check_writable(&child.folder.dir).at(child.path())?;
                         checked = child.folder.clone();
                     }
+                    if deleting {
+                        check_no_mount(&child)?;
+                    }
                     fingerprint.add(child.key.as_str(), child.meta().as_ref());
                 }
                 Step::Child(Child::Odd(name) | Child::Unreachable(name, _)) => {
@@ -168,6 +173,18 @@ impl Disk {
         }
         Ok(fingerprint.0)
     }
+}
+
+/// A deletion would empty the other disk, and only then find that its folder cannot go.
+fn check_no_mount(spot: &Spot) -> Result<()> {
+    let Some(inside) = spot.metadata().filter(|found| found.is_dir()) else { return Ok(()) };
+    if inside.dev() != spot.folder.dir.dir_metadata().at(spot.path())?.dev() {
+        return Err(Kind::Conflict.because(format_args!(
+            "another disk is mounted at {}: its owner has to unmount it first",
+            spot.path()
+        )));
+    }
+    Ok(())
 }
 
 pub fn holds_home(spot: &Spot) -> Error {

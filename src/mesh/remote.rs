@@ -17,7 +17,7 @@ use super::{
 use crate::{
     backend::{
         Backend, Conditions, Done, Edit, Entry, Flow, Opened, Owners, Piece, Place, Read, Replay,
-        Replayed, Transfer, Write, flow_of, needs, while_permitted,
+        Replayed, Space, Transfer, Write, flow_of, needs, while_permitted,
     },
     error::Result,
     pep::Permit,
@@ -68,6 +68,10 @@ impl Backend for Remote {
             named(permit, answer.value),
             answer.rest.and_then(|frame| ready(frame.parse())).boxed(),
         ))
+    }
+
+    async fn space(&self, permit: &Permit) -> Result<Space> {
+        self.call(permit, needs::STAT, Operation::Space, flow_of([])).await?.finish().await
     }
 
     async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, Flow<Bytes>)> {

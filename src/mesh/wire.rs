@@ -71,6 +71,7 @@ pub enum Request {
 pub enum Operation {
     Stat,
     List,
+    Space,
     Read(Read),
     Write(Write),
     Edit { conditions: Conditions, edit: Edit },

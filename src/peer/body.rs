@@ -10,12 +10,12 @@ use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use tokio::time::timeout;
 
+use super::silence::STALL;
 use crate::{
     backend::{Flow, flow_of},
     error::{Kind, Result},
 };
 
-const STALL: Duration = Duration::from_secs(120);
 const DRAIN: Duration = Duration::from_secs(30);
 
 struct Reader {

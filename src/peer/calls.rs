@@ -156,6 +156,7 @@ async fn serve_file(
             reply(peer, local.replay(&permit, to.as_ref(), replay, body.boxed()).await?)
         }
         Operation::Stat => reply(peer, local.stat(&permit).await?),
+        Operation::Space => reply(peer, local.space(&permit).await?),
         Operation::List => {
             let (entry, batches) = local.list(&permit).await?;
             reply(peer, entry).chain(batches.map_ok(|batch| Frame::json(&batch))).boxed()

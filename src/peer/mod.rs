@@ -11,6 +11,7 @@ mod policy_files;
 mod presence;
 mod server;
 mod settings;
+mod silence;
 mod start;
 mod strangers;
 mod workers;

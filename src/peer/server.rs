@@ -1,6 +1,6 @@
 //! The peer's one port. The TLS hello says whether a client or a peer is calling.
 
-use std::{convert::Infallible, net::IpAddr, sync::Arc, time::Duration};
+use std::{convert::Infallible, net::IpAddr, pin::Pin, sync::Arc, time::Duration};
 
 use axum::{
     Router,
@@ -8,11 +8,15 @@ use axum::{
 };
 use bytes::Bytes;
 use futures_util::FutureExt;
-use http::request::Parts;
-use hyper::{body::Incoming, service::service_fn};
+use http::{HeaderValue, header::CONNECTION, request::Parts};
+use hyper::{
+    body::Incoming,
+    server::conn::{http1, http2},
+    service::service_fn,
+};
 use hyper_util::{
-    rt::{TokioExecutor, TokioIo, TokioTimer},
-    server::conn::auto,
+    rt::{TokioExecutor, TokioIo},
+    server::graceful::GracefulConnection,
 };
 use rustls::server::Acceptor;
 use tokio::{
@@ -26,6 +30,7 @@ use tokio_util::{io::InspectReader, sync::CancellationToken, task::TaskTracker};
 use super::{
     Peer, body, calls,
     fragments::Fragments,
+    silence::{Silence, Watched},
     strangers::{Strangers, Visit},
 };
 use crate::{
@@ -35,13 +40,21 @@ use crate::{
     dav,
     error::{Error, Kind, Result, joined},
     mesh::tls::{self, Door},
-    web,
+    platform, web,
 };
 
 const MAX_CONNECTIONS: usize = 8192;
+/// A connection may need a file and its folder beside its socket.
+const DESCRIPTORS_PER_CONNECTION: usize = 3;
+/// A sixteenth more are taken: from peers and commands to serve, and from clients to say why not.
+const SPARE_SHARE: usize = 16;
+/// A request's line and fields. Two of the longest paths fit, with every byte encoded.
+const MAX_HEADER_BYTES: usize = 64 << 10;
+/// What a connection holds of a body in either direction.
+const BUFFER_BYTES: usize = 128 << 10;
+/// Requests at once on one HTTP/2 connection.
+const MAX_STREAMS: u32 = 128;
 const HANDSHAKE: Duration = Duration::from_secs(10);
-/// For a request's header to arrive, and so also for an idle connection.
-const IDLE: Duration = Duration::from_secs(60);
 /// How long the requests under way may take to finish when the peer stops.
 const GRACE: Duration = Duration::from_secs(3);
 
@@ -58,6 +71,8 @@ struct Connection {
     server: Server,
     caller: Caller,
     visit: Arc<Visit>,
+    /// It came when every regular place was taken.
+    is_spare: bool,
     fragments: Fragments,
 }
 
@@ -91,14 +106,18 @@ impl Server {
     }
 
     async fn accept(self, listener: TcpListener) {
-        let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-        while let Ok(place) = room.clone().acquire_owned().await {
+        let most = MAX_CONNECTIONS.min(platform::descriptor_limit() / DESCRIPTORS_PER_CONNECTION);
+        let rooms = [(most, false), (most / SPARE_SHARE, true)]
+            .map(|(places, is_spare)| (Arc::new(Semaphore::new(places)), is_spare));
+        loop {
             match listener.accept().await {
                 Ok((tcp, source)) => {
-                    let Some(visit) = self.strangers.admit(source.ip()).map(Arc::new) else {
-                        continue;
-                    };
-                    let served = self.clone().serve(tcp, source.ip(), visit.clone());
+                    let place = rooms.iter().find_map(|(room, is_spare)| {
+                        Some((room.clone().try_acquire_owned().ok()?, *is_spare))
+                    });
+                    let visit = self.strangers.admit(source.ip()).map(Arc::new);
+                    let (Some((place, is_spare)), Some(visit)) = (place, visit) else { continue };
+                    let served = self.clone().serve(tcp, source.ip(), visit.clone(), is_spare);
                     self.connections.spawn(async move {
                         tokio::select! {
                             () = served => {}
@@ -115,19 +134,22 @@ impl Server {
         }
     }
 
-    async fn handshake(&self, tcp: TcpStream) -> std::io::Result<(Door, TlsStream<TcpStream>)> {
+    async fn handshake(
+        &self,
+        tcp: TcpStream,
+        silence: &Silence,
+    ) -> std::io::Result<(Door, TlsStream<Watched<TcpStream>>)> {
         tcp.set_nodelay(true)?;
-        let start = LazyConfigAcceptor::new(Acceptor::default(), tcp).await?;
+        let start = LazyConfigAcceptor::new(Acceptor::default(), silence.watch(tcp)).await?;
         let (door, config) = self.peer.tls.door(start.client_hello().server_name());
         Ok((door, start.into_stream(config).await?))
     }
 
-    async fn serve(self, tcp: TcpStream, source: IpAddr, visit: Arc<Visit>) {
-        let (door, stream) = match self
-            .stopping
-            .run_until_cancelled(timeout(HANDSHAKE, self.handshake(tcp)))
-            .await
-        {
+    async fn serve(self, tcp: TcpStream, source: IpAddr, visit: Arc<Visit>, is_spare: bool) {
+        let silence = Silence::default();
+        // Boxed, so that an open connection does not keep the room that its handshake needed.
+        let handshake = Box::pin(timeout(HANDSHAKE, self.handshake(tcp, &silence)));
+        let (door, stream) = match self.stopping.run_until_cancelled(handshake).await {
             Some(Ok(Ok(opened))) => opened,
             Some(Ok(Err(cause))) => return tracing::debug!("no TLS with {source}: {cause}"),
             _ => return,
@@ -145,30 +167,48 @@ impl Server {
         if let (Caller::Peer(Some(id)), Some(tls::GOSSIP_PROTOCOL)) =
             (caller, session.alpn_protocol())
         {
-            self.stopping.run_until_cancelled(self.peer.links.accept(id, stream)).await;
+            self.stopping.run_until_cancelled(Box::pin(self.peer.links.accept(id, stream))).await;
             return;
         }
 
-        let builder = auto::Builder::new(TokioExecutor::new());
-        let mut builder = if session.alpn_protocol() == Some(b"h2") {
-            builder.http2_only()
+        let (is_h2, fragments) = (session.alpn_protocol() == Some(b"h2"), Fragments::default());
+        let (stopping, looker) = (self.stopping.clone(), fragments.clone());
+        let connection = Arc::new(Connection { server: self, caller, visit, is_spare, fragments });
+        let stream = InspectReader::new(stream, move |read: &[u8]| looker.look_at(read));
+        let service = service_fn(|request| {
+            let exchange = silence.begin_request();
+            let answer = connection.clone().answer(request);
+            answer.map(|response| Ok::<_, Infallible>(response.map(|b| exchange.answer_with(b))))
+        });
+        let end = stopping.run_until_cancelled(silence.too_long());
+        if is_h2 {
+            let mut builder = http2::Builder::new(TokioExecutor::new());
+            builder
+                .max_header_list_size(MAX_HEADER_BYTES as u32)
+                .max_send_buf_size(BUFFER_BYTES)
+                .max_concurrent_streams(MAX_STREAMS);
+            serve_until(Box::pin(builder.serve_connection(TokioIo::new(stream), service)), end)
+                .await
         } else {
-            builder.http1_only()
-        };
-        builder.http1().timer(TokioTimer::new()).header_read_timeout(IDLE).title_case_headers(true);
-        builder.http2().timer(TokioTimer::new()).keep_alive_interval(IDLE);
-        let (stopping, fragments) = (self.stopping.clone(), Fragments::default());
-        let connection =
-            Arc::new(Connection { server: self, caller, visit, fragments: fragments.clone() });
-        let stream = InspectReader::new(stream, move |read: &[u8]| fragments.look_at(read));
-        let service =
-            service_fn(|request| connection.clone().answer(request).map(Ok::<_, Infallible>));
-        let mut serving = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
-        if stopping.run_until_cancelled(serving.as_mut()).await.is_none() {
-            serving.as_mut().graceful_shutdown();
-            let _ = serving.await;
+            let mut builder = http1::Builder::new();
+            builder
+                .header_read_timeout(None)
+                .max_header_size(MAX_HEADER_BYTES)
+                .max_buf_size(BUFFER_BYTES)
+                .title_case_headers(true);
+            serve_until(Box::pin(builder.serve_connection(TokioIo::new(stream), service)), end)
+                .await
         }
     }
+}
+
+async fn serve_until(mut serving: Pin<Box<impl GracefulConnection>>, end: impl Future) {
+    tokio::select! {
+        biased;
+        _ = serving.as_mut() => return,
+        _ = end => serving.as_mut().graceful_shutdown(),
+    }
+    let _ = timeout(GRACE, serving).await;
 }
 
 impl Connection {
@@ -181,8 +221,7 @@ impl Connection {
         };
         let client = match self.admit(&head, source).await {
             Ok(client) => client,
-            Err(error) if head.uri.path().starts_with(web::PREFIX) => return error.into_response(),
-            Err(error) => return dav::error_response(&error),
+            Err(error) => return self.turn_away(&head, error),
         };
         // These have several steps, and can take longer than a mount client waits.
         if !["MOVE", "COPY", "DELETE", "MKCOL"].contains(&head.method.as_str()) {
@@ -199,6 +238,9 @@ impl Connection {
     async fn admit(&self, head: &Parts, source: IpAddr) -> Result<Client> {
         let peer = &self.server.peer;
         self.fragments.check(head)?;
+        if self.is_spare && !head.uri.path().starts_with(web::PREFIX) {
+            return Err(Kind::Unavailable.because("this peer has too many connections: try later"));
+        }
         let client =
             peer.auth.authenticate(head.headers.get(http::header::AUTHORIZATION), source).await?;
         if !(client.is_operator && head.uri.path().starts_with(web::PREFIX)) {
@@ -206,6 +248,17 @@ impl Connection {
         }
         self.visit.signed_in();
         Ok(client)
+    }
+
+    fn turn_away(&self, head: &Parts, error: Error) -> Response {
+        let mut response = match head.uri.path().starts_with(web::PREFIX) {
+            true => error.into_response(),
+            false => dav::error_response(&error),
+        };
+        if self.is_spare {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
+        response
     }
 
     async fn serve(&self, client: Client, head: Parts, body: Flow<Bytes>) -> Response {

@@ -407,7 +407,7 @@ impl Running {
             store.sync()?;
             // The copy that there is will do, if the disk has no room for another.
             let _ = store.keep_spare().inspect_err(|error| tracing::warn!("{error}"));
-Ok(())
+            Ok(())
         })
         .await
     }

@@ -4,16 +4,20 @@
 
 mod authority;
 mod cache;
+mod clients;
 mod commands;
 mod confinement;
 mod conflicts;
+mod crashes;
 mod credentials;
 mod gossip;
 pub mod harness;
+mod limits;
 mod main_job;
 mod misbehaving;
 mod namespace;
 mod namespace_model;
+mod odd_files;
 mod offline;
 mod policy;
 mod rights;

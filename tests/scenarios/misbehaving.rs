@@ -15,7 +15,7 @@ struct Rogue {
 impl Rogue {
     /// With the key and the certificate of `home`, or with none.
     fn new(home: Option<&Peer>, target: &Peer, server_name: &str) -> Self {
-        let builder = tls_config(&target.home.join("ca.pem"));
+        let builder = tls_config(&target.home.join("ca.pem"), rustls::ALL_VERSIONS);
         let tls = match home {
             None => builder.with_no_client_auth(),
             Some(home) => {

@@ -235,6 +235,19 @@ fn requests_that_could_do_harm_are_refused() {
 }
 
 #[test]
+fn a_folder_needs_no_final_slash_and_a_host_has_no_case() {
+    at_both_peers(|world, dav, _| {
+        world.write("disk/f", "moved");
+        assert_eq!(dav.propfind("/d", "0").is(207).responses(), ["/d/"]);
+        let to = |url| [("host", "lab.example.org:7443"), ("destination", url)];
+        dav.send("MOVE", "/d/f", &to("https://lab.example.net:7443/d/g"), "").is(502);
+        assert_eq!(world.names("disk"), ["f"]);
+        dav.send("MOVE", "/d/f", &to("https://LAB.Example.org:7443/d/g"), "").is(201);
+        assert_eq!(world.names("disk"), ["g"]);
+    });
+}
+
+#[test]
 fn a_browser_gets_links_and_cannot_run_a_members_page() {
     at_both_peers(|world, dav, _| {
         world.write("disk/<b>.html", "<script></script>");

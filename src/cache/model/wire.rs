@@ -14,7 +14,7 @@ use voms::PeerId;
 use crate::{
     backend::{
         Backend, Conditions, Done, Edit, Entry, Flow, Opened, Owners, Piece, Place, Read, Replay,
-        Replayed, Transfer, Write,
+        Replayed, Space, Transfer, Write,
     },
     error::{Kind, Result},
     local::Local,
@@ -84,6 +84,10 @@ impl Backend for Wire {
 
     async fn list(&self, permit: &Permit) -> Result<(Entry, Flow<Vec<Entry>>)> {
         self.owner(permit)?.list(permit).await
+    }
+
+    async fn space(&self, permit: &Permit) -> Result<Space> {
+        self.owner(permit)?.space(permit).await
     }
 
     async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, Flow<Bytes>)> {

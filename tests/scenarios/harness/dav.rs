@@ -22,12 +22,15 @@ pub const BROKEN: u16 = 0;
 pub const LOCK: &str = r#"<lockinfo xmlns="DAV:"><lockscope><exclusive/></lockscope><locktype><write/></locktype></lockinfo>"#;
 
 /// Trusts the certificates in the file `ca`, and no others.
-pub fn tls_config(ca: &Path) -> ConfigBuilder<ClientConfig, WantsClientCert> {
+pub fn tls_config(
+    ca: &Path,
+    versions: &[&'static rustls::SupportedProtocolVersion],
+) -> ConfigBuilder<ClientConfig, WantsClientCert> {
     let mut roots = RootCertStore::empty();
     roots.add(CertificateDer::from_pem_file(ca).unwrap()).unwrap();
     let builder =
         ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
-    builder.with_safe_default_protocol_versions().unwrap().with_root_certificates(roots)
+    builder.with_protocol_versions(versions).unwrap().with_root_certificates(roots)
 }
 
 #[derive(Clone)]
@@ -47,14 +50,21 @@ pub struct Reply {
 
 impl Dav {
     pub fn new(address: SocketAddr, ca: &Path, authorization: Option<String>) -> Self {
-        let tls = tls_config(ca).with_no_client_auth();
-        let http = Client::builder().no_proxy().timeout(std::time::Duration::from_secs(120));
+        let tls = tls_config(ca, rustls::ALL_VERSIONS).with_no_client_auth();
+        let http = Client::builder()
+            .no_proxy()
+            .redirect(reqwest::redirect::Policy::none())
+            .timeout(std::time::Duration::from_secs(120));
         Self {
             address,
             http: http.tls_backend_preconfigured(tls.clone()).build().unwrap(),
             tls: tls.into(),
             authorization,
         }
+    }
+
+    pub fn signed_in_with(&self, authorization: &str) -> Self {
+        Self { authorization: Some(authorization.into()), ..self.clone() }
     }
 
     pub fn url(&self, path: &str) -> String {

@@ -1,0 +1,1 @@
+"""The benchmark. `rows` says what is measured; the other modules run servers and clients for it."""

@@ -1,0 +1,66 @@
+"""Two network namespaces, joined by a link of 1 Gbit/s with a round trip of 50 ms.
+
+Not every kernel has netem, so native/delay_line.rs carries the packets, between two TUN devices. Unlike a
+TCP proxy it leaves TCP's own windows and slow start in play. The kernel's settings stay at their defaults.
+"""
+
+import fcntl
+import json
+import os
+import struct
+import subprocess
+
+from . import install
+from .peers import Host
+from .processes import Daemon, run, wait_until
+from .stage import Stage
+
+ROUND_TRIP_MS = 50
+MEGABITS = 1000
+
+_TUNSETIFF, _TUNSETOFFLOAD = 0x400454CA, 0x400454D0
+_TUN_NO_INFO_VIRTIO_HEADER = 0x0001 | 0x1000 | 0x4000
+# Packets of up to 64 KiB then pass whole, as through a network card, which makes the link cheap to run.
+_CHECKSUM_AND_SEGMENTATION = 0x01 | 0x02
+
+
+class Link:
+    def __init__(self, stage: Stage) -> None:
+        self.near, near_device = _host(stage, 1)
+        self.far, far_device = _host(stage, 2)
+        line = [str(install.native("delay_line")), str(ROUND_TRIP_MS // 2), str(MEGABITS)]
+        for source, sink in ((near_device, far_device), (far_device, near_device)):
+            stage.undo.callback(Daemon(line, stage.work / "link.log", stdin=source, stdout=sink).stop)
+        stage.start("iperf3", [*self.far.enter, "iperf3", "--server", "--bind", self.far.address])
+
+    def plain_tcp(self, size: int, streams: int, download: bool) -> float:
+        """The Mbit/s at which that many bytes arrive."""
+        wait_until(self._is_iperf_idle, "iperf3")
+        client = f"iperf3 --json --client {self.far.address} --bytes {size} --parallel {streams}".split()
+        result = json.loads(run([*self.near.enter, *client, *(["--reverse"] if download else [])]))
+        return float(result["end"]["sum_received"]["bits_per_second"]) / 1e6
+
+    def round_trip_ms(self) -> float:
+        """The time in which the far end refuses a connection to a closed port."""
+        probe = ["curl", "-q", "-s", "--noproxy", "*", "-w", "%{time_total}", f"http://{self.far.address}:1"]
+        return float(subprocess.run([*self.near.enter, *probe], capture_output=True).stdout) * 1000
+
+    def _is_iperf_idle(self) -> bool:
+        states = [
+            line.split()[0] for line in run([*self.far.enter, "ss", "-Htan", "sport", "5201"]).splitlines()
+        ]
+        return "LISTEN" in states and not {"ESTAB", "CLOSE-WAIT"} & set(states)
+
+
+def _host(stage: Stage, number: int) -> tuple[Host, int]:
+    name, address = f"vofs{os.getpid()}-{number}", f"10.77.1.{number}"
+    run(["ip", "netns", "add", name])
+    stage.undo.callback(run, ["ip", "netns", "delete", name])
+    device = os.open("/dev/net/tun", os.O_RDWR)
+    stage.undo.callback(os.close, device)
+    fcntl.ioctl(device, _TUNSETIFF, struct.pack("16sH22x", name.encode(), _TUN_NO_INFO_VIRTIO_HEADER))
+    fcntl.ioctl(device, _TUNSETOFFLOAD, _CHECKSUM_AND_SEGMENTATION)
+    run(["ip", "link", "set", name, "netns", name])
+    setup = f"address add {address}/24 dev {name}\nlink set {name} up txqueuelen 10000\nlink set lo up\n"
+    run(["ip", "-n", name, "-batch", "-"], setup)
+    return Host(address, ("ip", "netns", "exec", name)), device

@@ -1,0 +1,69 @@
+"""Targets, and the tables that hold figures against them."""
+
+import operator
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from .rounds import Result
+
+_RELATIONS = {"at least": operator.ge, "at most": operator.le, "under": operator.lt}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    what: str
+    figure: float
+    unit: str
+    relation: Literal["at least", "at most", "under"]
+    target: float
+
+    @property
+    def is_met(self) -> bool:
+        return bool(_RELATIONS[self.relation](self.figure, self.target))
+
+    def __str__(self) -> str:
+        outcome = "met   " if self.is_met else "MISSED"
+        target = f"target: {self.relation} {self.target:g}"
+        return f"{outcome}  {self.what}: {_number(self.figure)}{self.unit} ({target})"
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    unit: str
+    results: Sequence[Result]
+    verdicts: Sequence[Verdict]
+    reference: Result | None = None
+    """What the ratios are to."""
+
+    def __str__(self) -> str:
+        ratio = f"/ {self.reference.name}" if self.reference else ""
+        rows = [[self.unit, "median", "least", "most", ratio, "server CPU s", "client CPU s"]]
+        rows += [self._cells(result) for result in self.results]
+        columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
+        widths = [max(map(len, column)) for column in columns]
+        lines = [
+            "   ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
+            for name, *cells in zip(*columns, strict=True)
+        ]
+        return "\n  ".join([self.title, *lines, *map(str, self.verdicts)])
+
+    def _cells(self, result: Result) -> list[str]:
+        spread = [_number(pick(result.values)) if len(result.values) > 1 else "" for pick in (min, max)]
+        ratio = f"{result.median / self.reference.median:.2f}" if self.reference else ""
+        cpu = [
+            f"{statistics.median(used):.3f}" if used else ""
+            for used in (result.server_cpu, result.client_cpu)
+        ]
+        return [result.name, _number(result.median), *spread, ratio, *cpu]
+
+
+def at_least(share: float, result: Result, reference: Result) -> Verdict:
+    ratio = result.median / reference.median
+    return Verdict(result.name, ratio, f" x {reference.name}", "at least", share)
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"

@@ -1,0 +1,31 @@
+"""What is measured. A row's docstring is its line in --help."""
+
+from collections.abc import Callable, Iterator
+
+from ..report import Table
+from ..stage import Stage
+from . import distance, durable, memory, mounted, owner, relayed, scale, startup
+
+Row = Callable[[Stage], Iterator[Table]]
+
+WITH_RIVALS: dict[str, Row] = {
+    "get-large": owner.get_large,
+    "put-large": owner.put_large,
+    "get-small": owner.get_small,
+    "list": owner.list_folder,
+}
+ROWS: dict[str, Row] = WITH_RIVALS | {
+    "peer-get": relayed.get_large,
+    "peer-list": relayed.list_folder,
+    "durable": durable.small_writes,
+    "paper": mounted.paper,
+    "postmark": mounted.postmark,
+    "far-small": distance.small,
+    "far-large": distance.large,
+    "memory": memory.resident,
+    "ten-files": scale.files,
+    "ten-expose": scale.exposures,
+    "ten-acl": scale.acl_entries,
+    "startup": startup.restart,
+    "no-scan": startup.no_scan,
+}

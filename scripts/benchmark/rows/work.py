@@ -1,0 +1,57 @@
+"""Work that more than one row times."""
+
+import os
+import time
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+
+from .. import curl
+from ..processes import require, run
+from ..server import Server
+from ..stage import Stage
+
+
+def download(server: Server, path: str, size: int) -> float:
+    """In MB/s."""
+    return size / curl.get(server, [path], size)[0].seconds / 1e6
+
+
+class Uploads:
+    """Uploads of one large file, each to a new name."""
+
+    def __init__(self, stage: Stage, source: Path) -> None:
+        self._source, self._folder = source, stage.folder("uploads")
+
+    def measure(self, server: Server) -> float:
+        """In MB/s, until the file and its name are on the disk, whoever has to sync them."""
+        size, target = self._source.stat().st_size, self._folder / uuid.uuid4().hex
+        [answer] = curl.put(server, [(self._source, f"uploads/{target.name}")])
+        began = time.perf_counter()
+        require(target.exists() and target.stat().st_size == size, f"{server.name} has not stored the file")
+        for path in (target, self._folder):
+            descriptor = os.open(path, os.O_RDONLY)
+            os.fsync(descriptor)
+            os.close(descriptor)
+        return size / (answer.seconds + time.perf_counter() - began) / 1e6
+
+    def check_and_clear(self) -> None:
+        for file in self._folder.iterdir():
+            run(["cmp", self._source, file])
+            file.unlink()
+
+
+def listing_seconds(
+    stage: Stage,
+    server: Server,
+    folder: str,
+    entries: int,
+    body: str = "",
+    before_each: Callable[[], None] = lambda: None,
+) -> float:
+    """The mean of several listings."""
+    total = 0.0
+    for _ in range(stage.sizes.listings):
+        before_each()
+        total += curl.propfind(server, folder, entries, stage.scratch, body)
+    return total / stage.sizes.listings

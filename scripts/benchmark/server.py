@@ -1,0 +1,30 @@
+"""A server as the clients see it."""
+
+import base64
+from dataclasses import dataclass
+from pathlib import Path
+
+from .processes import Daemon
+
+CIPHER_SUITE = "TLS_AES_256_GCM_SHA384"
+# curl and wrk offer nothing else, so no server can choose a cheaper suite.
+CLIENT_ENV = {"OPENSSL_CONF": str(Path(__file__).with_name("openssl.cnf").resolve())}
+
+
+@dataclass(frozen=True)
+class Server:
+    name: str
+    url: str
+    """Of the share, with a final slash."""
+    ca: Path
+    daemons: tuple[Daemon, ...]
+    """All that work on a request."""
+    login: tuple[str, str] | None = None
+    enter: tuple[str, ...] = ()
+    """The prefix that runs a client in the server's network namespace."""
+
+    def headers(self) -> list[str]:
+        """As arguments for curl or wrk."""
+        if self.login is None:
+            return []
+        return ["-H", f"Authorization: Basic {base64.b64encode(':'.join(self.login).encode()).decode()}"]

@@ -1,0 +1,70 @@
+"""The folders and processes of one row. Each row starts afresh, so that none inherits another's state."""
+
+import os
+import shutil
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+from .options import MIB, Options
+from .processes import Command, Daemon, require, run
+
+RIVAL_USER = "www-data"
+
+
+class Stage:
+    def __init__(self, options: Options, undo: ExitStack) -> None:
+        self.options, self.sizes, self.undo = options, options.sizes, undo
+        self.work = self._temporary(options.directory)
+        self.scratch = self._temporary(Path("/dev/shm"))
+        """In memory: for what clients write, which must not load the servers' disk."""
+        self.share = self.work / "share"
+        """What every server serves."""
+        self.folder("")
+
+    def start(self, name: str, command: Command, user: str | None = None) -> Daemon:
+        daemon = Daemon(command, self.work / f"{name}.log", user)
+        self.undo.callback(daemon.stop)
+        return daemon
+
+    def folder(self, path: str) -> Path:
+        """Makes a folder of the share, in which every server may write."""
+        folder = self.share / path
+        folder.mkdir(parents=True, exist_ok=True)
+        shutil.chown(folder, RIVAL_USER)
+        return folder
+
+    def need_room(self, size: int) -> None:
+        free = shutil.disk_usage(self.work).free
+        require(free > size + 1024 * MIB, f"this needs {size // MIB} MiB and a spare GiB; see --directory")
+
+    def sync(self) -> None:
+        run(["sync", "--file-system", self.work])
+
+    def _temporary(self, parent: Path) -> Path:
+        folder = Path(tempfile.mkdtemp(prefix="vofs-bench-", dir=parent))
+        folder.chmod(0o755)
+        self.undo.callback(run, ["rm", "-rf", "--one-file-system", folder])
+        return folder
+
+
+def random_file(path: Path, size: int) -> Path:
+    with path.open("wb") as file:
+        for written in range(0, size, MIB):
+            file.write(os.urandom(min(MIB, size - written)))
+    return path
+
+
+def file_name(number: int) -> str:
+    return f"file-{number:06}.dat"
+
+
+def fill(folder: Path, count: int, size: int = 0) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    for number in range(count):
+        random_file(folder / file_name(number), size)
+    return folder
+
+
+def require_same(expected: Path, found: Path) -> None:
+    run(["diff", "-rq", expected, found])

@@ -5,6 +5,7 @@
 
 mod conditions;
 mod flow;
+mod io;
 mod replay;
 mod types;
 
@@ -13,6 +14,7 @@ use bytes::Bytes;
 pub use conditions::{Conditions, IfItem, IfTest, Tags, Validator};
 pub use flow::{Flow, feed, flow_of, in_batches, while_permitted};
 use futures_util::StreamExt;
+pub use io::{CHUNK_BYTES, read_at, write_chunks};
 pub use replay::{Conflict, Replay, Replayed, Step};
 pub use types::*;
 use voms::PeerId;

@@ -6,11 +6,11 @@
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
     fs::{self, File},
-    io::Write,
     path::{Path, PathBuf},
     sync::Arc,
 };
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
@@ -18,7 +18,7 @@ use voms::file;
 
 use super::{disk_error, owner};
 use crate::{
-    backend::Meta,
+    backend::{Meta, write_chunks},
     error::{Kind, Result},
     pep::Permit,
     platform,
@@ -397,9 +397,9 @@ impl Drop for Room {
 }
 
 impl Filling {
-    pub fn append(&mut self, bytes: &[u8]) -> std::io::Result<()> {
-        self.file.write_all(bytes)?;
-        self.arrived.send_modify(|arrived| *arrived += bytes.len() as u64);
+    pub fn append(&mut self, chunks: &[Bytes]) -> std::io::Result<()> {
+        let count = write_chunks(&self.file, chunks)?;
+        self.arrived.send_modify(|arrived| *arrived += count);
         Ok(())
     }
 

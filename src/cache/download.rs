@@ -1,11 +1,7 @@
 //! Getting one version's bytes to a reader: from the cache as far as it has them or is getting
 //! them, and otherwise from the owner. Every request names the version, so two are never stitched.
 
-use std::{
-    io::{Read as _, Seek, SeekFrom},
-    ops::Range,
-    sync::Arc,
-};
+use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -16,12 +12,12 @@ use super::{
     disk_error,
 };
 use crate::{
-    backend::{ByteRange, Conditions, Flow, Meta, Read, Tags},
+    backend::{ByteRange, CHUNK_BYTES, Conditions, Flow, Meta, Read, Tags, read_at},
     error::{Kind, Result, blocking},
     pep::Permit,
+    platform,
 };
 
-const CHUNK_BYTES: u64 = 64 << 10;
 /// A reader waits for a download that is this close. One with no readers goes on if its end is.
 const NEAR: u64 = 4 << 20;
 
@@ -95,10 +91,13 @@ impl Reader {
                     .ok()
                     .map(|arrived| *arrived)
             {
-                let length = (arrived.min(self.left.end) - at).min(CHUNK_BYTES);
-                let (source, bytes) = blocking(move || read_at(source, at, length)).await?;
-                (self.source, self.left.start) = (Some(source), at + length);
-                return Ok(Some(bytes));
+                let length = (arrived.min(self.left.end) - at).min(CHUNK_BYTES as u64) as usize;
+                let (source, bytes) = match platform::read_at_hand(&source.file, at, length) {
+                    Some(bytes) => (source, bytes),
+                    None => blocking(move || read_whole(source, at, length)).await?,
+                };
+                (self.source, self.left.start) = (Some(source), at + bytes.len() as u64);
+                return Ok(Some(bytes.into()));
             }
             let upstream = self
                 .upstream
@@ -113,17 +112,15 @@ impl Reader {
     }
 }
 
-fn read_at(mut source: Source, at: u64, length: u64) -> Result<(Source, Bytes)> {
-    let mut bytes = Vec::with_capacity(length as usize);
-    let read = source
-        .file
-        .seek(SeekFrom::Start(at))
-        .and_then(|_| (&source.file).take(length).read_to_end(&mut bytes));
-    let whole = read.and_then(|count| {
-        if count as u64 == length { Ok(()) } else { Err(std::io::ErrorKind::UnexpectedEof.into()) }
+fn read_whole(source: Source, at: u64, length: usize) -> Result<(Source, Vec<u8>)> {
+    let whole = read_at(&source.file, at, length).and_then(|bytes| {
+        if bytes.len() == length {
+            Ok(bytes)
+        } else {
+            Err(std::io::ErrorKind::UnexpectedEof.into())
+        }
     });
-    whole.map_err(|cause| disk_error("cache/file".as_ref(), &cause))?;
-    Ok((source, bytes.into()))
+    Ok((source, whole.map_err(|cause| disk_error("cache/file".as_ref(), &cause))?))
 }
 
 impl Upstream {
@@ -180,7 +177,7 @@ impl Upstream {
         let source = self.cache.blobs.source(&self.key);
         let (cache, permit, meta) = (self.cache.clone(), self.permit.clone(), self.meta);
         tokio::spawn(async move {
-            let mut batches = bytes.ready_chunks(64);
+            let mut batches = bytes.ready_chunks(8);
             let mut going = true;
             while going && let Some(batch) = batches.next().await {
                 let chunks: Vec<_> =
@@ -191,7 +188,7 @@ impl Upstream {
                 if intact && chunks.iter().map(|chunk| chunk.len() as u64).sum::<u64>() == left {
                     cache.now_holds(&permit, meta);
                 }
-                let append = move || Ok((filling.append(&chunks.concat()).is_ok(), filling));
+                let append = move || Ok((filling.append(&chunks).is_ok(), filling));
                 let Ok((written, back)) = blocking(append).await else { return };
                 filling = back;
                 going = written && intact && (filling.has_readers() || left <= NEAR);

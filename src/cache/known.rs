@@ -155,7 +155,8 @@ impl Known {
     fn with<T>(&self, id: Id, look: impl FnOnce(&mut Folder, u64) -> T) -> Option<T> {
         let mut state = self.state.lock();
         if !state.loaded.contains_key(&id) && state.on_disk.contains(&id) {
-            state.loaded.insert(id, file::load(&self.file(id)).ok().flatten()?);
+            let bytes = fs::read(self.file(id)).ok()?;
+            state.loaded.insert(id, file::decode_large(&bytes, "a listing").ok()?);
         }
         state.clock += 1;
         let (now, all_disturbed) = (state.clock, state.all_disturbed);

@@ -323,14 +323,10 @@ impl Cache {
                 (self.dress(permit, &trace, own), entries, rest)
             }
         };
-        if own.meta.is_folder() {
-            permit.require_any(needs::LIST)?;
-        }
         // The policy may have changed since the listing was kept.
-        if !permit.is_uniform() {
-            entries.retain(|entry| {
-                permit.child(&entry.name).is_ok_and(|child| child.has(Right::List))
-            });
+        if own.meta.is_folder() {
+            let may_list = permit.lister()?;
+            entries.retain(|entry| may_list(&entry.name));
         }
         Ok((own, in_batches(entries).chain(rest).boxed()))
     }

@@ -2,7 +2,6 @@
 
 use std::{
     fs::{self, File},
-    io::Write,
     path::PathBuf,
 };
 
@@ -13,7 +12,7 @@ use voms::Serial;
 
 use super::{Cache, blobs::Room, disk_error};
 use crate::{
-    backend::{Flow, feed},
+    backend::{Flow, feed, write_chunks},
     error::{Kind, Result, blocking},
     platform,
 };
@@ -51,13 +50,13 @@ impl Spool {
 
     fn append(&mut self, chunks: Vec<Bytes>) -> Result<()> {
         let Ok(open) = &mut self.file else { return Ok(()) };
-        let bytes = chunks.concat();
-        let written = self.room.grow_to(self.hasher.update(&bytes).count()).and_then(|()| {
+        chunks.iter().for_each(|chunk| _ = self.hasher.update(chunk));
+        let written = self.room.grow_to(self.hasher.count()).and_then(|()| {
             let file = open.take().map_or_else(
                 || platform::private_file().write(true).create_new(true).open(&self.path),
                 Ok,
             );
-            file.and_then(|mut file| file.write_all(&bytes).map(|()| Some(file)))
+            file.and_then(|file| write_chunks(&file, &chunks).map(|_| Some(file)))
                 .map_err(|cause| disk_error(&self.path, &cause))
         });
         self.file = written.inspect_err(|_| {

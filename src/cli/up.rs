@@ -66,6 +66,7 @@ pub fn run(home: Home, args: UpArgs) -> Result<()> {
         .with_ansi(std::io::stderr().is_terminal())
         .init();
     platform::raise_descriptor_limit();
+    platform::keep_buffers_mapped();
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     let runtime = runtime.enable_all().max_blocking_threads(DISK_THREADS).build();
     let runtime = runtime.map_err(|cause| Kind::Internal.because(cause))?;

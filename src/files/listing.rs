@@ -69,11 +69,8 @@ impl Files {
             };
             if listing.entry.meta.is_folder() {
                 own.get_or_insert_with(|| listing.entry.clone());
-                let uniform = permit.is_uniform();
-                let visible = |entry: &&Entry| {
-                    uniform || permit.child(&entry.name).is_ok_and(|child| child.has(Right::List))
-                };
-                for entry in listing.entries.iter().filter(visible) {
+                let may_list = permit.lister()?;
+                for entry in listing.entries.iter().filter(|entry| may_list(&entry.name)) {
                     entries.entry(entry.name.nfc().collect()).or_insert_with(|| entry.clone());
                 }
             } else if own.is_none() && route.below != Below::Exposures {

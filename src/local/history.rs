@@ -37,7 +37,7 @@ impl Disk {
             let value = Version { user: spot.permit.user().clone(), made };
             batch.put(Table::Writers, etag.to_string(), &Dated { at: Timestamp::now(), value });
         }
-        let _ = self.store.apply(batch);
+        self.store.defer(batch);
     }
 
     /// Who wrote the file at `spot`, and when.

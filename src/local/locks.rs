@@ -70,6 +70,13 @@ impl Locks {
         covering(&self.0.read(), key.as_str())
     }
 
+    /// Whether any lock lies on or below the folder at `key`, or covers it.
+    pub fn reach_into(&self, key: &Key) -> bool {
+        let all = self.0.read();
+        all.range::<str, _>(KeysBelow::new(key.as_str())).next().is_some()
+            || !covering(&all, key.as_str()).is_empty()
+    }
+
     /// Refuses a change to `spot` unless the user holds, and submits, a lock on all that is locked.
     pub fn check(&self, spot: &Spot, reach: Reach, tokens: &[String]) -> Result<()> {
         let (all, key) = (self.0.read(), spot.key.as_str());

@@ -1,6 +1,7 @@
 //! The backend for this peer's own exposures. The owner decides: every right, precondition and
 //! lock is checked here at the moment of the change, whatever the entry peer found.
 
+mod chunks;
 mod edit;
 mod guards;
 mod history;
@@ -39,9 +40,9 @@ use crate::{
     audit::{Audit, Event},
     backend::{
         Backend, Conditions, Conflict, Done, Edit, Entry, Flow, Opened, Piece, Place, Read, Replay,
-        Replayed, Space, Step, Transfer, Write, needs, relay, while_permitted,
+        Replayed, Space, Step, Transfer, Write, flow_of, needs, relay, while_permitted,
     },
-    error::{Error, Kind, Result, blocking},
+    error::{Error, Kind, Result, blocking, joined},
     pep::Permit,
     platform,
     store::{Batch, Store, Table},
@@ -245,8 +246,17 @@ impl Backend for Local {
     }
 
     async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, Flow<Bytes>)> {
-        let (opened, bytes) =
-            self.on_disk(permit, move |disk, permit| disk.read(&permit, &request)).await?;
+        let (opened, bytes) = if self.disk.is_at_hand(permit) {
+            let (opened, chunks) = self.disk.read(permit, &request)?;
+            (opened, chunks.into_flow(true))
+        } else {
+            let read = self.on_disk(permit, move |disk, permit| {
+                let (opened, mut chunks) = disk.read(&permit, &request)?;
+                let first = chunks.next().transpose()?;
+                Ok((opened, flow_of(first).chain(chunks.into_flow(disk.is_local(&permit))).boxed()))
+            });
+            read.await?
+        };
         Ok((opened, while_permitted(bytes, permit, needs::READ)))
     }
 
@@ -366,17 +376,20 @@ impl<T> At<T> for io::Result<T> {
     }
 }
 
-/// Draws `items` on the blocking threads, one at a time as the reader asks, so that a stalled
-/// reader holds neither a thread nor more memory. The first is drawn here and now.
-fn pull<T: Send + 'static>(
-    mut items: impl Iterator<Item = Result<T>> + Send + 'static,
+/// Draws `items` on the blocking threads, one ahead of the reader, so that a stalled reader holds
+/// neither a thread nor much memory. The first two are drawn here and now, since most have no more.
+fn pull<T: Send + 'static, I: Iterator<Item = Result<T>> + Send + 'static>(
+    mut items: I,
 ) -> Result<Flow<T>> {
-    let first = items.next().transpose()?;
-    let rest = futures_util::stream::try_unfold(items, |mut items| async move {
-        if items.size_hint().1 == Some(0) {
-            return Ok(None);
-        }
-        blocking(move || Ok(items.next().transpose()?.map(|item| (item, items)))).await
+    let first = items.by_ref().take(2).collect::<Result<Vec<_>>>()?;
+    let draw = |mut items: I| {
+        tokio::task::spawn_blocking(move || Ok(items.next().transpose()?.map(|item| (item, items))))
+    };
+    if first.len() < 2 {
+        return Ok(flow_of(first));
+    }
+    let rest = futures_util::stream::try_unfold(draw(items), move |drawing| async move {
+        Ok(joined(drawing).await?.map(|(item, items)| (item, draw(items))))
     });
-    Ok(crate::backend::flow_of(first).chain(rest).boxed())
+    Ok(flow_of(first).chain(rest).boxed())
 }

@@ -1,45 +1,34 @@
 //! Stat, list and read.
 
-use std::{
-    fs::File,
-    io::{Read as _, Seek, SeekFrom},
-    ops::Range,
-    sync::Arc,
-};
+use std::sync::Arc;
 
-use bytes::Bytes;
 use voms::{Right, VoPath};
 
 use super::{
-    At, Disk, pull,
-    spot::{Spot, meta_of_file},
-    walk::{Child, Children},
+    At, Disk,
+    chunks::Chunks,
+    pull,
+    spot::{Found, Key, Spot, meta_of},
+    walk::Names,
 };
 use crate::{
     backend::{Entry, Flow, Meta, Opened, Read, Space, flow_of, needs},
-    error::{Kind, Result},
+    error::{Error, Result},
     namespace::NodeKind,
     pep::Permit,
     platform,
 };
 
-const CHUNK_BYTES: u64 = 64 << 10;
 /// A batch of a listing ends at this weight.
 const BATCH_WEIGHT: usize = 128 << 10;
 
 impl Disk {
-    pub(super) fn entry(
-        &self,
-        spot: &Spot,
-        meta: Meta,
-        may_have_properties: bool,
-    ) -> Result<Entry> {
-        Ok(Entry {
-            name: spot.path().name().unwrap_or_default().into(),
-            meta,
-            properties: if may_have_properties { self.properties(&spot.key)? } else { Vec::new() },
-            locks: self.locks.covering(&spot.key),
-        })
+    pub(super) fn entry(&self, spot: &Spot, meta: Meta) -> Result<Entry> {
+        self.describe(spot.path().name().unwrap_or_default().into(), meta, &spot.key)
+    }
+
+    fn describe(&self, name: String, meta: Meta, key: &Key) -> Result<Entry> {
+        Ok(Entry { name, meta, properties: self.properties(key)?, locks: self.locks.covering(key) })
     }
 
     fn visible(&self, permit: &Permit) -> Result<(Spot, Entry)> {
@@ -47,7 +36,7 @@ impl Disk {
         let spot = self.locate(permit)?;
         let meta = spot.existing()?;
         self.require_or_uploading(&spot, Right::List)?;
-        let entry = self.entry(&spot, meta, true)?;
+        let entry = self.entry(&spot, meta)?;
         Ok((spot, entry))
     }
 
@@ -68,91 +57,60 @@ impl Disk {
         if !spot.is_folder() {
             return Ok((entry, flow_of([])));
         }
-        let mut children = Children::of(&self, &spot)?.fuse();
-        let with_properties = self.has_properties_below(&spot.key);
+        let mut names = Names::of(&self, &spot)?.fuse();
+        let is_plain = !self.has_properties_below(&spot.key) && !self.locks.reach_into(&spot.key);
         let mut next_batch = move || {
-            spot.permit.require_any(needs::LIST)?;
-            let (uniform, mut batch, mut weight) = (spot.permit.is_uniform(), Vec::new(), 0);
+            let (may_list, mut batch, mut weight) = (spot.permit.lister()?, Vec::new(), 0);
             while weight < BATCH_WEIGHT
-                && let Some(child) = children.next()
+                && let Some(found) = names.next()
             {
-                let (permit, entry) = match child? {
-                    Child::Served(child) => {
-                        let entry = self.entry(&child, child.existing()?, with_properties)?;
-                        (Ok(child.permit), entry)
-                    }
-                    Child::Unreachable(name, _)
-                        if spot.path().is_root() && name == VoPath::RESERVED =>
-                    {
-                        continue;
-                    }
-                    // Shown, so that it is not taken for deleted. Opening it tells what is wrong.
-                    Child::Unreachable(name, _) => {
-                        let blank = Entry::placeholder(spot.path(), NodeKind::File, 0);
-                        (spot.permit.child(&name), Entry { name, ..blank })
-                    }
-                    Child::Odd(_) | Child::Home => continue,
-                };
-                if uniform || permit.is_ok_and(|permit| permit.has(Right::List)) {
-                    weight += entry.weight();
-                    batch.push(entry);
+                let (_, name, metadata) = found?;
+                if !may_list(&name) || (spot.path().is_root() && name == VoPath::RESERVED) {
+                    continue;
                 }
+                let entry = match metadata.map(|found| self.classify(&name, Some(found))) {
+                    Ok(Found::Served(found)) if is_plain => {
+                        Entry { name, meta: meta_of(&found), properties: vec![], locks: vec![] }
+                    }
+                    Ok(Found::Served(found)) => {
+                        let key = spot.key.join(&name);
+                        self.describe(name, meta_of(&found), &key)?
+                    }
+                    Ok(_) => continue,
+                    // Shown, so that it is not taken for deleted. Opening it tells what is wrong.
+                    Err(_) => Entry { name, ..Entry::placeholder(spot.path(), NodeKind::File, 0) },
+                };
+                weight += entry.weight();
+                batch.push(entry);
             }
             Ok((!batch.is_empty()).then_some(batch))
         };
         Ok((entry, pull(std::iter::from_fn(move || next_batch().transpose()))?))
     }
 
-    pub(super) fn read(&self, permit: &Permit, request: &Read) -> Result<(Opened, Flow<Bytes>)> {
+    /// Whether opening the file at the permit's path would wait for no disk.
+    pub(super) fn is_at_hand(&self, permit: &Permit) -> bool {
+        // Under an ACL of its own, a name is also looked up in the other case, which may wait.
+        permit.root().is_uniform() && self.is_local(permit)
+    }
+
+    /// Whether the file is on a disk of this machine. It may say no of one that is not yet open.
+    pub(super) fn is_local(&self, permit: &Permit) -> bool {
+        self.root(permit).is_ok_and(|root| {
+            let mut path = root.path.clone();
+            path.extend(permit.names());
+            platform::is_at_hand(&path)
+        })
+    }
+
+    pub(super) fn read(&self, permit: &Permit, request: &Read) -> Result<(Opened, Chunks)> {
         permit.require_any(needs::READ)?;
         let spot = self.locate(permit)?;
-        spot.existing()?;
+        spot.metadata().ok_or_else(|| Error::not_found(permit.path()))?;
         let (file, meta) = spot.open()?;
         let content = request.select(permit.path(), &meta, &self.locks.covering(&spot.key))?;
         let opened = Opened { meta, content };
-        let chunks = Chunks::new(file, meta, opened.range(), permit.path())?;
-        Ok((opened, pull(chunks)?))
-    }
-}
-
-/// A range of one version of a file. If the file is changed in place meanwhile, the next chunk is
-/// an error, so that no byte of another version is ever sent.
-pub struct Chunks {
-    file: File,
-    meta: Meta,
-    left: u64,
-    path: VoPath,
-}
-
-impl Chunks {
-    pub fn new(mut file: File, meta: Meta, range: Range<u64>, path: &VoPath) -> Result<Self> {
-        if range.start > 0 {
-            file.seek(SeekFrom::Start(range.start)).at(path)?;
-        }
-        Ok(Self { file, meta, left: range.end - range.start, path: path.clone() })
-    }
-
-    fn read(&mut self) -> Result<Bytes> {
-        let wanted = self.left.min(CHUNK_BYTES);
-        self.left -= wanted;
-        let mut chunk = Vec::with_capacity(wanted as usize);
-        let got = (&self.file).take(wanted).read_to_end(&mut chunk).at(&self.path)? as u64;
-        if got < wanted || meta_of_file(&self.file).at(&self.path)?.etag != self.meta.etag {
-            return Err(Kind::Unavailable
-                .because(format_args!("{} changed while it was read: read it again", self.path)));
-        }
-        Ok(chunk.into())
-    }
-}
-
-impl Iterator for Chunks {
-    type Item = Result<Bytes>;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        (self.left > 0).then(|| self.read())
-    }
-
-    fn size_hint(&self) -> (usize, Option<usize>) {
-        (0, usize::try_from(self.left.div_ceil(CHUNK_BYTES)).ok())
+        let chunks = Chunks::new(file, meta, opened.range(), permit.path());
+        Ok((opened, chunks))
     }
 }

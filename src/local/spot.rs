@@ -95,7 +95,7 @@ pub struct Spot {
 }
 
 impl Disk {
-    fn root(&self, permit: &Permit) -> Result<Arc<Root>> {
+    pub(super) fn root(&self, permit: &Permit) -> Result<Arc<Root>> {
         let exposure = &permit.layer().exposure;
         self.roots.get(&exposure.id()).ok_or_else(|| {
             Kind::Unavailable
@@ -110,12 +110,12 @@ impl Disk {
     /// Fails with `NotFound` only if a folder on the way is missing.
     pub(super) fn locate(&self, permit: &Permit) -> Result<Spot> {
         let (root, path) = (self.root(permit)?, permit.path());
-        let (mut folder, mut name, mut found) = self.open_root(&root).map_err(|cause| {
+        let mut key = Key::of(&root.path);
+        let (mut folder, mut name, mut found) = self.open_root(&root, &key).map_err(|cause| {
             let exposure = &permit.layer().exposure.path;
             Kind::Unavailable
                 .because(format_args!("the owner of {exposure} cannot reach it on disk: {cause}"))
         })?;
-        let mut key = Key::of(&root.path);
         let exact = !permit.is_root() && !permit.root().is_uniform();
         for shown in permit.names() {
             if !matches!(&found, Found::Served(metadata) if metadata.is_dir()) {
@@ -152,7 +152,7 @@ impl Disk {
         }
     }
 
-    fn open_root(&self, root: &Root) -> io::Result<(Arc<Folder>, OsString, Found)> {
+    fn open_root(&self, root: &Root, key: &Key) -> io::Result<(Arc<Folder>, OsString, Found)> {
         if root.mounted && !platform::is_mount_point(&root.path) {
             return Err(io::Error::other("its disk is not mounted"));
         }
@@ -161,10 +161,10 @@ impl Disk {
             _ => (root.path.as_path(), ".".as_ref()),
         };
         let dir = platform::open_root(path)?;
-        let metadata = dir.symlink_metadata(name)?;
+        let metadata = if name == "." { dir.dir_metadata() } else { dir.symlink_metadata(name) }?;
         let same_kind = metadata.is_dir() == (root.kind == NodeKind::Folder);
         match self.classify("", Some(metadata)) {
-            found @ Found::Served(_) if same_kind && !Key::of(&root.path).is_within(&self.home) => {
+            found @ Found::Served(_) if same_kind && !key.is_within(&self.home) => {
                 Ok((Arc::new(Folder { dir, path: path.into() }), name.into(), found))
             }
             _ => Err(io::Error::other("something else is in its place")),
@@ -246,7 +246,7 @@ pub fn meta_of_file(file: &File) -> io::Result<Meta> {
 
 /// The tag survives a rename and a change of mode, as mount clients expect. The time of birth is
 /// in it because file systems reuse inode numbers at once, and clients can set the modified time.
-fn meta_of(metadata: &Metadata) -> Meta {
+pub fn meta_of(metadata: &Metadata) -> Meta {
     let nanos = |time: cap_std::time::SystemTime| match time.into_std().duration_since(UNIX_EPOCH) {
         Ok(after) => after.as_nanos() as i128,
         Err(before) => -(before.duration().as_nanos() as i128),

@@ -7,9 +7,9 @@ use voms::Right;
 
 use super::{
     At, Disk,
+    chunks::Chunks,
     locks::Reach,
     pull,
-    read::Chunks,
     spot::Spot,
     walk::{Child, Fingerprint, Step, Walk, holds_home},
 };
@@ -223,9 +223,9 @@ impl Export {
         self.request.source_needs().iter().try_for_each(|right| spot.permit.require(*right))?;
         let (file, meta) = spot.open()?;
         self.fingerprint.iter_mut().for_each(|sum| sum.add(spot.key.as_str(), Some(&meta)));
-        self.chunks = Some(Chunks::new(file, meta, 0..meta.size, spot.path())?);
+        self.chunks = Some(Chunks::new(file, meta, 0..meta.size, spot.path()));
         Ok(Piece::Enter {
-            entry: self.disk.entry(spot, meta, true)?,
+            entry: self.disk.entry(spot, meta)?,
             mode: spot.metadata().and_then(platform::mode),
         })
     }

@@ -1,9 +1,9 @@
 //! Going through a folder, or a whole tree.
 
-use std::{io, sync::Arc};
+use std::{ffi::OsString, io, sync::Arc};
 
 use cap_fs_ext::MetadataExt;
-use cap_std::fs::ReadDir;
+use cap_std::fs::{Metadata, ReadDir};
 use voms::Right;
 
 use super::{
@@ -22,36 +22,27 @@ pub enum Child {
     Served(Box<Spot>),
     /// A link or the like.
     Odd(String),
-    /// It cannot be looked at, or its path is over a limit. Nothing may treat it as absent.
-    Unreachable(String, Error),
     Home,
 }
 
-/// The entries of one folder. Those that vanish meanwhile, and temporary ones, are left out.
-pub struct Children {
-    disk: Arc<Disk>,
-    permit: Permit,
-    key: Key,
+/// The entries of one folder: each name on disk, as it is shown, and what it is. Those that vanish
+/// meanwhile, and temporary ones, are left out.
+pub struct Names {
     folder: Arc<Folder>,
     entries: ReadDir,
+    permit: Permit,
 }
 
-impl Children {
-    pub fn of(disk: &Arc<Disk>, spot: &Spot) -> Result<Self> {
+impl Names {
+    pub fn of(disk: &Disk, spot: &Spot) -> Result<Self> {
         let folder = disk.enter(&spot.folder, &spot.name).at(spot.path())?;
         let entries = folder.dir.entries().at(spot.path())?;
-        Ok(Self {
-            disk: disk.clone(),
-            permit: spot.permit.clone(),
-            key: spot.key.clone(),
-            folder,
-            entries,
-        })
+        Ok(Self { folder, entries, permit: spot.permit.clone() })
     }
 }
 
-impl Iterator for Children {
-    type Item = Result<Child>;
+impl Iterator for Names {
+    type Item = Result<(OsString, String, io::Result<Metadata>)>;
 
     fn next(&mut self) -> Option<Self::Item> {
         loop {
@@ -61,23 +52,41 @@ impl Iterator for Children {
             };
             let name = entry.file_name();
             let shown = platform::shown_name(&name);
-            let metadata = match entry.metadata() {
-                _ if staging::is_temporary(&shown) => continue,
-                Err(cause) if cause.kind() == io::ErrorKind::NotFound => continue,
-                Ok(metadata) if self.disk.is_home(&metadata) => return Some(Ok(Child::Home)),
-                metadata => metadata,
-            };
-            let child = self.permit.child(&shown).and_then(|permit| {
-                let found @ Found::Served(_) =
-                    self.disk.classify(&shown, Some(metadata.at(permit.path())?))
-                else {
-                    return Ok(Child::Odd(shown.clone()));
-                };
-                let (key, folder) = (self.key.join(&shown), self.folder.clone());
-                Ok(Child::Served(Spot { permit, key, folder, name, found }.into()))
-            });
-            return Some(Ok(child.unwrap_or_else(|error| Child::Unreachable(shown, error))));
+            match entry.metadata() {
+                _ if staging::is_temporary(&shown) => {}
+                Err(cause) if cause.kind() == io::ErrorKind::NotFound => {}
+                metadata => return Some(Ok((name, shown, metadata))),
+            }
         }
+    }
+}
+
+/// One folder of a [`Walk`].
+struct Level {
+    key: Key,
+    names: Names,
+}
+
+impl Level {
+    fn of(disk: &Disk, spot: &Spot) -> Result<Self> {
+        Ok(Self { key: spot.key.clone(), names: Names::of(disk, spot)? })
+    }
+
+    fn next(&mut self, disk: &Disk) -> Option<Result<Child>> {
+        Some(self.names.next()?.and_then(|(name, shown, metadata)| {
+            // What cannot be looked at, or has a path over a limit, must not pass for absent.
+            let unreachable = |error: Error| error.about(format_args!("{shown:?}"));
+            let permit = self.names.permit.child(&shown).map_err(unreachable)?;
+            let metadata = metadata.at(permit.path()).map_err(unreachable)?;
+            if disk.is_home(&metadata) {
+                return Ok(Child::Home);
+            }
+            let found @ Found::Served(_) = disk.classify(&shown, Some(metadata)) else {
+                return Ok(Child::Odd(shown));
+            };
+            let (key, folder) = (self.key.join(&shown), self.names.folder.clone());
+            Ok(Child::Served(Spot { permit, key, folder, name, found }.into()))
+        }))
     }
 }
 
@@ -89,14 +98,16 @@ pub enum Step {
 
 /// Everything below a folder, depth first, ending with a `Leave` for the folder itself. It fails at
 /// what is unreachable, so a tree that was walked is within the limits on depth.
-pub struct Walk(Vec<Children>);
+pub struct Walk {
+    disk: Arc<Disk>,
+    levels: Vec<Level>,
+}
 
 impl Walk {
     /// Empty for a file.
     pub fn below(disk: &Arc<Disk>, spot: &Spot) -> Result<Self> {
-        Ok(Self(
-            spot.is_folder().then(|| Children::of(disk, spot)).transpose()?.into_iter().collect(),
-        ))
+        let top = spot.is_folder().then(|| Level::of(disk, spot)).transpose()?;
+        Ok(Self { disk: disk.clone(), levels: top.into_iter().collect() })
     }
 }
 
@@ -104,19 +115,15 @@ impl Iterator for Walk {
     type Item = Result<Step>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let level = self.0.last_mut()?;
-        let disk = level.disk.clone();
-        let Some(child) = level.next() else {
-            self.0.pop();
+        let Some(child) = self.levels.last_mut()?.next(&self.disk) else {
+            self.levels.pop();
             return Some(Ok(Step::Leave));
         };
         Some(child.and_then(|child| {
-            match &child {
-                Child::Served(spot) if spot.is_folder() => self.0.push(Children::of(&disk, spot)?),
-                Child::Unreachable(name, error) => {
-                    return Err(error.clone().about(format_args!("{name:?}")));
-                }
-                _ => {}
+            if let Child::Served(spot) = &child
+                && spot.is_folder()
+            {
+                self.levels.push(Level::of(&self.disk, spot)?);
             }
             Ok(Step::Child(child))
         }))
@@ -164,9 +171,7 @@ impl Disk {
                     }
                     fingerprint.add(child.key.as_str(), child.meta().as_ref());
                 }
-                Step::Child(Child::Odd(name) | Child::Unreachable(name, _)) => {
-                    fingerprint.add(&name, None)
-                }
+                Step::Child(Child::Odd(name)) => fingerprint.add(&name, None),
                 Step::Child(Child::Home) if deleting => return Err(holds_home(spot)),
                 Step::Child(Child::Home) | Step::Leave => {}
             }

@@ -1,8 +1,9 @@
 //! Writing a file: whole or not at all, and on the disk before it is acknowledged.
 
-use std::{io::Write as _, sync::Arc};
+use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::TryStreamExt;
 use jiff::Timestamp;
 use voms::Right;
 
@@ -13,24 +14,32 @@ use super::{
     staging::Draft,
 };
 use crate::{
-    backend::{Conditions, Done, Flow, Write, feed, needs},
+    backend::{Conditions, Done, Flow, Write, feed, needs, write_chunks},
     error::{Kind, Result, blocking},
     pep::Permit,
     platform,
 };
+
+/// A body of up to this is awaited first, so that the write takes one trip to a blocking thread.
+const SMALL_BYTES: usize = 64 << 10;
+const WRITE_BACK_BYTES: u64 = 8 << 20;
 
 struct Upload {
     permit: Permit,
     request: Write,
     draft: Draft,
     written: u64,
+    written_back: u64,
 }
 
 impl Upload {
     fn append(&mut self, chunks: Vec<Bytes>) -> Result<()> {
-        let bytes = chunks.concat();
-        self.written += bytes.len() as u64;
-        self.draft.file.write_all(&bytes).at(self.permit.path())
+        self.written += write_chunks(&self.draft.file, &chunks).at(self.permit.path())?;
+        if self.written - self.written_back >= WRITE_BACK_BYTES {
+            platform::begin_writing_back(&self.draft.file, self.written_back..self.written);
+            self.written_back = self.written;
+        }
+        Ok(())
     }
 }
 
@@ -38,25 +47,34 @@ pub async fn write(
     disk: Arc<Disk>,
     permit: Permit,
     request: Write,
-    body: Flow<Bytes>,
+    mut body: Flow<Bytes>,
 ) -> Result<Done> {
+    if request.length.is_some_and(|length| length <= SMALL_BYTES as u64) {
+        permit.require_any(needs::WRITE)?;
+        let mut bytes = Vec::new();
+        // A body that is longer than announced is refused all the same.
+        while bytes.len() <= SMALL_BYTES
+            && let Some(chunk) = body.try_next().await?
+        {
+            bytes.extend_from_slice(&chunk);
+        }
+        return blocking(move || disk.finish(disk.begin(permit, request)?, vec![bytes.into()]))
+            .await;
+    }
     // Checked before the body so that a refusal is quick, and again after it so that it is right.
     let early = disk.clone();
-    let upload = blocking(move || {
-        let _guard = early.guards.hold([early.key(&permit)?]);
-        let spot = early.writable(&permit, &request.conditions)?;
-        let draft = early.draft_for(&spot)?;
-        Ok(Upload { permit, request, draft, written: 0 })
-    });
-    let (mut upload, rest) = feed(upload.await?, body, Bytes::len, Upload::append).await?;
-    blocking(move || {
-        upload.append(rest)?;
-        disk.finish(upload)
-    })
-    .await
+    let upload = blocking(move || early.begin(permit, request)).await?;
+    let (upload, rest) = feed(upload, body, Bytes::len, Upload::append).await?;
+    blocking(move || disk.finish(upload, rest)).await
 }
 
 impl Disk {
+    fn begin(&self, permit: Permit, request: Write) -> Result<Upload> {
+        let _guard = self.guards.hold([self.key(&permit)?]);
+        let draft = self.draft_for(&self.writable(&permit, &request.conditions)?)?;
+        Ok(Upload { permit, request, draft, written: 0, written_back: 0 })
+    }
+
     fn writable(&self, permit: &Permit, conditions: &Conditions) -> Result<Spot> {
         permit.require_any(needs::WRITE)?;
         let spot = self.locate_target(permit)?;
@@ -88,7 +106,9 @@ impl Disk {
         Ok(draft)
     }
 
-    fn finish(&self, Upload { permit, request, mut draft, written }: Upload) -> Result<Done> {
+    fn finish(&self, mut upload: Upload, rest: Vec<Bytes>) -> Result<Done> {
+        upload.append(rest)?;
+        let Upload { permit, request, mut draft, written, .. } = upload;
         let path = permit.path();
         if let Some(length) = request.length.filter(|length| *length != written) {
             return Err(Kind::Invalid

@@ -11,9 +11,13 @@ use tokio::{
 };
 use tokio_rustls::TlsConnector;
 
-use crate::error::{Kind, Result};
+use super::tap::{Gather, ReadAhead, Tap};
+use crate::{
+    backend::CHUNK_BYTES,
+    error::{Kind, Result},
+};
 
-pub type Stream = tokio_rustls::client::TlsStream<TcpStream>;
+pub type Stream = tokio_rustls::client::TlsStream<Tap<TcpStream, ReadAhead>>;
 pub type Connection = hyper::client::conn::http1::SendRequest<axum::body::Body>;
 
 const HANDSHAKE: Duration = Duration::from_secs(5);
@@ -37,7 +41,8 @@ pub async fn dial(addresses: &[String], name: &str, config: Arc<ClientConfig>) -
             let attempt = timeout(HANDSHAKE, async {
                 let tcp = TcpStream::connect(address).await?;
                 tcp.set_nodelay(true)?;
-                connector.connect(name, tcp).await
+                crate::platform::widen(&tcp);
+                connector.connect(name, Tap(tcp, ReadAhead::default())).await
             });
             attempt
                 .await
@@ -82,7 +87,9 @@ fn describe(address: &str, cause: &io::Error) -> String {
 
 /// Starts HTTP/1.1 on `stream`.
 pub async fn connect(stream: Stream) -> Result<Connection> {
-    let handshake = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await;
+    let stream = TokioIo::new(Tap(stream, Gather::default()));
+    let mut builder = hyper::client::conn::http1::Builder::new();
+    let handshake = builder.max_buf_size(CHUNK_BYTES).handshake(stream).await;
     let (connection, driver) = handshake.map_err(|cause| Kind::Unavailable.because(cause))?;
     tokio::spawn(driver);
     Ok(connection)

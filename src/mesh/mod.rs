@@ -3,6 +3,7 @@
 mod dial;
 pub mod frame;
 mod remote;
+pub mod tap;
 pub mod tls;
 pub mod wire;
 

@@ -30,16 +30,19 @@ use tokio_util::{io::InspectReader, sync::CancellationToken, task::TaskTracker};
 use super::{
     Peer, body, calls,
     fragments::Fragments,
-    silence::{Silence, Watched},
+    silence::Silence,
     strangers::{Strangers, Visit},
 };
 use crate::{
     audit::Event,
     auth::Client,
-    backend::Flow,
+    backend::{CHUNK_BYTES, Flow},
     dav,
     error::{Error, Kind, Result, joined},
-    mesh::tls::{self, Door},
+    mesh::{
+        tap::{Gather, ReadAhead, Tap},
+        tls::{self, Door},
+    },
     platform, web,
 };
 
@@ -50,13 +53,13 @@ const DESCRIPTORS_PER_CONNECTION: usize = 3;
 const SPARE_SHARE: usize = 16;
 /// A request's line and fields. Two of the longest paths fit, with every byte encoded.
 const MAX_HEADER_BYTES: usize = 64 << 10;
-/// What a connection holds of a body in either direction.
-const BUFFER_BYTES: usize = 128 << 10;
 /// Requests at once on one HTTP/2 connection.
 const MAX_STREAMS: u32 = 128;
 const HANDSHAKE: Duration = Duration::from_secs(10);
 /// How long the requests under way may take to finish when the peer stops.
 const GRACE: Duration = Duration::from_secs(3);
+
+type Socket = Tap<Tap<TcpStream, ReadAhead>, Silence>;
 
 #[derive(Clone)]
 pub struct Server {
@@ -138,9 +141,11 @@ impl Server {
         &self,
         tcp: TcpStream,
         silence: &Silence,
-    ) -> std::io::Result<(Door, TlsStream<Watched<TcpStream>>)> {
+    ) -> std::io::Result<(Door, TlsStream<Socket>)> {
         tcp.set_nodelay(true)?;
-        let start = LazyConfigAcceptor::new(Acceptor::default(), silence.watch(tcp)).await?;
+        platform::widen(&tcp);
+        let socket = Tap(Tap(tcp, ReadAhead::default()), silence.clone());
+        let start = LazyConfigAcceptor::new(Acceptor::default(), socket).await?;
         let (door, config) = self.peer.tls.door(start.client_hello().server_name());
         Ok((door, start.into_stream(config).await?))
     }
@@ -174,7 +179,9 @@ impl Server {
         let (is_h2, fragments) = (session.alpn_protocol() == Some(b"h2"), Fragments::default());
         let (stopping, looker) = (self.stopping.clone(), fragments.clone());
         let connection = Arc::new(Connection { server: self, caller, visit, is_spare, fragments });
-        let stream = InspectReader::new(stream, move |read: &[u8]| looker.look_at(read));
+        let stream = InspectReader::new(Tap(stream, Gather::default()), move |read: &[u8]| {
+            looker.look_at(read)
+        });
         let service = service_fn(|request| {
             let exchange = silence.begin_request();
             let answer = connection.clone().answer(request);
@@ -185,7 +192,7 @@ impl Server {
             let mut builder = http2::Builder::new(TokioExecutor::new());
             builder
                 .max_header_list_size(MAX_HEADER_BYTES as u32)
-                .max_send_buf_size(BUFFER_BYTES)
+                .max_send_buf_size(CHUNK_BYTES)
                 .max_concurrent_streams(MAX_STREAMS);
             serve_until(Box::pin(builder.serve_connection(TokioIo::new(stream), service)), end)
                 .await
@@ -194,7 +201,7 @@ impl Server {
             builder
                 .header_read_timeout(None)
                 .max_header_size(MAX_HEADER_BYTES)
-                .max_buf_size(BUFFER_BYTES)
+                .max_buf_size(CHUNK_BYTES)
                 .title_case_headers(true);
             serve_until(Box::pin(builder.serve_connection(TokioIo::new(stream), service)), end)
                 .await

@@ -2,7 +2,6 @@
 //! finishes its header, or does not take its answer. Time that the peer itself needs never counts.
 
 use std::{
-    io::{self, IoSlice},
     pin::Pin,
     sync::{
         Arc,
@@ -15,7 +14,8 @@ use std::{
 use axum::body::Body;
 use bytes::Bytes;
 use http_body::{Frame, SizeHint};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use crate::mesh::tap::Hooks;
 
 /// For the next request's header to arrive.
 const IDLE: Duration = Duration::from_secs(60);
@@ -50,10 +50,6 @@ impl Silence {
         self.0.open.fetch_add(1, Relaxed);
         self.0.busy.fetch_add(1, Relaxed);
         Exchange { state: self.0.clone(), busy: true, body: Body::empty() }
-    }
-
-    pub fn watch<S>(&self, stream: S) -> Watched<S> {
-        Watched { stream, state: self.0.clone() }
     }
 }
 
@@ -110,54 +106,11 @@ impl http_body::Body for Exchange {
     }
 }
 
-/// A stream on which each write is a sign of life, so that a slow reader is not taken for a stalled
-/// one. Reads are not: a header could be dripped in for ever.
-pub struct Watched<S> {
-    stream: S,
-    state: Arc<State>,
-}
-
-impl<S: AsyncRead + Unpin> AsyncRead for Watched<S> {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        into: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(cx, into)
-    }
-}
-
-impl<S: AsyncWrite + Unpin> AsyncWrite for Watched<S> {
-    fn poll_write(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        parts: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        let written = Pin::new(&mut self.stream).poll_write_vectored(cx, parts);
-        written.map_ok(|count| {
-            self.state.moved.store(true, Relaxed);
-            count
-        })
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(cx)
+/// Each write to the socket is a sign of life, so that a slow reader is not taken for a stalled one.
+/// Reads are not: a header could be dripped in for ever.
+impl Hooks for Silence {
+    fn wrote(&self) {
+        self.0.moved.store(true, Relaxed);
     }
 }
 
@@ -171,6 +124,7 @@ mod tests {
     };
 
     use super::*;
+    use crate::mesh::tap::Tap;
 
     /// In seconds of virtual time; none if it is not given up within an hour.
     async fn given_up_after(silence: &Silence) -> Option<u64> {
@@ -186,14 +140,14 @@ mod tests {
 
         let request = silence.begin_request();
         assert_eq!(given_up_after(&silence).await, None);
-        let slow_disk = stream::pending::<io::Result<Bytes>>();
+        let slow_disk = stream::pending::<std::io::Result<Bytes>>();
         let mut answer = request.answer_with(Body::from_stream(slow_disk));
         assert_eq!(given_up_after(&silence).await, Some(125));
         assert!(answer.frame().now_or_never().is_none());
         assert_eq!(given_up_after(&silence).await, None);
 
         drop(answer);
-        let mut line = silence.watch(tokio::io::sink());
+        let mut line = Tap(tokio::io::sink(), silence.clone());
         tokio::spawn(async move {
             for _ in 0..10 {
                 sleep(Duration::from_secs(49)).await;

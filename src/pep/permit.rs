@@ -161,6 +161,20 @@ impl Permit {
             && !state.has_claim_below(&self.path)
     }
 
+    /// Tells which names in this folder the user may list, and fails unless they may list the
+    /// folder. Only a name that the policy singles out costs a decision.
+    pub fn lister(&self) -> Result<impl Fn(&str) -> bool> {
+        let (state, uniform) = (self.pep.snapshot().state.clone(), self.is_uniform());
+        self.require(Right::List)?;
+        let may_list = move |path: VoPath| {
+            let is_singled_out = state.repository().custom().next().is_some()
+                || state.repository().on(path.key()).next().is_some()
+                || state.claim_over(&path).is_some_and(|claim| claim.path == path);
+            !is_singled_out || Self { path, ..self.clone() }.has(Right::List)
+        };
+        Ok(move |name: &str| uniform || self.path.join(name).is_ok_and(&may_list))
+    }
+
     /// Whether a time window has a say in the user's rights here.
     pub fn depends_on_time(&self) -> bool {
         let holds =

@@ -29,6 +29,7 @@ const FORMAT_KEY: &[u8] = b"\0format";
 /// write is begun with less than this.
 const HEADROOM: u64 = 1 << 20;
 const MAX_UNSYNCED: usize = 1024;
+const MAX_DEFERRED: usize = 1024;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[repr(u8)]
@@ -90,6 +91,8 @@ pub struct Store {
     /// None while it cannot be opened again after a failure.
     engine: RwLock<Option<Arc<Engine>>>,
     writer: Mutex<Writer>,
+    /// Rows that are applied by the next sync.
+    deferred: Mutex<Batch>,
     /// How many batches the spare copy has.
     spared: AtomicU64,
 }
@@ -128,6 +131,7 @@ impl Store {
             path: path.into(),
             engine: RwLock::new(Some(engine.into())),
             writer: Mutex::new(Writer { tally, witness, unsynced: VecDeque::new(), failed: false }),
+            deferred: Mutex::default(),
             spared: AtomicU64::new(0),
         })
     }
@@ -146,7 +150,10 @@ impl Store {
         table: Table,
         key: impl AsRef<[u8]>,
     ) -> Result<Option<T>> {
-        let value = self.engine()?.get(&table.key(key)).map_err(|cause| self.failure(cause))?;
+        let key = table.key(key);
+        let deferred = self.deferred.lock().0.get(&key).cloned();
+        let stored = || self.engine()?.get(&key).map_err(|cause| self.failure(cause));
+        let value = deferred.map_or_else(stored, Ok)?;
         value.map(|value| decode(table, &value)).transpose()
     }
 
@@ -195,8 +202,35 @@ impl Store {
         }
     }
 
+    /// For rows that may be lost, and are not worth a transaction of their own. Until they are
+    /// applied, only [`Store::get`] sees them.
+    pub fn defer(&self, batch: Batch) {
+        let mut deferred = self.deferred.lock();
+        deferred.append(batch);
+        let is_due = deferred.0.len() >= MAX_DEFERRED;
+        drop(deferred);
+        if is_due && self.apply_deferred().is_err() {
+            self.deferred.lock().0.clear();
+        }
+    }
+
+    fn apply_deferred(&self) -> Result<()> {
+        let mut deferred = self.deferred.lock();
+        if !deferred.is_empty() {
+            self.write(deferred.clone())?;
+            deferred.0.clear();
+        }
+        Ok(())
+    }
+
     /// Applies `batch`. A crash may undo it, whole, until the next [`Store::sync`].
-    pub fn apply(&self, mut batch: Batch) -> Result<()> {
+    pub fn apply(&self, batch: Batch) -> Result<()> {
+        let unsynced = self.write(batch)?;
+        if unsynced >= MAX_UNSYNCED { self.sync() } else { Ok(()) }
+    }
+
+    /// Returns how many batches are not yet synced.
+    fn write(&self, mut batch: Batch) -> Result<usize> {
         self.check_room(&batch)?;
         let mut writer = self.writer.lock();
         let (engine, mut tally) = (self.working(&mut writer)?, writer.tally);
@@ -213,9 +247,7 @@ impl Store {
         applied.map_err(|fault| self.failure(fault))?;
         writer.tally = tally;
         writer.unsynced.push_back((tally, batch));
-        let is_due = writer.unsynced.len() >= MAX_UNSYNCED;
-        drop((writer, engine));
-        if is_due { self.sync() } else { Ok(()) }
+        Ok(writer.unsynced.len())
     }
 
     /// Applies `batch` durably.
@@ -229,6 +261,7 @@ impl Store {
 
     /// Makes all that was applied durable.
     pub fn sync(&self) -> Result<()> {
+        self.apply_deferred()?;
         let mut writer = self.writer.lock();
         let (engine, batches) = (self.working(&mut writer)?, writer.tally.batches);
         if writer.unsynced.is_empty() {

@@ -44,6 +44,17 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8], what: impl std::fmt::Display) -
     serde_json::from_value(document.fields.into()).map_err(damaged)
 }
 
+/// As [`decode`], in a fraction of the memory, for a type that lets unknown fields by.
+pub fn decode_large<T: DeserializeOwned>(bytes: &[u8], what: impl std::fmt::Display) -> Result<T> {
+    #[derive(Deserialize)]
+    struct Version {
+        format: u32,
+    }
+    let damaged = |cause| Invalid.because(format!("{what} is damaged: {cause}"));
+    check_format(serde_json::from_slice::<Version>(bytes).map_err(damaged)?.format, &what)?;
+    serde_json::from_slice(bytes).map_err(damaged)
+}
+
 /// Refuses a format newer than this build's.
 pub fn check_format(format: u32, what: impl std::fmt::Display) -> Result<()> {
     if format > FORMAT {

@@ -1,8 +1,11 @@
 //! Making, checking and hashing passwords.
 
 use argon2::{
-    Argon2,
-    password_hash::{PasswordHasher, PasswordVerifier, phc::PasswordHash},
+    Algorithm, Argon2, Block, Params, Version,
+    password_hash::{
+        self, CustomizedPasswordHasher, PasswordVerifier,
+        phc::{Output, PasswordHash, Salt},
+    },
 };
 use unicode_normalization::UnicodeNormalization;
 
@@ -34,7 +37,11 @@ pub fn check(password: &Secret) -> Result<()> {
 /// Argon2id with a fresh salt: some 20 ms and 19 MiB, so keep it off the async threads.
 pub fn hash(password: &Secret) -> Result<String> {
     check(password)?;
-    let hash = Argon2::default().hash_password(normal(password).as_bytes());
+    let hash = Hasher.hash_password_with_params(
+        normal(password).as_bytes(),
+        &random::<16>(),
+        Params::DEFAULT,
+    );
     hash.map(|hash| hash.to_string())
         .map_err(|cause| Internal.because(format!("cannot hash a password: {cause}")))
 }
@@ -50,12 +57,63 @@ pub fn matches(password: &Secret, hash: &str) -> bool {
     if let Some(fingerprint) = hash.strip_prefix(QUICK) {
         return password.fingerprint() == fingerprint;
     }
-    PasswordHash::new(hash).is_ok_and(|hash| {
-        Argon2::default().verify_password(normal(password).as_bytes(), &hash).is_ok()
-    })
+    PasswordHash::new(hash)
+        .is_ok_and(|hash| Hasher.verify_password(normal(password).as_bytes(), &hash).is_ok())
 }
 
 /// Keyboards of different systems spell an accented letter differently.
 fn normal(password: &Secret) -> String {
     password.reveal().nfc().collect()
+}
+
+/// Argon2id in memory that goes back to the system afterwards.
+struct Hasher;
+
+impl Hasher {
+    /// glibc keeps a freed block of up to 32 MiB for the thread that had it, so each thread that
+    /// ever hashed would hold 19 MiB. The part that is never touched costs nothing.
+    const RESERVED_BLOCKS: usize = (33 << 20) / Block::SIZE;
+}
+
+impl CustomizedPasswordHasher<PasswordHash> for Hasher {
+    type Params = Params;
+
+    fn hash_password_customized(
+        &self,
+        password: &[u8],
+        salt: &[u8],
+        _algorithm: Option<&str>,
+        _version: Option<u32>,
+        params: Params,
+    ) -> password_hash::Result<PasswordHash> {
+        let (algorithm, version) = (Algorithm::Argon2id, Version::V0x13);
+        let mut memory = Vec::with_capacity(Self::RESERVED_BLOCKS);
+        memory.resize(params.block_count(), Block::default());
+        let mut hash = [0; Params::DEFAULT_OUTPUT_LEN];
+        Argon2::new(algorithm, version, params.clone())
+            .hash_password_into_with_memory(password, salt, &mut hash, memory)?;
+        Ok(PasswordHash {
+            algorithm: algorithm.ident(),
+            version: Some(version.into()),
+            params: (&params).try_into()?,
+            salt: Some(Salt::new(salt)?),
+            hash: Some(Output::new(&hash)?),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use argon2::PasswordHasher;
+
+    use super::*;
+
+    #[test]
+    fn a_hash_is_the_one_that_the_library_makes_by_itself() {
+        let [right, wrong] = ["right", "wrong"].map(|text| Secret::from(text.to_owned()));
+        let theirs = Argon2::default().hash_password(b"right").unwrap().to_string();
+        assert!(matches(&right, &theirs) && !matches(&wrong, &theirs));
+        let ours = PasswordHash::new(&hash(&right).unwrap()).unwrap();
+        assert!(Argon2::default().verify_password(b"right", &ours).is_ok());
+    }
 }

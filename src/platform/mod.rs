@@ -1,5 +1,7 @@
 //! Every call that differs between systems, each with a portable fallback.
 
+mod speed;
+
 use std::{
     ffi::{OsStr, OsString},
     fs::{File, OpenOptions},
@@ -8,6 +10,7 @@ use std::{
 };
 
 use cap_std::fs::{Dir, Metadata};
+pub use speed::*;
 
 /// Options for a file that only its owner can read.
 pub fn private_file() -> OpenOptions {
@@ -170,6 +173,9 @@ mod system {
 
     /// The name on disk that [`shown_name`] shows as `shown`.
     pub fn disk_name(shown: &str) -> Option<OsString> {
+        if shown.is_ascii() {
+            return Some(shown.into());
+        }
         let mut bytes = Vec::with_capacity(shown.len());
         for c in shown.chars() {
             match u32::from(c).checked_sub(ESCAPE).map(u8::try_from) {

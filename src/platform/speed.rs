@@ -1,0 +1,83 @@
+//! Calls that only save time. Where the system lacks one, the caller takes the slower way.
+
+pub use system::*;
+
+#[cfg(target_os = "linux")]
+mod system {
+    use std::{fs::File, io::IoSliceMut, ops::Range, path::Path, sync::LazyLock};
+
+    use rustix::{
+        fs::{Advice, CWD, Mode, OFlags, ResolveFlags, fadvise, fstatfs, openat2},
+        io::{ReadWriteFlags, preadv2},
+    };
+    use tokio::net::TcpStream;
+
+    /// ext2 to ext4, XFS, Btrfs, F2FS, tmpfs and overlayfs. Others may ask a server or a program.
+    const LOCAL: [u32; 6] =
+        [0xef53, 0x5846_5342, 0x9123_683e, 0xf2f5_2010, 0x0102_1994, 0x794c_7630];
+
+    /// Whether the system can walk to `path`, open it and describe it without waiting for a disk.
+    pub fn is_at_hand(path: &Path) -> bool {
+        let resolve = ResolveFlags::CACHED | ResolveFlags::NO_SYMLINKS;
+        let found = openat2(CWD, path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty(), resolve);
+        found.and_then(fstatfs).is_ok_and(|disk| LOCAL.contains(&(disk.f_type as u32)))
+    }
+
+    /// Up to `length` bytes from `at`, if the first of them are in memory.
+    pub fn read_at_hand(file: &File, at: u64, length: usize) -> Option<Vec<u8>> {
+        let mut bytes = vec![0; length];
+        let read = preadv2(file, &mut [IoSliceMut::new(&mut bytes)], at, ReadWriteFlags::NOWAIT);
+        bytes.truncate(read.ok().filter(|count| *count > 0)?);
+        Some(bytes)
+    }
+
+    /// glibc returns memory to the system as soon as twice the largest block that it has mapped is
+    /// free. Until that is well over a chunk, every transfer would fault its buffers in anew.
+    pub fn keep_buffers_mapped() {
+        drop(std::hint::black_box(Vec::<u8>::with_capacity(1 << 20)));
+    }
+
+    /// Lets `socket` have more on its way than the system would by itself, where that is allowed.
+    /// The usual 4 MiB fill only half of 1 Gbit/s at a round trip of 50 ms.
+    pub fn widen(socket: &TcpStream) {
+        static ROOM: LazyLock<Option<usize>> = LazyLock::new(|| {
+            let setting = |name| {
+                let text = std::fs::read_to_string(Path::new("/proc/sys/net").join(name)).ok()?;
+                text.split_whitespace().last()?.parse::<usize>().ok()
+            };
+            // The system doubles what is asked for, and then no longer adjusts it.
+            let (allowed, unasked) = (setting("core/wmem_max")?, setting("ipv4/tcp_wmem")?);
+            Some(allowed.min(16 << 20)).filter(|allowed| 2 * allowed > unasked)
+        });
+        let socket = socket2::SockRef::from(socket);
+        // On a slow line the room must not fill with what is not even sent.
+        if let Some(room) = ROOM.filter(|_| socket.set_tcp_notsent_lowat(1 << 20).is_ok()) {
+            let _ = socket.set_send_buffer_size(room);
+        }
+    }
+
+    /// Has the disk begin on what was just written, so that a later sync finds little to do.
+    pub fn begin_writing_back(file: &File, range: Range<u64>) {
+        let _ =
+            fadvise(file, range.start, (range.end - range.start).try_into().ok(), Advice::DontNeed);
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+mod system {
+    use std::{fs::File, ops::Range, path::Path};
+
+    pub fn is_at_hand(_: &Path) -> bool {
+        false
+    }
+
+    pub fn read_at_hand(_: &File, _: u64, _: usize) -> Option<Vec<u8>> {
+        None
+    }
+
+    pub fn keep_buffers_mapped() {}
+
+    pub fn widen(_: &tokio::net::TcpStream) {}
+
+    pub fn begin_writing_back(_: &File, _: Range<u64>) {}
+}

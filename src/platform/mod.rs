@@ -159,14 +159,27 @@ mod system {
         path.is_dir() && path.parent().is_some_and(|parent| device(parent) != device(path))
     }
 
+    /// The byte that `c` stands for, if it is an escape.
+    fn escaped_byte(c: char) -> Option<u8> {
+        u8::try_from(u32::from(c).checked_sub(ESCAPE)?).ok().filter(|byte| !byte.is_ascii())
+    }
+
     /// A name on disk as the shared tree shows it.
     pub fn shown_name(name: &OsStr) -> String {
+        if let Some(name) = name.to_str() {
+            return name.into();
+        }
+        let escape = |byte: &u8| char::from_u32(ESCAPE + u32::from(*byte));
         let mut shown = String::with_capacity(name.len());
         for chunk in name.as_bytes().utf8_chunks() {
-            shown.push_str(chunk.valid());
-            shown.extend(
-                chunk.invalid().iter().filter_map(|byte| char::from_u32(ESCAPE + u32::from(*byte))),
-            );
+            for c in chunk.valid().chars() {
+                // Among escapes, a character that looks like one would be read back as one.
+                match escaped_byte(c) {
+                    Some(_) => shown.extend(c.to_string().as_bytes().iter().filter_map(escape)),
+                    None => shown.push(c),
+                }
+            }
+            shown.extend(chunk.invalid().iter().filter_map(escape));
         }
         shown
     }
@@ -178,9 +191,9 @@ mod system {
         }
         let mut bytes = Vec::with_capacity(shown.len());
         for c in shown.chars() {
-            match u32::from(c).checked_sub(ESCAPE).map(u8::try_from) {
-                Some(Ok(byte @ 0x80..)) => bytes.push(byte),
-                _ => bytes.extend_from_slice(c.encode_utf8(&mut [0; 4]).as_bytes()),
+            match escaped_byte(c) {
+                Some(byte) => bytes.push(byte),
+                None => bytes.extend_from_slice(c.encode_utf8(&mut [0; 4]).as_bytes()),
             }
         }
         let name = OsString::from_vec(bytes);

@@ -16,6 +16,9 @@ pub mod cli;
 mod dav;
 mod error;
 mod files;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
 mod gossip;
 mod governance;
 mod local;

@@ -64,7 +64,7 @@ pub async fn add_to(
     Ok((conditions, of_target))
 }
 
-fn parse(value: &str) -> Option<Vec<List<'_>>> {
+pub fn parse(value: &str) -> Option<Vec<List<'_>>> {
     let (mut rest, mut tag, mut lists) = (value, None, Vec::new());
     while !rest.is_empty() {
         tag = enclosed(&mut rest, '<', '>').or(tag);

@@ -6,8 +6,8 @@ mod headers;
 mod if_header;
 mod propfind;
 mod proppatch;
-mod url;
-mod xml;
+pub mod url;
+pub mod xml;
 
 use std::sync::Arc;
 
@@ -15,6 +15,8 @@ use axum::{body::Body, response::Response};
 use bytes::Bytes;
 use http::{HeaderValue, StatusCode, header, request::Parts};
 use voms::VoPath;
+#[cfg(any(test, fuzzing))]
+pub use {headers::ranges as parse_ranges, if_header::parse as parse_if};
 
 use crate::{
     backend::{Conditions, Flow},

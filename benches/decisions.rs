@@ -85,7 +85,8 @@ fn decisions(entries: usize) -> (f64, f64) {
                 .unwrap();
         }
     }
-    let file = |step| format!("{}/file-{step}", folder(scatter(step, folders))).parse().unwrap();
+    // The files of one folder share a decision, so each has a folder of its own.
+    let file = |step| format!("{}/{step}/file", folder(scatter(step, folders))).parse().unwrap();
     let files: Vec<VoPath> = (0..(ROUNDS + 1) * 10_000).map(file).collect();
     let decide = |path| {
         let rights = black_box(vo.rights_at(&user, path, Timestamp::now()));

@@ -51,6 +51,9 @@ class Peer:
     def clear_cache(self) -> None:
         self.command("cache", "clear")
 
+    def cached_bytes(self) -> int:
+        return int(json.loads(self.command("cache", "status", "--json"))["used_bytes"])
+
     def post_all(self, route: str, bodies: Iterable[Mapping[str, object]]) -> None:
         """Does through the JSON API what would take thousands of commands."""
         secret = json.loads((self.home / "control.json").read_text())["secret"]
@@ -71,8 +74,8 @@ def start_owner(stage: Stage, name: str = "VOFS", host: Host = LOOPBACK) -> tupl
 
 
 def start_entry(stage: Stage, owner: Peer, host: Host = LOOPBACK) -> tuple[Peer, Server]:
-    """Another peer, through which bob reaches the share."""
-    entry = Peer(stage, "entry", host, "--join", owner.command("invite", "carol"))
+    """Another peer, through which bob reaches the share. It caches only what its own user may read."""
+    entry = Peer(stage, "entry", host, "--join", owner.command("invite", "carol", "--role", "teacher"))
     return entry, _signed_in(entry.server("through a peer", owner))
 
 

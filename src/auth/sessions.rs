@@ -97,14 +97,14 @@ impl Sessions {
         let check = self.checked.get_or_insert_async(&key, async {
             let (user, password) = parse()?;
             self.throttle.admit(network_of(source), &user)?;
-            self.check(&user, password).await.inspect_err(|error| {
+            Box::pin(self.check(&user, password)).await.inspect_err(|error| {
                 if error.kind == Kind::Unauthenticated {
                     let event = Event::SignInFailed { source: &source.to_string() };
                     self.audit.record(&user, self.governance.mesh.me, &event);
                 }
             })
         });
-        self.subject(check.await?).await.unwrap_or_else(|| {
+        self.subject(Box::pin(check).await?).await.unwrap_or_else(|| {
             Err(Kind::Unavailable
                 .because("this peer has not yet heard of that password: try again shortly"))
         })
@@ -120,7 +120,7 @@ impl Sessions {
         if subject.token.as_ref().is_none_or(|(_, expires)| Timestamp::now() < *expires) {
             return Some(Ok(subject));
         }
-        match self.renew(credential).await {
+        match Box::pin(self.renew(credential)).await {
             Ok(()) => current().map(Ok),
             Err(error) => Some(Err(error.about("the sign-in has expired"))),
         }

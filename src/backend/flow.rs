@@ -10,10 +10,11 @@ use futures_util::{
     future::{Either, ready},
     stream::{self, BoxStream},
 };
+use tokio::sync::mpsc;
 use voms::Right;
 
 use crate::{
-    error::{Result, joined},
+    error::{Kind, Result, blocking, joined},
     pep::Permit,
 };
 
@@ -48,6 +49,43 @@ pub fn while_permitted<T: 'static>(
 ) -> Flow<T> {
     let permit = permit.clone();
     flow.map(move |item| permit.require_any(rights).and(item)).boxed()
+}
+
+/// Draws `items` on the blocking threads, a few ahead of the reader, so that a stalled reader holds
+/// neither a thread nor much memory.
+pub fn pull<T: Send + 'static>(items: impl Iterator<Item = Result<T>> + Send + 'static) -> Flow<T> {
+    const AHEAD: usize = 4;
+    let (sender, receiver) = mpsc::channel(AHEAD);
+    tokio::spawn(async move {
+        let mut left = Some(items);
+        while let Some(mut items) = left.take()
+            && sender.reserve_many(AHEAD / 2).await.is_ok()
+        {
+            let out = sender.clone();
+            let drawn = blocking(move || {
+                while let Ok(place) = out.try_reserve() {
+                    let item = items.next().transpose()?;
+                    let is_last = item.is_none();
+                    place.send(Ok(item));
+                    if is_last {
+                        return Ok(None);
+                    }
+                }
+                Ok(Some(items))
+            });
+            match drawn.await {
+                Ok(rest) => left = rest,
+                Err(error) => drop(sender.send(Err(error)).await),
+            }
+        }
+    });
+    // The end is an item too, so that a task that is dropped does not look like a whole listing.
+    let next = async |mut receiver: mpsc::Receiver<Result<Option<T>>>| {
+        let item = receiver.recv().await;
+        let item = item.ok_or_else(|| Kind::Unavailable.because("the peer is stopping"))??;
+        Ok(item.map(|item| (item, receiver)))
+    };
+    stream::try_unfold(receiver, next).boxed()
 }
 
 /// Hands the items of `flow` to `sink` on the blocking threads, while the next ones arrive.

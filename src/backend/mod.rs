@@ -12,7 +12,7 @@ mod types;
 use async_trait::async_trait;
 use bytes::Bytes;
 pub use conditions::{Conditions, IfItem, IfTest, Tags, Validator};
-pub use flow::{Flow, feed, flow_of, in_batches, while_permitted};
+pub use flow::{Flow, feed, flow_of, in_batches, pull, while_permitted};
 use futures_util::StreamExt;
 pub use io::{CHUNK_BYTES, read_at, write_chunks};
 pub use replay::{Conflict, Replay, Replayed, Step};

@@ -29,6 +29,21 @@ impl Place {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct ETag(pub u64);
 
+impl ETag {
+    /// As HTTP has it.
+    pub fn quoted(self) -> String {
+        let mut text = String::with_capacity(18);
+        self.push_quoted(&mut text);
+        text
+    }
+
+    pub fn push_quoted(self, out: &mut String) {
+        out.push('"');
+        data_encoding::HEXLOWER.encode_append(&self.0.to_be_bytes(), out);
+        out.push('"');
+    }
+}
+
 impl fmt::Display for ETag {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:016x}", self.0)

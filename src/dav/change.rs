@@ -18,7 +18,7 @@ use crate::{
 fn done(done: &Done) -> Response {
     let response = empty(if done.created { StatusCode::CREATED } else { StatusCode::NO_CONTENT });
     match done.meta.and_then(|meta| meta.etag) {
-        Some(etag) => response.with("etag", format!("\"{etag}\"")),
+        Some(etag) => response.with("etag", etag.quoted()),
         None => response,
     }
 }
@@ -44,7 +44,7 @@ pub async fn put(request: &Request<'_>, body: Flow<Bytes>) -> Result<Response> {
         .map(str::parse)
         .transpose()
         .map_err(|_| Kind::Invalid.because("the announced length is no number"))?;
-    let modified = request.header("x-oc-mtime").and_then(headers::parse_seconds);
+    let modified = request.header("x-oc-mtime").and_then(super::times::parse_seconds);
     let write = Write { conditions: request.conditions().await?, length, modified };
     let response = done(&request.files.write(request.subject, &request.path, write, body).await?);
     Ok(if modified.is_some() { response.with("x-oc-mtime", "accepted") } else { response })

@@ -1,26 +1,29 @@
 //! GET and HEAD.
 
-use std::ops::Range;
+use std::{cell::RefCell, ops::Range};
 
 use axum::{body::Body, response::Response};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use http::{Method, StatusCode};
+use http::{HeaderValue, Method, StatusCode, header};
 
-use super::{
-    Request, With, empty,
-    headers::{self, http_date},
-    respond, url, xml,
-};
+use super::{Request, With, empty, headers, respond, times::http_date, url, xml};
 use crate::{
     backend::{ByteRange, Conditions, Content, Meta, Opened, Read, Tags, flow_of},
     error::Result,
 };
 
 pub fn content_type(name: &str) -> &'static str {
-    let known = name
-        .rsplit_once('.')
-        .and_then(|(_, extension)| mime_guess::from_ext(extension).first_raw());
+    // The search is slow, and a folder's files are mostly of one kind.
+    thread_local!(static LAST: RefCell<(String, Option<&'static str>)> = RefCell::default());
+    let extension = name.rsplit_once('.').map_or("", |(_, extension)| extension);
+    let known = LAST.with_borrow_mut(|(last, kind)| {
+        if last != extension {
+            extension.clone_into(last);
+            *kind = mime_guess::from_ext(extension).first_raw();
+        }
+        *kind
+    });
     known.unwrap_or("application/octet-stream")
 }
 
@@ -32,25 +35,25 @@ pub async fn get(request: &Request<'_>) -> Result<Response> {
         if_range: headers::if_range(request),
     };
     if request.head.method == Method::HEAD {
-        let entry = files.stat(subject, path).await?;
+        let entry = Box::pin(files.stat(subject, path)).await?;
         let opened =
             Opened { meta: entry.meta, content: read.select(path, &entry.meta, &entry.locks)? };
         return Ok(describe(request, &opened, Body::empty()));
     }
-    let ranges = headers::ranges(request.header("range"));
+    let ranges = headers::ranges(request.header(header::RANGE));
     // With several ranges, a first read of one byte settles the conditions and names the version.
     read.range =
         if ranges.len() > 1 { Some(ByteRange::From(0, Some(0))) } else { ranges.first().copied() };
     match files.read(subject, path, read).await {
-        Ok((Opened { content: Content::Folder, .. }, _)) => index(request).await,
+        Ok((Opened { content: Content::Folder, .. }, _)) => Box::pin(index(request)).await,
         Ok((Opened { content: Content::Part(_), meta }, _)) if ranges.len() > 1 => {
             Ok(multipart(request, meta, &ranges))
         }
         Ok((opened, bytes)) => Ok(describe(request, &opened, Body::from_stream(bytes))),
         // Looking into a folder takes only `l`.
         Err(error) if error.kind == crate::error::Kind::Denied => {
-            match files.stat(subject, path).await {
-                Ok(entry) if entry.meta.is_folder() => index(request).await,
+            match Box::pin(files.stat(subject, path)).await {
+                Ok(entry) if entry.meta.is_folder() => Box::pin(index(request)).await,
                 _ => Err(error),
             }
         }
@@ -65,31 +68,38 @@ fn content_range(range: &Range<u64>, size: u64) -> String {
 fn describe(request: &Request<'_>, opened: &Opened, body: Body) -> Response {
     let (meta, range) = (&opened.meta, opened.range());
     let file = |status| {
-        let response = respond(status, body).with("content-length", range.end - range.start);
-        response.with("content-type", content_type(request.path.name().unwrap_or_default()))
+        let mut response = respond(status, body);
+        response.headers_mut().reserve(10);
+        let response = response.with(header::CONTENT_LENGTH, range.end - range.start);
+        let kind = content_type(request.path.name().unwrap_or_default());
+        response.with(header::CONTENT_TYPE, HeaderValue::from_static(kind))
     };
     let response = match opened.content {
         Content::Whole => file(StatusCode::OK),
         Content::Part(_) => file(StatusCode::PARTIAL_CONTENT)
-            .with("content-range", content_range(&range, meta.size)),
+            .with(header::CONTENT_RANGE, content_range(&range, meta.size)),
         Content::NotModified => empty(StatusCode::NOT_MODIFIED),
         Content::Unsatisfiable => empty(StatusCode::RANGE_NOT_SATISFIABLE)
-            .with("content-range", format!("bytes */{}", meta.size)),
-        Content::Folder => empty(StatusCode::OK).with("content-type", HTML),
+            .with(header::CONTENT_RANGE, format!("bytes */{}", meta.size)),
+        Content::Folder => empty(StatusCode::OK).with(header::CONTENT_TYPE, HTML),
     };
     let response = match meta.etag {
-        Some(etag) => response.with("etag", format!("\"{etag}\"")),
+        Some(etag) => response.with(header::ETAG, etag.quoted()),
         None => response,
     };
-    confine(response.with("last-modified", http_date(meta.modified)).with("accept-ranges", "bytes"))
+    confine(
+        response
+            .with(header::LAST_MODIFIED, http_date(meta.modified))
+            .with(header::ACCEPT_RANGES, const { HeaderValue::from_static("bytes") }),
+    )
 }
 
 /// A member's file must not run as a page of this peer, with the visitor's sign-in.
 fn confine(response: Response) -> Response {
     let response = response
-        .with("x-content-type-options", "nosniff")
-        .with("content-security-policy", "sandbox");
-    response.with("cache-control", "private, no-cache")
+        .with(header::X_CONTENT_TYPE_OPTIONS, const { HeaderValue::from_static("nosniff") })
+        .with(header::CONTENT_SECURITY_POLICY, const { HeaderValue::from_static("sandbox") });
+    response.with(header::CACHE_CONTROL, const { HeaderValue::from_static("private, no-cache") })
 }
 
 /// Each part is read on the condition that the file is still the version described by `meta`.
@@ -129,8 +139,8 @@ fn multipart(request: &Request<'_>, meta: Meta, ranges: &[ByteRange]) -> Respons
     let mut response =
         describe(request, &Opened { meta, content: Content::Whole }, Body::from_stream(body));
     *response.status_mut() = StatusCode::PARTIAL_CONTENT;
-    response.headers_mut().remove("content-length");
-    response.with("content-type", format!("multipart/byteranges; boundary={boundary}"))
+    response.headers_mut().remove(header::CONTENT_LENGTH);
+    response.with(header::CONTENT_TYPE, format!("multipart/byteranges; boundary={boundary}"))
 }
 
 const HTML: &str = "text/html; charset=utf-8";
@@ -152,5 +162,5 @@ async fn index(request: &Request<'_>) -> Result<Response> {
         })
     });
     let body = flow_of([start]).chain(items).chain(flow_of(["</ul>\n".into()]));
-    Ok(confine(respond(StatusCode::OK, Body::from_stream(body)).with("content-type", HTML)))
+    Ok(confine(respond(StatusCode::OK, Body::from_stream(body)).with(header::CONTENT_TYPE, HTML)))
 }

@@ -1,8 +1,8 @@
-//! The request fields that several methods share, and dates as HTTP writes them.
+//! The request fields that several methods share.
 
-use jiff::{Timestamp, fmt::rfc2822};
+use http::{HeaderName, header};
 
-use super::Request;
+use super::{Request, times::parse_date};
 use crate::{
     backend::{ByteRange, Conditions, Tags, Validator},
     error::{Kind, Result},
@@ -29,29 +29,6 @@ pub fn depth(request: &Request<'_>) -> Result<Option<Depth>> {
     }
 }
 
-/// A time that has no HTTP form shows as 1970.
-pub fn http_date(seconds: i64) -> String {
-    let print = |time| rfc2822::DateTimePrinter::new().timestamp_to_rfc9110_string(&time).ok();
-    Timestamp::from_second(seconds)
-        .ok()
-        .and_then(print)
-        .unwrap_or_else(|| "Thu, 01 Jan 1970 00:00:00 GMT".into())
-}
-
-pub fn parse_date(text: &str) -> Option<i64> {
-    let obsolete = || Timestamp::try_from(httpdate::parse_http_date(text).ok()?).ok();
-    rfc2822::DateTimeParser::new()
-        .parse_timestamp(text)
-        .ok()
-        .or_else(obsolete)
-        .map(|time| time.as_second())
-}
-
-/// Seconds since 1970, with any fraction dropped, if the calendar has such a time.
-pub fn parse_seconds(text: &str) -> Option<i64> {
-    text.split('.').next()?.parse().ok().filter(|time| Timestamp::from_second(*time).is_ok())
-}
-
 /// A weak tag keeps its `W/`, and so matches nothing.
 pub fn unquote(tag: &str) -> String {
     tag.trim().replace('"', "")
@@ -59,7 +36,7 @@ pub fn unquote(tag: &str) -> String {
 
 /// All but the `If` field.
 pub fn conditions(request: &Request<'_>) -> Conditions {
-    let tags = |name: &str, weak: bool| {
+    let tags = |name: HeaderName, weak: bool| {
         let lines = request
             .head
             .headers
@@ -75,16 +52,16 @@ pub fn conditions(request: &Request<'_>) -> Conditions {
         }
     };
     Conditions {
-        matches: tags("if-match", false),
-        none_match: tags("if-none-match", true),
-        modified_since: request.header("if-modified-since").and_then(parse_date),
-        unmodified_since: request.header("if-unmodified-since").and_then(parse_date),
+        matches: tags(header::IF_MATCH, false),
+        none_match: tags(header::IF_NONE_MATCH, true),
+        modified_since: request.header(header::IF_MODIFIED_SINCE).and_then(parse_date),
+        unmodified_since: request.header(header::IF_UNMODIFIED_SINCE).and_then(parse_date),
         ..Conditions::default()
     }
 }
 
 pub fn if_range(request: &Request<'_>) -> Option<Validator> {
-    request.header("if-range").map(|value| {
+    request.header(header::IF_RANGE).map(|value| {
         parse_date(value).map_or_else(|| Validator::Tag(unquote(value)), Validator::Modified)
     })
 }
@@ -121,14 +98,6 @@ pub fn lock_seconds(request: &Request<'_>) -> u32 {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn dates_before_1970_and_beyond_the_calendar_print() {
-        assert_eq!(http_date(-86_400), "Wed, 31 Dec 1969 00:00:00 GMT");
-        assert_eq!(parse_date("Wed, 31 Dec 1969 00:00:00 GMT"), Some(-86_400));
-        assert_eq!(parse_date("Sun Nov  6 08:49:37 1994"), Some(784_111_777));
-        assert_eq!(http_date(i64::MAX), http_date(0));
-    }
 
     #[test]
     fn a_malformed_range_is_ignored() {

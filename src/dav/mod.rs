@@ -4,8 +4,10 @@ mod change;
 mod get;
 mod headers;
 mod if_header;
+mod live;
 mod propfind;
 mod proppatch;
+mod times;
 pub mod url;
 pub mod xml;
 
@@ -13,7 +15,11 @@ use std::sync::Arc;
 
 use axum::{body::Body, response::Response};
 use bytes::Bytes;
-use http::{HeaderValue, StatusCode, header, request::Parts};
+use http::{
+    HeaderName, HeaderValue, StatusCode,
+    header::{self, AsHeaderName, IntoHeaderName},
+    request::Parts,
+};
 use voms::VoPath;
 #[cfg(any(test, fuzzing))]
 pub use {headers::ranges as parse_ranges, if_header::parse as parse_if};
@@ -27,6 +33,8 @@ use crate::{
 
 const ALLOW: &str =
     "OPTIONS, GET, HEAD, PUT, DELETE, MKCOL, COPY, MOVE, PROPFIND, PROPPATCH, LOCK, UNLOCK";
+
+const IF: HeaderName = HeaderName::from_static("if");
 
 struct Request<'a> {
     files: &'a Arc<Files>,
@@ -47,8 +55,15 @@ pub async fn serve(
         return Ok(options());
     }
     let request = Request { files, subject, head, path: url::decode(head.uri.path())? };
-    match head.method.as_str() {
-        "GET" | "HEAD" => get::get(&request).await,
+    match head.method {
+        http::Method::GET | http::Method::HEAD => get::get(&request).await,
+        // Boxed, so that a read does not carry the room that these need.
+        _ => Box::pin(serve_other(request, body)).await,
+    }
+}
+
+async fn serve_other(request: Request<'_>, body: Flow<Bytes>) -> Result<Response> {
+    match request.head.method.as_str() {
         "PROPFIND" => propfind::propfind(&request, body).await,
         "PROPPATCH" => proppatch::proppatch(&request, body).await,
         "PUT" => change::put(&request, body).await,
@@ -101,7 +116,7 @@ pub fn error_response(error: &Error) -> Response {
 }
 
 impl Request<'_> {
-    fn header(&self, name: &str) -> Option<&str> {
+    fn header(&self, name: impl AsHeaderName) -> Option<&str> {
         self.head
             .headers
             .get(name)
@@ -114,11 +129,14 @@ impl Request<'_> {
             .uri
             .authority()
             .map(|authority| authority.as_str())
-            .or_else(|| self.header(header::HOST.as_str()))
+            .or_else(|| self.header(header::HOST))
     }
 
     async fn conditions(&self) -> Result<Conditions> {
-        Ok(if_header::add_to(headers::conditions(self), self, None).await?.0)
+        match self.head.headers.contains_key(IF) {
+            true => Ok(Box::pin(if_header::add_to(headers::conditions(self), self, None)).await?.0),
+            false => Ok(headers::conditions(self)),
+        }
     }
 }
 
@@ -138,11 +156,11 @@ fn respond_xml(status: StatusCode, body: impl Into<Body>) -> Response {
 
 trait With {
     /// Sets a field, unless `value` cannot be one.
-    fn with(self, name: &'static str, value: impl TryInto<HeaderValue>) -> Self;
+    fn with(self, name: impl IntoHeaderName, value: impl TryInto<HeaderValue>) -> Self;
 }
 
 impl With for Response {
-    fn with(mut self, name: &'static str, value: impl TryInto<HeaderValue>) -> Self {
+    fn with(mut self, name: impl IntoHeaderName, value: impl TryInto<HeaderValue>) -> Self {
         if let Ok(value) = value.try_into() {
             self.headers_mut().insert(name, value);
         }

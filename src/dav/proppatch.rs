@@ -6,9 +6,10 @@ use http::StatusCode;
 
 use super::{
     Request,
-    headers::{parse_date, parse_seconds},
-    propfind::Live,
-    respond_xml, url,
+    live::Live,
+    respond_xml,
+    times::{parse_date, parse_seconds},
+    url,
     xml::{self, DAV},
 };
 use crate::{

@@ -70,11 +70,14 @@ pub fn parse(text: &str) -> Result<Document<'_>> {
         }
     }
     let document = Document::parse(text.trim_start()).map_err(malformed)?;
-    let unbinds = |node: Node<'_, '_>| {
-        node.namespaces().any(|space| space.name().is_some() && space.uri().is_empty())
-    };
-    if document.descendants().any(unbinds) {
-        return Err(malformed("a prefix is bound to an empty namespace"));
+    for space in document.descendants().flat_map(|node| node.namespaces()) {
+        if space.name().is_some() && space.uri().is_empty() {
+            return Err(malformed("a prefix is bound to an empty namespace"));
+        }
+        // It would be read back as a space, and so name another property.
+        if space.uri().contains(char::is_control) {
+            return Err(malformed("a namespace holds a control character"));
+        }
     }
     Ok(document)
 }
@@ -139,6 +142,8 @@ pub fn detach(node: Node<'_, '_>, budget: &mut usize) -> Result<String> {
     }
     text.push_str(rest);
     *budget = budget.checked_sub(text.len()).ok_or_else(too_large)?;
+    // With the added declarations it may be over a limit, and could then never be listed.
+    parse(&text)?;
     Ok(text)
 }
 
@@ -221,9 +226,22 @@ mod tests {
     }
 
     #[test]
+    fn an_element_that_could_not_be_read_back_is_not_detached() {
+        let attributes: String = (0..MAX_ATTRIBUTES).map(|n| format!(" a{n}=''")).collect();
+        let text = format!("<r xmlns='urn:d'><p{attributes}/></r>");
+        let document = parse(&text).unwrap();
+        assert!(detach(document.root_element().first_child().unwrap(), &mut 1000).is_err());
+    }
+
+    #[test]
     fn deep_or_expanding_documents_are_refused() {
         let deep = "<a>".repeat(50_000) + &"</a>".repeat(50_000);
-        for bad in [&deep, "<!DOCTYPE a [<!ENTITY b 'c'>]><a>&b;</a>", "<a xmlns:b=''/>"] {
+        for bad in [
+            &deep,
+            "<!DOCTYPE a [<!ENTITY b 'c'>]><a>&b;</a>",
+            "<a xmlns:b=''/>",
+            "<a xmlns:b='c&#10;d'/>",
+        ] {
             assert_eq!(parse(bad).unwrap_err().kind, Kind::Invalid);
         }
         for bad in ["", "<a/><b/>", "</D:prop>", "<?xml version='1.0'?><a/>", "<D:a/>"] {

@@ -94,13 +94,16 @@ impl Files {
         request: Read,
     ) -> Result<(Opened, Flow<Bytes>)> {
         let route = self.route(subject, path)?;
+        if let ([only], Below::Nothing) = (route.permits.as_slice(), route.below) {
+            return self.backend(only).read(only, request).await;
+        }
         if self.is_junction(&route).await {
             return Ok((
                 Opened { meta: route.placeholder().meta, content: Content::Folder },
                 flow_of([]),
             ));
         }
-        let permit = self.holder(&route, needs::READ).await?;
+        let permit = Box::pin(self.holder(&route, needs::READ)).await?;
         self.backend(&permit).read(&permit, request).await
     }
 

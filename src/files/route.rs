@@ -83,9 +83,9 @@ impl Files {
     /// Whether exposures below make the path a folder, whatever the owners' disks have there.
     pub(super) async fn is_junction(&self, route: &Route) -> bool {
         match route.below {
-            Below::Yielding => {
-                !self.find(route, needs::STAT).await.is_ok_and(|(_, entry)| !entry.meta.is_folder())
-            }
+            Below::Yielding => !Box::pin(self.find(route, needs::STAT))
+                .await
+                .is_ok_and(|(_, entry)| !entry.meta.is_folder()),
             _ => route.leads_down(),
         }
     }

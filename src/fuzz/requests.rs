@@ -98,11 +98,6 @@ fn range(input: &[u8]) -> Option<()> {
 fn request_xml(input: &[u8]) -> Option<()> {
     let text = voms::text::decode(input, None).ok()?;
     let document = xml::parse(&text).ok()?;
-    // Known fault: `xml::parse` accepts such a namespace, which is then written back with spaces.
-    let mut namespaces = document.descendants().flat_map(|node| node.namespaces());
-    if namespaces.any(|space| space.uri().contains(char::is_control)) {
-        return None;
-    }
     let mut budget = xml::BUDGET;
     for (name, node) in xml::names(document.root_element().descendants().skip(1)).ok()? {
         let mut empty = String::new();
@@ -113,8 +108,7 @@ fn request_xml(input: &[u8]) -> Option<()> {
         assert_eq!(listed.map(name_of), Some(name_of(node)));
 
         let stored = Property { name, xml: xml::detach(node, &mut budget).ok()? };
-        // Known fault: the declarations that `xml::detach` adds can make an element unreadable.
-        let detached = xml::parse(&stored.xml).ok()?;
+        let detached = xml::parse(&stored.xml).expect("what is stored can be read");
         assert!(xml::is_sound(&stored), "{stored:?} is stored but would never be listed");
         assert_eq!(meaning(detached.root_element()), meaning(node));
     }

@@ -9,8 +9,9 @@ use voms::VoPath;
 
 use super::{At, spot::meta_of_file};
 use crate::{
-    backend::{CHUNK_BYTES, Flow, Meta, read_at},
+    backend::{CHUNK_BYTES, Flow, Meta, flow_of, needs, read_at, while_permitted},
     error::{Kind, Result, blocking},
+    pep::Permit,
     platform,
 };
 
@@ -26,9 +27,25 @@ impl Chunks {
         Self { file, meta, left: range, path: path.clone() }
     }
 
-    /// `is_local` says that describing the file never waits, so that what is in memory can be read
-    /// on the async threads.
-    pub fn into_flow(self, is_local: bool) -> Flow<Bytes> {
+    /// The flow of a local file, if it still has the version expected and its start is in memory.
+    /// The caller has just checked `permit`.
+    pub fn begin_at_hand(mut self, permit: &Permit) -> Option<Flow<Bytes>> {
+        let first = match self.wanted() {
+            0 => None,
+            wanted => Some(platform::read_at_hand(&self.file, self.left.start, wanted)?),
+        };
+        meta_of_file(&self.file).ok().filter(|meta| *meta == self.meta)?;
+        self.left.start += first.as_ref().map_or(0, Vec::len) as u64;
+        let first = flow_of(first.map(Bytes::from));
+        Some(if self.left.is_empty() {
+            first
+        } else {
+            first.chain(self.into_flow(permit, true)).boxed()
+        })
+    }
+
+    /// With `is_local`, what is in memory is read on the async threads.
+    pub fn into_flow(self, permit: &Permit, is_local: bool) -> Flow<Bytes> {
         let next = move |mut chunks: Self| async move {
             if chunks.left.is_empty() {
                 return Ok(None);
@@ -39,7 +56,7 @@ impl Chunks {
                 None => blocking(move || Ok(Some((chunks.read()?, chunks)))).await,
             }
         };
-        stream::try_unfold(self, next).boxed()
+        while_permitted(stream::try_unfold(self, next).boxed(), permit, needs::READ)
     }
 
     fn wanted(&self) -> usize {

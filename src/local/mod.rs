@@ -10,11 +10,13 @@ mod locks;
 mod names;
 mod properties;
 mod read;
+mod recent;
 mod reconcile;
 mod replay;
 mod roots;
 mod spot;
 mod staging;
+mod syncs;
 mod transfer;
 mod uploads;
 mod walk;
@@ -26,7 +28,6 @@ use std::{io, path::Path, sync::Arc, time::Duration};
 use async_trait::async_trait;
 use bytes::Bytes;
 use cap_fs_ext::MetadataExt;
-use futures_util::StreamExt;
 pub use locks::{
     MAX_OWNER_BYTES as MAX_LOCK_OWNER_BYTES, MAX_PER_USER as MAX_LOCKS,
     MAX_SECONDS as MAX_LOCK_SECONDS, locked, new_token,
@@ -40,9 +41,9 @@ use crate::{
     audit::{Audit, Event},
     backend::{
         Backend, Conditions, Conflict, Done, Edit, Entry, Flow, Opened, Piece, Place, Read, Replay,
-        Replayed, Space, Step, Transfer, Write, flow_of, needs, relay, while_permitted,
+        Replayed, Space, Step, Transfer, Write, needs, relay, while_permitted,
     },
-    error::{Error, Kind, Result, blocking, joined},
+    error::{Error, Kind, Result, blocking},
     pep::Permit,
     platform,
     store::{Batch, Store, Table},
@@ -82,6 +83,8 @@ struct Disk {
     audit: Arc<Audit>,
     guards: guards::Guards,
     locks: locks::Locks,
+    syncs: syncs::Syncs,
+    recents: recent::Recents,
     allowances: properties::Allowances,
     journal: staging::Journal,
     reconciler: Box<dyn reconcile::Reconciler>,
@@ -108,6 +111,8 @@ impl Local {
             locks: locks::Locks::load(&store)?,
             journal: staging::Journal::open(home.join(crate::peer::Home::STAGING))?,
             guards: guards::Guards::default(),
+            syncs: syncs::Syncs::default(),
+            recents: recent::Recents::default(),
             allowances: properties::Allowances::default(),
             reconciler: Box::new(reconcile::LastWriterWins),
             store,
@@ -246,18 +251,10 @@ impl Backend for Local {
     }
 
     async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, Flow<Bytes>)> {
-        let (opened, bytes) = if self.disk.is_at_hand(permit) {
-            let (opened, chunks) = self.disk.read(permit, &request)?;
-            (opened, chunks.into_flow(true))
-        } else {
-            let read = self.on_disk(permit, move |disk, permit| {
-                let (opened, mut chunks) = disk.read(&permit, &request)?;
-                let first = chunks.next().transpose()?;
-                Ok((opened, flow_of(first).chain(chunks.into_flow(disk.is_local(&permit))).boxed()))
-            });
-            read.await?
-        };
-        Ok((opened, while_permitted(bytes, permit, needs::READ)))
+        match self.disk.read_at_hand(permit, &request) {
+            Some(reading) => reading,
+            None => self.on_disk(permit, move |disk, permit| disk.read(&permit, &request)).await,
+        }
     }
 
     async fn write(&self, permit: &Permit, request: Write, body: Flow<Bytes>) -> Result<Done> {
@@ -374,22 +371,4 @@ impl<T> At<T> for io::Result<T> {
             kind.because(format_args!("{path}: the owner's system says: {cause}"))
         })
     }
-}
-
-/// Draws `items` on the blocking threads, one ahead of the reader, so that a stalled reader holds
-/// neither a thread nor much memory. The first two are drawn here and now, since most have no more.
-fn pull<T: Send + 'static, I: Iterator<Item = Result<T>> + Send + 'static>(
-    mut items: I,
-) -> Result<Flow<T>> {
-    let first = items.by_ref().take(2).collect::<Result<Vec<_>>>()?;
-    let draw = |mut items: I| {
-        tokio::task::spawn_blocking(move || Ok(items.next().transpose()?.map(|item| (item, items))))
-    };
-    if first.len() < 2 {
-        return Ok(flow_of(first));
-    }
-    let rest = futures_util::stream::try_unfold(draw(items), move |drawing| async move {
-        Ok(joined(drawing).await?.map(|(item, items)| (item, draw(items))))
-    });
-    Ok(flow_of(first).chain(rest).boxed())
 }

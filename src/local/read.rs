@@ -1,26 +1,29 @@
 //! Stat, list and read.
 
-use std::sync::Arc;
+use std::{fs::File, sync::Arc};
 
+use bytes::Bytes;
+use futures_util::StreamExt;
 use voms::{Right, VoPath};
 
 use super::{
     At, Disk,
     chunks::Chunks,
-    pull,
     spot::{Found, Key, Spot, meta_of},
     walk::Names,
 };
 use crate::{
-    backend::{Entry, Flow, Meta, Opened, Read, Space, flow_of, needs},
-    error::{Error, Result},
+    backend::{Entry, Flow, Meta, Opened, Read, Space, flow_of, needs, pull},
+    error::Result,
     namespace::NodeKind,
     pep::Permit,
     platform,
 };
 
+type Reading = (Opened, Flow<Bytes>);
+
 /// A batch of a listing ends at this weight.
-const BATCH_WEIGHT: usize = 128 << 10;
+const BATCH_WEIGHT: usize = 48 << 10;
 
 impl Disk {
     pub(super) fn entry(&self, spot: &Spot, meta: Meta) -> Result<Entry> {
@@ -85,30 +88,64 @@ impl Disk {
             }
             Ok((!batch.is_empty()).then_some(batch))
         };
-        Ok((entry, pull(std::iter::from_fn(move || next_batch().transpose()))?))
+        // Most folders fit one batch, and need no second trip to a blocking thread.
+        let first = next_batch()?;
+        if first.iter().flatten().map(Entry::weight).sum::<usize>() < BATCH_WEIGHT {
+            return Ok((entry, flow_of(first)));
+        }
+        let rest = pull(std::iter::from_fn(move || next_batch().transpose()));
+        Ok((entry, flow_of(first).chain(rest).boxed()))
     }
 
-    /// Whether opening the file at the permit's path would wait for no disk.
-    pub(super) fn is_at_hand(&self, permit: &Permit) -> bool {
-        // Under an ACL of its own, a name is also looked up in the other case, which may wait.
-        permit.root().is_uniform() && self.is_local(permit)
-    }
-
-    /// Whether the file is on a disk of this machine. It may say no of one that is not yet open.
-    pub(super) fn is_local(&self, permit: &Permit) -> bool {
-        self.root(permit).is_ok_and(|root| {
-            let mut path = root.path.clone();
-            path.extend(permit.names());
-            platform::is_at_hand(&path)
+    /// As [`Disk::read`], if that can be done without waiting for a disk.
+    pub(super) fn read_at_hand(&self, permit: &Permit, request: &Read) -> Option<Result<Reading>> {
+        if let Some(recent) = self.recents.get(permit)
+            && permit.require_any(needs::READ).is_ok()
+            && let Some(file) = platform::open_at_hand(&recent.path)
+            && let Ok((opened, chunks)) =
+                self.select(permit, request, &recent.key, file, recent.meta)
+            && let Some(bytes) = chunks.begin_at_hand(permit)
+        {
+            return Some(Ok((opened, bytes)));
+        }
+        let mut path = self.root(permit).ok()?.path.clone();
+        path.extend(permit.names());
+        // Below an ACL of its own, a name is also looked up in the other case, which may wait.
+        (permit.root().is_uniform() && platform::is_at_hand(&path)).then(|| {
+            let (opened, chunks, _) = self.open(permit, request)?;
+            Ok((opened, chunks.into_flow(permit, true)))
         })
     }
 
-    pub(super) fn read(&self, permit: &Permit, request: &Read) -> Result<(Opened, Chunks)> {
+    pub(super) fn read(&self, permit: &Permit, request: &Read) -> Result<Reading> {
+        let (opened, mut chunks, is_local) = self.open(permit, request)?;
+        let first = flow_of(chunks.next().transpose()?);
+        Ok((opened, first.chain(chunks.into_flow(permit, is_local)).boxed()))
+    }
+
+    /// Also says whether the file is on a disk of this machine.
+    fn open(&self, permit: &Permit, request: &Read) -> Result<(Opened, Chunks, bool)> {
         permit.require_any(needs::READ)?;
         let spot = self.locate(permit)?;
-        spot.metadata().ok_or_else(|| Error::not_found(permit.path()))?;
+        spot.existing()?;
         let (file, meta) = spot.open()?;
-        let content = request.select(permit.path(), &meta, &self.locks.covering(&spot.key))?;
+        let is_local = platform::is_local(&file);
+        let (opened, chunks) = self.select(permit, request, &spot.key, file, meta)?;
+        if is_local && !meta.is_folder() {
+            self.recents.note(spot, meta);
+        }
+        Ok((opened, chunks, is_local))
+    }
+
+    fn select(
+        &self,
+        permit: &Permit,
+        request: &Read,
+        key: &Key,
+        file: File,
+        meta: Meta,
+    ) -> Result<(Opened, Chunks)> {
+        let content = request.select(permit.path(), &meta, &self.locks.covering(key))?;
         let opened = Opened { meta, content };
         let chunks = Chunks::new(file, meta, opened.range(), permit.path());
         Ok((opened, chunks))

@@ -3,18 +3,18 @@
 use std::{io, sync::Arc};
 
 use cap_fs_ext::MetadataExt;
+use futures_util::StreamExt;
 use voms::Right;
 
 use super::{
     At, Disk,
     chunks::Chunks,
     locks::Reach,
-    pull,
     spot::Spot,
     walk::{Child, Fingerprint, Step, Walk, holds_home},
 };
 use crate::{
-    backend::{Done, Flow, Piece, Transfer},
+    backend::{Done, Flow, Piece, Transfer, flow_of, pull},
     error::{Kind, Result},
     pep::Permit,
     platform,
@@ -175,7 +175,8 @@ impl Disk {
             walk,
             first: Some(spot),
         };
-        pull(std::iter::from_fn(move || export.step().transpose()))
+        let first = flow_of(export.step()?);
+        Ok(first.chain(pull(std::iter::from_fn(move || export.step().transpose()))).boxed())
     }
 }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use cap_fs_ext::MetadataExt;
 use futures_util::TryStreamExt;
 use jiff::Timestamp;
 use voms::Right;
@@ -132,7 +133,9 @@ impl Disk {
         self.note_writer(&spot, &meta, Timestamp::now());
         drop(guard);
 
-        self.durability.sync_dir(&spot.folder.dir).at(path)?;
+        let dir = &spot.folder.dir;
+        let id = dir.dir_metadata().map(|found| (found.dev(), found.ino()));
+        id.and_then(|id| self.syncs.share(id, || self.durability.sync_dir(dir))).at(path)?;
         self.record("write", &permit, None);
         Ok(Done { created, meta: Some(meta), lock: None, before: None })
     }

@@ -25,7 +25,11 @@ use tokio::{
     time::{sleep, timeout},
 };
 use tokio_rustls::{LazyConfigAcceptor, server::TlsStream};
-use tokio_util::{io::InspectReader, sync::CancellationToken, task::TaskTracker};
+use tokio_util::{
+    io::InspectReader,
+    sync::CancellationToken,
+    task::{AbortOnDropHandle, TaskTracker},
+};
 
 use super::{
     Peer, body, calls,
@@ -120,14 +124,8 @@ impl Server {
                     });
                     let visit = self.strangers.admit(source.ip()).map(Arc::new);
                     let (Some((place, is_spare)), Some(visit)) = (place, visit) else { continue };
-                    let served = self.clone().serve(tcp, source.ip(), visit.clone(), is_spare);
-                    self.connections.spawn(async move {
-                        tokio::select! {
-                            () = served => {}
-                            () = visit.overstayed() => {}
-                        }
-                        drop(place);
-                    });
+                    let served = self.clone().serve(tcp, source.ip(), visit, is_spare);
+                    self.connections.spawn(served.map(|()| drop(place)));
                 }
                 Err(cause) => {
                     tracing::warn!("cannot accept a connection: {cause}");
@@ -172,12 +170,25 @@ impl Server {
         if let (Caller::Peer(Some(id)), Some(tls::GOSSIP_PROTOCOL)) =
             (caller, session.alpn_protocol())
         {
-            self.stopping.run_until_cancelled(Box::pin(self.peer.links.accept(id, stream))).await;
+            tokio::select! {
+                () = Box::pin(self.peer.links.accept(id, stream)) => {}
+                () = self.stopping.cancelled() => {}
+                () = visit.overstayed() => {}
+            }
             return;
         }
 
         let (is_h2, fragments) = (session.alpn_protocol() == Some(b"h2"), Fragments::default());
         let (stopping, looker) = (self.stopping.clone(), fragments.clone());
+        let (quiet, stranger) = (silence.clone(), visit.clone());
+        // In a task of its own, so that it is not polled with every request.
+        let end = AbortOnDropHandle::new(tokio::spawn(async move {
+            tokio::select! {
+                () = stopping.cancelled() => {}
+                () = quiet.too_long() => {}
+                () = stranger.overstayed() => {}
+            }
+        }));
         let connection = Arc::new(Connection { server: self, caller, visit, is_spare, fragments });
         let stream = InspectReader::new(Tap(stream, Gather::default()), move |read: &[u8]| {
             looker.look_at(read)
@@ -187,7 +198,6 @@ impl Server {
             let answer = connection.clone().answer(request);
             answer.map(|response| Ok::<_, Infallible>(response.map(|b| exchange.answer_with(b))))
         });
-        let end = stopping.run_until_cancelled(silence.too_long());
         if is_h2 {
             let mut builder = http2::Builder::new(TokioExecutor::new());
             builder
@@ -223,7 +233,7 @@ impl Connection {
         let (peer, (head, incoming)) = (&self.server.peer, request.into_parts());
         let body = body::flow(&head, incoming);
         let source = match self.caller {
-            Caller::Peer(id) => return calls::answer(peer, id, &head, body).await,
+            Caller::Peer(id) => return Box::pin(calls::answer(peer, id, &head, body)).await,
             Caller::Client(source) => source,
         };
         let client = match self.admit(&head, source).await {
@@ -272,7 +282,7 @@ impl Connection {
         let (peer, subject, method) =
             (&self.server.peer, client.subject.clone(), head.method.clone());
         let answered = match head.uri.path().starts_with(web::PREFIX) {
-            true => web::serve(&self.server.api, client, head, body).await,
+            true => Box::pin(web::serve(&self.server.api, client, head, body)).await,
             false => dav::serve(&peer.files, &subject, &head, body)
                 .await
                 .unwrap_or_else(|error| dav::error_response(&error)),

@@ -11,41 +11,58 @@ use std::{
 
 use jiff::Timestamp;
 use quick_cache::{Equivalent, Weighter, sync::Cache};
-use voms::{Rights, Serial, UserName, VoPath};
+use voms::{Rights, Serial, UserName, VoState};
 
 use super::Question;
 
 const CAPACITY_BYTES: u64 = 4 << 20;
 const ENTRY_BYTES: u64 = 160;
 
+/// A question as far as the policy can tell it from others.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Gist<'a> {
+    user: &'a UserName,
+    /// A path's key or, with a final slash, that of a folder: any name in it that nothing mentions.
+    path: &'a str,
+    owner: Option<&'a UserName>,
+    claim: Option<Serial>,
+}
+
+impl<'a> Gist<'a> {
+    pub fn of(state: &VoState, Question { user, path, owner, claim }: Question<'a>) -> Self {
+        let key = path.key();
+        let path = match key.rfind('/') {
+            _ if path.is_root() => "",
+            Some(slash) if !state.singles_out(path) => &key[..=slash],
+            _ => key,
+        };
+        Self { user, path, owner, claim }
+    }
+}
+
 #[derive(PartialEq, Eq)]
 struct Key {
     user: UserName,
-    path: VoPath,
+    path: Box<str>,
     owner: Option<UserName>,
     claim: Option<Serial>,
 }
 
 impl Key {
-    fn question(&self) -> Question<'_> {
-        Question {
-            user: &self.user,
-            path: &self.path,
-            owner: self.owner.as_ref(),
-            claim: self.claim,
-        }
+    fn gist(&self) -> Gist<'_> {
+        Gist { user: &self.user, path: &self.path, owner: self.owner.as_ref(), claim: self.claim }
     }
 }
 
 impl Hash for Key {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        self.question().hash(state);
+        self.gist().hash(state);
     }
 }
 
-impl Equivalent<Key> for Question<'_> {
+impl Equivalent<Key> for Gist<'_> {
     fn equivalent(&self, key: &Key) -> bool {
-        *self == key.question()
+        *self == key.gist()
     }
 }
 
@@ -61,7 +78,7 @@ struct BySize;
 
 impl Weighter<Key, Cached> for BySize {
     fn weight(&self, key: &Key, _: &Cached) -> u64 {
-        ENTRY_BYTES + 2 * key.path.key().len() as u64
+        ENTRY_BYTES + key.path.len() as u64
     }
 }
 
@@ -72,20 +89,14 @@ impl DecisionCache {
         Self(Cache::with_weighter((CAPACITY_BYTES / 256) as usize, CAPACITY_BYTES, BySize))
     }
 
-    pub fn get(&self, generation: u64, question: Question<'_>, now: Timestamp) -> Option<Rights> {
-        let cached = self.0.get(&question)?;
+    pub fn get(&self, generation: u64, gist: Gist<'_>, now: Timestamp) -> Option<Rights> {
+        let cached = self.0.get(&gist)?;
         (cached.generation == generation && cached.holds.contains(&now)).then_some(cached.rights)
     }
 
-    pub fn insert(
-        &self,
-        generation: u64,
-        question: Question<'_>,
-        rights: Rights,
-        holds: Range<Timestamp>,
-    ) {
-        let Question { user, path, owner, claim } = question;
-        let key = Key { user: user.clone(), path: path.clone(), owner: owner.cloned(), claim };
+    pub fn insert(&self, generation: u64, gist: Gist<'_>, rights: Rights, holds: Range<Timestamp>) {
+        let Gist { user, path, owner, claim } = gist;
+        let key = Key { user: user.clone(), path: path.into(), owner: owner.cloned(), claim };
         self.0.insert(key, Cached { generation, rights, holds });
     }
 }

@@ -9,7 +9,7 @@ mod subject;
 
 use std::sync::Arc;
 
-use cache::DecisionCache;
+use cache::{DecisionCache, Gist};
 use jiff::Timestamp;
 use parking_lot::RwLock;
 pub use pdp::{Decision, Ruling};
@@ -56,9 +56,10 @@ impl Pep {
 
     /// The answer for all actions at once, from the cache if it is there.
     pub fn rights(&self, snapshot: &Snapshot, question: Question<'_>, now: Timestamp) -> Rights {
-        self.cache.get(snapshot.generation, question, now).unwrap_or_else(|| {
+        let gist = Gist::of(&snapshot.state, question);
+        self.cache.get(snapshot.generation, gist, now).unwrap_or_else(|| {
             let verdict = pdp::decide(&snapshot.state, question, now);
-            self.cache.insert(snapshot.generation, question, verdict.rights, verdict.holds);
+            self.cache.insert(snapshot.generation, gist, verdict.rights, verdict.holds);
             verdict.rights
         })
     }

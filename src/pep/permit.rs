@@ -167,10 +167,7 @@ impl Permit {
         let (state, uniform) = (self.pep.snapshot().state.clone(), self.is_uniform());
         self.require(Right::List)?;
         let may_list = move |path: VoPath| {
-            let is_singled_out = state.repository().custom().next().is_some()
-                || state.repository().on(path.key()).next().is_some()
-                || state.claim_over(&path).is_some_and(|claim| claim.path == path);
-            !is_singled_out || Self { path, ..self.clone() }.has(Right::List)
+            !state.singles_out(&path) || Self { path, ..self.clone() }.has(Right::List)
         };
         Ok(move |name: &str| uniform || self.path.join(name).is_ok_and(&may_list))
     }

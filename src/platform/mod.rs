@@ -70,6 +70,10 @@ pub fn create_unnamed(dir: &Dir) -> Option<File> {
 #[cfg(target_os = "linux")]
 pub fn name_unnamed(file: &File, dir: &Dir, name: &OsStr) -> io::Result<()> {
     use rustix::fs::{AtFlags, CWD, linkat};
+    // Before Linux 6.10 the direct way needs a privilege.
+    if linkat(file, "", dir, name, AtFlags::EMPTY_PATH).is_ok() {
+        return Ok(());
+    }
     let path = format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(file));
     Ok(linkat(CWD, path, dir, name, AtFlags::SYMLINK_FOLLOW)?)
 }

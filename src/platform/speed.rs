@@ -16,11 +16,24 @@ mod system {
     const LOCAL: [u32; 6] =
         [0xef53, 0x5846_5342, 0x9123_683e, 0xf2f5_2010, 0x0102_1994, 0x794c_7630];
 
-    /// Whether the system can walk to `path`, open it and describe it without waiting for a disk.
+    /// Whether `file` is on a disk of this machine, where describing it never waits.
+    pub fn is_local(file: &File) -> bool {
+        fstatfs(file).is_ok_and(|disk| LOCAL.contains(&(disk.f_type as u32)))
+    }
+
+    /// Whether the system can walk to `path`, open it and describe it without waiting.
     pub fn is_at_hand(path: &Path) -> bool {
+        open_known(path, OFlags::PATH).is_some_and(|found| is_local(&found))
+    }
+
+    /// Opens `path` for reading, if the way there is in memory and has no link in it.
+    pub fn open_at_hand(path: &Path) -> Option<File> {
+        open_known(path, OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY)
+    }
+
+    fn open_known(path: &Path, flags: OFlags) -> Option<File> {
         let resolve = ResolveFlags::CACHED | ResolveFlags::NO_SYMLINKS;
-        let found = openat2(CWD, path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty(), resolve);
-        found.and_then(fstatfs).is_ok_and(|disk| LOCAL.contains(&(disk.f_type as u32)))
+        openat2(CWD, path, flags | OFlags::CLOEXEC, Mode::empty(), resolve).ok().map(File::from)
     }
 
     /// Up to `length` bytes from `at`, if the first of them are in memory.
@@ -66,6 +79,14 @@ mod system {
 #[cfg(not(target_os = "linux"))]
 mod system {
     use std::{fs::File, ops::Range, path::Path};
+
+    pub fn is_local(_: &File) -> bool {
+        false
+    }
+
+    pub fn open_at_hand(_: &Path) -> Option<File> {
+        None
+    }
 
     pub fn is_at_hand(_: &Path) -> bool {
         false

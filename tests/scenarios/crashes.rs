@@ -12,7 +12,7 @@ use crate::harness::{Dav, LOCK, Peer, World, eventually};
 /// Every line names the version, so a part of a file or a mix of two shows.
 fn contents(version: usize) -> String {
     format!("{version:015}\n")
-        .repeat(1 + version * 7919 % if version % 5 == 0 { 60_000 } else { 500 })
+        .repeat(1 + version * 7919 % if version.is_multiple_of(5) { 60_000 } else { 500 })
 }
 
 #[track_caller]

@@ -276,6 +276,14 @@ impl VoState {
         path.ancestor_keys().find_map(|key| self.claims.get(key))
     }
 
+    /// Whether the policy can tell `path` from a name beside it that nothing mentions.
+    pub fn singles_out(&self, path: &VoPath) -> bool {
+        let repository = self.repository();
+        repository.custom().next().is_some()
+            || repository.on(path.key()).next().is_some()
+            || self.claims.contains_key(path)
+    }
+
     pub fn has_claim_below(&self, path: &VoPath) -> bool {
         self.claimed.range::<str, _>(path.keys_below()).next().is_some()
     }

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 from .. import peers
 from ..options import size_name
+from ..processes import require
 from ..report import Table, at_least
 from ..rounds import Contender, alternate
 from ..server import Server
@@ -19,7 +20,9 @@ def get_large(stage: Stage) -> Iterator[Table]:
     entry, relayed = peers.start_entry(stage, owner)
 
     def through() -> float:
-        return download(relayed, "large", size)
+        rate = download(relayed, "large", size)
+        require(entry.cached_bytes() >= size, "the other peer has not cached the file")
+        return rate
 
     contenders = [
         Contender("at the owner", lambda: download(direct, "large", size), direct.daemons),

@@ -1,0 +1,76 @@
+//! Lets writers who finish in one folder at the same time share the sync of that folder.
+
+use std::{
+    collections::HashMap,
+    io,
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
+};
+
+use parking_lot::Mutex;
+
+#[derive(Default)]
+struct Turns {
+    /// How many syncs have begun.
+    begun: AtomicU64,
+    /// The number of the last one that succeeded. It is locked while one runs.
+    done: Mutex<u64>,
+}
+
+/// By device and inode.
+#[derive(Default)]
+pub struct Syncs(Mutex<HashMap<(u64, u64), Weak<Turns>>>);
+
+impl Syncs {
+    /// Returns once a sync of `folder` that began after this call has succeeded.
+    pub fn share(
+        &self,
+        folder: (u64, u64),
+        sync: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<()> {
+        let turns = {
+            let mut all = self.0.lock();
+            all.retain(|_, turns| turns.strong_count() > 0);
+            let known = all.entry(folder).or_default();
+            let turns: Arc<Turns> = known.upgrade().unwrap_or_default();
+            *known = Arc::downgrade(&turns);
+            turns
+        };
+        let too_early = turns.begun.load(SeqCst);
+        let mut done = turns.done.lock();
+        if *done <= too_early {
+            let number = turns.begun.fetch_add(1, SeqCst) + 1;
+            sync()?;
+            *done = number;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nobody_returns_before_a_successful_sync_has_covered_their_change() {
+        let (syncs, [changed, durable, runs]) = (Syncs::default(), [0; 3].map(AtomicU64::new));
+        let sync = || {
+            let covered = changed.load(SeqCst);
+            std::thread::yield_now();
+            if runs.fetch_add(1, SeqCst).is_multiple_of(3) {
+                return Err(io::ErrorKind::Other.into());
+            }
+            durable.fetch_max(covered, SeqCst);
+            Ok(())
+        };
+        let write = || {
+            for _ in 0..500 {
+                let mine = changed.fetch_add(1, SeqCst) + 1;
+                assert!(syncs.share((1, 1), sync).is_err() || durable.load(SeqCst) >= mine);
+            }
+        };
+        std::thread::scope(|scope| (0..8).for_each(|_| drop(scope.spawn(write))));
+    }
+}

@@ -91,17 +91,24 @@ impl Bearers {
     }
 
     pub fn sweep(&self) -> Result<()> {
-        self.remove(|_, info| Timestamp::now() >= info.limit.expires).map(drop)
+        self.remove(|_, TokenInfo { limit, .. }| {
+            Timestamp::now() >= limit.expires || limit.revoked.load(Ordering::Relaxed)
+        })
+        .map(drop)
     }
 
     fn remove(&self, gone: impl Fn(&str, &TokenInfo) -> bool) -> Result<usize> {
-        let removed: Vec<_> =
-            self.tokens.write().extract_if(|key, stored| gone(key, &stored.info)).collect();
-        let mut batch = Batch::default();
-        for (key, stored) in &removed {
-            stored.info.limit.revoked.store(true, Ordering::Relaxed);
+        let (mut batch, mut keys) = (Batch::default(), Vec::new());
+        for (key, Stored { info, .. }) in
+            self.tokens.read().iter().filter(|(k, s)| gone(k, &s.info))
+        {
+            info.limit.revoked.store(true, Ordering::Relaxed);
             batch.delete(Table::Tokens, key);
+            keys.push(key.clone());
         }
-        self.store.commit(batch).map(|()| removed.len())
+        // Until its row is gone it stays listed, so that revoking it can be tried again.
+        self.store.commit(batch)?;
+        keys.iter().for_each(|key| drop(self.tokens.write().remove(key)));
+        Ok(keys.len())
     }
 }

@@ -115,6 +115,8 @@ pub struct Filling {
     key: Key,
     file: File,
     pub arrived: watch::Sender<u64>,
+    /// The index has it as such.
+    is_whole: bool,
 }
 
 /// Even an empty file takes a block.
@@ -274,7 +276,7 @@ impl Blobs {
         let file =
             platform::private_file().append(true).create(true).open(self.path(key, &stage)).ok()?;
         index.insert(key.clone(), size, stage);
-        Some(Filling { blobs: self.clone(), key: key.clone(), file, arrived })
+        Some(Filling { blobs: self.clone(), key: key.clone(), file, arrived, is_whole: false })
     }
 
     /// Takes the whole version from the file at `path`, which stays. This blocks.
@@ -398,8 +400,13 @@ impl Drop for Room {
 
 impl Filling {
     pub fn append(&mut self, chunks: &[Bytes]) -> std::io::Result<()> {
-        let count = write_chunks(&self.file, chunks)?;
-        self.arrived.send_modify(|arrived| *arrived += count);
+        let arrived = *self.arrived.borrow() + write_chunks(&self.file, chunks)?;
+        // Before a reader has the last byte, so that a flush after the read makes it durable.
+        if !self.is_whole && Some(arrived) == self.key.size() {
+            self.blobs.index.lock().insert(self.key.clone(), arrived, Stage::Unsynced);
+            self.is_whole = true;
+        }
+        self.arrived.send_replace(arrived);
         Ok(())
     }
 
@@ -412,6 +419,9 @@ impl Filling {
 /// What has arrived is kept, to go on from. This blocks.
 impl Drop for Filling {
     fn drop(&mut self) {
+        if self.is_whole {
+            return;
+        }
         let (arrived, size) = (*self.arrived.borrow(), self.key.size().unwrap_or(0));
         let kept = arrived == size
             || (arrived > 0
@@ -428,5 +438,20 @@ impl Drop for Filling {
             true => index.insert(self.key.clone(), size, stage),
             false => self.blobs.delete(index, &self.key),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_version_that_a_reader_has_whole_outlives_a_crash_after_a_flush() {
+        let (folder, key) = (tempfile::tempdir().unwrap(), Key("owner-etag-5".into()));
+        let blobs = Blobs::open(folder.path().into(), 1 << 20).unwrap();
+        let mut filling = blobs.fill(&key, 0).unwrap();
+        filling.append(&["whole".into()]).unwrap();
+        blobs.flush().unwrap();
+        assert!(Blobs::open(folder.path().into(), 1 << 20).unwrap().is_whole(&key));
     }
 }

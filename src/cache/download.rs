@@ -1,10 +1,13 @@
 //! Getting one version's bytes to a reader: from the cache as far as it has them or is getting
 //! them, and otherwise from the owner. Every request names the version, so two are never stitched.
 
-use std::{ops::Range, sync::Arc};
+use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{
+    StreamExt, TryStreamExt,
+    stream::{self, Fuse},
+};
 
 use super::{
     Cache,
@@ -20,6 +23,8 @@ use crate::{
 
 /// A reader waits for a download that is this close. One with no readers goes on if its end is.
 const NEAR: u64 = 4 << 20;
+const BATCH_BYTES: usize = 1 << 20;
+const LINGER: Duration = Duration::from_millis(2);
 
 /// How to get what the cache lacks.
 struct Upstream {
@@ -123,6 +128,21 @@ fn read_whole(source: Source, at: u64, length: usize) -> Result<(Source, Vec<u8>
     Ok((source, whole.map_err(|cause| disk_error("cache/file".as_ref(), &cause))?))
 }
 
+/// What arrives within a moment, since each trip to a blocking thread costs as much as a chunk.
+async fn next_batch(bytes: &mut Fuse<Flow<Bytes>>) -> Option<Vec<Result<Bytes>>> {
+    let mut batch = vec![bytes.next().await?];
+    let gather = async {
+        while batch.iter().flatten().map(Bytes::len).sum::<usize>() < BATCH_BYTES
+            && batch.len() < 256
+            && let Some(chunk) = bytes.next().await
+        {
+            batch.push(chunk);
+        }
+    };
+    let _ = tokio::time::timeout(LINGER, gather).await;
+    Some(batch)
+}
+
 impl Upstream {
     /// A source that has or will have the start of `left`, or else all of `left` from the owner.
     async fn reopen(&mut self, left: &Range<u64>) -> Result<(Option<Source>, Option<Flow<Bytes>>)> {
@@ -177,9 +197,8 @@ impl Upstream {
         let source = self.cache.blobs.source(&self.key);
         let (cache, permit, meta) = (self.cache.clone(), self.permit.clone(), self.meta);
         tokio::spawn(async move {
-            let mut batches = bytes.ready_chunks(8);
-            let mut going = true;
-            while going && let Some(batch) = batches.next().await {
+            let (mut bytes, mut going) = (bytes.fuse(), true);
+            while going && let Some(batch) = next_batch(&mut bytes).await {
                 let chunks: Vec<_> =
                     batch.iter().map_while(|chunk| chunk.as_ref().ok().cloned()).collect();
                 let (intact, left) =

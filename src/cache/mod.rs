@@ -15,6 +15,7 @@ mod ledger;
 #[cfg(test)]
 mod model;
 mod offline;
+mod outcomes;
 mod overlay;
 mod pins;
 mod queue;

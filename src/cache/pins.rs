@@ -190,7 +190,10 @@ impl Cache {
         // A mount reaches a pin only through the folders above it.
         let above =
             roots.iter().flat_map(|root| std::iter::successors(root.parent(), Permit::parent));
-        for folder in above.filter(|_| deep).collect::<Vec<_>>() {
+        let mut listed = HashSet::new();
+        let above =
+            above.filter(|folder| deep && listed.insert((owner(folder), Place::of(folder))));
+        for folder in above.collect::<Vec<_>>() {
             if is_away(&self.fetch_listing(&folder).await) {
                 break;
             }

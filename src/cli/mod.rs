@@ -142,8 +142,8 @@ fn repair(home: Home) -> Result<()> {
     let Repaired { as_of, set_aside } = backup::repair(home)?;
     let aside = set_aside.map(|path| format!(" (the damaged one is now {})", path.display()));
     output::note(&format!(
-        "the database is as it was at {as_of:.0}{}: run `vofs up`, expose again what was exposed \
-         since, and make new tokens",
+        "the database is as it was at {as_of:.0}{}: run `vofs up`, and make new tokens. What changed \
+         since is learned back from other peers; if there are none, repeat it, removals and ACLs too",
         aside.unwrap_or_default()
     ));
     Ok(())

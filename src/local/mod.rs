@@ -6,6 +6,7 @@ mod edit;
 mod guards;
 mod history;
 mod import;
+mod list;
 mod locks;
 mod names;
 mod properties;

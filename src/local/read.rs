@@ -1,40 +1,35 @@
-//! Stat, list and read.
+//! Stat and read.
 
-use std::{fs::File, sync::Arc};
+use std::fs::File;
 
 use bytes::Bytes;
 use futures_util::StreamExt;
-use voms::{Right, VoPath};
+use voms::Right;
 
 use super::{
     At, Disk,
     chunks::Chunks,
-    spot::{Found, Key, Spot, meta_of},
-    walk::Names,
+    spot::{Key, Spot},
 };
 use crate::{
-    backend::{Entry, Flow, Meta, Opened, Read, Space, flow_of, needs, pull},
+    backend::{Entry, Flow, Meta, Opened, Read, Space, flow_of, needs},
     error::Result,
-    namespace::NodeKind,
     pep::Permit,
     platform,
 };
 
 type Reading = (Opened, Flow<Bytes>);
 
-/// A batch of a listing ends at this weight.
-const BATCH_WEIGHT: usize = 48 << 10;
-
 impl Disk {
     pub(super) fn entry(&self, spot: &Spot, meta: Meta) -> Result<Entry> {
         self.describe(spot.path().name().unwrap_or_default().into(), meta, &spot.key)
     }
 
-    fn describe(&self, name: String, meta: Meta, key: &Key) -> Result<Entry> {
+    pub(super) fn describe(&self, name: String, meta: Meta, key: &Key) -> Result<Entry> {
         Ok(Entry { name, meta, properties: self.properties(key)?, locks: self.locks.covering(key) })
     }
 
-    fn visible(&self, permit: &Permit) -> Result<(Spot, Entry)> {
+    pub(super) fn visible(&self, permit: &Permit) -> Result<(Spot, Entry)> {
         permit.require_any(needs::STAT)?;
         let spot = self.locate(permit)?;
         let meta = spot.existing()?;
@@ -53,48 +48,6 @@ impl Disk {
             if spot.is_folder() { self.enter(&spot.folder, &spot.name) } else { Ok(spot.folder) };
         let space = folder.and_then(|folder| platform::space(&folder.dir, &folder.path));
         space.map(|(used, available)| Space { used, available }).at(permit.path())
-    }
-
-    pub(super) fn list(self: Arc<Self>, permit: &Permit) -> Result<(Entry, Flow<Vec<Entry>>)> {
-        let (spot, entry) = self.visible(permit)?;
-        if !spot.is_folder() {
-            return Ok((entry, flow_of([])));
-        }
-        let mut names = Names::of(&self, &spot)?.fuse();
-        let is_plain = !self.has_properties_below(&spot.key) && !self.locks.reach_into(&spot.key);
-        let mut next_batch = move || {
-            let (may_list, mut batch, mut weight) = (spot.permit.lister()?, Vec::new(), 0);
-            while weight < BATCH_WEIGHT
-                && let Some(found) = names.next()
-            {
-                let (_, name, metadata) = found?;
-                if !may_list(&name) || (spot.path().is_root() && name == VoPath::RESERVED) {
-                    continue;
-                }
-                let entry = match metadata.map(|found| self.classify(&name, Some(found))) {
-                    Ok(Found::Served(found)) if is_plain => {
-                        Entry { name, meta: meta_of(&found), properties: vec![], locks: vec![] }
-                    }
-                    Ok(Found::Served(found)) => {
-                        let key = spot.key.join(&name);
-                        self.describe(name, meta_of(&found), &key)?
-                    }
-                    Ok(_) => continue,
-                    // Shown, so that it is not taken for deleted. Opening it tells what is wrong.
-                    Err(_) => Entry { name, ..Entry::placeholder(spot.path(), NodeKind::File, 0) },
-                };
-                weight += entry.weight();
-                batch.push(entry);
-            }
-            Ok((!batch.is_empty()).then_some(batch))
-        };
-        // Most folders fit one batch, and need no second trip to a blocking thread.
-        let first = next_batch()?;
-        if first.iter().flatten().map(Entry::weight).sum::<usize>() < BATCH_WEIGHT {
-            return Ok((entry, flow_of(first)));
-        }
-        let rest = pull(std::iter::from_fn(move || next_batch().transpose()));
-        Ok((entry, flow_of(first).chain(rest).boxed()))
     }
 
     /// As [`Disk::read`], if that can be done without waiting for a disk.

@@ -4,7 +4,7 @@ use std::{
     collections::HashMap,
     io,
     sync::{
-        Arc, Weak,
+        Arc, PoisonError, Weak,
         atomic::{AtomicU64, Ordering::SeqCst},
     },
 };
@@ -16,7 +16,8 @@ struct Turns {
     /// How many syncs have begun.
     begun: AtomicU64,
     /// The number of the last one that succeeded. It is locked while one runs.
-    done: Mutex<u64>,
+    /// The standard lock sleeps at once, where the other would spin first.
+    done: std::sync::Mutex<u64>,
 }
 
 /// By device and inode.
@@ -39,7 +40,7 @@ impl Syncs {
             turns
         };
         let too_early = turns.begun.load(SeqCst);
-        let mut done = turns.done.lock();
+        let mut done = turns.done.lock().unwrap_or_else(PoisonError::into_inner);
         if *done <= too_early {
             let number = turns.begun.fetch_add(1, SeqCst) + 1;
             sync()?;

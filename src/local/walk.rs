@@ -1,9 +1,9 @@
 //! Going through a folder, or a whole tree.
 
-use std::{ffi::OsString, io, sync::Arc};
+use std::{io, sync::Arc};
 
 use cap_fs_ext::MetadataExt;
-use cap_std::fs::{Metadata, ReadDir};
+use cap_std::fs::{DirEntry, Metadata, ReadDir};
 use voms::Right;
 
 use super::{
@@ -25,8 +25,22 @@ pub enum Child {
     Home,
 }
 
-/// The entries of one folder: each name on disk, as it is shown, and what it is. Those that vanish
-/// meanwhile, and temporary ones, are left out.
+pub struct Name {
+    pub shown: String,
+    entry: DirEntry,
+}
+
+impl Name {
+    /// None if it has vanished.
+    pub fn metadata(&self) -> io::Result<Option<Metadata>> {
+        match self.entry.metadata() {
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
+            found => found.map(Some),
+        }
+    }
+}
+
+/// The names in one folder, without the temporary ones.
 pub struct Names {
     folder: Arc<Folder>,
     entries: ReadDir,
@@ -42,22 +56,13 @@ impl Names {
 }
 
 impl Iterator for Names {
-    type Item = Result<(OsString, String, io::Result<Metadata>)>;
+    type Item = Result<Name>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        loop {
-            let entry = match self.entries.next()?.at(self.permit.path()) {
-                Ok(entry) => entry,
-                Err(error) => return Some(Err(error)),
-            };
-            let name = entry.file_name();
-            let shown = platform::shown_name(&name);
-            match entry.metadata() {
-                _ if staging::is_temporary(&shown) => {}
-                Err(cause) if cause.kind() == io::ErrorKind::NotFound => {}
-                metadata => return Some(Ok((name, shown, metadata))),
-            }
-        }
+        let name =
+            |entry: DirEntry| Name { shown: platform::shown_name(&entry.file_name()), entry };
+        let mut names = self.entries.by_ref().map(|entry| entry.map(name).at(self.permit.path()));
+        names.find(|name| !name.as_ref().is_ok_and(|name| staging::is_temporary(&name.shown)))
     }
 }
 
@@ -72,21 +77,33 @@ impl Level {
         Ok(Self { key: spot.key.clone(), names: Names::of(disk, spot)? })
     }
 
-    fn next(&mut self, disk: &Disk) -> Option<Result<Child>> {
-        Some(self.names.next()?.and_then(|(name, shown, metadata)| {
-            // What cannot be looked at, or has a path over a limit, must not pass for absent.
-            let unreachable = |error: Error| error.about(format_args!("{shown:?}"));
-            let permit = self.names.permit.child(&shown).map_err(unreachable)?;
-            let metadata = metadata.at(permit.path()).map_err(unreachable)?;
-            if disk.is_home(&metadata) {
-                return Ok(Child::Home);
+    /// None for a name that has vanished.
+    fn child(&self, disk: &Disk, name: Name) -> Result<Option<Child>> {
+        // What cannot be looked at, or has a path over a limit, must not pass for absent.
+        let unreachable = |error: Error| error.about(format_args!("{:?}", name.shown));
+        let permit = self.names.permit.child(&name.shown).map_err(unreachable)?;
+        let metadata = name.metadata().at(permit.path()).map_err(unreachable)?;
+        if metadata.as_ref().is_some_and(|found| disk.is_home(found)) {
+            return Ok(Some(Child::Home));
+        }
+        Ok(match disk.classify(&name.shown, metadata) {
+            Found::Free => None,
+            Found::Hidden => Some(Child::Odd(name.shown)),
+            found => {
+                let (key, folder) = (self.key.join(&name.shown), self.names.folder.clone());
+                let name = name.entry.file_name();
+                Some(Child::Served(Spot { permit, key, folder, name, found }.into()))
             }
-            let found @ Found::Served(_) = disk.classify(&shown, Some(metadata)) else {
-                return Ok(Child::Odd(shown));
-            };
-            let (key, folder) = (self.key.join(&shown), self.names.folder.clone());
-            Ok(Child::Served(Spot { permit, key, folder, name, found }.into()))
-        }))
+        })
+    }
+
+    fn next(&mut self, disk: &Disk) -> Option<Result<Child>> {
+        loop {
+            let child = self.names.next()?.and_then(|name| self.child(disk, name)).transpose();
+            if child.is_some() {
+                return child;
+            }
+        }
     }
 }
 

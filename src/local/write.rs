@@ -37,7 +37,7 @@ impl Upload {
     fn append(&mut self, chunks: Vec<Bytes>) -> Result<()> {
         self.written += write_chunks(&self.draft.file, &chunks).at(self.permit.path())?;
         if self.written - self.written_back >= WRITE_BACK_BYTES {
-            platform::begin_writing_back(&self.draft.file, self.written_back..self.written);
+            platform::push_to_disk(&self.draft.file, self.written_back..self.written);
             self.written_back = self.written;
         }
         Ok(())

@@ -80,6 +80,7 @@ struct Connection {
     visit: Arc<Visit>,
     /// It came when every regular place was taken.
     is_spare: bool,
+    closing: CancellationToken,
     fragments: Fragments,
 }
 
@@ -179,20 +180,20 @@ impl Server {
         }
 
         let (is_h2, fragments) = (session.alpn_protocol() == Some(b"h2"), Fragments::default());
-        let (stopping, looker) = (self.stopping.clone(), fragments.clone());
-        let (quiet, stranger) = (silence.clone(), visit.clone());
+        let (closing, looker) = (self.stopping.child_token(), fragments.clone());
+        let (closed, quiet, stranger) = (closing.clone(), silence.clone(), visit.clone());
         // In a task of its own, so that it is not polled with every request.
         let end = AbortOnDropHandle::new(tokio::spawn(async move {
             tokio::select! {
-                () = stopping.cancelled() => {}
+                () = closed.cancelled() => {}
                 () = quiet.too_long() => {}
                 () = stranger.overstayed() => {}
             }
         }));
-        let connection = Arc::new(Connection { server: self, caller, visit, is_spare, fragments });
-        let stream = InspectReader::new(Tap(stream, Gather::default()), move |read: &[u8]| {
-            looker.look_at(read)
-        });
+        let connection =
+            Arc::new(Connection { server: self, caller, visit, is_spare, closing, fragments });
+        let stream = InspectReader::new(stream, move |read: &[u8]| looker.look_at(read));
+        let stream = Tap(stream, Gather::default());
         let service = service_fn(|request| {
             let exchange = silence.begin_request();
             let answer = connection.clone().answer(request);
@@ -274,6 +275,8 @@ impl Connection {
         };
         if self.is_spare {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+            // HTTP/2 has no such field.
+            self.closing.cancel();
         }
         response
     }

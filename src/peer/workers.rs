@@ -1,11 +1,7 @@
 //! The peer's background jobs. Each is a step that is run again and again, and `vofs status` shows
 //! how its last run went.
 
-use std::{
-    collections::BTreeMap,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -16,6 +12,8 @@ use crate::error::{Result, blocking};
 
 /// A step that fails is tried again after a wait that doubles up to this.
 const MAX_BACK_OFF: Duration = Duration::from_secs(8);
+/// What renewing the spare copy may cost the disk, on average.
+const SPARE_BYTES_PER_SECOND: u64 = 64 << 10;
 const SECOND: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -97,12 +95,11 @@ pub fn start(peer: &Arc<Peer>) {
         peer.local.sweep_history().await.and(peer.cache.trim().await)
     });
     spawn(peer, "database", 2 * SECOND, None, |peer| blocking(move || peer.store.sync()));
-    spawn(peer, "spare database", 60 * SECOND, None, |peer| async move {
-        let (store, started) = (peer.store.clone(), Instant::now());
-        blocking(move || store.keep_spare()).await?;
+    spawn(peer, "spare database", 2 * SECOND, None, |peer| async move {
+        let store = peer.store.clone();
+        let bytes = blocking(move || store.keep_spare()).await?;
         peer.workers.0.lock().insert("spare database", None);
-        // A large one is made less often.
-        sleep(1000 * started.elapsed().min(3 * SECOND)).await;
+        sleep(Duration::from_secs((bytes / SPARE_BYTES_PER_SECOND).min(3600))).await;
         Ok(())
     });
     spawn(peer, "clean-up", 30 * SECOND, None, |peer| async move {

@@ -4,10 +4,16 @@ pub use system::*;
 
 #[cfg(target_os = "linux")]
 mod system {
-    use std::{fs::File, io::IoSliceMut, ops::Range, path::Path, sync::LazyLock};
+    use std::{
+        collections::BTreeSet, fs::File, io::IoSliceMut, ops::Range, path::Path, sync::LazyLock,
+    };
 
+    use parking_lot::RwLock;
     use rustix::{
-        fs::{Advice, CWD, Mode, OFlags, ResolveFlags, fadvise, fstatfs, openat2},
+        fs::{
+            Advice, AtFlags, CWD, Mode, OFlags, ResolveFlags, StatxFlags, fadvise, fstatfs,
+            makedev, openat2, statx,
+        },
         io::{ReadWriteFlags, preadv2},
     };
     use tokio::net::TcpStream;
@@ -16,14 +22,31 @@ mod system {
     const LOCAL: [u32; 6] =
         [0xef53, 0x5846_5342, 0x9123_683e, 0xf2f5_2010, 0x0102_1994, 0x794c_7630];
 
-    /// Whether `file` is on a disk of this machine, where describing it never waits.
+    /// The devices that were last found to be of such a kind.
+    static LOCAL_DEVICES: RwLock<BTreeSet<u64>> = RwLock::new(BTreeSet::new());
+
+    /// Whether `file` is on a disk of this machine, where describing it never waits. If it is not,
+    /// finding that out may.
     pub fn is_local(file: &File) -> bool {
-        fstatfs(file).is_ok_and(|disk| LOCAL.contains(&(disk.f_type as u32)))
+        let is_local = fstatfs(file).is_ok_and(|disk| LOCAL.contains(&(disk.f_type as u32)));
+        match device(file).filter(|device| LOCAL_DEVICES.read().contains(device) != is_local) {
+            Some(device) if is_local => _ = LOCAL_DEVICES.write().insert(device),
+            Some(device) => _ = LOCAL_DEVICES.write().remove(&device),
+            None => {}
+        }
+        is_local
     }
 
     /// Whether the system can walk to `path`, open it and describe it without waiting.
     pub fn is_at_hand(path: &Path) -> bool {
-        open_known(path, OFlags::PATH).is_some_and(|found| is_local(&found))
+        let device = open_known(path, OFlags::PATH).and_then(|found| device(&found));
+        device.is_some_and(|device| LOCAL_DEVICES.read().contains(&device))
+    }
+
+    fn device(file: &File) -> Option<u64> {
+        let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
+        let found = statx(file, "", flags, StatxFlags::empty()).ok()?;
+        Some(makedev(found.stx_dev_major, found.stx_dev_minor))
     }
 
     /// Opens `path` for reading, if the way there is in memory and has no link in it.
@@ -63,14 +86,17 @@ mod system {
             Some(allowed.min(16 << 20)).filter(|allowed| 2 * allowed > unasked)
         });
         let socket = socket2::SockRef::from(socket);
-        // On a slow line the room must not fill with what is not even sent.
-        if let Some(room) = ROOM.filter(|_| socket.set_tcp_notsent_lowat(1 << 20).is_ok()) {
+        // On a slow line the room must not fill with what is not even sent: the next write would be
+        // so long in coming that the reader would seem to have stalled.
+        let is_bounded = socket.set_tcp_notsent_lowat(256 << 10).is_ok();
+        if let Some(room) = ROOM.filter(|_| is_bounded) {
             let _ = socket.set_send_buffer_size(room);
         }
     }
 
-    /// Has the disk begin on what was just written, so that a later sync finds little to do.
-    pub fn begin_writing_back(file: &File, range: Range<u64>) {
+    /// Has the disk begin on what was just written in `range`, so that a later sync finds little to
+    /// do, and has the system forget what it takes to be on the disk already.
+    pub fn push_to_disk(file: &File, range: Range<u64>) {
         let _ =
             fadvise(file, range.start, (range.end - range.start).try_into().ok(), Advice::DontNeed);
     }
@@ -100,5 +126,5 @@ mod system {
 
     pub fn widen(_: &tokio::net::TcpStream) {}
 
-    pub fn begin_writing_back(_: &File, _: Range<u64>) {}
+    pub fn push_to_disk(_: &File, _: Range<u64>) {}
 }

@@ -5,6 +5,7 @@ use std::{io, ops::Bound, path::Path};
 use redb::{Database, Durability, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 
 use super::{Batch, Row};
+use crate::platform;
 
 const FILE: &str = "tables";
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
@@ -45,7 +46,9 @@ impl Engine {
     /// Checks every page. A database that is missing is made.
     pub fn open(folder: &Path) -> Result<Self, Fault> {
         let (path, is_new) = (folder.join(FILE), !Self::exists(folder));
-        crate::platform::private_file().write(true).create(true).open(&path)?;
+        let file = platform::private_file().write(true).create(true).open(&path)?;
+        // After a failed sync the system still shows pages that never reached the disk.
+        platform::push_to_disk(&file, 0..file.metadata()?.len());
         let mut builder = Database::builder();
         let builder = builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true);
         let engine = Self(builder.create(&path)?);

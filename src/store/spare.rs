@@ -28,14 +28,14 @@ pub struct Repaired {
 }
 
 impl Store {
-    /// Renews the copy if a table has changed.
-    pub fn keep_spare(&self) -> Result<()> {
+    /// Renews the copy if a table has changed. Returns how many bytes that took.
+    pub fn keep_spare(&self) -> Result<u64> {
         let batches = self.writer.lock().tally.batches;
         if self.spared.load(Ordering::Relaxed) == batches {
-            return Ok(());
+            return Ok(0);
         }
         let rows = self.engine()?.scan(Vec::new()).map_err(|fault| fault.in_words(&self.path))?;
-        let mut fault = None;
+        let (mut fault, mut bytes) = (None, 0);
         let written = voms::file::write_with(&path_of(&self.path), |file| {
             let mut out = BufWriter::new(file);
             let rows = rows.map(|row| {
@@ -43,6 +43,7 @@ impl Store {
                 for part in [&key, &value] {
                     out.write_all(&(part.len() as u32).to_le_bytes())?;
                     out.write_all(part)?;
+                    bytes += part.len() as u64;
                 }
                 Ok((key, value))
             });
@@ -58,7 +59,7 @@ impl Store {
         fault.map_or(Ok(()), |fault| Err(fault.in_words(&self.path)))?;
         written?;
         self.spared.store(batches, Ordering::Relaxed);
-        Ok(())
+        Ok(bytes)
     }
 
     /// Puts the copy in the place of the database at `path`, if that is damaged. `before` runs once

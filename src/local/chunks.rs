@@ -9,7 +9,7 @@ use voms::VoPath;
 
 use super::{At, spot::meta_of_file};
 use crate::{
-    backend::{CHUNK_BYTES, Flow, Meta, flow_of, needs, read_at, while_permitted},
+    backend::{CHUNK_BYTES, Flow, Meta, needs, read_at, while_permitted},
     error::{Kind, Result, blocking},
     pep::Permit,
     platform,
@@ -25,23 +25,6 @@ pub struct Chunks {
 impl Chunks {
     pub fn new(file: File, meta: Meta, range: Range<u64>, path: &VoPath) -> Self {
         Self { file, meta, left: range, path: path.clone() }
-    }
-
-    /// The flow of a local file, if it still has the version expected and its start is in memory.
-    /// The caller has just checked `permit`.
-    pub fn begin_at_hand(mut self, permit: &Permit) -> Option<Flow<Bytes>> {
-        let first = match self.wanted() {
-            0 => None,
-            wanted => Some(platform::read_at_hand(&self.file, self.left.start, wanted)?),
-        };
-        meta_of_file(&self.file).ok().filter(|meta| *meta == self.meta)?;
-        self.left.start += first.as_ref().map_or(0, Vec::len) as u64;
-        let first = flow_of(first.map(Bytes::from));
-        Some(if self.left.is_empty() {
-            first
-        } else {
-            first.chain(self.into_flow(permit, true)).boxed()
-        })
     }
 
     /// With `is_local`, what is in memory is read on the async threads.

@@ -1,7 +1,5 @@
 //! Stat and read.
 
-use std::fs::File;
-
 use bytes::Bytes;
 use futures_util::StreamExt;
 use voms::Right;
@@ -54,12 +52,10 @@ impl Disk {
     pub(super) fn read_at_hand(&self, permit: &Permit, request: &Read) -> Option<Result<Reading>> {
         if let Some(recent) = self.recents.get(permit)
             && permit.require_any(needs::READ).is_ok()
-            && let Some(file) = platform::open_at_hand(&recent.path)
-            && let Ok((opened, chunks)) =
-                self.select(permit, request, &recent.key, file, recent.meta)
-            && let Some(bytes) = chunks.begin_at_hand(permit)
+            && let Ok(opened) = self.select(permit, request, &recent.key, recent.meta)
+            && let Some(bytes) = recent.read(opened.range())
         {
-            return Some(Ok((opened, bytes)));
+            return Some(Ok((opened, flow_of((!bytes.is_empty()).then(|| bytes.into())))));
         }
         let mut path = self.root(permit).ok()?.path.clone();
         path.extend(permit.names());
@@ -83,24 +79,16 @@ impl Disk {
         spot.existing()?;
         let (file, meta) = spot.open()?;
         let is_local = platform::is_local(&file);
-        let (opened, chunks) = self.select(permit, request, &spot.key, file, meta)?;
+        let opened = self.select(permit, request, &spot.key, meta)?;
+        let chunks = Chunks::new(file, meta, opened.range(), permit.path());
         if is_local && !meta.is_folder() {
             self.recents.note(spot, meta);
         }
         Ok((opened, chunks, is_local))
     }
 
-    fn select(
-        &self,
-        permit: &Permit,
-        request: &Read,
-        key: &Key,
-        file: File,
-        meta: Meta,
-    ) -> Result<(Opened, Chunks)> {
+    fn select(&self, permit: &Permit, request: &Read, key: &Key, meta: Meta) -> Result<Opened> {
         let content = request.select(permit.path(), &meta, &self.locks.covering(key))?;
-        let opened = Opened { meta, content };
-        let chunks = Chunks::new(file, meta, opened.range(), permit.path());
-        Ok((opened, chunks))
+        Ok(Opened { meta, content })
     }
 }

@@ -1,26 +1,64 @@
-//! Files that were opened a moment ago. Reading one again takes one call to the system in place of
-//! the walk from its exposure, and counts only if it finds the very same version.
+//! Files that were opened a moment ago. Reading a little of one again needs no walk from its
+//! exposure, and counts only if its path still has the very same version afterwards.
 
 use std::{
+    fs::File,
+    ops::Range,
     path::PathBuf,
-    sync::Arc,
+    sync::{Arc, Weak},
     time::{Duration, Instant},
 };
 
+use cap_std::fs::Metadata;
+use parking_lot::Mutex;
 use quick_cache::{Equivalent, sync::Cache};
 
-use super::spot::{Key, Spot};
-use crate::{backend::Meta, pep::Permit};
+use super::spot::{Key, Spot, meta_of, meta_of_file};
+use crate::{
+    backend::{CHUNK_BYTES, Meta},
+    pep::Permit,
+    platform,
+};
 
 /// What the walk found of the folders on the way is trusted for this long.
 const TRUSTED: Duration = Duration::from_secs(1);
+/// A file that is read again stays open for this long. More would keep its disk from being unmounted.
+const KEPT_OPEN: Duration = Duration::from_millis(10);
 const MAX_FILES: usize = 1024;
 
 pub struct Recent {
-    pub path: PathBuf,
+    path: PathBuf,
     pub key: Key,
     pub meta: Meta,
     until: Instant,
+    open: Mutex<Weak<File>>,
+}
+
+impl Recent {
+    /// None if that would take a wait, or if the path has another version now.
+    pub fn read(&self, range: Range<u64>) -> Option<Vec<u8>> {
+        let length = usize::try_from(range.end - range.start).ok().filter(|n| *n <= CHUNK_BYTES)?;
+        let file = self.file()?;
+        let bytes =
+            if length == 0 { vec![] } else { platform::read_at_hand(&file, range.start, length)? };
+        let now = Metadata::from_just_metadata(self.path.symlink_metadata().ok()?);
+        (bytes.len() == length && meta_of(&now) == self.meta).then_some(bytes)
+    }
+
+    fn file(&self) -> Option<Arc<File>> {
+        if let Some(file) = self.open.lock().upgrade() {
+            return Some(file);
+        }
+        let file = Arc::new(platform::open_at_hand(&self.path)?);
+        meta_of_file(&file).ok().filter(|meta| *meta == self.meta)?;
+        *self.open.lock() = Arc::downgrade(&file);
+        let kept = file.clone();
+        tokio::spawn(async move {
+            tokio::time::sleep(KEPT_OPEN).await;
+            drop(kept);
+        });
+        Some(file)
+    }
 }
 
 /// The exposure, by the length of its path and its stamp, and the path as it was spelled.
@@ -53,7 +91,13 @@ impl Recents {
     pub fn note(&self, spot: Spot, meta: Meta) {
         let (Name(length, stamp, spelled), until) =
             (Name::of(&spot.permit), Instant::now() + TRUSTED);
-        let recent = Recent { path: spot.folder.path.join(&spot.name), key: spot.key, meta, until };
+        let recent = Recent {
+            path: spot.folder.path.join(&spot.name),
+            key: spot.key,
+            meta,
+            until,
+            open: Mutex::default(),
+        };
         self.0.insert(Name(length, stamp, spelled.into()), recent.into());
     }
 

@@ -99,6 +99,31 @@ fn a_folder_that_keeps_turning_into_a_link_never_leads_out() {
 }
 
 #[test]
+fn a_file_that_is_read_again_and_again_shows_each_change_at_once() {
+    let world = World::new();
+    let (ada, _bob) = world.ada_and_bob();
+    let dav = ada.dav("bob");
+    let read_often = |text: &str| (0..5).for_each(|_| assert_eq!(dav.read("/d/sub/f"), text));
+    world.write("outside/f", "outside");
+    for round in 0..10 {
+        world.write("disk/sub/f", "in place".repeat(1 + round));
+        read_often(&"in place".repeat(1 + round));
+        world.write("new", "replaced");
+        fs::rename(world.path("new"), world.path("disk/sub/f")).unwrap();
+        read_often("replaced");
+        fs::rename(world.path("disk/sub"), world.path("away")).unwrap();
+        dav.get("/d/sub/f").is(404);
+        symlink(world.path("outside"), world.path("disk/sub")).unwrap();
+        dav.get("/d/sub/f").is(404);
+        fs::remove_file(world.path("disk/sub")).unwrap();
+        fs::rename(world.path("away"), world.path("disk/sub")).unwrap();
+        read_often("replaced");
+    }
+    ada.ok("setacl -dir /d/sub/f -acl user:bob r -negative");
+    dav.get("/d/sub/f").is(403);
+}
+
+#[test]
 fn a_link_moved_into_the_way_of_an_exposure_is_not_followed() {
     let world = World::new();
     let (ada, _bob) = world.ada_and_bob();

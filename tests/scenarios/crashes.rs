@@ -214,8 +214,7 @@ fn a_lock_and_a_property_outlive_a_crash_of_the_owner() {
 
 fn damage(peer: &Peer) {
     let mut bytes = fs::read(peer.home.join("db/tables")).unwrap();
-    let last = bytes.iter().rposition(|byte| *byte != 0).unwrap();
-    bytes[last / 2..].fill(0);
+    bytes[4096..].fill(0);
     fs::write(peer.home.join("db/tables"), bytes).unwrap();
 }
 

@@ -106,7 +106,8 @@ fn a_user_who_has_too_many_locks_gets_no_more_until_one_is_released() {
     lock(0).is(200);
 }
 
-/// The limit follows that on descriptors. `VOFS_CONNECTIONS=8192` tries the highest.
+/// The limit follows that on descriptors. `VOFS_CONNECTIONS` sets it, up to 8,192 or a third of
+/// the most descriptors that this process may have.
 #[test]
 fn a_client_past_the_limit_on_connections_is_told_so_and_commands_still_work() {
     let most = std::env::var("VOFS_CONNECTIONS").map_or(200, |count| count.parse().unwrap());

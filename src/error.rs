@@ -44,6 +44,28 @@ impl Kind {
         Error { kind: self, message: message.to_string() }
     }
 
+    /// The inverse of [`Kind::status`].
+    pub fn of_status(status: http::StatusCode) -> Self {
+        use Kind::*;
+        let all = [
+            Invalid,
+            Unauthenticated,
+            Denied,
+            NotFound,
+            Unsuitable,
+            Conflict,
+            Precondition,
+            TooLarge,
+            UnsupportedBody,
+            Locked,
+            Throttled,
+            OtherServer,
+            Unavailable,
+            Full,
+        ];
+        all.into_iter().find(|kind| kind.status() == status).unwrap_or(Internal)
+    }
+
     pub fn status(self) -> http::StatusCode {
         use http::StatusCode as Status;
         match self {

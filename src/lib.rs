@@ -26,6 +26,7 @@ mod local;
 #[path = "../tests/scenarios/harness/memory.rs"]
 pub mod memory;
 mod mesh;
+mod mounting;
 #[doc(hidden)]
 pub mod namespace;
 mod peer;
@@ -33,6 +34,7 @@ mod peer;
 pub mod pep;
 mod platform;
 mod store;
+mod units;
 mod web;
 
 pub(crate) const VERSION: &str = env!("CARGO_PKG_VERSION");

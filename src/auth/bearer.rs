@@ -1,4 +1,4 @@
-//! Bearer tokens for scripts: random secrets that only the peer that made them knows.
+//! Bearer tokens for scripts, and links for visitors: random secrets that only the peer that made them knows.
 
 use std::{
     collections::HashMap,
@@ -18,6 +18,15 @@ use crate::{
 
 const MAX_PER_USER: usize = 1000;
 
+/// A secret works only in the way that it was made for, so a token in a URL admits nobody.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Purpose {
+    #[default]
+    Script,
+    Link,
+}
+
 /// All that is known of a token but its secret.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct TokenInfo {
@@ -32,6 +41,14 @@ struct Stored {
     info: TokenInfo,
     /// The password with which it was made, and with which it ends.
     credential: Option<Serial>,
+    #[serde(default)]
+    purpose: Purpose,
+}
+
+impl Stored {
+    fn is(&self, user: Option<&UserName>, purpose: Purpose) -> bool {
+        self.purpose == purpose && user.is_none_or(|user| self.info.user == *user)
+    }
 }
 
 /// The methods that change something block.
@@ -46,62 +63,79 @@ impl Bearers {
         Ok(Self { tokens: RwLock::new(store.load(Table::Tokens)?.into_iter().collect()), store })
     }
 
-    pub(super) fn find(&self, fingerprint: &str) -> Option<(Option<Serial>, Limit)> {
+    pub(super) fn find(
+        &self,
+        fingerprint: &str,
+        purpose: Purpose,
+    ) -> Option<(Option<Serial>, Limit)> {
         self.tokens
             .read()
             .get(fingerprint)
+            .filter(|stored| {
+                stored.purpose == purpose && Timestamp::now() < stored.info.limit.expires
+            })
             .map(|stored| (stored.credential, stored.info.limit.clone()))
     }
 
-    pub fn create(&self, maker: &Subject, limit: Limit) -> Result<(Secret, TokenInfo)> {
-        if self.list(&maker.user).len() >= MAX_PER_USER {
+    pub fn create(
+        &self,
+        maker: &Subject,
+        limit: Limit,
+        purpose: Purpose,
+    ) -> Result<(Secret, TokenInfo)> {
+        if self.list(Some(&maker.user), purpose).len() >= MAX_PER_USER {
             return Err(Kind::Full.because(format_args!(
-                "a user may have {MAX_PER_USER} tokens at a peer: revoke some"
+                "a user may have {MAX_PER_USER} tokens at a peer, and as many links: revoke some"
             )));
         }
         let secret = Secret::from(format!("vofs_{}", Secret::random().reveal()));
         let info = TokenInfo { id: Serial::random(), user: maker.user.clone(), limit };
-        let (stored, mut batch) =
-            (Stored { info: info.clone(), credential: maker.credential }, Batch::default());
+        let (stored, mut batch) = (
+            Stored { info: info.clone(), credential: maker.credential, purpose },
+            Batch::default(),
+        );
         batch.put(Table::Tokens, secret.fingerprint(), &stored);
         self.store.commit(batch)?;
         self.tokens.write().insert(secret.fingerprint(), stored);
         Ok((secret, info))
     }
 
-    /// The user's tokens that have not expired, soonest to expire first.
-    pub fn list(&self, user: &UserName) -> Vec<TokenInfo> {
-        let live = |info: &TokenInfo| info.user == *user && Timestamp::now() < info.limit.expires;
+    /// Those of `user`, or everyone's, that have not expired, soonest to expire first.
+    pub fn list(&self, user: Option<&UserName>, purpose: Purpose) -> Vec<TokenInfo> {
+        let live = |stored: &&Stored| {
+            stored.is(user, purpose) && Timestamp::now() < stored.info.limit.expires
+        };
         let mut tokens: Vec<_> =
-            self.tokens.read().values().map(|stored| stored.info.clone()).filter(live).collect();
+            self.tokens.read().values().filter(live).map(|stored| stored.info.clone()).collect();
         tokens.sort_by_key(|info| (info.limit.expires, info.id));
         tokens
     }
 
     /// `which` is a token's id, or the token itself.
-    pub fn revoke(&self, user: &UserName, which: &Secret) -> Result<()> {
+    pub fn revoke(&self, user: Option<&UserName>, purpose: Purpose, which: &Secret) -> Result<()> {
         let (fingerprint, id) = (which.fingerprint(), which.reveal().parse::<Serial>().ok());
-        match self
-            .remove(|key, info| info.user == *user && (key == fingerprint || Some(info.id) == id))?
-        {
-            0 => Err(Kind::NotFound
-                .because("you have no such token at this peer: see `vofs token list`")),
+        let named = |key: &str, stored: &Stored| {
+            stored.is(user, purpose) && (key == fingerprint || Some(stored.info.id) == id)
+        };
+        let word = if purpose == Purpose::Link { "link" } else { "token" };
+        match self.remove(named)? {
+            0 => Err(Kind::NotFound.because(format_args!(
+                "you have no such {word} at this peer: see `vofs {word} list`"
+            ))),
             _ => Ok(()),
         }
     }
 
     pub fn sweep(&self) -> Result<()> {
-        self.remove(|_, TokenInfo { limit, .. }| {
+        self.remove(|_, Stored { info: TokenInfo { limit, .. }, .. }| {
             Timestamp::now() >= limit.expires || limit.revoked.load(Ordering::Relaxed)
         })
         .map(drop)
     }
 
-    fn remove(&self, gone: impl Fn(&str, &TokenInfo) -> bool) -> Result<usize> {
+    fn remove(&self, gone: impl Fn(&str, &Stored) -> bool) -> Result<usize> {
         let (mut batch, mut keys) = (Batch::default(), Vec::new());
-        for (key, Stored { info, .. }) in
-            self.tokens.read().iter().filter(|(k, s)| gone(k, &s.info))
-        {
+        for (key, Stored { info, .. }) in self.tokens.read().iter().filter(|(k, s)| gone(k, s)) {
             info.limit.revoked.store(true, Ordering::Relaxed);
             batch.delete(Table::Tokens, key);
             keys.push(key.clone());

@@ -4,18 +4,20 @@
 //! client. So an owner cannot replay at the entry peer anything that it was sent.
 
 mod bearer;
+mod browsers;
 mod sessions;
 mod throttle;
 
 use std::{net::IpAddr, sync::Arc};
 
-pub use bearer::{Bearers, TokenInfo};
+pub use bearer::{Bearers, Purpose, TokenInfo};
+pub use browsers::{Browsers, Pass};
 use data_encoding::BASE64;
 use http::HeaderValue;
 use quick_cache::sync::Cache;
 pub use sessions::{Sessions, network_of};
 pub use throttle::{Throttle, hashing};
-use voms::{PeerId, PublicKey, Secret, Token, TokenClaims, UserName, VoState};
+use voms::{PeerId, PublicKey, Secret, Serial, Token, TokenClaims, UserName, VoState};
 
 use crate::{
     error::{Error, Kind, Result},
@@ -29,13 +31,29 @@ const VERIFIED_TOKENS: usize = 4096;
 #[derive(Clone)]
 pub struct Client {
     pub subject: Arc<Subject>,
-    /// It can read the peer's home, so it may do what reaches beyond the shared tree.
-    pub is_operator: bool,
+    pub reach: Reach,
+}
+
+/// How far beyond the shared tree a client may go. Each includes those before it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reach {
+    /// A link, or a browser's cookie without the page's key: it only reads files.
+    Reading,
+    /// Whatever its user and its credential allow in the VO.
+    Vo,
+    /// The peer's own user, on its page: pins, conflicts and neighbours.
+    Peer,
+    /// The same, known to be at the peer's machine: any folder on its disks. A password alone must
+    /// not reach so far, since an admin can set anyone's.
+    Disk,
+    /// It can read the peer's home, keys and all.
+    Home,
 }
 
 pub struct Auth {
     pub sessions: Sessions,
     pub bearers: Bearers,
+    pub browsers: Browsers,
     /// This peer's own user.
     pub own: Arc<Subject>,
     /// Of the secret that the command line reads from the home. It is new at each start.
@@ -67,6 +85,7 @@ impl Auth {
         Self {
             sessions,
             bearers,
+            browsers: Browsers::default(),
             own,
             control_fingerprint: control.fingerprint(),
             relayed,
@@ -115,24 +134,71 @@ impl Auth {
         } else if scheme.eq_ignore_ascii_case("bearer") {
             let fingerprint = Secret::from(credential.to_owned()).fingerprint();
             if fingerprint == self.control_fingerprint {
-                return Ok(Client { subject: self.own.clone(), is_operator: true });
+                return Ok(Client { subject: self.own.clone(), reach: Reach::Home });
             }
-            self.bearer(&fingerprint).await?
+            self.bearer(&fingerprint, Purpose::Script).await?
         } else {
             return Err(Kind::Unauthenticated.because("only Basic and Bearer sign-ins are taken"));
         };
-        Ok(Client { subject, is_operator: false })
+        Ok(Client { subject, reach: Reach::Vo })
     }
 
-    async fn bearer(&self, fingerprint: &str) -> Result<Arc<Subject>> {
+    /// The same check as for HTTP Basic.
+    pub async fn by_password(
+        &self,
+        user: &str,
+        password: &Secret,
+        source: IpAddr,
+    ) -> Result<Arc<Subject>> {
+        let basic = BASE64.encode(format!("{}:{}", user.trim(), password.reveal()).as_bytes());
+        self.sessions.sign_in(&basic, source, || parse_basic(&basic)).await
+    }
+
+    pub async fn by_link(&self, secret: &Secret) -> Result<Client> {
+        let subject = self.bearer(&secret.fingerprint(), Purpose::Link).await?;
+        Ok(Client { subject, reach: Reach::Reading })
+    }
+
+    /// `None` if the browser is not signed in, or no longer. `is_here` says that it runs on this machine.
+    pub async fn by_cookie(
+        &self,
+        cookie: &Secret,
+        key: Option<&Secret>,
+        is_here: bool,
+    ) -> Option<Result<Client>> {
+        let (credential, has_key) = self.browsers.find(cookie, key)?;
+        let subject = self.subject_behind(credential).await?;
+        Some(subject.map(|subject| {
+            let is_own = subject.user == self.own.user && self.sessions.manages(&subject);
+            let reach = match (has_key, is_own) {
+                (false, _) => Reach::Reading,
+                (true, false) => Reach::Vo,
+                (true, true) if is_here || credential.is_none() => Reach::Disk,
+                (true, true) => Reach::Peer,
+            };
+            Client { subject, reach }
+        }))
+    }
+
+    /// With no credential, it came from the command line. `None` if the password is gone.
+    async fn subject_behind(&self, credential: Option<Serial>) -> Option<Result<Arc<Subject>>> {
+        match credential {
+            Some(credential) => self.sessions.subject(credential).await,
+            None => Some(Ok(self.own.clone())),
+        }
+    }
+
+    async fn bearer(&self, fingerprint: &str, purpose: Purpose) -> Result<Arc<Subject>> {
         let unknown = || {
-            Kind::Unauthenticated.because("the token is unknown at this peer, expired or revoked")
+            Kind::Unauthenticated.because(match purpose {
+                Purpose::Script => "the token is unknown at this peer, expired or revoked",
+                Purpose::Link => {
+                    "this link has expired, was revoked or is cut short: ask for a new one"
+                }
+            })
         };
-        let (credential, limit) = self.bearers.find(fingerprint).ok_or_else(unknown)?;
-        let base = match credential {
-            Some(credential) => self.sessions.subject(credential).await.ok_or_else(unknown)??,
-            None => self.own.clone(),
-        };
+        let (credential, limit) = self.bearers.find(fingerprint, purpose).ok_or_else(unknown)?;
+        let base = self.subject_behind(credential).await.ok_or_else(unknown)??;
         Ok(Subject { limit: Some(limit), ..Subject::clone(&base) }.into())
     }
 }

@@ -126,6 +126,10 @@ impl Sessions {
         }
     }
 
+    pub(super) fn manages(&self, subject: &Subject) -> bool {
+        subject.check_manages(&self.replica.snapshot().state).is_ok()
+    }
+
     /// Any sign-in of `user` at this peer that still holds.
     pub(super) async fn subject_of(&self, user: &UserName) -> Result<Arc<Subject>> {
         let credentials: Option<Vec<_>> =

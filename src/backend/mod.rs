@@ -19,7 +19,10 @@ pub use replay::{Conflict, Replay, Replayed, Step};
 pub use types::*;
 use voms::PeerId;
 
-use crate::{error::Result, pep::Permit};
+use crate::{
+    error::{Kind, Result},
+    pep::Permit,
+};
 
 /// The rights of which one is needed to begin each operation. The entry peer and the owner both
 /// check these; the owner then checks what depends on its disk.
@@ -46,6 +49,11 @@ pub trait Backend: Send + Sync {
     async fn space(&self, permit: &Permit) -> Result<Space>;
 
     async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, Flow<Bytes>)>;
+
+    /// Worked out where the file lies, so that its bytes need not travel.
+    async fn checksum(&self, permit: &Permit) -> Result<Checksum> {
+        checksum_by_reading(self, permit).await
+    }
 
     /// Creates or replaces a file, whole and durably, or changes nothing.
     async fn write(&self, permit: &Permit, request: Write, body: Flow<Bytes>) -> Result<Done>;
@@ -82,6 +90,23 @@ pub trait Owners: Backend {
     async fn changes(&self, owner: PeerId) -> Result<Flow<Vec<Place>>>;
 }
 
+pub async fn checksum_by_reading(
+    backend: &(impl Backend + ?Sized),
+    permit: &Permit,
+) -> Result<Checksum> {
+    let (Opened { meta, .. }, bytes) = backend.read(permit, Read::default()).await?;
+    if meta.is_folder() {
+        return Err(Kind::Unsuitable.because(format_args!("{} is a folder", permit.path())));
+    }
+    let add = |hasher: &mut blake3::Hasher, chunks: Vec<Bytes>| {
+        chunks.iter().for_each(|chunk| _ = hasher.update(chunk));
+        Ok(())
+    };
+    let (mut hasher, last) = feed(blake3::Hasher::new(), bytes, Bytes::len, add).await?;
+    add(&mut hasher, last)?;
+    Ok(Checksum::from(&hasher))
+}
+
 /// Moves or copies from one backend to another. The source goes only once the copy is durable, and
 /// only if it is still what was copied.
 pub async fn relay(
@@ -100,7 +125,7 @@ pub async fn relay(
     if request.moving {
         let kept = format!("{} was copied to {}, and is kept too", from.path(), to.path());
         let fingerprint = exported.get().copied().ok_or_else(|| {
-            crate::error::Kind::Conflict.because(format_args!("{kept}: the copy may be incomplete"))
+            Kind::Conflict.because(format_args!("{kept}: the copy may be incomplete"))
         })?;
         let delete = Edit::Delete { unchanged: Some(fingerprint) };
         source

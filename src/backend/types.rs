@@ -135,6 +135,20 @@ pub struct Lock {
     pub seconds: u32,
 }
 
+/// Of a file's contents.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Checksum {
+    /// In hexadecimal.
+    pub blake3: String,
+    pub size: u64,
+}
+
+impl From<&blake3::Hasher> for Checksum {
+    fn from(hasher: &blake3::Hasher) -> Self {
+        Self { blake3: hasher.finalize().to_string(), size: hasher.count() }
+    }
+}
+
 /// The bytes of the disk that a write would go to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Space {

@@ -12,6 +12,7 @@ mod copy;
 mod download;
 mod known;
 mod ledger;
+mod marks;
 #[cfg(test)]
 mod model;
 mod offline;
@@ -32,6 +33,7 @@ use std::{
 use async_trait::async_trait;
 use bytes::Bytes;
 use jiff::Timestamp;
+pub use marks::Marks;
 pub use pins::Progress;
 pub use queue::QueuedInfo;
 pub use replay::Subjects;
@@ -40,8 +42,8 @@ use voms::{PeerId, Right, Serial, VoPath};
 
 use crate::{
     backend::{
-        Backend, Conditions, Conflict, Done, Edit, Entry, Flow, Opened, Owners, Piece, Read, Space,
-        Transfer, Write,
+        Backend, Checksum, Conditions, Conflict, Done, Edit, Entry, Flow, Opened, Owners, Piece,
+        Read, Space, Transfer, Write, checksum_by_reading,
     },
     error::{Error, Kind, Result, blocking},
     pep::{Pep, Permit, Subject},
@@ -225,8 +227,8 @@ impl Cache {
         self.ledger.read(|state| state.conflicts.iter().cloned().collect())
     }
 
-    pub async fn clear_conflicts(&self) -> Result<()> {
-        self.ledger.change(|state| state.conflicts.clear());
+    pub async fn forget_conflicts(&self, gone: impl Fn(&Conflict) -> bool) -> Result<()> {
+        self.ledger.change(|state| state.conflicts.retain(|conflict| !gone(conflict)));
         self.flush().await
     }
 
@@ -270,6 +272,16 @@ impl Backend for Cache {
 
     async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, Flow<Bytes>)> {
         self.open_file(permit, request).await
+    }
+
+    async fn checksum(&self, permit: &Permit) -> Result<Checksum> {
+        if let Some(owners) = self.owners().ok().filter(|_| !self.queue.touches(permit)) {
+            let answer = owners.checksum(permit).await;
+            if !is_away(&answer) {
+                return answer;
+            }
+        }
+        checksum_by_reading(self, permit).await
     }
 
     async fn write(&self, permit: &Permit, request: Write, body: Flow<Bytes>) -> Result<Done> {

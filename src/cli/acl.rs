@@ -20,13 +20,7 @@ use crate::{
 Each flag also works with one dash, as in AFS.
 
 Rights: r read, l list, w change files, i insert, d delete, a set the ACL,
-v(RIGHTS) make a folder in which you alone get RIGHTS; none removes the entry.
-
-Examples:
-  vofs setacl -dir /vo/se/kth -acl teacher rwid student r
-  vofs setacl -dir @/se/kth -acl teacher rwid -time 01:00:00 13:00:00
-  vofs setacl -dir /course/hand-in -acl student i -date 2027-01-10 2027-01-31
-  vofs setacl -dir /course/exam -acl user:bob l -negative")]
+v(RIGHTS) make a folder in which you alone get RIGHTS; none removes the entry.")]
 pub struct SetAclArgs {
     /// The folder
     #[arg(long, value_name = "VOPATH")]

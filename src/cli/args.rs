@@ -6,7 +6,7 @@ use clap::{Parser, Subcommand};
 use jiff::{SignedDuration, Timestamp};
 use voms::{Rights, UserName, VoPath};
 
-use super::{acl::SetAclArgs, input, up::UpArgs};
+use super::{acl::SetAclArgs, files::FileCommand, input, mount::MountArgs, up::UpArgs};
 
 /// A peer-to-peer file system for a lab, a course or a project
 #[derive(Parser)]
@@ -14,10 +14,13 @@ use super::{acl::SetAclArgs, input, up::UpArgs};
     name = "vofs",
     version,
     after_help = "\
-Example:
+Examples:
   vofs up --expose ~/results=/vo/results      found a VO and share a folder
   vofs invite bob --role teacher              bob runs: vofs up --join CODE
-  vofs setacl -dir /vo/results -acl teacher rwid"
+  vofs setacl -dir /vo/results -acl teacher rwid
+  vofs mount ~/vo                             or open the peer's URL in a browser
+
+`vofs COMMAND --help` has examples of each."
 )]
 pub struct Args {
     /// The folder that holds this peer's keys and tables [default: the system's data folder]
@@ -73,6 +76,16 @@ pub enum Command {
         #[arg(long, value_name = "TIME", value_parser = input::instant)]
         at: Option<Timestamp>,
     },
+    /// Mount the shared tree as a folder, or print how to
+    Mount(MountArgs),
+    /// Send what the mount still holds, and unmount it
+    Unmount { dir: PathBuf },
+    #[command(flatten)]
+    File(FileCommand),
+    /// Print a link that signs you in on this peer's web page
+    Web,
+    /// Print a link with which anyone can read a file or folder for a while
+    Link(Link),
     /// Add, list and remove users
     #[command(subcommand)]
     User(User),
@@ -130,6 +143,37 @@ pub enum Command {
     Restore { file: PathBuf },
     /// Replace a damaged database with the peer's own last copy of it
     Repair,
+    /// Check that peers reach each other, and the clock, the certificates and the disks
+    Doctor,
+    /// Print a systemd user unit that runs this peer
+    Service,
+    /// Print a script that completes these commands in a shell
+    Completions { shell: clap_complete::Shell },
+    /// Print the manual page
+    Man {
+        /// Write it here instead, with a page for each command
+        dir: Option<PathBuf>,
+    },
+}
+
+#[derive(clap::Args)]
+#[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
+pub struct Link {
+    #[arg(value_name = "VOPATH", required = true)]
+    pub path: Option<VoPath>,
+    /// How long it works, such as 2h or 30d [default: 7d]
+    #[arg(long, value_parser = input::duration)]
+    pub ttl: Option<SignedDuration>,
+    #[command(subcommand)]
+    pub command: Option<LinkCommand>,
+}
+
+#[derive(Subcommand)]
+pub enum LinkCommand {
+    /// List the links that this peer serves
+    List,
+    /// End a link now
+    Revoke { id: voms::Serial },
 }
 
 #[derive(Subcommand)]

@@ -10,6 +10,7 @@ use super::{
 use crate::{
     error::Result,
     namespace::NodeKind,
+    units,
     web::types::{ExposureInfo, ExposureState, NamedPeer, NeighbourInfo, PeerInfo, Status},
 };
 
@@ -107,7 +108,7 @@ pub fn peer(client: &Client, command: Peer) -> Result<()> {
                     .filter(|(is, _)| *is);
                 let (version, free) = (
                     peer.version.unwrap_or_default(),
-                    peer.free_bytes.map(output::bytes).unwrap_or_default(),
+                    peer.free_bytes.map(units::bytes).unwrap_or_default(),
                 );
                 let marks = output::joined(marks.map(|(_, mark)| mark));
                 [

@@ -1,18 +1,19 @@
-//! `invite`, `user`, `role`, `password` and `token`.
+//! `invite`, `user`, `role`, `password`, `token` and `link`.
 
 use std::path::Path;
 
 use voms::{Change, Device, Invitation, NewUser, Outcome, Role, Secret, Serial, UserName};
 
 use super::{
-    args::{self, Password, Token, TokenCommand, User},
+    args::{self, Link, LinkCommand, Password, Token, TokenCommand, User},
     client::Client,
     input, output,
 };
 use crate::{
     auth::TokenInfo,
     error::{Kind, Result},
-    web::types::{MadeToken, NamedToken, NewToken, Notes, Status, UserInfo},
+    peer::is_loopback,
+    web::types::{MadeLink, MadeToken, NamedToken, NewLink, NewToken, Notes, Status, UserInfo},
 };
 
 pub fn invite(client: &Client, user: UserName, roles: Vec<Role>) -> Result<()> {
@@ -20,12 +21,9 @@ pub fn invite(client: &Client, user: UserName, roles: Vec<Role>) -> Result<()> {
         client.change(Change::Invite { user, roles: roles.into_iter().collect() })?.invitation;
     let code = code.ok_or_else(|| Kind::Internal.because("the authority gave no code"))?;
     output::lines([code.reveal()]);
-    let is_loopback = |address: &String| {
-        address.parse::<std::net::SocketAddr>().is_ok_and(|found| found.ip().is_loopback())
-    };
-    if code.reveal().parse::<Invitation>()?.addresses.iter().all(is_loopback) {
+    if code.reveal().parse::<Invitation>()?.addresses.iter().all(|address| is_loopback(address)) {
         output::note(
-            "this code works only on the authority's own machine: for others, run its peer with --listen 0.0.0.0:7443",
+            "this code works only on the authority's own machine, which listens on loopback: for others, run its peer with --listen 0.0.0.0:7443",
         );
     }
     Ok(())
@@ -79,7 +77,10 @@ fn import(client: &Client, file: &Path, roles: &[Role], encoding: Option<&str>) 
         })?;
     let none = |error: crate::error::Error| match error.kind {
         Kind::Unavailable => error,
-        kind => kind.because(format_args!("{error}\nnobody in {} was added", file.display())),
+        kind => {
+            error.message.lines().for_each(output::note);
+            kind.because(format_args!("nobody in {} was added", file.display()))
+        }
     };
     let mut users = voms::classlist::parse(&text).map_err(|error| none(error.into()))?;
     users.iter_mut().for_each(|user| user.roles.extend(roles.iter().cloned()));
@@ -134,5 +135,28 @@ pub fn token(client: &Client, Token { path, rights, ttl, command }: Token) -> Re
         Some(TokenCommand::Revoke { token }) => client
             .send::<Notes>(http::Method::DELETE, "tokens", &NamedToken { token: token.into() })
             .map(output::notes),
+    }
+}
+
+pub fn link(client: &Client, Link { path, ttl, command }: Link) -> Result<()> {
+    match (path, command) {
+        (_, Some(LinkCommand::Revoke { id })) => {
+            client.delete("links", &[("id", id.to_string())]).map(output::notes)
+        }
+        (Some(path), None) => client.post("links", &NewLink { path, ttl }).map(|made: MadeLink| {
+            output::lines([made.url.reveal()]);
+            output::notes(Notes { notes: made.notes });
+        }),
+        _ => client.show("links", &[], |links: Vec<TokenInfo>| {
+            let row = |TokenInfo { id, user, limit }| {
+                [
+                    id.to_string(),
+                    limit.path.to_string(),
+                    user.to_string(),
+                    output::time(limit.expires),
+                ]
+            };
+            output::table(["ID", "PATH", "MADE BY", "EXPIRES"], links.into_iter().map(row));
+        }),
     }
 }

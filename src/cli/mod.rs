@@ -5,50 +5,79 @@ mod acl;
 mod args;
 mod catalog;
 mod client;
+mod copy;
+mod files;
+mod help;
 mod input;
+mod login;
 mod members;
+mod mount;
 mod offline;
 mod output;
 mod policy;
+mod server;
+mod tree;
 mod up;
+mod upkeep;
 
 use std::process::ExitCode;
 
 use args::{Args, Command};
-use clap::Parser;
+use clap::FromArgMatches;
 use client::Client;
 
 use crate::{
     error::{Kind, Result},
-    peer::{Home, backup},
-    store::Repaired,
-    web::types::{Expose, Notes},
+    peer::Home,
+    web::types::{Expose, Notes, Ticket},
 };
 
 const BAD_USAGE: u8 = 2;
 
-pub fn main() -> ExitCode {
-    let Args { home, json, command } =
-        match Args::try_parse_from(acl::double_dashes(std::env::args_os())) {
-            Ok(args) => args,
-            Err(error) if error.kind() == clap::error::ErrorKind::ValueValidation => {
-                return bad_usage(
-                    error
-                        .to_string()
-                        .lines()
-                        .next()
-                        .unwrap_or_default()
-                        .trim_start_matches("error: "),
-                );
+fn parse() -> Result<Args, ExitCode> {
+    let found = help::command().try_get_matches_from(acl::double_dashes(std::env::args_os()));
+    found.and_then(|found| Args::from_arg_matches(&found)).map_err(|error| {
+        let text = error.to_string();
+        match error.kind() {
+            _ if !error.use_stderr() => error.exit(),
+            clap::error::ErrorKind::ValueValidation => bad_usage(
+                text.split("\n\nFor more").next().unwrap_or_default().trim_start_matches("error: "),
+            ),
+            // It repeats what was typed, which may have been pasted from a listing.
+            _ => {
+                output::remarks(text.lines());
+                ExitCode::from(BAD_USAGE)
             }
-            Err(error) => error.exit(),
-        };
+        }
+    })
+}
+
+pub fn main() -> ExitCode {
+    let Args { home, json, command } = match parse() {
+        Ok(args) => args,
+        Err(status) => return status,
+    };
+    if let Command::File(files::FileCommand::Cp(args)) = &command
+        && let Err(error) = args.check()
+    {
+        return bad_usage(&error.message);
+    }
     let home = Home::at(home);
     let done = match command {
         Command::Up(args) => home.and_then(|home| up::run(home, args)),
+        Command::File(command) => files::run(home, json, command),
+        Command::Mount(args) => mount::mount(home, json, args),
+        Command::Unmount { dir } => mount::unmount(&dir),
         Command::Policy(args::Policy::Eval { policy, request }) => policy::eval(&policy, &request),
-        Command::Restore { file } => home.and_then(|home| restore(home, &file)),
-        Command::Repair => home.and_then(repair),
+        Command::Restore { file } => home.and_then(|home| upkeep::restore(home, &file)),
+        Command::Repair => home.and_then(upkeep::repair),
+        Command::Doctor => home.and_then(|home| upkeep::doctor(&home, json)),
+        Command::Service => home.and_then(|home| upkeep::service(&home)),
+        Command::Completions { shell } => {
+            help::completions(shell);
+            Ok(())
+        }
+        Command::Man { dir } => help::man(dir.as_deref()),
         Command::Setacl(args) => match args.request() {
             Ok(request) => connect(home, json)
                 .and_then(|client| client.change(voms::Change::SetAcl(request)).map(drop)),
@@ -71,7 +100,7 @@ fn bad_usage(message: &str) -> ExitCode {
 }
 
 fn connect(home: Result<Home>, json: bool) -> Result<Client> {
-    Client::of(home?, json)
+    Client::of(&home?, json)
 }
 
 fn run(client: &Client, command: Command) -> Result<()> {
@@ -106,45 +135,12 @@ fn run(client: &Client, command: Command) -> Result<()> {
         Command::Sync => offline::sync(client),
         Command::Conflicts { command } => offline::conflicts(client, command),
         Command::Cache(command) => offline::cache(client, command),
-        Command::Backup { file } => save_backup(client, &file),
-        Command::Up(_) | Command::Restore { .. } | Command::Repair | Command::Setacl(_) => {
-            unreachable!("`main` runs these")
-        }
+        Command::Backup { file } => upkeep::save_backup(client, &file),
+        Command::Link(args) => members::link(client, args),
+        Command::Web => client.post("tickets", &()).map(|ticket: Ticket| {
+            output::lines([ticket.url.reveal()]);
+            output::note("open it in a browser within ten minutes: it signs you in, once");
+        }),
+        _ => unreachable!("`main` runs the rest"),
     }
-}
-
-fn save_backup(client: &Client, file: &std::path::Path) -> Result<()> {
-    let is_spare = |bytes: Vec<u8>| bytes.is_empty() || backup::is_backup(&bytes);
-    if file.exists() && !(file.is_file() && input::read(file, u64::MAX).is_ok_and(is_spare)) {
-        return Err(Kind::Conflict.because(format_args!(
-            "{} exists and is not a VOFS backup: choose another name",
-            file.display()
-        )));
-    }
-    voms::file::write(file, &client.bytes("backup")?)?;
-    output::note(&format!(
-        "{} holds this peer's keys, and none of the exposed files: keep it private",
-        file.display()
-    ));
-    Ok(())
-}
-
-fn restore(home: Home, file: &std::path::Path) -> Result<()> {
-    backup::restore(home, &input::read(file, u64::MAX)?)
-        .map_err(|error| error.about(format_args!("cannot restore {}", file.display())))?;
-    output::note(
-        "restored: never start the old home again; run `vofs up`, with --listen or --advertise if the address is new",
-    );
-    Ok(())
-}
-
-fn repair(home: Home) -> Result<()> {
-    let Repaired { as_of, set_aside } = backup::repair(home)?;
-    let aside = set_aside.map(|path| format!(" (the damaged one is now {})", path.display()));
-    output::note(&format!(
-        "the database is as it was at {as_of:.0}{}: run `vofs up`, and make new tokens. What changed \
-         since is learned back from other peers; if there are none, repeat it, removals and ACLs too",
-        aside.unwrap_or_default()
-    ));
-    Ok(())
 }

@@ -16,6 +16,7 @@ use super::{
 use crate::{
     cache::{CacheStatus, Progress, QueuedInfo},
     error::{Kind, Result},
+    units,
     web::types::{AtPath, Loser},
 };
 
@@ -23,7 +24,7 @@ use crate::{
 const SHOWN: usize = 20;
 
 fn so_far(progress: Progress) -> String {
-    let [bytes, total] = [progress.bytes, progress.bytes_total].map(output::bytes);
+    let [bytes, total] = [progress.bytes, progress.bytes_total].map(units::bytes);
     format!("{} of {} files, {bytes} of {total}", progress.files, progress.files_total)
 }
 
@@ -80,12 +81,10 @@ pub fn sync(client: &Client) -> Result<()> {
                 .iter()
                 .any(|write| write.refused)
                 .then(|| "`vofs conflicts` says where refused writes are kept".to_owned());
-            let lines: Vec<_> = describe(&left)
-                .into_iter()
-                .map(|line| line.replace('\n', "\\n"))
-                .chain(advice)
-                .collect();
-            return Err(Kind::Unavailable.because(lines.join("\n")));
+            let mut lines: Vec<_> = describe(&left).into_iter().chain(advice).collect();
+            let last = lines.pop().unwrap_or_default();
+            lines.iter().for_each(|line| output::note(line));
+            return Err(Kind::Unavailable.because(last));
         }
     }
 }
@@ -127,7 +126,7 @@ pub fn cache(client: &Client, command: Cache) -> Result<()> {
         Cache::Clear => client.delete("cache", &[]).map(output::notes),
         Cache::Status => client.show("cache", &[], |status: CacheStatus| {
             let [used, limit, pinned] =
-                [status.used_bytes, status.limit_bytes, status.pinned_bytes].map(output::bytes);
+                [status.used_bytes, status.limit_bytes, status.pinned_bytes].map(units::bytes);
             output::lines([
                 if status.enabled {
                     format!("used:     {used} of {limit}, in {} files", status.files)

@@ -6,11 +6,13 @@ use jiff::{Timestamp, tz::TimeZone};
 
 use crate::web::types::Notes;
 
-fn tame(text: &str) -> String {
-    let hidden =
-        |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+fn is_hidden(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+pub fn tame(text: &str) -> String {
     text.chars()
-        .map(|c| if hidden(c) { c.escape_default().to_string() } else { c.into() })
+        .map(|c| if is_hidden(c) { c.escape_default().to_string() } else { c.into() })
         .collect()
 }
 
@@ -26,10 +28,24 @@ pub fn raw(text: &str) {
     let _ = out.write_all(text.as_bytes()).and_then(|()| out.flush());
 }
 
+pub fn json(value: &impl serde::Serialize) {
+    // JSON lets some control characters stand unescaped.
+    let escape = |c: char| {
+        if is_hidden(c) && c != '\n' { format!("\\u{:04x}", u32::from(c)) } else { c.into() }
+    };
+    let text = serde_json::to_string_pretty(value).unwrap_or_default() + "\n";
+    raw(&text.chars().map(escape).collect::<String>());
+}
+
+/// Lines for standard error.
+pub fn remarks<S: AsRef<str>>(lines: impl IntoIterator<Item = S>) {
+    let text: String = lines.into_iter().map(|line| tame(line.as_ref()) + "\n").collect();
+    let _ = std::io::stderr().write_all(text.as_bytes());
+}
+
+/// One line, whatever the names in it hold.
 pub fn note(message: &str) {
-    for line in message.lines() {
-        let _ = writeln!(std::io::stderr(), "vofs: {}", tame(line));
-    }
+    remarks([format!("vofs: {message}")]);
 }
 
 pub fn notes(Notes { notes }: Notes) {
@@ -59,13 +75,4 @@ pub fn joined<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
 /// On the caller's clock.
 pub fn time(time: Timestamp) -> String {
     TimeZone::system().to_datetime(time).strftime("%Y-%m-%d %H:%M:%S").to_string()
-}
-
-pub fn bytes(count: u64) -> String {
-    let power = count.max(1).ilog(1024).min(4);
-    format!(
-        "{:.1} {}",
-        count as f64 / 1024f64.powi(power as i32),
-        ["B", "KiB", "MiB", "GiB", "TiB"][power as usize]
-    )
 }

@@ -4,11 +4,7 @@ use std::path::Path;
 
 use voms::{Change, repository::PolicySource};
 
-use super::{
-    args::Policy,
-    client::{self, Client},
-    input, output,
-};
+use super::{args::Policy, client::Client, input, output, server};
 use crate::{
     error::{Kind, Result},
     web::types::PolicyInfo,
@@ -23,7 +19,7 @@ pub fn run(client: &Client, command: Policy) -> Result<()> {
             );
         }),
         Policy::Show { name } => client.show(
-            &format!("policies/{}", client::encode(&name)),
+            &format!("policies/{}", server::encode(&name)),
             &[],
             |policy: PolicySource| {
                 output::lines(policy.xml.replace('\t', "    ").lines());

@@ -2,13 +2,14 @@
 
 use std::{io::IsTerminal, path::PathBuf, time::Duration};
 
-use tracing_subscriber::EnvFilter;
+use tracing_subscriber::{EnvFilter, field::MakeExt};
 use voms::{UserName, VoPath};
 
 use super::{input, output};
 use crate::{
     error::{Kind, Result},
-    peer::{self, Home, Login, Options, Overrides, Peer, Welcome},
+    mounting::quoted,
+    peer::{self, Home, LogFormat, Login, Options, Overrides, Peer, Settings, Welcome},
     platform,
 };
 
@@ -59,23 +60,37 @@ pub fn run(home: Home, args: UpArgs) -> Result<()> {
         user: args.user,
         expose: args.expose,
     };
-    let filter = EnvFilter::try_from_env("VOFS_LOG").unwrap_or_else(|_| EnvFilter::new("warn"));
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal())
-        .init();
+    let (_, settings) = Settings::gather(&home.file(Home::SETTINGS), &options.overrides)?;
+    start_log(&settings);
     platform::raise_descriptor_limit();
     platform::keep_buffers_mapped();
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     let runtime = runtime.enable_all().max_blocking_threads(DISK_THREADS).build();
     let runtime = runtime.map_err(|cause| Kind::Internal.because(cause))?;
-    let served = runtime.block_on(serve(home, options));
+    let served = runtime.block_on(serve(home, options, settings.log_format));
     runtime.shutdown_timeout(LAST_WRITES);
     served
 }
 
-async fn serve(home: Home, options: Options) -> Result<()> {
+fn start_log(settings: &Settings) {
+    let log = tracing_subscriber::fmt()
+        .with_env_filter(EnvFilter::new(&settings.log))
+        .with_writer(std::io::stderr);
+    // Messages name other members' files.
+    let tamed = tracing_subscriber::fmt::format::debug_fn(|out, field, value| match field.name() {
+        "message" => write!(out, "{}", output::tame(&format!("{value:?}"))),
+        name => write!(out, "{name}={}", output::tame(&format!("{value:?}"))),
+    });
+    match settings.log_format {
+        LogFormat::Text => {
+            log.fmt_fields(tamed.delimited(" ")).with_ansi(std::io::stderr().is_terminal()).init()
+        }
+        LogFormat::Json => log.json().flatten_event(true).with_span_list(false).init(),
+    }
+}
+
+async fn serve(home: Home, options: Options, format: LogFormat) -> Result<()> {
+    let exposed: Vec<_> = options.expose.iter().map(|(_, path)| path.clone()).collect();
     let mut stop =
         std::pin::pin!(platform::stop_signal().map_err(|cause| Kind::Internal.because(cause))?);
     let mut welcome = None;
@@ -100,10 +115,12 @@ async fn serve(home: Home, options: Options) -> Result<()> {
     output::lines(
         [format!("ready: {}", peer.presence.location.url())].into_iter().chain(login).chain(known),
     );
-    let _ = std::io::Write::write_all(
-        &mut std::io::stderr(),
-        advice(peer, welcome.as_ref()).as_bytes(),
-    );
+    tracing::info!(url = peer.presence.location.url(), version = crate::VERSION, "ready");
+    // A program that reads the log expects nothing else on standard error.
+    if format == LogFormat::Text {
+        exposed.iter().flat_map(|path| peer.audience(path)).for_each(|line| output::note(&line));
+        output::remarks(advice(peer, welcome.as_ref()).lines());
+    }
     stop.await;
     running.stop().await
 }
@@ -119,18 +136,18 @@ fn advice(peer: &Peer, welcome: Option<&Welcome>) -> String {
         Some(Login::Given) => "Sign in with the password from your file;",
         Some(Login::Kept) | None => "Sign in with your password;",
     };
-    let (url, location) = (peer.presence.location.url(), peer.presence.location.local());
-    let (ca, davfs) = (peer.home.file(Home::CA), peer.home.file(Home::DAVFS));
-    let (ca, davfs, host, port) = (ca.display(), davfs.display(), location.ip(), location.port());
-    let folder = Home::davfs_folder(&peer.presence.identity().ca);
+    let (url, ca) = (peer.presence.location.url(), peer.home.file(Home::CA));
+    let is_usual = Home::at(None).is_ok_and(|usual| usual.path() == peer.home.path());
+    let vofs = match is_usual {
+        true => "vofs".into(),
+        false => format!("vofs --home {}", quoted(&peer.home.path().to_string_lossy())),
+    };
     format!(
-        "\n{first}{password} `vofs user passwd` sets a new one.\n\n\
-         To mount the shared tree:\n  \
-         Linux    sudo install -D -m 644 -t {folder} \"{ca}\" \"{davfs}\"\n           \
-         sudo mount -t davfs -o conf={folder}/davfs2.conf,uid=$(id -u) {url} DIR\n  \
-         macOS    trust {ca} in Keychain Access; in Finder, Go > Connect to Server: {url}\n  \
-         Windows  certutil -user -addstore Root \"{ca}\", then: net use V: \\\\{host}@SSL@{port}\\DavWWWRoot\n\
-         The macOS and Windows steps make the whole system trust this VO's CA, which lets a member pose as\n\
-         any website to it. To avoid that, start with --tls-cert and --tls-key from a public CA.\n\n"
+        "\n{first}{password} `vofs user passwd` sets a new one.\n\
+         Leave this running. Then, to reach the shared tree:\n\n  \
+         In a browser    open {url} (it warns of the certificate, which {} verifies)\n  \
+         On Linux        {vofs} mount ~/vo   (it sets up davfs2 and runs mount -t davfs)\n  \
+         Elsewhere       {vofs} mount --print macos, or windows\n\n",
+        ca.display()
     )
 }

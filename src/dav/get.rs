@@ -145,7 +145,11 @@ fn multipart(request: &Request<'_>, meta: Meta, ranges: &[ByteRange]) -> Respons
 
 const HTML: &str = "text/html; charset=utf-8";
 
-/// A plain page of links, for someone who opens a folder's URL in a browser.
+/// Marks the answer to a GET of a folder.
+#[derive(Clone)]
+pub struct FolderIndex;
+
+/// A plain page of links, for programs that follow them.
 async fn index(request: &Request<'_>) -> Result<Response> {
     let (_, batches) = request.files.list(request.subject, &request.path).await?;
     let (title, folder) = (xml::escape(request.path.as_str()), url::encode(&request.path));
@@ -162,5 +166,7 @@ async fn index(request: &Request<'_>) -> Result<Response> {
         })
     });
     let body = flow_of([start]).chain(items).chain(flow_of(["</ul>\n".into()]));
-    Ok(confine(respond(StatusCode::OK, Body::from_stream(body)).with(header::CONTENT_TYPE, HTML)))
+    let mut response = respond(StatusCode::OK, Body::from_stream(body));
+    response.extensions_mut().insert(FolderIndex);
+    Ok(confine(response.with(header::CONTENT_TYPE, HTML)))
 }

@@ -15,6 +15,7 @@ use std::sync::Arc;
 
 use axum::{body::Body, response::Response};
 use bytes::Bytes;
+pub use get::FolderIndex;
 use http::{
     HeaderName, HeaderValue, StatusCode,
     header::{self, AsHeaderName, IntoHeaderName},
@@ -154,7 +155,7 @@ fn respond_xml(status: StatusCode, body: impl Into<Body>) -> Response {
     respond(status, body).with("content-type", "application/xml; charset=utf-8")
 }
 
-trait With {
+pub trait With {
     /// Sets a field, unless `value` cannot be one.
     fn with(self, name: impl IntoHeaderName, value: impl TryInto<HeaderValue>) -> Self;
 }

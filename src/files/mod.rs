@@ -13,12 +13,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 use last_known::LastKnown;
 use route::Route;
-use voms::{PeerId, Right, VoPath};
+use voms::{PeerId, Right, Rights, VoPath};
 
 use crate::{
     backend::{
-        Backend, Conditions, Content, Done, Edit, Entry, Flow, Opened, Read, Space, Write, flow_of,
-        needs,
+        Backend, Checksum, Conditions, Content, Done, Edit, Entry, Flow, Opened, Read, Space,
+        Write, flow_of, needs,
     },
     error::{Error, Kind, Result},
     namespace::{Below, ExposureId},
@@ -105,6 +105,21 @@ impl Files {
         }
         let permit = Box::pin(self.holder(&route, needs::READ)).await?;
         self.backend(&permit).read(&permit, request).await
+    }
+
+    pub async fn checksum(&self, subject: &Arc<Subject>, path: &VoPath) -> Result<Checksum> {
+        let route = self.route(subject, path)?;
+        if self.is_junction(&route).await {
+            return Err(Kind::Unsuitable.because(format_args!("{path} is a folder")));
+        }
+        let permit = self.holder(&route, needs::READ).await?;
+        self.backend(&permit).checksum(&permit).await
+    }
+
+    /// What `subject` may do at `path` in at least one of its layers. No owner is asked.
+    pub fn rights(&self, subject: &Arc<Subject>, path: &VoPath) -> Rights {
+        let permits = self.route(subject, path).map(|route| route.permits).unwrap_or_default();
+        permits.iter().flat_map(Permit::rights).flat_map(Rights::iter).collect()
     }
 
     pub async fn write(

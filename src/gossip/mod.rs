@@ -119,6 +119,11 @@ impl Gossip {
             .await
     }
 
+    pub async fn live_neighbours(&self) -> Result<Vec<PeerId>> {
+        let all = self.neighbours().await?.into_iter();
+        Ok(all.filter(|neighbour| neighbour.alive).map(|neighbour| neighbour.peer).collect())
+    }
+
     /// When each of `peers` was last heard of, directly or through others.
     pub async fn last_seen(&self, peers: Vec<PeerId>) -> Result<Vec<Option<Timestamp>>> {
         let seen = |driver: &Driver, peer: PeerId| {

@@ -151,10 +151,12 @@ impl Local {
             .collect())
     }
 
-    pub fn clear_conflicts(&self) -> Result<()> {
+    pub fn forget_conflicts(&self, gone: impl Fn(&Conflict) -> bool) -> Result<()> {
         let mut batch = Batch::default();
-        for row in self.disk.store.scan(Table::Conflicts, "") {
-            batch.delete(Table::Conflicts, row?.0);
+        for (key, conflict) in self.disk.store.load(Table::Conflicts)? {
+            if gone(&conflict) {
+                batch.delete(Table::Conflicts, key);
+            }
         }
         self.disk.commit(batch)
     }

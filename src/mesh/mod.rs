@@ -137,6 +137,15 @@ impl Mesh {
         dial(&self.replica.addresses(peer), &ca::server_name(peer), self.tls.gossip_client()).await
     }
 
+    /// Whether a new connection to `peer` can be made, whatever the open ones say.
+    pub async fn knock(&self, peer: PeerId) -> Result<()> {
+        self.dial_for_calls(peer).await.map(drop)
+    }
+
+    async fn dial_for_calls(&self, peer: PeerId) -> Result<Stream> {
+        dial(&self.replica.addresses(peer), &ca::server_name(peer), self.tls.call_client()).await
+    }
+
     /// Which member listens at `address`.
     pub async fn identify(&self, address: &str) -> Result<PeerId> {
         let stream = dial(&[address.into()], ca::ANY_PEER, self.tls.call_client()).await?;
@@ -170,12 +179,7 @@ impl Mesh {
         let mut connection = match pooled {
             Some((_, connection)) => connection,
             None => {
-                let stream = dial(
-                    &self.replica.addresses(peer),
-                    &ca::server_name(peer),
-                    self.tls.call_client(),
-                )
-                .await;
+                let stream = self.dial_for_calls(peer).await;
                 connect(stream.map_err(|error| self.away(peer, error))?).await?
             }
         };

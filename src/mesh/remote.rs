@@ -16,8 +16,8 @@ use super::{
 };
 use crate::{
     backend::{
-        Backend, Conditions, Done, Edit, Entry, Flow, Opened, Owners, Piece, Place, Read, Replay,
-        Replayed, Space, Transfer, Write, flow_of, needs, while_permitted,
+        Backend, Checksum, Conditions, Done, Edit, Entry, Flow, Opened, Owners, Piece, Place, Read,
+        Replay, Replayed, Space, Transfer, Write, flow_of, needs, while_permitted,
     },
     error::Result,
     pep::Permit,
@@ -85,6 +85,10 @@ impl Backend for Remote {
             return Ok((answer.finish().await?, flow_of([])));
         }
         Ok((answer.value, exactly(answer.rest, range.end - range.start)))
+    }
+
+    async fn checksum(&self, permit: &Permit) -> Result<Checksum> {
+        self.call(permit, needs::READ, Operation::Checksum, flow_of([])).await?.finish().await
     }
 
     async fn write(&self, permit: &Permit, request: Write, body: Flow<Bytes>) -> Result<Done> {

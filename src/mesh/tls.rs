@@ -60,6 +60,8 @@ impl ResolvesClientCert for Current {
 }
 
 pub struct Tls {
+    /// When the operator's certificate expires, if clients are served with one.
+    pub operators_until: Option<jiff::Timestamp>,
     current: Arc<Current>,
     clients: Arc<ServerConfig>,
     peers: Arc<ServerConfig>,
@@ -144,6 +146,7 @@ impl Tls {
             .build()
             .map_err(failed)?;
         let anyone = WebPkiClientVerifier::no_client_auth;
+        let operators_until = operator.as_ref().and_then(|key| ca::expiry(key.cert.first()?));
         let front = operator.map_or_else(|| current.clone(), |key| Arc::new(Current(key.into())));
         Ok(Self {
             clients: server(rustls::ALL_VERSIONS, anyone(), front, &[b"h2", HTTP_1])?,
@@ -152,6 +155,7 @@ impl Tls {
             calls: client(HTTP_1)?,
             gossip: client(GOSSIP_PROTOCOL)?,
             current,
+            operators_until,
         })
     }
 
@@ -185,6 +189,26 @@ impl Tls {
 }
 
 const TLS_13: &[&rustls::SupportedProtocolVersion] = &[&rustls::version::TLS13];
+
+/// For a command that calls someone else's peer. It trusts the PEM file `ca`, or else the system's list.
+pub fn visitor(ca: Option<&Path>) -> Result<Arc<ClientConfig>> {
+    let mut roots = RootCertStore::empty();
+    if let Some(path) = ca {
+        let unusable = |cause: &dyn std::fmt::Display| {
+            Kind::Invalid.because(format_args!("cannot use {} as --ca: {cause}", path.display()))
+        };
+        let read: Result<Vec<_>, _> =
+            CertificateDer::pem_file_iter(path).and_then(Iterator::collect);
+        if roots.add_parsable_certificates(read.map_err(|cause| unusable(&cause))?).0 == 0 {
+            return Err(unusable(&"it holds no certificate"));
+        }
+    } else {
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    }
+    let builder = ClientConfig::builder_with_provider(provider())
+        .with_protocol_versions(rustls::ALL_VERSIONS);
+    Ok(builder.map_err(failed)?.with_root_certificates(roots).with_no_client_auth().into())
+}
 
 /// The peer whose certificate the other end proved to have.
 pub fn peer_of(connection: &CommonState) -> Option<PeerId> {

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use voms::{Change, Enrolment, Secret, Token, UserName, VoPath};
 
 use crate::{
+    audit,
     backend::{Conditions, Edit, Place, Read, Replay, Transfer, Write},
     pep::{Limit, Subject},
 };
@@ -54,6 +55,12 @@ pub enum Request {
     Changes,
     /// To another peer of the same user: withdraw what you expose at and below this path.
     Unexpose(VoPath),
+    /// To any peer: call me back, and say what time it is.
+    Probe,
+    /// To any peer: which peers do you gossip with now?
+    Neighbours,
+    /// To any peer, for an admin: a page of your audit log.
+    Audit(audit::Query),
     /// To the authority, as are the rest.
     Change(Change),
     SignIn {
@@ -73,6 +80,7 @@ pub enum Operation {
     List,
     Space,
     Read(Read),
+    Checksum,
     Write(Write),
     Edit { conditions: Conditions, edit: Edit },
     Transfer { to: Place, request: Transfer },

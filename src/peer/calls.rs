@@ -111,6 +111,9 @@ async fn serve(
             let changes = peer.local.changes(subject.peer, wire::HEARTBEAT);
             reply(peer, ()).chain(changes.map_ok(|places| Frame::json(&places))).boxed()
         }
+        Request::Probe => reply(peer, peer.answer_probe(subject.peer).await),
+        Request::Neighbours => reply(peer, peer.gossip.live_neighbours().await?),
+        Request::Audit(query) => reply(peer, peer.read_audit(subject, query).await?),
         Request::Change(change) => reply(peer, seat(peer)?.change(subject, change).await?),
         Request::SignIn { user, password } => {
             peer.auth.relayed.admit(subject.peer, &user)?;
@@ -157,6 +160,7 @@ async fn serve_file(
         }
         Operation::Stat => reply(peer, local.stat(&permit).await?),
         Operation::Space => reply(peer, local.space(&permit).await?),
+        Operation::Checksum => reply(peer, local.checksum(&permit).await?),
         Operation::List => {
             let (entry, batches) = local.list(&permit).await?;
             reply(peer, entry).chain(batches.map_ok(|batch| Frame::json(&batch))).boxed()

@@ -11,7 +11,7 @@ use voms::{PeerId, PrivateKey, PublicKey, Secret, UserName, ca::Certificate, fil
 
 use crate::{
     error::{Kind, Result},
-    platform,
+    mounting, platform,
 };
 
 /// Who the peer is, and which VO it belongs to. A home is a member's once it has this file.
@@ -62,6 +62,7 @@ impl Home {
     pub const CA: &str = "ca.pem";
     pub const DAVFS: &str = "davfs2.conf";
     pub const CONTROL: &str = "control.json";
+    pub const MOUNT: &str = "mount.json";
     pub const DATABASE: &str = "db";
     pub const POLICIES: &str = "policies";
     pub const STAGING: &str = "staging";
@@ -165,16 +166,9 @@ impl Home {
         Ok(key)
     }
 
-    /// Where davfs2 is told to find the two files of [`Home::write_trust`]. It reads them as a user
-    /// of its own, who cannot enter the home.
-    pub fn davfs_folder(ca: &Certificate) -> String {
-        format!("/etc/davfs2/vofs-{:.8}", ca.key.id())
-    }
-
     /// Writes what clients need to trust the peer. Neither file is secret.
     pub fn write_trust(&self, ca: &Certificate) -> Result<()> {
-        // With its default buffer, davfs2 cannot list a folder on recent kernels.
-        let davfs = format!("trust_ca_cert {}/{}\nbuf_size 64\n", Self::davfs_folder(ca), Self::CA);
+        let davfs = mounting::davfs_settings(Some(ca)).join("\n") + "\n";
         for (path, text) in [(self.file(Self::CA), ca.pem()), (self.file(Self::DAVFS), davfs)] {
             if fs::read_to_string(&path).ok().as_ref() != Some(&text) {
                 file::write(&path, text.as_bytes())?;

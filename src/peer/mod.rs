@@ -1,12 +1,16 @@
 //! One running peer: its home, its settings, the wiring of its parts, and its background work.
 
+mod audience;
+mod auditing;
 pub mod backup;
 mod body;
 mod calls;
+pub mod doctor;
 mod exposures;
 mod fragments;
 mod home;
 mod membership;
+mod metrics;
 mod policy_files;
 mod presence;
 mod server;
@@ -21,7 +25,8 @@ use std::sync::Arc;
 pub use exposures::Exposures;
 pub use home::{Control, Home, Identity};
 pub use membership::{Login, Welcome};
-pub use settings::Overrides;
+pub use presence::is_loopback;
+pub use settings::{LogFormat, Overrides, Settings};
 pub use start::{Options, start};
 pub use workers::WorkerStatus;
 
@@ -56,5 +61,6 @@ pub struct Peer {
     pub files: Arc<Files>,
     pub exposures: Exposures,
     pub policy_files: Arc<policy_files::PolicyFiles>,
+    pub metrics: metrics::Metrics,
     pub workers: workers::Workers,
 }

@@ -29,6 +29,13 @@ pub struct Location {
     pub advertise: Option<String>,
 }
 
+/// Whether `HOST:PORT` can only ever mean the caller's own machine.
+pub fn is_loopback(address: &str) -> bool {
+    settings::host_of(address).is_ok_and(|host| {
+        host == "localhost" || host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
+    })
+}
+
 impl Location {
     /// The address by which this machine itself reaches the peer.
     pub fn local(&self) -> SocketAddr {
@@ -67,6 +74,15 @@ impl Location {
                 .map(|ip| SocketAddr::new(ip, self.listen.port()).to_string())
                 .collect(),
         }
+    }
+
+    /// The URL to give to someone on another machine.
+    pub fn public_url(&self) -> String {
+        self.addresses().first().map_or_else(|| self.url(), |address| format!("https://{address}/"))
+    }
+
+    pub fn is_loopback_only(&self) -> bool {
+        self.addresses().iter().all(|address| is_loopback(address))
     }
 
     /// What clients may find in the certificate.
@@ -133,9 +149,7 @@ impl Peer {
         self.presence.check_member()?;
         self.catch_up_after_restore().await?;
         let founder = self.governance.founder;
-        if founder == self.mesh.me
-            || self.gossip.neighbours().await?.iter().any(|neighbour| neighbour.alive)
-        {
+        if founder == self.mesh.me || !self.gossip.live_neighbours().await?.is_empty() {
             return Ok(());
         }
         if self.mesh.ping(founder).await.is_err_and(|error| error.kind == Kind::Denied) {

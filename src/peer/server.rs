@@ -1,11 +1,14 @@
 //! The peer's one port. The TLS hello says whether a client or a peer is calling.
 
-use std::{convert::Infallible, net::IpAddr, pin::Pin, sync::Arc, time::Duration};
-
-use axum::{
-    Router,
-    response::{IntoResponse, Response},
+use std::{
+    convert::Infallible,
+    net::IpAddr,
+    pin::Pin,
+    sync::Arc,
+    time::{Duration, Instant},
 };
+
+use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures_util::FutureExt;
 use http::{HeaderValue, header::CONNECTION, request::Parts};
@@ -31,6 +34,8 @@ use tokio_util::{
     task::{AbortOnDropHandle, TaskTracker},
 };
 
+use tracing::Instrument;
+
 use super::{
     Peer, body, calls,
     fragments::Fragments,
@@ -39,7 +44,7 @@ use super::{
 };
 use crate::{
     audit::Event,
-    auth::Client,
+    auth::{Client, Reach},
     backend::{CHUNK_BYTES, Flow},
     dav,
     error::{Error, Kind, Result, joined},
@@ -47,7 +52,8 @@ use crate::{
         tap::{Gather, ReadAhead, Tap},
         tls::{self, Door},
     },
-    platform, web,
+    platform,
+    web::{self, Source, browser},
 };
 
 const MAX_CONNECTIONS: usize = 8192;
@@ -57,6 +63,8 @@ const DESCRIPTORS_PER_CONNECTION: usize = 3;
 const SPARE_SHARE: usize = 16;
 /// A request's line and fields. Two of the longest paths fit, with every byte encoded.
 const MAX_HEADER_BYTES: usize = 64 << 10;
+/// The body of a request from someone who has not signed in.
+const MAX_SIGN_IN_BYTES: usize = 4 << 10;
 /// Requests at once on one HTTP/2 connection.
 const MAX_STREAMS: u32 = 128;
 const HANDSHAKE: Duration = Duration::from_secs(10);
@@ -68,7 +76,7 @@ type Socket = Tap<Tap<TcpStream, ReadAhead>, Silence>;
 #[derive(Clone)]
 pub struct Server {
     peer: Arc<Peer>,
-    api: Router,
+    web: Arc<web::Front>,
     stopping: CancellationToken,
     connections: TaskTracker,
     strangers: Strangers,
@@ -87,7 +95,7 @@ struct Connection {
 /// What the handshake established.
 #[derive(Clone, Copy)]
 enum Caller {
-    Client(IpAddr),
+    Client(Source),
     /// With no id, it has no certificate yet.
     Peer(Option<voms::PeerId>),
 }
@@ -95,7 +103,7 @@ enum Caller {
 impl Server {
     pub fn start(peer: Arc<Peer>, listener: TcpListener) -> Self {
         let server = Self {
-            api: web::router(peer.clone()),
+            web: web::Front::new(peer.clone()).into(),
             peer,
             stopping: CancellationToken::new(),
             connections: TaskTracker::new(),
@@ -126,7 +134,9 @@ impl Server {
                     let visit = self.strangers.admit(source.ip()).map(Arc::new);
                     let (Some((place, is_spare)), Some(visit)) = (place, visit) else { continue };
                     let served = self.clone().serve(tcp, source.ip(), visit, is_spare);
-                    self.connections.spawn(served.map(|()| drop(place)));
+                    let open = self.peer.metrics.connections.clone();
+                    open.inc();
+                    self.connections.spawn(served.map(move |()| drop((place, open.dec()))));
                 }
                 Err(cause) => {
                     tracing::warn!("cannot accept a connection: {cause}");
@@ -151,6 +161,8 @@ impl Server {
 
     async fn serve(self, tcp: TcpStream, source: IpAddr, visit: Arc<Visit>, is_spare: bool) {
         let silence = Silence::default();
+        let is_here = source.to_canonical().is_loopback()
+            || tcp.local_addr().is_ok_and(|own| own.ip() == source);
         // Boxed, so that an open connection does not keep the room that its handshake needed.
         let handshake = Box::pin(timeout(HANDSHAKE, self.handshake(tcp, &silence)));
         let (door, stream) = match self.stopping.run_until_cancelled(handshake).await {
@@ -160,7 +172,7 @@ impl Server {
         };
         let session = stream.get_ref().1;
         let caller = match door {
-            Door::Client => Caller::Client(source),
+            Door::Client => Caller::Client(Source { address: source, is_here }),
             Door::Enrolment => Caller::Peer(None),
             Door::Peer => Caller::Peer(tls::peer_of(session)),
         };
@@ -237,10 +249,30 @@ impl Connection {
             Caller::Peer(id) => return Box::pin(calls::answer(peer, id, &head, body)).await,
             Caller::Client(source) => source,
         };
+        let (began, method) = (Instant::now(), head.method.clone());
+        let span = tracing::info_span!("request", %method, path = head.uri.path(), source = %source.address, user = tracing::field::Empty);
+        let response = self.answer_client(head, body, source).instrument(span.clone()).await;
+        let (status, took) = (response.status(), began.elapsed());
+        peer.metrics.count(&method, status, took);
+        tracing::info!(parent: &span, status = status.as_u16(), micros = took.as_micros() as u64, "answered");
+        response
+    }
+
+    async fn answer_client(
+        self: &Arc<Self>,
+        head: Parts,
+        body: Flow<Bytes>,
+        source: Source,
+    ) -> Response {
+        if web::is_open_to_all(head.uri.path()) {
+            let body = body::at_most(body, MAX_SIGN_IN_BYTES);
+            return Box::pin(self.server.web.serve_anyone(source, head, body)).await;
+        }
         let client = match self.admit(&head, source).await {
             Ok(client) => client,
             Err(error) => return self.turn_away(&head, error),
         };
+        tracing::Span::current().record("user", client.subject.user.as_str());
         // These have several steps, and can take longer than a mount client waits.
         if !["MOVE", "COPY", "DELETE", "MKCOL"].contains(&head.method.as_str()) {
             return self.serve(client, head, body).await;
@@ -253,15 +285,14 @@ impl Connection {
         joined(detached).await.unwrap_or_else(|error| dav::error_response(&error))
     }
 
-    async fn admit(&self, head: &Parts, source: IpAddr) -> Result<Client> {
+    async fn admit(&self, head: &Parts, source: Source) -> Result<Client> {
         let peer = &self.server.peer;
         self.fragments.check(head)?;
         if self.is_spare && !head.uri.path().starts_with(web::PREFIX) {
             return Err(Kind::Unavailable.because("this peer has too many connections: try later"));
         }
-        let client =
-            peer.auth.authenticate(head.headers.get(http::header::AUTHORIZATION), source).await?;
-        if !(client.is_operator && head.uri.path().starts_with(web::PREFIX)) {
+        let client = browser::authenticate(peer, head, source).await?;
+        if !(client.reach == Reach::Home && head.uri.path().starts_with(web::PREFIX)) {
             peer.presence.check_member()?;
         }
         self.visit.signed_in();
@@ -269,10 +300,11 @@ impl Connection {
     }
 
     fn turn_away(&self, head: &Parts, error: Error) -> Response {
-        let mut response = match head.uri.path().starts_with(web::PREFIX) {
+        let response = match head.uri.path().starts_with(web::PREFIX) {
             true => error.into_response(),
             false => dav::error_response(&error),
         };
+        let mut response = browser::soften_challenge(&self.server.peer, head, response);
         if self.is_spare {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
             // HTTP/2 has no such field.
@@ -285,10 +317,11 @@ impl Connection {
         let (peer, subject, method) =
             (&self.server.peer, client.subject.clone(), head.method.clone());
         let answered = match head.uri.path().starts_with(web::PREFIX) {
-            true => Box::pin(web::serve(&self.server.api, client, head, body)).await,
-            false => dav::serve(&peer.files, &subject, &head, body)
-                .await
-                .unwrap_or_else(|error| dav::error_response(&error)),
+            true => Box::pin(self.server.web.serve(client, head, body)).await,
+            false => match dav::serve(&peer.files, &subject, &head, body).await {
+                Ok(response) => browser::lead_to_page(&head, response),
+                Err(error) => dav::error_response(&error),
+            },
         };
         match answered.extensions().get::<Error>() {
             Some(error) if error.kind == Kind::Denied => {

@@ -5,12 +5,14 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use clap::{Args, FromArgMatches};
 use serde::{Deserialize, Serialize};
 use voms::{Lifetimes, file};
 
 use crate::{
     error::{Kind, Result},
     local::Durability,
+    units::Size,
 };
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -21,6 +23,15 @@ pub enum Neighbours {
     Automatic,
     /// Only those from `vofs neighbour add`, and peers that dial in
     Manual,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum LogFormat {
+    #[default]
+    Text,
+    /// One object on each line
+    Json,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -35,53 +46,11 @@ pub struct Settings {
     pub cache_size: Size,
     pub tls_cert: Option<PathBuf>,
     pub tls_key: Option<PathBuf>,
+    pub log: String,
+    pub log_format: LogFormat,
     /// Read only by the peer that hosts the authority.
     #[serde(skip_serializing_if = "is_default")]
     pub lifetimes: Lifetimes,
-}
-
-/// A number of bytes, written `500M` or `10G`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "String", into = "String")]
-pub struct Size(pub u64);
-
-const UNITS: [&str; 5] = ["", "K", "M", "G", "T"];
-
-impl std::str::FromStr for Size {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let text = text.to_ascii_uppercase();
-        let (number, unit) = text
-            .split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
-        let power = UNITS
-            .iter()
-            .position(|known| *known == unit.trim().trim_end_matches('B').trim_end_matches('I'));
-        let bytes = number
-            .parse::<f64>()
-            .ok()
-            .zip(power)
-            .map(|(number, power)| number * 1024f64.powi(power as i32));
-        bytes
-            .filter(|bytes| (1.0..1e18).contains(bytes))
-            .map(|bytes| Self(bytes as u64))
-            .ok_or("write a size as 500M or 10G")
-    }
-}
-
-impl TryFrom<String> for Size {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        text.parse()
-    }
-}
-
-impl From<Size> for String {
-    fn from(Size(bytes): Size) -> Self {
-        let power = (bytes.trailing_zeros() as usize / 10).min(UNITS.len() - 1);
-        format!("{}{}", bytes >> (10 * power), UNITS[power])
-    }
 }
 
 fn is_default(lifetimes: &Lifetimes) -> bool {
@@ -100,13 +69,15 @@ impl Default for Settings {
             cache_size: Size(10 << 30),
             tls_cert: None,
             tls_key: None,
+            log: "warn".into(),
+            log_format: LogFormat::default(),
             lifetimes: Lifetimes::default(),
         }
     }
 }
 
 /// The settings as flags. Each is remembered.
-#[derive(Debug, Default, clap::Args)]
+#[derive(Debug, Clone, Default, clap::Args)]
 pub struct Overrides {
     /// The address and port to listen on; 0.0.0.0:7443 lets other machines in [default: 127.0.0.1:7443]
     #[arg(long, value_name = "ADDR", value_parser = parse_listen)]
@@ -135,6 +106,56 @@ pub struct Overrides {
     /// The PEM private key of --tls-cert
     #[arg(long, value_name = "FILE", requires = "tls_cert")]
     tls_key: Option<String>,
+    /// What to log: a level such as info, which adds each request, or vofs::gossip=debug [default: warn]
+    #[arg(long, value_name = "FILTER", value_parser = parse_filter)]
+    log: Option<String>,
+    /// How to write the log [default: text]
+    #[arg(long, value_name = "FORMAT")]
+    log_format: Option<LogFormat>,
+}
+
+impl Overrides {
+    /// Each flag from the variable of its name, such as `VOFS_CACHE_SIZE`. An empty one is unset.
+    fn from_environment() -> Result<Self> {
+        let command = Self::augment_args(clap::Command::new("vofs").no_binary_name(true));
+        let (mut flags, mut variables) = (Vec::new(), Vec::new());
+        for flag in command.get_arguments() {
+            let name = flag.get_long().unwrap_or_default();
+            let variable = format!("VOFS_{}", name.to_uppercase().replace('-', "_"));
+            let Some(value) = std::env::var(&variable).ok().filter(|value| !value.is_empty())
+            else {
+                continue;
+            };
+            flags.push(match (flag.get_action().takes_values(), name, value.as_str()) {
+                (false, _, "1" | "true") => format!("--{name}"),
+                (false, "cache", "0" | "false") => "--no-cache".into(),
+                (false, _, "0" | "false") => "--cache".into(),
+                _ => format!("--{name}={value}"),
+            });
+            variables.push(variable);
+        }
+        let parsed =
+            command.try_get_matches_from(flags).and_then(|found| Self::from_arg_matches(&found));
+        parsed.map_err(|error| {
+            let text = error.to_string();
+            let cause = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
+            let cause = cause.split_whitespace().collect::<Vec<_>>().join(" ");
+            Kind::Invalid.because(cause).about(format_args!("check {}", variables.join(", ")))
+        })
+    }
+}
+
+fn parse_filter(text: &str) -> Result<String, String> {
+    // A lone word that is no level would be taken for a module's name, and silence the log.
+    let is_sound = |part: &str| {
+        part.contains('=')
+            || part.parse::<tracing::level_filters::LevelFilter>().is_ok()
+            || part.starts_with("vofs")
+    };
+    match tracing_subscriber::EnvFilter::try_new(text) {
+        Ok(_) if text.split(',').all(is_sound) => Ok(text.into()),
+        _ => Err("give error, warn, info, debug or trace, or MODULE=LEVEL".into()),
+    }
 }
 
 fn parse_listen(text: &str) -> Result<SocketAddr, &'static str> {
@@ -182,14 +203,49 @@ impl Settings {
         toml::from_str(&text).map(Some).map_err(malformed)
     }
 
+    /// Changes only the values that differ, so that the file's comments stay.
     pub fn save(&self, path: &Path) -> Result<()> {
-        let text = toml::to_string(self)
-            .map_err(|cause| Kind::Invalid.because(cause).about(path.display()))?;
-        Ok(file::write(path, text.as_bytes())?)
+        let failed =
+            |cause: &dyn std::fmt::Display| Kind::Invalid.because(cause).about(path.display());
+        let parse =
+            |text: &str| text.parse::<toml_edit::DocumentMut>().map_err(|cause| failed(&cause));
+        let print =
+            |settings: &Self| parse(&toml::to_string(settings).map_err(|cause| failed(&cause))?);
+        let (new, Some(old)) = (print(self)?, Self::load(path)?) else {
+            return Ok(file::write(path, print(self)?.to_string().as_bytes())?);
+        };
+        if old == *self {
+            return Ok(());
+        }
+        let bytes = std::fs::read(path).map_err(|cause| failed(&cause))?;
+        let mut edited = parse(&voms::text::decode(&bytes, None).map_err(|cause| failed(&cause))?)?;
+        let old = print(&old)?;
+        old.iter()
+            .filter(|(key, _)| !new.contains_key(key))
+            .for_each(|(key, _)| drop(edited.remove(key)));
+        for (key, item) in new.iter() {
+            if let Some(mut value) = item.as_value().cloned()
+                && old.get(key).is_none_or(|was| was.to_string() != item.to_string())
+            {
+                if let Some(was) = edited.get(key).and_then(toml_edit::Item::as_value) {
+                    *value.decor_mut() = was.decor().clone();
+                }
+                edited[key] = value.into();
+            }
+        }
+        Ok(file::write(path, edited.to_string().as_bytes())?)
     }
 
-    /// These settings with the flags laid over them, checked.
-    pub fn with(mut self, flags: Overrides) -> Result<Self> {
+    /// The settings to remember, which are the file's and the flags', and those to run with, which
+    /// have the environment's between the two.
+    pub fn gather(path: &Path, flags: &Overrides) -> Result<(Self, Self)> {
+        let file = Self::load(path)?.unwrap_or_default();
+        let in_force = file.clone().with(Overrides::from_environment()?).with(flags.clone());
+        in_force.check()?;
+        Ok((file.with(flags.clone()), in_force))
+    }
+
+    fn with(mut self, flags: Overrides) -> Self {
         // An empty path has no absolute form, which is how '' forgets one.
         let path = |text: String| std::path::absolute(text).ok();
         self.listen = flags.listen.unwrap_or(self.listen);
@@ -200,7 +256,14 @@ impl Settings {
         self.cache_size = flags.cache_size.unwrap_or(self.cache_size);
         self.tls_cert = flags.tls_cert.map_or(self.tls_cert, path);
         self.tls_key = flags.tls_key.map_or(self.tls_key, path);
+        self.log = flags.log.unwrap_or(self.log);
+        self.log_format = flags.log_format.unwrap_or(self.log_format);
+        self
+    }
 
+    fn check(&self) -> Result<()> {
+        parse_filter(&self.log)
+            .map_err(|cause| Kind::Invalid.because(cause).about("the setting log"))?;
         self.advertise
             .iter()
             .try_for_each(|address| host_of(address).map(drop))
@@ -217,6 +280,6 @@ impl Settings {
             return Err(Kind::Invalid
                 .because("each of the settings' lifetimes must be between 1s and 19200h"));
         }
-        Ok(self)
+        Ok(())
     }
 }

@@ -54,6 +54,7 @@ pub struct Running {
 /// What was checked or opened before the home is touched.
 struct Ready {
     settings: Settings,
+    remembered: Settings,
     listener: TcpListener,
     location: Location,
     operator: Option<Arc<CertifiedKey>>,
@@ -85,7 +86,7 @@ pub async fn start(
         expose
             .iter()
             .try_for_each(|(local, at)| Root::inspect(local, at, home.path()).map(drop))?;
-        let ready = prepare(&home, std::mem::take(&mut options.overrides)).await?;
+        let ready = prepare(&home, &options.overrides).await?;
         let entered = enter(&home, &ready, options, welcome).await?;
         Ok((ready, entered))
     };
@@ -98,9 +99,7 @@ pub async fn start(
             return Err(error);
         }
     };
-    if Settings::load(&home.file(Home::SETTINGS))?.as_ref() != Some(&ready.settings) {
-        ready.settings.save(&home.file(Home::SETTINGS))?;
-    }
+    ready.remembered.save(&home.file(Home::SETTINGS))?;
     home.write_trust(&identity.ca)?;
 
     let secret = Secret::random();
@@ -120,9 +119,8 @@ pub async fn start(
     Ok(Running { peer, server, _lock: lock })
 }
 
-async fn prepare(home: &Home, overrides: Overrides) -> Result<Ready> {
-    let mut settings =
-        Settings::load(&home.file(Home::SETTINGS))?.unwrap_or_default().with(overrides)?;
+async fn prepare(home: &Home, flags: &Overrides) -> Result<Ready> {
+    let (mut remembered, mut settings) = Settings::gather(&home.file(Home::SETTINGS), flags)?;
     let operator = settings.tls_cert.as_ref().zip(settings.tls_key.as_ref());
     let operator =
         operator.map(|(certificate, key)| tls::load_operator_key(certificate, key)).transpose()?;
@@ -140,8 +138,11 @@ async fn prepare(home: &Home, overrides: Overrides) -> Result<Ready> {
     let listener = TcpListener::bind(address).await.map_err(refused)?;
     // Port 0 is remembered as the port that it gave, so that mounts find the peer again.
     settings.listen = listener.local_addr().map_err(refused)?;
+    if remembered.listen == address {
+        remembered.listen = settings.listen;
+    }
     let location = Location { listen: settings.listen, advertise: settings.advertise.clone() };
-    Ok(Ready { settings, listener, location, operator })
+    Ok(Ready { settings, remembered, listener, location, operator })
 }
 
 type Entered = (Core, Identity, Option<(Token, Secret)>);
@@ -349,6 +350,7 @@ fn wire(
         policy_files: Arc::new(PolicyFiles::new(home.file(Home::POLICIES), replica.clone())),
         links: Links::start(gossip.clone(), replica.clone(), mesh.clone(), outbox),
         presence: Presence { location: ready.location.clone(), key, identity: identity.into() },
+        metrics: Default::default(),
         workers: Default::default(),
         home,
         store,

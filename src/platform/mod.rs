@@ -6,7 +6,7 @@ use std::{
     ffi::{OsStr, OsString},
     fs::{File, OpenOptions},
     io,
-    path::Path,
+    path::{Path, PathBuf},
 };
 
 use cap_std::fs::{Dir, Metadata};
@@ -86,6 +86,19 @@ pub fn create_unnamed(_: &Dir) -> Option<File> {
 #[cfg(not(target_os = "linux"))]
 pub fn name_unnamed(_: &File, _: &Dir, _: &OsStr) -> io::Result<()> {
     Err(io::ErrorKind::Unsupported.into())
+}
+
+/// The URL and the place of each of davfs2's mounts. Only Linux tells.
+pub fn webdav_mounts() -> Vec<(String, PathBuf)> {
+    let table = std::fs::read("/proc/self/mounts").unwrap_or_default();
+    let mount = |line: &str| {
+        let (url, place) = line.split(' ').next().zip(line.split(' ').nth(1))?;
+        let escapes = [("\\040", " "), ("\\011", "\t"), ("\\012", "\n"), ("\\134", "\\")];
+        let place =
+            escapes.iter().fold(place.to_owned(), |place, (code, c)| place.replace(code, c));
+        url.starts_with("https://").then(|| (url.into(), place.into()))
+    };
+    String::from_utf8_lossy(&table).lines().filter_map(mount).collect()
 }
 
 pub use system::*;
@@ -216,6 +229,10 @@ mod system {
         })
     }
 
+    pub fn user_id() -> u32 {
+        rustix::process::geteuid().as_raw()
+    }
+
     /// Takes all the file descriptors that the system allows: the usual 1,024 are too few.
     pub fn raise_descriptor_limit() {
         use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -286,6 +303,10 @@ mod system {
         Ok(async {
             let _ = tokio::signal::ctrl_c().await;
         })
+    }
+
+    pub fn user_id() -> u32 {
+        0
     }
 
     pub fn raise_descriptor_limit() {}

@@ -1,26 +1,23 @@
-//! Routes for membership, policy and credentials.
+//! Routes for membership and policy.
 
 use axum::{
     Json,
     extract::{Path, Query, State},
 };
-use jiff::{SignedDuration, Timestamp};
-use voms::{
-    AclEntry, Change, Claim, Device, Outcome, Right, Rights, Role, Scope, User, VoPath, repository,
-};
+use jiff::Timestamp;
+use voms::{AclEntry, Change, Claim, Device, Outcome, Right, Role, Scope, User, repository};
 
 use super::{
-    Member, Shared,
-    types::{AtPath, MadeToken, NamedToken, NewToken, Notes, PolicyInfo, UserInfo, Why, WhyQuery},
+    Shared,
+    types::{AtPath, AuditQuery, PolicyInfo, UserInfo, Why, WhyQuery},
+    who::Member,
 };
 use crate::{
-    auth::TokenInfo,
-    error::{Kind, Result, blocking},
-    pep::{Limit, Pep, Question},
+    audit,
+    error::{Kind, Result},
+    mesh::wire::Request,
+    pep::{Pep, Question},
 };
-
-const DEFAULT_TTL: SignedDuration = SignedDuration::from_hours(1);
-const MAX_TTL: SignedDuration = SignedDuration::from_hours(366 * 24);
 
 pub async fn change(
     State(peer): Shared,
@@ -165,36 +162,18 @@ pub async fn passwords(State(peer): Shared, member: Member) -> Json<Vec<Device>>
     )
 }
 
-pub async fn tokens(State(peer): Shared, member: Member) -> Json<Vec<TokenInfo>> {
-    Json(peer.auth.bearers.list(&member.subject.user))
-}
-
-pub async fn create_token(
+/// Changes are logged at the authority, and writes at their owner, so any peer can be asked.
+pub async fn audit(
     State(peer): Shared,
     member: Member,
-    Json(asked): Json<NewToken>,
-) -> Result<Json<MadeToken>> {
-    let ttl =
-        Some(asked.ttl.unwrap_or(DEFAULT_TTL)).filter(|ttl| ttl.is_positive() && *ttl <= MAX_TTL);
-    let ttl = ttl.ok_or_else(|| {
-        Kind::Invalid.because("a token lives for more than 0 s and at most 366 days")
-    })?;
-    let limit = Limit {
-        path: asked.path.unwrap_or_else(VoPath::root),
-        rights: asked.rights.unwrap_or(Rights::ALL),
-        expires: Timestamp::now() + ttl,
-        revoked: Default::default(),
-    };
-    let (token, info) = blocking(move || peer.auth.bearers.create(&member.subject, limit)).await?;
-    Ok(Json(MadeToken { token, info }))
-}
-
-pub async fn revoke_token(
-    State(peer): Shared,
-    member: Member,
-    Json(which): Json<NamedToken>,
-) -> Result<Json<Notes>> {
-    blocking(move || peer.auth.bearers.revoke(&member.subject.user, &which.token))
-        .await
-        .map(|()| Json(Notes::default()))
+    Query(AuditQuery { peer: at }): Query<AuditQuery>,
+    Query(query): Query<audit::Query>,
+) -> Result<Json<audit::Page>> {
+    match at.unwrap_or(peer.governance.founder) {
+        at if at == peer.mesh.me || !peer.is_admin(&member.subject) => {
+            peer.read_audit(&member.subject, query).await
+        }
+        at => peer.mesh.ask(at, Some(&member.subject), Request::Audit(query)).await,
+    }
+    .map(Json)
 }

@@ -6,18 +6,28 @@ use std::{
     time::Duration,
 };
 
-use axum::{Json, extract::State};
-use futures_util::{StreamExt, stream};
+use axum::{
+    Json,
+    extract::{Query, State},
+    response::IntoResponse,
+};
+use futures_util::{
+    StreamExt,
+    stream::{self, FuturesUnordered},
+};
 use jiff::Timestamp;
 use voms::{PeerId, VoPath};
 
 use super::{
-    Member, Shared,
-    types::{ExposureInfo, ExposureState, PeerInfo, Status},
+    Shared,
+    types::{AtPath, ExposureInfo, ExposureState, PeerInfo, PeerLinks, Status},
+    who::{Member, Reader, User},
 };
 use crate::{
+    auth::Reach,
     cache::CacheStatus,
-    error::Result,
+    error::{Kind, Result},
+    mesh::wire::Request,
     namespace::{Exposure, Standing},
     peer::Peer,
 };
@@ -28,10 +38,8 @@ const PING_TIME: Duration = Duration::from_secs(8);
 
 /// Which of `peers` are up. A live neighbour counts unasked, since it may be unable to take calls.
 async fn online(peer: &Peer, peers: BTreeSet<PeerId>) -> Result<HashSet<PeerId>> {
-    let neighbours =
-        peer.gossip.neighbours().await?.into_iter().filter(|neighbour| neighbour.alive);
     let mut online: HashSet<_> =
-        neighbours.map(|neighbour| neighbour.peer).chain([peer.mesh.me]).collect();
+        peer.gossip.live_neighbours().await?.into_iter().chain([peer.mesh.me]).collect();
     let pings: Vec<_> = peers
         .into_iter()
         .filter(|id| !online.contains(id))
@@ -45,11 +53,7 @@ async fn online(peer: &Peer, peers: BTreeSet<PeerId>) -> Result<HashSet<PeerId>>
 }
 
 /// The exposures in the tree, and this peer's that are kept out of it, by path and then by age.
-fn exposures(
-    peer: &Peer,
-    member: &Member,
-    wanted: impl Fn(&Exposure) -> bool,
-) -> Vec<ExposureInfo> {
+fn exposures(peer: &Peer, reach: Reach, wanted: impl Fn(&Exposure) -> bool) -> Vec<ExposureInfo> {
     peer.pep.view(|view| {
         let mut all: Vec<_> =
             view.tree.under(&VoPath::root()).filter(|exposure| wanted(exposure)).collect();
@@ -67,7 +71,7 @@ fn exposures(
                 None => is_own.then_some(ExposureState::Refused)?,
             };
             let root =
-                peer.exposures.roots.get(&exposure.id()).filter(|_| is_own && member.is_operator);
+                peer.exposures.roots.get(&exposure.id()).filter(|_| is_own && reach >= Reach::Peer);
             Some(ExposureInfo {
                 path: exposure.path.clone(),
                 kind: exposure.kind,
@@ -84,12 +88,60 @@ fn exposures(
     })
 }
 
-pub async fn tree(State(peer): Shared, member: Member) -> Result<Json<Vec<ExposureInfo>>> {
-    let mut tree = exposures(&peer, &member, |_| true);
+async fn with_presence(
+    peer: &Peer,
+    mut tree: Vec<ExposureInfo>,
+) -> Result<Json<Vec<ExposureInfo>>> {
     tree.retain(|exposure| exposure.state != ExposureState::Refused);
-    let online = online(&peer, tree.iter().map(|exposure| exposure.peer).collect()).await?;
+    let online = online(peer, tree.iter().map(|exposure| exposure.peer).collect()).await?;
     tree.iter_mut().for_each(|exposure| exposure.online = online.contains(&exposure.peer));
     Ok(Json(tree))
+}
+
+pub async fn tree(State(peer): Shared, member: Member) -> Result<Json<Vec<ExposureInfo>>> {
+    with_presence(&peer, exposures(&peer, member.reach, |_| true)).await
+}
+
+/// The exposures that make up a path, and those directly in it.
+pub async fn owners(
+    State(peer): Shared,
+    User(client): User,
+    Query(AtPath { path }): Query<AtPath>,
+) -> Result<Json<Vec<ExposureInfo>>> {
+    let layers = peer.pep.view(|view| view.resolve(&path, &client.subject.user).layers);
+    let is_near = |exposure: &Exposure| {
+        layers.iter().any(|layer| *layer.exposure == *exposure)
+            || (exposure.path.depth() == path.depth() + 1 && exposure.path.starts_with(&path))
+    };
+    with_presence(&peer, exposures(&peer, client.reach, is_near)).await
+}
+
+/// Who gossips with whom, by the word of each peer that answers.
+pub async fn overlay(State(peer): Shared, member: Member) -> Result<Json<Vec<PeerLinks>>> {
+    if member.reach < Reach::Peer && !peer.is_admin(&member.subject) {
+        return Err(Kind::Denied.because("only this peer's own user and the admins see the links"));
+    }
+    let (state, me, near) =
+        (peer.replica.snapshot().state.clone(), peer.mesh.me, peer.gossip.live_neighbours().await?);
+    let mut others: Vec<_> = state
+        .all_peers()
+        .filter(|(id, record)| !record.removed && *id != me)
+        .map(|(id, _)| id)
+        .collect();
+    others.sort_by_key(|id| (!near.contains(id), *id));
+    let ask = |id| {
+        let (mesh, state) = (peer.mesh.clone(), state.clone());
+        async move {
+            let mut neighbours: BTreeSet<PeerId> =
+                mesh.ask(id, None, Request::Neighbours).await.ok()?;
+            neighbours.retain(|other| state.peer(*other).is_some());
+            Some(PeerLinks { peer: id, neighbours })
+        }
+    };
+    let asked: FuturesUnordered<_> = others.into_iter().take(PINGS_AT_ONCE).map(ask).collect();
+    let answers: Vec<_> = asked.take_until(tokio::time::sleep(PING_TIME)).collect().await;
+    let own = PeerLinks { peer: me, neighbours: near.into_iter().collect() };
+    Ok(Json([own].into_iter().chain(answers.into_iter().flatten()).collect()))
 }
 
 pub async fn peers(State(peer): Shared, _: Member) -> Result<Json<Vec<PeerInfo>>> {
@@ -122,7 +174,7 @@ pub async fn peers(State(peer): Shared, _: Member) -> Result<Json<Vec<PeerInfo>>
 pub async fn status(State(peer): Shared, member: Member) -> Result<Json<Status>> {
     let (me, founder, identity) = (peer.mesh.me, peer.governance.founder, peer.presence.identity());
     let CacheStatus { offline, mut queue, .. } = peer.cache.status();
-    if !member.is_operator {
+    if member.reach < Reach::Peer {
         queue.retain(|write| write.user == member.subject.user);
         queue.iter_mut().for_each(|write| write.contents = None);
     }
@@ -137,6 +189,7 @@ pub async fn status(State(peer): Shared, member: Member) -> Result<Json<Status>>
         hosts_authority: me == founder,
         authority_online: online(&peer, [founder].into()).await?.contains(&founder),
         certificate_expires: identity.certificate.expires,
+        own_certificate: peer.tls.operators_until.is_some(),
         peers: peer
             .replica
             .snapshot()
@@ -144,16 +197,21 @@ pub async fn status(State(peer): Shared, member: Member) -> Result<Json<Status>>
             .all_peers()
             .filter(|(_, record)| !record.removed)
             .count(),
-        neighbours: peer
-            .gossip
-            .neighbours()
-            .await?
-            .iter()
-            .filter(|neighbour| neighbour.alive)
-            .count(),
-        exposures: exposures(&peer, &member, |exposure| exposure.peer == me),
+        neighbours: peer.gossip.live_neighbours().await?.len(),
+        exposures: exposures(&peer, member.reach, |exposure| exposure.peer == me),
         gossip: peer.gossip.counters().await?,
         // Their errors can name local paths.
-        workers: if member.is_operator { peer.workers.status() } else { Vec::new() },
+        workers: if member.reach >= Reach::Peer { peer.workers.status() } else { Vec::new() },
     }))
+}
+
+/// A scraper can sign in with a token that has no right to any file.
+pub async fn metrics(State(peer): Shared, Reader(client): Reader) -> Result<impl IntoResponse> {
+    if client.reach == Reach::Reading {
+        return Err(
+            Kind::Denied.because("metrics take a password or a token, and no link or cookie")
+        );
+    }
+    let kind = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+    Ok(([(http::header::CONTENT_TYPE, kind)], peer.metrics_text().await?))
 }

@@ -1,4 +1,4 @@
-//! Routes for the peer's own command line: they reach its disk, its links and its keys.
+//! Routes for the peer's own user: they reach its disk, its links and its keys.
 
 use axum::{
     Json,
@@ -7,37 +7,81 @@ use axum::{
 use voms::PeerId;
 
 use super::{
-    Operator, Shared,
-    types::{AtPath, Expose, NamedPeer, NeighbourInfo, Notes},
+    Shared,
+    types::{AtPath, Expose, LocalFolder, LocalPath, NamedPeer, NeighbourInfo, Notes},
+    who::{AtHome, AtMachine, Own},
 };
 use crate::{
-    error::{Kind, Result},
-    peer::{self, Peer},
+    error::{Kind, Result, blocking},
+    peer::{self, Peer, doctor::Finding},
 };
 
 pub async fn expose(
     State(peer): Shared,
-    _: Operator,
+    _: AtMachine,
     Json(asked): Json<Expose>,
 ) -> Result<Json<Notes>> {
     if !asked.local.is_absolute() {
         return Err(Kind::Invalid.because("the local path must be absolute"));
     }
-    peer.exposures
-        .expose(asked.local, asked.path, Some(asked.read_only))
-        .await
-        .map(|notes| Json(Notes { notes }))
+    let (local, port) = (asked.local.clone(), peer.presence.location.listen.port());
+    blocking(move || refuse_own_mount(&local, port)).await?;
+    let mut notes =
+        peer.exposures.expose(asked.local, asked.path.clone(), Some(asked.read_only)).await?;
+    notes.extend(blocking(move || Ok(peer.audience(&asked.path))).await?);
+    Ok(Json(Notes { notes }))
+}
+
+/// Whoever may open such a folder would get the whole tree, with the rights of its owner.
+fn refuse_own_mount(local: &std::path::Path, port: u16) -> Result<()> {
+    let Ok(path) = local.canonicalize() else { return Ok(()) };
+    let is_in_the_way = |(url, at): &(String, std::path::PathBuf)| {
+        url.contains(&format!(":{port}/")) && (at.starts_with(&path) || path.starts_with(at))
+    };
+    crate::platform::webdav_mounts().into_iter().find(is_in_the_way).map_or(Ok(()), |(_, at)| {
+        Err(Kind::Conflict.because(format_args!(
+            "cannot expose {}: the shared tree itself is mounted at {}; choose a folder apart from that",
+            local.display(),
+            at.display()
+        )))
+    })
+}
+
+/// The folders in a folder of this machine, to choose from. With none named, in the user's own.
+pub async fn folders(
+    _: AtMachine,
+    Query(LocalPath { local }): Query<LocalPath>,
+) -> Result<Json<LocalFolder>> {
+    const MOST: usize = 2000;
+    let local = local.or_else(dirs::home_dir).unwrap_or_else(|| "/".into());
+    blocking(move || {
+        let failed = |cause| Kind::Invalid.because(cause).about(local.display());
+        let path = local.canonicalize().map_err(failed)?;
+        let folders = path.read_dir().map_err(failed)?.flatten().map(|entry| entry.path());
+        let is_shown = |path: &std::path::PathBuf| {
+            let name = path.file_name().and_then(|name| name.to_str());
+            name.is_some_and(|name| !name.starts_with('.')) && path.is_dir()
+        };
+        let mut folders: Vec<_> = folders.filter(is_shown).take(MOST).collect();
+        folders.sort();
+        Ok(Json(LocalFolder { parent: path.parent().map(Into::into), local: path, folders }))
+    })
+    .await
+}
+
+pub async fn doctor(State(peer): Shared, _: Own) -> Result<Json<Vec<Finding>>> {
+    peer.examine().await.map(Json)
 }
 
 pub async fn unexpose(
     State(peer): Shared,
-    _: Operator,
+    _: Own,
     Query(AtPath { path }): Query<AtPath>,
 ) -> Result<Json<Notes>> {
     peer.exposures.unexpose(&path).await.map(|()| Json(Notes::default()))
 }
 
-pub async fn neighbours(State(peer): Shared, _: Operator) -> Result<Json<Vec<NeighbourInfo>>> {
+pub async fn neighbours(State(peer): Shared, _: Own) -> Result<Json<Vec<NeighbourInfo>>> {
     let (neighbours, snapshot) = (peer.gossip.neighbours().await?, peer.replica.snapshot());
     let info = |neighbour: crate::gossip::Neighbour| NeighbourInfo {
         id: neighbour.peer,
@@ -75,7 +119,7 @@ async fn other_peer(peer: &Peer, name: &str, dial: bool) -> Result<PeerId> {
 
 pub async fn add_neighbour(
     State(peer): Shared,
-    _: Operator,
+    _: Own,
     Json(named): Json<NamedPeer>,
 ) -> Result<Json<Notes>> {
     peer.gossip
@@ -86,7 +130,7 @@ pub async fn add_neighbour(
 
 pub async fn remove_neighbour(
     State(peer): Shared,
-    _: Operator,
+    _: Own,
     Query(named): Query<NamedPeer>,
 ) -> Result<Json<Notes>> {
     peer.gossip
@@ -95,6 +139,6 @@ pub async fn remove_neighbour(
         .map(|()| Json(Notes::default()))
 }
 
-pub async fn backup(State(peer): Shared, _: Operator) -> Result<Vec<u8>> {
+pub async fn backup(State(peer): Shared, _: AtHome) -> Result<Vec<u8>> {
     peer::backup::make(&peer).await
 }

@@ -1,6 +1,6 @@
 //! What the JSON API takes and gives. `--json` prints the same, so fields are added, never renamed.
 
-use std::path::PathBuf;
+use std::{collections::BTreeSet, path::PathBuf};
 
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
@@ -8,8 +8,8 @@ use voms::{PeerId, Rights, Role, Secret, UserName, VoPath};
 
 use crate::{
     auth::TokenInfo,
-    backend::Conflict,
-    cache::QueuedInfo,
+    backend::{Conflict, Entry},
+    cache::{Marks, QueuedInfo},
     error::{Kind, Result},
     namespace::NodeKind,
     peer::WorkerStatus,
@@ -59,7 +59,7 @@ pub struct ExposureInfo {
     pub state: ExposureState,
     /// Of two exposures at one path, the later has the greater.
     pub stamp: u64,
-    /// Shown only to the command line of its own peer.
+    /// Shown only to its own peer's user.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub local: Option<PathBuf>,
 }
@@ -186,6 +186,9 @@ pub struct Status {
     pub hosts_authority: bool,
     pub authority_online: bool,
     pub certificate_expires: Timestamp,
+    /// Clients are served with `--tls-cert`, and need not trust the VO's CA.
+    #[serde(default)]
+    pub own_certificate: bool,
     pub peers: usize,
     pub neighbours: usize,
     /// This peer's own.
@@ -194,7 +197,7 @@ pub struct Status {
     pub workers: Vec<WorkerStatus>,
     /// Switched off by hand.
     pub offline: bool,
-    /// The writes that wait at this peer: all of them for its command line, and otherwise the caller's.
+    /// The writes that wait at this peer: all of them for its own user, and otherwise the caller's.
     pub queue: Vec<QueuedInfo>,
 }
 
@@ -210,4 +213,104 @@ pub enum Loser {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Forget {
     pub id: Option<voms::Serial>,
+}
+
+/// A file or a folder.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct FileInfo {
+    pub name: String,
+    pub kind: NodeKind,
+    /// None for a folder, and for a file whose owner has not told.
+    pub size: Option<u64>,
+    /// None for a folder that only leads to exposures.
+    pub modified: Option<Timestamp>,
+    /// As in HTTP, without the quotes.
+    pub etag: Option<String>,
+    pub executable: bool,
+    #[serde(flatten)]
+    pub marks: Marks,
+}
+
+impl FileInfo {
+    pub fn new(Entry { name, meta, .. }: Entry, marks: Marks) -> Self {
+        Self {
+            name,
+            kind: meta.kind,
+            size: (!meta.is_folder() && meta.etag.is_some()).then_some(meta.size),
+            modified: Timestamp::from_second(meta.modified)
+                .ok()
+                .filter(|_| meta.etag.is_some() || meta.modified != 0),
+            etag: meta.etag.map(|etag| etag.to_string()),
+            executable: meta.executable,
+            marks,
+        }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Listing {
+    pub path: VoPath,
+    /// The caller's, at the path.
+    pub rights: Rights,
+    #[serde(flatten)]
+    pub own: FileInfo,
+    /// In no order. It is the last field, since it is sent as it is read.
+    pub entries: Vec<FileInfo>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ListingQuery {
+    pub path: VoPath,
+    /// Leaves the entries out.
+    #[serde(default)]
+    pub shallow: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewLink {
+    pub path: VoPath,
+    pub ttl: Option<SignedDuration>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct MadeLink {
+    pub url: Secret,
+    #[serde(flatten)]
+    pub info: TokenInfo,
+    pub notes: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NamedLink {
+    pub id: voms::Serial,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct AuditQuery {
+    pub peer: Option<PeerId>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PeerLinks {
+    pub peer: PeerId,
+    pub neighbours: BTreeSet<PeerId>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LocalPath {
+    pub local: Option<PathBuf>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LocalFolder {
+    pub local: PathBuf,
+    pub parent: Option<PathBuf>,
+    pub folders: Vec<PathBuf>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Ticket {
+    /// Signs one browser in as the peer's own user.
+    pub url: Secret,
 }

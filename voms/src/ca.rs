@@ -39,6 +39,12 @@ pub fn server_name(peer: PeerId) -> String {
     format!("{peer}{DOMAIN}")
 }
 
+/// When a certificate with any kind of key expires.
+pub fn expiry(der: &[u8]) -> Option<Timestamp> {
+    let (_, parsed) = x509_parser::parse_x509_certificate(der).ok()?;
+    Timestamp::from_second(parsed.validity().not_after.timestamp()).ok()
+}
+
 /// An X.509 certificate for a P-256 key. It serializes as base64 DER.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]

@@ -1,5 +1,7 @@
 //! The audit log, as JSON lines: who changed membership or policy, who wrote what, who was denied.
 
+mod read;
+
 use std::{
     fs::{self, File},
     io::{self, Write},
@@ -8,6 +10,7 @@ use std::{
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
+pub use read::{Page, Query};
 use serde::Serialize;
 use voms::{PeerId, UserName, VoPath};
 
@@ -82,6 +85,11 @@ struct Log {
 }
 
 impl Log {
+    /// The file that was set aside `age` times; the present one is of age 0.
+    fn aged(&self, age: u32) -> PathBuf {
+        if age == 0 { self.path.clone() } else { self.path.with_extension(format!("{age}.jsonl")) }
+    }
+
     fn append(&self, line: &Line<'_>) -> io::Result<()> {
         let mut bytes = serde_json::to_vec(line)?;
         bytes.push(b'\n');
@@ -101,7 +109,7 @@ impl Log {
             *open = Some((file, size));
             return Ok(());
         }
-        let old = |age: u32| self.path.with_extension(format!("{age}.jsonl"));
+        let old = |age| self.aged(age);
         for age in (1..KEPT).rev().filter(|age| old(*age).exists()) {
             fs::rename(old(age), old(age + 1))?;
         }

@@ -1,0 +1,121 @@
+// The VO's peers: a picture of their links, this peer's neighbours, and the list of all.
+
+import { change, get, post, remove } from "./api.js";
+import { ask, button, changed, makeSure } from "./dialogs.js";
+import { badge, field, heading, hint, nameInput, presence, section, svg, table } from "./dom.js";
+import { bytes, counted, name, when } from "./format.js";
+import { icon } from "./icons.js";
+
+const [WIDTH, HEIGHT, MOST_LABELS, MOST_DRAWN] = [420, 300, 20, 150];
+
+/**
+ * The peers on a ring, with this one at the top.
+ * @param {PeerInfo[]} all
+ * @param {Answers["overlay"]} overlay
+ */
+function picture(all, overlay) {
+  const peers = all.toSorted((a, b) => +b.this_peer - +a.this_peer || +b.online - +a.online).slice(0, MOST_DRAWN);
+  const spots = new Map(
+    peers.map((peer, at) => {
+      const [angle, reach] = [(2 * Math.PI * at) / peers.length, peers.length > 1 ? 1 : 0];
+      return [
+        peer.id,
+        { peer, x: WIDTH / 2 + 150 * reach * Math.sin(angle), y: HEIGHT / 2 - 110 * reach * Math.cos(angle) },
+      ];
+    }),
+  );
+  const pairs = new Set(
+    overlay.flatMap(({ peer, neighbours }) => neighbours.map((other) => [peer, other].sort().join())),
+  );
+  const lines = [...pairs].flatMap((pair) => {
+    const [a, b] = pair.split(",").map((id) => spots.get(id));
+    return a && b ? [svg("line", { x1: a.x, y1: a.y, x2: b.x, y2: b.y })] : [];
+  });
+  const radius = peers.length > MOST_LABELS ? 3 : 9;
+  const dots = [...spots.values()].map(({ peer, x, y }) =>
+    svg(
+      "g",
+      { class: peer.this_peer ? "this" : peer.online ? "online" : "offline" },
+      svg("title", {}, `${peer.user}, ${peer.id.slice(0, 8)}, ${peer.online ? "online" : "offline"}`),
+      svg("circle", { cx: x, cy: y, r: radius }),
+      (peers.length <= MOST_LABELS || peer.this_peer) &&
+        svg("text", { x, y: y + (y > HEIGHT / 2 ? 25 : -15) }, peer.user.slice(0, 16), peer.this_peer && " (here)"),
+    ),
+  );
+  const label = `${counted(peers.length, "peer")} and ${counted(lines.length, "link")}`;
+  return [
+    svg("svg", { class: "picture", viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img", "aria-label": label }, lines, dots),
+    hint(
+      `${label}. News of the tree travels along the lines; files go straight from their owners. A hollow peer is offline.`,
+    ),
+  ];
+}
+
+/** @param {Answers["neighbours"]} neighbours */
+function neighbourSection(neighbours) {
+  const add = () => {
+    const peer = nameInput({ placeholder: "lab.example.org:7443" });
+    ask("Add a neighbour", field("Its address, user or id", peer), "Add", () =>
+      post("neighbours", { peer: peer.value.trim() }).then(changed),
+    );
+  };
+  const rows = neighbours.map(({ id, user, addresses, by_hand, online }) => [
+    [user, presence(online), by_hand && badge("added by hand")],
+    name(addresses.join(", ")),
+    button("Drop", () => remove("neighbours", { peer: id }).then(changed), {
+      ariaLabel: `Drop the neighbour ${user ?? id}`,
+    }),
+  ]);
+  return section(
+    "This peer's neighbours",
+    button([icon("plus"), "Add a neighbour"], add),
+    table(["User", "Address", ""], rows, "It has none."),
+  );
+}
+
+/**
+ * @param {PeerInfo} peer
+ * @param {Session} session
+ */
+function row(peer, session) {
+  const consequence =
+    "It is shut out for good, and its exposures leave the tree. Its user can join again with a new invitation.";
+  const shutOut = () =>
+    makeSure(`Remove ${peer.user}'s peer?`, consequence, "Remove", () =>
+      change("remove_peer", { peer: peer.id }).then(changed),
+    );
+  const mayRemove = !peer.authority && (session.admin || peer.user === session.user);
+  return [
+    [peer.user, presence(peer.online), peer.authority && badge("authority"), peer.this_peer && badge("this peer")],
+    peer.id.slice(0, 8),
+    name(peer.addresses.join(", ")),
+    name(peer.version ?? ""),
+    bytes(peer.free_bytes),
+    peer.online ? "Now" : when(peer.last_seen) || "Not lately",
+    mayRemove && button("Remove", shutOut, { ariaLabel: `Remove ${peer.user}'s peer ${peer.id.slice(0, 8)}` }),
+  ];
+}
+
+/** @type {View} */
+export async function network(_, session) {
+  const [peers, overlay, neighbours] = await Promise.all([
+    get("peers"),
+    get("overlay"),
+    session.own && get("neighbours"),
+  ]);
+  const columns = ["User", "Id", "Address", "Version", "Free", "Last seen", ""];
+  return [
+    heading("Peers"),
+    section("Who talks to whom", null, picture(peers, overlay)),
+    neighbours && neighbourSection(neighbours),
+    section(
+      "All peers",
+      null,
+      table(
+        columns,
+        peers.map((peer) => row(peer, session)),
+        "",
+      ),
+    ),
+  ];
+}

@@ -1,0 +1,69 @@
+// The user's own peer: what it exposes, what it keeps for offline use, and what waits to be sent.
+
+import { pin } from "./actions.js";
+import { get, post, remove } from "./api.js";
+import { ask, button, changed } from "./dialogs.js";
+import { badge, box, field, h, heading, hint, nameInput, section, table } from "./dom.js";
+import { exposureSection } from "./exposures.js";
+import { bytes, counted, name, tame, when } from "./format.js";
+import { icon } from "./icons.js";
+import { pathLink } from "./place.js";
+
+const WRITES_SHOWN = 100;
+
+/** @param {Answers["cache"]} cache */
+function pins(cache) {
+  if (!cache.enabled) return section("Pinned for offline use", null, hint("This peer runs with no cache."));
+  const add = () => {
+    const path = nameInput({ placeholder: "/vo/results" });
+    ask(
+      "Pin a folder",
+      field("Its path in the shared tree", path, "All of it is fetched now, and kept fresh."),
+      "Pin",
+      () => pin(path.value),
+    );
+  };
+  const rows = cache.pins.map((path) => [
+    pathLink(path),
+    button("Unpin", () => remove("pins", { path }).then(changed), { ariaLabel: `Unpin ${path}` }),
+  ]);
+  return section(
+    "Pinned for offline use",
+    [button([icon("plus"), "Pin a folder"], add), button("Clear the cache", () => remove("cache").then(changed))],
+    table(["Folder", ""], rows, "Nothing is pinned."),
+    h("progress", { max: cache.limit_bytes, value: cache.used_bytes, ariaLabel: "Cache in use" }),
+    hint(`The cache holds ${counted(cache.files, "file")}: ${bytes(cache.used_bytes)} of ${bytes(cache.limit_bytes)}.`),
+  );
+}
+
+/** @param {QueuedWrite[]} queue */
+function waiting(queue) {
+  const rows = queue
+    .slice(0, WRITES_SHOWN)
+    .map((write) => [
+      [`${write.action.replace("_", " ")} `, name(write.path)],
+      write.user,
+      when(write.made),
+      [write.refused && badge("refused", "bad"), tame(write.reason)],
+    ]);
+  return section(
+    "Waiting to sync",
+    queue.length > 0 && button("Sync now", () => post("sync").then(() => changed({}))),
+    table(["Change", "By", "Made", "Why"], rows, "Every change has reached its owner."),
+    queue.length > WRITES_SHOWN && hint(`And ${queue.length - WRITES_SHOWN} more.`),
+  );
+}
+
+/** @type {View} */
+export async function peer(_, session) {
+  const [status, cache] = await Promise.all([get("status"), get("cache")]);
+  const toggle = () => (cache.offline ? remove("offline") : post("offline")).then(changed);
+  return [
+    heading("My peer", cache.enabled && button(cache.offline ? "Go online" : "Work offline", toggle)),
+    cache.offline &&
+      box("notice", "You are working offline: others' files come from the cache, and your changes to them wait."),
+    exposureSection(status.exposures, session),
+    pins(cache),
+    waiting(cache.queue),
+  ];
+}

@@ -1,0 +1,71 @@
+// For admins: the XACML policies in force.
+
+import { change, get, policy } from "./api.js";
+import { ask, button, changed, dialog, makeSure } from "./dialogs.js";
+import { box, field, h, heading, hint, nameInput, section, table } from "./dom.js";
+import { name } from "./format.js";
+import { icon } from "./icons.js";
+import { decode } from "./preview.js";
+
+const ENTRIES_SHOWN = 200;
+
+function add() {
+  const [chooser, title] = [h("input", { type: "file", accept: ".xml", required: true }), nameInput()];
+  chooser.onchange = () => {
+    title.value ||= (chooser.files?.[0]?.name ?? "")
+      .replace(/\.xml$/i, "")
+      .replace(/[ .]/g, "-")
+      .toLowerCase();
+  };
+  const fields = [field("XACML 3.0 file", chooser), field("Name", title, "It replaces any policy of that name.")];
+  ask("Add a policy", fields, "Put it in force", async () => {
+    const xml = decode(new Uint8Array((await chooser.files?.[0]?.arrayBuffer()) ?? []), true, false);
+    if (xml === null) throw new Error("this file is not text in UTF-8 or UTF-16");
+    changed(await change("add_policy", { name: title.value, xml }));
+  });
+}
+
+/** @param {Answers["policies"][number]} info */
+function buttons(info) {
+  const show = async () => {
+    const { xml } = await policy(info.name);
+    dialog(info.name, (close) => [h("pre", { tabIndex: 0 }, xml), box("actions", button("Close", close))]);
+  };
+  const drop = () => change("remove_policy", { name: info.name }).then(changed);
+  const confirm = () =>
+    makeSure(`Remove ${info.name}?`, "What it grants or denies ends at every peer.", "Remove", drop);
+  return [
+    button("Show", show, { ariaLabel: `Show ${info.name}` }),
+    info.kind === "custom" && button("Remove", confirm, { ariaLabel: `Remove ${info.name}` }),
+  ];
+}
+
+/** @type {View} */
+export async function policies() {
+  const all = await get("policies");
+  const [entries, others] = [all.filter((info) => info.kind === "acl"), all.filter((info) => info.kind !== "acl")];
+  return [
+    heading("Policies", button([icon("plus"), "Add a policy"], add, { className: "primary" })),
+    section(
+      "For the whole tree",
+      null,
+      table(
+        ["Name", "Policy id", ""],
+        others.map((info) => [name(info.name), name(info.about), buttons(info)]),
+        "",
+      ),
+      hint("The default policy is built in. A policy of your own can express what ACL entries cannot."),
+    ),
+    section(
+      "From ACL entries",
+      null,
+      table(
+        ["Entry", ""],
+        entries.slice(0, ENTRIES_SHOWN).map((info) => [name(info.about), buttons(info)]),
+        "There are none.",
+      ),
+      entries.length > ENTRIES_SHOWN &&
+        hint(`And ${entries.length - ENTRIES_SHOWN} more: see `, h("code", {}, "vofs policy list"), "."),
+    ),
+  ];
+}

@@ -1,0 +1,166 @@
+// The answers of the JSON API, as far as the page reads them. Only the type checker uses this file.
+
+type Child = Node | string | null | undefined | false | Child[];
+
+interface Session {
+  user: string;
+  roles: string[];
+  manages: boolean;
+  admin: boolean;
+  own: boolean;
+  may_expose: boolean;
+  peer_user: string;
+}
+
+/** Where the browser is: `#/VIEW/PATH?QUERY`. */
+interface Place {
+  view: string;
+  path: string;
+  query: URLSearchParams;
+}
+
+type View = (place: Place, session: Session) => Promise<Child>;
+
+interface FileInfo {
+  name: string;
+  kind: "file" | "folder";
+  size: number | null;
+  modified: string | null;
+  etag: string | null;
+  cached: boolean;
+  pinned: boolean;
+  waiting: boolean;
+}
+
+interface Listing extends FileInfo {
+  path: string;
+  rights: string;
+  entries: FileInfo[];
+}
+
+interface Exposure {
+  path: string;
+  owner: string;
+  online: boolean;
+  read_only: boolean;
+  state: "shared" | "private" | "refused";
+  local?: string;
+}
+
+interface TimeWindow {
+  time?: [string, string];
+  date?: [string, string];
+  days?: string;
+  zone: string;
+}
+
+interface AclEntry {
+  folder: string;
+  who: string;
+  rights: string;
+  negative: boolean;
+  scope: "admin" | { claim: string };
+  window?: TimeWindow;
+}
+
+interface Why {
+  user: string;
+  roles: string[];
+  rights: { right: string; action: string; decision: string; reason: string }[];
+}
+
+interface UserInfo {
+  name: string;
+  roles: string[];
+  until: Record<string, string>;
+  has_password: boolean;
+  peers: string[];
+}
+
+interface PeerInfo {
+  id: string;
+  user: string;
+  addresses: string[];
+  version: string | null;
+  free_bytes: number | null;
+  last_seen: string | null;
+  online: boolean;
+  authority: boolean;
+  this_peer: boolean;
+}
+
+interface QueuedWrite {
+  id: string;
+  made: string;
+  user: string;
+  action: string;
+  path: string;
+  refused: boolean;
+  reason: string;
+  contents: string | null;
+}
+
+interface Conflict {
+  kind: "conflict";
+  path: string;
+  loser: string;
+  kept_as: string | null;
+  at: string;
+}
+
+interface Link {
+  id: string;
+  user: string;
+  path: string;
+  expires: string;
+}
+
+interface Outcome {
+  invitation?: string;
+  passwords?: Record<string, string>;
+  notes?: string[];
+}
+
+interface AuditEvent {
+  time: string;
+  user: string;
+  event: string;
+  action?: string;
+  path?: string;
+  from?: string;
+  reason?: string;
+  source?: string;
+  change?: Record<string, unknown>;
+}
+
+/** What a GET of each route gives. */
+interface Answers {
+  acl: AclEntry[];
+  audit: { events: AuditEvent[]; next: string | null };
+  cache: {
+    enabled: boolean;
+    offline: boolean;
+    limit_bytes: number;
+    used_bytes: number;
+    files: number;
+    pins: string[];
+    queue: QueuedWrite[];
+  };
+  conflicts: (Conflict | (QueuedWrite & { kind: "refused" }))[];
+  "conflicts/versions": { current: FileInfo | null; copy: FileInfo | null };
+  files: Listing;
+  folders: { local: string; parent: string | null; folders: string[] };
+  links: Link[];
+  mounting: { needs_ca: boolean; steps: { text: string; command: string | null }[] };
+  neighbours: { id: string; user: string | null; addresses: string[]; by_hand: boolean; online: boolean }[];
+  overlay: { peer: string; neighbours: string[] }[];
+  owners: Exposure[];
+  passwords: { name: string; created: string }[];
+  peers: PeerInfo[];
+  policies: { name: string; kind: string; about: string }[];
+  session: Session | null;
+  status: { exposures: Exposure[] };
+  users: UserInfo[];
+  why: Why;
+  "zip/contents": { files: number; bytes: number; left_out: number };
+}

@@ -1,0 +1,132 @@
+// For admins: users, their roles, and invitations.
+
+import { change, get } from "./api.js";
+import { ask, button, changed, makeSure, menu, reveal } from "./dialogs.js";
+import { badge, box, field, fill, h, heading, hint, nameInput, select, table } from "./dom.js";
+import { counted, when } from "./format.js";
+import { icon } from "./icons.js";
+import { refresh } from "./place.js";
+
+const SHOWN = 200;
+
+/** @param {string} known */
+function newcomer(known) {
+  const [user, roles] = [nameInput({ value: known }), nameInput({ required: false, placeholder: "teacher" })];
+  return {
+    fields: [field("User name", user), field("Roles", roles, "Separated by commas. Everyone is also a member.")],
+    read: () => ({ name: user.value.trim(), roles: roles.value.split(/[\s,]+/).filter(Boolean) }),
+  };
+}
+
+function invite(known = "") {
+  const { fields, read } = newcomer(known);
+  ask("Invite someone to run a peer", fields, "Make the invitation", async () => {
+    const { name, roles } = read();
+    const { invitation, notes } = await change("invite", { user: name, roles });
+    reveal(
+      `Invitation for ${name}`,
+      "They run this on their machine. It works once.",
+      `vofs up --listen 0.0.0.0:7443 --join ${invitation}`,
+      notes,
+    );
+    refresh();
+  });
+}
+
+/** @param {Outcome} outcome */
+function showPassword({ passwords = {}, notes }) {
+  for (const [user, password] of Object.entries(passwords)) {
+    reveal(`Password for ${user}`, "It works on this page and in mounts, at every peer.", password, notes);
+  }
+  refresh();
+}
+
+function add() {
+  const { fields, read } = newcomer("");
+  ask("Add a user who runs no peer", fields, "Add", () => change("add_users", { users: [read()] }).then(showPassword));
+}
+
+/** @param {string} user */
+function grant(user) {
+  const [role, lastDay] = [nameInput(), h("input", { type: "date" })];
+  ask(`Give ${user} a role`, [field("Role", role), field("Last day, if it is to end", lastDay)], "Give it", () => {
+    const until = lastDay.value ? new Date(`${lastDay.value}T24:00`).toISOString() : null;
+    return change("grant_role", { user, role: role.value.trim(), until }).then(changed);
+  });
+}
+
+/** @param {UserInfo} user */
+function revoke({ name, roles }) {
+  const role = select(roles.map((one) => [one, one]));
+  ask(`Take a role from ${name}`, field("Role", role), "Take it", () =>
+    change("revoke_role", { user: name, role: role.value }).then(changed),
+  );
+}
+
+/** @param {UserInfo} info */
+function row(info) {
+  const user = info.name;
+  const reset = () => change("set_password", { user }).then(showPassword);
+  const expel = () => change("remove_user", { user }).then(changed);
+  const showActions = () =>
+    menu(more, [
+      ["Give a role", () => grant(user)],
+      info.roles.length > 0 && ["Take a role", () => revoke(info)],
+      ["Invite to run a peer", () => invite(user)],
+      [
+        "New password",
+        () => makeSure(`New password for ${user}?`, "The old one stops working everywhere.", "Make one", reset),
+      ],
+      [
+        "Remove",
+        () =>
+          makeSure(
+            `Remove ${user}?`,
+            "Their peers and ACL entries go too, and their claims pass to you.",
+            "Remove",
+            expel,
+          ),
+      ],
+    ]);
+  const more = button(icon("more"), showActions, {
+    className: "quiet",
+    ariaLabel: `Actions for ${user}`,
+    ariaHasPopup: "menu",
+  });
+  const roles = info.roles.map((role) =>
+    badge(Object.hasOwn(info.until, role) ? `${role} until ${when(info.until[role] ?? null)}` : role),
+  );
+  const isInvited = !info.has_password && info.peers.length === 0;
+  return [[user, isInvited && badge("invited, not yet joined", "warn")], roles, String(info.peers.length), more];
+}
+
+/** @type {View} */
+export async function users() {
+  const [all, list] = [await get("users"), h("div")];
+  const search = h("input", {
+    type: "search",
+    placeholder: "Filter by name or role",
+    ariaLabel: "Filter by name or role",
+  });
+  const filter = () => {
+    const found = all.filter((user) =>
+      [user.name, ...user.roles].some((word) => word.includes(search.value.toLowerCase())),
+    );
+    fill(
+      list,
+      table(["User", "Roles", "Peers", ""], found.slice(0, SHOWN).map(row), "Nobody fits that."),
+      found.length > SHOWN && hint(`And ${found.length - SHOWN} more: use the filter.`),
+    );
+  };
+  search.oninput = filter;
+  filter();
+  return [
+    heading(
+      "Users",
+      button([icon("plus"), "Invite"], () => invite(), { className: "primary" }),
+      button([icon("plus"), "Add a user"], add),
+    ),
+    box("card", box("heading", search, h("span", { className: "hint" }, counted(all.length, "user"))), list),
+    hint("Invite those who will expose folders or work offline. Add those who only use a browser or a mount."),
+  ];
+}

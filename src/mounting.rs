@@ -1,0 +1,129 @@
+//! The steps that mount the tree on each system. The command line and the web page show the same.
+
+use std::{borrow::Cow, path::Path};
+
+use serde::{Deserialize, Serialize};
+use voms::ca::Certificate;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum System {
+    Linux,
+    Macos,
+    Windows,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Step {
+    pub text: String,
+    pub command: Option<String>,
+}
+
+/// The peer to mount.
+pub struct Site<'a> {
+    /// With its port, if that is not 443.
+    pub authority: &'a http::uri::Authority,
+    pub user: &'a str,
+    /// The CA that the client has to trust, and the file that holds it. None if it is a public one.
+    pub ca: Option<(&'a Certificate, &'a Path)>,
+}
+
+/// `word` as a POSIX shell reads it back.
+pub fn quoted(word: &str) -> Cow<'_, str> {
+    shlex::try_quote(word).unwrap_or(word.into())
+}
+
+/// Where davfs2 finds its settings for one VO. It reads them as a user of its own, who cannot enter a home.
+pub fn davfs_folder(ca: Option<&Certificate>) -> String {
+    let vo = ca.map(|ca| format!("-{:.8}", ca.key.id())).unwrap_or_default();
+    format!("/etc/davfs2/vofs{vo}")
+}
+
+/// With its default buffer, davfs2 cannot list a folder on recent kernels.
+pub fn davfs_settings(ca: Option<&Certificate>) -> Vec<String> {
+    let trust = ca.map(|_| format!("trust_ca_cert {}/ca.pem", davfs_folder(ca)));
+    trust.into_iter().chain(["buf_size 64".into()]).collect()
+}
+
+/// The modes keep the machine's other users from working in the mount under this user's name.
+pub fn davfs_options(ca: Option<&Certificate>, uid: &str) -> String {
+    format!("conf={}/davfs2.conf,uid={uid},dir_mode=700,file_mode=600", davfs_folder(ca))
+}
+
+fn step(text: impl Into<String>, command: Option<String>) -> Step {
+    Step { text: text.into(), command }
+}
+
+impl Site<'_> {
+    pub fn url(&self) -> String {
+        format!("https://{}/", self.authority)
+    }
+
+    pub fn steps(&self, system: System) -> Vec<Step> {
+        match system {
+            System::Linux => self.linux(),
+            System::Macos => self.macos(),
+            System::Windows => self.windows(),
+        }
+    }
+
+    fn linux(&self) -> Vec<Step> {
+        let ca = self.ca.map(|(ca, _)| ca);
+        let (folder, options) = (davfs_folder(ca), davfs_options(ca, "$(id -u)"));
+        let trust = self.ca.map(|(_, file)| {
+            let file = file.to_string_lossy();
+            let command = format!("sudo install -D -m 644 {} {folder}/ca.pem", quoted(&file));
+            step("Let davfs2, and nothing else, trust the VO's certificate.", Some(command))
+        });
+        let lines: String = davfs_settings(ca).iter().map(|line| format!(" '{line}'")).collect();
+        let settings = format!(
+            "printf '%s\\n'{lines} | sudo install -D -m 644 /dev/stdin {folder}/davfs2.conf"
+        );
+        let url = self.url();
+        let mount =
+            format!("mkdir -p ~/vo && sudo mount -t davfs -o {options} {} ~/vo", quoted(&url));
+        let rest = [
+            step("Write its settings.", Some(settings)),
+            step(format!("Mount the tree at ~/vo, and sign in as {}.", self.user), Some(mount)),
+        ];
+        let install = step("Install davfs2.", Some("sudo apt install davfs2".into()));
+        [install].into_iter().chain(trust).chain(rest).collect()
+    }
+
+    fn macos(&self) -> Vec<Step> {
+        let trust = self.ca.map(|(_, file)| {
+            let command = format!(
+                "security add-trusted-cert -p ssl -s {} -k ~/Library/Keychains/login.keychain-db {}",
+                quoted(self.authority.host().trim_matches(['[', ']'])),
+                quoted(&file.to_string_lossy())
+            );
+            step("In Terminal, trust the VO's certificate for this host.", Some(command))
+        });
+        let text = format!(
+            "In Finder, choose Go > Connect to Server, enter this address and sign in as {}.",
+            self.user
+        );
+        trust.into_iter().chain([step(text, Some(self.url()))]).collect()
+    }
+
+    fn windows(&self) -> Vec<Step> {
+        let trust = self.ca.map(|(_, file)| {
+            step(
+                "In a command prompt, trust the VO's certificate. This lets a member of the VO pose as \
+                 any website to you; a peer with a certificate from a public CA needs no such trust.",
+                Some(format!("certutil -user -addstore Root \"{}\"", file.display())),
+            )
+        });
+        let (host, port) = (self.authority.host(), self.authority.port_u16().unwrap_or(443));
+        // A UNC path cannot hold the colons of an IPv6 address.
+        let host = match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
+            Some(address) => format!("{}.ipv6-literal.net", address.replace(':', "-")),
+            None => host.into(),
+        };
+        let map = format!("net use V: \\\\{host}@SSL@{port}\\DavWWWRoot /user:{} *", self.user);
+        trust
+            .into_iter()
+            .chain([step("Map the tree to drive V:, and enter your password.", Some(map))])
+            .collect()
+    }
+}

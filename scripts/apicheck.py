@@ -1,0 +1,377 @@
+"""Calls every operation of the OpenAPI description at two running peers. scripts/api starts them.
+
+Usage: apicheck.py DESCRIPTION WORK ADA_URL BOB_URL
+
+WORK holds the homes `ada` and `bob`, and their `password`. Ada founded the VO.
+"""
+
+import base64
+import json
+import ssl
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from http.client import HTTPMessage, HTTPSConnection
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote, urlencode, urlsplit
+
+import yaml
+from jsonschema import Draft202012Validator
+from jsonschema.exceptions import best_match
+from openapi_spec_validator import validate
+
+Json = Any
+JSON = "application/json"
+METHODS = ("get", "put", "post", "delete", "patch", "options")
+POLICY = """<Policy xmlns="urn:oasis:names:tc:xacml:3.0:core:schema:wd-17" PolicyId="idle" Version="1.0"
+  RuleCombiningAlgId="urn:oasis:names:tc:xacml:3.0:rule-combining-algorithm:deny-overrides">
+  <Target/>
+</Policy>"""
+
+
+def expect(holds: object, fault: str) -> None:
+    if not holds:
+        sys.exit(f"FAILED: {fault}")
+
+
+def eventually(what: str, holds: Callable[[], object]) -> None:
+    deadline = time.monotonic() + 20
+    while not holds():
+        expect(time.monotonic() < deadline, f"gave up waiting until {what}")
+        time.sleep(0.05)
+
+
+def closed(schema: Json, whole: bool = True) -> Json:
+    """The schema, refusing fields that it does not name. A part of a combination stays open."""
+    if not isinstance(schema, dict):
+        return schema
+    result = dict(schema, unevaluatedProperties=False) if whole else dict(schema)
+    for key, value in schema.items():
+        if key == "properties":
+            result[key] = {name: closed(inner) for name, inner in value.items()}
+        elif key in ("items", "additionalProperties"):
+            result[key] = closed(value)
+        elif key in ("allOf", "anyOf", "oneOf", "prefixItems"):
+            result[key] = [closed(part, whole=key == "prefixItems") for part in value]
+    return result
+
+
+@dataclass(frozen=True)
+class Answer:
+    status: int
+    headers: HTTPMessage
+    body: bytes
+
+
+@dataclass(frozen=True)
+class Caller:
+    """A peer, and what is presented to it."""
+
+    url: str
+    tls: ssl.SSLContext
+    headers: dict[str, str] = field(default_factory=dict)
+    query: dict[str, str] = field(default_factory=dict)
+
+    def bearer(self, secret: str) -> "Caller":
+        return replace(self, headers={"Authorization": f"Bearer {secret}"})
+
+    def basic(self, user: str, password: str) -> "Caller":
+        login = base64.b64encode(f"{user}:{password}".encode()).decode()
+        return replace(self, headers={"Authorization": f"Basic {login}"})
+
+    def send(self, method: str, path: str, body: str | None = None, query: Json = None) -> Answer:
+        text = urlencode(self.query | (query or {}))
+        headers = self.headers | ({} if body is None else {"Content-Type": JSON})
+        connection = HTTPSConnection(urlsplit(self.url).netloc, context=self.tls, timeout=20)
+        try:
+            connection.request(method.upper(), f"{path}?{text}" if text else path, body, headers)
+            response = connection.getresponse()
+            return Answer(response.status, response.headers, response.read())
+        finally:
+            connection.close()
+
+    def write(self, path: str, text: str) -> None:
+        answer = self.send("put", path, text)
+        expect(answer.status in (201, 204), f"PUT {path}: {answer.status} {answer.body!r}")
+
+
+class Api:
+    """Makes calls by the description, and checks both directions against it."""
+
+    def __init__(self, description: Json) -> None:
+        self.description = description
+        self.schemas = {
+            name: closed(schema, whole=False) for name, schema in description["components"]["schemas"].items()
+        }
+        self.operations = {
+            operation["operationId"]: (method, path, operation)
+            for path, methods in description["paths"].items()
+            for method, operation in methods.items()
+        }
+        self.called: set[str] = set()
+        self.parameters: set[tuple[str, str]] = set()
+        self.changes: set[str] = set()
+
+    def resolve(self, node: Json) -> Json:
+        if "$ref" not in node:
+            return node
+        _, _, section, name = node["$ref"].split("/")
+        return self.description["components"][section][name]
+
+    def parameters_of(self, operation: Json) -> dict[str, Json]:
+        return {each["name"]: each for each in map(self.resolve, operation.get("parameters", []))}
+
+    def fit(self, what: str, schema: Json, value: Json) -> None:
+        validator = Draft202012Validator(
+            closed(schema) | {"components": {"schemas": self.schemas}},
+            format_checker=Draft202012Validator.FORMAT_CHECKER,
+        )
+        errors = list(validator.iter_errors(value))
+        # A field that does not fit also counts as unknown, which says less.
+        telling = [error for error in errors if error.validator != "unevaluatedProperties"]
+        if error := best_match(telling or errors):
+            expect(False, f"{what}, at {error.json_path}: {error.message}\n{json.dumps(value)[:2000]}")
+
+    def read(self, name: str, answer: Answer) -> Json:
+        responses = self.operations[name][2]["responses"]
+        response = self.resolve(responses.get(str(answer.status), responses["default"]))
+        media = answer.headers.get_content_type()
+        expect(media in response["content"], f"{name}: {answer.status} as {media} is not described")
+        for header in response.get("headers", {}):
+            expect(header in answer.headers, f"{name}: the answer lacks {header}")
+        if media != JSON:
+            return answer.body
+        value = json.loads(answer.body)
+        self.fit(f"the answer of {name}", response["content"][media]["schema"], value)
+        if answer.status >= 400:
+            kinds = self.schemas["Error"]["properties"]["kind"]["oneOf"]
+            named = {"const": value["kind"], "title": str(answer.status)}
+            expect(named in kinds, f"{name}: {value['kind']} came with {answer.status}")
+        return value
+
+    def request(self, caller: Caller, name: str, body: Json, arguments: dict[str, Json]) -> Answer:
+        method, path, operation = self.operations[name]
+        parameters, query = self.parameters_of(operation), {}
+        required = {key for key, parameter in parameters.items() if parameter.get("required")}
+        expect(required <= arguments.keys() <= parameters.keys(), f"{name} takes {list(parameters)}")
+        for key, value in arguments.items():
+            self.fit(f"{key} of {name}", parameters[key]["schema"], value)
+            self.parameters.add((name, key))
+            text = value if isinstance(value, str) else json.dumps(value)
+            if parameters[key]["in"] == "path":
+                path = path.replace(f"{{{key}}}", quote(text, safe=""))
+            else:
+                query[key] = text
+        expect((body is not None) == ("requestBody" in operation), f"{name}: is there a body or not?")
+        if body is not None:
+            self.fit(f"the body of {name}", operation["requestBody"]["content"][JSON]["schema"], body)
+        return caller.send(method, path, None if body is None else json.dumps(body), query)
+
+    def succeed(self, name: str, answer: Answer) -> Json:
+        expect(answer.status == 200, f"{name}: {answer.status} {answer.body!r}")
+        self.called.add(name)
+        return self.read(name, answer)
+
+    def call(self, caller: Caller, name: str, body: Json = None, /, **arguments: Json) -> Json:
+        return self.succeed(name, self.request(caller, name, body, arguments))
+
+    def some(self, caller: Caller, name: str, inside: str | None = None, /, **arguments: Json) -> Json:
+        """The list in an answer. An empty one would fit any schema."""
+        answer = self.call(caller, name, **arguments)
+        found = answer[inside] if inside else answer
+        expect(found, f"{name} gave no {inside or 'items'}")
+        return found
+
+    def change(self, caller: Caller, kind: str, **fields: Json) -> Json:
+        self.changes.add(kind)
+        return self.call(caller, "change", {"change": kind} | fields)
+
+    def sign_in(self, peer: Caller, body: Json) -> Caller:
+        answer = self.request(peer, "signIn", body, {})
+        key = self.succeed("signIn", answer)["key"]
+        return replace(
+            peer, headers={"Cookie": answer.headers["Set-Cookie"].split(";")[0], "x-vofs-key": key}
+        )
+
+
+def members(api: Api, ada: Caller, bob: Caller) -> None:
+    api.change(ada, "invite", user="cy", roles=["teacher"])
+    users = [{"name": "di", "roles": ["student"], "line": 1}, {"name": "ed", "password": "one for ed alone"}]
+    api.change(ada, "add_users", users=users)
+    api.change(ada, "set_password", user="di")
+    api.change(ada, "grant_role", user="di", role="guest", until="2999-01-01T00:00:00Z")
+    api.some(ada, "listUsers")
+    api.change(ada, "revoke_role", user="di", role="guest")
+    api.change(ada, "remove_user", user="ed")
+    api.change(bob, "create_password", name="phone")
+    api.some(bob, "listPasswords")
+    api.change(bob, "revoke_password", name="phone")
+    api.change(ada, "add_policy", name="idle", xml=POLICY)
+    api.call(ada, "getPolicy", name="idle")
+
+
+def tree(api: Api, ada: Caller, bob: Caller, folder: Path) -> None:
+    (folder / "inner").mkdir(parents=True)
+    api.some(ada, "listLocalFolders", "folders", local=str(folder))
+    api.call(ada, "expose", {"local": str(folder), "path": "/vo/lab"})
+    api.call(ada, "expose", {"local": str(folder / "inner"), "path": "/vo/spare", "read_only": True})
+    ada.write("/vo/lab/notes", "some notes")
+    window = {
+        "zone": "UTC",
+        "time": ["08:00", "17:00"],
+        "date": ["2020-01-01", "2999-01-01"],
+        "days": "mon-fri",
+    }
+    api.change(ada, "set_acl", folder="/vo/lab", entries=[["student", "lv(rwid)"]], window=window)
+    api.change(ada, "set_acl", folder="/vo", entries=[["guest", "w"]], negative=True)
+    api.change(ada, "set_acl", folder="/vo/lab", entries=[["user:bob", "rwid"]])
+    eventually("bob may read", lambda: bob.send("get", "/vo/lab/notes").status == 200)
+    for caller in (ada, bob):
+        for name in ("listExposures", "listClaims", "listPeers", "getOverlay", "examine"):
+            api.some(caller, name)
+        for name in ("listAcl", "listOwners", "getZip", "getZipContents"):
+            api.some(caller, name, path="/vo/lab")
+        for path in ("/", "/vo", "/vo/lab"):
+            api.some(caller, "listFiles", "entries", path=path)
+            api.some(caller, "explainRights", "rights", path=path)
+        api.call(caller, "listFiles", path="/vo/lab/notes", shallow=True)
+        api.call(caller, "getChecksum", path="/vo/lab/notes")
+    api.call(ada, "explainRights", path="/vo/lab", user="di", at="2030-01-07T09:00:00Z")
+    api.some(ada, "getStatus", "exposures")
+    for policy in api.some(ada, "listPolicies"):
+        api.call(ada, "getPolicy", name=policy["name"])
+    for system in ("linux", "macos", "windows"):
+        api.some(ada, "getMounting", "steps", system=system)
+    api.change(ada, "remove_policy", name="idle")
+    api.change(ada, "transfer_claim", path="/vo/spare", user="bob")
+    api.change(ada, "release_claim", path="/vo/spare")
+    api.call(ada, "unexpose", path="/vo/spare")
+
+
+def offline(api: Api, ada: Caller, bob: Caller) -> None:
+    choices = ("both", "current", "copy")
+    for keep in choices:
+        ada.write(f"/vo/lab/{keep}", "the first version")
+    api.call(bob, "clearCache")
+    api.call(bob, "pin", {"path": "/vo/lab"})
+    api.call(bob, "goOffline")
+    for keep in choices:
+        bob.write(f"/vo/lab/{keep}", "bob's")
+        ada.write(f"/vo/lab/{keep}", "ada's, made later")
+    bob.write("/vo/lab/inner/refused", "bob's")
+    api.change(ada, "set_acl", folder="/vo/lab/inner", entries=[["user:bob", "wi"]], negative=True)
+    api.some(bob, "getStatus", "queue")
+    api.some(bob, "getCache", "pins")
+    api.call(bob, "goOnline")
+    eventually("one write is left", lambda: [write["refused"] for write in api.call(bob, "sync")] == [True])
+
+    losers = {loser["path"]: loser for loser in api.some(bob, "listConflicts")}
+    for keep in choices:
+        pair = {key: losers[f"/vo/lab/{keep}"][key] for key in ("path", "kept_as")}
+        tags = {which: file["etag"] for which, file in api.call(bob, "getVersions", **pair).items()}
+        api.call(bob, "settleConflict", pair | {"keep": keep} | ({} if keep == "both" else tags))
+    api.call(bob, "getVersions", path="/vo/lab/absent")
+    api.call(bob, "forgetConflicts", id=losers["/vo/lab/inner/refused"]["id"])
+    api.call(ada, "forgetConflicts")
+    api.call(bob, "unpin", path="/vo/lab")
+
+
+def credentials(api: Api, peer: Caller, ada: Caller, password: str) -> None:
+    """Each operation admits the credentials that its `security` and its tag name, and no others."""
+    ticket = api.call(ada, "createTicket")["url"].rpartition("/")[2]
+    page = api.sign_in(peer, {"ticket": ticket})
+    expect(api.call(page, "getSession"), "a session is shown as null")
+    expect(api.call(peer, "getSession") is None, "a stranger has a session")
+    token = api.call(ada, "createToken", {"path": "/vo", "rights": "read", "ttl": "90m"})
+    link = api.call(ada, "createLink", {"path": "/vo/lab", "ttl": "PT24H"})
+    device = api.change(ada, "create_password", name="laptop")["passwords"]["ada"]
+    visitor = api.sign_in(peer, {"user": "bob", "password": password})
+    relayed = api.sign_in(peer, {"user": "ada", "password": password})
+    relayed = replace(relayed, headers=relayed.headers | {"Via": "1.1 proxy"})
+    callers: list[tuple[str, Caller, set[str], set[str]]] = [
+        # Who it is, the caller, the schemes that it presents, and the tags that shut it out even so.
+        ("a stranger", peer, set(), set()),
+        ("the home", ada, {"home"}, set()),
+        ("a password", peer.basic("ada", password), {"password"}, set()),
+        ("a device", peer.basic("ada", device), {"password"}, {"member", "admin"}),
+        ("a token", peer.bearer(token["token"]), {"token"}, set()),
+        ("a link", replace(peer, query={"link": link["url"].rpartition("=")[2]}), {"link"}, set()),
+        ("a cookie", replace(peer, headers={"Cookie": page.headers["Cookie"]}), {"cookie"}, set()),
+        ("the page", page, {"cookie", "key"}, set()),
+        ("the page by a proxy", relayed, {"cookie", "key"}, {"machine"}),
+        ("another's page", visitor, {"cookie", "key"}, {"admin", "own", "machine"}),
+    ]
+    for name, (method, path, operation) in api.operations.items():
+        security = operation.get("security", api.description["security"]) or [{}]
+        for who, caller, schemes, barred in callers:
+            admitted = any(way.keys() <= schemes for way in security) and barred.isdisjoint(operation["tags"])
+            # With no arguments these would take effect; all others only read, or stop at a 4xx.
+            if admitted and name in ("signOut", "goOffline"):
+                continue
+            answer = caller.send(method, path)
+            api.read(name, answer)
+            expect(admitted != (answer.status in (401, 403)), f"{name} gave {who} {answer.status}")
+    api.call(page, "signOut")
+    api.some(ada, "listTokens")
+    api.some(ada, "listLinks")
+    api.call(ada, "revokeToken", {"token": token["id"]})
+    api.call(ada, "revokeLink", id=link["id"])
+    expect(peer.basic("ada", "not her password").send("get", "/").status == 401, "a wrong password works")
+
+
+def peers(api: Api, ada: Caller, bob: Caller) -> None:
+    for name in ("getHealth", "getCa", "getMetrics", "getBackup"):
+        api.some(ada, name)
+    api.call(ada, "getDescription")
+    api.call(ada, "addNeighbour", {"peer": "bob"})
+    api.some(ada, "listNeighbours")
+    api.call(ada, "removeNeighbour", peer="bob")
+    for topic in ("changes", "writes", "refusals"):
+        api.some(ada, "readAudit", "events", topic=topic, before="2999-01-01T00:00:00Z")
+    other = api.call(bob, "getStatus")["peer"]
+    api.call(ada, "readAudit", peer=other)
+    api.change(ada, "remove_peer", peer=other)
+
+
+def other_methods(api: Api, ada: Caller) -> None:
+    for path, described in api.description["paths"].items():
+        for method in METHODS:
+            if method not in described:
+                status = ada.send(method, path).status
+                expect(status == 405, f"{method.upper()} {path} is not described, and gave {status}")
+
+
+def nothing_left_out(api: Api) -> None:
+    parameters = {
+        (name, key)
+        for name, (_, _, operation) in api.operations.items()
+        for key in api.parameters_of(operation)
+    }
+    kinds = {api.resolve(kind)["properties"]["change"]["const"] for kind in api.schemas["Change"]["oneOf"]}
+    for missed in (api.operations.keys() - api.called, parameters - api.parameters, kinds - api.changes):
+        expect(not missed, f"described, and never used: {missed}")
+
+
+def main(file: str, folder: str, ada_url: str, bob_url: str) -> None:
+    description, work = yaml.safe_load(Path(file).read_text()), Path(folder)
+    validate(description)
+    api = Api(description)
+    tls = ssl.create_default_context(cafile=work / "ada" / "ca.pem")
+    ada, bob = (
+        Caller(url, tls).bearer(json.loads((work / home / "control.json").read_text())["secret"])
+        for home, url in (("ada", ada_url), ("bob", bob_url))
+    )
+    members(api, ada, bob)
+    tree(api, ada, bob, work / "lab")
+    offline(api, ada, bob)
+    credentials(api, Caller(ada_url, tls), ada, (work / "password").read_text().strip())
+    peers(api, ada, bob)
+    other_methods(api, ada)
+    nothing_left_out(api)
+    print(f"called all {len(api.called)} operations, and all {len(api.changes)} kinds of change")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

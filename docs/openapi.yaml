@@ -672,7 +672,7 @@ components:
         text/plain: {}
 
   schemas:
-    Path: {type: string, pattern: ^/, description: A path in the shared tree., examples: [/vo/se/kth]}
+    Path: {type: string, pattern: "^[/@]", description: "A path in the shared tree. A request may write `@` for the root.", examples: [/vo/se/kth]}
     Name: {type: string, minLength: 1, maxLength: 64, description: "A user or role: letters, digits and `._-@+`, folded to lower case."}
     Names: {type: array, items: {$ref: "#/components/schemas/Name"}}
     Id: {type: string, pattern: "^[0-9a-f]{16}$"}

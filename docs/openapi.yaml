@@ -665,11 +665,9 @@ components:
       content: {application/json: {schema: {type: object, required: [notes], properties: {notes: {$ref: "#/components/schemas/Notes"}}}}}
     Error:
       description: |
-        JSON, with the status of its `kind`. A query or body that does not parse is refused in plain
-        text, with 400, 413, 415 or 422. A 429 or 503 has `Retry-After`.
+        With the status of its `kind`, or 422 for JSON of the wrong shape. A 429 or 503 has `Retry-After`.
       content:
         application/json: {schema: {$ref: "#/components/schemas/Error"}}
-        text/plain: {}
 
   schemas:
     Path: {type: string, pattern: "^[/@]", description: "A path in the shared tree. A request may write `@` for the root.", examples: [/vo/se/kth]}
@@ -680,7 +678,7 @@ components:
     PeerName: {type: string, description: "A peer's id or at least 4 digits of its start, a user with one peer, or HOST:PORT."}
     Addresses: {type: array, items: {type: string}, description: Each is HOST:PORT.}
     Time: {type: string, format: date-time}
-    Ttl: {type: string, description: "Over 0 s and at most 366 days, in hours or smaller units.", examples: [90m, PT24H]}
+    Ttl: {type: string, description: "Over 0 s and at most 366 days.", examples: [90m, 7d, PT24H]}
     Count: {type: integer, minimum: 0}
     Notes: {type: array, items: {type: string}, description: What the caller may not have intended.}
     Rights:

@@ -36,12 +36,15 @@ function askName(value) {
   return nameInput({ value, pattern: "[^\\/]+", title: "A name cannot hold a slash" });
 }
 
-/** @param {string} folder */
+/** @param {Listing} folder */
 export function makeFolder(folder) {
   const input = askName("");
-  ask("New folder", field("Name", input), "Make it", () =>
-    dav("MKCOL", checked(join(folder, input.value))).then(refresh),
-  );
+  ask("New folder", field("Name", input), "Make it", async () => {
+    await dav("MKCOL", checked(join(folder.path, input.value)));
+    // Where it would not be listed, it is opened.
+    if (/[rl]/.test(folder.rights) || !folder.rights.includes("v")) refresh();
+    else location.assign(to("files", join(folder.path, input.value)));
+  });
 }
 
 /**
@@ -93,9 +96,17 @@ function erase(path, entry) {
 
 /** @param {string} path */
 export async function pin(path) {
-  toast(`Fetching ${tame(path)}…`);
-  await post("pins", { path });
+  const notice = toast(`Fetching ${tame(path)}…`, "working");
+  await post("pins", { path }).finally(() => notice.remove());
   changed({ notes: [`${path} is pinned: it stays readable while its owner is away`] });
+}
+
+/** @param {string} path */
+async function unpin(path) {
+  const top = (await get("cache")).pins.findLast((pinned) => isWithin(path, pinned)) ?? path;
+  const drop = () => remove("pins", { path: top }).then(changed);
+  if (isWithin(top, path)) return drop();
+  ask(`Unpin ${top}?`, h("p", {}, "The pin is on that whole folder."), "Unpin", drop);
 }
 
 /**
@@ -113,7 +124,7 @@ export function actionsFor(path, entry, rights, session, isOpen) {
     !isOpen && mayRead && [entry.kind === "folder" ? "Download as zip" : "Download", () => download(path, entry)],
     !isOpen && session.manages && ["Share", () => location.assign(to("share", path))],
     session.own && mayRead && !entry.pinned && ["Pin for offline use", () => pin(path)],
-    session.own && entry.pinned && ["Unpin", () => remove("pins", { path }).then(changed)],
+    session.own && entry.pinned && ["Unpin", () => unpin(path)],
     mayRead && mayDelete && ["Rename", () => rename(path)],
     mayRead && mayDelete && ["Move", () => moveElsewhere(path)],
     mayDelete && ["Delete", () => erase(path, entry)],

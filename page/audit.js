@@ -31,10 +31,10 @@ function flat(value) {
  * @returns {string[]} What happened, and its details.
  */
 function words(event) {
-  const { change: kind = "change", ...details } = event.change ?? {};
+  const { change: kind = "change", stamp: _, ...details } = event.change ?? {};
   switch (event.event) {
     case "change":
-      return [String(kind), flat(details)];
+      return [String(kind).replace("place", "expose"), flat(details)];
     case "write":
       return [
         event.action ?? "",
@@ -71,7 +71,7 @@ export async function audit({ query }) {
       return [
         h("time", { title: event.time }, when(event.time)),
         tame(event.user),
-        tame(what.replaceAll("_", " ")),
+        tame(what.replaceAll("_", "\u00a0")),
         tame(details),
       ];
     });

@@ -4,7 +4,7 @@ import { download } from "./actions.js";
 import { get, post, remove } from "./api.js";
 import { button, changed, explain, makeSure } from "./dialogs.js";
 import { box, h, heading, hint, section, table } from "./dom.js";
-import { bytes, last, name, tame, when } from "./format.js";
+import { bytes, last, name, prose, when } from "./format.js";
 import { pathLink } from "./place.js";
 import { preview } from "./preview.js";
 
@@ -76,7 +76,7 @@ function refusal({ id, action, path, user, reason, contents }) {
   return [
     [`${action.replace("_", " ")} `, name(path)],
     user,
-    h("span", {}, tame(reason), contents && hint("It is kept in ", name(contents))),
+    h("span", {}, prose(reason), contents && hint("It is kept in ", name(contents))),
     button("Discard", confirm, { ariaLabel: `Discard the change to ${path}` }),
   ];
 }

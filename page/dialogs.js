@@ -14,16 +14,17 @@ export function explain(error) {
 }
 
 /**
- * A problem stays until it is dismissed.
+ * Only news goes away by itself.
  * @param {string} text
- * @param {boolean} isProblem
+ * @param {"news" | "working" | "bad"} kind
  */
-export function toast(text, isProblem = false) {
+export function toast(text, kind = "news") {
   const close = h("button", { type: "button", className: "quiet", ariaLabel: "Dismiss" }, "×");
-  const notice = box(isProblem ? "toast bad" : "toast", h("span", {}, text), close);
+  const notice = box(`toast ${kind}`, h("span", {}, text), close);
   close.onclick = () => notice.remove();
   part("toasts").append(notice);
-  if (!isProblem) setTimeout(() => notice.remove(), 4000 + 60 * text.length);
+  if (kind === "news") setTimeout(() => notice.remove(), 4000 + 60 * text.length);
+  return notice;
 }
 
 /**
@@ -41,7 +42,7 @@ export function changed(outcome) {
  * @param {Action} action
  * @param {(problem: string) => void} complain
  */
-async function run(control, action, complain = (problem) => toast(problem, true)) {
+async function run(control, action, complain = (problem) => toast(problem, "bad")) {
   if (control.ariaBusy) return;
   control.ariaBusy = "true";
   try {

@@ -37,7 +37,7 @@ async function open(path) {
   } catch (error) {
     if (!(error instanceof Refusal && error.status === 403)) throw error;
     const found = await get("files", { path, shallow: "true" }).catch(() => null);
-    if (found?.rights.includes("i")) return found;
+    if (found && /[iv]/.test(found.rights)) return found;
     throw error;
   }
 }
@@ -56,17 +56,17 @@ export async function files({ path }, session) {
   const whose = h("span", { className: "cell" });
   owners.then((all) => fill(whose, all.filter((exposure) => isWithin(path, exposure.path)).map(owner)));
 
-  const [isFolder, mayAdd] = [found.kind === "folder", found.kind === "folder" && found.rights.includes("i")];
-  const mayWrite = mayAdd || (isFolder && found.rights.includes("w"));
+  const isFolder = found.kind === "folder";
+  const mayWrite = isFolder && /[iw]/.test(found.rights);
   const actions = actionsFor(found.path, found, found.rights, session, true).filter(Boolean);
   const more = button(icon("more"), () => menu(more, actions), { ariaLabel: "More actions", ariaHasPopup: "menu" });
-  const isBlind = mayAdd && !/[rl]/.test(found.rights);
+  const isBlind = /[iv]/.test(found.rights) && !/[rl]/.test(found.rights);
   const top = [
     breadcrumbs(found.path),
     heading(
       name(found.name || "All files"),
       mayWrite && uploadButton(found),
-      isFolder && /[iv]/.test(found.rights) && button([icon("plus"), "New folder"], () => makeFolder(found.path)),
+      isFolder && /[iv]/.test(found.rights) && button([icon("plus"), "New folder"], () => makeFolder(found)),
       found.rights.includes("r") &&
         button([icon("download"), isFolder ? "Zip" : "Download"], () => download(found.path, found), {
           className: isFolder ? "" : "primary",
@@ -100,7 +100,9 @@ export async function files({ path }, session) {
  */
 function emptiness(folder, isBlind, session) {
   const drop = folder.rights.includes("i") && hint("Drop files or folders here, or press Upload.");
-  if (isBlind) return box("card empty", h("p", {}, "You can hand files in here, but not see them afterwards."), drop);
+  if (isBlind && drop)
+    return box("card empty", h("p", {}, "You can hand files in here, but not see them afterwards."), drop);
+  if (isBlind) return box("card empty", h("p", {}, "You can make a folder of your own here, and see no others."));
   if (folder.path !== "/") return box("card empty", h("p", {}, "This folder is empty."), drop);
   const first = session.may_expose && h("a", { className: "button primary", href: to("peer") }, "Expose a folder");
   return box("card empty", h("p", {}, "Nobody has exposed a folder yet."), first);

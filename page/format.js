@@ -18,6 +18,15 @@ export function name(text) {
   return h("bdi", {}, tame(text));
 }
 
+/**
+ * One of the peer's sentences, in which commands stand between backticks.
+ * @param {string} text
+ */
+export function prose(text) {
+  const parts = tame(text).split("`");
+  return h("span", {}, parts.length % 2 ? parts.map((part, at) => (at % 2 ? h("code", {}, part) : part)) : tame(text));
+}
+
 /** @param {number | null} count */
 export function bytes(count) {
   if (count === null) return "";

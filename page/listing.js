@@ -27,12 +27,16 @@ const view = {
   sign: 1,
 };
 
-/** @param {FileInfo} entry */
-export function marks(entry) {
+/**
+ * @param {FileInfo} entry
+ * @param {boolean} isInPin Its folder says so already.
+ */
+export function marks(entry, isInPin = false) {
+  const showsPin = entry.pinned && !isInPin;
   return [
     entry.waiting && badge("waiting to sync", "warn"),
-    entry.pinned && badge("pinned"),
-    entry.cached && !entry.pinned && badge(entry.kind === "folder" ? "listing cached" : "cached"),
+    showsPin && badge("pinned"),
+    entry.cached && !showsPin && badge(entry.kind === "folder" && !entry.pinned ? "listing cached" : "cached"),
   ];
 }
 
@@ -65,7 +69,7 @@ function row(folder, entry, owners, session) {
   return h(
     "tr",
     {},
-    h("td", {}, box("cell", link, whose, marks(entry))),
+    h("td", {}, box("cell", link, whose, marks(entry, folder.pinned))),
     h("td", { className: "Size" }, bytes(entry.size)),
     h("td", { className: "Modified" }, when(entry.modified)),
     h("td", { className: "more" }, more),

@@ -5,7 +5,7 @@ import { get, Refusal, signIn, signOut } from "./api.js";
 import { audit } from "./audit.js";
 import { conflicts } from "./conflicts.js";
 import { button, explain } from "./dialogs.js";
-import { box, fill, h, heading, part } from "./dom.js";
+import { badge, box, fill, h, heading, part } from "./dom.js";
 import { files } from "./files.js";
 import { mount } from "./mount.js";
 import { network } from "./network.js";
@@ -46,6 +46,14 @@ function frame(session, current) {
   /** @type {(view: string, label: string) => HTMLElement} */
   const tab = (view, label) => h("a", { href: to(view), ariaCurrent: view === current ? "page" : null }, label);
   const tabs = Object.entries(VIEWS).map(([view, about]) => about.isFor(session) && about.tab && tab(view, about.tab));
+  const note = async () => {
+    const { length } = await get("conflicts").catch(() => []);
+    if (length)
+      part("top")
+        .querySelector(`a[href="${to("conflicts")}"]:not(:has(.badge))`)
+        ?.append(" ", badge(String(length), "warn"));
+  };
+  if (session.own) note();
   const leave = async () => {
     await signOut();
     history.replaceState(null, "", "#/");

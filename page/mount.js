@@ -31,7 +31,7 @@ export async function mount({ query }, session) {
     hint("Once the tree is mounted, any program can open and save files in it."),
     session.may_expose &&
       system === "linux" &&
-      section("On this peer's machine", null, copyable("vofs mount ~/vo", "the command")),
+      section("On this peer's machine", null, copyable("vofs mount ~/shared", "the command")),
     section(
       "Step by step",
       tabs,

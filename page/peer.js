@@ -5,7 +5,7 @@ import { get, post, remove } from "./api.js";
 import { ask, button, changed } from "./dialogs.js";
 import { badge, box, field, h, heading, hint, nameInput, section, table } from "./dom.js";
 import { exposureSection } from "./exposures.js";
-import { bytes, counted, name, tame, when } from "./format.js";
+import { bytes, counted, name, prose, when } from "./format.js";
 import { icon } from "./icons.js";
 import { pathLink } from "./place.js";
 
@@ -44,7 +44,7 @@ function waiting(queue) {
       [`${write.action.replace("_", " ")} `, name(write.path)],
       write.user,
       when(write.made),
-      [write.refused && badge("refused", "bad"), tame(write.reason)],
+      [write.refused && badge("refused", "bad"), prose(write.reason)],
     ]);
   return section(
     "Waiting to sync",

@@ -3,7 +3,7 @@
 import { change, get, policy } from "./api.js";
 import { ask, button, changed, dialog, makeSure } from "./dialogs.js";
 import { box, field, h, heading, hint, nameInput, section, table } from "./dom.js";
-import { name } from "./format.js";
+import { name, prose } from "./format.js";
 import { icon } from "./icons.js";
 import { decode } from "./preview.js";
 
@@ -61,7 +61,7 @@ export async function policies() {
       null,
       table(
         ["Entry", ""],
-        entries.slice(0, ENTRIES_SHOWN).map((info) => [name(info.about), buttons(info)]),
+        entries.slice(0, ENTRIES_SHOWN).map((info) => [prose(info.about), buttons(info)]),
         "There are none.",
       ),
       entries.length > ENTRIES_SHOWN &&

@@ -5,7 +5,7 @@ import { get } from "./api.js";
 import { button, form } from "./dialogs.js";
 import { badge, box, field, fill, h, heading, hint, section, select, table } from "./dom.js";
 import { breadcrumbs } from "./files.js";
-import { isWithin, last, name, tame } from "./format.js";
+import { isWithin, last, name, prose } from "./format.js";
 import { icon } from "./icons.js";
 import { linkTable, makeLink } from "./links.js";
 import { to } from "./place.js";
@@ -26,9 +26,9 @@ function verdict(why) {
       ? "can see it, but not open it"
       : "cannot open it";
   const rows = why.rights.map(({ right, action, reason }) => [
-    `${action} (${right})`,
+    `${action}\u00a0(${right})`,
     permits(why, right) ? badge("yes", "good") : badge("no", "bad"),
-    tame(reason),
+    prose(reason),
   ]);
   return [
     h("p", {}, h("strong", {}, `${why.user} ${summary}.`), ` Roles: ${[...why.roles, "member"].join(", ")}.`),

@@ -67,7 +67,9 @@ export async function send(uploads) {
   /** @type {(path: string, error: unknown) => void} */
   const fail = (path, error) => {
     if (cancel.signal.aborted) return;
-    if (++count.failed <= FAILURES_SHOWN) failures.append(h("li", {}, name(path), `: ${explain(error)}`));
+    const cause = explain(error);
+    if (++count.failed <= FAILURES_SHOWN)
+      failures.append(h("li", {}, !cause.includes(path) && [name(path), ": "], cause));
   };
   fill(title, `Uploading ${counted(files.length, "file")}`);
   advance(0);

@@ -94,7 +94,7 @@ export function acceptDrops(area, folder) {
         else if (top) for await (const item of walk(top)) items.push(item);
       }
     } catch (error) {
-      return toast(`Nothing was uploaded, since not all of it can be read: ${explain(error)}`, true);
+      return toast(`Nothing was uploaded, since not all of it can be read: ${explain(error)}`, "bad");
     }
     if (items.length > 0) offer(folder, items);
   });

@@ -285,7 +285,7 @@ def credentials(api: Api, peer: Caller, ada: Caller, password: str) -> None:
     expect(api.call(page, "getSession"), "a session is shown as null")
     expect(api.call(peer, "getSession") is None, "a stranger has a session")
     token = api.call(ada, "createToken", {"path": "/vo", "rights": "read", "ttl": "90m"})
-    link = api.call(ada, "createLink", {"path": "/vo/lab", "ttl": "PT24H"})
+    link = api.call(ada, "createLink", {"path": "/vo/lab", "ttl": "7d"})
     device = api.change(ada, "create_password", name="laptop")["passwords"]["ada"]
     visitor = api.sign_in(peer, {"user": "bob", "password": password})
     relayed = api.sign_in(peer, {"user": "ada", "password": password})

@@ -80,11 +80,13 @@ impl Site<'_> {
             "printf '%s\\n'{lines} | sudo install -D -m 644 /dev/stdin {folder}/davfs2.conf"
         );
         let url = self.url();
-        let mount =
-            format!("mkdir -p ~/vo && sudo mount -t davfs -o {options} {} ~/vo", quoted(&url));
+        let mount = format!(
+            "mkdir -p ~/shared && sudo mount -t davfs -o {options} {} ~/shared",
+            quoted(&url)
+        );
         let rest = [
             step("Write its settings.", Some(settings)),
-            step(format!("Mount the tree at ~/vo, and sign in as {}.", self.user), Some(mount)),
+            step(format!("Mount the tree at ~/shared, and sign in as {}.", self.user), Some(mount)),
         ];
         let install = step("Install davfs2.", Some("sudo apt install davfs2".into()));
         [install].into_iter().chain(trust).chain(rest).collect()

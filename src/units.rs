@@ -1,5 +1,6 @@
-//! Numbers of bytes, as people write and read them.
+//! Numbers of bytes and lengths of time, as people write and read them.
 
+use jiff::{SignedDuration, Span, SpanRelativeTo};
 use serde::{Deserialize, Serialize};
 
 /// A number of bytes, written `500M` or `10G`.
@@ -53,4 +54,10 @@ pub fn bytes(count: u64) -> String {
         count as f64 / 1024f64.powi(power as i32),
         ["B", "KiB", "MiB", "GiB", "TiB"][power as usize]
     )
+}
+
+pub fn duration(text: &str) -> Result<SignedDuration, String> {
+    let found =
+        text.parse::<Span>().and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()));
+    found.map_err(|_| "write a duration as 90s, 15m, 1h or 30d".into())
 }

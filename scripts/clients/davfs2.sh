@@ -2,20 +2,20 @@
 # shellcheck disable=SC2154 # variables of lib.sh and interop
 # Mounting with davfs2, and plain file work through the mount.
 
-# mount_at HOME USER: mounts a peer at $work/mnt-HOME by the two commands that `vofs up` printed, but
+# mount_at HOME USER: mounts a peer at $work/mnt-HOME by the steps of `vofs mount --print linux`, but
 # with an empty cache, so that reads are real.
 mount_at() {
   local commands trust
-  mapfile -t commands < <(sed -n 's/.*sudo //p' "$work/$1.log" | tail -n 2)
+  mapfile -t commands < <(vofs "$1" mount --print linux | sed -n '/davfs2[/]/ { s/^mkdir.*&& //; s/sudo //p }')
   trust=$(grep -o '/etc/davfs2/vofs-[0-9a-f]*' <<<"${commands[0]}")
   undo+=("rm -rf $trust" "umount -l $work/mnt-$1")
-  eval "${commands[0]}"
+  eval "${commands[0]} && ${commands[1]}"
   davfs_cache=$(mktemp -d "$work/cache.XXXXXX")
   chgrp davfs2 "$davfs_cache"
   chmod 775 "$davfs_cache"
   printf '%s\n' "delay_upload 0" "cache_dir $davfs_cache" >>"$trust/davfs2.conf"
   mkdir -p "$work/mnt-$1"
-  printf '%s\n' "$2" "$password" | eval "${commands[1]% DIR} $work/mnt-$1" >/dev/null
+  printf '%s\n' "$2" "$password" | eval "${commands[2]% *} $work/mnt-$1" >/dev/null
 }
 
 # unmount HOME: returns once davfs2 has sent everything and gone. Its own umount helper does the same,

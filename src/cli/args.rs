@@ -18,7 +18,7 @@ Examples:
   vofs up --expose ~/results=/vo/results      found a VO and share a folder
   vofs invite bob --role teacher              bob runs: vofs up --join CODE
   vofs setacl -dir /vo/results -acl teacher rwid
-  vofs mount ~/vo                             or open the peer's URL in a browser
+  vofs mount ~/shared                         or open the peer's URL in a browser
 
 `vofs COMMAND --help` has examples of each."
 )]
@@ -162,7 +162,7 @@ pub struct Link {
     #[arg(value_name = "VOPATH", required = true)]
     pub path: Option<VoPath>,
     /// How long it works, such as 2h or 30d [default: 7d]
-    #[arg(long, value_parser = input::duration)]
+    #[arg(long, value_parser = crate::units::duration)]
     pub ttl: Option<SignedDuration>,
     #[command(subcommand)]
     pub command: Option<LinkCommand>,
@@ -237,7 +237,7 @@ pub struct Token {
     #[arg(long)]
     pub rights: Option<Rights>,
     /// How long it lives, such as 90s or 30d [default: 1h]
-    #[arg(long, value_parser = input::duration)]
+    #[arg(long, value_parser = crate::units::duration)]
     pub ttl: Option<SignedDuration>,
     #[command(subcommand)]
     pub command: Option<TokenCommand>,

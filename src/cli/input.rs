@@ -3,7 +3,7 @@
 use std::{fs::File, io::Read, path::Path};
 
 use jiff::{
-    SignedDuration, Span, SpanRelativeTo, Timestamp, ZonedDateTime,
+    Timestamp, ZonedDateTime,
     civil::{Date, DateTime, Time},
     tz::TimeZone,
 };
@@ -85,10 +85,4 @@ pub fn end(text: &str) -> Result<Timestamp, String> {
         Some(next) => instant(&next.to_string()),
         None => instant(text),
     }
-}
-
-pub fn duration(text: &str) -> Result<SignedDuration, String> {
-    let found =
-        text.parse::<Span>().and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()));
-    found.map_err(|_| "write a duration as 90s, 15m, 1h or 30d".into())
 }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use voms::{Change, Device, Invitation, NewUser, Outcome, Role, Secret, Serial, UserName};
+use voms::{Change, Device, NewUser, Outcome, Role, Secret, Serial, UserName};
 
 use super::{
     args::{self, Link, LinkCommand, Password, Token, TokenCommand, User},
@@ -12,7 +12,6 @@ use super::{
 use crate::{
     auth::TokenInfo,
     error::{Kind, Result},
-    peer::is_loopback,
     web::types::{MadeLink, MadeToken, NamedToken, NewLink, NewToken, Notes, Status, UserInfo},
 };
 
@@ -21,11 +20,6 @@ pub fn invite(client: &Client, user: UserName, roles: Vec<Role>) -> Result<()> {
         client.change(Change::Invite { user, roles: roles.into_iter().collect() })?.invitation;
     let code = code.ok_or_else(|| Kind::Internal.because("the authority gave no code"))?;
     output::lines([code.reveal()]);
-    if code.reveal().parse::<Invitation>()?.addresses.iter().all(|address| is_loopback(address)) {
-        output::note(
-            "this code works only on the authority's own machine, which listens on loopback: for others, run its peer with --listen 0.0.0.0:7443",
-        );
-    }
     Ok(())
 }
 

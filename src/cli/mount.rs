@@ -294,7 +294,7 @@ fn run(command: &mut Command, input: &str) -> Result<()> {
         }
         Err(cause) => format!("cannot run {program}: {cause}"),
     };
-    let advice = "; davfs2 needs root, so have someone take the steps of `vofs mount --print linux`, or use `vofs cp` or the web page";
+    let advice = "; davfs2 needs root, so without sudo, use `vofs cp` or the web page";
     Err(Kind::Conflict
         .because(format_args!("{cause}{}", if cause.contains("sudo") { advice } else { "" })))
 }

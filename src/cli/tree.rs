@@ -66,12 +66,22 @@ impl Tree {
         self.0.call(request, Body::from_stream(bytes)).await.map(drop)
     }
 
-    pub async fn make_executable(&self, path: &VoPath) -> Result<()> {
+    /// Where the user may add files and not change them, a file keeps what it was given.
+    pub async fn mark(&self, path: &VoPath, modified: Option<i64>, executable: bool) -> Result<()> {
+        let time = modified.map(|time| format!("<lastmodified>{time}</lastmodified>"));
+        let mode =
+            executable.then(|| format!(r#"<executable xmlns="{}">T</executable>"#, xml::APACHE));
+        let properties: String = time.into_iter().chain(mode).collect();
+        if properties.is_empty() {
+            return Ok(());
+        }
         let patch = format!(
-            r#"<propertyupdate xmlns="DAV:"><set><prop><executable xmlns="{}">T</executable></prop></set></propertyupdate>"#,
-            xml::APACHE
+            r#"<propertyupdate xmlns="DAV:"><set><prop>{properties}</prop></set></propertyupdate>"#
         );
-        self.0.call(self.request("PROPPATCH", path), patch.into()).await.map(drop)
+        match self.0.call(self.request("PROPPATCH", path), patch.into()).await {
+            Err(error) if error.kind != Kind::Denied => Err(error),
+            _ => Ok(()),
+        }
     }
 
     pub async fn make_folder(&self, path: &VoPath) -> Result<()> {

@@ -146,7 +146,7 @@ fn advice(peer: &Peer, welcome: Option<&Welcome>) -> String {
         "\n{first}{password} `vofs user passwd` sets a new one.\n\
          Leave this running. Then, to reach the shared tree:\n\n  \
          In a browser    open {url} (it warns of the certificate, which {} verifies)\n  \
-         On Linux        {vofs} mount ~/vo   (it sets up davfs2 and runs mount -t davfs)\n  \
+         On Linux        {vofs} mount ~/shared   (it sets up davfs2 and runs mount -t davfs)\n  \
          Elsewhere       {vofs} mount --print macos, or windows\n\n",
         ca.display()
     )

@@ -122,6 +122,24 @@ impl Files {
         permits.iter().flat_map(Permit::rights).flat_map(Rights::iter).collect()
     }
 
+    /// As [`Files::stat`], but the top of a drop box, which may not be looked at, is a folder by its rights.
+    pub async fn stat_or_drop_box(&self, subject: &Arc<Subject>, path: &VoPath) -> Result<Entry> {
+        let only_takes = |path: &VoPath| {
+            let rights = self.rights(subject, path);
+            !rights.has(Right::List) && needs::MAKE_FOLDER.iter().any(|right| rights.has(*right))
+        };
+        match self.stat(subject, path).await {
+            Err(error)
+                if error.kind == Kind::Denied
+                    && only_takes(path)
+                    && !path.parent().as_ref().is_some_and(only_takes) =>
+            {
+                Ok(self.route(subject, path)?.placeholder())
+            }
+            found => found,
+        }
+    }
+
     pub async fn write(
         &self,
         subject: &Arc<Subject>,

@@ -24,9 +24,13 @@ impl Peer {
         let viewers: Vec<_> = others().filter(sees).map(|user| user.as_str()).collect();
         let seen = match viewers.split_at(viewers.len().min(NAMED)) {
             ([], _) => format!("only you can see into {path} now"),
-            (named, []) => format!("you and {} can see into {path} now", named.join(", ")),
+            (named, []) => format!("besides you, {} can see into {path} now", named.join(", ")),
             (named, rest) => {
-                format!("you, {} and {} more can see into {path} now", named.join(", "), rest.len())
+                format!(
+                    "besides you, {} and {} more can see into {path} now",
+                    named.join(", "),
+                    rest.len()
+                )
             }
         };
         if !viewers.is_empty() && viewers.len() == others().count() {

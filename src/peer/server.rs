@@ -318,10 +318,14 @@ impl Connection {
             (&self.server.peer, client.subject.clone(), head.method.clone());
         let answered = match head.uri.path().starts_with(web::PREFIX) {
             true => Box::pin(self.server.web.serve(client, head, body)).await,
-            false => match dav::serve(&peer.files, &subject, &head, body).await {
-                Ok(response) => browser::lead_to_page(&head, response),
-                Err(error) => dav::error_response(&error),
-            },
+            false => {
+                let answered = dav::serve(&peer.files, &subject, &head, body).await;
+                browser::lead_to_page(
+                    peer,
+                    &head,
+                    answered.unwrap_or_else(|error| dav::error_response(&error)),
+                )
+            }
         };
         match answered.extensions().get::<Error>() {
             Some(error) if error.kind == Kind::Denied => {

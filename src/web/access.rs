@@ -5,7 +5,9 @@ use axum::{
     extract::{Path, Query, State},
 };
 use jiff::Timestamp;
-use voms::{AclEntry, Change, Claim, Device, Outcome, Right, Role, Scope, User, repository};
+use voms::{
+    AclEntry, Change, Claim, Device, Invitation, Outcome, Right, Role, Scope, User, repository,
+};
 
 use super::{
     Shared,
@@ -16,6 +18,7 @@ use crate::{
     audit,
     error::{Kind, Result},
     mesh::wire::Request,
+    peer::is_loopback,
     pep::{Pep, Question},
 };
 
@@ -29,6 +32,11 @@ pub async fn change(
     }
     let mut outcome = peer.governance.change(&member.subject, change).await?;
     outcome.notes.extend(peer.policy_files.update().await.err().map(|error| error.message));
+    let invitation =
+        outcome.invitation.as_ref().and_then(|code| code.reveal().parse::<Invitation>().ok());
+    if invitation.is_some_and(|code| code.addresses.iter().all(|address| is_loopback(address))) {
+        outcome.notes.push("this code works only on the authority's own machine, where it listens on loopback: for others, run its peer with --listen 0.0.0.0:7443".into());
+    }
     Ok(Json(outcome))
 }
 
@@ -172,6 +180,9 @@ pub async fn audit(
     match at.unwrap_or(peer.governance.founder) {
         at if at == peer.mesh.me || !peer.is_admin(&member.subject) => {
             peer.read_audit(&member.subject, query).await
+        }
+        at if peer.replica.snapshot().state.peer(at).is_none() => {
+            Err(Kind::NotFound.because(format_args!("there is no peer {at}")))
         }
         at => peer.mesh.ask(at, Some(&member.subject), Request::Audit(query)).await,
     }

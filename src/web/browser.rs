@@ -107,12 +107,21 @@ fn to_page(head: &Parts) -> Response {
     Redirect::to(&place).into_response().with(header::CACHE_CONTROL, "no-store")
 }
 
-/// Turns the plain index of a folder into the way to the page, if a person asks.
-pub fn lead_to_page(head: &Parts, response: Response) -> Response {
-    match response.extensions().get::<FolderIndex>() {
-        Some(_) if is_visit(head) => to_page(head),
-        _ => response,
+/// A person who opens a folder gets the page in place of the plain index. One who can use the page
+/// also gets it in place of a refusal, which it explains; it may be a drop box.
+pub fn lead_to_page(peer: &Peer, head: &Parts, response: Response) -> Response {
+    let is_refused = || {
+        matches!(response.status().as_u16(), 403 | 404 | 503)
+            && (cookie(peer, head).is_some() || parameter(head, "link").is_some())
+    };
+    let is_index = response.extensions().get::<FolderIndex>().is_some();
+    if !((is_index || is_refused()) && is_visit(head)) {
+        return response;
     }
+    // They hold the error for the audit log.
+    let mut redirect = to_page(head);
+    *redirect.extensions_mut() = response.into_parts().0.extensions;
+    redirect
 }
 
 /// Keeps a browser from asking for a password in a box of its own, which cannot sign out again.

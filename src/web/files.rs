@@ -34,7 +34,7 @@ pub async fn list(
 ) -> Result<Response> {
     let subject = &client.subject;
     let (own, batches) = match shallow {
-        true => (peer.files.stat(subject, &path).await?, flow_of([])),
+        true => (peer.files.stat_or_drop_box(subject, &path).await?, flow_of([])),
         false => peer.files.list(subject, &path).await?,
     };
     // What this peer keeps is no business of a link's visitor.

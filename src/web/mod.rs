@@ -93,6 +93,20 @@ impl Front {
 async fn call(router: &Router, head: Parts, body: Flow<Bytes>) -> Response {
     let request = http::Request::from_parts(head, Body::from_stream(body));
     let Ok(mut response) = router.clone().oneshot(request).await;
+    let is_plain = response
+        .headers()
+        .get(header::CONTENT_TYPE)
+        .is_some_and(|kind| kind.as_bytes().starts_with(b"text/plain"));
+    // This is how axum refuses what it cannot parse.
+    if is_plain && response.status().is_client_error() {
+        let (status, text) =
+            (response.status(), axum::body::to_bytes(response.into_body(), usize::MAX).await);
+        let kind = Some(Kind::of_status(status))
+            .filter(|kind| *kind != Kind::Internal)
+            .unwrap_or(Kind::Invalid);
+        response = (status, kind.because(String::from_utf8_lossy(&text.unwrap_or_default())))
+            .into_response();
+    }
     let fields = response.headers_mut();
     fields.entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
     fields.entry(header::CONTENT_SECURITY_POLICY).or_insert(HeaderValue::from_static("sandbox"));

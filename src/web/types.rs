@@ -160,6 +160,7 @@ pub struct Why {
 pub struct NewToken {
     pub path: Option<VoPath>,
     pub rights: Option<Rights>,
+    #[serde(default, deserialize_with = "life")]
     pub ttl: Option<SignedDuration>,
 }
 
@@ -211,6 +212,7 @@ pub enum Loser {
 
 /// With no id, the list of conflicts is emptied. With one, that queued write is given up.
 #[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Forget {
     pub id: Option<voms::Serial>,
 }
@@ -270,6 +272,7 @@ pub struct ListingQuery {
 #[serde(deny_unknown_fields)]
 pub struct NewLink {
     pub path: VoPath,
+    #[serde(default, deserialize_with = "life")]
     pub ttl: Option<SignedDuration>,
 }
 
@@ -313,4 +316,10 @@ pub struct LocalFolder {
 pub struct Ticket {
     /// Signs one browser in as the peer's own user.
     pub url: Secret,
+}
+
+/// As the command line takes it, so in days too.
+fn life<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Option<SignedDuration>, D::Error> {
+    let text = Option::<String>::deserialize(from)?;
+    text.map(|text| crate::units::duration(&text).map_err(serde::de::Error::custom)).transpose()
 }

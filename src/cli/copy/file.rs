@@ -27,7 +27,7 @@ pub async fn copy(tree: &Tree, job: &Job, report: &Report) -> Result<()> {
         if let (Spot::Shared(to), true, Some(Node { executable: false, .. })) =
             (&job.to, job.node.executable, &job.old)
         {
-            tree.make_executable(to).await?;
+            tree.mark(to, None, true).await?;
         }
         report.count(|tally| tally.skipped += 1);
         return Ok(());
@@ -42,6 +42,7 @@ pub async fn copy(tree: &Tree, job: &Job, report: &Report) -> Result<()> {
         (Spot::Shared(from), Spot::Shared(to)) => {
             let old = job.old.as_ref().and_then(|old| old.etag.as_deref());
             tree.transfer("COPY", from, to, old).await?;
+            tree.mark(to, job.node.seconds(), job.node.executable).await?;
             report.bar.inc(size);
             verify(tree, job, tree.checksum(from).await?).await?
         }
@@ -102,14 +103,8 @@ async fn upload(tree: &Tree, from: &Path, to: &VoPath, bar: &ProgressBar) -> Res
     };
     let (chunks, bar) = ((0..size.div_ceil(CHUNK_BYTES as u64)).map(move |_| next()), bar.clone());
     let bytes = pull(chunks).inspect_ok(move |chunk| bar.inc(chunk.len() as u64)).boxed();
-    tree.write(to, size, modified.map(|time| time.as_second()).filter(|time| *time >= 0), bytes)
-        .await?;
-    if before.executable {
-        // In a drop box the file is out of reach by now.
-        tree.make_executable(to)
-            .await
-            .or_else(|e| if e.kind == Kind::Denied { Ok(()) } else { Err(e) })?;
-    }
+    tree.write(to, size, before.seconds(), bytes).await?;
+    tree.mark(to, None, before.executable).await?;
     Ok(Checksum::from(&*hasher.lock()))
 }
 

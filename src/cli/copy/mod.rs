@@ -72,7 +72,12 @@ impl CopyArgs {
     async fn jobs(&self, tree: &Tree) -> Result<Vec<Job>> {
         let target = Spot::parse(&self.target)?;
         let there = target.occupant(tree).await?;
-        let is_folder = there.as_ref().is_some_and(spot::Node::is_folder);
+        let has_slash = self.target.as_encoded_bytes().ends_with(b"/");
+        // Within a drop box, only the slash can tell.
+        let is_unseen = has_slash
+            && there.is_none()
+            && target.stat(tree).await.is_err_and(|error| error.kind == Kind::Denied);
+        let is_folder = is_unseen || there.as_ref().is_some_and(spot::Node::is_folder);
         let mut jobs = Vec::new();
         for word in &self.sources {
             let from = Spot::parse(word)?;
@@ -81,7 +86,6 @@ impl CopyArgs {
                 return Err(Kind::Unsuitable
                     .because(format_args!("{from} is a folder: give -r to copy it")));
             }
-            let has_slash = self.target.as_encoded_bytes().ends_with(b"/");
             if !is_folder && (self.sources.len() > 1 || (has_slash && !node.is_folder())) {
                 return Err(not_a_folder(&target));
             }

@@ -58,6 +58,11 @@ impl Node {
         }
     }
 
+    /// Its time, as a peer takes it.
+    pub fn seconds(&self) -> Option<i64> {
+        self.modified.map(|time| time.as_second()).filter(|seconds| *seconds >= 0)
+    }
+
     pub fn is_folder(&self) -> bool {
         self.kind == Some(NodeKind::Folder)
     }
@@ -141,7 +146,11 @@ impl Spot {
 
     pub async fn make_folder(&self, tree: &Tree) -> Result<()> {
         match self.clone() {
-            Self::Shared(path) => tree.make_folder(&path).await,
+            // In a drop box it may have been there unseen.
+            Self::Shared(path) => tree
+                .make_folder(&path)
+                .await
+                .or_else(|error| if error.kind == Kind::Unsuitable { Ok(()) } else { Err(error) }),
             Self::Local(path) => {
                 let make = move || {
                     fs::create_dir(&path).and_then(|()| voms::file::sync_parent(&path)).map_err(

@@ -208,6 +208,15 @@ impl Peer {
         String::from_utf8(output.stdout).unwrap().trim_end().into()
     }
 
+    /// What a command that must succeed says on standard error.
+    #[track_caller]
+    pub fn says(&self, line: &str) -> String {
+        let output = self.run(line);
+        let said = String::from_utf8(output.stderr).unwrap();
+        assert!(output.status.success(), "`{line}`: {said}");
+        said
+    }
+
     #[track_caller]
     pub fn json(&self, line: &str) -> Value {
         serde_json::from_str(&self.ok(&format!("{line} --json"))).unwrap()

@@ -1,0 +1,110 @@
+"""What admins do, and what each user does for themselves."""
+
+from pathlib import Path
+
+from playwright.sync_api import expect
+
+from .stage import Stage, Visitor, require
+
+
+def manage_users(stage: Stage, ada: Visitor, _: Visitor) -> None:
+    ada.tab("Users")
+    ada.press("Invite")
+    ada.confirm("Make the invitation", User_name="carol", Roles="teacher")
+    ada.sees("works only on the authority's own machine")
+    ada.look("invitation")
+    require("--join vofs1" in ada.secret(), "there is no invitation")
+    ada.press("Add a user")
+    ada.confirm("Add", User_name="sam", Roles="student")
+    password = ada.secret()
+    ada.choose("sam", "Give a role")
+    ada.dialog().get_by_label("Last day").fill("2099-06-30")
+    ada.confirm("Give it", Role="ta")
+    expect(ada.row("sam")).to_contain_text("ta until 1 Jul 2099")
+    ada.look("users")
+
+    sam = stage.visitor("b")
+    sam.open("")
+    sam.sign_in("sam", password)
+    expect(sam.page.get_by_role("navigation", name="Sections")).to_have_text("FilesMount")
+    with sam.refused(403):
+        sam.open(".vofs/#/files/vo/results")
+        sam.is_at("Closed to you")
+    sam.page.context.close()
+    ada.choose("sam", "Take a role")
+    ada.confirm("Take it")
+    expect(ada.row("sam")).not_to_contain_text("student")
+    ada.choose("sam", "Remove")
+    ada.confirm("Remove")
+    expect(ada.row("sam")).to_have_count(0)
+
+
+def manage_policies_and_read_the_log(stage: Stage, ada: Visitor, _: Visitor) -> None:
+    example = Path(__file__).parents[2] / "policies/course.xml"
+    ada.tab("Policies")
+    ada.press("Add a policy")
+    ada.dialog().get_by_label("XACML 3.0 file").set_input_files(example)
+    ada.confirm("Put it in force")
+    ada.press("Show course")
+    expect(ada.dialog()).to_contain_text("<Policy")
+    ada.look("policy")
+    ada.confirm("Close")
+    ada.look("policies")
+    ada.press("Remove course")
+    ada.confirm("Remove")
+    require("course" not in stage.vofs("a", "policy", "list"), "the policy is still in force")
+
+    ada.tab("Audit log")
+    expect(ada.row("remove user")).to_contain_text("sam")
+    ada.look("audit")
+    ada.page.get_by_label("Show").select_option(label="Writes to files")
+    expect(ada.row("/hand-in/essay.txt")).to_contain_text("bob")
+    ada.page.get_by_label("Show").select_option(label="Refusals and failed sign-ins")
+    ada.page.get_by_label("As logged at the peer").select_option(index=1)
+    expect(ada.row("sam lacks the right").first).to_be_visible()
+
+
+def manage_the_peer(stage: Stage, ada: Visitor, bob: Visitor) -> None:
+    bob.tab("Peers")
+    expect(bob.page.get_by_role("img", name="2 peers and 1 link")).to_be_visible()
+    bob.press("Add a neighbour")
+    bob.dialog().get_by_role("textbox").fill("ada")
+    bob.confirm("Add")
+    bob.sees("added by hand")
+    bob.look("peers")
+    bob.tab("My peer")
+    bob.press("Unpin /vo/results")
+    bob.sees("Nothing is pinned")
+
+    ada.tab("My peer")
+    ada.look("peer-owner")
+    ada.press("Unexpose /hand-in")
+    ada.confirm("Unexpose")
+    require("/hand-in" not in stage.vofs("a", "tree"), "it is still exposed")
+
+    ada.tab("Mount", "Use the files as a drive")
+    ada.sees(f"{ada.url} ~/shared")
+    ada.look("mount")
+    ada.follow("Windows")
+    ada.sees(f"\\\\127.0.0.1@SSL@{ada.url.split(':')[-1].rstrip('/')}\\DavWWWRoot /user:ada")
+    ada.look("mount-windows")
+
+
+def manage_the_account(stage: Stage, _: Visitor, bob: Visitor) -> None:
+    bob.tab("bob")
+    bob.press("Add a device")
+    bob.confirm("Make it", What_to_call_it="phone")
+    device = bob.secret()
+    bob.look("account")
+    bob.press("Change password")
+    bob.confirm("Change it", New_password="battery staple", The_same_again="battery staple")
+    bob.sees("Your password is changed")
+    bob.press("Sign out")
+    bob.is_at("Sign in")
+    bob.open("vo/results/README.md")
+    bob.sign_in("bob", device)
+    bob.sees("ada's README.md")
+    expect(bob.page.get_by_role("navigation", name="Sections")).to_have_text("FilesMount")
+
+    bob.page.goto(stage.vofs("b", "web").strip())
+    bob.tab("My peer")

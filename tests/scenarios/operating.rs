@@ -1,0 +1,148 @@
+//! What an operator sets and watches: settings, logs, health, metrics and `doctor`.
+
+use serde_json::Value;
+
+use crate::harness::{Peer, World, eventually, free_address};
+
+#[test]
+fn flags_beat_the_environment_which_beats_the_file_and_is_not_remembered() {
+    let world = World::new();
+    let mut ada = world.found();
+    ada.stop();
+    let file = format!("# ours\nlisten = \"{}\"\ncache_size = \"1K\" # small\n", ada.address);
+    world.write("a/settings.toml", &file);
+    let mut size = |flags: &str, variable: &str| {
+        let mut up = ada.command(&format!("up {flags}"));
+        up.env("VOFS_CACHE_SIZE", variable);
+        ada.spawn(up);
+        let size = ada.json("cache status")["limit_bytes"].as_u64().unwrap();
+        ada.stop();
+        size >> 10
+    };
+    assert_eq!(
+        [size("", "2K"), size("", ""), size("--cache-size 3K", "2K"), size("", "")],
+        [2, 1, 3, 3]
+    );
+    assert_eq!(world.read("a/settings.toml"), file.replace("1K", "3K"));
+
+    for (variable, value) in
+        [("VOFS_CACHE_SIZE", "lots"), ("VOFS_LOG", "verbose"), ("VOFS_CACHE", "maybe")]
+    {
+        let output = ada.command("up").env(variable, value).output().unwrap();
+        let said = String::from_utf8(output.stderr).unwrap();
+        assert!(
+            output.status.code() == Some(1) && said.contains(variable) && said.contains(value),
+            "{said}"
+        );
+    }
+}
+
+#[test]
+fn requests_are_logged_and_counted_with_no_secret() {
+    let world = World::new();
+    let mut ada = world.home("a");
+    world.write("disk/f", "x");
+    ada.up(&format!(
+        "--user ada --password-file {} --expose disk=/d --log info --log-format json",
+        world.password_file("ada")
+    ));
+    let (stranger, link) = (ada.client(None), ada.ok("link /d/f"));
+    let secret = link.split_once("?link=").unwrap().1;
+    assert_eq!(stranger.read(&format!("/d/f?link={secret}")), "x");
+    ada.dav("ada").call("BREW", "/d/f").is(405);
+    assert_eq!(stranger.get("/.vofs/health").json()["status"], "ok");
+    stranger.get("/.vofs/metrics").is(401);
+    let scraper = ada.bearer(&ada.ok("token --rights none"));
+    scraper.get("/d/f").is(403);
+    let metrics = scraper.read("/.vofs/metrics");
+    for line in
+        ["vofs_requests_total{method=\"other\",status=\"4xx\"} 1", "vofs_exposures 1.0", "# EOF"]
+    {
+        assert!(metrics.lines().any(|found| found == line), "{line} in {metrics}");
+    }
+    ada.stop();
+    let log = world.read("a.log");
+    let lines: Vec<Value> = log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    let brew = lines.iter().find(|line| line["span"]["method"] == "BREW").unwrap();
+    assert!(
+        brew["status"] == 405 && brew["span"]["user"] == "ada" && brew["span"]["path"] == "/d/f"
+    );
+    assert!(!log.contains(secret));
+}
+
+/// Whether `doctor` passes, and its verdict on `check`.
+fn finding(peer: &Peer, check: &str) -> (bool, String) {
+    let output = peer.run("doctor --json");
+    let findings: Vec<Value> = serde_json::from_slice(&output.stdout).unwrap();
+    let found = findings.iter().find(|found| found["check"] == check).unwrap();
+    (output.status.success(), found["verdict"].as_str().unwrap().into())
+}
+
+#[test]
+fn doctor_finds_what_keeps_peers_apart() {
+    let world = World::new();
+    let (mut ada, mut bob) = world.ada_and_bob();
+    for check in ["calling out", "calling in", "authority", "clock", "certificate"] {
+        assert_eq!(finding(&bob, check), (true, "ok".into()), "{check}");
+    }
+    assert_eq!(finding(&bob, "address"), (true, "warning".into()));
+    std::fs::rename(world.path("disk"), world.path("unplugged")).unwrap();
+    assert_eq!(finding(&ada, "exposed disks"), (false, "problem".into()));
+
+    bob.stop();
+    assert_eq!(finding(&bob, "peer"), (false, "problem".into()));
+    bob.up(&format!("--advertise {}", free_address()));
+    ada.sync_with(&bob);
+    assert_eq!(finding(&bob, "calling in"), (false, "problem".into()));
+    assert_eq!(finding(&bob, "calling out").1, "ok");
+
+    ada.ok("peer remove bob");
+    eventually("the removed peer is unhealthy", || {
+        bob.client(None).get("/.vofs/health").status == 503
+    });
+    ada.stop();
+    assert_eq!(finding(&bob, "calling out"), (false, "problem".into()));
+}
+
+#[test]
+fn expose_and_invite_say_who_will_get_in() {
+    let world = World::new();
+    let (ada, bob) = world.ada_and_bob();
+    assert!(ada.says("invite carol").contains("listens on loopback"));
+    world.mkdir("it's");
+    let said = ada.says("expose it's /it's");
+    assert!(said.contains("only you can see into /it's"), "{said}");
+    let advice = shlex::split(said.rsplit_once("run: vofs ").unwrap().1).unwrap();
+    ada.ok(&advice.join(" "));
+    assert!(
+        ada.says("expose it's /it's")
+            .contains("besides you, bob, carol can see into /it's now: that is every member")
+    );
+    let said = bob.says("expose it's /d/guest");
+    assert!(
+        said.contains("only you") && said.contains("ask ada to run: vofs setacl -dir /d/guest"),
+        "{said}"
+    );
+}
+
+#[test]
+fn help_for_shells_and_systems_needs_no_peer() {
+    let world = World::new();
+    let nobody = world.home("no home");
+    world.write("complete.bash", nobody.ok("completions bash"));
+    let script = "source complete.bash; COMP_WORDS=(vofs unm); COMP_CWORD=1; _vofs vofs unm vofs; echo $COMPREPLY";
+    let bash = std::process::Command::new("bash")
+        .args(["-c", script])
+        .current_dir(world.path(""))
+        .output();
+    assert_eq!(bash.unwrap().stdout, b"unmount\n");
+    nobody.ok("man pages");
+    assert!(world.read("pages/vofs-user-add.1").contains("vofs user add sam"));
+    assert!(nobody.ok("service").contains(&format!("--home \"{}\" up\n", nobody.home.display())));
+    let steps = nobody.ok("mount --print windows --url https://[::1]:8443 --user sam");
+    assert!(
+        steps.ends_with(r"net use V: \\--1.ipv6-literal.net@SSL@8443\DavWWWRoot /user:sam *"),
+        "{steps}"
+    );
+    nobody.refuses("unmount /proc", "no shared tree is mounted at /proc");
+}

@@ -20,7 +20,7 @@ tags:
   - {name: member, description: "A user, with their own password."}
   - {name: admin, description: A member with the role admin.}
   - {name: own, description: "The peer's own user, by the home's secret or a session. Basic does not reach it."}
-  - {name: machine, description: "As own, but a session must come from the peer's machine with no proxy between, or from a ticket."}
+  - {name: machine, description: "As own, but a session must come from a ticket, or from the machine of a peer that has no --advertise."}
   - {name: home, description: The home's secret alone.}
 
 security: [{password: []}, {home: []}, {cookie: [], key: []}]

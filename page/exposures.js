@@ -90,9 +90,9 @@ export function exposureSection(exposures, session) {
     table(["In the shared tree", "On this machine", ""], exposures.map(row), "You expose nothing from this peer."),
     !session.may_expose &&
       hint(
-        "To expose a folder, use a browser on the peer's own machine, or the link that ",
+        "To expose a folder, sign in by the link that ",
         h("code", {}, "vofs web"),
-        " prints there.",
+        " prints at the peer's machine.",
       ),
   );
 }

@@ -1,6 +1,6 @@
 //! `ls`, `rm`, `mkdir` and `mv`, which behave as their namesakes do.
 
-use std::io::IsTerminal;
+use std::{collections::HashSet, io::IsTerminal};
 
 use voms::VoPath;
 
@@ -95,9 +95,14 @@ pub fn run(home: Result<Home>, json: bool, command: FileCommand) -> Result<()> {
                 {
                     return Err(not_a_folder(&target));
                 }
-                copy::refuse_namesakes(
-                    sources.iter().filter_map(|path| path.key_segments().next_back()),
-                )?;
+                let mut names = HashSet::new();
+                // The second would replace the first.
+                if let Some(twin) =
+                    sources.iter().find(|path| !names.insert(path.key_segments().next_back()))
+                {
+                    return Err(Kind::Conflict
+                        .because(format_args!("{twin} has the name of another source")));
+                }
                 each(&sources, async |from| shift(tree, from, &target, into).await).await
             }
         }

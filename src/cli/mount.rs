@@ -51,8 +51,6 @@ struct Target {
     authority: Authority,
     user: UserName,
     ca: Option<(Certificate, PathBuf)>,
-    /// The folders of this machine that the peer serves.
-    exposed: Vec<PathBuf>,
 }
 
 /// The device password with which the home's own peer is mounted.
@@ -86,7 +84,6 @@ impl Target {
                 .map_err(|cause| Kind::Invalid.because(cause).about(address))?,
             user: status.user,
             ca: (!status.own_certificate).then(|| read_ca(home.file(Home::CA))).transpose()?,
-            exposed: status.exposures.into_iter().filter_map(|exposure| exposure.local).collect(),
         })
     }
 
@@ -105,7 +102,7 @@ pub fn mount(
     let target = match (&login.url, &login.user) {
         (Some(url), Some(user)) => {
             let ca = login.ca.clone().map(read_ca).transpose()?;
-            Target { authority: url.clone(), user: user.clone(), ca, exposed: Vec::new() }
+            Target { authority: url.clone(), user: user.clone(), ca }
         }
         (None, None) => Target::of_home(&home.clone()?, system)?,
         _ => {
@@ -128,7 +125,14 @@ pub fn mount(
             Kind::Unsuitable.because("nothing is mounted yet: on this system, take the steps above")
         });
     };
-    let dir = check_place(&dir, &target.exposed)?;
+    // Whichever peer is mounted, the user's own may be running here.
+    let own = home.clone().and_then(|home| Client::of(&home, false)?.get::<Status>("status"));
+    let exposed: Vec<_> = own
+        .into_iter()
+        .flat_map(|own| own.exposures)
+        .filter_map(|exposure| exposure.local)
+        .collect();
+    let dir = check_place(&dir, &exposed)?;
     let password = match &login.url {
         Some(url) => {
             let password = login.password(&target.user)?;

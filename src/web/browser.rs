@@ -62,10 +62,11 @@ pub fn is_foreign(head: &Parts) -> bool {
 pub async fn by_cookie(peer: &Peer, head: &Parts, source: Source) -> Option<Result<Client>> {
     let cookie = cookie(peer, head).filter(|_| !is_foreign(head))?;
     let key = field(head, KEY_FIELD).map(|key| Secret::from(key.to_owned()));
-    // A proxy on this machine brings callers from anywhere.
-    let is_relayed = ["forwarded", "x-forwarded-for", "x-real-ip", "via"]
-        .iter()
-        .any(|name| head.headers.contains_key(*name));
+    // A proxy or a tunnel on this machine brings callers from anywhere.
+    let is_relayed = peer.presence.location.advertise.is_some()
+        || ["forwarded", "x-forwarded-for", "x-real-ip", "via"]
+            .iter()
+            .any(|name| head.headers.contains_key(*name));
     let client = peer.auth.by_cookie(&cookie, key.as_ref(), source.is_here && !is_relayed).await?;
     let lacks_key = client.as_ref().is_ok_and(|client| client.reach == Reach::Reading);
     (only_reads(head) || !lacks_key).then_some(client)

@@ -24,19 +24,24 @@ pub async fn expose(
     if !asked.local.is_absolute() {
         return Err(Kind::Invalid.because("the local path must be absolute"));
     }
-    let (local, port) = (asked.local.clone(), peer.presence.location.listen.port());
-    blocking(move || refuse_own_mount(&local, port)).await?;
+    let (local, state) = (asked.local.clone(), peer.replica.snapshot().state.clone());
+    let addresses = state.all_peers().flat_map(|(id, _)| peer.replica.addresses(id));
+    let ports = addresses.filter_map(|address| address.rsplit_once(':')?.1.parse().ok());
+    let ports = ports.chain([peer.presence.location.listen.port()]).collect();
+    blocking(move || refuse_own_mount(&local, &ports)).await?;
     let mut notes =
         peer.exposures.expose(asked.local, asked.path.clone(), Some(asked.read_only)).await?;
     notes.extend(blocking(move || Ok(peer.audience(&asked.path))).await?);
     Ok(Json(Notes { notes }))
 }
 
-/// Whoever may open such a folder would get the whole tree, with the rights of its owner.
-fn refuse_own_mount(local: &std::path::Path, port: u16) -> Result<()> {
+/// Whoever may open such a folder would get the whole tree, with the rights of its owner. A peer
+/// can be mounted by any of its names, so it is known by its port.
+fn refuse_own_mount(local: &std::path::Path, ports: &std::collections::HashSet<u16>) -> Result<()> {
     let Ok(path) = local.canonicalize() else { return Ok(()) };
     let is_in_the_way = |(url, at): &(String, std::path::PathBuf)| {
-        url.contains(&format!(":{port}/")) && (at.starts_with(&path) || path.starts_with(at))
+        url.parse::<http::Uri>().is_ok_and(|url| ports.contains(&url.port_u16().unwrap_or(443)))
+            && (at.starts_with(&path) || path.starts_with(at))
     };
     crate::platform::webdav_mounts().into_iter().find(is_in_the_way).map_or(Ok(()), |(_, at)| {
         Err(Kind::Conflict.because(format_args!(

@@ -78,7 +78,7 @@ async fn reaching(head: &mut Parts, peer: &Arc<Peer>, needed: Reach) -> Result<A
         _ if reach >= needed => return Ok(subject),
         Reach::Home => "only the command line of this peer's own home may do that",
         _ if reach == Reach::Peer => {
-            "this reaches the peer's disks: do it from the peer's own machine, or sign in by the link that `vofs web` prints there"
+            "this reaches the peer's disks: sign in by the link that `vofs web` prints at the peer's machine"
         }
         _ => {
             "only the command line of this peer's own home may do that, or its user on its web page"

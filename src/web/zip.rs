@@ -1,6 +1,6 @@
 //! A folder as one zip file, made as it is sent. Nothing is compressed, so it goes at the disk's speed.
 
-use std::{io::Write, sync::Arc};
+use std::{collections::BTreeMap, io::Write, sync::Arc};
 
 use axum::{
     Json,
@@ -14,8 +14,7 @@ use http::header;
 use jiff::{Timestamp, tz::TimeZone};
 use parking_lot::Mutex;
 use serde::Serialize;
-use tokio::sync::{Semaphore, SemaphorePermit};
-use voms::{Right, VoPath};
+use voms::{Right, UserName, VoPath};
 use zip::{
     CompressionMethod, DateTime, ZipWriter,
     write::{FullFileOptions, StreamWriter},
@@ -31,10 +30,44 @@ use crate::{
 };
 
 /// A zip ends with a table of all its names, so those are held in memory: this much, in units of 1 KiB,
-/// by all downloads together, and half of it by one.
+/// by all downloads together, and half of it by one user's.
 const ROOM: usize = 96 << 10;
-static FREE: Semaphore = Semaphore::const_new(ROOM);
+static TAKEN: Mutex<BTreeMap<UserName, usize>> = Mutex::new(BTreeMap::new());
 const LEFT_OUT: &str = "left-out.txt";
+
+/// One download's part of [`ROOM`].
+struct Room {
+    user: UserName,
+    units: usize,
+}
+
+impl Room {
+    fn grow_for(&mut self, path: &VoPath) -> Result<()> {
+        let (more, mut taken) = (1 + path.as_str().len() / 256, TAKEN.lock());
+        if self.units + more > ROOM / 2 {
+            return Err(Kind::Full.because("there are too many files for one zip: take the folders one by one, or use `vofs cp -r`"));
+        }
+        if taken.values().sum::<usize>() + more > ROOM
+            || taken.get(&self.user).is_some_and(|own| own + more > ROOM / 2)
+        {
+            return Err(
+                Kind::Throttled.because("too many large zips are being made: try again later")
+            );
+        }
+        *taken.entry(self.user.clone()).or_default() += more;
+        self.units += more;
+        Ok(())
+    }
+}
+
+impl Drop for Room {
+    fn drop(&mut self) {
+        TAKEN.lock().retain(|user, units| {
+            *units -= if *user == self.user { self.units } else { 0 };
+            *units > 0
+        });
+    }
+}
 
 /// What a zip will hold. It is worked out first, so that a refusal comes before the download does.
 struct Plan {
@@ -42,13 +75,17 @@ struct Plan {
     entries: Vec<(VoPath, Meta)>,
     /// What the user may see and not read.
     left_out: Vec<VoPath>,
-    room: Option<SemaphorePermit<'static>>,
+    room: Room,
 }
 
 impl Plan {
     async fn make(files: &Files, subject: &Arc<Subject>, top: VoPath) -> Result<Self> {
-        let mut plan =
-            Self { top: top.clone(), entries: Vec::new(), left_out: Vec::new(), room: None };
+        let mut plan = Self {
+            top: top.clone(),
+            entries: Vec::new(),
+            left_out: Vec::new(),
+            room: Room { user: subject.user.clone(), units: 0 },
+        };
         let mut folders = vec![top];
         while let Some(folder) = folders.pop() {
             let (own, mut batches) = match files.list(subject, &folder).await {
@@ -64,7 +101,7 @@ impl Plan {
             while let Some(batch) = batches.try_next().await? {
                 for entry in batch {
                     let path = folder.join(&entry.name)?;
-                    plan.make_room(&path)?;
+                    plan.room.grow_for(&path)?;
                     match entry.meta.is_folder() {
                         true => folders.push(path),
                         false if files.rights(subject, &path).has(Right::Read) => {
@@ -79,23 +116,6 @@ impl Plan {
         }
         plan.entries.sort_by(|(a, _), (b, _)| a.cmp(b));
         Ok(plan)
-    }
-
-    fn make_room(&mut self, path: &VoPath) -> Result<()> {
-        if self.room.as_ref().is_some_and(|room| room.num_permits() >= ROOM / 2) {
-            return Err(Kind::Full.because(format_args!(
-                "{} has too many files for one zip: take its folders one by one, or use `vofs cp -r`",
-                self.top
-            )));
-        }
-        let busy =
-            |_| Kind::Throttled.because("too many large zips are being made: try again later");
-        let more = FREE.try_acquire_many(1 + path.as_str().len() as u32 / 256).map_err(busy)?;
-        match &mut self.room {
-            Some(room) => room.merge(more),
-            None => self.room = Some(more),
-        }
-        Ok(())
     }
 
     fn title(&self) -> &str {
@@ -247,5 +267,28 @@ impl Packer {
                 .map_err(failed)?;
         }
         zip.finish().map(|_| true).map_err(failed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_users_downloads_leave_room_for_anothers() {
+        let fill = |user: &str| {
+            let mut room = Room { user: user.parse().unwrap(), units: 0 };
+            let refusal =
+                std::iter::repeat_with(|| room.grow_for(&VoPath::root())).find_map(Result::err);
+            (room.units, refusal.unwrap().kind, room)
+        };
+        let held = [fill("ada"), fill("ada"), fill("bob"), fill("carol")];
+        let (half, none) = ((ROOM / 2, Kind::Full), (0, Kind::Throttled));
+        assert_eq!(
+            held.each_ref().map(|(units, kind, _)| (*units, *kind)),
+            [half, none, half, none]
+        );
+        drop(held);
+        assert!(TAKEN.lock().is_empty());
     }
 }

@@ -86,7 +86,11 @@ fn cp_says_what_it_cannot_do_and_destroys_nothing() {
     bob.refuses("cp nowhere @/d", "nowhere does not exist");
     bob.refuses("cp src/empty @/d/new/", "is not a folder");
     bob.refuses("cp src/empty src/run.sh @/d/new", "is not a folder");
-    bob.refuses("cp src/empty ./src/empty @/d", "two of the sources are called empty");
+    world.write("other/empty", "not really");
+    bob.refuses("cp -r src/. other/empty @/d", "which this copy also reads or writes");
+    bob.refuses("cp /dev/null @/d", "neither a file nor a folder");
+    #[cfg(target_os = "linux")]
+    bob.refuses("cp /proc/version @/d", "does not tell its size");
     bob.refuses("cp -r @/d @/d/sub", "into itself");
     bob.refuses("cp src/empty @/", "virtual directory");
     assert_eq!(world.names("disk"), [""; 0]);
@@ -118,6 +122,20 @@ fn cp_says_what_it_cannot_do_and_destroys_nothing() {
     );
     assert!(bob.says("cp mine @/d/src").contains("the owner of /d/src/mine is away"));
     assert!(bob.ok("ls -l /d").contains("waiting"));
+}
+
+#[test]
+fn cp_spares_its_own_sources_and_writes_through_a_named_link() {
+    let world = World::new();
+    let (ada, _bob) = world.ada_and_bob();
+    world.write("disk/k/y", "outer");
+    world.write("disk/k/k/y", "inner");
+    ada.refuses("cp -r @/d/k/. @/d", "@/d/k/k/y would replace @/d/k/y");
+    assert_eq!((world.read("disk/k/y"), world.names("disk").len()), ("outer".into(), 1));
+    world.write("real", "stale");
+    symlink("real", world.path("link")).unwrap();
+    ada.ok("cp @/d/k/y link");
+    assert_eq!(world.read("real"), "outer");
 }
 
 #[test]

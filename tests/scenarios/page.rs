@@ -133,7 +133,7 @@ fn a_cookie_does_nothing_for_another_site_and_only_reads_without_its_key() {
 #[test]
 fn only_the_peers_own_user_manages_it_and_exposes_only_from_its_machine() {
     let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
+    let (ada, mut bob) = world.ada_and_bob();
     world.mkdir("more");
     let expose = json!({ "local": world.path("more"), "path": "/more" });
     let device = bob.ok("password create phone");
@@ -174,6 +174,11 @@ fn only_the_peers_own_user_manages_it_and_exposes_only_from_its_machine() {
     );
     bob.ok("setacl -dir /more -acl admin l");
     assert_eq!(writes()["events"][0]["path"], "/more/diary");
+
+    // Its callers may come through a tunnel.
+    bob.stop();
+    bob.up(&format!("--advertise {}", bob.address));
+    Browser::of(&bob, "bob").get("folders").is(403);
 }
 
 #[test]

@@ -34,7 +34,7 @@ pub async fn copy(tree: &Tree, job: &Job, report: &Report) -> Result<()> {
     }
     let is_verified = match (&job.from, &job.to) {
         (Spot::Shared(from), Spot::Local(to)) => {
-            download(tree, from, to, &job.node, &report.bar).await.map(|()| true)?
+            download(tree, from, to, job, &report.bar).await.map(|()| true)?
         }
         (Spot::Local(from), Spot::Shared(to)) => {
             verify(tree, job, upload(tree, from, to, &report.bar).await?).await?
@@ -83,6 +83,12 @@ async fn upload(tree: &Tree, from: &Path, to: &VoPath, bar: &ProgressBar) -> Res
     let file = File::open(from).map_err(failed(from))?;
     let before = Node::on_disk(from, file.metadata().map_err(failed(from))?);
     let (size, modified) = (before.size.unwrap_or(0), before.modified);
+    if size == 0 && (&file).read(&mut [0]).map_err(failed(from))? > 0 {
+        return Err(Kind::Conflict.because(format_args!(
+            "{} does not tell its size: copy it to a disk first",
+            from.display()
+        )));
+    }
     let hasher = Arc::new(Mutex::new(blake3::Hasher::new()));
     let (sum, path, mut left) = (hasher.clone(), from.to_owned(), size);
     let mut next = move || {
@@ -113,9 +119,11 @@ async fn download(
     tree: &Tree,
     from: &VoPath,
     to: &Path,
-    node: &Node,
+    job: &Job,
     bar: &ProgressBar,
 ) -> Result<()> {
+    // A link that the user has named is written through.
+    let to = &if job.old.is_some() { to.canonicalize().map_err(failed(to))? } else { to.into() };
     let folder = to.parent().filter(|folder| *folder != "").unwrap_or(Path::new("."));
     let mut names = tempfile::Builder::new();
     let hidden = names.prefix(".vofs-cp-").make_in(folder, |path| File::create_new(path));
@@ -144,7 +152,7 @@ async fn download(
     if tree.checksum(from).await? != Checksum::from(&hasher) {
         return Err(differs(from));
     }
-    let (to, node) = (to.to_owned(), node.clone());
+    let (to, node, replaces) = (to.to_owned(), job.node.clone(), job.old.is_some());
     blocking(move || {
         let finish = || {
             if node.executable {
@@ -153,7 +161,12 @@ async fn download(
             let modified = node.modified.and_then(|time| time.try_into().ok());
             modified.map_or(Ok(()), |time| file.set_modified(time))?;
             file.sync_all()?;
-            hidden.persist(&to)?;
+            // A disk that ignores case may have the name by now, for another file of this copy.
+            if replaces {
+                hidden.persist(&to)?
+            } else {
+                hidden.persist_noclobber(&to)?
+            }
             voms::file::sync_parent(&to)
         };
         finish().map_err(failed(&to))

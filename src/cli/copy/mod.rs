@@ -5,7 +5,7 @@ mod plan;
 mod report;
 mod spot;
 
-use std::{collections::HashSet, ffi::OsString};
+use std::ffi::OsString;
 
 use futures_util::{StreamExt, stream};
 use plan::{Job, Plan};
@@ -45,17 +45,6 @@ fn both_local() -> Error {
     )
 }
 
-/// Of two sources with one name, the second would replace the first.
-pub fn refuse_namesakes<'a>(names: impl IntoIterator<Item = &'a str>) -> Result<()> {
-    let mut seen = HashSet::new();
-    match names.into_iter().find(|name| !seen.insert(*name)) {
-        Some(name) => {
-            Err(Kind::Conflict.because(format_args!("two of the sources are called {name}")))
-        }
-        None => Ok(()),
-    }
-}
-
 impl CopyArgs {
     /// What is wrong with the arguments as they stand.
     pub fn check(&self) -> Result<()> {
@@ -82,6 +71,11 @@ impl CopyArgs {
         for word in &self.sources {
             let from = Spot::parse(word)?;
             let node = from.stat(tree).await?;
+            if node.kind.is_none() {
+                return Err(
+                    Kind::Unsuitable.because(format_args!("{from} is neither a file nor a folder"))
+                );
+            }
             if node.is_folder() && !self.recursive {
                 return Err(Kind::Unsuitable
                     .because(format_args!("{from} is a folder: give -r to copy it")));
@@ -104,8 +98,6 @@ impl CopyArgs {
             }
             jobs.push(Job { from, to, node, old });
         }
-        let targets: Vec<_> = jobs.iter().map(|job| job.to.to_string()).collect();
-        refuse_namesakes(targets.iter().map(|to| to.rsplit('/').next().unwrap_or(to)))?;
         Ok(jobs)
     }
 
@@ -129,9 +121,15 @@ pub async fn run(tree: &Tree, args: CopyArgs, json: bool) -> Result<()> {
     let is_one_file = matches!(jobs.as_slice(), [job] if !job.node.is_folder());
     let (report, stop) =
         (Report::new(), platform::stop_signal().map_err(|cause| Kind::Internal.because(cause))?);
+    let mut stop = std::pin::pin!(stop);
+    let plan = tokio::select! {
+        plan = Plan::make(tree, jobs, args.jobs.into(), &report) => plan,
+        () = &mut stop => Err(Kind::Unavailable.because("interrupted before anything was copied")),
+    };
+    let plan = plan.inspect_err(|_| report.bar.finish_and_clear())?;
     // Dropping the work removes its temporary files.
     let ended = tokio::select! {
-        done = carry_out(tree, jobs, args.jobs.into(), &report) => done,
+        done = carry_out(tree, plan, args.jobs.into(), &report) => done,
         () = stop => Err(Kind::Unavailable.because("interrupted")),
         () = report.keep_log() => Ok(()),
     };
@@ -160,8 +158,12 @@ pub async fn run(tree: &Tree, args: CopyArgs, json: bool) -> Result<()> {
 }
 
 /// Goes on past a file that fails, but not once the same failure is sure to meet the rest.
-async fn carry_out(tree: &Tree, jobs: Vec<Job>, at_once: usize, report: &Report) -> Result<()> {
-    let Plan { folders, files } = Plan::make(tree, jobs, at_once, report).await;
+async fn carry_out(
+    tree: &Tree,
+    Plan { folders, files }: Plan,
+    at_once: usize,
+    report: &Report,
+) -> Result<()> {
     for level in &folders {
         let made: Vec<_> = stream::iter(level)
             .map(|folder| folder.make_folder(tree))

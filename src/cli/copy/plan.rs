@@ -31,7 +31,12 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub async fn make(tree: &Tree, mut jobs: Vec<Job>, at_once: usize, report: &Report) -> Self {
+    pub async fn make(
+        tree: &Tree,
+        mut jobs: Vec<Job>,
+        at_once: usize,
+        report: &Report,
+    ) -> Result<Self> {
         let mut plan = Self::default();
         while !jobs.is_empty() {
             jobs.retain(|job| is_possible(job, report));
@@ -48,7 +53,20 @@ impl Plan {
                 visits.map(|jobs| stream::iter(report.unless_failed(jobs).unwrap_or_default()));
             jobs = found.flatten().collect().await;
         }
-        plan
+        plan.refuse_overlaps().map(|()| plan)
+    }
+
+    /// No copy may replace another, or a file that is itself to be copied.
+    fn refuse_overlaps(&self) -> Result<()> {
+        let sources: HashSet<_> = self.files.iter().map(|job| &job.from).collect();
+        let mut targets = HashSet::new();
+        let overlap =
+            self.files.iter().find(|job| sources.contains(&job.to) || !targets.insert(&job.to));
+        overlap.map_or(Ok(()), |Job { from, to, .. }| {
+            Err(Kind::Conflict.because(format_args!(
+                "{from} would replace {to}, which this copy also reads or writes: nothing was copied"
+            )))
+        })
     }
 }
 

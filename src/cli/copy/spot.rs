@@ -20,7 +20,7 @@ use crate::{
     web::types::FileInfo,
 };
 
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Spot {
     Local(PathBuf),
     Shared(VoPath),

@@ -52,6 +52,7 @@ fn lookup(exposures: usize) -> f64 {
             peer: owner.peer,
             path,
             kind: NodeKind::Folder,
+            pool: None,
             read_only: false,
             claim: Some(claim.id),
             stamp: 1,

@@ -153,6 +153,26 @@ paths:
           content: {application/json: {schema: {$ref: "#/components/schemas/Checksum"}}}
         default: {$ref: "#/components/responses/Error"}
 
+  /.vofs/api/v1/find:
+    get:
+      operationId: find
+      summary: Search below a folder, in all that the caller may list
+      tags: [reader]
+      security: [{password: []}, {home: []}, {token: []}, {cookie: []}, {link: []}]
+      parameters:
+        - {$ref: "#/components/parameters/path"}
+        - {name: name, in: query, schema: {type: string}, description: "A pattern with `*` and `?`, in any letter case."}
+        - {name: min_size, in: query, schema: {$ref: "#/components/schemas/Count"}}
+        - {name: max_size, in: query, schema: {$ref: "#/components/schemas/Count"}}
+        - {name: after, in: query, schema: {$ref: "#/components/schemas/Time"}}
+        - {name: before, in: query, schema: {$ref: "#/components/schemas/Time"}}
+        - {name: tag, in: query, schema: {type: string}, description: "A property as NAME or NAME=VALUE. It may be repeated."}
+      responses:
+        "200":
+          description: Up to 10,000 matches, sorted by path.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Searched"}}}
+        default: {$ref: "#/components/responses/Error"}
+
   /.vofs/api/v1/zip:
     get:
       operationId: getZip
@@ -452,6 +472,97 @@ paths:
       parameters: [{$ref: "#/components/parameters/path"}]
       responses:
         "200": {$ref: "#/components/responses/Done"}
+        default: {$ref: "#/components/responses/Error"}
+
+  /.vofs/api/v1/offers:
+    get:
+      operationId: listOffers
+      summary: List the space that members lend to pools
+      tags: [member]
+      responses:
+        "200":
+          description: The offers, as gossip last had them.
+          content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Offer"}}}}
+        default: {$ref: "#/components/responses/Error"}
+    post:
+      operationId: offer
+      summary: Lend a local folder, or change the terms of one that is lent
+      tags: [machine]
+      security: [{home: []}, {cookie: [], key: []}]
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/NewOffer"}}}
+      responses:
+        "200": {$ref: "#/components/responses/Done"}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      operationId: withdrawOffer
+      summary: Take an offer back, once its pools have moved their shards
+      tags: [own]
+      security: [{home: []}, {cookie: [], key: []}]
+      parameters:
+        - {name: local, in: query, required: true, schema: {type: string}}
+        - {name: now, in: query, schema: {type: boolean, default: false}, description: Delete the shards at once.}
+      responses:
+        "200": {$ref: "#/components/responses/Done"}
+        default: {$ref: "#/components/responses/Error"}
+
+  /.vofs/api/v1/pools:
+    get:
+      operationId: listPools
+      summary: List the pools
+      tags: [member]
+      responses:
+        "200":
+          description: Each as its keeper's exposure.
+          content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Exposure"}}}}
+        default: {$ref: "#/components/responses/Error"}
+    post:
+      operationId: createPool
+      summary: Make a pool, with this peer as its keeper
+      tags: [machine]
+      security: [{home: []}, {cookie: [], key: []}]
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/NewPool"}}}
+      responses:
+        "200": {$ref: "#/components/responses/Done"}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      operationId: removePool
+      summary: End a pool that is empty
+      tags: [own]
+      security: [{home: []}, {cookie: [], key: []}]
+      parameters: [{$ref: "#/components/parameters/path"}]
+      responses:
+        "200": {$ref: "#/components/responses/Done"}
+        default: {$ref: "#/components/responses/Error"}
+
+  /.vofs/api/v1/pools/status:
+    get:
+      operationId: getPoolStatus
+      summary: Describe a pool's health, for those who may list it or set its ACL
+      tags: [member]
+      parameters: [{$ref: "#/components/parameters/path"}]
+      responses:
+        "200":
+          description: From the keeper, or while that is away, from a standby.
+          content: {application/json: {schema: {$ref: "#/components/schemas/PoolStatus"}}}
+        default: {$ref: "#/components/responses/Error"}
+
+  /.vofs/api/v1/pools/orders:
+    post:
+      operationId: orderPool
+      summary: Do what a `vofs pool` command does, at a peer that has the key
+      tags: [machine]
+      security: [{home: []}, {cookie: [], key: []}]
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/PoolOrder"}}}
+      responses:
+        "200":
+          description: It is done. The work goes on if the caller stops waiting.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Obeyed"}}}
         default: {$ref: "#/components/responses/Error"}
 
   /.vofs/api/v1/folders:
@@ -797,6 +908,12 @@ components:
         path: {$ref: "#/components/schemas/Path"}
         rights: {$ref: "#/components/schemas/Rights", description: "The caller's, at the path."}
         entries: {type: array, items: {$ref: "#/components/schemas/File"}, description: In no order.}
+    Searched:
+      type: object
+      required: [found, gaps]
+      properties:
+        found: {type: array, items: {allOf: [{$ref: "#/components/schemas/File"}], required: [path], properties: {path: {$ref: "#/components/schemas/Path"}}}}
+        gaps: {type: array, items: {type: string}, description: "Why the search is not complete, if it is not."}
     Checksum:
       type: object
       required: [blake3, size]
@@ -823,6 +940,150 @@ components:
         text: {type: string}
         command: {type: [string, "null"]}
 
+    # Offers and pools
+    Size: {type: string, description: "Bytes, where K is 1,024.", examples: [512K, 50G]}
+    Period: {type: string, description: "Answers have ISO 8601.", examples: [90m, 7d, PT24H]}
+    Level: {type: string, examples: [single, "stripe:4", "mirror:2", "stripe:2,mirror:2", "ec:4+2"]}
+    NewOffer:
+      type: object
+      required: [local, size]
+      additionalProperties: false
+      properties:
+        local: {type: string, description: An absolute path on the peer's machine.}
+        size: {$ref: "#/components/schemas/Size"}
+        to: {$ref: "#/components/schemas/Names", description: "By default, `member`."}
+    Offer:
+      type: object
+      required: [id, peer, user, size, free, to, withdrawn, open]
+      properties:
+        id: {$ref: "#/components/schemas/Id"}
+        peer: {$ref: "#/components/schemas/PeerId"}
+        user: {$ref: "#/components/schemas/Name"}
+        size: {$ref: "#/components/schemas/Count"}
+        free: {$ref: "#/components/schemas/Count"}
+        to: {$ref: "#/components/schemas/Names", description: "Empty for a folder that a keeper has named as a branch."}
+        withdrawn: {type: boolean}
+        open: {type: boolean, description: This peer's user may store there.}
+        local: {type: string, description: "Only for a caller who meets `own`."}
+    NamedBranch:
+      type: object
+      required: [name]
+      additionalProperties: false
+      properties:
+        name: {type: string, description: "An offer's id or its start, a user, a peer, an absolute folder, or an s3:// URL."}
+        key_id: {type: [string, "null"], description: For a bucket.}
+        secret: {type: [string, "null"], description: For a bucket. No answer holds it.}
+    NewLayout:
+      description: What is left out is as in the rule that it replaces, or else in the pool's last. A new pool needs a level.
+      type: object
+      additionalProperties: false
+      properties:
+        level: {oneOf: [{$ref: "#/components/schemas/Level"}, {type: "null"}]}
+        stripe_size: {oneOf: [{$ref: "#/components/schemas/Size"}, {type: "null"}]}
+        compress: {type: [boolean, "null"]}
+        parity_on: {type: array, items: {type: string}, description: "Branches, by number or name."}
+    Care:
+      type: object
+      properties:
+        grace: {oneOf: [{$ref: "#/components/schemas/Period"}, {type: "null"}], description: How long a branch may be silent before its shards are made anew.}
+        audit_every: {oneOf: [{$ref: "#/components/schemas/Period"}, {type: "null"}]}
+        rate: {oneOf: [{$ref: "#/components/schemas/Size"}, {type: "null"}], description: "For each second of an audit, and of a repair."}
+    Selector:
+      description: The files that a rule is for. Sizes include their bounds.
+      type: object
+      properties:
+        name: {type: [string, "null"]}
+        min_size: {type: [integer, "null"], minimum: 0}
+        max_size: {type: [integer, "null"], minimum: 0}
+    NewPool:
+      type: object
+      required: [path, layout]
+      additionalProperties: false
+      properties:
+        path: {$ref: "#/components/schemas/Path"}
+        layout: {$ref: "#/components/schemas/NewLayout"}
+        branches: {type: array, items: {$ref: "#/components/schemas/NamedBranch"}, description: "By default, every offer that is or becomes open to the user."}
+        care: {$ref: "#/components/schemas/Care"}
+    PoolOrder:
+      description: A `rule` with no layout is removed.
+      type: object
+      required: [path]
+      properties:
+        path: {$ref: "#/components/schemas/Path"}
+      oneOf:
+        - {required: [order, files], properties: {order: {const: rule}, files: {$ref: "#/components/schemas/Selector"}, layout: {oneOf: [{$ref: "#/components/schemas/NewLayout"}, {type: "null"}]}}}
+        - {required: [order, care], properties: {order: {const: set}, care: {$ref: "#/components/schemas/Care"}}}
+        - {required: [order, branch], properties: {order: {const: add}, branch: {$ref: "#/components/schemas/NamedBranch"}}}
+        - {required: [order, branch], properties: {order: {const: drain}, branch: {type: string}}}
+        - {required: [order], properties: {order: {const: audit}}}
+        - {required: [order], properties: {order: {const: repair}}}
+        - {required: [order, peer], properties: {order: {const: standby}, peer: {$ref: "#/components/schemas/PeerName"}, remove: {type: boolean}}}
+        - {required: [order], properties: {order: {const: promote}, force: {type: boolean}}}
+        - {required: [order], properties: {order: {const: recover}, force: {type: boolean}}}
+    Obeyed:
+      type: object
+      required: [notes]
+      properties:
+        notes: {$ref: "#/components/schemas/Notes"}
+        audited:
+          type: object
+          required: [files, bytes, damaged_shards]
+          properties: {files: {$ref: "#/components/schemas/Count"}, bytes: {$ref: "#/components/schemas/Count"}, damaged_shards: {$ref: "#/components/schemas/Count"}}
+    Keeper:
+      type: object
+      required: [peer, user]
+      properties: {peer: {$ref: "#/components/schemas/PeerId"}, user: {type: string}}
+    Rule:
+      type: object
+      allOf: [{$ref: "#/components/schemas/Selector"}]
+      required: [level, unit, compress]
+      properties:
+        level: {$ref: "#/components/schemas/Level"}
+        unit: {$ref: "#/components/schemas/Count", description: The stripe size.}
+        compress: {type: boolean}
+        parity_on: {type: array, items: {$ref: "#/components/schemas/Count"}}
+    Branch:
+      type: object
+      required: [number, name, offer, state, problem, stored_bytes, free_bytes, latency_ms]
+      properties:
+        number: {$ref: "#/components/schemas/Count"}
+        name: {type: string}
+        offer: {oneOf: [{$ref: "#/components/schemas/Id"}, {type: "null"}], description: Null for a bucket.}
+        state: {enum: [active, lost, draining, emptied]}
+        problem: {type: [string, "null"], description: Why it does not answer.}
+        stored_bytes: {$ref: "#/components/schemas/Count", description: Before compression.}
+        free_bytes: {type: [integer, "null"], minimum: 0}
+        latency_ms: {type: [integer, "null"], minimum: 0, description: The moving average for a mebibyte.}
+    Job:
+      type: object
+      required: [kind, files, files_total, bytes]
+      properties:
+        kind: {enum: [audit, repair, migration]}
+        files: {$ref: "#/components/schemas/Count"}
+        files_total: {$ref: "#/components/schemas/Count"}
+        bytes: {$ref: "#/components/schemas/Count"}
+    PoolStatus:
+      type: object
+      allOf: [{$ref: "#/components/schemas/Care"}]
+      required: [path, keeper, standbys, from_keeper, files, bytes, free_bytes, at_risk, unreadable, at_risk_paths, to_migrate, jobs, obstacle, last_audit, grace, audit_every, rate, rules, branches]
+      properties:
+        path: {$ref: "#/components/schemas/Path"}
+        keeper: {$ref: "#/components/schemas/Keeper"}
+        standbys: {type: array, items: {$ref: "#/components/schemas/Keeper"}}
+        from_keeper: {type: boolean, description: "False if a standby answers, which knows of no jobs."}
+        files: {$ref: "#/components/schemas/Count"}
+        bytes: {$ref: "#/components/schemas/Count"}
+        free_bytes: {$ref: "#/components/schemas/Count", description: About how much more fits under the last rule.}
+        at_risk: {$ref: "#/components/schemas/Count", description: Files with a shard that is damaged or out of reach.}
+        unreadable: {$ref: "#/components/schemas/Count", description: Those of them with too few left.}
+        at_risk_paths: {type: array, items: {$ref: "#/components/schemas/Path"}, description: Up to 20 that the caller may list.}
+        to_migrate: {$ref: "#/components/schemas/Count"}
+        jobs: {type: array, items: {$ref: "#/components/schemas/Job"}}
+        obstacle: {type: [string, "null"], description: What keeps repairs from finishing.}
+        last_audit: {oneOf: [{$ref: "#/components/schemas/Time"}, {type: "null"}]}
+        rules: {type: array, items: {$ref: "#/components/schemas/Rule"}, description: The first that fits a file counts.}
+        branches: {type: array, items: {$ref: "#/components/schemas/Branch"}}
+
     # Exposures and peers
     NewExposure:
       type: object
@@ -834,7 +1095,7 @@ components:
         read_only: {type: boolean, default: false}
     Exposure:
       type: object
-      required: [path, kind, owner, peer, online, read_only, state, stamp]
+      required: [path, kind, owner, peer, online, read_only, state, stamp, pool]
       properties:
         path: {$ref: "#/components/schemas/Path"}
         kind: {enum: [file, folder]}
@@ -845,6 +1106,7 @@ components:
         state: {enum: [shared, private, refused], description: "`private` has no claim. `refused` is kept out by another's claim, and shows only in getStatus."}
         stamp: {$ref: "#/components/schemas/Count", description: "Of two at one path, the later has the greater."}
         local: {type: string, description: "Only for a caller who meets `own`."}
+        pool: {type: boolean, description: "It is a pool, and `peer` its keeper."}
     LocalFolder:
       type: object
       required: [local, parent, folders]

@@ -88,7 +88,7 @@ function moveElsewhere(path) {
  */
 function erase(path, entry) {
   const what = entry.kind === "folder" ? "The folder and everything in it are" : "It is";
-  makeSure(`Delete ${entry.name}?`, `${what} deleted from its owner's disk. There is no undo.`, "Delete", async () => {
+  makeSure(`Delete ${entry.name}?`, `${what} deleted for everyone. There is no undo.`, "Delete", async () => {
     await dav("DELETE", path, entry.kind === "file" && entry.etag ? { "if-match": `"${entry.etag}"` } : {});
     moveOn(path, parent(path));
   });

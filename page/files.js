@@ -8,6 +8,7 @@ import { bytes, isWithin, name, when } from "./format.js";
 import { icon } from "./icons.js";
 import { listing, marks } from "./listing.js";
 import { linkSecret, to } from "./place.js";
+import { poolPlace } from "./pools.js";
 import { preview } from "./preview.js";
 import { acceptDrops, uploadButton } from "./uploads.js";
 
@@ -45,7 +46,8 @@ async function open(path) {
 /** @param {Exposure} exposure */
 function owner(exposure) {
   const marks = [presence(exposure.online), exposure.read_only && badge("read-only")];
-  return h("span", { className: "cell" }, `On ${exposure.owner}'s disk`, marks);
+  const pool = h("a", { href: poolPlace(exposure.path) }, `In a pool that ${exposure.owner} keeps`);
+  return h("span", { className: "cell" }, exposure.pool ? pool : `On ${exposure.owner}'s disk`, marks);
 }
 
 /** @type {View} */

@@ -12,6 +12,7 @@ import { network } from "./network.js";
 import { peer } from "./peer.js";
 import { here, linkSecret, refresh, to } from "./place.js";
 import { policies } from "./policies.js";
+import { pools } from "./pools.js";
 import { share } from "./share.js";
 import { signInForm } from "./signin.js";
 import { users } from "./users.js";
@@ -21,6 +22,7 @@ const VIEWS = {
   files: { draw: files, tab: "Files", isFor: () => true },
   share: { draw: share, isFor: (session) => session.manages },
   mount: { draw: mount, tab: "Mount", isFor: (session) => session.user !== "" },
+  pools: { draw: pools, tab: "Pools", isFor: (session) => session.manages },
   peer: { draw: peer, tab: "My peer", isFor: (session) => session.own },
   conflicts: { draw: conflicts, tab: "Conflicts", isFor: (session) => session.own },
   network: { draw: network, tab: "Peers", isFor: (session) => session.own || session.admin },

@@ -45,6 +45,41 @@ interface Exposure {
   read_only: boolean;
   state: "shared" | "private" | "refused";
   local?: string;
+  pool: boolean;
+}
+
+interface Offer {
+  user: string;
+  size: number;
+  free: number;
+  to: string[];
+  withdrawn: boolean;
+}
+
+interface Branch {
+  name: string;
+  state: "active" | "lost" | "draining" | "emptied";
+  problem: string | null;
+  stored_bytes: number;
+  free_bytes: number | null;
+}
+
+interface PoolStatus {
+  keeper: { user: string };
+  standbys: { user: string }[];
+  from_keeper: boolean;
+  files: number;
+  bytes: number;
+  free_bytes: number;
+  at_risk: number;
+  unreadable: number;
+  at_risk_paths: string[];
+  to_migrate: number;
+  jobs: { kind: "audit" | "repair" | "migration"; files: number; files_total: number; bytes: number }[];
+  obstacle: string | null;
+  last_audit: string | null;
+  rules: { name: string | null; min_size: number | null; max_size: number | null; level: string; compress: boolean }[];
+  branches: Branch[];
 }
 
 interface TimeWindow {
@@ -154,10 +189,13 @@ interface Answers {
   mounting: { needs_ca: boolean; steps: { text: string; command: string | null }[] };
   neighbours: { id: string; user: string | null; addresses: string[]; by_hand: boolean; online: boolean }[];
   overlay: { peer: string; neighbours: string[] }[];
+  offers: Offer[];
   owners: Exposure[];
   passwords: { name: string; created: string }[];
   peers: PeerInfo[];
   policies: { name: string; kind: string; about: string }[];
+  pools: Exposure[];
+  "pools/status": PoolStatus;
   session: Session | null;
   status: { exposures: Exposure[] };
   users: UserInfo[];

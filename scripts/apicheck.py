@@ -113,6 +113,7 @@ class Api:
         self.called: set[str] = set()
         self.parameters: set[tuple[str, str]] = set()
         self.changes: set[str] = set()
+        self.orders: set[str] = set()
 
     def resolve(self, node: Json) -> Json:
         if "$ref" not in node:
@@ -278,6 +279,37 @@ def offline(api: Api, ada: Caller, bob: Caller) -> None:
     api.call(bob, "unpin", path="/vo/lab")
 
 
+def pools(api: Api, ada: Caller, bob: Caller, work: Path) -> None:
+    def order(caller: Caller, kind: str, **fields: Json) -> None:
+        api.orders.add(kind)
+        api.call(caller, "orderPool", {"path": "/pool", "order": kind} | fields)
+
+    api.call(bob, "offer", {"local": str(work / "lent"), "size": "1G", "to": ["admin"]})
+    api.some(bob, "listOffers")
+    layout = {"level": "mirror:2", "stripe_size": "64K", "compress": True}
+    branches = [{"name": "bob"}, {"name": str(work / "own")}]
+    api.call(ada, "createPool", {"path": "/pool", "layout": layout, "branches": branches, "care": {"grace": "2h"}})
+    api.change(ada, "set_acl", folder="/pool", entries=[["user:bob", "rwid"]])
+    ada.write("/pool/notes", "some notes")
+    order(ada, "rule", files={"name": "*.raw", "min_size": 1}, layout={"level": "ec:1+1", "parity_on": ["0"]})
+    order(ada, "set", care={"audit_every": "30d", "rate": "10M"})
+    order(ada, "add", branch={"name": str(work / "more")})
+    order(ada, "drain", branch=str(work / "own"))
+    order(ada, "standby", peer="bob")
+    for kind in ("audit", "repair", "recover"):
+        order(ada, kind)
+    api.some(ada, "listPools")
+    api.some(ada, "getPoolStatus", "standbys", path="/pool")
+    times = {"after": "2020-01-01T00:00:00Z", "before": "2999-01-01T00:00:00Z"}
+    api.some(ada, "find", "found", path="/pool", name="N*", min_size=1, max_size=99, **times)
+    api.call(ada, "find", path="/", tag="stage=raw")
+    ada.send("delete", "/pool/notes")
+    eventually("bob may read", lambda: bob.send("get", "/pool").status == 200)
+    order(bob, "promote", force=False)
+    api.call(bob, "removePool", path="/pool")
+    api.call(bob, "withdrawOffer", local=str(work / "lent"), now=True)
+
+
 def credentials(api: Api, peer: Caller, ada: Caller, password: str) -> None:
     """Each operation admits the credentials that its `security` and its tag name, and no others."""
     ticket = api.call(ada, "createTicket")["url"].rpartition("/")[2]
@@ -350,7 +382,8 @@ def nothing_left_out(api: Api) -> None:
         for key in api.parameters_of(operation)
     }
     kinds = {api.resolve(kind)["properties"]["change"]["const"] for kind in api.schemas["Change"]["oneOf"]}
-    for missed in (api.operations.keys() - api.called, parameters - api.parameters, kinds - api.changes):
+    orders = {order["properties"]["order"]["const"] for order in api.schemas["PoolOrder"]["oneOf"]}
+    for missed in (api.operations.keys() - api.called, parameters - api.parameters, kinds - api.changes, orders - api.orders):
         expect(not missed, f"described, and never used: {missed}")
 
 
@@ -366,6 +399,7 @@ def main(file: str, folder: str, ada_url: str, bob_url: str) -> None:
     members(api, ada, bob)
     tree(api, ada, bob, work / "lab")
     offline(api, ada, bob)
+    pools(api, ada, bob, work)
     credentials(api, Caller(ada_url, tls), ada, (work / "password").read_text().strip())
     peers(api, ada, bob)
     other_methods(api, ada)

@@ -17,12 +17,12 @@ use crate::{
     backend::flow_of,
     error::{Kind, Result, blocking},
     gossip::{Gossip, Replica},
-    local::Reservations,
     mesh::{
         self, Mesh,
         tls::{self, Pin},
         wire::{Call, Request},
     },
+    owner::Reservations,
     pep::{Pep, Subject},
 };
 

@@ -29,10 +29,13 @@ mod mesh;
 mod mounting;
 #[doc(hidden)]
 pub mod namespace;
+mod owner;
 mod peer;
 #[doc(hidden)]
 pub mod pep;
 mod platform;
+mod pool;
+mod shard;
 mod store;
 mod units;
 mod web;

@@ -25,6 +25,7 @@ STORIES = [
     managing.manage_users,
     managing.manage_policies_and_read_the_log,
     managing.manage_the_peer,
+    managing.watch_a_pool,
     managing.manage_the_account,
 ]
 

@@ -90,6 +90,35 @@ def manage_the_peer(stage: Stage, ada: Visitor, bob: Visitor) -> None:
     ada.look("mount-windows")
 
 
+def watch_a_pool(stage: Stage, ada: Visitor, _: Visitor) -> None:
+    ada.tab("Pools")
+    ada.sees("There is no pool yet")
+    for home in "ab":
+        stage.vofs(home, "offer", f"lent-{home}", "--size", "1G")
+    stage.vofs("a", "pool", "create", "/archive", "--level", "mirror:2", "--rate", "64K")
+    stage.vofs("a", "pool", "rule", "/archive", "--name", "*.log", "--min-size", "1M", "--compress")
+    stage.vofs("a", "cp", str(stage.write("run-1.dat", bytes(20 << 20))), "@/archive/")
+    ada.open(".vofs/#/files/archive")
+    ada.follow("In a pool that ada keeps")
+    ada.sees("Every file has all its shards")
+    ada.look("pool")
+
+    (stage.work / "lent-b").rename(stage.work / "unplugged")
+    ada.press("Refresh")
+    ada.sees("1 file at risk")
+    expect(ada.row("bob's offer")).to_contain_text("its folder is not there")
+    stage.vofs("b", "offer", "lent-again", "--size", "1G")
+    stage.vofs("a", "pool", "set", "/archive", "--grace", "1s")
+    # The page looks again by itself.
+    expect(ada.page.get_by_role("progressbar", name="Repair")).to_be_visible()
+    ada.look("pool-at-risk")
+    stage.vofs("a", "pool", "set", "/archive", "--rate", "1G")
+    ada.sees("Every file has all its shards")
+    ada.tab("Pools")
+    expect(ada.row("/archive")).to_contain_text("online")
+    ada.look("pools")
+
+
 def manage_the_account(stage: Stage, _: Visitor, bob: Visitor) -> None:
     bob.tab("bob")
     bob.press("Add a device")

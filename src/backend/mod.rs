@@ -7,6 +7,7 @@ mod conditions;
 mod flow;
 mod io;
 mod replay;
+mod search;
 mod types;
 
 use async_trait::async_trait;
@@ -16,8 +17,9 @@ pub use flow::{Flow, feed, flow_of, in_batches, pull, while_permitted};
 use futures_util::StreamExt;
 pub use io::{CHUNK_BYTES, read_at, write_chunks};
 pub use replay::{Conflict, Replay, Replayed, Step};
+pub use search::{Search, Tag};
 pub use types::*;
-use voms::PeerId;
+use voms::{PeerId, VoPath};
 
 use crate::{
     error::{Kind, Result},
@@ -53,6 +55,12 @@ pub trait Backend: Send + Sync {
     /// Worked out where the file lies, so that its bytes need not travel.
     async fn checksum(&self, permit: &Permit) -> Result<Checksum> {
         checksum_by_reading(self, permit).await
+    }
+
+    /// What the user may list below the folder and `search` matches, by its path. `None` if there is
+    /// no index, and the caller has to go through the folders.
+    async fn search(&self, _: &Permit, _: &Search) -> Result<Option<Flow<(VoPath, Meta)>>> {
+        Ok(None)
     }
 
     /// Creates or replaces a file, whole and durably, or changes nothing.

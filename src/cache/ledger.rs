@@ -215,7 +215,7 @@ impl Ledger {
     pub fn hold(&self, permit: &Permit, lock: Lock, at_owner: bool, local: bool) {
         let now = Timestamp::now();
         let expires = now
-            + SignedDuration::from_secs(lock.seconds.min(crate::local::MAX_LOCK_SECONDS).into());
+            + SignedDuration::from_secs(lock.seconds.min(crate::owner::locks::MAX_SECONDS).into());
         self.change(|state| {
             state.locks.retain(|old| now < old.expires && old.lock.token != lock.token);
             state.locks.push(Held { owner: owner(permit), lock, expires, at_owner, local });

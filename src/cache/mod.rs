@@ -42,8 +42,8 @@ use voms::{PeerId, Right, Serial, VoPath};
 
 use crate::{
     backend::{
-        Backend, Checksum, Conditions, Conflict, Done, Edit, Entry, Flow, Opened, Owners, Piece,
-        Read, Space, Transfer, Write, checksum_by_reading,
+        Backend, Checksum, Conditions, Conflict, Done, Edit, Entry, Flow, Meta, Opened, Owners,
+        Piece, Read, Search, Space, Transfer, Write, checksum_by_reading,
     },
     error::{Error, Kind, Result, blocking},
     pep::{Pep, Permit, Subject},
@@ -282,6 +282,18 @@ impl Backend for Cache {
             }
         }
         checksum_by_reading(self, permit).await
+    }
+
+    async fn search(
+        &self,
+        permit: &Permit,
+        search: &Search,
+    ) -> Result<Option<Flow<(VoPath, Meta)>>> {
+        let Some(owners) = self.owners().ok().filter(|_| !self.queue.touches(permit)) else {
+            return Ok(None);
+        };
+        let answer = owners.search(permit, search).await;
+        if is_away(&answer) { Ok(None) } else { answer }
     }
 
     async fn write(&self, permit: &Permit, request: Write, body: Flow<Bytes>) -> Result<Done> {

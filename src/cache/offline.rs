@@ -14,10 +14,9 @@ use crate::{
         Transfer, Write,
     },
     error::{Error, Kind, Result, blocking},
-    local::{
-        MAX_LOCK_OWNER_BYTES, MAX_LOCK_SECONDS, MAX_LOCKS, MAX_PROPERTY_BYTES, locked, new_token,
-    },
+    local::MAX_PROPERTY_BYTES,
     namespace::NodeKind,
+    owner::locks::{self, locked, new_token},
     pep::Permit,
 };
 
@@ -193,6 +192,7 @@ impl Cache {
             user,
             limit: permit.subject().limit.clone(),
             owner: owner(permit),
+            pool: permit.layer().exposure.pool.as_ref().map(|mark| mark.id),
             place: Place::of(permit),
             step,
             to,
@@ -233,7 +233,7 @@ impl Cache {
                 let (root, holder, seconds) = (
                     permit.path().clone(),
                     permit.user().clone(),
-                    seconds.clamp(1, MAX_LOCK_SECONDS),
+                    seconds.clamp(1, locks::MAX_SECONDS),
                 );
                 return self
                     .lock(
@@ -245,7 +245,7 @@ impl Cache {
             }
             Edit::Refresh { seconds } => {
                 let held = self.own_lock(permit, &conditions.tokens).ok_or(away)?;
-                let lock = Lock { seconds: seconds.clamp(1, MAX_LOCK_SECONDS), ..held.lock };
+                let lock = Lock { seconds: seconds.clamp(1, locks::MAX_SECONDS), ..held.lock };
                 self.ledger.hold(permit, lock.clone(), held.at_owner, true);
                 return self.flush_locks(Done { lock: Some(lock), ..Done::default() }).await;
             }
@@ -419,8 +419,8 @@ impl Cache {
             .map_or_else(|| permit.require(Right::Insert), |old| self.require_write(permit, old))?;
         check(conditions, permit, old.as_ref())?;
         self.admit_lock(permit, lock.shared, lock.deep, false)?;
-        if lock.owner.len() > MAX_LOCK_OWNER_BYTES
-            || self.ledger.read(|state| state.locks.len()) >= MAX_LOCKS
+        if lock.owner.len() > locks::MAX_OWNER_BYTES
+            || self.ledger.read(|state| state.locks.len()) >= locks::MAX_PER_USER
         {
             return Err(Kind::Full.because("the lock is over this peer's limits on locks"));
         }

@@ -41,6 +41,9 @@ pub struct Queued {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub limit: Option<Limit>,
     pub owner: PeerId,
+    /// If the exposure is a pool, the write goes to whichever peer keeps that by then.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pool: Option<Serial>,
     #[serde(flatten)]
     pub place: Place,
     pub step: Step,

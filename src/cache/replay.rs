@@ -21,6 +21,7 @@ use super::{Cache, blobs::Source, disk_error, download::Reader, queue::Queued};
 use crate::{
     backend::{ETag, Replay, Replayed, Step, flow_of},
     error::{Error, Kind, Result},
+    namespace::Standing,
     pep::{Limit, Permit, Subject},
 };
 
@@ -228,7 +229,10 @@ impl Cache {
         let path = &write.place.path;
         let mut layers = self.pep.view(|view| view.resolve(path, &subject.user).layers);
         layers.retain(|layer| {
-            layer.exposure.peer == write.owner && layer.exposure.path == write.place.exposure.path
+            let is_the_pool = layer.standing == Standing::Full
+                && layer.exposure.pool.as_ref().is_some_and(|mark| Some(mark.id) == write.pool);
+            (layer.exposure.peer == write.owner || is_the_pool)
+                && layer.exposure.path == write.place.exposure.path
         });
         let layer = layers
             .into_iter()
@@ -259,7 +263,7 @@ impl Cache {
         let has_window = || write.paths().any(|path| permit.at(path).depends_on_time());
         match error.kind {
             Kind::Unavailable
-                if async { self.owners()?.reach(write.owner).await }.await.is_err() =>
+                if async { self.owners()?.reach(super::owner(&permit)).await }.await.is_err() =>
             {
                 Outcome::Away(error)
             }

@@ -8,7 +8,7 @@ use super::{Cache, is_away, owner, spool::Spool};
 use crate::{
     backend::{Conditions, Done, Edit, Flow, Owners, Transfer, Write, needs},
     error::{Error, Kind, Result},
-    local::locked,
+    owner::locks::locked,
     pep::Permit,
 };
 

@@ -6,7 +6,10 @@ use clap::{Parser, Subcommand};
 use jiff::{SignedDuration, Timestamp};
 use voms::{Rights, UserName, VoPath};
 
-use super::{acl::SetAclArgs, files::FileCommand, input, mount::MountArgs, up::UpArgs};
+use super::{
+    acl::SetAclArgs, files::FileCommand, input, mount::MountArgs, offer::OfferArgs,
+    pool::PoolCommand, up::UpArgs,
+};
 
 /// A peer-to-peer file system for a lab, a course or a project
 #[derive(Parser)]
@@ -137,6 +140,11 @@ pub enum Command {
     /// The cache of other peers' files
     #[command(subcommand)]
     Cache(Cache),
+    /// Lend disk space to pools
+    Offer(OfferArgs),
+    /// Folders whose files are spread over the space that members offer
+    #[command(subcommand)]
+    Pool(PoolCommand),
     /// Save this peer's keys and tables, and the authority's if it is here
     Backup { file: PathBuf },
     /// Fill a new home from a backup

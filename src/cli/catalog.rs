@@ -75,10 +75,15 @@ pub fn status(client: &Client) -> Result<()> {
     })
 }
 
-pub fn tree(client: &Client) -> Result<()> {
-    client.show("tree", &[], |exposures: Vec<ExposureInfo>| {
+/// `route` is `tree` or `pools`.
+pub fn exposures(client: &Client, route: &str) -> Result<()> {
+    client.show(route, &[], |exposures: Vec<ExposureInfo>| {
         let row = |exposure: &ExposureInfo| {
-            let kind = if exposure.kind == NodeKind::Folder { "folder" } else { "file" };
+            let kind = match exposure.kind {
+                _ if exposure.pool => "pool",
+                NodeKind::Folder => "folder",
+                NodeKind::File => "file",
+            };
             let (owner, peer) = (exposure.owner.to_string(), format!("{:.8}", exposure.peer));
             [
                 exposure.path.to_string(),

@@ -18,7 +18,7 @@ use crate::{
 pub struct Client {
     server: Server,
     runtime: Runtime,
-    json: bool,
+    pub json: bool,
 }
 
 pub fn runtime() -> Result<Runtime> {
@@ -34,6 +34,10 @@ impl Client {
 
     pub fn get<T: DeserializeOwned>(&self, route: &str) -> Result<T> {
         parse(&self.bytes(route)?)
+    }
+
+    pub fn get_at<T: DeserializeOwned>(&self, route: &str, path: &voms::VoPath) -> Result<T> {
+        parse(&self.request(Method::GET, api(route, &[("path", path.to_string())]), Vec::new())?)
     }
 
     pub fn bytes(&self, route: &str) -> Result<Bytes> {

@@ -1,10 +1,10 @@
-//! `ls`, `rm`, `mkdir` and `mv`, which behave as their namesakes do.
+//! `ls`, `rm`, `mkdir` and `mv`, which behave as their namesakes do, and the way to the other file commands.
 
 use std::{collections::HashSet, io::IsTerminal};
 
 use voms::VoPath;
 
-use super::{client, copy, login::Login, output, tree::Tree};
+use super::{client, copy, find, login::Login, output, tree::Tree};
 use crate::{
     error::{Error, Kind, Result},
     namespace::NodeKind,
@@ -50,6 +50,21 @@ pub enum FileCommand {
         #[command(flatten)]
         login: Login,
     },
+    /// Search the shared tree by name, size, time and tags
+    Find(find::FindArgs),
+    /// Set tags, by which `find` can search. They are WebDAV properties
+    Tag {
+        #[arg(value_name = "VOPATH")]
+        path: VoPath,
+        /// NAME, or NAME=VALUE
+        #[arg(value_name = "TAG", required = true, value_parser = find::parse_tag)]
+        tags: Vec<crate::backend::Tag>,
+        /// Take them off instead
+        #[arg(long)]
+        remove: bool,
+        #[command(flatten)]
+        login: Login,
+    },
     /// Rename within the shared tree, or move into a folder there
     Mv {
         #[arg(value_name = "VOPATH", required = true)]
@@ -67,16 +82,20 @@ fn parse_target(text: &str) -> Result<(VoPath, bool), voms::Error> {
 }
 
 pub fn run(home: Result<Home>, json: bool, command: FileCommand) -> Result<()> {
-    use FileCommand::{Cp, Ls, Mkdir, Mv, Rm};
+    use FileCommand::{Cp, Find, Ls, Mkdir, Mv, Rm, Tag};
     let (Ls { login, .. }
     | Rm { login, .. }
     | Mkdir { login, .. }
     | Mv { login, .. }
+    | Tag { login, .. }
+    | Find(find::FindArgs { login, .. })
     | Cp(copy::CopyArgs { login, .. })) = &command;
     let tree = &Tree(login.server(home)?);
     client::runtime()?.block_on(async {
         match command {
             Ls { path, long, .. } => list(tree, &path, long, json).await,
+            Find(args) => find::run(tree, args, json).await,
+            Tag { path, tags, remove, .. } => tree.tag(&path, &tags, remove).await,
             Cp(args) => copy::run(tree, args, json).await,
             Rm { paths, recursive, force, .. } => {
                 each(&paths, async |path| remove(tree, path, recursive, force).await).await

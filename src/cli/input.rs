@@ -34,6 +34,11 @@ pub fn read(path: &Path, limit: u64) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
+/// The peer has another working folder than the command.
+pub fn absolute(path: &Path) -> Result<std::path::PathBuf> {
+    std::path::absolute(path).map_err(|cause| Kind::Invalid.because(cause).about(path.display()))
+}
+
 pub fn text(path: &Path, encoding: Option<&str>) -> Result<String> {
     voms::text::decode(&read(path, MAX_TEXT_BYTES)?, encoding)
         .map_err(|cause| Kind::Invalid.because(cause).about(path.display()))
@@ -85,4 +90,9 @@ pub fn end(text: &str) -> Result<Timestamp, String> {
         Some(next) => instant(&next.to_string()),
         None => instant(text),
     }
+}
+
+/// As a setting takes a size, and zero too.
+pub fn bytes(text: &str) -> Result<crate::units::Size, &'static str> {
+    if text == "0" { Ok(crate::units::Size(0)) } else { text.parse() }
 }

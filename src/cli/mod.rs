@@ -7,14 +7,18 @@ mod catalog;
 mod client;
 mod copy;
 mod files;
+mod find;
 mod help;
 mod input;
 mod login;
 mod members;
 mod mount;
+mod offer;
 mod offline;
 mod output;
 mod policy;
+mod pool;
+mod pool_status;
 mod server;
 mod tree;
 mod up;
@@ -27,7 +31,7 @@ use clap::FromArgMatches;
 use client::Client;
 
 use crate::{
-    error::{Kind, Result},
+    error::Result,
     peer::Home,
     web::types::{Expose, Notes, Ticket},
 };
@@ -106,8 +110,7 @@ fn connect(home: Result<Home>, json: bool) -> Result<Client> {
 fn run(client: &Client, command: Command) -> Result<()> {
     match command {
         Command::Expose { local, path, read_only } => {
-            let local = std::path::absolute(&local)
-                .map_err(|cause| Kind::Invalid.because(cause).about(local.display()))?;
+            let local = input::absolute(&local)?;
             client.post::<Notes>("exposures", &Expose { local, path, read_only }).map(output::notes)
         }
         Command::Unexpose { path } => {
@@ -125,7 +128,7 @@ fn run(client: &Client, command: Command) -> Result<()> {
         Command::Peer(command) => catalog::peer(client, command),
         Command::Neighbour(command) => catalog::neighbour(client, command),
         Command::Status => catalog::status(client),
-        Command::Tree => catalog::tree(client),
+        Command::Tree => catalog::exposures(client, "tree"),
         Command::Pin { path } => offline::pin(client, path),
         Command::Unpin { path } => {
             client.delete("pins", &[("path", path.to_string())]).map(output::notes)
@@ -136,6 +139,8 @@ fn run(client: &Client, command: Command) -> Result<()> {
         Command::Conflicts { command } => offline::conflicts(client, command),
         Command::Cache(command) => offline::cache(client, command),
         Command::Backup { file } => upkeep::save_backup(client, &file),
+        Command::Offer(args) => offer::run(client, args),
+        Command::Pool(command) => pool::run(client, command),
         Command::Link(args) => members::link(client, args),
         Command::Web => client.post("tickets", &()).map(|ticket: Ticket| {
             output::lines([ticket.url.reveal()]);

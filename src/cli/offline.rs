@@ -1,11 +1,5 @@
 //! `pin`, `sync`, `conflicts` and `cache`.
 
-use std::{
-    io::{IsTerminal, Write},
-    sync::mpsc,
-    time::Duration,
-};
-
 use voms::VoPath;
 
 use super::{
@@ -29,21 +23,8 @@ fn so_far(progress: Progress) -> String {
 }
 
 pub fn pin(client: &Client, path: VoPath) -> Result<()> {
-    let on_terminal = std::io::stderr().is_terminal();
-    let (period, start, end) = if on_terminal { (250, "\r\x1b[K", "") } else { (5000, "", "\n") };
-    let (finished, waiting) = mpsc::channel::<()>();
-    let pinned = std::thread::scope(|scope| {
-        scope.spawn(move || {
-            while waiting.recv_timeout(Duration::from_millis(period))
-                == Err(mpsc::RecvTimeoutError::Timeout)
-            {
-                if let Ok(CacheStatus { fetching: Some(progress), .. }) = client.get("cache") {
-                    let _ = write!(std::io::stderr(), "{start}{}{end}", so_far(progress));
-                }
-            }
-            let _ = write!(std::io::stderr(), "{start}");
-        });
-        let _finished = finished;
+    let progress = || client.get::<CacheStatus>("cache").ok()?.fetching.map(so_far);
+    let pinned = output::with_progress(progress, || {
         client.post::<Progress>("pins", &AtPath { path: path.clone() })
     })?;
     output::note(&format!("{path} is pinned: {}", so_far(pinned)));

@@ -1,6 +1,10 @@
 //! Printing. Names come from other members, so no control character reaches the terminal raw.
 
-use std::io::Write;
+use std::{
+    io::{IsTerminal, Write},
+    sync::mpsc,
+    time::Duration,
+};
 
 use jiff::{Timestamp, tz::TimeZone};
 
@@ -46,6 +50,30 @@ pub fn remarks<S: AsRef<str>>(lines: impl IntoIterator<Item = S>) {
 /// One line, whatever the names in it hold.
 pub fn note(message: &str) {
     remarks([format!("vofs: {message}")]);
+}
+
+/// Shows what `progress` says, now and then, for as long as `work` takes.
+pub fn with_progress<T>(
+    progress: impl Fn() -> Option<String> + Send,
+    work: impl FnOnce() -> T,
+) -> T {
+    let on_terminal = std::io::stderr().is_terminal();
+    let (period, start, end) = if on_terminal { (250, "\r\x1b[K", "") } else { (5000, "", "\n") };
+    let (finished, waiting) = mpsc::channel::<()>();
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            while waiting.recv_timeout(Duration::from_millis(period))
+                == Err(mpsc::RecvTimeoutError::Timeout)
+            {
+                if let Some(line) = progress() {
+                    let _ = write!(std::io::stderr(), "{start}{}{end}", tame(&line));
+                }
+            }
+            let _ = write!(std::io::stderr(), "{start}");
+        });
+        let _finished = finished;
+        work()
+    })
 }
 
 pub fn notes(Notes { notes }: Notes) {

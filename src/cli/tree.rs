@@ -7,7 +7,7 @@ use voms::VoPath;
 
 use super::server::Server;
 use crate::{
-    backend::{Checksum, Flow},
+    backend::{Checksum, Flow, Tag},
     dav::{url, xml},
     error::{Kind, Result},
     web::types::{FileInfo, Listing},
@@ -81,6 +81,29 @@ impl Tree {
         match self.0.call(self.request("PROPPATCH", path), patch.into()).await {
             Err(error) if error.kind != Kind::Denied => Err(error),
             _ => Ok(()),
+        }
+    }
+
+    pub async fn tag(&self, path: &VoPath, tags: &[Tag], remove: bool) -> Result<()> {
+        let element = |Tag { name, value }: &Tag| {
+            format!("<t:{name}>{}</t:{name}>", xml::escape(value.as_deref().unwrap_or_default()))
+        };
+        let (tags, verb) =
+            (tags.iter().map(element).collect::<String>(), if remove { "remove" } else { "set" });
+        let patch = format!(
+            r#"<propertyupdate xmlns="DAV:" xmlns:t="urn:vofs:tag"><{verb}><prop>{tags}</prop></{verb}></propertyupdate>"#
+        );
+        let answer = self.0.call(self.request("PROPPATCH", path), patch.into()).await?;
+        match String::from_utf8_lossy(&answer)
+            .split("HTTP/1.1 ")
+            .skip(1)
+            .find(|status| !status.starts_with("200"))
+        {
+            Some(status) => Err(Kind::Conflict.because(format_args!(
+                "{path} does not take the tags: {}",
+                status.split('<').next().unwrap_or_default()
+            ))),
+            None => Ok(()),
         }
     }
 

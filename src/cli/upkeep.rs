@@ -62,7 +62,7 @@ pub fn save_backup(client: &Client, file: &Path) -> Result<()> {
     }
     voms::file::write(file, &client.bytes("backup")?)?;
     output::note(&format!(
-        "{} holds this peer's keys, and none of the exposed files: keep it private",
+        "{} holds this peer's keys and its pools', and none of the files: keep it private",
         file.display()
     ));
     Ok(())

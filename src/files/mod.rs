@@ -6,6 +6,7 @@
 mod last_known;
 mod listing;
 mod route;
+mod search;
 mod transfer;
 
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use last_known::LastKnown;
 use route::Route;
+pub use search::Findings;
 use voms::{PeerId, Right, Rights, VoPath};
 
 use crate::{
@@ -29,6 +31,7 @@ pub struct Files {
     me: PeerId,
     pep: Arc<Pep>,
     local: Arc<dyn Backend>,
+    pools: Arc<dyn Backend>,
     remote: Arc<dyn Backend>,
     last_known: LastKnown,
 }
@@ -38,9 +41,10 @@ impl Files {
         me: PeerId,
         pep: Arc<Pep>,
         local: Arc<dyn Backend>,
+        pools: Arc<dyn Backend>,
         remote: Arc<dyn Backend>,
     ) -> Self {
-        Self { me, pep, local, remote, last_known: LastKnown::new() }
+        Self { me, pep, local, pools, remote, last_known: LastKnown::new() }
     }
 
     /// The permit for a call from another peer. The owner resolves the path for itself, and serves
@@ -53,7 +57,9 @@ impl Files {
     ) -> Result<Permit> {
         let is_own = |permit: &Permit| {
             let found = &permit.layer().exposure;
-            found.peer == self.me && found.id() == *exposure
+            let stands_by =
+                found.pool.as_ref().is_some_and(|mark| mark.standbys.contains(&self.me));
+            (found.peer == self.me || stands_by) && found.id() == *exposure
         };
         self.route(subject, path)?
             .permits
@@ -63,7 +69,16 @@ impl Files {
     }
 
     fn backend(&self, permit: &Permit) -> &dyn Backend {
-        if permit.layer().exposure.peer == self.me { &*self.local } else { &*self.remote }
+        if permit.layer().exposure.peer == self.me {
+            self.own_backend(permit)
+        } else {
+            &*self.remote
+        }
+    }
+
+    /// For a permit from [`Files::own_permit`].
+    pub fn own_backend(&self, permit: &Permit) -> &dyn Backend {
+        if permit.layer().exposure.pool.is_some() { &*self.pools } else { &*self.local }
     }
 
     pub async fn stat(&self, subject: &Arc<Subject>, path: &VoPath) -> Result<Entry> {

@@ -10,6 +10,7 @@ use crate::{
     backend::{Entry, needs},
     error::{Error, Kind, Result},
     namespace::{Below, NodeKind, Standing},
+    owner::no_folder,
     pep::{Permit, Subject},
 };
 
@@ -221,8 +222,4 @@ impl Files {
         }
         Err(virtual_parent.unwrap_or_else(|| no_folder(&route.path)))
     }
-}
-
-fn no_folder(path: &VoPath) -> Error {
-    Kind::Conflict.because(format_args!("the folder for {path} does not exist: make it first"))
 }

@@ -66,7 +66,10 @@ impl Files {
     }
 
     async fn transfer_part(&self, from: &Permit, to: &Permit, request: Transfer) -> Result<Done> {
-        if from.layer().exposure.peer == to.layer().exposure.peer {
+        let [source, target] = [from, to].map(|permit| &permit.layer().exposure);
+        if source == target
+            || (source.peer == target.peer && source.pool.is_none() && target.pool.is_none())
+        {
             return self.backend(from).transfer(from, to, request).await;
         }
         relay((self.backend(from), from), (self.backend(to), to), request).await

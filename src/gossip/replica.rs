@@ -28,6 +28,8 @@ pub struct Card {
     pub version: String,
     /// On the disk of its home.
     pub free_bytes: u64,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub offers: Vec<crate::pool::OfferCard>,
 }
 
 #[derive(Default)]

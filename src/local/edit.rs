@@ -6,10 +6,10 @@ use voms::Right;
 
 use super::{
     At, Disk,
-    locks::{self, Reach},
     spot::{Spot, meta_of_file, system_time},
     staging,
 };
+use crate::owner::locks::{self, Reach};
 use crate::{
     backend::{Conditions, Done, Edit, Lock, Patch},
     error::{Kind, Result},
@@ -46,9 +46,9 @@ impl Disk {
                 )
             }
             Edit::Refresh { seconds } => self.refresh(&spot, conditions, seconds),
-            Edit::Unlock { token } => {
-                self.tidy(self.locks.release(&spot, &token)?).map(|()| Done::default())
-            }
+            Edit::Unlock { token } => self
+                .tidy(self.desk.locks.release(&spot.key, &spot.permit, &token)?)
+                .map(|()| Done::default()),
         }
     }
 
@@ -73,14 +73,14 @@ impl Disk {
             return Err(Kind::Unsuitable.because(format_args!("{path} exists already")));
         }
         self.check_conditions(spot, conditions)?;
-        self.locks.check(spot, Reach::Name, &conditions.tokens)?;
+        self.check_locks(spot, Reach::Name, &conditions.tokens)?;
         spot.folder
             .dir
             .create_dir(&spot.name)
             .and_then(|()| self.durability.sync_dir(&spot.folder.dir))
             .at(path)?;
         self.commit(self.forget_properties(&spot.key)?)?;
-        self.record("make_folder", permit, None);
+        self.desk.record("make_folder", permit, None);
         Ok(Done { created: true, meta: spot.look(), lock: None, before: None })
     }
 
@@ -101,7 +101,7 @@ impl Disk {
             )));
         }
         self.check_conditions(spot, conditions)?;
-        self.locks.check(spot, Reach::Name, &conditions.tokens)?;
+        self.check_locks(spot, Reach::Name, &conditions.tokens)?;
         self.journal.check_idle(spot)
     }
 
@@ -124,9 +124,9 @@ impl Disk {
         };
         removed.and_then(|()| self.durability.sync_dir(dir)).at(path)?;
         let mut batch = self.forget_properties(&spot.key).unwrap_or_default();
-        batch.append(self.locks.forget(&spot.key, true));
+        batch.append(self.desk.locks.forget(&spot.key, true));
         self.tidy(batch)?;
-        self.record("delete", &spot.permit, None);
+        self.desk.record("delete", &spot.permit, None);
         Ok(Done::default())
     }
 
@@ -153,7 +153,7 @@ impl Disk {
         }
         batch.append(self.note_upload(spot, &meta));
         self.commit(batch)?;
-        self.record("set_properties", &spot.permit, None);
+        self.desk.record("set_properties", &spot.permit, None);
         Ok(Done { before: spot.existing()?.etag, meta: Some(meta), ..Done::default() })
     }
 
@@ -168,7 +168,7 @@ impl Disk {
         } else {
             self.check_change(spot, conditions)?;
         }
-        self.locks.admit(&spot.key, &lock)?;
+        self.desk.locks.admit(&spot.key, &lock)?;
         self.store.check_free(0)?;
         let (meta, mut batch) = match spot.meta() {
             Some(meta) => (meta, Default::default()),
@@ -178,15 +178,16 @@ impl Disk {
                     .sync_file(&file)
                     .and_then(|()| self.durability.sync_dir(&spot.folder.dir))
                     .at(path)?;
-                self.record("write", &spot.permit, None);
+                self.desk.record("write", &spot.permit, None);
                 (meta_of_file(&file).at(path)?, self.forget_properties(&spot.key)?)
             }
         };
-        let (lock, row) = self.locks.insert(&spot.key, lock);
+        let (lock, row) = self.desk.locks.insert(&spot.key, lock);
         batch.append(row);
         batch.append(self.note_upload(spot, &meta));
         // Nobody would have the token to release it with.
-        self.commit(batch).inspect_err(|_| drop(self.locks.release(spot, &lock.token)))?;
+        self.commit(batch)
+            .inspect_err(|_| drop(self.desk.locks.release(&spot.key, &spot.permit, &lock.token)))?;
         Ok(Done {
             created: spot.metadata().is_none(),
             meta: Some(meta),
@@ -199,14 +200,8 @@ impl Disk {
         let meta = spot.existing()?;
         self.require_or_uploading(spot, Right::Write)?;
         self.check_conditions(spot, conditions)?;
-        let refreshed =
-            self.locks.refresh(&spot.key, spot.permit.user(), &conditions.tokens, seconds);
-        let (lock, mut batch) = refreshed.ok_or_else(|| {
-            Kind::Precondition.because(format_args!(
-                "you hold no such lock on {}; it may have expired",
-                spot.path()
-            ))
-        })?;
+        let (lock, mut batch) =
+            self.desk.locks.refresh(&spot.key, &spot.permit, &conditions.tokens, seconds)?;
         batch.append(self.note_upload(spot, &meta));
         self.commit(batch)?;
         Ok(Done { lock: Some(lock), ..Done::default() })

@@ -2,7 +2,7 @@
 
 use parking_lot::{Condvar, Mutex};
 
-use super::spot::Key;
+use crate::owner::Key;
 
 #[derive(Default)]
 pub struct Guards {

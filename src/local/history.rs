@@ -4,7 +4,8 @@
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use super::{Disk, reconcile::Version, spot::Spot};
+use super::{Disk, spot::Spot};
+use crate::owner::reconcile::Version;
 use crate::{
     backend::{Conflict, Meta, Replayed},
     error::Result,

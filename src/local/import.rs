@@ -14,11 +14,12 @@ use voms::Right;
 
 use super::{
     At, Disk, Durability,
-    spot::{Folder, Found, Key, Spot, system_time},
+    spot::{Folder, Found, Spot, system_time},
     staging::{self, Draft, Temporary},
     walk::{Step, Walk},
     write::inherit,
 };
+use crate::owner::Key;
 use crate::{
     backend::{Done, Entry, Flow, Meta, Piece, Transfer, feed},
     error::{Error, Kind, Result, blocking},
@@ -243,10 +244,10 @@ impl Import {
             Staged::Tree(tree) => disk.journal.rename(&tree.folder.dir, &tree.name, true, &spot),
         };
         installed.and_then(|()| durability.sync_dir(&spot.folder.dir)).at(path)?;
-        batch.append(disk.locks.forget(&spot.key, false));
+        batch.append(disk.desk.locks.forget(&spot.key, false));
         durability.commit(&disk.store, batch)?;
         spot.look().iter().for_each(|meta| disk.note_writer(&spot, meta, jiff::Timestamp::now()));
-        disk.record("copy", &self.permit, None);
+        disk.desk.record("copy", &self.permit, None);
         Ok(Done { created: spot.metadata().is_none(), meta: spot.look(), lock: None, before: None })
     }
 }

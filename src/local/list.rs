@@ -38,7 +38,7 @@ impl Disk {
         }
         let mut names = Names::of(&self, &folder)?.peekable();
         let is_plain =
-            !self.has_properties_below(&folder.key) && !self.locks.reach_into(&folder.key);
+            !self.has_properties_below(&folder.key) && !self.desk.locks.reach_into(&folder.key);
         let listing = Arc::new(Listing { disk: self, folder, is_plain });
         // Most folders fit one batch, and need no second trip to a blocking thread.
         let first = flow_of([listing.batch(names.by_ref().take(BATCH_NAMES / 2))?]);

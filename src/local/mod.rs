@@ -7,12 +7,10 @@ mod guards;
 mod history;
 mod import;
 mod list;
-mod locks;
 mod names;
 mod properties;
 mod read;
 mod recent;
-mod reconcile;
 mod replay;
 mod roots;
 mod spot;
@@ -21,30 +19,25 @@ mod syncs;
 mod transfer;
 mod uploads;
 mod walk;
-mod watchers;
 mod write;
 
-use std::{io, path::Path, sync::Arc, time::Duration};
+use std::{io, path::Path, sync::Arc};
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use cap_fs_ext::MetadataExt;
-pub use locks::{
-    MAX_OWNER_BYTES as MAX_LOCK_OWNER_BYTES, MAX_PER_USER as MAX_LOCKS,
-    MAX_SECONDS as MAX_LOCK_SECONDS, locked, new_token,
-};
 pub use properties::MAX_BYTES as MAX_PROPERTY_BYTES;
 pub use roots::{Root, Roots};
 use serde::{Deserialize, Serialize};
-use voms::{PeerId, Right, UserName, VoPath};
+use voms::{Right, VoPath};
 
 use crate::{
-    audit::{Audit, Event},
     backend::{
-        Backend, Conditions, Conflict, Done, Edit, Entry, Flow, Opened, Piece, Place, Read, Replay,
+        Backend, Conditions, Conflict, Done, Edit, Entry, Flow, Opened, Piece, Read, Replay,
         Replayed, Space, Step, Transfer, Write, needs, relay, while_permitted,
     },
     error::{Error, Kind, Result, blocking},
+    owner::{Desk, Key, locks::Reach},
     pep::Permit,
     platform,
     store::{Batch, Store, Table},
@@ -61,34 +54,23 @@ pub enum Durability {
     Relaxed,
 }
 
-/// Records at the PAP which folders the reserve right made.
-#[async_trait]
-pub trait Reservations: Send + Sync {
-    /// With no `maker`, the folder is gone.
-    async fn reserve(&self, folder: &VoPath, maker: Option<&UserName>) -> Result<()>;
-}
-
 pub struct Local {
     disk: Arc<Disk>,
-    reservations: Arc<dyn Reservations>,
-    watchers: Arc<watchers::Watchers>,
 }
 
 /// The blocking half of [`Local`].
 struct Disk {
     roots: Arc<Roots>,
-    home: spot::Key,
+    home: Key,
     home_id: (u64, u64),
     durability: Durability,
     store: Arc<Store>,
-    audit: Arc<Audit>,
+    desk: Arc<Desk>,
     guards: guards::Guards,
-    locks: locks::Locks,
     syncs: syncs::Syncs,
     recents: recent::Recents,
     allowances: properties::Allowances,
     journal: staging::Journal,
-    reconciler: Box<dyn reconcile::Reconciler>,
 }
 
 impl Local {
@@ -96,38 +78,34 @@ impl Local {
     pub fn open(
         home: &Path,
         roots: Arc<Roots>,
-        store: Arc<Store>,
-        audit: Arc<Audit>,
+        desk: Arc<Desk>,
         durability: Durability,
-        reservations: Arc<dyn Reservations>,
     ) -> Result<Self> {
         let metadata = platform::open_root(home).and_then(|dir| dir.dir_metadata());
         let metadata =
             metadata.map_err(|cause| Kind::Internal.because(cause).about(home.display()))?;
         let disk = Disk {
             roots,
-            home: spot::Key::of(home),
+            home: Key::of(home),
             home_id: (metadata.dev(), metadata.ino()),
             durability,
-            locks: locks::Locks::load(&store)?,
             journal: staging::Journal::open(home.join(crate::peer::Home::STAGING))?,
             guards: guards::Guards::default(),
             syncs: syncs::Syncs::default(),
             recents: recent::Recents::default(),
             allowances: properties::Allowances::default(),
-            reconciler: Box::new(reconcile::LastWriterWins),
-            store,
-            audit,
+            store: desk.store.clone(),
+            desk,
         };
-        Ok(Self { disk: disk.into(), reservations, watchers: Arc::default() })
+        Ok(Self { disk: disk.into() })
     }
 
     /// Forgets expired locks and abandoned uploads.
     pub async fn sweep(&self) -> Result<()> {
-        let (disk, watchers) = (self.disk.clone(), self.watchers.clone());
+        let disk = self.disk.clone();
         blocking(move || {
-            watchers.sweep();
-            let mut batch = disk.locks.sweep();
+            disk.desk.watchers.sweep();
+            let mut batch = disk.desk.locks.sweep();
             batch.append(disk.sweep_uploads()?);
             disk.store.commit(batch)
         })
@@ -174,7 +152,7 @@ impl Local {
         let replayed =
             replay::replay(self.disk.clone(), permit.clone(), to.cloned(), replay, body).await?;
         if removes && replayed.applied {
-            self.end_reservations(permit).await;
+            self.disk.desk.end_reservations(permit).await;
         }
         self.announce(permit);
         Ok(replayed)
@@ -182,30 +160,29 @@ impl Local {
 
     /// Has the permit's entry peer told, once, of the next change in the folder at its path.
     pub async fn watch(&self, permit: &Permit) {
-        let watchers = self.watchers.clone();
+        let watchers = self.disk.desk.watchers.clone();
         if permit.has(Right::List) && !watchers.has(permit) {
             // A folder that cannot be watched is merely listed again when its listing expires.
             let _ = self
                 .on_disk(permit, move |disk, permit| {
-                    disk.locate(&permit).map(|spot| watchers.add(&spot))
+                    let spot = disk.locate(&permit)?;
+                    match spot.is_folder() {
+                        true if spot.name != "." => {
+                            watchers.add(spot.folder.path.join(&spot.name), &permit)
+                        }
+                        false if !permit.is_root() => {}
+                        // An exposed file is watched through its folder.
+                        _ => watchers.add(spot.folder.path.clone(), &permit),
+                    }
+                    Ok(())
                 })
                 .await;
         }
     }
 
-    /// The news for `peer`, with an empty batch each `heartbeat`.
-    pub fn changes(&self, peer: PeerId, heartbeat: Duration) -> Flow<Vec<Place>> {
-        self.watchers.listen(peer, heartbeat)
-    }
-
-    /// Ends the flows of [`Local::changes`], which would otherwise hold a stop up.
-    pub fn close(&self) {
-        self.watchers.close();
-    }
-
     /// Locks and properties are not on the disk, so the system does not report them.
     fn announce(&self, permit: &Permit) {
-        self.disk.key(permit).iter().for_each(|key| self.watchers.changed(key));
+        self.disk.key(permit).iter().for_each(|key| self.disk.desk.watchers.changed(key));
     }
 
     async fn on_disk<T: Send + 'static>(
@@ -221,20 +198,11 @@ impl Local {
         let done = self
             .on_disk(permit, move |disk, permit| disk.make_reserved_folder(&permit, &conditions))
             .await?;
-        if let Err(error) = self.reservations.reserve(permit.path(), Some(permit.user())).await {
+        if let Err(error) = self.disk.desk.reserve(permit).await {
             self.on_disk(permit, |disk, permit| disk.unmake_folder(&permit)).await?;
-            return Err(error.about(format_args!("cannot reserve {}", permit.path())));
+            return Err(error);
         }
         Ok(done)
-    }
-
-    /// Called once the folder at the permit's path is gone.
-    async fn end_reservations(&self, permit: &Permit) {
-        if permit.holds_reservations()
-            && let Err(error) = self.reservations.reserve(permit.path(), None).await
-        {
-            tracing::warn!("the ACL of the deleted folder {:?} remains: {error}", permit.path());
-        }
     }
 }
 
@@ -271,21 +239,15 @@ impl Backend for Local {
     }
 
     async fn edit(&self, permit: &Permit, conditions: Conditions, edit: Edit) -> Result<Done> {
-        if matches!(edit, Edit::MakeFolder) && permit.reserves() {
-            // The new entry would also open a folder of that name at another owner.
-            if permit.layer().alone {
-                return self.make_reserved_folder(permit, conditions).await;
-            }
-            permit
-                .require(Right::Insert)
-                .map_err(|error| error.about("v cannot reserve a name in a merged folder"))?;
+        if matches!(edit, Edit::MakeFolder) && Desk::right_to_make(permit)? == Right::Reserve {
+            return self.make_reserved_folder(permit, conditions).await;
         }
         let deletes = matches!(edit, Edit::Delete { .. });
         let done =
             self.on_disk(permit, move |disk, permit| disk.edit(&permit, &conditions, edit)).await?;
         self.announce(permit);
         if deletes {
-            self.end_reservations(permit).await;
+            self.disk.desk.end_reservations(permit).await;
         }
         Ok(done)
     }
@@ -294,7 +256,7 @@ impl Backend for Local {
         let (target, asked) = (to.clone(), request.clone());
         match self.on_disk(from, move |disk, from| disk.try_rename(&from, &target, &asked)).await? {
             Some(done) => {
-                self.end_reservations(from).await;
+                self.disk.desk.end_reservations(from).await;
                 Ok(done)
             }
             None => relay((self, from), (self, to), request).await,
@@ -348,9 +310,8 @@ impl Disk {
             .or_else(|error| if error.kind == Kind::Full { Ok(()) } else { Err(error) })
     }
 
-    fn record(&self, action: &str, permit: &Permit, from: Option<&VoPath>) {
-        let event = Event::Write { action, path: permit.path(), from };
-        self.audit.record(permit.user(), permit.subject().peer, &event);
+    fn check_locks(&self, spot: &spot::Spot, reach: Reach, tokens: &[String]) -> Result<()> {
+        self.desk.locks.check(&spot.key, &spot.permit, reach, tokens)
     }
 }
 

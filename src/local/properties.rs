@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use voms::UserName;
 
-use super::{Disk, spot::Key};
+use super::Disk;
+use crate::owner::Key;
 use crate::{
     backend::Property,
     error::{Kind, Result},

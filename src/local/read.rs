@@ -4,11 +4,8 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use voms::Right;
 
-use super::{
-    At, Disk,
-    chunks::Chunks,
-    spot::{Key, Spot},
-};
+use super::{At, Disk, chunks::Chunks, spot::Spot};
+use crate::owner::Key;
 use crate::{
     backend::{Entry, Flow, Meta, Opened, Read, Space, flow_of, needs},
     error::Result,
@@ -24,7 +21,12 @@ impl Disk {
     }
 
     pub(super) fn describe(&self, name: String, meta: Meta, key: &Key) -> Result<Entry> {
-        Ok(Entry { name, meta, properties: self.properties(key)?, locks: self.locks.covering(key) })
+        Ok(Entry {
+            name,
+            meta,
+            properties: self.properties(key)?,
+            locks: self.desk.locks.covering(key),
+        })
     }
 
     pub(super) fn visible(&self, permit: &Permit) -> Result<(Spot, Entry)> {
@@ -88,7 +90,7 @@ impl Disk {
     }
 
     fn select(&self, permit: &Permit, request: &Read, key: &Key, meta: Meta) -> Result<Opened> {
-        let content = request.select(permit.path(), &meta, &self.locks.covering(key))?;
+        let content = request.select(permit.path(), &meta, &self.desk.locks.covering(key))?;
         Ok(Opened { meta, content })
     }
 }

@@ -13,7 +13,8 @@ use cap_std::fs::Metadata;
 use parking_lot::Mutex;
 use quick_cache::{Equivalent, sync::Cache};
 
-use super::spot::{Key, Spot, meta_of, meta_of_file};
+use super::spot::{Spot, meta_of, meta_of_file};
+use crate::owner::Key;
 use crate::{
     backend::{CHUNK_BYTES, Meta},
     pep::Permit,

@@ -14,19 +14,16 @@ use voms::Right;
 
 use super::{
     At, Disk,
-    locks::Reach,
-    reconcile::Version,
     spot::{Spot, meta_of_file, system_time},
     staging::Draft,
     write::inherit,
 };
+use crate::owner::{locks::Reach, reconcile::Version};
 use crate::{
     backend::{Conditions, Conflict, ETag, Flow, Meta, Replay, Replayed, Step, Transfer, feed},
     error::{Error, Kind, Result, blocking},
     pep::Permit,
 };
-
-const MAX_CONFLICT_NAMES: u32 = 1000;
 
 /// One replay under way.
 struct Late {
@@ -114,7 +111,7 @@ impl Late {
             let _guard = self.disk.guards.hold([self.disk.key(&self.permit)?]);
             let spot = self.disk.locate_target(&self.permit)?;
             // Before the contents, which would otherwise travel again at each try.
-            self.disk.locks.check(
+            self.disk.check_locks(
                 &spot,
                 if spot.metadata().is_some() { Reach::Itself } else { Reach::Name },
                 &self.conditions.tokens,
@@ -179,9 +176,12 @@ impl Late {
                 }
                 disk.patch(spot, &self.conditions, patch).map(|_| true)?
             }
-            (Step::Unlock { token }, Some(spot)) => {
-                disk.locks.release(spot, &token).and_then(|rows| disk.commit(rows)).is_ok()
-            }
+            (Step::Unlock { token }, Some(spot)) => disk
+                .desk
+                .locks
+                .release(&spot.key, &spot.permit, &token)
+                .and_then(|rows| disk.commit(rows))
+                .is_ok(),
             (_, None) => false,
         };
         // Whoever may only add files learns nothing of those that are there.
@@ -247,7 +247,7 @@ impl Late {
         batch.append(disk.note_upload(&spot, &meta));
         disk.commit(batch)?;
         disk.note_writer(&spot, &meta, self.incoming.made);
-        disk.record("write", &spot.permit, None);
+        disk.desk.record("write", &spot.permit, None);
         self.installed = Some(meta);
         Ok(wins)
     }
@@ -255,7 +255,12 @@ impl Late {
     /// A folder always keeps its name, and so does a file that the writer may not replace.
     fn wins_over(&self, present: &Spot) -> Result<bool> {
         let may = !present.is_folder() && present.permit.has(Right::Write);
-        Ok(may && self.disk.reconciler.incoming_wins(&self.incoming, &self.disk.version(present)?))
+        Ok(may
+            && self
+                .disk
+                .desk
+                .reconciler
+                .incoming_wins(&self.incoming, &self.disk.version(present)?))
     }
 
     /// The name beside `spot` for the `loser`: a free one, or one that `holds_it` already.
@@ -265,35 +270,18 @@ impl Late {
         loser: &Version,
         holds_it: impl Fn(&Spot) -> Result<bool>,
     ) -> Result<Spot> {
-        let no_room = |why: &str| -> Error {
-            Kind::Conflict.because(format_args!(
-                "{} was also changed by someone else, and {why}",
-                spot.path()
-            ))
+        let fits = |place: Result<Permit>| {
+            let beside = self.disk.locate_target(&place?)?;
+            Ok((beside.metadata().is_none() || holds_it(&beside)?).then_some(beside))
         };
-        let folder = spot
-            .permit
-            .parent()
-            .ok_or_else(|| no_room("an exposed file has no folder for a second version"))?;
-        if spot.permit.has_own_acl() {
-            return Err(no_room("a second version beside it would not have its ACL"));
-        }
-        for attempt in 1..=MAX_CONFLICT_NAMES {
-            let name = loser.conflict_name(spot.path().name().unwrap_or_default(), attempt);
-            let beside = self.disk.locate_target(&folder.child(&name)?)?;
-            if beside.metadata().is_none() || holds_it(&beside)? {
-                self.disk.locks.check(&beside, Reach::Name, &self.conditions.tokens)?;
-                let (path, kept_as) = (spot.path().clone(), Some(beside.path().clone()));
-                self.conflict = Some(Conflict {
-                    path,
-                    loser: loser.user.clone(),
-                    kept_as,
-                    at: Timestamp::now(),
-                });
-                return Ok(beside);
-            }
-        }
-        Err(no_room("has too many conflict copies"))
+        let found: Option<Result<_>> =
+            loser.places_beside(&spot.permit).map(fits).find_map(Result::transpose);
+        let beside = found.unwrap_or_else(|| Err(Error::not_found(spot.path())))?;
+        self.disk.check_locks(&beside, Reach::Name, &self.conditions.tokens)?;
+        let (path, kept_as) = (spot.path().clone(), Some(beside.path().clone()));
+        self.conflict =
+            Some(Conflict { path, loser: loser.user.clone(), kept_as, at: Timestamp::now() });
+        Ok(beside)
     }
 
     /// Gives the file at `spot` a second name, so that its first can be replaced in one step.

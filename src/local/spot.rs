@@ -7,7 +7,7 @@ use std::{
     ffi::OsString,
     fs::File,
     io,
-    path::{Path, PathBuf},
+    path::PathBuf,
     sync::Arc,
     time::{SystemTime, UNIX_EPOCH},
 };
@@ -17,7 +17,6 @@ use cap_fs_ext::{
     OpenOptionsSyncExt,
 };
 use cap_std::fs::{Dir, Metadata, OpenOptions};
-use unicode_normalization::UnicodeNormalization;
 use voms::VoPath;
 
 use super::{At, Disk, Root, names, staging};
@@ -25,45 +24,10 @@ use crate::{
     backend::{ETag, Meta},
     error::{Error, Kind, Result},
     namespace::NodeKind,
+    owner::{Key, no_folder},
     pep::Permit,
     platform,
 };
-
-/// A local path in normal form. Locks and properties go by it, so they hold through every exposure
-/// of a folder and every spelling of a name.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Key(String);
-
-impl Key {
-    pub fn of(path: &Path) -> Self {
-        let names = path
-            .iter()
-            .map(platform::shown_name)
-            .filter(|name| !matches!(name.as_str(), "/" | "\\"));
-        names.fold(Self(String::new()), |key, name| key.join(&name))
-    }
-
-    pub fn join(&self, name: &str) -> Self {
-        match name.is_ascii() {
-            true => Self([&self.0, "/", name].concat()),
-            false => Self(format!("{}/{}", self.0, name.nfc())),
-        }
-    }
-
-    pub fn as_str(&self) -> &str {
-        &self.0
-    }
-
-    /// The keys of the folders above, nearest first.
-    pub fn ancestors(&self) -> impl Iterator<Item = &str> {
-        self.0.rmatch_indices('/').map(|(at, _)| &self.0[..at])
-    }
-
-    /// Whether this is `other` or lies below it.
-    pub fn is_within(&self, other: &Self) -> bool {
-        self.0.strip_prefix(&other.0).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
-    }
-}
 
 /// An open folder, and where it was found.
 pub struct Folder {
@@ -143,8 +107,7 @@ impl Disk {
     pub(super) fn locate_target(&self, permit: &Permit) -> Result<Spot> {
         let path = permit.path();
         match self.locate(permit) {
-            Err(error) if error.kind == Kind::NotFound => Err(Kind::Conflict
-                .because(format_args!("the folder for {path} does not exist: make it first"))),
+            Err(error) if error.kind == Kind::NotFound => Err(no_folder(path)),
             Ok(Spot { found: Found::Hidden, .. }) => Err(Kind::Denied.because(format_args!(
                 "{path} is a link or another thing that VOFS does not serve: choose another name"
             ))),

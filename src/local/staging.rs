@@ -17,7 +17,8 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use voms::Serial;
 
-use super::spot::{Folder, Found, Key, Spot};
+use super::spot::{Folder, Found, Spot};
+use crate::owner::Key;
 use crate::{
     error::{Kind, Result},
     platform,

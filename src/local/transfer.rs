@@ -9,10 +9,10 @@ use voms::Right;
 use super::{
     At, Disk,
     chunks::Chunks,
-    locks::Reach,
     spot::Spot,
     walk::{Child, Fingerprint, Step, Walk, holds_home},
 };
+use crate::owner::locks::Reach;
 use crate::{
     backend::{Done, Flow, Piece, Transfer, flow_of, pull},
     error::{Kind, Result},
@@ -47,7 +47,7 @@ impl Disk {
         let spot = self.locate_target(permit)?;
         self.check_conditions(&spot, &request.target)?;
         if spot.metadata().is_none() {
-            self.locks.check(&spot, Reach::Name, &request.conditions.tokens)?;
+            self.check_locks(&spot, Reach::Name, &request.conditions.tokens)?;
             return Ok(spot);
         }
         if !request.overwrite {
@@ -59,7 +59,7 @@ impl Disk {
                 Kind::Denied.because(format_args!("{path} is an exposure, and cannot be replaced"))
             );
         }
-        self.locks.check(&spot, Reach::Tree, &request.conditions.tokens)?;
+        self.check_locks(&spot, Reach::Tree, &request.conditions.tokens)?;
         if spot.is_folder() {
             // What is in it is deleted, which `w` alone must not be a way to do.
             permit.require(Right::Delete)?;
@@ -129,10 +129,10 @@ impl Disk {
             self.durability.sync_dir(&source.folder.dir).at(from.path())?;
         }
         // A lock on the target stays, for an editor that saves by moving a new file over the old.
-        let mut unlocked = self.locks.forget(&source.key, true);
-        unlocked.append(self.locks.forget(&target.key, false));
+        let mut unlocked = self.desk.locks.forget(&source.key, true);
+        unlocked.append(self.desk.locks.forget(&target.key, false));
         self.commit(batch).and(self.tidy(unlocked))?;
-        self.record("move", to, Some(from.path()));
+        self.desk.record("move", to, Some(from.path()));
         Ok(Some(Done {
             created: target.metadata().is_none(),
             meta: target.look(),

@@ -7,7 +7,8 @@ use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 use voms::{Right, UserName};
 
-use super::{Disk, locks, spot::Spot};
+use super::{Disk, spot::Spot};
+use crate::owner::locks;
 use crate::{
     backend::{ETag, Meta},
     error::Result,
@@ -25,7 +26,8 @@ impl Disk {
     fn is_unfinished(&self, spot: &Spot, meta: &Meta) -> bool {
         let user = spot.permit.user();
         !meta.is_folder()
-            && (meta.size == 0 || self.locks.covering(&spot.key).iter().any(|l| l.holder == *user))
+            && (meta.size == 0
+                || self.desk.locks.covering(&spot.key).iter().any(|l| l.holder == *user))
     }
 
     /// Refuses a user who has neither `right` nor an open upload at `spot`.

@@ -8,9 +8,10 @@ use voms::Right;
 
 use super::{
     At, Disk,
-    spot::{Folder, Found, Key, Spot, hash64},
+    spot::{Folder, Found, Spot, hash64},
     staging,
 };
+use crate::owner::Key;
 use crate::{
     backend::Meta,
     error::{Error, Kind, Result},

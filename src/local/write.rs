@@ -10,10 +10,10 @@ use voms::Right;
 
 use super::{
     At, Disk,
-    locks::Reach,
     spot::{Spot, meta_of_file, system_time},
     staging::Draft,
 };
+use crate::owner::locks::Reach;
 use crate::{
     backend::{Conditions, Done, Flow, Write, feed, needs, write_chunks},
     error::{Kind, Result, blocking},
@@ -93,11 +93,11 @@ impl Disk {
             None => spot.permit.require(Right::Insert).map(|()| Reach::Name),
         }?;
         self.check_conditions(spot, conditions)?;
-        self.locks.check(spot, reach, &conditions.tokens)
+        self.check_locks(spot, reach, &conditions.tokens)
     }
 
     pub(super) fn check_conditions(&self, spot: &Spot, conditions: &Conditions) -> Result<()> {
-        conditions.check(spot.path(), spot.meta().as_ref(), &self.locks.covering(&spot.key))
+        conditions.check(spot.path(), spot.meta().as_ref(), &self.desk.locks.covering(&spot.key))
     }
 
     /// The new contents are no more open to the machine's other users than the old were.
@@ -136,7 +136,7 @@ impl Disk {
         let dir = &spot.folder.dir;
         let id = dir.dir_metadata().map(|found| (found.dev(), found.ino()));
         id.and_then(|id| self.syncs.share(id, || self.durability.sync_dir(dir))).at(path)?;
-        self.record("write", &permit, None);
+        self.desk.record("write", &permit, None);
         Ok(Done { created, meta: Some(meta), lock: None, before: None })
     }
 }

@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, future::ready, stream};
 use serde::de::DeserializeOwned;
-use voms::{PeerId, Right};
+use voms::{PeerId, Right, VoPath};
 
 use super::{
     Answer, Mesh,
@@ -16,11 +16,12 @@ use super::{
 };
 use crate::{
     backend::{
-        Backend, Checksum, Conditions, Done, Edit, Entry, Flow, Opened, Owners, Piece, Place, Read,
-        Replay, Replayed, Space, Transfer, Write, flow_of, needs, while_permitted,
+        Backend, Checksum, Conditions, Done, Edit, Entry, Flow, Meta, Opened, Owners, Piece, Place,
+        Read, Replay, Replayed, Search, Space, Transfer, Write, flow_of, needs, while_permitted,
     },
-    error::Result,
+    error::{Kind, Result},
     pep::Permit,
+    pool::MAX_STANDBYS,
 };
 
 pub struct Remote {
@@ -43,13 +44,36 @@ impl Remote {
         body: Flow<Frame>,
     ) -> Result<Answer<T>> {
         permit.require_any(rights)?;
-        let (owner, request) = (
-            permit.layer().exposure.peer,
-            Request::File { at: Place::of(permit), operation: operation.into(), watch: self.watch },
-        );
-        let body = while_permitted(body, permit, rights);
-        let answer: Answer<T> =
-            self.mesh.call(owner, Some(permit.subject()), request, body).await?;
+        let exposure = &permit.layer().exposure;
+        let ask = |peer, operation: Operation, body| {
+            let request = Request::File {
+                at: Place::of(permit),
+                operation: operation.into(),
+                watch: self.watch,
+            };
+            self.mesh.call::<T>(peer, Some(permit.subject()), request, body)
+        };
+        let again = exposure
+            .pool
+            .as_ref()
+            .filter(|_| operation.only_reads())
+            .map(|mark| (mark, operation.clone()));
+        let mut answer = ask(exposure.peer, operation, while_permitted(body, permit, rights)).await;
+        if let Some((mark, operation)) = again {
+            for standby in mark.standbys.iter().take(MAX_STANDBYS) {
+                let Some(away) =
+                    answer.as_ref().err().filter(|error| error.kind == Kind::Unavailable)
+                else {
+                    break;
+                };
+                let away = away.clone();
+                answer = match ask(*standby, operation.clone(), flow_of([])).await {
+                    Err(error) if error.kind == Kind::Unavailable => Err(away),
+                    answer => answer,
+                };
+            }
+        }
+        let answer = answer?;
         Ok(Answer { rest: while_permitted(answer.rest, permit, rights), ..answer })
     }
 }
@@ -89,6 +113,19 @@ impl Backend for Remote {
 
     async fn checksum(&self, permit: &Permit) -> Result<Checksum> {
         self.call(permit, needs::READ, Operation::Checksum, flow_of([])).await?.finish().await
+    }
+
+    async fn search(
+        &self,
+        permit: &Permit,
+        search: &Search,
+    ) -> Result<Option<Flow<(VoPath, Meta)>>> {
+        if permit.layer().exposure.pool.is_none() {
+            return Ok(None);
+        }
+        let answer: Answer<()> =
+            self.call(permit, needs::LIST, Operation::Search(search.clone()), flow_of([])).await?;
+        Ok(Some(answer.rest.and_then(|frame| ready(frame.parse())).boxed()))
     }
 
     async fn write(&self, permit: &Permit, request: Write, body: Flow<Bytes>) -> Result<Done> {

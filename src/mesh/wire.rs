@@ -6,8 +6,9 @@ use voms::{Change, Enrolment, Secret, Token, UserName, VoPath};
 
 use crate::{
     audit,
-    backend::{Conditions, Edit, Place, Read, Replay, Transfer, Write},
+    backend::{Conditions, Edit, Place, Read, Replay, Search, Transfer, Write},
     pep::{Limit, Subject},
+    pool::{Deed, ShelfCall},
 };
 
 /// Ends in the version of everything in this file.
@@ -61,6 +62,14 @@ pub enum Request {
     Neighbours,
     /// To any peer, for an admin: a page of your audit log.
     Audit(audit::Query),
+    /// To any peer: what space do you offer now?
+    Offers,
+    /// To a peer that offers space. The bytes of a put follow.
+    Shelf(ShelfCall),
+    /// To a peer that is to be a pool's standby.
+    Entrust(Box<Deed>),
+    /// To a pool's keeper or standby.
+    PoolStatus(VoPath),
     /// To the authority, as are the rest.
     Change(Change),
     SignIn {
@@ -73,7 +82,7 @@ pub enum Request {
 }
 
 /// The methods of [`Backend`](crate::backend::Backend) and of [`Owners`](crate::backend::Owners).
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Operation {
     Stat,
@@ -81,10 +90,26 @@ pub enum Operation {
     Space,
     Read(Read),
     Checksum,
+    Search(Search),
     Write(Write),
     Edit { conditions: Conditions, edit: Edit },
     Transfer { to: Place, request: Transfer },
     Export(Transfer),
     Import(Transfer),
     Replay { to: Option<Place>, replay: Replay },
+}
+
+impl Operation {
+    pub fn only_reads(&self) -> bool {
+        match self {
+            Self::Stat
+            | Self::List
+            | Self::Space
+            | Self::Read(_)
+            | Self::Checksum
+            | Self::Search(_) => true,
+            Self::Export(request) => !request.moving,
+            _ => false,
+        }
+    }
 }

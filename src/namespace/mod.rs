@@ -28,6 +28,18 @@ pub struct Exposure {
     pub claim: Option<Serial>,
     /// Milliseconds since 1970, and above the stamp of every exposure that its owner saw there.
     pub stamp: u64,
+    /// Set if it is a pool, and its peer the pool's keeper.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pool: Option<Box<PoolMark>>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PoolMark {
+    pub id: Serial,
+    /// Grows each time that a keeper takes the pool over.
+    pub epoch: u32,
+    /// The peers that serve reads while the keeper is away.
+    pub standbys: Vec<PeerId>,
 }
 
 /// Tells an exposure from its peer's others, of which some may be at the same path.
@@ -38,6 +50,13 @@ pub struct ExposureId {
 }
 
 impl Exposure {
+    /// Whether this is the same pool as `old`, under a later keeper.
+    pub fn succeeds(&self, old: &Self) -> bool {
+        let marks = self.pool.as_ref().zip(old.pool.as_ref());
+        marks.is_some_and(|(new, old)| new.id == old.id && new.epoch > old.epoch)
+            && self.path == old.path
+    }
+
     pub fn id(&self) -> ExposureId {
         ExposureId { path: self.path.clone(), stamp: self.stamp }
     }

@@ -187,6 +187,12 @@ impl View<'_> {
 /// Orders `layers` for a clash of names, and drops those that are hidden altogether.
 fn stack(layers: &mut Vec<Layer>) {
     let length = |layer: &Layer| layer.exposure.path.key().len();
+    // Only someone who may replace a pool's files can take its keeper's place.
+    let keepers = layers
+        .iter()
+        .filter(|layer| layer.standing == Standing::Full && layer.exposure.pool.is_some());
+    let keepers: Vec<_> = keepers.map(|layer| layer.exposure.clone()).collect();
+    layers.retain(|layer| !keepers.iter().any(|keeper| keeper.succeeds(&layer.exposure)));
     layers.sort_by_key(|layer| match layer.standing {
         Standing::Beneath => (Some(layer.seniority), Reverse((0, 0)), layer.exposure.peer),
         _ => (None, Reverse((length(layer), layer.exposure.stamp)), layer.exposure.peer),

@@ -14,7 +14,8 @@ use crate::{
 };
 
 /// The identity comes last: a home is not a member's until it has one.
-const FILES: [&str; 4] = [Home::SETTINGS, Home::KEY, Home::AUTHORITY, Home::IDENTITY];
+const FILES: [&str; 6] =
+    [Home::SETTINGS, Home::KEY, Home::AUTHORITY, Home::OFFERS, Home::DEEDS, Home::IDENTITY];
 
 #[derive(Serialize, Deserialize)]
 struct Backup {
@@ -57,7 +58,8 @@ pub async fn make(peer: &Peer) -> Result<Vec<u8>> {
             match fs::read(home.file(name)) {
                 Ok(bytes) => drop(backup.files.insert(name.into(), BASE64.encode(&bytes))),
                 Err(cause)
-                    if cause.kind() == io::ErrorKind::NotFound && name == Home::AUTHORITY => {}
+                    if cause.kind() == io::ErrorKind::NotFound
+                        && [Home::AUTHORITY, Home::OFFERS, Home::DEEDS].contains(&name) => {}
                 Err(cause) => {
                     return Err(Kind::Internal.because(cause).about(home.file(name).display()));
                 }

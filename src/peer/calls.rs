@@ -12,7 +12,7 @@ use super::{Peer, body};
 use crate::{
     audit::Event,
     auth,
-    backend::{Backend, Flow, Place, flow_of},
+    backend::{Flow, Place, flow_of},
     error::{Kind, Result},
     governance::Seat,
     mesh::{
@@ -108,12 +108,20 @@ async fn serve(
             return serve_file(peer, subject, at, *operation, watch, frames).await;
         }
         Request::Changes => {
-            let changes = peer.local.changes(subject.peer, wire::HEARTBEAT);
+            let changes = peer.desk.watchers.listen(subject.peer, wire::HEARTBEAT);
             reply(peer, ()).chain(changes.map_ok(|places| Frame::json(&places))).boxed()
         }
         Request::Probe => reply(peer, peer.answer_probe(subject.peer).await),
         Request::Neighbours => reply(peer, peer.gossip.live_neighbours().await?),
         Request::Audit(query) => reply(peer, peer.read_audit(subject, query).await?),
+        Request::Offers => reply(peer, peer.offers.cards().await?),
+        Request::Shelf(call) => {
+            let body = frames.and_then(|frame| ready(frame.into_data())).boxed();
+            let (answer, rest) = peer.offers.serve(&peer.borrower(subject)?, call, body).await?;
+            reply(peer, answer).chain(rest).boxed()
+        }
+        Request::Entrust(deed) => reply(peer, peer.accept_deed(subject, *deed).await?),
+        Request::PoolStatus(path) => reply(peer, peer.own_pool_status(subject, &path).await?),
         Request::Change(change) => reply(peer, seat(peer)?.change(subject, change).await?),
         Request::SignIn { user, password } => {
             peer.auth.relayed.admit(subject.peer, &user)?;
@@ -141,22 +149,43 @@ async fn serve_file(
     frames: Flow<Frame>,
 ) -> Result<Flow<Frame>> {
     let permit_at = |place: &Place| peer.files.own_permit(subject, &place.exposure, &place.path);
-    let (local, permit) = (&peer.local, permit_at(&at)?);
+    let permit = permit_at(&at)?;
+    let (local, is_pool) =
+        (peer.files.own_backend(&permit), permit.layer().exposure.pool.is_some());
     // Before the answer is made, so that no change can fall between the two.
-    match operation {
-        Operation::List if watch => local.watch(&permit).await,
-        Operation::Read(_) if watch => {
-            local.watch(&permit.parent().unwrap_or_else(|| permit.clone())).await
-        }
-        _ => {}
+    let watched = match operation {
+        Operation::List if watch => Some(permit.clone()),
+        Operation::Read(_) if watch => Some(permit.parent().unwrap_or_else(|| permit.clone())),
+        _ => None,
+    };
+    match watched {
+        Some(folder) if is_pool => peer.pools.watch(&folder),
+        Some(folder) => peer.local.watch(&folder).await,
+        None => {}
     }
+    let target_at = |place: &Place| {
+        let to = permit_at(place)?;
+        let is_apart =
+            (is_pool || to.layer().exposure.pool.is_some()) && !to.layer().is(permit.layer());
+        if is_apart {
+            Err(Kind::Invalid.because("a pool is copied from and to, as another owner is"))
+        } else {
+            Ok(to)
+        }
+    };
     Ok(match operation {
         Operation::Replay { to, replay } => {
-            let (to, body) = (
-                to.as_ref().map(permit_at).transpose()?,
-                frames.and_then(|frame| ready(frame.into_data())),
-            );
-            reply(peer, local.replay(&permit, to.as_ref(), replay, body.boxed()).await?)
+            let to = to.as_ref().map(target_at).transpose()?;
+            let body = frames.and_then(|frame| ready(frame.into_data())).boxed();
+            let replayed = match is_pool {
+                true => peer.pools.replay(&permit, to.as_ref(), replay, body).await,
+                false => peer.local.replay(&permit, to.as_ref(), replay, body).await,
+            };
+            reply(peer, replayed?)
+        }
+        Operation::Search(search) => {
+            let found = local.search(&permit, &search).await?.ok_or_else(frame::unexpected)?;
+            reply(peer, ()).chain(found.map_ok(|one| Frame::json(&one))).boxed()
         }
         Operation::Stat => reply(peer, local.stat(&permit).await?),
         Operation::Space => reply(peer, local.space(&permit).await?),
@@ -177,7 +206,7 @@ async fn serve_file(
             reply(peer, local.edit(&permit, conditions, edit).await?)
         }
         Operation::Transfer { to, request } => {
-            reply(peer, local.transfer(&permit, &permit_at(&to)?, request).await?)
+            reply(peer, local.transfer(&permit, &target_at(&to)?, request).await?)
         }
         Operation::Export(request) => {
             let pieces = local.export(&permit, request).await?;

@@ -16,8 +16,9 @@ use crate::{
     governance::Governance,
     local::{Root, Roots},
     mesh::wire::Request,
-    namespace::{Exposure, ExposureId, NodeKind, Standing, View},
+    namespace::{Exposure, ExposureId, NodeKind, PoolMark, Standing, View},
     pep::Pep,
+    pool::Offers,
     store::{Batch, Table},
 };
 
@@ -30,6 +31,7 @@ pub struct Exposures {
     gossip: Gossip,
     pep: Arc<Pep>,
     governance: Arc<Governance>,
+    offers: Arc<Offers>,
     changing: Mutex<()>,
 }
 
@@ -40,8 +42,9 @@ impl Exposures {
         gossip: Gossip,
         pep: Arc<Pep>,
         governance: Arc<Governance>,
+        offers: Arc<Offers>,
     ) -> Self {
-        Self { home, roots, gossip, pep, governance, changing: Mutex::new(()) }
+        Self { home, roots, gossip, pep, governance, offers, changing: Mutex::new(()) }
     }
 
     fn me(&self) -> PeerId {
@@ -58,7 +61,46 @@ impl Exposures {
     ) -> Result<Vec<String>> {
         let home = self.home.clone();
         let at = path.clone();
-        let mut root = blocking(move || Root::inspect(&local, &at, &home)).await?;
+        let root = blocking(move || Root::inspect(&local, &at, &home)).await?;
+        // The home is never served, even inside an exposed folder.
+        let is_served = |shards: &PathBuf| {
+            (shards.starts_with(&root.path) && !shards.starts_with(&self.home))
+                || root.path.starts_with(shards)
+        };
+        if let Some(shards) = self.offers.roots().into_iter().find(is_served) {
+            return Err(Kind::Invalid.because(format_args!(
+                "cannot expose {}: others could then delete the shards in the offer {}",
+                root.path.display(),
+                shards.display()
+            )));
+        }
+        self.publish(root, path, read_only, None).await
+    }
+
+    /// `folder` is the pool's own in the home, by which it is known again.
+    pub async fn expose_pool(
+        &self,
+        folder: PathBuf,
+        path: VoPath,
+        mark: PoolMark,
+    ) -> Result<Vec<String>> {
+        let root = Root { path: folder, kind: NodeKind::Folder, mounted: false };
+        self.publish(root, path, None, Some(mark.into())).await
+    }
+
+    /// Takes one exposure out of the tree, and none below it.
+    pub async fn retract(&self, id: ExposureId) -> Result<()> {
+        let _changing = self.changing.lock().await;
+        self.withdraw(&[id]).await
+    }
+
+    async fn publish(
+        &self,
+        mut root: Root,
+        path: VoPath,
+        read_only: Option<bool>,
+        pool: Option<Box<PoolMark>>,
+    ) -> Result<Vec<String>> {
         let _changing = self.changing.lock().await;
         let now = Timestamp::now().as_millisecond().max(0) as u64;
         let (present, latest, has_room) = self.pep.view(|view| {
@@ -103,7 +145,8 @@ impl Exposures {
         }
         let claim = claim.map(|claim| claim.id);
         let read_only = read_only.or(same.map(|old| old.read_only)).unwrap_or(false);
-        let exposure = Exposure { peer: self.me(), path, kind: root.kind, read_only, claim, stamp };
+        let exposure =
+            Exposure { peer: self.me(), path, kind: root.kind, read_only, claim, stamp, pool };
         let id = exposure.id();
         if kept.is_none_or(|old| ***old != exposure)
             || self.roots.get(&id).is_none_or(|old| *old != root)

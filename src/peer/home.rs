@@ -63,6 +63,9 @@ impl Home {
     pub const DAVFS: &str = "davfs2.conf";
     pub const CONTROL: &str = "control.json";
     pub const MOUNT: &str = "mount.json";
+    pub const OFFERS: &str = "offers.json";
+    pub const DEEDS: &str = "pools.json";
+    pub const POOLS: &str = "pools";
     pub const DATABASE: &str = "db";
     pub const POLICIES: &str = "policies";
     pub const STAGING: &str = "staging";
@@ -108,6 +111,9 @@ impl Home {
             Self::STAGING,
             Self::CACHE,
             Self::QUEUE,
+            Self::POOLS,
+            Self::OFFERS,
+            Self::DEEDS,
         ];
         if let Some(name) = ours
             .iter()

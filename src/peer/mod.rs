@@ -12,6 +12,7 @@ mod home;
 mod membership;
 mod metrics;
 mod policy_files;
+mod pooling;
 mod presence;
 mod server;
 mod settings;
@@ -39,7 +40,9 @@ use crate::{
     governance::Governance,
     local::Local,
     mesh::{Mesh, tls::Tls},
+    owner::Desk,
     pep::Pep,
+    pool::{Offers, Pools},
     store::Store,
 };
 
@@ -57,7 +60,10 @@ pub struct Peer {
     pub auth: Auth,
     pub pep: Arc<Pep>,
     pub cache: Arc<Cache>,
+    pub desk: Arc<Desk>,
     pub local: Arc<Local>,
+    pub offers: Arc<Offers>,
+    pub pools: Arc<Pools>,
     pub files: Arc<Files>,
     pub exposures: Exposures,
     pub policy_files: Arc<policy_files::PolicyFiles>,

@@ -125,17 +125,22 @@ impl Presence {
 
 impl Peer {
     /// Announces a new card if an address or the version has changed, or the free space by a tenth.
-    pub(super) async fn refresh_card(&self) -> Result<()> {
+    pub async fn refresh_card(&self) -> Result<()> {
         let home = self.home.path().to_owned();
         let free_bytes = blocking(move || Ok(fs4::available_space(home).unwrap_or(0))).await?;
         let card = Card {
             addresses: self.presence.location.addresses(),
             version: crate::VERSION.into(),
             free_bytes,
+            offers: self.offers.cards().await?,
         };
-        let still_true = |old: Card| {
-            old.free_bytes.abs_diff(free_bytes) <= (old.free_bytes / 10).max(64 << 20)
-                && Card { free_bytes, ..old } == card
+        let is_near = |old: u64, new: u64, least| old.abs_diff(new) <= (old / 10).max(least);
+        let still_true = |mut old: Card| {
+            let offers = old.offers.iter_mut().zip(&card.offers);
+            offers
+                .filter(|(old, new)| is_near(old.free, new.free, 0))
+                .for_each(|(old, new)| old.free = new.free);
+            is_near(old.free_bytes, free_bytes, 64 << 20) && Card { free_bytes, ..old } == card
         };
         if self.replica.card(self.mesh.me).is_some_and(still_true) {
             return Ok(());

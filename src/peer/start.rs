@@ -28,7 +28,9 @@ use crate::{
     governance::{Governance, Seat},
     local::{Local, Root, Roots},
     mesh::{Mesh, Remote, tls},
+    owner::Desk,
     pep::{Pep, Subject},
+    pool::{Offers, Pools, World},
     store::Store,
 };
 
@@ -306,14 +308,16 @@ fn wire(
     });
     let roots = Arc::new(Roots::load(&store)?);
     let durability = ready.settings.durability;
-    let local = Arc::new(Local::open(
-        home.path(),
-        roots.clone(),
-        store.clone(),
-        audit.clone(),
-        durability,
-        governance.clone(),
-    )?);
+    let desk = Desk::open(store.clone(), audit.clone(), governance.clone())?;
+    let local = Arc::new(Local::open(home.path(), roots.clone(), desk.clone(), durability)?);
+    let offers = Offers::load(home.file(Home::OFFERS))?;
+    let world = World {
+        desk: desk.clone(),
+        mesh: mesh.clone(),
+        replica: replica.clone(),
+        offers: offers.clone(),
+    };
+    let pools = Pools::open(home.file(Home::DEEDS), home.file(Home::POOLS), world)?;
     let settings = &ready.settings;
     let remote = Arc::new(Remote { mesh: mesh.clone(), watch: settings.cache });
     let options = cache::Options {
@@ -324,7 +328,7 @@ fn wire(
     };
     let cache = Cache::open(options, remote.clone(), pep.clone(), own.clone())?;
     let others: Arc<dyn Backend> = if settings.cache { cache.clone() } else { remote };
-    let files = Arc::new(Files::new(me, pep.clone(), local.clone(), others));
+    let files = Arc::new(Files::new(me, pep.clone(), local.clone(), pools.clone(), others));
     let sessions = Sessions::load(
         store.clone(),
         replica.clone(),
@@ -346,6 +350,7 @@ fn wire(
             gossip.clone(),
             pep.clone(),
             governance.clone(),
+            offers.clone(),
         ),
         policy_files: Arc::new(PolicyFiles::new(home.file(Home::POLICIES), replica.clone())),
         links: Links::start(gossip.clone(), replica.clone(), mesh.clone(), outbox),
@@ -362,7 +367,10 @@ fn wire(
         governance,
         pep,
         cache,
+        desk,
         local,
+        offers,
+        pools,
         files,
     }))
 }
@@ -401,7 +409,7 @@ impl Running {
     /// Lets the requests under way finish, for a short while, and syncs the database.
     pub async fn stop(self) -> Result<()> {
         let _ = std::fs::remove_file(self.peer.home.file(Home::CONTROL));
-        self.peer.local.close();
+        self.peer.desk.watchers.close();
         self.server.stop().await;
         self.peer.cache.flush().await?;
         let store = self.peer.store.clone();

@@ -65,6 +65,13 @@ fn exposures(peer: &Peer, reach: Reach, wanted: impl Fn(&Exposure) -> bool) -> V
         });
         let info = |exposure: &Arc<Exposure>| {
             let is_own = exposure.peer == peer.mesh.me;
+            // A keeper that has been replaced may never come back to say so.
+            let is_shown = || {
+                view.resolve(&exposure.path, &peer.auth.own.user).layers.iter().all(|layer| {
+                    !layer.exposure.succeeds(exposure) || layer.standing != Standing::Full
+                })
+            };
+            (exposure.pool.is_none() || is_shown()).then_some(())?;
             let state = match view.admit(exposure).map(|layer| layer.standing) {
                 Some(Standing::Private) => ExposureState::Private,
                 Some(_) => ExposureState::Shared,
@@ -81,7 +88,8 @@ fn exposures(peer: &Peer, reach: Reach, wanted: impl Fn(&Exposure) -> bool) -> V
                 read_only: exposure.read_only,
                 state,
                 stamp: exposure.stamp,
-                local: root.map(|root| root.path.clone()),
+                local: root.filter(|_| exposure.pool.is_none()).map(|root| root.path.clone()),
+                pool: exposure.pool.is_some(),
             })
         };
         all.into_iter().filter_map(info).collect()
@@ -100,6 +108,10 @@ async fn with_presence(
 
 pub async fn tree(State(peer): Shared, member: Member) -> Result<Json<Vec<ExposureInfo>>> {
     with_presence(&peer, exposures(&peer, member.reach, |_| true)).await
+}
+
+pub async fn pools(State(peer): Shared, member: Member) -> Result<Json<Vec<ExposureInfo>>> {
+    with_presence(&peer, exposures(&peer, member.reach, |exposure| exposure.pool.is_some())).await
 }
 
 /// The exposures that make up a path, and those directly in it.

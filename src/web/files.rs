@@ -10,19 +10,21 @@ use axum::{
 };
 use futures_util::{StreamExt, TryStreamExt};
 use http::{header, request::Parts};
+use jiff::Timestamp;
 use serde::Deserialize;
 use voms::VoPath;
 
 use super::{
     Shared, browser,
-    types::{AtPath, FileInfo, Listing, ListingQuery},
+    types::{AtPath, FileInfo, Found, Listing, ListingQuery, Searched},
     who::{Reader, User},
 };
 use crate::{
     auth::Reach,
-    backend::{Checksum, Entry, flow_of},
+    backend::{Checksum, Entry, Meta, Search, Tag, flow_of},
     cache::Marks,
     error::{Kind, Result, blocking},
+    files::Findings,
     mounting::{Site, Step, System},
 };
 
@@ -78,6 +80,35 @@ pub async fn checksum(
     Query(AtPath { path }): Query<AtPath>,
 ) -> Result<Json<Checksum>> {
     peer.files.checksum(&client.subject, &path).await.map(Json)
+}
+
+#[derive(Deserialize)]
+pub struct FindQuery {
+    path: VoPath,
+    name: Option<String>,
+    min_size: Option<u64>,
+    max_size: Option<u64>,
+    after: Option<Timestamp>,
+    before: Option<Timestamp>,
+}
+
+pub async fn find(
+    State(peer): Shared,
+    Reader(client): Reader,
+    Query(pairs): Query<Vec<(String, String)>>,
+    Query(FindQuery { path, name, min_size, max_size, after, before }): Query<FindQuery>,
+) -> Result<Json<Searched>> {
+    let tags =
+        pairs.iter().filter(|(key, _)| key == "tag").map(|(_, tag)| Tag::parse(tag)).collect();
+    let [after, before] = [after, before].map(|time| time.map(|time| time.as_second()));
+    let search = Search { name, min_size, max_size, after, before, tags };
+    let Findings { found, gaps } = peer.files.search_tree(&client.subject, &path, &search).await?;
+    let describe = |(path, meta): (VoPath, Meta)| {
+        let entry = Entry { meta, ..Entry::placeholder(&path, meta.kind, 0) };
+        Found { path, info: FileInfo::new(entry, Marks::default()) }
+    };
+    let gaps = gaps.into_iter().map(|error| error.message).collect();
+    Ok(Json(Searched { found: found.into_iter().map(describe).collect(), gaps }))
 }
 
 #[derive(Deserialize)]

@@ -8,6 +8,7 @@ mod files;
 mod offline;
 mod own;
 mod page;
+pub mod pools;
 mod public;
 mod routes;
 mod session;

@@ -33,6 +33,7 @@ const ASSETS: &[(&str, &str)] = assets![
     "peer.js",
     "place.js",
     "policies.js",
+    "pools.js",
     "preview.js",
     "share.js",
     "signin.js",

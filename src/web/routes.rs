@@ -5,8 +5,8 @@ use std::sync::Arc;
 use axum::routing::{MethodRouter, get, post};
 
 use super::{
-    API, PREFIX, access, catalog, conflicts, files, offline, own, page, public, session, tokens,
-    zip,
+    API, PREFIX, access, catalog, conflicts, files, offline, own, page, pools, public, session,
+    tokens, zip,
 };
 use crate::peer::Peer;
 
@@ -43,6 +43,7 @@ pub fn for_clients() -> Routes {
         (api("checksum"), get(files::checksum)),
         (api("zip"), get(zip::download)),
         (api("zip/contents"), get(zip::contents)),
+        (api("find"), get(files::find)),
         (api("mounting"), get(files::mounting)),
         (api("owners"), get(catalog::owners)),
         (api("status"), get(catalog::status)),
@@ -69,6 +70,10 @@ pub fn for_clients() -> Routes {
         (api("doctor"), get(own::doctor)),
         (api("backup"), get(own::backup)),
         (api("tickets"), post(session::ticket)),
+        (api("offers"), get(pools::offers).post(pools::offer).delete(pools::withdraw)),
+        (api("pools"), get(catalog::pools).post(pools::create).delete(pools::remove)),
+        (api("pools/status"), get(pools::status)),
+        (api("pools/orders"), post(pools::order)),
         (api("cache"), get(offline::status).delete(offline::clear)),
         (api("pins"), post(offline::pin).delete(offline::unpin)),
         (api("offline"), post(offline::go_offline).delete(offline::go_online)),

@@ -62,6 +62,9 @@ pub struct ExposureInfo {
     /// Shown only to its own peer's user.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub local: Option<PathBuf>,
+    /// It is a pool, and `peer` its keeper.
+    #[serde(default)]
+    pub pool: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -261,6 +264,20 @@ pub struct Listing {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+pub struct Found {
+    pub path: VoPath,
+    #[serde(flatten)]
+    pub info: FileInfo,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Searched {
+    pub found: Vec<Found>,
+    /// Why the search is not complete, if it is not.
+    pub gaps: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
 pub struct ListingQuery {
     pub path: VoPath,
     /// Leaves the entries out.
@@ -319,7 +336,7 @@ pub struct Ticket {
 }
 
 /// As the command line takes it, so in days too.
-fn life<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Option<SignedDuration>, D::Error> {
+pub fn life<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Option<SignedDuration>, D::Error> {
     let text = Option::<String>::deserialize(from)?;
     text.map(|text| crate::units::duration(&text).map_err(serde::de::Error::custom)).transpose()
 }

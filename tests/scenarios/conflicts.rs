@@ -16,33 +16,53 @@ fn apart(world: &World) -> (Peer, Peer) {
     (ada, bob)
 }
 
-/// Every file in a folder on ada's disk, with the time in a conflict copy's name left out.
+/// Without the time in a conflict copy's name.
+fn short(name: &str) -> String {
+    name.split_once("-20").map_or(name.into(), |(stem, rest)| format!("{stem}{}", &rest[14..]))
+}
+
+/// Every file in a folder on ada's disk.
 fn files(world: &World, folder: &str) -> Vec<String> {
     let describe = |name: String| match world.path(format!("{folder}/{name}")).is_dir() {
         true => files(world, &format!("{folder}/{name}"))
             .iter()
             .map(|inner| format!("{name}/{inner}"))
             .collect(),
-        false => {
-            let short = name
-                .split_once("-20")
-                .map_or(name.clone(), |(stem, rest)| format!("{stem}{}", &rest[14..]));
-            vec![format!("{short}={}", world.read(&format!("{folder}/{name}")))]
-        }
+        false => vec![format!("{}={}", short(&name), world.read(&format!("{folder}/{name}")))],
     };
     let mut all: Vec<_> = world.names(folder).into_iter().flat_map(describe).collect();
     all.sort();
     all
 }
 
-/// Runs `story` with ada's client and bob's, reconnects, and checks ada's disk.
+/// Runs `story` with ada's client and bob's, reconnects, and checks what ada has: first with `/d`
+/// as a pool, and then as the folder on her disk that is returned.
 #[track_caller]
-fn ends(story: impl FnOnce(&Dav, &Dav), expected: &[&str]) -> (World, Peer, Peer) {
+fn ends(story: impl Fn(&Dav, &Dav), expected: &[&str]) -> (World, Peer, Peer) {
+    let tell = |ada: &Peer, bob: &Peer| {
+        story(&ada.dav("ada"), &bob.dav("bob"));
+        bob.ok("online");
+        bob.ok("sync");
+    };
+    let world = World::new();
+    {
+        let (ada, bob) = world.ada_and_bob_with_a_pool();
+        let dav = ada.dav("ada");
+        dav.call("MKCOL", "/d/sub").is(201);
+        [("/d/f.txt", "old"), ("/d/sub/g", "old g")]
+            .iter()
+            .for_each(|(path, text)| put(&dav, path, text));
+        bob.ok("pin /d");
+        bob.ok("offline");
+        tell(&ada, &bob);
+        let describe = |path: &String| format!("{}={}", short(&path[3..]), dav.read(path));
+        let mut found: Vec<_> = dav.files_in("/d/").iter().map(describe).collect();
+        found.sort();
+        assert_eq!(found, expected, "in a pool");
+    }
     let world = World::new();
     let (ada, bob) = apart(&world);
-    story(&ada.dav("ada"), &bob.dav("bob"));
-    bob.ok("online");
-    bob.ok("sync");
+    tell(&ada, &bob);
     assert_eq!(files(&world, "disk"), expected);
     (world, ada, bob)
 }

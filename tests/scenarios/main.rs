@@ -24,6 +24,7 @@ mod offline;
 mod operating;
 mod page;
 mod policy;
+mod pools;
 mod rights;
 mod saved_files;
 mod transfers;

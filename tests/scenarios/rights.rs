@@ -112,6 +112,45 @@ fn every_method_needs_exactly_its_rights_at_the_owner_and_through_a_peer() {
 }
 
 #[test]
+fn every_method_needs_exactly_its_rights_in_a_pool() {
+    let world = World::new();
+    let (ada, _bob) = world.ada_and_bob_with_a_pool();
+    world.add_user(&ada, "sam", "");
+    world.mkdir("other");
+    ada.ok("expose other /o");
+    ada.ok("setacl -dir /o -acl member rwid");
+    let (owner, sam) = (ada.dav("ada"), ada.dav("sam"));
+    let contents = || {
+        let tags = ["/d", "/d/sub"].map(|folder| owner.propfind(folder, "1").text);
+        (tags, world.names("other"))
+    };
+    let set_up = || {
+        owner.list("/d").iter().for_each(|name| drop(owner.call("DELETE", &format!("/d/{name}"))));
+        owner.call("MKCOL", "/d/sub").is(201);
+        ["/d/f", "/d/sub/g"].iter().for_each(|path| drop(owner.put(path, "x").is(201)));
+        let _ = std::fs::remove_file(world.path("other/new"));
+        world.write("other/f", "o");
+        contents()
+    };
+    let mut before = set_up();
+    for given in grants() {
+        ada.ok(&format!("setacl -dir /d -acl user:sam {given}"));
+        for (what, needs, allowed, attempt) in METHODS {
+            let (reply, may) = (attempt(&sam), allows(&given, needs));
+            assert_eq!(
+                reply.status,
+                if may { allowed } else { 403 },
+                "{what} with {given}: {reply:?}"
+            );
+            if contents() != before {
+                assert!(may, "{what} with {given} was refused, and changed something");
+                before = set_up();
+            }
+        }
+    }
+}
+
+#[test]
 fn every_method_needs_exactly_its_rights_on_cached_files_with_the_owner_away() {
     let world = World::new();
     let (ada, bob) = world.ada_and_bob();
@@ -187,6 +226,11 @@ fn every_api_route_is_open_to_exactly_whom_it_should_be() {
         change(usize::MAX, json!({"change": "reserve", "path": "/d/x", "user": "bob"})),
         ("POST", "exposures", OPERATOR, json!({"local": world.path("disk"), "path": "/e"})),
         ("DELETE", "exposures?path=/e", OPERATOR, json!({})),
+        ("POST", "offers", OPERATOR, json!({"local": world.path("lent"), "size": "1G"})),
+        ("POST", "pools", OPERATOR, json!({"path": "/p", "layout": {"level": "single"}})),
+        ("POST", "pools/orders", OPERATOR, json!({"path": "/p", "order": "audit"})),
+        ("DELETE", "pools?path=/p", OPERATOR, json!({})),
+        ("DELETE", "offers?local=/none", OPERATOR, json!({})),
         ("GET", "neighbours", OPERATOR, json!({})),
         ("DELETE", "neighbours?peer=bob", OPERATOR, json!({})),
         ("POST", "neighbours", OPERATOR, json!({"peer": "bob"})),
@@ -205,6 +249,8 @@ fn every_api_route_is_open_to_exactly_whom_it_should_be() {
     let listings = [
         "status",
         "tree",
+        "offers",
+        "pools",
         "peers",
         "users",
         "claims",

@@ -20,9 +20,10 @@ use crate::{
     backend::{Conditions, Done, Edit, Entry, Read, Transfer, Write, flow_of},
     error::Result,
     files::Files,
-    local::{Durability, Local, Reservations, Root, Roots},
+    local::{Durability, Local, Root, Roots},
     memory::MemoryVo,
     namespace::{Exposure, NodeKind},
+    owner::{Desk, Reservations},
     pep::Subject,
     store::Store,
 };
@@ -64,14 +65,8 @@ impl Vo {
             let store = Arc::new(Store::open(&home.join("db"), true).unwrap());
             let (roots, audit) =
                 (Arc::new(Roots::load(&store).unwrap()), Arc::new(Audit::new(&home)));
-            let local = Local::open(
-                &home,
-                roots.clone(),
-                store.clone(),
-                audit,
-                Durability::Relaxed,
-                Arc::new(NoReservations),
-            );
+            let desk = Desk::open(store.clone(), audit, Arc::new(NoReservations)).unwrap();
+            let local = Local::open(&home, roots.clone(), desk, Durability::Relaxed);
             let subject = Subject::of_peer(caller.user.clone(), caller.peer).into();
             Member { caller, subject, store, roots, local: local.unwrap().into() }
         };
@@ -126,6 +121,7 @@ impl<'a> World<'a> {
                 peer,
                 path,
                 kind: NodeKind::Folder,
+                pool: None,
                 read_only: false,
                 claim: claim.map(|claim| claim.id),
                 stamp: 1,
@@ -156,7 +152,13 @@ impl<'a> World<'a> {
         let wire = Arc::new(Wire { net: self.net.clone(), from: subject.peer });
         let cache = Cache::open(options, wire, pep.clone(), subject.clone()).unwrap();
         Client {
-            files: Files::new(subject.peer, pep.clone(), local.clone(), cache.clone()),
+            files: Files::new(
+                subject.peer,
+                pep.clone(),
+                local.clone(),
+                local.clone(),
+                cache.clone(),
+            ),
             cache,
             subject: subject.clone(),
         }

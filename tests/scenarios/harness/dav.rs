@@ -161,6 +161,15 @@ impl Dav {
         names
     }
 
+    /// The paths of all files in `folder` and below, sorted. `folder` ends in a slash.
+    pub fn files_in(&self, folder: &str) -> Vec<String> {
+        let below = |name: String| match name.ends_with('/') {
+            true => self.files_in(&format!("{folder}{name}")),
+            false => vec![format!("{folder}{name}")],
+        };
+        self.list(folder).into_iter().flat_map(below).collect()
+    }
+
     /// Sends the head of a request exactly as given, for what an HTTP library would put right.
     pub fn raw(&self, method: &str, target: &str, fields: &str) -> Raw {
         let tls = ClientConnection::new(self.tls.clone(), self.address.ip().into()).unwrap();

@@ -163,9 +163,18 @@ impl World {
 
     /// ada exposes the folder `disk` at `/d` to teachers, of whom bob is one.
     pub fn ada_and_bob(&self) -> (Peer, Peer) {
-        let ada = self.found();
         self.mkdir("disk");
-        ada.ok("expose disk /d");
+        self.ada_and_bob_after("expose disk /d")
+    }
+
+    /// As [`World::ada_and_bob`], but `/d` is a pool.
+    pub fn ada_and_bob_with_a_pool(&self) -> (Peer, Peer) {
+        self.ada_and_bob_after("pool create /d --level single --branch ./shards")
+    }
+
+    fn ada_and_bob_after(&self, command: &str) -> (Peer, Peer) {
+        let ada = self.found();
+        ada.ok(command);
         ada.ok("setacl -dir /d -acl teacher rwid");
         let bob = self.join(&ada, "bob", "teacher");
         bob.sync_with(&ada);

@@ -17,7 +17,7 @@ use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 use voms::PeerId;
 
-use super::spot::{Key, Spot};
+use super::Key;
 use crate::{
     backend::{Flow, Place},
     pep::Permit,
@@ -55,23 +55,22 @@ impl Watchers {
         self.interests.lock().all.contains(&(permit.subject().peer, Place::of(permit)))
     }
 
-    /// Watches the folder at `spot`, or that of an exposed file. This blocks.
-    pub fn add(self: &Arc<Self>, spot: &Spot) {
-        let path = match spot.is_folder() {
-            true if spot.name != "." => spot.folder.path.join(&spot.name),
-            false if !spot.permit.is_root() => return,
-            _ => spot.folder.path.clone(),
-        };
+    /// Has the permit's entry peer told of the next call to [`Watchers::changed`] in the folder at `key`.
+    pub fn note(&self, key: &Key, permit: &Permit) {
+        let (mut interests, interest) =
+            (self.interests.lock(), (permit.subject().peer, Place::of(permit)));
+        if interests.all.len() < MAX_INTERESTS && interests.all.insert(interest.clone()) {
+            interests.by_folder.entry(key.as_str().into()).or_default().push(interest);
+        }
+    }
+
+    /// The same, for a folder on the disk, of whose changes the system tells too. This blocks.
+    pub fn add(self: &Arc<Self>, path: PathBuf, permit: &Permit) {
         let (watcher, watched) = &mut *self.system.lock();
         if watched.len() >= MAX_FOLDERS && !watched.contains(&path) {
             return;
         }
-        let interest = (spot.permit.subject().peer, Place::of(&spot.permit));
-        let mut interests = self.interests.lock();
-        if interests.all.len() < MAX_INTERESTS && interests.all.insert(interest.clone()) {
-            interests.by_folder.entry(Key::of(&path).as_str().into()).or_default().push(interest);
-        }
-        drop(interests);
+        self.note(&Key::of(&path), permit);
         if watcher.is_none() {
             let watchers = Arc::downgrade(self);
             let report = move |event: notify::Result<notify::Event>| {

@@ -4,6 +4,13 @@
 use jiff::Timestamp;
 use voms::UserName;
 
+use crate::{
+    error::{Kind, Result},
+    pep::Permit,
+};
+
+const MAX_CONFLICT_NAMES: u32 = 1000;
+
 #[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Version {
     pub user: UserName,
@@ -23,8 +30,29 @@ impl Reconciler for LastWriterWins {
 }
 
 impl Version {
+    /// The places beside the permit's path at which this version may be kept, to be tried in turn.
+    /// They end with an error.
+    pub fn places_beside(&self, permit: &Permit) -> impl Iterator<Item = Result<Permit>> {
+        let no_room = |why: &str| {
+            Kind::Conflict.because(format_args!(
+                "{} was also changed by someone else, and {why}",
+                permit.path()
+            ))
+        };
+        (1..).map(move |attempt| match permit.parent() {
+            None => Err(no_room("an exposed file has no folder for a second version")),
+            Some(_) if permit.has_own_acl() => {
+                Err(no_room("a second version beside it would not have its ACL"))
+            }
+            Some(_) if attempt > MAX_CONFLICT_NAMES => Err(no_room("has too many conflict copies")),
+            Some(folder) => {
+                folder.child(&self.conflict_name(permit.path().name().unwrap_or_default(), attempt))
+            }
+        })
+    }
+
     /// The name under which this version of `name` is kept. `attempt` counts names that were taken.
-    pub fn conflict_name(&self, name: &str, attempt: u32) -> String {
+    fn conflict_name(&self, name: &str, attempt: u32) -> String {
         const MAX_BYTES: usize = 255;
         let (stem, extension) = match name.rfind('.') {
             Some(dot @ 1..) if name.len() - dot <= 16 => name.split_at(dot),

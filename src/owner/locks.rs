@@ -8,10 +8,11 @@ use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 use voms::{KeysBelow, UserName};
 
-use super::spot::{Key, Spot};
+use super::Key;
 use crate::{
     backend::Lock,
     error::{Error, Kind, Result},
+    pep::Permit,
     store::{Batch, Store, Table},
 };
 
@@ -77,15 +78,15 @@ impl Locks {
             || !covering(&all, key.as_str()).is_empty()
     }
 
-    /// Refuses a change to `spot` unless the user holds, and submits, a lock on all that is locked.
-    pub fn check(&self, spot: &Spot, reach: Reach, tokens: &[String]) -> Result<()> {
-        let (all, key) = (self.0.read(), spot.key.as_str());
-        let parent = spot.key.ancestors().next().filter(|_| reach == Reach::Name);
+    /// Refuses a change to `at` unless the user holds, and submits, a lock on all that is locked.
+    pub fn check(&self, at: &Key, permit: &Permit, reach: Reach, tokens: &[String]) -> Result<()> {
+        let (all, key) = (self.0.read(), at.as_str());
+        let parent = at.ancestors().next().filter(|_| reach == Reach::Name);
         let below = all.range::<str, _>(KeysBelow::new(key)).take_while(|_| reach != Reach::Itself);
         for key in [key].into_iter().chain(parent).chain(below.map(|(key, _)| key.as_str())) {
             let locks = covering(&all, key);
             let submitted =
-                |lock: &Lock| lock.holder == *spot.permit.user() && tokens.contains(&lock.token);
+                |lock: &Lock| lock.holder == *permit.user() && tokens.contains(&lock.token);
             if let Some(lock) = locks.first().filter(|_| !locks.iter().any(submitted)) {
                 return Err(locked(lock));
             }
@@ -129,6 +130,21 @@ impl Locks {
     pub fn refresh(
         &self,
         key: &Key,
+        permit: &Permit,
+        tokens: &[String],
+        seconds: u32,
+    ) -> Result<(Lock, Batch)> {
+        self.renew(key, permit.user(), tokens, seconds).ok_or_else(|| {
+            Kind::Precondition.because(format_args!(
+                "you hold no such lock on {}; it may have expired",
+                permit.path()
+            ))
+        })
+    }
+
+    fn renew(
+        &self,
+        key: &Key,
         user: &UserName,
         tokens: &[String],
         seconds: u32,
@@ -142,11 +158,11 @@ impl Locks {
         Some((held.lock.clone(), batch))
     }
 
-    pub fn release(&self, spot: &Spot, token: &str) -> Result<Batch> {
-        match self.covering(&spot.key).into_iter().find(|lock| lock.token == token) {
+    pub fn release(&self, at: &Key, permit: &Permit, token: &str) -> Result<Batch> {
+        match self.covering(at).into_iter().find(|lock| lock.token == token) {
             None => Err(Kind::Conflict
-                .because(format_args!("{} has no such lock; it may have expired", spot.path()))),
-            Some(lock) if lock.holder != *spot.permit.user() => {
+                .because(format_args!("{} has no such lock; it may have expired", permit.path()))),
+            Some(lock) if lock.holder != *permit.user() => {
                 Err(Kind::Denied
                     .because(format_args!("only {} can unlock {}", lock.holder, lock.root)))
             }

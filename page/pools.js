@@ -1,0 +1,120 @@
+// The pools, the health of each, and the space that members offer them.
+
+import { get } from "./api.js";
+import { button } from "./dialogs.js";
+import { badge, box, h, heading, hint, presence, section, table } from "./dom.js";
+import { bytes, counted, name, prose, when } from "./format.js";
+import { here, pathLink, refresh, to } from "./place.js";
+
+const JOBS = { audit: "Audit", repair: "Repair", migration: "Migration" };
+/** While files are at risk or work is under way, the view is drawn again this often. */
+const WATCH_MS = 3000;
+
+let watching = 0;
+
+/**
+ * The query tells a pool at the root from the list of all pools.
+ * @param {string} path
+ */
+export function poolPlace(path) {
+  return to("pools", path, { root: path === "/" ? "1" : null });
+}
+
+/** @param {PoolStatus} status */
+function health(status) {
+  const { at_risk, unreadable, at_risk_paths } = status;
+  const verdict = [
+    at_risk ? badge(`${counted(at_risk, "file")} at risk`, "warn") : badge("Every file has all its shards", "good"),
+    unreadable > 0 && badge(`${unreadable} unreadable`, "bad"),
+    status.to_migrate > 0 && badge(`${status.to_migrate} to migrate`),
+  ];
+  const jobs = status.jobs.map((job) => [
+    h("progress", { max: job.files_total, value: job.files, ariaLabel: JOBS[job.kind] }),
+    hint(`${JOBS[job.kind]}: ${job.files} of ${counted(job.files_total, "file")}, ${bytes(job.bytes)} so far.`),
+  ]);
+  const paths = at_risk_paths.map((path) => h("li", {}, pathLink(path)));
+  return section(
+    "Health",
+    verdict,
+    paths.length > 0 && [hint("A shard of each is damaged or out of reach:"), h("ul", {}, paths)],
+    jobs,
+    status.obstacle && h("p", { className: "problem" }, "Repairs are held up: ", prose(status.obstacle)),
+    hint(status.last_audit ? `The last audit ended ${when(status.last_audit)}.` : "No audit has ended yet."),
+  );
+}
+
+/** @param {PoolStatus} status */
+function space(status) {
+  const rows = status.rules.map((rule) => {
+    const sizes = [rule.min_size && `from ${bytes(rule.min_size)}`, rule.max_size && `up to ${bytes(rule.max_size)}`];
+    const files = [rule.name, ...sizes].filter(Boolean).join(", ");
+    return [name(files || "Any other"), [rule.level, rule.compress && badge("compressed")]];
+  });
+  return section(
+    "Space",
+    null,
+    h("progress", { max: status.bytes + status.free_bytes, value: status.bytes, ariaLabel: "Space in use" }),
+    hint(`${counted(status.files, "file")}, ${bytes(status.bytes)}. About ${bytes(status.free_bytes)} more fits.`),
+    table(["Files", "Stored as"], rows, ""),
+  );
+}
+
+/** @param {Branch} branch */
+function branchRow({ name: called, state, problem, stored_bytes, free_bytes }) {
+  const active = problem ? badge("silent", "warn") : badge("up", "good");
+  const mark = state === "active" ? active : badge(state, state === "lost" ? "bad" : "plain");
+  return [name(called), [mark, problem && prose(problem)], bytes(stored_bytes), bytes(free_bytes)];
+}
+
+/** @param {string} path */
+async function one(path) {
+  const status = await get("pools/status", { path });
+  const look = () => here().view === "pools" && here().path === path && refresh();
+  if (status.at_risk || status.jobs.length) watching = setTimeout(look, WATCH_MS);
+  const standbys = status.standbys.map(({ user }) => user).join(", ") || "nobody";
+  return [
+    heading(["Pool ", name(path)], h("a", { className: "button", href: to("files", path) }, "Open"), button("Refresh", refresh)),
+    hint(`Kept by ${status.keeper.user}, with ${standbys} standing by.`),
+    !status.from_keeper && box("notice", "The keeper is away. A standby serves reads; writes and repairs wait."),
+    health(status),
+    space(status),
+    section("Branches", null, table(["Branch", "State", "Holds", "Free"], status.branches.map(branchRow), "")),
+  ];
+}
+
+async function all() {
+  const [pools, offers] = await Promise.all([get("pools"), get("offers")]);
+  const poolRows = pools.map(({ path, owner, online }) => [
+    h("a", { href: poolPlace(path) }, name(path)),
+    [owner, presence(online)],
+  ]);
+  const offerRows = offers
+    .filter((offer) => offer.to.length)
+    .map((offer) => [
+      [offer.user, offer.withdrawn && badge("being withdrawn", "warn")],
+      bytes(offer.size),
+      bytes(offer.free),
+      offer.to.join(", "),
+    ]);
+  return [
+    heading("Pools"),
+    section(
+      "Folders spread over members' disks",
+      null,
+      table(["Pool", "Keeper"], poolRows, "There is no pool yet."),
+      hint(prose("Make one with `vofs pool create /archive --level mirror:2`.")),
+    ),
+    section(
+      "Space on offer",
+      null,
+      table(["From", "Size", "Free", "To"], offerRows, "Nobody offers space yet."),
+      hint(prose("Lend some with `vofs offer FOLDER --size 50G`.")),
+    ),
+  ];
+}
+
+/** @type {View} */
+export async function pools({ path, query }) {
+  clearTimeout(watching);
+  return path === "/" && !query.has("root") ? all() : one(path);
+}

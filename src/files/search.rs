@@ -1,0 +1,107 @@
+//! Searching the tree: by a pool's index where there is one, and elsewhere folder by folder.
+
+use std::sync::Arc;
+
+use futures_util::TryStreamExt;
+use voms::{Right, VoPath};
+
+use super::Files;
+use crate::{
+    backend::{Meta, Search},
+    error::{Error, Kind, Result},
+    namespace::Below,
+    pep::Subject,
+};
+
+const MAX_FOUND: usize = 10_000;
+const MAX_WAITING_FOLDERS: usize = 100_000;
+const MAX_GAPS: usize = 100;
+
+#[derive(Default)]
+pub struct Findings {
+    pub found: Vec<(VoPath, Meta)>,
+    /// Why some folders were not searched. Those that the user may not list are not among them.
+    pub gaps: Vec<Error>,
+}
+
+impl Findings {
+    fn add(&mut self, path: VoPath, meta: Meta) -> Result<()> {
+        if self.found.len() >= MAX_FOUND {
+            return Err(Kind::TooLarge
+                .because(format_args!("more than {MAX_FOUND} match: narrow the search")));
+        }
+        self.found.push((path, meta));
+        Ok(())
+    }
+}
+
+impl Files {
+    /// What lies below `top`, sorted.
+    pub async fn search_tree(
+        &self,
+        subject: &Arc<Subject>,
+        top: &VoPath,
+        search: &Search,
+    ) -> Result<Findings> {
+        let (mut findings, mut folders) = (Findings::default(), vec![top.clone()]);
+        while let Some(folder) = folders.pop() {
+            let Err(error) =
+                self.search_folder(subject, &folder, search, &mut findings, &mut folders).await
+            else {
+                continue;
+            };
+            match error.kind {
+                Kind::TooLarge if !findings.found.is_empty() => {
+                    findings.gaps.push(error);
+                    break;
+                }
+                _ if folder == *top => return Err(error),
+                Kind::Denied | Kind::NotFound => {}
+                Kind::Unauthenticated | Kind::TooLarge => return Err(error),
+                _ => findings
+                    .gaps
+                    .extend((findings.gaps.len() < MAX_GAPS).then(|| error.about(folder))),
+            }
+        }
+        findings.found.sort_by(|a, b| a.0.cmp(&b.0));
+        Ok(findings)
+    }
+
+    async fn search_folder(
+        &self,
+        subject: &Arc<Subject>,
+        folder: &VoPath,
+        search: &Search,
+        findings: &mut Findings,
+        folders: &mut Vec<VoPath>,
+    ) -> Result<()> {
+        let (route, matches) = (self.route(subject, folder)?, search.matcher()?);
+        if let ([only], Below::Nothing) = (route.permits.as_slice(), route.below)
+            && let Some(mut found) = self.backend(only).search(only, search).await?
+        {
+            while let Some((path, meta)) = found.try_next().await? {
+                // A keeper is trusted for its own pool only.
+                if path.starts_with(folder) && only.at(&path).has(Right::List) {
+                    findings.add(path, meta)?;
+                }
+            }
+            return Ok(());
+        }
+        let (_, mut batches) = self.list(subject, folder).await?;
+        while let Some(batch) = batches.try_next().await? {
+            for entry in batch {
+                let path = folder.join(&entry.name)?;
+                if folders.len() >= MAX_WAITING_FOLDERS {
+                    return Err(
+                        Kind::TooLarge.because("there are too many folders: search further down")
+                    );
+                }
+                folders.extend(entry.meta.is_folder().then(|| path.clone()));
+                if matches(&entry.name, &entry.meta, &entry.properties) {
+                    findings.add(path, entry.meta)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}

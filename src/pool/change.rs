@@ -1,0 +1,241 @@
+//! Making a change: its steps are tried on the directory and undone, then written down, and only then
+//! applied for good. So no reader sees a change that failed, or half of one.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use voms::VoPath;
+
+use super::{
+    config::{BranchState, Config},
+    directory::{Directory, Node, NodeId, Op, Position, ROOT},
+    keeper::Pool,
+    view::{Spot, View},
+};
+use crate::{
+    backend::Meta,
+    error::{Kind, Result, blocking, joined},
+    local::MAX_PROPERTY_BYTES,
+    owner::{Desk, reconcile::Version},
+    pep::Permit,
+    store::Batch,
+};
+
+/// About a million files.
+const MAX_WEIGHT: usize = 1 << 30;
+
+/// What follows a change outside the directory. It gives rows for the peer's database.
+type Sequel = Box<dyn FnOnce(&Desk) -> Batch + Send>;
+
+pub struct Change<'a> {
+    pool: &'a Pool,
+    directory: &'a mut Directory,
+    ops: Vec<Op>,
+    undo: Vec<Op>,
+    sequels: Vec<Sequel>,
+}
+
+pub fn written_now(permit: &Permit) -> Version {
+    Version { user: permit.user().clone(), made: Timestamp::now() }
+}
+
+pub fn new_id() -> NodeId {
+    u64::from_le_bytes(voms::random()).max(ROOT + 1)
+}
+
+impl Change<'_> {
+    pub fn view(&self) -> View<'_> {
+        View { pool: self.pool, directory: self.directory }
+    }
+
+    pub fn apply(&mut self, op: Op) {
+        self.ops.push(op.clone());
+        self.undo.push(self.directory.apply(op));
+    }
+
+    pub fn then(&mut self, sequel: impl FnOnce(&Desk) -> Batch + Send + 'static) {
+        self.sequels.push(Box::new(sequel));
+    }
+
+    /// Has the change logged, and those told who cache the folder.
+    pub fn announce(&mut self, action: &'static str, spot: &Spot, from: Option<VoPath>) {
+        let (permit, key) = (spot.permit.clone(), spot.key.clone());
+        self.then(move |desk| {
+            desk.record(action, &permit, from.as_ref());
+            desk.watchers.changed(&key);
+            Batch::default()
+        });
+    }
+
+    pub fn set(&mut self, id: NodeId, node: Node) -> Result<Meta> {
+        if node.properties.iter().map(|property| property.weight()).sum::<usize>()
+            > MAX_PROPERTY_BYTES
+        {
+            return Err(Kind::Full.because(format_args!(
+                "the properties of {} may take {} KiB",
+                node.name,
+                MAX_PROPERTY_BYTES >> 10
+            )));
+        }
+        let config = &self.directory.config;
+        let is_left = |number: &u16| {
+            config
+                .branches
+                .get(usize::from(*number))
+                .is_none_or(|b| matches!(b.state, BranchState::Emptied | BranchState::Gone))
+        };
+        if node
+            .body
+            .iter()
+            .flat_map(|body| &body.blob.runs)
+            .any(|run| run.branches.iter().any(is_left))
+        {
+            return Err(Kind::Full.because("a branch was drained during the write: write it again"));
+        }
+        let meta = node.meta();
+        self.apply(Op::Node(id, Some(node.into())));
+        Ok(meta)
+    }
+
+    /// Puts `node` at `spot`, where any file that is there keeps its name's spelling and its id.
+    pub fn put(&mut self, spot: &Spot, node: Node) -> Result<Meta> {
+        match &spot.found {
+            Some((id, old)) => {
+                self.set(*id, Node { parent: old.parent, name: old.name.clone(), ..node })
+            }
+            None => self.set(
+                new_id(),
+                Node {
+                    parent: spot.folder,
+                    name: spot.path().name().unwrap_or_default().into(),
+                    ..node
+                },
+            ),
+        }
+    }
+
+    /// Takes `tree` away with the locks below its top, and with `unlocks`, those on the top too.
+    pub fn remove(&mut self, tree: &[Spot], unlocks: bool) {
+        tree.iter()
+            .rev()
+            .filter_map(|spot| spot.found.as_ref())
+            .for_each(|(id, _)| self.apply(Op::Node(*id, None)));
+        if let Some(key) = tree.first().map(|top| top.key.clone()) {
+            self.then(move |desk| desk.locks.forget(&key, unlocks));
+        }
+    }
+
+    pub fn configure<T>(&mut self, change: impl FnOnce(&mut Config) -> Result<T>) -> Result<T> {
+        let mut config = Config::clone(&self.directory.config);
+        let done = change(&mut config)?;
+        self.apply(Op::Config(config.into()));
+        Ok(done)
+    }
+}
+
+impl Pool {
+    /// Looks at the directory as it is now.
+    pub(super) fn look<T>(&self, look: impl FnOnce(View<'_>) -> Result<T>) -> Result<T> {
+        look(View { pool: self, directory: &*self.read()? })
+    }
+
+    /// For a change: waits until it is known that this peer is the keeper, and the branches are known.
+    pub(super) async fn get_ready(self: &Arc<Self>) -> Result<()> {
+        self.make_sure().await?;
+        self.require_kept()?;
+        if self.check_log_sites(self.config()?.log_copies()).is_err() {
+            self.array.probe().await;
+        }
+        Ok(())
+    }
+
+    /// Returns once the change is on the branches. It goes on if the caller does not.
+    pub(super) async fn change<T: Send + 'static>(
+        self: &Arc<Self>,
+        steps: impl FnOnce(&mut Change<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.get_ready().await?;
+        let (pool, sender) = (self.clone(), self.clone());
+        joined(tokio::spawn(async move {
+            let (done, position) = blocking(move || pool.commit(steps)).await?;
+            if let Some(position) = position {
+                let sent = sender.send_up_to(position).await;
+                sent.map_err(|error| {
+                    error.about("the keeper has made the change, but it is not yet safe")
+                })?;
+            }
+            Ok(done)
+        }))
+        .await
+    }
+
+    /// Also returns how far the branches have to have the directory for the answer to hold.
+    fn commit<T>(
+        &self,
+        steps: impl FnOnce(&mut Change<'_>) -> Result<T>,
+    ) -> Result<(T, Option<Position>)> {
+        let turn = self.journal.turn.lock();
+        self.require_kept()?;
+        let mut guard = self.directory.write();
+        let directory = guard.as_mut().ok_or_else(|| self.unread())?;
+        let (weight, before) = (directory.weight, directory.position);
+        let mut change = Change {
+            pool: self,
+            directory,
+            ops: Vec::new(),
+            undo: Vec::new(),
+            sequels: Vec::new(),
+        };
+        let done = steps(&mut change);
+        let Change { directory, ops, undo, sequels, .. } = change;
+        let (is_too_large, copies) =
+            (directory.weight > weight.max(MAX_WEIGHT), directory.config.log_copies());
+        let changes_settings = ops.iter().any(|op| matches!(op, Op::Config(_)));
+        undo.into_iter().rev().for_each(|op| drop(directory.apply(op)));
+        drop(guard);
+        let done = done?;
+        if is_too_large {
+            return Err(Kind::Full.because(format_args!(
+                "the directory of {} is full: delete some files, or make another pool",
+                self.path
+            )));
+        }
+
+        let (at, is_change) = (Position { seq: before.seq + 1, ..before }, !ops.is_empty());
+        if is_change {
+            // Adding a branch has to be possible when there are too few.
+            if !changes_settings {
+                self.check_log_sites(copies)?;
+            }
+            let record = Arc::new(ops);
+            self.write_down(at, record.clone())?;
+            self.apply_record(at, &record);
+        }
+        let (desk, mut rows) = (&self.world.desk, Batch::default());
+        sequels.into_iter().for_each(|sequel| rows.append(sequel(desk)));
+        if changes_settings {
+            self.connect(&self.config()?.branches);
+            self.replicator.urge();
+        }
+        drop(turn);
+        // They are locks and notes of conflicts, which are in force or in the answer all the same.
+        if let Err(error) = desk.store.commit(rows) {
+            tracing::warn!("{}: {error}", self.path);
+        }
+        Ok((done, is_change.then_some(at)))
+    }
+
+    fn apply_record(&self, at: Position, record: &[Op]) {
+        let Some(directory) = &mut *self.directory.write() else { return };
+        let mut garbage = self.garbage.lock();
+        for op in record {
+            if let Op::Node(_, Some(old)) = directory.apply(op.clone())
+                && let Some(body) =
+                    old.body.as_ref().filter(|body| directory.blob(body.blob.id).is_none())
+            {
+                garbage.insert(body.blob.id, body.blob.clone());
+            }
+        }
+        directory.position = at;
+    }
+}

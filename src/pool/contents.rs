@@ -1,0 +1,93 @@
+//! A file's bytes, to the branches and back.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt};
+use parking_lot::Mutex;
+
+use super::{directory::Body, keeper::Pool};
+use crate::{
+    backend::Flow,
+    error::{Kind, Result},
+    shard::{Layout, Lease},
+};
+
+/// Contents that are on the branches, and safe there while this lives. After that, only a file keeps them.
+pub struct Fresh {
+    pub body: Body,
+    pool: Arc<Pool>,
+    _lease: Lease,
+}
+
+impl Drop for Fresh {
+    fn drop(&mut self) {
+        self.pool.garbage.lock().insert(self.body.blob.id, self.body.blob.clone());
+    }
+}
+
+/// Has strays looked for, unless the write that it stands for comes to its end.
+struct Unfinished<'a>(Option<&'a Pool>);
+
+impl Drop for Unfinished<'_> {
+    fn drop(&mut self) {
+        self.0.iter().for_each(|pool| pool.replicator.expect_strays());
+    }
+}
+
+impl Pool {
+    /// Stores the contents of a file called `name`, by the rule for that name and their size.
+    pub(super) async fn store(
+        self: &Arc<Self>,
+        name: &str,
+        length: Option<u64>,
+        bytes: Flow<Bytes>,
+    ) -> Result<Fresh> {
+        let layout = self.config()?.layout_for(name, length.unwrap_or(0)).clone();
+        let fresh = self.store_as(layout, length, bytes).await?;
+        let size = fresh.body.blob.size;
+        if let Some(length) = length.filter(|length| *length != size) {
+            return Err(Kind::Invalid
+                .because(format_args!("{name}: {size} bytes came, of {length} announced")));
+        }
+        // Its size was not known, and has turned out to call for another rule.
+        match self.config()?.layout_for(name, size).clone() {
+            layout if layout == fresh.body.blob.layout => Ok(fresh),
+            layout => {
+                self.store_as(
+                    layout,
+                    Some(size),
+                    self.array
+                        .read(
+                            fresh.body.blob.clone(),
+                            self.array.lease(fresh.body.blob.id),
+                            0..size,
+                        )
+                        .await?,
+                )
+                .await
+            }
+        }
+    }
+
+    pub(super) async fn store_as(
+        self: &Arc<Self>,
+        layout: Layout,
+        length: Option<u64>,
+        bytes: Flow<Bytes>,
+    ) -> Result<Fresh> {
+        if self.array.check_level(&layout).is_err() {
+            // An offer may have been made a moment ago.
+            let _ = self.take_offers(true).await;
+        }
+        let (hasher, mut unfinished) =
+            (Arc::new(Mutex::new(blake3::Hasher::new())), Unfinished(None));
+        unfinished.0 = self.array.check_level(&layout).is_ok().then_some(self);
+        let sum = hasher.clone();
+        let bytes = bytes.inspect_ok(move |chunk| _ = sum.lock().update(chunk)).boxed();
+        let (blob, lease) = self.array.write(layout, length, bytes).await?;
+        unfinished.0 = None;
+        let body = Body { blob: blob.into(), blake3: hasher.lock().finalize().to_string() };
+        Ok(Fresh { body, pool: self.clone(), _lease: lease })
+    }
+}

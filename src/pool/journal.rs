@@ -1,0 +1,299 @@
+//! Writing the directory down: first in the keeper's home, then on the branches. A change is
+//! acknowledged only once it, and all before it, are at as many sites as any file of the pool needs.
+//!
+//! After each write the keeper looks on that branch for the fence of the next epoch. Whoever takes over
+//! first puts that fence on all but too few branches, and then reads them. So either the old keeper
+//! sees a fence and acknowledges nothing, or the new one sees the change.
+
+use std::{
+    collections::{HashSet, VecDeque},
+    sync::{Arc, atomic::Ordering},
+};
+
+use bytes::Bytes;
+use futures_util::{
+    StreamExt, TryStreamExt,
+    future::{join_all, ready},
+    stream::FuturesUnordered,
+};
+use parking_lot::Mutex;
+use tokio::{sync::Semaphore, task::JoinHandle};
+
+use super::{
+    directory::Position,
+    keeper::Pool,
+    scroll::{Record, Scroll, fence},
+};
+use crate::{
+    error::{Error, Kind, Result, blocking, joined},
+    shard::{Branch, Folder, Group, Name},
+};
+
+const MAX_NOTES: usize = 200_000;
+/// Sends to slow branches that nobody waits for any more.
+static STRAGGLERS: Semaphore = Semaphore::const_new(256);
+
+type Objects = Arc<Vec<(Name, Bytes)>>;
+/// Ends with whether the branch has a fence against this keeper.
+type Sending = JoinHandle<Result<(Arc<Branch>, bool)>>;
+
+pub struct Journal {
+    pub own: Folder,
+    /// Held from the checks of a change until it is in the directory.
+    pub turn: Mutex<()>,
+    tail: Mutex<Tail>,
+    sending: tokio::sync::Mutex<()>,
+    snapshotting: tokio::sync::Mutex<()>,
+}
+
+#[derive(Default)]
+struct Tail {
+    /// How far the branches have the directory; none until this process has sent them a snapshot.
+    sent: Option<Position>,
+    /// The records after that.
+    unsent: VecDeque<(Position, Arc<Record>)>,
+    since_snapshot: usize,
+}
+
+impl Journal {
+    pub fn new(own: Folder) -> Self {
+        Self {
+            own,
+            turn: Mutex::default(),
+            tail: Mutex::default(),
+            sending: Default::default(),
+            snapshotting: Default::default(),
+        }
+    }
+
+    /// For a directory that has been read anew.
+    pub fn reset(&self) {
+        *self.tail.lock() = Tail::default();
+    }
+
+    /// None if the branches have had no snapshot yet.
+    pub fn records_since_snapshot(&self) -> Option<usize> {
+        let tail = self.tail.lock();
+        tail.sent.map(|_| tail.since_snapshot)
+    }
+
+    /// This blocks.
+    fn keep(&self, objects: &[(Name, Bytes)]) -> Result<()> {
+        let kept = objects.iter().try_for_each(|(name, bytes)| self.own.put(name, bytes));
+        kept.map_err(|error| {
+            objects.iter().for_each(|(name, _)| drop(self.own.delete(name)));
+            error.about("the keeper cannot write in its home")
+        })
+    }
+}
+
+/// Of a scroll that `snapshot` makes needless.
+fn is_outdated(name: &Name, snapshot: &Scroll) -> bool {
+    Scroll::of(name).is_some_and(|scroll| scroll != *snapshot && scroll.end <= snapshot.end)
+}
+
+pub async fn notes_on(branch: &Branch) -> Result<Vec<Name>> {
+    let gather = |mut all: Vec<Name>, some| {
+        all.extend(some);
+        ready(if all.len() > MAX_NOTES {
+            Err(Kind::Unavailable.because("it lists more than a pool has"))
+        } else {
+            Ok(all)
+        })
+    };
+    branch
+        .watch(async { branch.shelf.list(Group::Notes).await?.try_fold(Vec::new(), gather).await })
+        .await
+}
+
+impl Pool {
+    /// Makes `record` durable in the home. The caller holds the turn. This blocks.
+    pub(super) fn write_down(&self, at: Position, record: Arc<Record>) -> Result<()> {
+        self.journal.keep(
+            &Scroll::seal(&self.array.key, Some(at.seq), at, std::slice::from_ref(&record))?.1,
+        )?;
+        let mut tail = self.journal.tail.lock();
+        tail.unsent.push_back((at, record));
+        tail.since_snapshot += 1;
+        Ok(())
+    }
+
+    /// Those that can take a scroll, the quickest first.
+    fn log_branches(&self) -> Vec<Arc<Branch>> {
+        let mut branches = self.array.branches();
+        branches.retain(|branch| branch.health().takes_more());
+        branches.sort_by_cached_key(|branch| branch.health().latency());
+        branches
+    }
+
+    /// So that a change which could not be acknowledged is not made.
+    pub(super) fn check_log_sites(&self, needed: usize) -> Result<()> {
+        let sites = self
+            .log_branches()
+            .iter()
+            .map(|branch| branch.site.clone())
+            .collect::<HashSet<_>>()
+            .len();
+        if sites < needed { Err(self.too_few(needed, sites, String::new())) } else { Ok(()) }
+    }
+
+    fn too_few(&self, needed: usize, sites: usize, mut causes: String) -> Error {
+        let silent = self
+            .array
+            .branches()
+            .into_iter()
+            .filter_map(|b| Some(format!("; {}: {}", b.name, b.health().down?.1)));
+        if causes.is_empty() {
+            causes = silent.take(4).collect();
+        }
+        Kind::Full.because(format_args!(
+            "a change to {} has to be recorded on {needed} branches at different peers, and {sites} can take it{causes}",
+            self.path
+        ))
+    }
+
+    /// Returns once the branches have the directory up to `position`. Changes that wait go together.
+    pub(super) async fn send_up_to(self: &Arc<Self>, position: Position) -> Result<()> {
+        let sending = self.journal.sending.lock().await;
+        let (sent, unsent) = {
+            let tail = self.journal.tail.lock();
+            (tail.sent, tail.unsent.clone())
+        };
+        match sent {
+            Some(sent) if sent.epoch == position.epoch && sent >= position => return Ok(()),
+            Some(_) => {}
+            None => {
+                drop(sending);
+                self.send_snapshot().await?;
+                // Otherwise the directory was read anew meanwhile, without this change.
+                let is_there = self.read()?.position.epoch == position.epoch;
+                return if is_there { Ok(()) } else { Err(self.superseded()) };
+            }
+        }
+        let ends = unsent.front().zip(unsent.back()).map(|(first, last)| (first.0, last.0));
+        let (first, end) =
+            ends.filter(|(_, end)| end.epoch == position.epoch).ok_or_else(|| self.superseded())?;
+        let (pool, records): (_, Vec<_>) =
+            (self.clone(), unsent.into_iter().map(|(_, record)| record).collect());
+        let (_, objects) =
+            blocking(move || Scroll::seal(&pool.array.key, Some(first.seq), end, &records)).await?;
+        // One more than is needed, so that a slow one holds nothing up.
+        let (_, rest) = self.spread(objects.into(), end.epoch, 1).await?;
+        self.note_sent(end);
+        match STRAGGLERS.try_acquire() {
+            Ok(place) => drop(tokio::spawn(async move { (rest.count().await, place) })),
+            Err(_) => drop(rest.count().await),
+        }
+        Ok(())
+    }
+
+    fn note_sent(&self, end: Position) {
+        let mut tail = self.journal.tail.lock();
+        tail.sent = Some(end);
+        tail.unsent.retain(|(at, _)| *at > end);
+    }
+
+    /// Writes the whole directory in the home and on every branch, and deletes what that outdates.
+    /// When it succeeds, no other keeper had taken over at the time that it began.
+    pub(super) async fn send_snapshot(self: &Arc<Self>) -> Result<()> {
+        // Of two snapshots for one position, each would otherwise delete the other.
+        let _alone = self.journal.snapshotting.lock().await;
+        let (sending, pool) = (self.journal.sending.lock().await, self.clone());
+        let (scroll, mut objects) = blocking(move || {
+            let turn = pool.journal.turn.lock();
+            pool.require_kept()?;
+            let (position, ops) = pool
+                .read()
+                .map(|directory| (directory.position, Arc::new(directory.snapshot())))?;
+            pool.journal.tail.lock().since_snapshot = 0;
+            drop(turn);
+            let (scroll, objects) = Scroll::seal(&pool.array.key, None, position, &[ops])?;
+            pool.journal.keep(&objects)?;
+            for names in pool.journal.own.list(Group::Notes)? {
+                names?
+                    .iter()
+                    .filter(|name| is_outdated(name, &scroll))
+                    .try_for_each(|name| pool.journal.own.delete(name).map(drop))?;
+            }
+            Ok((scroll, objects))
+        })
+        .await?;
+        objects.insert(0, (fence(scroll.end.epoch), Bytes::new()));
+        let (mut holders, rest) =
+            self.spread(objects.into(), scroll.end.epoch, usize::MAX / 2).await?;
+        self.note_sent(scroll.end);
+        drop(sending);
+
+        holders.extend(
+            rest.collect::<Vec<_>>()
+                .await
+                .into_iter()
+                .flatten()
+                .flatten()
+                .map(|(branch, _)| branch),
+        );
+        let prune = |branch: Arc<Branch>| async move {
+            let mut names = notes_on(&branch).await?;
+            names.retain(|name| is_outdated(name, &scroll));
+            branch.watch(branch.shelf.delete(names)).await
+        };
+        join_all(holders.into_iter().map(prune)).await;
+        Ok(())
+    }
+
+    /// Returns the branches that have `objects`, once those are at enough sites, and the sends that go on.
+    async fn spread(
+        &self,
+        objects: Objects,
+        epoch: u32,
+        spare: usize,
+    ) -> Result<(Vec<Arc<Branch>>, FuturesUnordered<Sending>)> {
+        let (needed, mut waiting) = (self.config()?.log_copies(), self.log_branches());
+        // Each site's first branch goes before any site's second.
+        let mut seen = HashSet::new();
+        let seconds: Vec<_> =
+            waiting.extract_if(.., |branch| !seen.insert(branch.site.clone())).collect();
+        let mut waiting = waiting.into_iter().chain(seconds);
+        let send = |branch: Arc<Branch>| -> Sending {
+            let objects = objects.clone();
+            tokio::spawn(async move {
+                for (name, bytes) in objects.iter() {
+                    branch.put(name, bytes.clone()).await?;
+                }
+                let is_fenced = branch.get(&fence(epoch + 1)).await?.is_some();
+                Ok((branch, is_fenced))
+            })
+        };
+        let mut sends: FuturesUnordered<_> =
+            waiting.by_ref().take(needed + spare).map(send).collect();
+        let (mut holders, mut sites, mut causes) = (Vec::new(), HashSet::new(), String::new());
+        while sites.len() < needed {
+            let Some(sent) = sends.next().await else {
+                return Err(self.too_few(needed, sites.len(), causes));
+            };
+            match sent.map_err(|cause| Kind::Internal.because(cause))? {
+                Ok((_, true)) => {
+                    self.keeps.store(false, Ordering::SeqCst);
+                    return Err(self.superseded());
+                }
+                Ok((branch, false)) if sites.insert(branch.site.clone()) => holders.push(branch),
+                other => {
+                    causes.extend(other.err().map(|error| format!("; {error}")));
+                    sends.extend(waiting.next().map(send));
+                }
+            }
+        }
+        Ok((holders, sends))
+    }
+
+    fn superseded(&self) -> Error {
+        Kind::Unavailable
+            .because(format_args!("another peer has taken over as the keeper of {}", self.path))
+    }
+
+    /// As [`Pool::send_snapshot`], and it goes on if the caller does not.
+    pub async fn checkpoint(self: &Arc<Self>) -> Result<()> {
+        let pool = self.clone();
+        joined(tokio::spawn(async move { pool.send_snapshot().await })).await
+    }
+}

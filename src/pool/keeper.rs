@@ -1,0 +1,218 @@
+//! One pool at a peer that has its key: as its keeper, who alone changes it, or as a standby.
+
+use std::{
+    collections::HashMap,
+    path::PathBuf,
+    sync::{Arc, atomic::AtomicBool},
+};
+
+use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
+use serde::{Deserialize, Serialize};
+use voms::{PeerId, Serial, VoPath};
+
+use super::{
+    World,
+    auditor::Auditor,
+    config::{BranchRecord, BranchState, Care, Config, Site},
+    directory::Directory,
+    journal::Journal,
+    remote::OfferShelf,
+    replicator::Replicator,
+    tending::Tending,
+};
+use crate::{
+    error::{Error, Kind, Result},
+    namespace::PoolMark,
+    owner::Key,
+    shard::{Array, Blob, BlobId, Branch, BranchNo, Folder, Pace, PoolKey, Shelf},
+};
+
+/// All that is needed to find a pool's directory on its branches and to read it.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Deed {
+    pub id: Serial,
+    pub path: VoPath,
+    pub key: PoolKey,
+    /// As they last were. Any one that is still there leads to the rest.
+    pub branches: Vec<BranchRecord>,
+    /// The peer that made it, or gave it to this one.
+    pub from: PeerId,
+}
+
+impl std::fmt::Debug for Deed {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "the deed of {}", self.path)
+    }
+}
+
+pub struct Pool {
+    pub id: Serial,
+    pub path: VoPath,
+    pub(super) from: PeerId,
+    /// In the home. It holds the keeper's own copy of the directory.
+    pub folder: PathBuf,
+    pub(super) world: World,
+    pub(super) array: Arc<Array>,
+    /// None until it has been read, from the home or from the branches.
+    pub(super) directory: RwLock<Option<Directory>>,
+    /// Why it has not been read, or what else keeps the pool from working.
+    pub(super) trouble: Mutex<Option<Error>>,
+    /// This peer is the keeper, as far as it knows.
+    pub(super) keeps: AtomicBool,
+    pub(super) journal: Journal,
+    /// Blobs that no file may need any more.
+    pub(super) garbage: Mutex<HashMap<BlobId, Arc<Blob>>>,
+    pub(super) tending: Tending,
+    pub(super) replicator: Replicator,
+    pub(super) auditor: Auditor,
+    /// What the array's branches were made from.
+    sites: Mutex<Vec<BranchRecord>>,
+}
+
+impl Pool {
+    /// This blocks.
+    pub(super) fn open(deed: Deed, folder: PathBuf, world: World) -> Result<Arc<Self>> {
+        voms::file::create_dir(&folder)?;
+        voms::file::sweep(&folder);
+        let array = Array::new(deed.key);
+        let pool = Arc::new(Self {
+            id: deed.id,
+            path: deed.path,
+            from: deed.from,
+            journal: Journal::new(Folder(folder.join("directory"))),
+            auditor: Auditor::load(folder.join("progress.json"), &array),
+            folder,
+            world,
+            array,
+            directory: RwLock::default(),
+            trouble: Mutex::default(),
+            keeps: AtomicBool::new(false),
+            garbage: Mutex::default(),
+            tending: Tending::default(),
+            replicator: Replicator::default(),
+            sites: Mutex::default(),
+        });
+        pool.connect(&deed.branches);
+        // Whatever is wrong with the home's copy, the branches have another.
+        *pool.trouble.lock() = pool.load_own_copy().err();
+        Ok(pool)
+    }
+
+    pub fn deed(&self) -> Deed {
+        let branches = self
+            .config()
+            .map_or_else(|_| self.sites.lock().clone(), |config| config.branches.clone());
+        Deed {
+            id: self.id,
+            path: self.path.clone(),
+            key: self.array.key.clone(),
+            branches,
+            from: self.from,
+        }
+    }
+
+    pub fn is_kept(&self) -> bool {
+        self.keeps.load(std::sync::atomic::Ordering::SeqCst)
+    }
+
+    pub fn mark(&self) -> Result<PoolMark> {
+        let directory = self.read()?;
+        Ok(PoolMark {
+            id: self.id,
+            epoch: directory.position.epoch,
+            standbys: directory.config.standbys.clone(),
+        })
+    }
+
+    pub fn config(&self) -> Result<Arc<Config>> {
+        Ok(self.read()?.config.clone())
+    }
+
+    pub(super) fn read(&self) -> Result<MappedRwLockReadGuard<'_, Directory>> {
+        RwLockReadGuard::try_map(self.directory.read(), Option::as_ref).map_err(|_| self.unread())
+    }
+
+    pub(super) fn unread(&self) -> Error {
+        let cause = self
+            .trouble
+            .lock()
+            .as_ref()
+            .map_or("it is on its way".into(), |error| error.message.clone());
+        Kind::Unavailable.because(format_args!(
+            "the directory of the pool {} has not been read: {cause}",
+            self.path
+        ))
+    }
+
+    pub(super) fn require_kept(&self) -> Result<()> {
+        let keeper = self.config()?.keeper;
+        match self.is_kept() {
+            true => Ok(()),
+            false if keeper == self.world.mesh.me => Err(Kind::Unavailable.because(format_args!(
+                "{} is being taken over, by a standby or by a recovery",
+                self.path
+            ))),
+            false => Err(Kind::Unavailable.because(format_args!(
+                "only its keeper changes {}, and that is {}",
+                self.path,
+                self.world.peer_name(keeper)
+            ))),
+        }
+    }
+
+    /// For one piece of background work.
+    pub(super) fn pace(self: &Arc<Self>) -> Pace {
+        let pool = self.clone();
+        Pace::new(move || {
+            pool.config().map_or_else(|_| Care::default(), |config| config.care).rate.0
+        })
+    }
+
+    /// Locks and watches go by this.
+    pub(super) fn key<'a>(&self, names: impl Iterator<Item = &'a str>) -> Key {
+        names.fold(Key::of(&self.folder), |key, name| key.join(name))
+    }
+
+    /// Makes the array's branches those of `records`. What is known of those that stay is kept.
+    pub(super) fn connect(&self, records: &[BranchRecord]) {
+        let mut sites = self.sites.lock();
+        let is_same = |old: &Site, new: &Site| {
+            serde_json::to_value(old).ok() == serde_json::to_value(new).ok()
+        };
+        let branch = |(number, record): (BranchNo, &BranchRecord)| {
+            let old = sites.get(usize::from(number)).filter(|old| is_same(&old.site, &record.site));
+            let branch = old
+                .and_then(|_| self.array.branch(number))
+                .map_or_else(|| self.branch_at(number, &record.site), Ok);
+            let branch =
+                branch.inspect_err(|error| tracing::warn!("{}: {error}", self.path)).ok()?;
+            branch.retire(record.state != BranchState::Active);
+            Some(branch)
+        };
+        let branches: Vec<_> = (0..)
+            .zip(records)
+            .filter(|(_, record)| record.state != BranchState::Gone)
+            .filter_map(branch)
+            .collect();
+        self.array.set_branches(branches);
+        *sites = records.into();
+    }
+
+    pub(super) fn branch_at(&self, number: BranchNo, site: &Site) -> Result<Arc<Branch>> {
+        let (name, place, shelf): (_, _, Arc<dyn Shelf>) = match site {
+            Site::Bucket(bucket) => {
+                (bucket.url.clone(), bucket.site(), Arc::new(bucket.open(&self.id.to_string())?))
+            }
+            &Site::Offer { peer, offer } => {
+                let pass = self.array.key.pass(&format!("{peer} {offer}"));
+                let name = format!("{}'s offer {offer:.6}", self.world.user_of(peer));
+                (
+                    name,
+                    peer.to_string(),
+                    Arc::new(OfferShelf { world: self.world.clone(), peer, offer, pass }),
+                )
+            }
+        };
+        Ok(Branch::new(number, name, place, shelf))
+    }
+}

@@ -1,0 +1,273 @@
+//! The space that this peer lends to pools. It holds ciphertext under names that say nothing.
+
+use std::{
+    collections::BTreeSet,
+    fs,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use parking_lot::{Mutex, RwLock};
+use serde::{Deserialize, Serialize};
+use voms::{Role, Serial, file};
+
+use crate::{
+    error::{Kind, Result, blocking},
+    shard::{Folder, Group, Room},
+};
+
+const MAX_OFFERS: usize = 8;
+const MAX_ROLES: usize = 4;
+const LEAST_SIZE: u64 = 64 << 10;
+/// Left to the disk's other users, whatever was offered.
+const KEEP_FREE: u64 = 16 << 20;
+const MARKER: &str = "README.txt";
+const MARKER_TEXT: &str =
+    "Encrypted shards of VOFS pools. To get the space back, run `vofs offer withdraw`.\n";
+
+/// An offer as the catalog shows it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct OfferCard {
+    pub id: Serial,
+    pub size: u64,
+    pub free: u64,
+    /// Besides its own user. With none, it is a folder that a keeper has named for a pool of its own.
+    pub to: BTreeSet<Role>,
+    pub withdrawn: bool,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Terms {
+    id: Serial,
+    folder: PathBuf,
+    size: u64,
+    to: BTreeSet<Role>,
+    withdrawn: bool,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Stored {
+    offers: Vec<Terms>,
+}
+
+pub struct Offer {
+    terms: RwLock<Terms>,
+    /// None until the folder has been gone through.
+    used: Mutex<Option<u64>>,
+}
+
+pub struct Offers {
+    file: PathBuf,
+    all: RwLock<Vec<Arc<Offer>>>,
+    changing: Mutex<()>,
+}
+
+/// These block.
+impl Offer {
+    /// It is never made again unasked: when it is missing, its disk may only be unplugged.
+    pub fn root(&self) -> Result<PathBuf> {
+        let root = self.path();
+        if !root.join(MARKER).is_file() {
+            *self.used.lock() = None;
+            return Err(Kind::Unavailable.because("its folder is not there"));
+        }
+        Ok(root)
+    }
+
+    fn path(&self) -> PathBuf {
+        let terms = self.terms.read();
+        terms.folder.join(format!("vofs-{}", terms.id))
+    }
+
+    fn pools(&self) -> Vec<Folder> {
+        let entries = self.path().read_dir().into_iter().flatten().flatten();
+        entries.map(|entry| entry.path()).filter(|path| path.is_dir()).map(Folder).collect()
+    }
+
+    /// Lets `change` see and set what is used.
+    pub fn account<T>(&self, change: impl FnOnce(&mut u64) -> T) -> Result<T> {
+        let mut known = self.used.lock();
+        let count = || self.pools().iter().map(Folder::take_stock).sum::<Result<u64>>();
+        let used = known.map_or_else(count, Ok)?;
+        Ok(change(known.insert(used)))
+    }
+
+    /// What may be used in all, by an object of `group`. Shards leave room for the directory's records,
+    /// so that a full pool can still record a deletion.
+    pub fn limit(&self, group: Group) -> u64 {
+        let size = self.terms.read().size;
+        if group == Group::Notes { size } else { size - (size / 8).min(64 << 20) }
+    }
+
+    pub fn room(&self) -> Result<Room> {
+        let on_disk = fs4::available_space(self.root()?).unwrap_or(0).saturating_sub(KEEP_FREE);
+        let free =
+            self.limit(Group::Shards).saturating_sub(self.account(|used| *used)?).min(on_disk);
+        Ok(Room { free: Some(free), withdrawn: self.is_withdrawn() })
+    }
+
+    pub fn is_withdrawn(&self) -> bool {
+        self.terms.read().withdrawn
+    }
+
+    pub fn is_open_to(&self, roles: &BTreeSet<Role>) -> bool {
+        !self.terms.read().to.is_disjoint(roles)
+    }
+
+    fn is_empty(&self) -> bool {
+        let has_none = |folder: &Folder, group| {
+            folder
+                .list(group)
+                .is_ok_and(|mut some| some.all(|names| names.is_ok_and(|names| names.is_empty())))
+        };
+        self.root().is_ok()
+            && self
+                .pools()
+                .iter()
+                .all(|folder| has_none(folder, Group::Shards) && has_none(folder, Group::Notes))
+    }
+
+    fn card(&self) -> OfferCard {
+        let Terms { id, size, to, withdrawn, .. } = self.terms.read().clone();
+        OfferCard {
+            id,
+            size,
+            free: self.room().ok().and_then(|room| room.free).unwrap_or(0),
+            to,
+            withdrawn,
+        }
+    }
+}
+
+impl Offers {
+    pub fn load(file: PathBuf) -> Result<Arc<Self>> {
+        let Stored { offers } = file::load(&file)?.unwrap_or_default();
+        let all = offers
+            .into_iter()
+            .map(|terms| Arc::new(Offer { terms: terms.into(), used: Mutex::default() }));
+        Ok(Arc::new(Self { file, all: RwLock::new(all.collect()), changing: Mutex::default() }))
+    }
+
+    pub(super) fn get(&self, id: Serial) -> Option<Arc<Offer>> {
+        self.all.read().iter().find(|offer| offer.terms.read().id == id).cloned()
+    }
+
+    pub fn folder_of(&self, id: Serial) -> Option<PathBuf> {
+        Some(self.get(id)?.terms.read().folder.clone())
+    }
+
+    pub fn is_open_to(&self, roles: &BTreeSet<Role>) -> bool {
+        self.all.read().iter().any(|offer| offer.is_open_to(roles) && !offer.is_withdrawn())
+    }
+
+    pub async fn cards(self: &Arc<Self>) -> Result<Vec<OfferCard>> {
+        let all = self.all.read().clone();
+        if all.is_empty() {
+            Ok(Vec::new())
+        } else {
+            blocking(move || Ok(all.iter().map(|offer| offer.card()).collect())).await
+        }
+    }
+
+    /// The folders that hold shards.
+    pub fn roots(&self) -> Vec<PathBuf> {
+        self.all.read().iter().map(|offer| offer.path()).collect()
+    }
+
+    /// The id of the offer of `folder`.
+    pub fn at(&self, folder: &Path) -> Option<Serial> {
+        let folder = folder.canonicalize().unwrap_or_else(|_| folder.into());
+        self.all
+            .read()
+            .iter()
+            .map(|offer| offer.terms.read().clone())
+            .find(|terms| terms.folder == folder)
+            .map(|terms| terms.id)
+    }
+
+    /// Saves the offers with `id` set to `new` or taken out, and then puts that in force.
+    fn set(&self, id: Serial, new: Option<Terms>) -> Result<()> {
+        let others = self
+            .all
+            .read()
+            .iter()
+            .map(|offer| offer.terms.read().clone())
+            .filter(|terms| terms.id != id)
+            .collect::<Vec<_>>();
+        file::save(
+            &self.file,
+            &Stored { offers: others.into_iter().chain(new.clone()).collect() },
+        )?;
+        match (self.get(id), new) {
+            (Some(offer), Some(new)) => *offer.terms.write() = new,
+            (None, Some(new)) => {
+                self.all.write().push(Arc::new(Offer { terms: new.into(), used: Mutex::default() }))
+            }
+            (_, None) => self.all.write().retain(|offer| offer.terms.read().id != id),
+        }
+        Ok(())
+    }
+
+    /// Offering a folder again changes its terms. `folder` exists, and has no link in it. This blocks.
+    pub fn make(&self, folder: PathBuf, size: u64, to: BTreeSet<Role>) -> Result<Serial> {
+        let _changing = self.changing.lock();
+        let known = self.at(&folder);
+        if size < LEAST_SIZE
+            || to.len() > MAX_ROLES
+            || (known.is_none() && self.all.read().len() >= MAX_OFFERS)
+        {
+            return Err(Kind::Invalid.because(format_args!(
+                "a peer may make {MAX_OFFERS} offers, each of at least 64K and to at most {MAX_ROLES} roles"
+            )));
+        }
+        let terms =
+            Terms { id: known.unwrap_or_else(Serial::random), folder, size, to, withdrawn: false };
+        let (id, root) =
+            (terms.id, Offer { terms: terms.clone().into(), used: Mutex::default() }.path());
+        file::create_dir(&root)
+            .and_then(|()| file::write(&root.join(MARKER), MARKER_TEXT.as_bytes()))?;
+        self.set(id, Some(terms)).map(|()| id)
+    }
+
+    /// Returns whether it is gone. Unless `now`, it stays until its pools have moved their shards. This blocks.
+    pub fn withdraw(&self, id: Serial, now: bool) -> Result<bool> {
+        let _changing = self.changing.lock();
+        let Some(offer) = self.get(id) else { return Ok(true) };
+        let terms = offer.terms.read().clone();
+        if !terms.withdrawn {
+            self.set(id, Some(Terms { withdrawn: true, ..terms }))?;
+        }
+        if !now && !offer.is_empty() {
+            return Ok(false);
+        }
+        match fs::remove_dir_all(offer.path()) {
+            Err(cause) if cause.kind() != std::io::ErrorKind::NotFound => {
+                Err(Kind::Conflict.because(cause).about(offer.path().display()))
+            }
+            _ => self.set(id, None).map(|()| true),
+        }
+    }
+
+    /// Forgets the withdrawn offers that have been emptied.
+    pub async fn sweep(self: &Arc<Self>) -> Result<()> {
+        let withdrawn: Vec<_> = self
+            .all
+            .read()
+            .iter()
+            .filter(|offer| offer.is_withdrawn())
+            .map(|offer| offer.terms.read().id)
+            .collect();
+        for id in withdrawn {
+            let offers = self.clone();
+            blocking(move || {
+                if offers.get(id).is_some_and(|offer| offer.is_withdrawn()) {
+                    offers.withdraw(id, false)
+                } else {
+                    Ok(false)
+                }
+            })
+            .await?;
+        }
+        Ok(())
+    }
+}

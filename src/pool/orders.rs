@@ -1,0 +1,144 @@
+//! What a keeper's user has a pool do.
+
+use std::{
+    collections::HashSet,
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
+
+use jiff::SignedDuration;
+
+use super::{
+    config::{BranchState, Config},
+    directory::{Directory, Node, Op, Position, ROOT},
+    keeper::Pool,
+};
+use crate::{
+    error::{Kind, Result},
+    owner::reconcile::Version,
+    shard::BranchNo,
+};
+
+impl Pool {
+    /// Gives a new pool its first directory, if its level can be reached. Nothing is written yet.
+    pub(super) async fn found(&self, config: Config, maker: Version) -> Result<()> {
+        let ops = vec![
+            Op::Config(config.clone().into()),
+            Op::Node(ROOT, Some(Node::new(maker, None).into())),
+        ];
+        *self.tending.following.lock().await = Some(std::time::Instant::now());
+        *self.directory.write() = Directory::from_snapshot(Position { epoch: 1, seq: 0 }, ops);
+        *self.trouble.lock() = None;
+        self.keeps.store(true, Ordering::SeqCst);
+        self.array.probe().await;
+        let silent = self
+            .array
+            .branches()
+            .into_iter()
+            .find_map(|branch| Some((branch.health().down?.1, branch)));
+        if let Some((cause, branch)) = silent.filter(|_| !config.takes_offers) {
+            return Err(Kind::Unavailable.because(cause).about(&branch.name));
+        }
+        let advice = "see `vofs offer list`, and have members lend space with `vofs offer`";
+        config
+            .rules
+            .iter()
+            .try_for_each(|rule| self.array.check_level(&rule.layout))
+            .map_err(|error| error.kind.because(format_args!("{error}: {advice}")))
+    }
+
+    /// Changes the settings. A rule that is new has to be within reach of the branches.
+    pub async fn configure<T: Send + 'static>(
+        self: &Arc<Self>,
+        change: impl FnOnce(&mut Config) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.get_ready().await?;
+        self.take_offers(true).await?;
+        self.array.probe().await;
+        let array = self.array.clone();
+        self.change(move |edit| {
+            edit.configure(|config| {
+                let old = config.rules.clone();
+                let done = change(config)?;
+                let mut new = config
+                    .rules
+                    .iter()
+                    .filter(|rule| !old.iter().any(|was| was.layout == rule.layout));
+                new.try_for_each(|rule| array.check_level(&rule.layout)).map(|()| done)
+            })
+        })
+        .await
+    }
+
+    /// Takes the branches that do not answer for lost, and returns once all that can be mended is.
+    pub async fn repair_now(self: &Arc<Self>) -> Result<()> {
+        self.get_ready().await?;
+        self.take_offers(true).await?;
+        self.array.probe().await;
+        self.check_log_sites(self.config()?.log_copies())?;
+        self.judge_branches(Some(SignedDuration::ZERO)).await?;
+        self.snapshot_if_due().await?;
+        self.sweep().await?;
+        self.replicate(Duration::MAX).await;
+        self.collect_garbage().await
+    }
+
+    /// Returns once the branch is empty and no longer a part of the pool.
+    pub async fn drain(self: &Arc<Self>, number: BranchNo) -> Result<()> {
+        let (array, path) = (self.array.clone(), self.path.clone());
+        self.configure(move |config| {
+            let staying = config.in_state(&[BranchState::Active]).filter(|other| *other != number).filter_map(|other| array.branch(other));
+            let sites = staying.map(|branch| branch.site.clone()).collect::<HashSet<_>>().len();
+            if let Some(rule) = config.rules.iter().find(|rule| rule.layout.level.width() > sites) {
+                return Err(Kind::Conflict.because(format_args!(
+                    "{} needs {} branches at different peers, and {path} would have {sites}: add one, or change the rule",
+                    rule.layout.level,
+                    rule.layout.level.width()
+                )));
+            }
+            let record = config.branches.get_mut(usize::from(number));
+            record.filter(|record| matches!(record.state, BranchState::Active | BranchState::Lost)).into_iter().for_each(|record| record.state = BranchState::Draining);
+            Ok(())
+        })
+        .await?;
+        // A write that was under way can have put more on it.
+        for _ in 0..3 {
+            self.replicate(Duration::MAX).await;
+            if self.array.branch(number).is_none() {
+                return Ok(());
+            }
+        }
+        let cause = self
+            .replicator
+            .obstacle
+            .lock()
+            .clone()
+            .unwrap_or_else(|| "files are still being written to it".into());
+        Err(Kind::Conflict.because(format_args!(
+            "the branch is not empty yet, and its draining goes on: {cause}"
+        )))
+    }
+
+    /// Ends a pool that is empty, and deletes what the branches that answer have of it.
+    pub async fn dissolve(self: &Arc<Self>) -> Result<()> {
+        self.get_ready().await?;
+        let (_working, _following) =
+            (self.replicator.working.lock().await, self.tending.following.lock().await);
+        {
+            let _turn = self.journal.turn.lock();
+            let left = self.read()?.len();
+            if left > 0 {
+                return Err(Kind::Conflict.because(format_args!(
+                    "{} still holds {left} files and folders: delete them first",
+                    self.path
+                )));
+            }
+            self.keeps.store(false, Ordering::SeqCst);
+        }
+        for branch in self.array.branches().iter().filter(|branch| branch.is_up()) {
+            let _ = branch.clear().await;
+        }
+        self.array.set_branches([]);
+        Ok(())
+    }
+}

@@ -1,0 +1,232 @@
+//! The quick part of a pool's upkeep: watching the branches, taking up new offers, and clearing away
+//! what was deleted.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use futures_util::future::join_all;
+use jiff::{SignedDuration, Timestamp};
+use parking_lot::Mutex;
+
+use super::{
+    config::{BranchState, Config},
+    directory::Op,
+    keeper::Pool,
+};
+use crate::{
+    error::{Result, blocking},
+    shard::{Blob, BranchNo},
+};
+
+const PROBE_UP: Duration = Duration::from_secs(30);
+const PROBE_DOWN: Duration = Duration::from_secs(1);
+const LOOK_FOR_OFFERS: Duration = Duration::from_secs(2);
+const FOLLOW: Duration = Duration::from_secs(60);
+const RETRY_TAKE_OVER: Duration = Duration::from_secs(3);
+/// A snapshot follows this many records, and one more for every few files.
+const RECORDS_PER_SNAPSHOT: usize = 200;
+const RECEIPTS_LAST: SignedDuration = SignedDuration::from_hours(90 * 24);
+
+/// Says yes at most once in a period.
+#[derive(Default)]
+pub struct Every(Mutex<Option<Instant>>);
+
+impl Every {
+    pub fn is_due(&self, period: Duration) -> bool {
+        let mut last = self.0.lock();
+        let is_due = last.is_none_or(|last| last.elapsed() >= period);
+        *last = if is_due { Some(Instant::now()) } else { *last };
+        is_due
+    }
+}
+
+#[derive(Default)]
+pub struct Tending {
+    /// Held while the directory is read from the branches. It has when that last began.
+    pub following: tokio::sync::Mutex<Option<Instant>>,
+    /// The branches that could take a snapshot when the last was made.
+    snapshot_for: Mutex<Vec<BranchNo>>,
+    probe_up: Every,
+    probe_down: Every,
+    offers: Every,
+    pub follow: Every,
+    take_over: Every,
+}
+
+impl Pool {
+    pub(super) async fn tend(self: &Arc<Self>) -> Result<()> {
+        let (me, timers, config) = (self.world.mesh.me, &self.tending, self.config().ok());
+        let period = config.as_ref().map_or(PROBE_UP, |config| {
+            (config.care.grace.unsigned_abs() / 2).clamp(PROBE_DOWN, PROBE_UP)
+        });
+        let (all, down) = (timers.probe_up.is_due(period), timers.probe_down.is_due(PROBE_DOWN));
+        let branches = self.array.branches();
+        join_all(
+            branches
+                .iter()
+                .filter(|branch| all || (down && !branch.is_up()))
+                .map(|branch| branch.probe()),
+        )
+        .await;
+
+        if !self.is_kept() {
+            if config.as_ref().is_none_or(|config| config.keeper == me)
+                && timers.take_over.is_due(RETRY_TAKE_OVER)
+            {
+                *self.trouble.lock() = self.take_over(false, true).await.err();
+            } else if config.is_some() && timers.follow.is_due(FOLLOW) {
+                *self.trouble.lock() = self.catch_up().await.err();
+            }
+            if self.config().is_ok_and(|config| config.keeper != me) && self.journal.own.0.exists()
+            {
+                let outdated = self.journal.own.0.clone();
+                blocking(move || Ok(drop(std::fs::remove_dir_all(outdated)))).await?;
+            }
+            return self.trouble.lock().clone().map_or(Ok(()), Err);
+        }
+        self.make_sure().await?;
+        self.require_kept()?;
+        if timers.offers.is_due(LOOK_FOR_OFFERS) {
+            self.take_offers(false).await?;
+        }
+        self.judge_branches(None).await?;
+        self.snapshot_if_due().await?;
+        self.collect_garbage().await
+    }
+
+    pub(super) async fn take_offers(self: &Arc<Self>, afresh: bool) -> Result<()> {
+        let config = self.config()?;
+        if !config.takes_offers {
+            return Ok(());
+        }
+        let is_new =
+            |config: &Config, site: &_| !config.branches.iter().any(|known| known.site.is(site));
+        let mut sites = self.world.open_offers(afresh).await;
+        sites.retain(|site| is_new(&config, site));
+        if sites.is_empty() {
+            return Ok(());
+        }
+        let added = self.change(move |change| {
+            change.configure(|config| {
+                sites.into_iter().try_for_each(|site| {
+                    if is_new(config, &site) { config.add_branch(site).map(drop) } else { Ok(()) }
+                })
+            })
+        });
+        let added = added.await;
+        self.array.probe().await;
+        added
+    }
+
+    /// Gives up the branches that have been silent for `grace`, or else the pool's own period, and takes
+    /// back those that answer again.
+    pub(super) async fn judge_branches(
+        self: &Arc<Self>,
+        grace: Option<SignedDuration>,
+    ) -> Result<()> {
+        let config = self.config()?;
+        let verdict = |(number, record): (BranchNo, &super::config::BranchRecord)| {
+            let health = self.array.branch(number)?.health();
+            let silent = self.auditor.silent_for(number, health.down.is_some());
+            let state = match (record.state, silent) {
+                (BranchState::Active, Some(silent))
+                    if silent >= grace.unwrap_or(config.care.grace) =>
+                {
+                    BranchState::Lost
+                }
+                (BranchState::Lost, None) => BranchState::Active,
+                // Its owner wants it back, or has closed it to this user.
+                (BranchState::Active, None) if health.room.withdrawn => BranchState::Draining,
+                _ => return None,
+            };
+            Some((number, record.state, state))
+        };
+        let verdicts: Vec<_> = config.numbered().filter_map(verdict).collect();
+        // A keeper that reaches too few to record anything may be the one that is away.
+        let is_all_loss = verdicts.iter().all(|(.., state)| *state == BranchState::Lost);
+        if verdicts.is_empty()
+            || (is_all_loss && self.check_log_sites(config.log_copies()).is_err())
+        {
+            return Ok(());
+        }
+        self.change(move |change| {
+            change.configure(|config| {
+                for (number, old, new) in verdicts {
+                    config
+                        .branches
+                        .get_mut(usize::from(number))
+                        .filter(|record| record.state == old)
+                        .into_iter()
+                        .for_each(|record| record.state = new);
+                }
+                Ok(())
+            })
+        })
+        .await
+    }
+
+    /// Also when the branches have changed, so that the directory is again on all that there are.
+    pub(super) async fn snapshot_if_due(self: &Arc<Self>) -> Result<()> {
+        let (config, files) =
+            self.read().map(|directory| (directory.config.clone(), directory.len()))?;
+        let usable: Vec<_> = config
+            .in_state(&[BranchState::Active])
+            .filter(|number| self.array.is_up(*number))
+            .collect();
+        let is_long = self
+            .journal
+            .records_since_snapshot()
+            .is_none_or(|records| records > RECORDS_PER_SNAPSHOT + files / 8);
+        let has_changed = *self.tending.snapshot_for.lock() != usable;
+        if !is_long && !has_changed {
+            return Ok(());
+        }
+        self.check_log_sites(config.log_copies())?;
+        let old = self.read()?.receipts_before(Timestamp::now() - RECEIPTS_LAST);
+        self.change(|change| {
+            Ok(old.into_iter().for_each(|key| change.apply(Op::Receipt(key, None))))
+        })
+        .await?;
+        self.send_snapshot().await?;
+        *self.tending.snapshot_for.lock() = usable;
+        // One that is back may hold shards of files that were deleted meanwhile.
+        if has_changed {
+            self.replicator.expect_strays();
+        }
+        self.replicator.urge();
+        Ok(())
+    }
+
+    /// Shards go only once the branches have the change that let go of them.
+    pub(super) async fn collect_garbage(self: &Arc<Self>) -> Result<()> {
+        // In this order: a writer lets go of its lease only after its blob is in the directory.
+        let leased = self.array.leased();
+        let mut blobs: Vec<_> = self
+            .garbage
+            .lock()
+            .extract_if(|id, _| !leased.contains(id))
+            .map(|(_, blob)| blob)
+            .collect();
+        let position = self.read().map(|directory| {
+            blobs.retain(|blob| directory.blob(blob.id).is_none() && blob.size > 0);
+            directory.position
+        })?;
+        // A reader may have come between the two looks.
+        let leased = self.array.leased();
+        self.garbage.lock().extend(
+            blobs.extract_if(.., |blob| leased.contains(&blob.id)).map(|blob| (blob.id, blob)),
+        );
+        if blobs.is_empty() {
+            return Ok(());
+        }
+        self.send_up_to(position).await.inspect_err(|_| self.replicator.expect_strays())?;
+        self.array.forget_damage(|damage| blobs.iter().any(|blob| blob.id == damage.blob));
+        self.array
+            .discard(&blobs.into_iter().map(Arc::unwrap_or_clone).collect::<Vec<Blob>>())
+            .await;
+        self.tending.probe_up.0.lock().take();
+        Ok(())
+    }
+}

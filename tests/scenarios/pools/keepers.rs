@@ -1,0 +1,174 @@
+//! Standbys, promotion and recovery.
+
+use std::fs;
+
+use rustix::process::Signal;
+
+use super::{Files, Lab, fill, holds};
+use crate::{
+    harness::{Dav, eventually},
+    offline::waiting,
+};
+
+/// As [`fill`], with a history: what is gone must stay gone.
+fn fill_and_change(dav: &Dav) -> Files {
+    let mut files = fill(dav);
+    dav.call("MKCOL", "/p/doomed").is(201);
+    dav.put("/p/doomed/f", "deleted").is(201);
+    dav.call("DELETE", "/p/doomed").is(204);
+    dav.transfer("MOVE", "/p/sub/f300007", "/p/moved").is(201);
+    dav.put("/p/f8192", "replaced").is(204);
+    dav.proppatch("/p/moved", "<t:run>7</t:run>").is(207);
+    dav.call("DELETE", "/p/f65536").is(204);
+    let moved = files.remove("/p/sub/f300007").unwrap();
+    files.extend([("/p/moved".into(), moved), ("/p/f8192".into(), "replaced".into())]);
+    files.remove("/p/f65536");
+    files
+}
+
+#[test]
+fn with_the_keeper_killed_reads_go_through_a_standby_and_recover_rebuilds_its_database() {
+    let mut lab = Lab::new(8, "--level ec:4+2");
+    lab.make_standby(0);
+    let files = fill_and_change(&lab.ada.dav("ada"));
+    lab.ada.kill();
+    for (lender, user) in [(0, "m0"), (1, "m1")] {
+        holds(&lab.lenders[lender].dav(user), &files);
+    }
+    let status = lab.lenders[1].json("pool status /p");
+    assert_eq!((&status["from_keeper"], &status["files"]), (&false.into(), &files.len().into()));
+
+    [3, 4].into_iter().for_each(|victim| lab.destroy(victim));
+    fs::remove_dir_all(lab.ada.home.join("pools")).unwrap();
+    lab.ada.up("");
+    lab.ada.ok("pool recover /p");
+    let dav = lab.ada.dav("ada");
+    holds(&dav, &files);
+    assert_eq!(dav.propfind("/p/moved", "0").values("run"), ["7"]);
+    dav.put("/p/after", "after").is(201);
+}
+
+#[test]
+fn a_backup_from_before_the_first_file_brings_back_the_whole_pool() {
+    let mut lab = Lab::new(2, "--level mirror:2");
+    lab.ada.ok("backup saved");
+    let late = lab.world.join(&lab.ada, "late", "");
+    late.ok("offer offer-late --size 100M");
+    eventually("the new offer is a branch", || lab.status()["branches"][2]["state"] == "active");
+    let files = fill_and_change(&lab.ada.dav("ada"));
+    lab.ada.kill();
+    lab.destroy(0);
+    fs::remove_dir_all(&lab.ada.home).unwrap();
+    lab.ada.ok("restore saved");
+    lab.ada.up("");
+    lab.ada.ok("pool recover /p");
+    holds(&lab.ada.dav("ada"), &files);
+    lab.ada.ok("pool repair /p");
+}
+
+#[test]
+fn a_keeper_with_an_old_or_damaged_copy_of_the_directory_loses_nothing() {
+    let mut lab = Lab::new(2, "--level mirror:2");
+    let copies = |lab: &Lab| super::files_below(lab.ada.home.join("pools"));
+    lab.ada.stop();
+    let old: Vec<_> =
+        copies(&lab).into_iter().map(|path| (fs::read(&path).unwrap(), path)).collect();
+    lab.ada.up("");
+    let mut files = fill_and_change(&lab.ada.dav("ada"));
+    for is_old in [true, false] {
+        lab.ada.kill();
+        copies(&lab).iter().for_each(|path| fs::write(path, "spoilt").unwrap());
+        if is_old {
+            copies(&lab).iter().for_each(|path| fs::remove_file(path).unwrap());
+            old.iter().for_each(|(bytes, path)| fs::write(path, bytes).unwrap());
+        }
+        lab.ada.up("");
+        let (dav, path) = (lab.ada.dav("ada"), format!("/p/{is_old}"));
+        eventually("it writes again", || dav.put(&path, "new").status == 201);
+        files.insert(path, "new".into());
+        lab.ada.ok("pool repair /p");
+        holds(&dav, &files);
+    }
+}
+
+#[test]
+fn writes_queue_for_an_absent_keeper_and_go_to_the_one_that_is_promoted() {
+    let mut lab = Lab::new(3, "--level mirror:2");
+    let bob = lab.world.join(&lab.ada, "bob", "");
+    lab.make_standby(0);
+    bob.sync_with(&lab.ada);
+    let mut files = fill(&lab.ada.dav("ada"));
+    lab.ada.kill();
+    let dav = bob.dav("bob");
+    holds(&dav, &files);
+    dav.put("/p/f8192", "queued").is(204);
+    files.insert("/p/f8192".into(), "queued".into());
+    assert_eq!((waiting(&bob).len(), dav.read("/p/f8192")), (1, "queued".into()));
+
+    lab.lenders[1].refuses("pool promote /p", "does not have the key");
+    lab.lenders[0].ok("pool promote /p");
+    eventually("the queue empties", || waiting(&bob).is_empty());
+    assert_eq!(bob.json("conflicts"), serde_json::json!([]));
+    holds(&lab.lenders[0].dav("m0"), &files);
+
+    lab.ada.up("");
+    lab.ada.sync_with(&lab.lenders[0]);
+    lab.ada.dav("ada").put("/p/back", "back").is(201);
+    files.insert("/p/back".into(), "back".into());
+    holds(&lab.lenders[0].dav("m0"), &files);
+    assert_eq!(lab.status()["keeper"]["user"], "m0");
+    lab.ada.refuses("pool recover /p", "to take its place, run `vofs pool promote`");
+    lab.ada.ok("pool promote /p");
+    lab.ada.dav("ada").put("/p/back", "again").is(204);
+    lab.lenders[0].sync_with(&lab.ada);
+    assert_eq!(lab.lenders[0].dav("m0").read("/p/back"), "again");
+}
+
+#[test]
+fn a_keeper_that_was_only_asleep_acknowledges_nothing_that_its_successor_lacks() {
+    let lab = Lab::new(3, "--level mirror:2");
+    lab.make_standby(0);
+    let (old, new) = (lab.ada.dav("ada"), lab.lenders[0].dav("m0"));
+    let mut files = fill(&old);
+    let mut put = old.begin_put("/p/late", 4, "");
+    lab.ada.signal(Signal::STOP);
+    lab.lenders[0].ok("pool promote /p");
+    new.put("/p/new", "new").is(201);
+    files.insert("/p/new".into(), "new".into());
+    put.send("late");
+    lab.ada.signal(Signal::CONT);
+    assert_eq!(put.status(), 503);
+    lab.ada.sync_with(&lab.lenders[0]);
+    lab.lenders[0].ok("pool repair /p");
+    [old, new].iter().for_each(|dav| holds(dav, &files));
+}
+
+#[test]
+fn a_promotion_that_could_miss_a_change_needs_force() {
+    let mut lab = Lab::new(4, "--level mirror:2");
+    lab.make_standby(0);
+    lab.ada.dav("ada").call("MKCOL", "/p/made").is(201);
+    lab.ada.kill();
+    [2, 3].into_iter().for_each(|lender| lab.lenders[lender].kill());
+    lab.lenders[0].refuses("pool promote /p", "may be only on branches that do not answer");
+    lab.lenders[0].ok("pool promote /p --force");
+    lab.lenders[0].dav("m0").put("/p/f", "f").is(201);
+}
+
+#[test]
+fn a_standby_holds_to_the_acl_and_is_named_only_by_the_keeper_and_with_its_users_leave() {
+    let mut lab = Lab::new(2, "--level mirror:2");
+    let _bob = lab.world.join(&lab.ada, "bob", "");
+    lab.ada.refuses("pool standby /p bob", "offers no space to ada");
+    lab.make_standby(0);
+    lab.lenders[0].refuses("pool standby /p m1", "only its keeper changes /p");
+    fill(&lab.ada.dav("ada"));
+    lab.ada.ok("setacl -dir /p/sub -acl user:m1 all -negative");
+    lab.ada.ok("setacl -dir /p -acl user:m0 w -negative");
+    lab.lenders.iter().for_each(|peer| peer.sync_with(&lab.ada));
+    lab.ada.kill();
+    let dav = lab.lenders[1].dav("m1");
+    dav.get("/p/f8192").is(200);
+    dav.get("/p/sub/f1").is(403);
+    lab.lenders[0].refuses("pool promote /p", "a keeper needs the rights w and i");
+}

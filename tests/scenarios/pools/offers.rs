@@ -1,0 +1,95 @@
+//! Lending space, and taking it back.
+
+use std::os::unix::fs::MetadataExt;
+
+use super::{Lab, files_below, fill, holds, noise};
+use crate::harness::{World, eventually};
+
+#[test]
+fn an_offer_holds_to_its_size_and_a_full_pool_can_still_delete() {
+    let lab = Lab::lending(1, "1M");
+    lab.create("--level single");
+    let (dav, text) = (lab.ada.dav("ada"), noise(1, 200_000));
+    dav.put("/p/huge", &noise(2, 2 << 20)).is(507).says("m0's offer");
+    eventually("what was stored of it goes", || lab.all_shards().is_empty());
+    eventually("there is room again", || dav.put("/p/0", &text).status == 201);
+    let refused = (1..6).find(|n| dav.put(&format!("/p/{n}"), &text).status == 507).unwrap();
+    assert!(refused >= 2 && dav.list("/p").len() == refused);
+    let used = files_below(lab.world.path("offer-0")).into_iter().flat_map(|path| path.metadata());
+    assert!(used.map(|found| 512 * found.blocks()).sum::<u64>() <= 1 << 20);
+    dav.call("DELETE", "/p/0").is(204);
+    eventually("its room is free", || dav.put("/p/next", &text).status == 201);
+
+    lab.lenders[0].ok("offer offer-0 --size 10M");
+    dav.put("/p/huge", &noise(2, 2 << 20)).is(201);
+    eventually("the catalog shows what is free", || {
+        let offer = &lab.ada.json("offer list")[0];
+        offer["size"] == 10 << 20 && offer["free"].as_u64() < Some(7 << 20)
+    });
+}
+
+#[test]
+fn an_offer_is_open_only_to_its_roles_and_holds_nothing_readable() {
+    let lab = Lab::lending(1, "10M");
+    lab.lenders[0].ok("offer offer-0 --size 10M --to physics");
+    lab.ada.refuses("pool create /p --level single", "single needs 1 branch");
+    lab.ada.refuses("pool create /p --level single --branch m0", "no offer that is open to you");
+    assert!(lab.ada.json("tree").as_array().unwrap().is_empty());
+    lab.ada.ok("role grant ada physics");
+    lab.lenders[0].sync_with(&lab.ada);
+    lab.create("--level single");
+    let dav = lab.ada.dav("ada");
+    dav.put("/p/secret-name", &"secret text ".repeat(5000)).is(201);
+    for path in files_below(lab.world.path("offer-0")) {
+        let seen = [path.as_os_str().as_encoded_bytes(), &std::fs::read(&path).unwrap()].concat();
+        assert!(!seen.windows(6).any(|window| window == b"secret"), "{path:?}");
+    }
+    lab.ada.ok("role revoke ada physics");
+    lab.lenders[0].sync_with(&lab.ada);
+    dav.put("/p/more", "more").is(507);
+    dav.get("/p/secret-name").is(200);
+}
+
+#[test]
+fn withdrawing_and_draining_move_the_shards_first() {
+    let mut lab = Lab::new(4, "--level mirror:2");
+    let dav = lab.ada.dav("ada");
+    let files = fill(&dav);
+    lab.ada.ok("pool drain /p m0");
+    assert_eq!(files_below(lab.world.path("offer-0")).len(), 1, "only the offer's README");
+    lab.lenders[1].ok("offer withdraw offer-1");
+    eventually("the folder is given back", || {
+        lab.status();
+        lab.world.names("offer-1").is_empty()
+    });
+    eventually("two branches are left", || lab.status()["branches"].as_array().unwrap().len() == 2);
+    lab.ada.refuses("pool drain /p m2", "mirror:2 needs 2 branches");
+    lab.lenders[2].ok("offer withdraw offer-2 --now");
+    assert!(lab.world.names("offer-2").is_empty());
+    holds(&dav, &files);
+
+    lab.ada.ok("pool add /p m0");
+    lab.ada.ok("pool repair /p");
+    lab.destroy(3);
+    holds(&dav, &files);
+}
+
+#[test]
+fn two_folders_at_one_peer_are_no_mirror_and_an_exposed_folder_cannot_be_offered() {
+    let world = World::new();
+    let (ada, bob) = world.ada_and_bob();
+    ada.refuses("offer disk/shards --size 1G", "which is exposed");
+    ada.refuses("pool create /d --level single --branch ./one", "already");
+    ada.refuses(
+        "pool create /p --level mirror:2 --branch ./one --branch ./two",
+        "a peer of its own",
+    );
+    ada.ok("pool create /p --level single --branch ./one --branch ./two");
+    ada.refuses("expose one /shards", "offer");
+    fill(&ada.dav("ada"));
+    assert!(["one", "two"].iter().all(|folder| files_below(world.path(folder)).len() > 3));
+    bob.sync_with(&ada);
+    bob.refuses("pool create /q --level single", "single needs 1 branch");
+    bob.refuses("pool status /p", "bob may not list /p");
+    bob.refuses("pool drain /p 0", "give the command at its keeper");
+}

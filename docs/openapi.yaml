@@ -533,7 +533,9 @@ paths:
       summary: End a pool that is empty
       tags: [own]
       security: [{home: []}, {cookie: [], key: []}]
-      parameters: [{$ref: "#/components/parameters/path"}]
+      parameters:
+        - {$ref: "#/components/parameters/path"}
+        - {name: force, in: query, schema: {type: boolean, default: false}, description: "Only throw this peer's key away, whatever the pool holds."}
       responses:
         "200": {$ref: "#/components/responses/Done"}
         default: {$ref: "#/components/responses/Error"}
@@ -553,7 +555,7 @@ paths:
   /.vofs/api/v1/pools/orders:
     post:
       operationId: orderPool
-      summary: Do what a `vofs pool` command does, at a peer that has the key
+      summary: Do what a `vofs pool` command does
       tags: [machine]
       security: [{home: []}, {cookie: [], key: []}]
       requestBody:
@@ -1018,6 +1020,7 @@ components:
         - {required: [order], properties: {order: {const: audit}}}
         - {required: [order], properties: {order: {const: repair}}}
         - {required: [order, peer], properties: {order: {const: standby}, peer: {$ref: "#/components/schemas/PeerName"}, remove: {type: boolean}}}
+        - {required: [order], properties: {order: {const: accept}}}
         - {required: [order], properties: {order: {const: promote}, force: {type: boolean}}}
         - {required: [order], properties: {order: {const: recover}, force: {type: boolean}}}
     Obeyed:
@@ -1027,8 +1030,8 @@ components:
         notes: {$ref: "#/components/schemas/Notes"}
         audited:
           type: object
-          required: [files, bytes, damaged_shards]
-          properties: {files: {$ref: "#/components/schemas/Count"}, bytes: {$ref: "#/components/schemas/Count"}, damaged_shards: {$ref: "#/components/schemas/Count"}}
+          required: [files, bytes, damaged_shards, unchecked_shards]
+          properties: {files: {$ref: "#/components/schemas/Count"}, bytes: {$ref: "#/components/schemas/Count"}, damaged_shards: {$ref: "#/components/schemas/Count"}, unchecked_shards: {$ref: "#/components/schemas/Count"}}
     Keeper:
       type: object
       required: [peer, user]
@@ -1065,11 +1068,12 @@ components:
     PoolStatus:
       type: object
       allOf: [{$ref: "#/components/schemas/Care"}]
-      required: [path, keeper, standbys, from_keeper, files, bytes, free_bytes, at_risk, unreadable, at_risk_paths, to_migrate, jobs, obstacle, last_audit, grace, audit_every, rate, rules, branches]
+      required: [path, keeper, standbys, invited, from_keeper, files, bytes, free_bytes, at_risk, unreadable, at_risk_paths, to_migrate, jobs, obstacle, last_audit, grace, audit_every, rate, rules, branches]
       properties:
         path: {$ref: "#/components/schemas/Path"}
         keeper: {$ref: "#/components/schemas/Keeper"}
         standbys: {type: array, items: {$ref: "#/components/schemas/Keeper"}}
+        invited: {type: array, items: {$ref: "#/components/schemas/Keeper"}, description: Standbys that have yet to accept.}
         from_keeper: {type: boolean, description: "False if a standby answers, which knows of no jobs."}
         files: {$ref: "#/components/schemas/Count"}
         bytes: {$ref: "#/components/schemas/Count"}

@@ -87,7 +87,11 @@ export function exposureSection(exposures, session) {
   return section(
     "Exposed folders",
     session.may_expose && button([icon("plus"), "Expose a folder"], () => expose(session), { className: "primary" }),
-    table(["In the shared tree", "On this machine", ""], exposures.filter((one) => !one.pool).map(row), "You expose nothing from this peer."),
+    table(
+      ["In the shared tree", "On this machine", ""],
+      exposures.filter((one) => !one.pool).map(row),
+      "You expose nothing from this peer.",
+    ),
     !session.may_expose &&
       hint(
         "To expose a folder, sign in by the link that ",

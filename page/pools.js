@@ -73,7 +73,11 @@ async function one(path) {
   if (status.at_risk || status.jobs.length) watching = setTimeout(look, WATCH_MS);
   const standbys = status.standbys.map(({ user }) => user).join(", ") || "nobody";
   return [
-    heading(["Pool ", name(path)], h("a", { className: "button", href: to("files", path) }, "Open"), button("Refresh", refresh)),
+    heading(
+      ["Pool ", name(path)],
+      h("a", { className: "button", href: to("files", path) }, "Open"),
+      button("Refresh", refresh),
+    ),
     hint(`Kept by ${status.keeper.user}, with ${standbys} standing by.`),
     !status.from_keeper && box("notice", "The keeper is away. A standby serves reads; writes and repairs wait."),
     health(status),

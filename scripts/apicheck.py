@@ -287,8 +287,11 @@ def pools(api: Api, ada: Caller, bob: Caller, work: Path) -> None:
     api.call(bob, "offer", {"local": str(work / "lent"), "size": "1G", "to": ["admin"]})
     api.some(bob, "listOffers")
     layout = {"level": "mirror:2", "stripe_size": "64K", "compress": True}
+    api.call(ada, "offer", {"local": str(work / "more"), "size": "1G"})
     branches = [{"name": "bob"}, {"name": str(work / "own")}]
-    api.call(ada, "createPool", {"path": "/pool", "layout": layout, "branches": branches, "care": {"grace": "2h"}})
+    api.call(
+        ada, "createPool", {"path": "/pool", "layout": layout, "branches": branches, "care": {"grace": "2h"}}
+    )
     api.change(ada, "set_acl", folder="/pool", entries=[["user:bob", "rwid"]])
     ada.write("/pool/notes", "some notes")
     order(ada, "rule", files={"name": "*.raw", "min_size": 1}, layout={"level": "ec:1+1", "parity_on": ["0"]})
@@ -296,6 +299,8 @@ def pools(api: Api, ada: Caller, bob: Caller, work: Path) -> None:
     order(ada, "add", branch={"name": str(work / "more")})
     order(ada, "drain", branch=str(work / "own"))
     order(ada, "standby", peer="bob")
+    eventually("bob may read", lambda: bob.send("get", "/pool").status == 200)
+    order(bob, "accept")
     for kind in ("audit", "repair", "recover"):
         order(ada, kind)
     api.some(ada, "listPools")
@@ -304,9 +309,8 @@ def pools(api: Api, ada: Caller, bob: Caller, work: Path) -> None:
     api.some(ada, "find", "found", path="/pool", name="N*", min_size=1, max_size=99, **times)
     api.call(ada, "find", path="/", tag="stage=raw")
     ada.send("delete", "/pool/notes")
-    eventually("bob may read", lambda: bob.send("get", "/pool").status == 200)
     order(bob, "promote", force=False)
-    api.call(bob, "removePool", path="/pool")
+    api.call(bob, "removePool", path="/pool", force=False)
     api.call(bob, "withdrawOffer", local=str(work / "lent"), now=True)
 
 
@@ -383,7 +387,12 @@ def nothing_left_out(api: Api) -> None:
     }
     kinds = {api.resolve(kind)["properties"]["change"]["const"] for kind in api.schemas["Change"]["oneOf"]}
     orders = {order["properties"]["order"]["const"] for order in api.schemas["PoolOrder"]["oneOf"]}
-    for missed in (api.operations.keys() - api.called, parameters - api.parameters, kinds - api.changes, orders - api.orders):
+    for missed in (
+        api.operations.keys() - api.called,
+        parameters - api.parameters,
+        kinds - api.changes,
+        orders - api.orders,
+    ):
         expect(not missed, f"described, and never used: {missed}")
 
 

@@ -35,7 +35,8 @@ mod peer;
 pub mod pep;
 mod platform;
 mod pool;
-mod shard;
+#[doc(hidden)]
+pub mod shard;
 mod store;
 mod units;
 mod web;

@@ -33,6 +33,11 @@ def get(server: Server, paths: Sequence[str], size: int) -> list[Answer]:
     return answers
 
 
+def require_same(server: Server, path: str, expected: Path) -> None:
+    download = [*_command(server), "--fail", server.url + path]
+    run(["bash", "-o", "pipefail", "-c", '"$@" | cmp - "$0"', expected, *download], env=CLIENT_ENV)
+
+
 def put(server: Server, uploads: Sequence[tuple[Path, str]], at_once: int = 1) -> list[Answer]:
     """Each upload is a source, and a path that does not exist yet."""
     parallel = ["--parallel", "--parallel-immediate", "--parallel-max", str(at_once)] if at_once > 1 else []

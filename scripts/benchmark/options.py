@@ -12,6 +12,7 @@ class Sizes:
     large_file: int = 512 * MIB
     far_file: int = GIB
     huge_file: int = 10 * GIB
+    pooled_file: int = 128 * MIB
     load_seconds: int = 5
     listed_files: int = 10_000
     listings: int = 10
@@ -28,6 +29,7 @@ QUICK = Sizes(
     large_file=16 * MIB,
     far_file=32 * MIB,
     huge_file=64 * MIB,
+    pooled_file=8 * MIB,
     load_seconds=1,
     listed_files=500,
     listings=2,

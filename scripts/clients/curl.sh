@@ -32,6 +32,8 @@ curl_list() { curl_at "$1" -X PROPFIND -H 'Depth: 1' | grep -o 'href>[^<]*' | de
 
 curl_extras() {
   local token
+  check "$who: a HEAD that fails has no body, in HTTP/2 too" \
+    curl_as bob --http2 -I -o /dev/null "$(url_of "$1.none")"
   step "set a property" at "$1" -X PROPPATCH -d \
     '<propertyupdate xmlns="DAV:"><set><prop><colour xmlns="urn:x">grün</colour></prop></set></propertyupdate>' \
     -- is_green "$1"

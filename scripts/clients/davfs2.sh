@@ -41,6 +41,11 @@ nothing_kept_back() {
     awk '/<d:backup>/ { lost = 1 } /<d:dirty>1/ || (lost && /<d:reg>/) { exit 1 }' "${indexes[@]}"
 }
 
+# at_owner NAME TEST...: the test holds of $disk/NAME, once that is as its owner has it.
+at_owner() {
+  bring_to_disk "$1" && "${@:2}"
+}
+
 edits_reached_the_disk() {
   [[ $(cat "$1/renamed/notes.txt" 2>/dev/null) == $'final\nmore' && $(ls -A "$1") == renamed &&
     $(ls -A "$1/renamed") == $'notes.txt\nrun.sh' && -x $1/renamed/run.sh ]]
@@ -51,7 +56,7 @@ try_davfs() {
   local at=$work/mnt-b/$folder
   mount_at b bob
   check "cp -r of $files files and a large one" cp -r "$work/source" "$at/$1"
-  check "they are byte-identical on ada's disk" eventually 120 same "$work/source" "$disk/$1"
+  check "they are byte-identical at ada's peer" eventually 120 at_owner "$1" same "$work/source" "$disk/$1"
 
   mkdir -p "$at/$1-edits/folder"
   (
@@ -67,14 +72,14 @@ try_davfs() {
     rm ../copy.txt
   )
   mv "$at/$1-edits/folder" "$at/$1-edits/renamed"
-  check "an editor's save, chmod, mv and rm" eventually 30 edits_reached_the_disk "$disk/$1-edits"
+  check "an editor's save, chmod, mv and rm" eventually 30 at_owner "$1-edits" edits_reached_the_disk "$disk/$1-edits"
   rm -r "$at/$1-edits"
-  check "rm -r" test ! -e "$disk/$1-edits"
+  check "rm -r" at_owner "$1-edits" test ! -e "$disk/$1-edits"
 
   echo moved >"$at/$1.txt"
-  eventually 30 test -s "$disk/$1.txt"
+  eventually 30 at_owner "$1.txt" test -s "$disk/$1.txt"
   mv "$at/$1.txt" "$work/mnt-b/vo/carol/"
-  check "mv to another owner" test "$(cat "$work/carol/$1.txt")" = moved -a ! -e "$disk/$1.txt"
+  check "mv to another owner" at_owner "$1.txt" test "$(cat "$work/carol/$1.txt")" = moved -a ! -e "$disk/$1.txt"
   check "davfs2 put nothing in lost+found" nothing_lost b
   unmount b
 

@@ -69,6 +69,12 @@ impl Search {
                 "a search takes a pattern of {MAX_PATTERN_BYTES} bytes, and {MAX_TAGS} tags"
             )));
         }
+        if self.min_size.zip(self.max_size).is_some_and(|(least, most)| least > most)
+            || self.after.zip(self.before).is_some_and(|(first, last)| first > last)
+        {
+            return Err(Kind::Invalid
+                .because("a lower bound is above its upper one, so nothing could match"));
+        }
         let pattern = self.name.as_deref().map(|name| WildMatch::new(&Self::fold(name)));
         Ok(move |name: &str, meta: &Meta, properties: &[Property]| {
             let has_size = !meta.is_folder() && meta.etag.is_some();

@@ -8,7 +8,7 @@ use super::{client::Client, input::absolute, output};
 use crate::{
     error::Result,
     units::{self, Size},
-    web::pools::{NewOffer, OfferInfo},
+    web::offers::{NewOffer, OfferInfo},
 };
 
 #[derive(clap::Args)]

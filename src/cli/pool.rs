@@ -11,10 +11,11 @@ use super::{
 };
 use crate::{
     error::{Kind, Result},
-    pool::{PoolStatus, Selector},
-    shard::Level,
+    pool::{Audited, PoolStatus, Selector},
+    shard::{Faults, Level},
     units::{self, Size},
-    web::pools::{NamedBranch, NewCare, NewLayout, NewPool, Obeyed, Order, OrderFor},
+    web::branches::NamedBranch,
+    web::pools::{NewCare, NewLayout, NewPool, Obeyed, Order, OrderFor},
 };
 
 #[derive(clap::Args)]
@@ -122,7 +123,11 @@ pub enum PoolCommand {
         #[command(flatten)]
         at: At,
         /// Its id or the start of it, its user, or its address
-        peer: String,
+        #[arg(required_unless_present = "accept")]
+        peer: Option<String>,
+        /// At that peer, if it is another user's: agree, and fetch the key
+        #[arg(long, conflicts_with_all = ["peer", "remove"])]
+        accept: bool,
         /// Stop using it instead
         #[arg(long)]
         remove: bool,
@@ -144,7 +149,13 @@ pub enum PoolCommand {
         force: bool,
     },
     /// End a pool that is empty
-    Remove(At),
+    Remove {
+        #[command(flatten)]
+        at: At,
+        /// Only throw this peer's key away, whatever the pool holds. If no other has it, the files are lost
+        #[arg(long)]
+        force: bool,
+    },
 }
 
 /// A folder is told from a user or an offer by a slash in it, and the peer needs it absolute.
@@ -188,8 +199,10 @@ pub fn run(client: &Client, command: PoolCommand) -> Result<()> {
         PoolCommand::Status(At { path }) => {
             return client.show("pools/status", &[("path", path.to_string())], pool_status::print);
         }
-        PoolCommand::Remove(At { path }) => {
-            return client.delete("pools", &[("path", path.to_string())]).map(output::notes);
+        PoolCommand::Remove { at: At { path }, force } => {
+            return client
+                .delete("pools", &[("path", path.to_string()), ("force", force.to_string())])
+                .map(output::notes);
         }
         PoolCommand::Create { at: At { path }, layout, branches, care } => {
             let layout =
@@ -228,7 +241,9 @@ pub fn run(client: &Client, command: PoolCommand) -> Result<()> {
         PoolCommand::Drain { at, branch } => (at, Order::Drain { branch: resolved(branch)? }),
         PoolCommand::Audit(at) => (at, Order::Audit),
         PoolCommand::Repair(at) => (at, Order::Repair),
-        PoolCommand::Standby { at, peer, remove } => (at, Order::Standby { peer, remove }),
+        PoolCommand::Standby { at, peer, remove, .. } => {
+            (at, peer.map_or(Order::Accept, |peer| Order::Standby { peer, remove }))
+        }
         PoolCommand::Promote { at, force } => (at, Order::Promote { force }),
         PoolCommand::Recover { at, force } => (at, Order::Recover { force }),
     };
@@ -242,31 +257,7 @@ fn give(client: &Client, order: OrderFor) -> Result<()> {
         output::with_progress(progress, || client.post("pools/orders", &order))?;
     notes.iter().for_each(|note| output::note(note));
     match (&order.order, audited) {
-        (_, Some(audited)) => {
-            let (files, bytes, silent) = (
-                audited.files,
-                units::bytes(audited.bytes),
-                status()?
-                    .branches
-                    .into_iter()
-                    .filter(|b| b.problem.is_some() && b.stored_bytes > 0),
-            );
-            match client.json {
-                true => output::json(&audited),
-                false => output::lines([format!(
-                    "files: {files}, shards read: {bytes}, damaged shards: {}",
-                    audited.damaged_shards
-                )]),
-            }
-            match (audited.damaged_shards, output::joined(silent.map(|branch| branch.name))) {
-                (0, silent) if silent.is_empty() => Ok(()),
-                (0, silent) => Err(Kind::Unavailable
-                    .because(format_args!("not checked, since they do not answer: {silent}"))),
-                _ => Err(Kind::Conflict.because(
-                    "the damaged shards are being made anew: `vofs pool repair` waits for that",
-                )),
-            }
-        }
+        (_, Some(audited)) => report_audit(client, &audited),
         (Order::Repair, _) => match status()? {
             PoolStatus { at_risk: 0, .. } => Ok(()),
             PoolStatus { at_risk, unreadable, obstacle, .. } => {
@@ -285,5 +276,23 @@ fn give(client: &Client, order: OrderFor) -> Result<()> {
             Ok(())
         }
         _ => Ok(()),
+    }
+}
+
+fn report_audit(client: &Client, audited: &Audited) -> Result<()> {
+    let Audited { files, bytes, faults: Faults { damaged_shards, unchecked_shards } } = *audited;
+    let bytes = units::bytes(bytes);
+    match client.json {
+        true => output::json(audited),
+        false => output::lines([format!(
+            "files: {files}, read: {bytes}, damaged shards: {damaged_shards}"
+        )]),
+    }
+    match (damaged_shards, unchecked_shards) {
+        (0, 0) => Ok(()),
+        (0, _) => Err(Kind::Unavailable.because(format_args!(
+            "shards not checked, since their branches do not answer: {unchecked_shards}; see `vofs pool status`"
+        ))),
+        _ => Err(Kind::Conflict.because("the damaged shards are being made anew: `vofs pool repair` waits for that")),
     }
 }

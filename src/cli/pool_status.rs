@@ -34,8 +34,10 @@ pub fn print_rules(rules: &[Rule]) {
 
 pub fn print(status: PoolStatus) {
     let named = |user: &str, peer: voms::PeerId| format!("{user} ({peer:.8})");
-    let standbys =
-        output::joined(status.standbys.iter().map(|standby| named(&standby.user, standby.peer)));
+    let standbys = status.standbys.iter().map(|standby| named(&standby.user, standby.peer));
+    let invited =
+        status.invited.iter().map(|one| format!("{} once accepted", named(&one.user, one.peer)));
+    let standbys = output::joined(standbys.chain(invited));
     let away = if status.from_keeper { "" } else { "; a standby answers for it" };
     output::lines([
         format!("keeper:      {}{away}", named(&status.keeper.user, status.keeper.peer)),

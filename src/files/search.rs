@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use futures_util::TryStreamExt;
+use futures_util::{StreamExt, TryStreamExt};
 use voms::{Right, VoPath};
 
 use super::Files;
@@ -43,6 +43,12 @@ impl Files {
         top: &VoPath,
         search: &Search,
     ) -> Result<Findings> {
+        if let Ok(entry) = self.stat(subject, top).await
+            && !entry.meta.is_folder()
+        {
+            return Err(Kind::Unsuitable
+                .because(format_args!("{top} is a file: name a folder to search in")));
+        }
         let (mut findings, mut folders) = (Findings::default(), vec![top.clone()]);
         while let Some(folder) = folders.pop() {
             let Err(error) =
@@ -50,17 +56,16 @@ impl Files {
             else {
                 continue;
             };
+            // Whatever one owner answers, the others are still searched.
             match error.kind {
-                Kind::TooLarge if !findings.found.is_empty() => {
+                _ if findings.found.len() >= MAX_FOUND => {
                     findings.gaps.push(error);
                     break;
                 }
                 _ if folder == *top => return Err(error),
                 Kind::Denied | Kind::NotFound => {}
-                Kind::Unauthenticated | Kind::TooLarge => return Err(error),
-                _ => findings
-                    .gaps
-                    .extend((findings.gaps.len() < MAX_GAPS).then(|| error.about(folder))),
+                _ if findings.gaps.len() < MAX_GAPS => findings.gaps.push(error.about(folder)),
+                _ => {}
             }
         }
         findings.found.sort_by(|a, b| a.0.cmp(&b.0));
@@ -77,8 +82,9 @@ impl Files {
     ) -> Result<()> {
         let (route, matches) = (self.route(subject, folder)?, search.matcher()?);
         if let ([only], Below::Nothing) = (route.permits.as_slice(), route.below)
-            && let Some(mut found) = self.backend(only).search(only, search).await?
+            && let Some(found) = self.backend(only).search(only, search).await?
         {
+            let mut found = found.take(MAX_FOUND + 1);
             while let Some((path, meta)) = found.try_next().await? {
                 // A keeper is trusted for its own pool only.
                 if path.starts_with(folder) && only.at(&path).has(Right::List) {

@@ -115,7 +115,11 @@ impl Replica {
                 );
             } else if let Some(id) = key.strip_prefix(EXPOSURE).and_then(ExposureId::from_key) {
                 match value.as_ref().and_then(|value| read::<Exposure>(peer, value)) {
-                    Some(exposure) if exposure.peer == peer && exposure.id() == id => {
+                    Some(exposure)
+                        if exposure.peer == peer
+                            && exposure.id() == id
+                            && exposure.is_genuine() =>
+                    {
                         tree.insert(exposure)
                     }
                     _ => tree.remove(peer, &id),

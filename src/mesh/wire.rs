@@ -2,13 +2,13 @@
 //! frame of the answer is a [`Reply`] or an error.
 
 use serde::{Deserialize, Serialize};
-use voms::{Change, Enrolment, Secret, Token, UserName, VoPath};
+use voms::{Change, Enrolment, Secret, Serial, Token, UserName, VoPath};
 
 use crate::{
     audit,
     backend::{Conditions, Edit, Place, Read, Replay, Search, Transfer, Write},
     pep::{Limit, Subject},
-    pool::{Deed, ShelfCall},
+    pool::ShelfCall,
 };
 
 /// Ends in the version of everything in this file.
@@ -66,8 +66,12 @@ pub enum Request {
     Offers,
     /// To a peer that offers space. The bytes of a put follow.
     Shelf(ShelfCall),
-    /// To a peer that is to be a pool's standby.
-    Entrust(Box<Deed>),
+    /// From a pool's keeper to a peer that it has invited to be a standby. The answer is whether it now is one.
+    Invite(Serial),
+    /// From that peer to the keeper.
+    Deed(Serial),
+    /// From the keeper to a standby, which is to forget the key.
+    Dismiss(Serial),
     /// To a pool's keeper or standby.
     PoolStatus(VoPath),
     /// To the authority, as are the rest.

@@ -1,8 +1,10 @@
 //! The shared tree: who exposes what, and which exposures make up a path. No IO.
 
+mod pool_mark;
 mod tree;
 mod view;
 
+pub use pool_mark::PoolMark;
 use serde::{Deserialize, Serialize};
 pub use tree::Tree;
 pub use view::{Below, Child, Judge, Layer, Resolved, Standing, View};
@@ -33,15 +35,6 @@ pub struct Exposure {
     pub pool: Option<Box<PoolMark>>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct PoolMark {
-    pub id: Serial,
-    /// Grows each time that a keeper takes the pool over.
-    pub epoch: u32,
-    /// The peers that serve reads while the keeper is away.
-    pub standbys: Vec<PeerId>,
-}
-
 /// Tells an exposure from its peer's others, of which some may be at the same path.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct ExposureId {
@@ -55,6 +48,11 @@ impl Exposure {
         let marks = self.pool.as_ref().zip(old.pool.as_ref());
         marks.is_some_and(|(new, old)| new.id == old.id && new.epoch > old.epoch)
             && self.path == old.path
+    }
+
+    /// False if it poses as a pool whose key its peer has not shown to have.
+    pub fn is_genuine(&self) -> bool {
+        self.pool.as_ref().is_none_or(|mark| mark.is_for(self.peer, &self.path))
     }
 
     pub fn id(&self) -> ExposureId {

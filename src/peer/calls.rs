@@ -12,7 +12,7 @@ use super::{Peer, body};
 use crate::{
     audit::Event,
     auth,
-    backend::{Flow, Place, flow_of},
+    backend::{Flow, Place, Step, flow_of},
     error::{Kind, Result},
     governance::Seat,
     mesh::{
@@ -120,7 +120,9 @@ async fn serve(
             let (answer, rest) = peer.offers.serve(&peer.borrower(subject)?, call, body).await?;
             reply(peer, answer).chain(rest).boxed()
         }
-        Request::Entrust(deed) => reply(peer, peer.accept_deed(subject, *deed).await?),
+        Request::Invite(pool) => reply(peer, peer.answer_invitation(subject, pool).await?),
+        Request::Deed(pool) => reply(peer, peer.give_deed(subject, pool).await?),
+        Request::Dismiss(pool) => reply(peer, peer.answer_dismissal(subject, pool).await?),
         Request::PoolStatus(path) => reply(peer, peer.own_pool_status(subject, &path).await?),
         Request::Change(change) => reply(peer, seat(peer)?.change(subject, change).await?),
         Request::SignIn { user, password } => {
@@ -175,6 +177,8 @@ async fn serve_file(
     };
     Ok(match operation {
         Operation::Replay { to, replay } => {
+            // The answer describes the target, on which only a move checks the rights.
+            let to = to.filter(|_| matches!(replay.step, Step::Move { .. }));
             let to = to.as_ref().map(target_at).transpose()?;
             let body = frames.and_then(|frame| ready(frame.into_data())).boxed();
             let replayed = match is_pool {

@@ -1,75 +1,22 @@
-//! Ties pools to the rest of the peer: their exposures, their standbys, and who may ask about them.
+//! Ties pools to the rest of the peer: their exposures, and who may ask about them.
 
-use std::{collections::BTreeSet, path::PathBuf, sync::Arc};
+use std::sync::Arc;
 
 use jiff::Timestamp;
-use voms::{PeerId, Right, Role, Serial, VoPath};
+use voms::{Right, VoPath};
 
 use super::Peer;
 use crate::{
-    error::{Kind, Result, blocking},
-    local::Root,
+    error::{Kind, Result},
     mesh::wire::Request,
-    namespace::{Exposure, NodeKind},
+    namespace::Exposure,
     pep::Subject,
-    pool::{Borrower, Config, Deed, MAX_STANDBYS, Pool, PoolStatus},
+    pool::{Claim, Config, MAX_STANDBYS, Pool, PoolStatus},
 };
 
 impl Peer {
-    pub(super) fn borrower(&self, subject: &Subject) -> Result<Borrower> {
-        let state = &self.replica.snapshot().state;
-        subject.check_manages(state)?;
-        let roles =
-            state.user(&subject.user).into_iter().flat_map(|user| user.roles_at(Timestamp::now()));
-        Ok(if subject.user == self.auth.own.user {
-            Borrower::Owner
-        } else {
-            Borrower::With(roles.collect())
-        })
-    }
-
-    /// The folder is made if it is missing. With no roles, only this peer's user can store there.
-    pub async fn offer(
-        self: &Arc<Self>,
-        folder: PathBuf,
-        size: u64,
-        to: BTreeSet<Role>,
-    ) -> Result<Serial> {
-        let peer = self.clone();
-        let id = blocking(move || {
-            let refuse = |why: &dyn std::fmt::Display| {
-                Kind::Invalid.because(format_args!("cannot offer {}: {why}", folder.display()))
-            };
-            if !folder.is_absolute() {
-                return Err(refuse(&"its path must be absolute"));
-            }
-            std::fs::create_dir_all(&folder).map_err(|cause| refuse(&cause))?;
-            let path = folder.canonicalize().map_err(|cause| refuse(&cause))?;
-            let roots = peer
-                .exposures
-                .roots
-                .ids()
-                .into_iter()
-                .filter_map(|id| peer.exposures.roots.get(&id));
-            let holds_it = |root: &Arc<Root>| {
-                root.kind == NodeKind::Folder
-                    && path.starts_with(&root.path)
-                    && !path.starts_with(peer.home.path())
-            };
-            if let Some(root) = roots.into_iter().find(holds_it) {
-                return Err(refuse(&format_args!(
-                    "it lies in {}, which is exposed, so others could delete the shards",
-                    root.path.display()
-                )));
-            }
-            peer.offers.make(path, size, to)
-        })
-        .await?;
-        self.refresh_card().await.map(|()| id)
-    }
-
     /// The pools' exposures at `path`, the latest keeper's first.
-    fn pools_at(&self, path: &VoPath) -> Vec<Arc<Exposure>> {
+    pub(super) fn pools_at(&self, path: &VoPath) -> Vec<Arc<Exposure>> {
         let layers = self.pep.view(|view| view.resolve(path, &self.auth.own.user).layers);
         layers
             .into_iter()
@@ -80,13 +27,14 @@ impl Peer {
 
     /// The pool at `path` whose key this peer has. One that it has made or kept need not be in the tree.
     pub fn pool(&self, path: &VoPath) -> Result<Arc<Pool>> {
-        let (exposed, me) = (self.pools_at(path), self.mesh.me);
-        let held = exposed.iter().find_map(|exposure| self.pools.get(exposure.pool.as_ref()?.id));
-        let is_own = |pool: &Arc<Pool>| {
-            pool.path == *path
-                && pool.config().map_or(true, |config| config.keeper == me || exposed.is_empty())
+        let (exposed, mut held) = (self.pools_at(path), self.pools.all());
+        let is_exposed = |pool: &Pool| {
+            exposed.iter().flat_map(|exposure| &exposure.pool).any(|mark| mark.id == pool.id)
         };
-        held.or_else(|| self.pools.all().into_iter().find(is_own)).ok_or_else(|| {
+        held.retain(|pool| {
+            pool.path == *path && (pool.is_own() || is_exposed(pool) || exposed.is_empty())
+        });
+        held.into_iter().max_by_key(|pool| (pool.is_own(), is_exposed(pool))).ok_or_else(|| {
             match exposed.first() {
                 Some(exposure) => Kind::Denied.because(format_args!(
                     "this peer does not have the key of {path}: give the command at its keeper, {}",
@@ -98,7 +46,7 @@ impl Peer {
         })
     }
 
-    async fn expose_pool(&self, pool: &Pool) -> Result<Vec<String>> {
+    pub(super) async fn expose_pool(&self, pool: &Pool) -> Result<Vec<String>> {
         self.exposures.expose_pool(pool.folder.clone(), pool.path.clone(), pool.mark()?).await
     }
 
@@ -113,15 +61,29 @@ impl Peer {
         }
         let pool = self.pools.create(path, config, self.auth.own.user.clone()).await?;
         match self.expose_pool(&pool).await {
-            Err(error) => pool.dissolve().await.and(self.pools.forget(&pool).await).and(Err(error)),
+            Err(error) => self.remove_pool_here(&pool, false).await.and(Err(error)),
             exposed => exposed,
         }
     }
 
-    pub async fn remove_pool(&self, path: &VoPath) -> Result<()> {
-        let pool = self.pool(path)?;
-        pool.dissolve().await?;
-        self.retract_pool(&pool).await.and(self.pools.forget(&pool).await)
+    /// With `force`, this peer only throws the key away, whatever the pool holds and whoever keeps it.
+    pub async fn remove_pool(&self, path: &VoPath, force: bool) -> Result<()> {
+        self.remove_pool_here(&self.pool(path)?, force).await
+    }
+
+    async fn remove_pool_here(&self, pool: &Arc<Pool>, force: bool) -> Result<()> {
+        if !force {
+            let hint =
+                "to throw this peer's key away and leave the branches as they are, give --force";
+            pool.dissolve().await.map_err(|error| match error.kind {
+                Kind::Conflict => error,
+                kind => kind.because(format_args!("{error}; {hint}")),
+            })?;
+            for standby in pool.config()?.standbys.clone() {
+                self.send_dismissal(pool, standby).await;
+            }
+        }
+        self.retract_pool(pool).await.and(self.pools.forget(pool).await)
     }
 
     fn own_exposure_of(&self, pool: &Pool) -> Option<Arc<Exposure>> {
@@ -143,11 +105,11 @@ impl Peer {
     pub async fn take_pool_over(
         &self,
         path: &VoPath,
-        is_promotion: bool,
+        claim: Claim,
         force: bool,
     ) -> Result<Vec<String>> {
         let pool = self.pool(path)?;
-        if is_promotion {
+        if claim == Claim::Promotion {
             let (user, now) = (&self.auth.own.user, Timestamp::now());
             let holder =
                 self.pep.view(|view| view.state.claim_over(path).map(|claim| claim.holder.clone()));
@@ -160,7 +122,7 @@ impl Peer {
                 )));
             }
         }
-        pool.take_over(force, !is_promotion).await?;
+        pool.take_over(claim, force).await?;
         if !pool.is_kept() {
             let keeper = self.pools.world.peer_name(pool.config()?.keeper);
             return Err(Kind::Conflict.because(format_args!(
@@ -168,44 +130,13 @@ impl Peer {
             )));
         }
         self.pools.save().await?;
-        self.expose_pool(&pool).await
-    }
-
-    /// The standby has the key, and has read the directory, before it is named.
-    pub async fn set_standby(&self, path: &VoPath, standby: PeerId, wanted: bool) -> Result<()> {
-        let pool = self.pool(path)?;
-        if standby == self.mesh.me {
-            return Err(Kind::Invalid.because("that is this peer itself: name another"));
-        }
-        let name = move |config: &mut Config| {
-            config.standbys.retain(|other| *other != standby);
-            config.standbys.extend(wanted.then_some(standby));
-            match config.standbys.len() > MAX_STANDBYS {
-                true => {
-                    Err(Kind::Full.because(format_args!("a pool may have {MAX_STANDBYS} standbys")))
-                }
-                false => Ok(()),
+        let weakness = match pool.checkpoint().await {
+            Err(error) if error.kind == Kind::Full => {
+                Some(format!("it takes no writes yet: {error}"))
             }
+            sent => sent.map(|()| None)?,
         };
-        if wanted {
-            pool.checkpoint().await.and_then(|()| name(&mut Config::clone(&*pool.config()?)))?;
-            let deed = Deed { from: self.mesh.me, ..pool.deed() };
-            self.mesh.ask::<()>(standby, None, Request::Entrust(deed.into())).await?;
-        }
-        pool.configure(name).await?;
-        self.expose_pool(&pool).await.map(drop)
-    }
-
-    /// Lending space to a user also lets them name this peer as a standby.
-    pub(super) async fn accept_deed(&self, subject: &Subject, deed: Deed) -> Result<()> {
-        if matches!(self.borrower(subject)?, Borrower::With(roles) if !self.offers.is_open_to(&roles))
-        {
-            return Err(Kind::Denied.because(format_args!(
-                "{}'s peer offers no space to {}, so it is not theirs to make a standby",
-                self.auth.own.user, subject.user
-            )));
-        }
-        self.pools.accept(Deed { from: subject.peer, ..deed }).await
+        Ok(self.expose_pool(&pool).await?.into_iter().chain(weakness).collect())
     }
 
     /// For those who may list the pool or set its ACL. It names no file that they may not list.
@@ -228,9 +159,9 @@ impl Peer {
                 .take_while(|above| above.starts_with(path))
                 .all(|at| may_list(&at))
         });
-        status.obstacle = status.obstacle.map(|cause| {
-            if is_own { cause } else { "see `vofs pool status` at the keeper".into() }
-        });
+        if !is_own {
+            status.mask();
+        }
         Ok(status)
     }
 
@@ -263,16 +194,21 @@ impl Peer {
     pub(super) async fn tend_pools(&self) -> Result<()> {
         let tended = self.pools.tend().await.and(self.offers.sweep().await);
         for pool in self.pools.all() {
-            let (Ok(mark), Ok(config)) = (pool.mark(), pool.config()) else { continue };
+            let Ok(config) = pool.config() else { continue };
             let own = self.own_exposure_of(&pool);
             let has_successor = own.as_ref().is_some_and(|own| {
                 self.pools_at(&pool.path).iter().any(|other| other.succeeds(own))
             });
             if config.keeper != self.mesh.me {
                 self.retract_pool(&pool).await?;
+                if pool.is_dismissed() {
+                    self.pools.forget(&pool).await?;
+                }
             } else if has_successor {
-                pool.look_again().await;
-            } else if pool.is_kept() && own.is_some_and(|own| own.pool.as_deref() != Some(&mark)) {
+                tokio::spawn(async move { pool.look_again().await });
+            } else if pool.is_kept()
+                && own.is_some_and(|own| own.pool.iter().any(|mark| !pool.is_marked_by(mark)))
+            {
                 self.expose_pool(&pool).await?;
             }
         }

@@ -232,6 +232,15 @@ impl Server {
     }
 }
 
+/// hyper leaves out the body of an answer to HEAD only in HTTP/1.
+fn without_body(mut response: Response) -> Response {
+    let length = http_body::Body::size_hint(&std::mem::take(response.body_mut())).exact();
+    if let Some(length) = length.filter(|length| *length > 0) {
+        response.headers_mut().entry(http::header::CONTENT_LENGTH).or_insert(length.into());
+    }
+    response
+}
+
 async fn serve_until(mut serving: Pin<Box<impl GracefulConnection>>, end: impl Future) {
     tokio::select! {
         biased;
@@ -249,13 +258,16 @@ impl Connection {
             Caller::Peer(id) => return Box::pin(calls::answer(peer, id, &head, body)).await,
             Caller::Client(source) => source,
         };
-        let (began, method) = (Instant::now(), head.method.clone());
+        let (began, method, version) = (Instant::now(), head.method.clone(), head.version);
         let span = tracing::info_span!("request", %method, path = head.uri.path(), source = %source.address, user = tracing::field::Empty);
         let response = self.answer_client(head, body, source).instrument(span.clone()).await;
         let (status, took) = (response.status(), began.elapsed());
         peer.metrics.count(&method, status, took);
         tracing::info!(parent: &span, status = status.as_u16(), micros = took.as_micros() as u64, "answered");
-        response
+        match (method, version) {
+            (http::Method::HEAD, http::Version::HTTP_2) => without_body(response),
+            _ => response,
+        }
     }
 
     async fn answer_client(

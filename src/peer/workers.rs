@@ -94,21 +94,8 @@ pub fn start(peer: &Arc<Peer>) {
         sleep(60 * SECOND).await;
         peer.local.sweep_history().await.and(peer.cache.trim().await)
     });
-    spawn(peer, "pool branches", SECOND / 2, None, |peer| async move { peer.tend_pools().await });
-    spawn(
-        peer,
-        "pool repairs",
-        SECOND / 2,
-        None,
-        |peer| async move { peer.pools.replicate().await },
-    );
-    spawn(
-        peer,
-        "pool audits",
-        2 * SECOND,
-        None,
-        |peer| async move { peer.pools.audit_if_due().await },
-    );
+    spawn(peer, "pools", SECOND / 2, None, |peer| async move { peer.tend_pools().await });
+    spawn(peer, "pool upkeep", SECOND, None, |peer| async move { peer.pools.check() });
     spawn(peer, "database", 2 * SECOND, None, |peer| blocking(move || peer.store.sync()));
     spawn(peer, "spare database", 2 * SECOND, None, |peer| async move {
         let store = peer.store.clone();

@@ -9,14 +9,14 @@ use serde::{Deserialize, Serialize};
 use voms::file;
 
 use super::{
+    chore::{Chore, Every},
     directory::NodeId,
     keeper::Pool,
     status::{Job, JobKind},
-    tending::Every,
 };
 use crate::{
     error::{Result, blocking},
-    shard::{Array, BranchNo, Damage},
+    shard::{Array, BranchNo, Damage, Faults},
 };
 
 const SAVE_EVERY: Duration = Duration::from_secs(1);
@@ -34,6 +34,7 @@ struct Notes {
 }
 
 pub struct Auditor {
+    pub chore: Chore,
     file: PathBuf,
     notes: Mutex<Notes>,
     saved: Mutex<Notes>,
@@ -49,6 +50,7 @@ impl Auditor {
         saved.damage.iter().for_each(|damage| array.note_damage(*damage));
         let notes = Notes { since: saved.since.or(Some(Timestamp::now())), ..saved.clone() };
         Self {
+            chore: Chore::default(),
             file,
             notes: notes.into(),
             saved: saved.into(),
@@ -56,6 +58,11 @@ impl Auditor {
             running: Default::default(),
             job: Mutex::default(),
         }
+    }
+
+    /// Has an audit begin, unless one is under way.
+    pub fn urge(&self) {
+        self.notes.lock().cursor.get_or_insert((0, 0));
     }
 
     pub fn ended(&self) -> Option<Timestamp> {
@@ -98,7 +105,10 @@ impl Pool {
         let is_due = ended
             .or(since)
             .is_some_and(|last| Timestamp::now().duration_since(last) >= config.care.audit_every);
-        if self.is_kept() && (cursor.is_some() || is_due) {
+        if self.is_kept()
+            && self.is_sure.load(std::sync::atomic::Ordering::SeqCst)
+            && (cursor.is_some() || is_due)
+        {
             self.go_on_auditing().await?;
         }
         self.save_progress().await
@@ -132,15 +142,17 @@ impl Pool {
         let (all, left) = self.read().map(|directory| {
             (directory.files_from(0).count(), directory.files_from(next).count())
         })?;
-        let (mut job, mut damaged) =
-            (Job { kind: JobKind::Audit, files: all - left, files_total: all, bytes: 0 }, 0);
+        let (mut job, mut faults) = (
+            Job { kind: JobKind::Audit, files: all - left, files_total: all, bytes: 0 },
+            Faults::default(),
+        );
         while let Some(id) =
             self.read().map(|directory| directory.files_from(next).next().map(|(id, ..)| id))?
         {
             self.require_kept()?;
             if let Some((_, blob, _lease)) = self.hold(id) {
                 for stripe in if id == next { first_stripe } else { 0 }..blob.stripes() {
-                    damaged += self.array.verify(&blob, stripe, &pace).await?;
+                    self.array.verify(&blob, stripe, &pace, &mut faults).await?;
                     auditor.notes.lock().cursor = Some((id, stripe + 1));
                     *auditor.job.lock() = Some(Job { bytes: pace.bytes(), ..job });
                     if auditor.save.is_due(SAVE_EVERY) {
@@ -152,6 +164,6 @@ impl Pool {
             let Some(after) = id.checked_add(1) else { break };
             (next, first_stripe) = (after, 0);
         }
-        Ok(super::Audited { files: job.files, bytes: pace.bytes(), damaged_shards: damaged })
+        Ok(super::Audited { files: job.files, bytes: pace.bytes(), faults })
     }
 }

@@ -25,15 +25,10 @@ const MAX_FOUND: usize = 10_001;
 impl Pools {
     fn of(&self, permit: &Permit) -> Result<Arc<Pool>> {
         let exposure = &permit.layer().exposure;
-        // Anyone can announce an exposure with another's pool's id, and an ACL of their own.
+        // The mark shows that the exposure's peer has the key, which a dismissed standby may have kept.
         let is_true = |pool: &Arc<Pool>| {
-            let is_keeper = |config: Arc<super::Config>| {
-                config.keeper == exposure.peer || config.standbys.contains(&exposure.peer)
-            };
             pool.path == exposure.path
-                && pool
-                    .config()
-                    .map_or([pool.from, self.world.mesh.me].contains(&exposure.peer), is_keeper)
+                && pool.config().map_or(true, |config| config.names(exposure.peer))
         };
         exposure.pool.as_ref().and_then(|mark| self.get(mark.id)).filter(is_true).ok_or_else(|| {
             Kind::Unavailable.because(format_args!(

@@ -8,7 +8,7 @@ use voms::VoPath;
 
 use super::{
     config::{BranchState, Config},
-    directory::{Directory, Node, NodeId, Op, Position, ROOT},
+    directory::{Directory, MAX_WEIGHT, Node, NodeId, Op, Position, ROOT},
     keeper::Pool,
     view::{Spot, View},
 };
@@ -20,9 +20,6 @@ use crate::{
     pep::Permit,
     store::Batch,
 };
-
-/// About a million files.
-const MAX_WEIGHT: usize = 1 << 30;
 
 /// What follows a change outside the directory. It gives rows for the peer's database.
 type Sequel = Box<dyn FnOnce(&Desk) -> Batch + Send>;
@@ -77,20 +74,25 @@ impl Change<'_> {
                 MAX_PROPERTY_BYTES >> 10
             )));
         }
-        let config = &self.directory.config;
-        let is_left = |number: &u16| {
-            config
+        for number in
+            node.body.iter().flat_map(|body| &body.blob.runs).flat_map(|run| &run.branches)
+        {
+            match self
+                .directory
+                .config
                 .branches
                 .get(usize::from(*number))
-                .is_none_or(|b| matches!(b.state, BranchState::Emptied | BranchState::Gone))
-        };
-        if node
-            .body
-            .iter()
-            .flat_map(|body| &body.blob.runs)
-            .any(|run| run.branches.iter().any(is_left))
-        {
-            return Err(Kind::Full.because("a branch was drained during the write: write it again"));
+                .map(|record| record.state)
+            {
+                Some(BranchState::Active) => {}
+                // It may have come to that during the write.
+                Some(BranchState::Lost | BranchState::Draining) => self.pool.replicator.urge(),
+                _ => {
+                    return Err(
+                        Kind::Full.because("a branch was drained during the write: write it again")
+                    );
+                }
+            }
         }
         let meta = node.meta();
         self.apply(Op::Node(id, Some(node.into())));

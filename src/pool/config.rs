@@ -13,13 +13,19 @@ use crate::{
 };
 
 pub const MAX_STANDBYS: usize = 4;
-pub const MAX_BRANCHES: usize = 256;
+const MAX_BRANCHES: usize = 256;
+/// With those that are gone.
+pub const MAX_RECORDS: usize = 16 * MAX_BRANCHES;
+/// How many of one peer's offers a pool ever takes unasked.
+const MAX_UNASKED: usize = 16;
 const MAX_RULES: usize = 64;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Config {
     pub keeper: PeerId,
     pub standbys: Vec<PeerId>,
+    /// Those that become standbys when they ask for the key.
+    pub invited: Vec<PeerId>,
     /// The first that fits a file counts. The last fits all.
     pub rules: Vec<Rule>,
     /// A branch's number is its place here, so none is ever taken out.
@@ -59,6 +65,9 @@ pub struct Rule {
 pub struct BranchRecord {
     pub site: Site,
     pub state: BranchState,
+    /// It was drained because its lender closed it, and is taken back if they open it again.
+    #[serde(default)]
+    pub was_closed: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -90,13 +99,19 @@ impl Default for Care {
     }
 }
 
+impl BranchRecord {
+    pub fn active(site: Site) -> Self {
+        Self { site, state: BranchState::Active, was_closed: false }
+    }
+}
+
 impl Site {
     pub fn is(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Offer { peer, offer }, Self::Offer { peer: p, offer: o }) => {
                 (peer, offer) == (p, o)
             }
-            (Self::Bucket(one), Self::Bucket(other)) => one.url == other.url,
+            (Self::Bucket(one), Self::Bucket(other)) => one.is(other),
             _ => false,
         }
     }
@@ -112,6 +127,40 @@ impl Selector {
 }
 
 impl Config {
+    pub fn new(keeper: PeerId, takes_offers: bool, care: Care) -> Self {
+        let (standbys, invited, rules, branches) = Default::default();
+        Self { keeper, standbys, invited, rules, branches, takes_offers, care }
+    }
+
+    /// To be asked of what another peer wrote.
+    pub fn is_sound(&self) -> bool {
+        self.rules.last().is_some_and(|rule| rule.selector == Selector::default())
+            && self.rules.iter().all(|rule| rule.layout.is_sound())
+            && self.rules.len() <= MAX_RULES
+            && self.branches.len() <= MAX_RECORDS
+    }
+
+    /// Whether `peer` is meant to have the key.
+    pub fn names(&self, peer: PeerId) -> bool {
+        self.keeper == peer || self.standbys.contains(&peer)
+    }
+
+    pub fn invite(&mut self, peer: PeerId) -> Result<()> {
+        if !self.standbys.contains(&peer) && !self.invited.contains(&peer) {
+            self.invited.push(peer);
+        }
+        let is_modest = self.standbys.len() + self.invited.len() <= MAX_STANDBYS;
+        is_modest.then_some(()).ok_or_else(|| {
+            Kind::Full.because(format_args!("a pool may have {MAX_STANDBYS} standbys"))
+        })
+    }
+
+    /// Returns whether `peer` was a standby, or invited to be one.
+    pub fn dismiss(&mut self, peer: PeerId) -> bool {
+        let lists = [&mut self.standbys, &mut self.invited];
+        lists.map(|list| list.extract_if(.., |other| *other == peer).count()) != [0, 0]
+    }
+
     pub fn numbered(&self) -> impl Iterator<Item = (BranchNo, &BranchRecord)> {
         (0..).zip(&self.branches)
     }
@@ -132,27 +181,41 @@ impl Config {
         1 + self.rules.iter().map(|rule| rule.layout.level.tolerance()).max().unwrap_or(0)
     }
 
-    /// A branch that is there already becomes active again. Returns its number.
-    pub fn add_branch(&mut self, site: Site) -> Result<BranchNo> {
-        let (known, new) = (
-            self.numbered().find(|(_, old)| old.site.is(&site)).map(|(number, _)| number),
-            self.branches.len(),
-        );
-        let record = BranchRecord { site, state: BranchState::Active };
-        match known {
-            Some(number) => self.branches[usize::from(number)] = record,
-            None if new - self.in_state(&[BranchState::Gone]).count() < MAX_BRANCHES
-                && new < 16 * MAX_BRANCHES =>
-            {
-                self.branches.push(record)
+    fn has_room(&self, spare: usize) -> bool {
+        let present = self.branches.len() - self.in_state(&[BranchState::Gone]).count();
+        present + spare < MAX_BRANCHES && self.branches.len() + 16 * spare < MAX_RECORDS
+    }
+
+    /// Whether an open offer is to become a branch unasked. Some places are left for those that are named.
+    pub fn welcomes(&self, site: &Site) -> bool {
+        let peer_of =
+            |site: &Site| if let Site::Offer { peer, .. } = site { Some(*peer) } else { None };
+        let from_there = self.branches.iter().filter(|known| peer_of(&known.site) == peer_of(site));
+        let is_wanted = match self.branches.iter().find(|known| known.site.is(site)) {
+            Some(known) => known.was_closed && known.state == BranchState::Gone,
+            None => from_there.count() < MAX_UNASKED,
+        };
+        self.takes_offers && is_wanted && self.has_room(MAX_UNASKED)
+    }
+
+    /// A branch that is there already becomes active again.
+    pub fn add_branch(&mut self, site: Site) -> Result<()> {
+        let has_room = self.has_room(0);
+        match self.branches.iter_mut().find(|known| known.site.is(&site)) {
+            Some(known) if known.state == BranchState::Emptied => {
+                return Err(Kind::Conflict.because(
+                    "that branch is being cleared: add it when it has left `vofs pool status`",
+                ));
             }
+            Some(known) => *known = BranchRecord::active(site),
+            None if has_room => self.branches.push(BranchRecord::active(site)),
             None => {
                 return Err(
                     Kind::Full.because(format_args!("a pool may have {MAX_BRANCHES} branches"))
                 );
             }
         }
-        Ok(known.unwrap_or(new as BranchNo))
+        Ok(())
     }
 
     /// Replaces the rule with the same selector, or else goes first. With no layout, removes it.
@@ -169,10 +232,7 @@ impl Config {
             return refuse("--min-size is above --max-size, so no file would fit");
         }
         match (self.rules.iter().position(|rule| rule.selector == selector), layout) {
-            (_, Some(layout))
-                if !Layout::UNITS.contains(&layout.unit.into())
-                    || layout.stripe_bytes() > Layout::MAX_STRIPE_BYTES =>
-            {
+            (_, Some(layout)) if !layout.is_sound() => {
                 return refuse(
                     "a stripe size is from 16K to 4M, and at most 16M for all of a stripe's data together",
                 );

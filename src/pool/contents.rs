@@ -78,7 +78,7 @@ impl Pool {
     ) -> Result<Fresh> {
         if self.array.check_level(&layout).is_err() {
             // An offer may have been made a moment ago.
-            let _ = self.take_offers(true).await;
+            self.take_offers(true).await;
         }
         let (hasher, mut unfinished) =
             (Arc::new(Mutex::new(blake3::Hasher::new())), Unfinished(None));

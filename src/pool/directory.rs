@@ -20,6 +20,8 @@ use crate::{
 /// Stays with a file through renames and rewrites.
 pub type NodeId = u64;
 pub const ROOT: NodeId = 0;
+/// About a million files.
+pub const MAX_WEIGHT: usize = 1 << 30;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Node {
@@ -33,6 +35,9 @@ pub struct Node {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub properties: Vec<Property>,
     pub writer: Version,
+    /// Its writer began it without the rights to go on, and may finish it all the same.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_upload: bool,
     /// None for a folder.
     pub body: Option<Body>,
 }
@@ -59,7 +64,7 @@ pub enum Op {
 }
 
 /// A place in the history of a directory. A later epoch replaces all of an earlier one.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Position {
     pub epoch: u32,
     pub seq: u64,
@@ -95,6 +100,7 @@ impl Node {
             executable: false,
             properties: Vec::new(),
             writer,
+            is_upload: false,
             body,
         }
     }

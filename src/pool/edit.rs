@@ -83,6 +83,7 @@ impl Change<'_> {
         modified: Option<i64>,
     ) -> Result<Done> {
         let mut node = Node::new(writer, Some(body));
+        node.is_upload = self.view().leaves_upload(spot, node.size());
         node.modified = sound_time(modified).unwrap_or(node.modified);
         if let Some(old) = spot.node() {
             (node.created, node.executable, node.properties) =
@@ -211,7 +212,8 @@ impl Change<'_> {
         }
         let ((id, node), key) = (source.existing()?, source.key.clone());
         let name = target.path().name().unwrap_or_default().into();
-        let meta = self.set(id, Node { parent: target.folder, name, ..Node::clone(node) })?;
+        let meta = self
+            .set(id, Node { parent: target.folder, name, is_upload: false, ..Node::clone(node) })?;
         self.announce("move", target, Some(source.path().clone()));
         self.then(move |desk| -> Batch {
             desk.watchers.changed(&key);

@@ -22,11 +22,11 @@ use tokio::{sync::Semaphore, task::JoinHandle};
 use super::{
     directory::Position,
     keeper::Pool,
-    scroll::{Record, Scroll, fence},
+    scroll::{Record, Scroll, fence, mark, position_of, sealed},
 };
 use crate::{
     error::{Error, Kind, Result, blocking, joined},
-    shard::{Branch, Folder, Group, Name},
+    shard::{Branch, Folder, Group, Name, PoolKey},
 };
 
 const MAX_NOTES: usize = 200_000;
@@ -36,6 +36,13 @@ static STRAGGLERS: Semaphore = Semaphore::const_new(256);
 type Objects = Arc<Vec<(Name, Bytes)>>;
 /// Ends with whether the branch has a fence against this keeper.
 type Sending = JoinHandle<Result<(Arc<Branch>, bool)>>;
+
+/// The branches that have taken a scroll, and the sends that go on.
+#[derive(Default)]
+struct Spread {
+    holders: Vec<Arc<Branch>>,
+    sends: FuturesUnordered<Sending>,
+}
 
 pub struct Journal {
     pub own: Folder,
@@ -53,6 +60,8 @@ struct Tail {
     /// The records after that.
     unsent: VecDeque<(Position, Arc<Record>)>,
     since_snapshot: usize,
+    /// How far the last snapshot or mark says that the directory has come.
+    marked: Position,
 }
 
 impl Journal {
@@ -87,9 +96,10 @@ impl Journal {
     }
 }
 
-/// Of a scroll that `snapshot` makes needless.
+/// Of a scroll or a mark that `snapshot` makes needless.
 fn is_outdated(name: &Name, snapshot: &Scroll) -> bool {
     Scroll::of(name).is_some_and(|scroll| scroll != *snapshot && scroll.end <= snapshot.end)
+        || position_of(name).is_some_and(|at| at <= snapshot.end)
 }
 
 pub async fn notes_on(branch: &Branch) -> Result<Vec<Name>> {
@@ -104,6 +114,29 @@ pub async fn notes_on(branch: &Branch) -> Result<Vec<Name>> {
     branch
         .watch(async { branch.shelf.list(Group::Notes).await?.try_fold(Vec::new(), gather).await })
         .await
+}
+
+async fn send_to(
+    branch: Arc<Branch>,
+    objects: Objects,
+    key: PoolKey,
+    epoch: u32,
+) -> Result<(Arc<Branch>, bool)> {
+    for (at, (name, bytes)) in objects.iter().enumerate() {
+        if let Err(error) = branch.put(name, bytes.clone()).await {
+            let parts = objects[..at]
+                .iter()
+                .map(|(name, _)| name.clone())
+                .filter(|name| Scroll::of(name).is_some());
+            if error.kind == Kind::Full {
+                branch.watch(branch.shelf.delete(parts.collect())).await?;
+            }
+            return Err(error);
+        }
+    }
+    let next = fence(epoch + 1);
+    let is_fenced = branch.get(&next).await?.is_some_and(|found| key.open(&next, found).is_ok());
+    Ok((branch, is_fenced))
 }
 
 impl Pool {
@@ -137,14 +170,9 @@ impl Pool {
         if sites < needed { Err(self.too_few(needed, sites, String::new())) } else { Ok(()) }
     }
 
-    fn too_few(&self, needed: usize, sites: usize, mut causes: String) -> Error {
-        let silent = self
-            .array
-            .branches()
-            .into_iter()
-            .filter_map(|b| Some(format!("; {}: {}", b.name, b.health().down?.1)));
+    pub(super) fn too_few(&self, needed: usize, sites: usize, mut causes: String) -> Error {
         if causes.is_empty() {
-            causes = silent.take(4).collect();
+            causes = self.array.hindrances();
         }
         Kind::Full.because(format_args!(
             "a change to {} has to be recorded on {needed} branches at different peers, and {sites} can take it{causes}",
@@ -154,21 +182,30 @@ impl Pool {
 
     /// Returns once the branches have the directory up to `position`. Changes that wait go together.
     pub(super) async fn send_up_to(self: &Arc<Self>, position: Position) -> Result<()> {
-        let sending = self.journal.sending.lock().await;
+        match self.send_records(position).await {
+            Ok(true) => return Ok(()),
+            // A snapshot may use room that records may not, and frees theirs.
+            Err(error) if error.kind == Kind::Full => {
+                self.check_log_sites(self.config()?.log_copies()).or(Err(error))?
+            }
+            Err(error) => return Err(error),
+            Ok(false) => {}
+        }
+        self.send_snapshot().await?;
+        // Otherwise the directory was read anew meanwhile, without this change.
+        let is_there = self.read()?.position.epoch == position.epoch;
+        if is_there { Ok(()) } else { Err(self.superseded()) }
+    }
+
+    /// False if the branches have no snapshot for them to follow.
+    async fn send_records(self: &Arc<Self>, position: Position) -> Result<bool> {
+        let _sending = self.journal.sending.lock().await;
         let (sent, unsent) = {
             let tail = self.journal.tail.lock();
             (tail.sent, tail.unsent.clone())
         };
-        match sent {
-            Some(sent) if sent.epoch == position.epoch && sent >= position => return Ok(()),
-            Some(_) => {}
-            None => {
-                drop(sending);
-                self.send_snapshot().await?;
-                // Otherwise the directory was read anew meanwhile, without this change.
-                let is_there = self.read()?.position.epoch == position.epoch;
-                return if is_there { Ok(()) } else { Err(self.superseded()) };
-            }
+        if sent.is_none_or(|sent| sent.epoch == position.epoch && sent >= position) {
+            return Ok(sent.is_some());
         }
         let ends = unsent.front().zip(unsent.back()).map(|(first, last)| (first.0, last.0));
         let (first, end) =
@@ -177,14 +214,29 @@ impl Pool {
             (self.clone(), unsent.into_iter().map(|(_, record)| record).collect());
         let (_, objects) =
             blocking(move || Scroll::seal(&pool.array.key, Some(first.seq), end, &records)).await?;
+        let mut spread = Spread::default();
         // One more than is needed, so that a slow one holds nothing up.
-        let (_, rest) = self.spread(objects.into(), end.epoch, 1).await?;
+        self.spread(objects.into(), end.epoch, 1, &mut spread).await?;
         self.note_sent(end);
         match STRAGGLERS.try_acquire() {
-            Ok(place) => drop(tokio::spawn(async move { (rest.count().await, place) })),
-            Err(_) => drop(rest.count().await),
+            Ok(place) => drop(tokio::spawn(async move { (spread.sends.count().await, place) })),
+            Err(_) => drop(spread.sends.count().await),
         }
-        Ok(())
+        Ok(true)
+    }
+
+    /// Tells every branch how far the directory has come, so that any one of them shows up an old copy of it.
+    pub(super) async fn send_mark(&self) {
+        let (old, new) = {
+            let tail = &mut *self.journal.tail.lock();
+            let Some(sent) = tail.sent.filter(|sent| *sent > tail.marked) else { return };
+            (mark(std::mem::replace(&mut tail.marked, sent)), sealed(&self.array.key, mark(sent)))
+        };
+        let send = async |branch: &Arc<Branch>| {
+            branch.put(&new.0, new.1.clone()).await?;
+            branch.watch(branch.shelf.delete(vec![old.clone()])).await
+        };
+        join_all(self.log_branches().iter().map(send)).await;
     }
 
     fn note_sent(&self, end: Position) {
@@ -202,6 +254,11 @@ impl Pool {
         let (scroll, mut objects) = blocking(move || {
             let turn = pool.journal.turn.lock();
             pool.require_kept()?;
+            if !pool.is_sure.load(Ordering::SeqCst) {
+                return Err(
+                    Kind::Unavailable.because("the keeper has not yet heard from enough branches")
+                );
+            }
             let (position, ops) = pool
                 .read()
                 .map(|directory| (directory.position, Arc::new(directory.snapshot())))?;
@@ -218,36 +275,37 @@ impl Pool {
             Ok((scroll, objects))
         })
         .await?;
-        objects.insert(0, (fence(scroll.end.epoch), Bytes::new()));
-        let (mut holders, rest) =
-            self.spread(objects.into(), scroll.end.epoch, usize::MAX / 2).await?;
-        self.note_sent(scroll.end);
+        objects.insert(0, sealed(&self.array.key, fence(scroll.end.epoch)));
+        let mut spread = Spread::default();
+        let sent = self.spread(objects.into(), scroll.end.epoch, usize::MAX / 2, &mut spread).await;
+        if sent.is_ok() {
+            self.note_sent(scroll.end);
+            self.journal.tail.lock().marked = scroll.end;
+        }
         drop(sending);
 
-        holders.extend(
-            rest.collect::<Vec<_>>()
-                .await
-                .into_iter()
-                .flatten()
-                .flatten()
-                .map(|(branch, _)| branch),
-        );
+        // Also if they are too few, or each try would leave one more snapshot on them.
+        let Spread { mut holders, sends } = spread;
+        let late = sends.collect::<Vec<_>>().await.into_iter().flatten().flatten();
+        holders.extend(late.filter(|(_, is_fenced)| !is_fenced).map(|(branch, _)| branch));
+        holders.retain(|_| self.is_kept());
         let prune = |branch: Arc<Branch>| async move {
             let mut names = notes_on(&branch).await?;
             names.retain(|name| is_outdated(name, &scroll));
             branch.watch(branch.shelf.delete(names)).await
         };
         join_all(holders.into_iter().map(prune)).await;
-        Ok(())
+        sent
     }
 
-    /// Returns the branches that have `objects`, once those are at enough sites, and the sends that go on.
+    /// Returns once `objects` are at enough sites.
     async fn spread(
         &self,
         objects: Objects,
         epoch: u32,
         spare: usize,
-    ) -> Result<(Vec<Arc<Branch>>, FuturesUnordered<Sending>)> {
+        Spread { holders, sends }: &mut Spread,
+    ) -> Result<()> {
         let (needed, mut waiting) = (self.config()?.log_copies(), self.log_branches());
         // Each site's first branch goes before any site's second.
         let mut seen = HashSet::new();
@@ -255,18 +313,10 @@ impl Pool {
             waiting.extract_if(.., |branch| !seen.insert(branch.site.clone())).collect();
         let mut waiting = waiting.into_iter().chain(seconds);
         let send = |branch: Arc<Branch>| -> Sending {
-            let objects = objects.clone();
-            tokio::spawn(async move {
-                for (name, bytes) in objects.iter() {
-                    branch.put(name, bytes.clone()).await?;
-                }
-                let is_fenced = branch.get(&fence(epoch + 1)).await?.is_some();
-                Ok((branch, is_fenced))
-            })
+            tokio::spawn(send_to(branch, objects.clone(), self.array.key.clone(), epoch))
         };
-        let mut sends: FuturesUnordered<_> =
-            waiting.by_ref().take(needed + spare).map(send).collect();
-        let (mut holders, mut sites, mut causes) = (Vec::new(), HashSet::new(), String::new());
+        sends.extend(waiting.by_ref().take(needed + spare).map(send));
+        let (mut sites, mut causes) = (HashSet::new(), String::new());
         while sites.len() < needed {
             let Some(sent) = sends.next().await else {
                 return Err(self.too_few(needed, sites.len(), causes));
@@ -276,14 +326,19 @@ impl Pool {
                     self.keeps.store(false, Ordering::SeqCst);
                     return Err(self.superseded());
                 }
-                Ok((branch, false)) if sites.insert(branch.site.clone()) => holders.push(branch),
-                other => {
-                    causes.extend(other.err().map(|error| format!("; {error}")));
+                Ok((branch, false)) => {
+                    if !sites.insert(branch.site.clone()) {
+                        sends.extend(waiting.next().map(send));
+                    }
+                    holders.push(branch);
+                }
+                Err(error) => {
+                    causes += &format!("; {error}");
                     sends.extend(waiting.next().map(send));
                 }
             }
         }
-        Ok((holders, sends))
+        Ok(())
     }
 
     fn superseded(&self) -> Error {

@@ -3,18 +3,21 @@
 use std::{
     collections::HashMap,
     path::PathBuf,
-    sync::{Arc, atomic::AtomicBool},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
 };
 
 use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
 use serde::{Deserialize, Serialize};
-use voms::{PeerId, Serial, VoPath};
+use voms::{Serial, VoPath};
 
 use super::{
     World,
     auditor::Auditor,
     config::{BranchRecord, BranchState, Care, Config, Site},
-    directory::Directory,
+    directory::{Directory, Position},
     journal::Journal,
     remote::OfferShelf,
     replicator::Replicator,
@@ -30,13 +33,20 @@ use crate::{
 /// All that is needed to find a pool's directory on its branches and to read it.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Deed {
-    pub id: Serial,
     pub path: VoPath,
     pub key: PoolKey,
     /// As they last were. Any one that is still there leads to the rest.
     pub branches: Vec<BranchRecord>,
-    /// The peer that made it, or gave it to this one.
-    pub from: PeerId,
+    /// This peer made the pool, or its user has had it take over, and it has heard of no successor.
+    pub is_own: bool,
+    /// Where the directory was when this peer was given the key.
+    pub since: Position,
+}
+
+impl Deed {
+    pub fn id(&self) -> Serial {
+        PoolMark::id_for(&self.key.signer())
+    }
 }
 
 impl std::fmt::Debug for Deed {
@@ -48,7 +58,8 @@ impl std::fmt::Debug for Deed {
 pub struct Pool {
     pub id: Serial,
     pub path: VoPath,
-    pub(super) from: PeerId,
+    pub(super) is_own: AtomicBool,
+    pub(super) since: Position,
     /// In the home. It holds the keeper's own copy of the directory.
     pub folder: PathBuf,
     pub(super) world: World,
@@ -59,6 +70,8 @@ pub struct Pool {
     pub(super) trouble: Mutex<Option<Error>>,
     /// This peer is the keeper, as far as it knows.
     pub(super) keeps: AtomicBool,
+    /// The branches have shown, in this run, that the keeper's directory is the latest.
+    pub(super) is_sure: AtomicBool,
     pub(super) journal: Journal,
     /// Blobs that no file may need any more.
     pub(super) garbage: Mutex<HashMap<BlobId, Arc<Blob>>>,
@@ -74,11 +87,12 @@ impl Pool {
     pub(super) fn open(deed: Deed, folder: PathBuf, world: World) -> Result<Arc<Self>> {
         voms::file::create_dir(&folder)?;
         voms::file::sweep(&folder);
-        let array = Array::new(deed.key);
+        let (id, array) = (deed.id(), Array::new(deed.key));
         let pool = Arc::new(Self {
-            id: deed.id,
+            id,
             path: deed.path,
-            from: deed.from,
+            is_own: deed.is_own.into(),
+            since: deed.since,
             journal: Journal::new(Folder(folder.join("directory"))),
             auditor: Auditor::load(folder.join("progress.json"), &array),
             folder,
@@ -86,7 +100,8 @@ impl Pool {
             array,
             directory: RwLock::default(),
             trouble: Mutex::default(),
-            keeps: AtomicBool::new(false),
+            keeps: false.into(),
+            is_sure: false.into(),
             garbage: Mutex::default(),
             tending: Tending::default(),
             replicator: Replicator::default(),
@@ -102,25 +117,42 @@ impl Pool {
         let branches = self
             .config()
             .map_or_else(|_| self.sites.lock().clone(), |config| config.branches.clone());
-        Deed {
-            id: self.id,
-            path: self.path.clone(),
-            key: self.array.key.clone(),
-            branches,
-            from: self.from,
-        }
+        let (path, key) = (self.path.clone(), self.array.key.clone());
+        Deed { path, key, branches, is_own: self.is_own(), since: self.since }
+    }
+
+    /// Whether the pool has let this peer go since it was given the key.
+    pub fn is_dismissed(&self) -> bool {
+        self.read().is_ok_and(|directory| {
+            directory.position > self.since && !directory.config.names(self.world.mesh.me)
+        })
+    }
+
+    /// As in [`Deed`].
+    pub fn is_own(&self) -> bool {
+        self.is_own.load(SeqCst)
     }
 
     pub fn is_kept(&self) -> bool {
-        self.keeps.load(std::sync::atomic::Ordering::SeqCst)
+        self.keeps.load(SeqCst)
     }
 
     pub fn mark(&self) -> Result<PoolMark> {
-        let directory = self.read()?;
-        Ok(PoolMark {
-            id: self.id,
-            epoch: directory.position.epoch,
-            standbys: directory.config.standbys.clone(),
+        let (epoch, config) =
+            self.read().map(|directory| (directory.position.epoch, directory.config.clone()))?;
+        Ok(PoolMark::new(
+            &self.array.key.signer(),
+            config.keeper,
+            &self.path,
+            epoch,
+            config.standbys.clone(),
+        ))
+    }
+
+    /// Whether `mark` is what [`Pool::mark`] would give.
+    pub fn is_marked_by(&self, mark: &PoolMark) -> bool {
+        self.read().is_ok_and(|directory| {
+            mark.epoch == directory.position.epoch && mark.standbys == directory.config.standbys
         })
     }
 
@@ -200,9 +232,11 @@ impl Pool {
 
     pub(super) fn branch_at(&self, number: BranchNo, site: &Site) -> Result<Arc<Branch>> {
         let (name, place, shelf): (_, _, Arc<dyn Shelf>) = match site {
-            Site::Bucket(bucket) => {
-                (bucket.url.clone(), bucket.site(), Arc::new(bucket.open(&self.id.to_string())?))
-            }
+            Site::Bucket(bucket) => (
+                bucket.url.clone(),
+                bucket.site(),
+                Arc::new(bucket.open(&format!("{}/{number}", self.id))?),
+            ),
             &Site::Offer { peer, offer } => {
                 let pass = self.array.key.pass(&format!("{peer} {offer}"));
                 let name = format!("{}'s offer {offer:.6}", self.world.user_of(peer));

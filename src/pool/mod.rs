@@ -6,10 +6,12 @@
 mod auditor;
 mod backend;
 mod change;
+mod chore;
 mod config;
 mod contents;
 mod directory;
 mod edit;
+mod follow;
 mod index;
 mod journal;
 mod keeper;
@@ -21,6 +23,7 @@ mod replicator;
 mod scroll;
 mod status;
 mod succession;
+mod survey;
 mod sweep;
 mod tending;
 mod transfer;
@@ -30,13 +33,14 @@ mod world;
 use std::{collections::BTreeMap, path::PathBuf, sync::Arc};
 
 pub use config::{BranchState, Care, Config, MAX_STANDBYS, Rule, Selector, Site};
-use futures_util::future::join_all;
+
 pub use keeper::{Deed, Pool};
 pub use offers::{OfferCard, Offers};
 use parking_lot::{Mutex, RwLock};
 pub use remote::{Borrower, ShelfCall};
 use serde::{Deserialize, Serialize};
 pub use status::{Audited, Job, PoolStatus};
+pub use succession::Claim;
 use voms::{Serial, UserName, VoPath, file};
 pub use world::World;
 
@@ -82,7 +86,7 @@ impl Pools {
     }
 
     fn open_one(&self, deed: Deed) -> Result<Arc<Pool>> {
-        let folder = self.folder.join(deed.id.to_string());
+        let folder = self.folder.join(deed.id().to_string());
         Pool::open(deed, folder, self.world.clone())
     }
 
@@ -127,13 +131,8 @@ impl Pools {
         config: Config,
         maker: UserName,
     ) -> Result<Arc<Pool>> {
-        let deed = Deed {
-            id: Serial::random(),
-            path,
-            key: PoolKey::random(),
-            branches: config.branches.clone(),
-            from: config.keeper,
-        };
+        let (key, branches) = (PoolKey::random(), config.branches.clone());
+        let deed = Deed { path, key, branches, is_own: true, since: Default::default() };
         let pool = self.prepare(deed).await?;
         let founded = async {
             pool.found(config, Version { user: maker, made: jiff::Timestamp::now() }).await?;
@@ -149,29 +148,17 @@ impl Pools {
 
     /// Makes this peer a standby, once it has read the directory.
     pub async fn accept(self: &Arc<Self>, deed: Deed) -> Result<()> {
-        if deed.branches.len() > 16 * config::MAX_BRANCHES {
+        if deed.branches.len() > config::MAX_RECORDS {
             return Err(Kind::TooLarge.because("the pool has too many branches"));
         }
-        if let Some(known) = self.get(deed.id) {
-            let is_same = known.array.key.pass("").fingerprint() == deed.key.pass("").fingerprint();
-            return if is_same {
-                known.catch_up().await
-            } else {
-                Err(Kind::Conflict.because("this peer has another pool with that id"))
-            };
+        if let Some(known) = self.get(deed.id()) {
+            return if known.is_kept() { Ok(()) } else { known.catch_up().await };
         }
-        let pool = self.prepare(deed).await?;
-        let read = pool.catch_up().await.and_then(|()| pool.config());
-        match read.map(|config| config.keeper == pool.from) {
-            Ok(true) => self.all.write().insert(pool.id, pool),
-            Ok(false) => {
-                return self
-                    .forget(&pool)
-                    .await
-                    .and(Err(Kind::Denied.because("only its keeper names a pool's standbys")));
-            }
-            Err(error) => return self.forget(&pool).await.and(Err(error)),
-        };
+        let pool = self.prepare(Deed { is_own: false, ..deed }).await?;
+        if let Err(error) = pool.catch_up().await {
+            return self.forget(&pool).await.and(Err(error));
+        }
+        self.all.write().insert(pool.id, pool);
         self.save().await
     }
 
@@ -183,31 +170,24 @@ impl Pools {
         blocking(move || std::fs::remove_dir_all(folder).or(Ok(()))).await
     }
 
-    /// Runs `step` for each pool, and returns the first failure.
-    async fn for_each<F: Future<Output = Result<()>>>(
-        &self,
-        step: impl Fn(Arc<Pool>) -> F,
-    ) -> Result<()> {
-        let all = self.all();
-        let results = join_all(all.iter().cloned().map(step).collect::<Vec<_>>()).await;
-        all.iter()
-            .zip(results)
-            .try_for_each(|(pool, result)| result.map_err(|error| error.about(&pool.path)))
-    }
-
+    /// Starts whatever is due for each pool.
     pub async fn tend(self: &Arc<Self>) -> Result<()> {
-        if self.all.read().is_empty() {
-            return Ok(());
+        let all = self.all();
+        for pool in &all {
+            let [first, second, third] = [(); 3].map(|()| pool.clone());
+            pool.tending.chore.start(async move { first.tend().await });
+            pool.replicator.chore.start(async move { second.replicate_if_due().await });
+            pool.auditor.chore.start(async move { third.audit_if_due().await });
         }
-        let tended = self.for_each(|pool| async move { pool.tend().await }).await;
-        tended.and(self.save().await)
+        if all.is_empty() { Ok(()) } else { self.save().await }
     }
 
-    pub async fn replicate(&self) -> Result<()> {
-        self.for_each(|pool| async move { pool.replicate_if_due().await }).await
-    }
-
-    pub async fn audit_if_due(&self) -> Result<()> {
-        self.for_each(|pool| async move { pool.audit_if_due().await }).await
+    /// Fails if any pool's last upkeep did.
+    pub fn check(&self) -> Result<()> {
+        let failure = |pool: &Arc<Pool>| {
+            let chores = [&pool.tending.chore, &pool.replicator.chore, &pool.auditor.chore];
+            Some(chores.iter().find_map(|chore| chore.failure())?.about(&pool.path))
+        };
+        self.all().iter().find_map(failure).map_or(Ok(()), Err)
     }
 }

@@ -1,24 +1,26 @@
 //! The space that this peer lends to pools. It holds ciphertext under names that say nothing.
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeSet, HashMap},
     fs,
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, Weak},
 };
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, MutexGuard, RwLock};
 use serde::{Deserialize, Serialize};
-use voms::{Role, Serial, file};
+use tokio::sync::Semaphore;
+use voms::{Role, Serial, UserName, file};
 
 use crate::{
     error::{Kind, Result, blocking},
-    shard::{Folder, Group, Room},
+    shard::{Folder, Group, Name, Room},
+    units::Size,
 };
 
 const MAX_OFFERS: usize = 8;
 const MAX_ROLES: usize = 4;
-const LEAST_SIZE: u64 = 64 << 10;
+const LEAST_SIZE: u64 = 1 << 20;
 /// Left to the disk's other users, whatever was offered.
 const KEEP_FREE: u64 = 16 << 20;
 const MARKER: &str = "README.txt";
@@ -60,6 +62,8 @@ pub struct Offers {
     file: PathBuf,
     all: RwLock<Vec<Arc<Offer>>>,
     changing: Mutex<()>,
+    /// For each user who is sending objects, the KiB that may yet be on their way to the disk.
+    pub(super) arriving: Mutex<HashMap<UserName, Weak<Semaphore>>>,
 }
 
 /// These block.
@@ -85,24 +89,57 @@ impl Offer {
     }
 
     /// Lets `change` see and set what is used.
-    pub fn account<T>(&self, change: impl FnOnce(&mut u64) -> T) -> Result<T> {
+    fn account<T>(&self, change: impl FnOnce(&mut u64) -> T) -> Result<T> {
         let mut known = self.used.lock();
         let count = || self.pools().iter().map(Folder::take_stock).sum::<Result<u64>>();
         let used = known.map_or_else(count, Ok)?;
         Ok(change(known.insert(used)))
     }
 
-    /// What may be used in all, by an object of `group`. Shards leave room for the directory's records,
-    /// so that a full pool can still record a deletion.
-    pub fn limit(&self, group: Group) -> u64 {
-        let size = self.terms.read().size;
-        if group == Group::Notes { size } else { size - (size / 8).min(64 << 20) }
+    /// Shards leave this to the directories, so that a full pool can still record a deletion.
+    fn reserve(&self) -> u64 {
+        (self.terms.read().size / 8).min(512 << 20)
+    }
+
+    /// Held from the weighing of an object until it is accounted for.
+    fn hold(name: &Name) -> MutexGuard<'static, ()> {
+        static NAMES: [Mutex<()>; 256] = [const { Mutex::new(()) }; 256];
+        NAMES[usize::from(blake3::hash(name.as_str().as_bytes()).as_bytes()[0])].lock()
+    }
+
+    pub fn put(&self, folder: &Folder, name: &Name, bytes: &[u8]) -> Result<()> {
+        let _held = Self::hold(name);
+        let (new, old) = (folder.weight_of_new(name, bytes.len()), folder.weight_of(name));
+        let (kept_back, kept_free) = match name.group() {
+            Group::Shards => (self.reserve(), KEEP_FREE),
+            Group::Notes if name.as_str().starts_with(Group::LOG) => {
+                (self.reserve() / 2, KEEP_FREE / 2)
+            }
+            Group::Notes => (0, KEEP_FREE / 4),
+        };
+        let limit = self.terms.read().size.saturating_sub(kept_back);
+        let has_disk = fs4::available_space(self.root()?).unwrap_or(0) >= kept_free + new;
+        if !self
+            .account(|used| (has_disk && *used + new <= limit).then(|| *used += new).is_some())?
+        {
+            return Err(Kind::Full.because("it is full"));
+        }
+        let stored = folder.put(name, bytes);
+        let freed = if stored.is_ok() { old } else { new };
+        self.account(|used| *used = used.saturating_sub(freed)).and(stored)
+    }
+
+    pub fn delete(&self, folder: &Folder, name: &Name) -> Result<()> {
+        let _held = Self::hold(name);
+        self.account(|_| ())?;
+        let weight = folder.delete(name)?;
+        self.account(|used| *used = used.saturating_sub(weight))
     }
 
     pub fn room(&self) -> Result<Room> {
         let on_disk = fs4::available_space(self.root()?).unwrap_or(0).saturating_sub(KEEP_FREE);
-        let free =
-            self.limit(Group::Shards).saturating_sub(self.account(|used| *used)?).min(on_disk);
+        let taken = self.reserve() + self.account(|used| *used)?;
+        let free = self.terms.read().size.saturating_sub(taken).min(on_disk);
         Ok(Room { free: Some(free), withdrawn: self.is_withdrawn() })
     }
 
@@ -145,7 +182,12 @@ impl Offers {
         let all = offers
             .into_iter()
             .map(|terms| Arc::new(Offer { terms: terms.into(), used: Mutex::default() }));
-        Ok(Arc::new(Self { file, all: RwLock::new(all.collect()), changing: Mutex::default() }))
+        Ok(Arc::new(Self {
+            file,
+            all: RwLock::new(all.collect()),
+            changing: Mutex::default(),
+            arriving: Mutex::default(),
+        }))
     }
 
     pub(super) fn get(&self, id: Serial) -> Option<Arc<Offer>> {
@@ -154,10 +196,6 @@ impl Offers {
 
     pub fn folder_of(&self, id: Serial) -> Option<PathBuf> {
         Some(self.get(id)?.terms.read().folder.clone())
-    }
-
-    pub fn is_open_to(&self, roles: &BTreeSet<Role>) -> bool {
-        self.all.read().iter().any(|offer| offer.is_open_to(roles) && !offer.is_withdrawn())
     }
 
     pub async fn cards(self: &Arc<Self>) -> Result<Vec<OfferCard>> {
@@ -208,18 +246,25 @@ impl Offers {
         Ok(())
     }
 
+    /// This blocks.
+    pub fn check_terms(&self, folder: &Path, size: u64, to: &BTreeSet<Role>) -> Result<()> {
+        let refuse = |why: std::fmt::Arguments<'_>| Err(Kind::Invalid.because(why));
+        if size < LEAST_SIZE {
+            refuse(format_args!("an offer is of at least {}", String::from(Size(LEAST_SIZE))))
+        } else if to.len() > MAX_ROLES {
+            refuse(format_args!("an offer may be to {MAX_ROLES} roles"))
+        } else if self.at(folder).is_none() && self.all.read().len() >= MAX_OFFERS {
+            refuse(format_args!("a peer may make {MAX_OFFERS} offers: withdraw one first"))
+        } else {
+            Ok(())
+        }
+    }
+
     /// Offering a folder again changes its terms. `folder` exists, and has no link in it. This blocks.
     pub fn make(&self, folder: PathBuf, size: u64, to: BTreeSet<Role>) -> Result<Serial> {
         let _changing = self.changing.lock();
         let known = self.at(&folder);
-        if size < LEAST_SIZE
-            || to.len() > MAX_ROLES
-            || (known.is_none() && self.all.read().len() >= MAX_OFFERS)
-        {
-            return Err(Kind::Invalid.because(format_args!(
-                "a peer may make {MAX_OFFERS} offers, each of at least 64K and to at most {MAX_ROLES} roles"
-            )));
-        }
+        self.check_terms(&folder, size, &to)?;
         let terms =
             Terms { id: known.unwrap_or_else(Serial::random), folder, size, to, withdrawn: false };
         let (id, root) =

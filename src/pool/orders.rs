@@ -7,11 +7,12 @@ use std::{
 };
 
 use jiff::SignedDuration;
+use voms::PeerId;
 
 use super::{
     config::{BranchState, Config},
     directory::{Directory, Node, Op, Position, ROOT},
-    keeper::Pool,
+    keeper::{Deed, Pool},
 };
 use crate::{
     error::{Kind, Result},
@@ -26,7 +27,7 @@ impl Pool {
             Op::Config(config.clone().into()),
             Op::Node(ROOT, Some(Node::new(maker, None).into())),
         ];
-        *self.tending.following.lock().await = Some(std::time::Instant::now());
+        self.is_sure.store(true, Ordering::SeqCst);
         *self.directory.write() = Directory::from_snapshot(Position { epoch: 1, seq: 0 }, ops);
         *self.trouble.lock() = None;
         self.keeps.store(true, Ordering::SeqCst);
@@ -53,7 +54,7 @@ impl Pool {
         change: impl FnOnce(&mut Config) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         self.get_ready().await?;
-        self.take_offers(true).await?;
+        self.take_offers(true).await;
         self.array.probe().await;
         let array = self.array.clone();
         self.change(move |edit| {
@@ -70,37 +71,72 @@ impl Pool {
         .await
     }
 
+    /// Makes an invited peer a standby, and returns what it needs to be one.
+    pub async fn entrust(self: &Arc<Self>, peer: PeerId) -> Result<Deed> {
+        let path = self.path.clone();
+        let is_meant = move |config: &Config| {
+            config.invited.contains(&peer) || config.standbys.contains(&peer)
+        };
+        let refusal = Kind::Denied
+            .because(format_args!("the keeper of {path} has not named this peer as a standby"));
+        if !is_meant(&*self.config()?) {
+            return Err(refusal);
+        }
+        let name = move |config: &mut Config| {
+            is_meant(config).then_some(()).ok_or(refusal)?;
+            config.dismiss(peer);
+            config.standbys.push(peer);
+            Ok(())
+        };
+        self.change(|change| change.configure(name)).await?;
+        let since = self.read()?.position;
+        // On every branch, since the standby may not reach those that took the record.
+        self.checkpoint().await?;
+        Ok(Deed { is_own: false, since, ..self.deed() })
+    }
+
     /// Takes the branches that do not answer for lost, and returns once all that can be mended is.
     pub async fn repair_now(self: &Arc<Self>) -> Result<()> {
         self.get_ready().await?;
-        self.take_offers(true).await?;
+        self.take_offers(true).await;
         self.array.probe().await;
         self.check_log_sites(self.config()?.log_copies())?;
         self.judge_branches(Some(SignedDuration::ZERO)).await?;
         self.snapshot_if_due().await?;
-        self.sweep().await?;
-        self.replicate(Duration::MAX).await;
+        loop {
+            self.sweep().await?;
+            let has_more = self.replicate(Duration::MAX).await;
+            if !has_more || self.replicator.obstacle.lock().is_some() {
+                break;
+            }
+        }
         self.collect_garbage().await
     }
 
     /// Returns once the branch is empty and no longer a part of the pool.
     pub async fn drain(self: &Arc<Self>, number: BranchNo) -> Result<()> {
         let (array, path) = (self.array.clone(), self.path.clone());
-        self.configure(move |config| {
-            let staying = config.in_state(&[BranchState::Active]).filter(|other| *other != number).filter_map(|other| array.branch(other));
-            let sites = staying.map(|branch| branch.site.clone()).collect::<HashSet<_>>().len();
-            if let Some(rule) = config.rules.iter().find(|rule| rule.layout.level.width() > sites) {
+        let begin = move |config: &mut Config| {
+            let others = config.in_state(&[BranchState::Active]).filter(|other| *other != number);
+            let sites = others.filter_map(|other| Some(array.branch(other)?.site.clone()));
+            let sites = sites.collect::<HashSet<_>>().len();
+            let mut levels = config.rules.iter().map(|rule| rule.layout.level);
+            if let Some(level) = levels.find(|level| level.width() > sites) {
                 return Err(Kind::Conflict.because(format_args!(
-                    "{} needs {} branches at different peers, and {path} would have {sites}: add one, or change the rule",
-                    rule.layout.level,
-                    rule.layout.level.width()
+                    "{level} needs {} branches at different peers, and {path} would have {sites}: \
+                     add one, or change the rule",
+                    level.width()
                 )));
             }
-            let record = config.branches.get_mut(usize::from(number));
-            record.filter(|record| matches!(record.state, BranchState::Active | BranchState::Lost)).into_iter().for_each(|record| record.state = BranchState::Draining);
+            if let Some(record) = config.branches.get_mut(usize::from(number)) {
+                record.was_closed = false;
+                if matches!(record.state, BranchState::Active | BranchState::Lost) {
+                    record.state = BranchState::Draining;
+                }
+            }
             Ok(())
-        })
-        .await?;
+        };
+        self.configure(begin).await?;
         // A write that was under way can have put more on it.
         for _ in 0..3 {
             self.replicate(Duration::MAX).await;
@@ -122,6 +158,8 @@ impl Pool {
     /// Ends a pool that is empty, and deletes what the branches that answer have of it.
     pub async fn dissolve(self: &Arc<Self>) -> Result<()> {
         self.get_ready().await?;
+        // A successor's files would not show here.
+        self.checkpoint().await?;
         let (_working, _following) =
             (self.replicator.working.lock().await, self.tending.following.lock().await);
         {
@@ -133,7 +171,7 @@ impl Pool {
                     self.path
                 )));
             }
-            self.keeps.store(false, Ordering::SeqCst);
+            [&self.keeps, &self.is_own].iter().for_each(|it| it.store(false, Ordering::SeqCst));
         }
         for branch in self.array.branches().iter().filter(|branch| branch.is_up()) {
             let _ = branch.clear().await;

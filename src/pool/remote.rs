@@ -1,14 +1,18 @@
 //! A branch on an offer: the calls that a pool makes, and how the offer's peer answers them.
 
-use std::collections::BTreeSet;
+use std::{
+    collections::BTreeSet,
+    sync::{Arc, Weak},
+};
 
 use async_trait::async_trait;
 use bytes::{Bytes, BytesMut};
 use futures_util::{StreamExt, TryStreamExt, future::ready};
 use serde::{Deserialize, Serialize};
-use voms::{PeerId, Role, Secret, Serial};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use voms::{PeerId, Role, Secret, Serial, UserName};
 
-use super::{Offers, World, offers::Offer};
+use super::{Offers, World};
 use crate::{
     backend::{Flow, flow_of, pull},
     error::{Kind, Result, blocking},
@@ -20,8 +24,8 @@ use crate::{
 };
 
 const NAMES_AT_ONCE: usize = 1000;
-/// Objects on their way to the disk, in KiB.
-static ARRIVING: tokio::sync::Semaphore = tokio::sync::Semaphore::const_new(64 << 10);
+/// Of one user's objects, on their way to the disk.
+const ARRIVING_KIB: usize = 16 << 10;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ShelfCall {
@@ -56,7 +60,7 @@ pub enum ShelfAnswer {
 /// Who asks to store something.
 pub enum Borrower {
     Owner,
-    With(BTreeSet<Role>),
+    Other(UserName, BTreeSet<Role>),
 }
 
 /// Exactly `length` bytes.
@@ -71,22 +75,21 @@ async fn object(mut bytes: Flow<Bytes>, length: usize) -> Result<Bytes> {
     (object.len() == length).then(|| object.freeze()).ok_or_else(frame::unexpected)
 }
 
-fn put(offer: &Offer, folder: &Folder, name: &Name, bytes: &[u8]) -> Result<()> {
-    let (new, old) = (folder.weight_of_new(name, bytes.len()), folder.weight_of(name));
-    let (limit, has_disk) = (
-        offer.limit(name.group()),
-        name.group() == Group::Notes || offer.room()?.free >= Some(new),
-    );
-    if !offer.account(|used| (has_disk && *used + new <= limit).then(|| *used += new).is_some())? {
-        return Err(Kind::Full.because("it is full"));
-    }
-    let stored = folder.put(name, bytes);
-    offer
-        .account(|used| *used = used.saturating_sub(if stored.is_ok() { old } else { new }))
-        .and(stored)
-}
-
 impl Offers {
+    /// Each user has a share of their own, so that one who sends slowly holds up no other.
+    async fn admit(&self, borrower: &Borrower, length: usize) -> Option<OwnedSemaphorePermit> {
+        let Borrower::Other(user, _) = borrower else { return None };
+        let share = {
+            let mut arriving = self.arriving.lock();
+            arriving.retain(|_, share| share.strong_count() > 0);
+            let share = arriving.get(user).and_then(Weak::upgrade);
+            let share = share.unwrap_or_else(|| Arc::new(Semaphore::new(ARRIVING_KIB)));
+            arriving.insert(user.clone(), Arc::downgrade(&share));
+            share
+        };
+        share.acquire_many_owned((length.min(MAX_OBJECT_BYTES) >> 10) as u32).await.ok()
+    }
+
     pub async fn serve(
         &self,
         borrower: &Borrower,
@@ -98,15 +101,14 @@ impl Offers {
             .ok_or_else(|| Kind::Unavailable.because("it is no longer offered"))?;
         // Whoever may no longer store here can still take their shards away.
         let is_open = !offer.is_withdrawn()
-            && !matches!(borrower, Borrower::With(roles) if !offer.is_open_to(roles));
+            && !matches!(borrower, Borrower::Other(_, roles) if !offer.is_open_to(roles));
         let (bytes, share) = match call.action {
             Action::Put(..) if !is_open => {
                 return Err(Kind::Full.because("it is withdrawn, or not open to you"));
             }
             Action::Put(_, length) => {
-                let share =
-                    ARRIVING.acquire_many((length.min(MAX_OBJECT_BYTES) >> 10) as u32).await;
-                (object(body, length).await?, share.ok())
+                let share = self.admit(borrower, length).await;
+                (object(body, length).await?, share)
             }
             _ => (Bytes::new(), None),
         };
@@ -116,18 +118,14 @@ impl Offers {
             let just = |answer| (answer, flow_of([]));
             Ok(match call.action {
                 Action::Put(name, _) => {
-                    put(&offer, &folder, &name, &bytes).map(|()| just(ShelfAnswer::Done))?
+                    offer.put(&folder, &name, &bytes).map(|()| just(ShelfAnswer::Done))?
                 }
-                Action::Get(name) => match folder.get(&name)? {
+                Action::Get(name) => match folder.get(&name) {
                     Some(bytes) => (ShelfAnswer::Found(bytes.len()), flow_of([Frame::Data(bytes)])),
                     None => just(ShelfAnswer::Missing),
                 },
                 Action::Delete(names) => {
-                    offer.account(|_| ())?;
-                    for name in names {
-                        let weight = folder.delete(&name)?;
-                        offer.account(|used| *used = used.saturating_sub(weight))?;
-                    }
+                    names.iter().try_for_each(|name| offer.delete(&folder, name))?;
                     just(ShelfAnswer::Done)
                 }
                 Action::List(group) => {

@@ -205,7 +205,7 @@ impl Late<'_, '_> {
         let (id, node) = spot.existing()?;
         let name =
             self.place_beside(spot, node.writer.clone())?.path().name().unwrap_or_default().into();
-        self.change.set(id, Node { name, ..Node::clone(node) }).map(drop)
+        self.change.set(id, Node { name, is_upload: false, ..Node::clone(node) }).map(drop)
     }
 
     /// A folder always keeps its name, and so does a file that the writer may not replace.

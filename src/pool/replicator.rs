@@ -10,15 +10,16 @@ use std::{
     time::{Duration, Instant},
 };
 
+use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
 use super::{
+    chore::{Chore, Every},
     config::BranchState,
     directory::{Body, Node, NodeId},
     keeper::Pool,
     status::{Job, JobKind},
-    tending::Every,
 };
 use crate::{
     error::{Kind, Result, blocking},
@@ -32,6 +33,7 @@ const FILES_AT_ONCE: usize = 4;
 
 #[derive(Default)]
 pub struct Replicator {
+    pub chore: Chore,
     /// Held by whatever puts shards of existing blobs on branches, or takes strays off them.
     pub working: tokio::sync::Mutex<()>,
     pub job: Mutex<Option<Job>>,
@@ -39,6 +41,8 @@ pub struct Replicator {
     pub obstacle: Mutex<Option<String>>,
     pub next_sweep: Mutex<Option<Instant>>,
     pub has_strays: AtomicBool,
+    /// A branch has been given up since the round began, so even a migration under way has to stop.
+    pub repair_waits: AtomicBool,
     is_due: AtomicBool,
     retry: Every,
 }
@@ -76,13 +80,19 @@ impl Pool {
             .map_or(Ok(()), |cause| Err(Kind::Unavailable.because(cause)))
     }
 
-    /// One round. What it cannot do is left in `obstacle`.
-    pub(super) async fn replicate(self: &Arc<Self>, migration_time: Duration) {
+    /// One round. What it cannot do is left in `obstacle`. Returns whether there is damage that it has not been told of.
+    pub(super) async fn replicate(self: &Arc<Self>, migration_time: Duration) -> bool {
         let _working = self.replicator.working.lock().await;
+        self.replicator.repair_waits.store(false, SeqCst);
         let repaired = self.repair_all().await;
         let done = repaired.and(self.finish_drains().await).and(self.migrate(migration_time).await);
         *self.replicator.job.lock() = None;
         *self.replicator.obstacle.lock() = done.err().map(|error| error.message);
+        let has_more = self.array.take_overflow();
+        if has_more {
+            self.auditor.urge();
+        }
+        has_more
     }
 
     async fn files_where(
@@ -185,8 +195,14 @@ impl Pool {
             .into_iter()
             .filter(|damage| !leaving.contains(&damage.branch))
         {
+            let was_up = self.array.is_up(damage.branch);
             match self.array.mend(&blob, damage, pace).await {
-                Err(error) if error.kind == Kind::Full => drop(full.insert(damage.branch)),
+                // It answers, and does not take the shard back.
+                Err(error)
+                    if error.kind == Kind::Full || (was_up && !self.array.is_up(damage.branch)) =>
+                {
+                    full.insert(damage.branch);
+                }
                 mended => first = first.and(mended),
             }
         }
@@ -243,29 +259,40 @@ impl Pool {
             })
             .await?;
         self.work_through(JobKind::Migration, files, |pool, id, pace| async move {
-            if began.elapsed() > time {
+            let has_to_stop = || pool.replicator.repair_waits.load(SeqCst);
+            let is_late = began.elapsed() > time || has_to_stop();
+            let migrated = if is_late { Ok(()) } else { pool.migrate_file(id, pace).await };
+            if is_late || has_to_stop() {
                 pool.replicator.urge();
                 return Ok(());
             }
-            let Some((node, blob, lease)) = pool.hold(id) else { return Ok(()) };
-            let layout = pool.config()?.layout_for(&node.name, blob.size).clone();
-            pool.array.check_level(&layout)?;
-            let bytes =
-                pool.array.read(blob.clone(), lease, 0..blob.size).await?.and_then(move |chunk| {
-                    let pace = pace.clone();
-                    async move {
-                        pace.pay(chunk.len() as u64).await;
-                        Ok(chunk)
-                    }
-                });
-            let fresh = pool.store_as(layout, Some(blob.size), bytes.boxed()).await?;
-            if node.body.as_ref().is_none_or(|old| old.blake3 != fresh.body.blake3) {
-                return Err(Kind::Internal
-                    .because("it read back with another checksum, and is left as it was"));
-            }
-            pool.replace(id, Blob::clone(&fresh.body.blob), blob.id, fresh).await.map(drop)
+            migrated
         })
         .await
+    }
+
+    async fn migrate_file(self: &Arc<Self>, id: NodeId, pace: Arc<Pace>) -> Result<()> {
+        let Some((node, blob, lease)) = self.hold(id) else { return Ok(()) };
+        let (layout, pool) =
+            (self.config()?.layout_for(&node.name, blob.size).clone(), self.clone());
+        self.array.check_level(&layout)?;
+        let paced = move |chunk: Bytes| {
+            let (pace, goes_on) = (pace.clone(), !pool.replicator.repair_waits.load(SeqCst));
+            async move {
+                pace.pay(chunk.len() as u64).await;
+                goes_on
+                    .then_some(chunk)
+                    .ok_or_else(|| Kind::Throttled.because("a repair goes first"))
+            }
+        };
+        let bytes = self.array.read(blob.clone(), lease, 0..blob.size).await?.and_then(paced);
+        let fresh = self.store_as(layout, Some(blob.size), bytes.boxed()).await?;
+        if node.body.as_ref().is_none_or(|old| old.blake3 != fresh.body.blake3) {
+            return Err(
+                Kind::Internal.because("it read back with another checksum, and is left as it was")
+            );
+        }
+        self.replace(id, Blob::clone(&fresh.body.blob), blob.id, fresh).await.map(drop)
     }
 
     /// Lets go of the draining branches that no file needs any more.

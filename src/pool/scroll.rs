@@ -1,7 +1,10 @@
 //! The stored form of a directory: a snapshot, and the records of the changes after it. The keeper's
 //! home and the branches hold the same sealed objects.
 
-use std::{collections::BTreeMap, io::BufReader};
+use std::{
+    collections::BTreeMap,
+    io::{BufReader, Read},
+};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -14,6 +17,9 @@ use crate::{
 };
 
 const PART_BYTES: usize = 1 << 20;
+/// Both are well above what the largest directory takes.
+const MAX_PARTS: u32 = 1024;
+const MAX_UNPACKED_BYTES: u64 = 2 << 30;
 const COMPRESSION_LEVEL: i32 = 1;
 
 /// The ops of one change, which hold together or not at all.
@@ -47,6 +53,35 @@ pub fn bid(epoch: u32, peer: voms::PeerId) -> Name {
     Name::of(format_args!("{}.bid.{epoch}.{peer}", Group::NOTES))
 }
 
+/// Says that the directory has come as far as `at`, also on a branch that has none of the last records.
+pub fn mark(Position { epoch, seq }: Position) -> Name {
+    Name::of(format_args!("{}.mark.{epoch}.{seq}", Group::NOTES))
+}
+
+/// The inverse of [`mark`].
+pub fn position_of(name: &Name) -> Option<Position> {
+    let [_, "mark", epoch, seq] = name.as_str().split('.').collect::<Vec<_>>()[..] else {
+        return None;
+    };
+    Some(Position { epoch: epoch.parse().ok()?, seq: seq.parse().ok()? })
+}
+
+/// A fence, a bid or a mark, which says all by its name and its seal.
+pub fn sealed(key: &PoolKey, name: Name) -> (Name, Bytes) {
+    let seal = key.seal(&name, &[]);
+    (name, seal)
+}
+
+fn is_sound(op: &Op) -> bool {
+    match op {
+        Op::Config(config) => config.is_sound(),
+        Op::Node(_, node) => {
+            node.iter().flat_map(|node| &node.body).all(|body| body.blob.is_sound())
+        }
+        Op::Receipt(..) => true,
+    }
+}
+
 fn failed(cause: impl std::fmt::Display) -> Error {
     Kind::Internal.because(format_args!("the pool's directory is not understood: {cause}"))
 }
@@ -54,20 +89,32 @@ fn failed(cause: impl std::fmt::Display) -> Error {
 impl Scroll {
     pub fn part(&self, part: u32) -> Name {
         let Self { end: Position { epoch, seq }, first, tag, parts } = self;
-        let first = first.map_or("all".into(), |first| first.to_string());
-        Name::of(format_args!("{}.{epoch}.{first}.{seq}.{tag}.{parts}.{part}", Group::NOTES))
+        let start = first
+            .map_or(format!("{}.all.0", Group::NOTES), |first| format!("{}.{first}", Group::LOG));
+        Name::of(format_args!("{start}.{epoch}.{seq}.{tag}.{parts}.{part}"))
     }
 
     /// The scroll that `name` is a part of.
     pub fn of(name: &Name) -> Option<Self> {
-        let [_, epoch, first, seq, tag, parts, _] =
+        let [_, kind, first, epoch, seq, tag, parts, part] =
             name.as_str().split('.').collect::<Vec<_>>()[..]
         else {
             return None;
         };
-        let first = if first == "all" { None } else { Some(first.parse().ok()?) };
+        let first = if kind == "all" { None } else { Some(first.parse().ok()?) };
         let end = Position { epoch: epoch.parse().ok()?, seq: seq.parse().ok()? };
-        Some(Self { end, first, tag: tag.parse().ok()?, parts: parts.parse().ok()? })
+        let (scroll, part) = (
+            Self { end, first, tag: tag.parse().ok()?, parts: parts.parse().ok()? },
+            part.parse().ok()?,
+        );
+        // There has to be room to count on from it.
+        let is_modest =
+            end.epoch < u32::MAX / 2 && end.seq < u64::MAX / 2 && first <= Some(end.seq);
+        (is_modest
+            && part < scroll.parts
+            && scroll.parts <= MAX_PARTS
+            && scroll.part(part) == *name)
+            .then_some(scroll)
     }
 
     /// Those of which `names` has every part.
@@ -108,10 +155,14 @@ impl Scroll {
     /// The records in a scroll's opened parts. This blocks.
     pub fn read(parts: &[Bytes]) -> Result<Vec<Record>> {
         let packed = parts.concat();
-        let text = || zstd::Decoder::new(&packed[..]).map(BufReader::new).map_err(failed);
+        let limited = |unpacker| BufReader::new(Read::take(unpacker, MAX_UNPACKED_BYTES));
+        let text = || zstd::Decoder::new(&packed[..]).map(limited).map_err(failed);
         let Contents::<serde::de::IgnoredAny> { format, .. } =
             serde_json::from_reader(text()?).map_err(failed)?;
         file::check_format(format, "the pool's directory")?;
-        Ok(serde_json::from_reader::<_, Contents<_>>(text()?).map_err(failed)?.records)
+        let Contents::<Vec<Record>> { records, .. } =
+            serde_json::from_reader(text()?).map_err(failed)?;
+        let is_fit = records.iter().flatten().all(is_sound);
+        is_fit.then_some(records).ok_or_else(|| failed("a rule or a file's layout is impossible"))
     }
 }

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     error::{Result, blocking},
-    shard::BranchNo,
+    shard::{BranchNo, Faults},
 };
 
 const FILES_NAMED: usize = 20;
@@ -38,7 +38,8 @@ pub struct Job {
 pub struct Audited {
     pub files: usize,
     pub bytes: u64,
-    pub damaged_shards: usize,
+    #[serde(flatten)]
+    pub faults: Faults,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -68,6 +69,8 @@ pub struct PoolStatus {
     pub path: VoPath,
     pub keeper: Keeper,
     pub standbys: Vec<Keeper>,
+    /// Those whose users have not yet agreed to be standbys.
+    pub invited: Vec<Keeper>,
     /// False if a standby answers, which knows of no repairs.
     pub from_keeper: bool,
     pub files: usize,
@@ -89,6 +92,18 @@ pub struct PoolStatus {
     pub care: Care,
     pub rules: Vec<Rule>,
     pub branches: Vec<BranchStatus>,
+}
+
+impl PoolStatus {
+    /// Takes out what only the keeper's user is to see: where the buckets are, and words that may name any file.
+    pub fn mask(&mut self) {
+        let hint = |_| "see `vofs pool status` at the keeper".into();
+        self.obstacle = self.obstacle.take().map(hint);
+        for bucket in self.branches.iter_mut().filter(|branch| branch.offer.is_none()) {
+            (bucket.name, bucket.problem) =
+                ("an S3 bucket".into(), bucket.problem.take().map(hint));
+        }
+    }
 }
 
 impl Pool {
@@ -120,6 +135,11 @@ impl Pool {
         }
         let pool = self.clone();
         blocking(move || pool.describe()).await
+    }
+
+    fn obstacle(&self) -> Option<String> {
+        let trouble = self.tending.chore.failure().filter(|_| self.is_own());
+        trouble.map(|error| error.message).or_else(|| self.replicator.obstacle.lock().clone())
     }
 
     fn describe(&self) -> Result<PoolStatus> {
@@ -163,7 +183,8 @@ impl Pool {
             path: self.path.clone(),
             keeper: keeper(config.keeper),
             standbys: config.standbys.iter().copied().map(keeper).collect(),
-            from_keeper: self.is_kept(),
+            invited: config.invited.iter().copied().map(keeper).collect(),
+            from_keeper: config.keeper == self.world.mesh.me,
             files: files.len(),
             bytes,
             free_bytes: self.room_for_files(&config),
@@ -179,7 +200,7 @@ impl Pool {
                 .iter()
                 .filter_map(|job| *job.lock())
                 .collect(),
-            obstacle: self.replicator.obstacle.lock().clone(),
+            obstacle: self.obstacle(),
             last_audit: self.auditor.ended(),
             care: config.care,
             rules: config.rules.clone(),

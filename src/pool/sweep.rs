@@ -12,7 +12,7 @@ use futures_util::TryStreamExt;
 use super::keeper::Pool;
 use crate::{
     error::{Result, blocking},
-    shard::{Blob, BlobId, Branch, Group, Name},
+    shard::{Blob, BlobId, Branch, Faults, Group, Name},
 };
 
 /// More wait for the next sweep.
@@ -54,7 +54,7 @@ impl Pool {
                 continue;
             };
             for stripe in 0..blob.stripes() {
-                self.array.verify(&blob, stripe, &pace).await?;
+                self.array.verify(&blob, stripe, &pace, &mut Faults::default()).await?;
             }
         }
         Ok(())

@@ -2,7 +2,7 @@
 //! what was deleted.
 
 use std::{
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::SeqCst},
     time::{Duration, Instant},
 };
 
@@ -11,9 +11,11 @@ use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
 
 use super::{
+    chore::{Chore, Every},
     config::{BranchState, Config},
     directory::Op,
     keeper::Pool,
+    succession::Claim,
 };
 use crate::{
     error::{Result, blocking},
@@ -29,21 +31,9 @@ const RETRY_TAKE_OVER: Duration = Duration::from_secs(3);
 const RECORDS_PER_SNAPSHOT: usize = 200;
 const RECEIPTS_LAST: SignedDuration = SignedDuration::from_hours(90 * 24);
 
-/// Says yes at most once in a period.
-#[derive(Default)]
-pub struct Every(Mutex<Option<Instant>>);
-
-impl Every {
-    pub fn is_due(&self, period: Duration) -> bool {
-        let mut last = self.0.lock();
-        let is_due = last.is_none_or(|last| last.elapsed() >= period);
-        *last = if is_due { Some(Instant::now()) } else { *last };
-        is_due
-    }
-}
-
 #[derive(Default)]
 pub struct Tending {
+    pub chore: Chore,
     /// Held while the directory is read from the branches. It has when that last began.
     pub following: tokio::sync::Mutex<Option<Instant>>,
     /// The branches that could take a snapshot when the last was made.
@@ -72,52 +62,57 @@ impl Pool {
         .await;
 
         if !self.is_kept() {
-            if config.as_ref().is_none_or(|config| config.keeper == me)
-                && timers.take_over.is_due(RETRY_TAKE_OVER)
+            if self.is_own() {
+                if timers.take_over.is_due(RETRY_TAKE_OVER) {
+                    *self.trouble.lock() = self.take_over(Claim::Recovery, false).await.err();
+                }
+            } else if timers.follow.is_due(if config.is_some() { FOLLOW } else { RETRY_TAKE_OVER })
             {
-                *self.trouble.lock() = self.take_over(false, true).await.err();
-            } else if config.is_some() && timers.follow.is_due(FOLLOW) {
+                self.look_for_branches().await;
                 *self.trouble.lock() = self.catch_up().await.err();
             }
             if self.config().is_ok_and(|config| config.keeper != me) && self.journal.own.0.exists()
             {
                 let outdated = self.journal.own.0.clone();
-                blocking(move || Ok(drop(std::fs::remove_dir_all(outdated)))).await?;
+                blocking(move || std::fs::remove_dir_all(outdated).or(Ok(()))).await?;
             }
             return self.trouble.lock().clone().map_or(Ok(()), Err);
         }
         self.make_sure().await?;
         self.require_kept()?;
-        if timers.offers.is_due(LOOK_FOR_OFFERS) {
-            self.take_offers(false).await?;
+        // With none of its branches in reach, it would go on elsewhere and leave no trace on them.
+        let config = self.config()?;
+        if config
+            .in_state(&[BranchState::Active, BranchState::Draining])
+            .any(|number| self.array.is_up(number))
+        {
+            if timers.offers.is_due(LOOK_FOR_OFFERS) {
+                self.take_offers(false).await;
+            }
+            self.judge_branches(None).await?;
         }
-        self.judge_branches(None).await?;
         self.snapshot_if_due().await?;
+        self.send_mark().await;
         self.collect_garbage().await
     }
 
-    pub(super) async fn take_offers(self: &Arc<Self>, afresh: bool) -> Result<()> {
-        let config = self.config()?;
-        if !config.takes_offers {
-            return Ok(());
-        }
-        let is_new =
-            |config: &Config, site: &_| !config.branches.iter().any(|known| known.site.is(site));
+    /// Whatever needs the new branches says so if they are not there.
+    pub(super) async fn take_offers(self: &Arc<Self>, afresh: bool) {
+        let Some(config) = self.config().ok().filter(|config| config.takes_offers) else { return };
         let mut sites = self.world.open_offers(afresh).await;
-        sites.retain(|site| is_new(&config, site));
+        sites.retain(|site| config.welcomes(site));
         if sites.is_empty() {
-            return Ok(());
+            return;
         }
-        let added = self.change(move |change| {
-            change.configure(|config| {
-                sites.into_iter().try_for_each(|site| {
-                    if is_new(config, &site) { config.add_branch(site).map(drop) } else { Ok(()) }
-                })
+        let add = |config: &mut Config| {
+            sites.into_iter().try_for_each(|site| {
+                if config.welcomes(&site) { config.add_branch(site) } else { Ok(()) }
             })
-        });
-        let added = added.await;
+        };
+        if let Err(error) = self.change(|change| change.configure(add)).await {
+            tracing::debug!("{}: {error}", self.path);
+        }
         self.array.probe().await;
-        added
     }
 
     /// Gives up the branches that have been silent for `grace`, or else the pool's own period, and takes
@@ -139,6 +134,9 @@ impl Pool {
                 (BranchState::Lost, None) => BranchState::Active,
                 // Its owner wants it back, or has closed it to this user.
                 (BranchState::Active, None) if health.room.withdrawn => BranchState::Draining,
+                (BranchState::Draining, None) if record.was_closed && !health.room.withdrawn => {
+                    BranchState::Active
+                }
                 _ => return None,
             };
             Some((number, record.state, state))
@@ -151,20 +149,19 @@ impl Pool {
         {
             return Ok(());
         }
-        self.change(move |change| {
-            change.configure(|config| {
-                for (number, old, new) in verdicts {
-                    config
-                        .branches
-                        .get_mut(usize::from(number))
-                        .filter(|record| record.state == old)
-                        .into_iter()
-                        .for_each(|record| record.state = new);
+        let has_loss = verdicts.iter().any(|(.., state)| *state == BranchState::Lost);
+        let judge = |config: &mut Config| {
+            for (number, old, new) in verdicts {
+                let record = config.branches.get_mut(usize::from(number));
+                if let Some(record) = record.filter(|record| record.state == old) {
+                    (record.state, record.was_closed) = (new, new == BranchState::Draining);
                 }
-                Ok(())
-            })
-        })
-        .await
+            }
+            Ok(())
+        };
+        self.change(|change| change.configure(judge)).await?;
+        self.replicator.repair_waits.fetch_or(has_loss, SeqCst);
+        Ok(())
     }
 
     /// Also when the branches have changed, so that the directory is again on all that there are.
@@ -186,7 +183,8 @@ impl Pool {
         self.check_log_sites(config.log_copies())?;
         let old = self.read()?.receipts_before(Timestamp::now() - RECEIPTS_LAST);
         self.change(|change| {
-            Ok(old.into_iter().for_each(|key| change.apply(Op::Receipt(key, None))))
+            old.into_iter().for_each(|key| change.apply(Op::Receipt(key, None)));
+            Ok(())
         })
         .await?;
         self.send_snapshot().await?;
@@ -226,7 +224,7 @@ impl Pool {
         self.array
             .discard(&blobs.into_iter().map(Arc::unwrap_or_clone).collect::<Vec<Blob>>())
             .await;
-        self.tending.probe_up.0.lock().take();
+        self.tending.probe_up.make_due();
         Ok(())
     }
 }

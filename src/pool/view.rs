@@ -137,17 +137,28 @@ impl<'a> View<'a> {
         Ok(tree)
     }
 
+    fn is_locked_by_user(self, spot: &Spot) -> bool {
+        self.locks().covering(&spot.key).iter().any(|lock| lock.holder == *spot.permit.user())
+    }
+
+    /// Whether the user's write of `size` bytes at `spot` leaves an upload that they may finish.
+    pub fn leaves_upload(self, spot: &Spot, size: u64) -> bool {
+        let sees_and_writes = spot.permit.has(Right::Write) && spot.permit.has(Right::List);
+        // Someone with `w` who touches another's file has begun nothing.
+        let is_theirs =
+            || spot.found.is_none() || self.require_or_uploading(spot, Right::List).is_ok();
+        !sees_and_writes && (size == 0 || self.is_locked_by_user(spot)) && is_theirs()
+    }
+
     /// With `i` alone, users may finish the file that they began: while it is empty, or locked by them.
     pub fn require_or_uploading(self, spot: &Spot, right: Right) -> Result<()> {
         let (rights, user) = (spot.permit.rights()?, spot.permit.user());
         let is_unfinished = |node: &Arc<Node>| {
             let is_recent = Timestamp::now().duration_since(node.writer.made)
                 < SignedDuration::from_secs(locks::MAX_SECONDS.into());
-            let is_locked =
-                || self.locks().covering(&spot.key).iter().any(|lock| lock.holder == *user);
-            !node.is_folder()
+            node.is_upload
                 && node.writer.user == *user
-                && ((node.size() == 0 && is_recent) || is_locked())
+                && ((node.size() == 0 && is_recent) || self.is_locked_by_user(spot))
         };
         match rights.has(right)
             || (rights.has(Right::Insert) && spot.node().is_some_and(is_unfinished))

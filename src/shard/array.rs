@@ -3,7 +3,10 @@
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     ops::Range,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
 };
 
 use futures_util::future::join_all;
@@ -12,7 +15,6 @@ use serde::{Deserialize, Serialize};
 
 use super::{Blob, BlobId, Branch, BranchNo, PoolKey};
 
-/// More are found again by the next audit.
 const MAX_DAMAGE: usize = 100_000;
 const DELETED_AT_ONCE: usize = 256;
 
@@ -28,6 +30,7 @@ pub struct Array {
     pub key: PoolKey,
     branches: RwLock<BTreeMap<BranchNo, Arc<Branch>>>,
     damage: Mutex<BTreeSet<Damage>>,
+    has_overflowed: AtomicBool,
     leases: Mutex<HashMap<BlobId, usize>>,
 }
 
@@ -43,6 +46,7 @@ impl Array {
             key,
             branches: RwLock::default(),
             damage: Mutex::default(),
+            has_overflowed: false.into(),
             leases: Mutex::default(),
         })
     }
@@ -77,7 +81,14 @@ impl Array {
         let mut damage = self.damage.lock();
         if damage.len() < MAX_DAMAGE {
             damage.insert(found);
+        } else {
+            self.has_overflowed.store(true, SeqCst);
         }
+    }
+
+    /// Whether more was found, since the last call, than could be noted.
+    pub fn take_overflow(&self) -> bool {
+        self.has_overflowed.swap(false, SeqCst)
     }
 
     pub fn has_damage(&self) -> bool {

@@ -44,11 +44,15 @@ pub struct Blob {
 }
 
 impl Layout {
-    pub const UNITS: std::ops::RangeInclusive<u64> = 16 << 10..=4 << 20;
-    pub const MAX_STRIPE_BYTES: usize = 16 << 20;
+    const UNITS: std::ops::RangeInclusive<u64> = 16 << 10..=4 << 20;
+    const MAX_STRIPE_BYTES: usize = 16 << 20;
 
     pub fn of(level: Level) -> Self {
         Self { level, unit: 512 << 10, compress: false, parity_on: Vec::new() }
+    }
+
+    pub fn is_sound(&self) -> bool {
+        Self::UNITS.contains(&self.unit.into()) && self.stripe_bytes() <= Self::MAX_STRIPE_BYTES
     }
 
     pub fn stripe_bytes(&self) -> usize {
@@ -72,6 +76,16 @@ impl Layout {
 }
 
 impl Blob {
+    /// The other methods count on this, so it has to be asked of a description that another peer wrote.
+    pub fn is_sound(&self) -> bool {
+        let after = |start: u64, run: &Run| {
+            let is_next = run.stripes.start == start
+                && (start + 1..=start + RUN_STRIPES).contains(&run.stripes.end);
+            (is_next && run.branches.len() == self.level().width()).then_some(run.stripes.end)
+        };
+        self.layout.is_sound() && self.runs.iter().try_fold(0, after) == Some(self.stripes())
+    }
+
     pub fn level(&self) -> Level {
         self.layout.level_for(self.size)
     }

@@ -67,21 +67,26 @@ impl Array {
         self.muster((layout, layout.level), &HashSet::new(), 0).map(drop)
     }
 
+    /// Why some branches take no more, each after a semicolon.
+    pub fn hindrances(&self) -> String {
+        let cause = |branch: &Arc<Branch>| {
+            let (health, name) = (branch.health(), &branch.name);
+            let free = health.room.free.filter(|free| *free < 1 << 30).map(crate::units::bytes);
+            match health.down {
+                Some((_, cause)) => Some(format!("; {name}: {cause}")),
+                None if health.room.withdrawn => {
+                    Some(format!("; {name} is withdrawn, or closed to this user"))
+                }
+                None if health.retired => Some(format!("; {name} is being emptied")),
+                None => Some(format!("; {name} has {} free", free?)),
+            }
+        };
+        self.branches().iter().filter_map(cause).take(6).collect()
+    }
+
     /// It is a refusal and no absence: a write that got it must not be queued and acknowledged.
     pub(super) fn shortage(&self, level: Level, usable: usize) -> Error {
-        let cause = |branch: &Arc<Branch>| {
-            let health = branch.health();
-            Some(match health.down {
-                Some((_, cause)) => format!("; {}: {cause}", branch.name),
-                None if !health.takes_more() => format!("; {} is being emptied", branch.name),
-                None => format!(
-                    "; {} has {} free",
-                    branch.name,
-                    crate::units::bytes(health.room.free.filter(|free| *free < 1 << 30)?)
-                ),
-            })
-        };
-        let causes: String = self.branches().iter().filter_map(cause).take(6).collect();
+        let causes = self.hindrances();
         let needed = match level.width() {
             1 => "1 branch with room".into(),
             width => format!("{width} branches with room, each at a peer of its own"),

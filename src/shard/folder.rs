@@ -36,6 +36,11 @@ fn entries(folder: &Path) -> Result<Vec<fs::DirEntry>> {
     Ok(unless_missing(folder.read_dir().and_then(Iterator::collect))?.unwrap_or_default())
 }
 
+/// Whatever else a file manager has put there is passed over.
+fn folders_in(folder: &Path) -> Result<impl Iterator<Item = fs::DirEntry> + use<>> {
+    Ok(entries(folder)?.into_iter().filter(|entry| entry.path().is_dir()))
+}
+
 impl Folder {
     /// What an object of `length` bytes takes on a disk.
     fn weight(length: u64) -> u64 {
@@ -85,13 +90,15 @@ impl Folder {
         write().inspect_err(|_| drop(fs::remove_file(&hidden))).map_err(failed)
     }
 
-    /// One that has grown past any that was put is cut short, and so will not open.
-    pub fn get(&self, name: &Name) -> Result<Option<Bytes>> {
+    /// One that cannot be read comes empty, and one that has grown past any that was put is cut short.
+    /// Neither will open, so both are taken for damage and not for an absent branch.
+    pub fn get(&self, name: &Name) -> Option<Bytes> {
         let read = |file: fs::File| {
             let length = file.metadata()?.len().min(MAX_OBJECT_BYTES as u64);
             crate::backend::read_at(&file, 0, length as usize)
         };
-        Ok(unless_missing(fs::File::open(self.path(name)).and_then(read))?.map(Bytes::from))
+        let found = unless_missing(fs::File::open(self.path(name)).and_then(read));
+        found.map_or(Some(Bytes::new()), |found| found.map(Bytes::from))
     }
 
     /// Returns the weight that it had.
@@ -109,13 +116,13 @@ impl Folder {
         let names = move |folder: fs::DirEntry| {
             Ok(entries(&folder.path())?.into_iter().filter_map(name).collect())
         };
-        Ok(entries(&self.0)?.into_iter().filter(is_wanted).map(names))
+        Ok(folders_in(&self.0)?.filter(is_wanted).map(names))
     }
 
     /// The weight of all objects and folders. It clears away what a crash has left, so no put may be under way.
     pub fn take_stock(&self) -> Result<u64> {
         let mut weight = BLOCK_BYTES;
-        for folder in entries(&self.0)? {
+        for folder in folders_in(&self.0)? {
             weight += BLOCK_BYTES;
             for entry in entries(&folder.path())? {
                 match entry.file_name().as_encoded_bytes().starts_with(b"~") {

@@ -8,9 +8,10 @@ use futures_util::{
     stream,
 };
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::{Array, Blob, Branch, BranchNo, Damage, blob::Run, budget};
+use super::{Array, Blob, Branch, BranchNo, Damage, blob::Run, budget::READS};
 use crate::error::{Kind, Result, blocking};
 
 const STRIPES_AT_ONCE: usize = 4;
@@ -21,6 +22,13 @@ pub struct Pace {
     bytes_per_second: Box<dyn Fn() -> u64 + Send + Sync>,
     /// When the work so far will have been paid for, and its bytes.
     spent: Mutex<(Instant, u64)>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Faults {
+    pub damaged_shards: usize,
+    /// Their branches did not answer.
+    pub unchecked_shards: usize,
 }
 
 impl Pace {
@@ -48,13 +56,18 @@ impl Pace {
 }
 
 impl Array {
-    /// Reads every shard of `stripe` whose branch is up, and notes the damage. Returns how
-    /// many were damaged.
-    pub async fn verify(self: &Arc<Self>, blob: &Blob, stripe: u64, pace: &Pace) -> Result<usize> {
+    /// Reads every shard of `stripe` whose branch is up, notes the damage, and adds to `faults`.
+    pub async fn verify(
+        self: &Arc<Self>,
+        blob: &Blob,
+        stripe: u64,
+        pace: &Pace,
+        faults: &mut Faults,
+    ) -> Result<()> {
         let (level, span) = (blob.level(), blob.span(stripe));
         let each = (span.end - span.start) as usize / level.data();
         pace.pay((each * level.width()) as u64).await;
-        let _share = budget::wait_for(each * level.width()).await?;
+        let _share = READS.wait_for(each * level.width()).await?;
         let check = |(number, slot): (BranchNo, usize)| {
             let branch = self.branch(number).filter(|branch| branch.is_up())?;
             Some(self.shard(
@@ -67,10 +80,12 @@ impl Array {
             blob.branches_of(stripe).into_iter().zip(0..).filter_map(check).collect::<Vec<_>>(),
         )
         .await;
-        Ok(shards
-            .iter()
-            .filter(|shard| shard.as_ref().is_err_and(|error| error.kind == Kind::Conflict))
-            .count())
+        let kinds: Vec<_> =
+            shards.iter().filter_map(|shard| Some(shard.as_ref().err()?.kind)).collect();
+        let damaged = kinds.iter().filter(|kind| **kind == Kind::Conflict).count();
+        faults.damaged_shards += damaged;
+        faults.unchecked_shards += level.width() - shards.len() + kinds.len() - damaged;
+        Ok(())
     }
 
     /// Writes a damaged shard anew, where it belongs.
@@ -161,7 +176,7 @@ impl Array {
         if let Some(pace) = pace {
             pace.pay(span.end - span.start).await;
         }
-        let _share = budget::wait_for((span.end - span.start) as usize).await?;
+        let _share = READS.wait_for((span.end - span.start) as usize).await?;
         let pieces: Vec<_> = targets.iter().map(|(slot, _)| level.piece_in(*slot)).collect();
         let ends = pieces.iter().min().zip(pieces.iter().max());
         let wanted = ends

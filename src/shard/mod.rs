@@ -28,7 +28,7 @@ pub use branch::{Branch, BranchNo};
 pub use code::Stripe;
 pub use folder::Folder;
 pub use level::Level;
-pub use mend::Pace;
+pub use mend::{Faults, Pace};
 pub use s3::Bucket;
 pub use seal::PoolKey;
 pub use shelf::{Group, MAX_OBJECT_BYTES, Name, Room, Shelf};

@@ -8,7 +8,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     Array, Blob, Lease, Stripe,
-    budget::{self, Share},
+    budget::{READS, Share},
 };
 use crate::{
     backend::{CHUNK_BYTES, Flow, flow_of},
@@ -18,9 +18,8 @@ use crate::{
 struct Reading {
     array: Arc<Array>,
     blob: Arc<Blob>,
+    /// What has not yet been asked for.
     range: Range<u64>,
-    /// Those not yet asked for.
-    stripes: Range<u64>,
     under_way: VecDeque<(AbortOnDropHandle<Result<Vec<Bytes>>>, Share)>,
     /// That of the stripe which the reader is taking.
     given: Option<Share>,
@@ -47,14 +46,13 @@ impl Array {
             .find(|some| some.start < stripes.end && stripes.start < some.end)
         {
             let stripe = doubtful.start.max(stripes.start);
-            let _share = budget::wait_for(whole as usize).await?;
+            let _share = READS.wait_for(whole as usize).await?;
             self.read_stripe(&blob, stripe, &range).await?;
         }
         let mut reading = Reading {
             array: self.clone(),
             blob,
             range,
-            stripes,
             under_way: VecDeque::new(),
             given: None,
             _lease: lease,
@@ -99,18 +97,26 @@ impl Array {
 impl Reading {
     async fn next(&mut self) -> Result<Option<Vec<Bytes>>> {
         self.given = None;
-        while !self.stripes.is_empty() {
-            let (stripe, span) = (self.stripes.start, self.blob.span(self.stripes.start));
-            let bytes = (span.end - span.start) as usize;
-            let share = match budget::ahead(self.under_way.len(), bytes) {
+        while !self.range.is_empty() {
+            let (layout, start) = (&self.blob.layout, self.range.start);
+            let stripe = start / layout.stripe_bytes() as u64;
+            let span = self.blob.span(stripe);
+            let (bytes, mut end) = ((span.end - span.start) as usize, span.end.min(self.range.end));
+            let share = match READS.ahead(self.under_way.len(), bytes) {
                 Some(share) => share,
-                None if self.under_way.is_empty() => budget::wait_for(bytes).await?,
-                None => break,
+                None if !self.under_way.is_empty() => break,
+                None if layout.compress => READS.wait_for(bytes).await?,
+                // A piece at a time, so that many slow readers hold little.
+                None => {
+                    end = end.min((start + 1).next_multiple_of(layout.unit.into()));
+                    READS.wait_for(bytes.min(layout.unit as usize)).await?
+                }
             };
-            let (array, blob, range) = (self.array.clone(), self.blob.clone(), self.range.clone());
-            let task = tokio::spawn(async move { array.read_stripe(&blob, stripe, &range).await });
+            let (array, blob) = (self.array.clone(), self.blob.clone());
+            let task =
+                tokio::spawn(async move { array.read_stripe(&blob, stripe, &(start..end)).await });
             self.under_way.push_back((AbortOnDropHandle::new(task), share));
-            self.stripes.start += 1;
+            self.range.start = end;
         }
         let Some((task, share)) = self.under_way.pop_front() else { return Ok(None) };
         self.given = Some(share);

@@ -66,7 +66,13 @@ impl Bucket {
         format!("{}/{bucket}", endpoint.unwrap_or_default().1.trim_end_matches('/'))
     }
 
-    /// `folder` keeps one pool's objects from another's.
+    /// Whether both are one prefix of one bucket, as far as their URLs show.
+    pub fn is(&self, other: &Self) -> bool {
+        let prefix = |bucket: &Self| Path::from(bucket.parts().unwrap_or_default().1);
+        self.site() == other.site() && prefix(self) == prefix(other)
+    }
+
+    /// `folder` keeps one branch's objects from another's, even if two URLs lead to one place.
     pub fn open(&self, folder: &str) -> Result<S3> {
         let (bucket, prefix, query) = self.parts()?;
         let mut options = ClientOptions::new().with_timeout(Duration::from_secs(100));

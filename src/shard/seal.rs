@@ -3,7 +3,10 @@
 //! An object is a byte of format, a nonce, and AES-256-GCM under a key of its own name. So it opens
 //! under no other name, and its tag is also its checksum.
 
-use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use aws_lc_rs::{
+    aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey},
+    signature::Ed25519KeyPair,
+};
 use bytes::Bytes;
 use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
@@ -31,6 +34,12 @@ impl PoolKey {
     /// A secret that shows a branch that its caller has the key, and is of no use at another.
     pub fn pass(&self, branch: &str) -> Secret {
         self.derive("pass", branch).to_string().into()
+    }
+
+    /// Proves to those who lack the key that a statement is from one who has it.
+    pub fn signer(&self) -> Ed25519KeyPair {
+        Ed25519KeyPair::from_seed_unchecked(self.derive("sign", "").as_bytes())
+            .expect("a hash is as long as a seed")
     }
 
     fn cipher(&self, name: &Name) -> LessSafeKey {

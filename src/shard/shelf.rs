@@ -52,6 +52,8 @@ pub trait Shelf: Send + Sync {
 
 impl Group {
     pub const NOTES: &str = "nt";
+    /// Starts the names of notes that pile up. They leave room for the one that will replace them.
+    pub const LOG: &str = "nt.log";
 }
 
 impl Name {

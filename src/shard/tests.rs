@@ -327,3 +327,42 @@ async fn the_pace_holds_work_to_its_rate() {
     }
     assert_eq!((began.elapsed().as_secs(), pace.bytes()), (5, 5500));
 }
+
+#[tokio::test]
+async fn neither_stalled_readers_nor_large_copies_use_up_the_budget() {
+    let (rig, bytes) = (Rig::at(0..4).await, contents(3, 33 << 20));
+    let open = async |blob: &Blob| {
+        rig.array.read(blob.clone().into(), rig.array.lease(blob.id), 0..blob.size).await.unwrap()
+    };
+    let blob = rig.write(Layout::of("stripe:4".parse().unwrap()), &bytes).await.unwrap();
+    let mut stalled = Vec::new();
+    for _ in 0..100 {
+        stalled.push(open(&blob).await);
+    }
+    assert!(rig.read(&blob, 1..5 << 20).await.unwrap() == bytes[1..5 << 20]);
+    drop(stalled);
+
+    let widest = Layout { unit: 4 << 20, ..blob.layout };
+    let blob = rig.write(widest.clone(), &bytes).await.unwrap();
+    let copy = async || rig.array.write(widest.clone(), None, open(&blob).await).await.unwrap().0;
+    let copies = futures_util::future::join_all([(); 4].map(|()| copy())).await;
+    assert!(copies.iter().all(|copy| copy.size == blob.size && copy.is_sound()));
+}
+
+#[tokio::test]
+async fn a_description_that_could_not_have_been_written_is_not_sound() {
+    let blob = Rig::at(0..2).await.write(layout("mirror:2"), &contents(4, 50_000)).await.unwrap();
+    let changes: [fn(&mut Blob); 5] = [
+        |blob| blob.layout.unit = 0,
+        |blob| blob.size = u64::MAX,
+        |blob| blob.runs.clear(),
+        |blob| blob.runs[0].stripes.start = 1,
+        |blob| blob.runs[0].branches.truncate(1),
+    ];
+    assert!(blob.is_sound());
+    for change in changes {
+        let mut changed = blob.clone();
+        change(&mut changed);
+        assert!(!changed.is_sound(), "{changed:?}");
+    }
+}

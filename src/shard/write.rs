@@ -13,7 +13,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{
     Array, Blob, BlobId, BranchNo, Layout, Lease, Level, Name, Stripe,
     blob::{RUN_STRIPES, Run},
-    budget,
+    budget::WRITES,
 };
 use crate::{
     backend::Flow,
@@ -113,9 +113,9 @@ impl Writing {
             let left = length.and_then(|length| length.checked_sub(blob.size));
             let expected = left.map_or(whole, |left| left.min(whole as u64) as usize);
             let share = loop {
-                match budget::ahead(under_way.len(), expected) {
+                match WRITES.ahead(under_way.len(), expected) {
                     Some(share) => break share,
-                    None if under_way.is_empty() => break budget::wait_for(expected).await?,
+                    None if under_way.is_empty() => break WRITES.wait_for(expected).await?,
                     None => land(&mut under_way, &mut blob.runs).await?,
                 }
             };

@@ -1,10 +1,12 @@
 //! The web page and the JSON API, which the command line uses too. `docs/openapi.yaml` describes the routes.
 
 mod access;
+pub mod branches;
 pub mod browser;
 mod catalog;
 mod conflicts;
 mod files;
+pub mod offers;
 mod offline;
 mod own;
 mod page;

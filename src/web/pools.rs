@@ -1,6 +1,6 @@
-//! Routes for offers and pools. What takes long goes on if the caller stops waiting.
+//! Routes for pools. What takes long goes on if the caller stops waiting.
 
-use std::{collections::BTreeSet, path::PathBuf, sync::Arc};
+use std::sync::Arc;
 
 use axum::{
     Json,
@@ -8,63 +8,28 @@ use axum::{
 };
 use jiff::SignedDuration;
 use serde::{Deserialize, Serialize};
-use voms::{PeerId, Role, Secret, Serial, VoPath};
+use voms::VoPath;
 
 use super::{
     Shared,
+    branches::{NamedBranch, branch_of, with_sites},
     types::{AtPath, NamedPeer, Notes, life},
     who::{AtMachine, Member, Own},
 };
 use crate::{
-    auth::Reach,
-    error::{Kind, Result, blocking, joined},
+    error::{Kind, Result, joined},
     peer::Peer,
-    pool::{Audited, BranchState, Care, Config, OfferCard, Pool, PoolStatus, Selector, Site},
-    shard::{BranchNo, Bucket, Layout, Level},
+    pool::{Audited, Care, Claim, Config, PoolStatus, Selector, Site},
+    shard::{Layout, Level},
     units::Size,
 };
 
-/// The size of a folder that a keeper names as a branch: its disk is the limit.
-const UNLIMITED: u64 = 1 << 50;
-
-#[derive(Serialize, Deserialize)]
-pub struct OfferInfo {
-    pub peer: PeerId,
-    pub user: String,
-    #[serde(flatten)]
-    pub card: OfferCard,
-    /// This peer's user may store there.
-    pub open: bool,
-    /// Shown only to its own peer's user.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub local: Option<PathBuf>,
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct NewOffer {
-    pub local: PathBuf,
-    pub size: Size,
-    /// With none, every member.
-    #[serde(default)]
-    pub to: BTreeSet<Role>,
-}
-
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Withdrawal {
-    local: PathBuf,
+pub struct Removal {
+    path: VoPath,
     #[serde(default)]
-    now: bool,
-}
-
-/// An offer's id or the start of it, a user, a peer, an absolute folder, or an `s3://` URL with its key.
-#[derive(Clone, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct NamedBranch {
-    pub name: String,
-    pub key_id: Option<String>,
-    pub secret: Option<Secret>,
+    force: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -124,6 +89,8 @@ pub enum Order {
         #[serde(default)]
         remove: bool,
     },
+    /// At a peer that the keeper has named.
+    Accept,
     Promote {
         #[serde(default)]
         force: bool,
@@ -148,58 +115,6 @@ pub struct Obeyed {
     pub audited: Option<Audited>,
 }
 
-pub async fn offers(State(peer): Shared, member: Member) -> Json<Vec<OfferInfo>> {
-    let world = &peer.pools.world;
-    let info = |(at, card): (PeerId, OfferCard)| OfferInfo {
-        peer: at,
-        user: world.user_of(at),
-        open: world.is_open(at, &card),
-        local: peer
-            .offers
-            .folder_of(card.id)
-            .filter(|_| at == peer.mesh.me && member.reach >= Reach::Peer),
-        card,
-    };
-    Json(world.catalog(false).await.into_iter().map(info).collect())
-}
-
-pub async fn offer(
-    State(peer): Shared,
-    _: AtMachine,
-    Json(NewOffer { local, size, mut to }): Json<NewOffer>,
-) -> Result<Json<Notes>> {
-    let known = peer.replica.snapshot().state.roles();
-    let unknown = to.iter().filter(|role| **role != Role::member() && !known.contains(role));
-    let mut notes: Vec<_> = unknown.map(|role| format!("nobody has the role {role} yet")).collect();
-    to.extend(to.is_empty().then(Role::member));
-    peer.offer(local.clone(), size.0, to).await?;
-    let free = blocking(move || Ok(fs4::available_space(local).unwrap_or(u64::MAX))).await?;
-    notes.extend(
-        (free < size.0)
-            .then(|| format!("its disk has only {} free now", crate::units::bytes(free))),
-    );
-    Ok(Json(Notes { notes }))
-}
-
-pub async fn withdraw(
-    State(peer): Shared,
-    _: Own,
-    Query(Withdrawal { local, now }): Query<Withdrawal>,
-) -> Result<Json<Notes>> {
-    let offers = peer.offers.clone();
-    let is_gone = blocking(move || {
-        let unknown = || {
-            Kind::NotFound
-                .because(format_args!("{} is not offered: see `vofs offer list`", local.display()))
-        };
-        offers.withdraw(offers.at(&local).ok_or_else(unknown)?, now)
-    })
-    .await?;
-    peer.refresh_card().await?;
-    let note = "it takes no more, and is freed once the pools' keepers have moved their shards; --now deletes them at once";
-    Ok(Json(Notes { notes: (!is_gone).then(|| note.into()).into_iter().collect() }))
-}
-
 pub async fn status(
     State(peer): Shared,
     member: Member,
@@ -211,73 +126,11 @@ pub async fn status(
 pub async fn remove(
     State(peer): Shared,
     _: Own,
-    Query(AtPath { path }): Query<AtPath>,
+    Query(Removal { path, force }): Query<Removal>,
 ) -> Result<Json<Notes>> {
-    super::offline::done(joined(tokio::spawn(async move { peer.remove_pool(&path).await })).await)
-}
-
-/// Whether `name` stands for the offer `id` at `at`.
-fn names_offer(peer: &Peer, name: &str, at: PeerId, id: Serial) -> bool {
-    let lower = name.to_lowercase();
-    let starts = |id: String| lower.len() >= 4 && id.starts_with(&lower);
-    let is_folder = at == peer.mesh.me
-        && std::path::Path::new(name).is_absolute()
-        && peer.offers.at(name.as_ref()) == Some(id);
-    is_folder
-        || starts(id.to_string())
-        || starts(at.to_string())
-        || peer.pools.world.user_of(at) == lower
-}
-
-/// A user or a peer stands for all its offers.
-async fn sites_of(
-    peer: &Arc<Peer>,
-    NamedBranch { name, key_id, secret }: NamedBranch,
-) -> Result<Vec<Site>> {
-    if name.starts_with("s3://") {
-        let missing = || {
-            Kind::Invalid
-                .because("a bucket needs its key, in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
-        };
-        let (key_id, secret) = key_id.zip(secret).ok_or_else(missing)?;
-        let bucket = Bucket { url: name, key_id, secret };
-        crate::shard::Shelf::room(&bucket.open("")?)
-            .await
-            .map_err(|error| error.about(&bucket.url))?;
-        return Ok(vec![Site::Bucket(bucket)]);
-    }
-    if std::path::Path::new(&name).is_absolute() && peer.offers.at(name.as_ref()).is_none() {
-        peer.offer(name.clone().into(), UNLIMITED, BTreeSet::new()).await?;
-    }
-    let mut offers = peer.pools.world.catalog(true).await;
-    offers.retain(|(at, card)| {
-        names_offer(peer, &name, *at, card.id) && peer.pools.world.is_open(*at, card)
-    });
-    if offers.is_empty() {
-        return Err(Kind::NotFound.because(format_args!(
-            "no offer that is open to you is called {name:?}: see `vofs offer list`"
-        )));
-    }
-    Ok(offers.into_iter().map(|(peer, card)| Site::Offer { peer, offer: card.id }).collect())
-}
-
-fn branch_of(peer: &Peer, config: &Config, name: &str) -> Result<BranchNo> {
-    let is_named = |site: &Site| match site {
-        Site::Bucket(bucket) => bucket.url == name || bucket.url.split('?').next() == Some(name),
-        Site::Offer { peer: at, offer } => names_offer(peer, name, *at, *offer),
-    };
-    let present = config.numbered().filter(|(_, record)| record.state != BranchState::Gone);
-    let found: Vec<_> = present
-        .filter(|(number, record)| name == number.to_string() || is_named(&record.site))
-        .collect();
-    match found[..] {
-        [(number, _)] => Ok(number),
-        [] => Err(Kind::NotFound
-            .because(format_args!("the pool has no branch {name:?}: see `vofs pool status`"))),
-        _ => Err(Kind::Conflict.because(format_args!(
-            "{name:?} fits several branches: give a number from `vofs pool status`"
-        ))),
-    }
+    super::offline::done(
+        joined(tokio::spawn(async move { peer.remove_pool(&path, force).await })).await,
+    )
 }
 
 impl NewLayout {
@@ -332,22 +185,37 @@ pub async fn create(
     _: AtMachine,
     Json(new): Json<NewPool>,
 ) -> Result<Json<Notes>> {
-    joined(tokio::spawn(async move {
-        let (keeper, takes_offers, care) = (peer.mesh.me, new.branches.is_empty(), new.care.over(Care::default())?);
-        let mut config = Config { keeper, standbys: Vec::new(), rules: Vec::new(), branches: Vec::new(), takes_offers, care };
-        let mut sites = if takes_offers { peer.pools.world.open_offers(true).await } else { Vec::new() };
-        for branch in new.branches {
-            sites.extend(sites_of(&peer, branch).await?);
+    joined(tokio::spawn(async move { make(&peer, new).await }))
+        .await
+        .map(|notes| Json(Notes { notes }))
+}
+
+async fn make(
+    peer: &Arc<Peer>,
+    NewPool { path, layout, branches, care }: NewPool,
+) -> Result<Vec<String>> {
+    let mut config = Config::new(peer.mesh.me, branches.is_empty(), care.over(Care::default())?);
+    if config.takes_offers {
+        for site in peer.pools.world.open_offers(true).await {
+            if config.welcomes(&site) {
+                config.add_branch(site)?;
+            }
         }
-        sites.into_iter().try_for_each(|site| config.add_branch(site).map(drop))?;
-        let layout = new.layout.for_files(&peer, &config, &Selector::default())?;
+    }
+    let found = async |sites: Vec<Site>| {
+        sites.into_iter().try_for_each(|site| config.add_branch(site))?;
+        let layout = layout.for_files(peer, &config, &Selector::default())?;
         config.set_rule(Selector::default(), Some(layout))?;
-        let mut notes = peer.create_pool(new.path.clone(), config).await?;
-        notes.extend(peer.audience(&new.path));
-        notes.push("only this peer has the pool's key, without which its files are lost: run `vofs backup FILE` now, and keep that elsewhere".into());
-        Ok(Json(Notes { notes }))
-    }))
-    .await
+        peer.create_pool(path.clone(), config).await
+    };
+    let mut notes = with_sites(peer, branches, found).await?;
+    notes.extend(peer.audience(&path));
+    notes.push(
+        "only this peer has the pool's key, without which its files are lost: \
+         run `vofs backup FILE` now, and keep that elsewhere"
+            .into(),
+    );
+    Ok(notes)
 }
 
 pub async fn order(
@@ -355,58 +223,72 @@ pub async fn order(
     _: AtMachine,
     Json(OrderFor { path, order }): Json<OrderFor>,
 ) -> Result<Json<Obeyed>> {
-    let pool = peer.pool(&path)?;
     joined(tokio::spawn(async move {
-        let obeyed = obey(&peer, &pool, order).await;
+        let obeyed = obey(&peer, &path, order).await;
         peer.pools.save().await.and(obeyed).map(Json)
     }))
     .await
 }
 
-async fn obey(peer: &Arc<Peer>, pool: &Arc<Pool>, order: Order) -> Result<Obeyed> {
-    let mut obeyed = Obeyed::default();
+async fn obey(peer: &Arc<Peer>, path: &VoPath, order: Order) -> Result<Obeyed> {
+    let (mut obeyed, pool) = (Obeyed::default(), peer.pool(path));
     match order {
         Order::Rule { files, layout } => {
+            let pool = pool?;
             let layout = layout
                 .map(|layout| layout.for_files(peer, &*pool.config()?, &files))
                 .transpose()?;
             pool.configure(|config| config.set_rule(files, layout)).await?;
         }
         Order::Set { care } => {
-            pool.configure(|config| care.over(config.care).map(|care| config.care = care)).await?
+            pool?.configure(|config| care.over(config.care).map(|care| config.care = care)).await?
         }
         Order::Add { branch } => {
-            let sites = sites_of(peer, branch).await?;
-            pool.configure(|config| {
-                sites.into_iter().try_for_each(|site| config.add_branch(site).map(drop))
-            })
-            .await?;
+            let pool = pool?;
+            let add = async |sites: Vec<Site>| {
+                pool.configure(|config| {
+                    sites.into_iter().try_for_each(|site| config.add_branch(site))
+                })
+                .await
+            };
+            with_sites(peer, vec![branch], add).await?;
         }
-        Order::Drain { branch } => pool.drain(branch_of(peer, &*pool.config()?, &branch)?).await?,
-        Order::Audit => obeyed.audited = Some(pool.audit().await?),
-        Order::Repair => pool.repair_now().await?,
+        Order::Drain { branch } => {
+            let pool = pool?;
+            pool.drain(branch_of(peer, &*pool.config()?, &branch)?).await?;
+        }
+        Order::Audit => obeyed.audited = Some(pool?.audit().await?),
+        Order::Repair => pool?.repair_now().await?,
         Order::Standby { peer: name, remove } => {
-            let state = peer.replica.snapshot().state.clone();
-            let members = state.all_peers().filter(|(_, record)| remove || !record.removed);
-            let standby = NamedPeer::find(
-                &name,
-                members.map(|(id, record)| (id, &record.user, peer.replica.addresses(id))),
-            )?;
-            peer.set_standby(&pool.path, standby, !remove).await?;
-            let name = peer.pools.world.peer_name(standby);
-            obeyed.notes.push(match remove {
-                true => format!("{name} no longer serves the pool, but may have kept its key"),
-                false => {
-                    format!("{name} has the pool's key, so whoever runs it can read every file")
-                }
-            });
+            obeyed.notes.push(set_standby(peer, path, &name, remove).await?)
         }
+        Order::Accept => peer.stand_by(path).await?,
         Order::Promote { force } => {
-            obeyed.notes = peer.take_pool_over(&pool.path, true, force).await?
+            obeyed.notes = peer.take_pool_over(path, Claim::Promotion, force).await?
         }
         Order::Recover { force } => {
-            obeyed.notes = peer.take_pool_over(&pool.path, false, force).await?
+            obeyed.notes = peer.take_pool_over(path, Claim::Recovery, force).await?
         }
     }
     Ok(obeyed)
+}
+
+async fn set_standby(peer: &Peer, path: &VoPath, name: &str, remove: bool) -> Result<String> {
+    let state = peer.replica.snapshot().state.clone();
+    let members = state.all_peers().filter(|(_, record)| remove || !record.removed);
+    let standby = NamedPeer::find(
+        name,
+        members.map(|(id, record)| (id, &record.user, peer.replica.addresses(id))),
+    )?;
+    let name = peer.pools.world.peer_name(standby);
+    Ok(if remove {
+        peer.dismiss_standby(path, standby).await?;
+        format!("{name} no longer serves the pool, but its user may have kept the key")
+    } else if peer.invite_standby(path, standby).await? {
+        format!("{name} has the pool's key, so whoever runs it can read every file")
+    } else {
+        format!(
+            "{name} gets the pool's key, and so can read every file, once this is run there: vofs pool standby {path} --accept"
+        )
+    })
 }

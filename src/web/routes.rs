@@ -5,8 +5,8 @@ use std::sync::Arc;
 use axum::routing::{MethodRouter, get, post};
 
 use super::{
-    API, PREFIX, access, catalog, conflicts, files, offline, own, page, pools, public, session,
-    tokens, zip,
+    API, PREFIX, access, catalog, conflicts, files, offers, offline, own, page, pools, public,
+    session, tokens, zip,
 };
 use crate::peer::Peer;
 
@@ -70,7 +70,7 @@ pub fn for_clients() -> Routes {
         (api("doctor"), get(own::doctor)),
         (api("backup"), get(own::backup)),
         (api("tickets"), post(session::ticket)),
-        (api("offers"), get(pools::offers).post(pools::offer).delete(pools::withdraw)),
+        (api("offers"), get(offers::offers).post(offers::offer).delete(offers::withdraw)),
         (api("pools"), get(catalog::pools).post(pools::create).delete(pools::remove)),
         (api("pools/status"), get(pools::status)),
         (api("pools/orders"), post(pools::order)),

@@ -219,3 +219,36 @@ fn malformed_calls_and_copies_are_refused_and_leave_nothing() {
     import(&[&top, &enter("fine", "file", 0), &leave, &end]).unwrap();
     assert_eq!(world.names("disk/new"), ["fine"]);
 }
+
+#[test]
+fn a_replay_tells_nothing_of_a_path_that_it_only_names() {
+    for set_up in [World::ada_and_bob, World::ada_and_bob_with_a_pool] {
+        let world = World::new();
+        let (ada, bob) = set_up(&world);
+        ada.dav("ada").put("/d/hidden", "secret").is(201);
+        ada.ok("setacl -dir /d -acl teacher i");
+        let to = file(&ada, "/d/hidden", json!("stat"))["file"]["at"].clone();
+        let replay =
+            json!({"id": "1", "made": "2020-01-01T00:00:00Z", "tokens": [], "step": "make_folder"});
+        let call = file(&ada, "/d/made", json!({"replay": {"to": to, "replay": replay}}));
+        let answer = Rogue::new(Some(&bob), &ada, "peer").call(None, &call, &[]).unwrap();
+        assert!(answer["applied"] == true && answer["after"].is_null(), "{answer}");
+    }
+}
+
+#[test]
+fn a_pools_key_and_shards_are_out_of_other_members_reach() {
+    let world = World::new();
+    let (ada, bob) = world.ada_and_bob_with_a_pool();
+    ada.dav("ada").put("/d/f", "text").is(201);
+    let rogue = Rogue::new(Some(&bob), &ada, "peer");
+    rogue.is_refused(None, &json!({"deed": world.names("a/pools")[0]}), "denied");
+    assert_eq!(rogue.call(None, &json!({"invite": "0123456789abcdef"}), &[]), Ok(false.into()));
+    rogue.call(None, &json!({"dismiss": world.names("a/pools")[0]}), &[]).unwrap();
+    let offer = &ada.column("offer list", "id")[0];
+    let shelf = |action| json!({"shelf": {"offer": offer, "pass": "guess", "action": action}});
+    rogue.is_refused(None, &shelf(json!({"put": ["00.0.0", 0]})), "not open to you");
+    rogue.is_refused(None, &shelf(json!({"get": "../../a/key.json"})), "invalid");
+    assert_eq!(rogue.call(None, &shelf(json!({"get": "nt.fence.1"})), &[]), Ok("missing".into()));
+    assert_eq!(ada.dav("ada").read("/d/f"), "text");
+}

@@ -5,7 +5,7 @@ use std::io::Read;
 use serde_json::json;
 
 use crate::{
-    harness::{Dav, LOCK, Reply, World, eventually},
+    harness::{Dav, LOCK, Peer, Reply, World, eventually},
     writes::LARGE,
 };
 
@@ -361,8 +361,13 @@ fn entries_add_up_and_a_negative_one_wins_in_every_spelling_and_at_every_depth()
 
 #[test]
 fn a_drop_box_lets_each_finish_only_their_own_upload() {
+    hand_in(World::ada_and_bob);
+    hand_in(World::ada_and_bob_with_a_pool);
+}
+
+fn hand_in(set_up: fn(&World) -> (Peer, Peer)) {
     let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
+    let (ada, bob) = set_up(&world);
     ["sam", "tom"].iter().for_each(|user| world.add_user(&ada, user, "student"));
     ada.ok("setacl -dir /d -acl student i");
     bob.sync_with(&ada);
@@ -384,7 +389,14 @@ fn a_drop_box_lets_each_finish_only_their_own_upload() {
     ] {
         reply.is(403);
     }
-    assert_eq!(world.read("disk/essay"), "finished");
+    assert_eq!(ada.dav("ada").read("/d/essay"), "finished");
+
+    // What was written with full rights was never an upload.
+    let teacher = ada.dav("bob");
+    teacher.put("/d/notes", "notes").is(201);
+    let token = teacher.send("LOCK", "/d/notes", &[], LOCK).is(200).header("lock-token");
+    ada.ok("setacl -dir /d -acl teacher i");
+    teacher.send("PUT", "/d/notes", &[("if", &format!("({token})"))], "more").is(403);
 }
 
 #[test]

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from ..report import Table
 from ..stage import Stage
-from . import distance, durable, memory, mounted, owner, relayed, scale, startup
+from . import distance, durable, memory, mounted, owner, pools, relayed, scale, startup
 
 Row = Callable[[Stage], Iterator[Table]]
 
@@ -28,4 +28,7 @@ ROWS: dict[str, Row] = WITH_RIVALS | {
     "ten-acl": scale.acl_entries,
     "startup": startup.restart,
     "no-scan": startup.no_scan,
+    "pool-disk": pools.on_disk,
+    "pool-links": pools.over_links,
+    "pool-huge": pools.memory,
 }

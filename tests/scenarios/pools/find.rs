@@ -43,6 +43,8 @@ fn find_goes_by_name_size_time_and_tag_and_shows_only_what_may_be_listed() {
             let found = bob.ok(&format!("find {top} {flags}")).replace(&format!("{top}/"), "");
             assert_eq!(found.replace('\n', " "), expected, "{top} {flags}");
         }
+        bob.refuses(&format!("find {top}/old"), "is a file");
+        bob.refuses(&format!("find {top} --min-size 2M --max-size 1M"), "nothing could match");
         bob.refuses(&format!("find {top}/closed"), "bob lacks the right");
         assert_eq!(bob.ok(&format!("find {top}/runs --name *.csv")), format!("{top}/runs/B.CSV"));
     }

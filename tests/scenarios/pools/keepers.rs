@@ -6,7 +6,7 @@ use rustix::process::Signal;
 
 use super::{Files, Lab, fill, holds};
 use crate::{
-    harness::{Dav, eventually},
+    harness::{Dav, Peer, eventually},
     offline::waiting,
 };
 
@@ -156,12 +156,9 @@ fn a_promotion_that_could_miss_a_change_needs_force() {
 }
 
 #[test]
-fn a_standby_holds_to_the_acl_and_is_named_only_by_the_keeper_and_with_its_users_leave() {
+fn a_standby_holds_to_the_acl() {
     let mut lab = Lab::new(2, "--level mirror:2");
-    let _bob = lab.world.join(&lab.ada, "bob", "");
-    lab.ada.refuses("pool standby /p bob", "offers no space to ada");
     lab.make_standby(0);
-    lab.lenders[0].refuses("pool standby /p m1", "only its keeper changes /p");
     fill(&lab.ada.dav("ada"));
     lab.ada.ok("setacl -dir /p/sub -acl user:m1 all -negative");
     lab.ada.ok("setacl -dir /p -acl user:m0 w -negative");
@@ -171,4 +168,106 @@ fn a_standby_holds_to_the_acl_and_is_named_only_by_the_keeper_and_with_its_users
     dav.get("/p/f8192").is(200);
     dav.get("/p/sub/f1").is(403);
     lab.lenders[0].refuses("pool promote /p", "a keeper needs the rights w and i");
+}
+
+#[test]
+fn a_peer_has_the_key_only_while_both_its_user_and_the_keeper_agree() {
+    let mut lab = Lab::new(2, "--level single");
+    let has_key = |peer: &Peer| {
+        fs::read_to_string(peer.home.join("pools.json")).is_ok_and(|text| text.contains("/p"))
+    };
+    lab.lenders[0].sync_with(&lab.ada);
+    lab.lenders[0].refuses("pool standby /p --accept", "has not named this peer");
+    assert!(lab.ada.says("pool standby /p m0").contains("vofs pool standby /p --accept"));
+    assert!(!has_key(&lab.lenders[0]) && lab.status()["invited"][0]["user"] == "m0");
+    [0, 1].into_iter().for_each(|lender| lab.make_standby(lender));
+    lab.lenders[0].refuses("pool standby /p m1 --remove", "only its keeper changes /p");
+
+    lab.ada.ok("pool standby /p m0 --remove");
+    lab.ada.refuses("pool standby /p m0 --remove", "is no standby");
+    lab.lenders[0].refuses("pool promote /p", "does not have the key");
+    let laptop = lab.world.join_with(&lab.ada, "ada", "", "laptop", "");
+    assert!(
+        lab.ada.says(&format!("pool standby /p {}", laptop.id())).contains("has the pool's key")
+    );
+    lab.lenders[1].stop();
+    lab.ada.ok("pool standby /p m1 --remove");
+    lab.lenders[1].up("");
+    eventually("one that was away forgets it too", || !has_key(&lab.lenders[1]));
+    assert!(has_key(&laptop));
+    lab.ada.ok("pool remove /p");
+    assert!(!has_key(&laptop) && !has_key(&lab.ada));
+}
+
+#[test]
+fn an_old_copy_of_a_home_changes_and_deletes_nothing_until_it_has_the_later_records() {
+    let mut lab = Lab::new(5, "--level single");
+    lab.ada.dav("ada").put("/p/old", "old").is(201);
+    lab.ada.stop();
+    let copies = |lab: &Lab| super::files_below(lab.ada.home.join("pools"));
+    let old: Vec<_> =
+        copies(&lab).into_iter().map(|path| (fs::read(&path).unwrap(), path)).collect();
+    lab.ada.up("");
+    lab.ada.ok("pool repair /p");
+    lab.ada.dav("ada").put("/p/new", "new").is(201);
+    lab.ada.dav("ada").transfer("MOVE", "/p/old", "/p/moved").is(201);
+    let has = |lab: &Lab, lender, kind: &str| {
+        super::files_below(lab.notes(lender))
+            .iter()
+            .any(|path| path.to_str().unwrap().contains(kind))
+    };
+    eventually("every branch has a mark", || (0..5).all(|lender| has(&lab, lender, "nt.mark")));
+    // Records go to two branches each, so one has none of them.
+    let unaware = (0..5).find(|lender| !has(&lab, *lender, "nt.log")).unwrap();
+    lab.ada.kill();
+    lab.lenders.iter_mut().for_each(Peer::kill);
+    copies(&lab).iter().for_each(|path| fs::remove_file(path).unwrap());
+    old.iter().for_each(|(bytes, path)| fs::write(path, bytes).unwrap());
+
+    lab.ada.up("");
+    let dav = lab.ada.dav("ada");
+    dav.call("MKCOL", "/p/made").is(507).says("vofs pool recover --force");
+    lab.lenders[unaware].up("");
+    eventually("it knows that it is behind", || dav.call("MKCOL", "/p/made").status == 503);
+    (0..5).filter(|lender| *lender != unaware).for_each(|lender| lab.lenders[lender].up(""));
+    eventually("it writes again", || dav.call("MKCOL", "/p/made").status == 201);
+    lab.ada.ok("pool repair /p");
+    holds(&dav, &Files::from([("/p/new".into(), "new".into()), ("/p/moved".into(), "old".into())]));
+}
+
+#[test]
+fn a_keeper_goes_on_after_a_restart_with_many_branches_asleep_and_recovers_with_too_few_to_write() {
+    let mut lab = Lab::new(4, "--level mirror:2");
+    [2, 3].into_iter().for_each(|lender| lab.lenders[lender].kill());
+    lab.ada.crash_and_restart();
+    let files = fill(&lab.ada.dav("ada"));
+    lab.ada.ok("pool repair /p");
+    lab.ada.kill();
+    lab.destroy(1);
+    fs::remove_dir_all(lab.ada.home.join("pools")).unwrap();
+    lab.ada.up("");
+    assert!(lab.ada.says("pool recover /p").contains("it takes no writes yet"));
+    holds(&lab.ada.dav("ada"), &files);
+    lab.ada.ok("pool add /p ./own");
+    lab.ada.ok("pool repair /p");
+}
+
+#[test]
+fn what_a_lender_makes_up_or_leaves_lying_about_stops_nothing() {
+    let mut lab = Lab::new(3, "--level mirror:2");
+    let files = fill(&lab.ada.dav("ada"));
+    let (notes, tag) = (lab.notes(0), "0123456789abcdef");
+    let scrolls = ["all.0.9.9.TAG.0.0", "all.0.9.9.TAG.1.0", "log.7.1.999.TAG.1.0", "mark.5.5"];
+    let fences = (2..9).map(|epoch| format!("fence.{epoch}"));
+    for name in fences.chain(scrolls.map(|name| name.replace("TAG", tag))) {
+        fs::write(notes.join(format!("nt.{name}")), "").unwrap();
+    }
+    fs::write(notes.with_file_name(".DS_Store"), "").unwrap();
+    lab.lenders[0].crash_and_restart();
+    lab.ada.crash_and_restart();
+    lab.ada.dav("ada").call("MKCOL", "/p/made").is(201);
+    lab.ada.ok("pool audit /p");
+    lab.ada.ok("pool recover /p");
+    lab.ada.ok("pool drain /p m0");
+    holds(&lab.ada.dav("ada"), &files);
 }

@@ -199,3 +199,37 @@ fn the_shards_of_what_is_deleted_replaced_or_broken_off_go_but_not_under_a_reade
     assert_eq!(super::files_below(lab.world.path("offer-0")).len(), 1, "only the offer's README");
     lab.ada.dav("ada").propfind("/p", "0").is(404);
 }
+
+#[test]
+fn a_shard_that_cannot_be_read_is_damage_and_an_audit_says_what_it_could_not_check() {
+    let mut lab = Lab::new(3, "--level mirror:2");
+    let dav = lab.ada.dav("ada");
+    dav.put("/p/f", "text").is(201);
+    let [bad, good] = &lab.all_shards()[..] else { panic!("it has two shards") };
+    // As with a bad sector, reading fails. Here it cannot be written anew either.
+    fs::remove_file(bad).and_then(|()| fs::create_dir(bad)).unwrap();
+    lab.ada.refuses_lines("pool audit /p", "damaged shards are being made anew");
+    eventually("it is on the third branch", || lab.all_shards().len() == 2);
+    lab.settles(0);
+    let holder = (0..3).find(|lender| lab.shards(*lender).contains(good)).unwrap();
+    lab.destroy(holder);
+    lab.ada.refuses_lines("pool audit /p", "since their branches do not answer: 1");
+    assert_eq!(dav.read("/p/f"), "text");
+}
+
+#[test]
+fn a_repair_goes_before_a_long_migration() {
+    let mut lab = Lab::new(4, "--level mirror:2 --rate 256K");
+    let dav = lab.ada.dav("ada");
+    dav.put("/p/small", "text").is(201);
+    lab.ada.ok("pool rule /p --name big --level single --stripe-size 1M");
+
+    dav.put("/p/big", &noise(1, 24 << 20)).is(201);
+    let holder = (0..4).find(|lender| lab.shards(*lender).len() == 1).unwrap();
+    lab.ada.ok("pool rule /p --name big --stripe-size 512K");
+    eventually("the migration runs", || lab.status()["jobs"][0]["bytes"].as_u64() > Some(0));
+    lab.destroy(holder);
+    lab.ada.ok("pool set /p --grace 1s");
+    eventually("the small file is repaired", || lab.status()["at_risk"] == 0);
+    assert_eq!(lab.status()["to_migrate"], 1);
+}

@@ -1,5 +1,6 @@
 //! Pools. In each story ada keeps the pool `/p`, and members lend it the folders `offer-0` and so on.
 
+mod crashes;
 mod find;
 mod keepers;
 mod losses;
@@ -110,6 +111,17 @@ impl Lab {
         paths
     }
 
+    /// The folder in which a lender has the directory's records.
+    fn notes(&self, lender: usize) -> PathBuf {
+        let paths = files_below(self.world.path(format!("offer-{lender}")));
+        paths
+            .iter()
+            .filter_map(|path| path.parent())
+            .find(|path| path.ends_with("nt"))
+            .unwrap()
+            .into()
+    }
+
     fn all_shards(&self) -> Vec<PathBuf> {
         (0..self.lenders.len()).flat_map(|lender| self.shards(lender)).collect()
     }
@@ -120,6 +132,8 @@ impl Lab {
 
     fn make_standby(&self, lender: usize) {
         self.ada.ok(&format!("pool standby /p m{lender}"));
+        self.lenders[lender].sync_with(&self.ada);
+        self.lenders[lender].ok("pool standby /p --accept");
         self.lenders.iter().for_each(|peer| peer.sync_with(&self.ada));
     }
 }

@@ -17,6 +17,8 @@ fn an_offer_holds_to_its_size_and_a_full_pool_can_still_delete() {
     assert!(refused >= 2 && dav.list("/p").len() == refused);
     let used = files_below(lab.world.path("offer-0")).into_iter().flat_map(|path| path.metadata());
     assert!(used.map(|found| 512 * found.blocks()).sum::<u64>() <= 1 << 20);
+    // Each is a record, and together they are more than the room that is kept for records.
+    (0..60).for_each(|n| drop(dav.proppatch("/p/0", &format!("<t:n>{n}</t:n>")).is(207)));
     dav.call("DELETE", "/p/0").is(204);
     eventually("its room is free", || dav.put("/p/next", &text).status == 201);
 
@@ -48,6 +50,10 @@ fn an_offer_is_open_only_to_its_roles_and_holds_nothing_readable() {
     lab.lenders[0].sync_with(&lab.ada);
     dav.put("/p/more", "more").is(507);
     dav.get("/p/secret-name").is(200);
+    eventually("it is to be drained", || lab.status()["branches"][0]["state"] == "draining");
+    lab.ada.ok("role grant ada physics");
+    eventually("it is taken back", || lab.status()["branches"][0]["state"] == "active");
+    dav.put("/p/more", "more").is(201);
 }
 
 #[test]
@@ -84,6 +90,9 @@ fn two_folders_at_one_peer_are_no_mirror_and_an_exposed_folder_cannot_be_offered
         "pool create /p --level mirror:2 --branch ./one --branch ./two",
         "a peer of its own",
     );
+    assert!(ada.column("offer list", "id").is_empty());
+    ada.refuses("offer ada.password --size 1G", "it is not a folder");
+    ada.refuses("offer tiny --size 1K", "at least 1M");
     ada.ok("pool create /p --level single --branch ./one --branch ./two");
     ada.refuses("expose one /shards", "offer");
     fill(&ada.dav("ada"));
@@ -92,4 +101,17 @@ fn two_folders_at_one_peer_are_no_mirror_and_an_exposed_folder_cannot_be_offered
     bob.refuses("pool create /q --level single", "single needs 1 branch");
     bob.refuses("pool status /p", "bob may not list /p");
     bob.refuses("pool drain /p 0", "give the command at its keeper");
+}
+
+#[test]
+fn one_member_cannot_fill_a_pool_with_branches() {
+    let lab = Lab::new(1, "--level single");
+    let member = lab.world.join(&lab.ada, "eve", "");
+    for round in 0..3 {
+        (0..8).for_each(|n| drop(member.ok(&format!("offer eve-{round}-{n} --size 1M"))));
+        lab.ada.ok("pool set /p --rate 10M");
+        (0..8).for_each(|n| drop(member.ok(&format!("offer withdraw eve-{round}-{n} --now"))));
+    }
+    assert!(lab.status()["branches"].as_array().unwrap().len() <= 17);
+    lab.ada.ok("pool repair /p");
 }

@@ -26,7 +26,7 @@ def manage_users(stage: Stage, ada: Visitor, _: Visitor) -> None:
     sam = stage.visitor("b")
     sam.open("")
     sam.sign_in("sam", password)
-    expect(sam.page.get_by_role("navigation", name="Sections")).to_have_text("FilesMount")
+    expect(sam.page.get_by_role("navigation", name="Sections")).to_have_text("FilesMountPools")
     with sam.refused(403):
         sam.open(".vofs/#/files/vo/results")
         sam.is_at("Closed to you")

@@ -13,6 +13,7 @@ use super::{
     directory::Op,
     keeper::Pool,
     scroll::{bid, fence, sealed},
+    survey::Survey,
 };
 use crate::{
     error::{Error, Kind, Result, blocking},
@@ -79,7 +80,7 @@ impl Pool {
     pub async fn take_over(self: &Arc<Self>, claim: Claim, force: bool) -> Result<()> {
         let (_following, me) = (self.tending.following.lock().await, self.world.mesh.me);
         self.look_for_branches().await;
-        let survey = self.follow().await?;
+        let mut survey = self.follow().await?;
         let config = self.config().map_err(|_| {
             Kind::Unavailable.because(format_args!(
                 "no branch that answers has the directory of {}: start their peers",
@@ -93,7 +94,11 @@ impl Pool {
             return Err(Kind::Denied
                 .because(format_args!("this peer is no longer a standby of {}", self.path)));
         }
+        // A branch can list any name, so an epoch is only ever the next after one that was sealed.
+        let epoch = self.read()?.position.epoch + 1;
         if !force {
+            // Before a bid of its own, or a keeper that has met a fence would spoil the promotion.
+            self.yield_to_rivals(&config, &mut survey, epoch).await?;
             self.require_quorum(&config, &survey.witnesses())?;
             // The old keeper may be able to write where this one cannot.
             if claim == Claim::Promotion {
@@ -101,8 +106,7 @@ impl Pool {
             }
         }
 
-        // A branch can list any name, so an epoch is only ever the next after one that was sealed.
-        let (epoch, mut branches) = (self.read()?.position.epoch + 1, self.array.branches());
+        let mut branches = self.array.branches();
         branches.retain(|branch| branch.is_up());
         let config = match self.fence_off(&branches, epoch, force).await {
             Ok(config) => config,
@@ -158,23 +162,38 @@ impl Pool {
         let fenced: HashSet<_> = join_all(puts).await.into_iter().flatten().collect();
         let mut survey = self.follow().await?;
         let (config, position) = self.read().map(|found| (found.config.clone(), found.position))?;
-        let mut is_contested = position.epoch + 1 != epoch;
+        if position.epoch + 1 != epoch {
+            return Err(self.contested());
+        }
         if !force {
-            for rival in [&[config.keeper][..], &config.standbys].concat() {
-                is_contested |= rival != me && survey.open(&bid(epoch, rival)).await?.is_some();
-            }
-            if !is_contested && survey.goes_past(position).await? {
+            self.yield_to_rivals(&config, &mut survey, epoch).await?;
+            if survey.goes_past(position).await? {
                 return Err(self.later_changes());
             }
             self.require_quorum(&config, &(&survey.witnesses() & &fenced))?;
         }
-        if is_contested {
-            return Err(Kind::Conflict.because(format_args!(
-                "another peer is taking {} over: if that has stopped for good, give --force",
-                self.path
-            )));
-        }
         Ok(config)
+    }
+
+    async fn yield_to_rivals(
+        &self,
+        config: &Config,
+        survey: &mut Survey,
+        epoch: u32,
+    ) -> Result<()> {
+        for rival in [&[config.keeper][..], &config.standbys].concat() {
+            if rival != self.world.mesh.me && survey.open(&bid(epoch, rival)).await?.is_some() {
+                return Err(self.contested());
+            }
+        }
+        Ok(())
+    }
+
+    fn contested(&self) -> Error {
+        Kind::Conflict.because(format_args!(
+            "another peer is taking {} over: if that has stopped for good, give --force",
+            self.path
+        ))
     }
 
     fn later_changes(&self) -> Error {

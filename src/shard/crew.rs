@@ -71,7 +71,7 @@ impl Array {
     pub fn hindrances(&self) -> String {
         let cause = |branch: &Arc<Branch>| {
             let (health, name) = (branch.health(), &branch.name);
-            let free = health.room.free.filter(|free| *free < 1 << 30).map(crate::units::bytes);
+            let free = health.room.free.filter(|free| *free < 32 << 20).map(crate::units::bytes);
             match health.down {
                 Some((_, cause)) => Some(format!("; {name}: {cause}")),
                 None if health.room.withdrawn => {

@@ -1,58 +1,25 @@
 //! Checking shards, and making lost ones anew.
 
-use std::{collections::HashSet, sync::Arc, time::Duration};
+use std::{collections::HashSet, sync::Arc};
 
 use futures_util::{
     StreamExt, TryStreamExt,
     future::{join_all, try_join_all},
     stream,
 };
-use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
-use tokio::time::Instant;
 
-use super::{Array, Blob, Branch, BranchNo, Damage, blob::Run, budget::READS};
+use serde::{Deserialize, Serialize};
+
+use super::{Array, Blob, Branch, BranchNo, Damage, Pace, blob::Run, budget::READS};
 use crate::error::{Kind, Result, blocking};
 
 const STRIPES_AT_ONCE: usize = 4;
-
-/// Holds background work to a rate, and counts it.
-pub struct Pace {
-    /// Asked each time, so that a new rate holds for work that is under way.
-    bytes_per_second: Box<dyn Fn() -> u64 + Send + Sync>,
-    /// When the work so far will have been paid for, and its bytes.
-    spent: Mutex<(Instant, u64)>,
-}
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Faults {
     pub damaged_shards: usize,
     /// Their branches did not answer.
     pub unchecked_shards: usize,
-}
-
-impl Pace {
-    pub fn new(bytes_per_second: impl Fn() -> u64 + Send + Sync + 'static) -> Self {
-        Self {
-            bytes_per_second: Box::new(bytes_per_second),
-            spent: Mutex::new((Instant::now(), 0)),
-        }
-    }
-
-    pub fn bytes(&self) -> u64 {
-        self.spent.lock().1
-    }
-
-    pub async fn pay(&self, bytes: u64) {
-        let rate = (self.bytes_per_second)().max(1);
-        let start = {
-            let mut spent = self.spent.lock();
-            let start = spent.0.max(Instant::now());
-            *spent = (start + Duration::from_secs_f64(bytes as f64 / rate as f64), spent.1 + bytes);
-            start
-        };
-        tokio::time::sleep_until(start).await;
-    }
 }
 
 impl Array {

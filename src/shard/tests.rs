@@ -319,15 +319,6 @@ async fn a_write_that_loses_a_branch_midway_ends_at_its_full_level_or_is_refused
     }
 }
 
-#[tokio::test(start_paused = true)]
-async fn the_pace_holds_work_to_its_rate() {
-    let (pace, began) = (Pace::new(|| 1000), tokio::time::Instant::now());
-    for _ in 0..11 {
-        pace.pay(500).await;
-    }
-    assert_eq!((began.elapsed().as_secs(), pace.bytes()), (5, 5500));
-}
-
 #[tokio::test]
 async fn neither_stalled_readers_nor_large_copies_use_up_the_budget() {
     let (rig, bytes) = (Rig::at(0..4).await, contents(3, 33 << 20));

@@ -109,8 +109,10 @@ impl Locks {
             return Err(Kind::TooLarge
                 .because(format_args!("a lock's owner may take {MAX_OWNER_BYTES} bytes")));
         }
-        let theirs = all.values().flatten().filter(|held| held.lock.holder == new.holder).count();
-        if here.len() >= MAX_PER_PATH || theirs >= MAX_PER_USER {
+        let theirs =
+            || all.values().flatten().filter(|held| held.lock.holder == new.holder).count();
+        let are_many = all.values().map(Vec::len).sum::<usize>() >= MAX_PER_USER;
+        if here.len() >= MAX_PER_PATH || (are_many && theirs() >= MAX_PER_USER) {
             return Err(Kind::Full.because(format_args!(
                 "a path may have {MAX_PER_PATH} locks, and a user {MAX_PER_USER} at one owner: release some"
             )));

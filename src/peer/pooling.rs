@@ -68,7 +68,15 @@ impl Peer {
 
     /// With `force`, this peer only throws the key away, whatever the pool holds and whoever keeps it.
     pub async fn remove_pool(&self, path: &VoPath, force: bool) -> Result<()> {
-        self.remove_pool_here(&self.pool(path)?, force).await
+        // The key of an earlier pool at that path goes before that of the one which is there.
+        let is_shown = |id| {
+            self.pools_at(path).iter().flat_map(|exposure| &exposure.pool).any(|mark| mark.id == id)
+        };
+        let is_leftover =
+            |pool: &Arc<Pool>| force && pool.path == *path && !pool.is_kept() && !is_shown(pool.id);
+        let pool =
+            self.pools.all().into_iter().find(is_leftover).map_or_else(|| self.pool(path), Ok)?;
+        self.remove_pool_here(&pool, force).await
     }
 
     async fn remove_pool_here(&self, pool: &Arc<Pool>, force: bool) -> Result<()> {

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 
-use super::{directory::Body, keeper::Pool};
+use super::{directory::Body, keeper::Pool, tending::Cause};
 use crate::{
     backend::Flow,
     error::{Kind, Result},
@@ -78,7 +78,7 @@ impl Pool {
     ) -> Result<Fresh> {
         if self.array.check_level(&layout).is_err() {
             // An offer may have been made a moment ago.
-            self.take_offers(true).await;
+            self.take_offers(Cause::Need).await;
         }
         let (hasher, mut unfinished) =
             (Arc::new(Mutex::new(blake3::Hasher::new())), Unfinished(None));

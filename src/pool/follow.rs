@@ -4,7 +4,7 @@
 use std::{
     collections::HashMap,
     sync::{Arc, atomic::Ordering},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use super::{
@@ -18,6 +18,9 @@ use crate::{
     error::{Kind, Result, blocking},
     shard::Group,
 };
+
+/// In between, what gossip has of them will do.
+const ASK_FOR_OFFERS: Duration = Duration::from_secs(60);
 
 /// Of `scrolls`, those that hold the record after `at`, the one that goes furthest first.
 fn continuing(scrolls: &[Scroll], at: Position) -> Vec<Scroll> {
@@ -165,18 +168,28 @@ impl Pool {
     }
 
     /// With no directory yet, any offer may be one that joined the pool after its deed was saved.
-    pub(super) async fn look_for_branches(&self) {
+    pub(super) async fn look_for_branches(self: &Arc<Self>) -> Result<()> {
         if self.read().is_err() {
-            let mut records = self.deed().branches;
-            for site in self.world.open_offers(true).await {
-                if !records.iter().any(|known| known.site.is(&site))
-                    && records.len() < 2 * MAX_RECORDS
-                {
-                    records.push(BranchRecord::active(site));
+            let offers = self.world.open_offers(self.tending.offers.is_due(ASK_FOR_OFFERS)).await;
+            let pool = self.clone();
+            blocking(move || {
+                // These get made-up numbers, which must not outlast the reading of the true ones.
+                let (_turn, mut records) = (pool.journal.turn.lock(), pool.deed().branches);
+                if pool.read().is_err() {
+                    for site in offers {
+                        if !records.iter().any(|known| known.site.is(&site))
+                            && records.len() < 2 * MAX_RECORDS
+                        {
+                            records.push(BranchRecord::active(site));
+                        }
+                    }
+                    pool.connect(&records);
                 }
-            }
-            self.connect(&records);
+                Ok(())
+            })
+            .await?;
         }
         self.array.probe().await;
+        Ok(())
     }
 }

@@ -75,6 +75,11 @@ impl Journal {
         }
     }
 
+    /// Waits until nothing is being sent, and keeps it so.
+    pub async fn pause(&self) -> impl Send + '_ {
+        (self.snapshotting.lock().await, self.sending.lock().await)
+    }
+
     /// For a directory that has been read anew.
     pub fn reset(&self) {
         *self.tail.lock() = Tail::default();
@@ -225,6 +230,13 @@ impl Pool {
         Ok(true)
     }
 
+    /// Succeeds only if no other peer had taken over when it began.
+    pub(super) async fn look_for_fences(&self) -> Result<()> {
+        let _sending = self.journal.sending.lock().await;
+        let epoch = self.read()?.position.epoch;
+        self.spread(Objects::default(), epoch, 0, &mut Spread::default()).await
+    }
+
     /// Tells every branch how far the directory has come, so that any one of them shows up an old copy of it.
     pub(super) async fn send_mark(&self) {
         let (old, new) = {
@@ -287,8 +299,13 @@ impl Pool {
         // Also if they are too few, or each try would leave one more snapshot on them.
         let Spread { mut holders, sends } = spread;
         let late = sends.collect::<Vec<_>>().await.into_iter().flatten().flatten();
-        holders.extend(late.filter(|(_, is_fenced)| !is_fenced).map(|(branch, _)| branch));
-        holders.retain(|_| self.is_kept());
+        for (branch, is_fenced) in late {
+            self.keeps.fetch_and(!is_fenced, Ordering::SeqCst);
+            holders.push(branch);
+        }
+        if !self.is_kept() {
+            return Err(self.superseded());
+        }
         let prune = |branch: Arc<Branch>| async move {
             let mut names = notes_on(&branch).await?;
             names.retain(|name| is_outdated(name, &scroll));

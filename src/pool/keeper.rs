@@ -59,7 +59,7 @@ pub struct Pool {
     pub id: Serial,
     pub path: VoPath,
     pub(super) is_own: AtomicBool,
-    pub(super) since: Position,
+    pub(super) since: Mutex<Position>,
     /// In the home. It holds the keeper's own copy of the directory.
     pub folder: PathBuf,
     pub(super) world: World,
@@ -92,7 +92,7 @@ impl Pool {
             id,
             path: deed.path,
             is_own: deed.is_own.into(),
-            since: deed.since,
+            since: deed.since.into(),
             journal: Journal::new(Folder(folder.join("directory"))),
             auditor: Auditor::load(folder.join("progress.json"), &array),
             folder,
@@ -118,19 +118,24 @@ impl Pool {
             .config()
             .map_or_else(|_| self.sites.lock().clone(), |config| config.branches.clone());
         let (path, key) = (self.path.clone(), self.array.key.clone());
-        Deed { path, key, branches, is_own: self.is_own(), since: self.since }
+        Deed { path, key, branches, is_own: self.is_own(), since: *self.since.lock() }
     }
 
     /// Whether the pool has let this peer go since it was given the key.
     pub fn is_dismissed(&self) -> bool {
         self.read().is_ok_and(|directory| {
-            directory.position > self.since && !directory.config.names(self.world.mesh.me)
+            directory.position > *self.since.lock() && !directory.config.names(self.world.mesh.me)
         })
     }
 
     /// As in [`Deed`].
     pub fn is_own(&self) -> bool {
         self.is_own.load(SeqCst)
+    }
+
+    /// Ends its work as the keeper, for good.
+    pub(super) fn resign(&self) {
+        [&self.is_own, &self.keeps].iter().for_each(|flag| flag.store(false, SeqCst));
     }
 
     pub fn is_kept(&self) -> bool {

@@ -152,6 +152,8 @@ impl Pools {
             return Err(Kind::TooLarge.because("the pool has too many branches"));
         }
         if let Some(known) = self.get(deed.id()) {
+            *known.since.lock() = deed.since;
+            self.save().await?;
             return if known.is_kept() { Ok(()) } else { known.catch_up().await };
         }
         let pool = self.prepare(Deed { is_own: false, ..deed }).await?;
@@ -164,6 +166,7 @@ impl Pools {
 
     /// Throws the pool's key away.
     pub async fn forget(self: &Arc<Self>, pool: &Pool) -> Result<()> {
+        pool.resign();
         self.all.write().remove(&pool.id);
         let folder = pool.folder.clone();
         self.save().await?;

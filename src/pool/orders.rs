@@ -6,13 +6,13 @@ use std::{
     time::Duration,
 };
 
-use jiff::SignedDuration;
 use voms::PeerId;
 
 use super::{
     config::{BranchState, Config},
     directory::{Directory, Node, Op, Position, ROOT},
     keeper::{Deed, Pool},
+    tending::Cause,
 };
 use crate::{
     error::{Kind, Result},
@@ -54,7 +54,7 @@ impl Pool {
         change: impl FnOnce(&mut Config) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         self.get_ready().await?;
-        self.take_offers(true).await;
+        self.take_offers(Cause::Need).await;
         self.array.probe().await;
         let array = self.array.clone();
         self.change(move |edit| {
@@ -98,10 +98,10 @@ impl Pool {
     /// Takes the branches that do not answer for lost, and returns once all that can be mended is.
     pub async fn repair_now(self: &Arc<Self>) -> Result<()> {
         self.get_ready().await?;
-        self.take_offers(true).await;
+        self.take_offers(Cause::Repair).await;
         self.array.probe().await;
+        self.judge_branches(Cause::Repair).await?;
         self.check_log_sites(self.config()?.log_copies())?;
-        self.judge_branches(Some(SignedDuration::ZERO)).await?;
         self.snapshot_if_due().await?;
         loop {
             self.sweep().await?;
@@ -171,7 +171,7 @@ impl Pool {
                     self.path
                 )));
             }
-            [&self.keeps, &self.is_own].iter().for_each(|it| it.store(false, Ordering::SeqCst));
+            self.resign();
         }
         for branch in self.array.branches().iter().filter(|branch| branch.is_up()) {
             let _ = branch.clear().await;

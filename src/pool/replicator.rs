@@ -187,6 +187,7 @@ impl Pool {
         leaving: &HashSet<BranchNo>,
         pace: &Pace,
     ) -> Result<()> {
+        self.require_kept()?;
         let Some((_, blob, _lease)) = self.hold(id) else { return Ok(()) };
         let (mut blob, mut first, mut full) = (Arc::unwrap_or_clone(blob), Ok(()), HashSet::new());
         for damage in self
@@ -272,6 +273,7 @@ impl Pool {
     }
 
     async fn migrate_file(self: &Arc<Self>, id: NodeId, pace: Arc<Pace>) -> Result<()> {
+        self.require_kept()?;
         let Some((node, blob, lease)) = self.hold(id) else { return Ok(()) };
         let (layout, pool) =
             (self.config()?.layout_for(&node.name, blob.size).clone(), self.clone());

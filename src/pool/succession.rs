@@ -2,6 +2,7 @@
 
 use std::{
     collections::HashSet,
+    ops::RangeInclusive,
     sync::{Arc, atomic::Ordering::SeqCst},
     time::Duration,
 };
@@ -19,6 +20,8 @@ use crate::{
     error::{Error, Kind, Result, blocking},
     shard::{Branch, BranchNo},
 };
+
+const MAX_LEAP: u32 = 64;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Claim {
@@ -79,7 +82,7 @@ impl Pool {
     /// have to answer that no acknowledged change can be missed. A checkpoint has to follow.
     pub async fn take_over(self: &Arc<Self>, claim: Claim, force: bool) -> Result<()> {
         let (_following, me) = (self.tending.following.lock().await, self.world.mesh.me);
-        self.look_for_branches().await;
+        self.look_for_branches().await?;
         let mut survey = self.follow().await?;
         let config = self.config().map_err(|_| {
             Kind::Unavailable.because(format_args!(
@@ -95,8 +98,19 @@ impl Pool {
                 .because(format_args!("this peer is no longer a standby of {}", self.path)));
         }
         // A branch can list any name, so an epoch is only ever the next after one that was sealed.
-        let epoch = self.read()?.position.epoch + 1;
-        if !force {
+        let next = self.read()?.position.epoch + 1;
+        let mut epoch = next;
+        if force {
+            // Past any that a rival has begun, and to one that no other peer would force its way to.
+            while epoch < next + MAX_LEAP && survey.open(&fence(epoch)).await?.is_some() {
+                epoch += 1;
+            }
+            epoch += 1 + config
+                .standbys
+                .iter()
+                .position(|peer| *peer == me)
+                .map_or(0, |at| at as u32 + 1);
+        } else {
             // Before a bid of its own, or a keeper that has met a fence would spoil the promotion.
             self.yield_to_rivals(&config, &mut survey, epoch).await?;
             self.require_quorum(&config, &survey.witnesses())?;
@@ -108,17 +122,18 @@ impl Pool {
 
         let mut branches = self.array.branches();
         branches.retain(|branch| branch.is_up());
-        let config = match self.fence_off(&branches, epoch, force).await {
+        let config = match self.fence_off(&branches, next..=epoch, force).await {
             Ok(config) => config,
             Err(error) => {
                 let up = branches.iter().filter(|branch| branch.is_up());
-                join_all(up.map(|branch| branch.watch(branch.shelf.delete(vec![bid(epoch, me)]))))
+                join_all(up.map(|branch| branch.watch(branch.shelf.delete(vec![bid(next, me)]))))
                     .await;
                 return Err(error);
             }
         };
 
-        let pool = self.clone();
+        // A send from the old epoch would meet the new fence, or pass for the new epoch's snapshot.
+        let (_paused, pool) = (self.journal.pause().await, self.clone());
         blocking(move || {
             let _turn = pool.journal.turn.lock();
             let mut standbys = [&[config.keeper][..], &config.standbys].concat();
@@ -139,16 +154,17 @@ impl Pool {
         Ok(())
     }
 
-    /// Stops the keeper before `epoch`, and then reads all that it can have acknowledged. Of two peers
+    /// Stops the keeper before each of `epochs`, and then reads all that it can have acknowledged. Of two peers
     /// that do this at once, at least one sees the other's bid.
     async fn fence_off(
         self: &Arc<Self>,
         branches: &[Arc<Branch>],
-        epoch: u32,
+        epochs: RangeInclusive<u32>,
         force: bool,
     ) -> Result<Arc<Config>> {
-        let me = self.world.mesh.me;
-        let notes = [bid(epoch, me), fence(epoch)].map(|name| sealed(&self.array.key, name));
+        let (next, epoch) = epochs.clone().into_inner();
+        let names = [bid(next, self.world.mesh.me)].into_iter().chain(epochs.map(fence));
+        let notes: Vec<_> = names.map(|name| sealed(&self.array.key, name)).collect();
         let put = |branch: &Arc<Branch>| {
             let (branch, notes) = (branch.clone(), notes.clone());
             async move {
@@ -162,7 +178,7 @@ impl Pool {
         let fenced: HashSet<_> = join_all(puts).await.into_iter().flatten().collect();
         let mut survey = self.follow().await?;
         let (config, position) = self.read().map(|found| (found.config.clone(), found.position))?;
-        if position.epoch + 1 != epoch {
+        if position.epoch >= next {
             return Err(self.contested());
         }
         if !force {

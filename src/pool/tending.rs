@@ -40,9 +40,19 @@ pub struct Tending {
     snapshot_for: Mutex<Vec<BranchNo>>,
     probe_up: Every,
     probe_down: Every,
-    offers: Every,
+    pub offers: Every,
     pub follow: Every,
     take_over: Every,
+}
+
+/// Why the branches are looked over.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Cause {
+    Routine,
+    /// A write or a setting may need more of them.
+    Need,
+    /// The user has said that those which are silent are lost.
+    Repair,
 }
 
 impl Pool {
@@ -66,9 +76,8 @@ impl Pool {
                 if timers.take_over.is_due(RETRY_TAKE_OVER) {
                     *self.trouble.lock() = self.take_over(Claim::Recovery, false).await.err();
                 }
-            } else if timers.follow.is_due(if config.is_some() { FOLLOW } else { RETRY_TAKE_OVER })
-            {
-                self.look_for_branches().await;
+            } else if timers.follow.is_due(if config.is_some() { FOLLOW } else { FOLLOW / 6 }) {
+                self.look_for_branches().await?;
                 *self.trouble.lock() = self.catch_up().await.err();
             }
             if self.config().is_ok_and(|config| config.keeper != me) && self.journal.own.0.exists()
@@ -80,28 +89,31 @@ impl Pool {
         }
         self.make_sure().await?;
         self.require_kept()?;
-        // With none of its branches in reach, it would go on elsewhere and leave no trace on them.
-        let config = self.config()?;
-        if config
-            .in_state(&[BranchState::Active, BranchState::Draining])
-            .any(|number| self.array.is_up(number))
-        {
-            if timers.offers.is_due(LOOK_FOR_OFFERS) {
-                self.take_offers(false).await;
-            }
-            self.judge_branches(None).await?;
+        if timers.offers.is_due(LOOK_FOR_OFFERS) {
+            self.take_offers(Cause::Routine).await;
         }
+        self.judge_branches(Cause::Routine).await?;
         self.snapshot_if_due().await?;
         self.send_mark().await;
         self.collect_garbage().await
     }
 
+    /// Whether more branches may be put to use. A keeper that is cut off from its own would otherwise go on
+    /// where no successor has put a fence, and where no recovery looks.
+    async fn may_widen(&self, config: &Config, cause: Cause) -> bool {
+        let mut present = config.in_state(&[BranchState::Active, BranchState::Draining]);
+        let can_be_succeeded = !config.standbys.is_empty();
+        cause == Cause::Repair
+            || (present.any(|number| self.array.is_up(number))
+                && (!can_be_succeeded || self.look_for_fences().await.is_ok()))
+    }
+
     /// Whatever needs the new branches says so if they are not there.
-    pub(super) async fn take_offers(self: &Arc<Self>, afresh: bool) {
+    pub(super) async fn take_offers(self: &Arc<Self>, cause: Cause) {
         let Some(config) = self.config().ok().filter(|config| config.takes_offers) else { return };
-        let mut sites = self.world.open_offers(afresh).await;
+        let mut sites = self.world.open_offers(cause != Cause::Routine).await;
         sites.retain(|site| config.welcomes(site));
-        if sites.is_empty() {
+        if sites.is_empty() || !self.may_widen(&config, cause).await {
             return;
         }
         let add = |config: &mut Config| {
@@ -115,22 +127,15 @@ impl Pool {
         self.array.probe().await;
     }
 
-    /// Gives up the branches that have been silent for `grace`, or else the pool's own period, and takes
-    /// back those that answer again.
-    pub(super) async fn judge_branches(
-        self: &Arc<Self>,
-        grace: Option<SignedDuration>,
-    ) -> Result<()> {
+    /// Gives up the branches that have been silent for too long, and takes back those that answer again.
+    pub(super) async fn judge_branches(self: &Arc<Self>, cause: Cause) -> Result<()> {
         let config = self.config()?;
+        let grace = if cause == Cause::Repair { SignedDuration::ZERO } else { config.care.grace };
         let verdict = |(number, record): (BranchNo, &super::config::BranchRecord)| {
             let health = self.array.branch(number)?.health();
             let silent = self.auditor.silent_for(number, health.down.is_some());
             let state = match (record.state, silent) {
-                (BranchState::Active, Some(silent))
-                    if silent >= grace.unwrap_or(config.care.grace) =>
-                {
-                    BranchState::Lost
-                }
+                (BranchState::Active, Some(silent)) if silent >= grace => BranchState::Lost,
                 (BranchState::Lost, None) => BranchState::Active,
                 // Its owner wants it back, or has closed it to this user.
                 (BranchState::Active, None) if health.room.withdrawn => BranchState::Draining,
@@ -141,7 +146,12 @@ impl Pool {
             };
             Some((number, record.state, state))
         };
-        let verdicts: Vec<_> = config.numbered().filter_map(verdict).collect();
+        let mut verdicts: Vec<_> = config.numbered().filter_map(verdict).collect();
+        let is_return =
+            |(_, old, _): &(BranchNo, BranchState, BranchState)| *old == BranchState::Lost;
+        if verdicts.iter().any(is_return) && !self.may_widen(&config, cause).await {
+            verdicts.retain(|verdict| !is_return(verdict));
+        }
         // A keeper that reaches too few to record anything may be the one that is away.
         let is_all_loss = verdicts.iter().all(|(.., state)| *state == BranchState::Lost);
         if verdicts.is_empty()

@@ -74,7 +74,7 @@ async fn sites_of(
     Ok(offers.into_iter().map(|(peer, card)| Site::Offer { peer, offer: card.id }).collect())
 }
 
-/// Runs `work` with the sites of `branches`. If it fails, the folders that were offered for it no longer are.
+/// Runs `work` with the sites of `branches`. If it fails, the folders that were offered for it and are unused no longer are.
 pub async fn with_sites<T>(
     peer: &Arc<Peer>,
     branches: Vec<NamedBranch>,
@@ -96,13 +96,20 @@ pub async fn with_sites<T>(
     };
     let done = done.await;
     if done.is_err() {
-        let offers = peer.offers.clone();
-        blocking(move || {
+        let (offers, pools) = (peer.offers.clone(), peer.pools.all());
+        let records: Vec<_> = pools.iter().flat_map(|pool| pool.deed().branches).collect();
+        let is_unused = move |id: &Serial| {
+            !records
+                .iter()
+                .any(|known| matches!(known.site, Site::Offer { offer, .. } if offer == *id))
+        };
+        let undo = move || {
             new.iter()
                 .filter_map(|folder| offers.at(folder))
-                .try_for_each(|id| offers.withdraw(id, false).map(drop))
-        })
-        .await?;
+                .filter(is_unused)
+                .try_for_each(|id| offers.withdraw(id, true).map(drop))
+        };
+        blocking(undo).await?;
     }
     done
 }

@@ -271,3 +271,50 @@ fn what_a_lender_makes_up_or_leaves_lying_about_stops_nothing() {
     lab.ada.ok("pool drain /p m0");
     holds(&lab.ada.dav("ada"), &files);
 }
+
+#[test]
+fn a_keeper_that_is_cut_off_from_its_branches_takes_up_no_others_until_it_is_told_to() {
+    let mut lab = Lab::new(2, "--level mirror:2");
+    lab.make_standby(0);
+    lab.lenders[0].kill();
+    lab.ada.ok("offer own --size 100M");
+    let dav = lab.ada.dav("ada");
+    dav.put("/p/f", "text").is(507);
+    assert_eq!(lab.status()["branches"].as_array().unwrap().len(), 2);
+    lab.ada.ok("pool repair /p");
+    dav.put("/p/f", "text").is(201);
+}
+
+#[test]
+fn of_two_that_force_their_way_in_on_different_branches_one_gives_way() {
+    let mut lab = Lab::new(2, "--level single");
+    lab.make_standby(0);
+    lab.ada.kill();
+    lab.lenders[1].kill();
+    lab.lenders[0].ok("pool promote /p --force");
+    lab.lenders[0].dav("m0").put("/p/kept", "kept").is(201);
+    lab.lenders[0].kill();
+    lab.lenders[1].up("");
+    lab.ada.up("");
+    lab.ada.ok("pool recover /p --force");
+    lab.lenders[0].up("");
+    lab.ada.sync_with(&lab.lenders[0]);
+    assert_eq!(lab.ada.column("pool list", "owner"), ["m0"]);
+    eventually("ada stands by", || !lab.ada.run("pool audit /p").status.success());
+    lab.lenders[0].ok("pool repair /p");
+    holds(&lab.ada.dav("ada"), &Files::from([("/p/kept".into(), "kept".into())]));
+}
+
+#[test]
+fn the_key_of_a_pool_that_ended_unheard_can_be_thrown_away_without_that_of_the_next() {
+    let mut lab = Lab::new(2, "--level single");
+    lab.make_standby(0);
+    lab.lenders[0].stop();
+    lab.ada.ok("pool remove /p");
+    lab.lenders[0].up("");
+    lab.create("--level single");
+    lab.make_standby(0);
+    lab.lenders[0].ok("pool remove /p --force");
+    assert_eq!(lab.lenders[0].file("pools.json")["pools"].as_array().unwrap().len(), 1);
+    lab.lenders[0].ok("pool promote /p");
+}

@@ -48,7 +48,10 @@ function space(status) {
   const rows = status.rules.map((rule) => {
     const sizes = [rule.min_size && `from ${bytes(rule.min_size)}`, rule.max_size && `up to ${bytes(rule.max_size)}`];
     const files = [rule.name, ...sizes].filter(Boolean).join(", ");
-    return [name(files || "Any other"), [rule.level, rule.compress && badge("compressed")]];
+    return [
+      name(files || (status.rules.length > 1 ? "Any other" : "All")),
+      [rule.level, rule.compress && badge("compressed")],
+    ];
   });
   return section(
     "Space",

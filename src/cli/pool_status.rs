@@ -12,6 +12,7 @@ pub fn job(job: &Job) -> String {
 }
 
 pub fn print_rules(rules: &[Rule]) {
+    let rest = if rules.len() > 1 { "any other" } else { "all" };
     let row = |Rule { selector, layout }: &Rule| {
         let size = |size: u64| if size == 0 { "0".into() } else { String::from(Size(size)) };
         let sizes = [
@@ -23,7 +24,7 @@ pub fn print_rules(rules: &[Rule]) {
         let parity = (!layout.parity_on.is_empty())
             .then(|| format!("parity on {}", output::joined(&layout.parity_on)));
         [
-            if files.is_empty() { "any other".into() } else { files },
+            if files.is_empty() { rest.into() } else { files },
             layout.level.to_string(),
             size(layout.unit.into()),
             output::joined(layout.compress.then(|| "compressed".into()).into_iter().chain(parity)),

@@ -5,13 +5,14 @@ use std::path::PathBuf;
 use futures_util::future::join_all;
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
-use voms::PeerId;
+use voms::{PeerId, VoPath};
 
 use super::Peer;
 use crate::{
     error::{Error, Result, blocking},
     mesh::wire::Request,
     platform,
+    pool::PoolStatus,
     units::bytes,
 };
 
@@ -72,9 +73,14 @@ impl Peer {
         findings.extend(self.certificates());
         let roots =
             self.exposures.roots.ids().into_iter().flat_map(|id| self.exposures.roots.get(&id));
-        let folders = roots.map(|root| (root.path.clone(), root.mounted)).collect();
         let home = self.home.path().to_owned();
+        // Those in the home stand for pools.
+        let roots = roots.filter(|root| !root.path.starts_with(&home));
+        let folders = roots.map(|root| (root.path.clone(), root.mounted)).collect();
         findings.extend(blocking(move || Ok(disks(home, folders))).await?);
+        for pool in self.pools.all().iter().filter(|pool| pool.is_own()) {
+            findings.push(pool_health(&pool.path, pool.status().await));
+        }
         findings.extend(self.work());
         Ok(findings)
     }
@@ -240,6 +246,18 @@ fn expiry(check: &str, expires: Timestamp, notice: SignedDuration, advice: &str)
             Verdict::Warning.on(check, format!("it expires at {expires:.0}: {advice}"))
         }
         _ => Verdict::Ok.on(check, format!("it is good until {expires:.0}")),
+    }
+}
+
+fn pool_health(path: &VoPath, status: Result<PoolStatus>) -> Finding {
+    let advice = format!("see `vofs pool status {path}`");
+    match status.map(|status| (status.unreadable, status.at_risk)) {
+        Err(error) => Verdict::Problem.on("pool", error.message),
+        Ok((0, 0)) => Verdict::Ok.on("pool", format!("every file in {path} has all its shards")),
+        Ok((0, count)) => Verdict::Warning.on("pool", format!("files at risk: {count}; {advice}")),
+        Ok((count, _)) => {
+            Verdict::Problem.on("pool", format!("unreadable files: {count}; {advice}"))
+        }
     }
 }
 

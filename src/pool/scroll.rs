@@ -166,3 +166,21 @@ impl Scroll {
         is_fit.then_some(records).ok_or_else(|| failed("a rule or a file's layout is impossible"))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::pool::{Care, Config};
+
+    #[test]
+    fn a_newer_format_and_impossible_settings_are_refused() {
+        let read = |text: String| {
+            let packed = zstd::encode_all(text.as_bytes(), 1).unwrap();
+            Scroll::read(&[packed.into()]).map(drop).unwrap_err().message
+        };
+        assert!(read(r#"{"format": 2, "records": {"new": 1}}"#.into()).contains("upgrade VOFS"));
+        let no_rules = Op::Config(Config::new(voms::PeerId([1; 16]), true, Care::default()).into());
+        let contents = Contents { format: file::FORMAT, records: [[no_rules]] };
+        assert!(read(serde_json::to_string(&contents).unwrap()).contains("impossible"));
+    }
+}

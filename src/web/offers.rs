@@ -76,7 +76,14 @@ pub async fn offer(
     let unknown = to.iter().filter(|role| **role != Role::member() && !known.contains(role));
     let mut notes: Vec<_> = unknown.map(|role| format!("nobody has the role {role} yet")).collect();
     to.extend(to.is_empty().then(Role::member));
+    let roles: Vec<_> = to.iter().map(Role::to_string).collect();
     peer.offer(local.clone(), size.0, to).await?;
+    notes.push(format!(
+        "pools of those with the role {} may now store up to {} in {}",
+        roles.join(" or "),
+        crate::units::bytes(size.0),
+        local.display()
+    ));
     let free = blocking(move || Ok(fs4::available_space(local).unwrap_or(u64::MAX))).await?;
     notes.extend(
         (free < size.0)

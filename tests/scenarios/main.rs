@@ -16,6 +16,7 @@ pub mod harness;
 mod limits;
 mod links;
 mod main_job;
+mod methods;
 mod misbehaving;
 mod namespace;
 mod namespace_model;

@@ -80,6 +80,11 @@ fn with_too_few_shards_only_that_file_gives_503_and_it_comes_back_with_its_branc
         (&1.into(), &"/p/a.tmp".into())
     );
     lab.ada.refuses_lines("pool repair /p", "unreadable: 1");
+    let doctor = lab.ada.run("doctor");
+    assert!(
+        !doctor.status.success()
+            && str::from_utf8(&doctor.stdout).unwrap().contains("unreadable files: 1")
+    );
 
     lab.lenders[0].up("");
     eventually("it is read again", || dav.get("/p/a.tmp").text == text);

@@ -27,6 +27,9 @@ const MARKER: &str = "README.txt";
 const MARKER_TEXT: &str =
     "Encrypted shards of VOFS pools. To get the space back, run `vofs offer withdraw`.\n";
 
+/// One is held from the weighing of an object until it is accounted for.
+static NAMES: [Mutex<()>; 256] = [const { Mutex::new(()) }; 256];
+
 /// An offer as the catalog shows it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct OfferCard {
@@ -101,14 +104,15 @@ impl Offer {
         (self.terms.read().size / 8).min(512 << 20)
     }
 
-    /// Held from the weighing of an object until it is accounted for.
     fn hold(name: &Name) -> MutexGuard<'static, ()> {
-        static NAMES: [Mutex<()>; 256] = [const { Mutex::new(()) }; 256];
         NAMES[usize::from(blake3::hash(name.as_str().as_bytes()).as_bytes()[0])].lock()
     }
 
     pub fn put(&self, folder: &Folder, name: &Name, bytes: &[u8]) -> Result<()> {
         let _held = Self::hold(name);
+        if self.is_withdrawn() {
+            return Err(Kind::Full.because("it is withdrawn"));
+        }
         let (new, old) = (folder.weight_of_new(name, bytes.len()), folder.weight_of(name));
         let (kept_back, kept_free) = match name.group() {
             Group::Shards => (self.reserve(), KEEP_FREE),
@@ -282,6 +286,8 @@ impl Offers {
         if !terms.withdrawn {
             self.set(id, Some(Terms { withdrawn: true, ..terms }))?;
         }
+        // Waits for the puts that began before that.
+        NAMES.iter().for_each(|name| drop(name.lock()));
         if !now && !offer.is_empty() {
             return Ok(false);
         }

@@ -55,6 +55,9 @@ impl Tag {
 }
 
 impl Search {
+    /// A backend gives one more, so that its caller can tell that there are too many.
+    pub const MAX_FOUND: usize = 10_000;
+
     /// The form in which names and patterns are compared.
     pub fn fold(name: &str) -> String {
         name.nfc().flat_map(char::to_lowercase).collect()

@@ -13,7 +13,7 @@ use crate::{
     pep::Subject,
 };
 
-const MAX_FOUND: usize = 10_000;
+const MAX_FOUND: usize = Search::MAX_FOUND;
 const MAX_WAITING_FOLDERS: usize = 100_000;
 const MAX_GAPS: usize = 100;
 

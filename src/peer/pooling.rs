@@ -14,6 +14,10 @@ use crate::{
     pool::{Claim, Config, MAX_STANDBYS, Pool, PoolStatus},
 };
 
+fn is_among(pool: &Pool, exposures: &[Arc<Exposure>]) -> bool {
+    exposures.iter().flat_map(|exposure| &exposure.pool).any(|mark| mark.id == pool.id)
+}
+
 impl Peer {
     /// The pools' exposures at `path`, the latest keeper's first.
     pub(super) fn pools_at(&self, path: &VoPath) -> Vec<Arc<Exposure>> {
@@ -28,22 +32,19 @@ impl Peer {
     /// The pool at `path` whose key this peer has. One that it has made or kept need not be in the tree.
     pub fn pool(&self, path: &VoPath) -> Result<Arc<Pool>> {
         let (exposed, mut held) = (self.pools_at(path), self.pools.all());
-        let is_exposed = |pool: &Pool| {
-            exposed.iter().flat_map(|exposure| &exposure.pool).any(|mark| mark.id == pool.id)
-        };
         held.retain(|pool| {
-            pool.path == *path && (pool.is_own() || is_exposed(pool) || exposed.is_empty())
+            pool.path == *path && (pool.is_own() || is_among(pool, &exposed) || exposed.is_empty())
         });
-        held.into_iter().max_by_key(|pool| (pool.is_own(), is_exposed(pool))).ok_or_else(|| {
-            match exposed.first() {
+        held.into_iter().max_by_key(|pool| (pool.is_own(), is_among(pool, &exposed))).ok_or_else(
+            || match exposed.first() {
                 Some(exposure) => Kind::Denied.because(format_args!(
                     "this peer does not have the key of {path}: give the command at its keeper, {}",
                     self.pools.world.peer_name(exposure.peer)
                 )),
                 None => Kind::NotFound
                     .because(format_args!("there is no pool at {path}: see `vofs pool list`")),
-            }
-        })
+            },
+        )
     }
 
     pub(super) async fn expose_pool(&self, pool: &Pool) -> Result<Vec<String>> {
@@ -69,11 +70,10 @@ impl Peer {
     /// With `force`, this peer only throws the key away, whatever the pool holds and whoever keeps it.
     pub async fn remove_pool(&self, path: &VoPath, force: bool) -> Result<()> {
         // The key of an earlier pool at that path goes before that of the one which is there.
-        let is_shown = |id| {
-            self.pools_at(path).iter().flat_map(|exposure| &exposure.pool).any(|mark| mark.id == id)
+        let exposed = self.pools_at(path);
+        let is_leftover = |pool: &Arc<Pool>| {
+            force && pool.path == *path && !pool.is_kept() && !is_among(pool, &exposed)
         };
-        let is_leftover =
-            |pool: &Arc<Pool>| force && pool.path == *path && !pool.is_kept() && !is_shown(pool.id);
         let pool =
             self.pools.all().into_iter().find(is_leftover).map_or_else(|| self.pool(path), Ok)?;
         self.remove_pool_here(&pool, force).await

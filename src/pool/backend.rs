@@ -19,9 +19,6 @@ use crate::{
     pep::Permit,
 };
 
-/// One more than a search gives, so that the caller can tell that there are too many.
-const MAX_FOUND: usize = 10_001;
-
 impl Pools {
     fn of(&self, permit: &Permit) -> Result<Arc<Pool>> {
         let exposure = &permit.layer().exposure;
@@ -181,7 +178,7 @@ impl Backend for Pools {
                     .candidates(&search)
                     .into_iter()
                     .filter_map(hit)
-                    .take(MAX_FOUND)
+                    .take(Search::MAX_FOUND + 1)
                     .collect::<Vec<_>>())
             })
         });

@@ -76,13 +76,14 @@ impl Pool {
         length: Option<u64>,
         bytes: Flow<Bytes>,
     ) -> Result<Fresh> {
-        if self.array.check_level(&layout).is_err() {
+        let mut can_begin = self.array.check_level(&layout).is_ok();
+        if !can_begin {
             // An offer may have been made a moment ago.
             self.take_offers(Cause::Need).await;
+            can_begin = self.array.check_level(&layout).is_ok();
         }
-        let (hasher, mut unfinished) =
-            (Arc::new(Mutex::new(blake3::Hasher::new())), Unfinished(None));
-        unfinished.0 = self.array.check_level(&layout).is_ok().then_some(self);
+        let mut unfinished = Unfinished(can_begin.then_some(self));
+        let hasher = Arc::new(Mutex::new(blake3::Hasher::new()));
         let sum = hasher.clone();
         let bytes = bytes.inspect_ok(move |chunk| _ = sum.lock().update(chunk)).boxed();
         let (blob, lease) = self.array.write(layout, length, bytes).await?;

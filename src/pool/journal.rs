@@ -166,12 +166,7 @@ impl Pool {
 
     /// So that a change which could not be acknowledged is not made.
     pub(super) fn check_log_sites(&self, needed: usize) -> Result<()> {
-        let sites = self
-            .log_branches()
-            .iter()
-            .map(|branch| branch.site.clone())
-            .collect::<HashSet<_>>()
-            .len();
+        let sites = self.array.sites_of(self.log_branches().iter().map(|branch| branch.number));
         if sites < needed { Err(self.too_few(needed, sites, String::new())) } else { Ok(()) }
     }
 

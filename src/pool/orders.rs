@@ -1,7 +1,6 @@
 //! What a keeper's user has a pool do.
 
 use std::{
-    collections::HashSet,
     sync::{Arc, atomic::Ordering},
     time::Duration,
 };
@@ -118,8 +117,7 @@ impl Pool {
         let (array, path) = (self.array.clone(), self.path.clone());
         let begin = move |config: &mut Config| {
             let others = config.in_state(&[BranchState::Active]).filter(|other| *other != number);
-            let sites = others.filter_map(|other| Some(array.branch(other)?.site.clone()));
-            let sites = sites.collect::<HashSet<_>>().len();
+            let sites = array.sites_of(others);
             let mut levels = config.rules.iter().map(|rule| rule.layout.level);
             if let Some(level) = levels.find(|level| level.width() > sites) {
                 return Err(Kind::Conflict.because(format_args!(

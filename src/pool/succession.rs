@@ -31,12 +31,6 @@ pub enum Claim {
 }
 
 impl Pool {
-    fn sites_of(&self, numbers: impl IntoIterator<Item = BranchNo>) -> usize {
-        let sites =
-            numbers.into_iter().filter_map(|number| Some(self.array.branch(number)?.site.clone()));
-        sites.collect::<HashSet<_>>().len()
-    }
-
     /// For a keeper, before its first change: its home may be an old copy, or a standby may have taken over.
     ///
     /// The home is nearly always right, and every branch has a mark of how far the directory has come.
@@ -56,7 +50,7 @@ impl Pool {
                 self.keeps.store(false, SeqCst);
                 return Err(self.later_changes());
             }
-            let (heard, needed) = (self.sites_of(survey.witnesses()), config.log_copies());
+            let (heard, needed) = (self.array.sites_of(survey.witnesses()), config.log_copies());
             if heard < needed && self.require_quorum(&config, &survey.witnesses()).is_err() {
                 let advice = "if they are gone for good, run `vofs pool recover --force`";
                 return Err(self.too_few(
@@ -223,7 +217,7 @@ impl Pool {
     fn require_quorum(&self, config: &Config, heard: &HashSet<BranchNo>) -> Result<()> {
         let writable = config.in_state(&[BranchState::Active, BranchState::Draining]);
         let silent: Vec<_> = writable.filter(|number| !heard.contains(number)).collect();
-        if self.sites_of(silent.clone()) < config.log_copies() {
+        if self.array.sites_of(silent.clone()) < config.log_copies() {
             return Ok(());
         }
         let names: Vec<_> = silent

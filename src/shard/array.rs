@@ -64,6 +64,13 @@ impl Array {
         self.branches.read().get(&number).cloned()
     }
 
+    /// How many sites these branches are at.
+    pub fn sites_of(&self, numbers: impl IntoIterator<Item = BranchNo>) -> usize {
+        let branches = self.branches.read();
+        let sites = numbers.into_iter().filter_map(|number| Some(&branches.get(&number)?.site));
+        sites.collect::<BTreeSet<_>>().len()
+    }
+
     pub async fn probe(&self) {
         join_all(self.branches().iter().map(|branch| branch.probe())).await;
     }

@@ -9,6 +9,7 @@ extern crate self as vofs;
 
 mod audit;
 mod auth;
+mod authority;
 mod backend;
 mod cache;
 #[doc(hidden)]
@@ -20,24 +21,29 @@ mod files;
 #[doc(hidden)]
 pub mod fuzz;
 mod gossip;
-mod governance;
+mod hashing;
 mod local;
 #[cfg(test)]
 #[path = "../tests/scenarios/harness/memory.rs"]
 pub mod memory;
-mod mesh;
 mod mounting;
 #[doc(hidden)]
 pub mod namespace;
+mod net;
+mod offer;
 mod owner;
 mod peer;
 #[doc(hidden)]
 pub mod pep;
 mod platform;
 mod pool;
+mod rpc;
+mod server;
 #[doc(hidden)]
 pub mod shard;
+mod state;
 mod store;
+mod streams;
 mod units;
 mod web;
 

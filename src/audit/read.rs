@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::{Audit, KEPT, Log};
-use crate::backend::{CHUNK_BYTES, read_at};
+use crate::streams::{CHUNK_BYTES, read_at};
 
 const PAGE_EVENTS: usize = 100;
 /// Well within one frame between peers.

@@ -16,7 +16,7 @@ use data_encoding::BASE64;
 use http::HeaderValue;
 use quick_cache::sync::Cache;
 pub use sessions::{Sessions, network_of};
-pub use throttle::{Throttle, hashing};
+pub use throttle::Throttle;
 use voms::{PeerId, PublicKey, Secret, Serial, Token, TokenClaims, UserName, VoState};
 
 use crate::{
@@ -204,7 +204,7 @@ impl Auth {
 }
 
 #[async_trait::async_trait]
-impl crate::cache::Subjects for Auth {
+impl crate::pep::Subjects for Auth {
     async fn subject_of(&self, user: &UserName) -> Result<Arc<Subject>> {
         if *user == self.own.user {
             Ok(self.own.clone())

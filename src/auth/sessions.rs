@@ -12,13 +12,14 @@ use quick_cache::sync::Cache;
 use serde::{Deserialize, Serialize};
 use voms::{PublicKey, Secret, Serial, Token, TokenClaims, UserName, password};
 
-use super::{Throttle, hashing, wrong_password};
+use super::{Throttle, wrong_password};
 use crate::{
     audit::{Audit, Event},
+    authority::Governance,
     error::{Kind, Result, blocking},
-    gossip::Replica,
-    governance::Governance,
+    hashing::hashing,
     pep::Subject,
+    state::Replica,
     store::{Batch, Store, Table},
 };
 

@@ -4,8 +4,6 @@
 //! step, and a small operation costs one round trip.
 
 mod conditions;
-mod flow;
-mod io;
 mod replay;
 mod search;
 mod types;
@@ -13,9 +11,7 @@ mod types;
 use async_trait::async_trait;
 use bytes::Bytes;
 pub use conditions::{Conditions, IfItem, IfTest, Tags, Validator};
-pub use flow::{Flow, feed, flow_of, in_batches, pull, while_permitted};
 use futures_util::StreamExt;
-pub use io::{CHUNK_BYTES, read_at, write_chunks};
 pub use replay::{Conflict, Replay, Replayed, Step};
 pub use search::{Search, Tag};
 pub use types::*;
@@ -24,6 +20,7 @@ use voms::{PeerId, VoPath};
 use crate::{
     error::{Kind, Result},
     pep::Permit,
+    streams::{Flow, feed},
 };
 
 /// The rights of which one is needed to begin each operation. The entry peer and the owner both

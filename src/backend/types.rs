@@ -12,6 +12,9 @@ use crate::{
     pep::Permit,
 };
 
+/// The most that the dead properties of one file or folder may take.
+pub const MAX_PROPERTY_BYTES: usize = 64 << 10;
+
 /// A path within one of an owner's exposures.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Place {

@@ -18,10 +18,11 @@ use voms::file;
 
 use super::{disk_error, owner};
 use crate::{
-    backend::{Meta, write_chunks},
+    backend::Meta,
     error::{Kind, Result},
     pep::Permit,
     platform,
+    streams::write_chunks,
 };
 
 /// Caching leaves this much of the disk to the database and the queue.

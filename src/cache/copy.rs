@@ -7,11 +7,10 @@ use voms::Right;
 
 use super::{Cache, blobs::Key, offline::Plan, overlay::Origin, owner, through::needs_owner};
 use crate::{
-    backend::{
-        Conditions, Done, Entry, Flow, Patch, Piece, Read, Step, Transfer, Write, flow_of, needs,
-    },
+    backend::{Conditions, Done, Entry, Patch, Piece, Read, Step, Transfer, Write, needs},
     error::{Error, Kind, Result},
     pep::Permit,
+    streams::{Flow, flow_of},
 };
 
 /// A step of a copy that is made from what is here.

@@ -15,10 +15,11 @@ use super::{
     disk_error,
 };
 use crate::{
-    backend::{ByteRange, CHUNK_BYTES, Conditions, Flow, Meta, Read, Tags, read_at},
+    backend::{ByteRange, Conditions, Meta, Read, Tags},
     error::{Kind, Result, blocking},
     pep::Permit,
     platform,
+    streams::{CHUNK_BYTES, Flow, read_at},
 };
 
 /// A reader waits for a download that is this close. One with no readers goes on if its end is.

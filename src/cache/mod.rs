@@ -36,17 +36,17 @@ use jiff::Timestamp;
 pub use marks::Marks;
 pub use pins::Progress;
 pub use queue::QueuedInfo;
-pub use replay::Subjects;
 use serde::{Deserialize, Serialize};
 use voms::{PeerId, Right, Serial, VoPath};
 
 use crate::{
     backend::{
-        Backend, Checksum, Conditions, Conflict, Done, Edit, Entry, Flow, Meta, Opened, Owners,
-        Piece, Read, Search, Space, Transfer, Write, checksum_by_reading,
+        Backend, Checksum, Conditions, Conflict, Done, Edit, Entry, Meta, Opened, Owners, Piece,
+        Read, Search, Space, Transfer, Write, checksum_by_reading,
     },
     error::{Error, Kind, Result, blocking},
     pep::{Pep, Permit, Subject},
+    streams::Flow,
 };
 
 pub struct Options {

@@ -10,11 +10,10 @@ use super::{
 };
 use crate::{
     backend::{
-        Conditions, Done, ETag, Edit, Entry, Lock, Meta, Patch, Place, Property, Step, Tags,
-        Transfer, Write,
+        Conditions, Done, ETag, Edit, Entry, Lock, MAX_PROPERTY_BYTES, Meta, Patch, Place,
+        Property, Step, Tags, Transfer, Write,
     },
     error::{Error, Kind, Result, blocking},
-    local::MAX_PROPERTY_BYTES,
     namespace::NodeKind,
     owner::locks::{self, locked, new_token},
     pep::Permit,

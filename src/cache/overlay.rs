@@ -15,9 +15,10 @@ use super::{
     queue::Queued,
 };
 use crate::{
-    backend::{Entry, Flow, Meta, Step, flow_of, in_batches, needs},
+    backend::{Entry, Meta, Step, needs},
     error::{Error, Kind, Result},
     pep::Permit,
+    streams::{Flow, flow_of, in_batches},
 };
 
 /// A listing past this weight is passed on, and not kept.

@@ -22,12 +22,10 @@ use super::{
     owner,
 };
 use crate::{
-    backend::{
-        Conditions, Content, Entry, Flow, Meta, Opened, Place, Read, Tags, flow_of, needs,
-        while_permitted,
-    },
+    backend::{Conditions, Content, Entry, Meta, Opened, Place, Read, Tags, needs},
     error::{Error, Kind, Result},
-    pep::Permit,
+    pep::{Permit, while_permitted},
+    streams::{Flow, flow_of},
 };
 
 type Turn = tokio::sync::Mutex<()>;

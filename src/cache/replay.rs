@@ -7,7 +7,6 @@ use std::{
     time::{Duration, Instant},
 };
 
-use async_trait::async_trait;
 use futures_util::{StreamExt, future::join_all, stream::FuturesUnordered};
 use jiff::Timestamp;
 use parking_lot::Mutex;
@@ -15,14 +14,15 @@ use tokio::{
     sync::{Notify, watch},
     time::timeout,
 };
-use voms::{KeysBelow, PeerId, Serial, UserName, VoPath};
+use voms::{KeysBelow, PeerId, Serial, VoPath};
 
 use super::{Cache, blobs::Source, disk_error, download::Reader, queue::Queued};
 use crate::{
-    backend::{ETag, Replay, Replayed, Step, flow_of},
+    backend::{ETag, Replay, Replayed, Step},
     error::{Error, Kind, Result},
     namespace::Standing,
-    pep::{Limit, Permit, Subject},
+    pep::{Limit, Permit, Subject, Subjects},
+    streams::flow_of,
 };
 
 const AT_ONCE: usize = 16;
@@ -32,12 +32,6 @@ const FIRST_WAIT: Duration = Duration::from_millis(250);
 const LONGEST_WAIT: Duration = Duration::from_secs(8);
 /// How long a new write waits for the earlier ones at its path, before it is queued behind them.
 const HURRY: Duration = Duration::from_secs(2);
-
-/// Finds the sign-in with which to act for a user again.
-#[async_trait]
-pub trait Subjects: Send + Sync {
-    async fn subject_of(&self, user: &UserName) -> Result<Arc<Subject>>;
-}
 
 #[derive(Default)]
 pub struct Monitor {

@@ -12,9 +12,9 @@ use voms::Serial;
 
 use super::{Cache, blobs::Room, disk_error};
 use crate::{
-    backend::{Flow, feed, write_chunks},
     error::{Kind, Result, blocking},
     platform,
+    streams::{Flow, feed, write_chunks},
 };
 
 /// A file in the queue's folder that is deleted when this is dropped, unless it was queued.

@@ -6,10 +6,11 @@ use voms::Right;
 
 use super::{Cache, is_away, owner, spool::Spool};
 use crate::{
-    backend::{Conditions, Done, Edit, Flow, Owners, Transfer, Write, needs},
+    backend::{Conditions, Done, Edit, Owners, Transfer, Write, needs},
     error::{Error, Kind, Result},
     owner::locks::locked,
     pep::Permit,
+    streams::Flow,
 };
 
 impl Cache {

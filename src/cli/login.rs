@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     error::{Kind, Result},
-    mesh::tls,
+    net::tls,
     peer::Home,
 };
 

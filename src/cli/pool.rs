@@ -14,8 +14,10 @@ use crate::{
     pool::{Audited, PoolStatus, Selector},
     shard::{Faults, Level},
     units::{self, Size},
-    web::branches::NamedBranch,
-    web::pools::{NewCare, NewLayout, NewPool, Obeyed, Order, OrderFor},
+    web::{
+        branches::NamedBranch,
+        pools::{NewCare, NewLayout, NewPool, Obeyed, Order, OrderFor},
+    },
 };
 
 #[derive(clap::Args)]

@@ -17,10 +17,10 @@ use serde::de::DeserializeOwned;
 use voms::Secret;
 
 use crate::{
-    backend::Flow,
     error::{Error, Kind, Result},
-    mesh::{self, Connection, tls},
+    net::{self, Connection, tls},
     peer::{Control, Home},
+    streams::Flow,
     web,
 };
 
@@ -176,11 +176,11 @@ impl Server {
             return Ok(connection);
         }
         let stream =
-            mesh::dial(std::slice::from_ref(&self.address), &self.name, self.tls.clone()).await;
+            net::dial(std::slice::from_ref(&self.address), &self.name, self.tls.clone()).await;
         let stream = stream.map_err(&self.absent)?;
         // An answer may take any time, so only the system can tell that the other end is gone.
         let probes = socket2::TcpKeepalive::new().with_time(IDLE).with_interval(IDLE / 2);
         let _ = socket2::SockRef::from(&stream.get_ref().0.0).set_tcp_keepalive(&probes);
-        mesh::connect(stream).await
+        net::connect(stream).await
     }
 }

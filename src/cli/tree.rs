@@ -7,9 +7,10 @@ use voms::VoPath;
 
 use super::server::Server;
 use crate::{
-    backend::{Checksum, Flow, Tag},
+    backend::{Checksum, Tag},
     dav::{url, xml},
     error::{Kind, Result},
+    streams::Flow,
     web::types::{FileInfo, Listing},
 };
 

@@ -9,8 +9,9 @@ use super::{input, output};
 use crate::{
     error::{Kind, Result},
     mounting::quoted,
-    peer::{self, Home, LogFormat, Login, Options, Overrides, Peer, Settings, Welcome},
+    peer::{Home, LogFormat, Login, Options, Overrides, Peer, Settings, Welcome},
     platform,
+    server::Running,
 };
 
 /// How long a stop waits for disk work that no request waits for any more.
@@ -95,7 +96,7 @@ async fn serve(home: Home, options: Options, format: LogFormat) -> Result<()> {
         std::pin::pin!(platform::stop_signal().map_err(|cause| Kind::Internal.because(cause))?);
     let mut welcome = None;
     let started = tokio::select! {
-        started = peer::start(home, options, &mut welcome) => started.map(Some),
+        started = Running::start(home, options, &mut welcome) => started.map(Some),
         () = &mut stop => Ok(None),
     };
     let login = welcome.iter().flat_map(|Welcome { user, login, .. }| {
@@ -110,7 +111,7 @@ async fn serve(home: Home, options: Options, format: LogFormat) -> Result<()> {
         output::lines(login);
         return started.map(drop);
     };
-    let peer = &running.peer;
+    let peer = running.peer();
     let known = welcome.is_none().then(|| format!("user: {}", peer.auth.own.user));
     output::lines(
         [format!("ready: {}", peer.presence.location.url())].into_iter().chain(login).chain(known),

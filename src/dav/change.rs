@@ -11,8 +11,9 @@ use super::{
     if_header, respond_xml, url, xml,
 };
 use crate::{
-    backend::{Done, Edit, Flow, Transfer, Write},
+    backend::{Done, Edit, Transfer, Write},
     error::{Kind, Result},
+    streams::Flow,
 };
 
 fn done(done: &Done) -> Response {

@@ -9,8 +9,9 @@ use http::{HeaderValue, Method, StatusCode, header};
 
 use super::{Request, With, empty, headers, respond, times::http_date, url, xml};
 use crate::{
-    backend::{ByteRange, Conditions, Content, Meta, Opened, Read, Tags, flow_of},
+    backend::{ByteRange, Conditions, Content, Meta, Opened, Read, Tags},
     error::Result,
+    streams::flow_of,
 };
 
 pub fn content_type(name: &str) -> &'static str {

@@ -26,10 +26,11 @@ use voms::VoPath;
 pub use {headers::ranges as parse_ranges, if_header::parse as parse_if};
 
 use crate::{
-    backend::{Conditions, Flow},
+    backend::Conditions,
     error::{Error, Kind, Result},
     files::Files,
     pep::Subject,
+    streams::Flow,
 };
 
 const ALLOW: &str =

@@ -14,8 +14,9 @@ use super::{
     respond_xml, url, xml,
 };
 use crate::{
-    backend::{CHUNK_BYTES, Entry, Flow, PropertyName, Space, flow_of},
+    backend::{Entry, PropertyName, Space},
     error::{Kind, Result},
+    streams::{CHUNK_BYTES, Flow, flow_of},
 };
 
 /// A property that was asked for, with the text that is the same for every entry.

@@ -13,8 +13,9 @@ use super::{
     xml::{self, DAV},
 };
 use crate::{
-    backend::{Edit, Flow, Patch, PropertyName},
+    backend::{Edit, Patch, PropertyName},
     error::{Kind, Result},
+    streams::Flow,
 };
 
 /// Each property that was named, with the status that refuses it, if one does.

@@ -9,8 +9,9 @@ use roxmltree::{Document, Node};
 
 use super::url;
 use crate::{
-    backend::{Flow, Lock, Property, PropertyName},
+    backend::{Lock, Property, PropertyName},
     error::{Error, Kind, Result},
+    streams::Flow,
 };
 
 pub const DAV: &str = "DAV:";

@@ -8,10 +8,11 @@ use voms::{Right, VoPath};
 
 use super::{Files, last_known::Listing, route::Route};
 use crate::{
-    backend::{Entry, Flow, in_batches, needs},
+    backend::{Entry, needs},
     error::{Error, Kind, Result},
     namespace::{Below, Child, NodeKind, Standing},
     pep::{Permit, Subject},
+    streams::{Flow, in_batches},
 };
 
 /// A merged listing is built in memory, so each owner's part has a limit.

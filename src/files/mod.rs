@@ -19,12 +19,13 @@ use voms::{PeerId, Right, Rights, VoPath};
 
 use crate::{
     backend::{
-        Backend, Checksum, Conditions, Content, Done, Edit, Entry, Flow, Opened, Read, Space,
-        Write, flow_of, needs,
+        Backend, Checksum, Conditions, Content, Done, Edit, Entry, Opened, Read, Space, Write,
+        needs,
     },
     error::{Error, Kind, Result},
     namespace::{Below, ExposureId},
     pep::{Pep, Permit, Subject},
+    streams::{Flow, flow_of},
 };
 
 pub struct Files {

@@ -168,7 +168,7 @@ impl Files {
 /// under the name that was asked for, so that the owner cannot put anything beside it.
 async fn forward<F: Future<Output = Result<()>>>(
     path: &VoPath,
-    pieces: &mut crate::backend::Flow<Piece>,
+    pieces: &mut crate::streams::Flow<Piece>,
     send: impl Fn(Piece) -> F,
 ) -> Result<()> {
     let mut depth = None;

@@ -6,12 +6,13 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::{Parser, seeds};
 use crate::{
-    backend::{Done, Entry, Opened, Piece, Replayed, flow_of},
+    backend::{Done, Entry, Opened, Piece, Replayed},
     error::{Kind, Result},
-    mesh::{
+    rpc::{
         frame::{self, Frame},
         wire::{Call, Reply},
     },
+    streams::flow_of,
 };
 
 pub const FRAMES: Parser = Parser {

@@ -8,9 +8,9 @@ use bytes::Bytes;
 use tokio::sync::mpsc;
 use voms::{PeerId, PrivateKey, PublicKey};
 
-use super::Replica;
 use crate::{
     error::{Error, Kind, Result},
+    state::Replica,
     store::{Batch, Store, Table},
 };
 

@@ -17,8 +17,8 @@ use tokio_util::{
 };
 use voms::{PeerId, Serial};
 
-use super::{Gossip, Outbox, Replica, driver::now};
-use crate::mesh::Mesh;
+use super::{Gossip, Outbox, driver::now};
+use crate::{rpc::Mesh, state::Replica};
 
 /// Neighbours speak every few seconds. A link silent for this long is closed, and dialled anew
 /// when there is something to say, which is quicker than waiting for TCP after a partition.

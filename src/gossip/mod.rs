@@ -3,7 +3,6 @@
 
 mod driver;
 mod links;
-mod replica;
 
 use std::{sync::Arc, time::Duration};
 
@@ -12,26 +11,18 @@ use driver::{Driver, Job};
 pub use driver::{Keyring, Outbox};
 use jiff::Timestamp;
 pub use links::Links;
-pub use replica::{Card, Replica};
 use tokio::sync::{mpsc, oneshot};
 use voms::PeerId;
 
 use crate::{
     error::{Error, Kind, Result},
-    namespace::{Exposure, ExposureId},
+    state::{Announcement, Replica},
     store::{Batch, Store},
 };
 
 const TICK: Duration = Duration::from_millis(100);
 /// Links stop reading while this many jobs wait for the driver.
 const BACKLOG: usize = 64;
-
-/// A change to this peer's own log.
-pub enum Announcement {
-    Card(Card),
-    Expose(Exposure),
-    Unexpose(ExposureId),
-}
 
 pub struct Neighbour {
     pub peer: PeerId,
@@ -87,7 +78,8 @@ impl Gossip {
 
     /// Appends to this peer's log, in one durable batch with `rows`.
     pub async fn announce(&self, announcements: Vec<Announcement>, rows: Batch) -> Result<()> {
-        let (me, changes) = (self.me, announcements.into_iter().map(replica::change).collect());
+        let (me, changes) =
+            (self.me, announcements.into_iter().map(Announcement::into_change).collect());
         self.settle(move |driver| driver.publish(me, changes, rows)).await
     }
 

@@ -9,10 +9,11 @@ use voms::VoPath;
 
 use super::{At, spot::meta_of_file};
 use crate::{
-    backend::{CHUNK_BYTES, Flow, Meta, needs, read_at, while_permitted},
+    backend::{Meta, needs},
     error::{Kind, Result, blocking},
-    pep::Permit,
+    pep::{Permit, while_permitted},
     platform,
+    streams::{CHUNK_BYTES, Flow, read_at},
 };
 
 pub struct Chunks {

@@ -9,10 +9,10 @@ use super::{
     spot::{Spot, meta_of_file, system_time},
     staging,
 };
-use crate::owner::locks::{self, Reach};
 use crate::{
     backend::{Conditions, Done, Edit, Lock, Patch},
     error::{Kind, Result},
+    owner::locks::{self, Reach},
     pep::Permit,
     platform,
 };

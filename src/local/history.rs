@@ -5,10 +5,10 @@ use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::{Disk, spot::Spot};
-use crate::owner::reconcile::Version;
 use crate::{
     backend::{Conflict, Meta, Replayed},
     error::Result,
+    owner::reconcile::Version,
     pep::Permit,
     store::{Batch, Table},
 };

@@ -19,13 +19,14 @@ use super::{
     walk::{Step, Walk},
     write::inherit,
 };
-use crate::owner::Key;
 use crate::{
-    backend::{Done, Entry, Flow, Meta, Piece, Transfer, feed},
+    backend::{Done, Entry, Meta, Piece, Transfer},
     error::{Error, Kind, Result, blocking},
+    owner::Key,
     pep::Permit,
     platform,
     store::Batch,
+    streams::{Flow, feed},
 };
 
 /// The properties of a whole tree wait in memory until it is in place.

@@ -11,10 +11,11 @@ use super::{
     walk::{Name, Names},
 };
 use crate::{
-    backend::{Entry, Flow, flow_of, pull},
+    backend::Entry,
     error::{Result, joined},
     namespace::NodeKind,
     pep::Permit,
+    streams::{Flow, flow_of, pull},
 };
 
 const BATCH_NAMES: usize = 512;

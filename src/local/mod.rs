@@ -26,21 +26,21 @@ use std::{io, path::Path, sync::Arc};
 use async_trait::async_trait;
 use bytes::Bytes;
 use cap_fs_ext::MetadataExt;
-pub use properties::MAX_BYTES as MAX_PROPERTY_BYTES;
 pub use roots::{Root, Roots};
 use serde::{Deserialize, Serialize};
 use voms::{Right, VoPath};
 
 use crate::{
     backend::{
-        Backend, Conditions, Conflict, Done, Edit, Entry, Flow, Opened, Piece, Read, Replay,
-        Replayed, Space, Step, Transfer, Write, needs, relay, while_permitted,
+        Backend, Conditions, Conflict, Done, Edit, Entry, Opened, Piece, Read, Replay, Replayed,
+        Space, Step, Transfer, Write, needs, relay,
     },
     error::{Error, Kind, Result, blocking},
     owner::{Desk, Key, locks::Reach},
-    pep::Permit,
+    pep::{Permit, while_permitted},
     platform,
     store::{Batch, Store, Table},
+    streams::Flow,
 };
 
 /// When a write is acknowledged.
@@ -77,6 +77,7 @@ impl Local {
     /// Also clears away what a crash left in users' folders. `home` has no links in it.
     pub fn open(
         home: &Path,
+        staging: std::path::PathBuf,
         roots: Arc<Roots>,
         desk: Arc<Desk>,
         durability: Durability,
@@ -89,7 +90,7 @@ impl Local {
             home: Key::of(home),
             home_id: (metadata.dev(), metadata.ino()),
             durability,
-            journal: staging::Journal::open(home.join(crate::peer::Home::STAGING))?,
+            journal: staging::Journal::open(staging)?,
             guards: guards::Guards::default(),
             syncs: syncs::Syncs::default(),
             recents: recent::Recents::default(),

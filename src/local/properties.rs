@@ -11,15 +11,14 @@ use serde::{Deserialize, Serialize};
 use voms::UserName;
 
 use super::Disk;
-use crate::owner::Key;
 use crate::{
-    backend::Property,
+    backend::{MAX_PROPERTY_BYTES, Property},
     error::{Kind, Result},
+    owner::Key,
     pep::Permit,
     store::{Batch, Row, Store, Table},
 };
 
-pub const MAX_BYTES: usize = 64 << 10;
 /// Windows leaves about 700 bytes on each file that it copies in.
 const MAX_BYTES_PER_USER: usize = 1 << 30;
 /// A user who is at the limit cannot have the table read more often.
@@ -87,8 +86,8 @@ impl Disk {
         properties: &[Property],
     ) -> Result<Batch> {
         let (mut batch, bytes, by) = (Batch::default(), weight(properties), permit.user().clone());
-        if bytes > MAX_BYTES {
-            let (path, limit) = (permit.path(), MAX_BYTES >> 10);
+        if bytes > MAX_PROPERTY_BYTES {
+            let (path, limit) = (permit.path(), MAX_PROPERTY_BYTES >> 10);
             return Err(
                 Kind::Full.because(format_args!("the properties of {path} may take {limit} KiB"))
             );

@@ -5,12 +5,13 @@ use futures_util::StreamExt;
 use voms::Right;
 
 use super::{At, Disk, chunks::Chunks, spot::Spot};
-use crate::owner::Key;
 use crate::{
-    backend::{Entry, Flow, Meta, Opened, Read, Space, flow_of, needs},
+    backend::{Entry, Meta, Opened, Read, Space, needs},
     error::Result,
+    owner::Key,
     pep::Permit,
     platform,
+    streams::{Flow, flow_of},
 };
 
 type Reading = (Opened, Flow<Bytes>);

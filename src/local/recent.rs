@@ -14,12 +14,7 @@ use parking_lot::Mutex;
 use quick_cache::{Equivalent, sync::Cache};
 
 use super::spot::{Spot, meta_of, meta_of_file};
-use crate::owner::Key;
-use crate::{
-    backend::{CHUNK_BYTES, Meta},
-    pep::Permit,
-    platform,
-};
+use crate::{backend::Meta, owner::Key, pep::Permit, platform, streams::CHUNK_BYTES};
 
 /// What the walk found of the folders on the way is trusted for this long.
 const TRUSTED: Duration = Duration::from_secs(1);

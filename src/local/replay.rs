@@ -18,11 +18,12 @@ use super::{
     staging::Draft,
     write::inherit,
 };
-use crate::owner::{locks::Reach, reconcile::Version};
 use crate::{
-    backend::{Conditions, Conflict, ETag, Flow, Meta, Replay, Replayed, Step, Transfer, feed},
+    backend::{Conditions, Conflict, ETag, Meta, Replay, Replayed, Step, Transfer},
     error::{Error, Kind, Result, blocking},
+    owner::{locks::Reach, reconcile::Version},
     pep::Permit,
+    streams::{Flow, feed},
 };
 
 /// One replay under way.

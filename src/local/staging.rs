@@ -18,9 +18,9 @@ use serde::{Deserialize, Serialize};
 use voms::Serial;
 
 use super::spot::{Folder, Found, Spot};
-use crate::owner::Key;
 use crate::{
     error::{Kind, Result},
+    owner::Key,
     platform,
 };
 

@@ -12,12 +12,13 @@ use super::{
     spot::Spot,
     walk::{Child, Fingerprint, Step, Walk, holds_home},
 };
-use crate::owner::locks::Reach;
 use crate::{
-    backend::{Done, Flow, Piece, Transfer, flow_of, pull},
+    backend::{Done, Piece, Transfer},
     error::{Kind, Result},
+    owner::locks::Reach,
     pep::Permit,
     platform,
+    streams::{Flow, flow_of, pull},
 };
 
 impl Disk {

@@ -8,10 +8,10 @@ use serde::{Deserialize, Serialize};
 use voms::{Right, UserName};
 
 use super::{Disk, spot::Spot};
-use crate::owner::locks;
 use crate::{
     backend::{ETag, Meta},
     error::Result,
+    owner::locks,
     store::{Batch, Table},
 };
 

@@ -11,10 +11,10 @@ use super::{
     spot::{Folder, Found, Spot, hash64},
     staging,
 };
-use crate::owner::Key;
 use crate::{
     backend::Meta,
     error::{Error, Kind, Result},
+    owner::Key,
     pep::Permit,
     platform,
 };

@@ -13,12 +13,13 @@ use super::{
     spot::{Spot, meta_of_file, system_time},
     staging::Draft,
 };
-use crate::owner::locks::Reach;
 use crate::{
-    backend::{Conditions, Done, Flow, Write, feed, needs, write_chunks},
+    backend::{Conditions, Done, Write, needs},
     error::{Kind, Result, blocking},
+    owner::locks::Reach,
     pep::Permit,
     platform,
+    streams::{Flow, feed, write_chunks},
 };
 
 /// A body of up to this is awaited first, so that the write takes one trip to a blocking thread.

@@ -4,7 +4,7 @@ mod pool_mark;
 mod tree;
 mod view;
 
-pub use pool_mark::PoolMark;
+pub use pool_mark::{MAX_STANDBYS, PoolMark};
 use serde::{Deserialize, Serialize};
 pub use tree::Tree;
 pub use view::{Below, Child, Judge, Layer, Resolved, Standing, View};

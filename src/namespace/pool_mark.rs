@@ -6,6 +6,8 @@ use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 use voms::{PeerId, Serial, VoPath};
 
+pub const MAX_STANDBYS: usize = 4;
+
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PoolMark {
     /// From the hash of `public_key`.

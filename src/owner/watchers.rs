@@ -18,10 +18,7 @@ use tokio_util::sync::CancellationToken;
 use voms::PeerId;
 
 use super::Key;
-use crate::{
-    backend::{Flow, Place},
-    pep::Permit,
-};
+use crate::{backend::Place, pep::Permit, streams::Flow};
 
 /// The system limits watches for each user, and their other programs need some.
 const MAX_FOLDERS: usize = 8192;

@@ -10,9 +10,9 @@ use voms::{PeerId, VoPath};
 use super::Peer;
 use crate::{
     error::{Error, Result, blocking},
-    mesh::wire::Request,
     platform,
     pool::PoolStatus,
+    rpc::wire::Request,
     units::bytes,
 };
 
@@ -60,7 +60,7 @@ struct Witness {
 }
 
 impl Peer {
-    pub(super) async fn answer_probe(&self, caller: PeerId) -> Probed {
+    pub async fn answer_probe(&self, caller: PeerId) -> Probed {
         let no_way_back = self.mesh.knock(caller).await.err();
         Probed { time: Timestamp::now(), no_way_back }
     }
@@ -95,7 +95,7 @@ impl Peer {
         let ask = |id: PeerId, name: String| async move {
             let answer = self
                 .mesh
-                .call::<Probed>(id, None, Request::Probe, crate::backend::flow_of([]))
+                .call::<Probed>(id, None, Request::Probe, crate::streams::flow_of([]))
                 .await;
             let skew =
                 |Probed { time, no_way_back }| (time.duration_since(Timestamp::now()), no_way_back);

@@ -11,14 +11,15 @@ use tokio::sync::Mutex;
 use voms::{Change, Claim, PeerId, Right, VoPath};
 
 use crate::{
+    authority::Governance,
     error::{Kind, Result, blocking},
-    gossip::{Announcement, Gossip},
-    governance::Governance,
+    gossip::Gossip,
     local::{Root, Roots},
-    mesh::wire::Request,
     namespace::{Exposure, ExposureId, NodeKind, PoolMark, Standing, View},
+    offer::Offers,
     pep::Pep,
-    pool::Offers,
+    rpc::wire::Request,
+    state::Announcement,
     store::{Batch, Table},
 };
 

@@ -10,12 +10,12 @@ use crate::{
     error::{Kind, Result, blocking},
     local::Root,
     namespace::NodeKind,
+    offer::Borrower,
     pep::Subject,
-    pool::Borrower,
 };
 
 impl Peer {
-    pub(super) fn borrower(&self, subject: &Subject) -> Result<Borrower> {
+    pub fn borrower(&self, subject: &Subject) -> Result<Borrower> {
         let state = &self.replica.snapshot().state;
         subject.check_manages(state)?;
         let roles =

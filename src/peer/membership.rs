@@ -8,8 +8,8 @@ use voms::{
 
 use super::{Home, Identity, presence::Location};
 use crate::{
+    authority::{Counter, Seat},
     error::{Kind, Result, blocking},
-    governance::{Counter, Seat},
 };
 
 /// What the peer's user signs in with.

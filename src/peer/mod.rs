@@ -3,11 +3,8 @@
 mod audience;
 mod auditing;
 pub mod backup;
-mod body;
-mod calls;
 pub mod doctor;
 mod exposures;
-mod fragments;
 mod home;
 mod lending;
 mod membership;
@@ -15,12 +12,9 @@ mod metrics;
 mod policy_files;
 mod pooling;
 mod presence;
-mod server;
 mod settings;
-mod silence;
 mod standbys;
 mod start;
-mod strangers;
 mod workers;
 
 use std::sync::Arc;
@@ -30,21 +24,24 @@ pub use home::{Control, Home, Identity};
 pub use membership::{Login, Welcome};
 pub use presence::is_loopback;
 pub use settings::{LogFormat, Overrides, Settings};
-pub use start::{Options, start};
+pub use start::{OpenPeer, Options, open};
 pub use workers::WorkerStatus;
 
 use crate::{
     audit::Audit,
     auth::Auth,
+    authority::Governance,
     cache::Cache,
     files::Files,
-    gossip::{Gossip, Links, Replica},
-    governance::Governance,
+    gossip::{Gossip, Links},
     local::Local,
-    mesh::{Mesh, tls::Tls},
+    net::tls::Tls,
+    offer::Offers,
     owner::Desk,
     pep::Pep,
-    pool::{Offers, Pools},
+    pool::Pools,
+    rpc::Mesh,
+    state::Replica,
     store::Store,
 };
 

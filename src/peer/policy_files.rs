@@ -15,8 +15,8 @@ use voms::repository::{DEFAULT_NAME, DEFAULT_XML};
 
 use crate::{
     error::{Kind, Result, blocking},
-    gossip::Replica,
     pep::Snapshot,
+    state::Replica,
 };
 
 pub struct PolicyFiles {

@@ -8,10 +8,10 @@ use voms::{Right, VoPath};
 use super::Peer;
 use crate::{
     error::{Kind, Result},
-    mesh::wire::Request,
-    namespace::Exposure,
+    namespace::{Exposure, MAX_STANDBYS},
     pep::Subject,
-    pool::{Claim, Config, MAX_STANDBYS, Pool, PoolStatus},
+    pool::{Claim, Config, Pool, PoolStatus},
+    rpc::wire::Request,
 };
 
 fn is_among(pool: &Pool, exposures: &[Arc<Exposure>]) -> bool {
@@ -20,7 +20,7 @@ fn is_among(pool: &Pool, exposures: &[Arc<Exposure>]) -> bool {
 
 impl Peer {
     /// The pools' exposures at `path`, the latest keeper's first.
-    pub(super) fn pools_at(&self, path: &VoPath) -> Vec<Arc<Exposure>> {
+    pub fn pools_at(&self, path: &VoPath) -> Vec<Arc<Exposure>> {
         let layers = self.pep.view(|view| view.resolve(path, &self.auth.own.user).layers);
         layers
             .into_iter()
@@ -47,7 +47,7 @@ impl Peer {
         )
     }
 
-    pub(super) async fn expose_pool(&self, pool: &Pool) -> Result<Vec<String>> {
+    pub async fn expose_pool(&self, pool: &Pool) -> Result<Vec<String>> {
         self.exposures.expose_pool(pool.folder.clone(), pool.path.clone(), pool.mark()?).await
     }
 
@@ -148,7 +148,7 @@ impl Peer {
     }
 
     /// For those who may list the pool or set its ACL. It names no file that they may not list.
-    pub(super) async fn own_pool_status(
+    pub async fn own_pool_status(
         &self,
         subject: &Arc<Subject>,
         path: &VoPath,
@@ -199,7 +199,7 @@ impl Peer {
     }
 
     /// Keeps the pools, and their exposures true to them.
-    pub(super) async fn tend_pools(&self) -> Result<()> {
+    pub async fn tend_pools(&self) -> Result<()> {
         let tended = self.pools.tend().await.and(self.offers.sweep().await);
         for pool in self.pools.all() {
             let Ok(config) = pool.config() else { continue };

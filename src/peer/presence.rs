@@ -12,12 +12,12 @@ use voms::{Enrolment, PrivateKey};
 use super::{Identity, Peer, settings};
 use crate::{
     auth,
-    backend::flow_of,
+    authority::Counter,
     error::{Kind, Result, blocking},
-    gossip::{Announcement, Card},
-    governance::Counter,
-    mesh::wire::Request,
+    rpc::wire::Request,
+    state::{Announcement, Card},
     store::Batch,
+    streams::flow_of,
 };
 
 const MAX_ADDRESSES: usize = 8;

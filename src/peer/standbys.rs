@@ -6,9 +6,9 @@ use voms::{PeerId, Serial, VoPath};
 use super::Peer;
 use crate::{
     error::{Kind, Result},
-    mesh::wire::Request,
     pep::Subject,
     pool::{Deed, Pool},
+    rpc::wire::Request,
 };
 
 impl Peer {
@@ -24,7 +24,7 @@ impl Peer {
     }
 
     /// A user's own peers need not be asked.
-    pub(super) async fn answer_invitation(&self, subject: &Subject, pool: Serial) -> Result<bool> {
+    pub async fn answer_invitation(&self, subject: &Subject, pool: Serial) -> Result<bool> {
         if subject.user != self.auth.own.user || subject.token.is_some() {
             return Ok(false);
         }
@@ -59,7 +59,7 @@ impl Peer {
     }
 
     /// At the keeper, for the peer that asks: never for a user who has only signed in there.
-    pub(super) async fn give_deed(&self, subject: &Subject, pool: Serial) -> Result<Deed> {
+    pub async fn give_deed(&self, subject: &Subject, pool: Serial) -> Result<Deed> {
         let pool = self
             .pools
             .get(pool)
@@ -78,11 +78,11 @@ impl Peer {
     }
 
     /// One that is away learns of it from the directory, as long as there is one.
-    pub(super) async fn send_dismissal(&self, pool: &Pool, standby: PeerId) {
+    pub async fn send_dismissal(&self, pool: &Pool, standby: PeerId) {
         let _ = self.mesh.ask::<()>(standby, None, Request::Dismiss(pool.id)).await;
     }
 
-    pub(super) async fn answer_dismissal(&self, subject: &Subject, pool: Serial) -> Result<()> {
+    pub async fn answer_dismissal(&self, subject: &Subject, pool: Serial) -> Result<()> {
         let is_its_keeper =
             |pool: &Pool| pool.config().is_ok_and(|config| config.keeper == subject.peer);
         match self.pools.get(pool).filter(|pool| !pool.is_own() && is_its_keeper(pool)) {

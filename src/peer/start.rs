@@ -13,24 +13,26 @@ use super::{
     membership::{self, Admission},
     policy_files::PolicyFiles,
     presence::{Location, Presence},
-    server::Server,
     settings::{Neighbours, Settings},
     workers,
 };
 use crate::{
     audit::Audit,
     auth::{Auth, Bearers, Sessions},
+    authority::{Governance, Seat},
     backend::Backend,
     cache::{self, Cache},
     error::{Kind, Result, blocking},
     files::Files,
-    gossip::{Gossip, Keyring, Links, Outbox, Replica},
-    governance::{Governance, Seat},
+    gossip::{Gossip, Keyring, Links, Outbox},
     local::{Local, Root, Roots},
-    mesh::{Mesh, Remote, tls},
+    net::tls,
+    offer::Offers,
     owner::Desk,
     pep::{Pep, Subject},
-    pool::{Offers, Pools, World},
+    pool::{Pools, World},
+    rpc::{Mesh, Remote},
+    state::Replica,
     store::Store,
 };
 
@@ -47,9 +49,13 @@ pub struct Options {
     pub expose: Vec<(PathBuf, VoPath)>,
 }
 
-pub struct Running {
+/// A peer whose parts are wired. It holds the lock on its home until it is closed.
+pub struct OpenPeer {
     pub peer: Arc<Peer>,
-    server: Server,
+    /// The sign-in that a first run was given.
+    session: Option<(Token, Secret)>,
+    expose: Vec<(PathBuf, VoPath)>,
+    control: Control,
     _lock: HomeLock,
 }
 
@@ -74,13 +80,13 @@ struct Core {
     seat: Option<Arc<Seat>>,
 }
 
-/// Starts the peer of `home`. `welcome` is set as soon as a first run has made a member of it, since
+/// Opens the peer of `home`, and returns it with the socket to serve it on. `welcome` is set as soon as a first run has made a member of it, since
 /// a password has to be shown even if a later step fails.
-pub async fn start(
+pub async fn open(
     mut home: Home,
     mut options: Options,
     welcome: &mut Option<Welcome>,
-) -> Result<Running> {
+) -> Result<(OpenPeer, TcpListener)> {
     let lock = home.lock()?;
     [home.path(), &home.file(Home::CACHE)].into_iter().for_each(file::sweep);
     let expose = std::mem::take(&mut options.expose);
@@ -106,19 +112,8 @@ pub async fn start(
 
     let secret = Secret::random();
     let peer = wire(home, &ready, core, identity, &secret)?;
-    let server = Server::start(peer.clone(), ready.listener);
-    settle_in(&peer, session).await?;
-    for (local, path) in expose {
-        peer.exposures
-            .expose(local, path, None)
-            .await?
-            .iter()
-            .for_each(|note| tracing::warn!("{note}"));
-    }
-    workers::start(&peer);
     let control = Control { address: ready.location.local(), peer: peer.mesh.me, secret };
-    file::save(&peer.home.file(Home::CONTROL), &control)?;
-    Ok(Running { peer, server, _lock: lock })
+    Ok((OpenPeer { peer, session, expose, control, _lock: lock }, ready.listener))
 }
 
 async fn prepare(home: &Home, flags: &Overrides) -> Result<Ready> {
@@ -309,7 +304,13 @@ fn wire(
     let roots = Arc::new(Roots::load(&store)?);
     let durability = ready.settings.durability;
     let desk = Desk::open(store.clone(), audit.clone(), governance.clone())?;
-    let local = Arc::new(Local::open(home.path(), roots.clone(), desk.clone(), durability)?);
+    let local = Arc::new(Local::open(
+        home.path(),
+        home.file(Home::STAGING),
+        roots.clone(),
+        desk.clone(),
+        durability,
+    )?);
     let offers = Offers::load(home.file(Home::OFFERS))?;
     let world = World {
         desk: desk.clone(),
@@ -405,12 +406,28 @@ async fn settle_in(peer: &Peer, session: Option<(Token, Secret)>) -> Result<()> 
     Ok(())
 }
 
-impl Running {
-    /// Lets the requests under way finish, for a short while, and syncs the database.
-    pub async fn stop(self) -> Result<()> {
+impl OpenPeer {
+    /// Catches up with the VO and starts the background jobs. The peer must be serving its port.
+    pub async fn start(&mut self) -> Result<()> {
+        let peer = &self.peer;
+        settle_in(peer, self.session.take()).await?;
+        for (local, path) in self.expose.drain(..) {
+            for note in peer.exposures.expose(local, path, None).await? {
+                tracing::warn!("{note}");
+            }
+        }
+        workers::start(peer);
+        Ok(file::save(&peer.home.file(Home::CONTROL), &self.control)?)
+    }
+
+    /// Stops taking commands, and ends the calls that would otherwise stay open for ever.
+    pub fn begin_to_close(&self) {
         let _ = std::fs::remove_file(self.peer.home.file(Home::CONTROL));
         self.peer.desk.watchers.close();
-        self.server.stop().await;
+    }
+
+    /// Syncs the cache and the database.
+    pub async fn close(self) -> Result<()> {
         self.peer.cache.flush().await?;
         let store = self.peer.store.clone();
         blocking(move || {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures_util::StreamExt;
 use jiff::Timestamp;
 use voms::{Right, Rights, UserName, VoPath};
 
@@ -9,6 +10,7 @@ use super::{Pep, Question, READ_ONLY, Snapshot, Subject, pdp};
 use crate::{
     error::{Error, Kind, Result},
     namespace::Layer,
+    streams::Flow,
 };
 
 /// One subject's access to one path in one exposure.
@@ -198,4 +200,14 @@ impl Permit {
             || pdp::reserved_rights(&self.pep.snapshot().state, self.question(), Timestamp::now());
         *self.user() != self.layer.owner && self.has(Right::Reserve) && !reserved().is_empty()
     }
+}
+
+/// Breaks `flow` off as soon as `permit` has none of `rights`.
+pub fn while_permitted<T: 'static>(
+    flow: Flow<T>,
+    permit: &Permit,
+    rights: &'static [Right],
+) -> Flow<T> {
+    let permit = permit.clone();
+    flow.map(move |item| permit.require_any(rights).and(item)).boxed()
 }

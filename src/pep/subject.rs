@@ -102,3 +102,9 @@ impl Subject {
         Ok(())
     }
 }
+
+/// Finds the sign-in with which to act for a user again.
+#[async_trait::async_trait]
+pub trait Subjects: Send + Sync {
+    async fn subject_of(&self, user: &UserName) -> Result<Arc<Subject>>;
+}

@@ -10,13 +10,13 @@ use voms::{Right, VoPath};
 use super::{Pools, change::written_now, keeper::Pool};
 use crate::{
     backend::{
-        Backend, Checksum, Conditions, Done, Edit, Entry, Flow, Meta, Opened, Piece, Read, Replay,
-        Replayed, Search, Space, Step, Transfer, Write, flow_of, in_batches, needs, relay,
-        while_permitted,
+        Backend, Checksum, Conditions, Done, Edit, Entry, Meta, Opened, Piece, Read, Replay,
+        Replayed, Search, Space, Step, Transfer, Write, needs, relay,
     },
     error::{Kind, Result, blocking},
     owner::Desk,
-    pep::Permit,
+    pep::{Permit, while_permitted},
+    streams::{Flow, flow_of, in_batches},
 };
 
 impl Pools {

@@ -13,9 +13,8 @@ use super::{
     view::{Spot, View},
 };
 use crate::{
-    backend::Meta,
+    backend::{MAX_PROPERTY_BYTES, Meta},
     error::{Kind, Result, blocking, joined},
-    local::MAX_PROPERTY_BYTES,
     owner::{Desk, reconcile::Version},
     pep::Permit,
     store::Batch,

@@ -8,11 +8,11 @@ use wildmatch::WildMatch;
 use crate::{
     backend::Search,
     error::{Kind, Result},
+    namespace::MAX_STANDBYS,
     shard::{BranchNo, Bucket, Layout},
     units::Size,
 };
 
-pub const MAX_STANDBYS: usize = 4;
 const MAX_BRANCHES: usize = 256;
 /// With those that are gone.
 pub const MAX_RECORDS: usize = 16 * MAX_BRANCHES;

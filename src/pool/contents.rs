@@ -8,9 +8,9 @@ use parking_lot::Mutex;
 
 use super::{directory::Body, keeper::Pool, tending::Cause};
 use crate::{
-    backend::Flow,
     error::{Kind, Result},
     shard::{Layout, Lease},
+    streams::Flow,
 };
 
 /// Contents that are on the branches, and safe there while this lives. After that, only a file keeps them.

@@ -19,7 +19,7 @@ use super::{
     config::{BranchRecord, BranchState, Care, Config, Site},
     directory::{Directory, Position},
     journal::Journal,
-    remote::OfferShelf,
+    offer_storage::OfferShelf,
     replicator::Replicator,
     tending::Tending,
 };

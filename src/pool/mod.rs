@@ -15,9 +15,8 @@ mod follow;
 mod index;
 mod journal;
 mod keeper;
-mod offers;
+mod offer_storage;
 mod orders;
-mod remote;
 mod replay;
 mod replicator;
 mod scroll;
@@ -32,12 +31,10 @@ mod world;
 
 use std::{collections::BTreeMap, path::PathBuf, sync::Arc};
 
-pub use config::{BranchState, Care, Config, MAX_STANDBYS, Rule, Selector, Site};
+pub use config::{BranchState, Care, Config, Rule, Selector, Site};
 
 pub use keeper::{Deed, Pool};
-pub use offers::{OfferCard, Offers};
 use parking_lot::{Mutex, RwLock};
-pub use remote::{Borrower, ShelfCall};
 use serde::{Deserialize, Serialize};
 pub use status::{Audited, Job, PoolStatus};
 pub use succession::Claim;

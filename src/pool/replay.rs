@@ -14,11 +14,12 @@ use super::{
     view::Spot,
 };
 use crate::{
-    backend::{Conditions, Conflict, ETag, Flow, Replay, Replayed, Step, Transfer},
+    backend::{Conditions, Conflict, ETag, Replay, Replayed, Step, Transfer},
     error::{Error, Kind, Result},
     owner::{locks::Reach, reconcile::Version},
     pep::Permit,
     store::{Batch, Table},
+    streams::Flow,
 };
 
 struct Late<'a, 'b> {

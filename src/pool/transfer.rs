@@ -15,9 +15,10 @@ use super::{
     view::{check_name, fingerprint},
 };
 use crate::{
-    backend::{Done, Flow, Piece, Transfer, flow_of},
+    backend::{Done, Piece, Transfer},
     error::{Error, Kind, Result, blocking},
     pep::Permit,
+    streams::{Flow, flow_of},
 };
 
 /// A tree enters the directory as one change, and is held in memory until then.

@@ -6,11 +6,12 @@ use futures_util::{StreamExt, stream::FuturesUnordered};
 use jiff::Timestamp;
 use voms::{PeerId, Role};
 
-use super::{OfferCard, Offers, config::Site};
+use super::config::Site;
 use crate::{
-    gossip::Replica,
-    mesh::{Mesh, wire::Request},
+    offer::Offers,
     owner::Desk,
+    rpc::{Mesh, wire::Request},
+    state::{OfferCard, Replica},
 };
 
 const PEERS_ASKED: usize = 128;

@@ -95,7 +95,7 @@ impl Folder {
     pub fn get(&self, name: &Name) -> Option<Bytes> {
         let read = |file: fs::File| {
             let length = file.metadata()?.len().min(MAX_OBJECT_BYTES as u64);
-            crate::backend::read_at(&file, 0, length as usize)
+            crate::streams::read_at(&file, 0, length as usize)
         };
         let found = unless_missing(fs::File::open(self.path(name)).and_then(read));
         found.map_or(Some(Bytes::new()), |found| found.map(Bytes::from))

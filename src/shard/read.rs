@@ -11,8 +11,8 @@ use super::{
     budget::{READS, Share},
 };
 use crate::{
-    backend::{CHUNK_BYTES, Flow, flow_of},
     error::{Kind, Result, blocking},
+    streams::{CHUNK_BYTES, Flow, flow_of},
 };
 
 struct Reading {

@@ -15,8 +15,8 @@ use voms::Secret;
 
 use super::{Group, MAX_OBJECT_BYTES, Name, Room, Shelf};
 use crate::{
-    backend::Flow,
     error::{Error, Kind, Result},
+    streams::Flow,
 };
 
 /// Where a bucket is, and how to get into it.

@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{backend::Flow, error::Result};
+use crate::{error::Result, streams::Flow};
 
 /// The largest unit, with its header and seal.
 pub const MAX_OBJECT_BYTES: usize = (4 << 20) + 4096;

@@ -15,8 +15,8 @@ use proptest::{prelude::*, test_runner::RngSeed};
 
 use super::*;
 use crate::{
-    backend::{Flow, flow_of},
     error::{Kind, Result},
+    streams::{Flow, flow_of},
 };
 
 const UNIT: u32 = 16 << 10;

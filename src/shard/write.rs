@@ -16,8 +16,8 @@ use super::{
     budget::WRITES,
 };
 use crate::{
-    backend::Flow,
     error::{Kind, Result, blocking},
+    streams::Flow,
 };
 
 /// What the stripes of one blob share while they are written.

@@ -17,9 +17,9 @@ use super::{
 use crate::{
     audit,
     error::{Kind, Result},
-    mesh::wire::Request,
     peer::is_loopback,
     pep::{Pep, Question},
+    rpc::wire::Request,
 };
 
 pub async fn change(

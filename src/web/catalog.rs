@@ -27,9 +27,9 @@ use crate::{
     auth::Reach,
     cache::CacheStatus,
     error::{Kind, Result},
-    mesh::wire::Request,
     namespace::{Exposure, Standing},
     peer::Peer,
+    rpc::wire::Request,
 };
 
 const PINGS_AT_ONCE: usize = 128;

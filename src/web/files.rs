@@ -21,11 +21,12 @@ use super::{
 };
 use crate::{
     auth::Reach,
-    backend::{Checksum, Entry, Meta, Search, Tag, flow_of},
+    backend::{Checksum, Entry, Meta, Search, Tag},
     cache::Marks,
     error::{Kind, Result, blocking},
     files::Findings,
     mounting::{Site, Step, System},
+    streams::flow_of,
 };
 
 /// A listing that breaks off is no JSON, so it cannot be taken for a shorter one.

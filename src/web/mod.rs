@@ -33,9 +33,9 @@ use tower::ServiceExt;
 
 use crate::{
     auth::Client,
-    backend::Flow,
     error::{Error, Kind},
     peer::Peer,
+    streams::Flow,
 };
 
 /// Everything below this belongs to the peer, and is no part of the shared tree.

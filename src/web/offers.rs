@@ -17,7 +17,7 @@ use super::{
 use crate::{
     auth::Reach,
     error::{Kind, Result, blocking},
-    pool::OfferCard,
+    state::OfferCard,
     units::Size,
 };
 

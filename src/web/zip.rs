@@ -22,11 +22,12 @@ use zip::{
 
 use super::{Shared, types::AtPath, who::Reader};
 use crate::{
-    backend::{Flow, Meta, Read},
+    backend::{Meta, Read},
     dav::url,
     error::{Error, Kind, Result},
     files::Files,
     pep::Subject,
+    streams::Flow,
 };
 
 /// A zip ends with a table of all its names, so those are held in memory: this much, in units of 1 KiB,

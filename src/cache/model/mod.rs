@@ -14,18 +14,19 @@ use tempfile::TempDir;
 use voms::{Caller, Change, Serial, UserName, VoPath};
 use wire::{Net, Wire};
 
-use super::{Cache, Options, Subjects};
+use super::{Cache, Options};
 use crate::{
     audit::Audit,
-    backend::{Conditions, Done, Edit, Entry, Read, Transfer, Write, flow_of},
+    backend::{Conditions, Done, Edit, Entry, Read, Transfer, Write},
     error::Result,
     files::Files,
     local::{Durability, Local, Root, Roots},
     memory::MemoryVo,
     namespace::{Exposure, NodeKind},
     owner::{Desk, Reservations},
-    pep::Subject,
+    pep::{Subject, Subjects},
     store::Store,
+    streams::flow_of,
 };
 
 /// ada exposes `/a` and bob `/b`. carol exposes nothing.
@@ -66,7 +67,8 @@ impl Vo {
             let (roots, audit) =
                 (Arc::new(Roots::load(&store).unwrap()), Arc::new(Audit::new(&home)));
             let desk = Desk::open(store.clone(), audit, Arc::new(NoReservations)).unwrap();
-            let local = Local::open(&home, roots.clone(), desk, Durability::Relaxed);
+            let local =
+                Local::open(&home, home.join("staging"), roots.clone(), desk, Durability::Relaxed);
             let subject = Subject::of_peer(caller.user.clone(), caller.peer).into();
             Member { caller, subject, store, roots, local: local.unwrap().into() }
         };

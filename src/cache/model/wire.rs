@@ -13,12 +13,13 @@ use voms::PeerId;
 
 use crate::{
     backend::{
-        Backend, Conditions, Done, Edit, Entry, Flow, Opened, Owners, Piece, Place, Read, Replay,
+        Backend, Conditions, Done, Edit, Entry, Opened, Owners, Piece, Place, Read, Replay,
         Replayed, Space, Transfer, Write,
     },
     error::{Kind, Result},
     local::Local,
     pep::Permit,
+    streams::Flow,
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -14,10 +14,11 @@ use super::{
     spot::{Node, Spot, failed},
 };
 use crate::{
-    backend::{CHUNK_BYTES, Checksum, feed, pull, write_chunks},
+    backend::Checksum,
     cli::tree::Tree,
     error::{Error, Kind, Result, blocking},
     platform,
+    streams::{CHUNK_BYTES, feed, pull, write_chunks},
 };
 
 pub async fn copy(tree: &Tree, job: &Job, report: &Report) -> Result<()> {

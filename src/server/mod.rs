@@ -1,5 +1,12 @@
 //! The peer's one port. The TLS hello says whether a client or a peer is calling.
 
+mod body;
+mod calls;
+mod fragments;
+mod idle_timeout;
+mod running;
+mod unauthenticated;
+
 use std::{
     convert::Infallible,
     net::IpAddr,
@@ -21,6 +28,7 @@ use hyper_util::{
     rt::{TokioExecutor, TokioIo},
     server::graceful::GracefulConnection,
 };
+pub use running::Running;
 use rustls::server::Acceptor;
 use tokio::{
     net::{TcpListener, TcpStream},
@@ -36,23 +44,23 @@ use tokio_util::{
 
 use tracing::Instrument;
 
-use super::{
-    Peer, body, calls,
-    fragments::Fragments,
-    silence::Silence,
-    strangers::{Strangers, Visit},
-};
 use crate::{
     audit::Event,
     auth::{Client, Reach},
-    backend::{CHUNK_BYTES, Flow},
     dav,
     error::{Error, Kind, Result, joined},
-    mesh::{
+    net::{
         tap::{Gather, ReadAhead, Tap},
         tls::{self, Door},
     },
+    peer::Peer,
     platform,
+    server::{
+        fragments::Fragments,
+        idle_timeout::Silence,
+        unauthenticated::{Strangers, Visit},
+    },
+    streams::{CHUNK_BYTES, Flow},
     web::{self, Source, browser},
 };
 

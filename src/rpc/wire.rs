@@ -4,11 +4,11 @@
 use serde::{Deserialize, Serialize};
 use voms::{Change, Enrolment, Secret, Serial, Token, UserName, VoPath};
 
+use super::branch::ShelfCall;
 use crate::{
     audit,
     backend::{Conditions, Edit, Place, Read, Replay, Search, Transfer, Write},
     pep::{Limit, Subject},
-    pool::ShelfCall,
 };
 
 /// Ends in the version of everything in this file.

@@ -4,11 +4,10 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use ::gossip::Change;
 use parking_lot::RwLock;
-use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use voms::{PeerId, VoState, file};
 
-use super::Announcement;
+use super::Card;
 use crate::{
     namespace::{Exposure, ExposureId, Tree},
     pep::Snapshot,
@@ -20,18 +19,6 @@ const MAX_CARD_BYTES: usize = 4096;
 /// How long a call waits for news of the VO state that its other end has had already.
 const CATCH_UP: Duration = Duration::from_secs(2);
 
-/// What a peer says of itself.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Card {
-    /// `HOST:PORT` each.
-    pub addresses: Vec<String>,
-    pub version: String,
-    /// On the disk of its home.
-    pub free_bytes: u64,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub offers: Vec<crate::pool::OfferCard>,
-}
-
 #[derive(Default)]
 pub struct Replica {
     snapshots: watch::Sender<Arc<Snapshot>>,
@@ -42,14 +29,23 @@ pub struct Replica {
     changes: watch::Sender<()>,
 }
 
-pub(super) fn change(announcement: Announcement) -> Change {
-    let key = |id: ExposureId| format!("{EXPOSURE}{}", id.key());
-    let (key, value) = match announcement {
-        Announcement::Card(card) => (CARD.into(), Some(file::encode(&card))),
-        Announcement::Expose(exposure) => (key(exposure.id()), Some(file::encode(&exposure))),
-        Announcement::Unexpose(id) => (key(id), None),
-    };
-    Change { key, value: value.map(Into::into) }
+/// A change to this peer's own log.
+pub enum Announcement {
+    Card(Card),
+    Expose(Exposure),
+    Unexpose(ExposureId),
+}
+
+impl Announcement {
+    pub fn into_change(self) -> Change {
+        let key = |id: ExposureId| format!("{EXPOSURE}{}", id.key());
+        let (key, value) = match self {
+            Self::Card(card) => (CARD.into(), Some(file::encode(&card))),
+            Self::Expose(exposure) => (key(exposure.id()), Some(file::encode(&exposure))),
+            Self::Unexpose(id) => (key(id), None),
+        };
+        Change { key, value: value.map(Into::into) }
+    }
 }
 
 impl Replica {
@@ -89,7 +85,7 @@ impl Replica {
         addresses
     }
 
-    pub(super) fn apply_authority(&self, head: u64, changes: &[Change]) {
+    pub fn apply_authority(&self, head: u64, changes: &[Change]) {
         let old = self.snapshot();
         let mut state = VoState::clone(&old.state);
         changes.iter().for_each(|change| state.apply(&change.key, change.value.as_deref()));
@@ -103,7 +99,7 @@ impl Replica {
     }
 
     /// An entry that makes no sense counts as absent, so that every peer ends with the same tree.
-    pub(super) fn apply_peer(&self, peer: PeerId, changes: &[Change]) {
+    pub fn apply_peer(&self, peer: PeerId, changes: &[Change]) {
         let mut tree = self.tree.write();
         for Change { key, value } in changes {
             if key == CARD {

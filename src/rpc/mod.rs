@@ -1,10 +1,9 @@
-//! TLS, and calls between peers.
+//! Calls between peers: their messages, the client that sends them, and the backend for other
+//! peers' exposures. `server` answers them.
 
-mod dial;
+pub mod branch;
 pub mod frame;
 mod remote;
-pub mod tap;
-pub mod tls;
 pub mod wire;
 
 use std::{
@@ -16,22 +15,24 @@ use std::{
     time::{Duration, Instant},
 };
 
-pub use dial::{Connection, Stream, connect, dial};
 use frame::Frame;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 pub use remote::Remote;
 use serde::de::DeserializeOwned;
-use tls::Tls;
 use tokio::time::{sleep, timeout};
 use voms::{PeerId, ca};
 use wire::{Call, Reply, Request};
 
 use crate::{
-    backend::{Flow, flow_of},
     error::{Error, Kind, Result},
-    gossip::Replica,
+    net::{
+        Connection, Stream, connect, dial,
+        tls::{self, Tls},
+    },
     pep::Subject,
+    state::Replica,
+    streams::{Flow, flow_of},
 };
 
 /// A call that is silent for `QUIET` has its peer pinged, and fails if that takes `PING` too.

@@ -10,8 +10,9 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
-    backend::{Flow, Piece},
+    backend::Piece,
     error::{Error, Kind, Result},
+    streams::Flow,
 };
 
 const JSON: u8 = b'J';
@@ -158,7 +159,7 @@ impl Reader {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::backend::flow_of;
+    use crate::streams::flow_of;
 
     async fn wire(frames: Vec<Result<Frame>>) -> Bytes {
         axum::body::to_bytes(encode(stream::iter(frames).boxed()), usize::MAX).await.unwrap()

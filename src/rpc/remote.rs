@@ -16,12 +16,13 @@ use super::{
 };
 use crate::{
     backend::{
-        Backend, Checksum, Conditions, Done, Edit, Entry, Flow, Meta, Opened, Owners, Piece, Place,
-        Read, Replay, Replayed, Search, Space, Transfer, Write, flow_of, needs, while_permitted,
+        Backend, Checksum, Conditions, Done, Edit, Entry, Meta, Opened, Owners, Piece, Place, Read,
+        Replay, Replayed, Search, Space, Transfer, Write, needs,
     },
     error::{Kind, Result},
-    pep::Permit,
-    pool::MAX_STANDBYS,
+    namespace::MAX_STANDBYS,
+    pep::{Permit, while_permitted},
+    streams::{Flow, flow_of},
 };
 
 pub struct Remote {

@@ -1,22 +1,21 @@
-//! The streams that backends take and give.
+//! Fallible streams, and the bridges between them and blocking code.
+
+mod file;
 
 use std::{
     ops::RangeInclusive,
     sync::{Arc, LazyLock},
 };
 
+pub use file::{CHUNK_BYTES, read_at, write_chunks};
 use futures_util::{
     StreamExt, TryStreamExt,
     future::{Either, ready},
     stream::{self, BoxStream},
 };
 use tokio::sync::mpsc;
-use voms::Right;
 
-use crate::{
-    error::{Kind, Result, blocking, joined},
-    pep::Permit,
-};
+use crate::error::{Kind, Result, blocking, joined};
 
 /// So much is gathered for each trip to a blocking thread, or less while many flows share the budget.
 const GATHER_BYTES: RangeInclusive<usize> = 16 << 10..=512 << 10;
@@ -39,16 +38,6 @@ pub fn in_batches<T: Send + 'static>(
     items: impl IntoIterator<Item = T, IntoIter: Send + 'static>,
 ) -> Flow<Vec<T>> {
     stream::iter(items).chunks(512).map(Ok).boxed()
-}
-
-/// Breaks `flow` off as soon as `permit` has none of `rights`.
-pub fn while_permitted<T: 'static>(
-    flow: Flow<T>,
-    permit: &Permit,
-    rights: &'static [Right],
-) -> Flow<T> {
-    let permit = permit.clone();
-    flow.map(move |item| permit.require_any(rights).and(item)).boxed()
 }
 
 /// Draws `items` on the blocking threads, a few ahead of the reader, so that a stalled reader holds

@@ -1,5 +1,7 @@
 //! The space that this peer lends to pools. It holds ciphertext under names that say nothing.
 
+mod serve;
+
 use std::{
     collections::{BTreeSet, HashMap},
     fs,
@@ -9,12 +11,14 @@ use std::{
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use serde::{Deserialize, Serialize};
+pub use serve::Borrower;
 use tokio::sync::Semaphore;
 use voms::{Role, Serial, UserName, file};
 
 use crate::{
     error::{Kind, Result, blocking},
     shard::{Folder, Group, Name, Room},
+    state::OfferCard,
     units::Size,
 };
 
@@ -29,17 +33,6 @@ const MARKER_TEXT: &str =
 
 /// One is held from the weighing of an object until it is accounted for.
 static NAMES: [Mutex<()>; 256] = [const { Mutex::new(()) }; 256];
-
-/// An offer as the catalog shows it.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct OfferCard {
-    pub id: Serial,
-    pub size: u64,
-    pub free: u64,
-    /// Besides its own user. With none, it is a folder that a keeper has named for a pool of its own.
-    pub to: BTreeSet<Role>,
-    pub withdrawn: bool,
-}
 
 #[derive(Clone, Serialize, Deserialize)]
 struct Terms {
@@ -66,7 +59,7 @@ pub struct Offers {
     all: RwLock<Vec<Arc<Offer>>>,
     changing: Mutex<()>,
     /// For each user who is sending objects, the KiB that may yet be on their way to the disk.
-    pub(super) arriving: Mutex<HashMap<UserName, Weak<Semaphore>>>,
+    arriving: Mutex<HashMap<UserName, Weak<Semaphore>>>,
 }
 
 /// These block.
@@ -194,7 +187,7 @@ impl Offers {
         }))
     }
 
-    pub(super) fn get(&self, id: Serial) -> Option<Arc<Offer>> {
+    fn get(&self, id: Serial) -> Option<Arc<Offer>> {
         self.all.read().iter().find(|offer| offer.terms.read().id == id).cloned()
     }
 

@@ -10,10 +10,10 @@ use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use tokio::time::timeout;
 
-use super::silence::STALL;
+use super::idle_timeout::STALL;
 use crate::{
-    backend::{Flow, flow_of},
     error::{Kind, Result},
+    streams::{Flow, flow_of},
 };
 
 const DRAIN: Duration = Duration::from_secs(30);

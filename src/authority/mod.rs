@@ -13,17 +13,21 @@ use voms::{
 
 use crate::{
     audit::{Audit, Event},
-    auth,
-    backend::flow_of,
     error::{Kind, Result, blocking},
-    gossip::{Gossip, Replica},
-    mesh::{
-        self, Mesh,
+    gossip::Gossip,
+    hashing::hashing,
+    net::{
+        self,
         tls::{self, Pin},
-        wire::{Call, Request},
     },
     owner::Reservations,
     pep::{Pep, Subject},
+    rpc::{
+        self, Mesh,
+        wire::{Call, Request},
+    },
+    state::Replica,
+    streams::flow_of,
 };
 
 const ENROLMENT_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(60);
@@ -106,7 +110,7 @@ impl Seat {
         password: Secret,
     ) -> Result<Token> {
         let seat = self.clone();
-        auth::hashing(move || Ok(seat.authority.sign_in(&*seat, peer, &user, &password)?)).await
+        hashing(move || Ok(seat.authority.sign_in(&*seat, peer, &user, &password)?)).await
     }
 
     pub fn renew_token(&self, peer: PeerId, token: &Token) -> Result<Token> {
@@ -130,7 +134,7 @@ impl Seat {
 
 /// A connection to the authority on which the caller shows no certificate, to ask for one.
 pub struct Counter {
-    connection: mesh::Connection,
+    connection: net::Connection,
     /// The peer that hosts the authority.
     pub founder: PeerId,
 }
@@ -138,16 +142,16 @@ pub struct Counter {
 impl Counter {
     /// `fingerprint` is that of the VO's CA.
     pub async fn reach(addresses: &[String], fingerprint: [u8; 32]) -> Result<Self> {
-        let stream = mesh::dial(addresses, ca::AUTHORITY, Pin::Ca(fingerprint).client()?).await?;
-        let founder = tls::peer_of(stream.get_ref().1).ok_or_else(mesh::frame::unexpected)?;
-        Ok(Self { connection: mesh::connect(stream).await?, founder })
+        let stream = net::dial(addresses, ca::AUTHORITY, Pin::Ca(fingerprint).client()?).await?;
+        let founder = tls::peer_of(stream.get_ref().1).ok_or_else(rpc::frame::unexpected)?;
+        Ok(Self { connection: net::connect(stream).await?, founder })
     }
 
     pub async fn enrol(mut self, request: Enrolment) -> Result<Enrolled> {
         let (call, broken) =
             (Call::new(0, None, Request::Enrol(request)), |cause| Kind::Unavailable.because(cause));
         let exchange = async {
-            mesh::exchange(&mut self.connection, &call, flow_of([]), broken).await?.finish().await
+            rpc::exchange(&mut self.connection, &call, flow_of([]), broken).await?.finish().await
         };
         let answer = tokio::time::timeout(ENROLMENT_TIMEOUT, exchange).await;
         answer.map_err(|_| Kind::Unavailable.because("the authority does not answer"))?

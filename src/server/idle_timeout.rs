@@ -15,7 +15,7 @@ use axum::body::Body;
 use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 
-use crate::mesh::tap::Hooks;
+use crate::net::tap::Hooks;
 
 /// For the next request's header to arrive.
 const IDLE: Duration = Duration::from_secs(60);
@@ -124,7 +124,7 @@ mod tests {
     };
 
     use super::*;
-    use crate::mesh::tap::Tap;
+    use crate::net::tap::Tap;
 
     /// In seconds of virtual time; none if it is not given up within an hour.
     async fn given_up_after(silence: &Silence) -> Option<u64> {

@@ -13,8 +13,8 @@ use tokio_rustls::TlsConnector;
 
 use super::tap::{Gather, ReadAhead, Tap};
 use crate::{
-    backend::CHUNK_BYTES,
     error::{Kind, Result},
+    streams::CHUNK_BYTES,
 };
 
 pub type Stream = tokio_rustls::client::TlsStream<Tap<TcpStream, ReadAhead>>;

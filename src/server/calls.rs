@@ -8,18 +8,20 @@ use futures_util::{StreamExt, TryStreamExt, future::ready};
 use serde::Serialize;
 use voms::PeerId;
 
-use super::{Peer, body};
+use super::body;
 use crate::{
     audit::Event,
     auth,
-    backend::{Flow, Place, Step, flow_of},
+    authority::Seat,
+    backend::{Place, Step},
     error::{Kind, Result},
-    governance::Seat,
-    mesh::{
+    peer::Peer,
+    pep::Subject,
+    rpc::{
         frame::{self, Frame},
         wire::{self, Call, Operation, Reply, Request},
     },
-    pep::Subject,
+    streams::{Flow, flow_of},
 };
 
 const MAX_ENROLMENT_BYTES: usize = 32 << 10;

@@ -31,12 +31,12 @@ const VERIFIED_TOKENS: usize = 4096;
 #[derive(Clone)]
 pub struct Client {
     pub subject: Arc<Subject>,
-    pub reach: Reach,
+    pub access: AccessLevel,
 }
 
 /// How far beyond the shared tree a client may go. Each includes those before it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Reach {
+pub enum AccessLevel {
     /// A link, or a browser's cookie without the page's key: it only reads files.
     Reading,
     /// Whatever its user and its credential allow in the VO.
@@ -134,13 +134,13 @@ impl Auth {
         } else if scheme.eq_ignore_ascii_case("bearer") {
             let fingerprint = Secret::from(credential.to_owned()).fingerprint();
             if fingerprint == self.control_fingerprint {
-                return Ok(Client { subject: self.own.clone(), reach: Reach::Home });
+                return Ok(Client { subject: self.own.clone(), access: AccessLevel::Home });
             }
             self.bearer(&fingerprint, Purpose::Script).await?
         } else {
             return Err(Kind::Unauthenticated.because("only Basic and Bearer sign-ins are taken"));
         };
-        Ok(Client { subject, reach: Reach::Vo })
+        Ok(Client { subject, access: AccessLevel::Vo })
     }
 
     /// The same check as for HTTP Basic.
@@ -156,7 +156,7 @@ impl Auth {
 
     pub async fn by_link(&self, secret: &Secret) -> Result<Client> {
         let subject = self.bearer(&secret.fingerprint(), Purpose::Link).await?;
-        Ok(Client { subject, reach: Reach::Reading })
+        Ok(Client { subject, access: AccessLevel::Reading })
     }
 
     /// `None` if the browser is not signed in, or no longer. `is_here` says that it runs on this machine.
@@ -170,13 +170,13 @@ impl Auth {
         let subject = self.subject_behind(credential).await?;
         Some(subject.map(|subject| {
             let is_own = subject.user == self.own.user && self.sessions.manages(&subject);
-            let reach = match (has_key, is_own) {
-                (false, _) => Reach::Reading,
-                (true, false) => Reach::Vo,
-                (true, true) if is_here || credential.is_none() => Reach::Disk,
-                (true, true) => Reach::Peer,
+            let access = match (has_key, is_own) {
+                (false, _) => AccessLevel::Reading,
+                (true, false) => AccessLevel::Vo,
+                (true, true) if is_here || credential.is_none() => AccessLevel::Disk,
+                (true, true) => AccessLevel::Peer,
             };
-            Client { subject, reach }
+            Client { subject, access }
         }))
     }
 

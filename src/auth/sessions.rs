@@ -15,7 +15,7 @@ use voms::{PublicKey, Secret, Serial, Token, TokenClaims, UserName, password};
 use super::{Throttle, wrong_password};
 use crate::{
     audit::{Audit, Event},
-    authority::Governance,
+    authority::AuthorityClient,
     error::{Kind, Result, blocking},
     hashing::hashing,
     pep::Subject,
@@ -42,7 +42,7 @@ struct Session {
 pub struct Sessions {
     store: Arc<Store>,
     replica: Arc<Replica>,
-    governance: Arc<Governance>,
+    authority_client: Arc<AuthorityClient>,
     audit: Arc<Audit>,
     authority: PublicKey,
     /// By the credential that the authority's state gives the password.
@@ -57,7 +57,7 @@ impl Sessions {
     pub fn load(
         store: Arc<Store>,
         replica: Arc<Replica>,
-        governance: Arc<Governance>,
+        authority_client: Arc<AuthorityClient>,
         audit: Arc<Audit>,
         authority: PublicKey,
     ) -> Result<Self> {
@@ -67,7 +67,7 @@ impl Sessions {
         let all = Self {
             store,
             replica,
-            governance,
+            authority_client,
             audit,
             authority,
             sessions: RwLock::default(),
@@ -101,7 +101,7 @@ impl Sessions {
             Box::pin(self.check(&user, password)).await.inspect_err(|error| {
                 if error.kind == Kind::Unauthenticated {
                     let event = Event::SignInFailed { source: &source.to_string() };
-                    self.audit.record(&user, self.governance.mesh.me, &event);
+                    self.audit.record(&user, self.authority_client.rpc.me, &event);
                 }
             })
         });
@@ -160,7 +160,7 @@ impl Sessions {
                 return Ok(credential);
             }
         }
-        match self.governance.sign_in(user.clone(), password.clone()).await {
+        match self.authority_client.sign_in(user.clone(), password.clone()).await {
             Ok(token) => self.keep(token, password).await,
             Err(error) if error.kind == Kind::Unavailable && knows_all => Err(wrong_password()),
             Err(error) if error.kind == Kind::Unavailable => {
@@ -172,7 +172,7 @@ impl Sessions {
 
     /// Stores the sign-in that the authority gave for `password`.
     pub async fn keep(&self, token: Token, password: Secret) -> Result<Serial> {
-        let claims = token.verify(&self.authority, self.governance.mesh.me)?;
+        let claims = token.verify(&self.authority, self.authority_client.rpc.me)?;
         let (credential, snapshot) = (claims.credential, self.replica.snapshot());
         let devices = snapshot.state.user(&claims.user).map_or(&[][..], |user| &user.devices);
         let verifier = match devices.iter().any(|device| device.id == credential) {
@@ -193,7 +193,7 @@ impl Sessions {
     fn remember(&self, stored: Stored) {
         let mut subject = Subject::of_token(stored.token.clone(), stored.claims.clone());
         // The peer's certificate speaks for its own user, whose sign-in therefore never lapses.
-        subject.token.take_if(|_| subject.user == self.governance.own.user);
+        subject.token.take_if(|_| subject.user == self.authority_client.own.user);
         self.sessions
             .write()
             .insert(stored.claims.credential, Session { stored, subject: subject.into() });
@@ -203,8 +203,8 @@ impl Sessions {
         let Some(Session { stored, .. }) = self.sessions.read().get(&credential).cloned() else {
             return Ok(());
         };
-        let token = self.governance.renew_token(stored.token).await?;
-        let claims = token.verify(&self.authority, self.governance.mesh.me)?;
+        let token = self.authority_client.renew_token(stored.token).await?;
+        let claims = token.verify(&self.authority, self.authority_client.rpc.me)?;
         self.save(Stored { verifier: stored.verifier, token, claims }).await
     }
 

@@ -23,17 +23,17 @@ use crate::{
     owner::Reservations,
     pep::{Pep, Subject},
     rpc::{
-        self, Mesh,
+        self, RpcClient,
         wire::{Call, Request},
     },
     state::Replica,
-    streams::flow_of,
+    streams::stream_of,
 };
 
 const ENROLMENT_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(60);
 
 /// The authority, with what it needs of the peer that hosts it.
-pub struct Seat {
+pub struct HostedAuthority {
     pub authority: Authority,
     pub me: PeerId,
     pub gossip: Gossip,
@@ -47,7 +47,7 @@ pub struct Seat {
     pub doubtful: parking_lot::Mutex<HashSet<UserName>>,
 }
 
-impl Host for Seat {
+impl Host for HostedAuthority {
     fn now(&self) -> Timestamp {
         Timestamp::now()
     }
@@ -82,7 +82,7 @@ impl Host for Seat {
     }
 }
 
-impl Seat {
+impl HostedAuthority {
     pub async fn change(self: &Arc<Self>, subject: &Subject, change: Change) -> Result<Outcome> {
         let _turn = self.turn.lock().await;
         subject.check_manages(&self.state())?;
@@ -133,13 +133,13 @@ impl Seat {
 }
 
 /// A connection to the authority on which the caller shows no certificate, to ask for one.
-pub struct Counter {
+pub struct EnrolmentClient {
     connection: net::Connection,
     /// The peer that hosts the authority.
     pub founder: PeerId,
 }
 
-impl Counter {
+impl EnrolmentClient {
     /// `fingerprint` is that of the VO's CA.
     pub async fn reach(addresses: &[String], fingerprint: [u8; 32]) -> Result<Self> {
         let stream = net::dial(addresses, ca::AUTHORITY, Pin::Ca(fingerprint).client()?).await?;
@@ -151,23 +151,23 @@ impl Counter {
         let (call, broken) =
             (Call::new(0, None, Request::Enrol(request)), |cause| Kind::Unavailable.because(cause));
         let exchange = async {
-            rpc::exchange(&mut self.connection, &call, flow_of([]), broken).await?.finish().await
+            rpc::exchange(&mut self.connection, &call, stream_of([]), broken).await?.finish().await
         };
         let answer = tokio::time::timeout(ENROLMENT_TIMEOUT, exchange).await;
         answer.map_err(|_| Kind::Unavailable.because("the authority does not answer"))?
     }
 }
 
-pub struct Governance {
+pub struct AuthorityClient {
     /// Only at the founder.
-    pub seat: Option<Arc<Seat>>,
+    pub seat: Option<Arc<HostedAuthority>>,
     pub founder: PeerId,
-    pub mesh: Arc<Mesh>,
+    pub rpc: Arc<RpcClient>,
     /// This peer's own user.
     pub own: Arc<Subject>,
 }
 
-impl Governance {
+impl AuthorityClient {
     /// Returns once the change is durable at the authority, and in force here.
     pub async fn change(&self, subject: &Subject, change: Change) -> Result<Outcome> {
         match &self.seat {
@@ -178,14 +178,14 @@ impl Governance {
 
     pub async fn sign_in(&self, user: UserName, password: Secret) -> Result<Token> {
         match &self.seat {
-            Some(seat) => seat.sign_in(self.mesh.me, user, password).await,
+            Some(seat) => seat.sign_in(self.rpc.me, user, password).await,
             None => self.ask(None, Request::SignIn { user, password }).await,
         }
     }
 
     pub async fn renew_token(&self, token: Token) -> Result<Token> {
         match &self.seat {
-            Some(seat) => seat.renew_token(self.mesh.me, &token),
+            Some(seat) => seat.renew_token(self.rpc.me, &token),
             None => self.ask(None, Request::RenewToken(token)).await,
         }
     }
@@ -195,7 +195,7 @@ impl Governance {
         subject: Option<&Subject>,
         request: Request,
     ) -> Result<T> {
-        self.mesh.ask(self.founder, subject, request).await.map_err(|error| match error.kind {
+        self.rpc.ask(self.founder, subject, request).await.map_err(|error| match error.kind {
             Kind::Unavailable => error.about("this needs the authority"),
             _ => error,
         })
@@ -203,7 +203,7 @@ impl Governance {
 }
 
 #[async_trait]
-impl Reservations for Governance {
+impl Reservations for AuthorityClient {
     async fn reserve(&self, folder: &VoPath, maker: Option<&UserName>) -> Result<()> {
         self.change(&self.own, Change::Reserve { path: folder.clone(), user: maker.cloned() })
             .await

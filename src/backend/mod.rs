@@ -20,7 +20,7 @@ use voms::{PeerId, VoPath};
 use crate::{
     error::{Kind, Result},
     pep::Permit,
-    streams::{Flow, feed},
+    streams::{ByteStream, TryStream, into_blocking_sink},
 };
 
 /// The rights of which one is needed to begin each operation. The entry peer and the owner both
@@ -43,11 +43,11 @@ pub trait Backend: Send + Sync {
     async fn stat(&self, permit: &Permit) -> Result<Entry>;
 
     /// The entry itself and, for a folder, those in it that the user may list, in batches.
-    async fn list(&self, permit: &Permit) -> Result<(Entry, Flow<Vec<Entry>>)>;
+    async fn list(&self, permit: &Permit) -> Result<(Entry, TryStream<Vec<Entry>>)>;
 
     async fn space(&self, permit: &Permit) -> Result<Space>;
 
-    async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, Flow<Bytes>)>;
+    async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, ByteStream)>;
 
     /// Worked out where the file lies, so that its bytes need not travel.
     async fn checksum(&self, permit: &Permit) -> Result<Checksum> {
@@ -56,12 +56,12 @@ pub trait Backend: Send + Sync {
 
     /// What the user may list below the folder and `search` matches, by its path. `None` if there is
     /// no index, and the caller has to go through the folders.
-    async fn search(&self, _: &Permit, _: &Search) -> Result<Option<Flow<(VoPath, Meta)>>> {
+    async fn search(&self, _: &Permit, _: &Search) -> Result<Option<TryStream<(VoPath, Meta)>>> {
         Ok(None)
     }
 
     /// Creates or replaces a file, whole and durably, or changes nothing.
-    async fn write(&self, permit: &Permit, request: Write, body: Flow<Bytes>) -> Result<Done>;
+    async fn write(&self, permit: &Permit, request: Write, body: ByteStream) -> Result<Done>;
 
     async fn edit(&self, permit: &Permit, conditions: Conditions, edit: Edit) -> Result<Done>;
 
@@ -69,11 +69,15 @@ pub trait Backend: Send + Sync {
     async fn transfer(&self, from: &Permit, to: &Permit, request: Transfer) -> Result<Done>;
 
     /// A file or a tree with its properties, for another backend's [`Backend::import`].
-    async fn export(&self, permit: &Permit, request: Transfer) -> Result<Flow<Piece>>;
+    async fn export(&self, permit: &Permit, request: Transfer) -> Result<TryStream<Piece>>;
 
     /// Builds what was exported out of sight, and puts it in place once it is whole and durable.
-    async fn import(&self, permit: &Permit, request: Transfer, pieces: Flow<Piece>)
-    -> Result<Done>;
+    async fn import(
+        &self,
+        permit: &Permit,
+        request: Transfer,
+        pieces: TryStream<Piece>,
+    ) -> Result<Done>;
 }
 
 /// What a cache needs of other peers, beyond their files.
@@ -85,14 +89,14 @@ pub trait Owners: Backend {
         permit: &Permit,
         to: Option<&Permit>,
         replay: Replay,
-        body: Flow<Bytes>,
+        body: ByteStream,
     ) -> Result<Replayed>;
 
     /// Whether `owner` answers.
-    async fn reach(&self, owner: PeerId) -> Result<()>;
+    async fn ping(&self, owner: PeerId) -> Result<()>;
 
     /// The folders of `owner` that have changed since this peer listed them or read from them.
-    async fn changes(&self, owner: PeerId) -> Result<Flow<Vec<Place>>>;
+    async fn changes(&self, owner: PeerId) -> Result<TryStream<Vec<Place>>>;
 }
 
 pub async fn checksum_by_reading(
@@ -107,14 +111,15 @@ pub async fn checksum_by_reading(
         chunks.iter().for_each(|chunk| _ = hasher.update(chunk));
         Ok(())
     };
-    let (mut hasher, last) = feed(blake3::Hasher::new(), bytes, Bytes::len, add).await?;
+    let (mut hasher, last) =
+        into_blocking_sink(blake3::Hasher::new(), bytes, Bytes::len, add).await?;
     add(&mut hasher, last)?;
     Ok(Checksum::from(&hasher))
 }
 
 /// Moves or copies from one backend to another. The source goes only once the copy is durable, and
 /// only if it is still what was copied.
-pub async fn relay(
+pub async fn copy_across(
     (source, from): (&dyn Backend, &Permit),
     (target, to): (&dyn Backend, &Permit),
     request: Transfer,

@@ -10,7 +10,7 @@ use crate::{
     backend::{Conditions, Done, Entry, Patch, Piece, Read, Step, Transfer, Write, needs},
     error::{Error, Kind, Result},
     pep::Permit,
-    streams::{Flow, flow_of},
+    streams::{TryStream, stream_of},
 };
 
 /// A step of a copy that is made from what is here.
@@ -24,7 +24,7 @@ impl Cache {
         &self,
         permit: &Permit,
         mut request: Transfer,
-    ) -> Result<Flow<Piece>> {
+    ) -> Result<TryStream<Piece>> {
         request.source_needs().iter().try_for_each(|right| permit.require(*right))?;
         request.conditions = self.ledger.translate(permit, request.conditions);
         if request.moving {
@@ -42,7 +42,7 @@ impl Cache {
         &self,
         permit: &Permit,
         mut request: Transfer,
-        pieces: Flow<Piece>,
+        pieces: TryStream<Piece>,
     ) -> Result<Done> {
         permit.require_any(needs::CREATE)?;
         request.target = self.ledger.translate(permit, request.target);
@@ -50,7 +50,7 @@ impl Cache {
         // The pieces come only once, so where they go has to be settled first.
         let way = async {
             let owners = self.way(&[permit]).await?;
-            owners.reach(owner(permit)).await.map(|()| owners)
+            owners.ping(owner(permit)).await.map(|()| owners)
         };
         match way.await {
             Ok(owners) => owners
@@ -69,7 +69,7 @@ impl Cache {
         permit: &Permit,
         request: &Transfer,
         away: Error,
-    ) -> Result<Flow<Piece>> {
+    ) -> Result<TryStream<Piece>> {
         let top = self.existing(permit, &away)?;
         request.conditions.check(permit.path(), Some(&top.meta), &top.locks)?;
         let (mut todo, mut plan) = (vec![Planned::Enter((permit.clone(), top).into())], Vec::new());
@@ -102,22 +102,22 @@ impl Cache {
         let pieces = stream::iter(plan).then(move |step| {
             let cache = cache.clone();
             async move {
-                let Planned::Enter(entered) = step else { return Ok(flow_of([Piece::Leave])) };
+                let Planned::Enter(entered) = step else { return Ok(stream_of([Piece::Leave])) };
                 let (permit, mut entry) = *entered;
-                let mut bytes = flow_of([]);
+                let mut bytes = stream_of([]);
                 if !entry.meta.is_folder() {
                     let opened;
                     (opened, bytes) = cache.open_file(&permit, Read::default()).await?;
                     entry.meta = opened.meta;
                 }
                 Result::<_>::Ok(
-                    flow_of([Piece::Enter { entry, mode: None }])
+                    stream_of([Piece::Enter { entry, mode: None }])
                         .chain(bytes.map_ok(Piece::Data))
                         .boxed(),
                 )
             }
         });
-        Ok(pieces.try_flatten().chain(flow_of([Piece::End { fingerprint: 0 }])).boxed())
+        Ok(pieces.try_flatten().chain(stream_of([Piece::End { fingerprint: 0 }])).boxed())
     }
 
     /// Takes all the pieces in before it queues any, so that a copy that breaks off leaves nothing.
@@ -125,7 +125,7 @@ impl Cache {
         &self,
         to: &Permit,
         request: &Transfer,
-        pieces: Flow<Piece>,
+        pieces: TryStream<Piece>,
         away: Error,
     ) -> Result<Done> {
         let malformed = || {
@@ -153,12 +153,12 @@ impl Cache {
             if entry.meta.is_folder() {
                 folders.push(permit.clone());
             } else {
-                spool = spool.fill(flow_of([])).await?;
+                spool = spool.fill(stream_of([])).await?;
                 while let Some(Ok(Piece::Data(bytes))) = std::pin::Pin::new(&mut pieces)
                     .next_if(|piece| matches!(piece, Ok(Piece::Data(_))))
                     .await
                 {
-                    spool = spool.fill(flow_of::<Bytes>([bytes])).await?;
+                    spool = spool.fill(stream_of::<Bytes>([bytes])).await?;
                 }
             }
             let spool = crate::error::blocking(move || spool.close()).await?;

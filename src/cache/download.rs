@@ -19,7 +19,7 @@ use crate::{
     error::{Kind, Result, blocking},
     pep::Permit,
     platform,
-    streams::{CHUNK_BYTES, Flow, read_at},
+    streams::{ByteStream, CHUNK_BYTES, read_at},
 };
 
 /// A reader waits for a download that is this close. One with no readers goes on if its end is.
@@ -41,13 +41,13 @@ struct Upstream {
 pub struct Reader {
     left: Range<u64>,
     source: Option<Source>,
-    direct: Option<Flow<Bytes>>,
+    direct: Option<ByteStream>,
     upstream: Option<Upstream>,
 }
 
 impl Reader {
     /// Reads a range of a source that is whole.
-    pub fn of(source: Source, range: Range<u64>) -> Flow<Bytes> {
+    pub fn of(source: Source, range: Range<u64>) -> ByteStream {
         Self { left: range, source: Some(source), direct: None, upstream: None }.into_flow()
     }
 
@@ -59,8 +59,8 @@ impl Reader {
         meta: Meta,
         key: Key,
         range: Range<u64>,
-        whole: Option<Flow<Bytes>>,
-    ) -> Result<Flow<Bytes>> {
+        whole: Option<ByteStream>,
+    ) -> Result<ByteStream> {
         let mut upstream = Upstream { cache, permit: permit.clone(), meta, key, tried_from: None };
         let (source, direct) = match whole {
             None => upstream.reopen(&range).await?,
@@ -78,7 +78,7 @@ impl Reader {
         Ok(Self { left: range, source, direct, upstream: Some(upstream) }.into_flow())
     }
 
-    fn into_flow(self) -> Flow<Bytes> {
+    fn into_flow(self) -> ByteStream {
         stream::try_unfold(self, async |mut reader| {
             Ok(reader.next().await?.map(|bytes| (bytes, reader)))
         })
@@ -98,7 +98,7 @@ impl Reader {
                     .map(|arrived| *arrived)
             {
                 let length = (arrived.min(self.left.end) - at).min(CHUNK_BYTES as u64) as usize;
-                let (source, bytes) = match platform::read_at_hand(&source.file, at, length) {
+                let (source, bytes) = match platform::read_nowait(&source.file, at, length) {
                     Some(bytes) => (source, bytes),
                     None => blocking(move || read_whole(source, at, length)).await?,
                 };
@@ -130,7 +130,7 @@ fn read_whole(source: Source, at: u64, length: usize) -> Result<(Source, Vec<u8>
 }
 
 /// What arrives within a moment, since each trip to a blocking thread costs as much as a chunk.
-async fn next_batch(bytes: &mut Fuse<Flow<Bytes>>) -> Option<Vec<Result<Bytes>>> {
+async fn next_batch(bytes: &mut Fuse<ByteStream>) -> Option<Vec<Result<Bytes>>> {
     let mut batch = vec![bytes.next().await?];
     let gather = async {
         while batch.iter().flatten().map(Bytes::len).sum::<usize>() < BATCH_BYTES
@@ -146,7 +146,7 @@ async fn next_batch(bytes: &mut Fuse<Flow<Bytes>>) -> Option<Vec<Result<Bytes>>>
 
 impl Upstream {
     /// A source that has or will have the start of `left`, or else all of `left` from the owner.
-    async fn reopen(&mut self, left: &Range<u64>) -> Result<(Option<Source>, Option<Flow<Bytes>>)> {
+    async fn reopen(&mut self, left: &Range<u64>) -> Result<(Option<Source>, Option<ByteStream>)> {
         let source = self.cache.blobs.source(&self.key);
         let arrived = source.as_ref().map_or(0, |source| *source.arrived.borrow());
         let is_growing = source.as_ref().is_some_and(|source| source.arrived.has_changed().is_ok());
@@ -166,7 +166,7 @@ impl Upstream {
         Ok((None, Some(self.fetch(left).await?)))
     }
 
-    async fn fetch(&self, range: &Range<u64>) -> Result<Flow<Bytes>> {
+    async fn fetch(&self, range: &Range<u64>) -> Result<ByteStream> {
         let matches = Some(Tags::These(self.meta.etag.iter().map(ToString::to_string).collect()));
         let conditions = Conditions { matches, ..Conditions::default() };
         let request = Read {
@@ -194,7 +194,7 @@ impl Upstream {
     }
 
     /// Writes `bytes` to the cache in a task of its own, so that no reader waits for a slower one.
-    fn download(&self, mut filling: Filling, bytes: Flow<Bytes>) -> Option<Source> {
+    fn download(&self, mut filling: Filling, bytes: ByteStream) -> Option<Source> {
         let source = self.cache.blobs.source(&self.key);
         let (cache, permit, meta) = (self.cache.clone(), self.permit.clone(), self.meta);
         tokio::spawn(async move {

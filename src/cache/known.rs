@@ -104,7 +104,7 @@ struct State {
     all_disturbed: u64,
 }
 
-pub struct Known {
+pub struct MetadataCache {
     folder: PathBuf,
     state: Mutex<State>,
     flushing: Mutex<()>,
@@ -134,7 +134,7 @@ pub fn name_key(name: &str) -> String {
     if name.is_ascii() { name.into() } else { name.nfc().collect() }
 }
 
-impl Known {
+impl MetadataCache {
     pub fn open(folder: PathBuf) -> Result<Self> {
         file::create_dir(&folder)?;
         let mut state = State::default();
@@ -183,7 +183,7 @@ impl Known {
         }
     }
 
-    /// A moment to give to [`Known::store`] or [`Known::learn`], taken before the owner is asked.
+    /// A moment to give to [`MetadataCache::store`] or [`MetadataCache::learn`], taken before the owner is asked.
     pub fn moment(&self) -> u64 {
         let mut state = self.state.lock();
         state.clock += 1;

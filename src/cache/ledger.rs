@@ -81,12 +81,12 @@ impl<T: Default + Serialize + DeserializeOwned> Saved<T> {
     }
 }
 
-pub struct Ledger {
+pub struct CacheState {
     state: Saved<State>,
     aliases: Saved<Aliases>,
 }
 
-impl Ledger {
+impl CacheState {
     pub fn open(folder: &Path) -> Result<Self> {
         let mut aliases = Saved::<Aliases>::open(folder.join("etags.json"))?;
         let (loaded, _) = aliases.value.get_mut();

@@ -31,7 +31,6 @@ use std::{
 };
 
 use async_trait::async_trait;
-use bytes::Bytes;
 use jiff::Timestamp;
 pub use marks::Marks;
 pub use pins::Progress;
@@ -46,7 +45,7 @@ use crate::{
     },
     error::{Error, Kind, Result, blocking},
     pep::{Pep, Permit, Subject},
-    streams::Flow,
+    streams::{ByteStream, TryStream},
 };
 
 pub struct Options {
@@ -63,10 +62,10 @@ pub struct Cache {
     pep: Arc<Pep>,
     /// This peer's own user. Nothing rests here that they may not read.
     own: Arc<Subject>,
-    known: known::Known,
+    known: known::MetadataCache,
     blobs: Arc<blobs::Blobs>,
     queue: queue::Queue,
-    ledger: ledger::Ledger,
+    ledger: ledger::CacheState,
     monitor: replay::Monitor,
     listeners: changes::Listeners,
     pinning: pins::Pinning,
@@ -99,9 +98,9 @@ impl Cache {
     ) -> Result<Arc<Self>> {
         let Options { folder, queue_folder, limit, clock } = options;
         let blobs = blobs::Blobs::open(folder.join("files"), limit)?;
-        let known = known::Known::open(folder.join("listings"))?;
+        let known = known::MetadataCache::open(folder.join("listings"))?;
         let queue = queue::Queue::open(queue_folder, &blobs, clock)?;
-        let ledger = ledger::Ledger::open(&folder)?;
+        let ledger = ledger::CacheState::open(&folder)?;
         Ok(Arc::new_cyclic(|me| Self {
             me: me.clone(),
             owners,
@@ -262,7 +261,7 @@ impl Backend for Cache {
         self.entry(permit).await
     }
 
-    async fn list(&self, permit: &Permit) -> Result<(Entry, Flow<Vec<Entry>>)> {
+    async fn list(&self, permit: &Permit) -> Result<(Entry, TryStream<Vec<Entry>>)> {
         self.listing(permit).await
     }
 
@@ -270,7 +269,7 @@ impl Backend for Cache {
         self.owners()?.space(permit).await
     }
 
-    async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, Flow<Bytes>)> {
+    async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, ByteStream)> {
         self.open_file(permit, request).await
     }
 
@@ -288,7 +287,7 @@ impl Backend for Cache {
         &self,
         permit: &Permit,
         search: &Search,
-    ) -> Result<Option<Flow<(VoPath, Meta)>>> {
+    ) -> Result<Option<TryStream<(VoPath, Meta)>>> {
         let Some(owners) = self.owners().ok().filter(|_| !self.queue.touches(permit)) else {
             return Ok(None);
         };
@@ -296,7 +295,7 @@ impl Backend for Cache {
         if is_away(&answer) { Ok(None) } else { answer }
     }
 
-    async fn write(&self, permit: &Permit, request: Write, body: Flow<Bytes>) -> Result<Done> {
+    async fn write(&self, permit: &Permit, request: Write, body: ByteStream) -> Result<Done> {
         self.write_through(permit, request, body).await
     }
 
@@ -308,7 +307,7 @@ impl Backend for Cache {
         self.transfer_through(from, to, request).await
     }
 
-    async fn export(&self, permit: &Permit, request: Transfer) -> Result<Flow<Piece>> {
+    async fn export(&self, permit: &Permit, request: Transfer) -> Result<TryStream<Piece>> {
         self.export_through(permit, request).await
     }
 
@@ -316,7 +315,7 @@ impl Backend for Cache {
         &self,
         permit: &Permit,
         request: Transfer,
-        pieces: Flow<Piece>,
+        pieces: TryStream<Piece>,
     ) -> Result<Done> {
         self.import_through(permit, request, pieces).await
     }

@@ -18,7 +18,7 @@ use crate::{
     backend::{Entry, Meta, Step, needs},
     error::{Error, Kind, Result},
     pep::Permit,
-    streams::{Flow, flow_of, in_batches},
+    streams::{TryStream, in_batches, stream_of},
 };
 
 /// A listing past this weight is passed on, and not kept.
@@ -253,7 +253,7 @@ impl Cache {
     pub(super) async fn fetch_listing(
         &self,
         permit: &Permit,
-    ) -> Result<(Entry, Vec<Entry>, Flow<Vec<Entry>>)> {
+    ) -> Result<(Entry, Vec<Entry>, TryStream<Vec<Entry>>)> {
         let (asked, answer) = (self.known.moment(), self.owners()?.list(permit).await);
         self.learn(permit, asked, &answer, |(entry, _), _| entry.clone());
         let (own, mut batches) = answer?;
@@ -269,13 +269,13 @@ impl Cache {
         if own.meta.is_folder() && self.shares_view(permit) {
             self.known.store(permit, &entries, asked);
         }
-        Ok((own, entries, flow_of([])))
+        Ok((own, entries, stream_of([])))
     }
 
     async fn owners_listing(
         &self,
         permit: &Permit,
-    ) -> Result<(Entry, Vec<Entry>, Flow<Vec<Entry>>)> {
+    ) -> Result<(Entry, Vec<Entry>, TryStream<Vec<Entry>>)> {
         self.owners()?;
         if self.known.is_fresh(permit)
             && self.shares_view(permit)
@@ -285,13 +285,13 @@ impl Cache {
             return Ok((
                 own.entry,
                 items.into_iter().map(|item| item.entry).collect(),
-                flow_of([]),
+                stream_of([]),
             ));
         }
         self.fetch_listing(permit).await
     }
 
-    pub(super) async fn listing(&self, permit: &Permit) -> Result<(Entry, Flow<Vec<Entry>>)> {
+    pub(super) async fn listing(&self, permit: &Permit) -> Result<(Entry, TryStream<Vec<Entry>>)> {
         permit.require_any(needs::STAT)?;
         let trace = self.trace(permit);
         let mut answer = match &trace.origin {
@@ -312,7 +312,7 @@ impl Cache {
                 } else {
                     Vec::new()
                 };
-                (own, entries, flow_of([]))
+                (own, entries, stream_of([]))
             }
             answer => {
                 let ((own, mut entries, rest), changed) =

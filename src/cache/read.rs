@@ -6,7 +6,6 @@ use std::{
     sync::{Arc, Weak},
 };
 
-use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedMutexGuard, watch};
@@ -25,7 +24,7 @@ use crate::{
     backend::{Conditions, Content, Entry, Meta, Opened, Place, Read, Tags, needs},
     error::{Error, Kind, Result},
     pep::{Permit, while_permitted},
-    streams::{Flow, flow_of},
+    streams::{ByteStream, stream_of},
 };
 
 type Turn = tokio::sync::Mutex<()>;
@@ -54,7 +53,7 @@ impl Cache {
         &self,
         permit: &Permit,
         mut request: Read,
-    ) -> Result<(Opened, Flow<Bytes>)> {
+    ) -> Result<(Opened, ByteStream)> {
         permit.require_any(needs::READ)?;
         request.conditions = self.ledger.translate(permit, request.conditions);
         let (opened, bytes) = match self.trace(permit).origin {
@@ -63,7 +62,7 @@ impl Cache {
                 let (opened, path) =
                     (self.select(permit, &request, None)?, self.queue.data_file(write.id));
                 if opened.range().is_empty() {
-                    return Ok((opened, flow_of([])));
+                    return Ok((opened, stream_of([])));
                 }
                 match File::open(&path) {
                     Ok(file) => (
@@ -124,7 +123,7 @@ impl Cache {
         permit: &Permit,
         origin: &Permit,
         request: &Read,
-    ) -> Result<(Opened, Flow<Bytes>)> {
+    ) -> Result<(Opened, ByteStream)> {
         let (opened, bytes) = self.open_anywhere(permit, origin, request).await?;
         let (etag, range) = (opened.meta.etag, opened.range());
         let mut left = range.end - range.start;
@@ -151,7 +150,7 @@ impl Cache {
         permit: &Permit,
         origin: &Permit,
         request: &Read,
-    ) -> Result<(Opened, Flow<Bytes>)> {
+    ) -> Result<(Opened, ByteStream)> {
         let may_rest_here = self.own_user_has(origin, Right::Read);
         let answer = match self.owners() {
             Ok(_) if may_rest_here && request.conditions.lists.is_empty() => {
@@ -168,7 +167,7 @@ impl Cache {
         let Knowledge::Present(entry) = self.recall(permit) else { return Err(away) };
         let opened = self.select(permit, request, Some(entry.meta))?;
         if opened.range().is_empty() && entry.meta.etag.is_some() {
-            return Ok((opened, flow_of([])));
+            return Ok((opened, stream_of([])));
         }
         let source = Key::of(permit, &entry.meta)
             .filter(|key| self.blobs.is_whole(key))
@@ -182,7 +181,7 @@ impl Cache {
         &self,
         permit: &Permit,
         request: &Read,
-    ) -> Result<(Opened, Flow<Bytes>)> {
+    ) -> Result<(Opened, ByteStream)> {
         let turn = if self.version_here(permit).is_none() && request.range.is_none() {
             Some(self.openings.turn(permit).await)
         } else {
@@ -214,7 +213,7 @@ impl Cache {
         let is_empty =
             opened.range().is_empty() && (meta.size > 0 || opened.content != Content::Whole);
         let whole = match content {
-            _ if is_empty => return Ok((opened, flow_of([]))),
+            _ if is_empty => return Ok((opened, stream_of([]))),
             Content::NotModified => None,
             Content::Whole if opened.content == content => Some(bytes),
             content => return Ok((Opened { meta, content }, bytes)),

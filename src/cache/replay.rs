@@ -22,7 +22,7 @@ use crate::{
     error::{Error, Kind, Result},
     namespace::Standing,
     pep::{Limit, Permit, Subject, Subjects},
-    streams::flow_of,
+    streams::stream_of,
 };
 
 const AT_ONCE: usize = 16;
@@ -257,7 +257,7 @@ impl Cache {
         let has_window = || write.paths().any(|path| permit.at(path).depends_on_time());
         match error.kind {
             Kind::Unavailable
-                if async { self.owners()?.reach(super::owner(&permit)).await }.await.is_err() =>
+                if async { self.owners()?.ping(super::owner(&permit)).await }.await.is_err() =>
             {
                 Outcome::Away(error)
             }
@@ -287,7 +287,7 @@ impl Cache {
                     &permit.at(path),
                     None,
                     replay(part, Step::Delete { base: current(base) }),
-                    flow_of([]),
+                    stream_of([]),
                 )
                 .await?;
             replayed
@@ -296,7 +296,7 @@ impl Cache {
                 .into_iter()
                 .for_each(|conflict| self.ledger.note_conflict(conflict));
         }
-        let (mut step, mut body) = (write.step.clone(), flow_of([]));
+        let (mut step, mut body) = (write.step.clone(), stream_of([]));
         match &mut step {
             Step::Write { base, size, .. } => {
                 let path = self.queue.data_file(write.id);

@@ -14,7 +14,7 @@ use super::{Cache, blobs::Room, disk_error};
 use crate::{
     error::{Kind, Result, blocking},
     platform,
-    streams::{Flow, feed, write_chunks},
+    streams::{ByteStream, into_blocking_sink, write_chunks},
 };
 
 /// A file in the queue's folder that is deleted when this is dropped, unless it was queued.
@@ -67,13 +67,13 @@ impl Spool {
     }
 
     /// Reads `body` to its end. Fails only if `body` does; [`Spool::check`] tells the rest.
-    pub async fn fill(self, body: Flow<Bytes>) -> Result<Self> {
-        let (mut spool, rest) = feed(self, body, Bytes::len, Self::append).await?;
+    pub async fn fill(self, body: ByteStream) -> Result<Self> {
+        let (mut spool, rest) = into_blocking_sink(self, body, Bytes::len, Self::append).await?;
         blocking(move || spool.append(rest).map(|()| spool)).await
     }
 
     /// As [`Spool::fill`], while the same bytes come out of the flow for as long as that is read.
-    pub fn tee(self, body: Flow<Bytes>) -> (impl Future<Output = Result<Self>>, Flow<Bytes>) {
+    pub fn tee(self, body: ByteStream) -> (impl Future<Output = Result<Self>>, ByteStream) {
         // The end is an item too, so that a tee that is dropped does not look like a whole upload.
         let (sender, receiver) = mpsc::channel::<Option<Bytes>>(4);
         let passing = stream::try_unfold((body, sender), async |(mut body, sender)| {

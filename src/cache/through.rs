@@ -1,7 +1,6 @@
 //! Changes go through to the owner. They are queued if it is away, or if earlier ones at the same
 //! path still wait, which they must not overtake.
 
-use bytes::Bytes;
 use voms::Right;
 
 use super::{Cache, is_away, owner, spool::Spool};
@@ -10,7 +9,7 @@ use crate::{
     error::{Error, Kind, Result},
     owner::locks::locked,
     pep::Permit,
-    streams::Flow,
+    streams::ByteStream,
 };
 
 impl Cache {
@@ -62,7 +61,7 @@ impl Cache {
         &self,
         permit: &Permit,
         mut request: Write,
-        body: Flow<Bytes>,
+        body: ByteStream,
     ) -> Result<Done> {
         permit.require_any(needs::WRITE)?;
         request.conditions = self.ledger.translate(permit, request.conditions);

@@ -20,7 +20,7 @@ use crate::{
     error::{Error, Kind, Result},
     net::{self, Connection, tls},
     peer::{Control, Home},
-    streams::Flow,
+    streams::ByteStream,
     web,
 };
 
@@ -62,7 +62,7 @@ pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     })
 }
 
-pub async fn whole(body: Flow<Bytes>) -> Result<Bytes> {
+pub async fn whole(body: ByteStream) -> Result<Bytes> {
     Ok(body.try_collect::<Vec<_>>().await?.concat().into())
 }
 
@@ -140,7 +140,7 @@ impl Server {
     }
 
     /// Any answer but a success is an error, in the peer's own words.
-    pub async fn open(&self, request: Builder, body: Body) -> Result<Response<Flow<Bytes>>> {
+    pub async fn open(&self, request: Builder, body: Body) -> Result<Response<ByteStream>> {
         let request = request.body(body).map_err(|cause| Kind::Invalid.because(cause))?;
         let mut connection = self.connection().await?;
         let (head, body) = connection.send_request(request).await.map_err(broken)?.into_parts();

@@ -1,7 +1,6 @@
 //! The shared tree, as the file commands use it through a peer.
 
 use axum::body::Body;
-use bytes::Bytes;
 use http::{Method, header, request::Builder};
 use voms::VoPath;
 
@@ -10,7 +9,7 @@ use crate::{
     backend::{Checksum, Tag},
     dav::{url, xml},
     error::{Kind, Result},
-    streams::Flow,
+    streams::ByteStream,
     web::types::{FileInfo, Listing},
 };
 
@@ -50,7 +49,7 @@ impl Tree {
         self.0.get("checksum", &[("path", path.to_string())]).await
     }
 
-    pub async fn read(&self, path: &VoPath) -> Result<Flow<Bytes>> {
+    pub async fn read(&self, path: &VoPath) -> Result<ByteStream> {
         Ok(self.0.open(self.request("GET", path), Body::empty()).await?.into_body())
     }
 
@@ -59,7 +58,7 @@ impl Tree {
         path: &VoPath,
         size: u64,
         modified: Option<i64>,
-        bytes: Flow<Bytes>,
+        bytes: ByteStream,
     ) -> Result<()> {
         let request = self.request("PUT", path).header(header::CONTENT_LENGTH, size);
         let request =

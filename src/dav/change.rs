@@ -1,7 +1,6 @@
 //! PUT, MKCOL, DELETE, COPY, MOVE, LOCK and UNLOCK.
 
 use axum::response::Response;
-use bytes::Bytes;
 use futures_util::TryStreamExt;
 use http::StatusCode;
 
@@ -13,7 +12,7 @@ use super::{
 use crate::{
     backend::{Done, Edit, Transfer, Write},
     error::{Kind, Result},
-    streams::Flow,
+    streams::ByteStream,
 };
 
 fn done(done: &Done) -> Response {
@@ -28,7 +27,7 @@ async fn edit(request: &Request<'_>, edit: Edit) -> Result<Done> {
     request.files.edit(request.subject, &request.path, request.conditions().await?, edit).await
 }
 
-pub async fn put(request: &Request<'_>, body: Flow<Bytes>) -> Result<Response> {
+pub async fn put(request: &Request<'_>, body: ByteStream) -> Result<Response> {
     // The part would be stored as the whole file, in place of the real contents.
     if request.header("content-range").is_some() {
         return Err(
@@ -51,7 +50,7 @@ pub async fn put(request: &Request<'_>, body: Flow<Bytes>) -> Result<Response> {
     Ok(if modified.is_some() { response.with("x-oc-mtime", "accepted") } else { response })
 }
 
-pub async fn make_folder(request: &Request<'_>, body: Flow<Bytes>) -> Result<Response> {
+pub async fn make_folder(request: &Request<'_>, body: ByteStream) -> Result<Response> {
     if body.try_any(|chunk| std::future::ready(!chunk.is_empty())).await? {
         return Err(Kind::UnsupportedBody.because("MKCOL takes no body"));
     }
@@ -94,7 +93,7 @@ pub async fn transfer(request: &Request<'_>, moving: bool) -> Result<Response> {
     Ok(done(&request.files.transfer(request.subject, &request.path, &target, transfer).await?))
 }
 
-pub async fn lock(request: &Request<'_>, body: Flow<Bytes>) -> Result<Response> {
+pub async fn lock(request: &Request<'_>, body: ByteStream) -> Result<Response> {
     let seconds = headers::lock_seconds(request);
     let asked = match xml::read(body).await? {
         Some(text) => parse_lock(&text, headers::depth(request)?, seconds)?,

@@ -11,7 +11,7 @@ use super::{Request, With, empty, headers, respond, times::http_date, url, xml};
 use crate::{
     backend::{ByteRange, Conditions, Content, Meta, Opened, Read, Tags},
     error::Result,
-    streams::flow_of,
+    streams::stream_of,
 };
 
 pub fn content_type(name: &str) -> &'static str {
@@ -133,10 +133,10 @@ fn multipart(request: &Request<'_>, meta: Meta, ranges: &[ByteRange]) -> Respons
             let head = format!(
                 "\r\n--{boundary}\r\nContent-Type: {kind}\r\nContent-Range: {range}\r\n\r\n"
             );
-            Result::<_>::Ok(flow_of([Bytes::from(head)]).chain(bytes))
+            Result::<_>::Ok(stream_of([Bytes::from(head)]).chain(bytes))
         }
     });
-    let body = parts.try_flatten().chain(flow_of([format!("\r\n--{boundary}--\r\n").into()]));
+    let body = parts.try_flatten().chain(stream_of([format!("\r\n--{boundary}--\r\n").into()]));
     let mut response =
         describe(request, &Opened { meta, content: Content::Whole }, Body::from_stream(body));
     *response.status_mut() = StatusCode::PARTIAL_CONTENT;
@@ -166,7 +166,7 @@ async fn index(request: &Request<'_>) -> Result<Response> {
             out
         })
     });
-    let body = flow_of([start]).chain(items).chain(flow_of(["</ul>\n".into()]));
+    let body = stream_of([start]).chain(items).chain(stream_of(["</ul>\n".into()]));
     let mut response = respond(StatusCode::OK, Body::from_stream(body));
     response.extensions_mut().insert(FolderIndex);
     Ok(confine(response.with(header::CONTENT_TYPE, HTML)))

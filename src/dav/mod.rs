@@ -14,7 +14,6 @@ pub mod xml;
 use std::sync::Arc;
 
 use axum::{body::Body, response::Response};
-use bytes::Bytes;
 pub use get::FolderIndex;
 use http::{
     HeaderName, HeaderValue, StatusCode,
@@ -30,7 +29,7 @@ use crate::{
     error::{Error, Kind, Result},
     files::Files,
     pep::Subject,
-    streams::Flow,
+    streams::ByteStream,
 };
 
 const ALLOW: &str =
@@ -50,7 +49,7 @@ pub async fn serve(
     files: &Arc<Files>,
     subject: &Arc<Subject>,
     head: &Parts,
-    body: Flow<Bytes>,
+    body: ByteStream,
 ) -> Result<Response> {
     // The answer is the same for every path, so it tells nothing about any.
     if head.method == http::Method::OPTIONS {
@@ -64,7 +63,7 @@ pub async fn serve(
     }
 }
 
-async fn serve_other(request: Request<'_>, body: Flow<Bytes>) -> Result<Response> {
+async fn serve_other(request: Request<'_>, body: ByteStream) -> Result<Response> {
     match request.head.method.as_str() {
         "PROPFIND" => propfind::propfind(&request, body).await,
         "PROPPATCH" => proppatch::proppatch(&request, body).await,

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use axum::{body::Body, response::Response};
-use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 use http::StatusCode;
 
@@ -16,7 +15,7 @@ use super::{
 use crate::{
     backend::{Entry, PropertyName, Space},
     error::{Kind, Result},
-    streams::{CHUNK_BYTES, Flow, flow_of},
+    streams::{ByteStream, CHUNK_BYTES, stream_of},
 };
 
 /// A property that was asked for, with the text that is the same for every entry.
@@ -110,13 +109,13 @@ const RESPONSE: &str = "<D:response><D:href>";
 const FOUND: &str = "<D:propstat><D:prop>";
 const FOUND_END: &str = "</D:prop><D:status>HTTP/1.1 200 OK</D:status></D:propstat>";
 
-pub async fn propfind(request: &Request<'_>, body: Flow<Bytes>) -> Result<Response> {
+pub async fn propfind(request: &Request<'_>, body: ByteStream) -> Result<Response> {
     // Clients that send no Depth want a listing, not the whole tree that the RFC would imply.
     let depth = headers::depth(request)?.unwrap_or(Depth::One);
     let query = Arc::new(Query::parse(xml::read(body).await?.as_deref())?);
     let (own, batches) = match depth {
         Depth::One => request.files.list(request.subject, &request.path).await?,
-        _ => (request.files.stat(request.subject, &request.path).await?, flow_of([])),
+        _ => (request.files.stat(request.subject, &request.path).await?, stream_of([])),
     };
     if depth == Depth::Infinity && own.meta.is_folder() {
         let refusal = "<D:error xmlns:D=\"DAV:\"><D:propfind-finite-depth/></D:error>\n";
@@ -130,9 +129,9 @@ pub async fn propfind(request: &Request<'_>, body: Flow<Bytes>) -> Result<Respon
         return Ok(respond_xml(StatusCode::MULTI_STATUS, start + xml::MULTISTATUS_END));
     }
     let chunks = batches
-        .map_ok(move |batch| flow_of(chunks(query.clone(), folder.clone(), batch)))
+        .map_ok(move |batch| stream_of(chunks(query.clone(), folder.clone(), batch)))
         .try_flatten();
-    let body = flow_of([start]).chain(chunks).chain(flow_of([xml::MULTISTATUS_END.into()]));
+    let body = stream_of([start]).chain(chunks).chain(stream_of([xml::MULTISTATUS_END.into()]));
     Ok(respond_xml(StatusCode::MULTI_STATUS, Body::from_stream(body)))
 }
 

@@ -1,7 +1,6 @@
 //! PROPPATCH: all of it, or none.
 
 use axum::response::Response;
-use bytes::Bytes;
 use http::StatusCode;
 
 use super::{
@@ -15,13 +14,13 @@ use super::{
 use crate::{
     backend::{Edit, Patch, PropertyName},
     error::{Kind, Result},
-    streams::Flow,
+    streams::ByteStream,
 };
 
 /// Each property that was named, with the status that refuses it, if one does.
 type Verdicts = Vec<(PropertyName, Option<&'static str>)>;
 
-pub async fn proppatch(request: &Request<'_>, body: Flow<Bytes>) -> Result<Response> {
+pub async fn proppatch(request: &Request<'_>, body: ByteStream) -> Result<Response> {
     let text =
         xml::read(body).await?.ok_or_else(|| Kind::Invalid.because("PROPPATCH needs a body"))?;
     let (patch, verdicts) = parse(&text)?;

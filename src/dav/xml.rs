@@ -2,7 +2,6 @@
 
 use std::fmt::Write;
 
-use bytes::Bytes;
 use futures_util::TryStreamExt;
 use quick_xml::events::Event;
 use roxmltree::{Document, Node};
@@ -11,7 +10,7 @@ use super::url;
 use crate::{
     backend::{Lock, Property, PropertyName},
     error::{Error, Kind, Result},
-    streams::Flow,
+    streams::ByteStream,
 };
 
 pub const DAV: &str = "DAV:";
@@ -36,7 +35,7 @@ fn too_large() -> Error {
 }
 
 /// The body as text; `None` if there is none.
-pub async fn read(mut body: Flow<Bytes>) -> Result<Option<String>> {
+pub async fn read(mut body: ByteStream) -> Result<Option<String>> {
     let mut bytes = Vec::new();
     while let Some(chunk) = body.try_next().await? {
         if bytes.len() + chunk.len() > MAX_BYTES {

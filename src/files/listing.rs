@@ -12,7 +12,7 @@ use crate::{
     error::{Error, Kind, Result},
     namespace::{Below, Child, NodeKind, Standing},
     pep::{Permit, Subject},
-    streams::{Flow, in_batches},
+    streams::{TryStream, in_batches},
 };
 
 /// A merged listing is built in memory, so each owner's part has a limit.
@@ -26,7 +26,7 @@ impl Files {
         &self,
         subject: &Arc<Subject>,
         path: &VoPath,
-    ) -> Result<(Entry, Flow<Vec<Entry>>)> {
+    ) -> Result<(Entry, TryStream<Vec<Entry>>)> {
         let route = self.route(subject, path)?;
         if let ([only], Below::Nothing) = (route.permits.as_slice(), route.below) {
             return self.backend(only).list(only).await;

@@ -11,7 +11,6 @@ mod transfer;
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use last_known::LastKnown;
 use route::Route;
 pub use search::Findings;
@@ -25,7 +24,7 @@ use crate::{
     error::{Error, Kind, Result},
     namespace::{Below, ExposureId},
     pep::{Pep, Permit, Subject},
-    streams::{Flow, flow_of},
+    streams::{ByteStream, stream_of},
 };
 
 pub struct Files {
@@ -108,7 +107,7 @@ impl Files {
         subject: &Arc<Subject>,
         path: &VoPath,
         request: Read,
-    ) -> Result<(Opened, Flow<Bytes>)> {
+    ) -> Result<(Opened, ByteStream)> {
         let route = self.route(subject, path)?;
         if let ([only], Below::Nothing) = (route.permits.as_slice(), route.below) {
             return self.backend(only).read(only, request).await;
@@ -116,7 +115,7 @@ impl Files {
         if self.is_junction(&route).await {
             return Ok((
                 Opened { meta: route.placeholder().meta, content: Content::Folder },
-                flow_of([]),
+                stream_of([]),
             ));
         }
         let permit = Box::pin(self.holder(&route, needs::READ)).await?;
@@ -161,7 +160,7 @@ impl Files {
         subject: &Arc<Subject>,
         path: &VoPath,
         request: Write,
-        body: Flow<Bytes>,
+        body: ByteStream,
     ) -> Result<Done> {
         let route = self.route(subject, path)?;
         if self.is_junction(&route).await {

@@ -8,7 +8,7 @@ use voms::{Right, VoPath};
 
 use super::{Files, route::Route};
 use crate::{
-    backend::{Conditions, Done, Piece, Transfer, needs, relay},
+    backend::{Conditions, Done, Piece, Transfer, copy_across, needs},
     error::{Error, Kind, Result},
     pep::{Permit, Subject},
 };
@@ -72,7 +72,7 @@ impl Files {
         {
             return self.backend(from).transfer(from, to, request).await;
         }
-        relay((self.backend(from), from), (self.backend(to), to), request).await
+        copy_across((self.backend(from), from), (self.backend(to), to), request).await
     }
 
     /// Each owner renames its own part, so that no file changes hands or meets one of its name.
@@ -168,7 +168,7 @@ impl Files {
 /// under the name that was asked for, so that the owner cannot put anything beside it.
 async fn forward<F: Future<Output = Result<()>>>(
     path: &VoPath,
-    pieces: &mut crate::streams::Flow<Piece>,
+    pieces: &mut crate::streams::TryStream<Piece>,
     send: impl Fn(Piece) -> F,
 ) -> Result<()> {
     let mut depth = None;

@@ -12,7 +12,7 @@ use crate::{
         frame::{self, Frame},
         wire::{Call, Reply},
     },
-    streams::flow_of,
+    streams::stream_of,
 };
 
 pub const FRAMES: Parser = Parser {
@@ -43,7 +43,7 @@ fn encode(frames: Vec<Result<Frame>>) -> Bytes {
 /// Decodes `bytes` as they arrive `size` at a time, and joins the data that was cut.
 fn decode(bytes: &[u8], size: usize) -> Vec<Result<Frame>> {
     let chunks: Vec<_> = bytes.chunks(size).map(Bytes::copy_from_slice).collect();
-    let frames: Vec<_> = at_once(frame::decode(flow_of(chunks)).collect());
+    let frames: Vec<_> = at_once(frame::decode(stream_of(chunks)).collect());
     let runs = frames.chunk_by(|a, b| matches!((a, b), (Ok(Frame::Data(_)), Ok(Frame::Data(_)))));
     let join = |run: &[Result<Frame>]| match run {
         [one] => one.clone(),

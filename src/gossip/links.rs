@@ -18,7 +18,7 @@ use tokio_util::{
 use voms::{PeerId, Serial};
 
 use super::{Gossip, Outbox, driver::now};
-use crate::{rpc::Mesh, state::Replica};
+use crate::{rpc::RpcClient, state::Replica};
 
 /// Neighbours speak every few seconds. A link silent for this long is closed, and dialled anew
 /// when there is something to say, which is quicker than waiting for TCP after a partition.
@@ -42,7 +42,7 @@ struct Link {
 pub struct Links {
     gossip: Gossip,
     replica: Arc<Replica>,
-    mesh: Arc<Mesh>,
+    rpc: Arc<RpcClient>,
     /// Newest last.
     open: Mutex<HashMap<PeerId, Vec<Link>>>,
 }
@@ -51,10 +51,10 @@ impl Links {
     pub fn start(
         gossip: Gossip,
         replica: Arc<Replica>,
-        mesh: Arc<Mesh>,
+        rpc: Arc<RpcClient>,
         mut outbox: Outbox,
     ) -> Arc<Self> {
-        let links = Arc::new(Self { gossip, replica, mesh, open: Mutex::default() });
+        let links = Arc::new(Self { gossip, replica, rpc, open: Mutex::default() });
         let sender = links.clone();
         tokio::spawn(async move {
             while let Some((peer, frame)) = outbox.recv().await {
@@ -71,7 +71,7 @@ impl Links {
         }
         let (links, (id, queue)) = (self.clone(), self.register(peer));
         tokio::spawn(async move {
-            match links.mesh.open_link(peer).await {
+            match links.rpc.open_link(peer).await {
                 Ok(stream) => links.carry(peer, stream, queue).await,
                 Err(error) => tracing::debug!("no gossip with {peer}: {error}"),
             }

@@ -13,7 +13,7 @@ use crate::{
     error::{Kind, Result, blocking},
     pep::{Permit, while_permitted},
     platform,
-    streams::{CHUNK_BYTES, Flow, read_at},
+    streams::{ByteStream, CHUNK_BYTES, read_at},
 };
 
 pub struct Chunks {
@@ -29,13 +29,13 @@ impl Chunks {
     }
 
     /// With `is_local`, what is in memory is read on the async threads.
-    pub fn into_flow(self, permit: &Permit, is_local: bool) -> Flow<Bytes> {
+    pub fn into_flow(self, permit: &Permit, is_local: bool) -> ByteStream {
         let next = move |mut chunks: Self| async move {
             if chunks.left.is_empty() {
                 return Ok(None);
             }
             let (at, wanted) = (chunks.left.start, chunks.wanted());
-            match is_local.then(|| platform::read_at_hand(&chunks.file, at, wanted)).flatten() {
+            match is_local.then(|| platform::read_nowait(&chunks.file, at, wanted)).flatten() {
                 Some(bytes) => Ok(Some((chunks.vouch_for(bytes)?, chunks))),
                 None => blocking(move || Ok(Some((chunks.read()?, chunks)))).await,
             }

@@ -12,7 +12,7 @@ use super::{
 use crate::{
     backend::{Conditions, Done, Edit, Lock, Patch},
     error::{Kind, Result},
-    owner::locks::{self, Reach},
+    owner::locks::{self, LockScope},
     pep::Permit,
     platform,
 };
@@ -47,7 +47,7 @@ impl Disk {
             }
             Edit::Refresh { seconds } => self.refresh(&spot, conditions, seconds),
             Edit::Unlock { token } => self
-                .tidy(self.desk.locks.release(&spot.key, &spot.permit, &token)?)
+                .tidy(self.owner_state.locks.release(&spot.key, &spot.permit, &token)?)
                 .map(|()| Done::default()),
         }
     }
@@ -73,14 +73,14 @@ impl Disk {
             return Err(Kind::Unsuitable.because(format_args!("{path} exists already")));
         }
         self.check_conditions(spot, conditions)?;
-        self.check_locks(spot, Reach::Name, &conditions.tokens)?;
+        self.check_locks(spot, LockScope::Name, &conditions.tokens)?;
         spot.folder
             .dir
             .create_dir(&spot.name)
             .and_then(|()| self.durability.sync_dir(&spot.folder.dir))
             .at(path)?;
         self.commit(self.forget_properties(&spot.key)?)?;
-        self.desk.record("make_folder", permit, None);
+        self.owner_state.record("make_folder", permit, None);
         Ok(Done { created: true, meta: spot.look(), lock: None, before: None })
     }
 
@@ -101,7 +101,7 @@ impl Disk {
             )));
         }
         self.check_conditions(spot, conditions)?;
-        self.check_locks(spot, Reach::Name, &conditions.tokens)?;
+        self.check_locks(spot, LockScope::Name, &conditions.tokens)?;
         self.journal.check_idle(spot)
     }
 
@@ -124,9 +124,9 @@ impl Disk {
         };
         removed.and_then(|()| self.durability.sync_dir(dir)).at(path)?;
         let mut batch = self.forget_properties(&spot.key).unwrap_or_default();
-        batch.append(self.desk.locks.forget(&spot.key, true));
+        batch.append(self.owner_state.locks.forget(&spot.key, true));
         self.tidy(batch)?;
-        self.desk.record("delete", &spot.permit, None);
+        self.owner_state.record("delete", &spot.permit, None);
         Ok(Done::default())
     }
 
@@ -153,7 +153,7 @@ impl Disk {
         }
         batch.append(self.note_upload(spot, &meta));
         self.commit(batch)?;
-        self.desk.record("set_properties", &spot.permit, None);
+        self.owner_state.record("set_properties", &spot.permit, None);
         Ok(Done { before: spot.existing()?.etag, meta: Some(meta), ..Done::default() })
     }
 
@@ -168,7 +168,7 @@ impl Disk {
         } else {
             self.check_change(spot, conditions)?;
         }
-        self.desk.locks.admit(&spot.key, &lock)?;
+        self.owner_state.locks.admit(&spot.key, &lock)?;
         self.store.check_free(0)?;
         let (meta, mut batch) = match spot.meta() {
             Some(meta) => (meta, Default::default()),
@@ -178,16 +178,17 @@ impl Disk {
                     .sync_file(&file)
                     .and_then(|()| self.durability.sync_dir(&spot.folder.dir))
                     .at(path)?;
-                self.desk.record("write", &spot.permit, None);
+                self.owner_state.record("write", &spot.permit, None);
                 (meta_of_file(&file).at(path)?, self.forget_properties(&spot.key)?)
             }
         };
-        let (lock, row) = self.desk.locks.insert(&spot.key, lock);
+        let (lock, row) = self.owner_state.locks.insert(&spot.key, lock);
         batch.append(row);
         batch.append(self.note_upload(spot, &meta));
         // Nobody would have the token to release it with.
-        self.commit(batch)
-            .inspect_err(|_| drop(self.desk.locks.release(&spot.key, &spot.permit, &lock.token)))?;
+        self.commit(batch).inspect_err(|_| {
+            drop(self.owner_state.locks.release(&spot.key, &spot.permit, &lock.token))
+        })?;
         Ok(Done {
             created: spot.metadata().is_none(),
             meta: Some(meta),
@@ -201,7 +202,7 @@ impl Disk {
         self.require_or_uploading(spot, Right::Write)?;
         self.check_conditions(spot, conditions)?;
         let (lock, mut batch) =
-            self.desk.locks.refresh(&spot.key, &spot.permit, &conditions.tokens, seconds)?;
+            self.owner_state.locks.refresh(&spot.key, &spot.permit, &conditions.tokens, seconds)?;
         batch.append(self.note_upload(spot, &meta));
         self.commit(batch)?;
         Ok(Done { lock: Some(lock), ..Done::default() })

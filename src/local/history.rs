@@ -8,7 +8,7 @@ use super::{Disk, spot::Spot};
 use crate::{
     backend::{Conflict, Meta, Replayed},
     error::Result,
-    owner::reconcile::Version,
+    owner::reconcile::Authorship,
     pep::Permit,
     store::{Batch, Table},
 };
@@ -35,24 +35,24 @@ impl Disk {
             batch.delete(Table::Writers, old.to_string());
         }
         if let Some(etag) = meta.etag {
-            let value = Version { user: spot.permit.user().clone(), made };
+            let value = Authorship { user: spot.permit.user().clone(), made };
             batch.put(Table::Writers, etag.to_string(), &Dated { at: Timestamp::now(), value });
         }
         self.store.defer(batch);
     }
 
     /// Who wrote the file at `spot`, and when.
-    pub(super) fn version(&self, spot: &Spot) -> Result<Version> {
+    pub(super) fn version(&self, spot: &Spot) -> Result<Authorship> {
         let meta = spot.existing()?;
         let noted = meta
             .etag
-            .map(|etag| self.store.get::<Dated<Version>>(Table::Writers, etag.to_string()))
+            .map(|etag| self.store.get::<Dated<Authorship>>(Table::Writers, etag.to_string()))
             .transpose()?;
         let on_disk = || {
             let modified = spot
                 .metadata()
                 .and_then(|found| Timestamp::try_from(found.modified().ok()?.into_std()).ok());
-            Version {
+            Authorship {
                 user: spot.permit.layer().owner.clone(),
                 made: modified.unwrap_or_default().min(Timestamp::now()),
             }

@@ -26,7 +26,7 @@ use crate::{
     pep::Permit,
     platform,
     store::Batch,
-    streams::{Flow, feed},
+    streams::{TryStream, into_blocking_sink},
 };
 
 /// The properties of a whole tree wait in memory until it is in place.
@@ -70,7 +70,7 @@ pub async fn import(
     disk: Arc<Disk>,
     permit: Permit,
     request: Transfer,
-    mut pieces: Flow<Piece>,
+    mut pieces: TryStream<Piece>,
 ) -> Result<Done> {
     permit.require(Right::Insert)?;
     let Some(Piece::Enter { entry: top, mode }) = pieces.try_next().await? else {
@@ -83,7 +83,7 @@ pub async fn import(
         Piece::Enter { entry, .. } => entry.weight() + (8 << 10),
         Piece::Leave | Piece::End { .. } => 0,
     };
-    let (mut import, rest) = feed(import, pieces, weight, Import::take).await?;
+    let (mut import, rest) = into_blocking_sink(import, pieces, weight, Import::take).await?;
     blocking(move || import.take(rest).and_then(|()| import.finish())).await
 }
 
@@ -245,10 +245,10 @@ impl Import {
             Staged::Tree(tree) => disk.journal.rename(&tree.folder.dir, &tree.name, true, &spot),
         };
         installed.and_then(|()| durability.sync_dir(&spot.folder.dir)).at(path)?;
-        batch.append(disk.desk.locks.forget(&spot.key, false));
+        batch.append(disk.owner_state.locks.forget(&spot.key, false));
         durability.commit(&disk.store, batch)?;
         spot.look().iter().for_each(|meta| disk.note_writer(&spot, meta, jiff::Timestamp::now()));
-        disk.desk.record("copy", &self.permit, None);
+        disk.owner_state.record("copy", &self.permit, None);
         Ok(Done { created: spot.metadata().is_none(), meta: spot.look(), lock: None, before: None })
     }
 }

@@ -15,7 +15,7 @@ use crate::{
     error::{Result, joined},
     namespace::NodeKind,
     pep::Permit,
-    streams::{Flow, flow_of, pull},
+    streams::{TryStream, from_blocking_iter, stream_of},
 };
 
 const BATCH_NAMES: usize = 512;
@@ -32,21 +32,21 @@ struct Listing {
 }
 
 impl Disk {
-    pub(super) fn list(self: Arc<Self>, permit: &Permit) -> Result<(Entry, Flow<Vec<Entry>>)> {
+    pub(super) fn list(self: Arc<Self>, permit: &Permit) -> Result<(Entry, TryStream<Vec<Entry>>)> {
         let (folder, entry) = self.visible(permit)?;
         if !folder.is_folder() {
-            return Ok((entry, flow_of([])));
+            return Ok((entry, stream_of([])));
         }
         let mut names = Names::of(&self, &folder)?.peekable();
-        let is_plain =
-            !self.has_properties_below(&folder.key) && !self.desk.locks.reach_into(&folder.key);
+        let is_plain = !self.has_properties_below(&folder.key)
+            && !self.owner_state.locks.reach_into(&folder.key);
         let listing = Arc::new(Listing { disk: self, folder, is_plain });
         // Most folders fit one batch, and need no second trip to a blocking thread.
-        let first = flow_of([listing.batch(names.by_ref().take(BATCH_NAMES / 2))?]);
+        let first = stream_of([listing.batch(names.by_ref().take(BATCH_NAMES / 2))?]);
         let rest = match names.peek() {
-            None => flow_of([]),
+            None => stream_of([]),
             Some(_) if is_plain => listing.in_parallel(names),
-            Some(_) => pull(std::iter::from_fn(move || {
+            Some(_) => from_blocking_iter(std::iter::from_fn(move || {
                 names.peek()?;
                 Some(listing.batch(names.by_ref().take(BATCH_NAMES)))
             })),
@@ -59,7 +59,7 @@ impl Listing {
     fn in_parallel(
         self: Arc<Self>,
         mut names: impl Iterator<Item = Result<Name>> + Send + 'static,
-    ) -> Flow<Vec<Entry>> {
+    ) -> TryStream<Vec<Entry>> {
         let batches = std::iter::from_fn(move || {
             let batch: Vec<_> = names.by_ref().take(BATCH_NAMES).collect();
             (!batch.is_empty()).then_some(Ok(batch))
@@ -68,7 +68,7 @@ impl Listing {
             let listing = self.clone();
             joined(tokio::task::spawn_blocking(move || listing.batch(names.into_iter())))
         };
-        pull(batches).map_ok(describe).try_buffered(BATCHES_AT_ONCE).boxed()
+        from_blocking_iter(batches).map_ok(describe).try_buffered(BATCHES_AT_ONCE).boxed()
     }
 
     /// Takes all of `names` if the folder is plain, and otherwise as many as make a batch.

@@ -24,7 +24,6 @@ mod write;
 use std::{io, path::Path, sync::Arc};
 
 use async_trait::async_trait;
-use bytes::Bytes;
 use cap_fs_ext::MetadataExt;
 pub use roots::{Root, Roots};
 use serde::{Deserialize, Serialize};
@@ -33,14 +32,14 @@ use voms::{Right, VoPath};
 use crate::{
     backend::{
         Backend, Conditions, Conflict, Done, Edit, Entry, Opened, Piece, Read, Replay, Replayed,
-        Space, Step, Transfer, Write, needs, relay,
+        Space, Step, Transfer, Write, copy_across, needs,
     },
     error::{Error, Kind, Result, blocking},
-    owner::{Desk, Key, locks::Reach},
+    owner::{Key, OwnerState, locks::LockScope},
     pep::{Permit, while_permitted},
     platform,
     store::{Batch, Store, Table},
-    streams::Flow,
+    streams::{ByteStream, TryStream},
 };
 
 /// When a write is acknowledged.
@@ -65,7 +64,7 @@ struct Disk {
     home_id: (u64, u64),
     durability: Durability,
     store: Arc<Store>,
-    desk: Arc<Desk>,
+    owner_state: Arc<OwnerState>,
     guards: guards::Guards,
     syncs: syncs::Syncs,
     recents: recent::Recents,
@@ -79,7 +78,7 @@ impl Local {
         home: &Path,
         staging: std::path::PathBuf,
         roots: Arc<Roots>,
-        desk: Arc<Desk>,
+        owner_state: Arc<OwnerState>,
         durability: Durability,
     ) -> Result<Self> {
         let metadata = platform::open_root(home).and_then(|dir| dir.dir_metadata());
@@ -95,8 +94,8 @@ impl Local {
             syncs: syncs::Syncs::default(),
             recents: recent::Recents::default(),
             allowances: properties::Allowances::default(),
-            store: desk.store.clone(),
-            desk,
+            store: owner_state.store.clone(),
+            owner_state,
         };
         Ok(Self { disk: disk.into() })
     }
@@ -105,8 +104,8 @@ impl Local {
     pub async fn sweep(&self) -> Result<()> {
         let disk = self.disk.clone();
         blocking(move || {
-            disk.desk.watchers.sweep();
-            let mut batch = disk.desk.locks.sweep();
+            disk.owner_state.watchers.sweep();
+            let mut batch = disk.owner_state.locks.sweep();
             batch.append(disk.sweep_uploads()?);
             disk.store.commit(batch)
         })
@@ -146,14 +145,14 @@ impl Local {
         permit: &Permit,
         to: Option<&Permit>,
         replay: Replay,
-        body: Flow<Bytes>,
+        body: ByteStream,
     ) -> Result<Replayed> {
         let removes = matches!(replay.step, Step::Delete { .. } | Step::Move { .. });
         let body = while_permitted(body, permit, replay.step.needs());
         let replayed =
             replay::replay(self.disk.clone(), permit.clone(), to.cloned(), replay, body).await?;
         if removes && replayed.applied {
-            self.disk.desk.end_reservations(permit).await;
+            self.disk.owner_state.end_reservations(permit).await;
         }
         self.announce(permit);
         Ok(replayed)
@@ -161,7 +160,7 @@ impl Local {
 
     /// Has the permit's entry peer told, once, of the next change in the folder at its path.
     pub async fn watch(&self, permit: &Permit) {
-        let watchers = self.disk.desk.watchers.clone();
+        let watchers = self.disk.owner_state.watchers.clone();
         if permit.has(Right::List) && !watchers.has(permit) {
             // A folder that cannot be watched is merely listed again when its listing expires.
             let _ = self
@@ -183,7 +182,7 @@ impl Local {
 
     /// Locks and properties are not on the disk, so the system does not report them.
     fn announce(&self, permit: &Permit) {
-        self.disk.key(permit).iter().for_each(|key| self.disk.desk.watchers.changed(key));
+        self.disk.key(permit).iter().for_each(|key| self.disk.owner_state.watchers.changed(key));
     }
 
     async fn on_disk<T: Send + 'static>(
@@ -199,7 +198,7 @@ impl Local {
         let done = self
             .on_disk(permit, move |disk, permit| disk.make_reserved_folder(&permit, &conditions))
             .await?;
-        if let Err(error) = self.disk.desk.reserve(permit).await {
+        if let Err(error) = self.disk.owner_state.reserve(permit).await {
             self.on_disk(permit, |disk, permit| disk.unmake_folder(&permit)).await?;
             return Err(error);
         }
@@ -213,7 +212,7 @@ impl Backend for Local {
         self.on_disk(permit, |disk, permit| disk.stat(&permit)).await
     }
 
-    async fn list(&self, permit: &Permit) -> Result<(Entry, Flow<Vec<Entry>>)> {
+    async fn list(&self, permit: &Permit) -> Result<(Entry, TryStream<Vec<Entry>>)> {
         let (entry, batches) = self.on_disk(permit, |disk, permit| disk.list(&permit)).await?;
         Ok((entry, while_permitted(batches, permit, needs::STAT)))
     }
@@ -222,14 +221,14 @@ impl Backend for Local {
         self.on_disk(permit, |disk, permit| disk.space(&permit)).await
     }
 
-    async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, Flow<Bytes>)> {
-        match self.disk.read_at_hand(permit, &request) {
+    async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, ByteStream)> {
+        match self.disk.read_nowait(permit, &request) {
             Some(reading) => reading,
             None => self.on_disk(permit, move |disk, permit| disk.read(&permit, &request)).await,
         }
     }
 
-    async fn write(&self, permit: &Permit, request: Write, body: Flow<Bytes>) -> Result<Done> {
+    async fn write(&self, permit: &Permit, request: Write, body: ByteStream) -> Result<Done> {
         write::write(
             self.disk.clone(),
             permit.clone(),
@@ -240,7 +239,8 @@ impl Backend for Local {
     }
 
     async fn edit(&self, permit: &Permit, conditions: Conditions, edit: Edit) -> Result<Done> {
-        if matches!(edit, Edit::MakeFolder) && Desk::right_to_make(permit)? == Right::Reserve {
+        if matches!(edit, Edit::MakeFolder) && OwnerState::right_to_make(permit)? == Right::Reserve
+        {
             return self.make_reserved_folder(permit, conditions).await;
         }
         let deletes = matches!(edit, Edit::Delete { .. });
@@ -248,7 +248,7 @@ impl Backend for Local {
             self.on_disk(permit, move |disk, permit| disk.edit(&permit, &conditions, edit)).await?;
         self.announce(permit);
         if deletes {
-            self.disk.desk.end_reservations(permit).await;
+            self.disk.owner_state.end_reservations(permit).await;
         }
         Ok(done)
     }
@@ -257,14 +257,14 @@ impl Backend for Local {
         let (target, asked) = (to.clone(), request.clone());
         match self.on_disk(from, move |disk, from| disk.try_rename(&from, &target, &asked)).await? {
             Some(done) => {
-                self.disk.desk.end_reservations(from).await;
+                self.disk.owner_state.end_reservations(from).await;
                 Ok(done)
             }
-            None => relay((self, from), (self, to), request).await,
+            None => copy_across((self, from), (self, to), request).await,
         }
     }
 
-    async fn export(&self, permit: &Permit, request: Transfer) -> Result<Flow<Piece>> {
+    async fn export(&self, permit: &Permit, request: Transfer) -> Result<TryStream<Piece>> {
         let pieces =
             self.on_disk(permit, move |disk, permit| disk.export(&permit, &request)).await?;
         Ok(while_permitted(pieces, permit, needs::READ))
@@ -274,7 +274,7 @@ impl Backend for Local {
         &self,
         permit: &Permit,
         request: Transfer,
-        pieces: Flow<Piece>,
+        pieces: TryStream<Piece>,
     ) -> Result<Done> {
         let pieces = while_permitted(pieces, permit, needs::CREATE);
         import::import(self.disk.clone(), permit.clone(), request, pieces).await
@@ -311,8 +311,8 @@ impl Disk {
             .or_else(|error| if error.kind == Kind::Full { Ok(()) } else { Err(error) })
     }
 
-    fn check_locks(&self, spot: &spot::Spot, reach: Reach, tokens: &[String]) -> Result<()> {
-        self.desk.locks.check(&spot.key, &spot.permit, reach, tokens)
+    fn check_locks(&self, spot: &spot::Spot, scope: LockScope, tokens: &[String]) -> Result<()> {
+        self.owner_state.locks.check(&spot.key, &spot.permit, scope, tokens)
     }
 }
 

@@ -1,6 +1,5 @@
 //! Stat and read.
 
-use bytes::Bytes;
 use futures_util::StreamExt;
 use voms::Right;
 
@@ -11,10 +10,10 @@ use crate::{
     owner::Key,
     pep::Permit,
     platform,
-    streams::{Flow, flow_of},
+    streams::{ByteStream, stream_of},
 };
 
-type Reading = (Opened, Flow<Bytes>);
+type Reading = (Opened, ByteStream);
 
 impl Disk {
     pub(super) fn entry(&self, spot: &Spot, meta: Meta) -> Result<Entry> {
@@ -26,7 +25,7 @@ impl Disk {
             name,
             meta,
             properties: self.properties(key)?,
-            locks: self.desk.locks.covering(key),
+            locks: self.owner_state.locks.covering(key),
         })
     }
 
@@ -52,18 +51,18 @@ impl Disk {
     }
 
     /// As [`Disk::read`], if that can be done without waiting for a disk.
-    pub(super) fn read_at_hand(&self, permit: &Permit, request: &Read) -> Option<Result<Reading>> {
+    pub(super) fn read_nowait(&self, permit: &Permit, request: &Read) -> Option<Result<Reading>> {
         if let Some(recent) = self.recents.get(permit)
             && permit.require_any(needs::READ).is_ok()
             && let Ok(opened) = self.select(permit, request, &recent.key, recent.meta)
             && let Some(bytes) = recent.read(opened.range())
         {
-            return Some(Ok((opened, flow_of((!bytes.is_empty()).then(|| bytes.into())))));
+            return Some(Ok((opened, stream_of((!bytes.is_empty()).then(|| bytes.into())))));
         }
         let mut path = self.root(permit).ok()?.path.clone();
         path.extend(permit.names());
         // Below an ACL of its own, a name is also looked up in the other case, which may wait.
-        (permit.root().is_uniform() && platform::is_at_hand(&path)).then(|| {
+        (permit.root().is_uniform() && platform::is_cached(&path)).then(|| {
             let (opened, chunks, _) = self.open(permit, request)?;
             Ok((opened, chunks.into_flow(permit, true)))
         })
@@ -71,7 +70,7 @@ impl Disk {
 
     pub(super) fn read(&self, permit: &Permit, request: &Read) -> Result<Reading> {
         let (opened, mut chunks, is_local) = self.open(permit, request)?;
-        let first = flow_of(chunks.next().transpose()?);
+        let first = stream_of(chunks.next().transpose()?);
         Ok((opened, first.chain(chunks.into_flow(permit, is_local)).boxed()))
     }
 
@@ -91,7 +90,8 @@ impl Disk {
     }
 
     fn select(&self, permit: &Permit, request: &Read, key: &Key, meta: Meta) -> Result<Opened> {
-        let content = request.select(permit.path(), &meta, &self.desk.locks.covering(key))?;
+        let content =
+            request.select(permit.path(), &meta, &self.owner_state.locks.covering(key))?;
         Ok(Opened { meta, content })
     }
 }

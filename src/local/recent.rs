@@ -36,7 +36,7 @@ impl Recent {
         let length = usize::try_from(range.end - range.start).ok().filter(|n| *n <= CHUNK_BYTES)?;
         let file = self.file()?;
         let bytes =
-            if length == 0 { vec![] } else { platform::read_at_hand(&file, range.start, length)? };
+            if length == 0 { vec![] } else { platform::read_nowait(&file, range.start, length)? };
         let now = Metadata::from_just_metadata(self.path.symlink_metadata().ok()?);
         (bytes.len() == length && meta_of(&now) == self.meta).then_some(bytes)
     }
@@ -45,7 +45,7 @@ impl Recent {
         if let Some(file) = self.open.lock().upgrade() {
             return Some(file);
         }
-        let file = Arc::new(platform::open_at_hand(&self.path)?);
+        let file = Arc::new(platform::open_nowait(&self.path)?);
         meta_of_file(&file).ok().filter(|meta| *meta == self.meta)?;
         *self.open.lock() = Arc::downgrade(&file);
         let kept = file.clone();

@@ -21,9 +21,9 @@ use super::{
 use crate::{
     backend::{Conditions, Conflict, ETag, Meta, Replay, Replayed, Step, Transfer},
     error::{Error, Kind, Result, blocking},
-    owner::{locks::Reach, reconcile::Version},
+    owner::{locks::LockScope, reconcile::Authorship},
     pep::Permit,
-    streams::{Flow, feed},
+    streams::{ByteStream, into_blocking_sink},
 };
 
 /// One replay under way.
@@ -32,7 +32,7 @@ struct Late {
     permit: Permit,
     to: Option<Permit>,
     replay: Replay,
-    incoming: Version,
+    incoming: Authorship,
     conditions: Conditions,
     contents: Option<(Draft, blake3::Hasher)>,
     /// The version that was put in place. By the time of another look, it may have been edited on the disk.
@@ -45,10 +45,10 @@ pub async fn replay(
     permit: Permit,
     to: Option<Permit>,
     replay: Replay,
-    body: Flow<Bytes>,
+    body: ByteStream,
 ) -> Result<Replayed> {
     permit.require_any(replay.step.needs())?;
-    let incoming = Version {
+    let incoming = Authorship {
         user: permit.user().clone(),
         made: replay.made.clamp(Timestamp::UNIX_EPOCH, Timestamp::now()),
     };
@@ -68,7 +68,7 @@ pub async fn replay(
     if let Some(receipt) = receipt {
         return Ok(receipt);
     }
-    let (mut late, rest) = feed(late, body, Bytes::len, Late::append).await?;
+    let (mut late, rest) = into_blocking_sink(late, body, Bytes::len, Late::append).await?;
     blocking(move || late.append(rest).and_then(|()| late.finish())).await
 }
 
@@ -114,7 +114,7 @@ impl Late {
             // Before the contents, which would otherwise travel again at each try.
             self.disk.check_locks(
                 &spot,
-                if spot.metadata().is_some() { Reach::Itself } else { Reach::Name },
+                if spot.metadata().is_some() { LockScope::Itself } else { LockScope::Name },
                 &self.conditions.tokens,
             )?;
             self.contents = Some((self.disk.draft_for(&spot)?, blake3::Hasher::new()));
@@ -178,7 +178,7 @@ impl Late {
                 disk.patch(spot, &self.conditions, patch).map(|_| true)?
             }
             (Step::Unlock { token }, Some(spot)) => disk
-                .desk
+                .owner_state
                 .locks
                 .release(&spot.key, &spot.permit, &token)
                 .and_then(|rows| disk.commit(rows))
@@ -248,7 +248,7 @@ impl Late {
         batch.append(disk.note_upload(&spot, &meta));
         disk.commit(batch)?;
         disk.note_writer(&spot, &meta, self.incoming.made);
-        disk.desk.record("write", &spot.permit, None);
+        disk.owner_state.record("write", &spot.permit, None);
         self.installed = Some(meta);
         Ok(wins)
     }
@@ -259,7 +259,7 @@ impl Late {
         Ok(may
             && self
                 .disk
-                .desk
+                .owner_state
                 .reconciler
                 .incoming_wins(&self.incoming, &self.disk.version(present)?))
     }
@@ -268,7 +268,7 @@ impl Late {
     fn name_beside(
         &mut self,
         spot: &Spot,
-        loser: &Version,
+        loser: &Authorship,
         holds_it: impl Fn(&Spot) -> Result<bool>,
     ) -> Result<Spot> {
         let fits = |place: Result<Permit>| {
@@ -278,7 +278,7 @@ impl Late {
         let found: Option<Result<_>> =
             loser.places_beside(&spot.permit).map(fits).find_map(Result::transpose);
         let beside = found.unwrap_or_else(|| Err(Error::not_found(spot.path())))?;
-        self.disk.check_locks(&beside, Reach::Name, &self.conditions.tokens)?;
+        self.disk.check_locks(&beside, LockScope::Name, &self.conditions.tokens)?;
         let (path, kept_as) = (spot.path().clone(), Some(beside.path().clone()));
         self.conflict =
             Some(Conflict { path, loser: loser.user.clone(), kept_as, at: Timestamp::now() });

@@ -15,10 +15,10 @@ use super::{
 use crate::{
     backend::{Done, Piece, Transfer},
     error::{Kind, Result},
-    owner::locks::Reach,
+    owner::locks::LockScope,
     pep::Permit,
     platform,
-    streams::{Flow, flow_of, pull},
+    streams::{TryStream, from_blocking_iter, stream_of},
 };
 
 impl Disk {
@@ -48,7 +48,7 @@ impl Disk {
         let spot = self.locate_target(permit)?;
         self.check_conditions(&spot, &request.target)?;
         if spot.metadata().is_none() {
-            self.check_locks(&spot, Reach::Name, &request.conditions.tokens)?;
+            self.check_locks(&spot, LockScope::Name, &request.conditions.tokens)?;
             return Ok(spot);
         }
         if !request.overwrite {
@@ -60,7 +60,7 @@ impl Disk {
                 Kind::Denied.because(format_args!("{path} is an exposure, and cannot be replaced"))
             );
         }
-        self.check_locks(&spot, Reach::Tree, &request.conditions.tokens)?;
+        self.check_locks(&spot, LockScope::Tree, &request.conditions.tokens)?;
         if spot.is_folder() {
             // What is in it is deleted, which `w` alone must not be a way to do.
             permit.require(Right::Delete)?;
@@ -130,10 +130,10 @@ impl Disk {
             self.durability.sync_dir(&source.folder.dir).at(from.path())?;
         }
         // A lock on the target stays, for an editor that saves by moving a new file over the old.
-        let mut unlocked = self.desk.locks.forget(&source.key, true);
-        unlocked.append(self.desk.locks.forget(&target.key, false));
+        let mut unlocked = self.owner_state.locks.forget(&source.key, true);
+        unlocked.append(self.owner_state.locks.forget(&target.key, false));
         self.commit(batch).and(self.tidy(unlocked))?;
-        self.desk.record("move", to, Some(from.path()));
+        self.owner_state.record("move", to, Some(from.path()));
         Ok(Some(Done {
             created: target.metadata().is_none(),
             meta: target.look(),
@@ -164,7 +164,7 @@ impl Disk {
         self: Arc<Self>,
         permit: &Permit,
         request: &Transfer,
-    ) -> Result<Flow<Piece>> {
+    ) -> Result<TryStream<Piece>> {
         let spot = self.source(permit, request)?;
         let walk = request.deep.then(|| Walk::below(&self, &spot)).transpose()?;
         let mut export = Export {
@@ -176,8 +176,10 @@ impl Disk {
             walk,
             first: Some(spot),
         };
-        let first = flow_of(export.step()?);
-        Ok(first.chain(pull(std::iter::from_fn(move || export.step().transpose()))).boxed())
+        let first = stream_of(export.step()?);
+        Ok(first
+            .chain(from_blocking_iter(std::iter::from_fn(move || export.step().transpose())))
+            .boxed())
     }
 }
 

@@ -27,7 +27,7 @@ impl Disk {
         let user = spot.permit.user();
         !meta.is_folder()
             && (meta.size == 0
-                || self.desk.locks.covering(&spot.key).iter().any(|l| l.holder == *user))
+                || self.owner_state.locks.covering(&spot.key).iter().any(|l| l.holder == *user))
     }
 
     /// Refuses a user who has neither `right` nor an open upload at `spot`.

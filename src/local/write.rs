@@ -16,10 +16,10 @@ use super::{
 use crate::{
     backend::{Conditions, Done, Write, needs},
     error::{Kind, Result, blocking},
-    owner::locks::Reach,
+    owner::locks::LockScope,
     pep::Permit,
     platform,
-    streams::{Flow, feed, write_chunks},
+    streams::{ByteStream, into_blocking_sink, write_chunks},
 };
 
 /// A body of up to this is awaited first, so that the write takes one trip to a blocking thread.
@@ -49,7 +49,7 @@ pub async fn write(
     disk: Arc<Disk>,
     permit: Permit,
     request: Write,
-    mut body: Flow<Bytes>,
+    mut body: ByteStream,
 ) -> Result<Done> {
     if request.length.is_some_and(|length| length <= SMALL_BYTES as u64) {
         permit.require_any(needs::WRITE)?;
@@ -66,7 +66,7 @@ pub async fn write(
     // Checked before the body so that a refusal is quick, and again after it so that it is right.
     let early = disk.clone();
     let upload = blocking(move || early.begin(permit, request)).await?;
-    let (upload, rest) = feed(upload, body, Bytes::len, Upload::append).await?;
+    let (upload, rest) = into_blocking_sink(upload, body, Bytes::len, Upload::append).await?;
     blocking(move || disk.finish(upload, rest)).await
 }
 
@@ -89,16 +89,20 @@ impl Disk {
 
     /// Everything that must hold for the user to change what is at `spot`, or to make it.
     pub(super) fn check_change(&self, spot: &Spot, conditions: &Conditions) -> Result<()> {
-        let reach = match spot.metadata() {
-            Some(_) => self.require_or_uploading(spot, Right::Write).map(|()| Reach::Itself),
-            None => spot.permit.require(Right::Insert).map(|()| Reach::Name),
+        let scope = match spot.metadata() {
+            Some(_) => self.require_or_uploading(spot, Right::Write).map(|()| LockScope::Itself),
+            None => spot.permit.require(Right::Insert).map(|()| LockScope::Name),
         }?;
         self.check_conditions(spot, conditions)?;
-        self.check_locks(spot, reach, &conditions.tokens)
+        self.check_locks(spot, scope, &conditions.tokens)
     }
 
     pub(super) fn check_conditions(&self, spot: &Spot, conditions: &Conditions) -> Result<()> {
-        conditions.check(spot.path(), spot.meta().as_ref(), &self.desk.locks.covering(&spot.key))
+        conditions.check(
+            spot.path(),
+            spot.meta().as_ref(),
+            &self.owner_state.locks.covering(&spot.key),
+        )
     }
 
     /// The new contents are no more open to the machine's other users than the old were.
@@ -137,7 +141,7 @@ impl Disk {
         let dir = &spot.folder.dir;
         let id = dir.dir_metadata().map(|found| (found.dev(), found.ino()));
         id.and_then(|id| self.syncs.share(id, || self.durability.sync_dir(dir))).at(path)?;
-        self.desk.record("write", &permit, None);
+        self.owner_state.record("write", &permit, None);
         Ok(Done { created, meta: Some(meta), lock: None, before: None })
     }
 }

@@ -30,7 +30,7 @@ const HTTP_1: &[u8] = b"http/1.1";
 
 /// Who is at the other end of an incoming connection, by the name that they asked for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Door {
+pub enum ConnectionKind {
     /// A mount, a browser or a script. It is never asked for a certificate.
     Client,
     /// Another peer, which must show its certificate.
@@ -170,12 +170,12 @@ impl Tls {
         Ok(())
     }
 
-    pub fn door(&self, server_name: Option<&str>) -> (Door, Arc<ServerConfig>) {
+    pub fn door(&self, server_name: Option<&str>) -> (ConnectionKind, Arc<ServerConfig>) {
         match server_name {
-            Some(ca::AUTHORITY) => (Door::Enrolment, self.anonymous.clone()),
-            Some(CONTROL) => (Door::Client, self.anonymous.clone()),
-            Some(name) if name.ends_with(ca::DOMAIN) => (Door::Peer, self.peers.clone()),
-            _ => (Door::Client, self.clients.clone()),
+            Some(ca::AUTHORITY) => (ConnectionKind::Enrolment, self.anonymous.clone()),
+            Some(CONTROL) => (ConnectionKind::Client, self.anonymous.clone()),
+            Some(name) if name.ends_with(ca::DOMAIN) => (ConnectionKind::Peer, self.peers.clone()),
+            _ => (ConnectionKind::Client, self.clients.clone()),
         }
     }
 

@@ -18,7 +18,7 @@ use crate::{
         frame::Frame,
     },
     shard::{Folder, MAX_OBJECT_BYTES, Name, Room},
-    streams::{Flow, flow_of, pull},
+    streams::{ByteStream, TryStream, from_blocking_iter, stream_of},
 };
 
 /// Of one user's objects, on their way to the disk.
@@ -49,8 +49,8 @@ impl Offers {
         &self,
         borrower: &Borrower,
         call: ShelfCall,
-        body: Flow<Bytes>,
-    ) -> Result<(ShelfAnswer, Flow<Frame>)> {
+        body: ByteStream,
+    ) -> Result<(ShelfAnswer, TryStream<Frame>)> {
         let offer = self
             .get(call.offer)
             .ok_or_else(|| Kind::Unavailable.because("it is no longer offered"))?;
@@ -70,13 +70,15 @@ impl Offers {
         blocking(move || {
             let (_share, folder) =
                 (share, Folder(offer.root()?.join(&call.pass.fingerprint()[..32])));
-            let just = |answer| (answer, flow_of([]));
+            let just = |answer| (answer, stream_of([]));
             Ok(match call.action {
                 Action::Put(name, _) => {
                     offer.put(&folder, &name, &bytes).map(|()| just(ShelfAnswer::Done))?
                 }
                 Action::Get(name) => match folder.get(&name) {
-                    Some(bytes) => (ShelfAnswer::Found(bytes.len()), flow_of([Frame::Data(bytes)])),
+                    Some(bytes) => {
+                        (ShelfAnswer::Found(bytes.len()), stream_of([Frame::Data(bytes)]))
+                    }
                     None => just(ShelfAnswer::Missing),
                 },
                 Action::Delete(names) => {
@@ -85,7 +87,7 @@ impl Offers {
                 }
                 Action::List(group) => {
                     let frames = |names: Vec<Name>| {
-                        flow_of(
+                        stream_of(
                             names
                                 .chunks(NAMES_AT_ONCE)
                                 .map(|some| Frame::json(&some))
@@ -94,7 +96,10 @@ impl Offers {
                     };
                     (
                         ShelfAnswer::Done,
-                        pull(folder.list(group)?).map_ok(frames).try_flatten().boxed(),
+                        from_blocking_iter(folder.list(group)?)
+                            .map_ok(frames)
+                            .try_flatten()
+                            .boxed(),
                     )
                 }
                 Action::Room => {

@@ -45,7 +45,7 @@ impl Held {
 
 /// How far a change reaches, and so which locks stand in its way.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Reach {
+pub enum LockScope {
     /// The contents or properties of one file or folder.
     Itself,
     /// It and everything below it are replaced.
@@ -79,10 +79,17 @@ impl Locks {
     }
 
     /// Refuses a change to `at` unless the user holds, and submits, a lock on all that is locked.
-    pub fn check(&self, at: &Key, permit: &Permit, reach: Reach, tokens: &[String]) -> Result<()> {
+    pub fn check(
+        &self,
+        at: &Key,
+        permit: &Permit,
+        scope: LockScope,
+        tokens: &[String],
+    ) -> Result<()> {
         let (all, key) = (self.0.read(), at.as_str());
-        let parent = at.ancestors().next().filter(|_| reach == Reach::Name);
-        let below = all.range::<str, _>(KeysBelow::new(key)).take_while(|_| reach != Reach::Itself);
+        let parent = at.ancestors().next().filter(|_| scope == LockScope::Name);
+        let below =
+            all.range::<str, _>(KeysBelow::new(key)).take_while(|_| scope != LockScope::Itself);
         for key in [key].into_iter().chain(parent).chain(below.map(|(key, _)| key.as_str())) {
             let locks = covering(&all, key);
             let submitted =

@@ -26,7 +26,7 @@ pub trait Reservations: Send + Sync {
     async fn reserve(&self, folder: &VoPath, maker: Option<&UserName>) -> Result<()>;
 }
 
-pub struct Desk {
+pub struct OwnerState {
     pub store: Arc<Store>,
     pub locks: locks::Locks,
     pub watchers: Arc<Watchers>,
@@ -35,7 +35,7 @@ pub struct Desk {
     reservations: Arc<dyn Reservations>,
 }
 
-impl Desk {
+impl OwnerState {
     pub fn open(
         store: Arc<Store>,
         audit: Arc<Audit>,

@@ -12,24 +12,24 @@ use crate::{
 const MAX_CONFLICT_NAMES: u32 = 1000;
 
 #[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-pub struct Version {
+pub struct Authorship {
     pub user: UserName,
     pub made: Timestamp,
 }
 
 pub trait Reconciler: Send + Sync {
-    fn incoming_wins(&self, incoming: &Version, present: &Version) -> bool;
+    fn incoming_wins(&self, incoming: &Authorship, present: &Authorship) -> bool;
 }
 
 pub struct LastWriterWins;
 
 impl Reconciler for LastWriterWins {
-    fn incoming_wins(&self, incoming: &Version, present: &Version) -> bool {
+    fn incoming_wins(&self, incoming: &Authorship, present: &Authorship) -> bool {
         (incoming.made, &incoming.user) > (present.made, &present.user)
     }
 }
 
-impl Version {
+impl Authorship {
     /// The places beside the permit's path at which this version may be kept, to be tried in turn.
     /// They end with an error.
     pub fn places_beside(&self, permit: &Permit) -> impl Iterator<Item = Result<Permit>> {
@@ -74,7 +74,7 @@ mod tests {
 
     #[test]
     fn a_conflict_copy_keeps_its_extension_and_fits_the_disk() {
-        let version = Version {
+        let version = Authorship {
             user: "bob".parse().unwrap(),
             made: "2027-01-31T13:30:05.5Z".parse().unwrap(),
         };

@@ -18,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 use voms::PeerId;
 
 use super::Key;
-use crate::{backend::Place, pep::Permit, streams::Flow};
+use crate::{backend::Place, pep::Permit, streams::TryStream};
 
 /// The system limits watches for each user, and their other programs need some.
 const MAX_FOLDERS: usize = 8192;
@@ -106,7 +106,7 @@ impl Watchers {
         }
     }
 
-    pub fn listen(&self, peer: PeerId, heartbeat: Duration) -> Flow<Vec<Place>> {
+    pub fn listen(&self, peer: PeerId, heartbeat: Duration) -> TryStream<Vec<Place>> {
         let mailbox = self.interests.lock().mailboxes.entry(peer).or_default().clone();
         let batches = stream::unfold(mailbox, move |mailbox| async move {
             let arrived = mailbox.arrived.notified();

@@ -13,7 +13,7 @@ impl Peer {
         let (snapshot, now, own) = (self.pep.snapshot(), Timestamp::now(), &self.auth.own.user);
         let layers = self.pep.view(|view| view.resolve(path, own).layers);
         let is_ours = |layer: &&crate::namespace::Layer| {
-            layer.exposure.peer == self.mesh.me && layer.exposure.path == *path
+            layer.exposure.peer == self.rpc.me && layer.exposure.path == *path
         };
         let Some(layer) = layers.iter().find(is_ours) else { return Vec::new() };
         let others = || snapshot.state.users().map(|user| &user.name).filter(|user| *user != own);

@@ -61,7 +61,7 @@ struct Witness {
 
 impl Peer {
     pub async fn answer_probe(&self, caller: PeerId) -> Probed {
-        let no_way_back = self.mesh.knock(caller).await.err();
+        let no_way_back = self.rpc.knock(caller).await.err();
         Probed { time: Timestamp::now(), no_way_back }
     }
 
@@ -90,12 +90,13 @@ impl Peer {
         let (state, near) =
             (self.replica.snapshot().state.clone(), self.gossip.live_neighbours().await?);
         let mut others: Vec<_> =
-            state.all_peers().filter(|(id, peer)| !peer.removed && *id != self.mesh.me).collect();
-        others.sort_by_key(|(id, _)| (*id != self.governance.founder, !near.contains(id), *id));
+            state.all_peers().filter(|(id, peer)| !peer.removed && *id != self.rpc.me).collect();
+        others
+            .sort_by_key(|(id, _)| (*id != self.authority_client.founder, !near.contains(id), *id));
         let ask = |id: PeerId, name: String| async move {
             let answer = self
-                .mesh
-                .call::<Probed>(id, None, Request::Probe, crate::streams::flow_of([]))
+                .rpc
+                .call::<Probed>(id, None, Request::Probe, crate::streams::stream_of([]))
                 .await;
             let skew =
                 |Probed { time, no_way_back }| (time.duration_since(Timestamp::now()), no_way_back);
@@ -122,7 +123,7 @@ impl Peer {
         if let Err(removed) = self.presence.check_member() {
             return Some(Verdict::Problem.on("authority", removed.message));
         }
-        if self.governance.founder == self.mesh.me {
+        if self.authority_client.founder == self.rpc.me {
             return Some(Verdict::Ok.on("authority", "it runs in this peer"));
         }
         Some(match &witnesses.first()?.answer {

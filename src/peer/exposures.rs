@@ -11,7 +11,7 @@ use tokio::sync::Mutex;
 use voms::{Change, Claim, PeerId, Right, VoPath};
 
 use crate::{
-    authority::Governance,
+    authority::AuthorityClient,
     error::{Kind, Result, blocking},
     gossip::Gossip,
     local::{Root, Roots},
@@ -31,7 +31,7 @@ pub struct Exposures {
     pub roots: Arc<Roots>,
     gossip: Gossip,
     pep: Arc<Pep>,
-    governance: Arc<Governance>,
+    authority_client: Arc<AuthorityClient>,
     offers: Arc<Offers>,
     changing: Mutex<()>,
 }
@@ -42,14 +42,14 @@ impl Exposures {
         roots: Arc<Roots>,
         gossip: Gossip,
         pep: Arc<Pep>,
-        governance: Arc<Governance>,
+        authority_client: Arc<AuthorityClient>,
         offers: Arc<Offers>,
     ) -> Self {
-        Self { home, roots, gossip, pep, governance, offers, changing: Mutex::new(()) }
+        Self { home, roots, gossip, pep, authority_client, offers, changing: Mutex::new(()) }
     }
 
     fn me(&self) -> PeerId {
-        self.governance.mesh.me
+        self.authority_client.rpc.me
     }
 
     /// Exposing the same thing at the same path again changes at most `read_only`, if that is given.
@@ -140,7 +140,7 @@ impl Exposures {
         let mut notes = Vec::new();
         let claim = self.claim_for(&path, stamp, &mut notes).await?;
         if let Some(Claim { holder, path: claimed, .. }) =
-            claim.as_ref().filter(|claim| claim.holder != self.governance.own.user)
+            claim.as_ref().filter(|claim| claim.holder != self.authority_client.own.user)
         {
             notes.push(format!("{path} lies under {holder}'s claim on {claimed}, so {holder} decides who may open it: see `vofs listacl {path}`"));
         }
@@ -184,7 +184,7 @@ impl Exposures {
         stamp: u64,
         notes: &mut Vec<String>,
     ) -> Result<Option<Claim>> {
-        let user = &self.governance.own.user;
+        let user = &self.authority_client.own.user;
         let known = self.pep.view(|view| view.state.claim_over(path).cloned());
         if known.as_ref().is_some_and(|claim| claim.holder == *user) {
             return Ok(known);
@@ -210,8 +210,8 @@ impl Exposures {
 
     async fn place(&self, path: &VoPath, stamp: u64) -> Result<Option<Claim>> {
         Ok(self
-            .governance
-            .change(&self.governance.own, Change::Place { path: path.clone(), stamp })
+            .authority_client
+            .change(&self.authority_client.own, Change::Place { path: path.clone(), stamp })
             .await?
             .claim)
     }
@@ -242,7 +242,7 @@ impl Exposures {
 
     /// Withdraws the user's exposure at `path` and theirs below it, at this peer and at their others.
     pub async fn unexpose(&self, path: &VoPath) -> Result<()> {
-        let user = &self.governance.own.user;
+        let user = &self.authority_client.own.user;
         let (is_exposed, peers) = self.pep.view(|view| {
             let is_theirs = |exposure: &&Arc<Exposure>| {
                 view.state.peer(exposure.peer).is_some_and(|peer| peer.user == *user)
@@ -257,8 +257,11 @@ impl Exposures {
         }
         self.unexpose_here(path).await?;
         for peer in peers.into_iter().filter(|peer| *peer != self.me()) {
-            let asked =
-                self.governance.mesh.ask::<()>(peer, None, Request::Unexpose(path.clone())).await;
+            let asked = self
+                .authority_client
+                .rpc
+                .ask::<()>(peer, None, Request::Unexpose(path.clone()))
+                .await;
             asked.map_err(|error| {
                 error.about(format_args!("what another of your peers exposes under {path} remains"))
             })?;
@@ -303,7 +306,9 @@ impl Exposures {
         drop(changing);
 
         for ExposureId { path, stamp } in stale {
-            self.governance.change(&self.governance.own, Change::Unplace { path, stamp }).await?;
+            self.authority_client
+                .change(&self.authority_client.own, Change::Unplace { path, stamp })
+                .await?;
         }
         // Parents first, so that what lies below them needs no claim of its own.
         let mut unsettled: Vec<_> =
@@ -314,7 +319,7 @@ impl Exposures {
             let _changing = self.changing.lock().await;
             // Files never come under someone else's ACL without their owner's word.
             if let Some(claim) = claim.filter(|claim| {
-                exposure.claim.is_none() && claim.holder == self.governance.own.user
+                exposure.claim.is_none() && claim.holder == self.authority_client.own.user
             }) && self.pep.view(|view| view.tree.at(&exposure.path).contains(exposure))
             {
                 self.announce(
@@ -333,7 +338,7 @@ impl Exposures {
         match view
             .state
             .claim_over(&exposure.path)
-            .filter(|claim| claim.holder != self.governance.own.user)
+            .filter(|claim| claim.holder != self.authority_client.own.user)
         {
             None => exposure.claim.is_none(),
             Some(_) => {

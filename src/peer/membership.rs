@@ -8,7 +8,7 @@ use voms::{
 
 use super::{Home, Identity, presence::Location};
 use crate::{
-    authority::{Counter, Seat},
+    authority::{EnrolmentClient, HostedAuthority},
     error::{Kind, Result, blocking},
 };
 
@@ -92,7 +92,7 @@ fn system_user() -> Result<UserName> {
 }
 
 pub async fn found(
-    seat: &Arc<Seat>,
+    seat: &Arc<HostedAuthority>,
     key: &PrivateKey,
     location: &Location,
     user: Option<UserName>,
@@ -117,7 +117,7 @@ pub async fn join(
     invitation: Invitation,
     password: Option<Secret>,
 ) -> Result<Admission> {
-    let counter = Counter::reach(&invitation.addresses, invitation.fingerprint).await.map_err(|cause| {
+    let counter = EnrolmentClient::reach(&invitation.addresses, invitation.fingerprint).await.map_err(|cause| {
         Kind::Unavailable.because(format_args!(
             "cannot reach the VO's authority ({cause}): check that its peer runs and can be reached from here"
         ))

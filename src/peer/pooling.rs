@@ -39,7 +39,7 @@ impl Peer {
             || match exposed.first() {
                 Some(exposure) => Kind::Denied.because(format_args!(
                     "this peer does not have the key of {path}: give the command at its keeper, {}",
-                    self.pools.world.peer_name(exposure.peer)
+                    self.pools.context.peer_name(exposure.peer)
                 )),
                 None => Kind::NotFound
                     .because(format_args!("there is no pool at {path}: see `vofs pool list`")),
@@ -96,7 +96,7 @@ impl Peer {
 
     fn own_exposure_of(&self, pool: &Pool) -> Option<Arc<Exposure>> {
         let is_it = |exposure: &&Arc<Exposure>| {
-            exposure.peer == self.mesh.me
+            exposure.peer == self.rpc.me
                 && exposure.pool.as_ref().is_some_and(|mark| mark.id == pool.id)
         };
         self.pep.view(|view| view.tree.at(&pool.path).iter().find(is_it).cloned())
@@ -132,7 +132,7 @@ impl Peer {
         }
         pool.take_over(claim, force).await?;
         if !pool.is_kept() {
-            let keeper = self.pools.world.peer_name(pool.config()?.keeper);
+            let keeper = self.pools.context.peer_name(pool.config()?.keeper);
             return Err(Kind::Conflict.because(format_args!(
                 "{keeper} keeps {path}: to take its place, run `vofs pool promote`"
             )));
@@ -176,10 +176,10 @@ impl Peer {
     /// From the keeper, or while that is away, from a standby.
     pub async fn pool_status(&self, subject: &Arc<Subject>, path: &VoPath) -> Result<PoolStatus> {
         let exposure =
-            self.pools_at(path).into_iter().next().filter(|exposure| exposure.peer != self.mesh.me);
+            self.pools_at(path).into_iter().next().filter(|exposure| exposure.peer != self.rpc.me);
         let Some(exposure) = exposure else { return self.own_pool_status(subject, path).await };
         let mut answer =
-            self.mesh.ask(exposure.peer, Some(subject), Request::PoolStatus(path.clone())).await;
+            self.rpc.ask(exposure.peer, Some(subject), Request::PoolStatus(path.clone())).await;
         for standby in exposure
             .pool
             .iter()
@@ -189,7 +189,7 @@ impl Peer {
         {
             if answer.as_ref().is_err_and(|error| error.kind == Kind::Unavailable) {
                 answer = self
-                    .mesh
+                    .rpc
                     .ask(standby, Some(subject), Request::PoolStatus(path.clone()))
                     .await
                     .or(answer);
@@ -207,7 +207,7 @@ impl Peer {
             let has_successor = own.as_ref().is_some_and(|own| {
                 self.pools_at(&pool.path).iter().any(|other| other.succeeds(own))
             });
-            if config.keeper != self.mesh.me {
+            if config.keeper != self.rpc.me {
                 self.retract_pool(&pool).await?;
                 if pool.is_dismissed() {
                     self.pools.forget(&pool).await?;

@@ -12,12 +12,12 @@ use voms::{Enrolment, PrivateKey};
 use super::{Identity, Peer, settings};
 use crate::{
     auth,
-    authority::Counter,
+    authority::EnrolmentClient,
     error::{Kind, Result, blocking},
     rpc::wire::Request,
     state::{Announcement, Card},
     store::Batch,
-    streams::flow_of,
+    streams::stream_of,
 };
 
 const MAX_ADDRESSES: usize = 8;
@@ -142,7 +142,7 @@ impl Peer {
                 .for_each(|(old, new)| old.free = new.free);
             is_near(old.free_bytes, free_bytes, 64 << 20) && Card { free_bytes, ..old } == card
         };
-        if self.replica.card(self.mesh.me).is_some_and(still_true) {
+        if self.replica.card(self.rpc.me).is_some_and(still_true) {
             return Ok(());
         }
         self.gossip.announce(vec![Announcement::Card(card)], Batch::default()).await
@@ -153,11 +153,11 @@ impl Peer {
     pub(super) async fn keep_in_touch(&self) -> Result<()> {
         self.presence.check_member()?;
         self.catch_up_after_restore().await?;
-        let founder = self.governance.founder;
-        if founder == self.mesh.me || !self.gossip.live_neighbours().await?.is_empty() {
+        let founder = self.authority_client.founder;
+        if founder == self.rpc.me || !self.gossip.live_neighbours().await?.is_empty() {
             return Ok(());
         }
-        if self.mesh.ping(founder).await.is_err_and(|error| error.kind == Kind::Denied) {
+        if self.rpc.ping(founder).await.is_err_and(|error| error.kind == Kind::Denied) {
             self.update_identity(|identity| identity.removed = true).await?;
         }
         self.presence.check_member()
@@ -166,17 +166,17 @@ impl Peer {
     /// Asks every peer from before the restore how far the authority's log had come, and waits for that.
     pub(super) async fn catch_up_after_restore(&self) -> Result<()> {
         let (Some(seat), Some(restored)) =
-            (&self.governance.seat, self.presence.identity.lock().restored)
+            (&self.authority_client.seat, self.presence.identity.lock().restored)
         else {
             return Ok(());
         };
         let state = self.replica.snapshot().state.clone();
         let witnesses = state
             .all_peers()
-            .filter(|(id, peer)| *id != self.mesh.me && !peer.removed && peer.joined < restored);
+            .filter(|(id, peer)| *id != self.rpc.me && !peer.removed && peer.joined < restored);
         let ask = async |(id, _)| {
             self.links.dial(id);
-            let seen = self.mesh.call::<()>(id, None, Request::Ping, flow_of([])).await.ok()?.seen;
+            let seen = self.rpc.call::<()>(id, None, Request::Ping, stream_of([])).await.ok()?.seen;
             Some(self.replica.catch_up(seen).await)
         };
         let answers = futures_util::future::join_all(witnesses.map(ask).collect::<Vec<_>>()).await;
@@ -205,10 +205,10 @@ impl Peer {
             return Ok(());
         }
         let request = Enrolment::new(key, location.hosts());
-        let enrolled = match &self.governance.seat {
+        let enrolled = match &self.authority_client.seat {
             Some(seat) => seat.enrol(request).await?,
             None => {
-                let counter = Counter::reach(
+                let counter = EnrolmentClient::reach(
                     &self.replica.addresses(identity.founder),
                     identity.ca.fingerprint(),
                 )

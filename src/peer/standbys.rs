@@ -7,7 +7,7 @@ use super::Peer;
 use crate::{
     error::{Kind, Result},
     pep::Subject,
-    pool::{Deed, Pool},
+    pool::{Pool, PoolDescriptor},
     rpc::wire::Request,
 };
 
@@ -15,11 +15,11 @@ impl Peer {
     /// At the keeper. Returns whether `standby` is one now, or has yet to accept.
     pub async fn invite_standby(&self, path: &VoPath, standby: PeerId) -> Result<bool> {
         let pool = self.pool(path)?;
-        if standby == self.mesh.me {
+        if standby == self.rpc.me {
             return Err(Kind::Invalid.because("that is this peer itself: name another"));
         }
         pool.configure(move |config| config.invite(standby)).await?;
-        let has_accepted = self.mesh.ask(standby, None, Request::Invite(pool.id)).await;
+        let has_accepted = self.rpc.ask(standby, None, Request::Invite(pool.id)).await;
         Ok(has_accepted.unwrap_or(false) || pool.config()?.names(standby))
     }
 
@@ -39,7 +39,7 @@ impl Peer {
             .filter_map(|at| Some((at.peer, at.pool.as_ref()?.id)))
             .collect();
         match keepers[..] {
-            [(keeper, _)] if keeper == self.mesh.me => {
+            [(keeper, _)] if keeper == self.rpc.me => {
                 Err(Kind::Invalid.because(format_args!("this peer keeps {path}")))
             }
             [(keeper, pool)] => self.fetch_deed(keeper, pool).await,
@@ -51,7 +51,7 @@ impl Peer {
     }
 
     async fn fetch_deed(&self, keeper: PeerId, pool: Serial) -> Result<()> {
-        let deed: Deed = self.mesh.ask(keeper, None, Request::Deed(pool)).await?;
+        let deed: PoolDescriptor = self.rpc.ask(keeper, None, Request::Descriptor(pool)).await?;
         if deed.id() != pool {
             return Err(Kind::Invalid.because("the keeper gave the key of another pool"));
         }
@@ -59,7 +59,7 @@ impl Peer {
     }
 
     /// At the keeper, for the peer that asks: never for a user who has only signed in there.
-    pub async fn give_deed(&self, subject: &Subject, pool: Serial) -> Result<Deed> {
+    pub async fn give_deed(&self, subject: &Subject, pool: Serial) -> Result<PoolDescriptor> {
         let pool = self
             .pools
             .get(pool)
@@ -70,7 +70,7 @@ impl Peer {
 
     /// At the keeper.
     pub async fn dismiss_standby(&self, path: &VoPath, standby: PeerId) -> Result<()> {
-        let (pool, name) = (self.pool(path)?, self.pools.world.peer_name(standby));
+        let (pool, name) = (self.pool(path)?, self.pools.context.peer_name(standby));
         let unknown = Kind::NotFound.because(format_args!("{name} is no standby of {path}"));
         pool.configure(move |config| config.dismiss(standby).then_some(()).ok_or(unknown)).await?;
         self.send_dismissal(&pool, standby).await;
@@ -79,7 +79,7 @@ impl Peer {
 
     /// One that is away learns of it from the directory, as long as there is one.
     pub async fn send_dismissal(&self, pool: &Pool, standby: PeerId) {
-        let _ = self.mesh.ask::<()>(standby, None, Request::Dismiss(pool.id)).await;
+        let _ = self.rpc.ask::<()>(standby, None, Request::Dismiss(pool.id)).await;
     }
 
     pub async fn answer_dismissal(&self, subject: &Subject, pool: Serial) -> Result<()> {

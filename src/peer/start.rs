@@ -19,7 +19,7 @@ use super::{
 use crate::{
     audit::Audit,
     auth::{Auth, Bearers, Sessions},
-    authority::{Governance, Seat},
+    authority::{AuthorityClient, HostedAuthority},
     backend::Backend,
     cache::{self, Cache},
     error::{Kind, Result, blocking},
@@ -28,10 +28,10 @@ use crate::{
     local::{Local, Root, Roots},
     net::tls,
     offer::Offers,
-    owner::Desk,
+    owner::OwnerState,
     pep::{Pep, Subject},
-    pool::{Pools, World},
-    rpc::{Mesh, Remote},
+    pool::{PoolContext, Pools},
+    rpc::{Remote, RpcClient},
     state::Replica,
     store::Store,
 };
@@ -77,7 +77,7 @@ struct Core {
     replica: Arc<Replica>,
     outbox: Outbox,
     pep: Arc<Pep>,
-    seat: Option<Arc<Seat>>,
+    seat: Option<Arc<HostedAuthority>>,
 }
 
 /// Opens the peer of `home`, and returns it with the socket to serve it on. `welcome` is set as soon as a first run has made a member of it, since
@@ -112,7 +112,7 @@ pub async fn open(
 
     let secret = Secret::random();
     let peer = wire(home, &ready, core, identity, &secret)?;
-    let control = Control { address: ready.location.local(), peer: peer.mesh.me, secret };
+    let control = Control { address: ready.location.local(), peer: peer.rpc.me, secret };
     Ok((OpenPeer { peer, session, expose, control, _lock: lock }, ready.listener))
 }
 
@@ -261,7 +261,7 @@ impl Core {
         let seat = hosted.map(|authority| {
             let (gossip, replica, pep, audit) =
                 (gossip.clone(), replica.clone(), pep.clone(), audit.clone());
-            Arc::new(Seat {
+            Arc::new(HostedAuthority {
                 authority,
                 me: key.public().id(),
                 gossip,
@@ -293,34 +293,34 @@ fn wire(
     }
     let tls =
         Arc::new(tls::Tls::new(&key, &identity.certificate, &identity.ca, ready.operator.clone())?);
-    let mesh = Mesh::new(me, tls.clone(), replica.clone());
+    let rpc = RpcClient::new(me, tls.clone(), replica.clone());
     let own = Arc::new(Subject::of_peer(identity.user.clone(), me));
-    let governance = Arc::new(Governance {
+    let authority_client = Arc::new(AuthorityClient {
         seat,
         founder: identity.founder,
-        mesh: mesh.clone(),
+        rpc: rpc.clone(),
         own: own.clone(),
     });
     let roots = Arc::new(Roots::load(&store)?);
     let durability = ready.settings.durability;
-    let desk = Desk::open(store.clone(), audit.clone(), governance.clone())?;
+    let owner_state = OwnerState::open(store.clone(), audit.clone(), authority_client.clone())?;
     let local = Arc::new(Local::open(
         home.path(),
         home.file(Home::STAGING),
         roots.clone(),
-        desk.clone(),
+        owner_state.clone(),
         durability,
     )?);
     let offers = Offers::load(home.file(Home::OFFERS))?;
-    let world = World {
-        desk: desk.clone(),
-        mesh: mesh.clone(),
+    let context = PoolContext {
+        owner_state: owner_state.clone(),
+        rpc: rpc.clone(),
         replica: replica.clone(),
         offers: offers.clone(),
     };
-    let pools = Pools::open(home.file(Home::DEEDS), home.file(Home::POOLS), world)?;
+    let pools = Pools::open(home.file(Home::DEEDS), home.file(Home::POOLS), context)?;
     let settings = &ready.settings;
-    let remote = Arc::new(Remote { mesh: mesh.clone(), watch: settings.cache });
+    let remote = Arc::new(Remote { rpc: rpc.clone(), watch: settings.cache });
     let options = cache::Options {
         folder: home.file(Home::CACHE),
         queue_folder: home.file(Home::QUEUE),
@@ -333,7 +333,7 @@ fn wire(
     let sessions = Sessions::load(
         store.clone(),
         replica.clone(),
-        governance.clone(),
+        authority_client.clone(),
         audit.clone(),
         identity.authority.clone(),
     )?;
@@ -350,11 +350,11 @@ fn wire(
             roots,
             gossip.clone(),
             pep.clone(),
-            governance.clone(),
+            authority_client.clone(),
             offers.clone(),
         ),
         policy_files: Arc::new(PolicyFiles::new(home.file(Home::POLICIES), replica.clone())),
-        links: Links::start(gossip.clone(), replica.clone(), mesh.clone(), outbox),
+        links: Links::start(gossip.clone(), replica.clone(), rpc.clone(), outbox),
         presence: Presence { location: ready.location.clone(), key, identity: identity.into() },
         metrics: Default::default(),
         workers: Default::default(),
@@ -364,11 +364,11 @@ fn wire(
         tls,
         replica,
         gossip,
-        mesh,
-        governance,
+        rpc,
+        authority_client,
         pep,
         cache,
-        desk,
+        owner_state,
         local,
         offers,
         pools,
@@ -388,12 +388,12 @@ async fn settle_in(peer: &Peer, session: Option<(Token, Secret)>) -> Result<()> 
     peer.refresh_card().await?;
     let _ = timeout(RENEWAL, peer.catch_up_after_restore()).await;
     // A new member knows the authority's peer alone, and learns of everything else from it.
-    let (me, mut snapshots) = (peer.mesh.me, peer.replica.snapshots());
+    let (me, mut snapshots) = (peer.rpc.me, peer.replica.snapshots());
     let is_known =
         |snapshot: &Arc<crate::pep::Snapshot>| snapshot.state.all_peers().any(|(id, _)| id == me);
     let first_sync = async {
         while !is_known(&peer.replica.snapshot()) {
-            peer.links.dial(peer.governance.founder);
+            peer.links.dial(peer.authority_client.founder);
             let _ = timeout(Duration::from_millis(500), snapshots.changed()).await;
         }
     };
@@ -423,7 +423,7 @@ impl OpenPeer {
     /// Stops taking commands, and ends the calls that would otherwise stay open for ever.
     pub fn begin_to_close(&self) {
         let _ = std::fs::remove_file(self.peer.home.file(Home::CONTROL));
-        self.peer.desk.watchers.close();
+        self.peer.owner_state.watchers.close();
     }
 
     /// Syncs the cache and the database.

@@ -105,7 +105,7 @@ pub fn start(peer: &Arc<Peer>) {
         Ok(())
     });
     spawn(peer, "clean-up", 30 * SECOND, None, |peer| async move {
-        peer.mesh.sweep();
+        peer.rpc.sweep();
         peer.local.sweep().await?;
         blocking(move || peer.auth.bearers.sweep()).await
     });

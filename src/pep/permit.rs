@@ -10,7 +10,7 @@ use super::{Pep, Question, READ_ONLY, Snapshot, Subject, pdp};
 use crate::{
     error::{Error, Kind, Result},
     namespace::Layer,
-    streams::Flow,
+    streams::TryStream,
 };
 
 /// One subject's access to one path in one exposure.
@@ -204,10 +204,10 @@ impl Permit {
 
 /// Breaks `flow` off as soon as `permit` has none of `rights`.
 pub fn while_permitted<T: 'static>(
-    flow: Flow<T>,
+    flow: TryStream<T>,
     permit: &Permit,
     rights: &'static [Right],
-) -> Flow<T> {
+) -> TryStream<T> {
     let permit = permit.clone();
     flow.map(move |item| permit.require_any(rights).and(item)).boxed()
 }

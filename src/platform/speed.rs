@@ -38,7 +38,7 @@ mod system {
     }
 
     /// Whether the system can walk to `path`, open it and describe it without waiting.
-    pub fn is_at_hand(path: &Path) -> bool {
+    pub fn is_cached(path: &Path) -> bool {
         let device = open_known(path, OFlags::PATH).and_then(|found| device(&found));
         device.is_some_and(|device| LOCAL_DEVICES.read().contains(&device))
     }
@@ -50,7 +50,7 @@ mod system {
     }
 
     /// Opens `path` for reading, if the way there is in memory and has no link in it.
-    pub fn open_at_hand(path: &Path) -> Option<File> {
+    pub fn open_nowait(path: &Path) -> Option<File> {
         open_known(path, OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY)
     }
 
@@ -60,7 +60,7 @@ mod system {
     }
 
     /// Up to `length` bytes from `at`, if the first of them are in memory.
-    pub fn read_at_hand(file: &File, at: u64, length: usize) -> Option<Vec<u8>> {
+    pub fn read_nowait(file: &File, at: u64, length: usize) -> Option<Vec<u8>> {
         let mut bytes = vec![0; length];
         let read = preadv2(file, &mut [IoSliceMut::new(&mut bytes)], at, ReadWriteFlags::NOWAIT);
         bytes.truncate(read.ok().filter(|count| *count > 0)?);
@@ -110,15 +110,15 @@ mod system {
         false
     }
 
-    pub fn open_at_hand(_: &Path) -> Option<File> {
+    pub fn open_nowait(_: &Path) -> Option<File> {
         None
     }
 
-    pub fn is_at_hand(_: &Path) -> bool {
+    pub fn is_cached(_: &Path) -> bool {
         false
     }
 
-    pub fn read_at_hand(_: &File, _: u64, _: usize) -> Option<Vec<u8>> {
+    pub fn read_nowait(_: &File, _: u64, _: usize) -> Option<Vec<u8>> {
         None
     }
 

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use bytes::Bytes;
 use futures_util::StreamExt;
 use voms::{Right, VoPath};
 
@@ -11,12 +10,12 @@ use super::{Pools, change::written_now, keeper::Pool};
 use crate::{
     backend::{
         Backend, Checksum, Conditions, Done, Edit, Entry, Meta, Opened, Piece, Read, Replay,
-        Replayed, Search, Space, Step, Transfer, Write, needs, relay,
+        Replayed, Search, Space, Step, Transfer, Write, copy_across, needs,
     },
     error::{Kind, Result, blocking},
-    owner::Desk,
+    owner::OwnerState,
     pep::{Permit, while_permitted},
-    streams::{Flow, flow_of, in_batches},
+    streams::{ByteStream, TryStream, in_batches, stream_of},
 };
 
 impl Pools {
@@ -47,7 +46,7 @@ impl Pools {
     /// Has the permit's entry peer told, once, of the next change in the folder at its path.
     pub fn watch(&self, permit: &Permit) {
         if let Some(pool) = self.of(permit).ok().filter(|_| permit.has(Right::List)) {
-            self.world.desk.watchers.note(&pool.key(permit.names()), permit);
+            self.context.owner_state.watchers.note(&pool.key(permit.names()), permit);
         }
     }
 
@@ -57,13 +56,13 @@ impl Pools {
         permit: &Permit,
         to: Option<&Permit>,
         replay: Replay,
-        body: Flow<Bytes>,
+        body: ByteStream,
     ) -> Result<Replayed> {
         let removes = matches!(replay.step, Step::Delete { .. } | Step::Move { .. });
         let body = while_permitted(body, permit, replay.step.needs());
         let replayed = self.of(permit)?.replay(permit, to, replay, body).await?;
         if removes && replayed.applied {
-            self.world.desk.end_reservations(permit).await;
+            self.context.owner_state.end_reservations(permit).await;
         }
         Ok(replayed)
     }
@@ -75,7 +74,7 @@ impl Backend for Pools {
         Ok(self.for_reading(permit).await?.look(|view| view.visible(permit))?.1)
     }
 
-    async fn list(&self, permit: &Permit) -> Result<(Entry, Flow<Vec<Entry>>)> {
+    async fn list(&self, permit: &Permit) -> Result<(Entry, TryStream<Vec<Entry>>)> {
         let (pool, asker) = (self.for_reading(permit).await?, permit.clone());
         let (spot, entry, nodes) = blocking(move || {
             let (spot, entry, mut nodes) = pool.look(|view| {
@@ -94,9 +93,9 @@ impl Backend for Pools {
             Ok((spot, entry, nodes))
         })
         .await?;
-        let desk = self.world.desk.clone();
+        let owner_state = self.context.owner_state.clone();
         let entries = nodes.into_iter().map(move |node| Entry {
-            locks: desk.locks.covering(&spot.key.join(&node.name)),
+            locks: owner_state.locks.covering(&spot.key.join(&node.name)),
             name: node.name.clone(),
             meta: node.meta(),
             properties: node.properties.clone(),
@@ -114,7 +113,7 @@ impl Backend for Pools {
         })
     }
 
-    async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, Flow<Bytes>)> {
+    async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, ByteStream)> {
         permit.require_any(needs::READ)?;
         let pool = self.for_reading(permit).await?;
         let (opened, contents) = pool.look(|view| {
@@ -128,7 +127,7 @@ impl Backend for Pools {
                 body.map(|body| (body.blob.clone(), pool.array.lease(body.blob.id))),
             ))
         })?;
-        let Some((blob, lease)) = contents else { return Ok((opened, flow_of([]))) };
+        let Some((blob, lease)) = contents else { return Ok((opened, stream_of([]))) };
         let path = permit.path().clone();
         let bytes = pool
             .array
@@ -154,7 +153,7 @@ impl Backend for Pools {
         &self,
         permit: &Permit,
         search: &Search,
-    ) -> Result<Option<Flow<(VoPath, Meta)>>> {
+    ) -> Result<Option<TryStream<(VoPath, Meta)>>> {
         permit.require_any(needs::LIST)?;
         let (pool, top, search) = (self.for_reading(permit).await?, permit.clone(), search.clone());
         let found = blocking(move || {
@@ -182,10 +181,10 @@ impl Backend for Pools {
                     .collect::<Vec<_>>())
             })
         });
-        Ok(Some(flow_of(found.await?)))
+        Ok(Some(stream_of(found.await?)))
     }
 
-    async fn write(&self, permit: &Permit, request: Write, body: Flow<Bytes>) -> Result<Done> {
+    async fn write(&self, permit: &Permit, request: Write, body: ByteStream) -> Result<Done> {
         let (pool, permit) = (self.of(permit)?, permit.clone());
         pool.get_ready().await?;
         // Checked before the body so that a refusal is quick, and again after it so that it is right.
@@ -204,18 +203,19 @@ impl Backend for Pools {
     }
 
     async fn edit(&self, permit: &Permit, conditions: Conditions, edit: Edit) -> Result<Done> {
-        let (pool, desk, asker) = (self.of(permit)?, &self.world.desk, permit.clone());
+        let (pool, owner_state, asker) =
+            (self.of(permit)?, &self.context.owner_state, permit.clone());
         let by = if matches!(edit, Edit::MakeFolder) {
-            Desk::right_to_make(permit)?
+            OwnerState::right_to_make(permit)?
         } else {
             Right::Insert
         };
         let deletes = matches!(edit, Edit::Delete { .. });
         let done = pool.change(move |change| change.edit(&asker, &conditions, edit, by)).await?;
         if deletes {
-            desk.end_reservations(permit).await;
+            owner_state.end_reservations(permit).await;
         } else if by == Right::Reserve
-            && let Err(error) = desk.reserve(permit).await
+            && let Err(error) = owner_state.reserve(permit).await
         {
             let permit = permit.clone();
             return pool.change(move |change| change.unmake_folder(&permit)).await.and(Err(error));
@@ -225,7 +225,7 @@ impl Backend for Pools {
 
     async fn transfer(&self, from: &Permit, to: &Permit, request: Transfer) -> Result<Done> {
         if !request.moving {
-            return relay((self, from), (self, to), request).await;
+            return copy_across((self, from), (self, to), request).await;
         }
         let (source, target) = (from.clone(), to.clone());
         let moved = self.of(from)?;
@@ -238,11 +238,11 @@ impl Backend for Pools {
                 change.rename(&source, &target, &request)
             })
             .await?;
-        self.world.desk.end_reservations(from).await;
+        self.context.owner_state.end_reservations(from).await;
         Ok(done)
     }
 
-    async fn export(&self, permit: &Permit, request: Transfer) -> Result<Flow<Piece>> {
+    async fn export(&self, permit: &Permit, request: Transfer) -> Result<TryStream<Piece>> {
         Ok(while_permitted(
             self.for_reading(permit).await?.export(permit, request).await?,
             permit,
@@ -254,7 +254,7 @@ impl Backend for Pools {
         &self,
         permit: &Permit,
         request: Transfer,
-        pieces: Flow<Piece>,
+        pieces: TryStream<Piece>,
     ) -> Result<Done> {
         self.of(permit)?
             .import(permit, request, while_permitted(pieces, permit, needs::CREATE))

@@ -15,13 +15,13 @@ use super::{
 use crate::{
     backend::{MAX_PROPERTY_BYTES, Meta},
     error::{Kind, Result, blocking, joined},
-    owner::{Desk, reconcile::Version},
+    owner::{OwnerState, reconcile::Authorship},
     pep::Permit,
     store::Batch,
 };
 
 /// What follows a change outside the directory. It gives rows for the peer's database.
-type Sequel = Box<dyn FnOnce(&Desk) -> Batch + Send>;
+type Sequel = Box<dyn FnOnce(&OwnerState) -> Batch + Send>;
 
 pub struct Change<'a> {
     pool: &'a Pool,
@@ -31,8 +31,8 @@ pub struct Change<'a> {
     sequels: Vec<Sequel>,
 }
 
-pub fn written_now(permit: &Permit) -> Version {
-    Version { user: permit.user().clone(), made: Timestamp::now() }
+pub fn written_now(permit: &Permit) -> Authorship {
+    Authorship { user: permit.user().clone(), made: Timestamp::now() }
 }
 
 pub fn new_id() -> NodeId {
@@ -49,16 +49,16 @@ impl Change<'_> {
         self.undo.push(self.directory.apply(op));
     }
 
-    pub fn then(&mut self, sequel: impl FnOnce(&Desk) -> Batch + Send + 'static) {
+    pub fn then(&mut self, sequel: impl FnOnce(&OwnerState) -> Batch + Send + 'static) {
         self.sequels.push(Box::new(sequel));
     }
 
     /// Has the change logged, and those told who cache the folder.
     pub fn announce(&mut self, action: &'static str, spot: &Spot, from: Option<VoPath>) {
         let (permit, key) = (spot.permit.clone(), spot.key.clone());
-        self.then(move |desk| {
-            desk.record(action, &permit, from.as_ref());
-            desk.watchers.changed(&key);
+        self.then(move |owner_state| {
+            owner_state.record(action, &permit, from.as_ref());
+            owner_state.watchers.changed(&key);
             Batch::default()
         });
     }
@@ -122,7 +122,7 @@ impl Change<'_> {
             .filter_map(|spot| spot.found.as_ref())
             .for_each(|(id, _)| self.apply(Op::Node(*id, None)));
         if let Some(key) = tree.first().map(|top| top.key.clone()) {
-            self.then(move |desk| desk.locks.forget(&key, unlocks));
+            self.then(move |owner_state| owner_state.locks.forget(&key, unlocks));
         }
     }
 
@@ -212,15 +212,15 @@ impl Pool {
             self.write_down(at, record.clone())?;
             self.apply_record(at, &record);
         }
-        let (desk, mut rows) = (&self.world.desk, Batch::default());
-        sequels.into_iter().for_each(|sequel| rows.append(sequel(desk)));
+        let (owner_state, mut rows) = (&self.context.owner_state, Batch::default());
+        sequels.into_iter().for_each(|sequel| rows.append(sequel(owner_state)));
         if changes_settings {
             self.connect(&self.config()?.branches);
             self.replicator.urge();
         }
         drop(turn);
         // They are locks and notes of conflicts, which are in force or in the answer all the same.
-        if let Err(error) = desk.store.commit(rows) {
+        if let Err(error) = owner_state.store.commit(rows) {
             tracing::warn!("{}: {error}", self.path);
         }
         Ok((done, is_change.then_some(at)))

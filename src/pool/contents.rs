@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 
@@ -10,17 +9,17 @@ use super::{directory::Body, keeper::Pool, tending::Cause};
 use crate::{
     error::{Kind, Result},
     shard::{Layout, Lease},
-    streams::Flow,
+    streams::ByteStream,
 };
 
 /// Contents that are on the branches, and safe there while this lives. After that, only a file keeps them.
-pub struct Fresh {
+pub struct StagedBlob {
     pub body: Body,
     pool: Arc<Pool>,
     _lease: Lease,
 }
 
-impl Drop for Fresh {
+impl Drop for StagedBlob {
     fn drop(&mut self) {
         self.pool.garbage.lock().insert(self.body.blob.id, self.body.blob.clone());
     }
@@ -41,8 +40,8 @@ impl Pool {
         self: &Arc<Self>,
         name: &str,
         length: Option<u64>,
-        bytes: Flow<Bytes>,
-    ) -> Result<Fresh> {
+        bytes: ByteStream,
+    ) -> Result<StagedBlob> {
         let layout = self.config()?.layout_for(name, length.unwrap_or(0)).clone();
         let fresh = self.store_as(layout, length, bytes).await?;
         let size = fresh.body.blob.size;
@@ -74,8 +73,8 @@ impl Pool {
         self: &Arc<Self>,
         layout: Layout,
         length: Option<u64>,
-        bytes: Flow<Bytes>,
-    ) -> Result<Fresh> {
+        bytes: ByteStream,
+    ) -> Result<StagedBlob> {
         let mut can_begin = self.array.check_level(&layout).is_ok();
         if !can_begin {
             // An offer may have been made a moment ago.
@@ -89,6 +88,6 @@ impl Pool {
         let (blob, lease) = self.array.write(layout, length, bytes).await?;
         unfinished.0 = None;
         let body = Body { blob: blob.into(), blake3: hasher.lock().finalize().to_string() };
-        Ok(Fresh { body, pool: self.clone(), _lease: lease })
+        Ok(StagedBlob { body, pool: self.clone(), _lease: lease })
     }
 }

@@ -13,7 +13,7 @@ use super::{config::Config, index::Index};
 use crate::{
     backend::{ETag, Meta, Property, Replayed},
     namespace::NodeKind,
-    owner::reconcile::Version,
+    owner::reconcile::Authorship,
     shard::{Blob, BlobId},
 };
 
@@ -34,7 +34,7 @@ pub struct Node {
     pub executable: bool,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub properties: Vec<Property>,
-    pub writer: Version,
+    pub writer: Authorship,
     /// Its writer began it without the rights to go on, and may finish it all the same.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_upload: bool,
@@ -89,7 +89,7 @@ const RECEIPT_WEIGHT: usize = 300;
 
 impl Node {
     /// It has no name yet.
-    pub fn new(writer: Version, body: Option<Body>) -> Self {
+    pub fn new(writer: Authorship, body: Option<Body>) -> Self {
         let (now, etag) = (writer.made.as_second(), ETag(u64::from_le_bytes(voms::random())));
         Self {
             parent: ROOT,

@@ -13,8 +13,8 @@ use crate::{
     backend::{Conditions, Done, Edit, Lock, Meta, Patch, Transfer},
     error::{Kind, Result},
     owner::{
-        locks::{self, Reach},
-        reconcile::Version,
+        locks::{self, LockScope},
+        reconcile::Authorship,
     },
     pep::Permit,
     shard::{Blob, BlobId},
@@ -79,7 +79,7 @@ impl Change<'_> {
         &mut self,
         spot: &Spot,
         body: Body,
-        writer: Version,
+        writer: Authorship,
         modified: Option<i64>,
     ) -> Result<Done> {
         let mut node = Node::new(writer, Some(body));
@@ -112,7 +112,7 @@ impl Change<'_> {
             return Err(Kind::Unsuitable.because(format_args!("{} exists already", spot.path())));
         }
         self.view().check_conditions(spot, conditions)?;
-        self.view().check_locks(spot, Reach::Name, conditions)?;
+        self.view().check_locks(spot, LockScope::Name, conditions)?;
         self.announce("make_folder", spot, None);
         Ok(done(true, self.put(spot, Node::new(written_now(&spot.permit), None))?))
     }
@@ -172,9 +172,9 @@ impl Change<'_> {
             None => self.write(spot, self.no_contents(spot), written_now(&spot.permit), None)?,
         };
         let (key, held) = (spot.key.clone(), lock.clone());
-        self.then(move |desk| {
-            desk.watchers.changed(&key);
-            desk.locks.insert(&key, held).1
+        self.then(move |owner_state| {
+            owner_state.watchers.changed(&key);
+            owner_state.locks.insert(&key, held).1
         });
         Ok(Done { lock: Some(lock), ..made })
     }
@@ -182,8 +182,8 @@ impl Change<'_> {
     pub fn unlock(&mut self, spot: &Spot, token: &str) -> Result<()> {
         let (rows, key) =
             (self.view().locks().release(&spot.key, &spot.permit, token)?, spot.key.clone());
-        self.then(move |desk| {
-            desk.watchers.changed(&key);
+        self.then(move |owner_state| {
+            owner_state.watchers.changed(&key);
             rows
         });
         Ok(())
@@ -215,9 +215,9 @@ impl Change<'_> {
         let meta = self
             .set(id, Node { parent: target.folder, name, is_upload: false, ..Node::clone(node) })?;
         self.announce("move", target, Some(source.path().clone()));
-        self.then(move |desk| -> Batch {
-            desk.watchers.changed(&key);
-            desk.locks.forget(&key, true)
+        self.then(move |owner_state| -> Batch {
+            owner_state.watchers.changed(&key);
+            owner_state.locks.forget(&key, true)
         });
         // Its new name may call for another rule.
         if self.view().directory.config.rules.len() > 1 {

@@ -81,7 +81,7 @@ impl Pool {
         if scrolls.last().is_some_and(|last| last.end > directory.position) {
             return Err(damaged());
         }
-        self.keeps.store(directory.config.keeper == self.world.mesh.me, Ordering::SeqCst);
+        self.keeps.store(directory.config.keeper == self.context.rpc.me, Ordering::SeqCst);
         self.connect(&directory.config.branches);
         *self.directory.write() = Some(directory);
         Ok(())
@@ -142,7 +142,7 @@ impl Pool {
             change(&mut pool.directory.write())?;
             pool.journal.reset();
             let config = pool.config()?;
-            pool.is_own.fetch_and(config.keeper == pool.world.mesh.me, Ordering::SeqCst);
+            pool.is_own.fetch_and(config.keeper == pool.context.rpc.me, Ordering::SeqCst);
             pool.connect(&config.branches);
             Ok(())
         })
@@ -170,7 +170,7 @@ impl Pool {
     /// With no directory yet, any offer may be one that joined the pool after its deed was saved.
     pub(super) async fn look_for_branches(self: &Arc<Self>) -> Result<()> {
         if self.read().is_err() {
-            let offers = self.world.open_offers(self.tending.offers.is_due(ASK_FOR_OFFERS)).await;
+            let offers = self.context.open_offers(self.tending.offers.is_due(ASK_FOR_OFFERS)).await;
             let pool = self.clone();
             blocking(move || {
                 // These get made-up numbers, which must not outlast the reading of the true ones.

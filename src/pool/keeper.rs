@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use voms::{Serial, VoPath};
 
 use super::{
-    World,
+    PoolContext,
     auditor::Auditor,
     config::{BranchRecord, BranchState, Care, Config, Site},
     directory::{Directory, Position},
@@ -27,12 +27,12 @@ use crate::{
     error::{Error, Kind, Result},
     namespace::PoolMark,
     owner::Key,
-    shard::{Array, Blob, BlobId, Branch, BranchNo, Folder, Pace, PoolKey, Shelf},
+    shard::{Array, Blob, BlobId, Branch, BranchNo, Folder, PoolKey, RateLimiter, Shelf},
 };
 
 /// All that is needed to find a pool's directory on its branches and to read it.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Deed {
+pub struct PoolDescriptor {
     pub path: VoPath,
     pub key: PoolKey,
     /// As they last were. Any one that is still there leads to the rest.
@@ -43,13 +43,13 @@ pub struct Deed {
     pub since: Position,
 }
 
-impl Deed {
+impl PoolDescriptor {
     pub fn id(&self) -> Serial {
         PoolMark::id_for(&self.key.signer())
     }
 }
 
-impl std::fmt::Debug for Deed {
+impl std::fmt::Debug for PoolDescriptor {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "the deed of {}", self.path)
     }
@@ -62,7 +62,7 @@ pub struct Pool {
     pub(super) since: Mutex<Position>,
     /// In the home. It holds the keeper's own copy of the directory.
     pub folder: PathBuf,
-    pub(super) world: World,
+    pub(super) context: PoolContext,
     pub(super) array: Arc<Array>,
     /// None until it has been read, from the home or from the branches.
     pub(super) directory: RwLock<Option<Directory>>,
@@ -84,7 +84,11 @@ pub struct Pool {
 
 impl Pool {
     /// This blocks.
-    pub(super) fn open(deed: Deed, folder: PathBuf, world: World) -> Result<Arc<Self>> {
+    pub(super) fn open(
+        deed: PoolDescriptor,
+        folder: PathBuf,
+        context: PoolContext,
+    ) -> Result<Arc<Self>> {
         voms::file::create_dir(&folder)?;
         voms::file::sweep(&folder);
         let (id, array) = (deed.id(), Array::new(deed.key));
@@ -96,7 +100,7 @@ impl Pool {
             journal: Journal::new(Folder(folder.join("directory"))),
             auditor: Auditor::load(folder.join("progress.json"), &array),
             folder,
-            world,
+            context,
             array,
             directory: RwLock::default(),
             trouble: Mutex::default(),
@@ -113,22 +117,22 @@ impl Pool {
         Ok(pool)
     }
 
-    pub fn deed(&self) -> Deed {
+    pub fn deed(&self) -> PoolDescriptor {
         let branches = self
             .config()
             .map_or_else(|_| self.sites.lock().clone(), |config| config.branches.clone());
         let (path, key) = (self.path.clone(), self.array.key.clone());
-        Deed { path, key, branches, is_own: self.is_own(), since: *self.since.lock() }
+        PoolDescriptor { path, key, branches, is_own: self.is_own(), since: *self.since.lock() }
     }
 
     /// Whether the pool has let this peer go since it was given the key.
     pub fn is_dismissed(&self) -> bool {
         self.read().is_ok_and(|directory| {
-            directory.position > *self.since.lock() && !directory.config.names(self.world.mesh.me)
+            directory.position > *self.since.lock() && !directory.config.names(self.context.rpc.me)
         })
     }
 
-    /// As in [`Deed`].
+    /// As in [`PoolDescriptor`].
     pub fn is_own(&self) -> bool {
         self.is_own.load(SeqCst)
     }
@@ -185,22 +189,22 @@ impl Pool {
         let keeper = self.config()?.keeper;
         match self.is_kept() {
             true => Ok(()),
-            false if keeper == self.world.mesh.me => Err(Kind::Unavailable.because(format_args!(
+            false if keeper == self.context.rpc.me => Err(Kind::Unavailable.because(format_args!(
                 "{} is being taken over, by a standby or by a recovery",
                 self.path
             ))),
             false => Err(Kind::Unavailable.because(format_args!(
                 "only its keeper changes {}, and that is {}",
                 self.path,
-                self.world.peer_name(keeper)
+                self.context.peer_name(keeper)
             ))),
         }
     }
 
     /// For one piece of background work.
-    pub(super) fn pace(self: &Arc<Self>) -> Pace {
+    pub(super) fn pace(self: &Arc<Self>) -> RateLimiter {
         let pool = self.clone();
-        Pace::new(move || {
+        RateLimiter::new(move || {
             pool.config().map_or_else(|_| Care::default(), |config| config.care).rate.0
         })
     }
@@ -244,11 +248,11 @@ impl Pool {
             ),
             &Site::Offer { peer, offer } => {
                 let pass = self.array.key.pass(&format!("{peer} {offer}"));
-                let name = format!("{}'s offer {offer:.6}", self.world.user_of(peer));
+                let name = format!("{}'s offer {offer:.6}", self.context.user_of(peer));
                 (
                     name,
                     peer.to_string(),
-                    Arc::new(OfferShelf { world: self.world.clone(), peer, offer, pass }),
+                    Arc::new(OfferShelf { context: self.context.clone(), peer, offer, pass }),
                 )
             }
         };

@@ -9,6 +9,7 @@ mod change;
 mod chore;
 mod config;
 mod contents;
+mod context;
 mod directory;
 mod edit;
 mod follow;
@@ -27,23 +28,22 @@ mod sweep;
 mod tending;
 mod transfer;
 mod view;
-mod world;
 
 use std::{collections::BTreeMap, path::PathBuf, sync::Arc};
 
 pub use config::{BranchState, Care, Config, Rule, Selector, Site};
 
-pub use keeper::{Deed, Pool};
+pub use context::PoolContext;
+pub use keeper::{Pool, PoolDescriptor};
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 pub use status::{Audited, Job, PoolStatus};
 pub use succession::Claim;
 use voms::{Serial, UserName, VoPath, file};
-pub use world::World;
 
 use crate::{
     error::{Kind, Result, blocking},
-    owner::reconcile::Version,
+    owner::reconcile::Authorship,
     shard::PoolKey,
 };
 
@@ -51,7 +51,7 @@ const MAX_POOLS: usize = 64;
 
 #[derive(Default, Serialize, Deserialize)]
 struct Deeds {
-    pools: Vec<Deed>,
+    pools: Vec<PoolDescriptor>,
 }
 
 /// The pools whose keys this peer has.
@@ -60,19 +60,19 @@ pub struct Pools {
     /// What that file holds.
     saved: Mutex<Vec<u8>>,
     folder: PathBuf,
-    pub world: World,
+    pub context: PoolContext,
     all: RwLock<BTreeMap<Serial, Arc<Pool>>>,
 }
 
 impl Pools {
     /// Each pool has a folder of its own in `folder`. This blocks.
-    pub fn open(deeds: PathBuf, folder: PathBuf, world: World) -> Result<Arc<Self>> {
+    pub fn open(deeds: PathBuf, folder: PathBuf, context: PoolContext) -> Result<Arc<Self>> {
         let known: Deeds = file::load(&deeds)?.unwrap_or_default();
         let pools = Self {
             deeds,
             saved: file::encode(&known).into(),
             folder,
-            world,
+            context,
             all: RwLock::default(),
         };
         for deed in known.pools {
@@ -82,9 +82,9 @@ impl Pools {
         Ok(pools.into())
     }
 
-    fn open_one(&self, deed: Deed) -> Result<Arc<Pool>> {
+    fn open_one(&self, deed: PoolDescriptor) -> Result<Arc<Pool>> {
         let folder = self.folder.join(deed.id().to_string());
-        Pool::open(deed, folder, self.world.clone())
+        Pool::open(deed, folder, self.context.clone())
     }
 
     pub fn get(&self, id: Serial) -> Option<Arc<Pool>> {
@@ -112,7 +112,7 @@ impl Pools {
         .await
     }
 
-    async fn prepare(self: &Arc<Self>, deed: Deed) -> Result<Arc<Pool>> {
+    async fn prepare(self: &Arc<Self>, deed: PoolDescriptor) -> Result<Arc<Pool>> {
         if self.all.read().len() >= MAX_POOLS {
             return Err(Kind::Full
                 .because(format_args!("a peer may keep or stand by for {MAX_POOLS} pools")));
@@ -129,10 +129,10 @@ impl Pools {
         maker: UserName,
     ) -> Result<Arc<Pool>> {
         let (key, branches) = (PoolKey::random(), config.branches.clone());
-        let deed = Deed { path, key, branches, is_own: true, since: Default::default() };
+        let deed = PoolDescriptor { path, key, branches, is_own: true, since: Default::default() };
         let pool = self.prepare(deed).await?;
         let founded = async {
-            pool.found(config, Version { user: maker, made: jiff::Timestamp::now() }).await?;
+            pool.found(config, Authorship { user: maker, made: jiff::Timestamp::now() }).await?;
             self.all.write().insert(pool.id, pool.clone());
             self.save().await?;
             pool.checkpoint().await
@@ -144,7 +144,7 @@ impl Pools {
     }
 
     /// Makes this peer a standby, once it has read the directory.
-    pub async fn accept(self: &Arc<Self>, deed: Deed) -> Result<()> {
+    pub async fn accept(self: &Arc<Self>, deed: PoolDescriptor) -> Result<()> {
         if deed.branches.len() > config::MAX_RECORDS {
             return Err(Kind::TooLarge.because("the pool has too many branches"));
         }
@@ -153,7 +153,7 @@ impl Pools {
             self.save().await?;
             return if known.is_kept() { Ok(()) } else { known.catch_up().await };
         }
-        let pool = self.prepare(Deed { is_own: false, ..deed }).await?;
+        let pool = self.prepare(PoolDescriptor { is_own: false, ..deed }).await?;
         if let Err(error) = pool.catch_up().await {
             return self.forget(&pool).await.and(Err(error));
         }

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, future::ready};
 use voms::{PeerId, Secret, Serial};
 
-use super::World;
+use super::PoolContext;
 use crate::{
     error::Result,
     offer::Borrower,
@@ -15,11 +15,11 @@ use crate::{
         wire::Request,
     },
     shard::{Group, Name, Room, Shelf},
-    streams::{Flow, flow_of},
+    streams::{TryStream, stream_of},
 };
 
 pub struct OfferShelf {
-    pub world: World,
+    pub context: PoolContext,
     pub peer: PeerId,
     pub offer: Serial,
     pub pass: Secret,
@@ -30,15 +30,15 @@ impl OfferShelf {
         &self,
         action: Action,
         body: Option<Bytes>,
-    ) -> Result<(ShelfAnswer, Flow<Frame>)> {
+    ) -> Result<(ShelfAnswer, TryStream<Frame>)> {
         let call = ShelfCall { offer: self.offer, pass: self.pass.clone(), action };
-        if self.peer == self.world.mesh.me {
-            return self.world.offers.serve(&Borrower::Owner, call, flow_of(body)).await;
+        if self.peer == self.context.rpc.me {
+            return self.context.offers.serve(&Borrower::Owner, call, stream_of(body)).await;
         }
         let answer = self
-            .world
-            .mesh
-            .call(self.peer, None, Request::Shelf(call), flow_of(body.map(Frame::Data)))
+            .context
+            .rpc
+            .call(self.peer, None, Request::Shelf(call), stream_of(body.map(Frame::Data)))
             .await?;
         Ok((answer.value, answer.rest))
     }
@@ -73,7 +73,7 @@ impl Shelf for OfferShelf {
         Ok(())
     }
 
-    async fn list(&self, group: Group) -> Result<Flow<Vec<Name>>> {
+    async fn list(&self, group: Group) -> Result<TryStream<Vec<Name>>> {
         Ok(self
             .call(Action::List(group), None)
             .await?

@@ -10,18 +10,18 @@ use voms::PeerId;
 use super::{
     config::{BranchState, Config},
     directory::{Directory, Node, Op, Position, ROOT},
-    keeper::{Deed, Pool},
+    keeper::{Pool, PoolDescriptor},
     tending::Cause,
 };
 use crate::{
     error::{Kind, Result},
-    owner::reconcile::Version,
+    owner::reconcile::Authorship,
     shard::BranchNo,
 };
 
 impl Pool {
     /// Gives a new pool its first directory, if its level can be reached. Nothing is written yet.
-    pub(super) async fn found(&self, config: Config, maker: Version) -> Result<()> {
+    pub(super) async fn found(&self, config: Config, maker: Authorship) -> Result<()> {
         let ops = vec![
             Op::Config(config.clone().into()),
             Op::Node(ROOT, Some(Node::new(maker, None).into())),
@@ -71,7 +71,7 @@ impl Pool {
     }
 
     /// Makes an invited peer a standby, and returns what it needs to be one.
-    pub async fn entrust(self: &Arc<Self>, peer: PeerId) -> Result<Deed> {
+    pub async fn entrust(self: &Arc<Self>, peer: PeerId) -> Result<PoolDescriptor> {
         let path = self.path.clone();
         let is_meant = move |config: &Config| {
             config.invited.contains(&peer) || config.standbys.contains(&peer)
@@ -91,7 +91,7 @@ impl Pool {
         let since = self.read()?.position;
         // On every branch, since the standby may not reach those that took the record.
         self.checkpoint().await?;
-        Ok(Deed { is_own: false, since, ..self.deed() })
+        Ok(PoolDescriptor { is_own: false, since, ..self.deed() })
     }
 
     /// Takes the branches that do not answer for lost, and returns once all that can be mended is.

@@ -3,7 +3,6 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use jiff::Timestamp;
 use voms::Right;
 
@@ -16,16 +15,16 @@ use super::{
 use crate::{
     backend::{Conditions, Conflict, ETag, Replay, Replayed, Step, Transfer},
     error::{Error, Kind, Result},
-    owner::{locks::Reach, reconcile::Version},
+    owner::{locks::LockScope, reconcile::Authorship},
     pep::Permit,
     store::{Batch, Table},
-    streams::Flow,
+    streams::ByteStream,
 };
 
 struct Late<'a, 'b> {
     change: &'a mut Change<'b>,
     permit: &'a Permit,
-    incoming: Version,
+    incoming: Authorship,
     conditions: Conditions,
     conflict: Option<Conflict>,
 }
@@ -44,7 +43,7 @@ impl Pool {
         permit: &Permit,
         to: Option<&Permit>,
         replay: Replay,
-        body: Flow<Bytes>,
+        body: ByteStream,
     ) -> Result<Replayed> {
         permit.require_any(replay.step.needs())?;
         self.get_ready().await?;
@@ -55,8 +54,9 @@ impl Pool {
             Step::Write { size, hash, .. } if !is_repeated => {
                 // Before the contents, which would otherwise travel again at each try.
                 self.look(|view| {
-                    view.locate(permit)
-                        .map_or(Ok(()), |spot| view.check_locks(&spot, Reach::Itself, &conditions))
+                    view.locate(permit).map_or(Ok(()), |spot| {
+                        view.check_locks(&spot, LockScope::Itself, &conditions)
+                    })
                 })?;
                 let fresh =
                     self.store(permit.path().name().unwrap_or_default(), Some(*size), body).await?;
@@ -76,7 +76,7 @@ impl Pool {
             let replayed = match change.view().directory.receipt(&key) {
                 Some(replayed) => replayed.clone(),
                 None => {
-                    let incoming = Version { user: permit.user().clone(), made };
+                    let incoming = Authorship { user: permit.user().clone(), made };
                     let late =
                         Late { change, permit: &permit, incoming, conditions, conflict: None };
                     let replayed = late.settle(
@@ -157,7 +157,7 @@ impl Late<'_, '_> {
         })
     }
 
-    fn note(&mut self, at: &Permit, loser: Version, kept_as: Option<&Spot>) {
+    fn note(&mut self, at: &Permit, loser: Authorship, kept_as: Option<&Spot>) {
         let kept_as = kept_as.map(|spot| spot.path().clone());
         self.conflict = Some(Conflict {
             path: at.path().clone(),
@@ -189,14 +189,14 @@ impl Late<'_, '_> {
             .map(drop)
     }
 
-    fn place_beside(&mut self, spot: &Spot, loser: Version) -> Result<Spot> {
+    fn place_beside(&mut self, spot: &Spot, loser: Authorship) -> Result<Spot> {
         let view = self.change.view();
         let places = loser.places_beside(&spot.permit).map(|place| view.locate_target(&place?));
         let free = places
             .into_iter()
             .find(|place| place.as_ref().map_or(true, |place| place.found.is_none()));
         let beside = free.unwrap_or_else(|| Err(Error::not_found(spot.path())))?;
-        view.check_locks(&beside, Reach::Name, &self.conditions)?;
+        view.check_locks(&beside, LockScope::Name, &self.conditions)?;
         self.note(&spot.permit, loser, Some(&beside));
         Ok(beside)
     }
@@ -211,7 +211,7 @@ impl Late<'_, '_> {
 
     /// A folder always keeps its name, and so does a file that the writer may not replace.
     fn wins_over(&self, present: &Spot) -> bool {
-        let reconciler = &self.change.view().pool.world.desk.reconciler;
+        let reconciler = &self.change.view().pool.context.owner_state.reconciler;
         let is_older = |node: &Arc<Node>| reconciler.incoming_wins(&self.incoming, &node.writer);
         present.is_file()
             && present.permit.has(Right::Write)

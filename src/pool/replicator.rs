@@ -23,7 +23,7 @@ use super::{
 };
 use crate::{
     error::{Kind, Result, blocking},
-    shard::{Blob, BranchNo, Lease, Pace},
+    shard::{Blob, BranchNo, Lease, RateLimiter},
 };
 
 const RETRY: Duration = Duration::from_secs(10);
@@ -128,7 +128,7 @@ impl Pool {
         self: &Arc<Self>,
         kind: JobKind,
         files: Vec<NodeId>,
-        work: impl Fn(Arc<Self>, NodeId, Arc<Pace>) -> F + Send,
+        work: impl Fn(Arc<Self>, NodeId, Arc<RateLimiter>) -> F + Send,
     ) -> Result<()>
     where
         F: Future<Output = Result<()>> + Send,
@@ -185,7 +185,7 @@ impl Pool {
         self: &Arc<Self>,
         id: NodeId,
         leaving: &HashSet<BranchNo>,
-        pace: &Pace,
+        pace: &RateLimiter,
     ) -> Result<()> {
         self.require_kept()?;
         let Some((_, blob, _lease)) = self.hold(id) else { return Ok(()) };
@@ -272,7 +272,7 @@ impl Pool {
         .await
     }
 
-    async fn migrate_file(self: &Arc<Self>, id: NodeId, pace: Arc<Pace>) -> Result<()> {
+    async fn migrate_file(self: &Arc<Self>, id: NodeId, pace: Arc<RateLimiter>) -> Result<()> {
         self.require_kept()?;
         let Some((node, blob, lease)) = self.hold(id) else { return Ok(()) };
         let (layout, pool) =

@@ -178,13 +178,13 @@ impl Pool {
                 problem: health.down.map(|(_, cause)| cause),
             })
         };
-        let keeper = |peer: PeerId| Keeper { peer, user: self.world.user_of(peer) };
+        let keeper = |peer: PeerId| Keeper { peer, user: self.context.user_of(peer) };
         Ok(PoolStatus {
             path: self.path.clone(),
             keeper: keeper(config.keeper),
             standbys: config.standbys.iter().copied().map(keeper).collect(),
             invited: config.invited.iter().copied().map(keeper).collect(),
-            from_keeper: config.keeper == self.world.mesh.me,
+            from_keeper: config.keeper == self.context.rpc.me,
             files: files.len(),
             bytes,
             free_bytes: self.room_for_files(&config),

@@ -75,7 +75,7 @@ impl Pool {
     /// Makes this peer the keeper, of the directory as the branches have it. Unless `force`, so many
     /// have to answer that no acknowledged change can be missed. A checkpoint has to follow.
     pub async fn take_over(self: &Arc<Self>, claim: Claim, force: bool) -> Result<()> {
-        let (_following, me) = (self.tending.following.lock().await, self.world.mesh.me);
+        let (_following, me) = (self.tending.following.lock().await, self.context.rpc.me);
         self.look_for_branches().await?;
         let mut survey = self.follow().await?;
         let config = self.config().map_err(|_| {
@@ -157,7 +157,7 @@ impl Pool {
         force: bool,
     ) -> Result<Arc<Config>> {
         let (next, epoch) = epochs.clone().into_inner();
-        let names = [bid(next, self.world.mesh.me)].into_iter().chain(epochs.map(fence));
+        let names = [bid(next, self.context.rpc.me)].into_iter().chain(epochs.map(fence));
         let notes: Vec<_> = names.map(|name| sealed(&self.array.key, name)).collect();
         let put = |branch: &Arc<Branch>| {
             let (branch, notes) = (branch.clone(), notes.clone());
@@ -192,7 +192,7 @@ impl Pool {
         epoch: u32,
     ) -> Result<()> {
         for rival in [&[config.keeper][..], &config.standbys].concat() {
-            if rival != self.world.mesh.me && survey.open(&bid(epoch, rival)).await?.is_some() {
+            if rival != self.context.rpc.me && survey.open(&bid(epoch, rival)).await?.is_some() {
                 return Err(self.contested());
             }
         }

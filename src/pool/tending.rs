@@ -57,7 +57,7 @@ pub enum Cause {
 
 impl Pool {
     pub(super) async fn tend(self: &Arc<Self>) -> Result<()> {
-        let (me, timers, config) = (self.world.mesh.me, &self.tending, self.config().ok());
+        let (me, timers, config) = (self.context.rpc.me, &self.tending, self.config().ok());
         let period = config.as_ref().map_or(PROBE_UP, |config| {
             (config.care.grace.unsigned_abs() / 2).clamp(PROBE_DOWN, PROBE_UP)
         });
@@ -111,7 +111,7 @@ impl Pool {
     /// Whatever needs the new branches says so if they are not there.
     pub(super) async fn take_offers(self: &Arc<Self>, cause: Cause) {
         let Some(config) = self.config().ok().filter(|config| config.takes_offers) else { return };
-        let mut sites = self.world.open_offers(cause != Cause::Routine).await;
+        let mut sites = self.context.open_offers(cause != Cause::Routine).await;
         sites.retain(|site| config.welcomes(site));
         if sites.is_empty() || !self.may_widen(&config, cause).await {
             return;

@@ -8,7 +8,7 @@ use voms::Right;
 
 use super::{
     change::{new_id, written_now},
-    contents::Fresh,
+    contents::StagedBlob,
     directory::{Node, NodeId},
     edit::sound_time,
     keeper::Pool,
@@ -18,7 +18,7 @@ use crate::{
     backend::{Done, Piece, Transfer},
     error::{Error, Kind, Result, blocking},
     pep::Permit,
-    streams::{Flow, flow_of},
+    streams::{TryStream, stream_of},
 };
 
 /// A tree enters the directory as one change, and is held in memory until then.
@@ -34,7 +34,7 @@ impl Pool {
         self: &Arc<Self>,
         permit: &Permit,
         request: Transfer,
-    ) -> Result<Flow<Piece>> {
+    ) -> Result<TryStream<Piece>> {
         let (pool, permit, array) = (self.clone(), permit.clone(), self.array.clone());
         let steps = blocking(move || {
             pool.look(|view| {
@@ -63,12 +63,12 @@ impl Pool {
         let pieces = stream::iter(steps).then(move |(piece, contents)| {
             let array = array.clone();
             async move {
-                let Some((blob, lease, path)) = contents else { return Ok(flow_of([piece])) };
+                let Some((blob, lease, path)) = contents else { return Ok(stream_of([piece])) };
                 let bytes = array
                     .read(blob.clone(), lease, 0..blob.size)
                     .await
                     .map_err(|error| error.about(path))?;
-                Result::<_>::Ok(flow_of([piece]).chain(bytes.map_ok(Piece::Data)).boxed())
+                Result::<_>::Ok(stream_of([piece]).chain(bytes.map_ok(Piece::Data)).boxed())
             }
         });
         Ok(pieces.try_flatten().boxed())
@@ -78,7 +78,7 @@ impl Pool {
         self: &Arc<Self>,
         permit: &Permit,
         request: Transfer,
-        mut pieces: Flow<Piece>,
+        mut pieces: TryStream<Piece>,
     ) -> Result<Done> {
         self.get_ready().await?;
         self.look(|view| view.target(permit, &request))?;
@@ -151,8 +151,8 @@ impl Pool {
         self: &Arc<Self>,
         name: &str,
         size: u64,
-        pieces: &mut Flow<Piece>,
-    ) -> Result<Fresh> {
+        pieces: &mut TryStream<Piece>,
+    ) -> Result<StagedBlob> {
         let (sender, mut receiver) = mpsc::channel(2);
         let pump = async move {
             let mut left = size;

@@ -14,7 +14,7 @@ use crate::{
     error::{Error, Kind, Result},
     owner::{
         Key,
-        locks::{self, Locks, Reach},
+        locks::{self, LockScope, Locks},
         no_folder,
     },
     pep::Permit,
@@ -79,7 +79,7 @@ pub fn fingerprint(tree: &[Spot]) -> u64 {
 
 impl<'a> View<'a> {
     pub fn locks(self) -> &'a Locks {
-        &self.pool.world.desk.locks
+        &self.pool.context.owner_state.locks
     }
 
     /// Fails with `NotFound` only if a folder on the way is missing.
@@ -172,18 +172,18 @@ impl<'a> View<'a> {
         conditions.check(spot.path(), spot.meta().as_ref(), &self.locks().covering(&spot.key))
     }
 
-    pub fn check_locks(self, spot: &Spot, reach: Reach, conditions: &Conditions) -> Result<()> {
-        self.locks().check(&spot.key, &spot.permit, reach, &conditions.tokens)
+    pub fn check_locks(self, spot: &Spot, scope: LockScope, conditions: &Conditions) -> Result<()> {
+        self.locks().check(&spot.key, &spot.permit, scope, &conditions.tokens)
     }
 
     /// Everything that must hold for the user to change what is at `spot`, or to make it.
     pub fn check_change(self, spot: &Spot, conditions: &Conditions) -> Result<()> {
-        let reach = match spot.found {
-            Some(_) => self.require_or_uploading(spot, Right::Write).map(|()| Reach::Itself),
-            None => spot.permit.require(Right::Insert).map(|()| Reach::Name),
+        let scope = match spot.found {
+            Some(_) => self.require_or_uploading(spot, Right::Write).map(|()| LockScope::Itself),
+            None => spot.permit.require(Right::Insert).map(|()| LockScope::Name),
         }?;
         self.check_conditions(spot, conditions)
-            .and_then(|()| self.check_locks(spot, reach, conditions))
+            .and_then(|()| self.check_locks(spot, scope, conditions))
     }
 
     pub fn writable(self, permit: &Permit, conditions: &Conditions) -> Result<Spot> {
@@ -205,7 +205,7 @@ impl<'a> View<'a> {
             )));
         }
         self.check_conditions(spot, conditions)
-            .and_then(|()| self.check_locks(spot, Reach::Name, conditions))
+            .and_then(|()| self.check_locks(spot, LockScope::Name, conditions))
     }
 
     pub fn source(self, permit: &Permit, request: &Transfer) -> Result<Spot> {
@@ -226,7 +226,7 @@ impl<'a> View<'a> {
         let (spot, path) = (self.locate_target(permit)?, permit.path());
         self.check_conditions(&spot, &request.target)?;
         if spot.found.is_none() {
-            return self.check_locks(&spot, Reach::Name, &request.conditions).map(|()| spot);
+            return self.check_locks(&spot, LockScope::Name, &request.conditions).map(|()| spot);
         }
         if !request.overwrite {
             return Err(Kind::Precondition.because(format_args!("{path} exists already")));
@@ -241,7 +241,7 @@ impl<'a> View<'a> {
             &spot,
             if spot.is_folder() { &[Right::Write, Right::Delete] } else { &[Right::Write] },
         )?;
-        self.check_locks(&spot, Reach::Tree, &request.conditions).map(|()| spot)
+        self.check_locks(&spot, LockScope::Tree, &request.conditions).map(|()| spot)
     }
 }
 

@@ -9,7 +9,7 @@ use super::frame;
 use crate::{
     error::Result,
     shard::{Group, MAX_OBJECT_BYTES, Name, Room},
-    streams::Flow,
+    streams::ByteStream,
 };
 
 pub const NAMES_AT_ONCE: usize = 1000;
@@ -45,7 +45,7 @@ pub enum ShelfAnswer {
 }
 
 /// Exactly `length` bytes.
-pub async fn object(mut bytes: Flow<Bytes>, length: usize) -> Result<Bytes> {
+pub async fn object(mut bytes: ByteStream, length: usize) -> Result<Bytes> {
     let mut object = BytesMut::with_capacity(length.min(MAX_OBJECT_BYTES));
     while let Some(chunk) = bytes.try_next().await? {
         if object.len() + chunk.len() > length.min(MAX_OBJECT_BYTES) {

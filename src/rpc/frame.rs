@@ -12,7 +12,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use crate::{
     backend::Piece,
     error::{Error, Kind, Result},
-    streams::Flow,
+    streams::{ByteStream, TryStream},
 };
 
 const JSON: u8 = b'J';
@@ -75,7 +75,7 @@ impl From<Piece> for Frame {
 }
 
 /// Ends after the first error.
-pub fn encode(frames: Flow<Frame>) -> Body {
+pub fn encode(frames: TryStream<Frame>) -> Body {
     let payloads = stream::unfold(Some(frames), async |frames| {
         let mut frames = frames?;
         Some(match frames.next().await? {
@@ -92,7 +92,7 @@ pub fn encode(frames: Flow<Frame>) -> Body {
     }))
 }
 
-pub fn decode(bytes: Flow<Bytes>) -> Flow<Frame> {
+pub fn decode(bytes: ByteStream) -> TryStream<Frame> {
     let reader = Reader { bytes: bytes.fuse().boxed(), chunk: Bytes::new(), data_left: 0 };
     stream::try_unfold(reader, async |mut reader| {
         Ok(reader.frame().await?.map(|frame| (frame, reader)))
@@ -101,7 +101,7 @@ pub fn decode(bytes: Flow<Bytes>) -> Flow<Frame> {
 }
 
 struct Reader {
-    bytes: Flow<Bytes>,
+    bytes: ByteStream,
     chunk: Bytes,
     data_left: usize,
 }
@@ -159,7 +159,7 @@ impl Reader {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::streams::flow_of;
+    use crate::streams::stream_of;
 
     async fn wire(frames: Vec<Result<Frame>>) -> Bytes {
         axum::body::to_bytes(encode(stream::iter(frames).boxed()), usize::MAX).await.unwrap()
@@ -171,7 +171,7 @@ mod tests {
         let bytes =
             wire(vec![Ok(Frame::json(&7)), Ok(Frame::Data("ab".into())), Err(full.clone())]).await;
         let one_by_one: Vec<_> = (0..bytes.len()).map(|at| bytes.slice(at..=at)).collect();
-        let frames: Vec<_> = decode(flow_of(one_by_one)).collect().await;
+        let frames: Vec<_> = decode(stream_of(one_by_one)).collect().await;
         assert_eq!(
             frames,
             [
@@ -190,7 +190,7 @@ mod tests {
             .map(|end| bytes.slice(..end))
             .chain([Bytes::from_static(b"J\xff\xff\xff\xff")])
         {
-            assert!(decode(flow_of([bad])).try_collect::<Vec<_>>().await.is_err());
+            assert!(decode(stream_of([bad])).try_collect::<Vec<_>>().await.is_err());
         }
     }
 }

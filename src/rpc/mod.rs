@@ -32,7 +32,7 @@ use crate::{
     },
     pep::Subject,
     state::Replica,
-    streams::{Flow, flow_of},
+    streams::{TryStream, stream_of},
 };
 
 /// A call that is silent for `QUIET` has its peer pinged, and fails if that takes `PING` too.
@@ -45,7 +45,7 @@ const BULK_BYTES: u64 = 256 << 10;
 const IDLE: Duration = Duration::from_secs(45);
 const MAX_IDLE_PER_PEER: usize = 32;
 
-pub struct Mesh {
+pub struct RpcClient {
     pub me: PeerId,
     tls: Arc<Tls>,
     replica: Arc<Replica>,
@@ -59,10 +59,10 @@ pub struct Answer<T> {
     pub value: T,
     /// The other peer's position in the authority's log.
     pub seen: u64,
-    pub rest: Flow<Frame>,
+    pub rest: TryStream<Frame>,
 }
 
-impl Mesh {
+impl RpcClient {
     pub fn new(me: PeerId, tls: Arc<Tls>, replica: Arc<Replica>) -> Arc<Self> {
         Arc::new(Self { me, tls, replica, idle: Mutex::default(), hung: Mutex::default() })
     }
@@ -73,7 +73,7 @@ impl Mesh {
         peer: PeerId,
         subject: Option<&Subject>,
         request: Request,
-        body: Flow<Frame>,
+        body: TryStream<Frame>,
     ) -> Result<Answer<T>> {
         if self.hung.lock().contains(&peer) {
             return Err(self.away(peer, "it does not answer"));
@@ -86,9 +86,9 @@ impl Mesh {
         let answer: Answer<T> =
             self.watch(peer, &sent, self.exchange(peer, &call, body.boxed())).await?;
         let rest =
-            stream::try_unfold((self.clone(), answer.rest), move |(mesh, mut rest)| async move {
-                let frame = mesh.watch(peer, &AtomicU64::new(0), rest.try_next()).await?;
-                Ok(frame.map(|frame| (frame, (mesh, rest))))
+            stream::try_unfold((self.clone(), answer.rest), move |(rpc, mut rest)| async move {
+                let frame = rpc.watch(peer, &AtomicU64::new(0), rest.try_next()).await?;
+                Ok(frame.map(|frame| (frame, (rpc, rest))))
             });
         Ok(Answer { rest: rest.boxed(), ..answer })
     }
@@ -101,7 +101,7 @@ impl Mesh {
         subject: Option<&Subject>,
         request: Request,
     ) -> Result<T> {
-        let answer = self.call(peer, subject, request, flow_of([])).await?;
+        let answer = self.call(peer, subject, request, stream_of([])).await?;
         let seen = answer.seen;
         let value = answer.finish().await?;
         self.replica.catch_up(seen).await;
@@ -113,10 +113,10 @@ impl Mesh {
         self: &Arc<Self>,
         peer: PeerId,
         request: Request,
-    ) -> Result<Flow<Frame>> {
+    ) -> Result<TryStream<Frame>> {
         let call = Call::new(self.replica.snapshot().head, None, request);
         let answer: Answer<()> =
-            self.watch(peer, &AtomicU64::new(0), self.exchange(peer, &call, flow_of([]))).await?;
+            self.watch(peer, &AtomicU64::new(0), self.exchange(peer, &call, stream_of([]))).await?;
         let silent = self.away(peer, "it does not answer");
         let frames = stream::try_unfold((answer.rest, silent), async |(mut rest, silent)| {
             let frame = timeout(3 * wire::HEARTBEAT, rest.try_next())
@@ -130,7 +130,7 @@ impl Mesh {
     /// Whether `peer` answers, within two seconds. A refusal is an answer.
     pub async fn ping(self: &Arc<Self>, peer: PeerId) -> Result<()> {
         let call = Call::new(0, None, Request::Ping);
-        let ping = async { self.exchange::<()>(peer, &call, flow_of([])).await?.finish().await };
+        let ping = async { self.exchange::<()>(peer, &call, stream_of([])).await?.finish().await };
         timeout(PING, ping).await.unwrap_or_else(|_| Err(self.away(peer, "it does not answer")))
     }
 
@@ -167,7 +167,7 @@ impl Mesh {
         self: &Arc<Self>,
         peer: PeerId,
         call: &Call,
-        body: Flow<Frame>,
+        body: TryStream<Frame>,
     ) -> Result<Answer<T>> {
         let usable = |(since, connection): &(Instant, Connection)| {
             since.elapsed() < IDLE && connection.is_ready()
@@ -184,14 +184,14 @@ impl Mesh {
                 connect(stream.map_err(|error| self.away(peer, error))?).await?
             }
         };
-        let mesh = self.clone();
+        let rpc = self.clone();
         let answer =
-            exchange(&mut connection, call, body, move |cause| mesh.away(peer, cause)).await;
-        let mesh = self.clone();
+            exchange(&mut connection, call, body, move |cause| rpc.away(peer, cause)).await;
+        let rpc = self.clone();
         tokio::spawn(async move {
             // Ready again once the reply has been read to its end.
             if connection.ready().await.is_ok() {
-                let mut idle = mesh.idle.lock();
+                let mut idle = rpc.idle.lock();
                 let idle = idle.entry(peer).or_default();
                 idle.extend((idle.len() < MAX_IDLE_PER_PEER).then(|| (Instant::now(), connection)));
             }
@@ -239,16 +239,16 @@ impl Mesh {
             return;
         }
         self.idle.lock().remove(&peer);
-        let mesh = self.clone();
+        let rpc = self.clone();
         tokio::spawn(async move {
             // A quick failure ends this too: callers can then find it out for themselves.
             loop {
                 let started = Instant::now();
-                if mesh.ping(peer).await.is_ok() || started.elapsed() < QUIET {
+                if rpc.ping(peer).await.is_ok() || started.elapsed() < QUIET {
                     break;
                 }
             }
-            mesh.hung.lock().remove(&peer);
+            rpc.hung.lock().remove(&peer);
         });
     }
 
@@ -279,7 +279,7 @@ impl<T> Answer<T> {
 pub async fn exchange<T: DeserializeOwned>(
     connection: &mut Connection,
     call: &Call,
-    body: Flow<Frame>,
+    body: TryStream<Frame>,
     broken: impl Fn(hyper::Error) -> Error + Send + 'static,
 ) -> Result<Answer<T>> {
     // The connection would go on sending after a refusal, or after the caller has gone. The body
@@ -293,7 +293,7 @@ pub async fn exchange<T: DeserializeOwned>(
         Ok(frame.map(|frame| (frame, (body, ended))))
     });
     let request = http::Request::post(wire::CALL_PATH).header(http::header::HOST, ca::ANY_PEER);
-    let request = request.body(frame::encode(flow_of([Frame::json(call)]).chain(body).boxed()));
+    let request = request.body(frame::encode(stream_of([Frame::json(call)]).chain(body).boxed()));
     let request = request.map_err(|cause| Kind::Internal.because(cause))?;
     let response = connection.send_request(request).await.map_err(&broken)?;
     let bytes = http_body_util::BodyDataStream::new(response.into_body()).map_err(broken);

@@ -4,13 +4,12 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, future::ready, stream};
 use serde::de::DeserializeOwned;
 use voms::{PeerId, Right, VoPath};
 
 use super::{
-    Answer, Mesh,
+    Answer, RpcClient,
     frame::{self, Frame},
     wire::{Operation, Request},
 };
@@ -22,11 +21,11 @@ use crate::{
     error::{Kind, Result},
     namespace::MAX_STANDBYS,
     pep::{Permit, while_permitted},
-    streams::{Flow, flow_of},
+    streams::{ByteStream, TryStream, stream_of},
 };
 
 pub struct Remote {
-    pub mesh: Arc<Mesh>,
+    pub rpc: Arc<RpcClient>,
     /// Whether what is read gets cached.
     pub watch: bool,
 }
@@ -42,7 +41,7 @@ impl Remote {
         permit: &Permit,
         rights: &'static [Right],
         operation: Operation,
-        body: Flow<Frame>,
+        body: TryStream<Frame>,
     ) -> Result<Answer<T>> {
         permit.require_any(rights)?;
         let exposure = &permit.layer().exposure;
@@ -52,7 +51,7 @@ impl Remote {
                 operation: operation.into(),
                 watch: self.watch,
             };
-            self.mesh.call::<T>(peer, Some(permit.subject()), request, body)
+            self.rpc.call::<T>(peer, Some(permit.subject()), request, body)
         };
         let again = exposure
             .pool
@@ -68,7 +67,7 @@ impl Remote {
                     break;
                 };
                 let away = away.clone();
-                answer = match ask(*standby, operation.clone(), flow_of([])).await {
+                answer = match ask(*standby, operation.clone(), stream_of([])).await {
                     Err(error) if error.kind == Kind::Unavailable => Err(away),
                     answer => answer,
                 };
@@ -83,12 +82,12 @@ impl Remote {
 impl Backend for Remote {
     async fn stat(&self, permit: &Permit) -> Result<Entry> {
         let entry =
-            self.call(permit, needs::STAT, Operation::Stat, flow_of([])).await?.finish().await?;
+            self.call(permit, needs::STAT, Operation::Stat, stream_of([])).await?.finish().await?;
         Ok(named(permit, entry))
     }
 
-    async fn list(&self, permit: &Permit) -> Result<(Entry, Flow<Vec<Entry>>)> {
-        let answer = self.call(permit, needs::STAT, Operation::List, flow_of([])).await?;
+    async fn list(&self, permit: &Permit) -> Result<(Entry, TryStream<Vec<Entry>>)> {
+        let answer = self.call(permit, needs::STAT, Operation::List, stream_of([])).await?;
         Ok((
             named(permit, answer.value),
             answer.rest.and_then(|frame| ready(frame.parse())).boxed(),
@@ -96,40 +95,41 @@ impl Backend for Remote {
     }
 
     async fn space(&self, permit: &Permit) -> Result<Space> {
-        self.call(permit, needs::STAT, Operation::Space, flow_of([])).await?.finish().await
+        self.call(permit, needs::STAT, Operation::Space, stream_of([])).await?.finish().await
     }
 
-    async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, Flow<Bytes>)> {
+    async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, ByteStream)> {
         let answer: Answer<Opened> =
-            self.call(permit, needs::READ, Operation::Read(request), flow_of([])).await?;
+            self.call(permit, needs::READ, Operation::Read(request), stream_of([])).await?;
         let range = answer.value.range();
         if range.start > range.end || range.end > answer.value.meta.size {
             return Err(frame::unexpected());
         }
         if range.is_empty() {
-            return Ok((answer.finish().await?, flow_of([])));
+            return Ok((answer.finish().await?, stream_of([])));
         }
         Ok((answer.value, exactly(answer.rest, range.end - range.start)))
     }
 
     async fn checksum(&self, permit: &Permit) -> Result<Checksum> {
-        self.call(permit, needs::READ, Operation::Checksum, flow_of([])).await?.finish().await
+        self.call(permit, needs::READ, Operation::Checksum, stream_of([])).await?.finish().await
     }
 
     async fn search(
         &self,
         permit: &Permit,
         search: &Search,
-    ) -> Result<Option<Flow<(VoPath, Meta)>>> {
+    ) -> Result<Option<TryStream<(VoPath, Meta)>>> {
         if permit.layer().exposure.pool.is_none() {
             return Ok(None);
         }
-        let answer: Answer<()> =
-            self.call(permit, needs::LIST, Operation::Search(search.clone()), flow_of([])).await?;
+        let answer: Answer<()> = self
+            .call(permit, needs::LIST, Operation::Search(search.clone()), stream_of([]))
+            .await?;
         Ok(Some(answer.rest.and_then(|frame| ready(frame.parse())).boxed()))
     }
 
-    async fn write(&self, permit: &Permit, request: Write, body: Flow<Bytes>) -> Result<Done> {
+    async fn write(&self, permit: &Permit, request: Write, body: ByteStream) -> Result<Done> {
         let body = body.map_ok(Frame::Data).boxed();
         self.call(permit, needs::WRITE, Operation::Write(request), body).await?.finish().await
     }
@@ -142,20 +142,20 @@ impl Backend for Remote {
             watch: self.watch,
         };
         // A folder made by the reserve right changes the VO state, and `ask` waits for that.
-        self.mesh.ask(permit.layer().exposure.peer, Some(permit.subject()), request).await
+        self.rpc.ask(permit.layer().exposure.peer, Some(permit.subject()), request).await
     }
 
     async fn transfer(&self, from: &Permit, to: &Permit, request: Transfer) -> Result<Done> {
         request.source_needs().iter().try_for_each(|right| from.require(*right))?;
         to.require_any(needs::CREATE)?;
         let operation = Operation::Transfer { to: Place::of(to), request };
-        self.call(from, needs::READ, operation, flow_of([])).await?.finish().await
+        self.call(from, needs::READ, operation, stream_of([])).await?.finish().await
     }
 
-    async fn export(&self, permit: &Permit, request: Transfer) -> Result<Flow<Piece>> {
+    async fn export(&self, permit: &Permit, request: Transfer) -> Result<TryStream<Piece>> {
         request.source_needs().iter().try_for_each(|right| permit.require(*right))?;
         let answer: Answer<()> =
-            self.call(permit, needs::READ, Operation::Export(request), flow_of([])).await?;
+            self.call(permit, needs::READ, Operation::Export(request), stream_of([])).await?;
         Ok(answer.rest.and_then(|frame| ready(frame.into_piece())).boxed())
     }
 
@@ -163,7 +163,7 @@ impl Backend for Remote {
         &self,
         permit: &Permit,
         request: Transfer,
-        pieces: Flow<Piece>,
+        pieces: TryStream<Piece>,
     ) -> Result<Done> {
         let body = pieces.map_ok(Frame::from).boxed();
         self.call(permit, needs::CREATE, Operation::Import(request), body).await?.finish().await
@@ -177,20 +177,20 @@ impl Owners for Remote {
         permit: &Permit,
         to: Option<&Permit>,
         replay: Replay,
-        body: Flow<Bytes>,
+        body: ByteStream,
     ) -> Result<Replayed> {
         let (rights, operation) =
             (replay.step.needs(), Operation::Replay { to: to.map(Place::of), replay });
         self.call(permit, rights, operation, body.map_ok(Frame::Data).boxed()).await?.finish().await
     }
 
-    async fn reach(&self, owner: PeerId) -> Result<()> {
-        self.mesh.ask(owner, None, Request::Ping).await
+    async fn ping(&self, owner: PeerId) -> Result<()> {
+        self.rpc.ask(owner, None, Request::Ping).await
     }
 
-    async fn changes(&self, owner: PeerId) -> Result<Flow<Vec<Place>>> {
+    async fn changes(&self, owner: PeerId) -> Result<TryStream<Vec<Place>>> {
         Ok(self
-            .mesh
+            .rpc
             .subscribe(owner, Request::Changes)
             .await?
             .and_then(|frame| ready(frame.parse()))
@@ -200,8 +200,8 @@ impl Owners for Remote {
 
 /// The data in `frames`, which must be `length` bytes. The last of them are held back until the
 /// owner has ended its reply, since a reader that has them all stops listening.
-fn exactly(frames: Flow<Frame>, length: u64) -> Flow<Bytes> {
-    let next = async |(mut frames, left): (Flow<Frame>, u64)| {
+fn exactly(frames: TryStream<Frame>, length: u64) -> ByteStream {
+    let next = async |(mut frames, left): (TryStream<Frame>, u64)| {
         if left == 0 {
             return Ok(None);
         }

@@ -69,7 +69,8 @@ pub enum Request {
     /// From a pool's keeper to a peer that it has invited to be a standby. The answer is whether it now is one.
     Invite(Serial),
     /// From that peer to the keeper.
-    Deed(Serial),
+    #[serde(rename = "deed")]
+    Descriptor(Serial),
     /// From the keeper to a standby, which is to forget the key.
     Dismiss(Serial),
     /// To a pool's keeper or standby.

@@ -13,7 +13,7 @@ use tokio::time::timeout;
 use super::idle_timeout::STALL;
 use crate::{
     error::{Kind, Result},
-    streams::{Flow, flow_of},
+    streams::{ByteStream, stream_of},
 };
 
 const DRAIN: Duration = Duration::from_secs(30);
@@ -25,9 +25,9 @@ struct Reader {
     is_sending: bool,
 }
 
-pub fn flow(head: &Parts, body: Incoming) -> Flow<Bytes> {
+pub fn flow(head: &Parts, body: Incoming) -> ByteStream {
     if body.is_end_stream() {
-        return flow_of([]);
+        return stream_of([]);
     }
     let reader =
         Reader { body: Some(body), is_sending: !head.headers.contains_key(http::header::EXPECT) };
@@ -37,7 +37,7 @@ pub fn flow(head: &Parts, body: Incoming) -> Flow<Bytes> {
     .boxed()
 }
 
-pub fn at_most(body: Flow<Bytes>, limit: usize) -> Flow<Bytes> {
+pub fn at_most(body: ByteStream, limit: usize) -> ByteStream {
     let mut left = limit;
     let mut count = move |bytes: Bytes| {
         left = left.checked_sub(bytes.len()).ok_or_else(|| {

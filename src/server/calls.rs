@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use axum::response::Response;
-use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, future::ready};
 use serde::Serialize;
 use voms::PeerId;
@@ -12,7 +11,7 @@ use super::body;
 use crate::{
     audit::Event,
     auth,
-    authority::Seat,
+    authority::HostedAuthority,
     backend::{Place, Step},
     error::{Kind, Result},
     peer::Peer,
@@ -21,7 +20,7 @@ use crate::{
         frame::{self, Frame},
         wire::{self, Call, Operation, Reply, Request},
     },
-    streams::{Flow, flow_of},
+    streams::{ByteStream, TryStream, stream_of},
 };
 
 const MAX_ENROLMENT_BYTES: usize = 32 << 10;
@@ -31,7 +30,7 @@ pub async fn answer(
     peer: &Peer,
     caller: Option<PeerId>,
     head: &http::request::Parts,
-    body: Flow<Bytes>,
+    body: ByteStream,
 ) -> Response {
     let body = if caller.is_some() { body } else { body::at_most(body, MAX_ENROLMENT_BYTES) };
     let frames = dispatch(peer, caller, head, frame::decode(body)).await;
@@ -40,12 +39,12 @@ pub async fn answer(
     ))
 }
 
-fn reply(peer: &Peer, value: impl Serialize) -> Flow<Frame> {
-    flow_of([Frame::json(&Reply { seen: peer.replica.snapshot().head, value })])
+fn reply(peer: &Peer, value: impl Serialize) -> TryStream<Frame> {
+    stream_of([Frame::json(&Reply { seen: peer.replica.snapshot().head, value })])
 }
 
-fn seat(peer: &Peer) -> Result<&Arc<Seat>> {
-    peer.governance
+fn seat(peer: &Peer) -> Result<&Arc<HostedAuthority>> {
+    peer.authority_client
         .seat
         .as_ref()
         .ok_or_else(|| Kind::Invalid.because("this peer does not host the authority"))
@@ -55,8 +54,8 @@ async fn dispatch(
     peer: &Peer,
     caller: Option<PeerId>,
     head: &http::request::Parts,
-    mut frames: Flow<Frame>,
-) -> Result<Flow<Frame>> {
+    mut frames: TryStream<Frame>,
+) -> Result<TryStream<Frame>> {
     if head.uri.path() != wire::CALL_PATH {
         return Err(Kind::Invalid.because(format_args!(
             "the peer that was called runs VOFS {} and takes calls at {} only: upgrade it",
@@ -103,14 +102,14 @@ async fn serve(
     peer: &Peer,
     subject: &Arc<Subject>,
     request: Request,
-    frames: Flow<Frame>,
-) -> Result<Flow<Frame>> {
+    frames: TryStream<Frame>,
+) -> Result<TryStream<Frame>> {
     Ok(match request {
         Request::File { at, operation, watch } => {
             return serve_file(peer, subject, at, *operation, watch, frames).await;
         }
         Request::Changes => {
-            let changes = peer.desk.watchers.listen(subject.peer, wire::HEARTBEAT);
+            let changes = peer.owner_state.watchers.listen(subject.peer, wire::HEARTBEAT);
             reply(peer, ()).chain(changes.map_ok(|places| Frame::json(&places))).boxed()
         }
         Request::Probe => reply(peer, peer.answer_probe(subject.peer).await),
@@ -123,7 +122,7 @@ async fn serve(
             reply(peer, answer).chain(rest).boxed()
         }
         Request::Invite(pool) => reply(peer, peer.answer_invitation(subject, pool).await?),
-        Request::Deed(pool) => reply(peer, peer.give_deed(subject, pool).await?),
+        Request::Descriptor(pool) => reply(peer, peer.give_deed(subject, pool).await?),
         Request::Dismiss(pool) => reply(peer, peer.answer_dismissal(subject, pool).await?),
         Request::PoolStatus(path) => reply(peer, peer.own_pool_status(subject, &path).await?),
         Request::Change(change) => reply(peer, seat(peer)?.change(subject, change).await?),
@@ -150,8 +149,8 @@ async fn serve_file(
     at: Place,
     operation: Operation,
     watch: bool,
-    frames: Flow<Frame>,
-) -> Result<Flow<Frame>> {
+    frames: TryStream<Frame>,
+) -> Result<TryStream<Frame>> {
     let permit_at = |place: &Place| peer.files.own_permit(subject, &place.exposure, &place.path);
     let permit = permit_at(&at)?;
     let (local, is_pool) =

@@ -33,9 +33,9 @@ struct State {
 
 /// One for each connection.
 #[derive(Clone, Default)]
-pub struct Silence(Arc<State>);
+pub struct IdleTimeout(Arc<State>);
 
-impl Silence {
+impl IdleTimeout {
     /// Completes when the other end has kept the peer waiting for too long.
     pub async fn too_long(&self) {
         let (State { moved, open, busy }, mut waited) = (&*self.0, Duration::ZERO);
@@ -108,7 +108,7 @@ impl http_body::Body for Exchange {
 
 /// Each write to the socket is a sign of life, so that a slow reader is not taken for a stalled one.
 /// Reads are not: a header could be dripped in for ever.
-impl Hooks for Silence {
+impl Hooks for IdleTimeout {
     fn wrote(&self) {
         self.0.moved.store(true, Relaxed);
     }
@@ -127,7 +127,7 @@ mod tests {
     use crate::net::tap::Tap;
 
     /// In seconds of virtual time; none if it is not given up within an hour.
-    async fn given_up_after(silence: &Silence) -> Option<u64> {
+    async fn given_up_after(silence: &IdleTimeout) -> Option<u64> {
         let start = Instant::now();
         timeout(Duration::from_secs(3600), silence.too_long()).await.ok()?;
         Some(start.elapsed().as_secs())
@@ -135,7 +135,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn only_the_time_that_the_other_end_takes_counts() {
-        let silence = Silence::default();
+        let silence = IdleTimeout::default();
         assert_eq!(given_up_after(&silence).await, Some(60));
 
         let request = silence.begin_request();

@@ -16,7 +16,6 @@ use std::{
 };
 
 use axum::response::{IntoResponse, Response};
-use bytes::Bytes;
 use futures_util::FutureExt;
 use http::{HeaderValue, header::CONNECTION, request::Parts};
 use hyper::{
@@ -46,21 +45,21 @@ use tracing::Instrument;
 
 use crate::{
     audit::Event,
-    auth::{Client, Reach},
+    auth::{AccessLevel, Client},
     dav,
     error::{Error, Kind, Result, joined},
     net::{
         tap::{Gather, ReadAhead, Tap},
-        tls::{self, Door},
+        tls::{self, ConnectionKind},
     },
     peer::Peer,
     platform,
     server::{
         fragments::Fragments,
-        idle_timeout::Silence,
-        unauthenticated::{Strangers, Visit},
+        idle_timeout::IdleTimeout,
+        unauthenticated::{ConnectionSlot, UnauthenticatedLimiter},
     },
-    streams::{CHUNK_BYTES, Flow},
+    streams::{ByteStream, CHUNK_BYTES},
     web::{self, Source, browser},
 };
 
@@ -79,7 +78,7 @@ const HANDSHAKE: Duration = Duration::from_secs(10);
 /// How long the requests under way may take to finish when the peer stops.
 const GRACE: Duration = Duration::from_secs(3);
 
-type Socket = Tap<Tap<TcpStream, ReadAhead>, Silence>;
+type Socket = Tap<Tap<TcpStream, ReadAhead>, IdleTimeout>;
 
 #[derive(Clone)]
 pub struct Server {
@@ -87,13 +86,13 @@ pub struct Server {
     web: Arc<web::Front>,
     stopping: CancellationToken,
     connections: TaskTracker,
-    strangers: Strangers,
+    strangers: UnauthenticatedLimiter,
 }
 
 struct Connection {
     server: Server,
     caller: Caller,
-    visit: Arc<Visit>,
+    visit: Arc<ConnectionSlot>,
     /// It came when every regular place was taken.
     is_spare: bool,
     closing: CancellationToken,
@@ -115,7 +114,7 @@ impl Server {
             peer,
             stopping: CancellationToken::new(),
             connections: TaskTracker::new(),
-            strangers: Strangers::default(),
+            strangers: UnauthenticatedLimiter::default(),
         };
         tokio::spawn(
             server.stopping.clone().run_until_cancelled_owned(server.clone().accept(listener)),
@@ -157,8 +156,8 @@ impl Server {
     async fn handshake(
         &self,
         tcp: TcpStream,
-        silence: &Silence,
-    ) -> std::io::Result<(Door, TlsStream<Socket>)> {
+        silence: &IdleTimeout,
+    ) -> std::io::Result<(ConnectionKind, TlsStream<Socket>)> {
         tcp.set_nodelay(true)?;
         platform::widen(&tcp);
         let socket = Tap(Tap(tcp, ReadAhead::default()), silence.clone());
@@ -167,8 +166,14 @@ impl Server {
         Ok((door, start.into_stream(config).await?))
     }
 
-    async fn serve(self, tcp: TcpStream, source: IpAddr, visit: Arc<Visit>, is_spare: bool) {
-        let silence = Silence::default();
+    async fn serve(
+        self,
+        tcp: TcpStream,
+        source: IpAddr,
+        visit: Arc<ConnectionSlot>,
+        is_spare: bool,
+    ) {
+        let silence = IdleTimeout::default();
         let is_here = source.to_canonical().is_loopback()
             || tcp.local_addr().is_ok_and(|own| own.ip() == source);
         // Boxed, so that an open connection does not keep the room that its handshake needed.
@@ -180,9 +185,9 @@ impl Server {
         };
         let session = stream.get_ref().1;
         let caller = match door {
-            Door::Client => Caller::Client(Source { address: source, is_here }),
-            Door::Enrolment => Caller::Peer(None),
-            Door::Peer => Caller::Peer(tls::peer_of(session)),
+            ConnectionKind::Client => Caller::Client(Source { address: source, is_here }),
+            ConnectionKind::Enrolment => Caller::Peer(None),
+            ConnectionKind::Peer => Caller::Peer(tls::peer_of(session)),
         };
         if matches!(caller, Caller::Peer(Some(id)) if !self.peer.replica.snapshot().state.is_removed(id))
         {
@@ -281,7 +286,7 @@ impl Connection {
     async fn answer_client(
         self: &Arc<Self>,
         head: Parts,
-        body: Flow<Bytes>,
+        body: ByteStream,
         source: Source,
     ) -> Response {
         if web::is_open_to_all(head.uri.path()) {
@@ -312,7 +317,7 @@ impl Connection {
             return Err(Kind::Unavailable.because("this peer has too many connections: try later"));
         }
         let client = browser::authenticate(peer, head, source).await?;
-        if !(client.reach == Reach::Home && head.uri.path().starts_with(web::PREFIX)) {
+        if !(client.access == AccessLevel::Home && head.uri.path().starts_with(web::PREFIX)) {
             peer.presence.check_member()?;
         }
         self.visit.signed_in();
@@ -333,7 +338,7 @@ impl Connection {
         response
     }
 
-    async fn serve(&self, client: Client, head: Parts, body: Flow<Bytes>) -> Response {
+    async fn serve(&self, client: Client, head: Parts, body: ByteStream) -> Response {
         let (peer, subject, method) =
             (&self.server.peer, client.subject.clone(), head.method.clone());
         let answered = match head.uri.path().starts_with(web::PREFIX) {

@@ -11,26 +11,26 @@ const TIME: Duration = Duration::from_secs(30);
 const MAX_PER_SOURCE: usize = 2048;
 
 #[derive(Clone, Default)]
-pub struct Strangers(Arc<Mutex<HashMap<u128, usize>>>);
+pub struct UnauthenticatedLimiter(Arc<Mutex<HashMap<u128, usize>>>);
 
 /// One connection's place among the strangers, until it signs in or closes.
-pub struct Visit {
-    strangers: Strangers,
+pub struct ConnectionSlot {
+    strangers: UnauthenticatedLimiter,
     source: Mutex<Option<u128>>,
 }
 
-impl Strangers {
+impl UnauthenticatedLimiter {
     /// `None` if `source` has too many already.
-    pub fn admit(&self, source: IpAddr) -> Option<Visit> {
+    pub fn admit(&self, source: IpAddr) -> Option<ConnectionSlot> {
         let (source, mut counts) = (network_of(source), self.0.lock());
         let count =
             Some(counts.entry(source).or_default()).filter(|count| **count < MAX_PER_SOURCE)?;
         *count += 1;
-        Some(Visit { strangers: self.clone(), source: Mutex::new(Some(source)) })
+        Some(ConnectionSlot { strangers: self.clone(), source: Mutex::new(Some(source)) })
     }
 }
 
-impl Visit {
+impl ConnectionSlot {
     pub fn signed_in(&self) {
         if let Some(source) = self.source.lock().take() {
             let mut counts = self.strangers.0.lock();
@@ -49,7 +49,7 @@ impl Visit {
     }
 }
 
-impl Drop for Visit {
+impl Drop for ConnectionSlot {
     fn drop(&mut self) {
         self.signed_in();
     }
@@ -61,8 +61,10 @@ mod tests {
 
     #[test]
     fn one_source_cannot_take_every_place_and_signing_in_frees_one() {
-        let (strangers, [one, other]) =
-            (Strangers::default(), ["192.0.2.1", "192.0.2.2"].map(|ip| ip.parse().unwrap()));
+        let (strangers, [one, other]) = (
+            UnauthenticatedLimiter::default(),
+            ["192.0.2.1", "192.0.2.2"].map(|ip| ip.parse().unwrap()),
+        );
         let visits: Vec<_> = std::iter::from_fn(|| strangers.admit(one)).collect();
         assert_eq!(visits.len(), MAX_PER_SOURCE);
         assert!(strangers.admit(other).is_some());

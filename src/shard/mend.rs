@@ -10,7 +10,7 @@ use futures_util::{
 
 use serde::{Deserialize, Serialize};
 
-use super::{Array, Blob, Branch, BranchNo, Damage, Pace, blob::Run, budget::READS};
+use super::{Array, Blob, Branch, BranchNo, Damage, RateLimiter, blob::Run, budget::READS};
 use crate::error::{Kind, Result, blocking};
 
 const STRIPES_AT_ONCE: usize = 4;
@@ -28,7 +28,7 @@ impl Array {
         self: &Arc<Self>,
         blob: &Blob,
         stripe: u64,
-        pace: &Pace,
+        pace: &RateLimiter,
         faults: &mut Faults,
     ) -> Result<()> {
         let (level, span) = (blob.level(), blob.span(stripe));
@@ -56,7 +56,12 @@ impl Array {
     }
 
     /// Writes a damaged shard anew, where it belongs.
-    pub async fn mend(self: &Arc<Self>, blob: &Blob, damage: Damage, pace: &Pace) -> Result<()> {
+    pub async fn mend(
+        self: &Arc<Self>,
+        blob: &Blob,
+        damage: Damage,
+        pace: &RateLimiter,
+    ) -> Result<()> {
         let slot =
             blob.branches_of(damage.stripe).iter().position(|number| *number == damage.branch);
         let Some(target) = slot.zip(self.branch(damage.branch)) else { return Ok(()) };
@@ -72,7 +77,7 @@ impl Array {
         blob: &Blob,
         at: usize,
         leaving: &HashSet<BranchNo>,
-        pace: Option<&Pace>,
+        pace: Option<&RateLimiter>,
     ) -> Result<Run> {
         let (level, old, mut banned) = (blob.level(), &blob.runs[at], leaving.clone());
         let bytes = (blob.span(old.stripes.end - 1).end - blob.span(old.stripes.start).start)
@@ -137,7 +142,7 @@ impl Array {
         blob: &Blob,
         stripe: u64,
         targets: &[(usize, Arc<Branch>)],
-        pace: Option<&Pace>,
+        pace: Option<&RateLimiter>,
     ) -> Result<()> {
         let (level, span, id) = (blob.level(), blob.span(stripe), blob.id);
         if let Some(pace) = pace {

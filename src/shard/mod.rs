@@ -30,7 +30,7 @@ pub use code::Stripe;
 pub use folder::Folder;
 pub use level::Level;
 pub use mend::Faults;
-pub use pace::Pace;
+pub use pace::RateLimiter;
 pub use s3::Bucket;
 pub use seal::PoolKey;
 pub use shelf::{Group, MAX_OBJECT_BYTES, Name, Room, Shelf};

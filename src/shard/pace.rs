@@ -12,14 +12,14 @@ const LONGEST_WAIT: f64 = 0.5;
 /// Timers are late, and so many seconds of that are made up for.
 const SLACK: f64 = 0.02;
 
-pub struct Pace {
+pub struct RateLimiter {
     bytes_per_second: Box<dyn Fn() -> u64 + Send + Sync>,
     /// The bytes that have not been waited for, as of when.
     debt: Mutex<(f64, Instant)>,
     bytes: AtomicU64,
 }
 
-impl Pace {
+impl RateLimiter {
     pub fn new(bytes_per_second: impl Fn() -> u64 + Send + Sync + 'static) -> Self {
         Self {
             bytes_per_second: Box::new(bytes_per_second),
@@ -59,7 +59,7 @@ mod tests {
     async fn work_keeps_to_the_rate_of_the_moment() {
         let (rate, began) = (Arc::new(AtomicU64::new(1000)), Instant::now());
         let asked = rate.clone();
-        let pace = Pace::new(move || asked.load(Relaxed));
+        let pace = RateLimiter::new(move || asked.load(Relaxed));
         for _ in 0..11 {
             pace.pay(500).await;
         }

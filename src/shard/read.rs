@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     error::{Kind, Result, blocking},
-    streams::{CHUNK_BYTES, Flow, flow_of},
+    streams::{ByteStream, CHUNK_BYTES, stream_of},
 };
 
 struct Reading {
@@ -33,9 +33,9 @@ impl Array {
         blob: Arc<Blob>,
         lease: Lease,
         range: Range<u64>,
-    ) -> Result<Flow<Bytes>> {
+    ) -> Result<ByteStream> {
         if range.is_empty() {
-            return Ok(flow_of([]));
+            return Ok(stream_of([]));
         }
         let whole = blob.layout.stripe_bytes() as u64;
         let stripes = range.start / whole..range.end.div_ceil(whole);
@@ -66,9 +66,9 @@ impl Array {
                 .step_by(CHUNK_BYTES)
                 .map(move |at| part.slice(at..part.len().min(at + CHUNK_BYTES)))
         };
-        Ok(flow_of(first)
+        Ok(stream_of(first)
             .chain(rest)
-            .map_ok(move |parts| flow_of(parts.into_iter().flat_map(chunks)))
+            .map_ok(move |parts| stream_of(parts.into_iter().flat_map(chunks)))
             .try_flatten()
             .boxed())
     }

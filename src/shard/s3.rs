@@ -16,7 +16,7 @@ use voms::Secret;
 use super::{Group, MAX_OBJECT_BYTES, Name, Room, Shelf};
 use crate::{
     error::{Error, Kind, Result},
-    streams::Flow,
+    streams::TryStream,
 };
 
 /// Where a bucket is, and how to get into it.
@@ -164,7 +164,7 @@ impl Shelf for S3 {
             .map_err(failed)
     }
 
-    async fn list(&self, group: Group) -> Result<Flow<Vec<Name>>> {
+    async fn list(&self, group: Group) -> Result<TryStream<Vec<Name>>> {
         let name = |found: object_store::ObjectMeta| {
             Name::try_from(found.location.filename()?.to_owned()).ok()
         };

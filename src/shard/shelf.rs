@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{error::Result, streams::Flow};
+use crate::{error::Result, streams::TryStream};
 
 /// The largest unit, with its header and seal.
 pub const MAX_OBJECT_BYTES: usize = (4 << 20) + 4096;
@@ -45,7 +45,7 @@ pub trait Shelf: Send + Sync {
     async fn delete(&self, names: Vec<Name>) -> Result<()>;
 
     /// In batches, and in no order.
-    async fn list(&self, group: Group) -> Result<Flow<Vec<Name>>>;
+    async fn list(&self, group: Group) -> Result<TryStream<Vec<Name>>>;
 
     async fn room(&self) -> Result<Room>;
 }

@@ -16,7 +16,7 @@ use proptest::{prelude::*, test_runner::RngSeed};
 use super::*;
 use crate::{
     error::{Kind, Result},
-    streams::{Flow, flow_of},
+    streams::{TryStream, stream_of},
 };
 
 const UNIT: u32 = 16 << 10;
@@ -72,11 +72,11 @@ impl Shelf for Mutex<Fake> {
         fake.check().map(|()| fake.objects.retain(|name, _| !names.contains(name)))
     }
 
-    async fn list(&self, group: Group) -> Result<Flow<Vec<Name>>> {
+    async fn list(&self, group: Group) -> Result<TryStream<Vec<Name>>> {
         let fake = self.lock();
         let names: Vec<_> =
             fake.objects.keys().filter(|name| name.group() == group).cloned().collect();
-        fake.check().map(|()| flow_of([names]))
+        fake.check().map(|()| stream_of([names]))
     }
 
     async fn room(&self) -> Result<Room> {
@@ -124,7 +124,7 @@ impl Rig {
 
     async fn write(&self, layout: Layout, bytes: &Bytes) -> Result<Blob> {
         let chunks: Vec<_> = bytes.chunks(10_000).map(Bytes::copy_from_slice).collect();
-        Ok(self.array.write(layout, None, flow_of(chunks).boxed()).await?.0)
+        Ok(self.array.write(layout, None, stream_of(chunks).boxed()).await?.0)
     }
 
     async fn read(&self, blob: &Blob, range: Range<usize>) -> Result<Vec<u8>> {

@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     error::{Kind, Result, blocking},
-    streams::Flow,
+    streams::ByteStream,
 };
 
 /// What the stripes of one blob share while they are written.
@@ -39,7 +39,7 @@ impl Array {
         self: &Arc<Self>,
         layout: Layout,
         length: Option<u64>,
-        body: Flow<Bytes>,
+        body: ByteStream,
     ) -> Result<(Blob, Lease)> {
         if self.check_level(&layout).is_err() {
             self.probe().await;
@@ -68,7 +68,7 @@ impl Array {
 
 /// Up to `wanted` bytes, fewer only at the end. `rest` holds what was read beyond the last call's.
 async fn gather(
-    body: &mut Flow<Bytes>,
+    body: &mut ByteStream,
     rest: &mut Bytes,
     wanted: usize,
     expected: usize,
@@ -103,7 +103,7 @@ impl Writing {
         self: &Arc<Self>,
         blob: &mut Blob,
         length: Option<u64>,
-        mut body: Flow<Bytes>,
+        mut body: ByteStream,
     ) -> Result<()> {
         let (whole, mut rest, mut under_way) =
             (self.layout.stripe_bytes(), Bytes::new(), UnderWay::new());

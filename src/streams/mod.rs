@@ -24,25 +24,29 @@ const GATHER_BUDGET: usize = 8 << 20;
 static FEEDING: LazyLock<Arc<()>> = LazyLock::new(Arc::default);
 
 /// A stream that ends only when it is complete. Anything else is an error item.
-pub type Flow<T> = BoxStream<'static, Result<T>>;
+pub type TryStream<T> = BoxStream<'static, Result<T>>;
 
-/// A flow of what is already at hand.
-pub fn flow_of<T: Send + 'static>(
+pub type ByteStream = TryStream<bytes::Bytes>;
+
+/// A stream of items that are already in memory.
+pub fn stream_of<T: Send + 'static>(
     items: impl IntoIterator<Item = T, IntoIter: Send + 'static>,
-) -> Flow<T> {
+) -> TryStream<T> {
     stream::iter(items.into_iter().map(Ok)).boxed()
 }
 
 /// A listing that is at hand, in batches.
 pub fn in_batches<T: Send + 'static>(
     items: impl IntoIterator<Item = T, IntoIter: Send + 'static>,
-) -> Flow<Vec<T>> {
+) -> TryStream<Vec<T>> {
     stream::iter(items).chunks(512).map(Ok).boxed()
 }
 
 /// Draws `items` on the blocking threads, a few ahead of the reader, so that a stalled reader holds
 /// neither a thread nor much memory.
-pub fn pull<T: Send + 'static>(items: impl Iterator<Item = Result<T>> + Send + 'static) -> Flow<T> {
+pub fn from_blocking_iter<T: Send + 'static>(
+    items: impl Iterator<Item = Result<T>> + Send + 'static,
+) -> TryStream<T> {
     const AHEAD: usize = 4;
     let (sender, receiver) = mpsc::channel(AHEAD);
     tokio::spawn(async move {
@@ -79,9 +83,9 @@ pub fn pull<T: Send + 'static>(items: impl Iterator<Item = Result<T>> + Send + '
 
 /// Hands the items of `flow` to `sink` on the blocking threads, while the next ones arrive.
 /// Returns the sink with the last items, which it has not been given.
-pub async fn feed<S: Send + 'static, T: Send + 'static>(
+pub async fn into_blocking_sink<S: Send + 'static, T: Send + 'static>(
     sink: S,
-    mut flow: Flow<T>,
+    mut flow: TryStream<T>,
     weight: fn(&T) -> usize,
     give: fn(&mut S, Vec<T>) -> Result<()>,
 ) -> Result<(S, Vec<T>)> {

@@ -30,7 +30,7 @@ pub async fn change(
     if change.is_an_owners() {
         return Err(Kind::Denied.because("only a peer itself reports on its exposures"));
     }
-    let mut outcome = peer.governance.change(&member.subject, change).await?;
+    let mut outcome = peer.authority_client.change(&member.subject, change).await?;
     outcome.notes.extend(peer.policy_files.update().await.err().map(|error| error.message));
     let invitation =
         outcome.invitation.as_ref().and_then(|code| code.reveal().parse::<Invitation>().ok());
@@ -177,14 +177,14 @@ pub async fn audit(
     Query(AuditQuery { peer: at }): Query<AuditQuery>,
     Query(query): Query<audit::Query>,
 ) -> Result<Json<audit::Page>> {
-    match at.unwrap_or(peer.governance.founder) {
-        at if at == peer.mesh.me || !peer.is_admin(&member.subject) => {
+    match at.unwrap_or(peer.authority_client.founder) {
+        at if at == peer.rpc.me || !peer.is_admin(&member.subject) => {
             peer.read_audit(&member.subject, query).await
         }
         at if peer.replica.snapshot().state.peer(at).is_none() => {
             Err(Kind::NotFound.because(format_args!("there is no peer {at}")))
         }
-        at => peer.mesh.ask(at, Some(&member.subject), Request::Audit(query)).await,
+        at => peer.rpc.ask(at, Some(&member.subject), Request::Audit(query)).await,
     }
     .map(Json)
 }

@@ -28,13 +28,13 @@ pub struct NamedBranch {
 fn names_offer(peer: &Peer, name: &str, at: PeerId, id: Serial) -> bool {
     let lower = name.to_lowercase();
     let starts = |id: String| lower.len() >= 4 && id.starts_with(&lower);
-    let is_folder = at == peer.mesh.me
+    let is_folder = at == peer.rpc.me
         && Path::new(name).is_absolute()
         && peer.offers.at(name.as_ref()) == Some(id);
     is_folder
         || starts(id.to_string())
         || starts(at.to_string())
-        || peer.pools.world.user_of(at) == lower
+        || peer.pools.context.user_of(at) == lower
 }
 
 /// A user or a peer stands for all its offers.
@@ -55,9 +55,9 @@ async fn sites_of(
     if Path::new(&name).is_absolute() && peer.offers.at(name.as_ref()).is_none() {
         peer.offer(name.clone().into(), UNLIMITED, BTreeSet::new()).await?;
     }
-    let mut offers = peer.pools.world.catalog(true).await;
+    let mut offers = peer.pools.context.catalog(true).await;
     offers.retain(|(at, card)| {
-        names_offer(peer, &name, *at, card.id) && peer.pools.world.is_open(*at, card)
+        names_offer(peer, &name, *at, card.id) && peer.pools.context.is_open(*at, card)
     });
     if offers.is_empty() {
         return Err(Kind::NotFound.because(format_args!(
@@ -65,7 +65,7 @@ async fn sites_of(
         )));
     }
     // A peer chooses its offers' ids, and so can copy another's.
-    let users: BTreeSet<_> = offers.iter().map(|(at, _)| peer.pools.world.user_of(*at)).collect();
+    let users: BTreeSet<_> = offers.iter().map(|(at, _)| peer.pools.context.user_of(*at)).collect();
     if users.len() > 1 {
         return Err(Kind::Conflict.because(format_args!(
             "{name:?} fits offers of several users: name the peer, from `vofs peer list`"

@@ -7,7 +7,7 @@ use voms::Secret;
 
 use super::{PREFIX, Source};
 use crate::{
-    auth::{Client, Reach},
+    auth::{AccessLevel, Client},
     dav::{FolderIndex, With},
     error::Result,
     peer::Peer,
@@ -36,7 +36,7 @@ pub fn authority(head: &Parts) -> Option<http::uri::Authority> {
 
 /// Peers on one machine share a browser's cookies, so each has a name of its own.
 pub fn cookie_name(peer: &Peer) -> String {
-    format!("__Host-vofs-{:.8}", peer.mesh.me)
+    format!("__Host-vofs-{:.8}", peer.rpc.me)
 }
 
 pub fn cookie(peer: &Peer, head: &Parts) -> Option<Secret> {
@@ -68,7 +68,7 @@ pub async fn by_cookie(peer: &Peer, head: &Parts, source: Source) -> Option<Resu
             .iter()
             .any(|name| head.headers.contains_key(*name));
     let client = peer.auth.by_cookie(&cookie, key.as_ref(), source.is_here && !is_relayed).await?;
-    let lacks_key = client.as_ref().is_ok_and(|client| client.reach == Reach::Reading);
+    let lacks_key = client.as_ref().is_ok_and(|client| client.access == AccessLevel::Reading);
     (only_reads(head) || !lacks_key).then_some(client)
 }
 

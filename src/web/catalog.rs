@@ -24,7 +24,7 @@ use super::{
     who::{Member, Reader, User},
 };
 use crate::{
-    auth::Reach,
+    auth::AccessLevel,
     cache::CacheStatus,
     error::{Kind, Result},
     namespace::{Exposure, Standing},
@@ -39,11 +39,11 @@ const PING_TIME: Duration = Duration::from_secs(8);
 /// Which of `peers` are up. A live neighbour counts unasked, since it may be unable to take calls.
 async fn online(peer: &Peer, peers: BTreeSet<PeerId>) -> Result<HashSet<PeerId>> {
     let mut online: HashSet<_> =
-        peer.gossip.live_neighbours().await?.into_iter().chain([peer.mesh.me]).collect();
+        peer.gossip.live_neighbours().await?.into_iter().chain([peer.rpc.me]).collect();
     let pings: Vec<_> = peers
         .into_iter()
         .filter(|id| !online.contains(id))
-        .map(|id| async move { peer.mesh.ping(id).await.ok().map(|()| id) })
+        .map(|id| async move { peer.rpc.ping(id).await.ok().map(|()| id) })
         .collect();
     let answers = stream::iter(pings)
         .buffer_unordered(PINGS_AT_ONCE)
@@ -53,7 +53,11 @@ async fn online(peer: &Peer, peers: BTreeSet<PeerId>) -> Result<HashSet<PeerId>>
 }
 
 /// The exposures in the tree, and this peer's that are kept out of it, by path and then by age.
-fn exposures(peer: &Peer, reach: Reach, wanted: impl Fn(&Exposure) -> bool) -> Vec<ExposureInfo> {
+fn exposures(
+    peer: &Peer,
+    access: AccessLevel,
+    wanted: impl Fn(&Exposure) -> bool,
+) -> Vec<ExposureInfo> {
     peer.pep.view(|view| {
         let mut all: Vec<_> =
             view.tree.under(&VoPath::root()).filter(|exposure| wanted(exposure)).collect();
@@ -64,7 +68,7 @@ fn exposures(peer: &Peer, reach: Reach, wanted: impl Fn(&Exposure) -> bool) -> V
                 .then((a.stamp, a.peer).cmp(&(b.stamp, b.peer)))
         });
         let info = |exposure: &Arc<Exposure>| {
-            let is_own = exposure.peer == peer.mesh.me;
+            let is_own = exposure.peer == peer.rpc.me;
             // A keeper that has been replaced may never come back to say so.
             let is_shown = || {
                 view.resolve(&exposure.path, &peer.auth.own.user).layers.iter().all(|layer| {
@@ -77,8 +81,11 @@ fn exposures(peer: &Peer, reach: Reach, wanted: impl Fn(&Exposure) -> bool) -> V
                 Some(_) => ExposureState::Shared,
                 None => is_own.then_some(ExposureState::Refused)?,
             };
-            let root =
-                peer.exposures.roots.get(&exposure.id()).filter(|_| is_own && reach >= Reach::Peer);
+            let root = peer
+                .exposures
+                .roots
+                .get(&exposure.id())
+                .filter(|_| is_own && access >= AccessLevel::Peer);
             Some(ExposureInfo {
                 path: exposure.path.clone(),
                 kind: exposure.kind,
@@ -107,11 +114,11 @@ async fn with_presence(
 }
 
 pub async fn tree(State(peer): Shared, member: Member) -> Result<Json<Vec<ExposureInfo>>> {
-    with_presence(&peer, exposures(&peer, member.reach, |_| true)).await
+    with_presence(&peer, exposures(&peer, member.access, |_| true)).await
 }
 
 pub async fn pools(State(peer): Shared, member: Member) -> Result<Json<Vec<ExposureInfo>>> {
-    with_presence(&peer, exposures(&peer, member.reach, |exposure| exposure.pool.is_some())).await
+    with_presence(&peer, exposures(&peer, member.access, |exposure| exposure.pool.is_some())).await
 }
 
 /// The exposures that make up a path, and those directly in it.
@@ -125,16 +132,16 @@ pub async fn owners(
         layers.iter().any(|layer| *layer.exposure == *exposure)
             || (exposure.path.depth() == path.depth() + 1 && exposure.path.starts_with(&path))
     };
-    with_presence(&peer, exposures(&peer, client.reach, is_near)).await
+    with_presence(&peer, exposures(&peer, client.access, is_near)).await
 }
 
 /// Who gossips with whom, by the word of each peer that answers.
 pub async fn overlay(State(peer): Shared, member: Member) -> Result<Json<Vec<PeerLinks>>> {
-    if member.reach < Reach::Peer && !peer.is_admin(&member.subject) {
+    if member.access < AccessLevel::Peer && !peer.is_admin(&member.subject) {
         return Err(Kind::Denied.because("only this peer's own user and the admins see the links"));
     }
     let (state, me, near) =
-        (peer.replica.snapshot().state.clone(), peer.mesh.me, peer.gossip.live_neighbours().await?);
+        (peer.replica.snapshot().state.clone(), peer.rpc.me, peer.gossip.live_neighbours().await?);
     let mut others: Vec<_> = state
         .all_peers()
         .filter(|(id, record)| !record.removed && *id != me)
@@ -142,10 +149,10 @@ pub async fn overlay(State(peer): Shared, member: Member) -> Result<Json<Vec<Pee
         .collect();
     others.sort_by_key(|id| (!near.contains(id), *id));
     let ask = |id| {
-        let (mesh, state) = (peer.mesh.clone(), state.clone());
+        let (rpc, state) = (peer.rpc.clone(), state.clone());
         async move {
             let mut neighbours: BTreeSet<PeerId> =
-                mesh.ask(id, None, Request::Neighbours).await.ok()?;
+                rpc.ask(id, None, Request::Neighbours).await.ok()?;
             neighbours.retain(|other| state.peer(*other).is_some());
             Some(PeerLinks { peer: id, neighbours })
         }
@@ -176,17 +183,18 @@ pub async fn peers(State(peer): Shared, _: Member) -> Result<Json<Vec<PeerInfo>>
             version: card.map(|card| card.version),
             last_seen: if online.contains(&id) { now } else { last_seen },
             online: online.contains(&id),
-            authority: id == peer.governance.founder,
-            this_peer: id == peer.mesh.me,
+            authority: id == peer.authority_client.founder,
+            this_peer: id == peer.rpc.me,
         }
     });
     Ok(Json(infos.collect()))
 }
 
 pub async fn status(State(peer): Shared, member: Member) -> Result<Json<Status>> {
-    let (me, founder, identity) = (peer.mesh.me, peer.governance.founder, peer.presence.identity());
+    let (me, founder, identity) =
+        (peer.rpc.me, peer.authority_client.founder, peer.presence.identity());
     let CacheStatus { offline, mut queue, .. } = peer.cache.status();
-    if member.reach < Reach::Peer {
+    if member.access < AccessLevel::Peer {
         queue.retain(|write| write.user == member.subject.user);
         queue.iter_mut().for_each(|write| write.contents = None);
     }
@@ -210,16 +218,20 @@ pub async fn status(State(peer): Shared, member: Member) -> Result<Json<Status>>
             .filter(|(_, record)| !record.removed)
             .count(),
         neighbours: peer.gossip.live_neighbours().await?.len(),
-        exposures: exposures(&peer, member.reach, |exposure| exposure.peer == me),
+        exposures: exposures(&peer, member.access, |exposure| exposure.peer == me),
         gossip: peer.gossip.counters().await?,
         // Their errors can name local paths.
-        workers: if member.reach >= Reach::Peer { peer.workers.status() } else { Vec::new() },
+        workers: if member.access >= AccessLevel::Peer {
+            peer.workers.status()
+        } else {
+            Vec::new()
+        },
     }))
 }
 
 /// A scraper can sign in with a token that has no right to any file.
 pub async fn metrics(State(peer): Shared, Reader(client): Reader) -> Result<impl IntoResponse> {
-    if client.reach == Reach::Reading {
+    if client.access == AccessLevel::Reading {
         return Err(
             Kind::Denied.because("metrics take a password or a token, and no link or cookie")
         );

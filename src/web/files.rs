@@ -20,13 +20,13 @@ use super::{
     who::{Reader, User},
 };
 use crate::{
-    auth::Reach,
+    auth::AccessLevel,
     backend::{Checksum, Entry, Meta, Search, Tag},
     cache::Marks,
     error::{Kind, Result, blocking},
     files::Findings,
     mounting::{Site, Step, System},
-    streams::flow_of,
+    streams::stream_of,
 };
 
 /// A listing that breaks off is no JSON, so it cannot be taken for a shorter one.
@@ -37,12 +37,12 @@ pub async fn list(
 ) -> Result<Response> {
     let subject = &client.subject;
     let (own, batches) = match shallow {
-        true => (peer.files.stat_or_drop_box(subject, &path).await?, flow_of([])),
+        true => (peer.files.stat_or_drop_box(subject, &path).await?, stream_of([])),
         false => peer.files.list(subject, &path).await?,
     };
     // What this peer keeps is no business of a link's visitor.
     let marker = subject.limit.is_none().then(|| {
-        peer.cache.marker(&path, Some(&subject.user).filter(|_| client.reach < Reach::Peer))
+        peer.cache.marker(&path, Some(&subject.user).filter(|_| client.access < AccessLevel::Peer))
     });
     let info = std::sync::Arc::new(move |path: &VoPath, entry: Entry| {
         let marks = marker.as_ref().map_or_else(Marks::default, |marker| marker(path, &entry));
@@ -67,7 +67,7 @@ pub async fn list(
     let entries = entries.try_filter(|some| std::future::ready(!some.is_empty())).enumerate().map(
         |(at, some)| some.map(|some| [if at == 0 { "" } else { "," }, &some.join(",")].concat()),
     );
-    let body = Body::from_stream(flow_of([start]).chain(entries).chain(flow_of([end])));
+    let body = Body::from_stream(stream_of([start]).chain(entries).chain(stream_of([end])));
     Ok(([(header::CONTENT_TYPE, "application/json")], body).into_response())
 }
 

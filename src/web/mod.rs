@@ -26,7 +26,6 @@ use axum::{
     body::Body,
     response::{IntoResponse, Response},
 };
-use bytes::Bytes;
 use http::{HeaderValue, header, request::Parts};
 pub use routes::is_open_to_all;
 use tower::ServiceExt;
@@ -35,7 +34,7 @@ use crate::{
     auth::Client,
     error::{Error, Kind},
     peer::Peer,
-    streams::Flow,
+    streams::ByteStream,
 };
 
 /// Everything below this belongs to the peer, and is no part of the shared tree.
@@ -78,7 +77,7 @@ impl Front {
         &self,
         source: Source,
         mut head: Parts,
-        body: Flow<Bytes>,
+        body: ByteStream,
     ) -> Response {
         head.extensions.insert(source);
         let mut response = call(&self.for_anyone, head, body).await;
@@ -87,13 +86,13 @@ impl Front {
         response
     }
 
-    pub async fn serve(&self, client: Client, mut head: Parts, body: Flow<Bytes>) -> Response {
+    pub async fn serve(&self, client: Client, mut head: Parts, body: ByteStream) -> Response {
         head.extensions.insert(client);
         call(&self.for_clients, head, body).await
     }
 }
 
-async fn call(router: &Router, head: Parts, body: Flow<Bytes>) -> Response {
+async fn call(router: &Router, head: Parts, body: ByteStream) -> Response {
     let request = http::Request::from_parts(head, Body::from_stream(body));
     let Ok(mut response) = router.clone().oneshot(request).await;
     let is_plain = response

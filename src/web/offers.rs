@@ -15,7 +15,7 @@ use super::{
     who::{AtMachine, Member, Own},
 };
 use crate::{
-    auth::Reach,
+    auth::AccessLevel,
     error::{Kind, Result, blocking},
     state::OfferCard,
     units::Size,
@@ -53,18 +53,18 @@ pub struct Withdrawal {
 }
 
 pub async fn offers(State(peer): Shared, member: Member) -> Json<Vec<OfferInfo>> {
-    let world = &peer.pools.world;
+    let context = &peer.pools.context;
     let info = |(at, card): (PeerId, OfferCard)| OfferInfo {
         peer: at,
-        user: world.user_of(at),
-        open: world.is_open(at, &card),
+        user: context.user_of(at),
+        open: context.is_open(at, &card),
         local: peer
             .offers
             .folder_of(card.id)
-            .filter(|_| at == peer.mesh.me && member.reach >= Reach::Peer),
+            .filter(|_| at == peer.rpc.me && member.access >= AccessLevel::Peer),
         card,
     };
-    Json(world.catalog(false).await.into_iter().map(info).collect())
+    Json(context.catalog(false).await.into_iter().map(info).collect())
 }
 
 pub async fn offer(

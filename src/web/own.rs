@@ -108,7 +108,7 @@ async fn other_peer(peer: &Peer, name: &str, dial: bool) -> Result<PeerId> {
     );
     let id = match known {
         _ if !(dial && name.contains(':')) => known?,
-        _ => match peer.mesh.identify(name).await {
+        _ => match peer.rpc.identify(name).await {
             Ok(id) => {
                 peer.replica.hint(id, vec![name.into()]);
                 id
@@ -116,7 +116,7 @@ async fn other_peer(peer: &Peer, name: &str, dial: bool) -> Result<PeerId> {
             Err(error) => known.map_err(|_| error.about("no peer of this VO answers there"))?,
         },
     };
-    if id == peer.mesh.me {
+    if id == peer.rpc.me {
         return Err(Kind::Invalid.because("that is this peer itself: name another"));
     }
     Ok(id)

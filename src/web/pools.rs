@@ -194,9 +194,9 @@ async fn make(
     peer: &Arc<Peer>,
     NewPool { path, layout, branches, care }: NewPool,
 ) -> Result<Vec<String>> {
-    let mut config = Config::new(peer.mesh.me, branches.is_empty(), care.over(Care::default())?);
+    let mut config = Config::new(peer.rpc.me, branches.is_empty(), care.over(Care::default())?);
     if config.takes_offers {
-        for site in peer.pools.world.open_offers(true).await {
+        for site in peer.pools.context.open_offers(true).await {
             if config.welcomes(&site) {
                 config.add_branch(site)?;
             }
@@ -280,7 +280,7 @@ async fn set_standby(peer: &Peer, path: &VoPath, name: &str, remove: bool) -> Re
         name,
         members.map(|(id, record)| (id, &record.user, peer.replica.addresses(id))),
     )?;
-    let name = peer.pools.world.peer_name(standby);
+    let name = peer.pools.context.peer_name(standby);
     Ok(if remove {
         peer.dismiss_standby(path, standby).await?;
         format!("{name} no longer serves the pool, but its user may have kept the key")

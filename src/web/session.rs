@@ -16,7 +16,7 @@ use super::{
     who::AtHome,
 };
 use crate::{
-    auth::{Client, Pass, Reach},
+    auth::{AccessLevel, Client, Pass},
     dav::With,
     error::{Kind, Result},
     peer::Peer,
@@ -55,15 +55,15 @@ pub async fn show(
 ) -> Result<Json<Option<Session>>> {
     let client = browser::by_cookie(&peer, &head, source).await.transpose()?;
     let state = &peer.replica.snapshot().state;
-    let session = |Client { subject, reach }: Client| {
-        peer.presence.check_member().ok().filter(|()| reach > Reach::Reading)?;
+    let session = |Client { subject, access }: Client| {
+        peer.presence.check_member().ok().filter(|()| access > AccessLevel::Reading)?;
         Some(Session {
             roles: state.user(&subject.user)?.roles_at(Timestamp::now()).collect(),
             user: subject.user.clone(),
             manages: subject.check_manages(state).is_ok(),
             admin: peer.is_admin(&subject),
-            own: reach >= Reach::Peer,
-            may_expose: reach >= Reach::Disk,
+            own: access >= AccessLevel::Peer,
+            may_expose: access >= AccessLevel::Disk,
             peer_user: peer.auth.own.user.clone(),
         })
     };

@@ -16,7 +16,7 @@ use super::{
     who::Member,
 };
 use crate::{
-    auth::{Purpose, Reach, TokenInfo},
+    auth::{AccessLevel, Purpose, TokenInfo},
     dav::url,
     error::{Kind, Result, blocking},
     peer::Peer,
@@ -76,7 +76,7 @@ pub async fn revoke(
 
 /// Whose links `member` sees and revokes. The peer's own user answers for all that it serves.
 fn whose(member: &Member) -> Option<&UserName> {
-    Some(&member.subject.user).filter(|_| member.reach < Reach::Peer)
+    Some(&member.subject.user).filter(|_| member.access < AccessLevel::Peer)
 }
 
 pub async fn links(State(peer): Shared, member: Member) -> Json<Vec<TokenInfo>> {

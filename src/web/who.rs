@@ -6,7 +6,7 @@ use axum::extract::FromRequestParts;
 use http::request::Parts;
 
 use crate::{
-    auth::{Client, Reach},
+    auth::{AccessLevel, Client},
     error::{Error, Kind, Result},
     peer::Peer,
     pep::Subject,
@@ -21,7 +21,7 @@ pub struct User(pub Client);
 /// A user who signed in with their own password, or the peer's command line.
 pub struct Member {
     pub subject: Arc<Subject>,
-    pub reach: Reach,
+    pub access: AccessLevel,
 }
 
 /// The peer's own user: its command line, or signed in on its page.
@@ -40,7 +40,7 @@ impl FromRequestParts<Arc<Peer>> for Reader {
         let client = head.extensions.get::<Client>().cloned();
         let client = client.ok_or_else(|| Kind::Unauthenticated.because("sign in"))?;
         // A removed peer's command line can still look at what it has.
-        if client.reach < Reach::Home {
+        if client.access < AccessLevel::Home {
             client.subject.check(&peer.replica.snapshot().state, jiff::Timestamp::now())?;
         }
         Ok(Self(client))
@@ -52,7 +52,7 @@ impl FromRequestParts<Arc<Peer>> for User {
 
     async fn from_request_parts(head: &mut Parts, peer: &Arc<Peer>) -> Result<Self> {
         let Reader(client) = Reader::from_request_parts(head, peer).await?;
-        if client.reach == Reach::Reading || client.subject.limit.is_some() {
+        if client.access == AccessLevel::Reading || client.subject.limit.is_some() {
             return Err(Kind::Denied
                 .because("a token, a link or a cookie reaches files only: use your own password"));
         }
@@ -64,20 +64,20 @@ impl FromRequestParts<Arc<Peer>> for Member {
     type Rejection = Error;
 
     async fn from_request_parts(head: &mut Parts, peer: &Arc<Peer>) -> Result<Self> {
-        let User(Client { subject, reach }) = User::from_request_parts(head, peer).await?;
-        if reach < Reach::Home {
+        let User(Client { subject, access }) = User::from_request_parts(head, peer).await?;
+        if access < AccessLevel::Home {
             subject.check_manages(&peer.replica.snapshot().state)?;
         }
-        Ok(Self { subject, reach })
+        Ok(Self { subject, access })
     }
 }
 
-async fn reaching(head: &mut Parts, peer: &Arc<Peer>, needed: Reach) -> Result<Arc<Subject>> {
-    let Member { subject, reach } = Member::from_request_parts(head, peer).await?;
+async fn reaching(head: &mut Parts, peer: &Arc<Peer>, needed: AccessLevel) -> Result<Arc<Subject>> {
+    let Member { subject, access } = Member::from_request_parts(head, peer).await?;
     let refusal = match needed {
-        _ if reach >= needed => return Ok(subject),
-        Reach::Home => "only the command line of this peer's own home may do that",
-        _ if reach == Reach::Peer => {
+        _ if access >= needed => return Ok(subject),
+        AccessLevel::Home => "only the command line of this peer's own home may do that",
+        _ if access == AccessLevel::Peer => {
             "this reaches the peer's disks: sign in by the link that `vofs web` prints at the peer's machine"
         }
         _ => {
@@ -91,7 +91,7 @@ impl FromRequestParts<Arc<Peer>> for Own {
     type Rejection = Error;
 
     async fn from_request_parts(head: &mut Parts, peer: &Arc<Peer>) -> Result<Self> {
-        reaching(head, peer, Reach::Peer).await.map(Self)
+        reaching(head, peer, AccessLevel::Peer).await.map(Self)
     }
 }
 
@@ -99,7 +99,7 @@ impl FromRequestParts<Arc<Peer>> for AtMachine {
     type Rejection = Error;
 
     async fn from_request_parts(head: &mut Parts, peer: &Arc<Peer>) -> Result<Self> {
-        reaching(head, peer, Reach::Disk).await.map(|_| Self)
+        reaching(head, peer, AccessLevel::Disk).await.map(|_| Self)
     }
 }
 
@@ -107,6 +107,6 @@ impl FromRequestParts<Arc<Peer>> for AtHome {
     type Rejection = Error;
 
     async fn from_request_parts(head: &mut Parts, peer: &Arc<Peer>) -> Result<Self> {
-        reaching(head, peer, Reach::Home).await.map(|_| Self)
+        reaching(head, peer, AccessLevel::Home).await.map(|_| Self)
     }
 }

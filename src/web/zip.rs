@@ -27,7 +27,7 @@ use crate::{
     error::{Error, Kind, Result},
     files::Files,
     pep::Subject,
-    streams::Flow,
+    streams::ByteStream,
 };
 
 /// A zip ends with a table of all its names, so those are held in memory: this much, in units of 1 KiB,
@@ -201,7 +201,7 @@ struct Packer {
     subject: Arc<Subject>,
     plan: Plan,
     next: usize,
-    reading: Option<Flow<Bytes>>,
+    reading: Option<ByteStream>,
 }
 
 fn failed(cause: impl std::fmt::Display) -> Error {

@@ -23,10 +23,10 @@ use crate::{
     local::{Durability, Local, Root, Roots},
     memory::MemoryVo,
     namespace::{Exposure, NodeKind},
-    owner::{Desk, Reservations},
+    owner::{OwnerState, Reservations},
     pep::{Subject, Subjects},
     store::Store,
-    streams::flow_of,
+    streams::stream_of,
 };
 
 /// ada exposes `/a` and bob `/b`. carol exposes nothing.
@@ -66,9 +66,15 @@ impl Vo {
             let store = Arc::new(Store::open(&home.join("db"), true).unwrap());
             let (roots, audit) =
                 (Arc::new(Roots::load(&store).unwrap()), Arc::new(Audit::new(&home)));
-            let desk = Desk::open(store.clone(), audit, Arc::new(NoReservations)).unwrap();
-            let local =
-                Local::open(&home, home.join("staging"), roots.clone(), desk, Durability::Relaxed);
+            let owner_state =
+                OwnerState::open(store.clone(), audit, Arc::new(NoReservations)).unwrap();
+            let local = Local::open(
+                &home,
+                home.join("staging"),
+                roots.clone(),
+                owner_state,
+                Durability::Relaxed,
+            );
             let subject = Subject::of_peer(caller.user.clone(), caller.peer).into();
             Member { caller, subject, store, roots, local: local.unwrap().into() }
         };
@@ -244,7 +250,7 @@ impl Client {
     }
 
     async fn write(&self, at: &str, contents: &str, conditions: Conditions) -> Result<Done> {
-        let body = flow_of([Bytes::from(contents.to_owned())]);
+        let body = stream_of([Bytes::from(contents.to_owned())]);
         self.files
             .write(&self.subject, &path(at), Write { conditions, ..Write::default() }, body)
             .await

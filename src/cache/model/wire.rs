@@ -6,7 +6,6 @@ use std::{
 };
 
 use async_trait::async_trait;
-use bytes::Bytes;
 use futures_util::StreamExt;
 use parking_lot::Mutex;
 use voms::PeerId;
@@ -19,7 +18,7 @@ use crate::{
     error::{Kind, Result},
     local::Local,
     pep::Permit,
-    streams::Flow,
+    streams::{ByteStream, TryStream},
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -83,7 +82,7 @@ impl Backend for Wire {
         self.owner(permit)?.stat(permit).await
     }
 
-    async fn list(&self, permit: &Permit) -> Result<(Entry, Flow<Vec<Entry>>)> {
+    async fn list(&self, permit: &Permit) -> Result<(Entry, TryStream<Vec<Entry>>)> {
         self.owner(permit)?.list(permit).await
     }
 
@@ -91,11 +90,11 @@ impl Backend for Wire {
         self.owner(permit)?.space(permit).await
     }
 
-    async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, Flow<Bytes>)> {
+    async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, ByteStream)> {
         self.owner(permit)?.read(permit, request).await
     }
 
-    async fn write(&self, permit: &Permit, request: Write, body: Flow<Bytes>) -> Result<Done> {
+    async fn write(&self, permit: &Permit, request: Write, body: ByteStream) -> Result<Done> {
         self.change(self.owner(permit)?.write(permit, request, body)).await
     }
 
@@ -107,7 +106,7 @@ impl Backend for Wire {
         self.change(self.owner(from)?.transfer(from, to, request)).await
     }
 
-    async fn export(&self, permit: &Permit, request: Transfer) -> Result<Flow<Piece>> {
+    async fn export(&self, permit: &Permit, request: Transfer) -> Result<TryStream<Piece>> {
         self.owner(permit)?.export(permit, request).await
     }
 
@@ -115,7 +114,7 @@ impl Backend for Wire {
         &self,
         permit: &Permit,
         request: Transfer,
-        pieces: Flow<Piece>,
+        pieces: TryStream<Piece>,
     ) -> Result<Done> {
         self.change(self.owner(permit)?.import(permit, request, pieces)).await
     }
@@ -128,17 +127,17 @@ impl Owners for Wire {
         permit: &Permit,
         to: Option<&Permit>,
         replay: Replay,
-        body: Flow<Bytes>,
+        body: ByteStream,
     ) -> Result<Replayed> {
         self.change(self.owner(permit)?.replay(permit, to, replay, body)).await
     }
 
-    async fn reach(&self, owner: PeerId) -> Result<()> {
+    async fn ping(&self, owner: PeerId) -> Result<()> {
         self.peer(owner).map(drop)
     }
 
     /// The news is only a hint, so none comes.
-    async fn changes(&self, _: PeerId) -> Result<Flow<Vec<Place>>> {
+    async fn changes(&self, _: PeerId) -> Result<TryStream<Vec<Place>>> {
         Ok(futures_util::stream::pending().boxed())
     }
 }

@@ -18,7 +18,7 @@ use crate::{
     cli::tree::Tree,
     error::{Error, Kind, Result, blocking},
     platform,
-    streams::{CHUNK_BYTES, feed, pull, write_chunks},
+    streams::{CHUNK_BYTES, from_blocking_iter, into_blocking_sink, write_chunks},
 };
 
 pub async fn copy(tree: &Tree, job: &Job, report: &Report) -> Result<()> {
@@ -109,7 +109,8 @@ async fn upload(tree: &Tree, from: &Path, to: &VoPath, bar: &ProgressBar) -> Res
         Ok(Bytes::from(chunk))
     };
     let (chunks, bar) = ((0..size.div_ceil(CHUNK_BYTES as u64)).map(move |_| next()), bar.clone());
-    let bytes = pull(chunks).inspect_ok(move |chunk| bar.inc(chunk.len() as u64)).boxed();
+    let bytes =
+        from_blocking_iter(chunks).inspect_ok(move |chunk| bar.inc(chunk.len() as u64)).boxed();
     tree.write(to, size, before.seconds(), bytes).await?;
     tree.mark(to, None, before.executable).await?;
     Ok(Checksum::from(&*hasher.lock()))
@@ -147,7 +148,7 @@ async fn download(
     };
     let bar = bar.clone();
     let bytes = tree.read(from).await?.inspect_ok(move |chunk| bar.inc(chunk.len() as u64)).boxed();
-    let stored = feed((file, blake3::Hasher::new()), bytes, Bytes::len, store).await;
+    let stored = into_blocking_sink((file, blake3::Hasher::new()), bytes, Bytes::len, store).await;
     let stored = stored.and_then(|(mut sink, last)| store(&mut sink, last).map(|()| sink));
     let (file, hasher) = stored.map_err(|error| error.about(to.display()))?;
     if tree.checksum(from).await? != Checksum::from(&hasher) {

@@ -9,8 +9,8 @@ use voms::{PeerId, Role};
 use super::config::Site;
 use crate::{
     offer::Offers,
-    owner::Desk,
-    rpc::{Mesh, wire::Request},
+    owner::OwnerState,
+    rpc::{RpcClient, wire::Request},
     state::{OfferCard, Replica},
 };
 
@@ -20,14 +20,14 @@ const PATIENCE: Duration = Duration::from_secs(3);
 const MAX_CARDS: usize = 8;
 
 #[derive(Clone)]
-pub struct World {
-    pub desk: Arc<Desk>,
-    pub mesh: Arc<Mesh>,
+pub struct PoolContext {
+    pub owner_state: Arc<OwnerState>,
+    pub rpc: Arc<RpcClient>,
     pub replica: Arc<Replica>,
     pub offers: Arc<Offers>,
 }
 
-impl World {
+impl PoolContext {
     pub fn user_of(&self, peer: PeerId) -> String {
         self.replica
             .snapshot()
@@ -42,7 +42,7 @@ impl World {
 
     /// Every offer in the VO. With `afresh`, peers are asked too, since gossip takes a moment.
     pub async fn catalog(&self, afresh: bool) -> Vec<(PeerId, OfferCard)> {
-        let (state, me) = (self.replica.snapshot().state.clone(), self.mesh.me);
+        let (state, me) = (self.replica.snapshot().state.clone(), self.rpc.me);
         let others =
             state.all_peers().filter(|(id, record)| !record.removed && *id != me).map(|(id, _)| id);
         let mut all: std::collections::BTreeMap<_, _> = others
@@ -50,7 +50,7 @@ impl World {
             .collect();
         if afresh {
             let ask = |id: PeerId| async move {
-                Some((id, self.mesh.ask(id, None, Request::Offers).await.ok()?))
+                Some((id, self.rpc.ask(id, None, Request::Offers).await.ok()?))
             };
             let asked: FuturesUnordered<_> =
                 all.keys().copied().take(PEERS_ASKED).map(ask).collect();
@@ -68,7 +68,7 @@ impl World {
     /// Whether this peer's user may store on the offer.
     pub fn is_open(&self, peer: PeerId, card: &OfferCard) -> bool {
         let state = &self.replica.snapshot().state;
-        let Some(user) = state.peer(self.mesh.me).and_then(|own| state.user(&own.user)) else {
+        let Some(user) = state.peer(self.rpc.me).and_then(|own| state.user(&own.user)) else {
             return false;
         };
         let roles: BTreeSet<Role> = user.roles_at(Timestamp::now()).collect();

@@ -11,17 +11,23 @@ mod audit;
 mod auth;
 mod authority;
 mod backend;
+mod backoff;
 mod cache;
 #[doc(hidden)]
 pub mod cli;
+#[doc(hidden)]
+pub mod clock;
 mod dav;
-mod error;
+#[doc(hidden)]
+pub mod error;
 mod files;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
 mod gossip;
 mod hashing;
+mod jobs;
+mod keyed;
 mod local;
 #[cfg(test)]
 #[path = "../tests/scenarios/harness/memory.rs"]

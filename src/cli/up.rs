@@ -7,6 +7,7 @@ use voms::{UserName, VoPath};
 
 use super::{input, output};
 use crate::{
+    clock::Clock,
     error::{Kind, Result},
     mounting::quoted,
     peer::{Home, LogFormat, Login, Options, Overrides, Peer, Settings, Welcome},
@@ -55,6 +56,7 @@ pub fn run(home: Home, args: UpArgs) -> Result<()> {
     // A service keeps its first command line, but need not keep the password file.
     let password_file = args.password_file.filter(|_| !home.file(Home::IDENTITY).exists());
     let options = Options {
+        clock: Clock::system(),
         invitation: args.join.as_deref().map(str::parse).transpose()?,
         password: input::password(password_file.as_deref())?,
         overrides: args.overrides,

@@ -32,8 +32,10 @@ use crate::{
     auth::Auth,
     authority::AuthorityClient,
     cache::Cache,
+    clock::Clock,
     files::Files,
     gossip::{Gossip, Links},
+    jobs::Jobs,
     local::Local,
     net::tls::Tls,
     offer::Offers,
@@ -47,6 +49,8 @@ use crate::{
 
 pub struct Peer {
     pub home: Home,
+    pub clock: Clock,
+    pub jobs: Jobs,
     pub presence: presence::Presence,
     pub store: Arc<Store>,
     pub audit: Arc<Audit>,

@@ -22,9 +22,11 @@ use crate::{
     authority::{AuthorityClient, HostedAuthority},
     backend::Backend,
     cache::{self, Cache},
+    clock::Clock,
     error::{Kind, Result, blocking},
     files::Files,
     gossip::{Gossip, Keyring, Links, Outbox},
+    jobs::Jobs,
     local::{Local, Root, Roots},
     net::tls,
     offer::Offers,
@@ -42,6 +44,7 @@ const FIRST_SYNC: Duration = Duration::from_secs(60);
 const RENEWAL: Duration = Duration::from_secs(3);
 
 pub struct Options {
+    pub clock: Clock,
     pub overrides: Overrides,
     pub user: Option<UserName>,
     pub password: Option<Secret>,
@@ -66,6 +69,7 @@ struct Ready {
     listener: TcpListener,
     location: Location,
     operator: Option<Arc<CertifiedKey>>,
+    clock: Clock,
 }
 
 /// The parts that exist before the peer has a certificate.
@@ -94,7 +98,7 @@ pub async fn open(
         expose
             .iter()
             .try_for_each(|(local, at)| Root::inspect(local, at, home.path()).map(drop))?;
-        let ready = prepare(&home, &options.overrides).await?;
+        let ready = prepare(&home, &options.overrides, options.clock.clone()).await?;
         let entered = enter(&home, &ready, options, welcome).await?;
         Ok((ready, entered))
     };
@@ -116,7 +120,7 @@ pub async fn open(
     Ok((OpenPeer { peer, session, expose, control, _lock: lock }, ready.listener))
 }
 
-async fn prepare(home: &Home, flags: &Overrides) -> Result<Ready> {
+async fn prepare(home: &Home, flags: &Overrides, clock: Clock) -> Result<Ready> {
     let (mut remembered, mut settings) = Settings::gather(&home.file(Home::SETTINGS), flags)?;
     let operator = settings.tls_cert.as_ref().zip(settings.tls_key.as_ref());
     let operator =
@@ -139,7 +143,7 @@ async fn prepare(home: &Home, flags: &Overrides) -> Result<Ready> {
         remembered.listen = settings.listen;
     }
     let location = Location { listen: settings.listen, advertise: settings.advertise.clone() };
-    Ok(Ready { settings, remembered, listener, location, operator })
+    Ok(Ready { settings, remembered, listener, location, operator, clock })
 }
 
 type Entered = (Core, Identity, Option<(Token, Secret)>);
@@ -166,7 +170,7 @@ async fn enter(
             return Err(missing(Home::AUTHORITY));
         }
         return Ok((
-            Core::open(home, settings, key, identity.authority.clone(), hosted, false)?,
+            Core::open(home, ready, key, identity.authority.clone(), hosted, false)?,
             identity,
             None,
         ));
@@ -176,14 +180,7 @@ async fn enter(
         Some(invitation) => {
             let admission = membership::join(home, location, invitation, options.password).await?;
             (
-                Core::open(
-                    home,
-                    settings,
-                    key()?,
-                    admission.identity.authority.clone(),
-                    None,
-                    true,
-                )?,
+                Core::open(home, ready, key()?, admission.identity.authority.clone(), None, true)?,
                 admission,
             )
         }
@@ -194,7 +191,7 @@ async fn enter(
             };
             let authority = hosted.map_or_else(create, Ok)?;
             let core =
-                Core::open(home, settings, key, authority.key().public(), Some(authority), true)?;
+                Core::open(home, ready, key, authority.key().public(), Some(authority), true)?;
             let seat = core.seat.as_ref().ok_or_else(|| missing(Home::AUTHORITY))?;
             let admission =
                 membership::found(seat, &core.key, location, options.user, options.password)
@@ -240,7 +237,7 @@ fn recognize(home: &Home, mut identity: Identity, options: Options) -> Result<Id
 impl Core {
     fn open(
         home: &Home,
-        settings: &Settings,
+        ready: &Ready,
         key: PrivateKey,
         authority: PublicKey,
         hosted: Option<Authority>,
@@ -253,9 +250,9 @@ impl Core {
             authority_signs: hosted.as_ref().map(|hosted| hosted.key().clone()),
         };
         let (gossip, replica, outbox) =
-            Gossip::start(store.clone(), keys, settings.neighbours == Neighbours::Automatic)?;
+            Gossip::start(store.clone(), keys, ready.settings.neighbours == Neighbours::Automatic)?;
         let (pep, audit) = (
-            Pep::new(replica.snapshots(), replica.tree.clone()),
+            Pep::with_clock(replica.snapshots(), replica.tree.clone(), ready.clock.clone()),
             Arc::new(Audit::new(home.path())),
         );
         let seat = hosted.map(|authority| {
@@ -312,7 +309,10 @@ fn wire(
         durability,
     )?);
     let offers = Offers::load(home.file(Home::OFFERS))?;
+    let jobs = Jobs::default();
     let context = PoolContext {
+        clock: ready.clock.clone(),
+        jobs: jobs.clone(),
         owner_state: owner_state.clone(),
         rpc: rpc.clone(),
         replica: replica.clone(),
@@ -358,6 +358,8 @@ fn wire(
         presence: Presence { location: ready.location.clone(), key, identity: identity.into() },
         metrics: Default::default(),
         workers: Default::default(),
+        clock: ready.clock.clone(),
+        jobs,
         home,
         store,
         audit,

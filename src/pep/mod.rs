@@ -21,7 +21,10 @@ pub use subject::{Limit, Subject};
 use tokio::sync::watch;
 use voms::{Grant, Right, Rights, UserName, VoPath, VoState};
 
-use crate::namespace::{Judge, Layer, Tree, View};
+use crate::{
+    clock::Clock,
+    namespace::{Judge, Layer, Tree, View},
+};
 
 /// All that `--read-only` leaves.
 const READ_ONLY: Rights = Rights::of(&[Right::Read, Right::List, Right::Administer]);
@@ -39,11 +42,25 @@ pub struct Pep {
     snapshots: watch::Receiver<Arc<Snapshot>>,
     tree: Arc<RwLock<Tree>>,
     cache: DecisionCache,
+    clock: Clock,
 }
 
 impl Pep {
     pub fn new(snapshots: watch::Receiver<Arc<Snapshot>>, tree: Arc<RwLock<Tree>>) -> Arc<Self> {
-        Arc::new(Self { snapshots, tree, cache: DecisionCache::new() })
+        Self::with_clock(snapshots, tree, Clock::system())
+    }
+
+    pub fn with_clock(
+        snapshots: watch::Receiver<Arc<Snapshot>>,
+        tree: Arc<RwLock<Tree>>,
+        clock: Clock,
+    ) -> Arc<Self> {
+        Arc::new(Self { snapshots, tree, cache: DecisionCache::new(), clock })
+    }
+
+    /// The time at which decisions are made.
+    pub fn now(&self) -> Timestamp {
+        self.clock.now()
     }
 
     pub fn snapshot(&self) -> Arc<Snapshot> {
@@ -113,6 +130,6 @@ impl Judge for (&Pep, &Snapshot) {
     fn rights(&self, user: &UserName, path: &VoPath) -> Rights {
         let (pep, snapshot) = self;
         let question = Question::about_path(&snapshot.state, user, path);
-        pep.rights(snapshot, question, Timestamp::now())
+        pep.rights(snapshot, question, pep.now())
     }
 }

@@ -35,6 +35,11 @@ impl Permit {
         &self.subject
     }
 
+    /// The time at which this permit would be checked now.
+    pub fn now(&self) -> Timestamp {
+        self.pep.now()
+    }
+
     pub fn user(&self) -> &UserName {
         &self.subject.user
     }
@@ -90,7 +95,7 @@ impl Permit {
 
     /// What is allowed at this moment. Fails if the credential no longer holds.
     pub fn rights(&self) -> Result<Rights> {
-        let (snapshot, now) = (self.pep.snapshot(), Timestamp::now());
+        let (snapshot, now) = (self.pep.snapshot(), self.now());
         self.subject.check(&snapshot.state, now)?;
         let cap = if self.is_read_only(&snapshot, now)? { READ_ONLY } else { Rights::ALL };
         let rights = self.pep.rights(&snapshot, self.question(), now);
@@ -139,7 +144,7 @@ impl Permit {
     }
 
     pub fn refusal(&self, right: Right) -> Error {
-        let (snapshot, now) = (self.pep.snapshot(), Timestamp::now());
+        let (snapshot, now) = (self.pep.snapshot(), self.now());
         let read_only =
             (self.is_read_only(&snapshot, now) == Ok(true)).then_some(&self.layer.exposure.path);
         let reason = match self.subject.cap(&self.path).has(right) {
@@ -176,8 +181,7 @@ impl Permit {
 
     /// Whether a time window has a say in the user's rights here.
     pub fn depends_on_time(&self) -> bool {
-        let holds =
-            pdp::decide(&self.pep.snapshot().state, self.question(), Timestamp::now()).holds;
+        let holds = pdp::decide(&self.pep.snapshot().state, self.question(), self.now()).holds;
         holds.end.duration_since(holds.start).as_secs() == 1
     }
 
@@ -197,7 +201,7 @@ impl Permit {
     /// Whether making a folder here would reserve it for the user.
     pub fn reserves(&self) -> bool {
         let reserved =
-            || pdp::reserved_rights(&self.pep.snapshot().state, self.question(), Timestamp::now());
+            || pdp::reserved_rights(&self.pep.snapshot().state, self.question(), self.now());
         *self.user() != self.layer.owner && self.has(Right::Reserve) && !reserved().is_empty()
     }
 }

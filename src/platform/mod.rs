@@ -114,12 +114,31 @@ mod system {
     };
 
     use cap_std::fs::MetadataExt;
+    use rustix::io::Errno;
     use tokio::signal::unix::{SignalKind, signal};
 
     use super::*;
 
     /// Bytes that are not UTF-8 show as the private-use characters this far above them.
     const ESCAPE: u32 = 0xef00;
+
+    /// Whether `cause` means that a disk was unplugged, or that the server behind it is gone.
+    pub fn is_disk_gone(cause: &io::Error) -> bool {
+        const GONE: [Errno; 7] = [
+            Errno::NODEV,
+            Errno::NXIO,
+            Errno::NOTCONN,
+            Errno::STALE,
+            Errno::HOSTDOWN,
+            Errno::HOSTUNREACH,
+            Errno::TIMEDOUT,
+        ];
+        Errno::from_io_error(cause).is_some_and(|errno| GONE.contains(&errno))
+    }
+
+    pub fn is_out_of_resources(cause: &io::Error) -> bool {
+        matches!(Errno::from_io_error(cause), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM))
+    }
 
     pub fn is_executable(metadata: &Metadata) -> bool {
         metadata.is_file() && metadata.mode() & 0o100 != 0
@@ -257,6 +276,14 @@ mod system {
 #[cfg(not(unix))]
 mod system {
     use super::*;
+
+    pub fn is_disk_gone(cause: &io::Error) -> bool {
+        matches!(cause.kind(), io::ErrorKind::NotConnected | io::ErrorKind::TimedOut)
+    }
+
+    pub fn is_out_of_resources(cause: &io::Error) -> bool {
+        cause.kind() == io::ErrorKind::OutOfMemory
+    }
 
     pub fn is_executable(_: &Metadata) -> bool {
         false

@@ -8,6 +8,8 @@ use voms::{PeerId, Role};
 
 use super::config::Site;
 use crate::{
+    clock::Clock,
+    jobs::Jobs,
     offer::Offers,
     owner::OwnerState,
     rpc::{RpcClient, wire::Request},
@@ -21,6 +23,8 @@ const MAX_CARDS: usize = 8;
 
 #[derive(Clone)]
 pub struct PoolContext {
+    pub clock: Clock,
+    pub jobs: Jobs,
     pub owner_state: Arc<OwnerState>,
     pub rpc: Arc<RpcClient>,
     pub replica: Arc<Replica>,

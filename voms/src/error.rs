@@ -30,6 +30,15 @@ pub enum ErrorKind {
 }
 
 impl ErrorKind {
+    /// The kind of an IO error on one of the program's own files.
+    pub fn of_io(cause: &std::io::Error) -> Self {
+        use std::io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        match cause.kind() {
+            StorageFull | QuotaExceeded | FileTooLarge => Self::Full,
+            _ => Self::Internal,
+        }
+    }
+
     pub fn because(self, message: impl Into<String>) -> Error {
         Error { kind: self, message: message.into() }
     }

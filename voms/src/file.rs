@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::{
     Error,
-    ErrorKind::{Full, Internal, Invalid},
+    ErrorKind::{self, Invalid},
     Result, Serial,
 };
 
@@ -132,9 +132,7 @@ pub fn sync_parent(path: &Path) -> io::Result<()> {
 }
 
 fn failed(verb: &str, path: &Path, cause: &io::Error) -> Error {
-    let full = matches!(cause.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded);
-    let kind = if full { Full } else { Internal };
-    kind.because(format!("cannot {verb} {}: {cause}", path.display()))
+    ErrorKind::of_io(cause).because(format!("cannot {verb} {}: {cause}", path.display()))
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! The one encoding of frames, rows and signed bytes.
+//! Postcard encoding and BLAKE3 hashing, shared by frames, stored rows and signed bytes.
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -22,7 +22,7 @@ pub fn length(value: &impl Serialize) -> usize {
         .expect(INFALLIBLE)
 }
 
-/// Refuses trailing bytes.
+/// Decodes one value. Returns `None` if it is malformed or if any bytes follow it.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     match postcard::take_from_bytes(bytes) {
         Ok((value, [])) => Some(value),
@@ -30,12 +30,12 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     }
 }
 
-/// Decodes only the start of `bytes`.
+/// Decodes one value from the start of `bytes`, and ignores the rest.
 pub fn peek<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     postcard::from_bytes(bytes).ok()
 }
 
-/// A hasher that has taken in `domain`, so that a hash made for one purpose serves no other.
+/// Returns a hasher prefixed with `domain`, so that hashes for different purposes never collide.
 pub fn hasher(domain: &str) -> blake3::Hasher {
     let mut hasher = blake3::Hasher::new();
     hasher.update(domain.as_bytes()).update(&[0]);

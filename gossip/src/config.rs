@@ -1,31 +1,35 @@
+//! The tunable settings of a node.
+
 use crate::Millis;
 
-/// How a node behaves. Peers may differ in everything but `max_log_bytes`.
+/// The settings of one node. All peers must use the same `max_log_bytes`; the rest may differ.
 #[derive(Clone, Debug)]
 pub struct Config {
-    /// Whether to choose neighbours. If not, there are only those added by hand and those that
-    /// dial in.
+    /// Whether the node chooses its own neighbours. If not, its only neighbours are those added by
+    /// hand and those that dial it.
     pub automatic: bool,
-    /// How many neighbours to choose. On average, as many again choose this node.
+    /// How many neighbours to choose. On average, the same number of peers also choose this node.
     pub neighbours: usize,
-    /// How many of the chosen neighbours, at random, an update is forwarded to. Those that chose
-    /// this node and those added by hand always get it.
+    /// How many of the chosen neighbours, picked at random, each update is forwarded to. Peers that
+    /// chose this node and neighbours added by hand always get the update.
     pub fanout: usize,
-    /// Whether to ask for missing updates. Digests only find out what to ask for.
+    /// Whether to request missing updates. Digests only detect what is missing; they fetch nothing.
     pub require: bool,
-    /// How often a `require` may be forwarded.
+    /// How many times a `require` may be forwarded.
     pub require_hops: u8,
-    /// Whether to compare views. Digests are still sent if not, since they are the heartbeat.
+    /// Whether to compare logs with a neighbour whose digest differs. Digests are sent either way,
+    /// because they are also the heartbeat.
     pub digests: bool,
     /// The time between two digests to one neighbour.
     pub digest_period: Millis,
-    /// A neighbour silent for this long is dead. Allow for several lost digests.
+    /// A neighbour that is silent for this long counts as dead. Allow for several lost digests.
     pub neighbour_timeout: Millis,
-    /// The time between two attempts to reach some member that seems to be away.
+    /// The time between two attempts to reach a member that seems to be down or partitioned off.
     pub probe_period: Millis,
-    /// How often one chosen neighbour is swapped, which evens out the load as a VO grows.
+    /// The time between two replacements of a chosen neighbour. Rotating neighbours evens out the
+    /// load as a VO grows.
     pub rotate_period: Millis,
-    /// The most that the live entries of one log may weigh.
+    /// The limit on the total [weight](crate::Change::weight) of the live entries of one log.
     pub max_log_bytes: u64,
 }
 

@@ -1,22 +1,25 @@
 //! Replicates single-writer, signed logs of key/value changes between peers.
 //!
-//! A [`Node`] is a value: events and the time go in, and an [`Output`] comes out. It does no IO,
-//! reads no clock and draws only on its own seed, so the simulator runs exactly this code.
+//! A [`Node`] is a state machine: events and the time go in, and an [`Output`] comes out. It does
+//! no IO, reads no clock and takes all its randomness from its seed, so the simulator runs exactly
+//! this code. The *driver* is the caller that stores the rows and sends the frames.
 //!
-//! From the lazy probabilistic broadcast of the VOFS paper come numbered updates that are pushed
-//! to some neighbours, forwarded once and delivered in order, and a `require` with a hop limit
-//! that fills gaps. To that this crate adds:
+//! The base is the lazy probabilistic broadcast of the VOFS paper. The *origin* (the writer) of a
+//! log numbers its updates and pushes them to some neighbours. Each peer forwards an update once
+//! and delivers updates in order. A peer that sees a gap fills it with a `require` message, which
+//! has a hop limit. This crate adds:
 //!
-//! - **Seals.** Each update signs a hash of the log's whole state. Any peer's live entries and
-//!   the latest seal are thus a snapshot signed by the origin, and history is only a cache.
-//! - **Digests**, which notice that the *last* update was lost.
-//! - **Branches.** A home restored from an old copy forks its log. Peers hold both branches and
-//!   show the same merge of them until the origin seals that merge.
+//! - **Signed headers.** The header of each update signs a hash of the log's whole state. Any
+//!   peer's live entries and the latest header are thus a snapshot signed by the origin, and the
+//!   history of updates is only a cache.
+//! - **Digests.** Neighbours regularly compare a hash of their logs. This detects the loss of the
+//!   *last* update, which leaves no gap.
+//! - **Branches.** A peer whose home is restored from an old copy forks its log. Other peers keep
+//!   both branches, and all show the same merge of them until the origin signs that merge.
 //!
-//! The invariant: what a node shows of a log depends only on which seals it holds, and a seal is
-//! given up only for one that includes it.
+//! The invariant: the entries that a node shows for a log depend only on which signed states it
+//! holds, and it discards a state only in favour of one that includes it.
 
-mod budget;
 mod codec;
 mod config;
 mod log;
@@ -24,8 +27,9 @@ mod members;
 mod node;
 mod overlay;
 mod rows;
-mod seal;
+mod token_bucket;
 mod types;
+mod update;
 mod wire;
 
 pub use config::Config;

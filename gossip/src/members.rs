@@ -1,4 +1,4 @@
-//! The admitted peers: when each was last seen, and when it may next be dialled.
+//! Tracks the admitted peers: when each was last seen, and when it may next be dialled.
 
 use std::collections::BTreeMap;
 
@@ -6,18 +6,18 @@ use fastrand::Rng;
 
 use crate::Id;
 
-const HEARSAY_PER_DIGEST: usize = 8;
-const FIRST_RETRY: u64 = 500;
+const AGES_PER_DIGEST: usize = 8;
+const FIRST_RETRY_DELAY: u64 = 500;
 
 #[derive(Default)]
 pub struct Member {
-    admitted: u64,
-    seen: Option<u64>,
-    /// When this node last failed to reach it, or lost it.
-    failed: Option<u64>,
+    admitted_at: u64,
+    seen_at: Option<u64>,
+    /// When this node last failed to reach the member, or lost its link to it.
+    failed_at: Option<u64>,
     failures: u8,
     retry_at: u64,
-    /// It has answered this node before, so it can probably be dialled.
+    /// Whether the member has ever answered this node. If so, it can probably be dialled.
     pub reached: bool,
 }
 
@@ -30,16 +30,17 @@ impl Member {
 #[derive(Default)]
 pub struct Members {
     by_id: BTreeMap<Id, Member>,
-    /// The same ids, to draw from at random.
+    /// The keys of `by_id`, for picking one at random.
     ids: Vec<Id>,
 }
 
 impl Members {
-    pub fn admit(&mut self, now: u64, id: Id, seen: Option<u64>) {
+    pub fn admit(&mut self, now: u64, id: Id, seen_at: Option<u64>) {
         self.by_id.entry(id).or_insert_with(|| {
             self.ids.push(id);
-            // A joiner has talked to the peer it dialled before admitting it, and may have no other address.
-            Member { admitted: now, seen, reached: seen.is_some(), ..Member::default() }
+            // A joining peer talks to the peer that it dialled before admitting it, and may know no
+            // other address. So a member that was already seen counts as reached.
+            Member { admitted_at: now, seen_at, reached: seen_at.is_some(), ..Member::default() }
         });
     }
 
@@ -49,65 +50,69 @@ impl Members {
         }
     }
 
-    pub fn seen(&self, id: Id) -> Option<u64> {
-        self.by_id.get(&id)?.seen
+    pub fn last_seen(&self, id: Id) -> Option<u64> {
+        self.by_id.get(&id)?.seen_at
     }
 
-    pub fn saw(&mut self, id: Id, at: u64) {
+    pub fn record_seen(&mut self, id: Id, at: u64) {
         if let Some(member) = self.by_id.get_mut(&id) {
-            member.seen = member.seen.max(Some(at));
+            member.seen_at = member.seen_at.max(Some(at));
         }
     }
 
-    pub fn reached(&mut self, id: Id) {
+    pub fn record_success(&mut self, id: Id) {
         if let Some(member) = self.by_id.get_mut(&id) {
             member.reached = true;
             member.failures = 0;
         }
     }
 
-    /// The longest wait grows with the VO, so that an absent member is dialled only some ten
-    /// times a second by everyone together.
-    pub fn failed(&mut self, now: u64, id: Id) {
-        let longest = (self.ids.len() as u64 * 100).max(4_000);
+    /// Records a failure and backs off exponentially. The longest delay grows with the VO, so that
+    /// all peers together dial an absent member only about ten times a second.
+    pub fn record_failure(&mut self, now: u64, id: Id) {
+        let max_delay = (self.ids.len() as u64 * 100).max(4_000);
         if let Some(member) = self.by_id.get_mut(&id) {
-            member.failed = Some(now);
-            member.retry_at = now + (FIRST_RETRY << member.failures).min(longest);
+            member.failed_at = Some(now);
+            member.retry_at = now + (FIRST_RETRY_DELAY << member.failures).min(max_delay);
             member.failures = (member.failures + 1).min(16);
         }
     }
 
-    pub fn retry_at(&mut self, id: Id, at: u64) {
+    pub fn set_retry_at(&mut self, id: Id, at: u64) {
         if let Some(member) = self.by_id.get_mut(&id) {
             member.retry_at = at;
         }
     }
 
-    /// Ages are rounded up by at least a second. Otherwise each hop's delay would make a dead
-    /// peer look a little fresher, for ever.
-    pub fn hearsay(&self, now: u64, rng: &mut Rng) -> Vec<(Id, u32)> {
+    /// Returns a few members for a digest, each with the seconds since it was last seen.
+    ///
+    /// Ages are rounded up by at least a second. Otherwise the delay of each hop would make a dead
+    /// peer look a little more recent, and it would never age.
+    pub fn last_seen_ages(&self, now: u64, rng: &mut Rng) -> Vec<(Id, u32)> {
         let Some(start) = rng.choice(&self.ids) else { return Vec::new() };
-        let age = |seen: u64| u32::try_from(now.saturating_sub(seen).div_ceil(1000) + 1).ok();
+        let age = |seen_at: u64| u32::try_from(now.saturating_sub(seen_at).div_ceil(1000) + 1).ok();
         let all = self.by_id.range(start..).chain(self.by_id.range(..start));
-        all.filter_map(|(id, m)| Some((*id, age(m.seen?)?))).take(HEARSAY_PER_DIGEST).collect()
+        all.filter_map(|(id, m)| Some((*id, age(m.seen_at?)?))).take(AGES_PER_DIGEST).collect()
     }
 
-    /// A random member that may be dialled now and passes `filter`.
+    /// Picks a random member that may be dialled now and passes `filter`.
     pub fn pick(
         &self,
         now: u64,
         rng: &mut Rng,
         filter: impl Fn(Id, &Member) -> bool,
     ) -> Option<Id> {
-        let fit = self.by_id.iter().filter(|(id, m)| m.retry_at <= now && filter(**id, m));
-        rng.choice(fit.map(|(id, _)| *id).collect::<Vec<_>>())
+        let eligible = self.by_id.iter().filter(|(id, m)| m.retry_at <= now && filter(**id, m));
+        rng.choice(eligible.map(|(id, _)| *id).collect::<Vec<_>>())
     }
 
-    /// Whether `member` is dead or beyond a partition, as far as this node can tell. Hearsay
-    /// travels more slowly in a larger VO.
-    pub fn seems_away(&self, now: u64, member: &Member) -> bool {
-        let silence = now.saturating_sub(member.seen.unwrap_or(0).max(member.admitted));
-        member.failed.is_some_and(|failed| member.seen.is_none_or(|seen| seen <= failed))
-            || silence > 10_000 + 400 * self.ids.len() as u64
+    /// Whether `member` seems to be down or on the other side of a partition. The timeout grows
+    /// with the VO, because last-seen times spread more slowly in a larger one.
+    pub fn seems_unreachable(&self, now: u64, member: &Member) -> bool {
+        let silent_for = now.saturating_sub(member.seen_at.unwrap_or(0).max(member.admitted_at));
+        member
+            .failed_at
+            .is_some_and(|failed_at| member.seen_at.is_none_or(|seen_at| seen_at <= failed_at))
+            || silent_for > 10_000 + 400 * self.ids.len() as u64
     }
 }

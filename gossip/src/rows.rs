@@ -1,10 +1,11 @@
-//! The stored format. Every value is a version byte and then a chunk of one encoded record.
+//! The stored format. A record is encoded and split into chunks, one to a row. The value of each
+//! row is a version byte followed by its chunk.
 //!
 //! | Key | Record |
 //! |---|---|
-//! | `n` peer | whether it was added, or else removed, by hand |
+//! | `n` peer | true if it was added by hand, false if it was removed by hand |
 //! | `l` origin slot `e` hash-of-key chunk | key and entry |
-//! | `l` origin slot `s` chunk | seal and past |
+//! | `l` origin slot `s` chunk | signed header and causal context |
 //! | `l` origin slot `u` seq chunk | a recent update |
 //!
 //! Numbers in keys are big-endian, so that chunks and updates load in order.
@@ -14,91 +15,100 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use crate::log::{Branch, Entries, Entry, Log, Past, State};
-use crate::seal::{Seal, Update};
+use crate::log::{Branch, CausalContext, Entries, Entry, Log, State};
+use crate::update::{SignedHeader, Update};
 use crate::{Id, LoadError, codec};
 
 const VERSION: u8 = 1;
-const CHUNK: usize = 30 << 10;
+const CHUNK_BYTES: usize = 30 << 10;
 
 const NEIGHBOUR: u8 = b'n';
 const LOG: u8 = b'l';
 const ENTRY: u8 = b'e';
-const SEAL: u8 = b's';
+const HEADER: u8 = b's';
 const UPDATE: u8 = b'u';
-/// The length of `l` origin slot.
-const PLACE: usize = 18;
+/// The length of the key prefix that all rows of a branch share: `l`, the origin and the slot.
+const BRANCH_PREFIX_LEN: usize = 18;
 
 pub type Batch = Vec<(Vec<u8>, Option<Vec<u8>>)>;
 type Row = (Vec<u8>, Vec<u8>);
 
-/// Records a neighbour as added or removed by hand, or forgets it.
-pub fn neighbour(batch: &mut Batch, peer: Id, added: Option<bool>) {
+/// Records a neighbour as added or removed by hand. `None` deletes the record.
+pub fn write_neighbour(batch: &mut Batch, peer: Id, added: Option<bool>) {
     let value = added.map(|added| codec::encode_after(&[VERSION], &added));
     batch.push(([&[NEIGHBOUR], &peer.0[..]].concat(), value));
 }
 
-/// Where one branch's rows are.
+/// Writes and deletes the rows of one branch.
 #[derive(Copy, Clone)]
-pub struct Place {
+pub struct BranchRows {
     pub origin: Id,
     pub slot: u8,
 }
 
-impl Place {
-    pub fn entry(self, batch: &mut Batch, key: &str, old: Option<&Entry>, new: Option<&Entry>) {
+impl BranchRows {
+    pub fn write_entry(
+        self,
+        batch: &mut Batch,
+        key: &str,
+        old: Option<&Entry>,
+        new: Option<&Entry>,
+    ) {
         let name: [u8; 16] = codec::hash("vofs gossip 1 row", &key);
         let written = new.map_or(0, |new| self.put(batch, ENTRY, &name, &(key, new)));
-        let held = old.map_or(0, |old| chunks(&(key, old)));
-        batch.extend((written..held).map(|chunk| (self.key(ENTRY, &name, chunk), None)));
+        let stored = old.map_or(0, |old| chunk_count(&(key, old)));
+        batch.extend((written..stored).map(|chunk| (self.key(ENTRY, &name, chunk), None)));
     }
 
-    /// A seal and a past always fit in one chunk.
-    pub fn put_seal(self, batch: &mut Batch, seal: &Seal, past: &Past) {
-        self.put(batch, SEAL, &[], &(seal, past));
+    /// A header and its causal context always fit in one chunk.
+    pub fn put_header(self, batch: &mut Batch, header: &SignedHeader, context: &CausalContext) {
+        self.put(batch, HEADER, &[], &(header, context));
     }
 
-    pub fn remove_seal(self, batch: &mut Batch) {
-        batch.push((self.key(SEAL, &[], 0), None));
+    pub fn remove_header(self, batch: &mut Batch) {
+        batch.push((self.key(HEADER, &[], 0), None));
     }
 
     pub fn put_update(self, batch: &mut Batch, update: &Update) {
-        self.put(batch, UPDATE, &update.seal.seq.to_be_bytes(), update);
+        self.put(batch, UPDATE, &update.header.seq.to_be_bytes(), update);
     }
 
     pub fn remove_update(self, batch: &mut Batch, update: &Update) {
-        let name = update.seal.seq.to_be_bytes();
-        batch.extend((0..chunks(update)).map(|chunk| (self.key(UPDATE, &name, chunk), None)));
+        let name = update.header.seq.to_be_bytes();
+        batch.extend((0..chunk_count(update)).map(|chunk| (self.key(UPDATE, &name, chunk), None)));
     }
 
-    /// Returns the number of chunks.
+    /// Writes one record, and returns the number of chunks that it took.
     fn put(self, batch: &mut Batch, kind: u8, name: &[u8], record: &impl Serialize) -> usize {
         let record = codec::encode(record);
-        for (index, chunk) in record.chunks(CHUNK).enumerate() {
+        for (index, chunk) in record.chunks(CHUNK_BYTES).enumerate() {
             batch.push((self.key(kind, name, index), Some([&[VERSION], chunk].concat())));
         }
-        record.len().div_ceil(CHUNK)
+        record.len().div_ceil(CHUNK_BYTES)
     }
 
-    /// The largest record, an update, has fewer than 40 chunks.
+    /// The chunk index fits in one byte, because the largest record, an update, has fewer than 40
+    /// chunks.
     fn key(self, kind: u8, name: &[u8], chunk: usize) -> Vec<u8> {
         [&[LOG], &self.origin.0[..], &[self.slot, kind], name, &[chunk as u8]].concat()
     }
 }
 
-fn chunks(record: &impl Serialize) -> usize {
-    codec::length(record).div_ceil(CHUNK)
+fn chunk_count(record: &impl Serialize) -> usize {
+    codec::length(record).div_ceil(CHUNK_BYTES)
 }
 
 #[derive(Default)]
 pub struct Loaded {
     pub logs: BTreeMap<Id, Log>,
     pub by_hand: Vec<(Id, bool)>,
-    /// How many copies of others' logs were dropped. They are fetched again like any other.
+    /// How many damaged copies of other peers' logs were dropped. They are fetched again like any
+    /// missing log.
     pub damaged: u64,
 }
 
-/// Checks each branch against the hash in its seal. Signatures were checked before it was stored.
+/// Loads all rows, and checks each branch against the state hash in its header. Signatures are not
+/// checked again, because they were checked before the branch was stored.
 pub fn load(
     rows: impl IntoIterator<Item = Row>,
     own: &[Id],
@@ -122,7 +132,8 @@ pub fn load(
         }
     }
     for (origin, rows) in by_origin {
-        let branches = rows.chunk_by(|a, b| a.0.get(..PLACE) == b.0.get(..PLACE));
+        let branches =
+            rows.chunk_by(|a, b| a.0.get(..BRANCH_PREFIX_LEN) == b.0.get(..BRANCH_PREFIX_LEN));
         match branches.map(|rows| load_branch(origin, rows)).collect::<Option<Vec<_>>>() {
             Some(mut branches) => {
                 branches.shrink_to_fit();
@@ -143,28 +154,28 @@ fn load_branch(origin: Id, rows: &[Row]) -> Option<Branch> {
         row.0.split_last().map(|(_chunk, record)| record)
     }
     let mut entries = Vec::new();
-    let mut sealed: Option<(Seal, Past)> = None;
+    let mut header_record: Option<(SignedHeader, CausalContext)> = None;
     let mut history = VecDeque::<Arc<Update>>::new();
     for chunks in rows.chunk_by(|a, b| record_of(a) == record_of(b)) {
         let mut record = Vec::new();
         for (_, value) in chunks {
             record.extend_from_slice(value.strip_prefix(&[VERSION])?);
         }
-        match *chunks.first()?.0.get(PLACE)? {
+        match *chunks.first()?.0.get(BRANCH_PREFIX_LEN)? {
             ENTRY => entries.push(codec::decode::<(String, Entry)>(&record)?),
-            SEAL => sealed = Some(codec::decode(&record)?),
+            HEADER => header_record = Some(codec::decode(&record)?),
             UPDATE => history.push_back(codec::decode(&record)?),
             _ => return None,
         }
     }
-    let (seal, past) = sealed.filter(|(seal, _)| seal.origin == origin)?;
-    let mut tip = seal.tip();
+    let (header, context) = header_record.filter(|(header, _)| header.origin == origin)?;
+    let mut tip = header.tip();
     for update in history.iter().rev() {
-        if update.seal.tip() != tip || !update.is_intact() {
+        if update.header.tip() != tip || !update.matches_header() {
             return None;
         }
-        tip = update.seal.prev;
+        tip = update.header.prev;
     }
-    let state = State::sealed(&seal, Entries::from_iter(entries), past)?;
-    Some(Branch::loaded(*rows.first()?.0.get(PLACE - 1)?, seal, state, history))
+    let state = State::verified(&header, Entries::from_iter(entries), context)?;
+    Some(Branch::loaded(*rows.first()?.0.get(BRANCH_PREFIX_LEN - 1)?, header, state, history))
 }

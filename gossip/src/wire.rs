@@ -1,46 +1,51 @@
-//! Frames: a version byte, then one [`Message`]. The order of variants and fields is the format.
+//! The wire format. A frame is a version byte followed by one postcard-encoded [`Message`].
+//!
+//! Postcard encodes by position, so reordering variants or fields changes the format.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::seal::{Seal, Tip, Update};
+use crate::update::{SignedHeader, Tip, Update};
 use crate::{Id, MAX_FRAME, codec};
 
 const VERSION: u8 = 1;
 
-pub const MAX_HEARSAY: usize = 64;
+pub const MAX_LAST_SEEN_AGES: usize = 64;
 pub const MAX_BUCKETS: usize = 256;
-pub const MAX_HEADS: usize = 8192;
+pub const MAX_TIPS: usize = 8192;
 pub const MAX_NEEDS: usize = 1024;
 /// The length of every part of a snapshot but the last.
-pub const PART: usize = 64 << 10;
-/// The most parts asked for at once.
-pub const WINDOW: usize = 16;
+pub const PART_BYTES: usize = 64 << 10;
+/// The most parts that one `Fetch` may ask for.
+pub const FETCH_WINDOW: usize = 16;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Message {
-    /// An update on its first way round.
+    /// Broadcasts a new update.
     Push(Arc<Update>),
-    /// The heartbeat, with one hash over the sender's tips.
+    /// The heartbeat. `root` is one hash over the tips of all the sender's logs.
     Digest {
         root: [u8; 16],
-        /// The sender asks to be pushed every update.
+        /// Whether the sender wants every update pushed to it.
         follow: bool,
-        /// Peers, and at most how many seconds ago each was seen.
-        hearsay: Vec<(Id, u32)>,
+        /// Some peers, each with an upper bound on the seconds since it was last seen.
+        last_seen_ages: Vec<(Id, u32)>,
     },
-    /// Answers a root that differs: one hash for each of a power of two of groups of logs.
+    /// Answers a digest whose root differs. The logs are split into buckets, whose number is a
+    /// power of two, and this holds one hash for each bucket.
     Buckets(Vec<[u8; 4]>),
-    /// Answers `Buckets` of this `width` with the tips in those that differ.
+    /// Answers a `Buckets` of `width` hashes. Lists the buckets that differ, and the sender's tips
+    /// for the logs in them.
     Detail {
         width: u16,
         buckets: Vec<u8>,
-        heads: Vec<Head>,
+        tips: Vec<LogTip>,
     },
-    /// Tips that the receiver may lack.
-    News(Vec<Head>),
+    /// Announces tips that the receiver may lack.
+    News(Vec<LogTip>),
+    /// Requests missing updates. A receiver that lacks them too may forward it `hops` more times.
     Require {
         hops: u8,
         needs: Vec<Need>,
@@ -49,25 +54,26 @@ pub enum Message {
     Repair(Vec<Repair>),
     /// Asks for parts of a snapshot that was offered.
     Fetch {
-        head: Head,
+        log_tip: LogTip,
         parts: Vec<u32>,
     },
     Part {
-        head: Head,
+        log_tip: LogTip,
         index: u32,
         bytes: Bytes,
     },
-    /// The sender will not have the receiver as a neighbour.
+    /// Tells the receiver that the sender refuses it as a neighbour.
     Refuse,
 }
 
+/// A tip, with the log that it belongs to.
 #[derive(Copy, Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Head {
+pub struct LogTip {
     pub origin: Id,
     pub tip: Tip,
 }
 
-/// The whole range from any of `have` up to at least `want`.
+/// A request for all the updates of one log from any tip in `have` up to at least `want`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Need {
     pub origin: Id,
@@ -80,17 +86,17 @@ pub enum Repair {
     /// Consecutive updates.
     Range(Vec<Arc<Update>>),
     Snapshot {
-        seal: Box<Seal>,
+        header: Box<SignedHeader>,
         body: Bytes,
     },
-    /// A snapshot to be fetched in parts.
+    /// Offers a snapshot that is too large to send at once. The receiver fetches it in parts.
     Offer {
-        seal: Box<Seal>,
+        header: Box<SignedHeader>,
         length: u64,
     },
 }
 
-/// Why something received was dropped.
+/// Why a received frame, update or snapshot was dropped.
 #[derive(Copy, Clone, Debug, PartialEq, Eq)]
 pub enum Rejected {
     Forged,
@@ -123,27 +129,27 @@ impl Message {
     fn is_in_bounds(&self) -> bool {
         let is_width = |width: usize| width.is_power_of_two() && width <= MAX_BUCKETS;
         match self {
-            Self::Digest { hearsay, .. } => hearsay.len() <= MAX_HEARSAY,
+            Self::Digest { last_seen_ages, .. } => last_seen_ages.len() <= MAX_LAST_SEEN_AGES,
             Self::Buckets(hashes) => is_width(hashes.len()),
-            Self::Detail { width, buckets, heads } => {
+            Self::Detail { width, buckets, tips } => {
                 is_width(usize::from(*width))
                     && buckets.len() <= MAX_BUCKETS
-                    && heads.len() <= MAX_HEADS
+                    && tips.len() <= MAX_TIPS
             }
-            Self::News(heads) => heads.len() <= MAX_HEADS,
+            Self::News(tips) => tips.len() <= MAX_TIPS,
             Self::Require { needs, .. } => {
                 needs.len() <= MAX_NEEDS
                     && needs.iter().all(|need| need.have.len() <= crate::log::MAX_BRANCHES)
             }
-            Self::Fetch { parts, .. } => parts.len() <= WINDOW,
-            Self::Part { bytes, .. } => bytes.len() <= PART,
+            Self::Fetch { parts, .. } => parts.len() <= FETCH_WINDOW,
+            Self::Part { bytes, .. } => bytes.len() <= PART_BYTES,
             Self::Repair(repairs) => repairs.len() <= MAX_NEEDS,
             Self::Push(_) | Self::Refuse => true,
         }
     }
 }
 
-/// What a frame is for, for those who measure traffic.
+/// The type of message in a frame, for measuring traffic.
 #[derive(Copy, Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum FrameKind {
     Push,
@@ -159,7 +165,7 @@ pub enum FrameKind {
 }
 
 impl FrameKind {
-    /// Reads only the first two bytes.
+    /// Classifies a frame by its first two bytes, without validating the rest.
     pub fn of(frame: &[u8]) -> Option<Self> {
         use FrameKind::*;
         let kinds = [Push, Digest, Buckets, Detail, News, Require, Repair, Fetch, Part, Refuse];

@@ -1,29 +1,30 @@
-//! One origin's log: a single branch, or several while a fork lasts.
+//! The replica of one origin's log. It normally has one branch, and has several while it is forked.
 
 mod branch;
-mod past;
+mod context;
+mod lt_hash;
 mod state;
-mod sum;
 
 use std::cmp::Reverse;
 use std::sync::Arc;
 
 pub use branch::Branch;
-pub use past::{MAX_PAST_BYTES, Past};
-pub use state::{Entries, Entry, State, Step};
+pub use context::{CausalContext, MAX_CONTEXT_BYTES};
+pub use state::{Entries, Entry, State, Transition};
 
 use crate::rows::Batch;
-use crate::seal::{Seal, Tip, Update};
+use crate::update::{SignedHeader, Tip, Update};
 use crate::{Change, codec};
 
-/// Only the highest tips are kept, so that an origin cannot fork without bound.
+/// A log keeps only the branches with the highest tips, so that an origin cannot fork without
+/// bound.
 pub const MAX_BRANCHES: usize = 4;
 
 #[derive(Default)]
 pub struct Log {
-    /// Highest tip first. None includes another.
+    /// Sorted with the highest tip first. No branch includes another.
     branches: Vec<Branch>,
-    /// What is shown while there are several branches.
+    /// The merged entries, which readers see while there are several branches.
     merged: Option<Entries>,
     fingerprint: u128,
 }
@@ -31,16 +32,16 @@ pub struct Log {
 impl Log {
     pub fn loaded(branches: Vec<Branch>, batch: &mut Batch) -> Self {
         let mut log = Self { branches, ..Self::default() };
-        log.settle(batch);
+        log.normalize(batch);
         log
     }
 
     pub fn entries(&self) -> &Entries {
-        self.merged.as_ref().unwrap_or(&self.top().entries)
+        self.merged.as_ref().unwrap_or(&self.top_state().entries)
     }
 
     /// The state with the highest tip.
-    pub fn top(&self) -> &State {
+    pub fn top_state(&self) -> &State {
         self.branches.first().map_or(&state::EMPTY, |branch| &branch.state)
     }
 
@@ -52,7 +53,7 @@ impl Log {
         self.branches.iter().map(Branch::tip)
     }
 
-    /// A hash of the origin and the tips; zero while the log is empty.
+    /// A hash of the origin and the tips, or zero while the log is empty.
     pub fn fingerprint(&self) -> u128 {
         self.fingerprint
     }
@@ -61,14 +62,14 @@ impl Log {
         self.branches.iter().find(|branch| branch.includes(tip))
     }
 
-    /// Whether the state at `tip` would be kept if it came.
+    /// Whether the log is missing the state at `tip`, and would keep that state if it arrived.
     pub fn lacks(&self, tip: Tip) -> bool {
         tip.seq > 0
             && self.branch_with(tip).is_none()
             && self.branches.get(MAX_BRANCHES - 1).is_none_or(|lowest| lowest.tip() < tip)
     }
 
-    /// The state that an update following `prev` applies to, if it is held.
+    /// Returns the state to which an update that follows `prev` applies, if the log has that state.
     pub fn base(&self, prev: Tip) -> Option<&State> {
         if prev == Tip::default() {
             return Some(&state::EMPTY);
@@ -76,32 +77,44 @@ impl Log {
         self.branches.iter().find(|branch| branch.tip() == prev).map(|branch| &branch.state)
     }
 
-    /// Applies an update that the log lacks, and returns what it changed in the entries shown.
-    /// `step` must have been worked out from the update's [`Self::base`].
-    pub fn append(&mut self, update: &Arc<Update>, step: Step, batch: &mut Batch) -> Vec<Change> {
-        let prev = update.seal.prev;
+    /// Applies an update that the log lacks, and returns the changes to the visible entries.
+    /// `transition` must have been prepared from the update's [`Self::base`].
+    pub fn append(
+        &mut self,
+        update: &Arc<Update>,
+        transition: Transition,
+        batch: &mut Batch,
+    ) -> Vec<Change> {
+        let prev = update.header.prev;
         let Some(branch) = self.branches.iter_mut().find(|branch| branch.tip() == prev) else {
             let mut state = State::default();
-            state.commit(step, &update.changes);
-            let changes = self.install(update.seal.clone(), state, batch);
-            if let Some(branch) = self.branches.iter_mut().find(|b| b.tip() == update.seal.tip()) {
-                branch.remember(update, batch);
+            state.commit(transition, &update.changes);
+            let changes = self.install(update.header.clone(), state, batch);
+            if let Some(branch) = self.branches.iter_mut().find(|b| b.tip() == update.header.tip())
+            {
+                branch.push_history(update, batch);
             }
             return changes;
         };
-        branch.append(update, step, batch);
-        let shown = self.merged.take();
-        self.settle(batch);
-        match shown {
-            Some(shown) => state::difference(&shown, self.entries()),
+        branch.append(update, transition, batch);
+        let visible = self.merged.take();
+        self.normalize(batch);
+        match visible {
+            Some(visible) => state::difference(&visible, self.entries()),
             None => update.changes.clone(),
         }
     }
 
-    /// Adds a state that the log lacks, and returns what it changed in the entries shown.
-    pub fn install(&mut self, seal: Seal, state: State, batch: &mut Batch) -> Vec<Change> {
-        let shown = self.merged.take().unwrap_or_else(|| self.top().entries.clone());
-        let is_included = |old: &Branch| old.tip() < seal.tip() && state.past.covers(old.seal.seq);
+    /// Adds a state that the log lacks, and returns the changes to the visible entries.
+    pub fn install(
+        &mut self,
+        header: SignedHeader,
+        state: State,
+        batch: &mut Batch,
+    ) -> Vec<Change> {
+        let visible = self.merged.take().unwrap_or_else(|| self.top_state().entries.clone());
+        let is_included =
+            |old: &Branch| old.tip() < header.tip() && state.context.covers(old.header.seq);
         let replaced = self.branches.iter().position(is_included).map(|i| self.branches.remove(i));
         let is_free = |slot: &u8| self.branches.iter().all(|branch| branch.slot != *slot);
         let slot = match &replaced {
@@ -109,27 +122,28 @@ impl Log {
             None => (0..u8::MAX).find(is_free).unwrap_or(u8::MAX),
         };
         self.branches.reserve_exact(1);
-        self.branches.push(Branch::stored(slot, seal, state, replaced, batch));
-        self.settle(batch);
-        state::difference(&shown, self.entries())
+        self.branches.push(Branch::stored(slot, header, state, replaced, batch));
+        self.normalize(batch);
+        state::difference(&visible, self.entries())
     }
 
-    /// The state of each branch, if there are several.
+    /// The state of each branch if the log is forked, and nothing otherwise.
     pub fn forked_states(&self) -> impl Iterator<Item = &State> {
-        self.branches.iter().filter(|_| self.merged.is_some()).map(|branch| &branch.state)
+        let branches = if self.merged.is_some() { self.branches.as_slice() } else { &[] };
+        branches.iter().map(|branch| &branch.state)
     }
 
-    /// While the log is forked: what a state that includes every branch would hold.
-    pub fn merged(&self) -> Option<(Entries, Past)> {
+    /// If the log is forked, returns the contents of a state that would include every branch.
+    pub fn merged(&self) -> Option<(Entries, CausalContext)> {
         let entries = self.merged.clone()?;
-        let mut past = Past::default();
+        let mut context = CausalContext::default();
         for branch in &self.branches {
-            past.absorb(&branch.state.past);
+            context.merge(&branch.state.context);
         }
-        Some((entries, past))
+        Some((entries, context))
     }
 
-    /// Removes the log's rows, and returns a delete for each entry that was shown.
+    /// Removes the log's rows, and returns a delete for each visible entry.
     pub fn erase(self, batch: &mut Batch) -> Vec<Change> {
         let deletes = state::difference(self.entries(), &Entries::new());
         for branch in self.branches {
@@ -138,7 +152,9 @@ impl Log {
         deletes
     }
 
-    fn settle(&mut self, batch: &mut Batch) {
+    /// Restores the invariants after a change: sorts the branches, drops those that are included in
+    /// another or over the limit, and recomputes `merged` and `fingerprint`.
+    fn normalize(&mut self, batch: &mut Batch) {
         self.branches.sort_by_key(|branch| Reverse(branch.tip()));
         let mut kept = 1;
         while let Some(tip) = self.branches.get(kept).map(Branch::tip) {
@@ -153,7 +169,7 @@ impl Log {
         });
         self.fingerprint = self.branches.first().map_or(0, |top| {
             let tips: Vec<_> = self.tips().collect();
-            u128::from_le_bytes(codec::hash("vofs gossip 1 tips", &(top.seal.origin, tips)))
+            u128::from_le_bytes(codec::hash("vofs gossip 1 tips", &(top.header.origin, tips)))
         });
     }
 }

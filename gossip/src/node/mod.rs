@@ -1,13 +1,14 @@
-//! The node: its public face, and the plumbing that the parts of the protocol share.
+//! [`Node`], its public methods, and the helpers that its submodules share. Each submodule
+//! implements one part of the protocol.
 
 mod broadcast;
+mod buffer;
 mod digest;
 mod download;
-mod hold;
+mod hedge;
 mod publish;
 mod require;
 mod serve;
-mod turns;
 mod work;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -16,61 +17,72 @@ use std::sync::Arc;
 use bytes::Bytes;
 use fastrand::Rng;
 
-use crate::budget::Budget;
 use crate::log::Log;
 use crate::overlay::Overlay;
 use crate::rows::{self, Batch};
-use crate::seal::{Tip, Update};
+use crate::token_bucket::TokenBucket;
+use crate::update::{Tip, Update};
 use crate::wire::{Message, Rejected};
 use crate::{
     Change, Config, Counters, Delivery, Id, Keys, Kind, LoadError, Millis, Neighbour, Output,
 };
 
-pub(crate) use work::sender_share;
+pub(crate) use work::sender_work_limit;
 
-/// Where the steady clock starts, so that any age can be taken from it; also its longest step.
-const EPOCH: u64 = 1 << 42;
+/// The initial value of the monotonic clock, large enough that subtracting an age cannot underflow.
+/// It is also the most that the clock advances in one step.
+const CLOCK_START: u64 = 1 << 42;
 
-/// One peer's share of the protocol. Call [`Node::take_output`] after any event, or batch of them.
+/// The protocol state of one peer. Call [`Node::take_output`] after each event or batch of events.
 pub struct Node<K: Keys> {
     me: Id,
     config: Config,
     keys: K,
     rng: Rng,
     wall: Millis,
-    /// Follows the wall clock forwards only. Every timer runs on it.
+    /// A monotonic clock, in milliseconds: it advances with the wall clock but never goes back. All
+    /// timers and durations in this crate use it.
     now: u64,
-    /// Own logs, each with the last sequence number that this process gave out.
+    /// The logs that this node writes, each with the last sequence number that this process
+    /// assigned.
     own: BTreeMap<Id, Option<u64>>,
     /// The logs of admitted origins.
     logs: BTreeMap<Id, Log>,
-    /// Logs that were loaded, and are neither served nor updated until their origin is admitted.
-    dormant: BTreeMap<Id, Log>,
+    /// Logs loaded from storage whose origin is not admitted yet. They are neither served nor
+    /// updated.
+    unadmitted_logs: BTreeMap<Id, Log>,
     expelled: BTreeSet<Id>,
-    /// The origins admitted as [`Kind::Log`]. Members' logs never take their room or time.
+    /// The origins admitted as [`Kind::Log`]. Their logs have limits of their own, so that members'
+    /// logs cannot starve them of memory or time.
     authorities: BTreeSet<Id>,
     overlay: Overlay,
-    /// The latest update of each own log that was published with no neighbour to push it to.
+    /// For each own log, the latest update if it was published while there was no neighbour to push
+    /// it to.
     unsent: BTreeMap<Id, Arc<Update>>,
-    /// Verified updates that wait for an earlier one, by origin.
-    pending: hold::Hold,
-    /// Unverified updates that wait for their origin to be admitted, by sender.
-    early: hold::Hold,
+    /// Verified updates that wait for an earlier update, grouped by origin.
+    pending: buffer::UpdateBuffer,
+    /// Unverified updates that wait for their origin to be admitted, grouped by sender.
+    unadmitted_updates: buffer::UpdateBuffer,
     digests: digest::Digests,
     wants: require::Wants,
     downloads: download::Downloads,
-    /// Of members' logs, and of the authority's.
-    frozen: [serve::Frozen; 2],
-    shares: work::Shares,
-    /// The bytes that everyone's requests together may make this node send.
-    budget: Budget,
+    /// Snapshots of members' logs that this node has offered.
+    member_snapshots: serve::SnapshotCache,
+    /// Snapshots of the authority's log, kept apart so that members' logs cannot evict them.
+    authority_snapshots: serve::SnapshotCache,
+    origin_limits: work::OriginLimits,
+    /// Limits the bytes that this node sends in reply to the requests of all peers together.
+    reply_limit: TokenBucket,
     counters: Counters,
     out: Output,
 }
 
 impl<K: Keys> Node<K> {
-    /// `own_logs` are admitted at once, and `rows` come in key order. `seed` must be new at each
-    /// start: it keeps a restored home from reusing sequence numbers if its clock went back too.
+    /// Creates a node from its stored `rows`, which must be in key order. `own_logs` are admitted
+    /// at once.
+    ///
+    /// `seed` must be new at each start. It keeps a restored home from reusing sequence numbers if
+    /// its clock went back too.
     pub fn new(
         me: Id,
         own_logs: &[Id],
@@ -85,31 +97,32 @@ impl<K: Keys> Node<K> {
         let mut rng = Rng::with_seed(seed);
         let mut node = Self {
             me,
-            overlay: Overlay::new(EPOCH, config.clone(), rng.fork()),
+            overlay: Overlay::new(CLOCK_START, config.clone(), rng.fork()),
             config,
             keys,
             rng,
             wall: now,
-            now: EPOCH,
+            now: CLOCK_START,
             own: own_logs.iter().map(|&origin| (origin, None)).collect(),
             logs: BTreeMap::new(),
-            dormant: loaded.logs,
+            unadmitted_logs: loaded.logs,
             expelled: BTreeSet::new(),
             authorities: BTreeSet::new(),
             unsent: BTreeMap::new(),
             pending: Default::default(),
-            early: Default::default(),
+            unadmitted_updates: Default::default(),
             digests: Default::default(),
             wants: Default::default(),
             downloads: Default::default(),
-            frozen: Default::default(),
-            shares: Default::default(),
-            budget: Budget::new(64 << 20, 32 << 20),
+            member_snapshots: Default::default(),
+            authority_snapshots: Default::default(),
+            origin_limits: Default::default(),
+            reply_limit: TokenBucket::new(64 << 20, 32 << 20),
             counters: Counters { damaged: loaded.damaged, ..Counters::default() },
             out,
         };
         for (peer, added) in loaded.by_hand {
-            node.overlay.edit_by_hand(EPOCH, peer, added);
+            node.overlay.edit_by_hand(CLOCK_START, peer, added);
         }
         for &origin in own_logs {
             node.admit(now, origin, if origin == me { Kind::Peer } else { Kind::Log });
@@ -117,32 +130,36 @@ impl<K: Keys> Node<K> {
         Ok(node)
     }
 
-    /// The logs held, admitted or not. A log that was never written to is not among them.
+    /// The origins of all the logs that this node has, admitted or not. Logs that were never
+    /// written to are left out.
     pub fn origins(&self) -> Vec<Id> {
-        let held = self.logs.iter().chain(&self.dormant).filter(|(_, log)| log.tip().seq > 0);
-        let mut origins: Vec<_> = held.map(|(origin, _)| *origin).collect();
+        let written =
+            self.logs.iter().chain(&self.unadmitted_logs).filter(|(_, log)| log.tip().seq > 0);
+        let mut origins: Vec<_> = written.map(|(origin, _)| *origin).collect();
         origins.sort();
         origins
     }
 
     /// The live entries of a log, in key order.
     pub fn entries(&self, origin: Id) -> impl Iterator<Item = (&str, &Bytes)> {
-        let entries = self.held(origin).into_iter().flat_map(Log::entries);
+        let entries = self.log(origin).into_iter().flat_map(Log::entries);
         entries.map(|(key, entry)| (key.as_str(), &entry.value))
     }
 
     pub fn get(&self, origin: Id, key: &str) -> Option<&Bytes> {
-        Some(&self.held(origin)?.entries().get(key)?.value)
+        Some(&self.log(origin)?.entries().get(key)?.value)
     }
 
-    /// The highest sequence number held, or 0. It only grows, by leaps too, and is no count.
+    /// The highest sequence number that this node has of a log, or 0. It never decreases, but it
+    /// can jump, so it is not a count of updates.
     pub fn head(&self, origin: Id) -> u64 {
-        self.held(origin).map_or(0, |log| log.tip().seq)
+        self.log(origin).map_or(0, |log| log.tip().seq)
     }
 
-    /// Accepts `id`'s log from now on. Idempotent, and not stored: repeat it after each start.
+    /// Accepts `id`'s log from now on. This is idempotent. It is not stored, so the driver must
+    /// repeat it after each start.
     pub fn admit(&mut self, now: Millis, id: Id, kind: Kind) {
-        self.advance(now);
+        self.advance_clock(now);
         self.expelled.remove(&id);
         match kind {
             Kind::Log => self.authorities.insert(id),
@@ -154,33 +171,35 @@ impl<K: Keys> Node<K> {
         if self.logs.contains_key(&id) {
             return;
         }
-        let log = self.dormant.remove(&id).unwrap_or_default();
+        let log = self.unadmitted_logs.remove(&id).unwrap_or_default();
         self.digests.toggle(self.now, log.fingerprint());
         self.logs.insert(id, log);
-        for held in self.early.take_all(|held| held.update.seal.origin == id) {
-            self.on_push(held.from, held.update);
+        for buffered in
+            self.unadmitted_updates.take_all(|buffered| buffered.update.header.origin == id)
+        {
+            self.on_push(buffered.from, buffered.update);
         }
-        self.recall_rumour(id);
+        self.want_unadmitted_tip(id);
     }
 
-    /// Drops `id`'s log and rows, delivering deletes, and ignores it until it is admitted again.
-    /// An own log is never dropped.
+    /// Drops `id`'s log and its rows, delivers a delete for each entry, and ignores `id` until it
+    /// is admitted again. Does nothing for one of the node's own logs.
     pub fn expel(&mut self, now: Millis, id: Id) {
-        self.advance(now);
+        self.advance_clock(now);
         if self.own.contains_key(&id) {
             return;
         }
         self.expelled.insert(id);
         self.authorities.remove(&id);
         if self.overlay.expel(id) {
-            rows::neighbour(&mut self.out.store, id, None);
+            rows::write_neighbour(&mut self.out.store, id, None);
             self.out.sync = true;
         }
-        self.pending.take_all(|held| held.update.seal.origin == id);
+        self.pending.take_all(|buffered| buffered.update.header.origin == id);
         self.forget_source(id);
         let admitted = self.logs.remove(&id);
         self.digests.toggle(self.now, admitted.as_ref().map_or(0, Log::fingerprint));
-        if let Some(log) = admitted.or_else(|| self.dormant.remove(&id)) {
+        if let Some(log) = admitted.or_else(|| self.unadmitted_logs.remove(&id)) {
             let head = log.tip().seq;
             let changes = log.erase(&mut self.out.store);
             if head > 0 {
@@ -189,9 +208,10 @@ impl<K: Keys> Node<K> {
         }
     }
 
-    /// Takes in one frame. `from` is known to be a member, but need not be admitted here yet.
+    /// Handles one frame. The driver must know that `from` is a member, but this node need not have
+    /// admitted it yet.
     pub fn receive(&mut self, now: Millis, from: Id, frame: &[u8]) {
-        self.advance(now);
+        self.advance_clock(now);
         self.counters.frames_received += 1;
         self.counters.bytes_received += frame.len() as u64;
         if self.is_ignored(from) {
@@ -201,7 +221,7 @@ impl<K: Keys> Node<K> {
             Ok(message) => message,
             Err(why) => return self.reject(why),
         };
-        if !self.overlay.heard(self.now, from) {
+        if !self.overlay.record_heard(self.now, from) {
             if let Message::Digest { follow: true, .. } = message {
                 self.send(&[from], &Message::Refuse);
             }
@@ -209,18 +229,18 @@ impl<K: Keys> Node<K> {
         }
         match message {
             Message::Push(update) => self.on_push(from, update),
-            Message::Digest { root, follow, hearsay } => {
-                self.on_digest(from, u128::from_le_bytes(root), follow, &hearsay);
+            Message::Digest { root, follow, last_seen_ages } => {
+                self.on_digest(from, u128::from_le_bytes(root), follow, &last_seen_ages);
             }
             Message::Buckets(hashes) => self.on_buckets(from, &hashes),
-            Message::Detail { width, buckets, heads } => {
-                self.on_detail(from, width.into(), &buckets, heads);
+            Message::Detail { width, buckets, tips } => {
+                self.on_detail(from, width.into(), &buckets, tips);
             }
-            Message::News(heads) => self.on_news(from, &heads),
+            Message::News(tips) => self.on_news(from, &tips),
             Message::Require { hops, needs } => self.on_require(from, hops, needs),
             Message::Repair(repairs) => self.on_repair(from, repairs),
-            Message::Fetch { head, parts } => self.on_fetch(from, head, &parts),
-            Message::Part { head, index, bytes } => self.on_part(from, head, index, bytes),
+            Message::Fetch { log_tip, parts } => self.on_fetch(from, log_tip, &parts),
+            Message::Part { log_tip, index, bytes } => self.on_part(from, log_tip, index, bytes),
             Message::Refuse => {
                 self.overlay.refused(self.now, from);
                 self.forget_source(from);
@@ -228,10 +248,10 @@ impl<K: Keys> Node<K> {
         }
     }
 
-    /// A link to `peer` came up, whoever dialled.
+    /// Reports that a link to `peer` came up, whichever side dialled.
     pub fn link_up(&mut self, now: Millis, peer: Id) {
-        self.advance(now);
-        if !self.is_ignored(peer) && self.overlay.heard(self.now, peer) {
+        self.advance_clock(now);
+        if !self.is_ignored(peer) && self.overlay.record_heard(self.now, peer) {
             for update in std::mem::take(&mut self.unsent).into_values() {
                 self.send(&[peer], &Message::Push(update));
             }
@@ -239,29 +259,31 @@ impl<K: Keys> Node<K> {
         }
     }
 
-    /// The last link to `peer` closed, or a dial failed.
+    /// Reports that the last link to `peer` closed, or that a dial failed.
     pub fn link_down(&mut self, now: Millis, peer: Id) {
-        self.advance(now);
-        self.overlay.lost(self.now, peer);
+        self.advance_clock(now);
+        self.overlay.link_down(self.now, peer);
         self.forget_source(peer);
     }
 
     /// Runs the timers. Call it about every 100 ms.
     pub fn tick(&mut self, now: Millis) {
-        self.advance(now);
+        self.advance_clock(now);
         for peer in self.overlay.tick(self.now) {
             self.send_digest(peer);
         }
         self.pending.expire(self.now);
-        self.early.expire(self.now);
-        self.frozen.iter_mut().for_each(|frozen| frozen.expire(self.now));
-        self.shares.expire(self.now);
+        self.unadmitted_updates.expire(self.now);
+        self.member_snapshots.expire(self.now);
+        self.authority_snapshots.expire(self.now);
+        self.origin_limits.expire(self.now);
         self.tick_digests();
         self.tick_downloads();
         self.tick_wants();
     }
 
-    /// Adds a neighbour by hand. It is stored, and kept even while it is dead.
+    /// Adds a neighbour by hand. The choice is stored, and the neighbour is kept even while it is
+    /// down.
     pub fn add_neighbour(&mut self, now: Millis, peer: Id) {
         if self.edit_by_hand(now, peer, true) {
             self.send_digest(peer);
@@ -269,7 +291,8 @@ impl<K: Keys> Node<K> {
         }
     }
 
-    /// Removes a neighbour by hand. It is neither chosen nor listened to until it is added again.
+    /// Removes a neighbour by hand. Until it is added again, the node never chooses it and ignores
+    /// its messages.
     pub fn remove_neighbour(&mut self, now: Millis, peer: Id) {
         let was_alive = self.neighbours().iter().any(|n| n.id == peer && n.alive);
         if self.edit_by_hand(now, peer, false) && was_alive {
@@ -283,7 +306,8 @@ impl<K: Keys> Node<K> {
         self.overlay.neighbours(self.now)
     }
 
-    /// When `peer` was last known to be up, on this node's clock. Hearsay errs on the early side.
+    /// When `peer` was last known to be up, on this node's wall clock. A time learnt from other
+    /// peers may be too early.
     pub fn last_seen(&self, peer: Id) -> Option<Millis> {
         let seen = if peer == self.me { self.now } else { self.overlay.last_seen(peer)? };
         Some(self.wall.saturating_sub(self.now - seen))
@@ -297,13 +321,13 @@ impl<K: Keys> Node<K> {
         std::mem::take(&mut self.out)
     }
 
-    fn advance(&mut self, wall: Millis) {
-        self.now += wall.saturating_sub(self.wall).min(EPOCH);
+    fn advance_clock(&mut self, wall: Millis) {
+        self.now += wall.saturating_sub(self.wall).min(CLOCK_START);
         self.wall = wall;
     }
 
-    fn held(&self, origin: Id) -> Option<&Log> {
-        self.logs.get(&origin).or_else(|| self.dormant.get(&origin))
+    fn log(&self, origin: Id) -> Option<&Log> {
+        self.logs.get(&origin).or_else(|| self.unadmitted_logs.get(&origin))
     }
 
     fn lacks(&self, origin: Id, tip: Tip) -> bool {
@@ -315,12 +339,12 @@ impl<K: Keys> Node<K> {
     }
 
     fn edit_by_hand(&mut self, now: Millis, peer: Id, added: bool) -> bool {
-        self.advance(now);
+        self.advance_clock(now);
         if self.is_ignored(peer) {
             return false;
         }
         self.overlay.edit_by_hand(self.now, peer, added);
-        rows::neighbour(&mut self.out.store, peer, Some(added));
+        rows::write_neighbour(&mut self.out.store, peer, Some(added));
         self.out.sync = true;
         true
     }
@@ -332,22 +356,23 @@ impl<K: Keys> Node<K> {
         self.digests.forget_source(peer);
     }
 
-    /// Every change to a log goes through here, so that rows, root and deliveries stay in step.
+    /// Every change to a log must go through here, so that the stored rows, the digest root and the
+    /// deliveries stay consistent.
     fn change_log(&mut self, origin: Id, change: impl FnOnce(&mut Log, &mut Batch) -> Vec<Change>) {
         let Some(log) = self.logs.get_mut(&origin) else { return };
         let before = log.fingerprint();
-        let merge_before = work::of_merge(log);
+        let merge_before = work::merge_cost(log);
         let changes = change(log, &mut self.out.store);
-        let merge = merge_before.max(work::of_merge(log));
+        let merge = merge_before.max(work::merge_cost(log));
         self.digests.toggle(self.now, before ^ log.fingerprint());
         self.out.delivered.push(Delivery { origin, head: log.tip().seq, changes });
         self.out.sync |= self.own.contains_key(&origin);
         self.charge_origin(origin, merge);
-        // The change may be a new address.
-        self.overlay.members.retry_at(origin, self.now);
+        // The change may carry a new address for the origin, so cancel any dial back-off.
+        self.overlay.members.set_retry_at(origin, self.now);
     }
 
-    /// Returns the length of the frame.
+    /// Queues `message` for each of `peers`, and returns the length of the frame.
     fn send(&mut self, peers: &[Id], message: &Message) -> usize {
         let frame = message.encode();
         for &peer in peers {
@@ -358,29 +383,32 @@ impl<K: Keys> Node<K> {
         frame.len()
     }
 
-    /// Whether `peer` may make this node do more work for it now.
-    fn may_answer(&mut self, peer: Id) -> bool {
+    /// Whether the reply limits allow a reply to `peer` now. A refusal is counted as throttled.
+    fn may_reply(&mut self, peer: Id) -> bool {
         let now = self.now;
-        let may = self.overlay.contact(peer).is_some_and(|contact| contact.budget.has_room(now))
-            && self.budget.has_room(now);
-        self.counters.throttled += u64::from(!may);
-        may
+        let allowed =
+            self.overlay.contact(peer).is_some_and(|contact| contact.reply_limit.has_tokens(now))
+                && self.reply_limit.has_tokens(now);
+        if !allowed {
+            self.counters.throttled += 1;
+        }
+        allowed
     }
 
-    fn charge(&mut self, peer: Id, bytes: usize) {
-        self.budget.spend(bytes);
+    fn charge_reply(&mut self, peer: Id, bytes: usize) {
+        self.reply_limit.spend(bytes);
         if let Some(contact) = self.overlay.contact(peer) {
-            contact.budget.spend(bytes);
+            contact.reply_limit.spend(bytes);
         }
     }
 
-    fn answer(&mut self, peer: Id, message: &Message) {
+    fn reply(&mut self, peer: Id, message: &Message) {
         let bytes = self.send(&[peer], message);
-        self.charge(peer, bytes);
+        self.charge_reply(peer, bytes);
     }
 
     fn reject(&mut self, why: Rejected) {
-        *match why {
+        let counter = match why {
             Rejected::Forged => &mut self.counters.forged,
             Rejected::Replayed => &mut self.counters.replayed,
             Rejected::Oversized => &mut self.counters.oversized,
@@ -388,6 +416,7 @@ impl<K: Keys> Node<K> {
             Rejected::NewerVersion => &mut self.counters.newer_version,
             Rejected::Unadmitted => &mut self.counters.unadmitted,
             Rejected::Throttled => &mut self.counters.throttled,
-        } += 1;
+        };
+        *counter += 1;
     }
 }

@@ -1,12 +1,13 @@
-//! The production core, run in the simulator or wired up by hand. A failure prints its seed.
+//! Tests of the production `Node`, either in the simulator or with frames passed by the test
+//! itself. A test that runs several seeds prints the one that failed.
 
 mod broadcast;
 mod chaos;
 mod forks;
+mod manual;
 mod misbehaviour;
+mod model_checks;
 mod neighbours;
-mod oracle;
-mod pair;
 mod sim;
 mod starvation;
 mod storage;

@@ -1,10 +1,10 @@
-//! What is stored, how much of it, and the frozen formats.
+//! Tests what a node stores and how much, and that the stored and wire formats do not change.
 
 use std::cell::Cell;
 
 use gossip::{Config, LoadError, MAX_FRAME, MAX_KEY, MAX_UPDATE, MAX_VALUE, Node, PublishError};
 
-use crate::pair::{Counting, Hand};
+use crate::manual::{CountingKeys, ManualPeer};
 use crate::sim::{Disk, HashKeys, START, delete, id, set};
 
 fn load(peer: usize, disk: Disk) -> Result<Node<HashKeys>, LoadError> {
@@ -12,8 +12,9 @@ fn load(peer: usize, disk: Disk) -> Result<Node<HashKeys>, LoadError> {
 }
 
 #[test]
-fn a_log_follows_its_live_entries_through_100_000_cycles() {
-    let (mut ada, mut bob) = (Hand::new(0), Hand::new(1));
+fn a_log_stays_small_through_100_000_cycles_of_set_and_delete() {
+    let mut ada = ManualPeer::new(0);
+    let mut bob = ManualPeer::new(1);
     bob.receive(ada.id, &ada.publish((0..10).map(|n| set(&format!("kept/{n}"), "x")).collect()));
     let mut largest = (0, 0);
     for n in 0..100_000 {
@@ -32,13 +33,13 @@ fn a_log_follows_its_live_entries_through_100_000_cycles() {
 }
 
 #[test]
-fn a_large_log_takes_few_rows_an_update_and_no_signature_to_load() {
-    let mut ada = Hand::new(0);
+fn a_large_log_loads_without_signature_checks_and_an_update_writes_three_rows() {
+    let mut ada = ManualPeer::new(0);
     for batch in 0..10 {
         ada.publish((0..10_000).map(|n| set(&format!("{batch}/{n}"), [0; 20])).collect());
     }
     let verified = Cell::new(0);
-    let keys = Counting(&verified);
+    let keys = CountingKeys(&verified);
     let mut node =
         Node::new(ada.id, &[ada.id], Config::default(), keys, 1, ada.disk, START).unwrap();
     assert_eq!((node.entries(ada.id).count(), verified.get()), (100_000, 0));
@@ -49,7 +50,8 @@ fn a_large_log_takes_few_rows_an_update_and_no_signature_to_load() {
 
 #[test]
 fn the_largest_update_fits_a_frame_and_small_rows() {
-    let (mut ada, mut bob) = (Hand::new(0), Hand::new(1));
+    let mut ada = ManualPeer::new(0);
+    let mut bob = ManualPeer::new(1);
     let keys = ["a", "b"].map(|key| key.repeat(MAX_KEY));
     let mut changes: Vec<_> = keys.iter().map(|key| set(key, vec![1; MAX_VALUE])).collect();
     let room = MAX_UPDATE - changes.iter().map(|change| change.weight()).sum::<usize>();
@@ -67,7 +69,7 @@ fn the_largest_update_fits_a_frame_and_small_rows() {
 #[test]
 fn publishing_over_a_limit_changes_nothing() {
     let config = Config { max_log_bytes: 1000, ..Config::default() };
-    let mut ada = Hand::with(0, config, HashKeys(0), Disk::new());
+    let mut ada = ManualPeer::with(0, config, HashKeys(0), Disk::new());
     let mut refusal = |origin, changes| ada.node.publish(START, origin, changes).unwrap_err();
     let big = |key| set(key, vec![0; MAX_VALUE]);
     use PublishError::*;
@@ -81,7 +83,7 @@ fn publishing_over_a_limit_changes_nothing() {
 
 #[test]
 fn newer_rows_are_refused() {
-    let mut ada = Hand::new(0);
+    let mut ada = ManualPeer::new(0);
     ada.publish(vec![set("file", "x")]);
     for key in ada.disk.keys() {
         let mut disk = ada.disk.clone();
@@ -92,21 +94,23 @@ fn newer_rows_are_refused() {
 
 #[test]
 fn a_damaged_log_is_an_error_if_own_and_dropped_if_not() {
-    let mut ada = Hand::new(0);
+    let mut ada = ManualPeer::new(0);
     ada.publish(vec![set("file", "x"), set("other", "y")]);
     let entry = ada.disk.keys().next().unwrap().clone();
     *ada.disk.get_mut(&entry).unwrap().last_mut().unwrap() ^= 1;
     assert_eq!(load(0, ada.disk.clone()).err(), Some(LoadError::DamagedLog(ada.id)));
-    let bob = Hand::with(1, Config::default(), HashKeys(0), ada.disk);
+    let bob = ManualPeer::with(1, Config::default(), HashKeys(0), ada.disk);
     assert_eq!((bob.node.origins(), bob.node.counters().damaged), (vec![], 1));
     assert!(bob.disk.keys().all(|key| key[0] == b'n'));
 }
 
-/// If this fails, peers of different builds no longer understand each other or their old homes.
-/// Only a change in how the node draws random numbers may change the hashes without a new version.
+/// If this fails, peers of different builds can no longer talk to each other or load their old
+/// homes. The expected hashes may change without a new format version only if the node now draws
+/// its random numbers differently.
 #[test]
 fn formats_are_frozen() {
-    let (mut ada, mut bob) = (Hand::new(0), Hand::new(1));
+    let mut ada = ManualPeer::new(0);
+    let mut bob = ManualPeer::new(1);
     let mut frames = vec![ada.publish(vec![set("big", [1; 70_000]), delete("gone")])];
     bob.sync(&mut ada, |frame| frames.push_mut(frame).clone());
     ada.publish(vec![set("small", "x")]);
@@ -116,7 +120,7 @@ fn formats_are_frozen() {
     bob.sync(&mut ada, |frame| frames.push_mut(frame).clone());
     ada.node.tick(START);
     ada.node.remove_neighbour(START, bob.id);
-    frames.extend(ada.sent());
+    frames.extend(ada.take_frames());
     let kinds: std::collections::BTreeSet<_> =
         frames.iter().map(|frame| gossip::FrameKind::of(frame)).collect();
     assert_eq!(kinds.len(), 10);
@@ -131,7 +135,7 @@ fn formats_are_frozen() {
 #[test]
 fn a_node_can_move_between_threads() {
     std::thread::spawn({
-        let node = Hand::new(0).node;
+        let node = ManualPeer::new(0).node;
         move || node.head(id(0))
     })
     .join()

@@ -1,8 +1,10 @@
-//! A seeded, virtual-time world of production [`Node`]s, shared by the tests and the benchmark.
+//! A deterministic simulator that runs production [`Node`]s in virtual time. The tests and the
+//! benchmark share it.
 //!
-//! Each peer is driven as a real one is. Peer 0 also writes the authority's log, from which the
-//! others learn whom to admit. A peer can be dialled only by those who hold its address card,
-//! except for peer 0, whose address is in every invitation.
+//! The simulator drives each node as the real driver does. Peer 0 also writes the authority's log,
+//! from which the others learn whom to admit. To dial a peer, a node must have that peer's *card*,
+//! the log entry that holds its address. The exception is peer 0, whose address is in every
+//! invitation.
 
 pub mod model;
 mod net;
@@ -11,13 +13,13 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use fastrand::Rng;
-use gossip::{Change, Config, FrameKind, Id, Keys, Kind, Millis, Node};
+use gossip::{Change, Config, Delivery, FrameKind, Id, Keys, Kind, Millis, Node};
 
 use model::Model;
 pub use net::{Faults, Net};
 
 pub const AUTHORITY: Id = Id([0xAA; 16]);
-/// The wall clock when a world begins.
+/// The wall clock at the start of a simulation.
 pub const START: Millis = 1_800_000_000_000;
 const TICK: u64 = 100;
 const CARD: &str = "card";
@@ -26,7 +28,8 @@ const MEMBER: &str = "peer/";
 pub type Disk = BTreeMap<Vec<u8>, Vec<u8>>;
 type Batch = Vec<(Vec<u8>, Option<Vec<u8>>)>;
 
-/// A keyed hash in place of a signature. Only the secret 0 makes signatures that verify.
+/// Signs with a keyed hash instead of a real signature. Only `HashKeys(0)` makes valid signatures,
+/// so any other value is a forger.
 pub struct HashKeys(pub u8);
 
 impl Keys for HashKeys {
@@ -41,7 +44,7 @@ impl Keys for HashKeys {
     }
 }
 
-/// Looks random, as a real id does, and ends in the peer's index.
+/// The id of a peer. It looks random, as a real id does, but ends in the peer's index.
 pub fn id(peer: usize) -> Id {
     let high = u128::from((peer as u64 + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15));
     Id((high << 64 | peer as u128).to_be_bytes())
@@ -70,8 +73,8 @@ pub fn write(disk: &mut Disk, batch: Batch) {
 
 /// Runs `scenario` for the seeds below `count`, or only for the one in `GOSSIP_SEED`.
 pub fn for_seeds(count: u64, scenario: impl Fn(u64)) {
-    struct Report(u64);
-    impl Drop for Report {
+    struct SeedReporter(u64);
+    impl Drop for SeedReporter {
         fn drop(&mut self) {
             if std::thread::panicking() {
                 eprintln!("failed with seed {0}: replay it with GOSSIP_SEED={0}", self.0);
@@ -81,7 +84,7 @@ pub fn for_seeds(count: u64, scenario: impl Fn(u64)) {
     let number = |name| Some(std::env::var(name).ok()?.parse::<u64>().expect("a whole number"));
     let all = 0..count * number("GOSSIP_TIMES").unwrap_or(1);
     for seed in number("GOSSIP_SEED").map_or(all, |seed| seed..seed + 1) {
-        let _report = Report(seed);
+        let _reporter = SeedReporter(seed);
         scenario(seed);
     }
 }
@@ -89,18 +92,18 @@ pub fn for_seeds(count: u64, scenario: impl Fn(u64)) {
 #[derive(Default)]
 pub struct Peer {
     pub node: Option<Node<HashKeys>>,
-    /// What would survive a power cut.
+    /// The rows that would survive a power cut.
     pub disk: Disk,
     unsynced: Vec<Batch>,
     pub skew: i64,
     pub dials_out_only: bool,
-    /// Peers on different sides cannot reach each other.
-    pub side: u8,
+    /// Peers in different partitions cannot reach each other.
+    pub partition: u8,
     pub has_left: bool,
     pub restores: u32,
 }
 
-/// A log reached this head at this peer.
+/// Records when a peer's copy of a log reached a head.
 #[allow(dead_code, reason = "only the benchmark reads it")]
 pub struct Arrival {
     pub at: u64,
@@ -115,8 +118,8 @@ pub struct Traffic {
     pub bytes: u64,
 }
 
-pub struct World {
-    /// Milliseconds since the world began.
+pub struct Cluster {
+    /// Milliseconds since the start of the simulation.
     pub now: u64,
     pub rng: Rng,
     pub config: Config,
@@ -124,14 +127,14 @@ pub struct World {
     pub net: Net,
     /// If present, every delivery is checked against it.
     pub model: Option<Model>,
-    /// If present, every delivery is noted in it.
+    /// If present, every delivery is recorded in it.
     pub arrivals: Option<Vec<Arrival>>,
     /// Everything sent, whether or not it arrived.
     pub traffic: BTreeMap<FrameKind, Traffic>,
     pub keeps_disks: bool,
 }
 
-impl World {
+impl Cluster {
     pub fn new(seed: u64, config: Config) -> Self {
         let mut rng = Rng::with_seed(seed);
         Self {
@@ -147,15 +150,15 @@ impl World {
         }
     }
 
-    /// Starts a VO of `count` peers that hold each other's cards, but have no neighbours yet.
-    pub fn found(&mut self, count: usize) {
+    /// Starts a VO of `count` peers that have each other's cards, but no neighbours yet.
+    pub fn start_vo(&mut self, count: usize) {
         let mut disk = Disk::new();
         let members = (0..count).map(|peer| set(&format!("{MEMBER}{peer}"), [7; 200])).collect();
         let cards = (0..count).map(|peer| (id(peer), vec![set(CARD, [7; 100])]));
         for (origin, mut changes) in cards.chain([(AUTHORITY, members)]) {
-            let mut node = lone_node(origin, HashKeys(0), self.rng.u64(..), Disk::new());
+            let mut node = standalone_node(origin, HashKeys(0), self.rng.u64(..), Disk::new());
             if let Some(model) = &self.model {
-                changes.push(model.next_mark());
+                changes.push(model.next_marker());
             }
             let seq = node.publish(START, origin, changes.clone()).expect("a small update");
             if let Some(model) = &mut self.model {
@@ -169,7 +172,8 @@ impl World {
         }
     }
 
-    /// Enrols a peer at the authority, which must be up. It knows only whom to dial.
+    /// Enrols and starts a new peer, which knows only the authority's address. The authority must
+    /// be up.
     pub fn join(&mut self) -> usize {
         let peer = self.peers.len();
         self.add_peer();
@@ -187,25 +191,36 @@ impl World {
         self.node(0).get(AUTHORITY, &format!("{MEMBER}{peer}")).is_some()
     }
 
-    /// The peer vanishes without a word, and the authority removes it.
+    /// Stops the peer without notice, and has the authority remove it.
     pub fn leave(&mut self, peer: usize) {
         self.crash(peer);
         self.peers[peer].has_left = true;
         self.publish_to(0, AUTHORITY, vec![delete(&format!("{MEMBER}{peer}"))]);
     }
 
-    /// Cuts the power: some of the latest unsynced batches are lost, and no link is closed.
+    /// Simulates a power cut: some of the latest unsynced batches are lost, and the peer's links
+    /// are not closed.
     pub fn crash(&mut self, peer: usize) {
         let Peer { node, disk, unsynced, .. } = &mut self.peers[peer];
         *node = None;
         unsynced.truncate(self.rng.usize(..=unsynced.len()));
-        unsynced.drain(..).for_each(|batch| write(disk, batch));
+        for batch in unsynced.drain(..) {
+            write(disk, batch);
+        }
         self.net.forget_links(peer);
+    }
+
+    pub fn heal_partitions(&mut self) {
+        for peer in &mut self.peers {
+            peer.partition = 0;
+        }
     }
 
     pub fn copy_home(&mut self, peer: usize) -> Disk {
         let Peer { disk, unsynced, .. } = &mut self.peers[peer];
-        unsynced.drain(..).for_each(|batch| write(disk, batch));
+        for batch in unsynced.drain(..) {
+            write(disk, batch);
+        }
         disk.clone()
     }
 
@@ -214,21 +229,22 @@ impl World {
         self.peers[peer].disk = copy;
         self.peers[peer].restores += 1;
         if let Some(model) = &mut self.model {
-            model.restored(peer);
+            model.on_restore(peer);
         }
         self.start(peer);
     }
 
     pub fn start(&mut self, peer: usize) {
         let own = if peer == 0 { vec![id(0), AUTHORITY] } else { vec![id(peer)] };
-        let (now, seed) = (self.wall(peer), self.rng.u64(..));
+        let now = self.wall(peer);
+        let seed = self.rng.u64(..);
         let disk = &mut self.peers[peer].disk;
         let rows = if self.keeps_disks { disk.clone() } else { std::mem::take(disk) };
         let mut node = Node::new(id(peer), &own, self.config.clone(), HashKeys(0), seed, rows, now)
             .expect("rows that a node wrote");
         assert_eq!(node.counters().damaged, 0);
         if let Some(model) = &mut self.model {
-            model.started(peer, &node);
+            model.on_start(peer, &node);
         }
         node.admit(now, AUTHORITY, Kind::Log);
         let mut members: Vec<_> = node.entries(AUTHORITY).filter_map(|e| member(e.0)).collect();
@@ -256,7 +272,7 @@ impl World {
     pub fn publish_to(&mut self, peer: usize, origin: Id, mut changes: Vec<Change>) -> u64 {
         let now = self.wall(peer);
         if let Some(model) = &self.model {
-            changes.push(model.next_mark());
+            changes.push(model.next_marker());
         }
         let node = self.peers[peer].node.as_mut().expect("a running peer");
         let seq = node.publish(now, origin, changes.clone()).expect("an update within the limits");
@@ -276,7 +292,7 @@ impl World {
         }
     }
 
-    /// Expels `origin` at one running peer, without a word from the authority.
+    /// Expels `origin` at one running peer, although the authority has not removed it.
     pub fn expel(&mut self, peer: usize, origin: Id) {
         let now = self.wall(peer);
         let node = self.peers[peer].node.as_mut().expect("a running peer");
@@ -302,7 +318,7 @@ impl World {
         self.now = end;
     }
 
-    /// Returns whether `done` came true within `millis`.
+    /// Runs until `done` is true or `millis` have passed, and returns whether it became true.
     pub fn run_until(&mut self, millis: u64, done: impl Fn(&Self) -> bool) -> bool {
         let end = self.now + millis;
         while !done(self) && self.now < end {
@@ -312,7 +328,7 @@ impl World {
     }
 
     /// Whether every running peer holds the same logs up to the same heads.
-    pub fn agrees(&self) -> bool {
+    pub fn has_converged(&self) -> bool {
         let mut nodes = self.peers.iter().filter_map(|peer| peer.node.as_ref());
         let Some(first) = nodes.next() else { return true };
         let origins = first.origins();
@@ -333,7 +349,7 @@ impl World {
 
     fn tick(&mut self, peer: usize) {
         self.call(peer, |node, now| node.tick(now));
-        // A peer that knows of no other falls back on its invitation.
+        // A peer that knows no members yet dials the address in its invitation.
         if peer != 0 && self.is_up(peer) && self.node(peer).head(AUTHORITY) == 0 {
             self.link(peer, 0);
         }
@@ -351,21 +367,27 @@ impl World {
             };
             let output = node.take_output();
             if let Some(model) = &mut self.model {
-                model.carried_out(peer, &output);
+                model.on_output(peer, &output);
             }
             if self.keeps_disks && !output.store.is_empty() {
                 unsynced.push(output.store);
-                // A revocation that a power cut undid would let the revoked back in.
+                // Sync the authority's log too: if a power cut undid a revocation, the revoked peer
+                // would be admitted again.
                 if output.sync || output.delivered.iter().any(|d| d.origin == AUTHORITY) {
-                    unsynced.drain(..).for_each(|batch| write(disk, batch));
+                    for batch in unsynced.drain(..) {
+                        write(disk, batch);
+                    }
                 }
             }
             for delivery in &output.delivered {
                 if let Some(arrivals) = &mut self.arrivals {
-                    let (origin, head) = (delivery.origin, delivery.head);
+                    let Delivery { origin, head, .. } = *delivery;
                     arrivals.push(Arrival { at: self.now, peer, origin, head });
                 }
-                for change in delivery.changes.iter().filter(|_| delivery.origin == AUTHORITY) {
+                if delivery.origin != AUTHORITY {
+                    continue;
+                }
+                for change in &delivery.changes {
                     match (member(&change.key), &change.value) {
                         (Some(member), Some(_)) => node.admit(now, member, Kind::Peer),
                         (Some(member), None) => expel(&mut self.model, peer, node, now, member),
@@ -383,15 +405,15 @@ impl World {
     }
 }
 
-/// A node outside any world, which writes the log `origin`.
-pub fn lone_node(origin: Id, keys: HashKeys, seed: u64, rows: Disk) -> Node<HashKeys> {
+/// Creates a node that writes the log `origin` and is not part of any cluster.
+pub fn standalone_node(origin: Id, keys: HashKeys, seed: u64, rows: Disk) -> Node<HashKeys> {
     let config = Config { automatic: false, ..Config::default() };
     Node::new(origin, &[origin], config, keys, seed, rows, START).expect("rows that a node wrote")
 }
 
 fn expel(model: &mut Option<Model>, peer: usize, node: &mut Node<HashKeys>, now: Millis, id: Id) {
     if let Some(model) = model {
-        model.expelling(peer, id, node);
+        model.on_expel(peer, id, node);
     }
     node.expel(now, id);
 }

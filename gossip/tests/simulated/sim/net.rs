@@ -1,4 +1,4 @@
-//! Links that are dialled on demand, and the queue of events.
+//! The simulated network: links that are dialled on demand, and the queue of events.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -6,18 +6,18 @@ use bytes::Bytes;
 use fastrand::Rng;
 use gossip::{FrameKind, MAX_FRAME};
 
-use super::{TICK, World, id};
+use super::{Cluster, TICK, id};
 
-/// TCP, then TLS.
+/// The number of one-way trips that the TCP and TLS handshakes take together.
 const HANDSHAKE_TRIPS: u64 = 4;
 const DIAL_TIMEOUT: u64 = 2_000;
 const IDLE_CLOSE: u64 = 60_000;
 
 #[derive(Clone, Debug, Default)]
 pub struct Faults {
-    /// One way.
+    /// The one-way delay of a link.
     pub delay: u64,
-    /// Up to this much more for each frame, which reorders them.
+    /// The most extra delay that a frame may get at random, which reorders frames.
     pub jitter: u64,
     pub loss: f64,
     pub duplication: f64,
@@ -33,7 +33,7 @@ struct Link {
 
 enum Event {
     Tick,
-    /// The dial of `from` arrives.
+    /// A connection attempt by `from` arrives.
     Dialled {
         from: usize,
         serial: u64,
@@ -55,11 +55,11 @@ enum Event {
 
 pub struct Net {
     pub faults: Faults,
-    /// Frames to this peer are lost, with its links left standing.
-    pub deaf: Option<usize>,
-    /// Some frames sent lately, as raw material for forgeries.
-    pub overheard: VecDeque<Bytes>,
-    /// Dials so far, and those of them that made a link.
+    /// All frames to this peer are lost, but its links stay up.
+    pub drop_frames_to: Option<usize>,
+    /// A sample of recently sent frames, from which tests make forgeries.
+    pub recent_frames: VecDeque<Bytes>,
+    /// The number of dials so far. `handshakes` counts those that succeeded.
     pub dials: u64,
     pub handshakes: u64,
     rng: Rng,
@@ -71,8 +71,8 @@ impl Net {
     pub(super) fn new(rng: Rng) -> Self {
         Self {
             faults: Faults { delay: 10, ..Faults::default() },
-            deaf: None,
-            overheard: VecDeque::new(),
+            drop_frames_to: None,
+            recent_frames: VecDeque::new(),
             dials: 0,
             handshakes: 0,
             rng,
@@ -96,26 +96,28 @@ impl Net {
 
     fn next(&mut self, end: u64) -> Option<(u64, usize, Event)> {
         let mut first = self.queue.first_entry().filter(|first| *first.key() <= end)?;
-        let (at, (peer, event)) = (*first.key(), first.get_mut().pop_front()?);
+        let at = *first.key();
+        let (peer, event) = first.get_mut().pop_front()?;
         if first.get().is_empty() {
             first.remove();
         }
         Some((at, peer, event))
     }
 
-    fn end(&mut self, peer: usize, other: usize, serial: u64) -> Option<&mut Link> {
+    fn link_end(&mut self, peer: usize, other: usize, serial: u64) -> Option<&mut Link> {
         self.links[peer].get_mut(&other).filter(|link| link.serial == serial)
     }
 }
 
-impl World {
+impl Cluster {
     /// Dials `to`, unless there is a link already.
     pub fn link(&mut self, from: usize, to: usize) {
         if self.net.links[from].contains_key(&to) {
             return;
         }
         self.net.dials += 1;
-        let (serial, handshake) = (self.net.dials, HANDSHAKE_TRIPS * self.net.faults.delay);
+        let serial = self.net.dials;
+        let handshake = HANDSHAKE_TRIPS * self.net.faults.delay;
         let ready = self.now + handshake;
         self.net.links[from].insert(to, Link { serial, ready, heard: ready });
         if self.knows_address(from, to) {
@@ -134,13 +136,14 @@ impl World {
         self.link(from, to);
         let net = &mut self.net;
         if net.rng.u8(..16) == 0 {
-            net.overheard.push_front(frame.clone());
-            net.overheard.truncate(256);
+            net.recent_frames.push_front(frame.clone());
+            net.recent_frames.truncate(256);
         }
         let Link { serial, ready, .. } = net.links[from][&to];
         let Faults { delay, jitter, loss, duplication } = net.faults;
-        for _ in 0..1 + u8::from(net.rng.f64() < duplication) {
-            if net.rng.f64() >= loss && net.deaf != Some(to) {
+        let copies = if net.rng.f64() < duplication { 2 } else { 1 };
+        for _ in 0..copies {
+            if net.rng.f64() >= loss && net.drop_frames_to != Some(to) {
                 let at = self.now.max(ready) + delay + net.rng.u64(..=jitter);
                 net.schedule(at, to, Event::Frame { from, serial, frame: frame.clone() });
             }
@@ -162,18 +165,18 @@ impl World {
             }
             Event::Dialled { from, serial } => self.dialled(peer, from, serial),
             Event::Up { other, serial } => {
-                if self.net.end(peer, other, serial).is_some() {
+                if self.net.link_end(peer, other, serial).is_some() {
                     self.call(peer, |node, now| node.link_up(now, id(other)));
                 }
             }
             Event::Down { other, serial } => {
-                if self.net.end(peer, other, serial).is_some() {
+                if self.net.link_end(peer, other, serial).is_some() {
                     self.net.links[peer].remove(&other);
                     self.call(peer, |node, now| node.link_down(now, id(other)));
                 }
             }
             Event::Frame { from, .. } if !self.can_reach(from, peer) => {}
-            Event::Frame { from, serial, frame } => match self.net.end(peer, from, serial) {
+            Event::Frame { from, serial, frame } => match self.net.link_end(peer, from, serial) {
                 Some(link) => {
                     link.heard = now;
                     self.call(peer, |node, now| node.receive(now, id(from), &frame));
@@ -189,7 +192,7 @@ impl World {
 
     fn dialled(&mut self, peer: usize, from: usize, serial: u64) {
         let now = self.now;
-        if self.net.end(from, peer, serial).is_none() {
+        if self.net.link_end(from, peer, serial).is_none() {
             return;
         }
         if self.can_reach(from, peer) && !self.peers[peer].dials_out_only {
@@ -204,7 +207,7 @@ impl World {
     }
 
     fn can_reach(&self, from: usize, to: usize) -> bool {
-        self.is_up(to) && self.peers[from].side == self.peers[to].side
+        self.is_up(to) && self.peers[from].partition == self.peers[to].partition
     }
 
     fn close_idle_links(&mut self, peer: usize) {

@@ -1,7 +1,8 @@
-//! A hash of a set of entries that is updated in constant time.
+//! An incremental hash of a set of entries: adding or removing an entry takes constant time.
 //!
-//! This is the lattice hash LtHash, with 1,024 lanes of 16 bits. A short sum or an XOR would not
-//! do: a relay could solve for other entries with the same total, and so forge a snapshot.
+//! This is the lattice hash LtHash, with 1,024 lanes of 16 bits. A short sum or an XOR would not be
+//! safe: a forwarding peer could solve for other entries with the same total, and so forge a
+//! snapshot.
 
 use super::Entry;
 use crate::codec;
@@ -9,15 +10,15 @@ use crate::codec;
 const BYTES: usize = 2048;
 
 #[derive(Clone)]
-pub struct Sum([u8; BYTES]);
+pub struct LtHash([u8; BYTES]);
 
-impl Sum {
+impl LtHash {
     pub fn of<'a>(entries: impl IntoIterator<Item = (&'a String, &'a Entry)>) -> Self {
-        let mut sum = Self([0; BYTES]);
+        let mut hash = Self([0; BYTES]);
         for (key, entry) in entries {
-            sum.add(key, entry.seq, &entry.value);
+            hash.add(key, entry.seq, &entry.value);
         }
-        sum
+        hash
     }
 
     pub fn add(&mut self, key: &str, seq: u64, value: &[u8]) {

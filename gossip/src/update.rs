@@ -1,4 +1,4 @@
-//! What an origin signs.
+//! Updates, and the signed header that authenticates each of them.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -6,32 +6,36 @@ use serde::{Deserialize, Serialize};
 use crate::{Change, Id, Keys, MAX_KEY, MAX_UPDATE, MAX_VALUE, PublishError, codec};
 
 const MAX_SIGNATURE: usize = 128;
-/// More than the encoded length of any seal with a valid signature.
-const SEAL_WEIGHT: usize = 288;
+/// An upper bound on the encoded length of a header with a valid signature.
+const HEADER_WEIGHT: usize = 288;
 
-/// Names one state of a log. The default names the empty state that every log starts from.
+/// Identifies one state of a log. The default is the empty state that every log starts from.
 #[derive(Copy, Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Tip {
     pub seq: u64,
-    /// Tells apart two states that an origin signed under one number.
+    /// The start of the state hash. It distinguishes two states that an origin signed with the same
+    /// sequence number.
     pub hash: [u8; 16],
 }
 
-/// The origin's word for one state of its log, and for the step that led to it.
+/// The origin's signed description of one state of its log, and of the update that led to it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Seal {
+pub struct SignedHeader {
     pub origin: Id,
     pub seq: u64,
     pub prev: Tip,
-    /// The weight of the live entries, which bounds a snapshot before it is fetched.
+    /// The total weight of the live entries. It bounds the size of a snapshot before that is
+    /// fetched.
     pub size: u64,
+    /// The hash of the whole state: its entries and its causal context.
     pub state: [u8; 32],
-    /// The hash of the changes since `prev`. Zero for a merge, which travels only as a snapshot.
+    /// The hash of the changes since `prev`. It is zero for a merge, which is sent only as a
+    /// snapshot.
     pub changes: [u8; 32],
     pub signature: Bytes,
 }
 
-impl Seal {
+impl SignedHeader {
     #[inline]
     pub fn tip(&self) -> Tip {
         Tip { seq: self.seq, hash: std::array::from_fn(|i| self.state[i]) }
@@ -49,30 +53,31 @@ impl Seal {
 
     fn signed_bytes(&self) -> Vec<u8> {
         let Self { origin, seq, prev, size, state, changes, signature: _ } = self;
+        // The prefix is part of the wire format, and must not change.
         codec::encode_after(b"vofs gossip 1 seal\0", &(origin, seq, prev, size, state, changes))
     }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Update {
-    pub seal: Seal,
-    /// In key order, each key once.
+    pub header: SignedHeader,
+    /// Sorted by key, with no key twice.
     pub changes: Vec<Change>,
 }
 
 impl Update {
     pub fn weight(&self) -> usize {
         let changes: usize = self.changes.iter().map(Change::weight).sum();
-        SEAL_WEIGHT + self.seal.signature.len() + changes
+        HEADER_WEIGHT + self.header.signature.len() + changes
     }
 
     pub fn is_well_formed(&self) -> bool {
-        self.seal.prev.seq < self.seal.seq && self.changes.is_sorted_by(|a, b| a.key < b.key)
+        self.header.prev.seq < self.header.seq && self.changes.is_sorted_by(|a, b| a.key < b.key)
     }
 
-    /// Whether the changes are those that the seal names.
-    pub fn is_intact(&self) -> bool {
-        self.seal.changes == hash_changes(&self.changes)
+    /// Whether the changes match their hash in the header.
+    pub fn matches_header(&self) -> bool {
+        self.header.changes == hash_changes(&self.changes)
     }
 }
 
@@ -89,8 +94,9 @@ pub fn check_limits(changes: &[Change]) -> Result<(), PublishError> {
             return Err(PublishError::ValueTooLong(value.len()));
         }
     }
-    match changes.iter().map(Change::weight).sum() {
-        weight if weight > MAX_UPDATE => Err(PublishError::UpdateTooLarge(weight)),
-        _ => Ok(()),
+    let weight: usize = changes.iter().map(Change::weight).sum();
+    if weight > MAX_UPDATE {
+        return Err(PublishError::UpdateTooLarge(weight));
     }
+    Ok(())
 }

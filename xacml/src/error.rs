@@ -1,6 +1,6 @@
-//! Why a document was refused.
+//! The error for a policy or request that cannot be loaded.
 
-/// A refused policy or request. It displays on one line.
+/// Why a policy or request was refused, and on which line. It displays as a single line.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("line {line}: {message}")]
 pub struct Error {
@@ -11,17 +11,17 @@ pub struct Error {
 
 #[derive(Copy, Clone, Debug, PartialEq, Eq)]
 pub enum ErrorKind {
-    /// Not XML, or not XACML 3.0.
+    /// The document is not XML, or not XACML 3.0.
     Malformed,
-    /// Names a function, data type, algorithm or element that the engine lacks.
+    /// The document uses a function, data type, algorithm or element that the engine lacks.
     Unsupported,
-    /// An expression has the wrong type for its place.
+    /// An expression has the wrong type for where it is used.
     Type,
-    /// Past one of the [`limits`](crate::limits).
+    /// The document exceeds one of the [`limits`](crate::limits).
     Limit,
 }
 
-const MESSAGE_CHARS: usize = 400;
+const MAX_MESSAGE_CHARS: usize = 400;
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, line: u32, message: &str) -> Error {
@@ -33,17 +33,18 @@ impl Error {
         self.kind
     }
 
-    /// Counted from 1.
+    /// The line of the document that the error is on, counted from 1.
     pub fn line(&self) -> u32 {
         self.line
     }
 }
 
-/// Messages quote the document, which must not be able to forge or flood lines of a log.
+/// Flattens `message` to one line and truncates it. Messages quote the document, which must not be
+/// able to forge log lines or flood the log.
 pub(crate) fn one_line(message: &str) -> String {
-    let breaks = |c: char| c.is_control() || c.is_whitespace();
-    let mut chars = message.chars().map(|c| if breaks(c) { ' ' } else { c });
-    let mut line: String = chars.by_ref().take(MESSAGE_CHARS).collect();
+    let is_separator = |c: char| c.is_control() || c.is_whitespace();
+    let mut chars = message.chars().map(|c| if is_separator(c) { ' ' } else { c });
+    let mut line: String = chars.by_ref().take(MAX_MESSAGE_CHARS).collect();
     if chars.next().is_some() {
         line.push_str("...");
     }

@@ -1,4 +1,4 @@
-//! An XACML 3.0 engine with no IO and no clock.
+//! An XACML 3.0 policy engine. It does no IO and reads no clock.
 //!
 //! [`Policy::parse`] resolves and type-checks everything it can, and refuses what the engine does
 //! not implement, so a policy that loads means what the standard says it means.

@@ -1,4 +1,4 @@
-//! What an evaluation returns.
+//! The result of evaluating a policy: the decision, with its obligations and advice.
 
 use std::fmt;
 
@@ -23,7 +23,8 @@ impl fmt::Display for Decision {
     }
 }
 
-/// What an Indeterminate could have been without the error: {D}, {P} or {DP}.
+/// The standard's "extended Indeterminate": which decision could have been reached without the
+/// error. The variants are {D}, {P} and {DP}.
 #[derive(Copy, Clone, PartialEq, Eq, Debug)]
 pub enum Extended {
     Deny,
@@ -34,11 +35,11 @@ pub enum Extended {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Outcome {
     pub decision: Decision,
-    /// Empty unless the decision is Permit or Deny. A caller that cannot fulfil one must not
-    /// act on a Permit.
+    /// Empty unless the decision is Permit or Deny. A caller that cannot fulfil an obligation must
+    /// not act on a Permit.
     pub obligations: Vec<Obligation>,
     pub advice: Vec<Advice>,
-    /// Set exactly when the decision is Indeterminate.
+    /// The kind and the cause of an Indeterminate. It is `None` for any other decision.
     pub(crate) failure: Option<(Extended, String)>,
 }
 
@@ -53,7 +54,7 @@ impl Outcome {
         self.failure.as_ref().map(|(extended, _)| *extended)
     }
 
-    /// Deny, Indeterminate{D} or Indeterminate{DP}.
+    /// Whether the decision is Deny, Indeterminate{D} or Indeterminate{DP}.
     pub fn might_deny(&self) -> bool {
         self.decision == Decision::Deny
             || matches!(self.extended(), Some(Extended::Deny | Extended::Either))
@@ -69,7 +70,8 @@ pub struct Obligation {
 /// An obligation that the caller is free to ignore.
 pub type Advice = Obligation;
 
-/// An argument of an obligation. An expression that yields a bag gives one for each value.
+/// An argument of an obligation. An expression that yields a bag gives one assignment for each
+/// value.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Assignment {
     pub id: String,

@@ -1,4 +1,4 @@
-//! A loaded policy.
+//! [`Policy`], the entry point for loading and evaluating a policy.
 
 use std::sync::Arc;
 
@@ -23,13 +23,13 @@ impl Policy {
         &self.id
     }
 
-    /// Allocates only for obligations, advice, computed strings and bags, and the cause of an
-    /// Indeterminate.
+    /// Decides one request. This allocates only for obligations, advice, computed strings and bags,
+    /// and the cause of an Indeterminate.
     pub fn evaluate(&self, attributes: &dyn Attributes) -> Outcome {
         eval::evaluate(&self.root, attributes)
     }
 
-    /// Every attribute the policy can ask for, sorted, each distinct designator once.
+    /// Lists every attribute that the policy can ask for, sorted and without duplicates.
     pub fn designators(&self) -> Vec<&Designator> {
         self.designators.iter().map(Arc::as_ref).collect()
     }

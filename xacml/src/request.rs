@@ -1,4 +1,4 @@
-//! Attributes read from a `<Request>`.
+//! A set of attributes that is parsed from a `<Request>` document or built in code.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -15,7 +15,7 @@ pub struct Request {
     categories: HashMap<String, Category>,
 }
 
-/// Bags by attribute id, at most one for each data type.
+/// The bags of one category, by attribute id. An id has at most one bag for each data type.
 type Category = HashMap<String, Vec<Bag>>;
 
 #[derive(Clone, Debug)]
@@ -26,7 +26,8 @@ struct Bag {
 }
 
 impl Request {
-    /// Ignores `<Content>` and values of unknown data types: no policy that loads can name them.
+    /// Parses a `<Request>`. `<Content>` and values of unknown data types are ignored, because no
+    /// policy that loads can refer to them.
     pub fn parse(xml: &str) -> Result<Request, Error> {
         let document = xml::parse(xml)?;
         let root = Element::new(document.root_element())?;
@@ -39,9 +40,11 @@ impl Request {
             match child.name() {
                 "RequestDefaults" => {}
                 "Attributes" => {
-                    let name = child.required("Category")?;
-                    // A repeat asks for several decisions. Merging would pool two subjects' rights.
-                    if request.categories.insert(name.to_owned(), category(child)?).is_some() {
+                    let name = child.required_attribute("Category")?;
+                    // A repeated category asks for several decisions. Merging the two could give
+                    // one subject the rights of another.
+                    if request.categories.insert(name.to_owned(), parse_category(child)?).is_some()
+                    {
                         return Err(child.unsupported("repeat of category", name));
                     }
                 }
@@ -51,8 +54,8 @@ impl Request {
         Ok(request)
     }
 
-    /// Supplies each of current-time, current-date and current-dateTime that the request lacks,
-    /// in UTC.
+    /// Sets current-time, current-date and current-dateTime to `now` in UTC, except for any that
+    /// the request already has.
     #[must_use]
     pub fn at(mut self, now: Timestamp) -> Request {
         let civil = Offset::UTC.to_datetime(now);
@@ -64,7 +67,7 @@ impl Request {
         ] {
             let bags = environment.entry(id.to_owned()).or_default();
             if !bags.iter().any(|bag| bag.data_type == value.data_type()) {
-                add(bags, None, vec![value]);
+                add_values(bags, None, vec![value]);
             }
         }
         self
@@ -74,7 +77,7 @@ impl Request {
     #[must_use]
     pub fn with(mut self, category: &str, id: &str, value: Value) -> Request {
         let category = self.categories.entry(category.to_owned()).or_default();
-        add(category.entry(id.to_owned()).or_default(), None, vec![value]);
+        add_values(category.entry(id.to_owned()).or_default(), None, vec![value]);
         self
     }
 
@@ -94,20 +97,26 @@ impl Attributes for Request {
     }
 }
 
-fn category(element: Element<'_>) -> Result<Category, Error> {
+fn parse_category(element: Element<'_>) -> Result<Category, Error> {
     let mut category = Category::new();
     for child in element.children()? {
         match child.name() {
             "Content" => {}
             "Attribute" => {
-                let id = child.required("AttributeId")?;
+                let id = child.required_attribute("AttributeId")?;
                 let mut values = Vec::new();
-                for value in child.some("AttributeValue")? {
-                    if let Some(data_type) = DataType::from_uri(value.required("DataType")?) {
+                for value in child.one_or_more("AttributeValue")? {
+                    if let Some(data_type) =
+                        DataType::from_uri(value.required_attribute("DataType")?)
+                    {
                         values.push(value.value(data_type)?);
                     }
                 }
-                add(category.entry(id.to_owned()).or_default(), child.optional("Issuer"), values);
+                add_values(
+                    category.entry(id.to_owned()).or_default(),
+                    child.attribute("Issuer"),
+                    values,
+                );
             }
             _ => return Err(child.unexpected()),
         }
@@ -115,8 +124,8 @@ fn category(element: Element<'_>) -> Result<Category, Error> {
     Ok(category)
 }
 
-fn add(bags: &mut Vec<Bag>, issuer: Option<&str>, mut values: Vec<Value>) {
-    // Grouped by type so that a long issuer is hashed once a bag and not once a value.
+fn add_values(bags: &mut Vec<Bag>, issuer: Option<&str>, mut values: Vec<Value>) {
+    // Group the values by type, so that a long issuer is hashed once per bag and not per value.
     values.sort_by_key(Value::data_type);
     for group in values.chunk_by(|a, b| a.data_type() == b.data_type()) {
         let data_type = group[0].data_type();

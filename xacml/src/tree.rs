@@ -1,4 +1,5 @@
-//! A policy as the loader leaves it: names resolved, types checked, depth bounded.
+//! The syntax tree of a loaded policy. Its names are resolved, its types are checked and its depth
+//! is bounded.
 
 use std::sync::Arc;
 
@@ -34,12 +35,14 @@ impl Effect {
     }
 }
 
-/// Children are always evaluated in document order, so the ordered variants need no case of
-/// their own. Each effect is the one that wins.
+/// A combining algorithm. Where a variant holds an effect, that is the effect that wins.
+///
+/// Children are always evaluated in document order, so the `ordered-` algorithms need no variants
+/// of their own.
 #[derive(Copy, Clone, Debug)]
 pub enum Algorithm {
     Overrides(Effect),
-    /// The opposite effect, unless a child has this one.
+    /// Gives this effect if any child has it, and the opposite effect otherwise.
     Unless(Effect),
     FirstApplicable,
     OnlyOneApplicable,
@@ -48,7 +51,7 @@ pub enum Algorithm {
     LegacyPolicyPermitOverrides,
 }
 
-/// Matches when all of its parts do, so the empty target matches everything.
+/// A target matches when all of its parts do, so the empty target matches everything.
 pub type Target = Vec<AnyOf>;
 pub type AnyOf = Vec<AllOf>;
 pub type AllOf = Vec<Match>;
@@ -83,7 +86,8 @@ impl Expr {
 #[derive(Debug)]
 pub struct Directive {
     pub id: String,
-    pub binding: bool,
+    pub is_obligation: bool,
+    /// The decision that the directive applies to: its `FulfillOn` or `AppliesTo`.
     pub on: Effect,
     pub assignments: Vec<AssignmentExpr>,
 }

@@ -1,4 +1,4 @@
-//! Reading XML within the limits, with errors that carry a line.
+//! Parses XML within the [`limits`], and reads its elements with errors that give the line.
 
 use quick_xml::events::{BytesStart, Event};
 use roxmltree::{Document, Node};
@@ -12,7 +12,7 @@ pub fn parse(xml: &str) -> Result<Document<'_>, Error> {
         return Err(Error::new(Limit, 1, &message));
     }
     let xml = xml.trim_start_matches('\u{feff}');
-    check_shape(xml)?;
+    check_limits(xml)?;
     Document::parse(xml).map_err(|error| {
         let line = match error {
             roxmltree::Error::UnclosedRootNode | roxmltree::Error::UnexpectedEndOfStream => {
@@ -24,8 +24,9 @@ pub fn parse(xml: &str) -> Result<Document<'_>, Error> {
     })
 }
 
-/// One streaming pass, so that no tree is built for a document past the limits.
-fn check_shape(xml: &str) -> Result<(), Error> {
+/// Checks the limits in one streaming pass, so that no tree is built for a document that exceeds
+/// them.
+fn check_limits(xml: &str) -> Result<(), Error> {
     let mut reader = quick_xml::Reader::from_str(xml);
     // For each open element, the number of namespace declarations in scope.
     let mut open = Vec::new();
@@ -52,17 +53,20 @@ fn check_shape(xml: &str) -> Result<(), Error> {
     }
 }
 
-/// Returns the number of namespace declarations in scope inside `tag`.
+/// Checks one tag against the limits, and returns the number of namespace declarations in scope
+/// inside it.
 fn check_tag(tag: &BytesStart<'_>, open: &[usize]) -> Result<usize, String> {
     if open.len() >= limits::DEPTH {
         return Err(format!("elements are nested more than {} deep", limits::DEPTH));
     }
     let mut namespaces = open.last().copied().unwrap_or(0);
     for (index, attribute) in tag.attributes().with_checks(false).enumerate() {
-        namespaces += usize::from(attribute.is_ok_and(|a| a.key.as_namespace_binding().is_some()));
+        if attribute.is_ok_and(|a| a.key.as_namespace_binding().is_some()) {
+            namespaces += 1;
+        }
         if index >= limits::XML_ATTRIBUTES || namespaces > limits::XML_ATTRIBUTES {
-            let most = limits::XML_ATTRIBUTES;
-            return Err(format!("an element has more than {most} XML attributes or namespaces"));
+            let limit = limits::XML_ATTRIBUTES;
+            return Err(format!("an element has more than {limit} XML attributes or namespaces"));
         }
     }
     Ok(namespaces)
@@ -93,7 +97,7 @@ impl<'a> Element<'a> {
         self.0.tag_name().name()
     }
 
-    /// The child elements, less any `<Description>`.
+    /// The child elements, other than any `<Description>`.
     pub fn children(self) -> Result<Vec<Element<'a>>, Error> {
         let mut children = Vec::new();
         for node in self.0.children() {
@@ -110,7 +114,7 @@ impl<'a> Element<'a> {
     }
 
     /// The child elements, which must all be called `name`.
-    pub fn all(self, name: &str) -> Result<Vec<Element<'a>>, Error> {
+    pub fn zero_or_more(self, name: &str) -> Result<Vec<Element<'a>>, Error> {
         let children = self.children()?;
         match children.iter().find(|child| child.name() != name) {
             Some(other) => Err(other.unexpected()),
@@ -118,9 +122,9 @@ impl<'a> Element<'a> {
         }
     }
 
-    /// Like [`Element::all`], where the schema asks for at least one.
-    pub fn some(self, name: &str) -> Result<Vec<Element<'a>>, Error> {
-        let children = self.all(name)?;
+    /// Like [`Element::zero_or_more`], but it is an error if there are none.
+    pub fn one_or_more(self, name: &str) -> Result<Vec<Element<'a>>, Error> {
+        let children = self.zero_or_more(name)?;
         if children.is_empty() {
             let message = format!("<{}> needs at least one <{name}>", self.name());
             return Err(self.error(Malformed, message));
@@ -132,20 +136,24 @@ impl<'a> Element<'a> {
         match self.children()?[..] {
             [child] => Ok(child),
             _ => {
-                Err(self
-                    .error(Malformed, format!("<{}> needs exactly one expression", self.name())))
+                let message = format!("<{}> needs exactly one expression", self.name());
+                Err(self.error(Malformed, message))
             }
         }
     }
 
     pub fn no_children(self) -> Result<(), Error> {
-        self.children()?.first().map_or(Ok(()), |child| Err(child.unexpected()))
+        match self.children()?.first() {
+            Some(child) => Err(child.unexpected()),
+            None => Ok(()),
+        }
     }
 
-    /// Refuses XML attributes other than `known`: a misspelt `Issuer` must not pass for none.
-    pub fn allow(self, known: &[&str]) -> Result<(), Error> {
-        let mut plain = self.0.attributes().filter(|a| a.namespace().is_none());
-        match plain.find(|a| !known.contains(&a.name())) {
+    /// Refuses XML attributes other than `known`. Otherwise a misspelt `Issuer` would be read as no
+    /// issuer.
+    pub fn allow_attributes(self, known: &[&str]) -> Result<(), Error> {
+        let mut unqualified = self.0.attributes().filter(|a| a.namespace().is_none());
+        match unqualified.find(|a| !known.contains(&a.name())) {
             Some(other) => {
                 let message = format!("<{}> has no XML attribute {}", self.name(), other.name());
                 Err(self.error(Malformed, message))
@@ -154,19 +162,21 @@ impl<'a> Element<'a> {
         }
     }
 
-    pub fn optional(self, name: &str) -> Option<&'a str> {
-        let mut plain = self.0.attributes().filter(|a| a.namespace().is_none());
-        plain.find(|a| a.name() == name).map(|a| a.value())
+    pub fn attribute(self, name: &str) -> Option<&'a str> {
+        let mut unqualified = self.0.attributes().filter(|a| a.namespace().is_none());
+        unqualified.find(|a| a.name() == name).map(|a| a.value())
     }
 
-    /// Trimmed, as the schema does for identifiers.
-    pub fn required(self, name: &str) -> Result<&'a str, Error> {
-        let missing = || self.error(Malformed, format!("<{}> needs {name}", self.name()));
-        self.optional(name).map(str::trim).ok_or_else(missing)
+    /// The value of an XML attribute that must be present. It is trimmed, as the schema requires
+    /// for identifiers.
+    pub fn required_attribute(self, name: &str) -> Result<&'a str, Error> {
+        let missing =
+            || self.error(Malformed, format!("<{}> needs {name} as an XML attribute", self.name()));
+        self.attribute(name).map(str::trim).ok_or_else(missing)
     }
 
     pub fn data_type(self) -> Result<DataType, Error> {
-        let uri = self.required("DataType")?;
+        let uri = self.required_attribute("DataType")?;
         DataType::from_uri(uri).ok_or_else(|| self.unsupported("data type", uri))
     }
 

@@ -1,6 +1,7 @@
-//! The combining algorithms of appendix C. Each stops at the first child that settles the result.
+//! The combining algorithms of appendix C of the standard. Each stops at the first child that
+//! decides the result.
 
-use super::{Context, Fault, Verdict};
+use super::{Context, EvalError, Verdict};
 use crate::Extended;
 use crate::tree::{Algorithm, Effect, Node};
 
@@ -15,11 +16,11 @@ impl<'a> Context<'a> {
             }
             Algorithm::FirstApplicable => verdicts
                 .find(|verdict| !matches!(verdict, Verdict::NotApplicable))
-                .map_or(Verdict::NotApplicable, untracked),
+                .map_or(Verdict::NotApplicable, widen_indeterminate),
             Algorithm::OnlyOneApplicable => self.only_one_applicable(children),
             Algorithm::LegacyRuleOverrides(winner) => match overrides(winner, verdicts) {
                 verdict @ Verdict::Indeterminate(kind, _) if kind == winner.into() => {
-                    untracked(verdict)
+                    widen_indeterminate(verdict)
                 }
                 verdict => verdict,
             },
@@ -30,63 +31,70 @@ impl<'a> Context<'a> {
                     verdict => verdict,
                 }),
             ),
-            // A Deny beats every error here, as it beats an Indeterminate{D} in 3.0.
-            Algorithm::LegacyPolicyPermitOverrides => untracked(overrides(
+            // In this legacy algorithm a Deny wins over every error. Treating each error as
+            // Indeterminate{D} gives that result.
+            Algorithm::LegacyPolicyPermitOverrides => widen_indeterminate(overrides(
                 Effect::Permit,
                 verdicts.map(|verdict| match verdict {
-                    Verdict::Indeterminate(_, fault) => Verdict::failed(Effect::Deny, fault),
+                    Verdict::Indeterminate(_, error) => Verdict::indeterminate(Effect::Deny, error),
                     verdict => verdict,
                 }),
             )),
         }
     }
 
-    /// Goes by targets alone: a policy whose rules turn out not to apply still counts.
+    /// Chooses by targets alone: a policy counts as applicable even if none of its rules applies.
     fn only_one_applicable(&self, children: &'a [Node]) -> Verdict<'a> {
         let mut chosen = None;
         for child in children {
             match self.target(&child.target) {
                 Ok(false) => {}
                 Ok(true) if chosen.is_none() => chosen = Some(child),
-                Ok(true) => return Verdict::Indeterminate(Extended::Either, Fault::SeveralApply),
-                Err(fault) => return Verdict::Indeterminate(Extended::Either, fault),
+                Ok(true) => {
+                    return Verdict::Indeterminate(Extended::Either, EvalError::SeveralApply);
+                }
+                Err(error) => return Verdict::Indeterminate(Extended::Either, error),
             }
         }
-        chosen.map_or(Verdict::NotApplicable, |child| untracked(self.node(child)))
+        chosen.map_or(Verdict::NotApplicable, |child| widen_indeterminate(self.node(child)))
     }
 }
 
+/// Implements deny-overrides if `winner` is Deny, and permit-overrides if it is Permit.
 fn overrides<'a>(winner: Effect, verdicts: impl Iterator<Item = Verdict<'a>>) -> Verdict<'a> {
     let loser = winner.opposite();
-    let (mut lost, mut might_win, mut might_lose) = (false, None, None);
+    let mut saw_loser = false;
+    let mut winner_error = None;
+    let mut loser_error = None;
     for verdict in verdicts {
         match verdict {
             Verdict::Decided(effect) if effect == winner => return verdict,
-            Verdict::Decided(_) => lost = true,
+            Verdict::Decided(_) => saw_loser = true,
             Verdict::NotApplicable => {}
-            Verdict::Indeterminate(kind, fault) => {
+            Verdict::Indeterminate(kind, error) => {
                 if kind != loser.into() {
-                    might_win.get_or_insert(fault);
+                    winner_error.get_or_insert(error);
                 }
                 if kind != winner.into() {
-                    might_lose.get_or_insert(fault);
+                    loser_error.get_or_insert(error);
                 }
             }
         }
     }
-    match (might_win, lost, might_lose) {
-        (Some(fault), false, None) => Verdict::failed(winner, fault),
-        (Some(fault), ..) => Verdict::Indeterminate(Extended::Either, fault),
+    match (winner_error, saw_loser, loser_error) {
+        (Some(error), false, None) => Verdict::indeterminate(winner, error),
+        (Some(error), ..) => Verdict::Indeterminate(Extended::Either, error),
         (None, true, _) => Verdict::Decided(loser),
-        (None, false, Some(fault)) => Verdict::failed(loser, fault),
+        (None, false, Some(error)) => Verdict::indeterminate(loser, error),
         (None, false, None) => Verdict::NotApplicable,
     }
 }
 
-/// The Indeterminate of an algorithm that does not track the extended kinds counts as {DP}.
-fn untracked(verdict: Verdict<'_>) -> Verdict<'_> {
+/// Turns any Indeterminate into Indeterminate{DP}, for the algorithms that do not track the
+/// extended kinds.
+fn widen_indeterminate(verdict: Verdict<'_>) -> Verdict<'_> {
     match verdict {
-        Verdict::Indeterminate(_, fault) => Verdict::Indeterminate(Extended::Either, fault),
+        Verdict::Indeterminate(_, error) => Verdict::Indeterminate(Extended::Either, error),
         verdict => verdict,
     }
 }

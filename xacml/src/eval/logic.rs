@@ -1,56 +1,58 @@
-//! Three-valued logic: an error counts only when the other operands leave the answer open.
+//! Three-valued logic for `and`, `or`, `n-of` and targets. An error in one operand is the result
+//! only if the other operands do not decide the answer.
 
-use super::{Eval, Fault};
+use super::{EvalError, EvalResult};
 use crate::Value;
 use crate::function::{Function, Quantifier};
 
 pub fn quantify<'a, T>(
     quantifier: Quantifier,
     items: impl IntoIterator<Item = T>,
-    mut test: impl FnMut(T) -> Eval<'a, bool>,
-) -> Eval<'a, bool> {
+    mut test: impl FnMut(T) -> EvalResult<'a, bool>,
+) -> EvalResult<'a, bool> {
     let decisive = quantifier == Quantifier::Any;
-    let mut otherwise = Ok(!decisive);
+    let mut undecided_result = Ok(!decisive);
     for item in items {
         match test(item) {
             Ok(answer) if answer == decisive => return Ok(decisive),
             Ok(_) => {}
-            // Going on would do the very work that the limit is there to stop.
-            Err(Fault::OutOfSteps) => return Err(Fault::OutOfSteps),
-            Err(fault) => otherwise = otherwise.and(Err(fault)),
+            // Stop at once: evaluating more operands is the work that the limit exists to prevent.
+            Err(EvalError::OutOfSteps) => return Err(EvalError::OutOfSteps),
+            Err(error) => undecided_result = undecided_result.and(Err(error)),
         }
     }
-    otherwise
+    undecided_result
 }
 
 pub fn any<'a, T>(
     items: impl IntoIterator<Item = T>,
-    test: impl FnMut(T) -> Eval<'a, bool>,
-) -> Eval<'a, bool> {
+    test: impl FnMut(T) -> EvalResult<'a, bool>,
+) -> EvalResult<'a, bool> {
     quantify(Quantifier::Any, items, test)
 }
 
 pub fn all<'a, T>(
     items: impl IntoIterator<Item = T>,
-    test: impl FnMut(T) -> Eval<'a, bool>,
-) -> Eval<'a, bool> {
+    test: impl FnMut(T) -> EvalResult<'a, bool>,
+) -> EvalResult<'a, bool> {
     quantify(Quantifier::All, items, test)
 }
 
-/// Whether at least `wanted` of `items` pass. Wanting more than there are is an error.
+/// Whether at least `wanted` of `items` pass `test`. It is an error to want more than there are.
 pub fn n_of<'a, T>(
     function: &'a Function,
     wanted: &Value,
     items: impl ExactSizeIterator<Item = T>,
-    mut test: impl FnMut(T) -> Eval<'a, bool>,
-) -> Eval<'a, bool> {
+    mut test: impl FnMut(T) -> EvalResult<'a, bool>,
+) -> EvalResult<'a, bool> {
     let mut possible = items.len();
     let wanted = match wanted {
         Value::Integer(n) => usize::try_from(*n).ok().filter(|&n| n <= possible),
         _ => None,
     };
-    let wanted = wanted.ok_or(Fault::Undefined(function))?;
-    let (mut passed, mut first_fault) = (0, None);
+    let wanted = wanted.ok_or(EvalError::Undefined(function))?;
+    let mut passed = 0;
+    let mut first_error = None;
     for item in items {
         if passed >= wanted || possible < wanted {
             break;
@@ -58,18 +60,18 @@ pub fn n_of<'a, T>(
         match test(item) {
             Ok(true) => passed += 1,
             Ok(false) => possible -= 1,
-            Err(fault) => first_fault = first_fault.or(Some(fault)),
+            Err(error) => first_error = first_error.or(Some(error)),
         }
     }
-    match first_fault {
-        Some(fault) if passed < wanted && possible >= wanted => Err(fault),
+    match first_error {
+        Some(error) if passed < wanted && possible >= wanted => Err(error),
         _ => Ok(passed >= wanted),
     }
 }
 
-pub fn truth<'a>(value: &Value) -> Eval<'a, bool> {
+pub fn as_boolean<'a>(value: &Value) -> EvalResult<'a, bool> {
     match value {
         Value::Boolean(b) => Ok(*b),
-        _ => Err(Fault::IllTyped),
+        _ => Err(EvalError::IllTyped),
     }
 }

@@ -1,4 +1,5 @@
-//! The functions that apply another function across bags.
+//! Resolves and type-checks the higher-order functions, which apply another function to the values
+//! in bags.
 
 use super::{BOOLEAN, Function, Type, short_name};
 
@@ -10,11 +11,12 @@ pub enum Quantifier {
 
 #[derive(Copy, Clone, Debug, PartialEq, Eq)]
 pub enum HigherOrder {
-    /// Over the one bag among the arguments.
+    /// `any-of` and `all-of`, which quantify over the one bag among their arguments.
     Over(Quantifier),
-    /// Over every combination of the arguments' values.
+    /// `any-of-any`, which tries every combination of its arguments' values.
     AnyOfAny,
-    /// Over the first bag, and for each of its values over the second.
+    /// `all-of-any`, `any-of-all` and `all-of-all`. The first quantifier is for the first bag, and
+    /// the second for the second bag.
     Nested(Quantifier, Quantifier),
     Map,
 }
@@ -34,7 +36,7 @@ impl HigherOrder {
         })
     }
 
-    /// The type of the result, or what is wrong with the arguments.
+    /// Type-checks a call. Returns the type of the result, or a message that says what is wrong.
     pub fn check(self, function: &Function, args: &[Type]) -> Result<Type, String> {
         let bags = args.iter().filter(|arg| arg.is_bag()).count();
         let (fits, wanted) = match self {
@@ -48,7 +50,10 @@ impl HigherOrder {
         function.check_members(args)?;
         match self {
             HigherOrder::Map => Ok(Type::Bag(function.returns.data_type())),
-            _ => function.check_predicate().map(|()| BOOLEAN),
+            _ => {
+                function.check_predicate()?;
+                Ok(BOOLEAN)
+            }
         }
     }
 }

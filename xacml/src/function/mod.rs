@@ -1,4 +1,5 @@
-//! The function library. An identifier is resolved once, at load, to a signature and an operation.
+//! The function library. Each function identifier is resolved to a signature and an operation once,
+//! when the policy is loaded.
 
 mod higher_order;
 mod number;
@@ -51,7 +52,7 @@ pub struct Function {
     /// The last part of the identifier.
     pub name: String,
     params: Vec<Type>,
-    /// The type of any number of further arguments.
+    /// If the function is variadic, the type of the arguments that follow `params`.
     rest: Option<Type>,
     pub returns: Type,
     pub op: Op,
@@ -61,9 +62,9 @@ pub struct Function {
 pub enum Op {
     /// A comparison that cannot fail. Nearly every `<Match>` is one.
     Test(fn(&Value, &Value) -> bool),
-    /// `None` when the result is undefined or out of range.
+    /// A computation, which returns `None` if the result is undefined or out of range.
     Compute(fn(&[&Value]) -> Option<Value>),
-    /// Holds the pattern when that is a literal.
+    /// A regular expression match. It holds the compiled pattern if the pattern is a literal.
     Regexp(Option<Pattern>),
     Logic(Quantifier),
     NOf,
@@ -106,13 +107,15 @@ impl Function {
         Function::new(params, returns, Op::Compute(f))
     }
 
-    fn and_more(self, rest: Type) -> Function {
+    fn variadic(self, rest: Type) -> Function {
         Function { rest: Some(rest), ..self }
     }
 
-    /// Says what is wrong with calling this function on `args`.
+    /// Type-checks a call with arguments of these types. The error says what is wrong.
     pub fn check(&self, args: &[Type]) -> Result<(), String> {
-        let (name, wanted, given) = (&self.name, self.params.len(), args.len());
+        let name = &self.name;
+        let wanted = self.params.len();
+        let given = args.len();
         if given < wanted || (given > wanted && self.rest.is_none()) {
             let or_more = if self.rest.is_some() { " or more" } else { "" };
             return Err(format!("{name} takes {wanted}{or_more} argument(s), not {given}"));
@@ -126,7 +129,7 @@ impl Function {
         }
     }
 
-    /// Like [`Function::check`], for a function that is handed the members of bags one by one.
+    /// Like [`Function::check`], for a function that is applied to each value of a bag in turn.
     pub fn check_members(&self, args: &[Type]) -> Result<(), String> {
         if matches!(self.op, Op::Bag(_)) {
             return Err(format!("{} works on bags and cannot be applied to each value", self.name));
@@ -143,8 +146,8 @@ impl Function {
     }
 }
 
-/// No name means one thing under one version and another under the next, and policies in the
-/// wild mix the versions up, so any of the three is accepted.
+/// Strips the prefix and the version from a function identifier. Any of the three versions is
+/// accepted, because real policies mix them up and no name means different things in two versions.
 fn short_name(id: &str) -> Option<&str> {
     let (version, name) = id.strip_prefix("urn:oasis:names:tc:xacml:")?.split_once(":function:")?;
     matches!(version, "1.0" | "2.0" | "3.0").then_some(name)
@@ -152,9 +155,9 @@ fn short_name(id: &str) -> Option<&str> {
 
 fn logic(name: &str) -> Option<Function> {
     Some(match name {
-        "and" => Function::new(&[], BOOLEAN, Op::Logic(Quantifier::All)).and_more(BOOLEAN),
-        "or" => Function::new(&[], BOOLEAN, Op::Logic(Quantifier::Any)).and_more(BOOLEAN),
-        "n-of" => Function::new(&[INTEGER], BOOLEAN, Op::NOf).and_more(BOOLEAN),
+        "and" => Function::new(&[], BOOLEAN, Op::Logic(Quantifier::All)).variadic(BOOLEAN),
+        "or" => Function::new(&[], BOOLEAN, Op::Logic(Quantifier::Any)).variadic(BOOLEAN),
+        "n-of" => Function::new(&[INTEGER], BOOLEAN, Op::NOf).variadic(BOOLEAN),
         "not" => Function::compute(&[BOOLEAN], BOOLEAN, |args| match args {
             [Value::Boolean(b)] => Some(Value::Boolean(!b)),
             _ => None,

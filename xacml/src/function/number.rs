@@ -1,4 +1,5 @@
-//! Arithmetic. Integer overflow and division by zero have no result.
+//! The arithmetic functions. Integer overflow and division by zero have no result, which makes the
+//! expression Indeterminate.
 
 use super::{DOUBLE, Function, INTEGER};
 use crate::Value;
@@ -8,9 +9,9 @@ pub fn resolve(name: &str) -> Option<Function> {
     let doubles = |f| Function::compute(&[DOUBLE, DOUBLE], DOUBLE, f);
     let unary = |from, to, f| Function::compute(&[from], to, f);
     Some(match name {
-        "integer-add" => integers(|args| fold_integers(args, i64::checked_add)).and_more(INTEGER),
+        "integer-add" => integers(|args| fold_integers(args, i64::checked_add)).variadic(INTEGER),
         "integer-multiply" => {
-            integers(|args| fold_integers(args, i64::checked_mul)).and_more(INTEGER)
+            integers(|args| fold_integers(args, i64::checked_mul)).variadic(INTEGER)
         }
         "integer-subtract" => integers(|args| fold_integers(args, i64::checked_sub)),
         "integer-divide" => integers(|args| fold_integers(args, i64::checked_div)),
@@ -18,9 +19,9 @@ pub fn resolve(name: &str) -> Option<Function> {
         "integer-abs" => unary(INTEGER, INTEGER, |args| {
             integer(args.first()?)?.checked_abs().map(Value::Integer)
         }),
-        "double-add" => doubles(|args| fold_doubles(args, |a, b| Some(a + b))).and_more(DOUBLE),
+        "double-add" => doubles(|args| fold_doubles(args, |a, b| Some(a + b))).variadic(DOUBLE),
         "double-multiply" => {
-            doubles(|args| fold_doubles(args, |a, b| Some(a * b))).and_more(DOUBLE)
+            doubles(|args| fold_doubles(args, |a, b| Some(a * b))).variadic(DOUBLE)
         }
         "double-subtract" => doubles(|args| fold_doubles(args, |a, b| Some(a - b))),
         "double-divide" => doubles(|args| fold_doubles(args, |a, b| (b != 0.0).then(|| a / b))),

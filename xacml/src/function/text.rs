@@ -27,7 +27,7 @@ pub fn resolve(name: &str) -> Option<Function> {
         "string-concatenate" => Function::compute(&[STRING, STRING], STRING, |args| {
             args.iter().map(|arg| arg.as_str()).collect::<Option<_>>().map(Value::String)
         })
-        .and_more(STRING),
+        .variadic(STRING),
         "x500Name-match" => Function::test(
             [X500, X500],
             |a, b| matches!((a, b), (Value::X500Name(suffix), Value::X500Name(name)) if name.ends_with(suffix)),
@@ -39,28 +39,29 @@ pub fn resolve(name: &str) -> Option<Function> {
         _ => match name.strip_prefix("string-from-") {
             Some(type_name) => to_string(DataType::from_name(type_name)?)?,
             None => {
-                let (type_name, family) = name.split_once('-')?;
-                of_family(DataType::from_name(type_name)?, family)?
+                let (type_name, operation) = name.split_once('-')?;
+                resolve_per_type(DataType::from_name(type_name)?, operation)?
             }
         },
     })
 }
 
-/// In the searches the part comes first and the whole second.
-fn of_family(data_type: DataType, family: &str) -> Option<Function> {
+/// Resolves the text functions named `TYPE-OPERATION`. In `starts-with`, `ends-with` and
+/// `contains`, the first argument is the text to look for, and the second is the text to search.
+fn resolve_per_type(data_type: DataType, operation: &str) -> Option<Function> {
     use DataType::{AnyUri, Rfc822Name, String, X500Name};
 
-    let whole = Type::One(data_type);
-    let search = |f| Function::test([STRING, whole], f);
-    Some(match (data_type, family) {
+    let text_type = Type::One(data_type);
+    let search = |f| Function::test([STRING, text_type], f);
+    Some(match (data_type, operation) {
         (String | AnyUri, "starts-with") => search(|a, b| on_texts(a, b, |a, b| b.starts_with(a))),
         (String | AnyUri, "ends-with") => search(|a, b| on_texts(a, b, |a, b| b.ends_with(a))),
         (String | AnyUri, "contains") => search(|a, b| on_texts(a, b, |a, b| b.contains(a))),
         (String | AnyUri, "substring") => {
-            Function::compute(&[whole, INTEGER, INTEGER], STRING, substring)
+            Function::compute(&[text_type, INTEGER, INTEGER], STRING, substring)
         }
         (String | AnyUri | X500Name | Rfc822Name, "regexp-match") => {
-            Function::new(&[STRING, whole], BOOLEAN, Op::Regexp(None))
+            Function::new(&[STRING, text_type], BOOLEAN, Op::Regexp(None))
         }
         (_, "from-string") => from_string(data_type)?,
         _ => return None,

@@ -1,4 +1,4 @@
-//! Loading and type-checking expressions.
+//! Loads expressions and checks their types.
 
 use std::sync::Arc;
 
@@ -9,10 +9,10 @@ use crate::tree::Expr;
 use crate::xml::Element;
 use crate::{DataType, Designator, Error, Value, limits};
 
-pub struct Typed {
+pub struct TypedExpr {
     pub expr: Expr,
     pub ty: Type,
-    /// Levels from here down, with variables written out.
+    /// The number of levels in this expression, with its variables expanded.
     pub height: usize,
 }
 
@@ -28,8 +28,8 @@ impl<'a> Loader<'a> {
         &mut self,
         element: Element<'a>,
         depth: usize,
-    ) -> Result<Typed, Error> {
-        self.count(element, 1, depth + 1)?;
+    ) -> Result<TypedExpr, Error> {
+        self.count_expressions(element, 1, depth + 1)?;
         match element.name() {
             "AttributeValue" => literal(element),
             "AttributeDesignator" => self.designator(element),
@@ -39,8 +39,9 @@ impl<'a> Loader<'a> {
         }
     }
 
-    /// Accounts for `expressions` more, the deepest of them at level `levels`.
-    pub(super) fn count(
+    /// Adds `expressions` to the policy's total, and checks the limits on that total and on
+    /// nesting. `levels` is the depth of the deepest of them.
+    pub(super) fn count_expressions(
         &mut self,
         element: Element<'a>,
         expressions: usize,
@@ -54,34 +55,40 @@ impl<'a> Loader<'a> {
         } else {
             return Ok(());
         };
-        Err(element.error(Limit, format!("with its variables written out, {excess}")))
+        Err(element.error(Limit, format!("with its variables expanded, {excess}")))
     }
 
-    fn designator(&mut self, element: Element<'a>) -> Result<Typed, Error> {
-        element.allow(&["Category", "AttributeId", "DataType", "Issuer", "MustBePresent"])?;
+    fn designator(&mut self, element: Element<'a>) -> Result<TypedExpr, Error> {
+        element.allow_attributes(&[
+            "Category",
+            "AttributeId",
+            "DataType",
+            "Issuer",
+            "MustBePresent",
+        ])?;
         element.no_children()?;
-        let flag = element.optional("MustBePresent").unwrap_or("false");
+        let flag = element.attribute("MustBePresent").unwrap_or("false");
         let Some(Value::Boolean(must_be_present)) = Value::parse(DataType::Boolean, flag) else {
             let message = format!("MustBePresent must be true or false, not {flag:?}");
             return Err(element.error(Malformed, message));
         };
         let designator = Designator {
-            category: element.required("Category")?.to_owned(),
-            id: element.required("AttributeId")?.to_owned(),
+            category: element.required_attribute("Category")?.to_owned(),
+            id: element.required_attribute("AttributeId")?.to_owned(),
             data_type: element.data_type()?,
-            issuer: element.optional("Issuer").map(str::to_owned),
+            issuer: element.attribute("Issuer").map(str::to_owned),
             must_be_present,
         };
         let ty = Type::Bag(designator.data_type);
         let shared = self.designators.get(&designator).cloned();
         let shared = shared.unwrap_or_else(|| Arc::new(designator));
         self.designators.insert(Arc::clone(&shared));
-        Ok(Typed { expr: Expr::Designator(shared), ty, height: 1 })
+        Ok(TypedExpr { expr: Expr::Designator(shared), ty, height: 1 })
     }
 
-    fn apply(&mut self, element: Element<'a>, depth: usize) -> Result<Typed, Error> {
-        element.allow(&["FunctionId"])?;
-        let id = element.required("FunctionId")?;
+    fn apply(&mut self, element: Element<'a>, depth: usize) -> Result<TypedExpr, Error> {
+        element.allow_attributes(&["FunctionId"])?;
+        let id = element.required_attribute("FunctionId")?;
         let kind = HigherOrder::resolve(id);
         let children = element.children()?;
         let (named_by, operands) = match children.split_first() {
@@ -91,24 +98,30 @@ impl<'a> Loader<'a> {
                 (*first, rest)
             }
             _ => {
-                return Err(
-                    element.error(ErrorKind::Type, format!("{id} needs a <Function> first"))
-                );
+                return Err(element.error(
+                    ErrorKind::Type,
+                    format!("{id} needs a <Function> as its first argument"),
+                ));
             }
         };
         let mut function = Box::new(function(named_by, "FunctionId")?);
         let Arguments { exprs, types, height } = self.arguments(operands, depth + 1)?;
+        let type_error = |why: String| element.error(ErrorKind::Type, why);
         let ty = match kind {
-            Some(kind) => kind.check(&function, &types).map_err(|why| format!("{id}: {why}")),
-            None => function.check(&types).map(|()| function.returns),
+            Some(kind) => {
+                kind.check(&function, &types).map_err(|why| type_error(format!("{id}: {why}")))?
+            }
+            None => {
+                function.check(&types).map_err(type_error)?;
+                function.returns
+            }
         };
-        let ty = ty.map_err(|why| element.error(ErrorKind::Type, why))?;
         self.compile_pattern(element, &mut function, exprs.first().and_then(Expr::literal))?;
         let expr = match kind {
             Some(kind) => Expr::HigherOrder(kind, function, exprs),
             None => Expr::Apply(function, exprs),
         };
-        Ok(Typed { expr, ty, height: height + 1 })
+        Ok(TypedExpr { expr, ty, height: height + 1 })
     }
 
     fn arguments(&mut self, elements: &[Element<'a>], depth: usize) -> Result<Arguments, Error> {
@@ -122,7 +135,8 @@ impl<'a> Loader<'a> {
         Ok(arguments)
     }
 
-    /// Compiles `first`, the first argument if that is a literal, when it is a pattern.
+    /// If `function` matches a regular expression and its `first` argument is a literal, compiles
+    /// that pattern now and stores it in `function`.
     pub(super) fn compile_pattern(
         &mut self,
         element: Element<'a>,
@@ -133,12 +147,15 @@ impl<'a> Loader<'a> {
             return Ok(());
         };
         let pattern = Pattern::compile(source).map_err(|why| {
-            element.error(Malformed, format!("unusable regular expression ({why}): {source}"))
+            element.error(
+                Malformed,
+                format!("cannot compile the regular expression ({why}): {source}"),
+            )
         })?;
         self.pattern_bytes += pattern.bytes();
-        let most = limits::COMPILED_PATTERNS_BYTES;
-        if self.pattern_bytes > most {
-            let message = format!("the regular expressions compile to more than {most} bytes");
+        let limit = limits::COMPILED_PATTERNS_BYTES;
+        if self.pattern_bytes > limit {
+            let message = format!("the regular expressions compile to more than {limit} bytes");
             return Err(element.error(Limit, message));
         }
         *slot = Some(pattern);
@@ -146,13 +163,13 @@ impl<'a> Loader<'a> {
     }
 }
 
-fn literal(element: Element<'_>) -> Result<Typed, Error> {
+fn literal(element: Element<'_>) -> Result<TypedExpr, Error> {
     let data_type = element.data_type()?;
     let expr = Expr::Literal(element.value(data_type)?);
-    Ok(Typed { expr, ty: Type::One(data_type), height: 1 })
+    Ok(TypedExpr { expr, ty: Type::One(data_type), height: 1 })
 }
 
 pub fn function(element: Element<'_>, attribute: &str) -> Result<Function, Error> {
-    let id = element.required(attribute)?;
+    let id = element.required_attribute(attribute)?;
     Function::resolve(id).ok_or_else(|| element.unsupported("function", id))
 }

@@ -1,5 +1,5 @@
-//! From XML to a [`Policy`]. Whatever is not understood is refused: skipping an element could
-//! turn a Deny into a Permit.
+//! Loads a [`Policy`] from XML. Anything that the loader does not understand is refused, because
+//! skipping an element could turn a Deny into a Permit.
 
 mod algorithm;
 mod expression;
@@ -27,111 +27,126 @@ pub fn policy(xml: &str) -> Result<Policy, Error> {
             return Err(element.error(Malformed, message));
         }
     };
-    let id = element.required(id)?.to_owned();
+    let id = element.required_attribute(id)?.to_owned();
     Ok(Policy { id, root, designators: loader.designators.into_iter().collect() })
 }
 
 #[derive(Default)]
 struct Loader<'a> {
     designators: BTreeSet<Arc<Designator>>,
-    /// Those of the `<Policy>` being read.
+    /// The variables of the `<Policy>` that is being loaded.
     variables: Variables<'a>,
-    /// How many expressions there are so far, with variables written out.
+    /// The number of expressions so far, with variables expanded.
     expressions: usize,
     pattern_bytes: usize,
 }
 
-/// The children that policy sets, policies and rules all have, and the others.
+/// The child elements of a policy set, policy or rule. Those that all three can have get a field
+/// each, and the rest are in `others`.
 #[derive(Default)]
-struct Parts<'a> {
+struct Children<'a> {
     target: Option<Element<'a>>,
     obligations: Option<Element<'a>>,
     advice: Option<Element<'a>>,
     others: Vec<Element<'a>>,
 }
 
-impl<'a> Parts<'a> {
-    fn of(element: Element<'a>) -> Result<Parts<'a>, Error> {
-        let mut parts = Parts::default();
+impl<'a> Children<'a> {
+    fn of(element: Element<'a>) -> Result<Children<'a>, Error> {
+        let mut elements = Children::default();
         for child in element.children()? {
             match child.name() {
-                "Target" => set_once(&mut parts.target, child)?,
-                "ObligationExpressions" => set_once(&mut parts.obligations, child)?,
-                "AdviceExpressions" => set_once(&mut parts.advice, child)?,
-                _ => parts.others.push(child),
+                "Target" => set_once(&mut elements.target, child)?,
+                "ObligationExpressions" => set_once(&mut elements.obligations, child)?,
+                "AdviceExpressions" => set_once(&mut elements.advice, child)?,
+                _ => elements.others.push(child),
             }
         }
-        Ok(parts)
+        Ok(elements)
     }
 }
 
 fn set_once<'a>(slot: &mut Option<Element<'a>>, element: Element<'a>) -> Result<(), Error> {
     match slot.replace(element) {
-        Some(_) => Err(element.error(Malformed, format!("a second <{}>", element.name()))),
-        None => element.allow(&[]),
+        Some(_) => Err(element.error(
+            Malformed,
+            format!("found a second <{}> where only one is allowed", element.name()),
+        )),
+        None => element.allow_attributes(&[]),
     }
 }
 
 impl<'a> Loader<'a> {
     fn policy_set(&mut self, element: Element<'a>) -> Result<Node, Error> {
-        element.allow(&["PolicySetId", "Version", "PolicyCombiningAlgId", "MaxDelegationDepth"])?;
-        element.required("PolicySetId")?;
+        element.allow_attributes(&[
+            "PolicySetId",
+            "Version",
+            "PolicyCombiningAlgId",
+            "MaxDelegationDepth",
+        ])?;
+        element.required_attribute("PolicySetId")?;
         let algorithm = algorithm::for_policies(element)?;
-        let parts = Parts::of(element)?;
+        let elements = Children::of(element)?;
         let mut children = Vec::new();
-        for &child in &parts.others {
+        for &child in &elements.others {
             match child.name() {
                 "PolicySet" => children.push(self.policy_set(child)?),
                 "Policy" => children.push(self.policy(child)?),
-                // It only picks a version of XPath, and whatever uses XPath is refused.
+                // This element only picks a version of XPath. It can be ignored, because everything
+                // that uses XPath is refused.
                 "PolicySetDefaults" => {
-                    child.all("XPathVersion")?;
+                    child.zero_or_more("XPathVersion")?;
                 }
                 _ => return Err(child.unexpected()),
             }
         }
-        self.node(&parts, Body::Combine(algorithm, children))
+        self.node(&elements, Body::Combine(algorithm, children))
     }
 
     fn policy(&mut self, element: Element<'a>) -> Result<Node, Error> {
-        element.allow(&["PolicyId", "Version", "RuleCombiningAlgId", "MaxDelegationDepth"])?;
-        element.required("PolicyId")?;
+        element.allow_attributes(&[
+            "PolicyId",
+            "Version",
+            "RuleCombiningAlgId",
+            "MaxDelegationDepth",
+        ])?;
+        element.required_attribute("PolicyId")?;
         let algorithm = algorithm::for_rules(element)?;
-        let parts = Parts::of(element)?;
-        self.variables = Variables::declare(&parts.others)?;
+        let elements = Children::of(element)?;
+        self.variables = Variables::declare(&elements.others)?;
         let mut rules = Vec::new();
-        for &child in &parts.others {
+        for &child in &elements.others {
             match child.name() {
                 "Rule" => rules.push(self.rule(child)?),
-                // Loaded even when nothing refers to it, so that its errors are reported.
+                // Load a variable even if nothing refers to it, so that its errors are reported.
                 "VariableDefinition" => {
                     self.variable(child, 0)?;
                 }
                 "PolicyDefaults" => {
-                    child.all("XPathVersion")?;
+                    child.zero_or_more("XPathVersion")?;
                 }
                 _ => return Err(child.unexpected()),
             }
         }
-        let node = self.node(&parts, Body::Combine(algorithm, rules));
+        let node = self.node(&elements, Body::Combine(algorithm, rules));
         self.variables = Variables::default();
         node
     }
 
     fn rule(&mut self, element: Element<'a>) -> Result<Node, Error> {
-        element.allow(&["RuleId", "Effect"])?;
-        element.required("RuleId")?;
+        element.allow_attributes(&["RuleId", "Effect"])?;
+        element.required_attribute("RuleId")?;
         let effect = effect(element, "Effect")?;
-        let parts = Parts::of(element)?;
+        let elements = Children::of(element)?;
         let mut condition = None;
-        for &child in &parts.others {
+        for &child in &elements.others {
             match child.name() {
                 "Condition" => set_once(&mut condition, child)?,
                 _ => return Err(child.unexpected()),
             }
         }
         let condition = condition.map(|element| self.condition(element)).transpose()?;
-        self.node(&parts, Body::Rule(effect, condition))
+        self.node(&elements, Body::Rule(effect, condition))
     }
 
     fn condition(&mut self, element: Element<'a>) -> Result<Expr, Error> {
@@ -143,16 +158,16 @@ impl<'a> Loader<'a> {
         Ok(typed.expr)
     }
 
-    fn node(&mut self, parts: &Parts<'a>, body: Body) -> Result<Node, Error> {
-        let target = parts.target.map(|target| self.target(target)).transpose()?;
+    fn node(&mut self, elements: &Children<'a>, body: Body) -> Result<Node, Error> {
+        let target = elements.target.map(|target| self.target(target)).transpose()?;
         let mut directives = Vec::new();
-        if let Some(list) = parts.obligations {
-            for element in list.some("ObligationExpression")? {
+        if let Some(list) = elements.obligations {
+            for element in list.one_or_more("ObligationExpression")? {
                 directives.push(self.directive(element, ["ObligationId", "FulfillOn"], true)?);
             }
         }
-        if let Some(list) = parts.advice {
-            for element in list.some("AdviceExpression")? {
+        if let Some(list) = elements.advice {
+            for element in list.one_or_more("AdviceExpression")? {
                 directives.push(self.directive(element, ["AdviceId", "AppliesTo"], false)?);
             }
         }
@@ -161,10 +176,11 @@ impl<'a> Loader<'a> {
 
     fn target(&mut self, element: Element<'a>) -> Result<Target, Error> {
         let mut target = Target::new();
-        for any_of in element.all("AnyOf")? {
+        for any_of in element.zero_or_more("AnyOf")? {
             let mut alternatives = Vec::new();
-            for all_of in any_of.some("AllOf")? {
-                let matches = all_of.some("Match")?.into_iter().map(|m| self.one_match(m));
+            for all_of in any_of.one_or_more("AllOf")? {
+                let matches =
+                    all_of.one_or_more("Match")?.into_iter().map(|m| self.match_element(m));
                 alternatives.push(matches.collect::<Result<_, _>>()?);
             }
             target.push(alternatives);
@@ -172,22 +188,22 @@ impl<'a> Loader<'a> {
         Ok(target)
     }
 
-    fn one_match(&mut self, element: Element<'a>) -> Result<Match, Error> {
-        element.allow(&["MatchId"])?;
+    fn match_element(&mut self, element: Element<'a>) -> Result<Match, Error> {
+        element.allow_attributes(&["MatchId"])?;
         let mut function = expression::function(element, "MatchId")?;
-        let shape = || {
+        let wrong_children = || {
             element.error(
                 Malformed,
                 "<Match> needs an <AttributeValue>, then an <AttributeDesignator>",
             )
         };
         let [first, second] = element.children()?[..] else {
-            return Err(shape());
+            return Err(wrong_children());
         };
-        let (Expr::Literal(literal), Expr::Designator(designator)) =
-            (self.expression(first, 0)?.expr, self.expression(second, 0)?.expr)
-        else {
-            return Err(shape());
+        let first = self.expression(first, 0)?.expr;
+        let second = self.expression(second, 0)?.expr;
+        let (Expr::Literal(literal), Expr::Designator(designator)) = (first, second) else {
+            return Err(wrong_children());
         };
         function
             .check_members(&[Type::One(literal.data_type()), Type::Bag(designator.data_type)])
@@ -201,26 +217,26 @@ impl<'a> Loader<'a> {
         &mut self,
         element: Element<'a>,
         [id, on]: [&str; 2],
-        binding: bool,
+        is_obligation: bool,
     ) -> Result<Directive, Error> {
-        element.allow(&[id, on])?;
+        element.allow_attributes(&[id, on])?;
         let mut assignments = Vec::new();
-        for child in element.all("AttributeAssignmentExpression")? {
-            child.allow(&["AttributeId", "Category", "Issuer"])?;
+        for child in element.zero_or_more("AttributeAssignmentExpression")? {
+            child.allow_attributes(&["AttributeId", "Category", "Issuer"])?;
             assignments.push(AssignmentExpr {
-                id: child.required("AttributeId")?.to_owned(),
-                category: child.optional("Category").map(str::to_owned),
-                issuer: child.optional("Issuer").map(str::to_owned),
+                id: child.required_attribute("AttributeId")?.to_owned(),
+                category: child.attribute("Category").map(str::to_owned),
+                issuer: child.attribute("Issuer").map(str::to_owned),
                 expr: self.expression(child.only_child()?, 0)?.expr,
             });
         }
-        let id = element.required(id)?.to_owned();
-        Ok(Directive { id, binding, on: effect(element, on)?, assignments })
+        let id = element.required_attribute(id)?.to_owned();
+        Ok(Directive { id, is_obligation, on: effect(element, on)?, assignments })
     }
 }
 
 fn effect(element: Element<'_>, name: &str) -> Result<Effect, Error> {
-    match element.required(name)? {
+    match element.required_attribute(name)? {
         "Permit" => Ok(Effect::Permit),
         "Deny" => Ok(Effect::Deny),
         other => {

@@ -15,7 +15,7 @@ pub use data_type::DataType;
 pub use moment::Moment;
 pub use name::{Rfc822Name, X500Name};
 
-/// `==` is the standard's `type-equal`.
+/// An attribute value. `==` implements the standard's `TYPE-equal` functions.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Value {
     String(String),
@@ -26,7 +26,7 @@ pub enum Value {
     Date(Moment),
     DateTime(Moment),
     DayTimeDuration(SignedDuration),
-    /// In months.
+    /// The duration in months.
     YearMonthDuration(i64),
     AnyUri(String),
     HexBinary(Vec<u8>),
@@ -50,7 +50,8 @@ impl Value {
         Value::DateTime(Moment::new(Offset::UTC.to_datetime(t), Some(Offset::UTC)))
     }
 
-    /// Reads the text of an `<AttributeValue>`. Space around it counts only in a string.
+    /// Parses the text of an `<AttributeValue>`. Surrounding white space is ignored, except in a
+    /// string.
     pub fn parse(data_type: DataType, text: &str) -> Option<Value> {
         let token = text.trim_matches(is_xml_space);
         Some(match data_type {
@@ -109,7 +110,7 @@ impl Value {
         }
     }
 
-    /// `None` for NaN and for types that have no order.
+    /// Orders two values. Returns `None` for NaN and for types that have no order.
     pub(crate) fn compare(&self, other: &Value) -> Option<Ordering> {
         match (self, other) {
             (Value::String(a), Value::String(b)) => Some(a.cmp(b)),
@@ -122,11 +123,12 @@ impl Value {
         }
     }
 
-    /// What comparing or copying this value counts against [`STEPS`](crate::limits::STEPS).
+    /// The cost of comparing or copying this value, which counts against
+    /// [`STEPS`](crate::limits::STEPS).
     pub(crate) fn steps(&self) -> usize {
         1 + match self {
             Value::HexBinary(bytes) | Value::Base64Binary(bytes) => bytes.len() / 16,
-            // Stored as many small strings.
+            // A name is stored as many small strings, so it costs a step for each byte.
             Value::X500Name(name) => name.as_str().len(),
             _ => self.as_str().map_or(0, str::len) / 16,
         }
@@ -138,18 +140,19 @@ pub fn is_xml_space(c: char) -> bool {
 }
 
 fn parse_double(token: &str) -> Option<f64> {
-    // Rust also reads "infinity" and "nan" in any case, which XML Schema does not.
+    // Rust's parser also accepts "infinity" and "nan" in upper or lower case, which XML Schema does
+    // not.
     let special = matches!(token, "INF" | "+INF" | "-INF" | "NaN");
     let numeric = token.bytes().all(|b| b.is_ascii_digit() || b"+-.eE".contains(&b));
-    token.parse().ok().filter(|_| special || numeric)
+    if special || numeric { token.parse().ok() } else { None }
 }
 
-/// A run of ASCII digits, with no sign.
+/// Parses a number that consists only of ASCII digits, with no sign.
 fn digits<T: std::str::FromStr>(text: &str) -> Option<T> {
-    text.parse().ok().filter(|_| text.bytes().all(|b| b.is_ascii_digit()))
+    if text.bytes().all(|b| b.is_ascii_digit()) { text.parse().ok() } else { None }
 }
 
-/// Splits `12.5` into `12` and nanoseconds. Finer digits are dropped.
+/// Splits `12.5` into `12` and the fraction in nanoseconds. Digits beyond the ninth are dropped.
 fn split_fraction(text: &str) -> Option<(&str, i32)> {
     let Some((whole, fraction)) = text.split_once('.') else {
         return Some((text, 0));

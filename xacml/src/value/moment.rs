@@ -12,8 +12,10 @@ use super::{digits, split_fraction};
 const REFERENCE_DAY: Date = civil::date(1972, 12, 31);
 const DAY: SignedDuration = SignedDuration::from_hours(24);
 
-/// A reading of a clock, and its zone if one was given. A date is its first instant.
-/// Equality and order go by the instant, with no zone meaning UTC.
+/// A time, date or dateTime, with its UTC offset if one was given. A date stands for its first
+/// instant.
+///
+/// Two moments are compared as instants, and one with no offset is taken to be in UTC.
 #[derive(Copy, Clone, Debug)]
 pub struct Moment {
     civil: DateTime,
@@ -39,19 +41,19 @@ impl Moment {
 
     pub(super) fn parse_time(text: &str) -> Option<Moment> {
         let (text, offset) = split_zone(text)?;
-        Some(Moment::time(clock(text)?.0, offset))
+        Some(Moment::time(parse_time_of_day(text)?.0, offset))
     }
 
     pub(super) fn parse_date(text: &str) -> Option<Moment> {
         let (text, offset) = split_zone(text)?;
-        Some(Moment::new(day(text)?.to_datetime(Time::midnight()), offset))
+        Some(Moment::new(parse_day(text)?.to_datetime(Time::midnight()), offset))
     }
 
     pub(super) fn parse_date_time(text: &str) -> Option<Moment> {
         let (text, offset) = split_zone(text)?;
         let (date, time) = text.split_once('T')?;
-        let (time, ends_day) = clock(time)?;
-        let date = if ends_day { day(date)?.tomorrow().ok()? } else { day(date)? };
+        let (time, ends_day) = parse_time_of_day(time)?;
+        let date = if ends_day { parse_day(date)?.tomorrow().ok()? } else { parse_day(date)? };
         Some(Moment::new(date.to_datetime(time), offset))
     }
 
@@ -59,14 +61,14 @@ impl Moment {
         Some(Moment::new(self.civil.checked_add(duration).ok()?, self.offset))
     }
 
-    /// A day past the end of the new month becomes its last day.
+    /// Adds months. A day that the new month does not have becomes that month's last day.
     pub(crate) fn add_months(self, months: i64) -> Option<Moment> {
         let span = Span::new().try_months(months).ok()?;
         Some(Moment::new(self.civil.checked_add(span).ok()?, self.offset))
     }
 
-    /// The standard's `time-in-range`: both ends count, `end` is less than a day after `start`,
-    /// and an end with no zone takes the zone of `self`.
+    /// The standard's `time-in-range`. Both bounds are inclusive, and `end` is taken to be less
+    /// than a day after `start`. A bound with no zone takes the zone of `self`.
     pub(crate) fn in_range(self, start: Moment, end: Moment) -> bool {
         let zone = self.offset.unwrap_or(Offset::UTC);
         let start = start.instant(zone);
@@ -75,7 +77,8 @@ impl Moment {
         since_start(self) <= since_start(end)
     }
 
-    /// Counted from the reference day, since a `Timestamp` cannot hold the last civil day.
+    /// The time since the reference day, using `default` if there is no offset. This is not a
+    /// `Timestamp`, because that cannot represent the last civil day.
     fn instant(self, default: Offset) -> SignedDuration {
         let offset = self.offset.unwrap_or(default).seconds();
         self.civil.duration_since(REFERENCE_DAY.to_datetime(Time::midnight()))
@@ -114,15 +117,15 @@ fn split_zone(text: &str) -> Option<(&str, Option<Offset>)> {
     Some((rest, Some(Offset::from_seconds(sign * total * 60).ok()?)))
 }
 
-fn day(text: &str) -> Option<Date> {
+fn parse_day(text: &str) -> Option<Date> {
     let (sign, text) = text.strip_prefix('-').map_or((1, text), |rest| (-1, rest));
     let (year, rest) = text.split_once('-').filter(|(year, _)| year.len() == 4)?;
     let (month, day) = rest.split_once('-')?;
     Date::new(sign * digits::<i16>(year)?, two_digits(month)?, two_digits(day)?).ok()
 }
 
-/// The time, and whether it was written as 24:00:00.
-fn clock(text: &str) -> Option<(Time, bool)> {
+/// Parses a time of day. Also returns whether it was written as 24:00:00, the end of the day.
+fn parse_time_of_day(text: &str) -> Option<(Time, bool)> {
     let (text, nanos) = split_fraction(text)?;
     if text == "24:00:00" && nanos == 0 {
         return Some((Time::midnight(), true));
@@ -134,5 +137,5 @@ fn clock(text: &str) -> Option<(Time, bool)> {
 }
 
 fn two_digits(text: &str) -> Option<i8> {
-    digits(text).filter(|_| text.len() == 2)
+    if text.len() == 2 { digits(text) } else { None }
 }

@@ -1,4 +1,4 @@
-//! Distinguished names and mail addresses.
+//! The x500Name and rfc822Name types: distinguished names and mail addresses.
 
 /// A distinguished name in the text form of RFC 2253.
 ///
@@ -7,7 +7,8 @@
 #[derive(Clone, Debug)]
 pub struct X500Name {
     text: Box<str>,
-    /// Normalized pairs of type and value, sorted within each RDN.
+    /// The relative distinguished names (RDNs). Each is a sorted list of normalized pairs of type
+    /// and value.
     rdns: Box<[Vec<(String, String)>]>,
 }
 
@@ -25,7 +26,8 @@ impl X500Name {
                 rdn.sort();
                 rdns.push(std::mem::take(&mut rdn));
             }
-            (rest, more) = (after, separator.is_some());
+            rest = after;
+            more = separator.is_some();
         }
         Some(X500Name { text: text.into(), rdns: rdns.into() })
     }
@@ -64,7 +66,8 @@ fn attribute_type(key: &str) -> Option<String> {
     (!name.is_empty() && name.bytes().all(valid)).then(|| name.to_owned())
 }
 
-/// The normalized value at the start of `text`, the separator that ended it, and what follows.
+/// Parses the value at the start of `text`. Returns the normalized value, the separator that ended
+/// it, and the remaining text.
 fn take_value(text: &str) -> Option<(String, Option<char>, &str)> {
     let mut bytes = Vec::new();
     let mut chars = text.chars();
@@ -95,7 +98,7 @@ fn take_value(text: &str) -> Option<(String, Option<char>, &str)> {
     Some((words.join(" "), separator, chars.as_str()))
 }
 
-/// A mail address. Case counts before the `@` and not after it.
+/// A mail address. The part before the `@` is case-sensitive, and the domain is not.
 #[derive(Clone, Debug)]
 pub struct Rfc822Name {
     text: Box<str>,
@@ -114,11 +117,15 @@ impl Rfc822Name {
         &self.text
     }
 
-    /// `pattern` is an address, a domain, or `.domain` for any domain under that one.
+    /// Whether this address matches `pattern`, which is an address, a domain, or `.domain` for any
+    /// subdomain of that domain.
     pub(crate) fn matches(&self, pattern: &str) -> bool {
-        let (local, domain) = (&self.text[..self.at], &self.text[self.at + 1..]);
+        let local = &self.text[..self.at];
+        let domain = &self.text[self.at + 1..];
         match pattern.rsplit_once('@') {
-            Some((l, d)) => l == local && d.eq_ignore_ascii_case(domain),
+            Some((pattern_local, pattern_domain)) => {
+                pattern_local == local && pattern_domain.eq_ignore_ascii_case(domain)
+            }
             None if pattern.starts_with('.') => domain
                 .get(domain.len().saturating_sub(pattern.len())..)
                 .is_some_and(|tail| tail.eq_ignore_ascii_case(pattern)),

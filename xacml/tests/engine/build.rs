@@ -1,4 +1,4 @@
-//! Short ways to write XACML.
+//! Helpers that build XACML documents and evaluate them.
 
 use xacml::{DataType, Decision, Error, Outcome, Policy, Request, ids};
 
@@ -23,13 +23,14 @@ pub fn boolean(b: bool) -> String {
 }
 
 /// A boolean expression that is Indeterminate.
-pub fn broken() -> String {
+pub fn indeterminate() -> String {
     apply("boolean-one-and-only", &[apply("boolean-bag", &[])])
 }
 
-/// In the environment category. `extra` is more XML attributes.
+/// A designator in the environment category. `extra` holds any further XML attributes.
 pub fn designator(data_type: &str, id: &str, extra: &str) -> String {
-    let (category, uri) = (ids::ENVIRONMENT, type_uri(data_type));
+    let category = ids::ENVIRONMENT;
+    let uri = type_uri(data_type);
     format!(
         r#"<AttributeDesignator Category="{category}" AttributeId="{id}" DataType="{uri}" {extra}/>"#
     )
@@ -64,7 +65,7 @@ pub fn target(matches: &str) -> String {
     tag("Target", &tag("AnyOf", &tag("AllOf", matches)))
 }
 
-pub fn broken_target() -> String {
+pub fn indeterminate_target() -> String {
     target(&matcher("string-equal", &string("x"), &missing()))
 }
 
@@ -123,12 +124,12 @@ pub fn run(xml: &str) -> Outcome {
     load(xml).evaluate(&Request::default())
 }
 
-/// `None` is Indeterminate.
-pub fn as_truth(outcome: &Outcome) -> Option<bool> {
+/// Maps Permit to `Some(true)`, Indeterminate to `None`, and any other decision to `Some(false)`.
+pub fn as_boolean(outcome: &Outcome) -> Option<bool> {
     (outcome.decision != Decision::Indeterminate).then_some(outcome.decision == Decision::Permit)
 }
 
 #[track_caller]
-pub fn truth(condition: &str) -> Option<bool> {
-    as_truth(&run(&permit_if(condition)))
+pub fn evaluate_condition(condition: &str) -> Option<bool> {
+    as_boolean(&run(&permit_if(condition)))
 }

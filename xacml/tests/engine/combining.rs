@@ -1,12 +1,13 @@
-//! Every algorithm against appendix C of the standard, on every list of up to three children.
+//! Checks every combining algorithm against appendix C of the standard, on every list of up to
+//! three children.
 
 use xacml::{Decision, Extended, Outcome};
 
 use crate::build::*;
-use R::{Deny, ErrD, ErrDP, ErrP, NotApplicable, Permit};
+use Verdict::{Deny, ErrD, ErrDP, ErrP, NotApplicable, Permit};
 
 #[derive(Copy, Clone, Debug, PartialEq)]
-enum R {
+enum Verdict {
     Permit,
     Deny,
     NotApplicable,
@@ -15,10 +16,10 @@ enum R {
     ErrDP,
 }
 
-const OF_RULES: &[R] = &[Permit, Deny, NotApplicable, ErrP, ErrD];
-const OF_POLICIES: &[R] = &[Permit, Deny, NotApplicable, ErrP, ErrD, ErrDP];
+const RULE_VERDICTS: &[Verdict] = &[Permit, Deny, NotApplicable, ErrP, ErrD];
+const POLICY_VERDICTS: &[Verdict] = &[Permit, Deny, NotApplicable, ErrP, ErrD, ErrDP];
 
-fn result(outcome: &Outcome) -> R {
+fn result(outcome: &Outcome) -> Verdict {
     match (outcome.decision, outcome.extended()) {
         (Decision::Permit, None) => Permit,
         (Decision::Deny, None) => Deny,
@@ -30,18 +31,18 @@ fn result(outcome: &Outcome) -> R {
     }
 }
 
-fn rules_giving(r: R) -> String {
+fn rules_giving(r: Verdict) -> String {
     match r {
         Permit => rule("Permit", ""),
         Deny => rule("Deny", ""),
         NotApplicable => rule_if("Deny", &boolean(false)),
-        ErrP => rule_if("Permit", &broken()),
-        ErrD => rule("Deny", &broken_target()),
+        ErrP => rule_if("Permit", &indeterminate()),
+        ErrD => rule("Deny", &indeterminate_target()),
         ErrDP => rules_giving(ErrP) + &rules_giving(ErrD),
     }
 }
 
-fn lists(of: &[R]) -> Vec<Vec<R>> {
+fn lists(of: &[Verdict]) -> Vec<Vec<Verdict>> {
     let mut lists = vec![vec![]];
     for &a in of {
         lists.push(vec![a]);
@@ -53,15 +54,15 @@ fn lists(of: &[R]) -> Vec<Vec<R>> {
     lists
 }
 
-fn check(xml: &str, expected: R, algorithm: &str, children: &[R]) {
+fn check(xml: &str, expected: Verdict, algorithm: &str, children: &[Verdict]) {
     let outcome = run(xml);
     assert_eq!(result(&outcome), expected, "{algorithm} of {children:?}");
     assert_eq!(outcome.might_deny(), [Deny, ErrD, ErrDP].contains(&expected));
     assert_eq!(outcome.cause().is_some(), [ErrP, ErrD, ErrDP].contains(&expected));
 }
 
-fn check_rules(algorithms: &[&str], expected: impl Fn(&[R]) -> R) {
-    for list in lists(OF_RULES) {
+fn check_rules(algorithms: &[&str], expected: impl Fn(&[Verdict]) -> Verdict) {
+    for list in lists(RULE_VERDICTS) {
         let rules: String = list.iter().map(|&r| rules_giving(r)).collect();
         for algorithm in algorithms {
             check(&policy_with(algorithm, &rules), expected(&list), algorithm, &list);
@@ -69,8 +70,8 @@ fn check_rules(algorithms: &[&str], expected: impl Fn(&[R]) -> R) {
     }
 }
 
-fn check_policies(algorithms: &[&str], expected: impl Fn(&[R]) -> R) {
-    for list in lists(OF_POLICIES) {
+fn check_policies(algorithms: &[&str], expected: impl Fn(&[Verdict]) -> Verdict) {
+    for list in lists(POLICY_VERDICTS) {
         let policies: String = list.iter().map(|&r| policy(&rules_giving(r))).collect();
         for algorithm in algorithms {
             check(&policy_set(algorithm, &policies), expected(&list), algorithm, &list);
@@ -78,15 +79,16 @@ fn check_policies(algorithms: &[&str], expected: impl Fn(&[R]) -> R) {
     }
 }
 
-fn check_both(algorithms: &[&str], expected: impl Fn(&[R]) -> R) {
+fn check_both(algorithms: &[&str], expected: impl Fn(&[Verdict]) -> Verdict) {
     check_rules(algorithms, &expected);
     check_policies(algorithms, &expected);
 }
 
-/// The result of the first row whose results are all among the children.
-fn table(rows: &[(&[R], R)]) -> impl Fn(&[R]) -> R {
+/// Builds the expected results from a table. A row applies if all the results that it lists are
+/// among the children, and the first row that applies gives the result.
+fn table(rows: &[(&[Verdict], Verdict)]) -> impl Fn(&[Verdict]) -> Verdict {
     move |children| {
-        let fits = |needed: &[R]| needed.iter().all(|r| children.contains(r));
+        let fits = |needed: &[Verdict]| needed.iter().all(|r| children.contains(r));
         rows.iter().find(|row| fits(row.0)).map_or(NotApplicable, |row| row.1)
     }
 }
@@ -179,7 +181,7 @@ fn legacy_permit_overrides() {
 }
 
 #[test]
-fn only_one_applicable_goes_by_targets() {
+fn only_one_applicable_chooses_by_targets() {
     let algorithm = "1.0:only-one-applicable";
     check_policies(&[algorithm], |children| match children {
         [] => NotApplicable,
@@ -192,16 +194,16 @@ fn only_one_applicable_goes_by_targets() {
         result(&run(&policy_set(algorithm, &(policy(&other) + &policy(&rule("Deny", ""))))))
     };
     assert_eq!(beside_deny(never + &rule("Permit", "")), Deny);
-    assert_eq!(beside_deny(broken_target()), ErrDP);
+    assert_eq!(beside_deny(indeterminate_target()), ErrDP);
 }
 
 #[test]
 fn a_policy_with_a_broken_target_reports_what_it_could_have_been() {
     let expected = [ErrP, ErrD, NotApplicable, ErrP, ErrD, ErrDP];
-    for (&inner, expected) in OF_POLICIES.iter().zip(expected) {
+    for (&inner, expected) in POLICY_VERDICTS.iter().zip(expected) {
         let rules = rules_giving(inner);
-        assert_eq!(result(&run(&policy(&(broken_target() + &rules)))), expected);
-        let set = policy_set("3.0:permit-overrides", &(broken_target() + &policy(&rules)));
+        assert_eq!(result(&run(&policy(&(indeterminate_target() + &rules)))), expected);
+        let set = policy_set("3.0:permit-overrides", &(indeterminate_target() + &policy(&rules)));
         assert_eq!(result(&run(&policy_set("3.0:deny-overrides", &set))), expected);
     }
 }

@@ -1,3 +1,5 @@
+//! Tests the function library.
+
 use xacml::{Decision, Request, Value, ids};
 
 use crate::build::*;
@@ -9,14 +11,14 @@ fn call(name: &str, args: &[&str]) -> String {
 }
 
 #[track_caller]
-fn gives(name: &str, args: &[&str], expected: &str) {
+fn assert_returns(name: &str, args: &[&str], expected: &str) {
     let (t, text) = expected.split_once(':').expect("a typed literal");
     let equal = apply(&format!("{t}-equal"), &[call(name, args), value(t, text)]);
-    assert_eq!(truth(&equal), Some(true), "{name}{args:?}");
+    assert_eq!(evaluate_condition(&equal), Some(true), "{name}{args:?}");
 }
 
 #[track_caller]
-fn fails(name: &str, args: &[&str], returns: &str) {
+fn assert_no_result(name: &str, args: &[&str], returns: &str) {
     let equal = apply(&format!("{returns}-equal"), &[call(name, args), call(name, args)]);
     let cause = format!("{name} has no result for its arguments");
     assert_eq!(run(&permit_if(&equal)).cause(), Some(cause.as_str()));
@@ -28,58 +30,63 @@ fn integers(items: &[i64]) -> String {
 
 #[test]
 fn arithmetic() {
-    gives("integer-add", &["integer:1", "integer: +2 ", "integer:3", "integer:4"], "integer:10");
-    gives("integer-subtract", &["integer:1", "integer:3"], "integer:-2");
-    gives("integer-multiply", &["integer:2", "integer:3", "integer:4"], "integer:24");
-    gives("integer-divide", &["integer:-7", "integer:2"], "integer:-3");
-    gives("integer-mod", &["integer:7", "integer:4"], "integer:3");
-    gives("integer-abs", &["integer:-7"], "integer:7");
-    gives("double-divide", &["double:1e1", "double:4"], "double:2.5");
-    gives("round", &["double:2.5"], "double:2");
-    gives("floor", &["double:-2.5"], "double:-3");
-    gives("double-to-integer", &["double:-2.9"], "integer:-2");
-    gives("double-less-than", &["double:-INF", "double:0"], "boolean:true");
-    gives("double-less-than-or-equal", &["double:NaN", "double:0"], "boolean:false");
-    gives("integer-greater-than-or-equal", &["integer:2", "integer:2"], "boolean:true");
-    gives("integer-greater-than", &["integer:2", "integer:2"], "boolean:false");
+    assert_returns(
+        "integer-add",
+        &["integer:1", "integer: +2 ", "integer:3", "integer:4"],
+        "integer:10",
+    );
+    assert_returns("integer-subtract", &["integer:1", "integer:3"], "integer:-2");
+    assert_returns("integer-multiply", &["integer:2", "integer:3", "integer:4"], "integer:24");
+    assert_returns("integer-divide", &["integer:-7", "integer:2"], "integer:-3");
+    assert_returns("integer-mod", &["integer:7", "integer:4"], "integer:3");
+    assert_returns("integer-abs", &["integer:-7"], "integer:7");
+    assert_returns("double-divide", &["double:1e1", "double:4"], "double:2.5");
+    assert_returns("round", &["double:2.5"], "double:2");
+    assert_returns("floor", &["double:-2.5"], "double:-3");
+    assert_returns("double-to-integer", &["double:-2.9"], "integer:-2");
+    assert_returns("double-less-than", &["double:-INF", "double:0"], "boolean:true");
+    assert_returns("double-less-than-or-equal", &["double:NaN", "double:0"], "boolean:false");
+    assert_returns("integer-greater-than-or-equal", &["integer:2", "integer:2"], "boolean:true");
+    assert_returns("integer-greater-than", &["integer:2", "integer:2"], "boolean:false");
 }
 
 #[test]
 fn arithmetic_out_of_range_is_indeterminate() {
-    let (min, max) = ("integer:-9223372036854775808", "integer:9223372036854775807");
-    fails("integer-add", &[max, "integer:1"], "integer");
-    fails("integer-subtract", &[min, "integer:1"], "integer");
-    fails("integer-multiply", &[max, max], "integer");
-    fails("integer-divide", &[min, "integer:-1"], "integer");
-    fails("integer-mod", &[max, "integer:0"], "integer");
-    fails("integer-abs", &[min], "integer");
-    fails("double-divide", &["double:1", "double:0"], "double");
-    fails("double-to-integer", &["double:9223372036854775808"], "integer");
-    fails("double-to-integer", &["double:NaN"], "integer");
+    let min = "integer:-9223372036854775808";
+    let max = "integer:9223372036854775807";
+    assert_no_result("integer-add", &[max, "integer:1"], "integer");
+    assert_no_result("integer-subtract", &[min, "integer:1"], "integer");
+    assert_no_result("integer-multiply", &[max, max], "integer");
+    assert_no_result("integer-divide", &[min, "integer:-1"], "integer");
+    assert_no_result("integer-mod", &[max, "integer:0"], "integer");
+    assert_no_result("integer-abs", &[min], "integer");
+    assert_no_result("double-divide", &["double:1", "double:0"], "double");
+    assert_no_result("double-to-integer", &["double:9223372036854775808"], "integer");
+    assert_no_result("double-to-integer", &["double:NaN"], "integer");
 }
 
 #[test]
 fn strings() {
-    gives("string-starts-with", &["string:/a", "string:/a/b"], "boolean:true");
-    gives("string-starts-with", &["string:/a/b", "string:/a"], "boolean:false");
-    gives("string-ends-with", &["string:.rs", "string:lib.rs"], "boolean:true");
-    gives("anyURI-contains", &["string:a/b", "anyURI:urn:a/b/c"], "boolean:true");
-    gives("string-equal", &["string: a", "string:a"], "boolean:false");
-    gives(
+    assert_returns("string-starts-with", &["string:/a", "string:/a/b"], "boolean:true");
+    assert_returns("string-starts-with", &["string:/a/b", "string:/a"], "boolean:false");
+    assert_returns("string-ends-with", &["string:.rs", "string:lib.rs"], "boolean:true");
+    assert_returns("anyURI-contains", &["string:a/b", "anyURI:urn:a/b/c"], "boolean:true");
+    assert_returns("string-equal", &["string: a", "string:a"], "boolean:false");
+    assert_returns(
         "string-equal",
         &["string:a<!-- -->&amp;<![CDATA[b]]>", "string:a&#38;b"],
         "boolean:true",
     );
-    gives("string-equal-ignore-case", &["string:Été", "string:éTÉ"], "boolean:true");
-    gives("string-normalize-space", &["string: a  b\n"], "string:a  b");
-    gives("string-concatenate", &["string:a", "string:", "string:b"], "string:ab");
-    gives("string-substring", &["string:héllo", "integer:1", "integer:3"], "string:él");
-    gives("string-substring", &["string:héllo", "integer:2", "integer:-1"], "string:llo");
-    gives("integer-from-string", &["string:42"], "integer:42");
-    gives("string-from-integer", &["integer:+42"], "string:42");
-    fails("string-substring", &["string:abc", "integer:2", "integer:1"], "string");
-    fails("string-substring", &["string:abc", "integer:0", "integer:4"], "string");
-    fails("integer-from-string", &["string:4x"], "integer");
+    assert_returns("string-equal-ignore-case", &["string:Été", "string:éTÉ"], "boolean:true");
+    assert_returns("string-normalize-space", &["string: a  b\n"], "string:a  b");
+    assert_returns("string-concatenate", &["string:a", "string:", "string:b"], "string:ab");
+    assert_returns("string-substring", &["string:héllo", "integer:1", "integer:3"], "string:él");
+    assert_returns("string-substring", &["string:héllo", "integer:2", "integer:-1"], "string:llo");
+    assert_returns("integer-from-string", &["string:42"], "integer:42");
+    assert_returns("string-from-integer", &["integer:+42"], "string:42");
+    assert_no_result("string-substring", &["string:abc", "integer:2", "integer:1"], "string");
+    assert_no_result("string-substring", &["string:abc", "integer:0", "integer:4"], "string");
+    assert_no_result("integer-from-string", &["string:4x"], "integer");
 }
 
 #[test]
@@ -98,7 +105,11 @@ fn names_and_bytes() {
         ("base64Binary-equal", "YW Jj\nZA==", "YWJjZA==", true),
     ] {
         let (t, _) = name.split_once('-').unwrap();
-        assert_eq!(truth(&apply(name, &[value(t, a), value(t, b)])), Some(expected), "{a} {b}");
+        assert_eq!(
+            evaluate_condition(&apply(name, &[value(t, a), value(t, b)])),
+            Some(expected),
+            "{a} {b}"
+        );
     }
     for (pattern, address, expected) in [
         ("lab.example", "ada@LAB.example", true),
@@ -107,7 +118,7 @@ fn names_and_bytes() {
         (".lab.example", "ada@xlab.example", false),
     ] {
         let test = apply("rfc822Name-match", &[string(pattern), value("rfc822Name", address)]);
-        assert_eq!(truth(&test), Some(expected), "{pattern} {address}");
+        assert_eq!(evaluate_condition(&test), Some(expected), "{pattern} {address}");
     }
 }
 
@@ -126,7 +137,7 @@ fn regular_expressions_follow_xpath() {
         (r"^\p{Lu}", "Été", true),
     ] {
         let test = apply("string-regexp-match", &[string(pattern), string(text)]);
-        assert_eq!(truth(&test), Some(expected), "{pattern} {text}");
+        assert_eq!(evaluate_condition(&test), Some(expected), "{pattern} {text}");
     }
 }
 
@@ -138,13 +149,15 @@ fn a_pattern_may_come_from_the_request() {
     for (pattern, expected) in [("^a", Some(true)), ("^b", Some(false)), ("(", None)] {
         let request =
             Request::default().with(ids::ENVIRONMENT, "pattern", Value::String(pattern.into()));
-        assert_eq!(as_truth(&policy.evaluate(&request)), expected);
+        assert_eq!(as_boolean(&policy.evaluate(&request)), expected);
     }
 }
 
 #[test]
 fn an_error_counts_only_when_it_could_change_the_answer() {
-    let (t, f, e) = (|| boolean(true), || boolean(false), broken);
+    let t = || boolean(true);
+    let f = || boolean(false);
+    let e = indeterminate;
     for (name, args, expected) in [
         ("and", vec![], Some(true)),
         ("and", vec![e(), f()], Some(false)),
@@ -160,27 +173,34 @@ fn an_error_counts_only_when_it_could_change_the_answer() {
         ("n-of", vec![integer(2), e(), f(), f()], Some(false)),
         ("n-of", vec![integer(2), t()], None),
     ] {
-        assert_eq!(truth(&apply(name, &args)), expected, "{name}{args:?}");
+        assert_eq!(evaluate_condition(&apply(name, &args)), expected, "{name}{args:?}");
     }
 }
 
 #[test]
 fn bags_and_sets() {
     let on = |name: &str, a, b| apply(&format!("integer-{name}"), &[integers(a), integers(b)]);
-    let size_is =
-        |bag, n| truth(&apply("integer-equal", &[apply("integer-bag-size", &[bag]), integer(n)]));
+    let size_is = |bag, n| {
+        evaluate_condition(&apply(
+            "integer-equal",
+            &[apply("integer-bag-size", &[bag]), integer(n)],
+        ))
+    };
     assert_eq!(size_is(integers(&[1, 1, 2]), 3), Some(true));
     assert_eq!(size_is(on("union", &[1, 1, 2], &[2, 3]), 3), Some(true));
     assert_eq!(size_is(on("intersection", &[1, 2, 2], &[2, 3]), 1), Some(true));
-    assert_eq!(truth(&on("subset", &[1, 1], &[1, 2])), Some(true));
-    assert_eq!(truth(&on("subset", &[1, 2], &[1])), Some(false));
-    assert_eq!(truth(&on("set-equals", &[1, 2, 1], &[2, 1])), Some(true));
-    assert_eq!(truth(&on("set-equals", &[1], &[2, 1])), Some(false));
-    assert_eq!(truth(&on("at-least-one-member-of", &[1, 2], &[2, 3])), Some(true));
-    assert_eq!(truth(&apply("integer-is-in", &[integer(3), integers(&[1, 2])])), Some(false));
+    assert_eq!(evaluate_condition(&on("subset", &[1, 1], &[1, 2])), Some(true));
+    assert_eq!(evaluate_condition(&on("subset", &[1, 2], &[1])), Some(false));
+    assert_eq!(evaluate_condition(&on("set-equals", &[1, 2, 1], &[2, 1])), Some(true));
+    assert_eq!(evaluate_condition(&on("set-equals", &[1], &[2, 1])), Some(false));
+    assert_eq!(evaluate_condition(&on("at-least-one-member-of", &[1, 2], &[2, 3])), Some(true));
+    assert_eq!(
+        evaluate_condition(&apply("integer-is-in", &[integer(3), integers(&[1, 2])])),
+        Some(false)
+    );
     let only = |items| apply("integer-one-and-only", &[integers(items)]);
-    assert_eq!(truth(&apply("integer-equal", &[only(&[1]), integer(1)])), Some(true));
-    assert_eq!(truth(&apply("integer-equal", &[only(&[1, 1]), integer(1)])), None);
+    assert_eq!(evaluate_condition(&apply("integer-equal", &[only(&[1]), integer(1)])), Some(true));
+    assert_eq!(evaluate_condition(&apply("integer-equal", &[only(&[1, 1]), integer(1)])), None);
 }
 
 #[test]
@@ -199,12 +219,18 @@ fn higher_order() {
         ("all-of-all", integers(&[1, 2]), integers(&[2, 3]), false),
     ] {
         let test = apply(name, &[function("integer-less-than"), a, b]);
-        assert_eq!(truth(&test), Some(expected), "{test}");
+        assert_eq!(evaluate_condition(&test), Some(expected), "{test}");
     }
     let sums = apply("map", &[function("integer-add"), integer(10), integers(&[1, 2]), integer(5)]);
-    assert_eq!(truth(&apply("integer-set-equals", &[sums, integers(&[16, 17])])), Some(true));
+    assert_eq!(
+        evaluate_condition(&apply("integer-set-equals", &[sums, integers(&[16, 17])])),
+        Some(true)
+    );
     let both = || apply("boolean-bag", &[boolean(false), boolean(true)]);
-    assert_eq!(truth(&apply("any-of-any", &[function("and"), both(), both(), both()])), Some(true));
+    assert_eq!(
+        evaluate_condition(&apply("any-of-any", &[function("and"), both(), both(), both()])),
+        Some(true)
+    );
 }
 
 #[test]

@@ -1,3 +1,5 @@
+//! Tests that hostile policies and requests are stopped by the engine's limits.
+
 use xacml::{Decision, ErrorKind, Extended, Request, Value, ids, limits};
 
 use crate::build::*;
@@ -9,7 +11,7 @@ fn check_limit(xml: &str, expected: &str) {
     assert!(error.to_string().contains(expected), "{error}");
 }
 
-/// Defines `v0` as `first`, and each later variable as `next` of the one before.
+/// Defines `v0` as `first`, and each later variable as `next` applied to the previous one.
 fn chain(length: usize, first: &str, next: impl Fn(String) -> String) -> Vec<String> {
     let later =
         (1..=length).map(|n| define(&format!("v{n}"), &next(reference(&format!("v{}", n - 1)))));
@@ -99,7 +101,7 @@ fn a_product_of_many_bags() {
 fn regular_expressions() {
     let test =
         |pattern: &str, text: &str| apply("string-regexp-match", &[string(pattern), string(text)]);
-    assert_eq!(truth(&test("^(a+)+$", &("a".repeat(5000) + "b"))), Some(false));
+    assert_eq!(evaluate_condition(&test("^(a+)+$", &("a".repeat(5000) + "b"))), Some(false));
     for (pattern, expected) in [
         ("((a{1000}){1000}){1000}".to_owned(), "when compiled"),
         ("a".repeat(limits::PATTERN_BYTES + 1), "longer than"),

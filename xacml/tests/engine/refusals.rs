@@ -1,30 +1,33 @@
+//! Tests that invalid or unsupported policies are refused at load, with a message and a line.
+
 use xacml::{ErrorKind, Policy, ids};
 
 use crate::build::*;
 
-/// Each policy has its fault on line 2.
+/// Checks that each policy is refused on line 2, with this `kind` and a message that contains the
+/// given text.
 #[track_caller]
 fn check(kind: ErrorKind, cases: &[(String, &str)]) {
-    for (xml, name) in cases {
+    for (xml, expected) in cases {
         let error = refusal(xml);
         let shown = error.to_string();
-        assert!(shown.starts_with("line 2: ") && shown.contains(name), "{name}: {shown}");
+        assert!(shown.starts_with("line 2: ") && shown.contains(expected), "{expected}: {shown}");
         assert_eq!((error.kind(), shown.lines().count()), (kind, 1), "{shown}");
     }
 }
 
-fn below(xml: &str) -> String {
+fn on_next_line(xml: &str) -> String {
     format!("\n{xml}")
 }
 
 fn condition(expr: &str) -> String {
-    permit_if(&below(expr))
+    permit_if(&on_next_line(expr))
 }
 
 #[test]
 fn what_the_engine_lacks_is_refused_by_name() {
-    let set = |content: &str| policy_set("3.0:deny-overrides", &below(content));
-    let selector = matcher("string-equal", &string("x"), &below("<AttributeSelector/>"));
+    let set = |content: &str| policy_set("3.0:deny-overrides", &on_next_line(content));
+    let selector = matcher("string-equal", &string("x"), &on_next_line("<AttributeSelector/>"));
     check(
         ErrorKind::Unsupported,
         &[
@@ -34,14 +37,14 @@ fn what_the_engine_lacks_is_refused_by_name() {
             (condition(&value("urn:shape", "x")), "data type urn:shape"),
             (condition(&designator("urn:shape", "a", "")), "data type urn:shape"),
             (policy(&target(&selector)), "<AttributeSelector>"),
-            (policy(&below("<CombinerParameters/>")), "<CombinerParameters>"),
-            (policy(&below("<PolicyIssuer/>")), "<PolicyIssuer>"),
-            (policy(&rule("Permit", &below("<Conditon/>"))), "<Conditon>"),
+            (policy(&on_next_line("<CombinerParameters/>")), "<CombinerParameters>"),
+            (policy(&on_next_line("<PolicyIssuer/>")), "<PolicyIssuer>"),
+            (policy(&rule("Permit", &on_next_line("<Conditon/>"))), "<Conditon>"),
             (set("<PolicyIdReference>x</PolicyIdReference>"), "<PolicyIdReference>"),
             (set(&policy_with("1.0:only-one-applicable", "")), "only-one-applicable"),
             (set(&policy_set("3.0:majority", "")), "majority"),
-            (below(&policy("").replace(ids::NAMESPACE, "urn:older")), "urn:older"),
-            (below("<!DOCTYPE Policy [<!ENTITY a 'b'>]>") + &policy(""), "DTD"),
+            (on_next_line(&policy("").replace(ids::NAMESPACE, "urn:older")), "urn:older"),
+            (on_next_line("<!DOCTYPE Policy [<!ENTITY a 'b'>]>") + &policy(""), "DTD"),
         ],
     );
 }
@@ -64,10 +67,13 @@ fn type_errors_are_found_at_load() {
                 "exactly one bag",
             ),
             (condition(&apply("map", &[function("string-bag"), bag()])), "works on bags"),
-            (policy(&below(&rule_if("Permit", &integer(1)))), "must be boolean"),
-            (policy(&below(&target(&matcher("string-equal", &integer(1), &bag())))), "argument 1"),
+            (policy(&on_next_line(&rule_if("Permit", &integer(1)))), "must be boolean"),
             (
-                policy(&below(&target(&matcher("string-concatenate", &string(""), &bag())))),
+                policy(&on_next_line(&target(&matcher("string-equal", &integer(1), &bag())))),
+                "argument 1",
+            ),
+            (
+                policy(&on_next_line(&target(&matcher("string-concatenate", &string(""), &bag())))),
                 "must return boolean",
             ),
         ],
@@ -81,13 +87,13 @@ fn malformed_policies_are_refused() {
     check(
         ErrorKind::Malformed,
         &[
-            (policy(&below("<Rule>")), "malformed XML"),
-            (below("<Request/>"), "expected <Policy> or <PolicySet>"),
-            (policy(&below(&rule("Allow", ""))), "Permit or Deny"),
-            (policy(&below(&rule_if("Permit", ""))), "exactly one expression"),
-            (policy(&below(&rule("Permit", "false"))), "cannot hold text"),
-            (policy(&below("<Target/><Target/>")), "a second <Target>"),
-            (policy(&below(&target(""))), "at least one <Match>"),
+            (policy(&on_next_line("<Rule>")), "malformed XML"),
+            (on_next_line("<Request/>"), "expected <Policy> or <PolicySet>"),
+            (policy(&on_next_line(&rule("Allow", ""))), "Permit or Deny"),
+            (policy(&on_next_line(&rule_if("Permit", ""))), "exactly one expression"),
+            (policy(&on_next_line(&rule("Permit", "false"))), "cannot hold text"),
+            (policy(&on_next_line("<Target/><Target/>")), "a second <Target>"),
+            (policy(&on_next_line(&target(""))), "at least one <Match>"),
             (condition(&value("integer", "1\n2")), "not a valid integer"),
             (condition(&designator("string", "a", r#"issuer="x""#)), "no XML attribute issuer"),
             (regexp("(a"), "unclosed group"),
@@ -96,9 +102,11 @@ fn malformed_policies_are_refused() {
                 policy_set("3.0:deny-overrides", &(defined + &condition(&reference("v")))),
                 "v is not defined",
             ),
-            (policy(&below(&define("v", &integer(1)).repeat(2))), "v is defined twice"),
+            (policy(&on_next_line(&define("v", &integer(1)).repeat(2))), "v is defined twice"),
             (
-                policy(&below(&(define("a", &reference("b")) + &define("b", &reference("a"))))),
+                policy(&on_next_line(
+                    &(define("a", &reference("b")) + &define("b", &reference("a"))),
+                )),
                 "in terms of itself",
             ),
         ],
@@ -113,6 +121,6 @@ fn the_declared_encoding_and_a_byte_order_mark_are_ignored() {
 
 #[test]
 fn a_policy_cut_short_anywhere_is_refused() {
-    let xml = policy(&(broken_target() + &rule_if("Permit", &broken())));
+    let xml = policy(&(indeterminate_target() + &rule_if("Permit", &indeterminate())));
     assert!((0..xml.len()).all(|end| Policy::parse(&xml[..end]).is_err()));
 }

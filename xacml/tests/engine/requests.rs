@@ -1,3 +1,5 @@
+//! Tests how requests are parsed, and which values a designator selects from them.
+
 use xacml::{Attributes, DataType, Designator, Request, Value, ids};
 
 use crate::build::*;
@@ -43,7 +45,7 @@ fn a_bag_is_chosen_by_id_type_and_issuer() {
     for (issuer, expected) in [("lab", true), ("other", false)] {
         let from = designator("string", "a", &format!(r#"Issuer="{issuer}""#));
         let policy = load(&permit_if(&apply("string-is-in", &[string("x"), from])));
-        assert_eq!(as_truth(&policy.evaluate(&request)), Some(expected));
+        assert_eq!(as_boolean(&policy.evaluate(&request)), Some(expected));
     }
 }
 

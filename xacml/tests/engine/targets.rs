@@ -1,11 +1,13 @@
+//! Tests how targets match, and how designators are looked up and listed.
+
 use std::borrow::Cow;
 
 use xacml::{Attributes, Decision, Designator, Request, Value, ids};
 
 use crate::build::*;
 
-/// `any_ofs` lists, for each `<AnyOf>`, its `<AllOf>`s, each a letter for every `<Match>`: true,
-/// false or error.
+/// Evaluates a target. `any_ofs` lists the `<AllOf>`s of each `<AnyOf>`. Each `<AllOf>` is a string
+/// with one letter for each `<Match>`: `t` for true, `f` for false or `e` for an error.
 fn matches(any_ofs: &[&[&str]]) -> Option<bool> {
     let size = designator("integer", "size", "");
     let one = |letter| match letter {
@@ -21,7 +23,7 @@ fn matches(any_ofs: &[&[&str]]) -> Option<bool> {
         "size",
         Value::Integer(9),
     );
-    as_truth(&load(&policy(&rule("Permit", &target))).evaluate(&request))
+    as_boolean(&load(&policy(&rule("Permit", &target))).evaluate(&request))
 }
 
 #[test]
@@ -38,19 +40,19 @@ fn targets_follow_the_match_tables() {
 
 #[test]
 fn a_missing_attribute_is_named() {
-    let outcome = run(&policy(&rule("Deny", &broken_target())));
+    let outcome = run(&policy(&rule("Deny", &indeterminate_target())));
     assert!(outcome.cause().unwrap().starts_with("missing attribute absent (string)"));
 }
 
 #[test]
 fn a_value_of_the_wrong_type_is_indeterminate() {
-    struct Confused;
-    impl Attributes for Confused {
+    struct AlwaysInteger;
+    impl Attributes for AlwaysInteger {
         fn bag(&self, _: &Designator) -> Cow<'_, [Value]> {
             vec![Value::Integer(1)].into()
         }
     }
-    let outcome = load(&policy(&rule("Deny", &broken_target()))).evaluate(&Confused);
+    let outcome = load(&policy(&rule("Deny", &indeterminate_target()))).evaluate(&AlwaysInteger);
     assert_eq!(outcome.decision, Decision::Indeterminate);
     assert_eq!(outcome.cause(), Some("attribute absent has a value that is not of type string"));
 }
@@ -59,10 +61,10 @@ fn a_value_of_the_wrong_type_is_indeterminate() {
 fn a_policy_lists_its_designators_once_each() {
     let flags = apply("boolean-one-and-only", &[designator("boolean", "flag", "")]);
     let content = [
-        broken_target(),
+        indeterminate_target(),
         define("v", &flags),
         rule_if("Deny", &reference("v")),
-        rule("Deny", &broken_target()),
+        rule("Deny", &indeterminate_target()),
     ];
     let set = load(&policy_set("3.0:deny-overrides", &policy(&content.concat())));
     let listed: Vec<_> =

@@ -1,3 +1,5 @@
+//! Tests the parsing, comparison and arithmetic of times, dates and durations.
+
 use jiff::civil;
 use jiff::tz::Offset;
 use xacml::{DataType, Value};
@@ -8,7 +10,7 @@ use crate::build::*;
 fn check_range(start: &str, end: &str, inside: &[&str], outside: &[&str]) {
     for time in inside.iter().chain(outside) {
         let test = apply("time-in-range", &[time, start, end].map(|t| value("time", t)));
-        assert_eq!(truth(&test), Some(inside.contains(time)), "{time}");
+        assert_eq!(evaluate_condition(&test), Some(inside.contains(time)), "{time}");
     }
 }
 
@@ -62,7 +64,7 @@ fn moments_compare_as_instants() {
         ("yearMonthDuration", "equal", "P1Y2M", "P14M"),
     ] {
         let test = apply(&format!("{t}-{relation}"), &[value(t, a), value(t, b)]);
-        assert_eq!(truth(&test), Some(true), "{a} {relation} {b}");
+        assert_eq!(evaluate_condition(&test), Some(true), "{a} {relation} {b}");
     }
 }
 
@@ -91,7 +93,7 @@ fn durations_move_dates() {
         let moved = apply(name, &[value(parts[0], from), value(parts[2], by)]);
         let test =
             apply(&format!("{}-equal", parts[0]), &[moved, value(parts[0], to.unwrap_or(from))]);
-        assert_eq!(truth(&test), to.map(|_| true), "{name} {from} {by}");
+        assert_eq!(evaluate_condition(&test), to.map(|_| true), "{name} {from} {by}");
     }
 }
 

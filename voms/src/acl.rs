@@ -1,4 +1,4 @@
-//! ACL entries, as `setacl` makes them and `listacl` shows them.
+//! Access control list (ACL) entries, which `vofs setacl` creates and `vofs listacl` shows.
 
 use std::{fmt, str::FromStr};
 
@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Error, Grant, Result, Role, Serial, UserName, VoPath, Window, names::serde_as_text};
 
-/// Whom an entry is about: `teacher`, or `user:bob`.
+/// The role or user that an entry applies to, written as `teacher` or `user:bob`.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Who {
     Role(Role),
@@ -39,15 +39,15 @@ serde_as_text!(Who);
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Scope {
-    /// Those under any claim. Only admins write such entries.
+    /// Exposures under any claim. Only admins can write such entries.
     Admin,
-    /// Those that name this claim.
+    /// Only exposures under the claim with this id.
     Claim(Serial),
 }
 
 /// Rights given to, or taken from, one role or user on a folder and everything below it.
 ///
-/// An unknown field could be a restriction, so an entry with one is refused, not half understood.
+/// An entry with an unknown field is refused, because that field could be a restriction.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct AclEntry {
@@ -56,11 +56,13 @@ pub struct AclEntry {
     pub rights: Grant,
     pub negative: bool,
     pub scope: Scope,
-    /// Who set it, or made its folder by the reserve right. It counts against their quota.
+    /// The user who set the entry, or who created its folder with the reserve right. The entry
+    /// counts against that user's quota.
     pub by: UserName,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub window: Option<Window>,
-    /// The entry goes when a reserved folder does. This is the user whose peer has that folder.
+    /// Set if the entry must be deleted together with a reserved folder. This is the user whose
+    /// peer has that folder.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reserved_at: Option<UserName>,
     /// Limits the entry to this user's exposures.
@@ -86,6 +88,9 @@ impl fmt::Display for AclEntry {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let negative = if self.negative { "negative " } else { "" };
         write!(f, "the {negative}entry `{} {}` on {}", self.who, self.rights, self.folder)?;
-        self.window.iter().try_for_each(|window| write!(f, " ({window})"))
+        if let Some(window) = &self.window {
+            write!(f, " ({window})")?;
+        }
+        Ok(())
     }
 }

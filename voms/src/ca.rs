@@ -1,7 +1,7 @@
-//! The certificate authority, and what its certificates mean.
+//! The VO's certificate authority (CA), and the server names in the certificates that it issues.
 //!
-//! Only the CA writes names under `.vofs.invalid`, so a TLS client that asks for one of them knows
-//! whom it has reached, wherever that peer lives today.
+//! Only the CA chooses names under `.vofs.invalid`; a peer cannot request one. So a TLS client that
+//! connects to such a name knows which peer it has reached, whatever that peer's address is.
 
 use std::net::IpAddr;
 
@@ -22,16 +22,17 @@ use crate::{
 
 /// The suffix of the server names that peers use among themselves.
 pub const DOMAIN: &str = ".vofs.invalid";
-/// Every peer answers to this name, for callers who know an address but no id.
+/// A name in every peer's certificate, for clients that know a peer's address but not its id.
 pub const ANY_PEER: &str = "peer.vofs.invalid";
-/// Only the authority answers to this name, and it asks for no certificate: the caller is joining,
-/// or has slept past the expiry of its own.
+/// A name that only the authority's certificate has. A connection to this name needs no client
+/// certificate, because the client is joining or its certificate expired while it was offline.
 pub const AUTHORITY: &str = "authority.vofs.invalid";
 /// How many host names and addresses a certificate may carry.
 pub const MAX_HOSTS: usize = 64;
 
 const CA_LIFETIME: SignedDuration = SignedDuration::from_hours(24 * 365 * 30);
-/// Certificates start in the past, for members whose clocks are behind.
+/// Certificates are valid from this long before they are issued, in case a member's clock is
+/// behind.
 const BACKDATE: SignedDuration = SignedDuration::from_hours(48);
 
 /// The server name of one peer.
@@ -39,7 +40,7 @@ pub fn server_name(peer: PeerId) -> String {
     format!("{peer}{DOMAIN}")
 }
 
-/// When a certificate with any kind of key expires.
+/// The expiry time of a DER certificate. Unlike [`Certificate`], this accepts any kind of key.
 pub fn expiry(der: &[u8]) -> Option<Timestamp> {
     let (_, parsed) = x509_parser::parse_x509_certificate(der).ok()?;
     Timestamp::from_second(parsed.validity().not_after.timestamp()).ok()
@@ -108,9 +109,10 @@ impl From<Certificate> for String {
     }
 }
 
-/// Refuses wildcards, reserved names and whatever is neither a DNS name nor an IP address.
+/// Checks a host name that a peer wants in its certificate. Refuses wildcards, reserved names and
+/// anything that is neither a DNS name nor an IP address.
 pub fn check_host(host: &str) -> Result<()> {
-    let label = |label: &str| {
+    let is_label = |label: &str| {
         (1..64).contains(&label.len())
             && !label.starts_with('-')
             && !label.ends_with('-')
@@ -118,8 +120,9 @@ pub fn check_host(host: &str) -> Result<()> {
                 .bytes()
                 .all(|b| b.is_ascii_lowercase() || b.is_ascii_digit() || b"-_".contains(&b))
     };
-    let name = host.len() <= 253 && host.split('.').all(label) && !host.ends_with(".invalid");
-    if name || host.parse::<IpAddr>().is_ok() {
+    let is_dns_name =
+        host.len() <= 253 && host.split('.').all(is_label) && !host.ends_with(".invalid");
+    if is_dns_name || host.parse::<IpAddr>().is_ok() {
         return Ok(());
     }
     Err(Invalid.because(format!("{host:?} is not a host name or an IP address")))
@@ -142,7 +145,8 @@ impl Ca {
         Ok(Self { key, certificate: Certificate::from_der(signed.der())? })
     }
 
-    /// Certifies `key` as a peer. All but the key and the checked `hosts` is the CA's own choice.
+    /// Issues a peer certificate for `key`. The requester chooses only the key and `hosts`, which
+    /// are checked; the CA sets everything else.
     pub fn issue(
         &self,
         key: &PublicKey,
@@ -154,10 +158,14 @@ impl Ca {
         if hosts.len() > MAX_HOSTS {
             return Err(Invalid.because(format!("a peer may have at most {MAX_HOSTS} host names")));
         }
-        hosts.iter().try_for_each(|host| check_host(host))?;
+        for host in hosts {
+            check_host(host)?;
+        }
         let mut names = hosts.to_vec();
         names.extend([server_name(key.id()), ANY_PEER.into()]);
-        names.extend(is_authority.then(|| AUTHORITY.into()));
+        if is_authority {
+            names.push(AUTHORITY.into());
+        }
 
         let mut params = params(&format!("VOFS peer {}", key.id()), now, lifetime)?;
         params.subject_alt_names = CertificateParams::new(names)?.subject_alt_names;
@@ -175,7 +183,9 @@ impl Ca {
 fn params(name: &str, now: Timestamp, lifetime: SignedDuration) -> Result<CertificateParams> {
     let instant = |offset: SignedDuration| {
         time::OffsetDateTime::from_unix_timestamp(now.as_second().saturating_add(offset.as_secs()))
-            .map_err(|cause| Internal.because(format!("cannot date a certificate: {cause}")))
+            .map_err(|cause| {
+                Internal.because(format!("cannot set a certificate's validity period: {cause}"))
+            })
     };
     let mut params = CertificateParams::default();
     params.distinguished_name = DistinguishedName::new();
@@ -209,11 +219,13 @@ mod tests {
     const DAY: SignedDuration = SignedDuration::from_hours(24);
 
     #[test]
-    fn a_peer_certificate_is_short_lived_no_ca_and_never_repeats_a_serial() {
+    fn a_peer_certificate_expires_is_not_a_ca_and_has_a_unique_serial() {
         let now = Timestamp::from_second(1_800_000_000).unwrap();
-        let (ca, key) = (Ca::generate(now).unwrap(), PrivateKey::generate().unwrap().public());
+        let ca = Ca::generate(now).unwrap();
+        let key = PrivateKey::generate().unwrap().public();
         let hosts = ["localhost".into(), "::1".into()];
-        let [one, two] = [(); 2].map(|()| ca.issue(&key, &hosts, false, now, DAY).unwrap());
+        let one = ca.issue(&key, &hosts, false, now, DAY).unwrap();
+        let two = ca.issue(&key, &hosts, false, now, DAY).unwrap();
         assert_eq!((one.issued, one.expires), (now, now + DAY));
         assert_eq!(one.hosts, ["localhost", "::1", &server_name(key.id()), ANY_PEER]);
         let [one, two] =

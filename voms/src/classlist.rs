@@ -1,13 +1,14 @@
-//! Reads a class list: a table with a column of user names, and maybe of roles and passwords.
+//! Parses a class list: a CSV table with a column of user names, and optional columns of roles and
+//! passwords.
 
 use std::collections::BTreeSet;
 
 use crate::{ErrorKind::Invalid, NewUser, Result, Role, password};
 
-/// As many users as fit one update of the VO state.
+/// The most users in one list. They must all fit in one update of the VO state.
 pub const MAX_USERS: usize = 4000;
 
-/// Headers that can name the column of user names. The first that the list has is taken, since a
+/// The titles that the column of user names may have, in order of preference. The order matters: a
 /// list with both `name` and `login` has people's full names in `name`.
 const USER_HEADERS: [&str; 7] = ["user", "username", "login", "userid", "account", "name", "email"];
 const ROLE_HEADERS: [&str; 2] = ["role", "roles"];
@@ -25,59 +26,69 @@ struct Columns {
     count: usize,
 }
 
-/// Every user in `text`, or an error with one line for each row at fault.
+/// Returns every user in `text`, or an error with one line for each invalid row.
 ///
-/// Rows above the header, empty rows and unknown columns are passed over. The separator is
-/// whichever of comma, semicolon, tab and bar gives the most telling header.
+/// Rows above the header, empty rows and unknown columns are ignored. The separator may be a comma,
+/// semicolon, tab or vertical bar. The one that is used is the one that gives a header with the
+/// most recognized columns, and then with the most columns.
 pub fn parse(text: &str) -> Result<Vec<NewUser>> {
-    let tables = [b'|', b'\t', b';', b','].map(|separator| rows(text, separator));
+    let tables = [b'|', b'\t', b';', b','].map(|separator| parse_rows(text, separator));
     let headers = tables.iter().flat_map(|rows| {
         let candidates = rows.iter().enumerate().take(20).rev();
-        candidates.filter_map(|(at, row)| Some((columns(row)?, &rows[at], &rows[at + 1..])))
+        candidates.filter_map(|(at, row)| Some((find_columns(row)?, &rows[at], &rows[at + 1..])))
     });
-    let known = |c: &Columns| usize::from(c.roles.is_some()) + usize::from(c.password.is_some());
-    let (columns, header, body) =
-        headers.max_by_key(|(columns, ..)| (known(columns), columns.count)).ok_or_else(|| {
+    let recognized =
+        |c: &Columns| usize::from(c.roles.is_some()) + usize::from(c.password.is_some());
+    let (columns, header, body) = headers
+        .max_by_key(|(columns, ..)| (recognized(columns), columns.count))
+        .ok_or_else(|| {
             Invalid.because(
-                "no header row: name the columns `user`, and if wanted `roles` and `password`",
+                "no header row: add one with `user`, and optionally `roles` and `password`",
             )
         })?;
     let titles: Vec<_> = header.cells.iter().map(|cell| title(cell)).collect();
-    let same =
+    let count_with_same_title =
         |at: usize| titles.iter().filter(|other| singular(other) == singular(&titles[at])).count();
     if let Some(at) = [Some(columns.user), columns.roles, columns.password]
         .into_iter()
         .flatten()
-        .find(|at| same(*at) > 1)
+        .find(|at| count_with_same_title(*at) > 1)
     {
         return Err(
             Invalid.because(format!("line {}: two columns are named {}", header.line, titles[at]))
         );
     }
 
-    let (mut users, mut faults) = (Vec::new(), Vec::new());
-    let filled = body.iter().filter(|row| row.cells.iter().any(|cell| !cell.is_empty()));
-    // Exports of several pages repeat the header.
-    for row in filled.filter(|row| row.cells != header.cells) {
-        match user(row, &columns) {
+    let mut users = Vec::new();
+    let mut problems = Vec::new();
+    let non_empty = body.iter().filter(|row| row.cells.iter().any(|cell| !cell.is_empty()));
+    // An export of several pages repeats the header on each.
+    for row in non_empty.filter(|row| row.cells != header.cells) {
+        match parse_user(row, &columns) {
             Ok(user) => users.push(user),
-            Err(fault) => faults.push(format!("line {}: {fault}", row.line)),
+            Err(problem) => problems.push(format!("line {}: {problem}", row.line)),
         }
     }
-    match (users.len(), faults.is_empty()) {
-        (_, false) => Err(Invalid.because(faults.join("\n"))),
-        (0, _) => Err(Invalid.because("there are no users below the header")),
-        (..=MAX_USERS, _) => Ok(users),
-        _ => Err(Invalid.because(format!("a list may have {MAX_USERS} users: split it up"))),
+    if !problems.is_empty() {
+        return Err(Invalid.because(problems.join("\n")));
     }
+    if users.is_empty() {
+        return Err(Invalid.because("there are no users below the header"));
+    }
+    if users.len() > MAX_USERS {
+        return Err(
+            Invalid.because(format!("a list may have at most {MAX_USERS} users: split it up"))
+        );
+    }
+    Ok(users)
 }
 
-fn rows(text: &str, separator: u8) -> Vec<Row> {
+fn parse_rows(text: &str, separator: u8) -> Vec<Row> {
     let mut builder = csv::ReaderBuilder::new();
     builder.has_headers(false).flexible(true).delimiter(separator);
     let records = builder.from_reader(text.as_bytes()).into_records().map_while(Result::ok);
     let row = |record: csv::StringRecord| {
-        // The reader places a record at the empty lines before it.
+        // The CSV reader gives a record the position of any empty lines before it, so skip those.
         let (line, byte) = record.position().map_or((0, 0), |at| (at.line(), at.byte() as usize));
         let skipped = text.bytes().skip(byte).take_while(|byte| *byte == b'\n').count();
         let cells = record.iter().map(|cell| cell.trim().into()).collect();
@@ -86,7 +97,7 @@ fn rows(text: &str, separator: u8) -> Vec<Row> {
     records.map(row).collect()
 }
 
-/// `User name`, `user_name` and `USERNAME` are one title.
+/// Normalizes a header cell, so that `User name`, `user_name` and `USERNAME` are the same title.
 fn title(cell: &str) -> String {
     cell.to_lowercase().chars().filter(|c| c.is_alphanumeric()).collect()
 }
@@ -95,8 +106,8 @@ fn singular(title: &str) -> &str {
     title.trim_end_matches('s')
 }
 
-fn columns(row: &Row) -> Option<Columns> {
-    // Under the wrong separator `user;name` is one cell, and must not pass for `username`.
+fn find_columns(row: &Row) -> Option<Columns> {
+    // With the wrong separator `user;name` is a single cell, which must not be read as `username`.
     let titles: Vec<_> = row
         .cells
         .iter()
@@ -113,10 +124,11 @@ fn columns(row: &Row) -> Option<Columns> {
     })
 }
 
-fn user(row: &Row, columns: &Columns) -> Result<NewUser> {
+fn parse_user(row: &Row, columns: &Columns) -> Result<NewUser> {
     if row.cells.iter().skip(columns.count).any(|cell| !cell.is_empty()) {
-        return Err(Invalid
-            .because("more cells than the header has: quote a cell that holds the separator"));
+        return Err(Invalid.because(
+            "the row has more cells than the header: quote any cell that contains the separator",
+        ));
     }
     if row.cells.iter().any(|cell| cell.contains('\n')) && row.cells.len() < columns.count {
         return Err(Invalid.because("a quote is opened and never closed"));
@@ -128,7 +140,9 @@ fn user(row: &Row, columns: &Columns) -> Result<NewUser> {
     let roles: BTreeSet<Role> =
         roles.filter(|role| !role.is_empty()).map(str::parse).collect::<Result<_>>()?;
     let password = cell(columns.password).map(|text| text.clone().into());
-    password.iter().try_for_each(password::check)?;
+    if let Some(password) = &password {
+        password::check(password)?;
+    }
     Ok(NewUser { name: name.parse()?, roles, password, line: Some(row.line) })
 }
 

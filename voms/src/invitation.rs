@@ -1,4 +1,4 @@
-//! The code that `vofs invite` prints and `vofs up --join` takes.
+//! The invitation code that `vofs invite` prints and `vofs up --join` takes.
 
 use std::{fmt, str::FromStr};
 
@@ -8,15 +8,17 @@ use crate::{Error, ErrorKind::Invalid, Result, sha256};
 
 const PREFIX: &str = "vofs";
 const VERSION: char = '1';
-const CHECKSUM: usize = 4;
+const CHECKSUM_BYTES: usize = 4;
 
-/// Where the authority is, how to recognize it, and a secret that admits one peer.
+/// The authority's addresses, the fingerprint to recognize it by, and a secret that admits one
+/// peer.
 ///
-/// The text is `vofs1`, then in base 32: fingerprint, secret, the addresses with commas between
-/// them, and a checksum that tells a typing error from a refusal.
+/// The code is `vofs1` followed by these in base 32: the fingerprint, the secret, the addresses
+/// separated by commas, and a checksum. The checksum lets a typing error be reported as one, and
+/// not as a refusal by the authority.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Invitation {
-    /// `HOST:PORT` each.
+    /// Each address has the form `HOST:PORT`.
     pub addresses: Vec<String>,
     /// SHA-256 of the CA's certificate.
     pub fingerprint: [u8; 32],
@@ -27,7 +29,7 @@ impl fmt::Display for Invitation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let addresses = self.addresses.join(",");
         let mut bytes = [&self.fingerprint[..], &self.secret, addresses.as_bytes()].concat();
-        bytes.extend_from_slice(&sha256(&bytes)[..CHECKSUM]);
+        bytes.extend_from_slice(&sha256(&bytes)[..CHECKSUM_BYTES]);
         write!(f, "{PREFIX}{VERSION}{}", BASE32_NOPAD.encode(&bytes).to_lowercase())
     }
 }
@@ -49,14 +51,16 @@ impl FromStr for Invitation {
         let text = text.split_whitespace().collect::<String>().to_ascii_lowercase();
         let rest = text.strip_prefix(PREFIX).ok_or_else(mistyped)?;
         let Some(encoded) = rest.strip_prefix(VERSION) else {
-            return Err(match rest.starts_with(|c| ('2'..='9').contains(&c)) {
-                true => Invalid.because("the invitation is from a newer VOFS: upgrade this one"),
-                false => mistyped(),
-            });
+            if rest.starts_with(|c| ('2'..='9').contains(&c)) {
+                return Err(
+                    Invalid.because("the invitation is from a newer VOFS: upgrade this one")
+                );
+            }
+            return Err(mistyped());
         };
         let bytes =
             BASE32_NOPAD.decode(encoded.to_ascii_uppercase().as_bytes()).map_err(|_| mistyped())?;
-        let (body, checksum) = bytes.split_last_chunk::<CHECKSUM>().ok_or_else(mistyped)?;
+        let (body, checksum) = bytes.split_last_chunk::<CHECKSUM_BYTES>().ok_or_else(mistyped)?;
         if !sha256(body).starts_with(checksum) {
             return Err(mistyped());
         }

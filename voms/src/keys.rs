@@ -17,7 +17,7 @@ use crate::{
     names::serde_as_text,
 };
 
-/// Bytes from the system's generator.
+/// Returns bytes from the system's secure random number generator.
 pub fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     aws_lc_rs::rand::fill(&mut bytes).expect("AWS-LC aborts rather than fail to give randomness");
@@ -30,13 +30,13 @@ pub fn sha256(bytes: &[u8]) -> [u8; 32] {
     hash
 }
 
-/// A password, token or the like. It never shows in a debug print.
+/// A password, token or other secret text. Its `Debug` output hides the value.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Secret(String);
 
 impl Secret {
-    /// 160 random bits.
+    /// Generates a secret of 160 random bits.
     pub fn random() -> Self {
         Self(HEXLOWER.encode(&random::<20>()))
     }
@@ -45,7 +45,8 @@ impl Secret {
         &self.0
     }
 
-    /// What to store and compare in place of a secret too random to guess.
+    /// The SHA-256 of the secret in hexadecimal, to store and compare in its place. This is safe
+    /// only for a secret that is too random to guess.
     pub fn fingerprint(&self) -> String {
         HEXLOWER.encode(&sha256(self.0.as_bytes()))
     }
@@ -121,7 +122,7 @@ const ALGORITHM: &signature::EcdsaSigningAlgorithm = &signature::ECDSA_P256_SHA2
 impl PrivateKey {
     pub fn generate() -> Result<Self> {
         let pkcs8 = EcdsaKeyPair::generate_pkcs8(ALGORITHM, &SystemRandom::new())
-            .map_err(|_| Internal.because("cannot make a key"))?;
+            .map_err(|_| Internal.because("cannot generate a P-256 key"))?;
         Self::from_pkcs8(pkcs8.as_ref().to_vec())
     }
 

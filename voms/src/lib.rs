@@ -1,8 +1,10 @@
-//! The authority of a virtual organization, and the words that it shares with every peer.
+//! The authority of a virtual organization (VO), and the types that it shares with every peer:
+//! paths, names, rights and the VO state.
 //!
-//! [`Authority`] is the VOMS, the CA and the policy administration point. All that it decides in
-//! public becomes [`Edit`]s to one signed log, from which every peer builds the same [`VoState`].
-//! Password hashes and invitation secrets never enter that log.
+//! [`Authority`] is the membership service (VOMS), the certificate authority (CA) and the policy
+//! administration point (PAP). It publishes its decisions as [`Edit`]s to one signed log, from
+//! which every peer builds the same [`VoState`]. Password hashes and invitation secrets never enter
+//! that log.
 
 mod acl;
 mod authority;

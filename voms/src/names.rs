@@ -1,4 +1,4 @@
-//! Names of users, roles and peers, valid by construction.
+//! The names of users and roles, and the ids of peers. A value of these types is always valid.
 
 use std::{fmt, str::FromStr, sync::Arc};
 
@@ -27,8 +27,9 @@ pub(crate) use serde_as_text;
 
 const MAX_NAME: usize = 64;
 
-/// Names are folded to lower case, since sign-in dialogs capitalize them unasked.
-fn fold_name(text: &str, what: &str) -> Result<Arc<str>> {
+/// Validates a name and converts it to lower case, because sign-in dialogs capitalize names
+/// automatically.
+fn normalize_name(text: &str, what: &str) -> Result<Arc<str>> {
     let name: String = text.to_lowercase().nfc().collect();
     let valid = name.len() <= MAX_NAME
         && name.starts_with(char::is_alphanumeric)
@@ -59,7 +60,7 @@ macro_rules! name {
             type Err = Error;
 
             fn from_str(text: &str) -> Result<Self> {
-                fold_name(text, $what).map(Self)
+                normalize_name(text, $what).map(Self)
             }
         }
 
@@ -106,7 +107,7 @@ macro_rules! hex_id {
             fn from_str(text: &str) -> Result<Self> {
                 let bytes = HEX.decode(text.as_bytes()).ok().and_then(|b| b.try_into().ok());
                 bytes.map(Self).ok_or_else(|| {
-                    Invalid.because(format!("{} has {} hexadecimal digits", $what, 2 * $bytes))
+                    Invalid.because(format!("{} must be {} hexadecimal digits", $what, 2 * $bytes))
                 })
             }
         }
@@ -128,12 +129,13 @@ macro_rules! hex_id {
 }
 
 hex_id!(
-    /// The hash of a peer's public key. The authority's log is named the same way.
+    /// Identifies a peer by the hash of its public key. The authority's log is identified by the
+    /// hash of the authority's key in the same way.
     PeerId, 16, "a peer id"
 );
 hex_id!(
-    /// A random number that tells a user, password, token or claim from any earlier one of the
-    /// same name.
+    /// A random id that distinguishes a user, password, token or claim from any earlier one with
+    /// the same name.
     Serial, 8, "an id"
 );
 

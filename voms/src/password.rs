@@ -1,4 +1,4 @@
-//! Making, checking and hashing passwords.
+//! Generates, validates and hashes passwords.
 
 use argon2::{
     Algorithm, Argon2, Block, Params, Version,
@@ -14,11 +14,12 @@ use crate::{
     Result, Secret, random,
 };
 
-/// Mount clients cut or refuse longer ones.
+/// The longest password, in bytes. Mount clients truncate or refuse longer ones.
 pub const MAX_BYTES: usize = 255;
-const QUICK: &str = "$sha256$";
+const QUICK_HASH_PREFIX: &str = "$sha256$";
 
-/// 100 random bits that are easy to type: no capitals, and no letter that looks like a digit.
+/// Generates a password of 100 random bits that is easy to type: it has no capitals, and no letter
+/// that looks like a digit.
 pub fn generate() -> Secret {
     const ALPHABET: &[u8; 32] = b"abcdefghijkmnpqrstuvwxyz23456789";
     let letters = random::<20>().map(|byte| char::from(ALPHABET[usize::from(byte % 32)]));
@@ -34,11 +35,12 @@ pub fn check(password: &Secret) -> Result<()> {
     Ok(())
 }
 
-/// Argon2id with a fresh salt: some 20 ms and 19 MiB, so keep it off the async threads.
+/// Hashes a password with Argon2id and a new salt. This takes about 20 ms and 19 MiB, so do not
+/// call it on an async thread.
 pub fn hash(password: &Secret) -> Result<String> {
     check(password)?;
     let hash = Hasher.hash_password_with_params(
-        normal(password).as_bytes(),
+        normalize(password).as_bytes(),
         &random::<16>(),
         Params::DEFAULT,
     );
@@ -46,32 +48,34 @@ pub fn hash(password: &Secret) -> Result<String> {
         .map_err(|cause| Internal.because(format!("cannot hash a password: {cause}")))
 }
 
-/// The hash of a device's password, which always comes from [`generate`]. Nobody can guess 100
-/// random bits, so it is a quick one, and a sign-in costs the same however many devices a user has.
+/// Hashes a device's password with plain SHA-256. Such a password always comes from [`generate`]
+/// and cannot be guessed, so it needs no slow hash. As a result, a sign-in costs the same however
+/// many devices a user has.
 pub fn quick_hash(password: &Secret) -> String {
-    format!("{QUICK}{}", password.fingerprint())
+    format!("{QUICK_HASH_PREFIX}{}", password.fingerprint())
 }
 
-/// Whether `hash` was made from `password`. As slow as making it.
+/// Whether `hash` was made from `password`. This takes as long as making the hash did.
 pub fn matches(password: &Secret, hash: &str) -> bool {
-    if let Some(fingerprint) = hash.strip_prefix(QUICK) {
+    if let Some(fingerprint) = hash.strip_prefix(QUICK_HASH_PREFIX) {
         return password.fingerprint() == fingerprint;
     }
     PasswordHash::new(hash)
-        .is_ok_and(|hash| Hasher.verify_password(normal(password).as_bytes(), &hash).is_ok())
+        .is_ok_and(|hash| Hasher.verify_password(normalize(password).as_bytes(), &hash).is_ok())
 }
 
-/// Keyboards of different systems spell an accented letter differently.
-fn normal(password: &Secret) -> String {
+/// Converts a password to Unicode NFC, because systems encode accented letters differently.
+fn normalize(password: &Secret) -> String {
     password.reveal().nfc().collect()
 }
 
-/// Argon2id in memory that goes back to the system afterwards.
+/// An Argon2id hasher whose memory is returned to the operating system after each hash.
 struct Hasher;
 
 impl Hasher {
-    /// glibc keeps a freed block of up to 32 MiB for the thread that had it, so each thread that
-    /// ever hashed would hold 19 MiB. The part that is never touched costs nothing.
+    /// How many blocks to allocate. glibc keeps a freed allocation of up to 32 MiB for reuse by the
+    /// same thread, so each thread that ever hashed would keep 19 MiB. A larger allocation is
+    /// returned when it is freed, and the part that is never touched costs nothing.
     const RESERVED_BLOCKS: usize = (33 << 20) / Block::SIZE;
 }
 
@@ -86,7 +90,8 @@ impl CustomizedPasswordHasher<PasswordHash> for Hasher {
         _version: Option<u32>,
         params: Params,
     ) -> password_hash::Result<PasswordHash> {
-        let (algorithm, version) = (Algorithm::Argon2id, Version::V0x13);
+        let algorithm = Algorithm::Argon2id;
+        let version = Version::V0x13;
         let mut memory = Vec::with_capacity(Self::RESERVED_BLOCKS);
         memory.resize(params.block_count(), Block::default());
         let mut hash = [0; Params::DEFAULT_OUTPUT_LEN];
@@ -109,7 +114,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_hash_is_the_one_that_the_library_makes_by_itself() {
+    fn hashes_are_compatible_with_the_default_argon2_hasher() {
         let [right, wrong] = ["right", "wrong"].map(|text| Secret::from(text.to_owned()));
         let theirs = Argon2::default().hash_password(b"right").unwrap().to_string();
         assert!(matches(&right, &theirs) && !matches(&wrong, &theirs));

@@ -1,4 +1,4 @@
-//! Paths in the shared tree.
+//! [`VoPath`], a validated path in the shared tree.
 
 use std::{
     borrow::Borrow,
@@ -15,8 +15,8 @@ use crate::{Error, ErrorKind::Invalid, Result, names::serde_as_text};
 
 /// An absolute path in the shared tree, with no empty, `.` or `..` segment.
 ///
-/// It keeps the spelling it was given, but compares by Unicode normal form C, so that a second
-/// spelling of a name can neither make a second exposure nor slip past an ACL.
+/// A path keeps the spelling that it was given, but is compared in Unicode normal form C (NFC). So
+/// another spelling of a name can neither create a second exposure nor bypass an ACL.
 #[derive(Clone)]
 pub struct VoPath {
     text: Arc<str>,
@@ -26,7 +26,7 @@ pub struct VoPath {
 impl VoPath {
     pub const MAX_BYTES: usize = 4096;
     pub const MAX_DEPTH: usize = 128;
-    /// The first segment of the URLs that belong to the peer itself.
+    /// The first segment of the URLs that the peer serves itself. No path may start with it.
     pub const RESERVED: &str = ".vofs";
 
     pub fn root() -> Self {
@@ -39,7 +39,7 @@ impl VoPath {
         for (depth, name) in names.into_iter().enumerate() {
             push_segment(&mut text, depth, name.as_ref())?;
         }
-        if text.is_empty() { Ok(Self::root()) } else { Self::from_checked(text).within_limit() }
+        if text.is_empty() { Ok(Self::root()) } else { Self::from_checked(text).check_key_length() }
     }
 
     fn from_checked(text: String) -> Self {
@@ -49,8 +49,9 @@ impl VoPath {
         Self { text, key }
     }
 
-    /// The normal form can be the longer, and it must parse too: rows are keyed by it.
-    fn within_limit(self) -> Result<Self> {
+    /// Checks the length of the normal form, which can be longer than the original. Stored rows are
+    /// keyed by the normal form, so it must be a valid path too.
+    fn check_key_length(self) -> Result<Self> {
         if self.key.len() > Self::MAX_BYTES { Err(too_long()) } else { Ok(self) }
     }
 
@@ -59,7 +60,7 @@ impl VoPath {
         &self.text
     }
 
-    /// The normal form, by which paths compare.
+    /// The path in normal form. Paths are compared and hashed by this key.
     pub fn key(&self) -> &str {
         &self.key
     }
@@ -82,13 +83,16 @@ impl VoPath {
         self.segments().count()
     }
 
-    /// The last segment; the root has none.
+    /// The last segment, or `None` for the root.
     pub fn name(&self) -> Option<&str> {
         self.segments().next_back()
     }
 
     pub fn parent(&self) -> Option<Self> {
-        let (parent, _) = self.text.rsplit_once('/').filter(|_| !self.is_root())?;
+        if self.is_root() {
+            return None;
+        }
+        let (parent, _) = self.text.rsplit_once('/')?;
         Some(if parent.is_empty() { Self::root() } else { Self::from_checked(parent.into()) })
     }
 
@@ -96,7 +100,7 @@ impl VoPath {
         let mut text = String::with_capacity(self.text.len() + 1 + name.len());
         text.push_str(self.text.trim_end_matches('/'));
         push_segment(&mut text, self.depth(), name)?;
-        Self::from_checked(text).within_limit()
+        Self::from_checked(text).check_key_length()
     }
 
     /// Whether this is `ancestor` or lies below it, by whole segments.
@@ -105,7 +109,7 @@ impl VoPath {
         ancestor.is_root() || rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
     }
 
-    /// This path, which lies at or below `from`, after `from` has moved to `to`.
+    /// Replaces the prefix `from` with `to`. This path must be at or below `from`.
     pub fn rebase(&self, from: &Self, to: &Self) -> Result<Self> {
         Self::from_segments(to.segments().chain(self.segments().skip(from.depth())))
     }
@@ -124,11 +128,12 @@ impl VoPath {
     }
 }
 
-/// The keys of all paths strictly below one, as a range for ordered maps.
+/// The keys of all paths strictly below a given path, as a range for ordered maps.
 pub struct KeysBelow(String, String);
 
 impl KeysBelow {
-    /// `stem` is a key with no final slash. `0` is the character after `/`.
+    /// `stem` is a key with no trailing slash. The range ends at `0`, the character that follows
+    /// `/`.
     pub fn new(stem: &str) -> Self {
         Self(format!("{stem}/"), format!("{stem}0"))
     }
@@ -145,7 +150,8 @@ impl RangeBounds<str> for KeysBelow {
 }
 
 fn too_long() -> Error {
-    let (bytes, levels) = (VoPath::MAX_BYTES, VoPath::MAX_DEPTH);
+    let bytes = VoPath::MAX_BYTES;
+    let levels = VoPath::MAX_DEPTH;
     Invalid.because(format!("a path may have at most {bytes} bytes and {levels} levels"))
 }
 
@@ -167,7 +173,7 @@ fn push_segment(text: &mut String, depth: usize, name: &str) -> Result<()> {
 impl FromStr for VoPath {
     type Err = Error;
 
-    /// Takes `/a/b`, and `@/a/b` or `@a/b` for the same.
+    /// Parses `/a/b`. The forms `@/a/b` and `@a/b` mean the same path.
     fn from_str(text: &str) -> Result<Self> {
         let Some(rest) = text.strip_prefix(['@', '/']) else {
             let shown: String = text.chars().take(100).collect();
@@ -219,7 +225,7 @@ impl hash::Hash for VoPath {
     }
 }
 
-/// Maps keyed by path are searched with [`VoPath::key`] or [`VoPath::ancestor_keys`].
+/// Lets a map that is keyed by path be searched with [`VoPath::key`] or [`VoPath::ancestor_keys`].
 impl Borrow<str> for VoPath {
     fn borrow(&self) -> &str {
         &self.key
@@ -244,9 +250,12 @@ mod tests {
 
     #[test]
     fn paths_that_could_escape_or_overflow_are_refused() {
-        let (deep, long) = ("/a".repeat(129), format!("/{}", "a".repeat(4096)));
-        let grows = format!("/{}", "\u{958}".repeat(700));
-        for bad in [&grows, "", "a", "/a/../b", "/.", "/a\0", "/.vofs/x", &deep, &long] {
+        let deep = "/a".repeat(129);
+        let long = format!("/{}", "a".repeat(4096));
+        let long_when_normalized = format!("/{}", "\u{958}".repeat(700));
+        for bad in
+            [&long_when_normalized, "", "a", "/a/../b", "/.", "/a\0", "/.vofs/x", &deep, &long]
+        {
             assert!(bad.parse::<VoPath>().is_err(), "{bad:?}");
         }
         assert!(path("/a").join("b/c").is_err());

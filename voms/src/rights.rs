@@ -1,4 +1,4 @@
-//! The rights letters.
+//! Access rights, and the letters (`rlwidav`) that they are written with.
 
 use std::{fmt, ops::BitOr, str::FromStr};
 
@@ -66,6 +66,7 @@ impl Rights {
         self.0 == 0
     }
 
+    /// The rights that are in both sets.
     pub fn within(self, cap: Self) -> Self {
         Self(self.0 & cap.0)
     }
@@ -74,12 +75,12 @@ impl Rights {
         Right::ALL.into_iter().filter(move |right| self.has(*right))
     }
 
-    /// What granting these rights allows: `r` implies `l`.
+    /// The rights that granting these gives: `r` implies `l`.
     pub fn granting(self) -> Self {
         if self.has(Right::Read) { self | Right::List } else { self }
     }
 
-    /// What denying these rights forbids: with no `l` there is no `r`.
+    /// The rights that denying these takes away: denying `l` also denies `r`.
     pub fn denying(self) -> Self {
         if self.has(Right::List) { self | Right::Read } else { self }
     }
@@ -113,7 +114,7 @@ const USAGE: &str = "use r (read), l (list), w (write), i (insert), d (delete), 
 impl FromStr for Rights {
     type Err = Error;
 
-    /// Takes letters, or AFS's words `none`, `read`, `write` and `all`.
+    /// Parses rights letters, or one of the AFS shorthands `none`, `read`, `write` and `all`.
     fn from_str(text: &str) -> Result<Self> {
         let letters = match text {
             "" => return Err(Invalid.because(format!("no rights given: {USAGE}"))),
@@ -150,7 +151,7 @@ serde_as_text!(Rights);
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Grant {
     pub rights: Rights,
-    /// What the maker of a reserved folder gets in it.
+    /// The rights that a user gets in a folder that they create with the reserve right.
     pub reserve: Rights,
 }
 
@@ -161,13 +162,14 @@ impl FromStr for Grant {
         let Some((before, rest)) = text.split_once("v(") else {
             return Ok(Self { rights: text.parse()?, reserve: Rights::NONE });
         };
-        let (inner, after) =
-            rest.split_once(')').ok_or_else(|| Invalid.because("v( needs its ), as in v(rwid)"))?;
+        let (inner, after) = rest.split_once(')').ok_or_else(|| {
+            Invalid.because("v( has no closing parenthesis: close it, as in v(rwid)")
+        })?;
         let reserve: Rights = inner.parse()?;
         if reserve.has(Right::Reserve) {
-            return Err(
-                Invalid.because("v cannot stand inside v(...); i lets its holder make folders")
-            );
+            return Err(Invalid.because(
+                "v is not allowed inside v(...): use i to let the user create subfolders",
+            ));
         }
         Ok(Self { rights: format!("{before}v{after}").parse()?, reserve })
     }
@@ -175,9 +177,10 @@ impl FromStr for Grant {
 
 impl fmt::Display for Grant {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.reserve.is_empty() {
-            true => self.rights.fmt(f),
-            false => f.pad(&format!("{}({})", self.rights, self.reserve)),
+        if self.reserve.is_empty() {
+            self.rights.fmt(f)
+        } else {
+            f.pad(&format!("{}({})", self.rights, self.reserve))
         }
     }
 }

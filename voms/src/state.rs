@@ -1,4 +1,5 @@
-//! The VO state: what the authority has published, as every peer holds it.
+//! The VO state: the users, peers, claims and policies that the authority has published. Every peer
+//! builds its own copy from the authority's log.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -19,14 +20,14 @@ use crate::{
 pub struct User {
     pub name: UserName,
     pub id: Serial,
-    /// Each role, with the moment at which it lapses.
+    /// The user's roles, each with the time at which it expires, if it does.
     pub roles: BTreeMap<Role, Option<Timestamp>>,
-    /// Names the present password, if one was set. The hash stays with the authority.
+    /// The id of the user's main password, if one is set. Only the authority has the hash.
     pub password: Option<Serial>,
     pub devices: Vec<Device>,
 }
 
-/// A further password of a user, good for files only.
+/// An additional password of a user, for one device. It gives access only to files.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Device {
     pub id: Serial,
@@ -35,7 +36,7 @@ pub struct Device {
 }
 
 impl User {
-    /// The roles in force, `member` among them.
+    /// The roles that have not expired at `now`. They always include `member`.
     pub fn roles_at(&self, now: Timestamp) -> impl Iterator<Item = Role> {
         let held = self.roles.iter().filter(move |(_, until)| until.is_none_or(|end| now < end));
         held.map(|(role, _)| role.clone()).chain([Role::member()])
@@ -50,18 +51,19 @@ impl User {
     }
 }
 
-/// A peer that the authority admitted. A removed one stays listed, so that it stays refused.
+/// A peer that the authority admitted. The record of a removed peer is kept, so that the peer is
+/// still refused.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PeerRecord {
     pub key: PublicKey,
     pub user: UserName,
     pub joined: Timestamp,
-    /// The invitation that it used up; the founder needed none.
+    /// The invitation that the peer joined with, or `None` for the founder.
     pub invitation: Option<Serial>,
     pub removed: bool,
 }
 
-/// A user's hold on a path and what lies below it.
+/// A user's control over a path and everything below it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Claim {
     pub id: Serial,
@@ -70,13 +72,13 @@ pub struct Claim {
     pub since: Timestamp,
 }
 
-/// When the authority learned of an exposure under someone else's claim. Seniority among such
-/// exposures goes by this time, which their owners cannot back-date.
+/// Records when the authority learned of an exposure under another user's claim. This time decides
+/// which of several such exposures came first, because their owners cannot back-date it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Placement {
     pub peer: PeerId,
     pub path: VoPath,
-    /// The exposure's own stamp, which tells it from others at the same path.
+    /// The exposure's stamp, which distinguishes it from other exposures at the same path.
     pub stamp: u64,
     pub at: Timestamp,
 }
@@ -130,25 +132,29 @@ impl Record for PolicySource {
     }
 }
 
-/// A row to write to the authority's log, or with no value, to delete.
+/// A change to one row of the authority's log. An edit with no value deletes the row.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Edit {
     pub key: String,
     pub value: Option<Vec<u8>>,
 }
 
-/// Users, peers, claims and policies. A clone shares each table until it changes, so a request can
-/// hold one consistent state without a lock.
+/// The users, peers, claims and policies of a VO.
+///
+/// The tables are copied on write, so cloning is cheap, and a request can keep one consistent state
+/// without holding a lock.
 #[derive(Debug, Clone, Default)]
 pub struct VoState {
     users: Arc<BTreeMap<UserName, Arc<User>>>,
     peers: Arc<HashMap<PeerId, Arc<PeerRecord>>>,
     claims: Arc<HashMap<VoPath, Claim>>,
-    /// The keys of `claims` in order. Every request looks in the hash table; few need this.
-    claimed: Arc<BTreeSet<VoPath>>,
+    /// The keys of `claims` in order, for range queries. Lookups use the hash table, because every
+    /// request makes one.
+    claimed_paths: Arc<BTreeSet<VoPath>>,
     placements: Arc<BTreeMap<(PeerId, VoPath, u64), Placement>>,
     repository: Repository,
-    /// Rows that this build cannot read, with the reason. One might deny what the rest allow.
+    /// The rows that this build cannot read, each with the reason. Such a row might deny what the
+    /// others allow.
     unreadable: BTreeMap<String, String>,
 }
 
@@ -168,8 +174,9 @@ impl VoState {
             value.map(|bytes| file::decode(bytes, format_args!("the VO record {key}"))).transpose()
         }
         let unknown = || {
-            ErrorKind::Invalid
-                .because(format!("the VO record {key} is of a newer kind: upgrade VOFS"))
+            ErrorKind::Invalid.because(format!(
+                "the VO record {key} is of a kind that this version does not know: upgrade VOFS"
+            ))
         };
         let (kind, name) = key.split_once('/').ok_or_else(unknown)?;
         let split_path = |text: &str| -> Result<(String, VoPath)> {
@@ -180,21 +187,25 @@ impl VoState {
             "user" => {
                 let users = Arc::make_mut(&mut self.users);
                 users.remove(&name.parse()?);
-                users
-                    .extend(read::<User>(key, value)?.map(|user| (user.name.clone(), user.into())));
+                if let Some(user) = read::<User>(key, value)? {
+                    users.insert(user.name.clone(), user.into());
+                }
             }
             "peer" => {
-                let (peers, id) = (Arc::make_mut(&mut self.peers), name.parse()?);
+                let peers = Arc::make_mut(&mut self.peers);
+                let id = name.parse()?;
                 peers.remove(&id);
-                peers.extend(read::<PeerRecord>(key, value)?.map(|peer| (id, peer.into())));
+                if let Some(peer) = read::<PeerRecord>(key, value)? {
+                    peers.insert(id, peer.into());
+                }
             }
             "claim" => {
-                let (claims, claimed) =
-                    (Arc::make_mut(&mut self.claims), Arc::make_mut(&mut self.claimed));
+                let claims = Arc::make_mut(&mut self.claims);
+                let claimed_paths = Arc::make_mut(&mut self.claimed_paths);
                 claims.remove(name);
-                claimed.remove(name);
+                claimed_paths.remove(name);
                 if let Some(claim) = read::<Claim>(key, value)? {
-                    claimed.insert(claim.path.clone());
+                    claimed_paths.insert(claim.path.clone());
                     claims.insert(claim.path.clone(), claim);
                 }
             }
@@ -204,7 +215,9 @@ impl VoState {
                 let at = (peer.parse()?, path, stamp.parse().map_err(|_| unknown())?);
                 let placements = Arc::make_mut(&mut self.placements);
                 placements.remove(&at);
-                placements.extend(read(key, value)?.map(|placement| (at, placement)));
+                if let Some(placement) = read(key, value)? {
+                    placements.insert(at, placement);
+                }
             }
             "acl" => {
                 let (who, folder) = split_path(name.splitn(3, '/').nth(2).ok_or_else(unknown)?)?;
@@ -229,7 +242,8 @@ impl VoState {
         key.strip_prefix("user/")?.parse().ok()
     }
 
-    /// Why this state cannot be trusted to decide anything, if it cannot.
+    /// If a row could not be read, returns the reason. The state must not be used for decisions
+    /// then.
     pub fn fault(&self) -> Option<&str> {
         self.unreadable.values().next().map(String::as_str)
     }
@@ -242,17 +256,17 @@ impl VoState {
         self.users.values().map(Arc::as_ref)
     }
 
-    /// Whether the password with this id is one of the user's today.
+    /// Whether the password with this id is currently one of the user's.
     pub fn has_credential(&self, user: &UserName, credential: Serial) -> bool {
         self.user(user).is_some_and(|user| user.credentials().any(|id| id == credential))
     }
 
-    /// Every role that some user holds, now or until lately.
+    /// Every role that some user has, including roles that have expired.
     pub fn roles(&self) -> BTreeSet<Role> {
         self.users().flat_map(|user| user.roles.keys().cloned()).chain([Role::member()]).collect()
     }
 
-    /// A peer that is a member now.
+    /// Looks up a peer, unless it has been removed.
     pub fn peer(&self, id: PeerId) -> Option<&PeerRecord> {
         self.peers.get(&id).map(Arc::as_ref).filter(|peer| !peer.removed)
     }
@@ -261,7 +275,7 @@ impl VoState {
         self.peers.get(&id).is_some_and(|peer| peer.removed)
     }
 
-    /// Every peer ever admitted, removed ones too.
+    /// Every peer that was ever admitted, including removed ones.
     pub fn all_peers(&self) -> impl Iterator<Item = (PeerId, &PeerRecord)> {
         self.peers.iter().map(|(id, peer)| (*id, peer.as_ref()))
     }
@@ -276,16 +290,24 @@ impl VoState {
         path.ancestor_keys().find_map(|key| self.claims.get(key))
     }
 
-    /// Whether the policy can tell `path` from a name beside it that nothing mentions.
-    pub fn singles_out(&self, path: &VoPath) -> bool {
+    /// Whether a decision for `path` may differ from one for a sibling that no entry or claim
+    /// mentions. That is so if `path` has its own ACL entry or claim, or if there is any custom
+    /// policy.
+    pub fn may_have_own_policy(&self, path: &VoPath) -> bool {
         let repository = self.repository();
         repository.custom().next().is_some()
             || repository.on(path.key()).next().is_some()
             || self.claims.contains_key(path)
     }
 
+    /// The former name of [`Self::may_have_own_policy`].
+    #[doc(hidden)]
+    pub fn singles_out(&self, path: &VoPath) -> bool {
+        self.may_have_own_policy(path)
+    }
+
     pub fn has_claim_below(&self, path: &VoPath) -> bool {
-        self.claimed.range::<str, _>(path.keys_below()).next().is_some()
+        self.claimed_paths.range::<str, _>(path.keys_below()).next().is_some()
     }
 
     pub fn claims(&self) -> impl Iterator<Item = &Claim> {

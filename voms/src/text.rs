@@ -1,13 +1,14 @@
-//! Reads text files as editors and spreadsheets save them.
+//! Decodes text files in the encodings that editors and spreadsheets save them in.
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use crate::{ErrorKind::Invalid, Result};
 
-/// Decodes `bytes` by, in this order: a byte-order mark, the zero bytes of UTF-16, the encoding that
-/// the user `named`, an XML declaration, UTF-8. A legacy code page is never guessed.
+/// Decodes `bytes`, and converts all line endings to `\n`.
 ///
-/// Line ends come back as `\n`.
+/// The encoding comes from the first of these that applies: a byte-order mark, the zero bytes of
+/// UTF-16, the encoding that the user `named`, or an XML declaration. The default is UTF-8. A
+/// legacy code page is never guessed.
 pub fn decode(bytes: &[u8], named: Option<&str>) -> Result<String> {
     let by_label = |label: &str| {
         Encoding::for_label_no_replacement(label.as_bytes()).ok_or_else(|| {
@@ -21,17 +22,18 @@ pub fn decode(bytes: &[u8], named: Option<&str>) -> Result<String> {
         return Err(Invalid
             .because("it is a workbook or an archive, not text: save it as CSV or plain text"));
     }
-    let (encoding, mark) = match (Encoding::for_bom(bytes), bytes) {
+    let (encoding, bom_length) = match (Encoding::for_bom(bytes), bytes) {
         (Some(marked), _) => marked,
         (None, [1..=255, 0, ..]) => (UTF_16LE, 0),
         (None, [0, 1..=255, ..]) => (UTF_16BE, 0),
         (None, _) => match named {
             Some(label) => (by_label(label)?, 0),
-            // Bytes that spell a declaration in ASCII are not UTF-16, whatever it claims.
-            None => (declared(bytes).map_or(Ok(UTF_8), by_label)?.output_encoding(), 0),
+            // A file whose declaration is readable as ASCII is not UTF-16, even if it says so.
+            // `output_encoding` maps UTF-16 to UTF-8.
+            None => (declared_encoding(bytes).map_or(Ok(UTF_8), by_label)?.output_encoding(), 0),
         },
     };
-    let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
+    let (text, malformed) = encoding.decode_without_bom_handling(&bytes[bom_length..]);
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
     if malformed {
         let line = text.lines().position(|line| line.contains('\u{fffd}')).map_or(1, |at| at + 1);
@@ -40,12 +42,13 @@ pub fn decode(bytes: &[u8], named: Option<&str>) -> Result<String> {
             encoding.name()
         )));
     }
-    // DOS ended a file with Ctrl-Z, and a marked file that is saved again can gain a second mark.
+    // DOS programs end a file with Ctrl-Z, and saving a file again can add a second byte-order
+    // mark.
     Ok(text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').into())
 }
 
 /// The encoding that an XML declaration names.
-fn declared(bytes: &[u8]) -> Option<&str> {
+fn declared_encoding(bytes: &[u8]) -> Option<&str> {
     let declaration = bytes.strip_prefix(b"<?xml")?.split(|byte| *byte == b'>').next()?;
     let (_, value) = str::from_utf8(declaration).ok()?.split_once("encoding")?;
     value.split(['"', '\'']).nth(1)

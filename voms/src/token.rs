@@ -1,4 +1,4 @@
-//! The tokens by which an entry peer acts for a signed-in user.
+//! Tokens, which let the peer that a user signed in at (the entry peer) act for that user.
 
 use jiff::{SignedDuration, Timestamp};
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
@@ -9,12 +9,12 @@ use crate::{
     PeerId, PrivateKey, PublicKey, Result, Secret, Serial, UserName,
 };
 
-/// An ES256 JWT, signed by the authority and good only from the peer that it names.
+/// An ES256 JWT signed by the authority. It is valid only when presented by the peer that it names.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Token(Secret);
 
-/// What a token says. It names no roles: those are looked up at each decision.
+/// The claims in a token. They include no roles, because roles are looked up at each decision.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TokenClaims {
     #[serde(rename = "sub")]
@@ -22,7 +22,8 @@ pub struct TokenClaims {
     /// The entry peer.
     #[serde(rename = "azp")]
     pub peer: PeerId,
-    /// The password that was traded for the token. Changing or revoking it ends the token.
+    /// The id of the password that the token was issued for. Changing or revoking that password
+    /// invalidates the token.
     #[serde(rename = "sid")]
     pub credential: Serial,
     #[serde(rename = "iat", with = "jiff::fmt::serde::timestamp::second::required")]
@@ -54,7 +55,8 @@ impl Token {
 
     /// Checks the signature, and that `presenter` is the peer to which the token is bound.
     ///
-    /// Expiry and revocation change over time, so the caller checks them at each use.
+    /// This does not check expiry or revocation. They change over time, so the caller must check
+    /// them at each use.
     pub fn verify(&self, authority: &PublicKey, presenter: PeerId) -> Result<TokenClaims> {
         let mut validation = Validation::new(Algorithm::ES256);
         validation.validate_exp = false;
@@ -78,9 +80,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_token_is_good_only_from_its_peer_and_its_authority() {
-        let [key, other] = [(); 2].map(|()| PrivateKey::generate().unwrap());
-        let (peer, now) = (PeerId([1; 16]), Timestamp::from_second(1000).unwrap());
+    fn a_token_is_valid_only_for_its_peer_and_its_authority() {
+        let key = PrivateKey::generate().unwrap();
+        let other = PrivateKey::generate().unwrap();
+        let peer = PeerId([1; 16]);
+        let now = Timestamp::from_second(1000).unwrap();
         let hour = SignedDuration::from_hours(1);
         let claims = TokenClaims::new("bob".parse().unwrap(), peer, Serial::random(), now, hour);
         let token = Token::sign(&claims, &key).unwrap();

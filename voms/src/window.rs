@@ -1,4 +1,4 @@
-//! When an ACL entry is in force.
+//! Time windows, which limit when an ACL entry applies.
 
 use std::{fmt, str::FromStr};
 
@@ -10,13 +10,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Error, ErrorKind::Invalid, Result, names::serde_as_text};
 
-/// Times of day, dates and weekdays on the wall clocks of one zone. All that are given must hold.
+/// A range of times of day, a range of dates and a set of weekdays, in the local time of one zone.
+/// The window is open when all the parts that are given match.
 ///
-/// A time range that crosses midnight belongs to the day on which it opens.
+/// A time range that crosses midnight belongs to the day on which it starts.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Window {
-    /// Opens at the first time and closes at the second.
+    /// The window opens at the first time and closes at the second.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub time: Option<(Time, Time)>,
     /// The first and the last day.
@@ -53,7 +54,9 @@ impl Window {
             Some((from, to)) if from > to => {
                 Err(Invalid.because(format!("{from} is after {to}: give the earlier date first")))
             }
-            Some((from, _)) if from.year() < 1 => Err(Invalid.because("dates start at year 1")),
+            Some((from, _)) if from.year() < 1 => {
+                Err(Invalid.because("a window's dates must be in year 1 or later"))
+            }
             _ => Ok(()),
         }
     }
@@ -82,7 +85,7 @@ const DAYS: [&str; 7] =
     ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
 
 impl Days {
-    /// The three letters by which policies name a day.
+    /// The three-letter name that policies use for a day.
     pub fn name(day: Weekday) -> &'static str {
         &DAYS[day.to_monday_zero_offset() as usize][..3]
     }
@@ -91,7 +94,7 @@ impl Days {
         (0..7).filter(move |day| self.0 & 1 << day != 0).map(|day| &DAYS[day][..3])
     }
 
-    /// The day after each of these.
+    /// Shifts each day in the set to the day after it.
     pub(crate) fn following(self) -> Self {
         Self((self.0 << 1 | self.0 >> 6) & 0x7f)
     }
@@ -111,7 +114,8 @@ impl FromStr for Days {
         let mut days = 0;
         for range in text.split(',') {
             let (first, last) = range.split_once('-').unwrap_or((range, range));
-            let (first, last) = (index(first)?, index(last)?);
+            let first = index(first)?;
+            let last = index(last)?;
             for step in 0..=(last + 7 - first) % 7 {
                 days |= 1 << ((first + step) % 7);
             }

@@ -1,4 +1,4 @@
-//! What can be asked of the authority, and what it answers.
+//! The changes that can be requested from the authority, and their outcome.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -7,17 +7,18 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Claim, Grant, PeerId, Role, Secret, UserName, VoPath, Who, Window};
 
-/// A change of membership or policy. Where a password is optional, one is made and returned.
+/// A change to membership or policy. Where a password is optional and left out, the authority
+/// generates one and returns it in the [`Outcome`].
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(tag = "change", rename_all = "snake_case", deny_unknown_fields)]
 pub enum Change {
-    /// Makes an invitation, and the user too if new.
+    /// Creates an invitation, and also creates the user if there is none of that name.
     Invite {
         user: UserName,
         #[serde(default)]
         roles: BTreeSet<Role>,
     },
-    /// Adds all of them, or none.
+    /// Adds all the users, or none if any is refused.
     AddUsers {
         users: Vec<NewUser>,
     },
@@ -37,7 +38,7 @@ pub enum Change {
         user: UserName,
         role: Role,
     },
-    /// Makes a password for one of the caller's devices.
+    /// Creates a password for one of the caller's devices.
     CreatePassword {
         name: String,
     },
@@ -55,17 +56,19 @@ pub enum Change {
     RemovePolicy {
         name: String,
     },
-    /// From an owner: `user` made this folder by the reserve right. With no user, it is gone.
+    /// Sent by an owner's peer: `user` created this folder with the reserve right. If `user` is
+    /// `None`, the reserved folder no longer exists.
     Reserve {
         path: VoPath,
         user: Option<UserName>,
     },
-    /// From an owner: claims a free path, or records an exposure under another's claim.
+    /// Sent by an owner's peer for a new exposure. Claims the path if it is free, or records a
+    /// [`Placement`](crate::Placement) if it is under another user's claim.
     Place {
         path: VoPath,
         stamp: u64,
     },
-    /// From an owner: its exposure under another's claim is gone.
+    /// Sent by an owner's peer: its exposure under another user's claim no longer exists.
     Unplace {
         path: VoPath,
         stamp: u64,
@@ -86,11 +89,11 @@ pub struct NewUser {
     #[serde(default)]
     pub roles: BTreeSet<Role>,
     pub password: Option<Secret>,
-    /// Where in a class list the user stood, for errors.
+    /// The line of the class list that the user came from, for error messages.
     pub line: Option<u64>,
 }
 
-/// Replaces each named entry on one folder. Empty rights remove the entry.
+/// Replaces the ACL entry of each listed user or role on one folder. Empty rights remove the entry.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct SetAcl {
@@ -107,27 +110,37 @@ pub struct SetAcl {
 pub struct Outcome {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub invitation: Option<Secret>,
-    /// The passwords that were made. They cannot be shown again.
+    /// The passwords that the authority generated. They cannot be shown again.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub passwords: BTreeMap<UserName, Secret>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub claim: Option<Claim>,
-    /// What the caller may not have intended.
+    /// Warnings about effects that the caller may not have intended.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub notes: Vec<String>,
 }
 
 impl Change {
-    /// Whether this is a peer's report on its own exposures, and not a user's request.
-    pub fn is_an_owners(&self) -> bool {
+    /// Whether this is a peer's report on its own exposures, rather than a user's request.
+    pub fn is_owner_report(&self) -> bool {
         matches!(self, Self::Reserve { .. } | Self::Place { .. } | Self::Unplace { .. })
     }
 
-    /// The change with no passwords or policy text, fit for the audit log.
+    /// The former name of [`Self::is_owner_report`].
+    #[doc(hidden)]
+    pub fn is_an_owners(&self) -> bool {
+        self.is_owner_report()
+    }
+
+    /// Describes the change for the audit log, leaving out passwords and the text of policies.
     pub fn summary(&self) -> serde_json::Value {
         let mut change = self.clone();
         match &mut change {
-            Self::AddUsers { users } => users.iter_mut().for_each(|user| user.password = None),
+            Self::AddUsers { users } => {
+                for user in users {
+                    user.password = None;
+                }
+            }
             Self::SetPassword { password, .. } => *password = None,
             Self::AddPolicy { xml, .. } => *xml = format!("{} bytes", xml.len()),
             _ => {}

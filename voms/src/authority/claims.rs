@@ -1,4 +1,4 @@
-//! Claims on paths: first come, first served.
+//! Plans changes to claims. The first user to expose something at a free path gets the claim on it.
 
 use super::{Context, Plan, quota};
 use crate::{
@@ -17,9 +17,10 @@ pub(super) fn place(cx: &Context<'_>, path: VoPath, stamp: u64) -> Result<Plan> 
                 return Err(Denied.because(claim.refusal(user, &path)));
             }
             quota::check(cx, cx.caller)?;
-            let known = cx.state.placement(cx.peer, &path, stamp).is_some();
+            let is_recorded = cx.state.placement(cx.peer, &path, stamp).is_some();
             let placement = Placement { peer: cx.peer, path, stamp, at: cx.now };
-            (claim.clone(), (!known).then(|| placement.put()))
+            let edit = if is_recorded { None } else { Some(placement.put()) };
+            (claim.clone(), edit)
         }
         None => {
             if path.is_root() {
@@ -39,21 +40,23 @@ pub(super) fn unplace(cx: &Context<'_>, path: &VoPath, stamp: u64) -> Plan {
     Plan::of(cx.state.placement(cx.peer, path, stamp).map(Record::delete))
 }
 
-fn own_claim<'a>(cx: &Context<'a>, path: &VoPath) -> Result<&'a Claim> {
+/// Finds the claim at exactly `path`, and checks that the caller is its holder or an admin.
+fn claim_to_change<'a>(cx: &Context<'a>, path: &VoPath) -> Result<&'a Claim> {
     let claim = cx.state.claim_over(path).filter(|claim| claim.path == *path).ok_or_else(|| {
         NotFound.because(format!("there is no claim at {path}: see `vofs claim list`"))
     })?;
-    cx.require_self_or_admin(&claim.holder, "change another's claim")?;
+    cx.require_self_or_admin(&claim.holder, "change another user's claim")?;
     Ok(claim)
 }
 
 pub(super) fn release(cx: &Context<'_>, path: &VoPath) -> Result<Plan> {
-    let claim = own_claim(cx, path)?;
+    let claim = claim_to_change(cx, path)?;
     let entries = cx.state.repository().entries().filter(|e| e.scope == Scope::Claim(claim.id));
     let mut plan = Plan::of([claim.delete()].into_iter().chain(entries.map(Record::delete)));
     if let Some(outer) = path.parent().and_then(|parent| cx.state.claim_over(&parent)) {
         plan.outcome.notes.push(format!(
-            "{path} now falls under {}'s claim on {}, and what was exposed there leaves the tree",
+            "{path} now falls under {}'s claim on {}, so what was exposed there \
+             is no longer in the shared tree",
             outer.holder, outer.path
         ));
     }
@@ -61,18 +64,19 @@ pub(super) fn release(cx: &Context<'_>, path: &VoPath) -> Result<Plan> {
 }
 
 pub(super) fn transfer(cx: &Context<'_>, path: &VoPath, holder: UserName) -> Result<Plan> {
-    let claim = own_claim(cx, path)?;
+    let claim = claim_to_change(cx, path)?;
     quota::check(cx, cx.user(&holder)?)?;
     let mut plan = Plan::of([Claim { holder, ..claim.clone() }.put()]);
     plan.outcome.notes.push(format!(
-        "what {} exposes under {path} now stays in the tree only with the right i there",
+        "{}'s exposures under {path} now stay in the shared tree \
+         only while that user has the right i (insert) there",
         claim.holder
     ));
     Ok(plan)
 }
 
 impl Claim {
-    /// Why `user` may not expose at `path`, which lies under this claim.
+    /// The error message for a `user` who may not expose at `path`, which is under this claim.
     pub fn refusal(&self, user: &UserName, path: &VoPath) -> String {
         format!(
             "{} is claimed by {}: choose another path, or ask for `vofs setacl -dir {path} -acl user:{user} i`",

@@ -1,4 +1,4 @@
-//! How a peer gets its certificate: by founding the VO, by invitation, or by renewal.
+//! Issues a peer's certificate when it founds the VO, joins by invitation or renews.
 
 use std::collections::BTreeSet;
 
@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Authority, Context, Host, Plan, members,
-    secrets::{Issuer, Pending},
+    secrets::{Issuer, PendingInvitation},
 };
 use crate::{
     ErrorKind::{Conflict, Denied, Invalid},
@@ -26,30 +26,33 @@ pub struct Enrolment {
     key: PublicKey,
     hosts: Vec<String>,
     signature: String,
-    /// The invitation's secret. Without it, this renews the certificate of a member.
+    /// The invitation's secret. A request without one renews the certificate of a member.
     secret: Option<Secret>,
     /// The password that a joining user wants.
     password: Option<Secret>,
-    /// The password was made by the joiner, and is wanted only if the user has none.
+    /// Whether to keep the user's existing password, if any, and ignore `password`. This is set
+    /// when the joining peer generated `password` itself.
     keep_password: bool,
 }
 
-/// A peer's certificate, and what it needs to trust the rest of the VO.
+/// The answer to an [`Enrolment`]: the peer's certificate, and the keys that it needs to trust the
+/// rest of the VO.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Enrolled {
     pub user: UserName,
     pub certificate: Certificate,
     pub ca: Certificate,
-    /// Verifies the authority's log and its tokens.
+    /// The key that verifies the authority's log and its tokens.
     pub authority: PublicKey,
-    /// The sign-in for the request's password, if that is now the user's.
+    /// A token for the password in the request, if that is now the user's password.
     pub token: Option<Token>,
 }
 
 impl Enrolment {
-    /// A renewal. `hosts` are the names and addresses by which clients reach the peer.
+    /// Creates a request to renew a certificate; [`Self::with_invitation`] makes it a request to
+    /// join. `hosts` are the names and addresses by which clients reach the peer.
     pub fn new(key: &PrivateKey, hosts: Vec<String>) -> Self {
-        let signature = BASE64.encode(&key.sign(&signed_part(&hosts)));
+        let signature = BASE64.encode(&key.sign(&signed_bytes(&hosts)));
         Self {
             key: key.public(),
             hosts,
@@ -64,22 +67,29 @@ impl Enrolment {
         Self { secret: Some(secret_text(&invitation.secret)), ..self }
     }
 
-    /// With `replace`, the password takes the place of any that the user has.
+    /// Asks for `password` to be set. It replaces an existing password only if `replace` is true.
     pub fn with_password(self, password: Secret, replace: bool) -> Self {
         Self { password: Some(password), keep_password: !replace, ..self }
     }
 
     fn check(&self) -> Result<()> {
         let signature = BASE64.decode(self.signature.as_bytes()).unwrap_or_default();
-        if !self.key.verify(&signed_part(&self.hosts), &signature) {
-            return Err(Invalid.because("the request is not signed by its own key"));
+        if !self.key.verify(&signed_bytes(&self.hosts), &signature) {
+            return Err(
+                Invalid.because("the certificate request is not signed by the key that it is for")
+            );
         }
-        self.password.iter().try_for_each(password::check)?;
-        self.hosts.iter().try_for_each(|host| ca::check_host(host))
+        if let Some(password) = &self.password {
+            password::check(password)?;
+        }
+        for host in &self.hosts {
+            ca::check_host(host)?;
+        }
+        Ok(())
     }
 }
 
-fn signed_part(hosts: &[String]) -> Vec<u8> {
+fn signed_bytes(hosts: &[String]) -> Vec<u8> {
     format!("vofs enrolment 1\n{}", hosts.join("\n")).into()
 }
 
@@ -101,18 +111,18 @@ impl Authority {
             && cx.state.all_peers().filter(|(_, peer)| peer.user == name).count() >= MAX_OWN_PEERS
         {
             return Err(Denied.because(format!(
-                "{name} has had {MAX_OWN_PEERS} peers: ask an admin to invite another"
+                "{name} has already enrolled {MAX_OWN_PEERS} peers: ask an admin to invite another"
             )));
         }
         let mut user = cx.state.user(&name).cloned().unwrap_or_else(|| members::new_user(name));
-        members::give_roles(&mut user, roles, None)?;
+        members::add_roles(&mut user, roles, None)?;
         let invitation = Invitation {
             addresses: cx.host.addresses(),
             fingerprint: self.secrets.lock().ca.certificate.fingerprint(),
             secret: random(),
         };
         let mut plan = Plan::of([user.put()]);
-        plan.invitation = Some(Pending {
+        plan.invitation = Some(PendingInvitation {
             id: Serial::random(),
             fingerprint: secret_text(&invitation.secret).fingerprint(),
             user: user.name,
@@ -134,13 +144,13 @@ impl Authority {
 
     /// Makes `name` the first admin, and the requesting peer the host of the authority.
     pub fn found(&self, host: &dyn Host, name: UserName, request: &Enrolment) -> Result<Enrolled> {
-        let _changing = self.changing.lock();
+        let _guard = self.change_lock.lock();
         request.check()?;
         if host.state().founder().is_some() {
-            return Err(Conflict.because("this VO was founded already"));
+            return Err(Conflict.because("this VO has already been founded"));
         }
         let mut user = members::new_user(name);
-        members::give_roles(&mut user, [Role::admin()].into(), None)?;
+        members::add_roles(&mut user, [Role::admin()].into(), None)?;
         self.admit(host, user, None, request)
     }
 
@@ -166,10 +176,13 @@ impl Authority {
         let pending = pending.filter(|pending| host.now() < pending.expires).ok_or_else(|| {
             Denied.because("the invitation has expired: ask an admin for a new one")
         })?;
-        let _changing = self.changing.lock();
+        let _guard = self.change_lock.lock();
         let user = invited_user(&host.state(), &pending, &request.key)?;
-        if !pending.is_backed(&host.state(), host.now()) {
-            return Err(Denied.because("whoever made the invitation can no longer vouch for it: ask an admin for a new one"));
+        if !pending.issuer_may_still_invite(&host.state(), host.now()) {
+            return Err(Denied.because(
+                "the user who made the invitation can no longer vouch for it: \
+                 ask an admin for a new one",
+            ));
         }
         self.admit(host, user, Some(pending.id), request)
     }
@@ -182,22 +195,25 @@ impl Authority {
         request: &Enrolment,
     ) -> Result<Enrolled> {
         let mut enrolled = self.certify(host, user.name.clone(), invitation.is_none(), request)?;
-        let (key, joined) = (request.key.clone(), host.now());
+        let key = request.key.clone();
+        let joined = host.now();
         let peer = PeerRecord { key, user: user.name.clone(), joined, invitation, removed: false };
         let mut plan = Plan::of([peer.put()]);
         if let Some(password) = &request.password {
-            let same = user.password.is_some_and(|id| self.is_password(id, password));
-            let wanted = user.password.is_none() || !request.keep_password;
-            if wanted && !same {
+            let is_current = user.password.is_some_and(|id| self.is_password(id, password));
+            let should_set = user.password.is_none() || !request.keep_password;
+            if should_set && !is_current {
                 plan.set_password(&mut user, Some(password.clone()))?;
             }
-            if let Some(credential) = user.password.filter(|_| wanted || same) {
+            if (should_set || is_current)
+                && let Some(credential) = user.password
+            {
                 enrolled.token =
-                    Some(self.token(host, user.name.clone(), peer.key.id(), credential)?);
+                    Some(self.issue_token(host, user.name.clone(), peer.key.id(), credential)?);
             }
         }
         plan.edits.push(user.put());
-        self.carry_out(host, plan)?;
+        self.commit(host, plan)?;
         Ok(enrolled)
     }
 
@@ -211,24 +227,30 @@ impl Authority {
         let ca = &self.secrets.lock().ca;
         let certificate =
             ca.issue(key, hosts, is_founder, host.now(), self.lifetimes.certificate)?;
-        let (ca, authority) = (ca.certificate.clone(), self.key.public());
-        Ok(Enrolled { user, certificate, ca, authority, token: None })
+        let authority = self.key.public();
+        Ok(Enrolled { user, certificate, ca: ca.certificate.clone(), authority, token: None })
     }
 }
 
-/// The peer that used an invitation may present it again: its first answer may have been lost.
-fn invited_user(state: &VoState, invitation: &Pending, key: &PublicKey) -> Result<User> {
-    let clash = state.all_peers().find(|(_, peer)| {
-        let (same_key, same_code) = (peer.key == *key, peer.invitation == Some(invitation.id));
-        same_key != same_code || (same_key && peer.removed)
+/// Returns the user that `invitation` is for, if the peer with `key` may use it. The peer that
+/// already used an invitation may present it again, because the first answer may have been lost.
+fn invited_user(state: &VoState, invitation: &PendingInvitation, key: &PublicKey) -> Result<User> {
+    let conflicting = state.all_peers().find(|(_, peer)| {
+        let same_key = peer.key == *key;
+        let same_invitation = peer.invitation == Some(invitation.id);
+        same_key != same_invitation || (same_key && peer.removed)
     });
-    match clash {
+    match conflicting {
         Some((_, peer)) if peer.invitation == Some(invitation.id) => {
             return Err(
                 Denied.because("the invitation was used already: ask an admin for a new one")
             );
         }
-        Some(_) => return Err(Conflict.because("this key has joined before: use an empty home")),
+        Some(_) => {
+            return Err(
+                Conflict.because("a peer with this key has joined before: join from an empty home")
+            );
+        }
         None => {}
     }
     let user = state.user(&invitation.user).filter(|user| user.id == invitation.user_id);

@@ -1,4 +1,4 @@
-//! The VOMS: users, their roles, passwords and peers.
+//! Plans changes to membership: users, and their roles, passwords and peers.
 
 use std::collections::{BTreeSet, HashSet};
 
@@ -19,7 +19,7 @@ pub(super) fn new_user(name: UserName) -> User {
     User { name, id: Serial::random(), roles: [].into(), password: None, devices: Vec::new() }
 }
 
-pub(super) fn give_roles(
+pub(super) fn add_roles(
     user: &mut User,
     roles: BTreeSet<Role>,
     until: Option<Timestamp>,
@@ -32,12 +32,13 @@ pub(super) fn give_roles(
 }
 
 impl Plan {
-    /// Gives `user` a new main password. The caller still has to put the user.
+    /// Gives `user` the main password `given`, or a generated one. The caller must still add the
+    /// edit that stores `user`.
     pub(super) fn set_password(&mut self, user: &mut User, given: Option<Secret>) -> Result<()> {
         let password = given.unwrap_or_else(|| {
-            let made = password::generate();
-            self.outcome.passwords.insert(user.name.clone(), made.clone());
-            made
+            let generated = password::generate();
+            self.outcome.passwords.insert(user.name.clone(), generated.clone());
+            generated
         });
         let credential = Serial::random();
         self.hashes.push((credential, password::hash(&password)?));
@@ -49,20 +50,22 @@ impl Plan {
 pub(super) fn add(cx: &Context<'_>, users: Vec<NewUser>) -> Result<Plan> {
     cx.require_admin("add users")?;
     let mut seen = HashSet::new();
-    let mut faults = Vec::new();
+    let mut problems = Vec::new();
     for NewUser { name, password, line, .. } in &users {
-        let fault = if cx.state.user(name).is_some() {
+        let problem = if cx.state.user(name).is_some() {
             Some(format!("{name} is a user already: use `vofs role grant` or `vofs user passwd`"))
         } else if !seen.insert(name) {
             Some(format!("{name} is listed twice"))
         } else {
             password.as_ref().and_then(|given| password::check(given).err()).map(|e| e.message)
         };
-        let at = line.map(|line| format!("line {line}: ")).unwrap_or_default();
-        faults.extend(fault.map(|fault| format!("{at}{fault}")));
+        let prefix = line.map(|line| format!("line {line}: ")).unwrap_or_default();
+        if let Some(problem) = problem {
+            problems.push(format!("{prefix}{problem}"));
+        }
     }
-    if !faults.is_empty() {
-        return Err(Conflict.because(faults.join("\n")));
+    if !problems.is_empty() {
+        return Err(Conflict.because(problems.join("\n")));
     }
     if users.len() > crate::classlist::MAX_USERS {
         return Err(Invalid.because("too many users for one change: split them up"));
@@ -70,28 +73,29 @@ pub(super) fn add(cx: &Context<'_>, users: Vec<NewUser>) -> Result<Plan> {
     let mut plan = Plan::default();
     for NewUser { name, roles, password, .. } in users {
         let mut user = new_user(name);
-        give_roles(&mut user, roles, None)?;
+        add_roles(&mut user, roles, None)?;
         plan.set_password(&mut user, password)?;
         plan.edits.push(user.put());
     }
-    plan.whole("users")
+    plan.require_atomic("users")
 }
 
-/// An admin whose role will lapse does not count: the VO would be left with none.
-fn keep_an_admin(cx: &Context<'_>, without: &UserName) -> Result<()> {
-    let lasting = |user: &User| user.roles.get(&Role::admin()) == Some(&None);
-    if cx.state.users().any(|user| user.name != *without && lasting(user)) {
+/// Fails unless some user other than `except` is a permanent admin. An admin whose role expires
+/// does not count, because the VO would later be left with none.
+fn require_other_admin(cx: &Context<'_>, except: &UserName) -> Result<()> {
+    let is_permanent_admin = |user: &User| user.roles.get(&Role::admin()) == Some(&None);
+    if cx.state.users().any(|user| user.name != *except && is_permanent_admin(user)) {
         return Ok(());
     }
     Err(Conflict.because(format!(
-        "{without} is the last admin: first run `vofs role grant USER admin` for another"
+        "{except} is the last admin: first run `vofs role grant USER admin` for another user"
     )))
 }
 
 pub(super) fn remove(cx: &Context<'_>, name: &UserName) -> Result<Plan> {
     cx.require_admin("remove users")?;
     let user = cx.user(name)?;
-    keep_an_admin(cx, name)?;
+    require_other_admin(cx, name)?;
     let founder = cx.state.founder().and_then(|id| cx.state.peer(id)).map(|peer| &peer.user);
     let Some(founder) = founder.filter(|founder| *founder != name) else {
         return Err(Conflict.because(format!(
@@ -100,24 +104,28 @@ pub(super) fn remove(cx: &Context<'_>, name: &UserName) -> Result<Plan> {
     };
     let mut plan = Plan::of([user.delete()]);
     for (id, peer) in cx.state.all_peers().filter(|(_, peer)| peer.user == *name && !peer.removed) {
-        plan.edits.extend(expel(cx, id, peer));
+        plan.edits.extend(peer_removal_edits(cx, id, peer));
     }
-    // A later user of the same name must inherit nothing.
-    let heir = if cx.caller.name == *name { founder } else { &cx.caller.name };
+    // Pass on the user's claims and delete their ACL entries, so that a later user of the same name
+    // inherits nothing.
+    let new_holder = if cx.caller.name == *name { founder } else { &cx.caller.name };
     let claims: Vec<_> = cx.state.claims().filter(|claim| claim.holder == *name).collect();
     if !claims.is_empty() {
-        plan.outcome.notes.push(format!("{name}'s claims passed to {heir}: see `vofs claim list`"));
+        plan.outcome
+            .notes
+            .push(format!("{name}'s claims passed to {new_holder}: see `vofs claim list`"));
     }
-    plan.edits
-        .extend(claims.into_iter().map(|c| Claim { holder: heir.clone(), ..c.clone() }.put()));
-    let theirs = Who::User(name.clone());
+    plan.edits.extend(
+        claims.into_iter().map(|c| Claim { holder: new_holder.clone(), ..c.clone() }.put()),
+    );
+    let removed_user = Who::User(name.clone());
     let entries = cx.state.repository().entries();
-    let entries = entries.filter(|e| e.who == theirs || e.only_on.as_ref() == Some(name));
+    let entries = entries.filter(|e| e.who == removed_user || e.only_on.as_ref() == Some(name));
     plan.edits.extend(entries.map(Record::delete));
     Ok(plan)
 }
 
-fn expel(cx: &Context<'_>, id: PeerId, peer: &PeerRecord) -> Vec<Edit> {
+fn peer_removal_edits(cx: &Context<'_>, id: PeerId, peer: &PeerRecord) -> Vec<Edit> {
     let removed = PeerRecord { removed: true, ..peer.clone() }.put();
     [removed].into_iter().chain(cx.state.placements_of(id).map(Record::delete)).collect()
 }
@@ -127,11 +135,11 @@ pub(super) fn remove_peer(cx: &Context<'_>, id: PeerId) -> Result<Plan> {
         .state
         .peer(id)
         .ok_or_else(|| NotFound.because(format!("there is no peer {id}: see `vofs peer list`")))?;
-    cx.require_self_or_admin(&peer.user, "remove another's peer")?;
+    cx.require_self_or_admin(&peer.user, "remove another user's peer")?;
     if cx.state.founder() == Some(id) {
         return Err(Conflict.because("that peer hosts the authority, and cannot be removed"));
     }
-    Ok(Plan::of(expel(cx, id, peer)))
+    Ok(Plan::of(peer_removal_edits(cx, id, peer)))
 }
 
 pub(super) fn set_password(
@@ -139,8 +147,9 @@ pub(super) fn set_password(
     name: &UserName,
     given: Option<Secret>,
 ) -> Result<Plan> {
-    cx.require_self_or_admin(name, "change another's password")?;
-    let (mut plan, mut user) = (Plan::default(), cx.user(name)?.clone());
+    cx.require_self_or_admin(name, "change another user's password")?;
+    let mut user = cx.user(name)?.clone();
+    let mut plan = Plan::default();
     plan.set_password(&mut user, given)?;
     plan.edits.push(user.put());
     Ok(plan)
@@ -156,16 +165,19 @@ pub(super) fn grant(
     let mut user = cx.user(name)?.clone();
     if let Some(until) = until {
         if until <= cx.now {
-            return Err(Invalid.because(format!("{until} has passed: give a later end")));
+            return Err(
+                Invalid.because(format!("{until} has passed: give a later end time for the role"))
+            );
         }
         if role == Role::member() {
-            return Err(Invalid.because("every user is a member until removed"));
+            return Err(Invalid
+                .because("the role member cannot expire: every user is a member until removed"));
         }
         if role == Role::admin() {
-            keep_an_admin(cx, name)?;
+            require_other_admin(cx, name)?;
         }
     }
-    give_roles(&mut user, [role].into(), until)?;
+    add_roles(&mut user, [role].into(), until)?;
     Ok(Plan::of([user.put()]))
 }
 
@@ -173,13 +185,15 @@ pub(super) fn revoke(cx: &Context<'_>, name: &UserName, role: &Role) -> Result<P
     cx.require_admin("revoke roles")?;
     let mut user = cx.user(name)?.clone();
     if *role == Role::member() {
-        return Err(Invalid.because("every user is a member: use `vofs user remove` instead"));
+        return Err(
+            Invalid.because("the role member cannot be revoked: use `vofs user remove` instead")
+        );
     }
     if user.roles.remove(role).is_none() {
         return Err(NotFound.because(format!("{name} does not have the role {role}")));
     }
     if *role == Role::admin() {
-        keep_an_admin(cx, name)?;
+        require_other_admin(cx, name)?;
     }
     Ok(Plan::of([user.put()]))
 }
@@ -187,15 +201,20 @@ pub(super) fn revoke(cx: &Context<'_>, name: &UserName, role: &Role) -> Result<P
 pub(super) fn add_device(cx: &Context<'_>, name: String) -> Result<Plan> {
     let mut user = cx.caller.clone();
     if name.is_empty() || name.len() > 64 || name.contains(char::is_control) {
-        return Err(Invalid.because("a device's name is one line of 1 to 64 bytes"));
+        return Err(Invalid.because("a device's name must be one line of 1 to 64 bytes"));
     }
     if user.devices.iter().any(|device| device.name == name) {
-        return Err(Conflict.because(format!("there is a password named {name}: revoke it first")));
+        return Err(
+            Conflict.because(format!("there is already a password named {name}: revoke it first"))
+        );
     }
     if user.devices.len() >= MAX_DEVICES {
-        return Err(Denied.because(format!("the limit is {MAX_DEVICES} devices: revoke one first")));
+        return Err(Denied.because(format!(
+            "a user may have at most {MAX_DEVICES} device passwords: revoke one first"
+        )));
     }
-    let (id, password) = (Serial::random(), password::generate());
+    let id = Serial::random();
+    let password = password::generate();
     user.devices.push(Device { id, name, created: cx.now });
     let mut plan = Plan::of([user.put()]);
     plan.hashes.push((id, password::quick_hash(&password)));

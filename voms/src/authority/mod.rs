@@ -1,7 +1,7 @@
-//! The one place where membership and policy change.
+//! The authority, which validates and publishes every change to membership and policy.
 //!
-//! Secrets are saved before the edits that name them are published, and the published state alone
-//! says which secrets count. So a crash between the two changes nothing.
+//! Secrets are saved before the edits that refer to them are published, and only the published
+//! state decides which secrets are valid. So a crash between the two steps changes nothing.
 
 mod change;
 mod claims;
@@ -29,31 +29,32 @@ use crate::{
     file, password,
 };
 
-/// The most that one update of the log takes.
+/// The most bytes of edits that are published as one update of the log.
 const MAX_UPDATE_BYTES: usize = 900 << 10;
 
-/// What the authority needs of the peer that hosts it.
+/// The services that the authority needs from the peer that hosts it.
 pub trait Host {
     fn now(&self) -> Timestamp;
     fn state(&self) -> Arc<VoState>;
-    /// Appends to the log. Returns once the edits are durable and in [`Host::state`].
+    /// Appends `edits` to the log. Returns once they are durable and visible in [`Host::state`].
     fn publish(&self, edits: Vec<Edit>) -> Result<()>;
-    /// The PEP's verdict on `user` at `path`, whoever's files lie there.
+    /// The rights that the policy gives `user` at `path`, regardless of who owns the files there.
     fn rights(&self, user: &UserName, path: &VoPath) -> Grant;
-    /// Where a joining peer can reach the authority.
+    /// The addresses at which a joining peer can reach the authority.
     fn addresses(&self) -> Vec<String>;
 }
 
-/// Who asks for a change, and through which peer.
+/// The user who requests a change, and the peer that the request came through.
 #[derive(Debug, Clone)]
 pub struct Caller {
     pub user: UserName,
     pub peer: PeerId,
-    /// The password that they signed in with; none at their own peer's command line.
+    /// The id of the password that the user signed in with, or `None` if they used the command line
+    /// of their own peer.
     pub credential: Option<Serial>,
 }
 
-/// How long what the authority issues stays good.
+/// How long the certificates, tokens and invitations that the authority issues stay valid.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Lifetimes {
@@ -69,27 +70,30 @@ impl Default for Lifetimes {
     }
 }
 
-/// The VOMS, the CA and the PAP. Its methods block: they hash passwords and sync files.
+/// The membership service, certificate authority and policy administration point of a VO.
+///
+/// Its methods block, because they hash passwords and sync files.
 pub struct Authority {
     path: PathBuf,
     lifetimes: Lifetimes,
     key: PrivateKey,
     secrets: Mutex<Secrets>,
     /// Held from reading the state until the edits based on it are published.
-    changing: Mutex<()>,
+    change_lock: Mutex<()>,
 }
 
-/// A change that was found valid, and has yet to be made.
+/// A change that has been validated, but not yet saved or published.
 #[derive(Default)]
 struct Plan {
-    /// Most important first: the clean-up after a large removal may need a second update.
+    /// The edits, with the most important first. The clean-up after a large removal may not fit in
+    /// one update, and is then published separately.
     edits: Vec<Edit>,
     hashes: Vec<(Serial, String)>,
-    invitation: Option<secrets::Pending>,
+    invitation: Option<secrets::PendingInvitation>,
     outcome: Outcome,
 }
 
-/// What one change is decided on.
+/// The inputs for validating one change: the caller, the state and the time.
 struct Context<'a> {
     host: &'a dyn Host,
     state: &'a VoState,
@@ -104,15 +108,15 @@ impl Context<'_> {
         self.caller.is_admin(self.now)
     }
 
-    fn require_admin(&self, to: &str) -> Result<()> {
+    fn require_admin(&self, action: &str) -> Result<()> {
         if self.is_admin() {
             return Ok(());
         }
-        Err(Denied.because(format!("{} is not an admin: ask one to {to}", self.caller.name)))
+        Err(Denied.because(format!("{} is not an admin: ask one to {action}", self.caller.name)))
     }
 
-    fn require_self_or_admin(&self, user: &UserName, to: &str) -> Result<()> {
-        if *user == self.caller.name { Ok(()) } else { self.require_admin(to) }
+    fn require_self_or_admin(&self, user: &UserName, action: &str) -> Result<()> {
+        if *user == self.caller.name { Ok(()) } else { self.require_admin(action) }
     }
 
     fn user(&self, name: &UserName) -> Result<&User> {
@@ -123,21 +127,21 @@ impl Context<'_> {
 }
 
 impl Authority {
-    /// Makes the keys of a new VO, and saves them at `path`.
+    /// Generates the keys of a new VO, and saves them at `path`.
     pub fn create(path: PathBuf, lifetimes: Lifetimes, now: Timestamp) -> Result<Self> {
         let secrets = Secrets::new(Ca::generate(now)?, PrivateKey::generate()?);
         file::save(&path, &secrets)?;
-        Ok(Self::with(path, lifetimes, secrets))
+        Ok(Self::from_secrets(path, lifetimes, secrets))
     }
 
-    /// `None` if there is no file at `path`.
+    /// Loads the authority's secrets from `path`. Returns `None` if there is no such file.
     pub fn open(path: PathBuf, lifetimes: Lifetimes) -> Result<Option<Self>> {
-        Ok(file::load(&path)?.map(|secrets| Self::with(path, lifetimes, secrets)))
+        Ok(file::load(&path)?.map(|secrets| Self::from_secrets(path, lifetimes, secrets)))
     }
 
-    fn with(path: PathBuf, lifetimes: Lifetimes, secrets: Secrets) -> Self {
+    fn from_secrets(path: PathBuf, lifetimes: Lifetimes, secrets: Secrets) -> Self {
         let key = secrets.key.clone();
-        Self { path, lifetimes, key, secrets: secrets.into(), changing: Mutex::new(()) }
+        Self { path, lifetimes, key, secrets: secrets.into(), change_lock: Mutex::new(()) }
     }
 
     /// The key that signs the log and the tokens.
@@ -145,19 +149,21 @@ impl Authority {
         &self.key
     }
 
-    /// Checks `change` against the caller's rights and the state, and makes it whole or not at all.
+    /// Checks `change` against the caller's rights and the state, and applies all of it or none.
     pub fn change(&self, host: &dyn Host, caller: &Caller, change: Change) -> Result<Outcome> {
-        let _changing = self.changing.lock();
+        let _guard = self.change_lock.lock();
         let state = host.state();
         let user = state.user(&caller.user).ok_or_else(|| {
-            Unauthenticated.because(format!("{} is no longer a member", caller.user))
+            Unauthenticated.because(format!("{} is no longer a member of the VO", caller.user))
         })?;
         let Caller { peer, credential, .. } = *caller;
         let cx = Context { host, state: &state, now: host.now(), caller: user, peer, credential };
-        if change.is_an_owners()
+        if change.is_owner_report()
             && state.peer(caller.peer).is_none_or(|peer| peer.user != caller.user)
         {
-            return Err(Denied.because("only a peer's own user speaks for its exposures"));
+            return Err(
+                Denied.because("only the user who runs a peer may report on that peer's exposures")
+            );
         }
         let plan = match change {
             Change::Invite { user, roles } => self.invite(&cx, user, roles),
@@ -178,13 +184,16 @@ impl Authority {
             Change::ReleaseClaim { path } => claims::release(&cx, &path),
             Change::TransferClaim { path, user } => claims::transfer(&cx, &path, user),
         }?;
-        self.carry_out(host, plan)
+        self.commit(host, plan)
     }
 
-    fn carry_out(&self, host: &dyn Host, plan: Plan) -> Result<Outcome> {
-        // A row that peers cannot read back would stop every decision in the VO.
+    fn commit(&self, host: &dyn Host, plan: Plan) -> Result<Outcome> {
+        // Check that the edits can be read back. A row that peers cannot read would block every
+        // access decision in the VO.
         let mut trial = VoState::default();
-        plan.edits.iter().for_each(|edit| trial.apply(&edit.key, edit.value.as_deref()));
+        for edit in &plan.edits {
+            trial.apply(&edit.key, edit.value.as_deref());
+        }
         if let Some(fault) = trial.fault() {
             return Err(Invalid.because(format!("the change cannot be recorded: {fault}")));
         }
@@ -194,7 +203,8 @@ impl Authority {
             secrets.add(plan.hashes, plan.invitation)?;
             file::save(&self.path, &*secrets)?;
         }
-        let (mut update, mut bytes) = (Vec::new(), 0);
+        let mut update = Vec::new();
+        let mut bytes = 0;
         for edit in plan.edits {
             if bytes + edit.size() > MAX_UPDATE_BYTES {
                 host.publish(std::mem::take(&mut update))?;
@@ -209,7 +219,7 @@ impl Authority {
         Ok(plan.outcome)
     }
 
-    /// Trades a password for a token that only `peer` can use.
+    /// Checks a user's password, and returns a token that only `peer` can use.
     pub fn sign_in(
         &self,
         host: &dyn Host,
@@ -220,7 +230,7 @@ impl Authority {
         let state = host.state();
         let credentials = state.user(user).into_iter().flat_map(User::credentials);
         match credentials.into_iter().find(|id| self.is_password(*id, password)) {
-            Some(credential) => self.token(host, user.clone(), peer, credential),
+            Some(credential) => self.issue_token(host, user.clone(), peer, credential),
             None => Err(Unauthenticated.because("wrong user name or password")),
         }
     }
@@ -230,16 +240,23 @@ impl Authority {
         hash.is_some_and(|hash| password::matches(password, &hash))
     }
 
-    /// Replaces a token, expired or not, for as long as the password behind it stands.
+    /// Issues a new token in place of `token`, even an expired one, as long as the password that it
+    /// was issued for is still valid.
     pub fn renew_token(&self, host: &dyn Host, peer: PeerId, token: &Token) -> Result<Token> {
         let TokenClaims { user, credential, .. } = token.verify(&self.key.public(), peer)?;
         if !host.state().has_credential(&user, credential) {
             return Err(Unauthenticated.because("the password was changed or revoked"));
         }
-        self.token(host, user, peer, credential)
+        self.issue_token(host, user, peer, credential)
     }
 
-    fn token(&self, host: &dyn Host, user: UserName, peer: PeerId, id: Serial) -> Result<Token> {
+    fn issue_token(
+        &self,
+        host: &dyn Host,
+        user: UserName,
+        peer: PeerId,
+        id: Serial,
+    ) -> Result<Token> {
         Token::sign(&TokenClaims::new(user, peer, id, host.now(), self.lifetimes.token), &self.key)
     }
 }
@@ -255,8 +272,8 @@ impl Plan {
         Self { edits: edits.into_iter().collect(), ..Self::default() }
     }
 
-    /// Refuses a plan that would have to be published in pieces.
-    fn whole(self, what: &str) -> Result<Self> {
+    /// Refuses a plan that does not fit in one update, and so could not be published atomically.
+    fn require_atomic(self, what: &str) -> Result<Self> {
         if self.edits.iter().map(Edit::size).sum::<usize>() > MAX_UPDATE_BYTES {
             return Err(Invalid.because(format!("too many {what} for one change: split them up")));
         }

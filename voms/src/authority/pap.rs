@@ -1,4 +1,5 @@
-//! The policy administration point: ACL entries, and the admins' own policies.
+//! The policy administration point: plans changes to ACL entries and to the custom XACML policies
+//! that admins add.
 
 use super::{Context, Plan, SetAcl, quota};
 use crate::{
@@ -12,12 +13,14 @@ use crate::{
 const MAX_POLICY_BYTES: usize = 256 << 10;
 const MAX_POLICIES: usize = 256;
 
-/// The scope in which the caller's entries on `folder` are written.
+/// Checks that the caller may set ACL entries on `folder`, and returns the scope that they get.
 fn scope(cx: &Context<'_>, folder: &VoPath) -> Result<Scope> {
-    let (user, claim) = (&cx.caller.name, cx.state.claim_over(folder));
+    let user = &cx.caller.name;
+    let claim = cx.state.claim_over(folder);
     if cx.is_admin() {
-        // On their own ground an admin is an owner like any other, whose entries a deputy with `a`
-        // may change. The reach is the same, since no claim can be made below another.
+        // Within their own claim an admin acts as an ordinary holder, so that a user with the right
+        // `a` there may change the entries. The entries cover the same files either way, because no
+        // claim lies below the folder and none can be made below another claim.
         let own = claim.filter(|claim| claim.holder == *user && !cx.state.has_claim_below(folder));
         return Ok(own.map_or(Scope::Admin, |claim| Scope::Claim(claim.id)));
     }
@@ -39,16 +42,22 @@ fn scope(cx: &Context<'_>, folder: &VoPath) -> Result<Scope> {
 pub(super) fn set_acl(cx: &Context<'_>, request: SetAcl) -> Result<Plan> {
     let SetAcl { folder, entries, negative, window } = request;
     let scope = scope(cx, &folder)?;
-    window.iter().try_for_each(|window| window.check())?;
+    if let Some(window) = &window {
+        window.check()?;
+    }
     if entries.iter().any(|(_, grant)| !grant.rights.is_empty()) {
         quota::check(cx, cx.caller)?;
     }
-    let (mut plan, roles) = (Plan::default(), cx.state.roles());
-    // What the maker of a reserved folder sets in it must not outlive the folder.
-    let in_charge = cx.is_admin()
+    let mut plan = Plan::default();
+    let roles = cx.state.roles();
+    // Entries that the creator of a reserved folder sets in it must be deleted with the folder.
+    let is_admin_or_holder = cx.is_admin()
         || cx.state.claim_over(&folder).is_some_and(|claim| claim.holder == cx.caller.name);
-    let reservation =
-        cx.state.repository().reservation(folder.ancestor_keys()).filter(|_| !in_charge);
+    let reservation = if is_admin_or_holder {
+        None
+    } else {
+        cx.state.repository().reservation(folder.ancestor_keys())
+    };
     let mut named = std::collections::HashSet::new();
     for (who, rights) in entries {
         if !named.insert(who.clone()) {
@@ -56,10 +65,13 @@ pub(super) fn set_acl(cx: &Context<'_>, request: SetAcl) -> Result<Plan> {
                 Invalid.because(format!("{who} is named twice: give all its rights at once"))
             );
         }
-        let old = cx.state.repository().of(&folder, &who).filter(|old| old.negative == negative);
+        let old =
+            cx.state.repository().entries_for(&folder, &who).filter(|old| old.negative == negative);
         let old: Vec<_> = old.collect();
-        if let Some(theirs) = old.iter().find(|old| old.scope == Scope::Admin && !cx.is_admin()) {
-            return Err(Denied.because(format!("an admin set {theirs}: ask one to change it")));
+        if let Some(admin_entry) =
+            old.iter().find(|old| old.scope == Scope::Admin && !cx.is_admin())
+        {
+            return Err(Denied.because(format!("an admin set {admin_entry}: ask one to change it")));
         }
         let new = AclEntry {
             folder: folder.clone(),
@@ -74,14 +86,16 @@ pub(super) fn set_acl(cx: &Context<'_>, request: SetAcl) -> Result<Plan> {
         };
         if rights.rights.is_empty() {
             if old.is_empty() {
-                let sort = if negative { "negative entry" } else { "entry" };
-                plan.outcome.notes.push(format!("{} had no {sort} on {folder}", new.who));
+                let kind = if negative { "negative entry" } else { "entry" };
+                plan.outcome.notes.push(format!("{} had no {kind} on {folder}", new.who));
             }
             plan.edits.extend(old.into_iter().map(Record::delete));
             continue;
         }
         match &new.who {
-            Who::User(user) => drop(cx.user(user)?),
+            Who::User(user) => {
+                cx.user(user)?;
+            }
             Who::Role(role) if roles.contains(role) => {}
             Who::Role(role) => {
                 let mut note = format!("nobody has the role {role} yet");
@@ -92,41 +106,54 @@ pub(super) fn set_acl(cx: &Context<'_>, request: SetAcl) -> Result<Plan> {
             }
         }
         if rights.rights.has(Right::Reserve) && rights.reserve.is_empty() && !negative {
-            return Err(Invalid.because("v needs the rights of the folder's maker, as in v(rwid)"));
+            return Err(Invalid.because(
+                "v must list the rights that a new folder's creator gets, as in v(rwid)",
+            ));
         }
         plan.edits.extend(old.into_iter().filter(|old| old.key() != new.key()).map(Record::delete));
         plan.edits.push(new.put());
     }
-    plan.whole("entries")
+    plan.require_atomic("entries")
 }
 
-/// Only the owner knows that a folder is new, so its word is taken, but no further than it could
-/// reach anyway: unless it may set the ACL there, the entry covers its own files alone.
-pub(super) fn reserve(cx: &Context<'_>, folder: &VoPath, maker: Option<&UserName>) -> Result<Plan> {
-    let (owner, repository) = (&cx.caller.name, cx.state.repository());
-    // Whoever had an earlier folder of this name gets nothing in the new one.
+/// Gives `creator` their rights in a folder that they created with the reserve right. With no
+/// `creator`, removes the entries of a reserved folder that no longer exists.
+///
+/// Only the owner's peer knows that a folder is new, so the authority trusts its report. But the
+/// report must not grant more than the owner could: unless the owner may set the ACL there, the new
+/// entry covers only the owner's own exposures.
+pub(super) fn reserve(
+    cx: &Context<'_>,
+    folder: &VoPath,
+    creator: Option<&UserName>,
+) -> Result<Plan> {
+    let owner = &cx.caller.name;
+    let repository = cx.state.repository();
+    // Delete the entries of any earlier folder at this path, so that they do not apply to the new
+    // one.
     let stale = repository.on(folder.key()).chain(repository.below(folder));
     let stale = stale.filter(|entry| entry.reserved_at.as_ref() == Some(owner));
-    let Some(maker) = maker else {
+    let Some(creator) = creator else {
         return Ok(Plan::of(stale.map(Record::delete)));
     };
-    let refused = || Denied.because(format!("{maker} may not reserve {folder} at {owner}'s peer"));
+    let refused =
+        || Denied.because(format!("{creator} may not reserve {folder} at {owner}'s peer"));
     let claim = cx.state.claim_over(folder).ok_or_else(refused)?;
-    let rights = cx.host.rights(maker, folder).reserve;
+    let rights = cx.host.rights(creator, folder).reserve;
     let administers = cx.host.rights(owner, folder).rights.has(Right::Administer);
     let exposes = cx.state.placements_of(cx.peer).any(|placed| folder.starts_with(&placed.path));
     if rights.is_empty() || !(administers || exposes) {
         return Err(refused());
     }
-    quota::check(cx, cx.user(maker)?)?;
+    quota::check(cx, cx.user(creator)?)?;
     let new = AclEntry {
         folder: folder.clone(),
-        who: Who::User(maker.clone()),
+        who: Who::User(creator.clone()),
         rights: Grant { rights, reserve: Rights::NONE },
         negative: false,
         scope: Scope::Claim(claim.id),
         window: None,
-        by: maker.clone(),
+        by: creator.clone(),
         reserved_at: Some(owner.clone()),
         only_on: (!administers).then(|| owner.clone()),
     };
@@ -135,10 +162,13 @@ pub(super) fn reserve(cx: &Context<'_>, folder: &VoPath, maker: Option<&UserName
 
 pub(super) fn add_policy(cx: &Context<'_>, name: String, xml: String) -> Result<Plan> {
     cx.require_admin("add policies")?;
-    // The name becomes a file's name at every peer.
-    let plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || "-_".contains(c);
-    if !(1..=64).contains(&name.len()) || !name.chars().all(plain) {
-        return Err(Invalid.because("a policy's name is 1 to 64 of a-z, 0-9, - and _: give --name"));
+    // Every peer uses the name as a file name.
+    let is_allowed = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || "-_".contains(c);
+    if !(1..=64).contains(&name.len()) || !name.chars().all(is_allowed) {
+        return Err(Invalid.because(
+            "a policy's name must be 1 to 64 of the characters a-z, 0-9, - and _: \
+             give one with --name",
+        ));
     }
     if name == DEFAULT_NAME || name.starts_with("acl-") {
         return Err(
@@ -150,7 +180,7 @@ pub(super) fn add_policy(cx: &Context<'_>, name: String, xml: String) -> Result<
         || others >= MAX_POLICIES
     {
         return Err(Invalid.because(format!(
-            "a VO may have {MAX_POLICIES} policies of its own, of {} KiB each",
+            "a VO may have at most {MAX_POLICIES} custom policies, of at most {} KiB each",
             MAX_POLICY_BYTES >> 10
         )));
     }
@@ -172,7 +202,8 @@ pub(super) fn remove_policy(cx: &Context<'_>, name: &str) -> Result<Plan> {
     let found = cx.state.repository().custom().find(|custom| custom.source.name == name);
     let custom = found.ok_or_else(|| {
         NotFound.because(format!(
-            "no admin added a policy {name:?}: see `vofs policy list`; ACL entries go by `vofs setacl`"
+            "no admin added a policy {name:?}: see `vofs policy list`; \
+             to remove an ACL entry, use `vofs setacl`"
         ))
     })?;
     Ok(Plan::of([custom.source.delete()]))

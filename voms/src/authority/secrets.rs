@@ -1,4 +1,4 @@
-//! The authority's private file.
+//! The contents of the authority's private file: its keys, password hashes and invitations.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -15,14 +15,14 @@ const MAX_INVITATIONS_PER_USER: usize = 100;
 pub(super) struct Secrets {
     pub ca: Ca,
     pub key: PrivateKey,
-    /// Argon2 hashes, by credential.
+    /// Password hashes, by credential id.
     pub hashes: BTreeMap<Serial, String>,
-    pub invitations: Vec<Pending>,
+    pub invitations: Vec<PendingInvitation>,
 }
 
-/// An invitation that has not expired. The VO state says whether it was used.
+/// An invitation that has not expired. Whether it has been used is recorded in the VO state.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Pending {
+pub(super) struct PendingInvitation {
     pub id: Serial,
     /// SHA-256 of the secret, in hexadecimal.
     pub fingerprint: String,
@@ -32,7 +32,7 @@ pub(super) struct Pending {
     pub issuer: Issuer,
 }
 
-/// An invitation is good only while whoever made it could still make it.
+/// The user who made an invitation, and the peer and password that they used.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Issuer {
     pub user: UserName,
@@ -41,8 +41,10 @@ pub(super) struct Issuer {
     pub credential: Option<Serial>,
 }
 
-impl Pending {
-    pub fn is_backed(&self, state: &VoState, now: Timestamp) -> bool {
+impl PendingInvitation {
+    /// Whether the issuer could still make this invitation. It is valid only for as long as they
+    /// could.
+    pub fn issuer_may_still_invite(&self, state: &VoState, now: Timestamp) -> bool {
         let Issuer { user, user_id, peer, credential } = &self.issuer;
         let may_invite = |issuer: &User| {
             issuer.id == *user_id && (issuer.id == self.user_id || issuer.is_admin(now))
@@ -58,9 +60,10 @@ impl Secrets {
         Self { ca, key, hashes: BTreeMap::new(), invitations: Vec::new() }
     }
 
-    /// Forgets the hashes that no user has, and the invitations that nobody can use.
+    /// Deletes the hashes of passwords that no user has any more, and expired invitations.
     pub fn prune(&mut self, state: &VoState, now: Timestamp) {
-        // An empty state is a lost database, not an empty VO.
+        // An empty state means that the database was lost, not that the VO has no users, so keep
+        // the hashes in that case.
         if state.founder().is_some() {
             let live: HashSet<_> = state.users().flat_map(User::credentials).collect();
             self.hashes.retain(|credential, _| live.contains(credential));
@@ -71,13 +74,13 @@ impl Secrets {
     pub fn add(
         &mut self,
         hashes: Vec<(Serial, String)>,
-        invitation: Option<Pending>,
+        invitation: Option<PendingInvitation>,
     ) -> Result<()> {
         if let Some(new) = invitation {
-            let open = self.invitations.iter().filter(|old| old.user_id == new.user_id).count();
-            if open >= MAX_INVITATIONS_PER_USER {
+            let count = self.invitations.iter().filter(|old| old.user_id == new.user_id).count();
+            if count >= MAX_INVITATIONS_PER_USER {
                 return Err(Denied.because(format!(
-                    "{} was invited {open} times lately: wait for those codes to expire",
+                    "{} already has {count} unexpired invitations: wait for some to expire",
                     new.user
                 )));
             }

@@ -1,4 +1,4 @@
-//! The attributes that policies may ask for, and how a path is spelled in them.
+//! The XACML attributes that VOFS supplies to policies, and how a path is encoded in them.
 
 use std::borrow::Cow;
 
@@ -15,7 +15,8 @@ pub const ACTION_ID: &str = "urn:oasis:names:tc:xacml:1.0:action:action-id";
 pub const PATH: &str = "urn:oasis:names:tc:xacml:1.0:resource:resource-id";
 /// The path and every folder above it.
 pub const FOLDERS: &str = "urn:oasis:names:tc:xacml:2.0:resource:resource-ancestor-or-self";
-/// The user who exposes the file; absent when the question is about the path alone.
+/// The user who exposes the file. It is absent when a decision is about a path and no particular
+/// exposure.
 pub const OWNER: &str = "urn:vofs:resource:owner";
 pub const CLAIM: &str = "urn:vofs:resource:claim";
 pub const CLAIM_HOLDER: &str = "urn:vofs:resource:claim-holder";
@@ -23,13 +24,14 @@ pub const CLAIM_HOLDER: &str = "urn:vofs:resource:claim-holder";
 pub const CURRENT_TIME: &str = "urn:oasis:names:tc:xacml:1.0:environment:current-time";
 pub const CURRENT_DATE: &str = "urn:oasis:names:tc:xacml:1.0:environment:current-date";
 pub const CURRENT_DATE_TIME: &str = "urn:oasis:names:tc:xacml:1.0:environment:current-dateTime";
-/// These three are followed by the name of a zone. XACML's own times have fixed offsets, and so
-/// cannot follow daylight saving.
+/// This prefix and the next two are followed by the name of a time zone. They exist because XACML's
+/// own times have fixed offsets, and so cannot follow daylight saving time.
 pub const LOCAL_TIME: &str = "urn:vofs:environment:time:";
 pub const LOCAL_DATE: &str = "urn:vofs:environment:date:";
 pub const LOCAL_WEEKDAY: &str = "urn:vofs:environment:weekday:";
 
-/// An attribute that the PIP supplies. The last three carry the name of a zone.
+/// An attribute that the policy information point (PIP) supplies. The last three variants hold the
+/// name of a time zone.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Attribute<'a> {
     User,
@@ -49,7 +51,8 @@ pub enum Attribute<'a> {
 }
 
 impl<'a> Attribute<'a> {
-    /// What `designator` asks for, if it is supplied in that category and type.
+    /// The attribute that `designator` asks for, or `None` if VOFS does not supply it with that
+    /// category, type and issuer.
     pub fn of(designator: &'a Designator) -> Option<Self> {
         let id = designator.id.as_str();
         let (attribute, category, data_type) = match id {
@@ -78,13 +81,14 @@ impl<'a> Attribute<'a> {
     }
 }
 
-/// A path's key as policies see it. XML cannot hold control characters, so each becomes `//` and
-/// its number in hexadecimal, which no real path contains.
+/// Encodes a path's key as an attribute value. XML cannot hold control characters, so each becomes
+/// `//` and its code point in hexadecimal. No real path contains `//`.
 pub fn path_value(key: &str) -> Cow<'_, str> {
-    let unfit = |c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}');
-    if !key.contains(unfit) {
+    let needs_escape = |c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}');
+    if !key.contains(needs_escape) {
         return key.into();
     }
-    let spell = |c: char| if unfit(c) { format!("//{:04x}", u32::from(c)) } else { c.into() };
-    key.chars().map(spell).collect::<String>().into()
+    let escape =
+        |c: char| if needs_escape(c) { format!("//{:04x}", u32::from(c)) } else { c.into() };
+    key.chars().map(escape).collect::<String>().into()
 }

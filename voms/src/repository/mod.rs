@@ -1,5 +1,6 @@
-//! The policy repository: the default policy, one XACML policy for each ACL entry, and the
-//! admins' own. It is indexed so that a decision reads only the policies that can apply.
+//! The policy repository. It holds the default policy, one XACML policy for each ACL entry, and the
+//! custom policies that admins add. It is indexed so that a decision reads only the policies that
+//! can apply.
 
 pub mod attribute;
 mod render;
@@ -15,7 +16,7 @@ use xacml::Policy;
 
 use crate::{AclEntry, ErrorKind::Invalid, Result, UserName, VoPath, Who, sha256};
 
-/// The text of the policy that is asked first, and that no admin can change.
+/// The text of the built-in policy, which is evaluated first and which no admin can change.
 pub const DEFAULT_XML: &str = include_str!("../../../policies/default.xml");
 /// The name under which the default policy is listed.
 pub const DEFAULT_NAME: &str = "default";
@@ -23,7 +24,7 @@ pub const DEFAULT_NAME: &str = "default";
 pub static DEFAULT: LazyLock<Policy> =
     LazyLock::new(|| Policy::parse(DEFAULT_XML).expect("the built-in policy is valid"));
 
-/// An ACL entry with its XACML form, which is compiled when first asked.
+/// An ACL entry and its XACML policy, which is compiled on first use.
 #[derive(Debug)]
 pub struct AclPolicy {
     pub entry: AclEntry,
@@ -45,7 +46,7 @@ impl AclPolicy {
     }
 }
 
-/// An admin's policy as it was given.
+/// The name and the text of a custom policy, as an admin gave them.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct PolicySource {
@@ -53,7 +54,7 @@ pub struct PolicySource {
     pub xml: String,
 }
 
-/// An admin's policy, known to load.
+/// A custom policy that has been compiled successfully.
 #[derive(Debug)]
 pub struct CustomPolicy {
     pub source: PolicySource,
@@ -74,7 +75,8 @@ type FolderAcl = HashMap<Who, Vec<Arc<AclPolicy>>>;
 #[derive(Debug, Clone, Default)]
 pub struct Repository {
     acls: Arc<BTreeMap<VoPath, Arc<FolderAcl>>>,
-    /// The folders with an entry that goes with a reserved folder, and whose peer has that.
+    /// Each folder that has an entry with [`AclEntry::reserved_at`] set, and the user in that
+    /// field.
     reserved: Arc<HashMap<VoPath, UserName>>,
     custom: BTreeMap<String, Arc<CustomPolicy>>,
 }
@@ -93,7 +95,9 @@ impl Repository {
         let is_reserved = |policy: &Arc<AclPolicy>| policy.entry.reserved_at.is_some();
         let was_reserved = policies.iter().any(is_reserved);
         policies.retain(|old| old.entry.key() != key);
-        policies.extend(entry.map(|entry| AclPolicy { entry, compiled: OnceLock::new() }.into()));
+        if let Some(entry) = entry {
+            policies.push(AclPolicy { entry, compiled: OnceLock::new() }.into());
+        }
         let touches_reserved = was_reserved || policies.iter().any(is_reserved);
         if policies.is_empty() {
             acl.remove(&who);
@@ -103,7 +107,9 @@ impl Repository {
                 acl.values().flatten().filter_map(|policy| policy.entry.reserved_at.clone()).min();
             let reserved = Arc::make_mut(&mut self.reserved);
             reserved.remove(&folder);
-            reserved.extend(owner.map(|owner| (folder.clone(), owner)));
+            if let Some(owner) = owner {
+                reserved.insert(folder.clone(), owner);
+            }
         }
         if acl.is_empty() {
             acls.remove(&folder);
@@ -112,7 +118,9 @@ impl Repository {
 
     pub(crate) fn set_custom(&mut self, name: &str, policy: Option<CustomPolicy>) {
         self.custom.remove(name);
-        self.custom.extend(policy.map(|policy| (name.into(), policy.into())));
+        if let Some(policy) = policy {
+            self.custom.insert(name.into(), policy.into());
+        }
     }
 
     /// The entries at or above `path` that name one of `subjects`.
@@ -125,7 +133,8 @@ impl Repository {
         acls.flat_map(|acl| subjects.iter().filter_map(|who| acl.get(who)).flatten())
     }
 
-    /// The first of the folders with these keys that is reserved, and the user whose peer has it.
+    /// Finds the first of `keys` that is a reserved folder. Returns the folder, and the user whose
+    /// peer has it.
     pub fn reservation<'k>(
         &self,
         mut keys: impl Iterator<Item = &'k str>,
@@ -139,7 +148,7 @@ impl Repository {
     }
 
     /// The entries for `who` on exactly `folder`.
-    pub(crate) fn of(
+    pub(crate) fn entries_for(
         &self,
         folder: &VoPath,
         who: &Who,
@@ -167,7 +176,8 @@ impl Repository {
         self.custom.values()
     }
 
-    /// The XACML text of the policy with this name, of any of the three sorts.
+    /// The XACML text of the policy with this name, whether it is custom, the default or an ACL
+    /// entry's.
     pub fn xml(&self, name: &str) -> Option<String> {
         match self.custom.get(name) {
             Some(custom) => Some(custom.source.xml.clone()),

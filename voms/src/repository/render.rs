@@ -1,4 +1,4 @@
-//! Writes an ACL entry as a XACML 3.0 policy.
+//! Renders an ACL entry as an XACML 3.0 policy.
 
 use jiff::{
     SignedDuration,
@@ -23,16 +23,20 @@ pub(super) fn policy(name: &str, entry: &AclEntry) -> String {
     if let Scope::Claim(claim) = entry.scope {
         target.push(any_of(id::RESOURCE, id::CLAIM, [&*claim.to_string()]));
     }
-    target
-        .extend(entry.only_on.iter().map(|user| any_of(id::RESOURCE, id::OWNER, [user.as_str()])));
+    if let Some(user) = &entry.only_on {
+        target.push(any_of(id::RESOURCE, id::OWNER, [user.as_str()]));
+    }
 
-    let (effect, rights) = match entry.negative {
-        true => ("Deny", entry.rights.rights.denying()),
-        false => ("Permit", entry.rights.rights.granting()),
+    let (effect, rights) = if entry.negative {
+        ("Deny", entry.rights.rights.denying())
+    } else {
+        ("Permit", entry.rights.rights.granting())
     };
     let actions = any_of(id::ACTION, id::ACTION_ID, rights.iter().map(|right| right.action()));
     let mut rule = vec![element("Target", "", [actions])];
-    rule.extend(entry.window.iter().map(|window| element("Condition", "", [condition(window)])));
+    if let Some(window) = &entry.window {
+        rule.push(element("Condition", "", [condition(window)]));
+    }
 
     let attributes = format!(
         " xmlns=\"urn:oasis:names:tc:xacml:3.0:core:schema:wd-17\" PolicyId=\"urn:vofs:{name}\" \
@@ -51,14 +55,16 @@ pub(super) fn policy(name: &str, entry: &AclEntry) -> String {
 }
 
 fn condition(window: &Window) -> String {
-    let part = |times, dates, days| one_day(&window.zone, times, dates, days);
+    let part = |times, dates, days| same_day_condition(&window.zone, times, dates, days);
     let Some((opens, closes)) = window.time else {
         return part(None, window.date, window.days);
     };
-    // `time-in-range` includes its end. People who write 23:59:59 mean the end of the day.
-    let last = match closes == LAST_SECOND {
-        true => closes,
-        false => closes.wrapping_sub(SignedDuration::from_secs(1)),
+    // `time-in-range` includes its end and a window does not, so subtract a second. The exception
+    // is 23:59:59, by which people mean the end of the day.
+    let last = if closes == LAST_SECOND {
+        closes
+    } else {
+        closes.wrapping_sub(SignedDuration::from_secs(1))
     };
     if opens <= last {
         return part(Some((opens, last)), window.date, window.days);
@@ -73,8 +79,8 @@ fn condition(window: &Window) -> String {
     apply("or", [evening, morning])
 }
 
-/// The part of a window that does not cross midnight.
-fn one_day(
+/// Renders the condition for a part of a window that does not cross midnight.
+fn same_day_condition(
     zone: &str,
     times: Option<(Time, Time)>,
     dates: Option<(Date, Date)>,
@@ -107,7 +113,7 @@ fn one_day(
     apply("and", tests)
 }
 
-/// Matches when the string attribute has one of `values`.
+/// Renders an `<AnyOf>` that matches when the string attribute has one of `values`.
 fn any_of<'a>(
     category: &str,
     attribute: &str,

@@ -33,7 +33,7 @@ impl<'a> Gist<'a> {
         let key = path.key();
         let path = match key.rfind('/') {
             _ if path.is_root() => "",
-            Some(slash) if !state.singles_out(path) => &key[..=slash],
+            Some(slash) if !state.may_have_own_policy(path) => &key[..=slash],
             _ => key,
         };
         Self { user, path, owner, claim }

@@ -174,7 +174,7 @@ impl Permit {
         let (state, uniform) = (self.pep.snapshot().state.clone(), self.is_uniform());
         self.require(Right::List)?;
         let may_list = move |path: VoPath| {
-            !state.singles_out(&path) || Self { path, ..self.clone() }.has(Right::List)
+            !state.may_have_own_policy(&path) || Self { path, ..self.clone() }.has(Right::List)
         };
         Ok(move |name: &str| uniform || self.path.join(name).is_ok_and(&may_list))
     }

@@ -27,7 +27,7 @@ pub async fn change(
     member: Member,
     Json(change): Json<Change>,
 ) -> Result<Json<Outcome>> {
-    if change.is_an_owners() {
+    if change.is_owner_report() {
         return Err(Kind::Denied.because("only a peer itself reports on its exposures"));
     }
     let mut outcome = peer.authority_client.change(&member.subject, change).await?;

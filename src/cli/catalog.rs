@@ -51,8 +51,8 @@ pub fn status(client: &Client) -> Result<()> {
                 counts.forged, counts.oversized, counts.malformed, counts.newer_version
             ),
         ]);
-        output::lines(status.workers.iter().filter_map(|worker| {
-            Some(format!("problem:      {}: {}", worker.name, worker.error.as_ref()?))
+        output::lines(status.jobs.iter().filter_map(|job| {
+            Some(format!("problem:      {}: {}", job.name, job.error.as_ref()?))
         }));
         output::lines(status.offline.then_some("offline:      by hand, until `vofs online`"));
         output::lines([format!("waiting:      {} writes", status.queue.len())]);

@@ -17,7 +17,7 @@ use crate::{
 /// Frames past this many are dropped, as the network might have dropped them.
 const OUTBOX: usize = 4096;
 
-pub type Job = Box<dyn FnOnce(&mut Driver) + Send>;
+pub type Command = Box<dyn FnOnce(&mut Driver) + Send>;
 pub type Outbox = mpsc::Receiver<(PeerId, Bytes)>;
 
 /// The keys that this peer signs with, and the one from which it learns all others.
@@ -121,11 +121,11 @@ impl Driver {
         Ok((driver, replica, frames))
     }
 
-    pub fn run(mut self, mut jobs: mpsc::Receiver<Job>) {
+    pub fn run(mut self, mut commands: mpsc::Receiver<Command>) {
         while !self.is_stopping
-            && let Some(job) = jobs.blocking_recv()
+            && let Some(command) = commands.blocking_recv()
         {
-            job(&mut self);
+            command(&mut self);
             self.settle();
         }
     }
@@ -137,9 +137,9 @@ impl Driver {
         }
     }
 
-    pub fn transact<T>(&mut self, job: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+    pub fn transact<T>(&mut self, command: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         let failed_before = self.failure.is_some();
-        let value = job(self)?;
+        let value = command(self)?;
         self.settle();
         self.failure.clone().filter(|_| !failed_before).map_or(Ok(value), Err)
     }

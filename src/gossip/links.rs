@@ -18,7 +18,7 @@ use tokio_util::{
 use voms::{PeerId, Serial};
 
 use super::{Gossip, Outbox, driver::now};
-use crate::{rpc::RpcClient, state::Replica};
+use crate::{jobs::Jobs, rpc::RpcClient, state::Replica};
 
 /// Neighbours speak every few seconds. A link silent for this long is closed, and dialled anew
 /// when there is something to say, which is quicker than waiting for TCP after a partition.
@@ -43,6 +43,7 @@ pub struct Links {
     gossip: Gossip,
     replica: Arc<Replica>,
     rpc: Arc<RpcClient>,
+    jobs: Jobs,
     /// Newest last.
     open: Mutex<HashMap<PeerId, Vec<Link>>>,
 }
@@ -53,10 +54,11 @@ impl Links {
         replica: Arc<Replica>,
         rpc: Arc<RpcClient>,
         mut outbox: Outbox,
+        jobs: Jobs,
     ) -> Arc<Self> {
-        let links = Arc::new(Self { gossip, replica, rpc, open: Mutex::default() });
+        let links = Arc::new(Self { gossip, replica, rpc, jobs, open: Mutex::default() });
         let sender = links.clone();
-        tokio::spawn(async move {
+        links.jobs.spawn(async move {
             while let Some((peer, frame)) = outbox.recv().await {
                 sender.send(peer, frame);
             }
@@ -70,7 +72,7 @@ impl Links {
             return;
         }
         let (links, (id, queue)) = (self.clone(), self.register(peer));
-        tokio::spawn(async move {
+        self.jobs.spawn(async move {
             match links.rpc.open_link(peer).await {
                 Ok(stream) => links.carry(peer, stream, queue).await,
                 Err(error) => tracing::debug!("no gossip with {peer}: {error}"),

@@ -7,7 +7,7 @@ mod links;
 use std::{sync::Arc, thread::JoinHandle, time::Duration};
 
 use ::gossip::{Change, Config, Counters, Id};
-use driver::{Driver, Job};
+use driver::{Command, Driver};
 pub use driver::{Keyring, Outbox};
 use jiff::Timestamp;
 pub use links::Links;
@@ -17,12 +17,13 @@ use voms::PeerId;
 
 use crate::{
     error::{Error, Kind, Result, blocking},
+    jobs::Jobs,
     state::{Announcement, Replica},
     store::{Batch, Store},
 };
 
 const TICK: Duration = Duration::from_millis(100);
-/// Links stop reading while this many jobs wait for the driver.
+/// Links stop reading while this many commands wait for the driver.
 const BACKLOG: usize = 64;
 
 pub struct Neighbour {
@@ -34,7 +35,7 @@ pub struct Neighbour {
 /// The handle to the driver's thread.
 #[derive(Clone)]
 pub struct Gossip {
-    jobs: mpsc::Sender<Job>,
+    commands: mpsc::Sender<Command>,
     thread: Arc<Mutex<Option<JoinHandle<()>>>>,
     me: Id,
     authority: Id,
@@ -46,25 +47,24 @@ impl Gossip {
         store: Arc<Store>,
         keys: Keyring,
         automatic: bool,
+        jobs: &Jobs,
     ) -> Result<(Self, Arc<Replica>, Outbox)> {
         let (me, authority) = (keys.me(), keys.authority());
         let (driver, replica, outbox) =
             Driver::load(store, keys, Config { automatic, ..Config::default() })?;
-        let (jobs, queue) = mpsc::channel(BACKLOG);
+        let (commands, queue) = mpsc::channel(BACKLOG);
         let thread = std::thread::Builder::new().name("gossip".into());
         let thread = thread
             .spawn(move || driver.run(queue))
             .map_err(|cause| Kind::Internal.because(cause))?;
-        let ticks = jobs.downgrade();
-        tokio::spawn(async move {
-            while let Some(jobs) = ticks.upgrade() {
-                let _ = jobs.send(Box::new(Driver::tick)).await;
-                drop(jobs);
+        let ticks = commands.clone();
+        jobs.spawn(async move {
+            while ticks.send(Box::new(Driver::tick)).await.is_ok() {
                 tokio::time::sleep(TICK).await;
             }
         });
         let thread = Arc::new(Mutex::new(Some(thread)));
-        Ok((Self { jobs, thread, me, authority }, replica, outbox))
+        Ok((Self { commands, thread, me, authority }, replica, outbox))
     }
 
     /// Ends the driver's thread, which holds the database open. Every later call fails.
@@ -75,17 +75,17 @@ impl Gossip {
         blocking(move || thread.join().map_err(panicked)).await
     }
 
-    async fn submit(&self, job: impl FnOnce(&mut Driver) + Send + 'static) {
-        let _ = self.jobs.send(Box::new(job)).await;
+    async fn submit(&self, command: impl FnOnce(&mut Driver) + Send + 'static) {
+        let _ = self.commands.send(Box::new(command)).await;
     }
 
-    /// Runs `job` in the driver, and returns once what it changed is stored and in the replica.
+    /// Runs `command` in the driver, and returns once what it changed is stored and in the replica.
     async fn settle<T: Send + 'static>(
         &self,
-        job: impl FnOnce(&mut Driver) -> Result<T> + Send + 'static,
+        command: impl FnOnce(&mut Driver) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (reply, answer) = oneshot::channel();
-        self.submit(move |driver| drop(reply.send(driver.transact(job)))).await;
+        self.submit(move |driver| drop(reply.send(driver.transact(command)))).await;
         answer.await.map_err(|_| stopped())?
     }
 

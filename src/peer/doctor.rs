@@ -173,8 +173,8 @@ impl Peer {
                 Verdict::Warning.on("queue", format!("writes waiting: {count}; see `vofs status`"))
             }
         };
-        let failing = self.workers.status().into_iter().filter_map(|worker| {
-            Some(Verdict::Warning.on("background", format!("{}: {}", worker.name, worker.error?)))
+        let failing = self.jobs.status().into_iter().filter_map(|job| {
+            Some(Verdict::Warning.on("background", format!("{}: {}", job.name, job.error?)))
         });
         [queue].into_iter().chain(failing).collect()
     }

@@ -75,7 +75,7 @@ impl Peer {
         let state = self.replica.snapshot().state.clone();
         let peers = state.all_peers().filter(|(_, peer)| !peer.removed).count();
         let refused = cache.queue.iter().filter(|write| write.refused).count();
-        let failing = self.workers.status().iter().filter(|worker| worker.error.is_some()).count();
+        let failing = self.jobs.status().iter().filter(|job| job.error.is_some()).count();
         let expires = self.presence.identity().certificate.expires.as_second();
         for (name, help, value) in [
             ("peers", "Peers in the VO", peers as f64),

@@ -2,6 +2,7 @@
 
 mod audience;
 mod auditing;
+mod background;
 pub mod backup;
 pub mod doctor;
 mod exposures;
@@ -15,17 +16,16 @@ mod presence;
 mod settings;
 mod standbys;
 mod start;
-mod workers;
 
 use std::sync::Arc;
 
+pub use background::DATABASE_JOB;
 pub use exposures::Exposures;
 pub use home::{Control, Home, Identity};
 pub use membership::{Login, Welcome};
 pub use presence::is_loopback;
 pub use settings::{LogFormat, Overrides, Settings};
 pub use start::{OpenPeer, Options, open};
-pub use workers::WorkerStatus;
 
 use crate::{
     audit::Audit,
@@ -71,5 +71,4 @@ pub struct Peer {
     pub exposures: Exposures,
     pub policy_files: Arc<policy_files::PolicyFiles>,
     pub metrics: metrics::Metrics,
-    pub workers: workers::Workers,
 }

@@ -213,7 +213,7 @@ impl Peer {
                     self.pools.forget(&pool).await?;
                 }
             } else if has_successor {
-                tokio::spawn(async move { pool.look_again().await });
+                self.jobs.spawn(async move { pool.look_again().await });
             } else if pool.is_kept()
                 && own.is_some_and(|own| own.pool.iter().any(|mark| !pool.is_marked_by(mark)))
             {

@@ -8,13 +8,12 @@ use tokio::{net::TcpListener, time::timeout};
 use voms::{Authority, Invitation, PrivateKey, PublicKey, Secret, Token, UserName, VoPath, file};
 
 use super::{
-    Control, Exposures, Home, Identity, Overrides, Peer, Welcome,
+    Control, Exposures, Home, Identity, Overrides, Peer, Welcome, background,
     home::HomeLock,
     membership::{self, Admission},
     policy_files::PolicyFiles,
     presence::{Location, Presence},
     settings::{Neighbours, Settings},
-    workers,
 };
 use crate::{
     audit::Audit,
@@ -74,6 +73,7 @@ struct Ready {
 
 /// The parts that exist before the peer has a certificate.
 struct Core {
+    jobs: Jobs,
     key: PrivateKey,
     store: Arc<Store>,
     audit: Arc<Audit>,
@@ -249,8 +249,13 @@ impl Core {
             authority,
             authority_signs: hosted.as_ref().map(|hosted| hosted.key().clone()),
         };
-        let (gossip, replica, outbox) =
-            Gossip::start(store.clone(), keys, ready.settings.neighbours == Neighbours::Automatic)?;
+        let jobs = Jobs::default();
+        let (gossip, replica, outbox) = Gossip::start(
+            store.clone(),
+            keys,
+            ready.settings.neighbours == Neighbours::Automatic,
+            &jobs,
+        )?;
         let (pep, audit) = (
             Pep::with_clock(replica.snapshots(), replica.tree.clone(), ready.clock.clone()),
             Arc::new(Audit::new(home.path())),
@@ -269,7 +274,7 @@ impl Core {
                 doubtful: Default::default(),
             })
         });
-        Ok(Self { key, store, audit, gossip, replica, outbox, pep, seat })
+        Ok(Self { jobs, key, store, audit, gossip, replica, outbox, pep, seat })
     }
 }
 
@@ -280,7 +285,7 @@ fn wire(
     identity: Identity,
     control: &Secret,
 ) -> Result<Arc<Peer>> {
-    let Core { key, store, audit, gossip, replica, outbox, pep, seat } = core;
+    let Core { jobs, key, store, audit, gossip, replica, outbox, pep, seat } = core;
     let me = key.public().id();
     if identity.founder != me {
         replica.hint(identity.founder, identity.founder_addresses.clone());
@@ -309,7 +314,6 @@ fn wire(
         durability,
     )?);
     let offers = Offers::load(home.file(Home::OFFERS))?;
-    let jobs = Jobs::default();
     let context = PoolContext {
         clock: ready.clock.clone(),
         jobs: jobs.clone(),
@@ -354,10 +358,9 @@ fn wire(
             offers.clone(),
         ),
         policy_files: Arc::new(PolicyFiles::new(home.file(Home::POLICIES), replica.clone())),
-        links: Links::start(gossip.clone(), replica.clone(), rpc.clone(), outbox),
+        links: Links::start(gossip.clone(), replica.clone(), rpc.clone(), outbox, jobs.clone()),
         presence: Presence { location: ready.location.clone(), key, identity: identity.into() },
         metrics: Default::default(),
-        workers: Default::default(),
         clock: ready.clock.clone(),
         jobs,
         home,
@@ -418,7 +421,7 @@ impl OpenPeer {
                 tracing::warn!("{note}");
             }
         }
-        workers::start(peer);
+        background::start(peer);
         Ok(file::save(&peer.home.file(Home::CONTROL), &self.control)?)
     }
 
@@ -428,8 +431,9 @@ impl OpenPeer {
         self.peer.owner_state.watchers.close();
     }
 
-    /// Syncs the cache and the database, and ends the gossip thread.
+    /// Stops the jobs, syncs the cache and the database, and ends the gossip thread.
     pub async fn close(self) -> Result<()> {
+        self.peer.jobs.stop().await;
         let synced = self.sync().await;
         synced.and(self.peer.gossip.stop().await)
     }

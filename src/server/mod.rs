@@ -116,9 +116,9 @@ impl Server {
             connections: TaskTracker::new(),
             strangers: UnauthenticatedLimiter::default(),
         };
-        tokio::spawn(
-            server.stopping.clone().run_until_cancelled_owned(server.clone().accept(listener)),
-        );
+        let accepting =
+            server.stopping.clone().run_until_cancelled_owned(server.clone().accept(listener));
+        server.peer.jobs.spawn(accepting.map(drop));
         server
     }
 

@@ -221,11 +221,7 @@ pub async fn status(State(peer): Shared, member: Member) -> Result<Json<Status>>
         exposures: exposures(&peer, member.access, |exposure| exposure.peer == me),
         gossip: peer.gossip.counters().await?,
         // Their errors can name local paths.
-        workers: if member.access >= AccessLevel::Peer {
-            peer.workers.status()
-        } else {
-            Vec::new()
-        },
+        jobs: if member.access >= AccessLevel::Peer { peer.jobs.status() } else { Vec::new() },
     }))
 }
 

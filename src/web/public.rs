@@ -6,18 +6,18 @@ use jiff::Timestamp;
 use serde_json::json;
 
 use super::Shared;
+use crate::{jobs::JobStatus, peer::DATABASE_JOB};
 
 pub const DESCRIPTION: &str = include_str!("../../docs/openapi.yaml");
 
 /// Fails only for what stops this peer from serving. Others being away is no such thing.
 pub async fn health(State(peer): Shared) -> impl IntoResponse {
-    let cannot_store =
-        |worker: &crate::peer::WorkerStatus| worker.name == "database" && worker.error.is_some();
+    let cannot_store = |job: &JobStatus| job.name == DATABASE_JOB && job.error.is_some();
     let faults = [
         ("removed", peer.presence.check_member().is_err()),
         ("policy", peer.replica.snapshot().state.fault().is_some()),
         ("certificate", Timestamp::now() >= peer.presence.identity().certificate.expires),
-        ("database", peer.workers.status().iter().any(cannot_store)),
+        ("database", peer.jobs.status().iter().any(cannot_store)),
     ];
     match faults.into_iter().find(|(_, is_so)| *is_so) {
         None => (StatusCode::OK, Json(json!({ "status": "ok" }))),

@@ -11,8 +11,8 @@ use crate::{
     backend::{Conflict, Entry},
     cache::{Marks, QueuedInfo},
     error::{Kind, Result},
+    jobs::JobStatus,
     namespace::NodeKind,
-    peer::WorkerStatus,
     pep::Ruling,
 };
 
@@ -198,7 +198,8 @@ pub struct Status {
     /// This peer's own.
     pub exposures: Vec<ExposureInfo>,
     pub gossip: ::gossip::Counters,
-    pub workers: Vec<WorkerStatus>,
+    #[serde(rename = "workers")]
+    pub jobs: Vec<JobStatus>,
     /// Switched off by hand.
     pub offline: bool,
     /// The writes that wait at this peer: all of them for its own user, and otherwise the caller's.

@@ -70,6 +70,45 @@ fn requests_are_logged_and_counted_with_no_secret() {
     assert!(!log.contains(secret));
 }
 
+#[test]
+fn status_lists_each_job_and_shows_a_failure_until_the_job_succeeds_again() {
+    let world = World::new();
+    let ada = world.found();
+    assert_eq!(
+        ada.json("status")["workers"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|job| &job["name"])
+            .collect::<Vec<_>>(),
+        [
+            "address",
+            "cache",
+            "cached rights",
+            "certificate",
+            "claims",
+            "clean-up",
+            "database",
+            "membership",
+            "old records",
+            "pins",
+            "policy files",
+            "pool upkeep",
+            "pools",
+            "sign-ins",
+            "spare database",
+            "write queue"
+        ]
+    );
+    eventually("the policy is written", || world.exists("a/policies/default.xml"));
+    std::fs::remove_dir_all(world.path("a/policies")).unwrap();
+    world.write("a/policies", "a file in the way");
+    world.add_user(&ada, "sam", "");
+    eventually("the failure shows", || ada.ok("status").contains("problem:      policy files"));
+    std::fs::remove_file(world.path("a/policies")).unwrap();
+    eventually("the job is retried", || !ada.ok("status").contains("problem:"));
+}
+
 /// Whether `doctor` passes, and its verdict on `check`.
 fn finding(peer: &Peer, check: &str) -> (bool, String) {
     let output = peer.run("doctor --json");

@@ -1,0 +1,129 @@
+//! The peer's background jobs. Their names appear in `vofs status`, so they must not change.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU32, Ordering},
+    },
+    time::Duration,
+};
+
+use tokio::time::sleep;
+
+use super::Peer;
+use crate::{
+    error::{Result, blocking},
+    jobs::Next,
+};
+
+/// The job that syncs the database. The peer is unhealthy while it fails.
+pub const DATABASE_JOB: &str = "database";
+/// The average write rate that refreshing the spare copy of the database may cause.
+const SPARE_BYTES_PER_SECOND: u64 = 64 << 10;
+const SECOND: Duration = Duration::from_secs(1);
+
+pub fn start(peer: &Arc<Peer>) {
+    every(peer, "certificate", SECOND, |peer| async move { peer.renew_certificate().await });
+    every(peer, "membership", SECOND, |peer| async move { peer.keep_in_touch().await });
+    every(peer, "address", 2 * SECOND, |peer| async move { peer.refresh_card().await });
+    every(peer, "sign-ins", 5 * SECOND, |peer| async move { peer.auth.sessions.maintain().await });
+    on_log_change(peer, "claims", |peer| async move { peer.exposures.settle().await });
+    on_log_change(peer, "policy files", |peer| async move { peer.policy_files.update().await });
+
+    every(peer, "cache", SECOND / 2, |peer| async move { peer.cache.flush().await });
+    let unfinished_rounds = Arc::new(AtomicU32::new(0));
+    repeat(peer, "write queue", move |peer| replay_writes(peer, unfinished_rounds.clone()));
+    repeat(peer, "pins", refresh_pins);
+    repeat(peer, "cached rights", purge_unreadable);
+    every(peer, "old records", 3600 * SECOND, delete_old_records);
+
+    every(peer, "pools", SECOND / 2, |peer| async move { peer.tend_pools().await });
+    every(peer, "pool upkeep", SECOND, |peer| async move { peer.pools.check() });
+
+    every(peer, DATABASE_JOB, 2 * SECOND, |peer| blocking(move || peer.store.sync()));
+    repeat(peer, "spare database", refresh_spare_database);
+    every(peer, "clean-up", 30 * SECOND, clean_up);
+}
+
+fn every<F>(peer: &Arc<Peer>, name: &str, period: Duration, step: fn(Arc<Peer>) -> F)
+where
+    F: Future<Output = Result<()>> + Send + 'static,
+{
+    let handle = peer.clone();
+    peer.jobs.every(name, period, move || step(handle.clone()));
+}
+
+fn repeat<F>(peer: &Arc<Peer>, name: &str, step: impl Fn(Arc<Peer>) -> F + Send + 'static)
+where
+    F: Future<Output = Result<Next>> + Send + 'static,
+{
+    let handle = peer.clone();
+    peer.jobs.repeat(name, move || step(handle.clone()));
+}
+
+/// Runs `step` now, and again after a gossip log has changed, at most four times a second.
+fn on_log_change<F>(peer: &Arc<Peer>, name: &str, step: fn(Arc<Peer>) -> F)
+where
+    F: Future<Output = Result<()>> + Send + 'static,
+{
+    repeat(peer, name, move |peer| async move {
+        // Subscribing comes first, so that a change during the step causes another run.
+        let mut changes = peer.replica.changes();
+        step(peer).await?;
+        Ok(Next::when(async move {
+            sleep(SECOND / 4).await;
+            let _ = changes.changed().await;
+        }))
+    });
+}
+
+/// `unfinished_rounds` counts the rounds in a row that have left writes in the queue.
+async fn replay_writes(peer: Arc<Peer>, unfinished_rounds: Arc<AtomicU32>) -> Result<Next> {
+    let earlier = unfinished_rounds.swap(0, Ordering::Relaxed);
+    let has_waiting_writes = peer.cache.replay(&peer.auth, false).await?;
+    let rounds = if has_waiting_writes { earlier.saturating_add(1) } else { 0 };
+    unfinished_rounds.store(rounds, Ordering::Relaxed);
+    Ok(Next::when(async move { peer.cache.wait_for_work(rounds).await }))
+}
+
+async fn refresh_pins(peer: Arc<Peer>) -> Result<Next> {
+    peer.cache.refresh_pins().await?;
+    let mut changes = peer.replica.changes();
+    Ok(Next::when(async move {
+        // In a large VO some log changes all the time, so a review waits at least ten seconds.
+        let log_changed = async { tokio::join!(changes.changed(), sleep(10 * SECOND)) };
+        tokio::select! {
+            () = peer.cache.wait_for_pin_changes() => {}
+            _ = log_changed => peer.cache.review_pins(),
+        }
+        sleep(SECOND / 4).await;
+    }))
+}
+
+/// Drops the cached files that the peer's user may no longer read, whenever the VO state changes.
+async fn purge_unreadable(peer: Arc<Peer>) -> Result<Next> {
+    let mut snapshots = peer.replica.snapshots();
+    peer.cache.purge().await?;
+    Ok(Next::when(async move {
+        let _ = snapshots.changed().await;
+        sleep(SECOND).await;
+    }))
+}
+
+async fn delete_old_records(peer: Arc<Peer>) -> Result<()> {
+    // The delay keeps this work out of the way of start-up.
+    sleep(60 * SECOND).await;
+    peer.local.sweep_history().await.and(peer.cache.trim().await)
+}
+
+async fn refresh_spare_database(peer: Arc<Peer>) -> Result<Next> {
+    let bytes = blocking(move || peer.store.keep_spare()).await?;
+    let pause = Duration::from_secs((bytes / SPARE_BYTES_PER_SECOND).min(3600));
+    Ok(Next::After(2 * SECOND + pause))
+}
+
+async fn clean_up(peer: Arc<Peer>) -> Result<()> {
+    peer.rpc.sweep();
+    peer.local.sweep().await?;
+    blocking(move || peer.auth.bearers.sweep()).await
+}

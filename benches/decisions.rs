@@ -6,9 +6,11 @@ pub mod memory;
 
 use std::{hint::black_box, time::Instant};
 
-use jiff::Timestamp;
 use memory::MemoryVo;
-use vofs::namespace::{Exposure, NodeKind, Tree};
+use vofs::{
+    clock::Clock,
+    namespace::{Exposure, NodeKind, Tree},
+};
 use voms::{Change, Claim, Edit, Host, Right, Serial, VoPath, Window};
 
 const ROUNDS: usize = 9;
@@ -89,8 +91,9 @@ fn decisions(entries: usize) -> (f64, f64) {
     // The files of one folder share a decision, so each has a folder of its own.
     let file = |step| format!("{}/{step}/file", folder(scatter(step, folders))).parse().unwrap();
     let files: Vec<VoPath> = (0..(ROUNDS + 1) * 10_000).map(file).collect();
+    let clock = Clock::system();
     let decide = |path| {
-        let rights = black_box(vo.rights_at(&user, path, Timestamp::now()));
+        let rights = black_box(vo.rights_at(&user, path, clock.now()));
         assert!(rights.has(Right::Insert) && !rights.has(Right::Delete));
     };
     // An entry's XACML is parsed when it is first needed, once for each run of a peer.

@@ -14,6 +14,8 @@ pub use read::{Page, Query};
 use serde::Serialize;
 use voms::{PeerId, UserName, VoPath};
 
+use crate::clock::Clock;
+
 /// A log is set aside at this size, and so many are kept.
 const MAX_BYTES: u64 = 16 << 20;
 const KEPT: u32 = 4;
@@ -58,12 +60,13 @@ struct Line<'a> {
 pub struct Audit {
     changes: Log,
     refusals: Log,
+    clock: Clock,
 }
 
 impl Audit {
-    pub fn new(home: &Path) -> Self {
+    pub fn new(home: &Path, clock: Clock) -> Self {
         let log = |name| Log { path: home.join(name), open: Mutex::new(None) };
-        Self { changes: log("audit.jsonl"), refusals: log("audit-denied.jsonl") }
+        Self { changes: log("audit.jsonl"), refusals: log("audit-denied.jsonl"), clock }
     }
 
     /// A log that cannot be written is reported, and stops no work.
@@ -72,7 +75,7 @@ impl Audit {
             Event::Denied { .. } | Event::SignInFailed { .. } => &self.refusals,
             _ => &self.changes,
         };
-        if let Err(cause) = log.append(&Line { time: Timestamp::now(), user, peer, event }) {
+        if let Err(cause) = log.append(&Line { time: self.clock.now(), user, peer, event }) {
             tracing::warn!("cannot write {}: {cause}", log.path.display());
         }
     }

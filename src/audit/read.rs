@@ -102,12 +102,12 @@ impl Log {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::audit::Event;
+    use crate::{audit::Event, clock::Clock};
 
     #[test]
     fn pages_give_every_event_once_across_chunks_and_old_files() {
         let (home, user) = (tempfile::tempdir().unwrap(), "ada".parse().unwrap());
-        let audit = Audit::new(home.path());
+        let audit = Audit::new(home.path(), Clock::system());
         for number in 0..1500 {
             let path = format!("/{number}/{}", "x".repeat(200)).parse().unwrap();
             let write = Event::Write { action: "put", path: &path, from: None };

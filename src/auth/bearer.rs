@@ -5,12 +5,12 @@ use std::{
     sync::{Arc, atomic::Ordering},
 };
 
-use jiff::Timestamp;
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 use voms::{Secret, Serial, UserName};
 
 use crate::{
+    clock::Clock,
     error::{Kind, Result},
     pep::{Limit, Subject},
     store::{Batch, Store, Table},
@@ -54,13 +54,18 @@ impl Stored {
 /// The methods that change something block.
 pub struct Bearers {
     store: Arc<Store>,
+    clock: Clock,
     /// By the secret's fingerprint.
     tokens: RwLock<HashMap<String, Stored>>,
 }
 
 impl Bearers {
-    pub fn load(store: Arc<Store>) -> Result<Self> {
-        Ok(Self { tokens: RwLock::new(store.load(Table::Tokens)?.into_iter().collect()), store })
+    pub fn load(store: Arc<Store>, clock: Clock) -> Result<Self> {
+        Ok(Self {
+            tokens: RwLock::new(store.load(Table::Tokens)?.into_iter().collect()),
+            store,
+            clock,
+        })
     }
 
     pub(super) fn find(
@@ -72,7 +77,7 @@ impl Bearers {
             .read()
             .get(fingerprint)
             .filter(|stored| {
-                stored.purpose == purpose && Timestamp::now() < stored.info.limit.expires
+                stored.purpose == purpose && self.clock.now() < stored.info.limit.expires
             })
             .map(|stored| (stored.credential, stored.info.limit.clone()))
     }
@@ -103,7 +108,7 @@ impl Bearers {
     /// Those of `user`, or everyone's, that have not expired, soonest to expire first.
     pub fn list(&self, user: Option<&UserName>, purpose: Purpose) -> Vec<TokenInfo> {
         let live = |stored: &&Stored| {
-            stored.is(user, purpose) && Timestamp::now() < stored.info.limit.expires
+            stored.is(user, purpose) && self.clock.now() < stored.info.limit.expires
         };
         let mut tokens: Vec<_> =
             self.tokens.read().values().filter(live).map(|stored| stored.info.clone()).collect();
@@ -128,7 +133,7 @@ impl Bearers {
 
     pub fn sweep(&self) -> Result<()> {
         self.remove(|_, Stored { info: TokenInfo { limit, .. }, .. }| {
-            Timestamp::now() >= limit.expires || limit.revoked.load(Ordering::Relaxed)
+            self.clock.now() >= limit.expires || limit.revoked.load(Ordering::Relaxed)
         })
         .map(drop)
     }

@@ -9,7 +9,7 @@ use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
 use voms::{Secret, Serial, UserName};
 
-use crate::pep::Subject;
+use crate::{clock::Clock, pep::Subject};
 
 const MAX_PER_USER: usize = 32;
 const TICKET_LIFE: SignedDuration = SignedDuration::from_mins(10);
@@ -32,8 +32,8 @@ struct Browser {
     expires: Timestamp,
 }
 
-#[derive(Default)]
 pub struct Browsers {
+    clock: Clock,
     /// By the cookie's fingerprint.
     all: Mutex<HashMap<String, Browser>>,
     /// The fingerprint and the expiry of the latest ticket.
@@ -41,10 +41,14 @@ pub struct Browsers {
 }
 
 impl Browsers {
+    pub fn new(clock: Clock) -> Self {
+        Self { clock, all: Mutex::default(), ticket: Mutex::default() }
+    }
+
     /// One too many signs the user's oldest browser out.
     pub fn sign_in(&self, subject: &Subject) -> Pass {
         let (pass, now) =
-            (Pass { cookie: Secret::random(), key: Secret::random() }, Timestamp::now());
+            (Pass { cookie: Secret::random(), key: Secret::random() }, self.clock.now());
         let mut all = self.all.lock();
         all.retain(|_, browser| now < browser.expires);
         let theirs = || all.iter().filter(|(_, browser)| browser.user == subject.user);
@@ -73,7 +77,7 @@ impl Browsers {
         key: Option<&Secret>,
     ) -> Option<(Option<Serial>, bool)> {
         let all = self.all.lock();
-        let browser = all.get(&cookie.fingerprint()).filter(|b| Timestamp::now() < b.expires)?;
+        let browser = all.get(&cookie.fingerprint()).filter(|b| self.clock.now() < b.expires)?;
         let has_key = key.is_some_and(|key| key.fingerprint() == browser.key_fingerprint);
         Some((browser.credential, has_key))
     }
@@ -81,13 +85,13 @@ impl Browsers {
     /// A secret with which one browser signs in as the peer's own user. It replaces any earlier one.
     pub fn make_ticket(&self) -> Secret {
         let ticket = Secret::random();
-        *self.ticket.lock() = Some((ticket.fingerprint(), Timestamp::now() + TICKET_LIFE));
+        *self.ticket.lock() = Some((ticket.fingerprint(), self.clock.now() + TICKET_LIFE));
         ticket
     }
 
     pub fn take_ticket(&self, ticket: &Secret) -> bool {
         let taken = self.ticket.lock().take_if(|(known, _)| *known == ticket.fingerprint());
-        taken.is_some_and(|(_, expires)| Timestamp::now() < expires)
+        taken.is_some_and(|(_, expires)| self.clock.now() < expires)
     }
 }
 
@@ -98,7 +102,7 @@ mod tests {
     #[test]
     fn signing_in_again_and_again_pushes_out_only_ones_own_browsers() {
         let subject = |name: &str| Subject::of_peer(name.parse().unwrap(), voms::PeerId([0; 16]));
-        let browsers = Browsers::default();
+        let browsers = Browsers::new(Clock::system());
         let ada = browsers.sign_in(&subject("ada"));
         let bobs: Vec<_> = (0..100).map(|_| browsers.sign_in(&subject("bob"))).collect();
         assert_eq!(browsers.all.lock().len(), MAX_PER_USER + 1);

@@ -20,6 +20,7 @@ pub use throttle::Throttle;
 use voms::{PeerId, PublicKey, Secret, Serial, Token, TokenClaims, UserName, VoState};
 
 use crate::{
+    clock::Clock,
     error::{Error, Kind, Result},
     pep::{Limit, Subject},
 };
@@ -80,12 +81,13 @@ impl Auth {
         own: Arc<Subject>,
         control: &Secret,
         authority: PublicKey,
+        clock: Clock,
     ) -> Self {
         let (relayed, verified) = (Throttle::new(RELAYED_ATTEMPTS), Cache::new(VERIFIED_TOKENS));
         Self {
             sessions,
             bearers,
-            browsers: Browsers::default(),
+            browsers: Browsers::new(clock),
             own,
             control_fingerprint: control.fingerprint(),
             relayed,

@@ -6,7 +6,6 @@
 
 use std::{collections::HashMap, net::IpAddr, sync::Arc};
 
-use jiff::Timestamp;
 use parking_lot::RwLock;
 use quick_cache::sync::Cache;
 use serde::{Deserialize, Serialize};
@@ -16,6 +15,7 @@ use super::{Throttle, wrong_password};
 use crate::{
     audit::{Audit, Event},
     authority::AuthorityClient,
+    clock::Clock,
     error::{Kind, Result, blocking},
     hashing::hashing,
     pep::Subject,
@@ -51,6 +51,7 @@ pub struct Sessions {
     checked: Cache<[u8; 32], Serial>,
     hash_key: [u8; 32],
     throttle: Throttle,
+    clock: Clock,
 }
 
 impl Sessions {
@@ -60,6 +61,7 @@ impl Sessions {
         authority_client: Arc<AuthorityClient>,
         audit: Arc<Audit>,
         authority: PublicKey,
+        clock: Clock,
     ) -> Result<Self> {
         let rows = store.load::<Stored>(Table::Sessions)?;
         let (checked, hash_key, throttle) =
@@ -74,6 +76,7 @@ impl Sessions {
             checked,
             hash_key,
             throttle,
+            clock,
         };
         rows.into_iter().for_each(|(_, stored)| all.remember(stored));
         Ok(all)
@@ -118,7 +121,7 @@ impl Sessions {
         let subject = current().filter(|subject| {
             self.replica.snapshot().state.has_credential(&subject.user, credential)
         })?;
-        if subject.token.as_ref().is_none_or(|(_, expires)| Timestamp::now() < *expires) {
+        if subject.token.as_ref().is_none_or(|(_, expires)| self.clock.now() < *expires) {
             return Some(Ok(subject));
         }
         match Box::pin(self.renew(credential)).await {
@@ -211,7 +214,7 @@ impl Sessions {
     /// Renews the tokens that are a tenth through their life, so that the authority can be away
     /// for nearly all of it. Forgets the sign-ins whose passwords are gone.
     pub async fn maintain(&self) -> Result<()> {
-        let (state, now) = (self.replica.snapshot().state.clone(), Timestamp::now());
+        let (state, now) = (self.replica.snapshot().state.clone(), self.clock.now());
         let all: Vec<_> =
             self.sessions.read().values().map(|session| session.stored.claims.clone()).collect();
         for TokenClaims { user, credential, issued, expires, .. } in all {

@@ -13,6 +13,7 @@ use voms::{
 
 use crate::{
     audit::{Audit, Event},
+    clock::Clock,
     error::{Kind, Result, blocking},
     gossip::Gossip,
     hashing::hashing,
@@ -49,7 +50,7 @@ pub struct HostedAuthority {
 
 impl Host for HostedAuthority {
     fn now(&self) -> Timestamp {
-        Timestamp::now()
+        self.pep.now()
     }
 
     fn state(&self) -> Arc<VoState> {
@@ -141,8 +142,9 @@ pub struct EnrolmentClient {
 
 impl EnrolmentClient {
     /// `fingerprint` is that of the VO's CA.
-    pub async fn reach(addresses: &[String], fingerprint: [u8; 32]) -> Result<Self> {
-        let stream = net::dial(addresses, ca::AUTHORITY, Pin::Ca(fingerprint).client()?).await?;
+    pub async fn reach(addresses: &[String], fingerprint: [u8; 32], clock: &Clock) -> Result<Self> {
+        let stream =
+            net::dial(addresses, ca::AUTHORITY, Pin::Ca(fingerprint).client(clock)?).await?;
         let founder = tls::peer_of(stream.get_ref().1).ok_or_else(rpc::frame::unexpected)?;
         Ok(Self { connection: net::connect(stream).await?, founder })
     }

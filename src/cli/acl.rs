@@ -11,6 +11,7 @@ use voms::{AclEntry, Change, Days, Scope, SetAcl, UserName, VoPath, Window};
 
 use super::{args::Claim, client::Client, input, output};
 use crate::{
+    clock::Clock,
     error::{Kind, Result},
     web::types::Why,
 };
@@ -63,8 +64,8 @@ fn own_zone() -> Result<String> {
     let named = TimeZone::try_system().ok().and_then(|zone| zone.iana_name().map(Into::into));
     let rule = std::env::var("TZ").ok().filter(|rule| TimeZone::posix(rule).is_ok());
     let system = TimeZone::system();
-    let is_utc = system.to_offset(Timestamp::now()).is_zero()
-        && system.following(Timestamp::now()).next().is_none();
+    let now = Clock::system().now();
+    let is_utc = system.to_offset(now).is_zero() && system.following(now).next().is_none();
     named.or(rule).or(is_utc.then(|| "UTC".into())).ok_or_else(|| {
         Kind::Invalid.because("this system's time zone has no name: give one with -tz")
     })

@@ -9,7 +9,10 @@ use jiff::{
 };
 use voms::Secret;
 
-use crate::error::{Kind, Result};
+use crate::{
+    clock::Clock,
+    error::{Kind, Result},
+};
 
 const MAX_TEXT_BYTES: u64 = 8 << 20;
 
@@ -74,8 +77,9 @@ pub fn date(text: &str) -> Result<Date, String> {
 
 /// With no zone, it is on the caller's clock; with no date, today.
 pub fn instant(text: &str) -> Result<Timestamp, String> {
+    let today = TimeZone::system().to_datetime(Clock::system().now()).date();
     let civil = time_of_day(text)
-        .map(|time| ZonedDateTime::now().date().to_datetime(time))
+        .map(|time| today.to_datetime(time))
         .ok()
         .or_else(|| text.parse::<DateTime>().ok());
     let zoned = text.parse::<ZonedDateTime>().ok().map(|zoned| zoned.timestamp());

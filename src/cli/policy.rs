@@ -6,6 +6,7 @@ use voms::{Change, repository::PolicySource};
 
 use super::{args::Policy, client::Client, input, output, server};
 use crate::{
+    clock::Clock,
     error::{Kind, Result},
     web::types::PolicyInfo,
 };
@@ -56,7 +57,7 @@ pub fn eval(policy: &Path, request: &Path) -> Result<()> {
             (xacml::Decision::Indeterminate, vec![format!("{}: {cause}", request.display())])
         }
         Ok(request) => {
-            let outcome = loaded.evaluate(&request.at(jiff::Timestamp::now()));
+            let outcome = loaded.evaluate(&request.at(Clock::system().now()));
             let obligations = outcome
                 .obligations
                 .iter()

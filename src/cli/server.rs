@@ -17,6 +17,7 @@ use serde::de::DeserializeOwned;
 use voms::Secret;
 
 use crate::{
+    clock::Clock,
     error::{Error, Kind, Result},
     net::{self, Connection, tls},
     peer::{Control, Home},
@@ -88,7 +89,7 @@ impl Server {
             address: control.address.to_string(),
             name: tls::CONTROL.into(),
             // The key is pinned, so the secret goes to nobody else who may have the port by now.
-            tls: tls::Pin::Peer(control.peer).client()?,
+            tls: tls::Pin::Peer(control.peer).client(&Clock::system())?,
             authorization: format!("Bearer {}", control.secret.reveal()).into(),
             absent: Box::new(move |_| absent.clone()),
             idle: Arc::default(),

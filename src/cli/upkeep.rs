@@ -4,6 +4,7 @@ use std::path::Path;
 
 use super::{client::Client, input, output};
 use crate::{
+    clock::Clock,
     error::{Kind, Result},
     peer::{
         Home, backup,
@@ -69,7 +70,7 @@ pub fn save_backup(client: &Client, file: &Path) -> Result<()> {
 }
 
 pub fn restore(home: Home, file: &Path) -> Result<()> {
-    backup::restore(home, &input::read(file, u64::MAX)?)
+    backup::restore(home, &input::read(file, u64::MAX)?, Clock::system().now())
         .map_err(|error| error.about(format_args!("cannot restore {}", file.display())))?;
     output::note(
         "restored: never start the old home again; run `vofs up`, with --listen or --advertise if the address is new",
@@ -78,7 +79,7 @@ pub fn restore(home: Home, file: &Path) -> Result<()> {
 }
 
 pub fn repair(home: Home) -> Result<()> {
-    let Repaired { as_of, set_aside } = backup::repair(home)?;
+    let Repaired { as_of, set_aside } = backup::repair(home, Clock::system().now())?;
     let aside = set_aside.map(|path| format!(" (the damaged one is now {})", path.display()));
     output::note(&format!(
         "the database is as it was at {as_of:.0}{}: run `vofs up`, and make new tokens. What changed \

@@ -9,6 +9,7 @@ use tokio::sync::mpsc;
 use voms::{PeerId, PrivateKey, PublicKey};
 
 use crate::{
+    clock::Clock,
     error::{Error, Kind, Result},
     state::Replica,
     store::{Batch, Store, Table},
@@ -60,13 +61,14 @@ impl Keys for Signer {
     }
 }
 
-pub fn now() -> Millis {
-    jiff::Timestamp::now().as_millisecond().max(0) as Millis
+fn millis(clock: &Clock) -> Millis {
+    clock.now().as_millisecond().max(0) as Millis
 }
 
 pub struct Driver {
     pub node: Node<Signer>,
     pub is_stopping: bool,
+    clock: Clock,
     authority: Id,
     store: Arc<Store>,
     replica: Arc<Replica>,
@@ -84,6 +86,7 @@ impl Driver {
         store: Arc<Store>,
         keys: Keyring,
         config: Config,
+        clock: Clock,
     ) -> Result<(Self, Arc<Replica>, Outbox)> {
         let (me, authority, replica) = (keys.me(), keys.authority(), Arc::new(Replica::default()));
         let own_logs: Vec<_> =
@@ -91,14 +94,15 @@ impl Driver {
         let rows = store.scan(Table::Remote, "").collect::<Result<Vec<_>>>()?;
         let (signer, seed) =
             (Signer { keys, replica: replica.clone() }, u64::from_le_bytes(voms::random()));
-        let mut node = Node::new(me, &own_logs, config, signer, seed, rows, now())
+        let mut node = Node::new(me, &own_logs, config, signer, seed, rows, millis(&clock))
             .map_err(|cause| Kind::Internal.because(cause))?;
-        node.admit(now(), authority, Member::Log);
+        node.admit(millis(&clock), authority, Member::Log);
 
         let (outbox, frames) = mpsc::channel(OUTBOX);
         let mut driver = Self {
             node,
             is_stopping: false,
+            clock,
             authority,
             store,
             replica: replica.clone(),
@@ -130,8 +134,12 @@ impl Driver {
         }
     }
 
+    pub fn now(&self) -> Millis {
+        millis(&self.clock)
+    }
+
     pub fn tick(&mut self) {
-        self.node.tick(now());
+        self.node.tick(self.now());
         if self.failure.is_some() {
             self.store(true);
         }
@@ -162,7 +170,7 @@ impl Driver {
 
     pub fn publish(&mut self, origin: Id, changes: Vec<Change>, rows: Batch) -> Result<()> {
         self.failure.clone().map_or(Ok(()), Err)?;
-        self.node.publish(now(), origin, changes).map_err(|cause| match cause {
+        self.node.publish(self.now(), origin, changes).map_err(|cause| match cause {
             PublishError::LogFull(_) => Kind::Full.because(cause),
             _ => Kind::Invalid.because(cause),
         })?;
@@ -201,8 +209,8 @@ impl Driver {
         let state = self.replica.snapshot().state.clone();
         for peer in changes.iter().filter_map(|change| voms::VoState::peer_of_key(&change.key)) {
             match state.peer(peer) {
-                Some(_) => self.node.admit(now(), Id(peer.0), Member::Peer),
-                None => self.node.expel(now(), Id(peer.0)),
+                Some(_) => self.node.admit(self.now(), Id(peer.0), Member::Peer),
+                None => self.node.expel(self.now(), Id(peer.0)),
             }
         }
     }

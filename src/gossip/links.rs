@@ -17,7 +17,7 @@ use tokio_util::{
 };
 use voms::{PeerId, Serial};
 
-use super::{Gossip, Outbox, driver::now};
+use super::{Gossip, Outbox};
 use crate::{jobs::Jobs, rpc::RpcClient, state::Replica};
 
 /// Neighbours speak every few seconds. A link silent for this long is closed, and dialled anew
@@ -123,7 +123,7 @@ impl Links {
             links.is_empty() && open.remove(&peer).is_some()
         };
         if was_last {
-            self.gossip.submit(move |driver| driver.node.link_down(now(), Id(peer.0))).await;
+            self.gossip.submit(move |driver| driver.node.link_down(driver.now(), Id(peer.0))).await;
         }
     }
 
@@ -143,13 +143,15 @@ impl Links {
 
     async fn read(&self, peer: PeerId, reader: impl AsyncRead) -> io::Result<()> {
         let from = Id(peer.0);
-        self.gossip.submit(move |driver| driver.node.link_up(now(), from)).await;
+        self.gossip.submit(move |driver| driver.node.link_up(driver.now(), from)).await;
         // A frame somewhat too long is the core's to count. One far too long ends the link.
         let mut codec = LengthDelimitedCodec::builder().max_frame_length(2 * MAX_FRAME).new_codec();
         let (mut reader, mut buffer) = (std::pin::pin!(reader), BytesMut::new());
         loop {
             while let Some(frame) = codec.decode(&mut buffer)? {
-                self.gossip.submit(move |driver| driver.node.receive(now(), from, &frame)).await;
+                self.gossip
+                    .submit(move |driver| driver.node.receive(driver.now(), from, &frame))
+                    .await;
             }
             buffer.reserve(4096);
             if timeout(SILENCE, reader.read_buf(&mut buffer)).await?? == 0 {

@@ -16,6 +16,7 @@ use tokio::sync::{mpsc, oneshot};
 use voms::PeerId;
 
 use crate::{
+    clock::Clock,
     error::{Error, Kind, Result, blocking},
     jobs::Jobs,
     state::{Announcement, Replica},
@@ -48,10 +49,11 @@ impl Gossip {
         keys: Keyring,
         automatic: bool,
         jobs: &Jobs,
+        clock: Clock,
     ) -> Result<(Self, Arc<Replica>, Outbox)> {
         let (me, authority) = (keys.me(), keys.authority());
         let (driver, replica, outbox) =
-            Driver::load(store, keys, Config { automatic, ..Config::default() })?;
+            Driver::load(store, keys, Config { automatic, ..Config::default() }, clock)?;
         let (commands, queue) = mpsc::channel(BACKLOG);
         let thread = std::thread::Builder::new().name("gossip".into());
         let thread = thread
@@ -106,8 +108,8 @@ impl Gossip {
     pub async fn set_neighbour(&self, peer: PeerId, wanted: bool) -> Result<()> {
         self.settle(move |driver| {
             match wanted {
-                true => driver.node.add_neighbour(driver::now(), Id(peer.0)),
-                false => driver.node.remove_neighbour(driver::now(), Id(peer.0)),
+                true => driver.node.add_neighbour(driver.now(), Id(peer.0)),
+                false => driver.node.remove_neighbour(driver.now(), Id(peer.0)),
             }
             Ok(())
         })

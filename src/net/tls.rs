@@ -14,13 +14,17 @@ use rustls::{
     pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
     server::{ClientHello, ResolvesServerCert, WebPkiClientVerifier},
     sign::CertifiedKey,
+    time_provider::TimeProvider,
 };
 use voms::{
     PeerId, PrivateKey,
     ca::{self, Certificate},
 };
 
-use crate::error::{Error, Kind, Result};
+use crate::{
+    clock::Clock,
+    error::{Error, Kind, Result},
+};
 
 /// The protocol of a gossip link. A link in any other version is refused in the handshake.
 pub const GOSSIP_PROTOCOL: &[u8] = b"vofs-gossip/1";
@@ -56,6 +60,13 @@ impl ResolvesClientCert for Current {
 
     fn has_certs(&self) -> bool {
         true
+    }
+}
+
+/// Certificates are checked by the same clock that issues and renews them.
+impl TimeProvider for Clock {
+    fn current_time(&self) -> Option<UnixTime> {
+        Some(UnixTime::since_unix_epoch(self.now().as_duration().try_into().ok()?))
     }
 }
 
@@ -118,11 +129,12 @@ impl Tls {
         certificate: &Certificate,
         ca: &Certificate,
         operator: Option<Arc<CertifiedKey>>,
+        clock: &Clock,
     ) -> Result<Self> {
         let current = Arc::new(Current(certified(key, certificate, ca)?.into()));
         let roots = roots(ca.der().into()).map_err(failed)?;
         let server = |versions: &[_], verifier, certificate: Arc<Current>, protocols: &[&[u8]]| {
-            let builder = ServerConfig::builder_with_provider(provider())
+            let builder = ServerConfig::builder_with_details(provider(), Arc::new(clock.clone()))
                 .with_protocol_versions(versions)
                 .map_err(failed)?;
             let mut config =
@@ -131,7 +143,7 @@ impl Tls {
             Ok::<_, Error>(Arc::new(config))
         };
         let client = |protocol: &[u8]| {
-            let builder = ClientConfig::builder_with_provider(provider())
+            let builder = ClientConfig::builder_with_details(provider(), Arc::new(clock.clone()))
                 .with_protocol_versions(TLS_13)
                 .map_err(failed)?;
             let mut config = builder
@@ -227,8 +239,8 @@ pub enum Pin {
 }
 
 impl Pin {
-    pub fn client(self) -> Result<Arc<ClientConfig>> {
-        let builder = ClientConfig::builder_with_provider(provider())
+    pub fn client(self, clock: &Clock) -> Result<Arc<ClientConfig>> {
+        let builder = ClientConfig::builder_with_details(provider(), Arc::new(clock.clone()))
             .with_protocol_versions(TLS_13)
             .map_err(failed)?;
         Ok(builder

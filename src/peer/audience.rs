@@ -1,6 +1,5 @@
 //! Says in words who can open a new exposure, and how to let more in.
 
-use jiff::Timestamp;
 use voms::{Right, Role, VoPath};
 
 use super::Peer;
@@ -10,7 +9,7 @@ const NAMED: usize = 5;
 
 impl Peer {
     pub fn audience(&self, path: &VoPath) -> Vec<String> {
-        let (snapshot, now, own) = (self.pep.snapshot(), Timestamp::now(), &self.auth.own.user);
+        let (snapshot, now, own) = (self.pep.snapshot(), self.clock.now(), &self.auth.own.user);
         let layers = self.pep.view(|view| view.resolve(path, own).layers);
         let is_ours = |layer: &&crate::namespace::Layer| {
             layer.exposure.peer == self.rpc.me && layer.exposure.path == *path

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use jiff::Timestamp;
 use serde_json::Value;
 use voms::{Right, VoPath};
 
@@ -17,7 +16,7 @@ impl Peer {
     pub fn is_admin(&self, subject: &Subject) -> bool {
         let state = &self.replica.snapshot().state;
         subject.check_manages(state).is_ok()
-            && state.user(&subject.user).is_some_and(|user| user.is_admin(Timestamp::now()))
+            && state.user(&subject.user).is_some_and(|user| user.is_admin(self.clock.now()))
     }
 
     /// An admin has no right to others' files, so a write names its path only if they may list it.

@@ -4,6 +4,7 @@
 use std::{collections::BTreeMap, fs, io};
 
 use data_encoding::BASE64;
+use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use voms::file;
 
@@ -72,7 +73,7 @@ pub async fn make(peer: &Peer) -> Result<Vec<u8>> {
 }
 
 /// Fills an unused home.
-pub fn restore(mut home: Home, bytes: &[u8]) -> Result<()> {
+pub fn restore(mut home: Home, bytes: &[u8], now: Timestamp) -> Result<()> {
     let backup = Backup::read(bytes)?;
     let decode = |text: &String| {
         BASE64
@@ -97,7 +98,7 @@ pub fn restore(mut home: Home, bytes: &[u8]) -> Result<()> {
             file::write(&home.file(name), &decode(text)?)?;
             continue;
         }
-        let restored = backup.files.contains_key(Home::AUTHORITY).then(jiff::Timestamp::now);
+        let restored = backup.files.contains_key(Home::AUTHORITY).then_some(now);
         let identity =
             Identity { restored, ..file::decode(&decode(text)?, "the backup's identity")? };
         home.write_trust(&identity.ca)?;
@@ -107,12 +108,12 @@ pub fn restore(mut home: Home, bytes: &[u8]) -> Result<()> {
 }
 
 /// Replaces a damaged database with its spare copy. The rest is learned back as after a restore.
-pub fn repair(mut home: Home) -> Result<Repaired> {
+pub fn repair(mut home: Home, now: Timestamp) -> Result<Repaired> {
     let identity = home.identity()?.ok_or_else(|| {
         Kind::NotFound.because(format_args!("{} is not a peer's home", home.path().display()))
     })?;
     let _lock = home.lock()?;
-    let restored = home.file(Home::AUTHORITY).exists().then(jiff::Timestamp::now);
+    let restored = home.file(Home::AUTHORITY).exists().then_some(now);
     Store::repair(&home.file(Home::DATABASE), || {
         home.save_identity(&Identity { restored, ..identity })
     })

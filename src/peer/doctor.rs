@@ -62,7 +62,7 @@ struct Witness {
 impl Peer {
     pub async fn answer_probe(&self, caller: PeerId) -> Probed {
         let no_way_back = self.rpc.knock(caller).await.err();
-        Probed { time: Timestamp::now(), no_way_back }
+        Probed { time: self.clock.now(), no_way_back }
     }
 
     pub async fn examine(&self) -> Result<Vec<Finding>> {
@@ -99,7 +99,7 @@ impl Peer {
                 .call::<Probed>(id, None, Request::Probe, crate::streams::stream_of([]))
                 .await;
             let skew =
-                |Probed { time, no_way_back }| (time.duration_since(Timestamp::now()), no_way_back);
+                |Probed { time, no_way_back }| (time.duration_since(self.clock.now()), no_way_back);
             Witness { name, answer: answer.map(|answer| skew(answer.value)) }
         };
         let asked = others.iter().take(PEERS_ASKED);
@@ -134,7 +134,7 @@ impl Peer {
     }
 
     fn certificates(&self) -> Vec<Finding> {
-        let (own, now) = (self.presence.identity().certificate, Timestamp::now());
+        let (own, now) = (self.presence.identity().certificate, self.clock.now());
         let hosts = self.presence.location.hosts();
         let advice = "it is renewed as soon as the authority answers";
         let vos = match hosts.iter().find(|host| !own.hosts.contains(host)) {
@@ -147,6 +147,7 @@ impl Peer {
             }
             _ => expiry(
                 "certificate",
+                now,
                 own.expires,
                 own.expires.duration_since(own.issued) / 2,
                 advice,
@@ -154,7 +155,7 @@ impl Peer {
         };
         let two_weeks = SignedDuration::from_hours(14 * 24);
         let operators = self.tls.operators_until.map(|expires| {
-            expiry("--tls-cert", expires, two_weeks, "renew it, and restart the peer")
+            expiry("--tls-cert", now, expires, two_weeks, "renew it, and restart the peer")
         });
         [vos].into_iter().chain(operators).collect()
     }
@@ -238,8 +239,14 @@ fn clock(witnesses: &[Witness]) -> Option<Finding> {
     ))
 }
 
-fn expiry(check: &str, expires: Timestamp, notice: SignedDuration, advice: &str) -> Finding {
-    match expires.duration_since(Timestamp::now()) {
+fn expiry(
+    check: &str,
+    now: Timestamp,
+    expires: Timestamp,
+    notice: SignedDuration,
+    advice: &str,
+) -> Finding {
+    match expires.duration_since(now) {
         left if !left.is_positive() => {
             Verdict::Problem.on(check, format!("it expired at {expires:.0}: {advice}"))
         }

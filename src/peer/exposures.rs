@@ -6,7 +6,6 @@ use std::{
     sync::Arc,
 };
 
-use jiff::Timestamp;
 use tokio::sync::Mutex;
 use voms::{Change, Claim, PeerId, Right, VoPath};
 
@@ -103,7 +102,7 @@ impl Exposures {
         pool: Option<Box<PoolMark>>,
     ) -> Result<Vec<String>> {
         let _changing = self.changing.lock().await;
-        let now = Timestamp::now().as_millisecond().max(0) as u64;
+        let now = self.pep.now().as_millisecond().max(0) as u64;
         let (present, latest, has_room) = self.pep.view(|view| {
             // Nobody can push the stamps at a path to where they cannot grow.
             let counts = |other: &&Arc<Exposure>| {

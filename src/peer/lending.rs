@@ -2,7 +2,6 @@
 
 use std::{collections::BTreeSet, path::PathBuf, sync::Arc};
 
-use jiff::Timestamp;
 use voms::{Role, Serial};
 
 use super::Peer;
@@ -19,7 +18,7 @@ impl Peer {
         let state = &self.replica.snapshot().state;
         subject.check_manages(state)?;
         let roles =
-            state.user(&subject.user).into_iter().flat_map(|user| user.roles_at(Timestamp::now()));
+            state.user(&subject.user).into_iter().flat_map(|user| user.roles_at(self.clock.now()));
         Ok(if subject.user == self.auth.own.user {
             Borrower::Owner
         } else {

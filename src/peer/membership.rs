@@ -9,6 +9,7 @@ use voms::{
 use super::{Home, Identity, presence::Location};
 use crate::{
     authority::{EnrolmentClient, HostedAuthority},
+    clock::Clock,
     error::{Kind, Result, blocking},
 };
 
@@ -116,8 +117,9 @@ pub async fn join(
     location: &Location,
     invitation: Invitation,
     password: Option<Secret>,
+    clock: &Clock,
 ) -> Result<Admission> {
-    let counter = EnrolmentClient::reach(&invitation.addresses, invitation.fingerprint).await.map_err(|cause| {
+    let counter = EnrolmentClient::reach(&invitation.addresses, invitation.fingerprint, clock).await.map_err(|cause| {
         Kind::Unavailable.because(format_args!(
             "cannot reach the VO's authority ({cause}): check that its peer runs and can be reached from here"
         ))

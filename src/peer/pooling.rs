@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use jiff::Timestamp;
 use voms::{Right, VoPath};
 
 use super::Peer;
@@ -118,7 +117,7 @@ impl Peer {
     ) -> Result<Vec<String>> {
         let pool = self.pool(path)?;
         if claim == Claim::Promotion {
-            let (user, now) = (&self.auth.own.user, Timestamp::now());
+            let (user, now) = (&self.auth.own.user, self.clock.now());
             let holder =
                 self.pep.view(|view| view.state.claim_over(path).map(|claim| claim.holder.clone()));
             let rights = self.pep.grant(user, path, now).rights;
@@ -157,7 +156,7 @@ impl Peer {
         let (pool, is_own) = (self.pool(path)?, subject.user == self.auth.own.user);
         let may_list = |path: &VoPath| is_own || self.files.rights(subject, path).has(Right::List);
         if !may_list(path)
-            && !self.pep.grant(&subject.user, path, Timestamp::now()).rights.has(Right::Administer)
+            && !self.pep.grant(&subject.user, path, self.clock.now()).rights.has(Right::Administer)
         {
             return Err(Kind::Denied.because(format_args!("{} may not list {path}", subject.user)));
         }

@@ -116,10 +116,9 @@ impl Presence {
     }
 
     /// Whether clients or peers would refuse the certificate as it is.
-    pub fn is_certificate_unfit(&self) -> bool {
+    pub fn is_certificate_unfit(&self, now: Timestamp) -> bool {
         let (hosts, certificate) = (self.location.hosts(), &self.identity.lock().certificate);
-        Timestamp::now() >= certificate.expires
-            || hosts.iter().any(|host| !certificate.hosts.contains(host))
+        now >= certificate.expires || hosts.iter().any(|host| !certificate.hosts.contains(host))
     }
 }
 
@@ -200,8 +199,8 @@ impl Peer {
     pub(super) async fn renew_certificate(&self) -> Result<()> {
         let (Presence { location, key, .. }, identity) = (&self.presence, self.presence.identity());
         let (issued, expires) = (identity.certificate.issued, identity.certificate.expires);
-        let due = Timestamp::now().duration_since(issued) > expires.duration_since(issued) / 10;
-        if !due && !self.presence.is_certificate_unfit() {
+        let due = self.clock.now().duration_since(issued) > expires.duration_since(issued) / 10;
+        if !due && !self.presence.is_certificate_unfit(self.clock.now()) {
             return Ok(());
         }
         let request = Enrolment::new(key, location.hosts());
@@ -211,6 +210,7 @@ impl Peer {
                 let counter = EnrolmentClient::reach(
                     &self.replica.addresses(identity.founder),
                     identity.ca.fingerprint(),
+                    &self.clock,
                 )
                 .await;
                 counter

@@ -2,7 +2,6 @@
 
 use std::{io, path::PathBuf, sync::Arc, time::Duration};
 
-use jiff::Timestamp;
 use rustls::sign::CertifiedKey;
 use tokio::{net::TcpListener, time::timeout};
 use voms::{Authority, Invitation, PrivateKey, PublicKey, Secret, Token, UserName, VoPath, file};
@@ -178,7 +177,9 @@ async fn enter(
     let (core, admission) = match options.invitation {
         Some(_) if hosted.is_some() => return Err(other_vo(home)),
         Some(invitation) => {
-            let admission = membership::join(home, location, invitation, options.password).await?;
+            let admission =
+                membership::join(home, location, invitation, options.password, &ready.clock)
+                    .await?;
             (
                 Core::open(home, ready, key()?, admission.identity.authority.clone(), None, true)?,
                 admission,
@@ -187,7 +188,7 @@ async fn enter(
         None => {
             let key = home.key()?.map_or_else(|| home.create_key(), Ok)?;
             let create = || {
-                Authority::create(home.file(Home::AUTHORITY), settings.lifetimes, Timestamp::now())
+                Authority::create(home.file(Home::AUTHORITY), settings.lifetimes, ready.clock.now())
             };
             let authority = hosted.map_or_else(create, Ok)?;
             let core =
@@ -255,10 +256,11 @@ impl Core {
             keys,
             ready.settings.neighbours == Neighbours::Automatic,
             &jobs,
+            ready.clock.clone(),
         )?;
         let (pep, audit) = (
             Pep::with_clock(replica.snapshots(), replica.tree.clone(), ready.clock.clone()),
-            Arc::new(Audit::new(home.path())),
+            Arc::new(Audit::new(home.path(), ready.clock.clone())),
         );
         let seat = hosted.map(|authority| {
             let (gossip, replica, pep, audit) =
@@ -293,8 +295,13 @@ fn wire(
     if let Some(seat) = seat.as_ref().filter(|_| identity.restored.is_some()) {
         seat.doubtful.lock().extend(replica.snapshot().state.users().map(|user| user.name.clone()));
     }
-    let tls =
-        Arc::new(tls::Tls::new(&key, &identity.certificate, &identity.ca, ready.operator.clone())?);
+    let tls = Arc::new(tls::Tls::new(
+        &key,
+        &identity.certificate,
+        &identity.ca,
+        ready.operator.clone(),
+        &ready.clock,
+    )?);
     let rpc = RpcClient::new(me, tls.clone(), replica.clone());
     let own = Arc::new(Subject::of_peer(identity.user.clone(), me));
     let authority_client = Arc::new(AuthorityClient {
@@ -325,11 +332,12 @@ fn wire(
     let pools = Pools::open(home.file(Home::DEEDS), home.file(Home::POOLS), context)?;
     let settings = &ready.settings;
     let remote = Arc::new(Remote { rpc: rpc.clone(), watch: settings.cache });
+    let clock = ready.clock.clone();
     let options = cache::Options {
         folder: home.file(Home::CACHE),
         queue_folder: home.file(Home::QUEUE),
         limit: if settings.cache { settings.cache_size.0 } else { 0 },
-        clock: Box::new(Timestamp::now),
+        clock: Box::new(move || clock.now()),
     };
     let cache = Cache::open(options, remote.clone(), pep.clone(), own.clone())?;
     let others: Arc<dyn Backend> = if settings.cache { cache.clone() } else { remote };
@@ -340,14 +348,16 @@ fn wire(
         authority_client.clone(),
         audit.clone(),
         identity.authority.clone(),
+        ready.clock.clone(),
     )?;
     Ok(Arc::new(Peer {
         auth: Auth::new(
             sessions,
-            Bearers::load(store.clone())?,
+            Bearers::load(store.clone(), ready.clock.clone())?,
             own,
             control,
             identity.authority.clone(),
+            ready.clock.clone(),
         ),
         exposures: Exposures::new(
             home.path().into(),
@@ -383,7 +393,7 @@ fn wire(
 
 /// What must have happened before the peer says that it is ready.
 async fn settle_in(peer: &Peer, session: Option<(Token, Secret)>) -> Result<()> {
-    if peer.presence.is_certificate_unfit()
+    if peer.presence.is_certificate_unfit(peer.clock.now())
         && !matches!(timeout(RENEWAL, peer.renew_certificate()).await, Ok(Ok(())))
     {
         tracing::warn!(

@@ -45,7 +45,7 @@ fn given_roles(user: &User, at: Timestamp) -> Vec<Role> {
 }
 
 pub async fn users(State(peer): Shared, _: Member) -> Json<Vec<UserInfo>> {
-    let (state, now) = (&peer.replica.snapshot().state, Timestamp::now());
+    let (state, now) = (&peer.replica.snapshot().state, peer.clock.now());
     let mut peers: Vec<_> = state
         .all_peers()
         .filter(|(_, peer)| !peer.removed)
@@ -97,8 +97,10 @@ pub async fn why(
     member: Member,
     Query(WhyQuery { path, user, at }): Query<WhyQuery>,
 ) -> Result<Json<Why>> {
-    let (user, at) =
-        (user.unwrap_or_else(|| member.subject.user.clone()), at.unwrap_or_else(Timestamp::now));
+    let (user, at) = (
+        user.unwrap_or_else(|| member.subject.user.clone()),
+        at.unwrap_or_else(|| peer.clock.now()),
+    );
     peer.pep.view(|view| {
         let unknown = || {
             Kind::NotFound.because(format_args!("there is no user {user}: see `vofs user list`"))

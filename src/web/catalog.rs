@@ -171,7 +171,7 @@ pub async fn peers(State(peer): Shared, _: Member) -> Result<Json<Vec<PeerInfo>>
     let online = online(&peer, ids.iter().copied().collect()).await?;
     let (seen, now) = (
         peer.gossip.last_seen(ids).await?,
-        Timestamp::from_second(Timestamp::now().as_second()).ok(),
+        Timestamp::from_second(peer.clock.now().as_second()).ok(),
     );
     let infos = members.into_iter().zip(seen).map(|((id, record), last_seen)| {
         let card = peer.replica.card(id);

@@ -2,7 +2,6 @@
 
 use axum::{Json, extract::State, response::IntoResponse};
 use http::{StatusCode, header};
-use jiff::Timestamp;
 use serde_json::json;
 
 use super::Shared;
@@ -16,7 +15,7 @@ pub async fn health(State(peer): Shared) -> impl IntoResponse {
     let faults = [
         ("removed", peer.presence.check_member().is_err()),
         ("policy", peer.replica.snapshot().state.fault().is_some()),
-        ("certificate", Timestamp::now() >= peer.presence.identity().certificate.expires),
+        ("certificate", peer.clock.now() >= peer.presence.identity().certificate.expires),
         ("database", peer.jobs.status().iter().any(cannot_store)),
     ];
     match faults.into_iter().find(|(_, is_so)| *is_so) {

@@ -6,7 +6,6 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use http::{header, request::Parts};
-use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use voms::{Role, Secret, UserName};
 
@@ -58,7 +57,7 @@ pub async fn show(
     let session = |Client { subject, access }: Client| {
         peer.presence.check_member().ok().filter(|()| access > AccessLevel::Reading)?;
         Some(Session {
-            roles: state.user(&subject.user)?.roles_at(Timestamp::now()).collect(),
+            roles: state.user(&subject.user)?.roles_at(peer.clock.now()).collect(),
             user: subject.user.clone(),
             manages: subject.check_manages(state).is_ok(),
             admin: peer.is_admin(&subject),

@@ -6,7 +6,7 @@ use axum::{
     Json,
     extract::{Query, State},
 };
-use jiff::{SignedDuration, Timestamp};
+use jiff::SignedDuration;
 use voms::{Right, Rights, Secret, UserName, VoPath};
 
 use super::{
@@ -39,7 +39,7 @@ async fn make(
         );
     }
     let limit =
-        Limit { path, rights, expires: Timestamp::now() + ttl, revoked: Default::default() };
+        Limit { path, rights, expires: peer.clock.now() + ttl, revoked: Default::default() };
     blocking(move || peer.auth.bearers.create(&member.subject, limit, purpose)).await
 }
 

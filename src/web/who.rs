@@ -41,7 +41,7 @@ impl FromRequestParts<Arc<Peer>> for Reader {
         let client = client.ok_or_else(|| Kind::Unauthenticated.because("sign in"))?;
         // A removed peer's command line can still look at what it has.
         if client.access < AccessLevel::Home {
-            client.subject.check(&peer.replica.snapshot().state, jiff::Timestamp::now())?;
+            client.subject.check(&peer.replica.snapshot().state, peer.clock.now())?;
         }
         Ok(Self(client))
     }

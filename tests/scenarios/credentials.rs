@@ -103,14 +103,38 @@ fn certificates_and_tokens_renew_unasked_also_after_sleeping_past_their_expiry()
     let first = expiry(&bob);
     eventually("bob renews", || expiry(&bob) > first);
     bob.stop();
-    let asleep = Timestamp::now();
-    eventually("all that bob had has expired", || {
-        Timestamp::now() > asleep + SignedDuration::from_secs(9)
-    });
+    world.advance(SignedDuration::from_secs(9));
 
     bob.up("");
-    eventually("bob has a certificate again", || expiry(&bob) > Timestamp::now());
+    eventually("bob has a certificate again", || expiry(&bob) > world.now());
     assert_eq!(bob.dav("tess").read("/d/f"), "before");
+}
+
+#[test]
+fn tokens_links_and_tickets_expire_on_time_and_a_year_later_the_peers_still_work() {
+    let world = World::new();
+    let (ada, bob) = world.ada_and_bob();
+    world.add_user(&ada, "tess", "teacher");
+    bob.dav("tess").put("/d/f", "before").is(201);
+    let token = bob.bearer(&bob.ok("token"));
+    let link = format!("/d/f?link={}", bob.ok("link /d/f").split_once("?link=").unwrap().1);
+    let ticket = serde_json::json!({ "ticket": bob.ok("web").rsplit('/').next().unwrap() });
+    let anonymous = bob.client(None);
+    let statuses = || [token.get("/d/f").status, anonymous.get(&link).status];
+
+    world.advance(SignedDuration::from_mins(11));
+    let json = [("content-type", "application/json")];
+    anonymous.send("POST", "/.vofs/api/v1/session", &json, ticket.to_string()).is(401);
+    assert_eq!(statuses(), [200, 200]);
+    world.advance(SignedDuration::from_hours(1));
+    assert_eq!(statuses(), [401, 200]);
+    world.advance(SignedDuration::from_hours(7 * 24));
+    assert_eq!(statuses(), [401, 401]);
+
+    world.advance(SignedDuration::from_hours(365 * 24));
+    eventually("certificates and sign-ins are renewed", || {
+        bob.dav("tess").put("/d/f", "after").status == 204 && world.read("disk/f") == "after"
+    });
 }
 
 #[test]

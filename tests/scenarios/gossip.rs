@@ -59,7 +59,7 @@ fn the_catalog_says_who_is_there() {
     bob.kill();
     eventually("bob is offline", || ada.column("tree", "online") == ["false", "true"]);
     let seen: jiff::Timestamp = ada.column("peer list", "last_seen")[1].parse().unwrap();
-    assert!(seen <= jiff::Timestamp::now());
+    assert!(seen <= world.now());
     assert!(ada.ok("tree").contains("offline"));
 }
 

@@ -125,14 +125,13 @@ fn the_papers_line_works_as_written_in_the_callers_zone() {
 fn a_real_window_closes_on_a_client_that_keeps_asking() {
     let world = World::new();
     let (ada, bob) = world.ada_and_bob();
-    let closes = Timestamp::from_second(Timestamp::now().as_second() + 3).unwrap();
+    let closes = Timestamp::from_second(world.now().as_second() + 3).unwrap();
     let [from, to] = [closes - SignedDuration::from_hours(1), closes]
         .map(|time| time.strftime("%T").to_string());
     ada.ok(&format!("setacl -dir /d -acl teacher r -time {from} {to}"));
     let dav = bob.dav("bob");
     eventually("the window has closed", || {
-        let (sent, status, answered) =
-            (Timestamp::now(), dav.propfind("/d", "0").status, Timestamp::now());
+        let (sent, status, answered) = (world.now(), dav.propfind("/d", "0").status, world.now());
         assert!(
             (status == 207 && sent < closes) || (status == 403 && answered >= closes),
             "{status} at {sent}"

@@ -64,8 +64,10 @@ impl Vo {
         let member = |caller: Caller| {
             let home = scratch.path().canonicalize().unwrap().join(caller.user.as_str());
             let store = Arc::new(Store::open(&home.join("db"), true).unwrap());
-            let (roots, audit) =
-                (Arc::new(Roots::load(&store).unwrap()), Arc::new(Audit::new(&home)));
+            let (roots, audit) = (
+                Arc::new(Roots::load(&store).unwrap()),
+                Arc::new(Audit::new(&home, crate::clock::Clock::system())),
+            );
             let owner_state =
                 OwnerState::open(store.clone(), audit, Arc::new(NoReservations)).unwrap();
             let local = Local::open(

@@ -16,6 +16,7 @@ use rustls::{
     client::WantsClientCert,
     pki_types::{CertificateDer, pem::PemObject},
 };
+use vofs::clock::Clock;
 
 /// The status of a reply that broke off, as one does when its right ends while it is being sent.
 pub const BROKEN: u16 = 0;
@@ -50,7 +51,18 @@ pub struct Reply {
 
 impl Dav {
     pub fn new(address: SocketAddr, ca: &Path, authorization: Option<String>) -> Self {
-        let tls = tls_config(ca, rustls::ALL_VERSIONS).with_no_client_auth();
+        Self::with_clock(address, ca, authorization, Clock::system())
+    }
+
+    /// The client checks the peer's certificate by `clock`.
+    pub fn with_clock(
+        address: SocketAddr,
+        ca: &Path,
+        authorization: Option<String>,
+        clock: Clock,
+    ) -> Self {
+        let mut tls = tls_config(ca, rustls::ALL_VERSIONS).with_no_client_auth();
+        tls.time_provider = Arc::new(clock);
         let http = Client::builder()
             .no_proxy()
             .redirect(reqwest::redirect::Policy::none())

@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use tempfile::TempDir;
 use tokio::sync::watch;
 use vofs::{
+    clock::Clock,
     namespace::{Tree, View},
     pep::{Pep, Question, Snapshot},
 };
@@ -62,7 +63,7 @@ impl Default for MemoryVo {
 impl MemoryVo {
     pub fn new() -> Self {
         let (folder, now, key) =
-            (tempfile::tempdir().unwrap(), Timestamp::now(), PrivateKey::generate().unwrap());
+            (tempfile::tempdir().unwrap(), Clock::system().now(), PrivateKey::generate().unwrap());
         let authority =
             Authority::create(folder.path().join("authority.json"), Lifetimes::default(), now)
                 .unwrap();

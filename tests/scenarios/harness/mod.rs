@@ -443,7 +443,7 @@ impl Peer {
     }
 
     pub fn client(&self, authorization: Option<String>) -> Dav {
-        Dav::new(self.address, &self.home.join("ca.pem"), authorization)
+        Dav::with_clock(self.address, &self.home.join("ca.pem"), authorization, self.clock.clone())
     }
 
     pub fn file(&self, name: &str) -> Value {

@@ -142,7 +142,7 @@ fn spoilt_and_missing_shards_are_never_served_and_the_auditor_has_them_made_anew
     spoil(&lab, 1);
     holds(&dav, &files);
     lab.ada.ok("pool set /p --audit-every 1s");
-    let since = jiff::Timestamp::now() + jiff::SignedDuration::from_secs(1);
+    let since = lab.world.now() + jiff::SignedDuration::from_secs(1);
     eventually("an audit has run by itself", || {
         lab.status()["last_audit"].as_str().unwrap().parse::<jiff::Timestamp>().unwrap() > since
     });

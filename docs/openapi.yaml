@@ -821,6 +821,15 @@ components:
             - {const: other_server, title: "502"}
             - {const: unavailable, title: "503"}
             - {const: full, title: "507"}
+        cause:
+          type: string
+          description: |
+            Tells apart failures that have the same `kind`. Many errors have none. Later versions may add
+            values, so treat one that you do not know as absent.
+          examples:
+            [name_too_long, read_only, already_exists, is_folder, not_folder, no_parent, name_taken, not_empty,
+             busy, cross_device, address_in_use, would_replace, over_quota, io, protocol, overloaded,
+             changed_while_read, untrusted, other]
         message: {type: string, description: "What failed, and what to do next."}
     Failing:
       type: object

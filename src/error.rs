@@ -169,6 +169,11 @@ impl Error {
         Self { message: format!("{what}: {self}"), ..self }
     }
 
+    /// The same error with a cause, for a failure whose status is not the usual one of that cause.
+    pub fn with_cause(self, cause: Cause) -> Self {
+        Self { cause: Some(cause), ..self }
+    }
+
     pub fn is(&self, cause: Cause) -> bool {
         self.cause == Some(cause)
     }

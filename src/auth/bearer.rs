@@ -11,7 +11,7 @@ use voms::{Secret, Serial, UserName};
 
 use crate::{
     clock::Clock,
-    error::{Kind, Result},
+    error::{Cause, Kind, Result},
     pep::{Limit, Subject},
     store::{Batch, Store, Table},
 };
@@ -89,7 +89,7 @@ impl Bearers {
         purpose: Purpose,
     ) -> Result<(Secret, TokenInfo)> {
         if self.list(Some(&maker.user), purpose).len() >= MAX_PER_USER {
-            return Err(Kind::Full.because(format_args!(
+            return Err(Cause::OverQuota.because(format_args!(
                 "a user may have {MAX_PER_USER} tokens at a peer, and as many links: revoke some"
             )));
         }

@@ -11,7 +11,7 @@ use super::{
     server::{Server, api, parse},
 };
 use crate::{
-    error::{Kind, Result},
+    error::{Error, Kind, Result},
     peer::Home,
 };
 
@@ -23,7 +23,7 @@ pub struct Client {
 
 pub fn runtime() -> Result<Runtime> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    runtime.map_err(|cause| Kind::Internal.because(cause))
+    runtime.map_err(|cause| Error::of_own_io(&cause, "cannot start the runtime"))
 }
 
 impl Client {

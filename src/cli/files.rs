@@ -6,7 +6,7 @@ use voms::VoPath;
 
 use super::{client, copy, find, login::Login, output, tree::Tree};
 use crate::{
-    error::{Error, Kind, Result},
+    error::{Cause, Error, Kind, Result},
     namespace::NodeKind,
     peer::Home,
     units,
@@ -129,7 +129,7 @@ pub fn run(home: Result<Home>, json: bool, command: FileCommand) -> Result<()> {
 }
 
 pub fn not_a_folder(target: &impl std::fmt::Display) -> Error {
-    Kind::Conflict.because(format_args!("{target} is not a folder: make it first"))
+    Cause::NotFolder.because(format_args!("{target} is not a folder: make it first"))
 }
 
 /// Goes on past a failure, and reports each.
@@ -178,7 +178,7 @@ async fn list(tree: &Tree, path: &VoPath, long: bool, json: bool) -> Result<()> 
 async fn remove(tree: &Tree, path: &VoPath, recursive: bool, force: bool) -> Result<()> {
     if !recursive && tree.occupant(path).await?.is_some_and(|there| there.kind == NodeKind::Folder)
     {
-        return Err(Kind::Unsuitable.because(format_args!(
+        return Err(Cause::IsFolder.because(format_args!(
             "{path} is a folder: give -r to delete it with all that is in it"
         )));
     }
@@ -196,7 +196,7 @@ async fn make(tree: &Tree, path: &VoPath, parents: bool) -> Result<()> {
     for folder in std::iter::successors(Some(path.clone()), VoPath::parent) {
         match tree.occupant(&folder).await? {
             Some(there) if there.kind == NodeKind::Folder => break,
-            Some(_) => return Err(Kind::Conflict.because(format_args!("{folder} is a file"))),
+            Some(_) => return Err(Cause::NotFolder.because(format_args!("{folder} is a file"))),
             None => missing.push(folder),
         }
     }
@@ -217,8 +217,7 @@ async fn shift(tree: &Tree, from: &VoPath, target: &VoPath, into: bool) -> Resul
                 && (old.kind == NodeKind::Folder
                     || tree.stat(from).await?.kind == NodeKind::Folder) =>
         {
-            return Err(Kind::Conflict.because(format_args!(
-                "{to} exists already, and only a file replaces a file: delete it first, or choose another name"
+            return Err(Cause::WouldReplace.because(format_args!( "{to} exists already, and only a file replaces a file: delete it first, or choose another name"
             )));
         }
         old => old.and_then(|old| old.etag),

@@ -6,7 +6,7 @@ use std::path::Path;
 use clap::{Command, CommandFactory};
 
 use super::{args::Args, output};
-use crate::error::{Kind, Result};
+use crate::error::{Error, Result};
 
 const MANUAL: &str = include_str!("../../docs/commands.md");
 
@@ -45,11 +45,11 @@ pub fn man(folder: Option<&Path>) -> Result<()> {
             clap_mangen::Man::new(command().disable_help_subcommand(true)).render(&mut page);
         return rendered
             .map(|()| output::raw(&String::from_utf8_lossy(&page)))
-            .map_err(|cause| Kind::Internal.because(cause));
+            .map_err(|cause| Error::of_own_io(&cause, "cannot print the manual page"));
     };
     let written =
         std::fs::create_dir_all(folder).and_then(|()| clap_mangen::generate_to(command(), folder));
-    written.map_err(|cause| Kind::Conflict.because(cause).about(folder.display()))
+    written.map_err(|cause| Error::of_io(&cause, folder.display()))
 }
 
 #[cfg(test)]

@@ -7,19 +7,18 @@ use jiff::{
     civil::{Date, DateTime, Time},
     tz::TimeZone,
 };
-use voms::Secret;
+use voms::{Secret, text::DecodeError};
 
 use crate::{
     clock::Clock,
-    error::{Kind, Result},
+    error::{Error, Kind, Result},
 };
 
 const MAX_TEXT_BYTES: u64 = 8 << 20;
 
 /// `-` is standard input.
 pub fn read(path: &Path, limit: u64) -> Result<Vec<u8>> {
-    let failed =
-        |cause| Kind::Invalid.because(format_args!("cannot read {}: {cause}", path.display()));
+    let failed = |cause| Error::of_io(&cause, format_args!("cannot read {}", path.display()));
     let source: Box<dyn Read> = if path == "-" {
         Box::new(std::io::stdin())
     } else {
@@ -39,17 +38,30 @@ pub fn read(path: &Path, limit: u64) -> Result<Vec<u8>> {
 
 /// The peer has another working folder than the command.
 pub fn absolute(path: &Path) -> Result<std::path::PathBuf> {
-    std::path::absolute(path).map_err(|cause| Kind::Invalid.because(cause).about(path.display()))
+    std::path::absolute(path).map_err(|cause| Error::of_io(&cause, path.display()))
 }
 
-pub fn text(path: &Path, encoding: Option<&str>) -> Result<String> {
-    voms::text::decode(&read(path, MAX_TEXT_BYTES)?, encoding)
+pub fn text(path: &Path) -> Result<String> {
+    voms::text::decode(&read(path, MAX_TEXT_BYTES)?, None)
         .map_err(|cause| Kind::Invalid.because(cause).about(path.display()))
+}
+
+/// As [`text`], for a command that has the flag `--encoding`.
+pub fn text_with_encoding(path: &Path, encoding: Option<&str>) -> Result<String> {
+    voms::text::decode(&read(path, MAX_TEXT_BYTES)?, encoding).map_err(|cause| {
+        let advice = match cause {
+            DecodeError::Malformed { .. } => {
+                ", or name its code page, as in --encoding windows-1252"
+            }
+            _ => "",
+        };
+        Kind::Invalid.because(format_args!("{}: {cause}{advice}", path.display()))
+    })
 }
 
 pub fn password(path: Option<&Path>) -> Result<Option<Secret>> {
     let Some(path) = path else { return Ok(None) };
-    let password = Secret::from(text(path, None)?.trim_end_matches('\n').to_owned());
+    let password = Secret::from(text(path)?.trim_end_matches('\n').to_owned());
     voms::password::check(&password)
         .map_err(|cause| Kind::Invalid.because(cause).about(path.display()))?;
     Ok(Some(password))

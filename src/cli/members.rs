@@ -62,13 +62,7 @@ pub fn user(client: &Client, command: User) -> Result<()> {
 }
 
 fn import(client: &Client, file: &Path, roles: &[Role], encoding: Option<&str>) -> Result<()> {
-    let text =
-        input::text(file, encoding).map_err(|error| match error.message.contains("code page") {
-            true => error.kind.because(format_args!(
-                "{error}, or name its code page, as in --encoding windows-1252"
-            )),
-            false => error,
-        })?;
+    let text = input::text_with_encoding(file, encoding)?;
     let none = |error: crate::error::Error| match error.kind {
         Kind::Unavailable => error,
         kind => {

@@ -19,7 +19,7 @@ use super::{
     tree::Tree,
 };
 use crate::{
-    error::{Kind, Result},
+    error::{Cause, Error, Kind, Result},
     mounting::{self, Site, System},
     peer::{Home, is_loopback},
     platform,
@@ -166,7 +166,7 @@ fn check_place(dir: &Path, exposed: &[PathBuf]) -> Result<PathBuf> {
     if platform::webdav_mounts().iter().any(|(_, at)| *at == path)
         || platform::is_mount_point(&path)
     {
-        return Err(refuse(&"something is mounted there already"));
+        return Err(refuse(&"something is mounted there already").with_cause(Cause::Busy));
     }
     // Whoever may open that folder would get the whole tree, with this user's rights.
     if let Some(folder) = exposed.iter().find(|folder| path.starts_with(folder)) {
@@ -176,7 +176,8 @@ fn check_place(dir: &Path, exposed: &[PathBuf]) -> Result<PathBuf> {
         )));
     }
     match path.read_dir().map(|mut entries| entries.next()) {
-        Ok(Some(_)) => Err(refuse(&"it is not empty, and the mount would hide what is in it")),
+        Ok(Some(_)) => Err(refuse(&"it is not empty, and the mount would hide what is in it")
+            .with_cause(Cause::NotEmpty)),
         Err(cause) if cause.kind() != std::io::ErrorKind::NotFound => Err(refuse(&cause)),
         _ => Ok(path),
     }
@@ -239,8 +240,7 @@ fn attach(target: &Target, password: &Secret, dir: &Path) -> Result<()> {
             run(as_root("install").args(["-D", "-m", "644", "/dev/stdin", &path]), &text)?;
         }
     }
-    std::fs::create_dir_all(dir)
-        .map_err(|cause| Kind::Conflict.because(cause).about(dir.display()))?;
+    std::fs::create_dir_all(dir).map_err(|cause| Error::of_io(&cause, dir.display()))?;
     let uid = std::env::var("SUDO_UID").ok().filter(|_| platform::user_id() == 0);
     let options =
         mounting::davfs_options(ca, &uid.unwrap_or_else(|| platform::user_id().to_string()));
@@ -282,6 +282,18 @@ fn as_root(program: &str) -> Command {
     sudo
 }
 
+/// Whether `command` goes through sudo, and sudo is missing or does not let this user run it. A
+/// password that was just typed is still cached, so asking does not prompt again.
+fn is_refused_by_sudo(command: &Command) -> bool {
+    if command.get_program() != "sudo" {
+        return false;
+    }
+    let mut query = Command::new("sudo");
+    query.args(["--non-interactive", "--list"]);
+    query.args(command.get_args().filter(|word| *word != "--non-interactive"));
+    !query.output().is_ok_and(|answer| answer.status.success())
+}
+
 fn run(command: &mut Command, input: &str) -> Result<()> {
     let program = command.get_program().display().to_string();
     let started =
@@ -298,7 +310,10 @@ fn run(command: &mut Command, input: &str) -> Result<()> {
         }
         Err(cause) => format!("cannot run {program}: {cause}"),
     };
-    let advice = "; davfs2 needs root, so without sudo, use `vofs cp` or the web page";
-    Err(Kind::Conflict
-        .because(format_args!("{cause}{}", if cause.contains("sudo") { advice } else { "" })))
+    let advice = if is_refused_by_sudo(command) {
+        "; davfs2 needs root, so without sudo, use `vofs cp` or the web page"
+    } else {
+        ""
+    };
+    Err(Kind::Conflict.because(format_args!("{cause}{advice}")))
 }

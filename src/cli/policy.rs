@@ -37,7 +37,7 @@ pub fn run(client: &Client, command: Policy) -> Result<()> {
             client
                 .change(Change::AddPolicy {
                     name: name.unwrap_or_else(stem),
-                    xml: input::text(&file, None)?,
+                    xml: input::text(&file)?,
                 })
                 .map(drop)
         }
@@ -47,12 +47,12 @@ pub fn run(client: &Client, command: Policy) -> Result<()> {
 }
 
 pub fn eval(policy: &Path, request: &Path) -> Result<()> {
-    let loaded = xacml::Policy::parse(&input::text(policy, None)?);
+    let loaded = xacml::Policy::parse(&input::text(policy)?);
     let loaded = loaded.map_err(|cause| {
         Kind::Invalid.because(format_args!("{} is refused: {cause}", policy.display()))
     })?;
     // XACML answers a malformed request with a decision.
-    let (decision, remarks) = match xacml::Request::parse(&input::text(request, None)?) {
+    let (decision, remarks) = match xacml::Request::parse(&input::text(request)?) {
         Err(cause) => {
             (xacml::Decision::Indeterminate, vec![format!("{}: {cause}", request.display())])
         }

@@ -18,7 +18,7 @@ use voms::Secret;
 
 use crate::{
     clock::Clock,
-    error::{Error, Kind, Result},
+    error::{Cause, Error, Kind, Result},
     net::{self, Connection, tls},
     peer::{Control, Home},
     streams::ByteStream,
@@ -57,7 +57,7 @@ pub fn basic(user: &str, password: &Secret) -> Secret {
 
 pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     serde_json::from_slice(bytes).map_err(|cause| {
-        Kind::Internal.because(format_args!(
+        Cause::Protocol.because(format_args!(
             "the peer's answer is not understood ({cause}): restart it with this version"
         ))
     })
@@ -102,10 +102,13 @@ impl Server {
         authorization: Secret,
     ) -> Self {
         let (host, port) = (authority.host(), authority.port_u16().unwrap_or(443));
-        let absent = |cause: Error| match cause.message.contains("not of this VO") {
-            true => Kind::Denied
-                .because("the peer's certificate is not trusted: give its VO's ca.pem as --ca"),
-            false => cause.about("cannot reach the peer"),
+        let absent = |error: Error| {
+            if error.is(Cause::Untrusted) {
+                Cause::Untrusted
+                    .because("the peer's certificate is not trusted: give its VO's ca.pem as --ca")
+            } else {
+                error.about("cannot reach the peer")
+            }
         };
         Self {
             address: format!("{host}:{port}"),

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     clock::Clock,
-    error::{Kind, Result},
+    error::{Error, Kind, Result},
     mounting::quoted,
     peer::{Home, LogFormat, Login, Options, Overrides, Peer, Settings, Welcome},
     platform,
@@ -102,7 +102,7 @@ pub fn run(home: Home, args: UpArgs) -> Result<()> {
     platform::keep_buffers_mapped();
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     let runtime = runtime.enable_all().max_blocking_threads(DISK_THREADS).build();
-    let runtime = runtime.map_err(|cause| Kind::Internal.because(cause))?;
+    let runtime = runtime.map_err(|cause| Error::of_own_io(&cause, "cannot start the runtime"))?;
     let served = runtime.block_on(serve(home, options, settings.log_format));
     runtime.shutdown_timeout(LAST_WRITES);
     served
@@ -127,8 +127,10 @@ fn start_log(settings: &Settings) {
 
 async fn serve(home: Home, options: Options, format: LogFormat) -> Result<()> {
     let exposed: Vec<_> = options.expose.iter().map(|(_, path)| path.clone()).collect();
-    let mut stop =
-        std::pin::pin!(platform::stop_signal().map_err(|cause| Kind::Internal.because(cause))?);
+    let mut stop = std::pin::pin!(
+        platform::stop_signal()
+            .map_err(|cause| Error::of_own_io(&cause, "cannot catch signals"))?
+    );
     let mut welcome = None;
     let started = tokio::select! {
         started = Running::start(home, options, &mut welcome) => started.map(Some),

@@ -5,7 +5,7 @@ use std::path::Path;
 use super::{client::Client, input, output};
 use crate::{
     clock::Clock,
-    error::{Kind, Result},
+    error::{Cause, Error, Kind, Result},
     peer::{
         Home, backup,
         doctor::{Finding, Verdict},
@@ -35,7 +35,8 @@ pub fn doctor(home: &Home, json: bool) -> Result<()> {
 
 /// The packaged unit, for this binary and this home.
 pub fn service(home: &Home) -> Result<()> {
-    let binary = std::env::current_exe().map_err(|cause| Kind::Internal.because(cause))?;
+    let binary = std::env::current_exe()
+        .map_err(|cause| Error::of_own_io(&cause, "cannot find the path of this program"))?;
     let text = |path: &Path| path.to_string_lossy().replace('%', "%%");
     let word =
         |path: &Path| format!("\"{}\"", text(path).replace('\\', "\\\\").replace('"', "\\\""));
@@ -56,7 +57,7 @@ pub fn service(home: &Home) -> Result<()> {
 pub fn save_backup(client: &Client, file: &Path) -> Result<()> {
     let is_spare = |bytes: Vec<u8>| bytes.is_empty() || backup::is_backup(&bytes);
     if file.exists() && !(file.is_file() && input::read(file, u64::MAX).is_ok_and(is_spare)) {
-        return Err(Kind::Conflict.because(format_args!(
+        return Err(Cause::WouldReplace.because(format_args!(
             "{} exists and is not a VOFS backup: choose another name",
             file.display()
         )));

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     backend::{Done, Edit, Transfer, Write},
-    error::{Kind, Result},
+    error::{Cause, Kind, Result},
     streams::ByteStream,
 };
 
@@ -35,7 +35,7 @@ pub async fn put(request: &Request<'_>, body: ByteStream) -> Result<Response> {
         );
     }
     if request.head.uri.path().ends_with('/') {
-        return Err(Kind::Unsuitable
+        return Err(Cause::IsFolder
             .because("a file's URL does not end in a slash: make a folder with MKCOL"));
     }
     // macOS sends its uploads in chunks, and announces their length in a field of its own.
@@ -105,8 +105,7 @@ pub async fn lock(request: &Request<'_>, body: ByteStream) -> Result<Response> {
     };
     let is_new = matches!(asked, Edit::Lock { .. });
     let Done { created, lock, .. } = edit(request, asked).await?;
-    let lock =
-        lock.ok_or_else(|| Kind::Unavailable.because("the owner answered without a lock"))?;
+    let lock = lock.ok_or_else(|| Cause::Protocol.because("the owner answered without a lock"))?;
     let mut out = [xml::PROLOG, "<D:prop xmlns:D=\"DAV:\"><D:lockdiscovery>"].concat();
     xml::push_lock(&mut out, &lock);
     let response = respond_xml(

@@ -58,7 +58,7 @@ impl Gossip {
         let thread = std::thread::Builder::new().name("gossip".into());
         let thread = thread
             .spawn(move || driver.run(queue))
-            .map_err(|cause| Kind::Internal.because(cause))?;
+            .map_err(|cause| Error::of_own_io(&cause, "cannot start the gossip thread"))?;
         let ticks = commands.clone();
         jobs.spawn(async move {
             while ticks.send(Box::new(Driver::tick)).await.is_ok() {

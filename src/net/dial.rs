@@ -13,7 +13,7 @@ use tokio_rustls::TlsConnector;
 
 use super::tap::{Gather, ReadAhead, Tap};
 use crate::{
-    error::{Kind, Result},
+    error::{Cause, Error, Kind, Result},
     streams::CHUNK_BYTES,
 };
 
@@ -50,21 +50,22 @@ pub async fn dial(addresses: &[String], name: &str, config: Arc<ClientConfig>) -
                 .map_err(|cause| describe(address, &cause))
         });
     }
-    let mut causes = Vec::new();
+    let mut failures = Vec::new();
     while let Some(attempt) = attempts.next().await {
         match attempt {
             Ok(stream) => return Ok(stream),
-            Err(cause) => causes.push(cause),
+            Err(failure) => failures.push(failure),
         }
     }
-    Err(Kind::Unavailable.because(if causes.is_empty() {
-        "its address is not known yet".into()
-    } else {
-        causes.join("; ")
-    }))
+    if failures.is_empty() {
+        return Err(Kind::Unavailable.because("its address is not known yet"));
+    }
+    let messages: Vec<_> = failures.iter().map(|failure| failure.message.as_str()).collect();
+    let cause = failures.iter().find_map(|failure| failure.cause);
+    Err(Error { cause, ..Kind::Unavailable.because(messages.join("; ")) })
 }
 
-fn describe(address: &str, cause: &io::Error) -> String {
+fn describe(address: &str, cause: &io::Error) -> Error {
     use rustls::CertificateError::{
         BadSignature, NotValidForName, NotValidForNameContext, UnknownIssuer,
     };
@@ -72,16 +73,14 @@ fn describe(address: &str, cause: &io::Error) -> String {
     match cause.get_ref().and_then(|inner| inner.downcast_ref()) {
         Some(rustls::Error::InvalidCertificate(
             NotValidForName | NotValidForNameContext { .. },
-        )) => {
-            format!("another peer is at {address}")
-        }
+        )) => Kind::Unavailable.because(format_args!("another peer is at {address}")),
         Some(rustls::Error::InvalidCertificate(UnknownIssuer | BadSignature)) => {
-            format!("the server at {address} is not of this VO")
+            Cause::Untrusted.because(format_args!("the server at {address} is not of this VO"))
         }
         _ if cause.kind() == io::ErrorKind::ConnectionRefused => {
-            format!("nothing listens at {address}")
+            Kind::Unavailable.because(format_args!("nothing listens at {address}"))
         }
-        _ => format!("{address}: {cause}"),
+        _ => Kind::Unavailable.because(format_args!("{address}: {cause}")),
     }
 }
 

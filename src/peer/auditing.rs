@@ -8,7 +8,7 @@ use voms::{Right, VoPath};
 use super::Peer;
 use crate::{
     audit::{Page, Query},
-    error::{Kind, Result, blocking},
+    error::{Error, Kind, Result, blocking},
     pep::Subject,
 };
 
@@ -28,7 +28,7 @@ impl Peer {
             )));
         }
         let audit = self.audit.clone();
-        let failed = |cause| Kind::Internal.because(cause).about("cannot read the audit log");
+        let failed = |cause| Error::of_own_io(&cause, "cannot read the audit log");
         let mut page = blocking(move || audit.read(query).map_err(failed)).await?;
         let may_list = |path: &Value| {
             let path = path.as_str().and_then(|path| path.parse::<VoPath>().ok());

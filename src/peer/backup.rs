@@ -10,7 +10,7 @@ use voms::file;
 
 use super::{Home, Identity, Peer};
 use crate::{
-    error::{Kind, Result},
+    error::{Cause, Error, Kind, Result},
     store::{Repaired, Store},
 };
 
@@ -62,7 +62,7 @@ pub async fn make(peer: &Peer) -> Result<Vec<u8>> {
                     if cause.kind() == io::ErrorKind::NotFound
                         && [Home::AUTHORITY, Home::OFFERS, Home::DEEDS].contains(&name) => {}
                 Err(cause) => {
-                    return Err(Kind::Internal.because(cause).about(home.file(name).display()));
+                    return Err(Error::of_own_io(&cause, home.file(name).display()));
                 }
             }
         }
@@ -87,7 +87,7 @@ pub fn restore(mut home: Home, bytes: &[u8], now: Timestamp) -> Result<()> {
         .collect::<Result<Vec<_>>>()?;
     let _lock = home.lock()?;
     if [Home::KEY, Home::DATABASE].iter().any(|name| home.file(name).exists()) {
-        return Err(Kind::Conflict.because(format_args!(
+        return Err(Cause::NotEmpty.because(format_args!(
             "{} is in use: restore into a new --home",
             home.path().display()
         )));

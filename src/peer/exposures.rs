@@ -11,7 +11,7 @@ use voms::{Change, Claim, PeerId, Right, VoPath};
 
 use crate::{
     authority::AuthorityClient,
-    error::{Kind, Result, blocking},
+    error::{Cause, Kind, Result, blocking},
     gossip::Gossip,
     local::{Root, Roots},
     namespace::{Exposure, ExposureId, NodeKind, PoolMark, Standing, View},
@@ -119,7 +119,7 @@ impl Exposures {
             (view.tree.at(&path).to_vec(), latest, view.tree.has_room(self.me(), &path))
         });
         if !has_room {
-            return Err(Kind::Full.because(
+            return Err(Cause::OverQuota.because(
                 "this peer has reached the limit on exposures: expose a folder that holds them",
             ));
         }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use voms::{PeerId, PrivateKey, PublicKey, Secret, UserName, ca::Certificate, file};
 
 use crate::{
-    error::{Kind, Result},
+    error::{Cause, Error, Kind, Result},
     mounting, platform,
 };
 
@@ -80,9 +80,9 @@ impl Home {
             Kind::Invalid.because("this system has no data folder: give --home DIR")
         })?;
         let resolved = path.canonicalize().or_else(|_| std::path::absolute(&path));
-        resolved.map(Self).map_err(|cause| {
-            Kind::Invalid.because(format_args!("--home {}: {cause}", path.display()))
-        })
+        resolved
+            .map(Self)
+            .map_err(|cause| Error::of_io(&cause, format_args!("--home {}", path.display())))
     }
 
     pub fn path(&self) -> &Path {
@@ -98,8 +98,7 @@ impl Home {
         let made = self.0.ancestors().take_while(|folder| !folder.exists()).last().map(Into::into);
         file::create_dir(&self.0)?;
         let failed = |cause| {
-            Kind::Internal
-                .because(format_args!("cannot use the home {}: {cause}", self.0.display()))
+            Error::of_own_io(&cause, format_args!("cannot use the home {}", self.0.display()))
         };
         let path = self.0.canonicalize().map_err(failed)?;
         let ours = [
@@ -120,7 +119,7 @@ impl Home {
             .find(|name| path.join(name).exists())
             .filter(|_| ![Self::KEY, Self::IDENTITY].iter().any(|name| path.join(name).exists()))
         {
-            return Err(Kind::Conflict.because(format_args!(
+            return Err(Cause::NotEmpty.because(format_args!(
                 "{} is not a VOFS home, and VOFS would overwrite {name} in it: give a new folder as --home",
                 path.display()
             )));
@@ -135,7 +134,7 @@ impl Home {
             .open(path.join(Self::LOCK))
             .map_err(failed)?;
         file.try_lock().map_err(|cause| match cause {
-            fs::TryLockError::WouldBlock => Kind::Conflict.because(format_args!(
+            fs::TryLockError::WouldBlock => Cause::Busy.because(format_args!(
                 "a peer is running in {} already: stop it, or give another --home",
                 path.display()
             )),
@@ -179,7 +178,7 @@ impl Home {
             if fs::read_to_string(&path).ok().as_ref() != Some(&text) {
                 file::write(&path, text.as_bytes())?;
                 platform::set_mode(&path, 0o644)
-                    .map_err(|cause| Kind::Internal.because(cause).about(path.display()))?;
+                    .map_err(|cause| Error::of_own_io(&cause, path.display()))?;
             }
         }
         Ok(())

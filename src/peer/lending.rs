@@ -6,7 +6,7 @@ use voms::{Role, Serial};
 
 use super::Peer;
 use crate::{
-    error::{Kind, Result, blocking},
+    error::{Cause, Kind, Result, blocking},
     local::Root,
     namespace::NodeKind,
     offer::Borrower,
@@ -42,7 +42,7 @@ impl Peer {
                 return Err(refuse(&"its path must be absolute"));
             }
             if folder.exists() && !folder.is_dir() {
-                return Err(refuse(&"it is not a folder"));
+                return Err(refuse(&"it is not a folder").with_cause(Cause::NotFolder));
             }
             peer.offers.check_terms(&folder, size, &to)?;
             std::fs::create_dir_all(&folder).map_err(|cause| refuse(&cause))?;

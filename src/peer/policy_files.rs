@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use voms::repository::{DEFAULT_NAME, DEFAULT_XML};
 
 use crate::{
-    error::{Kind, Result, blocking},
+    error::{Error, Result, blocking},
     pep::Snapshot,
     state::Replica,
 };
@@ -41,9 +41,7 @@ impl PolicyFiles {
         let files = self.clone();
         blocking(move || {
             voms::file::create_dir(&files.folder)?;
-            files
-                .write()
-                .map_err(|cause| Kind::Internal.because(cause).about(files.folder.display()))
+            files.write().map_err(|cause| Error::of_own_io(&cause, files.folder.display()))
         })
         .await
     }

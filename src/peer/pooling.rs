@@ -6,7 +6,7 @@ use voms::{Right, VoPath};
 
 use super::Peer;
 use crate::{
-    error::{Kind, Result},
+    error::{Cause, Error, Kind, Result},
     namespace::{Exposure, MAX_STANDBYS},
     pep::Subject,
     pool::{Claim, Config, Pool, PoolStatus},
@@ -57,7 +57,7 @@ impl Peer {
         if is_taken || self.pools.all().iter().any(|pool| pool.path == path && pool.is_kept()) {
             return Err(Kind::Conflict.because(format_args!(
                 "there is a pool or an exposure at {path} already: choose another path, or for a pool that was unexposed, run `vofs pool recover`"
-            )));
+            )).with_cause(Cause::AlreadyExists));
         }
         let pool = self.pools.create(path, config, self.auth.own.user.clone()).await?;
         match self.expose_pool(&pool).await {
@@ -84,7 +84,7 @@ impl Peer {
                 "to throw this peer's key away and leave the branches as they are, give --force";
             pool.dissolve().await.map_err(|error| match error.kind {
                 Kind::Conflict => error,
-                kind => kind.because(format_args!("{error}; {hint}")),
+                _ => Error { message: format!("{error}; {hint}"), ..error },
             })?;
             for standby in pool.config()?.standbys.clone() {
                 self.send_dismissal(pool, standby).await;

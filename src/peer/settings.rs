@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use voms::{Lifetimes, file};
 
 use crate::{
-    error::{Kind, Result},
+    error::{Error, Kind, Result},
     local::Durability,
     units::Size,
 };
@@ -183,8 +183,11 @@ impl Settings {
         };
         let text = match std::fs::read(path) {
             Err(cause) if cause.kind() == std::io::ErrorKind::NotFound => return Ok(None),
-            read => voms::text::decode(&read.map_err(|cause| refuse(&cause))?, None)
-                .map_err(|cause| refuse(&cause))?,
+            read => voms::text::decode(
+                &read.map_err(|cause| Error::of_own_io(&cause, path.display()))?,
+                None,
+            )
+            .map_err(|cause| refuse(&cause))?,
         };
         let malformed = |cause: toml::de::Error| {
             let before = cause.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
@@ -217,7 +220,8 @@ impl Settings {
         if old == *self {
             return Ok(());
         }
-        let bytes = std::fs::read(path).map_err(|cause| failed(&cause))?;
+        let bytes =
+            std::fs::read(path).map_err(|cause| Error::of_own_io(&cause, path.display()))?;
         let mut edited = parse(&voms::text::decode(&bytes, None).map_err(|cause| failed(&cause))?)?;
         let old = print(&old)?;
         old.iter()

@@ -21,7 +21,7 @@ use crate::{
     backend::Backend,
     cache::{self, Cache},
     clock::Clock,
-    error::{Kind, Result, blocking},
+    error::{Cause, Kind, Result, blocking},
     files::Files,
     gossip::{Gossip, Keyring, Links, Outbox},
     jobs::Jobs,
@@ -125,15 +125,13 @@ async fn prepare(home: &Home, flags: &Overrides, clock: Clock) -> Result<Ready> 
     let operator =
         operator.map(|(certificate, key)| tls::load_operator_key(certificate, key)).transpose()?;
     let address = settings.listen;
-    let refused = |cause: io::Error| {
-        Kind::Conflict.because(match cause.kind() {
-            io::ErrorKind::AddrInUse => format!(
-                "{address} is in use: stop what listens there, or choose another port with --listen"
-            ),
-            _ => format!(
-                "cannot listen on {address} ({cause}): choose another address with --listen"
-            ),
-        })
+    let refused = |cause: io::Error| match cause.kind() {
+        io::ErrorKind::AddrInUse => Cause::AddressInUse.because(format_args!(
+            "{address} is in use: stop what listens there, or choose another port with --listen"
+        )),
+        _ => Kind::Conflict.because(format_args!(
+            "cannot listen on {address} ({cause}): choose another address with --listen"
+        )),
     };
     let listener = TcpListener::bind(address).await.map_err(refused)?;
     // Port 0 is remembered as the port that it gave, so that mounts find the peer again.

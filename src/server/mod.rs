@@ -47,7 +47,7 @@ use crate::{
     audit::Event,
     auth::{AccessLevel, Client},
     dav,
-    error::{Error, Kind, Result, joined},
+    error::{Cause, Error, Kind, Result, joined},
     net::{
         tap::{Gather, ReadAhead, Tap},
         tls::{self, ConnectionKind},
@@ -314,7 +314,7 @@ impl Connection {
         let peer = &self.server.peer;
         self.fragments.check(head)?;
         if self.is_spare && !head.uri.path().starts_with(web::PREFIX) {
-            return Err(Kind::Unavailable.because("this peer has too many connections: try later"));
+            return Err(Cause::Overloaded.because("this peer has too many connections: try later"));
         }
         let client = browser::authenticate(peer, head, source).await?;
         if !(client.access == AccessLevel::Home && head.uri.path().starts_with(web::PREFIX)) {

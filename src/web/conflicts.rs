@@ -18,7 +18,7 @@ use super::{
 use crate::{
     backend::{Conditions, Conflict, Edit, Tags, Transfer},
     cache::Marks,
-    error::{Kind, Result, blocking, joined},
+    error::{Cause, Kind, Result, blocking, joined},
     peer::Peer,
     pep::Subject,
 };
@@ -142,7 +142,8 @@ async fn drop_the_other(
         let meta = peer.files.stat(subject, path).await?.meta;
         if meta.is_folder() {
             return Err(Kind::Conflict
-                .because(format_args!("{path} is a folder: keep both, and rename one")));
+                .because(format_args!("{path} is a folder: keep both, and rename one"))
+                .with_cause(Cause::IsFolder));
         }
         version(etag).check(path, Some(&meta), &[])?;
     }

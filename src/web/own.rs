@@ -12,7 +12,7 @@ use super::{
     who::{AtHome, AtMachine, Own},
 };
 use crate::{
-    error::{Kind, Result, blocking},
+    error::{Error, Kind, Result, blocking},
     peer::{self, Peer, doctor::Finding},
 };
 
@@ -60,7 +60,8 @@ pub async fn folders(
     const MOST: usize = 2000;
     let local = local.or_else(dirs::home_dir).unwrap_or_else(|| "/".into());
     blocking(move || {
-        let failed = |cause| Kind::Invalid.because(cause).about(local.display());
+        // The route answers 400 for any folder that it cannot list.
+        let failed = |cause| Error { kind: Kind::Invalid, ..Error::of_io(&cause, local.display()) };
         let path = local.canonicalize().map_err(failed)?;
         let folders = path.read_dir().map_err(failed)?.flatten().map(|entry| entry.path());
         let is_shown = |path: &std::path::PathBuf| {

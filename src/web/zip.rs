@@ -24,7 +24,7 @@ use super::{Shared, types::AtPath, who::Reader};
 use crate::{
     backend::{Meta, Read},
     dav::url,
-    error::{Error, Kind, Result},
+    error::{Cause, Error, Kind, Result},
     files::Files,
     pep::Subject,
     streams::ByteStream,
@@ -97,7 +97,9 @@ impl Plan {
                 listed => listed?,
             };
             if !own.meta.is_folder() {
-                return Err(Kind::Conflict.because(format_args!("{folder} is not a folder")));
+                return Err(Kind::Conflict
+                    .because(format_args!("{folder} is not a folder"))
+                    .with_cause(Cause::NotFolder));
             }
             while let Some(batch) = batches.try_next().await? {
                 for entry in batch {

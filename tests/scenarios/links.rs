@@ -78,7 +78,7 @@ fn a_zip_has_all_that_may_be_read_says_what_it_lacks_and_is_never_cut_short() {
     let names: Vec<_> = found.iter().map(|(name, _)| name.as_str()).collect();
     assert_eq!(names, ["d/", "d/sm\u{f6}r", "d/sub/", "d/sub/a\u{ff3c}b", "d-left-out.txt"]);
     assert!(found[3].1 == "sub/a\\b" && found[4].1.ends_with("\n/d/secret\n"));
-    dav.get("/.vofs/api/v1/zip?path=/d/sm%C3%B6r").is(409);
+    dav.get("/.vofs/api/v1/zip?path=/d/sm%C3%B6r").is(409).says(r#""cause":"not_folder""#);
 
     world.write("disk/sub/uncached", "x");
     eventually("the new file is listed", || dav.list("/d/sub").len() == 2);

@@ -43,6 +43,7 @@ fn a_class_list_gives_the_same_users_however_it_was_saved() {
         "user import list.csv",
         "line 4 is not valid UTF-8; the file may be in a legacy code page",
     );
+    ada.refuses("user import list.csv", "as in --encoding windows-1252");
     import("--encoding windows-1252");
 }
 

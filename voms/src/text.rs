@@ -2,25 +2,37 @@
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-use crate::{ErrorKind::Invalid, Result};
+/// Why bytes could not be decoded as text.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum DecodeError {
+    #[error("unknown encoding {0:?}: try windows-1252 or utf-8")]
+    UnknownEncoding(String),
+    #[error("it is in UTF-32: save it as UTF-8")]
+    Utf32,
+    #[error("it is a workbook or an archive, not text: save it as CSV or plain text")]
+    NotText,
+    /// The bytes are not valid in the encoding that was tried. Naming another may help.
+    #[error(
+        "line {line} is not valid {encoding}; the file may be in a legacy code page: save it as UTF-8"
+    )]
+    Malformed { line: usize, encoding: &'static str },
+}
 
 /// Decodes `bytes`, and converts all line endings to `\n`.
 ///
 /// The encoding comes from the first of these that applies: a byte-order mark, the zero bytes of
 /// UTF-16, the encoding that the user `named`, or an XML declaration. The default is UTF-8. A
 /// legacy code page is never guessed.
-pub fn decode(bytes: &[u8], named: Option<&str>) -> Result<String> {
+pub fn decode(bytes: &[u8], named: Option<&str>) -> Result<String, DecodeError> {
     let by_label = |label: &str| {
-        Encoding::for_label_no_replacement(label.as_bytes()).ok_or_else(|| {
-            Invalid.because(format!("unknown encoding {label:?}: try windows-1252 or utf-8"))
-        })
+        Encoding::for_label_no_replacement(label.as_bytes())
+            .ok_or_else(|| DecodeError::UnknownEncoding(label.into()))
     };
     if bytes.starts_with(b"\xff\xfe\0\0") || bytes.starts_with(b"\0\0\xfe\xff") {
-        return Err(Invalid.because("it is in UTF-32: save it as UTF-8"));
+        return Err(DecodeError::Utf32);
     }
     if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xd0\xcf\x11\xe0") {
-        return Err(Invalid
-            .because("it is a workbook or an archive, not text: save it as CSV or plain text"));
+        return Err(DecodeError::NotText);
     }
     let (encoding, bom_length) = match (Encoding::for_bom(bytes), bytes) {
         (Some(marked), _) => marked,
@@ -37,10 +49,7 @@ pub fn decode(bytes: &[u8], named: Option<&str>) -> Result<String> {
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
     if malformed {
         let line = text.lines().position(|line| line.contains('\u{fffd}')).map_or(1, |at| at + 1);
-        return Err(Invalid.because(format!(
-            "line {line} is not valid {}; the file may be in a legacy code page: save it as UTF-8",
-            encoding.name()
-        )));
+        return Err(DecodeError::Malformed { line, encoding: encoding.name() });
     }
     // DOS programs end a file with Ctrl-Z, and saving a file again can add a second byte-order
     // mark.
@@ -78,11 +87,9 @@ mod tests {
 
     #[test]
     fn a_code_page_is_taken_from_the_user_and_never_guessed() {
-        assert!(
-            decode(b"a\n\xe5sa", None)
-                .unwrap_err()
-                .message
-                .starts_with("line 2 is not valid UTF-8")
+        assert_eq!(
+            decode(b"a\n\xe5sa", None),
+            Err(DecodeError::Malformed { line: 2, encoding: "UTF-8" })
         );
         assert_eq!(decode(b"a\n\xe5sa", Some("windows-1252")).unwrap(), "a\n\u{e5}sa");
     }

@@ -16,7 +16,7 @@ use super::{
 use crate::{
     backend::Checksum,
     cli::tree::Tree,
-    error::{Error, Kind, Result, blocking},
+    error::{Cause, Error, Kind, Result, blocking},
     platform,
     streams::{CHUNK_BYTES, from_blocking_iter, into_blocking_sink, write_chunks},
 };
@@ -100,7 +100,7 @@ async fn upload(tree: &Tree, from: &Path, to: &VoPath, bar: &ProgressBar) -> Res
         if left == 0 || read.is_err() {
             let now = Node::on_disk(&path, file.metadata().map_err(failed(&path))?);
             if (now.size, now.modified) != (Some(size), modified) {
-                return Err(Kind::Conflict
+                return Err(Cause::ChangedWhileRead
                     .because(format_args!("{} changed while it was read", path.display())));
             }
         }
@@ -131,11 +131,11 @@ async fn download(
     let hidden = names.prefix(".vofs-cp-").make_in(folder, |path| File::create_new(path));
     let (file, hidden) = hidden
         .map_err(|cause| {
-            Kind::Conflict.because(format_args!(
-                "cannot write in {}: {}",
-                folder.display(),
-                cause.kind()
-            ))
+            // The library's own message would name the temporary file.
+            Error::of_own_io(
+                &cause.kind().into(),
+                format_args!("cannot write in {}", folder.display()),
+            )
         })?
         .into_parts();
     if let Ok(old) = to.metadata() {
@@ -144,7 +144,9 @@ async fn download(
     }
     let store = |(file, hasher): &mut (File, blake3::Hasher), chunks: Vec<Bytes>| {
         chunks.iter().for_each(|chunk| _ = hasher.update(chunk));
-        write_chunks(file, &chunks).map(drop).map_err(|cause| Kind::Full.because(cause))
+        write_chunks(file, &chunks)
+            .map(drop)
+            .map_err(|cause| Error::of_own_io(&cause, "cannot write"))
     };
     let bar = bar.clone();
     let bytes = tree.read(from).await?.inspect_ok(move |chunk| bar.inc(chunk.len() as u64)).boxed();

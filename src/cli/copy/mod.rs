@@ -14,7 +14,7 @@ use spot::Spot;
 
 use super::{files::not_a_folder, login::Login, output, tree::Tree};
 use crate::{
-    error::{Error, Kind, Result},
+    error::{Cause, Error, Kind, Result},
     mounting::quoted,
     platform,
 };
@@ -77,8 +77,9 @@ impl CopyArgs {
                 );
             }
             if node.is_folder() && !self.recursive {
-                return Err(Kind::Unsuitable
-                    .because(format_args!("{from} is a folder: give -r to copy it")));
+                return Err(
+                    Cause::IsFolder.because(format_args!("{from} is a folder: give -r to copy it"))
+                );
             }
             if !is_folder && (self.sources.len() > 1 || (has_slash && !node.is_folder())) {
                 return Err(not_a_folder(&target));
@@ -119,8 +120,11 @@ pub async fn run(tree: &Tree, args: CopyArgs, json: bool) -> Result<()> {
     let resume = args.how_to_resume(&jobs);
     let targets: Vec<_> = jobs.iter().map(|job| job.to.clone()).collect();
     let is_one_file = matches!(jobs.as_slice(), [job] if !job.node.is_folder());
-    let (report, stop) =
-        (Report::new(), platform::stop_signal().map_err(|cause| Kind::Internal.because(cause))?);
+    let (report, stop) = (
+        Report::new(),
+        platform::stop_signal()
+            .map_err(|cause| Error::of_own_io(&cause, "cannot catch signals"))?,
+    );
     let mut stop = std::pin::pin!(stop);
     let plan = tokio::select! {
         plan = Plan::make(tree, jobs, args.jobs.into(), &report) => plan,
@@ -139,7 +143,9 @@ pub async fn run(tree: &Tree, args: CopyArgs, json: bool) -> Result<()> {
     }
     match ended {
         Err(error) if is_one_file => return Err(error),
-        Err(error) => return Err(error.kind.because(format_args!("{error}; {tally}; {resume}"))),
+        Err(error) => {
+            return Err(Error { message: format!("{error}; {tally}; {resume}"), ..error });
+        }
         Ok(()) if tally.failed > 0 => {
             return Err(Kind::Conflict.because(format_args!("{tally}; {resume}")));
         }

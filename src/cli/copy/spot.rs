@@ -68,11 +68,12 @@ impl Node {
     }
 }
 
+/// A local refusal must not become `Denied`, which `cp` takes to mean a drop box in the tree.
 pub fn failed(path: &Path) -> impl Fn(io::Error) -> Error + use<> {
     let path = path.display().to_string();
     move |cause| match cause.kind() {
         io::ErrorKind::NotFound => Kind::NotFound.because(format_args!("{path} does not exist")),
-        _ => Kind::Conflict.because(cause).about(&path),
+        _ => Error::of_own_io(&cause, &path),
     }
 }
 
@@ -155,8 +156,7 @@ impl Spot {
                 let make = move || {
                     fs::create_dir(&path).and_then(|()| voms::file::sync_parent(&path)).map_err(
                         |cause| {
-                            Kind::Conflict
-                                .because(format_args!("cannot make {}: {cause}", path.display()))
+                            Error::of_own_io(&cause, format_args!("cannot make {}", path.display()))
                         },
                     )
                 };

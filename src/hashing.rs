@@ -4,19 +4,19 @@ use tokio::sync::Semaphore;
 
 use crate::error::{Kind, Result, blocking};
 
-/// One hash at a time leaves the other cores, and all but 19 MiB, to everyone else.
-static HASHER: Semaphore = Semaphore::const_new(1);
+/// A hash takes one core and 19 MiB, so only one runs at a time in the process.
+static RUNNING: Semaphore = Semaphore::const_new(1);
 static WAITING: Semaphore = Semaphore::const_new(512);
 
-/// Runs `work`, which hashes passwords, when its turn comes.
-pub async fn hashing<T: Send + 'static>(
+/// Runs `work`, which hashes passwords, once no other hash is running.
+pub async fn run_hash<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
     let busy = || Kind::Throttled.because("too many sign-ins are under way: try again shortly");
-    let _place = WAITING.try_acquire().map_err(|_| busy())?;
-    let turn = HASHER.acquire().await.map_err(|_| busy())?;
+    let _queued = WAITING.try_acquire().map_err(|_| busy())?;
+    let permit = RUNNING.acquire().await.map_err(|_| busy())?;
     blocking(move || {
-        let _turn = turn;
+        let _permit = permit;
         work()
     })
     .await

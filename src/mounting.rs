@@ -1,4 +1,4 @@
-//! The steps that mount the tree on each system. The command line and the web page show the same.
+//! The steps that mount the tree on each system. `vofs mount` and the web page both show them.
 
 use std::{borrow::Cow, path::Path};
 
@@ -7,33 +7,35 @@ use voms::ca::Certificate;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
-pub enum System {
+pub enum OperatingSystem {
     Linux,
     Macos,
     Windows,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Step {
+pub struct MountStep {
     pub text: String,
     pub command: Option<String>,
 }
 
 /// The peer to mount.
-pub struct Site<'a> {
-    /// With its port, if that is not 443.
+pub struct MountSource<'a> {
+    /// The host, with its port unless that is 443.
     pub authority: &'a http::uri::Authority,
     pub user: &'a str,
-    /// The CA that the client has to trust, and the file that holds it. None if it is a public one.
+    /// The CA that the client must trust, and the file that holds it. This is `None` if the peer's
+    /// certificate is from a public CA.
     pub ca: Option<(&'a Certificate, &'a Path)>,
 }
 
-/// `word` as a POSIX shell reads it back.
-pub fn quoted(word: &str) -> Cow<'_, str> {
+/// Quotes `word` for a POSIX shell.
+pub fn shell_quote(word: &str) -> Cow<'_, str> {
     shlex::try_quote(word).unwrap_or(word.into())
 }
 
-/// Where davfs2 finds its settings for one VO. It reads them as a user of its own, who cannot enter a home.
+/// The folder with davfs2's settings for one VO. It cannot be in the peer's home, because davfs2
+/// reads it as its own system user.
 pub fn davfs_folder(ca: Option<&Certificate>) -> String {
     let vo = ca.map(|ca| format!("-{:.8}", ca.key.id())).unwrap_or_default();
     format!("/etc/davfs2/vofs{vo}")
@@ -50,29 +52,30 @@ pub fn davfs_options(ca: Option<&Certificate>, uid: &str) -> String {
     format!("conf={}/davfs2.conf,uid={uid},dir_mode=700,file_mode=600", davfs_folder(ca))
 }
 
-fn step(text: impl Into<String>, command: Option<String>) -> Step {
-    Step { text: text.into(), command }
+fn step(text: impl Into<String>, command: Option<String>) -> MountStep {
+    MountStep { text: text.into(), command }
 }
 
-impl Site<'_> {
+impl MountSource<'_> {
     pub fn url(&self) -> String {
         format!("https://{}/", self.authority)
     }
 
-    pub fn steps(&self, system: System) -> Vec<Step> {
+    pub fn steps(&self, system: OperatingSystem) -> Vec<MountStep> {
         match system {
-            System::Linux => self.linux(),
-            System::Macos => self.macos(),
-            System::Windows => self.windows(),
+            OperatingSystem::Linux => self.linux(),
+            OperatingSystem::Macos => self.macos(),
+            OperatingSystem::Windows => self.windows(),
         }
     }
 
-    fn linux(&self) -> Vec<Step> {
+    fn linux(&self) -> Vec<MountStep> {
         let ca = self.ca.map(|(ca, _)| ca);
-        let (folder, options) = (davfs_folder(ca), davfs_options(ca, "$(id -u)"));
+        let folder = davfs_folder(ca);
+        let options = davfs_options(ca, "$(id -u)");
         let trust = self.ca.map(|(_, file)| {
             let file = file.to_string_lossy();
-            let command = format!("sudo install -D -m 644 {} {folder}/ca.pem", quoted(&file));
+            let command = format!("sudo install -D -m 644 {} {folder}/ca.pem", shell_quote(&file));
             step("Let davfs2, and nothing else, trust the VO's certificate.", Some(command))
         });
         let lines: String = davfs_settings(ca).iter().map(|line| format!(" '{line}'")).collect();
@@ -82,7 +85,7 @@ impl Site<'_> {
         let url = self.url();
         let mount = format!(
             "mkdir -p ~/shared && sudo mount -t davfs -o {options} {} ~/shared",
-            quoted(&url)
+            shell_quote(&url)
         );
         let rest = [
             step("Write its settings.", Some(settings)),
@@ -92,12 +95,12 @@ impl Site<'_> {
         [install].into_iter().chain(trust).chain(rest).collect()
     }
 
-    fn macos(&self) -> Vec<Step> {
+    fn macos(&self) -> Vec<MountStep> {
         let trust = self.ca.map(|(_, file)| {
             let command = format!(
                 "security add-trusted-cert -p ssl -s {} -k ~/Library/Keychains/login.keychain-db {}",
-                quoted(self.authority.host().trim_matches(['[', ']'])),
-                quoted(&file.to_string_lossy())
+                shell_quote(self.authority.host().trim_matches(['[', ']'])),
+                shell_quote(&file.to_string_lossy())
             );
             step("In Terminal, trust the VO's certificate for this host.", Some(command))
         });
@@ -108,7 +111,7 @@ impl Site<'_> {
         trust.into_iter().chain([step(text, Some(self.url()))]).collect()
     }
 
-    fn windows(&self) -> Vec<Step> {
+    fn windows(&self) -> Vec<MountStep> {
         let trust = self.ca.map(|(_, file)| {
             step(
                 "In a command prompt, trust the VO's certificate. This lets a member of the VO pose as \
@@ -116,7 +119,8 @@ impl Site<'_> {
                 Some(format!("certutil -user -addstore Root \"{}\"", file.display())),
             )
         });
-        let (host, port) = (self.authority.host(), self.authority.port_u16().unwrap_or(443));
+        let host = self.authority.host();
+        let port = self.authority.port_u16().unwrap_or(443);
         // A UNC path cannot hold the colons of an IPv6 address.
         let host = match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
             Some(address) => format!("{}.ipv6-literal.net", address.replace(':', "-")),

@@ -1,4 +1,4 @@
-//! Numbers of bytes and lengths of time, as people write and read them.
+//! Parses and formats sizes and durations for people.
 
 use jiff::{SignedDuration, Span, SpanRelativeTo};
 use serde::{Deserialize, Serialize};
@@ -47,6 +47,7 @@ impl From<Size> for String {
     }
 }
 
+/// Formats a size with one decimal, as in `1.5 GiB`.
 pub fn bytes(count: u64) -> String {
     let power = count.max(1).ilog(1024).min(4);
     format!(
@@ -56,6 +57,7 @@ pub fn bytes(count: u64) -> String {
     )
 }
 
+/// Parses a duration such as `90s` or `30d`. A day is 24 hours.
 pub fn duration(text: &str) -> Result<SignedDuration, String> {
     let found =
         text.parse::<Span>().and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()));

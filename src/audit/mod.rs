@@ -10,33 +10,33 @@ use std::{
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
-pub use read::{Page, Query};
+pub use read::{AuditPage, AuditQuery};
 use serde::Serialize;
 use voms::{PeerId, UserName, VoPath};
 
 use crate::clock::Clock;
 
-/// A log is set aside at this size, and so many are kept.
+/// A log file is rotated when it reaches this size.
 const MAX_BYTES: u64 = 16 << 20;
-const KEPT: u32 = 4;
+const MAX_ROTATED_FILES: u32 = 4;
 
 #[derive(Debug, Serialize)]
 #[serde(tag = "event", rename_all = "snake_case")]
 pub enum Event<'a> {
-    /// At the authority.
+    /// Recorded at the authority.
     Change {
         change: serde_json::Value,
     },
-    /// At the authority.
+    /// Recorded at the authority.
     Join,
-    /// At the owner.
+    /// Recorded at the owner.
     Write {
         action: &'a str,
         path: &'a VoPath,
         #[serde(skip_serializing_if = "Option::is_none")]
         from: Option<&'a VoPath>,
     },
-    /// Wherever the refusal was made or passed on.
+    /// Recorded at each peer that refused the request or forwarded the refusal.
     Denied {
         action: &'a str,
         reason: &'a str,
@@ -58,18 +58,18 @@ struct Line<'a> {
 
 /// Refusals go to a log of their own, so that a flood of them cannot push the changes out.
 pub struct Audit {
-    changes: Log,
-    refusals: Log,
+    changes: LogFile,
+    refusals: LogFile,
     clock: Clock,
 }
 
 impl Audit {
     pub fn new(home: &Path, clock: Clock) -> Self {
-        let log = |name| Log { path: home.join(name), open: Mutex::new(None) };
+        let log = |name| LogFile { path: home.join(name), open: Mutex::new(None) };
         Self { changes: log("audit.jsonl"), refusals: log("audit-denied.jsonl"), clock }
     }
 
-    /// A log that cannot be written is reported, and stops no work.
+    /// A failure to write is reported in the peer's log, and does not fail the request.
     pub fn record(&self, user: &UserName, peer: PeerId, event: &Event<'_>) {
         let log = match event {
             Event::Denied { .. } | Event::SignInFailed { .. } => &self.refusals,
@@ -81,15 +81,15 @@ impl Audit {
     }
 }
 
-struct Log {
+struct LogFile {
     path: PathBuf,
     /// The file and its size.
     open: Mutex<Option<(File, u64)>>,
 }
 
-impl Log {
-    /// The file that was set aside `age` times; the present one is of age 0.
-    fn aged(&self, age: u32) -> PathBuf {
+impl LogFile {
+    /// The path of the file that has been rotated `age` times. The current file has age 0.
+    fn rotated_path(&self, age: u32) -> PathBuf {
         if age == 0 { self.path.clone() } else { self.path.with_extension(format!("{age}.jsonl")) }
     }
 
@@ -112,8 +112,8 @@ impl Log {
             *open = Some((file, size));
             return Ok(());
         }
-        let old = |age| self.aged(age);
-        for age in (1..KEPT).rev().filter(|age| old(*age).exists()) {
+        let old = |age| self.rotated_path(age);
+        for age in (1..MAX_ROTATED_FILES).rev().filter(|age| old(*age).exists()) {
             fs::rename(old(age), old(age + 1))?;
         }
         fs::rename(&self.path, old(1))

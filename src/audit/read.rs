@@ -1,4 +1,4 @@
-//! Reading the audit log backwards, a page at a time.
+//! Reads the audit log read_backwards, a page at a time.
 
 use std::{fs::File, io};
 
@@ -6,19 +6,19 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::{Audit, KEPT, Log};
+use super::{Audit, LogFile, MAX_ROTATED_FILES};
 use crate::streams::{CHUNK_BYTES, read_at};
 
 const PAGE_EVENTS: usize = 100;
-/// Well within one frame between peers.
+/// A page must fit in one frame of a call between peers.
 const PAGE_BYTES: usize = 128 << 10;
-/// A longer line, such as a whole class list, is given without its details.
+/// A longer line, such as a whole class list, is returned without its details.
 const MAX_LINE_BYTES: usize = 32 << 10;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Topic {
-    /// Of membership and policy.
+    /// Changes to membership and policy.
     #[default]
     Changes,
     Writes,
@@ -26,35 +26,36 @@ pub enum Topic {
 }
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-pub struct Query {
+pub struct AuditQuery {
     #[serde(default)]
     pub topic: Topic,
     pub before: Option<Timestamp>,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub struct Page {
-    /// The latest first, as they stand in the log.
+pub struct AuditPage {
+    /// The events exactly as logged, newest first.
     pub events: Vec<Map<String, Value>>,
     /// The `before` of the next page, if there may be one.
     pub next: Option<Timestamp>,
 }
 
-/// All that is read of a line that is not wanted.
+/// The fields that decide whether a line belongs on the page.
 #[derive(Deserialize)]
-struct Head<'a> {
+struct LineHeader<'a> {
     time: Timestamp,
     event: &'a str,
 }
 
 impl Audit {
     /// This blocks.
-    pub fn read(&self, Query { topic, before }: Query) -> io::Result<Page> {
+    pub fn read(&self, AuditQuery { topic, before }: AuditQuery) -> io::Result<AuditPage> {
         let log = if topic == Topic::Refusals { &self.refusals } else { &self.changes };
-        let (mut page, mut bytes) = (Page::default(), 0);
-        log.backwards(|line| {
+        let mut page = AuditPage::default();
+        let mut bytes = 0;
+        log.read_backwards(|line| {
             // A crash can leave half a line.
-            let Ok(Head { time, event }) = serde_json::from_slice(line) else { return true };
+            let Ok(LineHeader { time, event }) = serde_json::from_slice(line) else { return true };
             if (event == "write") != (topic == Topic::Writes) || before.is_some_and(|b| time >= b) {
                 return true;
             }
@@ -72,24 +73,25 @@ impl Audit {
     }
 }
 
-impl Log {
-    /// Shows each line to `look`, the latest first, for as long as it returns true.
-    fn backwards(&self, mut look: impl FnMut(&[u8]) -> bool) -> io::Result<()> {
-        for age in 0..=KEPT {
-            let file = match File::open(self.aged(age)) {
+impl LogFile {
+    /// Calls `on_line` with each line, newest first, until it returns false.
+    fn read_backwards(&self, mut on_line: impl FnMut(&[u8]) -> bool) -> io::Result<()> {
+        for age in 0..=MAX_ROTATED_FILES {
+            let file = match File::open(self.rotated_path(age)) {
                 Err(cause) if cause.kind() == io::ErrorKind::NotFound => continue,
                 opened => opened?,
             };
-            let (mut end, mut cut_line) = (file.metadata()?.len(), Vec::new());
+            let mut end = file.metadata()?.len();
+            let mut partial_line = Vec::new();
             while end > 0 {
                 let start = end.saturating_sub(CHUNK_BYTES as u64);
                 let mut text = read_at(&file, start, (end - start) as usize)?;
-                text.append(&mut cut_line);
+                text.append(&mut partial_line);
                 let mut lines = text.split(|byte| *byte == b'\n');
                 if start > 0 {
-                    cut_line.extend(lines.next().unwrap_or_default());
+                    partial_line.extend(lines.next().unwrap_or_default());
                 }
-                if !lines.rev().all(&mut look) {
+                if !lines.rev().all(&mut on_line) {
                     return Ok(());
                 }
                 end = start;
@@ -106,18 +108,22 @@ mod tests {
 
     #[test]
     fn pages_give_every_event_once_across_chunks_and_old_files() {
-        let (home, user) = (tempfile::tempdir().unwrap(), "ada".parse().unwrap());
+        let home = tempfile::tempdir().unwrap();
+        let user = "ada".parse().unwrap();
         let audit = Audit::new(home.path(), Clock::system());
         for number in 0..1500 {
             let path = format!("/{number}/{}", "x".repeat(200)).parse().unwrap();
             let write = Event::Write { action: "put", path: &path, from: None };
-            [write, Event::Join].iter().for_each(|e| audit.record(&user, voms::PeerId([0; 16]), e));
+            for event in [write, Event::Join] {
+                audit.record(&user, voms::PeerId([0; 16]), &event);
+            }
             if number == 700 {
                 audit.changes.open.lock().take();
-                std::fs::rename(audit.changes.aged(0), audit.changes.aged(1)).unwrap();
+                std::fs::rename(audit.changes.rotated_path(0), audit.changes.rotated_path(1))
+                    .unwrap();
             }
         }
-        let page = |before| audit.read(Query { topic: Topic::Writes, before }).unwrap();
+        let page = |before| audit.read(AuditQuery { topic: Topic::Writes, before }).unwrap();
         let pages =
             std::iter::successors(Some(page(None)), |last| last.next.map(|b| page(Some(b))));
         let number = |event: Map<_, Value>| {

@@ -1,7 +1,9 @@
-//! Browsers that have signed in on the web page. They are kept in memory, so a restart signs them out.
+//! The sessions of browsers that have signed in on the web page. They are kept in memory, so a
+//! restart signs them out.
 //!
-//! A browser sends its cookie to every port of a host, and on behalf of other pages. So the cookie
-//! alone only reads; all else also needs a key that the page keeps and sends itself.
+//! A browser sends its cookie to every port of a host, and also with requests that other pages
+//! cause. So the cookie alone can only read files. Everything else also needs a session key, which
+//! the page stores and sends itself.
 
 use std::collections::HashMap;
 
@@ -12,84 +14,90 @@ use voms::{Secret, Serial, UserName};
 use crate::{clock::Clock, pep::Subject};
 
 const MAX_PER_USER: usize = 32;
-const TICKET_LIFE: SignedDuration = SignedDuration::from_mins(10);
+const TICKET_LIFETIME: SignedDuration = SignedDuration::from_mins(10);
 
-/// What a browser is given when it signs in.
-pub struct Pass {
+/// The secrets that a browser receives when it signs in.
+pub struct BrowserCredentials {
     pub cookie: Secret,
     pub key: Secret,
 }
 
-impl Pass {
-    pub const LIFE: SignedDuration = SignedDuration::from_hours(7 * 24);
+impl BrowserCredentials {
+    pub const LIFETIME: SignedDuration = SignedDuration::from_hours(7 * 24);
 }
 
-struct Browser {
+struct BrowserSession {
     user: UserName,
-    /// The password with which it signed in, and with which it ends. None after a ticket.
+    /// The password that started the session, or `None` for a ticket. Changing or revoking that
+    /// password ends the session.
     credential: Option<Serial>,
     key_fingerprint: String,
     expires: Timestamp,
 }
 
-pub struct Browsers {
+pub struct BrowserSessions {
     clock: Clock,
-    /// By the cookie's fingerprint.
-    all: Mutex<HashMap<String, Browser>>,
+    /// The keys are the fingerprints of the cookies.
+    by_cookie: Mutex<HashMap<String, BrowserSession>>,
     /// The fingerprint and the expiry of the latest ticket.
     ticket: Mutex<Option<(String, Timestamp)>>,
 }
 
-impl Browsers {
+impl BrowserSessions {
     pub fn new(clock: Clock) -> Self {
-        Self { clock, all: Mutex::default(), ticket: Mutex::default() }
+        Self { clock, by_cookie: Mutex::default(), ticket: Mutex::default() }
     }
 
-    /// One too many signs the user's oldest browser out.
-    pub fn sign_in(&self, subject: &Subject) -> Pass {
-        let (pass, now) =
-            (Pass { cookie: Secret::random(), key: Secret::random() }, self.clock.now());
-        let mut all = self.all.lock();
-        all.retain(|_, browser| now < browser.expires);
-        let theirs = || all.iter().filter(|(_, browser)| browser.user == subject.user);
-        let oldest = theirs().min_by_key(|(_, browser)| browser.expires).map(|(id, _)| id.clone());
-        if let Some(oldest) = oldest.filter(|_| theirs().count() >= MAX_PER_USER) {
-            all.remove(&oldest);
+    /// If the user already has the most sessions allowed, their oldest one ends.
+    pub fn sign_in(&self, subject: &Subject) -> BrowserCredentials {
+        let credentials = BrowserCredentials { cookie: Secret::random(), key: Secret::random() };
+        let now = self.clock.now();
+        let mut sessions = self.by_cookie.lock();
+        sessions.retain(|_, session| now < session.expires);
+        let of_user = || sessions.iter().filter(|(_, session)| session.user == subject.user);
+        if of_user().count() >= MAX_PER_USER
+            && let Some((oldest, _)) = of_user().min_by_key(|(_, session)| session.expires)
+        {
+            let oldest = oldest.clone();
+            sessions.remove(&oldest);
         }
-        let browser = Browser {
+        let session = BrowserSession {
             user: subject.user.clone(),
             credential: subject.credential,
-            key_fingerprint: pass.key.fingerprint(),
-            expires: now + Pass::LIFE,
+            key_fingerprint: credentials.key.fingerprint(),
+            expires: now + BrowserCredentials::LIFETIME,
         };
-        all.insert(pass.cookie.fingerprint(), browser);
-        pass
+        sessions.insert(credentials.cookie.fingerprint(), session);
+        credentials
     }
 
     pub fn sign_out(&self, cookie: &Secret) {
-        self.all.lock().remove(&cookie.fingerprint());
+        self.by_cookie.lock().remove(&cookie.fingerprint());
     }
 
-    /// The credential behind a cookie, and whether `key` belongs to it.
+    /// Returns the credential that started the cookie's session, and whether `key` is its key.
     pub(super) fn find(
         &self,
         cookie: &Secret,
         key: Option<&Secret>,
     ) -> Option<(Option<Serial>, bool)> {
-        let all = self.all.lock();
-        let browser = all.get(&cookie.fingerprint()).filter(|b| self.clock.now() < b.expires)?;
-        let has_key = key.is_some_and(|key| key.fingerprint() == browser.key_fingerprint);
-        Some((browser.credential, has_key))
+        let sessions = self.by_cookie.lock();
+        let session = sessions
+            .get(&cookie.fingerprint())
+            .filter(|session| self.clock.now() < session.expires)?;
+        let has_key = key.is_some_and(|key| key.fingerprint() == session.key_fingerprint);
+        Some((session.credential, has_key))
     }
 
-    /// A secret with which one browser signs in as the peer's own user. It replaces any earlier one.
-    pub fn make_ticket(&self) -> Secret {
+    /// Creates a single-use secret that signs a browser in as the peer's own user. It replaces any
+    /// earlier ticket.
+    pub fn create_ticket(&self) -> Secret {
         let ticket = Secret::random();
-        *self.ticket.lock() = Some((ticket.fingerprint(), self.clock.now() + TICKET_LIFE));
+        *self.ticket.lock() = Some((ticket.fingerprint(), self.clock.now() + TICKET_LIFETIME));
         ticket
     }
 
-    pub fn take_ticket(&self, ticket: &Secret) -> bool {
+    pub fn redeem_ticket(&self, ticket: &Secret) -> bool {
         let taken = self.ticket.lock().take_if(|(known, _)| *known == ticket.fingerprint());
         taken.is_some_and(|(_, expires)| self.clock.now() < expires)
     }
@@ -102,10 +110,10 @@ mod tests {
     #[test]
     fn signing_in_again_and_again_pushes_out_only_ones_own_browsers() {
         let subject = |name: &str| Subject::of_peer(name.parse().unwrap(), voms::PeerId([0; 16]));
-        let browsers = Browsers::new(Clock::system());
+        let browsers = BrowserSessions::new(Clock::system());
         let ada = browsers.sign_in(&subject("ada"));
         let bobs: Vec<_> = (0..100).map(|_| browsers.sign_in(&subject("bob"))).collect();
-        assert_eq!(browsers.all.lock().len(), MAX_PER_USER + 1);
+        assert_eq!(browsers.by_cookie.lock().len(), MAX_PER_USER + 1);
         assert_eq!(browsers.find(&ada.cookie, Some(&ada.key)), Some((None, true)));
         assert_eq!(browsers.find(&bobs[99].cookie, Some(&ada.key)), Some((None, false)));
     }

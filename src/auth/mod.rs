@@ -1,22 +1,22 @@
-//! Who is it: turns what a client presents into a [`Subject`].
+//! Authentication: turns the credential of a client, or of a calling peer, into a [`Subject`].
 //!
-//! What a client presents is never forwarded, and what is forwarded is never accepted from a
-//! client. So an owner cannot replay at the entry peer anything that it was sent.
+//! A client's credential is never forwarded to another peer, and a forwarded token is never accepted
+//! from a client. So an owner cannot replay what it was sent at the entry peer.
 
-mod bearer;
 mod browsers;
 mod sessions;
 mod throttle;
+mod tokens;
 
 use std::{net::IpAddr, sync::Arc};
 
-pub use bearer::{Bearers, Purpose, TokenInfo};
-pub use browsers::{Browsers, Pass};
+pub use browsers::{BrowserCredentials, BrowserSessions};
 use data_encoding::BASE64;
 use http::HeaderValue;
 use quick_cache::sync::Cache;
-pub use sessions::{Sessions, network_of};
+pub use sessions::{Sessions, source_network};
 pub use throttle::Throttle;
+pub use tokens::{BearerTokens, TokenInfo, TokenPurpose};
 use voms::{PeerId, PublicKey, Secret, Serial, Token, TokenClaims, UserName, VoState};
 
 use crate::{
@@ -25,48 +25,48 @@ use crate::{
     pep::{Limit, Subject},
 };
 
-const RELAYED_ATTEMPTS: u32 = 30;
-const VERIFIED_TOKENS: usize = 4096;
+const FORWARDED_SIGN_IN_BURST: u32 = 30;
+const MAX_VERIFIED_TOKENS: usize = 4096;
 
 /// A client that has signed in.
 #[derive(Clone)]
-pub struct Client {
+pub struct AuthenticatedClient {
     pub subject: Arc<Subject>,
     pub access: AccessLevel,
 }
 
-/// How far beyond the shared tree a client may go. Each includes those before it.
+/// What a client may do besides using the shared tree. Each level includes the ones before it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum AccessLevel {
-    /// A link, or a browser's cookie without the page's key: it only reads files.
-    Reading,
-    /// Whatever its user and its credential allow in the VO.
-    Vo,
-    /// The peer's own user, on its page: pins, conflicts and neighbours.
-    Peer,
-    /// The same, known to be at the peer's machine: any folder on its disks. A password alone must
-    /// not reach so far, since an admin can set anyone's.
-    Disk,
-    /// It can read the peer's home, keys and all.
+    /// A link, or a browser's cookie without its session key, can only read files.
+    ReadOnly,
+    /// The client can do whatever its user and its credential allow in the VO.
+    User,
+    /// The peer's own user, on its web page, can also manage pins, conflicts and neighbours.
+    OwnUser,
+    /// The peer's own user, known to be at its machine, can also name any folder on its disks. A
+    /// password alone must not give this level, because an admin can set anyone's password.
+    Machine,
+    /// The client has shown that it can read the peer's home, including its keys.
     Home,
 }
 
 pub struct Auth {
     pub sessions: Sessions,
-    pub bearers: Bearers,
-    pub browsers: Browsers,
-    /// This peer's own user.
-    pub own: Arc<Subject>,
-    /// Of the secret that the command line reads from the home. It is new at each start.
+    pub tokens: BearerTokens,
+    pub browsers: BrowserSessions,
+    /// The user who runs this peer.
+    pub own_subject: Arc<Subject>,
+    /// The fingerprint of the secret that commands read from the home. It changes at each start.
     control_fingerprint: String,
-    /// Limits the sign-ins that other peers pass on to the authority.
-    pub relayed: Throttle,
-    authority: PublicKey,
-    /// Forwarded tokens whose signature was found good, by the peer that they are bound to.
-    verified: Cache<(PeerId, blake3::Hash), TokenClaims>,
+    /// Limits the sign-ins that other peers forward to the authority.
+    pub forwarded_sign_ins: Throttle,
+    authority_key: PublicKey,
+    /// The forwarded tokens whose signature has been checked, by bound peer and hash of the token.
+    verified_tokens: Cache<(PeerId, blake3::Hash), TokenClaims>,
 }
 
-pub fn removed() -> Error {
+pub fn peer_removed() -> Error {
     Kind::Denied.because("this peer was removed from the VO: ask an admin for an invitation, and join with a new --home")
 }
 
@@ -77,58 +77,59 @@ fn wrong_password() -> Error {
 impl Auth {
     pub fn new(
         sessions: Sessions,
-        bearers: Bearers,
-        own: Arc<Subject>,
-        control: &Secret,
-        authority: PublicKey,
+        tokens: BearerTokens,
+        own_subject: Arc<Subject>,
+        control_secret: &Secret,
+        authority_key: PublicKey,
         clock: Clock,
     ) -> Self {
-        let (relayed, verified) = (Throttle::new(RELAYED_ATTEMPTS), Cache::new(VERIFIED_TOKENS));
         Self {
             sessions,
-            bearers,
-            browsers: Browsers::new(clock),
-            own,
-            control_fingerprint: control.fingerprint(),
-            relayed,
-            authority,
-            verified,
+            tokens,
+            browsers: BrowserSessions::new(clock),
+            own_subject,
+            control_fingerprint: control_secret.fingerprint(),
+            forwarded_sign_ins: Throttle::new(FORWARDED_SIGN_IN_BURST),
+            authority_key,
+            verified_tokens: Cache::new(MAX_VERIFIED_TOKENS),
         }
     }
 
-    /// On whose behalf the peer `caller` asks: the user of `token`, or with none, its own.
-    pub fn delegated(
+    /// Returns the user for whom the peer `caller` acts: the user of `token`, or else its own user.
+    pub fn subject_of_call(
         &self,
         state: &VoState,
         caller: PeerId,
         token: Option<Token>,
         limit: Option<Limit>,
     ) -> Result<Subject> {
-        let record = state.peer(caller).ok_or_else(|| match state.is_removed(caller) {
-            true => removed(),
-            false => Kind::Unavailable.because(
-                "the other peer has not yet heard that this one joined: try again shortly",
-            ),
+        if state.is_removed(caller) {
+            return Err(peer_removed());
+        }
+        let record = state.peer(caller).ok_or_else(|| {
+            Kind::Unavailable
+                .because("the other peer has not yet heard that this one joined: try again shortly")
         })?;
         let Some(token) = token else {
             return Ok(Subject { limit, ..Subject::of_peer(record.user.clone(), caller) });
         };
         let key = (caller, blake3::hash(token.as_str().as_bytes()));
-        let claims =
-            self.verified.get_or_insert_with(&key, || token.verify(&self.authority, caller))?;
+        let claims = self
+            .verified_tokens
+            .get_or_insert_with(&key, || token.verify(&self.authority_key, caller))?;
         Ok(Subject { limit, ..Subject::of_token(token, claims) })
     }
 
-    /// `header` is the request's `Authorization`.
-    pub async fn authenticate(
+    /// Authenticates a request by its `Authorization` header.
+    pub async fn by_authorization(
         &self,
         header: Option<&HeaderValue>,
         source: IpAddr,
-    ) -> Result<Client> {
+    ) -> Result<AuthenticatedClient> {
         let header = header.and_then(|value| value.to_str().ok()).unwrap_or_default();
         let (scheme, credential) =
             header.split_once(' ').map_or((header, ""), |(scheme, rest)| (scheme, rest.trim()));
-        // Office opens with an empty `Bearer`, and must be challenged like anyone else.
+        // Microsoft Office first sends an empty `Bearer`, and must get the usual challenge.
         let subject = if credential.is_empty() {
             return Err(Kind::Unauthenticated.because("sign in with your user name and password"));
         } else if scheme.eq_ignore_ascii_case("basic") {
@@ -136,16 +137,19 @@ impl Auth {
         } else if scheme.eq_ignore_ascii_case("bearer") {
             let fingerprint = Secret::from(credential.to_owned()).fingerprint();
             if fingerprint == self.control_fingerprint {
-                return Ok(Client { subject: self.own.clone(), access: AccessLevel::Home });
+                return Ok(AuthenticatedClient {
+                    subject: self.own_subject.clone(),
+                    access: AccessLevel::Home,
+                });
             }
-            self.bearer(&fingerprint, Purpose::Script).await?
+            self.by_token(&fingerprint, TokenPurpose::Script).await?
         } else {
             return Err(Kind::Unauthenticated.because("only Basic and Bearer sign-ins are taken"));
         };
-        Ok(Client { subject, access: AccessLevel::Vo })
+        Ok(AuthenticatedClient { subject, access: AccessLevel::User })
     }
 
-    /// The same check as for HTTP Basic.
+    /// Checks a password exactly as HTTP Basic does.
     pub async fn by_password(
         &self,
         user: &str,
@@ -156,51 +160,57 @@ impl Auth {
         self.sessions.sign_in(&basic, source, || parse_basic(&basic)).await
     }
 
-    pub async fn by_link(&self, secret: &Secret) -> Result<Client> {
-        let subject = self.bearer(&secret.fingerprint(), Purpose::Link).await?;
-        Ok(Client { subject, access: AccessLevel::Reading })
+    pub async fn by_link(&self, secret: &Secret) -> Result<AuthenticatedClient> {
+        let subject = self.by_token(&secret.fingerprint(), TokenPurpose::Link).await?;
+        Ok(AuthenticatedClient { subject, access: AccessLevel::ReadOnly })
     }
 
-    /// `None` if the browser is not signed in, or no longer. `is_here` says that it runs on this machine.
+    /// Returns `None` if the cookie has no valid session. `is_local` means that the browser runs on
+    /// this machine.
     pub async fn by_cookie(
         &self,
         cookie: &Secret,
         key: Option<&Secret>,
-        is_here: bool,
-    ) -> Option<Result<Client>> {
+        is_local: bool,
+    ) -> Option<Result<AuthenticatedClient>> {
         let (credential, has_key) = self.browsers.find(cookie, key)?;
-        let subject = self.subject_behind(credential).await?;
+        let subject = self.subject_of_credential(credential).await?;
         Some(subject.map(|subject| {
-            let is_own = subject.user == self.own.user && self.sessions.manages(&subject);
+            let is_own =
+                subject.user == self.own_subject.user && self.sessions.may_manage(&subject);
             let access = match (has_key, is_own) {
-                (false, _) => AccessLevel::Reading,
-                (true, false) => AccessLevel::Vo,
-                (true, true) if is_here || credential.is_none() => AccessLevel::Disk,
-                (true, true) => AccessLevel::Peer,
+                (false, _) => AccessLevel::ReadOnly,
+                (true, false) => AccessLevel::User,
+                (true, true) if is_local || credential.is_none() => AccessLevel::Machine,
+                (true, true) => AccessLevel::OwnUser,
             };
-            Client { subject, access }
+            AuthenticatedClient { subject, access }
         }))
     }
 
-    /// With no credential, it came from the command line. `None` if the password is gone.
-    async fn subject_behind(&self, credential: Option<Serial>) -> Option<Result<Arc<Subject>>> {
+    /// A token or session without a credential was created by the peer's own commands. Returns
+    /// `None` if the password has been changed or revoked.
+    async fn subject_of_credential(
+        &self,
+        credential: Option<Serial>,
+    ) -> Option<Result<Arc<Subject>>> {
         match credential {
             Some(credential) => self.sessions.subject(credential).await,
-            None => Some(Ok(self.own.clone())),
+            None => Some(Ok(self.own_subject.clone())),
         }
     }
 
-    async fn bearer(&self, fingerprint: &str, purpose: Purpose) -> Result<Arc<Subject>> {
+    async fn by_token(&self, fingerprint: &str, purpose: TokenPurpose) -> Result<Arc<Subject>> {
         let unknown = || {
             Kind::Unauthenticated.because(match purpose {
-                Purpose::Script => "the token is unknown at this peer, expired or revoked",
-                Purpose::Link => {
+                TokenPurpose::Script => "the token is unknown at this peer, expired or revoked",
+                TokenPurpose::Link => {
                     "this link has expired, was revoked or is cut short: ask for a new one"
                 }
             })
         };
-        let (credential, limit) = self.bearers.find(fingerprint, purpose).ok_or_else(unknown)?;
-        let base = self.subject_behind(credential).await.ok_or_else(unknown)??;
+        let (credential, limit) = self.tokens.find(fingerprint, purpose).ok_or_else(unknown)?;
+        let base = self.subject_of_credential(credential).await.ok_or_else(unknown)??;
         Ok(Subject { limit: Some(limit), ..Subject::clone(&base) }.into())
     }
 }
@@ -208,8 +218,8 @@ impl Auth {
 #[async_trait::async_trait]
 impl crate::pep::Subjects for Auth {
     async fn subject_of(&self, user: &UserName) -> Result<Arc<Subject>> {
-        if *user == self.own.user {
-            Ok(self.own.clone())
+        if *user == self.own_subject.user {
+            Ok(self.own_subject.clone())
         } else {
             self.sessions.subject_of(user).await
         }
@@ -220,7 +230,7 @@ fn parse_basic(encoded: &str) -> Result<(UserName, Secret)> {
     let bytes = BASE64.decode(encoded.as_bytes()).map_err(|_| wrong_password())?;
     // Windows sends Latin-1.
     let text = String::from_utf8(bytes)
-        .unwrap_or_else(|not| not.as_bytes().iter().copied().map(char::from).collect());
+        .unwrap_or_else(|error| error.as_bytes().iter().copied().map(char::from).collect());
     let (user, password) = text.split_once(':').ok_or_else(wrong_password)?;
     // Windows also puts `DOMAIN\` before the name.
     let user = user.rsplit('\\').next().unwrap_or(user).parse().map_err(|_| wrong_password())?;

@@ -1,8 +1,8 @@
 //! Sign-ins by password.
 //!
-//! The first one at a peer trades the password for a token at the authority. The peer keeps that
-//! token and its own hash of the password, so later sign-ins need no authority, and it remembers
-//! what it has checked, so the hash is paid once for each run of the process.
+//! A user's first sign-in at a peer exchanges the password for a token at the authority. The peer
+//! stores that token and its own hash of the password, so later sign-ins work without the authority.
+//! It also caches successful checks, so the slow hash runs once per password and process.
 
 use std::{collections::HashMap, net::IpAddr, sync::Arc};
 
@@ -17,17 +17,17 @@ use crate::{
     authority::AuthorityClient,
     clock::Clock,
     error::{Kind, Result, blocking},
-    hashing::hashing,
+    hashing::run_hash,
     pep::Subject,
     state::Replica,
     store::{Batch, Store, Table},
 };
 
-const REMEMBERED: usize = 8192;
-const ATTEMPTS: u32 = 10;
+const MAX_CHECKED_PASSWORDS: usize = 8192;
+const SIGN_IN_BURST: u32 = 10;
 
 #[derive(Clone, Serialize, Deserialize)]
-struct Stored {
+struct StoredSession {
     verifier: String,
     token: Token,
     claims: TokenClaims,
@@ -35,7 +35,7 @@ struct Stored {
 
 #[derive(Clone)]
 struct Session {
-    stored: Stored,
+    stored: StoredSession,
     subject: Arc<Subject>,
 }
 
@@ -44,10 +44,10 @@ pub struct Sessions {
     replica: Arc<Replica>,
     authority_client: Arc<AuthorityClient>,
     audit: Arc<Audit>,
-    authority: PublicKey,
-    /// By the credential that the authority's state gives the password.
+    authority_key: PublicKey,
+    /// The key is the password's id in the VO state.
     sessions: RwLock<HashMap<Serial, Session>>,
-    /// From a keyed hash of what the client sent.
+    /// Maps a keyed hash of what a client sent to the credential that it matched.
     checked: Cache<[u8; 32], Serial>,
     hash_key: [u8; 32],
     throttle: Throttle,
@@ -60,29 +60,30 @@ impl Sessions {
         replica: Arc<Replica>,
         authority_client: Arc<AuthorityClient>,
         audit: Arc<Audit>,
-        authority: PublicKey,
+        authority_key: PublicKey,
         clock: Clock,
     ) -> Result<Self> {
-        let rows = store.load::<Stored>(Table::Sessions)?;
-        let (checked, hash_key, throttle) =
-            (Cache::new(REMEMBERED), voms::random(), Throttle::new(ATTEMPTS));
-        let all = Self {
+        let rows = store.load::<StoredSession>(Table::Sessions)?;
+        let sessions = Self {
             store,
             replica,
             authority_client,
             audit,
-            authority,
+            authority_key,
             sessions: RwLock::default(),
-            checked,
-            hash_key,
-            throttle,
+            checked: Cache::new(MAX_CHECKED_PASSWORDS),
+            hash_key: voms::random(),
+            throttle: Throttle::new(SIGN_IN_BURST),
             clock,
         };
-        rows.into_iter().for_each(|(_, stored)| all.remember(stored));
-        Ok(all)
+        for (_, stored) in rows {
+            sessions.insert(stored);
+        }
+        Ok(sessions)
     }
 
-    /// `presented` is the text that `parse` makes a name and a password of.
+    /// `presented` is the text that the client sent. `parse` splits it into a user and a password,
+    /// and runs only if that text has not been checked before.
     pub(super) async fn sign_in(
         &self,
         presented: &str,
@@ -93,14 +94,14 @@ impl Sessions {
         if let Some(credential) = self.checked.get(&key) {
             match self.subject(credential).await {
                 Some(subject) => return subject,
-                // The same password may have been set anew, so it is checked again.
+                // The user may have set the same password again, so it gets a full check.
                 None => drop(self.checked.remove(&key)),
             }
         }
         // Requests that arrive together with the same password share one check.
         let check = self.checked.get_or_insert_async(&key, async {
             let (user, password) = parse()?;
-            self.throttle.admit(network_of(source), &user)?;
+            self.throttle.admit(source_network(source), &user)?;
             Box::pin(self.check(&user, password)).await.inspect_err(|error| {
                 if error.kind == Kind::Unauthenticated {
                     let event = Event::SignInFailed { source: &source.to_string() };
@@ -114,7 +115,7 @@ impl Sessions {
         })
     }
 
-    /// `None` if the password has been changed or revoked, or never signed in here.
+    /// Returns `None` if the password has been changed or revoked, or was never used at this peer.
     pub(super) async fn subject(&self, credential: Serial) -> Option<Result<Arc<Subject>>> {
         let current =
             || self.sessions.read().get(&credential).map(|session| session.subject.clone());
@@ -130,17 +131,18 @@ impl Sessions {
         }
     }
 
-    pub(super) fn manages(&self, subject: &Subject) -> bool {
+    pub(super) fn may_manage(&self, subject: &Subject) -> bool {
         subject.check_manages(&self.replica.snapshot().state).is_ok()
     }
 
-    /// Any sign-in of `user` at this peer that still holds.
+    /// Returns any valid sign-in of `user` at this peer.
     pub(super) async fn subject_of(&self, user: &UserName) -> Result<Arc<Subject>> {
-        let credentials: Option<Vec<_>> =
-            self.replica.snapshot().state.user(user).map(|user| user.credentials().collect());
-        for credential in credentials
-            .ok_or_else(|| Kind::Denied.because(format_args!("{user} is no longer a member")))?
-        {
+        let state = self.replica.snapshot().state.clone();
+        let record = state
+            .user(user)
+            .ok_or_else(|| Kind::Denied.because(format_args!("{user} is no longer a member")))?;
+        let credentials: Vec<_> = record.credentials().collect();
+        for credential in credentials {
             if let Some(subject) = self.subject(credential).await {
                 return subject;
             }
@@ -155,16 +157,17 @@ impl Sessions {
         let verifier =
             |id: &Serial| Some((*id, self.sessions.read().get(id)?.stored.verifier.clone()));
         let known: Vec<_> = credentials.iter().filter_map(verifier).collect();
-        let (knows_all, attempt) = (known.len() == credentials.len(), password.clone());
+        let knows_all = known.len() == credentials.len();
         if !known.is_empty() {
+            let attempt = password.clone();
             let search =
                 move || Ok(known.into_iter().find(|(_, hash)| password::matches(&attempt, hash)));
-            if let Some((credential, _)) = hashing(search).await? {
+            if let Some((credential, _)) = run_hash(search).await? {
                 return Ok(credential);
             }
         }
         match self.authority_client.sign_in(user.clone(), password.clone()).await {
-            Ok(token) => self.keep(token, password).await,
+            Ok(token) => self.add(token, password).await,
             Err(error) if error.kind == Kind::Unavailable && knows_all => Err(wrong_password()),
             Err(error) if error.kind == Kind::Unavailable => {
                 Err(error.about("a first sign-in at this peer"))
@@ -173,30 +176,37 @@ impl Sessions {
         }
     }
 
-    /// Stores the sign-in that the authority gave for `password`.
-    pub async fn keep(&self, token: Token, password: Secret) -> Result<Serial> {
-        let claims = token.verify(&self.authority, self.authority_client.rpc.me)?;
-        let (credential, snapshot) = (claims.credential, self.replica.snapshot());
+    /// Stores the token that the authority issued for `password`, and returns its credential.
+    pub async fn add(&self, token: Token, password: Secret) -> Result<Serial> {
+        let claims = token.verify(&self.authority_key, self.authority_client.rpc.me)?;
+        let credential = claims.credential;
+        let snapshot = self.replica.snapshot();
         let devices = snapshot.state.user(&claims.user).map_or(&[][..], |user| &user.devices);
-        let verifier = match devices.iter().any(|device| device.id == credential) {
-            true => password::quick_hash(&password),
-            false => hashing(move || Ok(password::hash(&password)?)).await?,
+        // A device password is random, so it does not need a slow hash.
+        let verifier = if devices.iter().any(|device| device.id == credential) {
+            password::quick_hash(&password)
+        } else {
+            run_hash(move || Ok(password::hash(&password)?)).await?
         };
-        self.save(Stored { verifier, token, claims }).await.map(|()| credential)
+        self.save(StoredSession { verifier, token, claims }).await?;
+        Ok(credential)
     }
 
-    async fn save(&self, stored: Stored) -> Result<()> {
-        let (store, mut batch) = (self.store.clone(), Batch::default());
+    async fn save(&self, stored: StoredSession) -> Result<()> {
+        let store = self.store.clone();
+        let mut batch = Batch::default();
         batch.put(Table::Sessions, stored.claims.credential.to_string(), &stored);
         blocking(move || store.commit(batch)).await?;
-        self.remember(stored);
+        self.insert(stored);
         Ok(())
     }
 
-    fn remember(&self, stored: Stored) {
+    fn insert(&self, stored: StoredSession) {
         let mut subject = Subject::of_token(stored.token.clone(), stored.claims.clone());
-        // The peer's certificate speaks for its own user, whose sign-in therefore never lapses.
-        subject.token.take_if(|_| subject.user == self.authority_client.own.user);
+        // The peer's certificate authenticates its own user, whose sign-in therefore never expires.
+        if subject.user == self.authority_client.own_subject.user {
+            subject.token = None;
+        }
         self.sessions
             .write()
             .insert(stored.claims.credential, Session { stored, subject: subject.into() });
@@ -207,14 +217,15 @@ impl Sessions {
             return Ok(());
         };
         let token = self.authority_client.renew_token(stored.token).await?;
-        let claims = token.verify(&self.authority, self.authority_client.rpc.me)?;
-        self.save(Stored { verifier: stored.verifier, token, claims }).await
+        let claims = token.verify(&self.authority_key, self.authority_client.rpc.me)?;
+        self.save(StoredSession { verifier: stored.verifier, token, claims }).await
     }
 
-    /// Renews the tokens that are a tenth through their life, so that the authority can be away
-    /// for nearly all of it. Forgets the sign-ins whose passwords are gone.
+    /// Renews each token after a tenth of its lifetime, so that the authority can be unreachable for
+    /// nearly all of it. Deletes the sign-ins whose passwords were changed or revoked.
     pub async fn maintain(&self) -> Result<()> {
-        let (state, now) = (self.replica.snapshot().state.clone(), self.clock.now());
+        let state = self.replica.snapshot().state.clone();
+        let now = self.clock.now();
         let all: Vec<_> =
             self.sessions.read().values().map(|session| session.stored.claims.clone()).collect();
         for TokenClaims { user, credential, issued, expires, .. } in all {
@@ -222,11 +233,12 @@ impl Sessions {
             if !due && state.has_credential(&user, credential) {
                 continue;
             }
-            // Only the authority knows that a password is gone: this peer's state may be behind.
+            // This peer's VO state may be out of date, so only the authority's refusal deletes one.
             match self.renew(credential).await {
                 Err(error) if error.kind == Kind::Unauthenticated => {
                     self.sessions.write().remove(&credential);
-                    let (store, mut batch) = (self.store.clone(), Batch::default());
+                    let store = self.store.clone();
+                    let mut batch = Batch::default();
                     batch.delete(Table::Sessions, credential.to_string());
                     blocking(move || store.commit(batch)).await?;
                 }
@@ -237,8 +249,8 @@ impl Sessions {
     }
 }
 
-/// One machine on IPv6 has a whole /64 to send from.
-pub fn network_of(source: IpAddr) -> u128 {
+/// The key by which limits count a source. One IPv6 machine can send from a whole /64.
+pub fn source_network(source: IpAddr) -> u128 {
     match source.to_canonical() {
         IpAddr::V4(address) => address.to_bits().into(),
         IpAddr::V6(address) => address.to_bits() | u128::from(u64::MAX),

@@ -1,4 +1,4 @@
-//! Keeps password guessing slow, and keeps a flood of it away from users who are signed in.
+//! Rate limits on sign-in attempts. They slow down guessing without affecting signed-in users.
 
 use std::{
     hash::{BuildHasher, Hash, RandomState},
@@ -29,7 +29,7 @@ impl Buckets {
     }
 }
 
-/// Limits the sign-ins that need a hash. A password that was found right needs none again.
+/// Limits the sign-ins that need a slow hash. A password that has been accepted once needs none.
 pub struct Throttle {
     by_pair: Buckets,
     by_source: Buckets,
@@ -37,7 +37,7 @@ pub struct Throttle {
 }
 
 impl Throttle {
-    /// `burst` attempts for one user from one source are let through at once, then one each 2 s.
+    /// For one user from one source, allows `burst` attempts at once, and then one every 2 s.
     pub fn new(burst: u32) -> Self {
         Self {
             by_pair: Buckets::new(burst, Duration::from_secs(2)),

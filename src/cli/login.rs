@@ -78,7 +78,7 @@ impl Login {
     }
 
     pub fn signed_in(&self, url: &Authority, authorization: Secret) -> Result<Server> {
-        Ok(Server::at(url, tls::visitor(self.ca.as_deref())?, authorization))
+        Ok(Server::at(url, tls::config_for_url(self.ca.as_deref())?, authorization))
     }
 
     pub fn password(&self, user: &UserName) -> Result<Secret> {

@@ -20,18 +20,18 @@ use super::{
 };
 use crate::{
     error::{Cause, Error, Kind, Result},
-    mounting::{self, Site, System},
+    mounting::{self, MountSource, OperatingSystem},
     peer::{Home, is_loopback},
     platform,
     web::types::Status,
 };
 
-const THIS_SYSTEM: System = if cfg!(windows) {
-    System::Windows
+const THIS_SYSTEM: OperatingSystem = if cfg!(windows) {
+    OperatingSystem::Windows
 } else if cfg!(target_os = "macos") {
-    System::Macos
+    OperatingSystem::Macos
 } else {
-    System::Linux
+    OperatingSystem::Linux
 };
 
 #[derive(clap::Args)]
@@ -41,12 +41,12 @@ pub struct MountArgs {
     dir: Option<PathBuf>,
     /// Only print the steps for this system
     #[arg(long, value_name = "SYSTEM")]
-    print: Option<System>,
+    print: Option<OperatingSystem>,
     #[command(flatten)]
     login: Login,
 }
 
-/// The peer to mount, as [`Site`] borrows it.
+/// The peer to mount, as [`MountSource`] borrows it.
 struct Target {
     authority: Authority,
     user: UserName,
@@ -70,7 +70,7 @@ fn read_ca(path: PathBuf) -> Result<(Certificate, PathBuf)> {
 
 impl Target {
     /// Steps for another system are for another machine, which needs the public address.
-    fn of_home(home: &Home, system: System) -> Result<Self> {
+    fn of_home(home: &Home, system: OperatingSystem) -> Result<Self> {
         let status: Status = Client::of(home, false)?.get("status")?;
         let public =
             status.addresses.first().filter(|_| status.own_certificate || system != THIS_SYSTEM);
@@ -87,9 +87,9 @@ impl Target {
         })
     }
 
-    fn site(&self) -> Site<'_> {
+    fn source(&self) -> MountSource<'_> {
         let ca = self.ca.as_ref().map(|(ca, file)| (ca, file.as_path()));
-        Site { authority: &self.authority, user: self.user.as_str(), ca }
+        MountSource { authority: &self.authority, user: self.user.as_str(), ca }
     }
 }
 
@@ -111,8 +111,8 @@ pub fn mount(
             );
         }
     };
-    let Some(dir) = dir.filter(|_| print.is_none() && THIS_SYSTEM == System::Linux) else {
-        let steps = target.site().steps(system);
+    let Some(dir) = dir.filter(|_| print.is_none() && THIS_SYSTEM == OperatingSystem::Linux) else {
+        let steps = target.source().steps(system);
         match json {
             true => output::json(&steps),
             false => output::lines(
@@ -145,7 +145,7 @@ pub fn mount(
     let dir = dir.display();
     output::note(&format!(
         "the shared tree is at {dir}, until `vofs unmount {}`",
-        mounting::quoted(&dir.to_string())
+        mounting::shell_quote(&dir.to_string())
     ));
     Ok(())
 }
@@ -245,7 +245,7 @@ fn attach(target: &Target, password: &Secret, dir: &Path) -> Result<()> {
     let options =
         mounting::davfs_options(ca, &uid.unwrap_or_else(|| platform::user_id().to_string()));
     let mut mount = as_root("mount");
-    mount.args(["-t", "davfs", "-o", &options, &target.site().url()]).arg(dir);
+    mount.args(["-t", "davfs", "-o", &options, &target.source().url()]).arg(dir);
     if is_loopback(target.authority.as_str()) {
         mount.env("no_proxy", "*");
     }
@@ -253,7 +253,7 @@ fn attach(target: &Target, password: &Secret, dir: &Path) -> Result<()> {
 }
 
 pub fn unmount(dir: &Path) -> Result<()> {
-    if THIS_SYSTEM != System::Linux {
+    if THIS_SYSTEM != OperatingSystem::Linux {
         return Err(Kind::Unsuitable
             .because("on this system, eject it in Finder, or run `net use V: /delete`"));
     }

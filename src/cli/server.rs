@@ -87,9 +87,9 @@ impl Server {
             voms::file::load(&home.file(Home::CONTROL))?.ok_or_else(|| absent.clone())?;
         Ok(Self {
             address: control.address.to_string(),
-            name: tls::CONTROL.into(),
+            name: tls::CONTROL_NAME.into(),
             // The key is pinned, so the secret goes to nobody else who may have the port by now.
-            tls: tls::Pin::Peer(control.peer).client(&Clock::system())?,
+            tls: tls::ServerPin::Peer(control.peer).client(&Clock::system())?,
             authorization: format!("Bearer {}", control.secret.reveal()).into(),
             absent: Box::new(move |_| absent.clone()),
             idle: Arc::default(),

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     clock::Clock,
     error::{Error, Kind, Result},
-    mounting::quoted,
+    mounting::shell_quote,
     peer::{Home, LogFormat, Login, Options, Overrides, Peer, Settings, Welcome},
     platform,
     server::Running,
@@ -149,7 +149,7 @@ async fn serve(home: Home, options: Options, format: LogFormat) -> Result<()> {
         return started.map(drop);
     };
     let peer = running.peer();
-    let known = welcome.is_none().then(|| format!("user: {}", peer.auth.own.user));
+    let known = welcome.is_none().then(|| format!("user: {}", peer.auth.own_subject.user));
     output::lines(
         [format!("ready: {}", peer.presence.location.url())].into_iter().chain(login).chain(known),
     );
@@ -178,7 +178,7 @@ fn advice(peer: &Peer, welcome: Option<&Welcome>) -> String {
     let is_usual = Home::at(None).is_ok_and(|usual| usual.path() == peer.home.path());
     let vofs = match is_usual {
         true => "vofs".into(),
-        false => format!("vofs --home {}", quoted(&peer.home.path().to_string_lossy())),
+        false => format!("vofs --home {}", shell_quote(&peer.home.path().to_string_lossy())),
     };
     format!(
         "\n{first}{password} `vofs user passwd` sets a new one.\n\

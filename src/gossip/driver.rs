@@ -1,9 +1,11 @@
-//! The thread that owns the protocol core. For each step it stores, then applies, then sends, so
-//! no other peer hears of an update that this one could still forget.
+//! The thread that owns the protocol core. After each step it stores the output, then applies it,
+//! and only then sends it, so no other peer hears of an update that this one could still lose.
 
 use std::sync::Arc;
 
-use ::gossip::{Change, Config, Delivery, Id, Keys, Kind as Member, Millis, Node, PublishError};
+use ::gossip::{
+    Change, Config, Delivery, Id, Keys, Kind as MemberKind, Millis, Node, PublishError,
+};
 use bytes::Bytes;
 use tokio::sync::mpsc;
 use voms::{PeerId, PrivateKey, PublicKey};
@@ -15,18 +17,18 @@ use crate::{
     store::{Batch, Store, Table},
 };
 
-/// Frames past this many are dropped, as the network might have dropped them.
-const OUTBOX: usize = 4096;
+/// Further frames are dropped. The protocol recovers them as it does after a loss in the network.
+const MAX_OUTBOX_FRAMES: usize = 4096;
 
 pub type Command = Box<dyn FnOnce(&mut Driver) + Send>;
 pub type Outbox = mpsc::Receiver<(PeerId, Bytes)>;
 
-/// The keys that this peer signs with, and the one from which it learns all others.
+/// The keys that this peer signs with, and the authority's key, whose log lists all other keys.
 pub struct Keyring {
     pub own: PrivateKey,
     pub authority: PublicKey,
-    /// Only at the peer that hosts the authority.
-    pub authority_signs: Option<PrivateKey>,
+    /// Only the peer that hosts the authority has this key.
+    pub authority_private: Option<PrivateKey>,
 }
 
 impl Keyring {
@@ -46,9 +48,10 @@ pub struct Signer {
 
 impl Keys for Signer {
     fn sign(&self, origin: Id, bytes: &[u8]) -> Vec<u8> {
-        let authority =
-            self.keys.authority_signs.as_ref().filter(|_| origin == self.keys.authority());
-        authority.unwrap_or(&self.keys.own).sign(bytes)
+        match &self.keys.authority_private {
+            Some(key) if origin == self.keys.authority() => key.sign(bytes),
+            _ => self.keys.own.sign(bytes),
+        }
     }
 
     fn verify(&self, origin: Id, bytes: &[u8], signature: &[u8]) -> bool {
@@ -73,12 +76,12 @@ pub struct Driver {
     store: Arc<Store>,
     replica: Arc<Replica>,
     outbox: mpsc::Sender<(PeerId, Bytes)>,
-    /// What is yet to be stored: rows of other tables that belong with the core's next, and whatever
-    /// the disk has refused.
-    rows: Batch,
-    /// Why it refused. Others' updates are applied all the same, since one may be a revocation,
-    /// but nothing is published until it is tried again with success.
-    failure: Option<Error>,
+    /// The rows that are not stored yet: those of other tables that must be written together with
+    /// the core's next output, and those whose write failed.
+    unstored: Batch,
+    /// Why the last write failed. Other peers' updates are still applied, because one may be a
+    /// revocation, but this peer publishes nothing until a retry succeeds.
+    store_error: Option<Error>,
 }
 
 impl Driver {
@@ -88,17 +91,19 @@ impl Driver {
         config: Config,
         clock: Clock,
     ) -> Result<(Self, Arc<Replica>, Outbox)> {
-        let (me, authority, replica) = (keys.me(), keys.authority(), Arc::new(Replica::default()));
-        let own_logs: Vec<_> =
-            [me].into_iter().chain(keys.authority_signs.as_ref().map(|_| authority)).collect();
+        let me = keys.me();
+        let authority = keys.authority();
+        let replica = Arc::new(Replica::default());
+        let own_logs =
+            if keys.authority_private.is_some() { vec![me, authority] } else { vec![me] };
         let rows = store.scan(Table::Remote, "").collect::<Result<Vec<_>>>()?;
-        let (signer, seed) =
-            (Signer { keys, replica: replica.clone() }, u64::from_le_bytes(voms::random()));
+        let signer = Signer { keys, replica: replica.clone() };
+        let seed = u64::from_le_bytes(voms::random());
         let mut node = Node::new(me, &own_logs, config, signer, seed, rows, millis(&clock))
             .map_err(|cause| Kind::Internal.because(cause))?;
-        node.admit(millis(&clock), authority, Member::Log);
+        node.admit(millis(&clock), authority, MemberKind::Log);
 
-        let (outbox, frames) = mpsc::channel(OUTBOX);
+        let (outbox, frames) = mpsc::channel(MAX_OUTBOX_FRAMES);
         let mut driver = Self {
             node,
             is_stopping: false,
@@ -107,8 +112,8 @@ impl Driver {
             store,
             replica: replica.clone(),
             outbox,
-            rows: Batch::default(),
-            failure: None,
+            unstored: Batch::default(),
+            store_error: None,
         };
         // The authority's log comes last, so that the logs of removed peers are dropped again.
         let mut origins = driver.node.origins();
@@ -130,7 +135,7 @@ impl Driver {
             && let Some(command) = commands.blocking_recv()
         {
             command(&mut self);
-            self.settle();
+            self.process_output();
         }
     }
 
@@ -140,61 +145,68 @@ impl Driver {
 
     pub fn tick(&mut self) {
         self.node.tick(self.now());
-        if self.failure.is_some() {
-            self.store(true);
+        if self.store_error.is_some() {
+            self.store_rows(true);
         }
     }
 
+    /// Runs `command` and stores its output. Fails if that write is the first to fail.
     pub fn transact<T>(&mut self, command: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        let failed_before = self.failure.is_some();
+        let failed_before = self.store_error.is_some();
         let value = command(self)?;
-        self.settle();
-        self.failure.clone().filter(|_| !failed_before).map_or(Ok(value), Err)
+        self.process_output();
+        match &self.store_error {
+            Some(error) if !failed_before => Err(error.clone()),
+            _ => Ok(value),
+        }
     }
 
-    fn store(&mut self, sync: bool) {
+    fn store_rows(&mut self, sync: bool) {
         let stored = if sync {
-            self.store.commit(self.rows.clone())
+            self.store.commit(self.unstored.clone())
         } else {
-            self.store.apply(self.rows.clone())
+            self.store.apply(self.unstored.clone())
         };
-        match (&stored, &self.failure) {
-            (Ok(()), _) => self.rows = Batch::default(),
+        match (&stored, &self.store_error) {
+            (Ok(()), _) => self.unstored = Batch::default(),
             (Err(error), None) => {
                 tracing::error!("this peer can change nothing until it can store again: {error}")
             }
             (Err(_), Some(_)) => {}
         }
-        self.failure = stored.err();
+        self.store_error = stored.err();
     }
 
     pub fn publish(&mut self, origin: Id, changes: Vec<Change>, rows: Batch) -> Result<()> {
-        self.failure.clone().map_or(Ok(()), Err)?;
+        if let Some(error) = &self.store_error {
+            return Err(error.clone());
+        }
         self.node.publish(self.now(), origin, changes).map_err(|cause| match cause {
             PublishError::LogFull(_) => Kind::Full.because(cause),
             _ => Kind::Invalid.because(cause),
         })?;
-        self.rows.append(rows);
+        self.unstored.append(rows);
         Ok(())
     }
 
-    fn settle(&mut self) {
+    fn process_output(&mut self) {
         loop {
             let output = self.node.take_output();
             if output.store.is_empty() && output.delivered.is_empty() && output.send.is_empty() {
                 return;
             }
-            // A revocation that a crash undid would let the revoked back in, and a forgotten
-            // exposure would pass for deleted, with the writes that are queued for it.
-            let sync = output.sync || !self.rows.is_empty() || !output.delivered.is_empty();
-            output
-                .store
-                .into_iter()
-                .for_each(|(key, value)| self.rows.set(Table::Remote, key, value));
-            if self.failure.is_none() && !self.rows.is_empty() {
-                self.store(sync);
+            // Delivered updates are synced. If a crash lost a revocation, the revoked user would get
+            // back in. If it lost an exposure, that would look deleted, with its queued writes.
+            let sync = output.sync || !self.unstored.is_empty() || !output.delivered.is_empty();
+            for (key, value) in output.store {
+                self.unstored.set(Table::Remote, key, value);
             }
-            output.delivered.iter().for_each(|delivery| self.apply(delivery));
+            if self.store_error.is_none() && !self.unstored.is_empty() {
+                self.store_rows(sync);
+            }
+            for delivery in &output.delivered {
+                self.apply(delivery);
+            }
             for (peer, frame) in output.send {
                 let _ = self.outbox.try_send((PeerId(peer.0), frame));
             }
@@ -209,7 +221,7 @@ impl Driver {
         let state = self.replica.snapshot().state.clone();
         for peer in changes.iter().filter_map(|change| voms::VoState::peer_of_key(&change.key)) {
             match state.peer(peer) {
-                Some(_) => self.node.admit(self.now(), Id(peer.0), Member::Peer),
+                Some(_) => self.node.admit(self.now(), Id(peer.0), MemberKind::Peer),
                 None => self.node.expel(self.now(), Id(peer.0)),
             }
         }

@@ -1,5 +1,5 @@
-//! The streams that carry gossip. Either end may have dialled, and both ends send, which is how a
-//! peer that cannot be dialled still hears everything.
+//! The streams that carry gossip. Either end may have dialled, and both ends send, so a peer that
+//! cannot be dialled still receives every update.
 
 use std::{collections::HashMap, io, sync::Arc, time::Duration};
 
@@ -20,23 +20,23 @@ use voms::{PeerId, Serial};
 use super::{Gossip, Outbox};
 use crate::{jobs::Jobs, rpc::RpcClient, state::Replica};
 
-/// Neighbours speak every few seconds. A link silent for this long is closed, and dialled anew
-/// when there is something to say, which is quicker than waiting for TCP after a partition.
-const SILENCE: Duration = Duration::from_secs(12);
+/// Neighbours send something every few seconds. An idle link is closed, and dialled again for the
+/// next frame. After a partition, that recovers sooner than waiting for TCP to time out.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(12);
 const QUEUE_BYTES: usize = 8 << 20;
 const MAX_LINKS_PER_PEER: usize = 3;
 
-struct Queue {
+struct Outgoing {
     frames: mpsc::UnboundedReceiver<(Bytes, OwnedSemaphorePermit)>,
-    /// A newer link has taken this one's place.
+    /// Cancelled when a newer link to the same peer replaces this one.
     evicted: CancellationToken,
 }
 
 struct Link {
     id: Serial,
     queue: mpsc::UnboundedSender<(Bytes, OwnedSemaphorePermit)>,
-    room: Arc<Semaphore>,
-    _place: DropGuard,
+    capacity: Arc<Semaphore>,
+    _evict_on_drop: DropGuard,
 }
 
 pub struct Links {
@@ -44,7 +44,7 @@ pub struct Links {
     replica: Arc<Replica>,
     rpc: Arc<RpcClient>,
     jobs: Jobs,
-    /// Newest last.
+    /// The newest link to each peer comes last.
     open: Mutex<HashMap<PeerId, Vec<Link>>>,
 }
 
@@ -71,35 +71,38 @@ impl Links {
         if self.open.lock().contains_key(&peer) {
             return;
         }
-        let (links, (id, queue)) = (self.clone(), self.register(peer));
+        let links = self.clone();
+        let (id, queue) = self.register(peer);
         self.jobs.spawn(async move {
             match links.rpc.open_link(peer).await {
-                Ok(stream) => links.carry(peer, stream, queue).await,
+                Ok(stream) => links.exchange_frames(peer, stream, queue).await,
                 Err(error) => tracing::debug!("no gossip with {peer}: {error}"),
             }
             links.close(peer, id).await;
         });
     }
 
-    /// Carries gossip on a stream that `peer` opened.
+    /// Exchanges gossip on a stream that `peer` opened, until the stream ends.
     pub async fn accept(&self, peer: PeerId, stream: impl AsyncRead + AsyncWrite) {
         let (id, queue) = self.register(peer);
-        self.carry(peer, stream, queue).await;
+        self.exchange_frames(peer, stream, queue).await;
         self.close(peer, id).await;
     }
 
-    /// A frame for which the link has no room is lost, and the protocol recovers it.
+    /// If the link's queue is full, the frame is dropped, and the protocol recovers it.
     fn send(self: &Arc<Self>, peer: PeerId, frame: Bytes) {
         self.dial(peer);
         if let Some(link) = self.open.lock().get(&peer).and_then(|links| links.last())
-            && let Ok(room) = link.room.clone().try_acquire_many_owned(64 + frame.len() as u32)
+            && let Ok(capacity) =
+                link.capacity.clone().try_acquire_many_owned(64 + frame.len() as u32)
         {
-            let _ = link.queue.send((frame, room));
+            let _ = link.queue.send((frame, capacity));
         }
     }
 
-    fn register(&self, peer: PeerId) -> (Serial, Queue) {
-        let (id, (queue, frames)) = (Serial::random(), mpsc::unbounded_channel());
+    fn register(&self, peer: PeerId) -> (Serial, Outgoing) {
+        let id = Serial::random();
+        let (queue, frames) = mpsc::unbounded_channel();
         let mut open = self.open.lock();
         let links = open.entry(peer).or_default();
         if links.len() >= MAX_LINKS_PER_PEER {
@@ -109,10 +112,10 @@ impl Links {
         links.push(Link {
             id,
             queue,
-            room: Semaphore::new(QUEUE_BYTES).into(),
-            _place: evicted.clone().drop_guard(),
+            capacity: Semaphore::new(QUEUE_BYTES).into(),
+            _evict_on_drop: evicted.clone().drop_guard(),
         });
-        (id, Queue { frames, evicted })
+        (id, Outgoing { frames, evicted })
     }
 
     async fn close(&self, peer: PeerId, id: Serial) {
@@ -127,7 +130,12 @@ impl Links {
         }
     }
 
-    async fn carry(&self, peer: PeerId, stream: impl AsyncRead + AsyncWrite, queue: Queue) {
+    async fn exchange_frames(
+        &self,
+        peer: PeerId,
+        stream: impl AsyncRead + AsyncWrite,
+        queue: Outgoing,
+    ) {
         let (reader, writer) = tokio::io::split(stream);
         let mut snapshots = self.replica.snapshots();
         let removed =
@@ -144,9 +152,10 @@ impl Links {
     async fn read(&self, peer: PeerId, reader: impl AsyncRead) -> io::Result<()> {
         let from = Id(peer.0);
         self.gossip.submit(move |driver| driver.node.link_up(driver.now(), from)).await;
-        // A frame somewhat too long is the core's to count. One far too long ends the link.
+        // The core counts a frame that is somewhat too long. A far longer one ends the link.
         let mut codec = LengthDelimitedCodec::builder().max_frame_length(2 * MAX_FRAME).new_codec();
-        let (mut reader, mut buffer) = (std::pin::pin!(reader), BytesMut::new());
+        let mut reader = std::pin::pin!(reader);
+        let mut buffer = BytesMut::new();
         loop {
             while let Some(frame) = codec.decode(&mut buffer)? {
                 self.gossip
@@ -154,16 +163,16 @@ impl Links {
                     .await;
             }
             buffer.reserve(4096);
-            if timeout(SILENCE, reader.read_buf(&mut buffer)).await?? == 0 {
+            if timeout(IDLE_TIMEOUT, reader.read_buf(&mut buffer)).await?? == 0 {
                 return Ok(());
             }
         }
     }
 }
 
-async fn write(writer: impl AsyncWrite, mut queue: Queue) -> io::Result<()> {
+async fn write(writer: impl AsyncWrite, mut queue: Outgoing) -> io::Result<()> {
     let mut writer = std::pin::pin!(BufWriter::new(writer));
-    while let Some((frame, _room)) = queue.frames.recv().await {
+    while let Some((frame, _capacity)) = queue.frames.recv().await {
         writer.write_u32(frame.len() as u32).await?;
         writer.write_all(&frame).await?;
         if queue.frames.is_empty() {

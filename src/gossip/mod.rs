@@ -25,7 +25,7 @@ use crate::{
 
 const TICK: Duration = Duration::from_millis(100);
 /// Links stop reading while this many commands wait for the driver.
-const BACKLOG: usize = 64;
+const MAX_WAITING_COMMANDS: usize = 64;
 
 pub struct Neighbour {
     pub peer: PeerId,
@@ -51,10 +51,11 @@ impl Gossip {
         jobs: &Jobs,
         clock: Clock,
     ) -> Result<(Self, Arc<Replica>, Outbox)> {
-        let (me, authority) = (keys.me(), keys.authority());
+        let me = keys.me();
+        let authority = keys.authority();
         let (driver, replica, outbox) =
             Driver::load(store, keys, Config { automatic, ..Config::default() }, clock)?;
-        let (commands, queue) = mpsc::channel(BACKLOG);
+        let (commands, queue) = mpsc::channel(MAX_WAITING_COMMANDS);
         let thread = std::thread::Builder::new().name("gossip".into());
         let thread = thread
             .spawn(move || driver.run(queue))
@@ -82,7 +83,7 @@ impl Gossip {
     }
 
     /// Runs `command` in the driver, and returns once what it changed is stored and in the replica.
-    async fn settle<T: Send + 'static>(
+    async fn call<T: Send + 'static>(
         &self,
         command: impl FnOnce(&mut Driver) -> Result<T> + Send + 'static,
     ) -> Result<T> {
@@ -93,23 +94,25 @@ impl Gossip {
 
     /// Appends to this peer's log, in one durable batch with `rows`.
     pub async fn announce(&self, announcements: Vec<Announcement>, rows: Batch) -> Result<()> {
-        let (me, changes) =
-            (self.me, announcements.into_iter().map(Announcement::into_change).collect());
-        self.settle(move |driver| driver.publish(me, changes, rows)).await
+        let me = self.me;
+        let changes = announcements.into_iter().map(Announcement::into_change).collect();
+        self.call(move |driver| driver.publish(me, changes, rows)).await
     }
 
     /// Appends to the authority's log.
     pub async fn publish(&self, edits: Vec<voms::Edit>) -> Result<()> {
         let change = |edit: voms::Edit| Change { key: edit.key, value: edit.value.map(Into::into) };
-        let (authority, changes) = (self.authority, edits.into_iter().map(change).collect());
-        self.settle(move |driver| driver.publish(authority, changes, Batch::default())).await
+        let authority = self.authority;
+        let changes = edits.into_iter().map(change).collect();
+        self.call(move |driver| driver.publish(authority, changes, Batch::default())).await
     }
 
     pub async fn set_neighbour(&self, peer: PeerId, wanted: bool) -> Result<()> {
-        self.settle(move |driver| {
-            match wanted {
-                true => driver.node.add_neighbour(driver.now(), Id(peer.0)),
-                false => driver.node.remove_neighbour(driver.now(), Id(peer.0)),
+        self.call(move |driver| {
+            if wanted {
+                driver.node.add_neighbour(driver.now(), Id(peer.0));
+            } else {
+                driver.node.remove_neighbour(driver.now(), Id(peer.0));
             }
             Ok(())
         })
@@ -122,7 +125,7 @@ impl Gossip {
             by_hand: n.by_hand,
             alive: n.alive,
         };
-        self.settle(move |driver| Ok(driver.node.neighbours().into_iter().map(neighbour).collect()))
+        self.call(move |driver| Ok(driver.node.neighbours().into_iter().map(neighbour).collect()))
             .await
     }
 
@@ -131,17 +134,17 @@ impl Gossip {
         Ok(all.filter(|neighbour| neighbour.alive).map(|neighbour| neighbour.peer).collect())
     }
 
-    /// When each of `peers` was last heard of, directly or through others.
+    /// Returns when each of `peers` was last seen, by this peer or by another.
     pub async fn last_seen(&self, peers: Vec<PeerId>) -> Result<Vec<Option<Timestamp>>> {
         let seen = |driver: &Driver, peer: PeerId| {
             Timestamp::from_second((driver.node.last_seen(Id(peer.0))? / 1000) as i64).ok()
         };
-        self.settle(move |driver| Ok(peers.into_iter().map(|peer| seen(driver, peer)).collect()))
+        self.call(move |driver| Ok(peers.into_iter().map(|peer| seen(driver, peer)).collect()))
             .await
     }
 
     pub async fn counters(&self) -> Result<Counters> {
-        self.settle(|driver| Ok(driver.node.counters())).await
+        self.call(|driver| Ok(driver.node.counters())).await
     }
 
     /// Runs `work` while no log changes, for a consistent copy of the database.
@@ -149,7 +152,7 @@ impl Gossip {
         &self,
         work: impl FnOnce() -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.settle(|_| work()).await
+        self.call(|_| work()).await
     }
 }
 

@@ -1,4 +1,4 @@
-//! Opening a connection to a peer that may be at any of several addresses.
+//! Connects to a peer that may be at any of several addresses.
 
 use std::{io, sync::Arc, time::Duration};
 
@@ -11,43 +11,44 @@ use tokio::{
 };
 use tokio_rustls::TlsConnector;
 
-use super::tap::{Gather, ReadAhead, Tap};
+use super::hooks::{CoalesceReads, Hooked, ReadAhead};
 use crate::{
     error::{Cause, Error, Kind, Result},
     streams::CHUNK_BYTES,
 };
 
-pub type Stream = tokio_rustls::client::TlsStream<Tap<TcpStream, ReadAhead>>;
+pub type Stream = tokio_rustls::client::TlsStream<Hooked<TcpStream, ReadAhead>>;
 pub type Connection = hyper::client::conn::http1::SendRequest<axum::body::Body>;
 
-const HANDSHAKE: Duration = Duration::from_secs(5);
-/// Each address gets this head start on the next.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+/// The addresses are dialled in parallel, each this much later than the one before.
 const STAGGER: Duration = Duration::from_millis(100);
 const MAX_ADDRESSES: usize = 16;
 
-/// The first of `addresses` at which a server proves to be `name`. An address alone proves nothing:
-/// private ones mean another machine on another network.
+/// Returns the first connection whose server proves to be `name`. The race includes the handshake,
+/// because on another network the same private address belongs to another machine.
 pub async fn dial(addresses: &[String], name: &str, config: Arc<ClientConfig>) -> Result<Stream> {
     let name =
         ServerName::try_from(name.to_owned()).map_err(|cause| Kind::Internal.because(cause))?;
     let connector = TlsConnector::from(config);
     let mut attempts = FuturesUnordered::new();
-    for (address, turn) in addresses.iter().take(MAX_ADDRESSES).zip(0..) {
-        let (connector, name) = (connector.clone(), name.clone());
+    for (address, position) in addresses.iter().take(MAX_ADDRESSES).zip(0..) {
+        let connector = connector.clone();
+        let name = name.clone();
         attempts.push(async move {
-            if turn > 0 {
-                sleep(STAGGER * turn).await;
+            if position > 0 {
+                sleep(STAGGER * position).await;
             }
-            let attempt = timeout(HANDSHAKE, async {
+            let attempt = timeout(HANDSHAKE_TIMEOUT, async {
                 let tcp = TcpStream::connect(address).await?;
                 tcp.set_nodelay(true)?;
                 crate::platform::widen(&tcp);
-                connector.connect(name, Tap(tcp, ReadAhead::default())).await
+                connector.connect(name, Hooked(tcp, ReadAhead::default())).await
             });
             attempt
                 .await
                 .unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
-                .map_err(|cause| describe(address, &cause))
+                .map_err(|cause| dial_error(address, &cause))
         });
     }
     let mut failures = Vec::new();
@@ -65,7 +66,7 @@ pub async fn dial(addresses: &[String], name: &str, config: Arc<ClientConfig>) -
     Err(Error { cause, ..Kind::Unavailable.because(messages.join("; ")) })
 }
 
-fn describe(address: &str, cause: &io::Error) -> Error {
+fn dial_error(address: &str, cause: &io::Error) -> Error {
     use rustls::CertificateError::{
         BadSignature, NotValidForName, NotValidForNameContext, UnknownIssuer,
     };
@@ -86,7 +87,7 @@ fn describe(address: &str, cause: &io::Error) -> Error {
 
 /// Starts HTTP/1.1 on `stream`.
 pub async fn connect(stream: Stream) -> Result<Connection> {
-    let stream = TokioIo::new(Tap(stream, Gather::default()));
+    let stream = TokioIo::new(Hooked(stream, CoalesceReads::default()));
     let mut builder = hyper::client::conn::http1::Builder::new();
     let handshake = builder.max_buf_size(CHUNK_BYTES).handshake(stream).await;
     let (connection, driver) = handshake.map_err(|cause| Kind::Unavailable.because(cause))?;

@@ -3,13 +3,14 @@
 use voms::{Right, Role, VoPath};
 
 use super::Peer;
-use crate::{mounting::quoted, pep::Question};
+use crate::{mounting::shell_quote, pep::Question};
 
 const NAMED: usize = 5;
 
 impl Peer {
     pub fn audience(&self, path: &VoPath) -> Vec<String> {
-        let (snapshot, now, own) = (self.pep.snapshot(), self.clock.now(), &self.auth.own.user);
+        let (snapshot, now, own) =
+            (self.pep.snapshot(), self.clock.now(), &self.auth.own_subject.user);
         let layers = self.pep.view(|view| view.resolve(path, own).layers);
         let is_ours = |layer: &&crate::namespace::Layer| {
             layer.exposure.peer == self.rpc.me && layer.exposure.path == *path
@@ -40,7 +41,7 @@ impl Peer {
             Some(claim) => format!("ask {} to run", claim.holder),
             None => "run".into(),
         };
-        let (path, member) = (quoted(path.as_str()), Role::member());
+        let (path, member) = (shell_quote(path.as_str()), Role::member());
         let advice =
             format!("to let every member read it, {who}: vofs setacl -dir {path} -acl {member} r");
         vec![seen, advice]

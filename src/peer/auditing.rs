@@ -7,7 +7,7 @@ use voms::{Right, VoPath};
 
 use super::Peer;
 use crate::{
-    audit::{Page, Query},
+    audit::{AuditPage, AuditQuery},
     error::{Error, Kind, Result, blocking},
     pep::Subject,
 };
@@ -20,7 +20,7 @@ impl Peer {
     }
 
     /// An admin has no right to others' files, so a write names its path only if they may list it.
-    pub async fn read_audit(&self, subject: &Arc<Subject>, query: Query) -> Result<Page> {
+    pub async fn read_audit(&self, subject: &Arc<Subject>, query: AuditQuery) -> Result<AuditPage> {
         if !self.is_admin(subject) {
             return Err(Kind::Denied.because(format_args!(
                 "{} is not an admin, and only admins read the audit log",

@@ -125,5 +125,5 @@ async fn refresh_spare_database(peer: Arc<Peer>) -> Result<Next> {
 async fn clean_up(peer: Arc<Peer>) -> Result<()> {
     peer.rpc.sweep();
     peer.local.sweep().await?;
-    blocking(move || peer.auth.bearers.sweep()).await
+    blocking(move || peer.auth.tokens.sweep()).await
 }

@@ -154,7 +154,7 @@ impl Peer {
             ),
         };
         let two_weeks = SignedDuration::from_hours(14 * 24);
-        let operators = self.tls.operators_until.map(|expires| {
+        let operators = self.tls.operator_certificate_expires.map(|expires| {
             expiry("--tls-cert", now, expires, two_weeks, "renew it, and restart the peer")
         });
         [vos].into_iter().chain(operators).collect()

@@ -139,7 +139,7 @@ impl Exposures {
         let mut notes = Vec::new();
         let claim = self.claim_for(&path, stamp, &mut notes).await?;
         if let Some(Claim { holder, path: claimed, .. }) =
-            claim.as_ref().filter(|claim| claim.holder != self.authority_client.own.user)
+            claim.as_ref().filter(|claim| claim.holder != self.authority_client.own_subject.user)
         {
             notes.push(format!("{path} lies under {holder}'s claim on {claimed}, so {holder} decides who may open it: see `vofs listacl {path}`"));
         }
@@ -183,7 +183,7 @@ impl Exposures {
         stamp: u64,
         notes: &mut Vec<String>,
     ) -> Result<Option<Claim>> {
-        let user = &self.authority_client.own.user;
+        let user = &self.authority_client.own_subject.user;
         let known = self.pep.view(|view| view.state.claim_over(path).cloned());
         if known.as_ref().is_some_and(|claim| claim.holder == *user) {
             return Ok(known);
@@ -210,7 +210,7 @@ impl Exposures {
     async fn place(&self, path: &VoPath, stamp: u64) -> Result<Option<Claim>> {
         Ok(self
             .authority_client
-            .change(&self.authority_client.own, Change::Place { path: path.clone(), stamp })
+            .change(&self.authority_client.own_subject, Change::Place { path: path.clone(), stamp })
             .await?
             .claim)
     }
@@ -241,7 +241,7 @@ impl Exposures {
 
     /// Withdraws the user's exposure at `path` and theirs below it, at this peer and at their others.
     pub async fn unexpose(&self, path: &VoPath) -> Result<()> {
-        let user = &self.authority_client.own.user;
+        let user = &self.authority_client.own_subject.user;
         let (is_exposed, peers) = self.pep.view(|view| {
             let is_theirs = |exposure: &&Arc<Exposure>| {
                 view.state.peer(exposure.peer).is_some_and(|peer| peer.user == *user)
@@ -306,7 +306,7 @@ impl Exposures {
 
         for ExposureId { path, stamp } in stale {
             self.authority_client
-                .change(&self.authority_client.own, Change::Unplace { path, stamp })
+                .change(&self.authority_client.own_subject, Change::Unplace { path, stamp })
                 .await?;
         }
         // Parents first, so that what lies below them needs no claim of its own.
@@ -318,7 +318,7 @@ impl Exposures {
             let _changing = self.changing.lock().await;
             // Files never come under someone else's ACL without their owner's word.
             if let Some(claim) = claim.filter(|claim| {
-                exposure.claim.is_none() && claim.holder == self.authority_client.own.user
+                exposure.claim.is_none() && claim.holder == self.authority_client.own_subject.user
             }) && self.pep.view(|view| view.tree.at(&exposure.path).contains(exposure))
             {
                 self.announce(
@@ -337,7 +337,7 @@ impl Exposures {
         match view
             .state
             .claim_over(&exposure.path)
-            .filter(|claim| claim.holder != self.authority_client.own.user)
+            .filter(|claim| claim.holder != self.authority_client.own_subject.user)
         {
             None => exposure.claim.is_none(),
             Some(_) => {

@@ -19,7 +19,7 @@ impl Peer {
         subject.check_manages(state)?;
         let roles =
             state.user(&subject.user).into_iter().flat_map(|user| user.roles_at(self.clock.now()));
-        Ok(if subject.user == self.auth.own.user {
+        Ok(if subject.user == self.auth.own_subject.user {
             Borrower::Owner
         } else {
             Borrower::Other(subject.user.clone(), roles.collect())

@@ -119,7 +119,7 @@ pub async fn join(
     password: Option<Secret>,
     clock: &Clock,
 ) -> Result<Admission> {
-    let counter = EnrolmentClient::reach(&invitation.addresses, invitation.fingerprint, clock).await.map_err(|cause| {
+    let counter = EnrolmentClient::connect(&invitation.addresses, invitation.fingerprint, clock).await.map_err(|cause| {
         Kind::Unavailable.because(format_args!(
             "cannot reach the VO's authority ({cause}): check that its peer runs and can be reached from here"
         ))

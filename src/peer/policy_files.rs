@@ -77,7 +77,7 @@ impl PolicyFiles {
             })?;
         }
 
-        let doubtful: Vec<String> = match old {
+        let unconfirmed_users: Vec<String> = match old {
             Some(old) => old.names.into_values().collect(),
             None => {
                 let found = fs::read_dir(&self.folder)?
@@ -87,7 +87,7 @@ impl PolicyFiles {
             }
         };
         let live: HashSet<_> = names.values().collect();
-        doubtful
+        unconfirmed_users
             .iter()
             .filter(|name| !live.contains(name))
             .try_for_each(|name| fs::remove_file(file(name)))?;

@@ -20,7 +20,7 @@ fn is_among(pool: &Pool, exposures: &[Arc<Exposure>]) -> bool {
 impl Peer {
     /// The pools' exposures at `path`, the latest keeper's first.
     pub fn pools_at(&self, path: &VoPath) -> Vec<Arc<Exposure>> {
-        let layers = self.pep.view(|view| view.resolve(path, &self.auth.own.user).layers);
+        let layers = self.pep.view(|view| view.resolve(path, &self.auth.own_subject.user).layers);
         layers
             .into_iter()
             .map(|layer| layer.exposure)
@@ -59,7 +59,7 @@ impl Peer {
                 "there is a pool or an exposure at {path} already: choose another path, or for a pool that was unexposed, run `vofs pool recover`"
             )).with_cause(Cause::AlreadyExists));
         }
-        let pool = self.pools.create(path, config, self.auth.own.user.clone()).await?;
+        let pool = self.pools.create(path, config, self.auth.own_subject.user.clone()).await?;
         match self.expose_pool(&pool).await {
             Err(error) => self.remove_pool_here(&pool, false).await.and(Err(error)),
             exposed => exposed,
@@ -117,7 +117,7 @@ impl Peer {
     ) -> Result<Vec<String>> {
         let pool = self.pool(path)?;
         if claim == Claim::Promotion {
-            let (user, now) = (&self.auth.own.user, self.clock.now());
+            let (user, now) = (&self.auth.own_subject.user, self.clock.now());
             let holder =
                 self.pep.view(|view| view.state.claim_over(path).map(|claim| claim.holder.clone()));
             let rights = self.pep.grant(user, path, now).rights;
@@ -153,7 +153,7 @@ impl Peer {
         path: &VoPath,
     ) -> Result<PoolStatus> {
         subject.check_manages(&self.replica.snapshot().state)?;
-        let (pool, is_own) = (self.pool(path)?, subject.user == self.auth.own.user);
+        let (pool, is_own) = (self.pool(path)?, subject.user == self.auth.own_subject.user);
         let may_list = |path: &VoPath| is_own || self.files.rights(subject, path).has(Right::List);
         if !may_list(path)
             && !self.pep.grant(&subject.user, path, self.clock.now()).rights.has(Right::Administer)

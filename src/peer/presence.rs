@@ -112,7 +112,7 @@ impl Presence {
     }
 
     pub fn check_member(&self) -> Result<()> {
-        if self.identity.lock().removed { Err(auth::removed()) } else { Ok(()) }
+        if self.identity.lock().removed { Err(auth::peer_removed()) } else { Ok(()) }
     }
 
     /// Whether clients or peers would refuse the certificate as it is.
@@ -165,7 +165,7 @@ impl Peer {
     /// Asks every peer from before the restore how far the authority's log had come, and waits for that.
     pub(super) async fn catch_up_after_restore(&self) -> Result<()> {
         let (Some(seat), Some(restored)) =
-            (&self.authority_client.seat, self.presence.identity.lock().restored)
+            (&self.authority_client.hosted, self.presence.identity.lock().restored)
         else {
             return Ok(());
         };
@@ -184,7 +184,7 @@ impl Peer {
             return Err(Kind::Unavailable
                 .because("the restored authority has not yet caught up with another peer"));
         }
-        seat.doubtful.lock().clear();
+        seat.unconfirmed_users.lock().clear();
         self.update_identity(|identity| identity.restored = None).await
     }
 
@@ -204,10 +204,10 @@ impl Peer {
             return Ok(());
         }
         let request = Enrolment::new(key, location.hosts());
-        let enrolled = match &self.authority_client.seat {
+        let enrolled = match &self.authority_client.hosted {
             Some(seat) => seat.enrol(request).await?,
             None => {
-                let counter = EnrolmentClient::reach(
+                let counter = EnrolmentClient::connect(
                     &self.replica.addresses(identity.founder),
                     identity.ca.fingerprint(),
                     &self.clock,

@@ -25,7 +25,7 @@ impl Peer {
 
     /// A user's own peers need not be asked.
     pub async fn answer_invitation(&self, subject: &Subject, pool: Serial) -> Result<bool> {
-        if subject.user != self.auth.own.user || subject.token.is_some() {
+        if subject.user != self.auth.own_subject.user || subject.token.is_some() {
             return Ok(false);
         }
         self.fetch_deed(subject.peer, pool).await.map(|()| true)

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     audit::Audit,
-    auth::{Auth, Bearers, Sessions},
+    auth::{Auth, BearerTokens, Sessions},
     authority::{AuthorityClient, HostedAuthority},
     backend::Backend,
     cache::{self, Cache},
@@ -80,7 +80,7 @@ struct Core {
     replica: Arc<Replica>,
     outbox: Outbox,
     pep: Arc<Pep>,
-    seat: Option<Arc<HostedAuthority>>,
+    hosted: Option<Arc<HostedAuthority>>,
 }
 
 /// Opens the peer of `home`, and returns it with the socket to serve it on. `welcome` is set as soon as a first run has made a member of it, since
@@ -191,7 +191,7 @@ async fn enter(
             let authority = hosted.map_or_else(create, Ok)?;
             let core =
                 Core::open(home, ready, key, authority.key().public(), Some(authority), true)?;
-            let seat = core.seat.as_ref().ok_or_else(|| missing(Home::AUTHORITY))?;
+            let seat = core.hosted.as_ref().ok_or_else(|| missing(Home::AUTHORITY))?;
             let admission =
                 membership::found(seat, &core.key, location, options.user, options.password)
                     .await?;
@@ -246,7 +246,7 @@ impl Core {
         let keys = Keyring {
             own: key.clone(),
             authority,
-            authority_signs: hosted.as_ref().map(|hosted| hosted.key().clone()),
+            authority_private: hosted.as_ref().map(|hosted| hosted.key().clone()),
         };
         let jobs = Jobs::default();
         let (gossip, replica, outbox) = Gossip::start(
@@ -260,7 +260,7 @@ impl Core {
             Pep::with_clock(replica.snapshots(), replica.tree.clone(), ready.clock.clone()),
             Arc::new(Audit::new(home.path(), ready.clock.clone())),
         );
-        let seat = hosted.map(|authority| {
+        let hosted = hosted.map(|authority| {
             let (gossip, replica, pep, audit) =
                 (gossip.clone(), replica.clone(), pep.clone(), audit.clone());
             Arc::new(HostedAuthority {
@@ -270,11 +270,11 @@ impl Core {
                 replica,
                 pep,
                 audit,
-                turn: Default::default(),
-                doubtful: Default::default(),
+                change_lock: Default::default(),
+                unconfirmed_users: Default::default(),
             })
         });
-        Ok(Self { jobs, key, store, audit, gossip, replica, outbox, pep, seat })
+        Ok(Self { jobs, key, store, audit, gossip, replica, outbox, pep, hosted })
     }
 }
 
@@ -285,13 +285,15 @@ fn wire(
     identity: Identity,
     control: &Secret,
 ) -> Result<Arc<Peer>> {
-    let Core { jobs, key, store, audit, gossip, replica, outbox, pep, seat } = core;
+    let Core { jobs, key, store, audit, gossip, replica, outbox, pep, hosted } = core;
     let me = key.public().id();
     if identity.founder != me {
-        replica.hint(identity.founder, identity.founder_addresses.clone());
+        replica.set_address_hints(identity.founder, identity.founder_addresses.clone());
     }
-    if let Some(seat) = seat.as_ref().filter(|_| identity.restored.is_some()) {
-        seat.doubtful.lock().extend(replica.snapshot().state.users().map(|user| user.name.clone()));
+    if let Some(seat) = hosted.as_ref().filter(|_| identity.restored.is_some()) {
+        seat.unconfirmed_users
+            .lock()
+            .extend(replica.snapshot().state.users().map(|user| user.name.clone()));
     }
     let tls = Arc::new(tls::Tls::new(
         &key,
@@ -303,10 +305,10 @@ fn wire(
     let rpc = RpcClient::new(me, tls.clone(), replica.clone());
     let own = Arc::new(Subject::of_peer(identity.user.clone(), me));
     let authority_client = Arc::new(AuthorityClient {
-        seat,
+        hosted,
         founder: identity.founder,
         rpc: rpc.clone(),
-        own: own.clone(),
+        own_subject: own.clone(),
     });
     let roots = Arc::new(Roots::load(&store)?);
     let durability = ready.settings.durability;
@@ -351,7 +353,7 @@ fn wire(
     Ok(Arc::new(Peer {
         auth: Auth::new(
             sessions,
-            Bearers::load(store.clone(), ready.clock.clone())?,
+            BearerTokens::load(store.clone(), ready.clock.clone())?,
             own,
             control,
             identity.authority.clone(),
@@ -414,7 +416,7 @@ async fn settle_in(peer: &Peer, session: Option<(Token, Secret)>) -> Result<()> 
         Kind::Unavailable.because("this peer has joined, but the authority has not sent the VO state: run `vofs up` again when it is back")
     })?;
     if let Some((token, password)) = session {
-        peer.auth.sessions.keep(token, password).await?;
+        peer.auth.sessions.add(token, password).await?;
     }
     Ok(())
 }

@@ -61,7 +61,7 @@ pub enum Request {
     /// To any peer: which peers do you gossip with now?
     Neighbours,
     /// To any peer, for an admin: a page of your audit log.
-    Audit(audit::Query),
+    Audit(audit::AuditQuery),
     /// To any peer: what space do you offer now?
     Offers,
     /// To a peer that offers space. The bytes of a put follow.

@@ -45,7 +45,7 @@ fn reply(peer: &Peer, value: impl Serialize) -> TryStream<Frame> {
 
 fn seat(peer: &Peer) -> Result<&Arc<HostedAuthority>> {
     peer.authority_client
-        .seat
+        .hosted
         .as_ref()
         .ok_or_else(|| Kind::Invalid.because("this peer does not host the authority"))
 }
@@ -73,7 +73,7 @@ async fn dispatch(
             return Err(Kind::Unauthenticated.because("this call needs a peer's certificate"));
         }
         (Some(caller), _) if peer.replica.snapshot().state.is_removed(caller) => {
-            return Err(auth::removed());
+            return Err(auth::peer_removed());
         }
         (Some(_), Request::Ping) => return Ok(reply(peer, ())),
         (Some(caller), _) => caller,
@@ -83,8 +83,12 @@ async fn dispatch(
         return Err(Kind::Unavailable
             .because("the other peer is behind on the VO's policy: try again shortly"));
     }
-    let subject =
-        Arc::new(peer.auth.delegated(&peer.replica.snapshot().state, caller, token, limit)?);
+    let subject = Arc::new(peer.auth.subject_of_call(
+        &peer.replica.snapshot().state,
+        caller,
+        token,
+        limit,
+    )?);
     let answered = serve(peer, &subject, request, frames).await;
     if let Err(error) = &answered
         && error.kind == Kind::Denied
@@ -127,12 +131,12 @@ async fn serve(
         Request::PoolStatus(path) => reply(peer, peer.own_pool_status(subject, &path).await?),
         Request::Change(change) => reply(peer, seat(peer)?.change(subject, change).await?),
         Request::SignIn { user, password } => {
-            peer.auth.relayed.admit(subject.peer, &user)?;
+            peer.auth.forwarded_sign_ins.admit(subject.peer, &user)?;
             reply(peer, seat(peer)?.sign_in(subject.peer, user, password).await?)
         }
         Request::RenewToken(token) => reply(peer, seat(peer)?.renew_token(subject.peer, &token)?),
         Request::Unexpose(path)
-            if subject.user == peer.auth.own.user && subject.token.is_none() =>
+            if subject.user == peer.auth.own_subject.user && subject.token.is_none() =>
         {
             reply(peer, peer.exposures.unexpose_here(&path).await?)
         }

@@ -15,7 +15,7 @@ use axum::body::Body;
 use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 
-use crate::net::tap::Hooks;
+use crate::net::hooks::StreamHooks;
 
 /// For the next request's header to arrive.
 const IDLE: Duration = Duration::from_secs(60);
@@ -108,8 +108,8 @@ impl http_body::Body for Exchange {
 
 /// Each write to the socket is a sign of life, so that a slow reader is not taken for a stalled one.
 /// Reads are not: a header could be dripped in for ever.
-impl Hooks for IdleTimeout {
-    fn wrote(&self) {
+impl StreamHooks for IdleTimeout {
+    fn on_write(&self) {
         self.0.moved.store(true, Relaxed);
     }
 }
@@ -124,7 +124,7 @@ mod tests {
     };
 
     use super::*;
-    use crate::net::tap::Tap;
+    use crate::net::hooks::Hooked;
 
     /// In seconds of virtual time; none if it is not given up within an hour.
     async fn given_up_after(silence: &IdleTimeout) -> Option<u64> {
@@ -147,7 +147,7 @@ mod tests {
         assert_eq!(given_up_after(&silence).await, None);
 
         drop(answer);
-        let mut line = Tap(tokio::io::sink(), silence.clone());
+        let mut line = Hooked(tokio::io::sink(), silence.clone());
         tokio::spawn(async move {
             for _ in 0..10 {
                 sleep(Duration::from_secs(49)).await;

@@ -45,11 +45,11 @@ use tracing::Instrument;
 
 use crate::{
     audit::Event,
-    auth::{AccessLevel, Client},
+    auth::{AccessLevel, AuthenticatedClient},
     dav,
     error::{Cause, Error, Kind, Result, joined},
     net::{
-        tap::{Gather, ReadAhead, Tap},
+        hooks::{CoalesceReads, Hooked, ReadAhead},
         tls::{self, ConnectionKind},
     },
     peer::Peer,
@@ -78,7 +78,7 @@ const HANDSHAKE: Duration = Duration::from_secs(10);
 /// How long the requests under way may take to finish when the peer stops.
 const GRACE: Duration = Duration::from_secs(3);
 
-type Socket = Tap<Tap<TcpStream, ReadAhead>, IdleTimeout>;
+type Socket = Hooked<Hooked<TcpStream, ReadAhead>, IdleTimeout>;
 
 #[derive(Clone)]
 pub struct Server {
@@ -160,9 +160,9 @@ impl Server {
     ) -> std::io::Result<(ConnectionKind, TlsStream<Socket>)> {
         tcp.set_nodelay(true)?;
         platform::widen(&tcp);
-        let socket = Tap(Tap(tcp, ReadAhead::default()), silence.clone());
+        let socket = Hooked(Hooked(tcp, ReadAhead::default()), silence.clone());
         let start = LazyConfigAcceptor::new(Acceptor::default(), socket).await?;
-        let (door, config) = self.peer.tls.door(start.client_hello().server_name());
+        let (door, config) = self.peer.tls.server_config(start.client_hello().server_name());
         Ok((door, start.into_stream(config).await?))
     }
 
@@ -218,7 +218,7 @@ impl Server {
         let connection =
             Arc::new(Connection { server: self, caller, visit, is_spare, closing, fragments });
         let stream = InspectReader::new(stream, move |read: &[u8]| looker.look_at(read));
-        let stream = Tap(stream, Gather::default());
+        let stream = Hooked(stream, CoalesceReads::default());
         let service = service_fn(|request| {
             let exchange = silence.begin_request();
             let answer = connection.clone().answer(request);
@@ -310,7 +310,7 @@ impl Connection {
         joined(detached).await.unwrap_or_else(|error| dav::error_response(&error))
     }
 
-    async fn admit(&self, head: &Parts, source: Source) -> Result<Client> {
+    async fn admit(&self, head: &Parts, source: Source) -> Result<AuthenticatedClient> {
         let peer = &self.server.peer;
         self.fragments.check(head)?;
         if self.is_spare && !head.uri.path().starts_with(web::PREFIX) {
@@ -338,7 +338,7 @@ impl Connection {
         response
     }
 
-    async fn serve(&self, client: Client, head: Parts, body: ByteStream) -> Response {
+    async fn serve(&self, client: AuthenticatedClient, head: Parts, body: ByteStream) -> Response {
         let (peer, subject, method) =
             (&self.server.peer, client.subject.clone(), head.method.clone());
         let answered = match head.uri.path().starts_with(web::PREFIX) {

@@ -5,7 +5,7 @@ use std::{collections::HashMap, net::IpAddr, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 
-use crate::auth::network_of;
+use crate::auth::source_network;
 
 const TIME: Duration = Duration::from_secs(30);
 const MAX_PER_SOURCE: usize = 2048;
@@ -22,7 +22,7 @@ pub struct ConnectionSlot {
 impl UnauthenticatedLimiter {
     /// `None` if `source` has too many already.
     pub fn admit(&self, source: IpAddr) -> Option<ConnectionSlot> {
-        let (source, mut counts) = (network_of(source), self.0.lock());
+        let (source, mut counts) = (source_network(source), self.0.lock());
         let count =
             Some(counts.entry(source).or_default()).filter(|count| **count < MAX_PER_SOURCE)?;
         *count += 1;

@@ -1,4 +1,4 @@
-//! What this peer knows of the VO: the logs, read into the forms in which they are used.
+//! Decodes the gossip logs into the VO state, the tree of exposures and the peers' cards.
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
@@ -13,11 +13,11 @@ use crate::{
     pep::Snapshot,
 };
 
-const CARD: &str = "card";
-const EXPOSURE: &str = "exposure/";
+const CARD_KEY: &str = "card";
+const EXPOSURE_PREFIX: &str = "exposure/";
 const MAX_CARD_BYTES: usize = 4096;
-/// How long a call waits for news of the VO state that its other end has had already.
-const CATCH_UP: Duration = Duration::from_secs(2);
+/// How long a call waits for this peer to reach the VO state that the other peer already has.
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Replica {
@@ -25,7 +25,7 @@ pub struct Replica {
     pub tree: Arc<RwLock<Tree>>,
     cards: RwLock<HashMap<PeerId, Card>>,
     /// Addresses from an invitation or a command, for peers whose card is unknown or out of date.
-    hints: RwLock<HashMap<PeerId, Vec<String>>>,
+    address_hints: RwLock<HashMap<PeerId, Vec<String>>>,
     changes: watch::Sender<()>,
 }
 
@@ -38,9 +38,9 @@ pub enum Announcement {
 
 impl Announcement {
     pub fn into_change(self) -> Change {
-        let key = |id: ExposureId| format!("{EXPOSURE}{}", id.key());
+        let key = |id: ExposureId| format!("{EXPOSURE_PREFIX}{}", id.key());
         let (key, value) = match self {
-            Self::Card(card) => (CARD.into(), Some(file::encode(&card))),
+            Self::Card(card) => (CARD_KEY.into(), Some(file::encode(&card))),
             Self::Expose(exposure) => (key(exposure.id()), Some(file::encode(&exposure))),
             Self::Unexpose(id) => (key(id), None),
         };
@@ -57,7 +57,7 @@ impl Replica {
         self.snapshots.subscribe()
     }
 
-    /// Marked at every change of any log.
+    /// The receiver is notified of every change to any log.
     pub fn changes(&self) -> watch::Receiver<()> {
         self.changes.subscribe()
     }
@@ -66,21 +66,22 @@ impl Replica {
     pub async fn catch_up(&self, head: u64) -> bool {
         let mut snapshots = self.snapshots();
         let reached = snapshots.wait_for(|snapshot| snapshot.head >= head);
-        tokio::time::timeout(CATCH_UP, reached).await.is_ok()
+        tokio::time::timeout(CATCH_UP_TIMEOUT, reached).await.is_ok()
     }
 
     pub fn card(&self, peer: PeerId) -> Option<Card> {
         self.cards.read().get(&peer).cloned()
     }
 
-    pub fn hint(&self, peer: PeerId, addresses: Vec<String>) {
-        self.hints.write().insert(peer, addresses);
+    pub fn set_address_hints(&self, peer: PeerId, addresses: Vec<String>) {
+        self.address_hints.write().insert(peer, addresses);
     }
 
     pub fn addresses(&self, peer: PeerId) -> Vec<String> {
         let mut addresses = self.card(peer).map(|card| card.addresses).unwrap_or_default();
-        let hints = self.hints.read().get(&peer).cloned().unwrap_or_default();
-        let more: Vec<_> = hints.into_iter().filter(|hint| !addresses.contains(hint)).collect();
+        let address_hints = self.address_hints.read().get(&peer).cloned().unwrap_or_default();
+        let more: Vec<_> =
+            address_hints.into_iter().filter(|address| !addresses.contains(address)).collect();
         addresses.extend(more);
         addresses
     }
@@ -88,7 +89,9 @@ impl Replica {
     pub fn apply_authority(&self, head: u64, changes: &[Change]) {
         let old = self.snapshot();
         let mut state = VoState::clone(&old.state);
-        changes.iter().for_each(|change| state.apply(&change.key, change.value.as_deref()));
+        for change in changes {
+            state.apply(&change.key, change.value.as_deref());
+        }
         if let Some(fault) = state.fault() {
             tracing::error!("nothing is permitted while {fault}");
         }
@@ -98,19 +101,21 @@ impl Replica {
         self.changes.send_replace(());
     }
 
-    /// An entry that makes no sense counts as absent, so that every peer ends with the same tree.
+    /// An invalid entry counts as absent, so that every peer ends up with the same tree.
     pub fn apply_peer(&self, peer: PeerId, changes: &[Change]) {
         let mut tree = self.tree.write();
         for Change { key, value } in changes {
-            if key == CARD {
+            if key == CARD_KEY {
                 let value = value.as_ref().filter(|value| value.len() <= MAX_CARD_BYTES);
                 let mut cards = self.cards.write();
                 cards.remove(&peer);
-                cards.extend(
-                    value.and_then(|value| read::<Card>(peer, value)).map(|card| (peer, card)),
-                );
-            } else if let Some(id) = key.strip_prefix(EXPOSURE).and_then(ExposureId::from_key) {
-                match value.as_ref().and_then(|value| read::<Exposure>(peer, value)) {
+                if let Some(card) = value.and_then(|value| decode_entry::<Card>(peer, value)) {
+                    cards.insert(peer, card);
+                }
+            } else if let Some(id) =
+                key.strip_prefix(EXPOSURE_PREFIX).and_then(ExposureId::from_key)
+            {
+                match value.as_ref().and_then(|value| decode_entry::<Exposure>(peer, value)) {
                     Some(exposure)
                         if exposure.peer == peer
                             && exposure.id() == id
@@ -127,7 +132,7 @@ impl Replica {
     }
 }
 
-fn read<T: serde::de::DeserializeOwned>(peer: PeerId, value: &[u8]) -> Option<T> {
-    let read = file::decode(value, format_args!("an entry in the log of peer {peer}"));
-    read.inspect_err(|cause| tracing::warn!("{cause}")).ok()
+fn decode_entry<T: serde::de::DeserializeOwned>(peer: PeerId, value: &[u8]) -> Option<T> {
+    let entry = file::decode(value, format_args!("an entry in the log of peer {peer}"));
+    entry.inspect_err(|cause| tracing::warn!("{cause}")).ok()
 }

@@ -11,7 +11,7 @@ use voms::{
 
 use super::{
     Shared,
-    types::{AtPath, AuditQuery, PolicyInfo, UserInfo, Why, WhyQuery},
+    types::{AtPath, AuditLocation, PolicyInfo, UserInfo, Why, WhyQuery},
     who::Member,
 };
 use crate::{
@@ -176,9 +176,9 @@ pub async fn passwords(State(peer): Shared, member: Member) -> Json<Vec<Device>>
 pub async fn audit(
     State(peer): Shared,
     member: Member,
-    Query(AuditQuery { peer: at }): Query<AuditQuery>,
-    Query(query): Query<audit::Query>,
-) -> Result<Json<audit::Page>> {
+    Query(AuditLocation { peer: at }): Query<AuditLocation>,
+    Query(query): Query<audit::AuditQuery>,
+) -> Result<Json<audit::AuditPage>> {
     match at.unwrap_or(peer.authority_client.founder) {
         at if at == peer.rpc.me || !peer.is_admin(&member.subject) => {
             peer.read_audit(&member.subject, query).await

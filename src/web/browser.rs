@@ -7,13 +7,13 @@ use voms::Secret;
 
 use super::{PREFIX, Source};
 use crate::{
-    auth::{AccessLevel, Client},
+    auth::{AccessLevel, AuthenticatedClient},
     dav::{FolderIndex, With},
     error::Result,
     peer::Peer,
 };
 
-/// Holds the key of a [`Pass`](crate::auth::Pass). The page sends it with each of its own requests.
+/// Holds the key of a [`BrowserCredentials`](crate::auth::BrowserCredentials). The page sends it with each of its own requests.
 const KEY_FIELD: &str = "x-vofs-key";
 
 fn field<'a>(head: &'a Parts, name: &str) -> Option<&'a str> {
@@ -59,7 +59,11 @@ pub fn is_foreign(head: &Parts) -> bool {
 }
 
 /// `None` unless the request has a cookie that is good for it.
-pub async fn by_cookie(peer: &Peer, head: &Parts, source: Source) -> Option<Result<Client>> {
+pub async fn by_cookie(
+    peer: &Peer,
+    head: &Parts,
+    source: Source,
+) -> Option<Result<AuthenticatedClient>> {
     let cookie = cookie(peer, head).filter(|_| !is_foreign(head))?;
     let key = field(head, KEY_FIELD).map(|key| Secret::from(key.to_owned()));
     // A proxy or a tunnel on this machine brings callers from anywhere.
@@ -68,12 +72,16 @@ pub async fn by_cookie(peer: &Peer, head: &Parts, source: Source) -> Option<Resu
             .iter()
             .any(|name| head.headers.contains_key(*name));
     let client = peer.auth.by_cookie(&cookie, key.as_ref(), source.is_here && !is_relayed).await?;
-    let lacks_key = client.as_ref().is_ok_and(|client| client.access == AccessLevel::Reading);
+    let lacks_key = client.as_ref().is_ok_and(|client| client.access == AccessLevel::ReadOnly);
     (only_reads(head) || !lacks_key).then_some(client)
 }
 
 /// By a link, a cookie or the `Authorization` field, in that order.
-pub async fn authenticate(peer: &Peer, head: &Parts, source: Source) -> Result<Client> {
+pub async fn authenticate(
+    peer: &Peer,
+    head: &Parts,
+    source: Source,
+) -> Result<AuthenticatedClient> {
     if let Some(link) = parameter(head, "link").filter(|_| only_reads(head)) {
         return Box::pin(peer.auth.by_link(&link.into())).await;
     }
@@ -82,7 +90,7 @@ pub async fn authenticate(peer: &Peer, head: &Parts, source: Source) -> Result<C
     {
         return client;
     }
-    peer.auth.authenticate(head.headers.get(header::AUTHORIZATION), source.address).await
+    peer.auth.by_authorization(head.headers.get(header::AUTHORIZATION), source.address).await
 }
 
 /// Whether a person has opened this URL in the tree, and can be shown a page in its place.

@@ -71,9 +71,9 @@ fn exposures(
             let is_own = exposure.peer == peer.rpc.me;
             // A keeper that has been replaced may never come back to say so.
             let is_shown = || {
-                view.resolve(&exposure.path, &peer.auth.own.user).layers.iter().all(|layer| {
-                    !layer.exposure.succeeds(exposure) || layer.standing != Standing::Full
-                })
+                view.resolve(&exposure.path, &peer.auth.own_subject.user).layers.iter().all(
+                    |layer| !layer.exposure.succeeds(exposure) || layer.standing != Standing::Full,
+                )
             };
             (exposure.pool.is_none() || is_shown()).then_some(())?;
             let state = match view.admit(exposure).map(|layer| layer.standing) {
@@ -85,7 +85,7 @@ fn exposures(
                 .exposures
                 .roots
                 .get(&exposure.id())
-                .filter(|_| is_own && access >= AccessLevel::Peer);
+                .filter(|_| is_own && access >= AccessLevel::OwnUser);
             Some(ExposureInfo {
                 path: exposure.path.clone(),
                 kind: exposure.kind,
@@ -137,7 +137,7 @@ pub async fn owners(
 
 /// Who gossips with whom, by the word of each peer that answers.
 pub async fn overlay(State(peer): Shared, member: Member) -> Result<Json<Vec<PeerLinks>>> {
-    if member.access < AccessLevel::Peer && !peer.is_admin(&member.subject) {
+    if member.access < AccessLevel::OwnUser && !peer.is_admin(&member.subject) {
         return Err(Kind::Denied.because("only this peer's own user and the admins see the links"));
     }
     let (state, me, near) =
@@ -194,7 +194,7 @@ pub async fn status(State(peer): Shared, member: Member) -> Result<Json<Status>>
     let (me, founder, identity) =
         (peer.rpc.me, peer.authority_client.founder, peer.presence.identity());
     let CacheStatus { offline, mut queue, .. } = peer.cache.status();
-    if member.access < AccessLevel::Peer {
+    if member.access < AccessLevel::OwnUser {
         queue.retain(|write| write.user == member.subject.user);
         queue.iter_mut().for_each(|write| write.contents = None);
     }
@@ -209,7 +209,7 @@ pub async fn status(State(peer): Shared, member: Member) -> Result<Json<Status>>
         hosts_authority: me == founder,
         authority_online: online(&peer, [founder].into()).await?.contains(&founder),
         certificate_expires: identity.certificate.expires,
-        own_certificate: peer.tls.operators_until.is_some(),
+        own_certificate: peer.tls.operator_certificate_expires.is_some(),
         peers: peer
             .replica
             .snapshot()
@@ -221,13 +221,13 @@ pub async fn status(State(peer): Shared, member: Member) -> Result<Json<Status>>
         exposures: exposures(&peer, member.access, |exposure| exposure.peer == me),
         gossip: peer.gossip.counters().await?,
         // Their errors can name local paths.
-        jobs: if member.access >= AccessLevel::Peer { peer.jobs.status() } else { Vec::new() },
+        jobs: if member.access >= AccessLevel::OwnUser { peer.jobs.status() } else { Vec::new() },
     }))
 }
 
 /// A scraper can sign in with a token that has no right to any file.
 pub async fn metrics(State(peer): Shared, Reader(client): Reader) -> Result<impl IntoResponse> {
-    if client.access == AccessLevel::Reading {
+    if client.access == AccessLevel::ReadOnly {
         return Err(
             Kind::Denied.because("metrics take a password or a token, and no link or cookie")
         );

@@ -25,7 +25,7 @@ use crate::{
     cache::Marks,
     error::{Kind, Result, blocking},
     files::Findings,
-    mounting::{Site, Step, System},
+    mounting::{MountSource, MountStep, OperatingSystem},
     streams::stream_of,
 };
 
@@ -42,7 +42,8 @@ pub async fn list(
     };
     // What this peer keeps is no business of a link's visitor.
     let marker = subject.limit.is_none().then(|| {
-        peer.cache.marker(&path, Some(&subject.user).filter(|_| client.access < AccessLevel::Peer))
+        peer.cache
+            .marker(&path, Some(&subject.user).filter(|_| client.access < AccessLevel::OwnUser))
     });
     let info = std::sync::Arc::new(move |path: &VoPath, entry: Entry| {
         let marks = marker.as_ref().map_or_else(Marks::default, |marker| marker(path, &entry));
@@ -114,14 +115,14 @@ pub async fn find(
 
 #[derive(Deserialize)]
 pub struct OnSystem {
-    system: System,
+    system: OperatingSystem,
 }
 
 #[derive(serde::Serialize)]
 pub struct Mounting {
     /// The steps expect `/.vofs/ca.pem` to have been saved as `vofs-ca.pem`.
     needs_ca: bool,
-    steps: Vec<Step>,
+    steps: Vec<MountStep>,
 }
 
 pub async fn mounting(
@@ -132,9 +133,9 @@ pub async fn mounting(
 ) -> Result<Json<Mounting>> {
     let authority = browser::authority(&head)
         .ok_or_else(|| Kind::Invalid.because("the Host field is missing"))?;
-    let ca = peer.tls.operators_until.is_none().then(|| peer.presence.identity().ca);
+    let ca = peer.tls.operator_certificate_expires.is_none().then(|| peer.presence.identity().ca);
     let ca = ca.as_ref().map(|ca| (ca, Path::new("vofs-ca.pem")));
     let steps =
-        Site { authority: &authority, user: client.subject.user.as_str(), ca }.steps(system);
+        MountSource { authority: &authority, user: client.subject.user.as_str(), ca }.steps(system);
     Ok(Json(Mounting { needs_ca: ca.is_some(), steps }))
 }

@@ -31,7 +31,7 @@ pub use routes::is_open_to_all;
 use tower::ServiceExt;
 
 use crate::{
-    auth::Client,
+    auth::AuthenticatedClient,
     error::{Error, Kind},
     peer::Peer,
     streams::ByteStream,
@@ -86,7 +86,12 @@ impl Front {
         response
     }
 
-    pub async fn serve(&self, client: Client, mut head: Parts, body: ByteStream) -> Response {
+    pub async fn serve(
+        &self,
+        client: AuthenticatedClient,
+        mut head: Parts,
+        body: ByteStream,
+    ) -> Response {
         head.extensions.insert(client);
         call(&self.for_clients, head, body).await
     }

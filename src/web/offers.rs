@@ -61,7 +61,7 @@ pub async fn offers(State(peer): Shared, member: Member) -> Json<Vec<OfferInfo>>
         local: peer
             .offers
             .folder_of(card.id)
-            .filter(|_| at == peer.rpc.me && member.access >= AccessLevel::Peer),
+            .filter(|_| at == peer.rpc.me && member.access >= AccessLevel::OwnUser),
         card,
     };
     Json(context.catalog(false).await.into_iter().map(info).collect())

@@ -111,7 +111,7 @@ async fn other_peer(peer: &Peer, name: &str, dial: bool) -> Result<PeerId> {
         _ if !(dial && name.contains(':')) => known?,
         _ => match peer.rpc.identify(name).await {
             Ok(id) => {
-                peer.replica.hint(id, vec![name.into()]);
+                peer.replica.set_address_hints(id, vec![name.into()]);
                 id
             }
             Err(error) => known.map_err(|_| error.about("no peer of this VO answers there"))?,

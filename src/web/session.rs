@@ -15,7 +15,7 @@ use super::{
     who::AtHome,
 };
 use crate::{
-    auth::{AccessLevel, Client, Pass},
+    auth::{AccessLevel, AuthenticatedClient, BrowserCredentials},
     dav::With,
     error::{Kind, Result},
     peer::Peer,
@@ -54,16 +54,16 @@ pub async fn show(
 ) -> Result<Json<Option<Session>>> {
     let client = browser::by_cookie(&peer, &head, source).await.transpose()?;
     let state = &peer.replica.snapshot().state;
-    let session = |Client { subject, access }: Client| {
-        peer.presence.check_member().ok().filter(|()| access > AccessLevel::Reading)?;
+    let session = |AuthenticatedClient { subject, access }: AuthenticatedClient| {
+        peer.presence.check_member().ok().filter(|()| access > AccessLevel::ReadOnly)?;
         Some(Session {
             roles: state.user(&subject.user)?.roles_at(peer.clock.now()).collect(),
             user: subject.user.clone(),
             manages: subject.check_manages(state).is_ok(),
             admin: peer.is_admin(&subject),
-            own: access >= AccessLevel::Peer,
-            may_expose: access >= AccessLevel::Disk,
-            peer_user: peer.auth.own.user.clone(),
+            own: access >= AccessLevel::OwnUser,
+            may_expose: access >= AccessLevel::Machine,
+            peer_user: peer.auth.own_subject.user.clone(),
         })
     };
     Ok(Json(client.and_then(session)))
@@ -92,8 +92,8 @@ pub async fn sign_in(
         SignIn::Password { user, password } => {
             peer.auth.by_password(&user, &password, source.address).await?
         }
-        SignIn::Ticket { ticket } if peer.auth.browsers.take_ticket(&ticket) => {
-            peer.auth.own.clone()
+        SignIn::Ticket { ticket } if peer.auth.browsers.redeem_ticket(&ticket) => {
+            peer.auth.own_subject.clone()
         }
         SignIn::Ticket { .. } => {
             return Err(Kind::Unauthenticated
@@ -101,8 +101,8 @@ pub async fn sign_in(
         }
     };
     browser::cookie(&peer, &head).iter().for_each(|old| peer.auth.browsers.sign_out(old));
-    let Pass { cookie, key } = peer.auth.browsers.sign_in(&subject);
-    let cookie = set_cookie(&peer, cookie.reveal(), Pass::LIFE.as_secs());
+    let BrowserCredentials { cookie, key } = peer.auth.browsers.sign_in(&subject);
+    let cookie = set_cookie(&peer, cookie.reveal(), BrowserCredentials::LIFETIME.as_secs());
     Ok(Json(SignedIn { key }).into_response().with(header::SET_COOKIE, cookie))
 }
 
@@ -114,6 +114,6 @@ pub async fn sign_out(State(peer): Shared, head: Parts) -> Result<Response> {
 
 /// The secret is in the fragment, which no browser sends or passes on.
 pub async fn ticket(State(peer): Shared, _: AtHome) -> Json<Ticket> {
-    let (address, ticket) = (peer.presence.location.local(), peer.auth.browsers.make_ticket());
+    let (address, ticket) = (peer.presence.location.local(), peer.auth.browsers.create_ticket());
     Json(Ticket { url: format!("https://{address}{PREFIX}#/welcome/{}", ticket.reveal()).into() })
 }

@@ -16,7 +16,7 @@ use super::{
     who::Member,
 };
 use crate::{
-    auth::{AccessLevel, Purpose, TokenInfo},
+    auth::{AccessLevel, TokenInfo, TokenPurpose},
     dav::url,
     error::{Kind, Result, blocking},
     peer::Peer,
@@ -30,7 +30,7 @@ const MAX_TTL: SignedDuration = SignedDuration::from_hours(366 * 24);
 async fn make(
     peer: Arc<Peer>,
     member: Member,
-    purpose: Purpose,
+    purpose: TokenPurpose,
     (path, rights, ttl): (VoPath, Rights, SignedDuration),
 ) -> Result<(Secret, TokenInfo)> {
     if !ttl.is_positive() || ttl > MAX_TTL {
@@ -40,11 +40,11 @@ async fn make(
     }
     let limit =
         Limit { path, rights, expires: peer.clock.now() + ttl, revoked: Default::default() };
-    blocking(move || peer.auth.bearers.create(&member.subject, limit, purpose)).await
+    blocking(move || peer.auth.tokens.create(&member.subject, limit, purpose)).await
 }
 
 pub async fn list(State(peer): Shared, member: Member) -> Json<Vec<TokenInfo>> {
-    Json(peer.auth.bearers.list(Some(&member.subject.user), Purpose::Script))
+    Json(peer.auth.tokens.list(Some(&member.subject.user), TokenPurpose::Script))
 }
 
 pub async fn create(
@@ -57,7 +57,7 @@ pub async fn create(
         rights.unwrap_or(Rights::ALL),
         ttl.unwrap_or(TOKEN_TTL),
     );
-    let (token, info) = make(peer, member, Purpose::Script, limit).await?;
+    let (token, info) = make(peer, member, TokenPurpose::Script, limit).await?;
     Ok(Json(MadeToken { token, info }))
 }
 
@@ -68,7 +68,7 @@ pub async fn revoke(
 ) -> Result<Json<Notes>> {
     done(
         blocking(move || {
-            peer.auth.bearers.revoke(Some(&member.subject.user), Purpose::Script, &token)
+            peer.auth.tokens.revoke(Some(&member.subject.user), TokenPurpose::Script, &token)
         })
         .await,
     )
@@ -76,11 +76,11 @@ pub async fn revoke(
 
 /// Whose links `member` sees and revokes. The peer's own user answers for all that it serves.
 fn whose(member: &Member) -> Option<&UserName> {
-    Some(&member.subject.user).filter(|_| member.access < AccessLevel::Peer)
+    Some(&member.subject.user).filter(|_| member.access < AccessLevel::OwnUser)
 }
 
 pub async fn links(State(peer): Shared, member: Member) -> Json<Vec<TokenInfo>> {
-    Json(peer.auth.bearers.list(whose(&member), Purpose::Link))
+    Json(peer.auth.tokens.list(whose(&member), TokenPurpose::Link))
 }
 
 pub async fn create_link(
@@ -103,7 +103,7 @@ pub async fn create_link(
     let warning = "this link works only on the peer's own machine: for others, run the peer with --listen 0.0.0.0:7443";
     let notes = location.is_loopback_only().then(|| warning.into()).into_iter().collect();
     let limit = (path, Rights::of(&[Right::Read]), ttl.unwrap_or(LINK_TTL));
-    let (secret, info) = make(peer, member, Purpose::Link, limit).await?;
+    let (secret, info) = make(peer, member, TokenPurpose::Link, limit).await?;
     Ok(Json(MadeLink { url: format!("{start}?link={}", secret.reveal()).into(), info, notes }))
 }
 
@@ -114,7 +114,7 @@ pub async fn revoke_link(
 ) -> Result<Json<Notes>> {
     done(
         blocking(move || {
-            peer.auth.bearers.revoke(whose(&member), Purpose::Link, &id.to_string().into())
+            peer.auth.tokens.revoke(whose(&member), TokenPurpose::Link, &id.to_string().into())
         })
         .await,
     )

@@ -308,7 +308,7 @@ pub struct NamedLink {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct AuditQuery {
+pub struct AuditLocation {
     pub peer: Option<PeerId>,
 }
 

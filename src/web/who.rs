@@ -6,17 +6,17 @@ use axum::extract::FromRequestParts;
 use http::request::Parts;
 
 use crate::{
-    auth::{AccessLevel, Client},
+    auth::{AccessLevel, AuthenticatedClient},
     error::{Error, Kind, Result},
     peer::Peer,
     pep::Subject,
 };
 
 /// Whoever has any credential, a link included. The PEP decides what they get.
-pub struct Reader(pub Client);
+pub struct Reader(pub AuthenticatedClient);
 
 /// A user who signed in with any of their passwords.
-pub struct User(pub Client);
+pub struct User(pub AuthenticatedClient);
 
 /// A user who signed in with their own password, or the peer's command line.
 pub struct Member {
@@ -37,7 +37,7 @@ impl FromRequestParts<Arc<Peer>> for Reader {
     type Rejection = Error;
 
     async fn from_request_parts(head: &mut Parts, peer: &Arc<Peer>) -> Result<Self> {
-        let client = head.extensions.get::<Client>().cloned();
+        let client = head.extensions.get::<AuthenticatedClient>().cloned();
         let client = client.ok_or_else(|| Kind::Unauthenticated.because("sign in"))?;
         // A removed peer's command line can still look at what it has.
         if client.access < AccessLevel::Home {
@@ -52,7 +52,7 @@ impl FromRequestParts<Arc<Peer>> for User {
 
     async fn from_request_parts(head: &mut Parts, peer: &Arc<Peer>) -> Result<Self> {
         let Reader(client) = Reader::from_request_parts(head, peer).await?;
-        if client.access == AccessLevel::Reading || client.subject.limit.is_some() {
+        if client.access == AccessLevel::ReadOnly || client.subject.limit.is_some() {
             return Err(Kind::Denied
                 .because("a token, a link or a cookie reaches files only: use your own password"));
         }
@@ -64,7 +64,8 @@ impl FromRequestParts<Arc<Peer>> for Member {
     type Rejection = Error;
 
     async fn from_request_parts(head: &mut Parts, peer: &Arc<Peer>) -> Result<Self> {
-        let User(Client { subject, access }) = User::from_request_parts(head, peer).await?;
+        let User(AuthenticatedClient { subject, access }) =
+            User::from_request_parts(head, peer).await?;
         if access < AccessLevel::Home {
             subject.check_manages(&peer.replica.snapshot().state)?;
         }
@@ -77,7 +78,7 @@ async fn reaching(head: &mut Parts, peer: &Arc<Peer>, needed: AccessLevel) -> Re
     let refusal = match needed {
         _ if access >= needed => return Ok(subject),
         AccessLevel::Home => "only the command line of this peer's own home may do that",
-        _ if access == AccessLevel::Peer => {
+        _ if access == AccessLevel::OwnUser => {
             "this reaches the peer's disks: sign in by the link that `vofs web` prints at the peer's machine"
         }
         _ => {
@@ -91,7 +92,7 @@ impl FromRequestParts<Arc<Peer>> for Own {
     type Rejection = Error;
 
     async fn from_request_parts(head: &mut Parts, peer: &Arc<Peer>) -> Result<Self> {
-        reaching(head, peer, AccessLevel::Peer).await.map(Self)
+        reaching(head, peer, AccessLevel::OwnUser).await.map(Self)
     }
 }
 
@@ -99,7 +100,7 @@ impl FromRequestParts<Arc<Peer>> for AtMachine {
     type Rejection = Error;
 
     async fn from_request_parts(head: &mut Parts, peer: &Arc<Peer>) -> Result<Self> {
-        reaching(head, peer, AccessLevel::Disk).await.map(|_| Self)
+        reaching(head, peer, AccessLevel::Machine).await.map(|_| Self)
     }
 }
 

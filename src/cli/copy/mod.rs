@@ -15,7 +15,7 @@ use spot::Spot;
 use super::{files::not_a_folder, login::Login, output, tree::Tree};
 use crate::{
     error::{Cause, Error, Kind, Result},
-    mounting::quoted,
+    mounting::shell_quote,
     platform,
 };
 
@@ -107,7 +107,7 @@ impl CopyArgs {
         match jobs {
             [job] if job.node.is_folder() && job.old.is_none() && !self.no_target_directory => {
                 let [from, to] =
-                    [&job.from, &job.to].map(|spot| quoted(&spot.to_string()).into_owned());
+                    [&job.from, &job.to].map(|spot| shell_quote(&spot.to_string()).into_owned());
                 format!("to go on, give the command -T {from} {to}")
             }
             _ => "to go on, give the same command again".into(),

@@ -1,17 +1,17 @@
-//! The TLS configurations of a peer. All share one port, and the hello's server name picks one.
+//! The TLS configurations of a peer. They share one port, and the server name in the ClientHello
+//! selects one.
+
+mod pin;
 
 use std::{path::Path, sync::Arc};
 
 use parking_lot::RwLock;
+pub use pin::ServerPin;
 use rustls::{
-    CertificateError, ClientConfig, CommonState, DigitallySignedStruct, RootCertStore,
-    ServerConfig, SignatureScheme,
-    client::{
-        ResolvesClientCert, WebPkiServerVerifier,
-        danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
-    },
-    crypto::{self, CryptoProvider, aws_lc_rs},
-    pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
+    ClientConfig, CommonState, RootCertStore, ServerConfig, SignatureScheme,
+    client::ResolvesClientCert,
+    crypto::{CryptoProvider, aws_lc_rs},
+    pki_types::{CertificateDer, PrivateKeyDer, UnixTime, pem::PemObject},
     server::{ClientHello, ResolvesServerCert, WebPkiClientVerifier},
     sign::CertifiedKey,
     time_provider::TimeProvider,
@@ -26,34 +26,34 @@ use crate::{
     error::{Error, Kind, Result},
 };
 
-/// The protocol of a gossip link. A link in any other version is refused in the handshake.
+/// The ALPN name of a gossip link. The handshake refuses a link of any other version.
 pub const GOSSIP_PROTOCOL: &[u8] = b"vofs-gossip/1";
 /// The server name by which the command line reaches the peer of its own home.
-pub const CONTROL: &str = "control.vofs.invalid";
+pub const CONTROL_NAME: &str = "control.vofs.invalid";
 const HTTP_1: &[u8] = b"http/1.1";
 
-/// Who is at the other end of an incoming connection, by the name that they asked for.
+/// The kind of caller on an incoming connection, according to the server name that it asked for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum ConnectionKind {
     /// A mount, a browser or a script. It is never asked for a certificate.
     Client,
     /// Another peer, which must show its certificate.
     Peer,
-    /// A peer with no valid certificate that wants one.
+    /// A peer that has no valid certificate, and asks for one.
     Enrolment,
 }
 
 /// The peer's certificate, which can be replaced while connections use it.
 #[derive(Debug)]
-struct Current(RwLock<Arc<CertifiedKey>>);
+struct CurrentCertificate(RwLock<Arc<CertifiedKey>>);
 
-impl ResolvesServerCert for Current {
+impl ResolvesServerCert for CurrentCertificate {
     fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         Some(self.0.read().clone())
     }
 }
 
-impl ResolvesClientCert for Current {
+impl ResolvesClientCert for CurrentCertificate {
     fn resolve(&self, _: &[&[u8]], _: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
         Some(self.0.read().clone())
     }
@@ -72,8 +72,8 @@ impl TimeProvider for Clock {
 
 pub struct Tls {
     /// When the operator's certificate expires, if clients are served with one.
-    pub operators_until: Option<jiff::Timestamp>,
-    current: Arc<Current>,
+    pub operator_certificate_expires: Option<jiff::Timestamp>,
+    current: Arc<CurrentCertificate>,
     clients: Arc<ServerConfig>,
     peers: Arc<ServerConfig>,
     anonymous: Arc<ServerConfig>,
@@ -87,23 +87,24 @@ fn provider() -> Arc<CryptoProvider> {
     PROVIDER.clone()
 }
 
-fn failed(cause: impl std::fmt::Display) -> Error {
+fn setup_error(cause: impl std::fmt::Display) -> Error {
     Kind::Internal.because(format_args!("cannot set up TLS: {cause}"))
 }
 
 fn roots(ca: CertificateDer<'_>) -> Result<Arc<RootCertStore>, rustls::Error> {
     let mut roots = RootCertStore::empty();
-    roots.add(ca).map(|()| roots.into())
+    roots.add(ca)?;
+    Ok(roots.into())
 }
 
-fn certified(
+fn certified_key(
     key: &PrivateKey,
     certificate: &Certificate,
     ca: &Certificate,
 ) -> Result<Arc<CertifiedKey>> {
     let chain = [certificate, ca].map(|certificate| certificate.der().to_vec().into());
     let key = PrivateKeyDer::Pkcs8(key.pkcs8().to_vec().into());
-    CertifiedKey::from_der(chain.into(), key, &provider()).map(Arc::new).map_err(failed)
+    CertifiedKey::from_der(chain.into(), key, &provider()).map(Arc::new).map_err(setup_error)
 }
 
 /// Reads an operator's own certificate chain and key, both PEM.
@@ -123,7 +124,7 @@ pub fn load_operator_key(certificate: &Path, key: &Path) -> Result<Arc<Certified
 }
 
 impl Tls {
-    /// With an `operator`'s certificate, clients are served with that.
+    /// If the `operator` has supplied a certificate, clients are served with it. Peers never are.
     pub fn new(
         key: &PrivateKey,
         certificate: &Certificate,
@@ -131,12 +132,15 @@ impl Tls {
         operator: Option<Arc<CertifiedKey>>,
         clock: &Clock,
     ) -> Result<Self> {
-        let current = Arc::new(Current(certified(key, certificate, ca)?.into()));
-        let roots = roots(ca.der().into()).map_err(failed)?;
-        let server = |versions: &[_], verifier, certificate: Arc<Current>, protocols: &[&[u8]]| {
+        let current = Arc::new(CurrentCertificate(certified_key(key, certificate, ca)?.into()));
+        let roots = roots(ca.der().into()).map_err(setup_error)?;
+        let server = |versions: &[_],
+                      verifier,
+                      certificate: Arc<CurrentCertificate>,
+                      protocols: &[&[u8]]| {
             let builder = ServerConfig::builder_with_details(provider(), Arc::new(clock.clone()))
                 .with_protocol_versions(versions)
-                .map_err(failed)?;
+                .map_err(setup_error)?;
             let mut config =
                 builder.with_client_cert_verifier(verifier).with_cert_resolver(certificate);
             config.alpn_protocols = protocols.iter().map(|name| name.to_vec()).collect();
@@ -145,7 +149,7 @@ impl Tls {
         let client = |protocol: &[u8]| {
             let builder = ClientConfig::builder_with_details(provider(), Arc::new(clock.clone()))
                 .with_protocol_versions(TLS_13)
-                .map_err(failed)?;
+                .map_err(setup_error)?;
             let mut config = builder
                 .with_root_certificates(roots.clone())
                 .with_client_cert_resolver(current.clone());
@@ -156,36 +160,38 @@ impl Tls {
         };
         let members = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider())
             .build()
-            .map_err(failed)?;
+            .map_err(setup_error)?;
         let anyone = WebPkiClientVerifier::no_client_auth;
-        let operators_until = operator.as_ref().and_then(|key| ca::expiry(key.cert.first()?));
-        let front = operator.map_or_else(|| current.clone(), |key| Arc::new(Current(key.into())));
+        let operator_certificate_expires =
+            operator.as_ref().and_then(|key| ca::expiry(key.cert.first()?));
+        let for_clients = operator
+            .map_or_else(|| current.clone(), |key| Arc::new(CurrentCertificate(key.into())));
         Ok(Self {
-            clients: server(rustls::ALL_VERSIONS, anyone(), front, &[b"h2", HTTP_1])?,
+            clients: server(rustls::ALL_VERSIONS, anyone(), for_clients, &[b"h2", HTTP_1])?,
             peers: server(TLS_13, members, current.clone(), &[GOSSIP_PROTOCOL, HTTP_1])?,
             anonymous: server(TLS_13, anyone(), current.clone(), &[HTTP_1])?,
             calls: client(HTTP_1)?,
             gossip: client(GOSSIP_PROTOCOL)?,
             current,
-            operators_until,
+            operator_certificate_expires,
         })
     }
 
-    /// New connections use `certificate`.
+    /// Replaces the certificate for new connections.
     pub fn renew(
         &self,
         key: &PrivateKey,
         certificate: &Certificate,
         ca: &Certificate,
     ) -> Result<()> {
-        *self.current.0.write() = certified(key, certificate, ca)?;
+        *self.current.0.write() = certified_key(key, certificate, ca)?;
         Ok(())
     }
 
-    pub fn door(&self, server_name: Option<&str>) -> (ConnectionKind, Arc<ServerConfig>) {
+    pub fn server_config(&self, server_name: Option<&str>) -> (ConnectionKind, Arc<ServerConfig>) {
         match server_name {
             Some(ca::AUTHORITY) => (ConnectionKind::Enrolment, self.anonymous.clone()),
-            Some(CONTROL) => (ConnectionKind::Client, self.anonymous.clone()),
+            Some(CONTROL_NAME) => (ConnectionKind::Client, self.anonymous.clone()),
             Some(name) if name.ends_with(ca::DOMAIN) => (ConnectionKind::Peer, self.peers.clone()),
             _ => (ConnectionKind::Client, self.clients.clone()),
         }
@@ -202,8 +208,9 @@ impl Tls {
 
 const TLS_13: &[&rustls::SupportedProtocolVersion] = &[&rustls::version::TLS13];
 
-/// For a command that calls someone else's peer. It trusts the PEM file `ca`, or else the system's list.
-pub fn visitor(ca: Option<&Path>) -> Result<Arc<ClientConfig>> {
+/// The configuration of a command that has `--url`. It trusts the PEM file `ca`, or else the
+/// system's root certificates.
+pub fn config_for_url(ca: Option<&Path>) -> Result<Arc<ClientConfig>> {
     let mut roots = RootCertStore::empty();
     if let Some(path) = ca {
         let unusable = |cause: &dyn std::fmt::Display| {
@@ -219,97 +226,12 @@ pub fn visitor(ca: Option<&Path>) -> Result<Arc<ClientConfig>> {
     }
     let builder = ClientConfig::builder_with_provider(provider())
         .with_protocol_versions(rustls::ALL_VERSIONS);
-    Ok(builder.map_err(failed)?.with_root_certificates(roots).with_no_client_auth().into())
+    Ok(builder.map_err(setup_error)?.with_root_certificates(roots).with_no_client_auth().into())
 }
 
-/// The peer whose certificate the other end proved to have.
+/// Returns the peer that authenticated as the other end of `connection`.
 pub fn peer_of(connection: &CommonState) -> Option<PeerId> {
     Certificate::from_der(connection.peer_certificates()?.first()?)
         .ok()
         .map(|certificate| certificate.key.id())
-}
-
-/// How a caller with no certificate of its own recognizes a server.
-#[derive(Debug)]
-pub enum Pin {
-    /// By a certificate from the CA with this fingerprint, which the server sends along.
-    Ca([u8; 32]),
-    /// By its key alone, so that commands reach their peer even after its certificate has expired.
-    Peer(PeerId),
-}
-
-impl Pin {
-    pub fn client(self, clock: &Clock) -> Result<Arc<ClientConfig>> {
-        let builder = ClientConfig::builder_with_details(provider(), Arc::new(clock.clone()))
-            .with_protocol_versions(TLS_13)
-            .map_err(failed)?;
-        Ok(builder
-            .dangerous()
-            .with_custom_certificate_verifier(Arc::new(self))
-            .with_no_client_auth()
-            .into())
-    }
-}
-
-impl ServerCertVerifier for Pin {
-    fn verify_server_cert(
-        &self,
-        leaf: &CertificateDer<'_>,
-        chain: &[CertificateDer<'_>],
-        name: &ServerName<'_>,
-        ocsp: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        match self {
-            Self::Ca(fingerprint) => {
-                let ca = chain
-                    .iter()
-                    .find(|ca| voms::sha256(ca) == *fingerprint)
-                    .ok_or(CertificateError::UnknownIssuer)?;
-                let verifier =
-                    WebPkiServerVerifier::builder_with_provider(roots(ca.clone())?, provider())
-                        .build();
-                verifier.map_err(|_| CertificateError::UnknownIssuer)?.verify_server_cert(
-                    leaf,
-                    &[],
-                    name,
-                    ocsp,
-                    now,
-                )
-            }
-            Self::Peer(id) => match Certificate::from_der(leaf) {
-                Ok(certificate) if certificate.key.id() == *id => {
-                    Ok(ServerCertVerified::assertion())
-                }
-                _ => Err(CertificateError::NotValidForName.into()),
-            },
-        }
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        _: &[u8],
-        _: &CertificateDer<'_>,
-        _: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        Err(rustls::PeerIncompatible::Tls12NotOfferedOrEnabled.into())
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        crypto::verify_tls13_signature(
-            message,
-            certificate,
-            signature,
-            &provider().signature_verification_algorithms,
-        )
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        vec![SignatureScheme::ECDSA_NISTP256_SHA256]
-    }
 }

@@ -9,38 +9,38 @@ use std::{
 use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-pub type Read = Poll<io::Result<()>>;
+pub type ReadPoll = Poll<io::Result<()>>;
 
-pub trait Hooks: Unpin {
+pub trait StreamHooks: Unpin {
     fn read(
         &mut self,
         stream: Pin<&mut impl AsyncRead>,
         cx: &mut Context<'_>,
         into: &mut ReadBuf<'_>,
-    ) -> Read {
+    ) -> ReadPoll {
         stream.poll_read(cx, into)
     }
 
-    fn wrote(&self) {}
+    fn on_write(&self) {}
 }
 
-pub struct Tap<S, H>(pub S, pub H);
+pub struct Hooked<S, H>(pub S, pub H);
 
-impl<S: AsyncRead + Unpin, H: Hooks> AsyncRead for Tap<S, H> {
-    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, into: &mut ReadBuf<'_>) -> Read {
+impl<S: AsyncRead + Unpin, H: StreamHooks> AsyncRead for Hooked<S, H> {
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, into: &mut ReadBuf<'_>) -> ReadPoll {
         let Self(stream, hooks) = self.get_mut();
         hooks.read(Pin::new(stream), cx, into)
     }
 }
 
-impl<S: AsyncWrite + Unpin, H: Hooks> AsyncWrite for Tap<S, H> {
+impl<S: AsyncWrite + Unpin, H: StreamHooks> AsyncWrite for Hooked<S, H> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         let count = ready!(Pin::new(&mut self.0).poll_write(cx, bytes));
-        Poll::Ready(count.inspect(|_| self.1.wrote()))
+        Poll::Ready(count.inspect(|_| self.1.on_write()))
     }
 
     fn poll_write_vectored(
@@ -49,7 +49,7 @@ impl<S: AsyncWrite + Unpin, H: Hooks> AsyncWrite for Tap<S, H> {
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let count = ready!(Pin::new(&mut self.0).poll_write_vectored(cx, parts));
-        Poll::Ready(count.inspect(|_| self.1.wrote()))
+        Poll::Ready(count.inspect(|_| self.1.on_write()))
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -65,66 +65,69 @@ impl<S: AsyncWrite + Unpin, H: Hooks> AsyncWrite for Tap<S, H> {
     }
 }
 
-/// Goes under TLS, which asks the socket for 4 KiB at a time. It holds memory only while data flows.
+/// Buffers reads below TLS, which asks the socket for only 4 KiB at a time. The buffer is freed
+/// whenever the socket has no data, so an idle connection costs no memory.
 #[derive(Default)]
 pub struct ReadAhead {
-    ahead: BytesMut,
-    is_flowing: bool,
+    buffer: BytesMut,
+    is_bulk: bool,
 }
 
 impl ReadAhead {
     const BYTES: usize = 128 << 10;
 }
 
-impl Hooks for ReadAhead {
+impl StreamHooks for ReadAhead {
     fn read(
         &mut self,
         stream: Pin<&mut impl AsyncRead>,
         cx: &mut Context<'_>,
         into: &mut ReadBuf<'_>,
-    ) -> Read {
-        if self.ahead.is_empty() {
-            if !self.is_flowing {
+    ) -> ReadPoll {
+        if self.buffer.is_empty() {
+            if !self.is_bulk {
                 ready!(stream.poll_read(cx, into))?;
-                self.is_flowing = into.remaining() == 0;
+                self.is_bulk = into.remaining() == 0;
                 return Poll::Ready(Ok(()));
             }
-            self.ahead.reserve(Self::BYTES);
-            let read = tokio_util::io::poll_read_buf(stream, cx, &mut self.ahead);
+            self.buffer.reserve(Self::BYTES);
+            let read = tokio_util::io::poll_read_buf(stream, cx, &mut self.buffer);
             if read.is_pending() {
                 *self = Self::default();
             }
             ready!(read)?;
         }
-        let count = self.ahead.len().min(into.remaining());
-        into.put_slice(&self.ahead[..count]);
-        self.ahead.advance(count);
+        let count = self.buffer.len().min(into.remaining());
+        into.put_slice(&self.buffer[..count]);
+        self.buffer.advance(count);
         Poll::Ready(Ok(()))
     }
 }
 
-/// Goes over TLS, which gives one record at a time. Each piece of a body costs a round of checks,
-/// so all that has arrived is given at once.
+/// Joins reads above TLS, which returns one record at a time. Each chunk of a body costs a round of
+/// permission checks, so everything that has arrived is returned as one chunk.
 #[derive(Default)]
-pub struct Gather {
-    /// An error that came after some bytes, and is given next.
-    failure: Option<io::Error>,
+pub struct CoalesceReads {
+    /// An error that followed some bytes. The next read returns it.
+    pending_error: Option<io::Error>,
 }
 
-impl Hooks for Gather {
+impl StreamHooks for CoalesceReads {
     fn read(
         &mut self,
         mut stream: Pin<&mut impl AsyncRead>,
         cx: &mut Context<'_>,
         into: &mut ReadBuf<'_>,
-    ) -> Read {
-        self.failure.take().map_or(Ok(()), Err)?;
+    ) -> ReadPoll {
+        if let Some(error) = self.pending_error.take() {
+            return Poll::Ready(Err(error));
+        }
         let mut before = into.filled().len();
         ready!(stream.as_mut().poll_read(cx, into))?;
         while into.remaining() > 0 && into.filled().len() > before {
             before = into.filled().len();
             if let Poll::Ready(Err(cause)) = stream.as_mut().poll_read(cx, into) {
-                self.failure = Some(cause);
+                self.pending_error = Some(cause);
             }
         }
         Poll::Ready(Ok(()))
@@ -145,13 +148,14 @@ mod tests {
         let sent: Vec<u8> = (0..1 << 20).map(|_| random.u8(..)).collect();
         let parts = sent.chunks(50_000).map(Ok).chain([Err(io::Error::other("reset"))]);
         let socket = StreamReader::new(stream::iter(parts));
-        let mut line = Tap(Tap(socket, ReadAhead::default()), Gather::default());
-        let (mut got, mut buffer) = (Vec::<u8>::new(), vec![0; 300_000]);
+        let mut hooked = Hooked(Hooked(socket, ReadAhead::default()), CoalesceReads::default());
+        let mut got = Vec::<u8>::new();
+        let mut buffer = vec![0; 300_000];
         let error = loop {
-            let room = random.usize(1..buffer.len());
-            match line.read(&mut buffer[..room]).await {
+            let limit = random.usize(1..buffer.len());
+            match hooked.read(&mut buffer[..limit]).await {
                 Ok(count) => {
-                    assert_eq!(count, room.min(sent.len() - got.len()));
+                    assert_eq!(count, limit.min(sent.len() - got.len()));
                     got.extend(&buffer[..count]);
                 }
                 Err(error) => break error,

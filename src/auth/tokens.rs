@@ -1,0 +1,166 @@
+//! Bearer tokens for scripts, and links for people without an account. Both are random secrets that
+//! only the issuing peer knows.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, atomic::Ordering},
+};
+
+use parking_lot::RwLock;
+use serde::{Deserialize, Serialize};
+use voms::{Secret, Serial, UserName};
+
+use crate::{
+    clock::Clock,
+    error::{Cause, Kind, Result},
+    pep::{Limit, Subject},
+    store::{Batch, Store, Table},
+};
+
+const MAX_PER_USER: usize = 1000;
+
+/// A secret is accepted only for its purpose, so a script's token does not work in a URL.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum TokenPurpose {
+    #[default]
+    Script,
+    Link,
+}
+
+/// Everything about a token except its secret.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct TokenInfo {
+    pub id: Serial,
+    pub user: UserName,
+    #[serde(flatten)]
+    pub limit: Limit,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct StoredToken {
+    info: TokenInfo,
+    /// The password that created the token. Changing or revoking that password ends the token.
+    credential: Option<Serial>,
+    #[serde(default)]
+    purpose: TokenPurpose,
+}
+
+impl StoredToken {
+    /// A `user` of `None` matches every user.
+    fn matches(&self, user: Option<&UserName>, purpose: TokenPurpose) -> bool {
+        self.purpose == purpose && user.is_none_or(|user| self.info.user == *user)
+    }
+}
+
+/// The methods that create or remove tokens write to the database, and so block.
+pub struct BearerTokens {
+    store: Arc<Store>,
+    clock: Clock,
+    by_fingerprint: RwLock<HashMap<String, StoredToken>>,
+}
+
+impl BearerTokens {
+    pub fn load(store: Arc<Store>, clock: Clock) -> Result<Self> {
+        let by_fingerprint = RwLock::new(store.load(Table::Tokens)?.into_iter().collect());
+        Ok(Self { store, clock, by_fingerprint })
+    }
+
+    fn has_expired(&self, token: &StoredToken) -> bool {
+        self.clock.now() >= token.info.limit.expires
+    }
+
+    /// Returns the credential that created the token, and the token's limits.
+    pub(super) fn find(
+        &self,
+        fingerprint: &str,
+        purpose: TokenPurpose,
+    ) -> Option<(Option<Serial>, Limit)> {
+        self.by_fingerprint
+            .read()
+            .get(fingerprint)
+            .filter(|token| token.purpose == purpose && !self.has_expired(token))
+            .map(|token| (token.credential, token.info.limit.clone()))
+    }
+
+    pub fn create(
+        &self,
+        creator: &Subject,
+        limit: Limit,
+        purpose: TokenPurpose,
+    ) -> Result<(Secret, TokenInfo)> {
+        if self.list(Some(&creator.user), purpose).len() >= MAX_PER_USER {
+            return Err(Cause::OverQuota.because(format_args!(
+                "a user may have {MAX_PER_USER} tokens at a peer, and as many links: revoke some"
+            )));
+        }
+        let secret = Secret::from(format!("vofs_{}", Secret::random().reveal()));
+        let info = TokenInfo { id: Serial::random(), user: creator.user.clone(), limit };
+        let token = StoredToken { info: info.clone(), credential: creator.credential, purpose };
+        let mut batch = Batch::default();
+        batch.put(Table::Tokens, secret.fingerprint(), &token);
+        self.store.commit(batch)?;
+        self.by_fingerprint.write().insert(secret.fingerprint(), token);
+        Ok((secret, info))
+    }
+
+    /// Lists the unexpired tokens of `user`, or of everyone, ordered by expiry.
+    pub fn list(&self, user: Option<&UserName>, purpose: TokenPurpose) -> Vec<TokenInfo> {
+        let mut tokens: Vec<_> = self
+            .by_fingerprint
+            .read()
+            .values()
+            .filter(|token| token.matches(user, purpose) && !self.has_expired(token))
+            .map(|token| token.info.clone())
+            .collect();
+        tokens.sort_by_key(|info| (info.limit.expires, info.id));
+        tokens
+    }
+
+    pub fn revoke(
+        &self,
+        user: Option<&UserName>,
+        purpose: TokenPurpose,
+        id_or_secret: &Secret,
+    ) -> Result<()> {
+        let fingerprint = id_or_secret.fingerprint();
+        let id = id_or_secret.reveal().parse::<Serial>().ok();
+        let removed = self.remove_if(|key, token| {
+            token.matches(user, purpose) && (key == fingerprint || Some(token.info.id) == id)
+        })?;
+        if removed == 0 {
+            let word = if purpose == TokenPurpose::Link { "link" } else { "token" };
+            return Err(Kind::NotFound.because(format_args!(
+                "you have no such {word} at this peer: see `vofs {word} list`"
+            )));
+        }
+        Ok(())
+    }
+
+    /// Removes the tokens that have expired or were revoked.
+    pub fn sweep(&self) -> Result<()> {
+        self.remove_if(|_, token| {
+            self.has_expired(token) || token.info.limit.revoked.load(Ordering::Relaxed)
+        })?;
+        Ok(())
+    }
+
+    /// Returns how many tokens were removed. `condition` also gets each token's fingerprint.
+    fn remove_if(&self, condition: impl Fn(&str, &StoredToken) -> bool) -> Result<usize> {
+        let mut batch = Batch::default();
+        let mut fingerprints = Vec::new();
+        for (fingerprint, token) in self.by_fingerprint.read().iter() {
+            if condition(fingerprint, token) {
+                token.info.limit.revoked.store(true, Ordering::Relaxed);
+                batch.delete(Table::Tokens, fingerprint);
+                fingerprints.push(fingerprint.clone());
+            }
+        }
+        // A token stays listed until its row is deleted, so that a failed revocation can be retried.
+        self.store.commit(batch)?;
+        for fingerprint in &fingerprints {
+            self.by_fingerprint.write().remove(fingerprint);
+        }
+        Ok(fingerprints.len())
+    }
+}

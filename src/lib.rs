@@ -7,6 +7,7 @@
 #[cfg(test)]
 extern crate self as vofs;
 
+mod api;
 mod audit;
 mod auth;
 mod authority;

@@ -22,7 +22,7 @@ use voms::{PeerId, PublicKey, Secret, Serial, Token, TokenClaims, UserName, VoSt
 use crate::{
     clock::Clock,
     error::{Error, Kind, Result},
-    pep::{Limit, Subject},
+    pep::{Limit, Pep, Subject},
 };
 
 const FORWARDED_SIGN_IN_BURST: u32 = 30;
@@ -68,6 +68,13 @@ pub struct Auth {
 
 pub fn peer_removed() -> Error {
     Kind::Denied.because("this peer was removed from the VO: ask an admin for an invitation, and join with a new --home")
+}
+
+/// Whether `subject` is an admin, and signed in with a credential that may manage the VO.
+pub fn is_admin(pep: &Pep, subject: &Subject) -> bool {
+    let state = &pep.snapshot().state;
+    subject.check_manages(state).is_ok()
+        && state.user(&subject.user).is_some_and(|user| user.is_admin(pep.now()))
 }
 
 fn wrong_password() -> Error {

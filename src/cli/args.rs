@@ -7,8 +7,11 @@ use jiff::{SignedDuration, Timestamp};
 use voms::{Rights, UserName, VoPath};
 
 use super::{
-    acl::SetAclArgs, files::FileCommand, input, mount::MountArgs, offer::OfferArgs,
-    pool::PoolCommand, up::UpArgs,
+    commands::{
+        acl::SetAclArgs, files::FileCommand, mount::MountArgs, offer::OfferArgs, pool::PoolCommand,
+        up::UpArgs,
+    },
+    input,
 };
 
 /// A peer-to-peer file system for a lab, a course or a project

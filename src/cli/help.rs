@@ -73,8 +73,9 @@ mod tests {
                 .unwrap()
                 .into_iter()
                 .take_while(|word| word != ">" && word != "|");
-            let parsed = command()
-                .try_get_matches_from(crate::cli::acl::double_dashes(words.map(Into::into)));
+            let parsed = command().try_get_matches_from(crate::cli::commands::acl::double_dashes(
+                words.map(Into::into),
+            ));
             assert!(parsed.is_ok(), "{line}: {}", parsed.unwrap_err());
         }
     }

@@ -10,37 +10,40 @@ use std::{
 
 use tokio::time::sleep;
 
-use super::Peer;
+use super::{Peer, diagnostics::DATABASE_JOB};
 use crate::{
     error::{Result, blocking},
     jobs::Next,
 };
 
-/// The job that syncs the database. The peer is unhealthy while it fails.
-pub const DATABASE_JOB: &str = "database";
 /// The average write rate that refreshing the spare copy of the database may cause.
 const SPARE_BYTES_PER_SECOND: u64 = 64 << 10;
 const SECOND: Duration = Duration::from_secs(1);
 
 pub fn start(peer: &Arc<Peer>) {
-    every(peer, "certificate", SECOND, |peer| async move { peer.renew_certificate().await });
-    every(peer, "membership", SECOND, |peer| async move { peer.keep_in_touch().await });
-    every(peer, "address", 2 * SECOND, |peer| async move { peer.refresh_card().await });
+    every(
+        peer,
+        "certificate",
+        SECOND,
+        |peer| async move { peer.membership.renew_certificate().await },
+    );
+    every(peer, "membership", SECOND, |peer| async move { peer.membership.refresh().await });
+    every(peer, "address", 2 * SECOND, |peer| async move { peer.presence.refresh_card().await });
     every(peer, "sign-ins", 5 * SECOND, |peer| async move { peer.auth.sessions.maintain().await });
-    on_log_change(peer, "claims", |peer| async move { peer.exposures.settle().await });
+    on_log_change(peer, "claims", |peer| async move { peer.exposures.reconcile().await });
     on_log_change(peer, "policy files", |peer| async move { peer.policy_files.update().await });
 
-    every(peer, "cache", SECOND / 2, |peer| async move { peer.cache.flush().await });
+    every(peer, "cache", SECOND / 2, |peer| async move { peer.stores.cache.flush().await });
     let unfinished_rounds = Arc::new(AtomicU32::new(0));
     repeat(peer, "write queue", move |peer| replay_writes(peer, unfinished_rounds.clone()));
     repeat(peer, "pins", refresh_pins);
     repeat(peer, "cached rights", purge_unreadable);
     every(peer, "old records", 3600 * SECOND, delete_old_records);
 
-    every(peer, "pools", SECOND / 2, |peer| async move { peer.tend_pools().await });
-    every(peer, "pool upkeep", SECOND, |peer| async move { peer.pools.check() });
+    every(peer, "pools", SECOND / 2, |peer| async move { peer.pool_admin.maintain().await });
+    every(peer, "pool upkeep", SECOND, |peer| async move { peer.stores.pools.check() });
 
-    every(peer, DATABASE_JOB, 2 * SECOND, |peer| blocking(move || peer.store.sync()));
+    every(peer, DATABASE_JOB, 2 * SECOND, |peer| blocking(move || peer.stores.database.sync()));
     repeat(peer, "spare database", refresh_spare_database);
     every(peer, "clean-up", 30 * SECOND, clean_up);
 }
@@ -68,7 +71,7 @@ where
 {
     repeat(peer, name, move |peer| async move {
         // Subscribing comes first, so that a change during the step causes another run.
-        let mut changes = peer.replica.changes();
+        let mut changes = peer.network.replica.changes();
         step(peer).await?;
         Ok(Next::when(async move {
             sleep(SECOND / 4).await;
@@ -80,21 +83,21 @@ where
 /// `unfinished_rounds` counts the rounds in a row that have left writes in the queue.
 async fn replay_writes(peer: Arc<Peer>, unfinished_rounds: Arc<AtomicU32>) -> Result<Next> {
     let earlier = unfinished_rounds.swap(0, Ordering::Relaxed);
-    let has_waiting_writes = peer.cache.replay(&peer.auth, false).await?;
+    let has_waiting_writes = peer.stores.cache.replay(&peer.auth, false).await?;
     let rounds = if has_waiting_writes { earlier.saturating_add(1) } else { 0 };
     unfinished_rounds.store(rounds, Ordering::Relaxed);
-    Ok(Next::when(async move { peer.cache.wait_for_work(rounds).await }))
+    Ok(Next::when(async move { peer.stores.cache.wait_for_work(rounds).await }))
 }
 
 async fn refresh_pins(peer: Arc<Peer>) -> Result<Next> {
-    peer.cache.refresh_pins().await?;
-    let mut changes = peer.replica.changes();
+    peer.stores.cache.refresh_pins().await?;
+    let mut changes = peer.network.replica.changes();
     Ok(Next::when(async move {
         // In a large VO some log changes all the time, so a review waits at least ten seconds.
         let log_changed = async { tokio::join!(changes.changed(), sleep(10 * SECOND)) };
         tokio::select! {
-            () = peer.cache.wait_for_pin_changes() => {}
-            _ = log_changed => peer.cache.review_pins(),
+            () = peer.stores.cache.wait_for_pin_changes() => {}
+            _ = log_changed => peer.stores.cache.review_pins(),
         }
         sleep(SECOND / 4).await;
     }))
@@ -102,8 +105,8 @@ async fn refresh_pins(peer: Arc<Peer>) -> Result<Next> {
 
 /// Drops the cached files that the peer's user may no longer read, whenever the VO state changes.
 async fn purge_unreadable(peer: Arc<Peer>) -> Result<Next> {
-    let mut snapshots = peer.replica.snapshots();
-    peer.cache.purge().await?;
+    let mut snapshots = peer.network.replica.snapshots();
+    peer.stores.cache.purge().await?;
     Ok(Next::when(async move {
         let _ = snapshots.changed().await;
         sleep(SECOND).await;
@@ -113,17 +116,17 @@ async fn purge_unreadable(peer: Arc<Peer>) -> Result<Next> {
 async fn delete_old_records(peer: Arc<Peer>) -> Result<()> {
     // The delay keeps this work out of the way of start-up.
     sleep(60 * SECOND).await;
-    peer.local.sweep_history().await.and(peer.cache.trim().await)
+    peer.stores.local.sweep_history().await.and(peer.stores.cache.trim().await)
 }
 
 async fn refresh_spare_database(peer: Arc<Peer>) -> Result<Next> {
-    let bytes = blocking(move || peer.store.keep_spare()).await?;
+    let bytes = blocking(move || peer.stores.database.keep_spare()).await?;
     let pause = Duration::from_secs((bytes / SPARE_BYTES_PER_SECOND).min(3600));
     Ok(Next::After(2 * SECOND + pause))
 }
 
 async fn clean_up(peer: Arc<Peer>) -> Result<()> {
-    peer.rpc.sweep();
-    peer.local.sweep().await?;
+    peer.network.rpc.sweep();
+    peer.stores.local.sweep().await?;
     blocking(move || peer.auth.tokens.sweep()).await
 }

@@ -1,74 +1,67 @@
-//! One running peer: its home, its settings, the wiring of its parts, and its background work.
+//! One running peer.
+//!
+//! [`Peer`] only holds the parts, so that the fronts can reach them. Each part owns its state and
+//! its methods, and is given the parts that it needs when [`open`] wires them together.
 
-mod audience;
-mod auditing;
+mod audit_access;
 mod background;
-pub mod backup;
-pub mod doctor;
-mod exposures;
-mod home;
-mod lending;
-mod membership;
-mod metrics;
-mod policy_files;
-mod pooling;
+pub mod diagnostics;
+pub mod home;
+mod network;
+pub mod pools;
 mod presence;
-mod settings;
-mod standbys;
-mod start;
+mod sharing;
+mod startup;
 
 use std::sync::Arc;
 
-pub use background::DATABASE_JOB;
-pub use exposures::Exposures;
-pub use home::{Control, Home, Identity};
-pub use membership::{Login, Welcome};
+pub use home::Home;
+pub use network::{current_peers, find_peer};
 pub use presence::is_loopback;
-pub use settings::{LogFormat, Overrides, Settings};
-pub use start::{OpenPeer, Options, open};
+pub use startup::{FirstRun, InitialPassword, OpenPeer, StartOptions, open};
 
+use self::{
+    audit_access::AuditAccess,
+    diagnostics::Diagnostics,
+    home::{backup::Backups, policy_files::PolicyFiles},
+    network::Network,
+    pools::PoolAdmin,
+    presence::{Membership, Presence},
+    sharing::{Exposures, Lending},
+};
 use crate::{
-    audit::Audit,
-    auth::Auth,
-    authority::AuthorityClient,
-    cache::Cache,
-    clock::Clock,
-    files::Files,
-    gossip::{Gossip, Links},
-    jobs::Jobs,
-    local::Local,
-    net::tls::Tls,
-    offer::Offers,
-    owner::OwnerState,
-    pep::Pep,
-    pool::Pools,
-    rpc::RpcClient,
-    state::Replica,
-    store::Store,
+    auth::Auth, authority::AuthorityClient, cache::Cache, clock::Clock, files::Files, jobs::Jobs,
+    local::Local, owner::OwnerState, pep::Pep, pool::Pools, store::Store,
 };
 
 pub struct Peer {
-    pub home: Home,
     pub clock: Clock,
     pub jobs: Jobs,
-    pub presence: presence::Presence,
-    pub store: Arc<Store>,
-    pub audit: Arc<Audit>,
-    pub tls: Arc<Tls>,
-    pub replica: Arc<Replica>,
-    pub gossip: Gossip,
-    pub links: Arc<Links>,
-    pub rpc: Arc<RpcClient>,
-    pub authority_client: Arc<AuthorityClient>,
+
+    pub network: Arc<Network>,
+    pub presence: Arc<Presence>,
+    pub membership: Arc<Membership>,
+    pub authority: Arc<AuthorityClient>,
     pub auth: Auth,
     pub pep: Arc<Pep>,
+
+    pub files: Arc<Files>,
+    pub stores: Stores,
+    pub exposures: Arc<Exposures>,
+    pub lending: Arc<Lending>,
+    pub pool_admin: PoolAdmin,
+
+    pub audit: AuditAccess,
+    pub diagnostics: Diagnostics,
+    pub backups: Backups,
+    pub policy_files: Arc<PolicyFiles>,
+}
+
+/// The stores behind [`Files`], for the calls and jobs that concern one of them.
+pub struct Stores {
+    pub local: Arc<Local>,
+    pub pools: Arc<Pools>,
     pub cache: Arc<Cache>,
     pub owner_state: Arc<OwnerState>,
-    pub local: Arc<Local>,
-    pub offers: Arc<Offers>,
-    pub pools: Arc<Pools>,
-    pub files: Arc<Files>,
-    pub exposures: Exposures,
-    pub policy_files: Arc<policy_files::PolicyFiles>,
-    pub metrics: metrics::Metrics,
+    database: Arc<Store>,
 }

@@ -1,4 +1,5 @@
-//! Answers other peers. Their certificate says which peer calls; all else that they say is checked.
+//! Answers calls from other peers. The certificate proves which peer is calling. Nothing else in a
+//! call is trusted.
 
 use std::sync::Arc;
 
@@ -40,11 +41,11 @@ pub async fn answer(
 }
 
 fn reply(peer: &Peer, value: impl Serialize) -> TryStream<Frame> {
-    stream_of([Frame::json(&Reply { seen: peer.replica.snapshot().head, value })])
+    stream_of([Frame::json(&Reply { seen: peer.network.replica.snapshot().head, value })])
 }
 
-fn seat(peer: &Peer) -> Result<&Arc<HostedAuthority>> {
-    peer.authority_client
+fn hosted_authority(peer: &Peer) -> Result<&Arc<HostedAuthority>> {
+    peer.authority
         .hosted
         .as_ref()
         .ok_or_else(|| Kind::Invalid.because("this peer does not host the authority"))
@@ -67,24 +68,24 @@ async fn dispatch(
         frames.try_next().await?.ok_or_else(frame::unexpected)?.parse()?;
     let caller = match (caller, &request) {
         (_, Request::Enrol(request)) => {
-            return Ok(reply(peer, seat(peer)?.enrol(request.clone()).await?));
+            return Ok(reply(peer, hosted_authority(peer)?.enrol(request.clone()).await?));
         }
         (None, _) => {
             return Err(Kind::Unauthenticated.because("this call needs a peer's certificate"));
         }
-        (Some(caller), _) if peer.replica.snapshot().state.is_removed(caller) => {
+        (Some(caller), _) if peer.network.replica.snapshot().state.is_removed(caller) => {
             return Err(auth::peer_removed());
         }
         (Some(_), Request::Ping) => return Ok(reply(peer, ())),
         (Some(caller), _) => caller,
     };
-    // The news that this peer lacks may be a revocation.
-    if !peer.replica.catch_up(seen).await {
+    // The update that this peer is missing may be a revocation.
+    if !peer.network.replica.catch_up(seen).await {
         return Err(Kind::Unavailable
             .because("the other peer is behind on the VO's policy: try again shortly"));
     }
     let subject = Arc::new(peer.auth.subject_of_call(
-        &peer.replica.snapshot().state,
+        &peer.network.replica.snapshot().state,
         caller,
         token,
         limit,
@@ -93,7 +94,7 @@ async fn dispatch(
     if let Err(error) = &answered
         && error.kind == Kind::Denied
     {
-        peer.audit.record(
+        peer.audit.log.record(
             &subject.user,
             caller,
             &Event::Denied { action: "call", reason: &error.message },
@@ -113,28 +114,41 @@ async fn serve(
             return serve_file(peer, subject, at, *operation, watch, frames).await;
         }
         Request::Changes => {
-            let changes = peer.owner_state.watchers.listen(subject.peer, wire::HEARTBEAT);
+            let changes = peer.stores.owner_state.watchers.listen(subject.peer, wire::HEARTBEAT);
             reply(peer, ()).chain(changes.map_ok(|places| Frame::json(&places))).boxed()
         }
-        Request::Probe => reply(peer, peer.answer_probe(subject.peer).await),
-        Request::Neighbours => reply(peer, peer.gossip.live_neighbours().await?),
-        Request::Audit(query) => reply(peer, peer.read_audit(subject, query).await?),
-        Request::Offers => reply(peer, peer.offers.cards().await?),
+        Request::Probe => reply(peer, peer.diagnostics.answer_probe(subject.peer).await),
+        Request::Neighbours => reply(peer, peer.network.gossip.live_neighbours().await?),
+        Request::Audit(query) => reply(peer, peer.audit.read(subject, query).await?),
+        Request::Offers => reply(peer, peer.lending.offers().cards().await?),
         Request::Shelf(call) => {
             let body = frames.and_then(|frame| ready(frame.into_data())).boxed();
-            let (answer, rest) = peer.offers.serve(&peer.borrower(subject)?, call, body).await?;
+            let (answer, rest) =
+                peer.lending.offers().serve(&peer.lending.borrower(subject)?, call, body).await?;
             reply(peer, answer).chain(rest).boxed()
         }
-        Request::Invite(pool) => reply(peer, peer.answer_invitation(subject, pool).await?),
-        Request::Descriptor(pool) => reply(peer, peer.give_deed(subject, pool).await?),
-        Request::Dismiss(pool) => reply(peer, peer.answer_dismissal(subject, pool).await?),
-        Request::PoolStatus(path) => reply(peer, peer.own_pool_status(subject, &path).await?),
-        Request::Change(change) => reply(peer, seat(peer)?.change(subject, change).await?),
+        Request::Invite(pool) => {
+            reply(peer, peer.pool_admin.answer_invitation(subject, pool).await?)
+        }
+        Request::Descriptor(pool) => {
+            reply(peer, peer.pool_admin.give_descriptor(subject, pool).await?)
+        }
+        Request::Dismiss(pool) => {
+            reply(peer, peer.pool_admin.answer_dismissal(subject, pool).await?)
+        }
+        Request::PoolStatus(path) => {
+            reply(peer, peer.pool_admin.local_status(subject, &path).await?)
+        }
+        Request::Change(change) => {
+            reply(peer, hosted_authority(peer)?.change(subject, change).await?)
+        }
         Request::SignIn { user, password } => {
             peer.auth.forwarded_sign_ins.admit(subject.peer, &user)?;
-            reply(peer, seat(peer)?.sign_in(subject.peer, user, password).await?)
+            reply(peer, hosted_authority(peer)?.sign_in(subject.peer, user, password).await?)
         }
-        Request::RenewToken(token) => reply(peer, seat(peer)?.renew_token(subject.peer, &token)?),
+        Request::RenewToken(token) => {
+            reply(peer, hosted_authority(peer)?.renew_token(subject.peer, &token)?)
+        }
         Request::Unexpose(path)
             if subject.user == peer.auth.own_subject.user && subject.token.is_none() =>
         {
@@ -157,24 +171,24 @@ async fn serve_file(
 ) -> Result<TryStream<Frame>> {
     let permit_at = |place: &Place| peer.files.own_permit(subject, &place.exposure, &place.path);
     let permit = permit_at(&at)?;
-    let (local, is_pool) =
-        (peer.files.own_backend(&permit), permit.layer().exposure.pool.is_some());
-    // Before the answer is made, so that no change can fall between the two.
+    let local = peer.files.own_backend(&permit);
+    let is_pool = permit.layer().exposure.pool.is_some();
+    // The watch starts before the answer is read, so that no change can be missed in between.
     let watched = match operation {
         Operation::List if watch => Some(permit.clone()),
         Operation::Read(_) if watch => Some(permit.parent().unwrap_or_else(|| permit.clone())),
         _ => None,
     };
     match watched {
-        Some(folder) if is_pool => peer.pools.watch(&folder),
-        Some(folder) => peer.local.watch(&folder).await,
+        Some(folder) if is_pool => peer.stores.pools.watch(&folder),
+        Some(folder) => peer.stores.local.watch(&folder).await,
         None => {}
     }
     let target_at = |place: &Place| {
         let to = permit_at(place)?;
-        let is_apart =
+        let needs_stream_copy =
             (is_pool || to.layer().exposure.pool.is_some()) && !to.layer().is(permit.layer());
-        if is_apart {
+        if needs_stream_copy {
             Err(Kind::Invalid.because("a pool is copied from and to, as another owner is"))
         } else {
             Ok(to)
@@ -182,13 +196,14 @@ async fn serve_file(
     };
     Ok(match operation {
         Operation::Replay { to, replay } => {
-            // The answer describes the target, on which only a move checks the rights.
-            let to = to.filter(|_| matches!(replay.step, Step::Move { .. }));
+            // The answer describes the target, but only a move checks the caller's rights there.
+            let to = if matches!(replay.step, Step::Move { .. }) { to } else { None };
             let to = to.as_ref().map(target_at).transpose()?;
             let body = frames.and_then(|frame| ready(frame.into_data())).boxed();
-            let replayed = match is_pool {
-                true => peer.pools.replay(&permit, to.as_ref(), replay, body).await,
-                false => peer.local.replay(&permit, to.as_ref(), replay, body).await,
+            let replayed = if is_pool {
+                peer.stores.pools.replay(&permit, to.as_ref(), replay, body).await
+            } else {
+                peer.stores.local.replay(&permit, to.as_ref(), replay, body).await
             };
             reply(peer, replayed?)
         }

@@ -1,7 +1,7 @@
-//! Notices a `#` in a request's target.
+//! Detects a `#` in a request's target.
 //!
 //! hyper drops everything from the `#` on. A client that forgot to encode the name `#notes#` would
-//! then delete the folder that it is in. So the bytes are looked at on their way to hyper.
+//! then delete the folder that it is in. So the bytes are inspected before hyper parses them.
 
 use std::sync::Arc;
 
@@ -10,16 +10,19 @@ use parking_lot::Mutex;
 
 use crate::error::{Kind, Result};
 
-/// One for each connection.
+/// Each connection has one. It holds the start of the last request line that had a `#`.
 #[derive(Clone, Default)]
-pub struct Fragments(Arc<Mutex<Vec<u8>>>);
+pub struct FragmentDetector(Arc<Mutex<Vec<u8>>>);
 
-impl Fragments {
-    /// A request starts a read, unless it is pipelined. Part of an upload can look like one too,
-    /// which is why this only takes a note.
-    pub fn look_at(&self, read: &[u8]) {
+impl FragmentDetector {
+    /// A request starts at the start of a read, unless it is pipelined. Part of an upload can look like
+    /// a request too, so this only records the line, and [`Self::check`] compares it.
+    pub fn inspect(&self, read: &[u8]) {
         let method = read.iter().take(10).take_while(|byte| byte.is_ascii_uppercase()).count();
-        let Some(target) = read[method..].strip_prefix(b" ").filter(|_| method > 0) else { return };
+        if method == 0 {
+            return;
+        }
+        let Some(target) = read[method..].strip_prefix(b" ") else { return };
         if let Some(end) = target.iter().position(|byte| b" \r\n#".contains(byte))
             && target[end] == b'#'
         {
@@ -28,8 +31,8 @@ impl Fragments {
     }
 
     pub fn check(&self, head: &Parts) -> Result<()> {
-        let noted = std::mem::take(&mut *self.0.lock());
-        if !noted.is_empty() && noted == format!("{} {}", head.method, head.uri).as_bytes() {
+        let suspect = std::mem::take(&mut *self.0.lock());
+        if !suspect.is_empty() && suspect == format!("{} {}", head.method, head.uri).as_bytes() {
             return Err(Kind::Invalid.because("write # as %23 in a URL's path"));
         }
         Ok(())

@@ -1,5 +1,5 @@
-//! Notices a connection on which the other end keeps the peer waiting: it asks nothing, never
-//! finishes its header, or does not take its answer. Time that the peer itself needs never counts.
+//! Times out a connection whose other end keeps the peer waiting: it sends no request, never finishes
+//! its headers, or does not read the response. Time that the peer itself spends never counts.
 
 use std::{
     pin::Pin,
@@ -17,51 +17,53 @@ use http_body::{Frame, SizeHint};
 
 use crate::net::hooks::StreamHooks;
 
-/// For the next request's header to arrive.
-const IDLE: Duration = Duration::from_secs(60);
-/// For more of a body to be sent or taken.
-pub const STALL: Duration = Duration::from_secs(120);
+/// How long the next request's headers may take to arrive.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+/// How long the other end may take to send or read more of a body.
+pub const STALL_TIMEOUT: Duration = Duration::from_secs(120);
 const TICK: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-struct State {
-    moved: AtomicBool,
-    /// Requests whose answers are not all handed over, and those of them that the peer is busy with.
+struct Activity {
+    has_progressed: AtomicBool,
+    /// The number of requests whose response has not been sent completely.
     open: AtomicUsize,
+    /// The number of those that are waiting for the peer, and not for the other end.
     busy: AtomicUsize,
 }
 
-/// One for each connection.
+/// Each connection has one.
 #[derive(Clone, Default)]
-pub struct IdleTimeout(Arc<State>);
+pub struct IdleTimeout(Arc<Activity>);
 
 impl IdleTimeout {
     /// Completes when the other end has kept the peer waiting for too long.
-    pub async fn too_long(&self) {
-        let (State { moved, open, busy }, mut waited) = (&*self.0, Duration::ZERO);
-        while waited < if open.load(Relaxed) > 0 { STALL } else { IDLE } {
+    pub async fn timed_out(&self) {
+        let Activity { has_progressed, open, busy } = &*self.0;
+        let mut waited = Duration::ZERO;
+        while waited < if open.load(Relaxed) > 0 { STALL_TIMEOUT } else { IDLE_TIMEOUT } {
             tokio::time::sleep(TICK).await;
-            let is_alive = moved.swap(false, Relaxed) || busy.load(Relaxed) > 0;
+            let is_alive = has_progressed.swap(false, Relaxed) || busy.load(Relaxed) > 0;
             waited = if is_alive { Duration::ZERO } else { waited + TICK };
         }
     }
 
-    pub fn begin_request(&self) -> Exchange {
+    pub fn begin_request(&self) -> ActiveRequest {
         self.0.open.fetch_add(1, Relaxed);
         self.0.busy.fetch_add(1, Relaxed);
-        Exchange { state: self.0.clone(), busy: true, body: Body::empty() }
+        ActiveRequest { activity: self.0.clone(), busy: true, body: Body::empty() }
     }
 }
 
-/// A request under way, and then the body of its answer.
-pub struct Exchange {
-    state: Arc<State>,
+/// Tracks a request while it is handled, and then wraps the body of its response.
+pub struct ActiveRequest {
+    activity: Arc<Activity>,
     busy: bool,
     body: Body,
 }
 
-impl Exchange {
-    pub fn answer_with(mut self, body: Body) -> Self {
+impl ActiveRequest {
+    pub fn respond_with(mut self, body: Body) -> Self {
         self.body = body;
         self.set_busy(false);
         self
@@ -69,22 +71,22 @@ impl Exchange {
 
     fn set_busy(&mut self, busy: bool) {
         match (std::mem::replace(&mut self.busy, busy), busy) {
-            (false, true) => _ = self.state.busy.fetch_add(1, Relaxed),
-            (true, false) => _ = self.state.busy.fetch_sub(1, Relaxed),
+            (false, true) => _ = self.activity.busy.fetch_add(1, Relaxed),
+            (true, false) => _ = self.activity.busy.fetch_sub(1, Relaxed),
             _ => {}
         }
-        self.state.moved.store(true, Relaxed);
+        self.activity.has_progressed.store(true, Relaxed);
     }
 }
 
-impl Drop for Exchange {
+impl Drop for ActiveRequest {
     fn drop(&mut self) {
         self.set_busy(false);
-        self.state.open.fetch_sub(1, Relaxed);
+        self.activity.open.fetch_sub(1, Relaxed);
     }
 }
 
-impl http_body::Body for Exchange {
+impl http_body::Body for ActiveRequest {
     type Data = Bytes;
     type Error = axum::Error;
 
@@ -106,11 +108,11 @@ impl http_body::Body for Exchange {
     }
 }
 
-/// Each write to the socket is a sign of life, so that a slow reader is not taken for a stalled one.
-/// Reads are not: a header could be dripped in for ever.
+/// Each write to the socket counts as progress, so that a slow reader does not time out. Reads do not
+/// count, because a client could then send its headers one byte at a time for ever.
 impl StreamHooks for IdleTimeout {
     fn on_write(&self) {
-        self.0.moved.store(true, Relaxed);
+        self.0.has_progressed.store(true, Relaxed);
     }
 }
 
@@ -126,34 +128,34 @@ mod tests {
     use super::*;
     use crate::net::hooks::Hooked;
 
-    /// In seconds of virtual time; none if it is not given up within an hour.
-    async fn given_up_after(silence: &IdleTimeout) -> Option<u64> {
+    /// Returns seconds of virtual time, or `None` if there is no timeout within an hour.
+    async fn timed_out_after(idle_timeout: &IdleTimeout) -> Option<u64> {
         let start = Instant::now();
-        timeout(Duration::from_secs(3600), silence.too_long()).await.ok()?;
+        timeout(Duration::from_secs(3600), idle_timeout.timed_out()).await.ok()?;
         Some(start.elapsed().as_secs())
     }
 
     #[tokio::test(start_paused = true)]
     async fn only_the_time_that_the_other_end_takes_counts() {
-        let silence = IdleTimeout::default();
-        assert_eq!(given_up_after(&silence).await, Some(60));
+        let idle_timeout = IdleTimeout::default();
+        assert_eq!(timed_out_after(&idle_timeout).await, Some(60));
 
-        let request = silence.begin_request();
-        assert_eq!(given_up_after(&silence).await, None);
+        let request = idle_timeout.begin_request();
+        assert_eq!(timed_out_after(&idle_timeout).await, None);
         let slow_disk = stream::pending::<std::io::Result<Bytes>>();
-        let mut answer = request.answer_with(Body::from_stream(slow_disk));
-        assert_eq!(given_up_after(&silence).await, Some(125));
+        let mut answer = request.respond_with(Body::from_stream(slow_disk));
+        assert_eq!(timed_out_after(&idle_timeout).await, Some(125));
         assert!(answer.frame().now_or_never().is_none());
-        assert_eq!(given_up_after(&silence).await, None);
+        assert_eq!(timed_out_after(&idle_timeout).await, None);
 
         drop(answer);
-        let mut line = Hooked(tokio::io::sink(), silence.clone());
+        let mut socket = Hooked(tokio::io::sink(), idle_timeout.clone());
         tokio::spawn(async move {
             for _ in 0..10 {
                 sleep(Duration::from_secs(49)).await;
-                line.write_all(b"slow").await.unwrap();
+                socket.write_all(b"slow").await.unwrap();
             }
         });
-        assert!(matches!(given_up_after(&silence).await, Some(550..=555)));
+        assert!(matches!(timed_out_after(&idle_timeout).await, Some(550..=555)));
     }
 }

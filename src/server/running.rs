@@ -5,24 +5,24 @@ use std::sync::Arc;
 use super::Server;
 use crate::{
     error::Result,
-    peer::{self, Home, OpenPeer, Options, Peer, Welcome},
+    peer::{self, FirstRun, Home, OpenPeer, Peer, StartOptions},
     platform,
 };
 
-pub struct Running {
+pub struct RunningPeer {
     open: OpenPeer,
     server: Server,
 }
 
-impl Running {
-    /// Returns once the peer is ready. See [`peer::open`] for `welcome`.
+impl RunningPeer {
+    /// Returns once the peer is ready. See [`peer::open`] for `first_run`.
     pub async fn start(
         home: Home,
-        options: Options,
-        welcome: &mut Option<Welcome>,
+        options: StartOptions,
+        first_run: &mut Option<FirstRun>,
     ) -> Result<Self> {
         platform::raise_descriptor_limit();
-        let (mut open, listener) = peer::open(home, options, welcome).await?;
+        let (mut open, listener) = peer::open(home, options, first_run).await?;
         let server = Server::start(open.peer.clone(), listener);
         open.start().await?;
         Ok(Self { open, server })
@@ -32,7 +32,7 @@ impl Running {
         &self.open.peer
     }
 
-    /// Gives the requests under way a short time to finish, and then syncs the peer's state.
+    /// Gives the requests in progress a short time to finish, and then syncs the peer's state.
     pub async fn stop(self) -> Result<()> {
         self.open.begin_to_close();
         self.server.stop().await;

@@ -45,8 +45,8 @@ const ASSETS: &[(&str, &str)] = assets![
     "users.js"
 ];
 
-/// Members' files have the page's origin, so scripts are admitted by a nonce and not by `'self'`.
-/// With no trusted types, the browser refuses to make markup of any text.
+/// Members' files have the same origin as the page, so its scripts are allowed by a nonce and not by
+/// `'self'`. No trusted types are allowed, so the browser refuses to parse any string as markup.
 pub async fn index() -> impl IntoResponse {
     let nonce = Secret::random();
     let nonce = nonce.reveal();
@@ -55,18 +55,19 @@ pub async fn index() -> impl IntoResponse {
          connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
          require-trusted-types-for 'script'; trusted-types 'none'"
     );
-    let fields = [
+    let headers = [
         (header::CONTENT_TYPE, "text/html; charset=utf-8".into()),
         (header::CONTENT_SECURITY_POLICY, policy),
         (header::REFERRER_POLICY, "no-referrer".into()),
         (header::HeaderName::from_static("cross-origin-opener-policy"), "same-origin".into()),
     ];
-    (fields, INDEX.replace("{nonce}", nonce))
+    (headers, INDEX.replace("{nonce}", nonce))
 }
 
 pub async fn asset(Path(name): Path<String>) -> Result<impl IntoResponse> {
     let found = ASSETS.iter().find(|(known, _)| *known == name);
     let (name, text) = found.ok_or_else(|| Kind::NotFound.because("the page has no such file"))?;
-    let kind = format!("{}; charset=utf-8", mime_guess::from_path(name).first_or_text_plain());
-    Ok(([(header::CONTENT_TYPE, kind)], *text))
+    let content_type =
+        format!("{}; charset=utf-8", mime_guess::from_path(name).first_or_text_plain());
+    Ok(([(header::CONTENT_TYPE, content_type)], *text))
 }

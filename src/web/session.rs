@@ -1,4 +1,4 @@
-//! Signing a browser in and out.
+//! Routes that sign a browser in and out.
 
 use axum::{
     Extension, Json,
@@ -10,12 +10,16 @@ use serde::{Deserialize, Serialize};
 use voms::{Role, Secret, UserName};
 
 use super::{
-    PREFIX, Shared, Source, browser,
-    types::{Notes, Ticket},
-    who::AtHome,
+    credentials::{self, ClientAddress, session_cookie},
+    request::is_cross_origin,
 };
 use crate::{
-    auth::{AccessLevel, AuthenticatedClient, BrowserCredentials},
+    api::{
+        PREFIX, PeerState,
+        callers::HomeSecret,
+        types::{Notes, Ticket},
+    },
+    auth::{AccessLevel, AuthenticatedClient, BrowserCredentials, is_admin},
     dav::With,
     error::{Kind, Result},
     peer::Peer,
@@ -34,10 +38,10 @@ struct SignedIn {
 }
 
 #[derive(Serialize)]
-pub struct Session {
+pub struct SessionInfo {
     user: UserName,
     roles: Vec<Role>,
-    /// False with a device's password.
+    /// This is false for a session that a device password started.
     manages: bool,
     admin: bool,
     /// This is the user's own peer.
@@ -46,21 +50,23 @@ pub struct Session {
     peer_user: UserName,
 }
 
-/// `null` if the browser is not signed in: that is an answer, and no error.
+/// Returns `null`, and not an error, if the browser is not signed in.
 pub async fn show(
-    State(peer): Shared,
-    Extension(source): Extension<Source>,
+    State(peer): PeerState,
+    Extension(address): Extension<ClientAddress>,
     head: Parts,
-) -> Result<Json<Option<Session>>> {
-    let client = browser::by_cookie(&peer, &head, source).await.transpose()?;
-    let state = &peer.replica.snapshot().state;
+) -> Result<Json<Option<SessionInfo>>> {
+    let client = credentials::by_cookie(&peer, &head, address).await.transpose()?;
+    let state = &peer.network.state();
     let session = |AuthenticatedClient { subject, access }: AuthenticatedClient| {
-        peer.presence.check_member().ok().filter(|()| access > AccessLevel::ReadOnly)?;
-        Some(Session {
+        if access == AccessLevel::ReadOnly || peer.membership.check_not_removed().is_err() {
+            return None;
+        }
+        Some(SessionInfo {
             roles: state.user(&subject.user)?.roles_at(peer.clock.now()).collect(),
             user: subject.user.clone(),
             manages: subject.check_manages(state).is_ok(),
-            admin: peer.is_admin(&subject),
+            admin: is_admin(&peer.pep, &subject),
             own: access >= AccessLevel::OwnUser,
             may_expose: access >= AccessLevel::Machine,
             peer_user: peer.auth.own_subject.user.clone(),
@@ -69,28 +75,35 @@ pub async fn show(
     Ok(Json(client.and_then(session)))
 }
 
-fn refuse_foreign(head: &Parts) -> Result<()> {
-    match browser::is_foreign(head) {
-        true => Err(Kind::Denied.because("another site's page cannot sign you in or out here")),
-        false => Ok(()),
+fn refuse_cross_origin(head: &Parts) -> Result<()> {
+    if is_cross_origin(head) {
+        return Err(Kind::Denied.because("another site's page cannot sign you in or out here"));
+    }
+    Ok(())
+}
+
+fn end_session(peer: &Peer, head: &Parts) {
+    if let Some(cookie) = session_cookie(peer, head) {
+        peer.auth.browsers.sign_out(&cookie);
     }
 }
 
 fn set_cookie(peer: &Peer, value: &str, seconds: i64) -> String {
-    let name = browser::cookie_name(peer);
+    let name = credentials::cookie_name(peer);
     format!("{name}={value}; Max-Age={seconds}; Path=/; Secure; HttpOnly; SameSite=Strict")
 }
 
 pub async fn sign_in(
-    State(peer): Shared,
-    Extension(source): Extension<Source>,
+    State(peer): PeerState,
+    Extension(address): Extension<ClientAddress>,
     head: Parts,
-    Json(asked): Json<SignIn>,
+    Json(request): Json<SignIn>,
 ) -> Result<Response> {
-    refuse_foreign(&head).and(peer.presence.check_member())?;
-    let subject = match asked {
+    refuse_cross_origin(&head)?;
+    peer.membership.check_not_removed()?;
+    let subject = match request {
         SignIn::Password { user, password } => {
-            peer.auth.by_password(&user, &password, source.address).await?
+            peer.auth.by_password(&user, &password, address.ip).await?
         }
         SignIn::Ticket { ticket } if peer.auth.browsers.redeem_ticket(&ticket) => {
             peer.auth.own_subject.clone()
@@ -100,20 +113,21 @@ pub async fn sign_in(
                 .because("this link was used or has expired: run `vofs web` again"));
         }
     };
-    browser::cookie(&peer, &head).iter().for_each(|old| peer.auth.browsers.sign_out(old));
+    end_session(&peer, &head);
     let BrowserCredentials { cookie, key } = peer.auth.browsers.sign_in(&subject);
     let cookie = set_cookie(&peer, cookie.reveal(), BrowserCredentials::LIFETIME.as_secs());
     Ok(Json(SignedIn { key }).into_response().with(header::SET_COOKIE, cookie))
 }
 
-pub async fn sign_out(State(peer): Shared, head: Parts) -> Result<Response> {
-    refuse_foreign(&head)?;
-    browser::cookie(&peer, &head).iter().for_each(|cookie| peer.auth.browsers.sign_out(cookie));
+pub async fn sign_out(State(peer): PeerState, head: Parts) -> Result<Response> {
+    refuse_cross_origin(&head)?;
+    end_session(&peer, &head);
     Ok(Json(Notes::default()).into_response().with(header::SET_COOKIE, set_cookie(&peer, "", 0)))
 }
 
-/// The secret is in the fragment, which no browser sends or passes on.
-pub async fn ticket(State(peer): Shared, _: AtHome) -> Json<Ticket> {
-    let (address, ticket) = (peer.presence.location.local(), peer.auth.browsers.create_ticket());
+/// The ticket goes in the fragment of the URL, which a browser never sends to a server.
+pub async fn create_ticket(State(peer): PeerState, _: HomeSecret) -> Json<Ticket> {
+    let address = peer.presence.location.local();
+    let ticket = peer.auth.browsers.create_ticket();
     Json(Ticket { url: format!("https://{address}{PREFIX}#/welcome/{}", ticket.reveal()).into() })
 }

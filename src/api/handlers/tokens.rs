@@ -1,0 +1,124 @@
+//! Routes for bearer tokens, and for links, which are read-only tokens in a URL.
+
+use std::sync::Arc;
+
+use axum::{
+    Json,
+    extract::{Query, State},
+};
+use jiff::SignedDuration;
+use voms::{Right, Rights, Secret, UserName, VoPath};
+
+use super::done;
+use crate::{
+    api::{
+        PeerState,
+        callers::Member,
+        types::{CreatedLink, CreatedToken, LinkRef, NewLink, NewToken, Notes, TokenRef},
+    },
+    auth::{AccessLevel, TokenInfo, TokenPurpose},
+    dav::url,
+    error::{Kind, Result, blocking},
+    peer::Peer,
+    pep::Limit,
+};
+
+const TOKEN_TTL: SignedDuration = SignedDuration::from_hours(1);
+const LINK_TTL: SignedDuration = SignedDuration::from_hours(7 * 24);
+const MAX_TTL: SignedDuration = SignedDuration::from_hours(366 * 24);
+
+async fn issue(
+    peer: Arc<Peer>,
+    member: Member,
+    purpose: TokenPurpose,
+    path: VoPath,
+    rights: Rights,
+    ttl: SignedDuration,
+) -> Result<(Secret, TokenInfo)> {
+    if !ttl.is_positive() || ttl > MAX_TTL {
+        return Err(
+            Kind::Invalid.because("a token or a link lives for more than 0 s and at most 366 days")
+        );
+    }
+    let limit =
+        Limit { path, rights, expires: peer.clock.now() + ttl, revoked: Default::default() };
+    blocking(move || peer.auth.tokens.create(&member.subject, limit, purpose)).await
+}
+
+pub async fn list(State(peer): PeerState, member: Member) -> Json<Vec<TokenInfo>> {
+    Json(peer.auth.tokens.list(Some(&member.subject.user), TokenPurpose::Script))
+}
+
+pub async fn create(
+    State(peer): PeerState,
+    member: Member,
+    Json(NewToken { path, rights, ttl }): Json<NewToken>,
+) -> Result<Json<CreatedToken>> {
+    let path = path.unwrap_or_else(VoPath::root);
+    let rights = rights.unwrap_or(Rights::ALL);
+    let ttl = ttl.unwrap_or(TOKEN_TTL);
+    let (token, info) = issue(peer, member, TokenPurpose::Script, path, rights, ttl).await?;
+    Ok(Json(CreatedToken { token, info }))
+}
+
+pub async fn revoke(
+    State(peer): PeerState,
+    member: Member,
+    Json(TokenRef { token }): Json<TokenRef>,
+) -> Result<Json<Notes>> {
+    blocking(move || {
+        peer.auth.tokens.revoke(Some(&member.subject.user), TokenPurpose::Script, &token)
+    })
+    .await?;
+    done()
+}
+
+/// The user whose links `member` may list and revoke. The peer's own user is responsible for all the
+/// links that it serves, and so gets `None`, which means every user.
+fn visible_user(member: &Member) -> Option<&UserName> {
+    (member.access < AccessLevel::OwnUser).then_some(&member.subject.user)
+}
+
+pub async fn links(State(peer): PeerState, member: Member) -> Json<Vec<TokenInfo>> {
+    Json(peer.auth.tokens.list(visible_user(&member), TokenPurpose::Link))
+}
+
+pub async fn create_link(
+    State(peer): PeerState,
+    member: Member,
+    Json(NewLink { path, ttl }): Json<NewLink>,
+) -> Result<Json<CreatedLink>> {
+    // This catches a mistyped path. A link can still be created while the owner is unreachable.
+    let found = peer.files.stat(&member.subject, &path).await;
+    if let Err(error) = found
+        && error.kind != Kind::Unavailable
+    {
+        return Err(error);
+    }
+    if !peer.files.rights(&member.subject, &path).has(Right::Read) {
+        return Err(Kind::Denied.because(format_args!(
+            "a link can only be to an exposed file or folder that you may read, and {path} is none"
+        )));
+    }
+    let location = &peer.presence.location;
+    let start = format!("{}{}", location.public_url(), url::encode(&path).trim_start_matches('/'));
+    let warning = "this link works only on the peer's own machine: for others, run the peer with \
+                   --listen 0.0.0.0:7443";
+    let notes = if location.is_loopback_only() { vec![warning.into()] } else { Vec::new() };
+    let rights = Rights::of(&[Right::Read]);
+    let ttl = ttl.unwrap_or(LINK_TTL);
+    let (secret, info) = issue(peer, member, TokenPurpose::Link, path, rights, ttl).await?;
+    Ok(Json(CreatedLink { url: format!("{start}?link={}", secret.reveal()).into(), info, notes }))
+}
+
+pub async fn revoke_link(
+    State(peer): PeerState,
+    member: Member,
+    Query(LinkRef { id }): Query<LinkRef>,
+) -> Result<Json<Notes>> {
+    blocking(move || {
+        peer.auth.tokens.revoke(visible_user(&member), TokenPurpose::Link, &id.to_string().into())
+    })
+    .await?;
+    done()
+}

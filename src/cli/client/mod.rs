@@ -1,0 +1,98 @@
+//! Calls the JSON API of the peer that runs in a home, one call at a time.
+
+mod files;
+pub mod http;
+mod login;
+
+use ::http::{Method, header};
+use bytes::Bytes;
+pub use files::FileClient;
+pub use login::LoginArgs;
+use serde::{Serialize, de::DeserializeOwned};
+use tokio::runtime::Runtime;
+use voms::{Change, Outcome};
+
+use self::http::{HttpClient, api, parse};
+use super::output;
+use crate::{
+    error::{Error, Kind, Result},
+    peer::Home,
+};
+
+pub struct ApiClient {
+    server: HttpClient,
+    runtime: Runtime,
+    pub json: bool,
+}
+
+pub fn runtime() -> Result<Runtime> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    runtime.map_err(|cause| Error::of_own_io(&cause, "cannot start the runtime"))
+}
+
+impl ApiClient {
+    /// With `json`, listings are printed as the peer sends them.
+    pub fn of(home: &Home, json: bool) -> Result<Self> {
+        Ok(Self { server: HttpClient::of_home(home)?, runtime: runtime()?, json })
+    }
+
+    pub fn get<T: DeserializeOwned>(&self, route: &str) -> Result<T> {
+        parse(&self.bytes(route)?)
+    }
+
+    pub fn get_at<T: DeserializeOwned>(&self, route: &str, path: &voms::VoPath) -> Result<T> {
+        parse(&self.request(Method::GET, api(route, &[("path", path.to_string())]), Vec::new())?)
+    }
+
+    pub fn bytes(&self, route: &str) -> Result<Bytes> {
+        self.request(Method::GET, api(route, &[]), Vec::new())
+    }
+
+    /// Fetches a listing, and prints it with `print` or as JSON.
+    pub fn show<T: DeserializeOwned>(
+        &self,
+        route: &str,
+        query: &[(&str, String)],
+        print: impl FnOnce(T),
+    ) -> Result<()> {
+        let bytes = self.request(Method::GET, api(route, query), Vec::new())?;
+        match self.json {
+            true => parse::<serde_json::Value>(&bytes).map(|value| output::json(&value)),
+            false => parse(&bytes).map(print),
+        }
+    }
+
+    pub fn post<T: DeserializeOwned>(&self, route: &str, body: &impl Serialize) -> Result<T> {
+        self.send(Method::POST, route, body)
+    }
+
+    pub fn send<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        route: &str,
+        body: &impl Serialize,
+    ) -> Result<T> {
+        parse(&self.request(
+            method,
+            api(route, &[]),
+            serde_json::to_vec(body).map_err(|cause| Kind::Invalid.because(cause))?,
+        )?)
+    }
+
+    pub fn delete<T: DeserializeOwned>(&self, route: &str, query: &[(&str, String)]) -> Result<T> {
+        parse(&self.request(Method::DELETE, api(route, query), Vec::new())?)
+    }
+
+    /// Asks the authority for `change`, and passes its notes on.
+    pub fn change(&self, change: Change) -> Result<Outcome> {
+        let outcome: Outcome = self.post("changes", &change)?;
+        outcome.notes.iter().for_each(|note| output::note(note));
+        Ok(outcome)
+    }
+
+    fn request(&self, method: Method, target: String, body: Vec<u8>) -> Result<Bytes> {
+        let request =
+            self.server.request(method, target).header(header::CONTENT_TYPE, "application/json");
+        self.runtime.block_on(self.server.call(request, body.into()))
+    }
+}

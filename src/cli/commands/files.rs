@@ -1,0 +1,230 @@
+//! `ls`, `rm`, `mkdir` and `mv`, which behave as their namesakes do, and the way to the other file commands.
+
+use std::{collections::HashSet, io::IsTerminal};
+
+use voms::VoPath;
+
+use super::{copy, find};
+use crate::{
+    api::types::FileInfo,
+    cli::{
+        client::{self, FileClient, LoginArgs},
+        output,
+    },
+    error::{Cause, Error, Kind, Result},
+    namespace::NodeKind,
+    peer::Home,
+    units,
+};
+
+#[derive(clap::Subcommand)]
+pub enum FileCommand {
+    /// List a folder in the shared tree
+    Ls {
+        #[arg(value_name = "VOPATH", default_value = "/")]
+        path: VoPath,
+        /// Also show sizes, times, and what is cached, pinned or waiting; a terminal always gets this
+        #[arg(short, long)]
+        long: bool,
+        #[command(flatten)]
+        login: LoginArgs,
+    },
+    /// Copy to, from or within the shared tree. Verifies each file, and skips those already there
+    Cp(copy::CopyArgs),
+    /// Delete from the shared tree, and so from the owner's disk
+    Rm {
+        #[arg(value_name = "VOPATH", required = true)]
+        paths: Vec<VoPath>,
+        /// Delete folders, with all that is in them
+        #[arg(short, short_alias = 'R', long)]
+        recursive: bool,
+        /// Do not mind what does not exist
+        #[arg(short, long)]
+        force: bool,
+        #[command(flatten)]
+        login: LoginArgs,
+    },
+    /// Make folders in the shared tree
+    Mkdir {
+        #[arg(value_name = "VOPATH", required = true)]
+        paths: Vec<VoPath>,
+        /// Also make those above, and do not mind any that exist
+        #[arg(short, long)]
+        parents: bool,
+        #[command(flatten)]
+        login: LoginArgs,
+    },
+    /// Search the shared tree by name, size, time and tags
+    Find(find::FindArgs),
+    /// Set tags, by which `find` can search. They are WebDAV properties
+    Tag {
+        #[arg(value_name = "VOPATH")]
+        path: VoPath,
+        /// NAME, or NAME=VALUE
+        #[arg(value_name = "TAG", required = true, value_parser = find::parse_tag)]
+        tags: Vec<crate::backend::Tag>,
+        /// Take them off instead
+        #[arg(long)]
+        remove: bool,
+        #[command(flatten)]
+        login: LoginArgs,
+    },
+    /// Rename within the shared tree, or move into a folder there
+    Mv {
+        #[arg(value_name = "VOPATH", required = true)]
+        sources: Vec<VoPath>,
+        #[arg(value_name = "TARGET", value_parser = parse_target)]
+        target: (VoPath, bool),
+        #[command(flatten)]
+        login: LoginArgs,
+    },
+}
+
+/// With whether it ends in a slash, and so has to be a folder.
+fn parse_target(text: &str) -> Result<(VoPath, bool), voms::Error> {
+    Ok((text.parse()?, text.ends_with('/')))
+}
+
+pub fn run(home: Result<Home>, json: bool, command: FileCommand) -> Result<()> {
+    use FileCommand::{Cp, Find, Ls, Mkdir, Mv, Rm, Tag};
+    let (Ls { login, .. }
+    | Rm { login, .. }
+    | Mkdir { login, .. }
+    | Mv { login, .. }
+    | Tag { login, .. }
+    | Find(find::FindArgs { login, .. })
+    | Cp(copy::CopyArgs { login, .. })) = &command;
+    let tree = &FileClient(login.server(home)?);
+    client::runtime()?.block_on(async {
+        match command {
+            Ls { path, long, .. } => list(tree, &path, long, json).await,
+            Find(args) => find::run(tree, args, json).await,
+            Tag { path, tags, remove, .. } => tree.tag(&path, &tags, remove).await,
+            Cp(args) => copy::run(tree, args, json).await,
+            Rm { paths, recursive, force, .. } => {
+                each(&paths, async |path| remove(tree, path, recursive, force).await).await
+            }
+            Mkdir { paths, parents, .. } => {
+                each(&paths, async |path| make(tree, path, parents).await).await
+            }
+            Mv { sources, target: (target, is_folder), .. } => {
+                let into = tree
+                    .occupant(&target)
+                    .await?
+                    .is_some_and(|there| there.kind == NodeKind::Folder);
+                if !into
+                    && (sources.len() > 1
+                        || is_folder && tree.stat(&sources[0]).await?.kind == NodeKind::File)
+                {
+                    return Err(not_a_folder(&target));
+                }
+                let mut names = HashSet::new();
+                // The second would replace the first.
+                if let Some(twin) =
+                    sources.iter().find(|path| !names.insert(path.key_segments().next_back()))
+                {
+                    return Err(Kind::Conflict
+                        .because(format_args!("{twin} has the name of another source")));
+                }
+                each(&sources, async |from| shift(tree, from, &target, into).await).await
+            }
+        }
+    })
+}
+
+pub fn not_a_folder(target: &impl std::fmt::Display) -> Error {
+    Cause::NotFolder.because(format_args!("{target} is not a folder: make it first"))
+}
+
+/// Goes on past a failure, and reports each.
+async fn each(paths: &[VoPath], act: impl AsyncFn(&VoPath) -> Result<()>) -> Result<()> {
+    let mut last = Ok(());
+    for path in paths {
+        match act(path).await {
+            Err(error) if error.kind == Kind::Unauthenticated => return Err(error),
+            Err(error) => std::mem::replace(&mut last, Err(error))
+                .unwrap_or_else(|earlier| output::note(&earlier.message)),
+            Ok(()) => {}
+        }
+    }
+    last
+}
+
+async fn list(tree: &FileClient, path: &VoPath, long: bool, json: bool) -> Result<()> {
+    let listing = tree.list(path).await?;
+    let mut entries =
+        if listing.own.kind == NodeKind::Folder { listing.entries } else { vec![listing.own] };
+    entries.sort_by(|a, b| a.name.cmp(&b.name));
+    let name = |entry: &FileInfo| {
+        format!("{}{}", entry.name, if entry.kind == NodeKind::Folder { "/" } else { "" })
+    };
+    let row = |entry: &FileInfo| {
+        let marks = [
+            (entry.marks.cached, "cached"),
+            (entry.marks.pinned, "pinned"),
+            (entry.marks.waiting, "waiting"),
+        ];
+        [
+            name(entry),
+            entry.size.map(units::bytes).unwrap_or_default(),
+            entry.modified.map(output::time).unwrap_or_default(),
+            output::joined(marks.iter().filter(|(is_so, _)| *is_so).map(|(_, word)| word)),
+        ]
+    };
+    match (json, long || std::io::stdout().is_terminal()) {
+        (true, _) => output::json(&entries),
+        (_, true) => output::table(["NAME", "SIZE", "MODIFIED", ""], entries.iter().map(row)),
+        (_, false) => output::lines(entries.iter().map(name)),
+    }
+    Ok(())
+}
+
+async fn remove(tree: &FileClient, path: &VoPath, recursive: bool, force: bool) -> Result<()> {
+    if !recursive && tree.occupant(path).await?.is_some_and(|there| there.kind == NodeKind::Folder)
+    {
+        return Err(Cause::IsFolder.because(format_args!(
+            "{path} is a folder: give -r to delete it with all that is in it"
+        )));
+    }
+    match tree.delete(path, recursive).await {
+        Err(error) if force && error.kind == Kind::NotFound => Ok(()),
+        done => done,
+    }
+}
+
+async fn make(tree: &FileClient, path: &VoPath, parents: bool) -> Result<()> {
+    if !parents {
+        return tree.make_folder(path).await;
+    }
+    let mut missing = Vec::new();
+    for folder in std::iter::successors(Some(path.clone()), VoPath::parent) {
+        match tree.occupant(&folder).await? {
+            Some(there) if there.kind == NodeKind::Folder => break,
+            Some(_) => return Err(Cause::NotFolder.because(format_args!("{folder} is a file"))),
+            None => missing.push(folder),
+        }
+    }
+    for folder in missing.iter().rev() {
+        tree.make_folder(folder).await?;
+    }
+    Ok(())
+}
+
+async fn shift(tree: &FileClient, from: &VoPath, target: &VoPath, into: bool) -> Result<()> {
+    let to = match from.name().filter(|_| into) {
+        Some(name) => target.join(name)?,
+        None => target.clone(),
+    };
+    let old = match tree.occupant(&to).await? {
+        Some(old)
+            if *from != to
+                && (old.kind == NodeKind::Folder
+                    || tree.stat(from).await?.kind == NodeKind::Folder) =>
+        {
+            return Err(Cause::WouldReplace.because(format_args!( "{to} exists already, and only a file replaces a file: delete it first, or choose another name"
+            )));
+        }
+        old => old.and_then(|old| old.etag),
+    };
+    tree.transfer("MOVE", from, &to, old.as_deref()).await
+}

@@ -1,0 +1,80 @@
+//! `find`.
+
+use jiff::Timestamp;
+use voms::VoPath;
+
+use crate::{
+    api::types::{Found, SearchResults},
+    backend::Tag,
+    cli::{
+        client::{FileClient, LoginArgs},
+        input, output,
+    },
+    error::{Kind, Result},
+    namespace::NodeKind,
+    units::Size,
+};
+
+#[derive(clap::Args)]
+pub struct FindArgs {
+    /// Search below this folder
+    #[arg(value_name = "VOPATH", default_value = "/")]
+    path: VoPath,
+    /// A name with * and ?, in any letter case
+    #[arg(long, value_name = "PATTERN")]
+    name: Option<String>,
+    /// Only files of at least this size, such as 10M
+    #[arg(long, value_name = "SIZE", value_parser = input::bytes)]
+    min_size: Option<Size>,
+    /// Only files of at most this size
+    #[arg(long, value_name = "SIZE", value_parser = input::bytes)]
+    max_size: Option<Size>,
+    /// Modified then or later, such as 2027-01-31 or "2027-01-31 14:30"
+    #[arg(long, value_name = "TIME", value_parser = input::instant)]
+    after: Option<Timestamp>,
+    /// Modified then or earlier
+    #[arg(long, value_name = "TIME", value_parser = input::instant)]
+    before: Option<Timestamp>,
+    /// With the WebDAV property NAME, or NAME=VALUE; may be repeated
+    #[arg(long = "tag", value_name = "TAG")]
+    tags: Vec<String>,
+    #[command(flatten)]
+    pub login: LoginArgs,
+}
+
+/// A tag's name is that of an XML element.
+pub fn parse_tag(text: &str) -> Result<Tag, &'static str> {
+    let tag = Tag::parse(text);
+    let is_name = tag.name.starts_with(char::is_alphabetic)
+        && tag.name.chars().all(|c| c.is_alphanumeric() || "_-.".contains(c));
+    is_name
+        .then_some(tag)
+        .ok_or("a tag's name starts with a letter, and has only letters, digits and _-.")
+}
+
+pub async fn run(tree: &FileClient, args: FindArgs, json: bool) -> Result<()> {
+    let given = [
+        ("path", Some(args.path.to_string())),
+        ("name", args.name),
+        ("min_size", args.min_size.map(|size| size.0.to_string())),
+        ("max_size", args.max_size.map(|size| size.0.to_string())),
+        ("after", args.after.map(|time| time.to_string())),
+        ("before", args.before.map(|time| time.to_string())),
+    ];
+    let given = given.into_iter().filter_map(|(name, value)| Some((name, value?)));
+    let query: Vec<_> = given.chain(args.tags.into_iter().map(|tag| ("tag", tag))).collect();
+    let SearchResults { found, mut gaps } = tree.0.get("find", &query).await?;
+    let line = |Found { path, info }: &Found| {
+        format!("{path}{}", if info.kind == NodeKind::Folder { "/" } else { "" })
+    };
+    if json {
+        output::json(&found)
+    } else {
+        output::lines(found.iter().map(line))
+    }
+    let last = gaps.pop();
+    gaps.iter().for_each(|gap| output::note(gap));
+    last.map_or(Ok(()), |gap| {
+        Err(Kind::Unavailable.because(gap).about("the search is not complete"))
+    })
+}

@@ -1,0 +1,319 @@
+//! `mount` and `unmount`. davfs2 needs root, so its commands go through sudo; VOFS itself never does.
+
+use std::{
+    io::{IsTerminal, Write},
+    path::{Path, PathBuf},
+    process::{Command, Stdio},
+};
+
+use http::uri::Authority;
+use rustls::pki_types::{CertificateDer, pem::PemObject};
+use serde::{Deserialize, Serialize};
+use voms::{Change, Device, Secret, UserName, VoPath, ca::Certificate, file};
+
+use crate::{
+    api::types::Status,
+    cli::{
+        client::{
+            self, ApiClient, FileClient, LoginArgs,
+            http::{HttpClient, basic},
+        },
+        output,
+    },
+    error::{Cause, Error, Kind, Result},
+    mounting::{self, MountSource, OperatingSystem},
+    peer::{Home, is_loopback},
+    platform,
+};
+
+const THIS_SYSTEM: OperatingSystem = if cfg!(windows) {
+    OperatingSystem::Windows
+} else if cfg!(target_os = "macos") {
+    OperatingSystem::Macos
+} else {
+    OperatingSystem::Linux
+};
+
+#[derive(clap::Args)]
+pub struct MountArgs {
+    /// An empty folder; it is made if it is missing
+    #[arg(required_unless_present = "print")]
+    dir: Option<PathBuf>,
+    /// Only print the steps for this system
+    #[arg(long, value_name = "SYSTEM")]
+    print: Option<OperatingSystem>,
+    #[command(flatten)]
+    login: LoginArgs,
+}
+
+/// The peer to mount, as [`MountSource`] borrows it.
+struct Target {
+    authority: Authority,
+    user: UserName,
+    ca: Option<(Certificate, PathBuf)>,
+}
+
+/// The device password with which the home's own peer is mounted.
+#[derive(Serialize, Deserialize)]
+struct Kept {
+    password: Secret,
+}
+
+fn read_ca(path: PathBuf) -> Result<(Certificate, PathBuf)> {
+    let der = CertificateDer::from_pem_file(&path).map_err(|cause| Kind::Invalid.because(cause));
+    let ca = der.and_then(|der| Ok(Certificate::from_der(&der)?));
+    Ok((
+        ca.map_err(|error| error.about(format_args!("{} is not a VO's ca.pem", path.display())))?,
+        path,
+    ))
+}
+
+impl Target {
+    /// Steps for another system are for another machine, which needs the public address.
+    fn of_home(home: &Home, system: OperatingSystem) -> Result<Self> {
+        let status: Status = ApiClient::of(home, false)?.get("status")?;
+        let public =
+            status.addresses.first().filter(|_| status.own_certificate || system != THIS_SYSTEM);
+        let address = public.map_or(
+            status.url.trim_start_matches("https://").trim_end_matches('/'),
+            String::as_str,
+        );
+        Ok(Self {
+            authority: address
+                .parse()
+                .map_err(|cause| Kind::Invalid.because(cause).about(address))?,
+            user: status.user,
+            ca: (!status.own_certificate).then(|| read_ca(home.file(Home::CA))).transpose()?,
+        })
+    }
+
+    fn source(&self) -> MountSource<'_> {
+        let ca = self.ca.as_ref().map(|(ca, file)| (ca, file.as_path()));
+        MountSource { authority: &self.authority, user: self.user.as_str(), ca }
+    }
+}
+
+pub fn mount(
+    home: Result<Home>,
+    json: bool,
+    MountArgs { dir, print, login }: MountArgs,
+) -> Result<()> {
+    let system = print.unwrap_or(THIS_SYSTEM);
+    let target = match (&login.url, &login.user) {
+        (Some(url), Some(user)) => {
+            let ca = login.ca.clone().map(read_ca).transpose()?;
+            Target { authority: url.clone(), user: user.clone(), ca }
+        }
+        (None, None) => Target::of_home(&home.clone()?, system)?,
+        _ => {
+            return Err(
+                Kind::Invalid.because("to mount someone else's peer, give both --url and --user")
+            );
+        }
+    };
+    let Some(dir) = dir.filter(|_| print.is_none() && THIS_SYSTEM == OperatingSystem::Linux) else {
+        let steps = target.source().steps(system);
+        match json {
+            true => output::json(&steps),
+            false => output::lines(
+                steps
+                    .into_iter()
+                    .flat_map(|step| [format!("# {}", step.text)].into_iter().chain(step.command)),
+            ),
+        }
+        return print.map(drop).ok_or_else(|| {
+            Kind::Unsuitable.because("nothing is mounted yet: on this system, take the steps above")
+        });
+    };
+    // Whichever peer is mounted, the user's own may be running here.
+    let own = home.clone().and_then(|home| ApiClient::of(&home, false)?.get::<Status>("status"));
+    let exposed: Vec<_> = own
+        .into_iter()
+        .flat_map(|own| own.exposures)
+        .filter_map(|exposure| exposure.local)
+        .collect();
+    let dir = check_place(&dir, &exposed)?;
+    let password = match &login.url {
+        Some(url) => {
+            let password = login.password(&target.user)?;
+            sign_in(login.signed_in(url, basic(target.user.as_str(), &password))?)
+                .map(|()| password)?
+        }
+        None => device_password(&home?, &target.user)?,
+    };
+    attach(&target, &password, &dir)?;
+    let dir = dir.display();
+    output::note(&format!(
+        "the shared tree is at {dir}, until `vofs unmount {}`",
+        mounting::shell_quote(&dir.to_string())
+    ));
+    Ok(())
+}
+
+fn check_place(dir: &Path, exposed: &[PathBuf]) -> Result<PathBuf> {
+    let refuse = |why: &dyn std::fmt::Display| {
+        Kind::Conflict.because(format_args!("cannot mount at {}: {why}", dir.display()))
+    };
+    if !["/sbin", "/usr/sbin", "/usr/local/sbin", "/usr/bin"]
+        .iter()
+        .any(|folder| Path::new(folder).join("mount.davfs").exists())
+    {
+        return Err(refuse(
+            &"davfs2 is not installed; on Debian and Ubuntu, run `sudo apt install davfs2`",
+        ));
+    }
+    let path = resolve(dir).map_err(|cause| refuse(&cause))?;
+    if platform::webdav_mounts().iter().any(|(_, at)| *at == path)
+        || platform::is_mount_point(&path)
+    {
+        return Err(refuse(&"something is mounted there already").with_cause(Cause::Busy));
+    }
+    // Whoever may open that folder would get the whole tree, with this user's rights.
+    if let Some(folder) = exposed.iter().find(|folder| path.starts_with(folder)) {
+        return Err(refuse(&format_args!(
+            "it lies in {}, which is exposed; choose a folder outside",
+            folder.display()
+        )));
+    }
+    match path.read_dir().map(|mut entries| entries.next()) {
+        Ok(Some(_)) => Err(refuse(&"it is not empty, and the mount would hide what is in it")
+            .with_cause(Cause::NotEmpty)),
+        Err(cause) if cause.kind() != std::io::ErrorKind::NotFound => Err(refuse(&cause)),
+        _ => Ok(path),
+    }
+}
+
+/// With no link in it, though its last names may be missing, or be a mount that no longer answers.
+fn resolve(dir: &Path) -> std::io::Result<PathBuf> {
+    let dir = std::path::absolute(dir)?;
+    dir.canonicalize().or_else(|cause| match dir.parent().zip(dir.file_name()) {
+        Some((parent, name)) => Ok(resolve(parent)?.join(name)),
+        None => Err(cause),
+    })
+}
+
+/// davfs2 says little of a refusal, so the login is tried first.
+fn sign_in(server: HttpClient) -> Result<()> {
+    client::runtime()?.block_on(FileClient(server).occupant(&VoPath::root())).map(drop)
+}
+
+/// It is kept, so that only the first mount needs the authority.
+fn device_password(home: &Home, user: &UserName) -> Result<Secret> {
+    let works = |password: &Secret| {
+        sign_in(HttpClient::of_home(home)?.signed_in_with(basic(user.as_str(), password)))
+    };
+    if let Some(Kept { password }) = file::load(&home.file(Home::MOUNT))? {
+        match works(&password) {
+            Err(error) if error.kind == Kind::Unauthenticated => {}
+            tried => return tried.map(|()| password),
+        }
+    }
+    let client = ApiClient::of(home, false)?;
+    let name = format!("mount-{:.8}", client.get::<Status>("status")?.peer);
+    if client.get::<Vec<Device>>("passwords")?.iter().any(|device| device.name == name) {
+        client.change(Change::RevokePassword { name: name.clone() })?;
+    }
+    let made = client
+        .change(Change::CreatePassword { name })
+        .map_err(|error| error.about("cannot make the mount's password"))?;
+    let password = made
+        .passwords
+        .into_values()
+        .next()
+        .ok_or_else(|| Kind::Internal.because("the authority gave no password"))?;
+    file::save(&home.file(Home::MOUNT), &Kept { password: password.clone() })?;
+    works(&password).map(|()| password)
+}
+
+/// The password goes to davfs2 through a pipe, so it is in no command line and no file of the system's.
+fn attach(target: &Target, password: &Secret, dir: &Path) -> Result<()> {
+    let ca = target.ca.as_ref().map(|(ca, _)| ca);
+    let settings = mounting::davfs_settings(ca).join("\n") + "\n";
+    for (name, text) in
+        ca.map(|ca| (Home::CA, ca.pem())).into_iter().chain([(Home::DAVFS, settings)])
+    {
+        let path = format!("{}/{name}", mounting::davfs_folder(ca));
+        // Settings that are there may have been tuned by hand.
+        if !std::fs::read_to_string(&path)
+            .is_ok_and(|old| text.lines().all(|line| old.contains(line)))
+        {
+            run(as_root("install").args(["-D", "-m", "644", "/dev/stdin", &path]), &text)?;
+        }
+    }
+    std::fs::create_dir_all(dir).map_err(|cause| Error::of_io(&cause, dir.display()))?;
+    let uid = std::env::var("SUDO_UID").ok().filter(|_| platform::user_id() == 0);
+    let options =
+        mounting::davfs_options(ca, &uid.unwrap_or_else(|| platform::user_id().to_string()));
+    let mut mount = as_root("mount");
+    mount.args(["-t", "davfs", "-o", &options, &target.source().url()]).arg(dir);
+    if is_loopback(target.authority.as_str()) {
+        mount.env("no_proxy", "*");
+    }
+    run(&mut mount, &format!("{}\n{}\n", target.user, password.reveal()))
+}
+
+pub fn unmount(dir: &Path) -> Result<()> {
+    if THIS_SYSTEM != OperatingSystem::Linux {
+        return Err(Kind::Unsuitable
+            .because("on this system, eject it in Finder, or run `net use V: /delete`"));
+    }
+    let path =
+        resolve(dir).ok().filter(|path| platform::webdav_mounts().iter().any(|(_, at)| at == path));
+    let path = path.ok_or_else(|| {
+        Kind::NotFound.because(format_args!("no shared tree is mounted at {}", dir.display()))
+    })?;
+    let lost = path.join("lost+found").read_dir().map_or(0, Iterator::count);
+    // Its helper returns once davfs2 has sent all that it holds.
+    run(as_root("umount").arg(&path), "")?;
+    if lost > 0 {
+        output::note(&format!(
+            "files that davfs2 could not save: {lost}; mount again, and look in lost+found"
+        ));
+    }
+    Ok(())
+}
+
+fn as_root(program: &str) -> Command {
+    if platform::user_id() == 0 {
+        return Command::new(program);
+    }
+    let mut sudo = Command::new("sudo");
+    sudo.args((!std::io::stdin().is_terminal()).then_some("--non-interactive")).arg(program);
+    sudo
+}
+
+/// Whether `command` goes through sudo, and sudo is missing or does not let this user run it. A
+/// password that was just typed is still cached, so asking does not prompt again.
+fn is_refused_by_sudo(command: &Command) -> bool {
+    if command.get_program() != "sudo" {
+        return false;
+    }
+    let mut query = Command::new("sudo");
+    query.args(["--non-interactive", "--list"]);
+    query.args(command.get_args().filter(|word| *word != "--non-interactive"));
+    !query.output().is_ok_and(|answer| answer.status.success())
+}
+
+fn run(command: &mut Command, input: &str) -> Result<()> {
+    let program = command.get_program().display().to_string();
+    let started =
+        command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn();
+    let ended = started.and_then(|mut child| {
+        // A command that fails at once has closed the pipe, and its own words say more.
+        let _ = child.stdin.take().map(|mut pipe| pipe.write_all(input.as_bytes()));
+        child.wait_with_output()
+    });
+    let cause = match ended {
+        Ok(ended) if ended.status.success() => return Ok(()),
+        Ok(ended) => {
+            String::from_utf8_lossy(&ended.stderr).split_whitespace().collect::<Vec<_>>().join(" ")
+        }
+        Err(cause) => format!("cannot run {program}: {cause}"),
+    };
+    let advice = if is_refused_by_sudo(command) {
+        "; davfs2 needs root, so without sudo, use `vofs cp` or the web page"
+    } else {
+        ""
+    };
+    Err(Kind::Conflict.because(format_args!("{cause}{advice}")))
+}

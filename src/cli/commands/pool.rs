@@ -1,0 +1,298 @@
+//! `pool`.
+
+use jiff::SignedDuration;
+use voms::VoPath;
+
+use super::{pool_status, status};
+use crate::{
+    api::types::{NewLayout, NewMaintenance, NewPool, Order, OrderOutcome, OrderRequest},
+    cli::{
+        client::ApiClient,
+        input::{self, absolute},
+        output,
+    },
+    error::{Kind, Result},
+    peer::pools::BranchSpec,
+    pool::{Audited, PoolStatus, Selector},
+    shard::{Faults, Level},
+    units::{self, Size},
+};
+
+#[derive(clap::Args)]
+pub struct At {
+    #[arg(value_name = "VOPATH")]
+    path: VoPath,
+}
+
+#[derive(clap::Args)]
+pub struct LayoutArgs {
+    /// single, stripe:N, mirror:N, stripe:N,mirror:M or ec:K+M
+    #[arg(long)]
+    level: Option<Level>,
+    /// The bytes of a stripe that go to one branch, from 16K to 4M [default: 512K]
+    #[arg(long, value_name = "SIZE")]
+    stripe_size: Option<Size>,
+    /// Compress each stripe with zstd
+    #[arg(long, conflicts_with = "no_compress")]
+    compress: bool,
+    /// Undo --compress
+    #[arg(long)]
+    no_compress: bool,
+    /// Keep parity on this branch, and not on each in turn; once for each parity shard
+    #[arg(long, value_name = "BRANCH")]
+    parity_on: Vec<String>,
+}
+
+#[derive(clap::Args)]
+pub struct CareArgs {
+    /// How long a branch may be silent before its shards are made anew elsewhere [default: 24h]
+    #[arg(long, value_name = "TIME", value_parser = units::duration)]
+    grace: Option<SignedDuration>,
+    /// How often every shard is checked [default: 7d]
+    #[arg(long, value_name = "TIME", value_parser = units::duration)]
+    audit_every: Option<SignedDuration>,
+    /// The most that audits, and repairs, move in a second [default: 50M]
+    #[arg(long, value_name = "SIZE")]
+    rate: Option<Size>,
+}
+
+#[derive(clap::Subcommand)]
+pub enum PoolCommand {
+    /// Make a pool, with this peer as its keeper
+    #[command(mut_arg("level", |level| level.required(true)))]
+    Create {
+        #[command(flatten)]
+        at: At,
+        #[command(flatten)]
+        layout: LayoutArgs,
+        /// An offer, a user, a folder of this machine, or s3://BUCKET/PREFIX?endpoint=URL; may be repeated [default: every offer open to you]
+        #[arg(long = "branch", value_name = "BRANCH")]
+        branches: Vec<String>,
+        #[command(flatten)]
+        care: CareArgs,
+    },
+    /// List the pools and their keepers
+    List,
+    /// Show a pool's space, its files at risk, its branches and what is under way
+    Status(At),
+    /// Set how files are stored, by name and size; those that are there migrate. With no flag, list the rules
+    Rule {
+        #[command(flatten)]
+        at: At,
+        /// Only for names like this, with * and ?, in any letter case
+        #[arg(long, value_name = "PATTERN", alias = "match")]
+        name: Option<String>,
+        /// Only for files of at least this size
+        #[arg(long, value_name = "SIZE", value_parser = input::bytes)]
+        min_size: Option<Size>,
+        /// Only for files of at most this size
+        #[arg(long, value_name = "SIZE", value_parser = input::bytes)]
+        max_size: Option<Size>,
+        #[command(flatten)]
+        layout: LayoutArgs,
+        /// Remove the rule for those files
+        #[arg(long, conflicts_with = "LayoutArgs")]
+        remove: bool,
+    },
+    /// Set the grace period, and the schedule and rate of audits and repairs
+    Set {
+        #[command(flatten)]
+        at: At,
+        #[command(flatten)]
+        care: CareArgs,
+    },
+    /// Add a branch, named as for `pool create`. For a bucket that is there, this renews its key
+    Add {
+        #[command(flatten)]
+        at: At,
+        branch: String,
+    },
+    /// Move everything off a branch, and take it out of the pool
+    Drain {
+        #[command(flatten)]
+        at: At,
+        /// Its number in `pool status`, its offer, its user, its folder or its URL
+        branch: String,
+    },
+    /// Read and check every shard now. Fails if any is damaged or out of reach
+    Audit(At),
+    /// Take the branches that do not answer for lost, and make their shards anew
+    Repair(At),
+    /// Give a peer the pool's key, so that it serves reads while the keeper is away
+    Standby {
+        #[command(flatten)]
+        at: At,
+        /// Its id or the start of it, its user, or its address
+        #[arg(required_unless_present = "accept")]
+        peer: Option<String>,
+        /// At that peer, if it is another user's: agree, and fetch the key
+        #[arg(long, conflicts_with_all = ["peer", "remove"])]
+        accept: bool,
+        /// Stop using it instead
+        #[arg(long)]
+        remove: bool,
+    },
+    /// At a standby: become the keeper. The old one can then change nothing
+    Promote {
+        #[command(flatten)]
+        at: At,
+        /// Go on though the latest changes may be on branches that do not answer, and be lost
+        #[arg(long)]
+        force: bool,
+    },
+    /// Rebuild the directory from the branches and the key, and put the pool in the tree
+    Recover {
+        #[command(flatten)]
+        at: At,
+        /// Go on though the latest changes may be on branches that do not answer, and be lost
+        #[arg(long)]
+        force: bool,
+    },
+    /// End a pool that is empty
+    Remove {
+        #[command(flatten)]
+        at: At,
+        /// Only throw this peer's key away, whatever the pool holds. If no other has it, the files are lost
+        #[arg(long)]
+        force: bool,
+    },
+}
+
+/// A folder is told from a user or an offer by a slash in it, and the peer needs it absolute.
+fn resolved(name: String) -> Result<String> {
+    match !name.contains("://") && (name.contains(std::path::is_separator) || name == ".") {
+        true => Ok(absolute(name.as_ref())?.to_string_lossy().into()),
+        false => Ok(name),
+    }
+}
+
+fn named(name: String) -> Result<BranchSpec> {
+    let variable = |key| {
+        std::env::var(key).ok().filter(|value| !value.is_empty() && name.starts_with("s3://"))
+    };
+    let (key_id, secret) =
+        (variable("AWS_ACCESS_KEY_ID"), variable("AWS_SECRET_ACCESS_KEY").map(Into::into));
+    Ok(BranchSpec { name: resolved(name)?, key_id, secret })
+}
+
+impl LayoutArgs {
+    /// None if no flag was given.
+    fn request(self) -> Result<Option<NewLayout>> {
+        let Self { level, stripe_size, compress, no_compress, parity_on } = self;
+        let compress = (compress || no_compress).then_some(compress);
+        let is_given =
+            level.is_some() || stripe_size.is_some() || compress.is_some() || !parity_on.is_empty();
+        let parity_on = parity_on.into_iter().map(resolved).collect::<Result<_>>()?;
+        Ok(is_given.then_some(NewLayout { level, stripe_size, compress, parity_on }))
+    }
+}
+
+impl From<CareArgs> for NewMaintenance {
+    fn from(CareArgs { grace, audit_every, rate }: CareArgs) -> Self {
+        Self { grace, audit_every, rate }
+    }
+}
+
+pub fn run(client: &ApiClient, command: PoolCommand) -> Result<()> {
+    let (At { path }, order) = match command {
+        PoolCommand::List => return status::exposures(client, "pools"),
+        PoolCommand::Status(At { path }) => {
+            return client.show("pools/status", &[("path", path.to_string())], pool_status::print);
+        }
+        PoolCommand::Remove { at: At { path }, force } => {
+            return client
+                .delete("pools", &[("path", path.to_string()), ("force", force.to_string())])
+                .map(output::notes);
+        }
+        PoolCommand::Create { at: At { path }, layout, branches, care } => {
+            let layout =
+                layout.request()?.ok_or_else(|| Kind::Invalid.because("give a --level"))?;
+            let branches = branches.into_iter().map(named).collect::<Result<_>>()?;
+            return client
+                .post("pools", &NewPool { path, layout, branches, care: care.into() })
+                .map(output::notes);
+        }
+        PoolCommand::Rule { at, name, min_size, max_size, layout, remove } => {
+            let files = Selector {
+                name,
+                min_size: min_size.map(|size| size.0),
+                max_size: max_size.map(|size| size.0),
+            };
+            match layout.request()? {
+                None if files == Selector::default() && !remove => {
+                    let rules = client.get_at::<PoolStatus>("pools/status", &at.path)?.rules;
+                    if client.json {
+                        output::json(&rules)
+                    } else {
+                        pool_status::print_rules(&rules)
+                    }
+                    return Ok(());
+                }
+                None if !remove => {
+                    return Err(Kind::Invalid.because(
+                        "say how those files are stored, as with --level, or give --remove",
+                    ));
+                }
+                layout => (at, Order::Rule { files, layout }),
+            }
+        }
+        PoolCommand::Set { at, care } => (at, Order::Set { care: care.into() }),
+        PoolCommand::Add { at, branch } => (at, Order::Add { branch: named(branch)? }),
+        PoolCommand::Drain { at, branch } => (at, Order::Drain { branch: resolved(branch)? }),
+        PoolCommand::Audit(at) => (at, Order::Audit),
+        PoolCommand::Repair(at) => (at, Order::Repair),
+        PoolCommand::Standby { at, peer, remove, .. } => {
+            (at, peer.map_or(Order::Accept, |peer| Order::Standby { peer, remove }))
+        }
+        PoolCommand::Promote { at, force } => (at, Order::Promote { force }),
+        PoolCommand::Recover { at, force } => (at, Order::Recover { force }),
+    };
+    give(client, OrderRequest { path, order })
+}
+
+fn give(client: &ApiClient, order: OrderRequest) -> Result<()> {
+    let status = || client.get_at::<PoolStatus>("pools/status", &order.path);
+    let progress = || status().ok()?.jobs.first().map(pool_status::job);
+    let OrderOutcome { notes, audited } =
+        output::with_progress(progress, || client.post("pools/orders", &order))?;
+    notes.iter().for_each(|note| output::note(note));
+    match (&order.order, audited) {
+        (_, Some(audited)) => report_audit(client, &audited),
+        (Order::Repair, _) => match status()? {
+            PoolStatus { at_risk: 0, .. } => Ok(()),
+            PoolStatus { at_risk, unreadable, obstacle, .. } => {
+                Err(Kind::Conflict.because(format_args!(
+                    "files still at risk: {at_risk}, of which unreadable: {unreadable}; {}",
+                    obstacle.unwrap_or_else(|| "a branch went away meanwhile".into())
+                )))
+            }
+        },
+        (Order::Promote { .. } | Order::Recover { .. }, _) => {
+            let PoolStatus { path, files, bytes, .. } = status()?;
+            output::note(&format!(
+                "this peer keeps {path}; files: {files}, {}",
+                units::bytes(bytes)
+            ));
+            Ok(())
+        }
+        _ => Ok(()),
+    }
+}
+
+fn report_audit(client: &ApiClient, audited: &Audited) -> Result<()> {
+    let Audited { files, bytes, faults: Faults { damaged_shards, unchecked_shards } } = *audited;
+    let bytes = units::bytes(bytes);
+    match client.json {
+        true => output::json(audited),
+        false => output::lines([format!(
+            "files: {files}, read: {bytes}, damaged shards: {damaged_shards}"
+        )]),
+    }
+    match (damaged_shards, unchecked_shards) {
+        (0, 0) => Ok(()),
+        (0, _) => Err(Kind::Unavailable.because(format_args!(
+            "shards not checked, since their branches do not answer: {unchecked_shards}; see `vofs pool status`"
+        ))),
+        _ => Err(Kind::Conflict.because("the damaged shards are being made anew: `vofs pool repair` waits for that")),
+    }
+}

@@ -1,0 +1,140 @@
+//! Backup, restore and repair.
+//!
+//! A backup is one file from which the peer, and the authority if the peer hosts it, can be started
+//! elsewhere. It holds keys and tables, but no exposed files. A repair restores only the tables, in
+//! place, from the peer's own spare copy.
+
+use std::{collections::BTreeMap, fs, io, sync::Arc};
+
+use data_encoding::BASE64;
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use voms::file;
+
+use super::{Home, Identity};
+use crate::{
+    error::{Cause, Error, Kind, Result},
+    gossip::Gossip,
+    store::{Repaired, Store},
+};
+
+/// The identity is restored last, because its presence marks a home as complete.
+const FILES: [&str; 6] = [
+    Home::SETTINGS,
+    Home::KEY,
+    Home::AUTHORITY,
+    Home::OFFERS,
+    Home::POOL_DESCRIPTORS,
+    Home::IDENTITY,
+];
+
+const OPTIONAL_FILES: [&str; 3] = [Home::AUTHORITY, Home::OFFERS, Home::POOL_DESCRIPTORS];
+
+#[derive(Serialize, Deserialize)]
+struct Backup {
+    /// Contents, keys and values are base64.
+    files: BTreeMap<String, String>,
+    rows: Vec<(String, String)>,
+    /// Covers the files and the rows, so that a damaged backup is refused instead of restored.
+    checksum: String,
+}
+
+impl Backup {
+    fn of(home: &Home, database: &Store) -> Result<Self> {
+        let rows = database.dump()?;
+        let rows = rows.iter().map(|(key, value)| (BASE64.encode(key), BASE64.encode(value)));
+        let mut backup =
+            Self { files: BTreeMap::new(), rows: rows.collect(), checksum: String::new() };
+        for name in FILES {
+            match fs::read(home.file(name)) {
+                Ok(bytes) => drop(backup.files.insert(name.into(), BASE64.encode(&bytes))),
+                Err(cause)
+                    if cause.kind() == io::ErrorKind::NotFound
+                        && OPTIONAL_FILES.contains(&name) => {}
+                Err(cause) => return Err(Error::of_own_io(&cause, home.file(name).display())),
+            }
+        }
+        backup.checksum = backup.compute_checksum();
+        Ok(backup)
+    }
+
+    fn compute_checksum(&self) -> String {
+        blake3::hash(&serde_json::to_vec(&(&self.files, &self.rows)).unwrap_or_default())
+            .to_string()
+    }
+
+    fn read(bytes: &[u8]) -> Result<Self> {
+        let backup: Self = file::decode(bytes, "the backup")?;
+        if backup.compute_checksum() != backup.checksum {
+            return Err(Kind::Invalid.because("the backup is damaged: its checksum does not match"));
+        }
+        Ok(backup)
+    }
+}
+
+pub fn is_backup(bytes: &[u8]) -> bool {
+    Backup::read(bytes).is_ok()
+}
+
+/// Creates backups of the running peer.
+pub struct Backups {
+    pub(in crate::peer) home: Home,
+    pub(in crate::peer) database: Arc<Store>,
+    pub(in crate::peer) gossip: Gossip,
+}
+
+impl Backups {
+    pub async fn create(&self) -> Result<Vec<u8>> {
+        let home = self.home.clone();
+        let database = self.database.clone();
+        self.gossip.paused(move || Ok(file::encode(&Backup::of(&home, &database)?))).await
+    }
+}
+
+/// Restores a backup into an unused home.
+pub fn restore(mut home: Home, bytes: &[u8], now: Timestamp) -> Result<()> {
+    let backup = Backup::read(bytes)?;
+    let decode = |text: &String| {
+        BASE64
+            .decode(text.as_bytes())
+            .map_err(|cause| Kind::Invalid.because(cause).about("the backup is damaged"))
+    };
+    let rows = backup
+        .rows
+        .iter()
+        .map(|(key, value)| Ok((decode(key)?, decode(value)?)))
+        .collect::<Result<Vec<_>>>()?;
+    let _lock = home.lock()?;
+    if [Home::KEY, Home::DATABASE].iter().any(|name| home.file(name).exists()) {
+        return Err(Cause::NotEmpty.because(format_args!(
+            "{} is in use: restore into a new --home",
+            home.path().display()
+        )));
+    }
+    Store::restore(&home.file(Home::DATABASE), rows.into_iter().map(Ok))?;
+    for (name, text) in FILES.iter().filter_map(|name| backup.files.get_key_value(*name)) {
+        if name != Home::IDENTITY {
+            file::write(&home.file(name), &decode(text)?)?;
+            continue;
+        }
+        let restored = backup.files.contains_key(Home::AUTHORITY).then_some(now);
+        let identity =
+            Identity { restored, ..file::decode(&decode(text)?, "the backup's identity")? };
+        home.write_client_files(&identity.ca)?;
+        home.save_identity(&identity)?;
+    }
+    Ok(())
+}
+
+/// Replaces a damaged database with its spare copy. As after a restore, the peer then gets the newer
+/// changes from other peers.
+pub fn repair(mut home: Home, now: Timestamp) -> Result<Repaired> {
+    let identity = home.identity()?.ok_or_else(|| {
+        Kind::NotFound.because(format_args!("{} is not a peer's home", home.path().display()))
+    })?;
+    let _lock = home.lock()?;
+    let restored = home.file(Home::AUTHORITY).exists().then_some(now);
+    Store::repair(&home.file(Home::DATABASE), || {
+        home.save_identity(&Identity { restored, ..identity })
+    })
+}

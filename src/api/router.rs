@@ -68,6 +68,6 @@ async fn rejection_as_json(response: Response) -> Response {
 
 impl IntoResponse for Error {
     fn into_response(self) -> Response {
-        dav::describe_error(&self, Json(&self).into_response())
+        dav::apply_error(&self, Json(&self).into_response())
     }
 }

@@ -1,4 +1,4 @@
-//! Reads the audit log read_backwards, a page at a time.
+//! Reads the audit log backwards, a page at a time.
 
 use std::{fs::File, io};
 

@@ -1,5 +1,4 @@
-//! What describes the commands: examples in `--help`, completions and manual pages. The examples are
-//! those of `docs/commands.md`.
+//! Builds `--help`, shell completions and manual pages. Their examples come from `docs/commands.md`.
 
 use std::path::Path;
 
@@ -19,12 +18,13 @@ pub fn command() -> Command {
     Args::command().mut_subcommands(|command| with_examples(command, "vofs"))
 }
 
-fn with_examples(command: Command, above: &str) -> Command {
-    let name = format!("{above} {}", command.get_name());
-    let is_of_it = |line: &&str| {
+fn with_examples(command: Command, parent: &str) -> Command {
+    let name = format!("{parent} {}", command.get_name());
+    let is_for_command = |line: &&str| {
         line.strip_prefix(&name).is_some_and(|rest| rest.is_empty() || rest.starts_with(' '))
     };
-    let lines: String = examples().filter(is_of_it).map(|line| format!("\n  {line}")).collect();
+    let lines: String =
+        examples().filter(is_for_command).map(|line| format!("\n  {line}")).collect();
     let before = command.get_after_help().map(|text| format!("{text}\n\n")).unwrap_or_default();
     command
         .after_help(format!("{before}Examples:{lines}"))
@@ -41,11 +41,11 @@ pub fn completions(shell: clap_complete::Shell) {
 pub fn man(folder: Option<&Path>) -> Result<()> {
     let Some(folder) = folder else {
         let mut page = Vec::new();
-        let rendered =
-            clap_mangen::Man::new(command().disable_help_subcommand(true)).render(&mut page);
-        return rendered
-            .map(|()| output::raw(&String::from_utf8_lossy(&page)))
-            .map_err(|cause| Error::of_own_io(&cause, "cannot print the manual page"));
+        clap_mangen::Man::new(command().disable_help_subcommand(true))
+            .render(&mut page)
+            .map_err(|cause| Error::of_own_io(&cause, "cannot print the manual page"))?;
+        output::raw(&String::from_utf8_lossy(&page));
+        return Ok(());
     };
     let written =
         std::fs::create_dir_all(folder).and_then(|()| clap_mangen::generate_to(command(), folder));
@@ -73,9 +73,9 @@ mod tests {
                 .unwrap()
                 .into_iter()
                 .take_while(|word| word != ">" && word != "|");
-            let parsed = command().try_get_matches_from(crate::cli::commands::acl::double_dashes(
-                words.map(Into::into),
-            ));
+            let parsed = command().try_get_matches_from(
+                crate::cli::commands::acl::expand_afs_flags(words.map(Into::into)),
+            );
             assert!(parsed.is_ok(), "{line}: {}", parsed.unwrap_err());
         }
     }

@@ -1,4 +1,4 @@
-//! Reading the files and the times that commands are given.
+//! Reads the files, and parses the times, that commands are given.
 
 use std::{fs::File, io::Read, path::Path};
 
@@ -36,7 +36,7 @@ pub fn read(path: &Path, limit: u64) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// The peer has another working folder than the command.
+/// A path that is sent to the peer must be absolute, because its working folder is different.
 pub fn absolute(path: &Path) -> Result<std::path::PathBuf> {
     std::path::absolute(path).map_err(|cause| Error::of_io(&cause, path.display()))
 }
@@ -67,7 +67,7 @@ pub fn password(path: Option<&Path>) -> Result<Option<Secret>> {
     Ok(Some(password))
 }
 
-/// `9:30`, `09:30:00`, or `24:00` for the end of the day.
+/// Parses `9:30`, `09:30:00`, or `24:00` for the end of the day.
 pub fn time_of_day(text: &str) -> Result<Time, String> {
     let parts: Option<Vec<i8>> = text.split(':').map(|part| part.parse().ok()).collect();
     let time = match parts.as_deref() {
@@ -79,7 +79,7 @@ pub fn time_of_day(text: &str) -> Result<Time, String> {
     time.ok_or_else(|| "write a time of day as 13:00 or 13:00:00".into())
 }
 
-/// Only the order that no country reads otherwise.
+/// Only year-month-day is accepted, because every other order is ambiguous.
 pub fn date(text: &str) -> Result<Date, String> {
     Date::strptime("%Y-%m-%d", text)
         .ok()
@@ -87,7 +87,7 @@ pub fn date(text: &str) -> Result<Date, String> {
         .ok_or_else(|| "write a date as 2027-01-31".into())
 }
 
-/// With no zone, it is on the caller's clock; with no date, today.
+/// The zone defaults to the user's, and the date to today.
 pub fn instant(text: &str) -> Result<Timestamp, String> {
     let today = TimeZone::system().to_datetime(Clock::system().now()).date();
     let civil = time_of_day(text)
@@ -100,7 +100,7 @@ pub fn instant(text: &str) -> Result<Timestamp, String> {
     found.ok_or_else(|| "write a time as 14:30, \"2027-01-31 14:30\" or 2027-01-31T13:30Z".into())
 }
 
-/// As [`instant`], but a date lasts until it is over.
+/// As [`instant`], but a date means the end of that day.
 pub fn end(text: &str) -> Result<Timestamp, String> {
     match date(text).ok().and_then(|date| date.tomorrow().ok()) {
         Some(next) => instant(&next.to_string()),
@@ -108,7 +108,7 @@ pub fn end(text: &str) -> Result<Timestamp, String> {
     }
 }
 
-/// As a setting takes a size, and zero too.
+/// Parses a [`Size`](crate::units::Size), and also accepts zero.
 pub fn bytes(text: &str) -> Result<crate::units::Size, &'static str> {
     if text == "0" { Ok(crate::units::Size(0)) } else { text.parse() }
 }

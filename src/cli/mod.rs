@@ -35,7 +35,7 @@ pub fn main() -> ExitCode {
 }
 
 fn parse() -> Result<Args, clap::Error> {
-    let words = commands::acl::double_dashes(std::env::args_os());
+    let words = commands::acl::expand_afs_flags(std::env::args_os());
     Args::from_arg_matches(&help::command().try_get_matches_from(words)?)
 }
 
@@ -50,7 +50,7 @@ fn report_parse_error(error: &clap::Error) -> ExitCode {
         output::note(without_footer.trim_start_matches("error: "));
     } else {
         // The message repeats what was typed, which may hold control characters from a listing.
-        output::remarks(text.lines());
+        output::stderr_lines(text.lines());
     }
     ExitCode::from(BAD_USAGE)
 }

@@ -1,4 +1,5 @@
-//! Printing. Names come from other members, so no control character reaches the terminal raw.
+//! Prints results and messages. Names come from other members, so control characters are escaped
+//! before they reach the terminal.
 
 use std::{
     io::{IsTerminal, Write},
@@ -10,49 +11,54 @@ use jiff::{Timestamp, tz::TimeZone};
 
 use crate::api::types::Notes;
 
-fn is_hidden(c: char) -> bool {
+fn is_control_or_bidi(c: char) -> bool {
     c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-pub fn tame(text: &str) -> String {
+pub fn escape_controls(text: &str) -> String {
     text.chars()
-        .map(|c| if is_hidden(c) { c.escape_default().to_string() } else { c.into() })
+        .map(|c| if is_control_or_bidi(c) { c.escape_default().to_string() } else { c.into() })
         .collect()
 }
 
-/// Prints results in one write. A reader that has gone away is no failure of the command.
+/// Prints results in one write. A closed pipe does not fail the command.
 pub fn lines<S: AsRef<str>>(lines: impl IntoIterator<Item = S>) {
-    let text: String = lines.into_iter().map(|line| tame(line.as_ref()) + "\n").collect();
+    let text: String =
+        lines.into_iter().map(|line| escape_controls(line.as_ref()) + "\n").collect();
     raw(&text);
 }
 
-/// For text that must stay exactly as it is, and is known to be harmless.
+/// Prints text unescaped. Use this only for text that no other member controls.
 pub fn raw(text: &str) {
     let mut out = std::io::stdout().lock();
     let _ = out.write_all(text.as_bytes()).and_then(|()| out.flush());
 }
 
 pub fn json(value: &impl serde::Serialize) {
-    // JSON lets some control characters stand unescaped.
+    // JSON itself allows some control characters unescaped.
     let escape = |c: char| {
-        if is_hidden(c) && c != '\n' { format!("\\u{:04x}", u32::from(c)) } else { c.into() }
+        if is_control_or_bidi(c) && c != '\n' {
+            format!("\\u{:04x}", u32::from(c))
+        } else {
+            c.into()
+        }
     };
     let text = serde_json::to_string_pretty(value).unwrap_or_default() + "\n";
     raw(&text.chars().map(escape).collect::<String>());
 }
 
-/// Lines for standard error.
-pub fn remarks<S: AsRef<str>>(lines: impl IntoIterator<Item = S>) {
-    let text: String = lines.into_iter().map(|line| tame(line.as_ref()) + "\n").collect();
+pub fn stderr_lines<S: AsRef<str>>(lines: impl IntoIterator<Item = S>) {
+    let text: String =
+        lines.into_iter().map(|line| escape_controls(line.as_ref()) + "\n").collect();
     let _ = std::io::stderr().write_all(text.as_bytes());
 }
 
-/// One line, whatever the names in it hold.
+/// Prints one line to standard error, even if the message has line breaks in it.
 pub fn note(message: &str) {
-    remarks([format!("vofs: {message}")]);
+    stderr_lines([format!("vofs: {message}")]);
 }
 
-/// Shows what `progress` says, now and then, for as long as `work` takes.
+/// Runs `work`, and meanwhile prints the result of `progress` at intervals.
 pub fn with_progress<T>(
     progress: impl Fn() -> Option<String> + Send,
     work: impl FnOnce() -> T,
@@ -66,7 +72,7 @@ pub fn with_progress<T>(
                 == Err(mpsc::RecvTimeoutError::Timeout)
             {
                 if let Some(line) = progress() {
-                    let _ = write!(std::io::stderr(), "{start}{}{end}", tame(&line));
+                    let _ = write!(std::io::stderr(), "{start}{}{end}", escape_controls(&line));
                 }
             }
             let _ = write!(std::io::stderr(), "{start}");
@@ -77,14 +83,16 @@ pub fn with_progress<T>(
 }
 
 pub fn notes(Notes { notes }: Notes) {
-    notes.iter().for_each(|message| note(message));
+    for message in notes {
+        note(&message);
+    }
 }
 
 pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) {
     let rows: Vec<_> = [header.map(Into::into)]
         .into_iter()
         .chain(rows)
-        .map(|row| row.map(|cell: String| tame(&cell)))
+        .map(|row| row.map(|cell: String| escape_controls(&cell)))
         .collect();
     let widths: [usize; N] =
         std::array::from_fn(|at| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0));
@@ -100,7 +108,7 @@ pub fn joined<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
     items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
 }
 
-/// On the caller's clock.
+/// Formats a time in the user's time zone.
 pub fn time(time: Timestamp) -> String {
     TimeZone::system().to_datetime(time).strftime("%Y-%m-%d %H:%M:%S").to_string()
 }

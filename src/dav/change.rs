@@ -5,7 +5,7 @@ use futures_util::TryStreamExt;
 use http::StatusCode;
 
 use super::{
-    Request, With, empty,
+    DavRequest, WithHeader, empty,
     headers::{self, Depth},
     if_header, respond_xml, url, xml,
 };
@@ -15,20 +15,20 @@ use crate::{
     streams::ByteStream,
 };
 
-fn done(done: &Done) -> Response {
+fn changed_response(done: &Done) -> Response {
     let response = empty(if done.created { StatusCode::CREATED } else { StatusCode::NO_CONTENT });
     match done.meta.and_then(|meta| meta.etag) {
-        Some(etag) => response.with("etag", etag.quoted()),
+        Some(etag) => response.with_header("etag", etag.quoted()),
         None => response,
     }
 }
 
-async fn edit(request: &Request<'_>, edit: Edit) -> Result<Done> {
+async fn edit(request: &DavRequest<'_>, edit: Edit) -> Result<Done> {
     request.files.edit(request.subject, &request.path, request.conditions().await?, edit).await
 }
 
-pub async fn put(request: &Request<'_>, body: ByteStream) -> Result<Response> {
-    // The part would be stored as the whole file, in place of the real contents.
+pub async fn put(request: &DavRequest<'_>, body: ByteStream) -> Result<Response> {
+    // Ignoring the header would replace the whole file with the part.
     if request.header("content-range").is_some() {
         return Err(
             Kind::Invalid.because("a PUT replaces the whole file: send it without Content-Range")
@@ -38,7 +38,7 @@ pub async fn put(request: &Request<'_>, body: ByteStream) -> Result<Response> {
         return Err(Cause::IsFolder
             .because("a file's URL does not end in a slash: make a folder with MKCOL"));
     }
-    // macOS sends its uploads in chunks, and announces their length in a field of its own.
+    // macOS sends its uploads in chunks, and announces their length in its own header.
     let length = request.header("content-length").or(request.header("x-expected-entity-length"));
     let length = length
         .map(str::parse)
@@ -46,19 +46,20 @@ pub async fn put(request: &Request<'_>, body: ByteStream) -> Result<Response> {
         .map_err(|_| Kind::Invalid.because("the announced length is no number"))?;
     let modified = request.header("x-oc-mtime").and_then(super::times::parse_seconds);
     let write = Write { conditions: request.conditions().await?, length, modified };
-    let response = done(&request.files.write(request.subject, &request.path, write, body).await?);
-    Ok(if modified.is_some() { response.with("x-oc-mtime", "accepted") } else { response })
+    let response =
+        changed_response(&request.files.write(request.subject, &request.path, write, body).await?);
+    Ok(if modified.is_some() { response.with_header("x-oc-mtime", "accepted") } else { response })
 }
 
-pub async fn make_folder(request: &Request<'_>, body: ByteStream) -> Result<Response> {
+pub async fn make_folder(request: &DavRequest<'_>, body: ByteStream) -> Result<Response> {
     if body.try_any(|chunk| std::future::ready(!chunk.is_empty())).await? {
         return Err(Kind::UnsupportedBody.because("MKCOL takes no body"));
     }
-    Ok(done(&edit(request, Edit::MakeFolder).await?))
+    Ok(changed_response(&edit(request, Edit::MakeFolder).await?))
 }
 
-/// A client that limits the depth must not find the whole folder gone.
-async fn refuse_shallow(request: &Request<'_>) -> Result<()> {
+/// A client that limits the depth does not expect the whole folder to be deleted or moved.
+async fn require_infinite_depth(request: &DavRequest<'_>) -> Result<()> {
     let shallow = headers::depth(request)?.is_some_and(|depth| depth != Depth::Infinity);
     if shallow && request.files.stat(request.subject, &request.path).await?.meta.is_folder() {
         return Err(Kind::Invalid
@@ -67,12 +68,12 @@ async fn refuse_shallow(request: &Request<'_>) -> Result<()> {
     Ok(())
 }
 
-pub async fn delete(request: &Request<'_>) -> Result<Response> {
-    refuse_shallow(request).await?;
-    Ok(done(&edit(request, Edit::Delete { unchanged: None }).await?))
+pub async fn delete(request: &DavRequest<'_>) -> Result<Response> {
+    require_infinite_depth(request).await?;
+    Ok(changed_response(&edit(request, Edit::Delete { unchanged: None }).await?))
 }
 
-pub async fn transfer(request: &Request<'_>, moving: bool) -> Result<Response> {
+pub async fn transfer(request: &DavRequest<'_>, moving: bool) -> Result<Response> {
     let target = request
         .header("destination")
         .ok_or_else(|| Kind::Invalid.because("the Destination field is missing"))?;
@@ -83,17 +84,22 @@ pub async fn transfer(request: &Request<'_>, moving: bool) -> Result<Response> {
         Some(_) => return Err(Kind::Invalid.because("Overwrite must be T or F")),
     };
     let deep = match headers::depth(request)? {
-        _ if moving => refuse_shallow(request).await.map(|()| true)?,
+        _ if moving => {
+            require_infinite_depth(request).await?;
+            true
+        }
         Some(Depth::One) => return Err(Kind::Invalid.because("COPY takes Depth 0 or infinity")),
         depth => depth != Some(Depth::Zero),
     };
     let (conditions, expected) =
-        if_header::add_to(headers::conditions(request), request, Some(&target)).await?;
+        if_header::add_conditions(headers::conditions(request), request, Some(&target)).await?;
     let transfer = Transfer { moving, deep, overwrite, conditions, target: expected };
-    Ok(done(&request.files.transfer(request.subject, &request.path, &target, transfer).await?))
+    Ok(changed_response(
+        &request.files.transfer(request.subject, &request.path, &target, transfer).await?,
+    ))
 }
 
-pub async fn lock(request: &Request<'_>, body: ByteStream) -> Result<Response> {
+pub async fn lock(request: &DavRequest<'_>, body: ByteStream) -> Result<Response> {
     let seconds = headers::lock_seconds(request);
     let asked = match xml::read(body).await? {
         Some(text) => parse_lock(&text, headers::depth(request)?, seconds)?,
@@ -112,7 +118,11 @@ pub async fn lock(request: &Request<'_>, body: ByteStream) -> Result<Response> {
         if created { StatusCode::CREATED } else { StatusCode::OK },
         out + "</D:lockdiscovery></D:prop>\n",
     );
-    Ok(if is_new { response.with("lock-token", format!("<{}>", lock.token)) } else { response })
+    Ok(if is_new {
+        response.with_header("lock-token", format!("<{}>", lock.token))
+    } else {
+        response
+    })
 }
 
 fn parse_lock(text: &str, depth: Option<Depth>, seconds: u32) -> Result<Edit> {
@@ -139,9 +149,11 @@ fn parse_lock(text: &str, depth: Option<Depth>, seconds: u32) -> Result<Edit> {
     })
 }
 
-pub async fn unlock(request: &Request<'_>) -> Result<Response> {
+pub async fn unlock(request: &DavRequest<'_>) -> Result<Response> {
     let token = request
         .header("lock-token")
         .ok_or_else(|| Kind::Invalid.because("the Lock-Token field is missing"))?;
-    Ok(done(&edit(request, Edit::Unlock { token: token.trim_matches(['<', '>']).into() }).await?))
+    Ok(changed_response(
+        &edit(request, Edit::Unlock { token: token.trim_matches(['<', '>']).into() }).await?,
+    ))
 }

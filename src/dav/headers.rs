@@ -1,8 +1,8 @@
-//! The request fields that several methods share.
+//! Parses the request headers that several methods share.
 
 use http::{HeaderName, header};
 
-use super::{Request, times::parse_date};
+use super::{DavRequest, times::parse_date};
 use crate::{
     backend::{ByteRange, Conditions, Tags, Validator},
     error::{Kind, Result},
@@ -18,7 +18,7 @@ pub enum Depth {
     Infinity,
 }
 
-pub fn depth(request: &Request<'_>) -> Result<Option<Depth>> {
+pub fn depth(request: &DavRequest<'_>) -> Result<Option<Depth>> {
     // Office and Windows may add `,noroot`.
     match request.header("depth").and_then(|value| value.split(',').next()) {
         None => Ok(None),
@@ -34,8 +34,8 @@ pub fn unquote(tag: &str) -> String {
     tag.trim().replace('"', "")
 }
 
-/// All but the `If` field.
-pub fn conditions(request: &Request<'_>) -> Conditions {
+/// Parses all conditional headers except `If` and `If-Range`.
+pub fn conditions(request: &DavRequest<'_>) -> Conditions {
     let tags = |name: HeaderName, weak: bool| {
         let lines = request
             .head
@@ -44,7 +44,8 @@ pub fn conditions(request: &Request<'_>) -> Conditions {
             .into_iter()
             .map(|line| line.to_str().unwrap_or_default());
         let given: Vec<_> = lines.flat_map(|line| line.split(',')).map(str::trim).collect();
-        let tag = |tag: &&str| unquote(tag.strip_prefix("W/").filter(|_| weak).unwrap_or(tag));
+        let tag =
+            |tag: &&str| unquote(if weak { tag.strip_prefix("W/").unwrap_or(tag) } else { tag });
         match given.as_slice() {
             [] => None,
             ["*"] => Some(Tags::Any),
@@ -60,13 +61,13 @@ pub fn conditions(request: &Request<'_>) -> Conditions {
     }
 }
 
-pub fn if_range(request: &Request<'_>) -> Option<Validator> {
+pub fn if_range(request: &DavRequest<'_>) -> Option<Validator> {
     request.header(header::IF_RANGE).map(|value| {
         parse_date(value).map_or_else(|| Validator::Tag(unquote(value)), Validator::Modified)
     })
 }
 
-/// Empty where the whole file is to be sent: HTTP has a malformed `Range` ignored.
+/// An empty result means the whole file. HTTP requires that a malformed `Range` is ignored.
 pub fn ranges(value: Option<&str>) -> Vec<ByteRange> {
     let number = |text: &str| {
         let digits = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
@@ -86,8 +87,8 @@ pub fn ranges(value: Option<&str>) -> Vec<ByteRange> {
     ranges.filter(|ranges| ranges.len() <= MAX_RANGES).unwrap_or_default()
 }
 
-/// The life that a client asks for a lock. The owner has the last word.
-pub fn lock_seconds(request: &Request<'_>) -> u32 {
+/// The lock timeout that the client asks for. The owner may shorten it.
+pub fn lock_seconds(request: &DavRequest<'_>) -> u32 {
     let first = request
         .header("timeout")
         .and_then(|value| value.split(',').next())

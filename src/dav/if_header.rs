@@ -1,8 +1,8 @@
-//! The `If` field (RFC 4918 section 10.4).
+//! The `If` header (RFC 4918 section 10.4).
 
 use voms::VoPath;
 
-use super::{Request, headers::unquote, url};
+use super::{DavRequest, headers::unquote, url};
 use crate::{
     backend::{Conditions, IfItem, IfTest},
     error::{Kind, Result},
@@ -11,16 +11,16 @@ use crate::{
 const MAX_LISTS: usize = 256;
 
 /// A list of tests, with the URL of the resource that it is about, if it names one.
-type List<'a> = (Option<&'a str>, Vec<IfTest>);
+type IfList<'a> = (Option<&'a str>, Vec<IfTest>);
 
 /// Adds the request's `If` to `conditions`.
 ///
-/// Lists about the request's own path go to its owner, to be checked in one step with the change.
-/// Those about other paths may concern other owners, so they are checked here, beforehand. Those
-/// that were met by `target` are also returned, for its owner to check again.
-pub async fn add_to(
+/// Lists about the request's own path go to its owner, which checks them atomically with the change.
+/// Lists about other paths may concern other owners, so they are checked here first. A list that
+/// `target` satisfied is also returned in the second value, so that its owner can check it again.
+pub async fn add_conditions(
     mut conditions: Conditions,
-    request: &Request<'_>,
+    request: &DavRequest<'_>,
     target: Option<&VoPath>,
 ) -> Result<(Conditions, Conditions)> {
     let mut of_target = Conditions::default();
@@ -50,9 +50,9 @@ pub async fn add_to(
                 }
                 Err(error) => return Err(error),
             };
-            of_target.lists.extend(
-                (met_elsewhere && target.is_some() && about.as_ref() == target).then_some(tests),
-            );
+            if met_elsewhere && target.is_some() && about.as_ref() == target {
+                of_target.lists.push(tests);
+            }
         }
     }
     if met_elsewhere {
@@ -64,8 +64,10 @@ pub async fn add_to(
     Ok((conditions, of_target))
 }
 
-pub fn parse(value: &str) -> Option<Vec<List<'_>>> {
-    let (mut rest, mut tag, mut lists) = (value, None, Vec::new());
+pub fn parse(value: &str) -> Option<Vec<IfList<'_>>> {
+    let mut rest = value;
+    let mut tag = None;
+    let mut lists = Vec::new();
     while !rest.is_empty() {
         tag = enclosed(&mut rest, '<', '>').or(tag);
         rest = rest.strip_prefix('(')?.trim_start();
@@ -79,7 +81,10 @@ pub fn parse(value: &str) -> Option<Vec<List<'_>>> {
             tests.push(IfTest { not, item });
         }
         rest = rest[1..].trim_start();
-        lists.push((tag, Some(tests).filter(|tests| !tests.is_empty())?));
+        if tests.is_empty() {
+            return None;
+        }
+        lists.push((tag, tests));
     }
     (1..=MAX_LISTS).contains(&lists.len()).then_some(lists)
 }
@@ -106,7 +111,7 @@ mod tests {
     }
 
     #[test]
-    fn malformed_fields_are_refused() {
+    fn malformed_headers_are_refused() {
         for bad in ["", "(", "()", "(<a>", "<a>", "(a)", "(Not)", "(<a>) x", "(n\u{f8}\u{f8})"] {
             assert_eq!(parse(bad), None, "{bad}");
         }

@@ -1,5 +1,5 @@
-//! The properties that VOFS works out itself, and how each is written. A listing writes them for
-//! every entry, so nothing here allocates or goes through `fmt`.
+//! The live properties, which VOFS computes itself, and their XML. A listing writes them for every
+//! entry, so writing a value neither allocates nor uses `fmt`.
 
 use super::{
     get::content_type,
@@ -9,7 +9,7 @@ use super::{
 use crate::backend::{Entry, PropertyName, Space};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Live {
+pub enum LiveProperty {
     ResourceType,
     Length,
     Modified,
@@ -29,28 +29,28 @@ pub enum Live {
     QuotaUsed,
 }
 
-const LIVE: [(Live, &str, &str); 14] = [
-    (Live::ResourceType, DAV, "resourcetype"),
-    (Live::Length, DAV, "getcontentlength"),
-    (Live::Modified, DAV, "getlastmodified"),
-    (Live::Created, DAV, "creationdate"),
-    (Live::ETag, DAV, "getetag"),
-    (Live::ContentType, DAV, "getcontenttype"),
-    (Live::DisplayName, DAV, "displayname"),
-    (Live::SupportedLock, DAV, "supportedlock"),
-    (Live::LockDiscovery, DAV, "lockdiscovery"),
-    (Live::Executable, APACHE, "executable"),
-    (Live::WindowsModified, MICROSOFT, "Win32LastModifiedTime"),
-    (Live::UnixModified, DAV, "lastmodified"),
-    (Live::QuotaAvailable, DAV, "quota-available-bytes"),
-    (Live::QuotaUsed, DAV, "quota-used-bytes"),
+const LIVE: [(LiveProperty, &str, &str); 14] = [
+    (LiveProperty::ResourceType, DAV, "resourcetype"),
+    (LiveProperty::Length, DAV, "getcontentlength"),
+    (LiveProperty::Modified, DAV, "getlastmodified"),
+    (LiveProperty::Created, DAV, "creationdate"),
+    (LiveProperty::ETag, DAV, "getetag"),
+    (LiveProperty::ContentType, DAV, "getcontenttype"),
+    (LiveProperty::DisplayName, DAV, "displayname"),
+    (LiveProperty::SupportedLock, DAV, "supportedlock"),
+    (LiveProperty::LockDiscovery, DAV, "lockdiscovery"),
+    (LiveProperty::Executable, APACHE, "executable"),
+    (LiveProperty::WindowsModified, MICROSOFT, "Win32LastModifiedTime"),
+    (LiveProperty::UnixModified, DAV, "lastmodified"),
+    (LiveProperty::QuotaAvailable, DAV, "quota-available-bytes"),
+    (LiveProperty::QuotaUsed, DAV, "quota-used-bytes"),
 ];
 
 const LOCKS: &str = "\
     <D:lockentry><D:lockscope><D:exclusive/></D:lockscope><D:locktype><D:write/></D:locktype></D:lockentry>\
     <D:lockentry><D:lockscope><D:shared/></D:lockscope><D:locktype><D:write/></D:locktype></D:lockentry>";
 
-impl Live {
+impl LiveProperty {
     pub fn named(property: &PropertyName) -> Option<Self> {
         let found = LIVE.iter().find(|(_, namespace, name)| {
             property.name == *name && property.namespace == *namespace
@@ -58,7 +58,7 @@ impl Live {
         found.map(|(live, ..)| *live)
     }
 
-    /// The others are given only to a client that names them.
+    /// The properties that `allprop` returns. A client has to ask for the others by name.
     pub fn usual() -> impl Iterator<Item = PropertyName> {
         let is_usual = |live: Self| {
             !live.is_quota() && !matches!(live, Self::WindowsModified | Self::UnixModified)
@@ -82,7 +82,7 @@ impl Live {
         }
     }
 
-    /// The tags around its value.
+    /// The start and end tags of the property.
     pub fn tags(self) -> [String; 2] {
         match LIVE[self as usize] {
             (_, DAV, name) => [format!("<D:{name}>"), format!("</D:{name}>")],
@@ -93,7 +93,8 @@ impl Live {
     }
 
     pub fn push_value(self, out: &mut String, entry: &Entry, space: Option<Space>) {
-        let (meta, mut digits) = (&entry.meta, itoa::Buffer::new());
+        let meta = &entry.meta;
+        let mut digits = itoa::Buffer::new();
         match self {
             Self::ResourceType if meta.is_folder() => out.push_str("<D:collection/>"),
             Self::ResourceType => {}
@@ -103,11 +104,19 @@ impl Live {
             Self::QuotaAvailable => out.extend(space.map(|space| digits.format(space.available))),
             Self::QuotaUsed => out.extend(space.map(|space| digits.format(space.used))),
             Self::Created => push_rfc_3339(out, meta.created),
-            Self::ETag => meta.etag.iter().for_each(|etag| etag.push_quoted(out)),
+            Self::ETag => {
+                if let Some(etag) = &meta.etag {
+                    etag.push_quoted(out);
+                }
+            }
             Self::ContentType => out.push_str(content_type(&entry.name)),
             Self::DisplayName => out.push_str(&xml::escape(&entry.name)),
             Self::SupportedLock => out.push_str(LOCKS),
-            Self::LockDiscovery => entry.locks.iter().for_each(|lock| xml::push_lock(out, lock)),
+            Self::LockDiscovery => {
+                for lock in &entry.locks {
+                    xml::push_lock(out, lock);
+                }
+            }
             Self::Executable => out.push(if meta.executable { 'T' } else { 'F' }),
         }
     }

@@ -1,4 +1,4 @@
-//! The WebDAV front (RFC 4918, classes 1 and 2): HTTP in, one call to [`Files`], HTTP out.
+//! The WebDAV front (RFC 4918, classes 1 and 2): translates each request into a call to [`Files`].
 
 mod change;
 mod get;
@@ -37,7 +37,7 @@ const ALLOW: &str =
 
 const IF: HeaderName = HeaderName::from_static("if");
 
-struct Request<'a> {
+struct DavRequest<'a> {
     files: &'a Arc<Files>,
     subject: &'a Arc<Subject>,
     head: &'a Parts,
@@ -51,19 +51,19 @@ pub async fn serve(
     head: &Parts,
     body: ByteStream,
 ) -> Result<Response> {
-    // The answer is the same for every path, so it tells nothing about any.
+    // The response is the same for every path, so it reveals nothing about any.
     if head.method == http::Method::OPTIONS {
         return Ok(options());
     }
-    let request = Request { files, subject, head, path: url::decode(head.uri.path())? };
+    let request = DavRequest { files, subject, head, path: url::decode(head.uri.path())? };
     match head.method {
         http::Method::GET | http::Method::HEAD => get::get(&request).await,
-        // Boxed, so that a read does not carry the room that these need.
+        // The future is boxed, so that a read's future is not as large as those of the other methods.
         _ => Box::pin(serve_other(request, body)).await,
     }
 }
 
-async fn serve_other(request: Request<'_>, body: ByteStream) -> Result<Response> {
+async fn serve_other(request: DavRequest<'_>, body: ByteStream) -> Result<Response> {
     match request.head.method.as_str() {
         "PROPFIND" => propfind::propfind(&request, body).await,
         "PROPPATCH" => proppatch::proppatch(&request, body).await,
@@ -85,38 +85,38 @@ fn options() -> Response {
         [("dav", "1, 2"), ("ms-author-via", "DAV"), ("allow", ALLOW), ("content-length", "0")];
     let mut response = fields
         .into_iter()
-        .fold(empty(StatusCode::OK), |response, (name, value)| response.with(name, value));
-    // cadaver sets the executable bit only at a server that says this, as Apache does.
+        .fold(empty(StatusCode::OK), |response, (name, value)| response.with_header(name, value));
+    // cadaver sets the executable bit only if the server sends this value, as Apache does.
     let apache = HeaderValue::from_static("<http://apache.org/dav/propset/fs/1>");
     response.headers_mut().append("dav", apache);
     response
 }
 
-/// Adds to `response` the status and the fields that go with `error`, and the error itself for the logs.
-pub fn describe_error(error: &Error, mut response: Response) -> Response {
+/// Gives `response` the status and headers for `error`, and attaches the error for the logs.
+pub fn apply_error(error: &Error, mut response: Response) -> Response {
     *response.status_mut() = error.kind.status();
     response.extensions_mut().insert(error.clone());
     match error.kind {
         Kind::Unauthenticated => {
-            response.with("www-authenticate", "Basic realm=\"VOFS\", charset=\"UTF-8\"")
+            response.with_header("www-authenticate", "Basic realm=\"VOFS\", charset=\"UTF-8\"")
         }
-        Kind::Unavailable | Kind::Throttled => response.with("retry-after", "5"),
-        Kind::Unsuitable => response.with("allow", ALLOW),
+        Kind::Unavailable | Kind::Throttled => response.with_header("retry-after", "5"),
+        Kind::Unsuitable => response.with_header("allow", ALLOW),
         _ => response,
     }
-    .with("x-content-type-options", "nosniff")
+    .with_header("x-content-type-options", "nosniff")
 }
 
-/// `error` as one line of text.
+/// A response whose body is `error` as one line of text.
 pub fn error_response(error: &Error) -> Response {
-    describe_error(
+    apply_error(
         error,
         Response::new(format!("{error}\n").into())
-            .with("content-type", "text/plain; charset=utf-8"),
+            .with_header("content-type", "text/plain; charset=utf-8"),
     )
 }
 
-impl Request<'_> {
+impl DavRequest<'_> {
     fn header(&self, name: impl AsHeaderName) -> Option<&str> {
         self.head
             .headers
@@ -134,10 +134,11 @@ impl Request<'_> {
     }
 
     async fn conditions(&self) -> Result<Conditions> {
-        match self.head.headers.contains_key(IF) {
-            true => Ok(Box::pin(if_header::add_to(headers::conditions(self), self, None)).await?.0),
-            false => Ok(headers::conditions(self)),
+        let conditions = headers::conditions(self);
+        if !self.head.headers.contains_key(IF) {
+            return Ok(conditions);
         }
+        Ok(Box::pin(if_header::add_conditions(conditions, self, None)).await?.0)
     }
 }
 
@@ -152,16 +153,16 @@ fn respond(status: StatusCode, body: impl Into<Body>) -> Response {
 }
 
 fn respond_xml(status: StatusCode, body: impl Into<Body>) -> Response {
-    respond(status, body).with("content-type", "application/xml; charset=utf-8")
+    respond(status, body).with_header("content-type", "application/xml; charset=utf-8")
 }
 
-pub trait With {
-    /// Sets a field, unless `value` cannot be one.
-    fn with(self, name: impl IntoHeaderName, value: impl TryInto<HeaderValue>) -> Self;
+pub trait WithHeader {
+    /// Sets a header. A `value` that is not valid in a header is ignored.
+    fn with_header(self, name: impl IntoHeaderName, value: impl TryInto<HeaderValue>) -> Self;
 }
 
-impl With for Response {
-    fn with(mut self, name: impl IntoHeaderName, value: impl TryInto<HeaderValue>) -> Self {
+impl WithHeader for Response {
+    fn with_header(mut self, name: impl IntoHeaderName, value: impl TryInto<HeaderValue>) -> Self {
         if let Ok(value) = value.try_into() {
             self.headers_mut().insert(name, value);
         }

@@ -1,4 +1,4 @@
-//! PROPFIND. The answer is written as the listing arrives, and breaks off if the listing does.
+//! PROPFIND. The response is streamed as the listing arrives, and breaks off if the listing does.
 
 use std::sync::Arc;
 
@@ -7,9 +7,9 @@ use futures_util::{StreamExt, TryStreamExt};
 use http::StatusCode;
 
 use super::{
-    Request,
+    DavRequest,
     headers::{self, Depth},
-    live::Live,
+    live::LiveProperty,
     respond_xml, url, xml,
 };
 use crate::{
@@ -19,31 +19,31 @@ use crate::{
 };
 
 /// A property that was asked for, with the text that is the same for every entry.
-struct Wanted {
+struct RequestedProperty {
     name: PropertyName,
     empty: String,
-    live: Option<(Live, [String; 2])>,
+    live: Option<(LiveProperty, [String; 2])>,
 }
 
-impl From<PropertyName> for Wanted {
+impl From<PropertyName> for RequestedProperty {
     fn from(name: PropertyName) -> Self {
         let mut empty = String::new();
         xml::push_name(&mut empty, &name);
-        Self { live: Live::named(&name).map(|live| (live, live.tags())), empty, name }
+        Self { live: LiveProperty::named(&name).map(|live| (live, live.tags())), empty, name }
     }
 }
 
-struct Query {
-    properties: Vec<Wanted>,
-    /// All dead properties are wanted too, and what an entry lacks goes unmentioned.
+struct PropfindQuery {
+    properties: Vec<RequestedProperty>,
+    /// All dead properties are requested too, and missing properties are not reported.
     all: bool,
     names_only: bool,
 }
 
-impl Query {
+impl PropfindQuery {
     fn parse(body: Option<&str>) -> Result<Self> {
         let every = |names_only| Self {
-            properties: Live::usual().map(Wanted::from).collect(),
+            properties: LiveProperty::usual().map(RequestedProperty::from).collect(),
             all: true,
             names_only,
         };
@@ -52,7 +52,7 @@ impl Query {
         let root = xml::root(&document, "propfind")?;
         match ["prop", "allprop", "propname"].map(|name| xml::child(root, name)) {
             [Some(list), None, None] => {
-                let mut properties = Vec::<Wanted>::new();
+                let mut properties = Vec::<RequestedProperty>::new();
                 for (name, _) in xml::names(list.children())? {
                     if properties.iter().all(|earlier| earlier.name != name) {
                         properties.push(name.into());
@@ -69,9 +69,10 @@ impl Query {
     /// Writes the rest of a response whose href has been written up to its final slash.
     fn push_response(&self, out: &mut String, entry: &Entry, space: Option<Space>) {
         out.push_str(if entry.meta.is_folder() { "/</D:href>" } else { "</D:href>" });
-        let (before, mut missing) = (out.len(), String::new());
+        let before = out.len();
+        let mut missing = String::new();
         out.push_str(FOUND);
-        for Wanted { name, empty, live } in &self.properties {
+        for RequestedProperty { name, empty, live } in &self.properties {
             let stored = entry
                 .properties
                 .iter()
@@ -89,14 +90,16 @@ impl Query {
             }
         }
         for stored in entry.properties.iter().filter(|stored| self.all && xml::is_sound(stored)) {
-            match self.names_only {
-                true => xml::push_name(out, &stored.name),
-                false => out.push_str(&stored.xml),
+            if self.names_only {
+                xml::push_name(out, &stored.name);
+            } else {
+                out.push_str(&stored.xml);
             }
         }
-        match out.len() == before + FOUND.len() && !missing.is_empty() {
-            true => out.truncate(before),
-            false => out.push_str(FOUND_END),
+        if out.len() == before + FOUND.len() && !missing.is_empty() {
+            out.truncate(before);
+        } else {
+            out.push_str(FOUND_END);
         }
         if !missing.is_empty() {
             xml::push_propstat(out, &missing, "404 Not Found");
@@ -109,10 +112,10 @@ const RESPONSE: &str = "<D:response><D:href>";
 const FOUND: &str = "<D:propstat><D:prop>";
 const FOUND_END: &str = "</D:prop><D:status>HTTP/1.1 200 OK</D:status></D:propstat>";
 
-pub async fn propfind(request: &Request<'_>, body: ByteStream) -> Result<Response> {
+pub async fn propfind(request: &DavRequest<'_>, body: ByteStream) -> Result<Response> {
     // Clients that send no Depth want a listing, not the whole tree that the RFC would imply.
     let depth = headers::depth(request)?.unwrap_or(Depth::One);
-    let query = Arc::new(Query::parse(xml::read(body).await?.as_deref())?);
+    let query = Arc::new(PropfindQuery::parse(xml::read(body).await?.as_deref())?);
     let (own, batches) = match depth {
         Depth::One => request.files.list(request.subject, &request.path).await?,
         _ => (request.files.stat(request.subject, &request.path).await?, stream_of([])),
@@ -135,11 +138,11 @@ pub async fn propfind(request: &Request<'_>, body: ByteStream) -> Result<Respons
     Ok(respond_xml(StatusCode::MULTI_STATUS, Body::from_stream(body)))
 }
 
-/// Only for what the request names: each entry of a listing could be on another owner's disk.
-async fn space(request: &Request<'_>, query: &Query) -> Option<Space> {
+/// Quota is reported only for the requested path, because each entry could be on a different disk.
+async fn space(request: &DavRequest<'_>, query: &PropfindQuery) -> Option<Space> {
     let is_asked =
         query.properties.iter().flat_map(|wanted| &wanted.live).any(|(live, _)| live.is_quota());
-    // From macOS 15.4, a mount that is told its quota takes 90 s.
+    // Since macOS 15.4, mounting takes 90 s if the server reports a quota.
     let is_macos = |agent: &str| agent.starts_with("WebDAVFS") || agent.starts_with("WebDAVLib");
     if !is_asked || request.header("user-agent").is_some_and(is_macos) {
         return None;
@@ -147,15 +150,19 @@ async fn space(request: &Request<'_>, query: &Query) -> Option<Space> {
     request.files.space(request.subject, &request.path).await.ok()
 }
 
-fn chunks(query: Arc<Query>, folder: String, batch: Vec<Entry>) -> impl Iterator<Item = String> {
+fn chunks(
+    query: Arc<PropfindQuery>,
+    folder: String,
+    batch: Vec<Entry>,
+) -> impl Iterator<Item = String> {
     // An owner could send a name that would make an href point out of the folder.
     let mut entries = batch.into_iter().filter(|entry| {
         !matches!(entry.name.as_str(), "" | "." | "..") && !entry.name.contains('/')
     });
     let start = format!("{RESPONSE}{folder}/");
     std::iter::from_fn(move || {
-        let room = entries.size_hint().1.unwrap_or(0).saturating_mul(1024).min(CHUNK_BYTES);
-        let mut out = String::with_capacity(room);
+        let capacity = entries.size_hint().1.unwrap_or(0).saturating_mul(1024).min(CHUNK_BYTES);
+        let mut out = String::with_capacity(capacity);
         // A chunk ends at about this size, however much is asked of each entry.
         while out.len() < CHUNK_BYTES - 1024
             && let Some(entry) = entries.next()

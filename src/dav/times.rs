@@ -1,4 +1,4 @@
-//! Times as HTTP and WebDAV write them. One that has no such form shows as 1970.
+//! Formats and parses the times of HTTP and WebDAV. A time that they cannot express shows as 1970.
 
 use jiff::{
     Timestamp,
@@ -12,16 +12,20 @@ pub fn http_date(seconds: i64) -> String {
 }
 
 pub fn push_http_date(out: &mut String, seconds: i64) {
-    let _ = rfc2822::DateTimePrinter::new().print_timestamp_rfc9110(&printable(seconds), out);
+    let _ =
+        rfc2822::DateTimePrinter::new().print_timestamp_rfc9110(&printable_timestamp(seconds), out);
 }
 
 pub fn push_rfc_3339(out: &mut String, seconds: i64) {
-    let _ = temporal::DateTimePrinter::new().print_timestamp(&printable(seconds), out);
+    let _ = temporal::DateTimePrinter::new().print_timestamp(&printable_timestamp(seconds), out);
 }
 
-fn printable(seconds: i64) -> Timestamp {
+fn printable_timestamp(seconds: i64) -> Timestamp {
     const YEAR_0: i64 = -62_167_219_200;
-    Timestamp::from_second(seconds).ok().filter(|_| seconds >= YEAR_0).unwrap_or_default()
+    if seconds < YEAR_0 {
+        return Timestamp::default();
+    }
+    Timestamp::from_second(seconds).unwrap_or_default()
 }
 
 pub fn parse_date(text: &str) -> Option<i64> {
@@ -33,7 +37,7 @@ pub fn parse_date(text: &str) -> Option<i64> {
         .map(|time| time.as_second())
 }
 
-/// Seconds since 1970, with any fraction dropped, if the calendar has such a time.
+/// Parses seconds since 1970, and drops any fraction. Returns `None` for a time out of range.
 pub fn parse_seconds(text: &str) -> Option<i64> {
     text.split('.').next()?.parse().ok().filter(|time| Timestamp::from_second(*time).is_ok())
 }

@@ -1,4 +1,4 @@
-//! Between URLs and VO paths.
+//! Converts between URLs and VO paths.
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use voms::VoPath;
@@ -23,7 +23,7 @@ pub fn push_name(href: &mut String, name: &str) {
     href.extend(utf8_percent_encode(name, ENCODED));
 }
 
-/// With no final slash, so the root is empty.
+/// The result has no final slash, so the root is the empty string.
 pub fn encode(path: &VoPath) -> String {
     path.segments().fold(String::new(), |mut href, name| {
         href.push('/');
@@ -32,13 +32,15 @@ pub fn encode(path: &VoPath) -> String {
     })
 }
 
-/// The request's own spelling of its path, with no final slash: clients find their folder in a
-/// listing by comparing text. Only what XML or a URL cannot hold is encoded anew.
+/// Returns the path as the request spelled it, without a final slash, because clients find their
+/// folder in a listing by comparing text. Only characters that XML or a URL cannot hold are encoded.
 pub fn as_requested(path: &str) -> String {
-    const UNFIT: &AsciiSet =
+    const UNSAFE_IN_HREF: &AsciiSet =
         &percent_encoding::CONTROLS.add(b'&').add(b'<').add(b'>').add(b'"').add(b' ');
     let names = path.split('/').filter(|name| !name.is_empty());
-    names.flat_map(|name| ["/"].into_iter().chain(utf8_percent_encode(name, UNFIT))).collect()
+    names
+        .flat_map(|name| ["/"].into_iter().chain(utf8_percent_encode(name, UNSAFE_IN_HREF)))
+        .collect()
 }
 
 /// The path that a `Destination` or an `If` tag names at the server known as `host`.
@@ -47,7 +49,9 @@ pub fn resolve(reference: &str, host: Option<&str>) -> Result<VoPath> {
     let path = match after_scheme.map(|(_, rest)| rest).or(reference.strip_prefix("//")) {
         Some(rest) => {
             let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-            if host.is_some_and(|host| !bare(host).eq_ignore_ascii_case(bare(authority))) {
+            if host.is_some_and(|host| {
+                !normalize_host(host).eq_ignore_ascii_case(normalize_host(authority))
+            }) {
                 return Err(
                     Kind::OtherServer.because(format_args!("{authority:?} is another server"))
                 );
@@ -59,14 +63,14 @@ pub fn resolve(reference: &str, host: Option<&str>) -> Result<VoPath> {
             return Err(Kind::Invalid.because("give the target as a full URL, or a path from /"));
         }
     };
-    // Cutting either off would name another file than the client meant.
+    // Dropping a fragment or a query would name a different file than the client meant.
     if path.contains(['#', '?']) {
         return Err(Kind::Invalid.because("write # as %23 and ? as %3F in a URL's path"));
     }
     decode(path)
 }
 
-fn bare(authority: &str) -> &str {
+fn normalize_host(authority: &str) -> &str {
     let host = authority.rsplit('@').next().unwrap_or(authority);
     host.strip_suffix(":443").unwrap_or(host)
 }

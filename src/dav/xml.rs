@@ -1,4 +1,4 @@
-//! Reading the XML of requests safely, and the pieces of XML that several answers share.
+//! Parses the XML of requests within limits, and writes the XML that several responses share.
 
 use std::fmt::Write;
 
@@ -34,7 +34,7 @@ fn too_large() -> Error {
     Kind::TooLarge.because(format_args!("a request's XML may take {} KiB", MAX_BYTES >> 10))
 }
 
-/// The body as text; `None` if there is none.
+/// Reads the body as text. Returns `None` if it is empty.
 pub async fn read(mut body: ByteStream) -> Result<Option<String>> {
     let mut bytes = Vec::new();
     while let Some(chunk) = body.try_next().await? {
@@ -49,7 +49,8 @@ pub async fn read(mut body: ByteStream) -> Result<Option<String>> {
 
 /// The tree parser recurses, so the depth is first checked by one that does not. DTDs are refused.
 pub fn parse(text: &str) -> Result<Document<'_>> {
-    let (mut reader, mut depth) = (quick_xml::Reader::from_str(text), 0);
+    let mut reader = quick_xml::Reader::from_str(text);
+    let mut depth = 0;
     loop {
         match reader.read_event().map_err(malformed)? {
             Event::Start(tag) | Event::Empty(tag)
@@ -101,8 +102,8 @@ pub fn names<'a, 'i: 'a>(
     properties: impl Iterator<Item = Node<'a, 'i>>,
 ) -> Result<Vec<(PropertyName, Node<'a, 'i>)>> {
     let named = |(count, node): (usize, Node<'a, 'i>)| {
-        let (namespace, name) =
-            (node.tag_name().namespace().unwrap_or_default(), node.tag_name().name());
+        let namespace = node.tag_name().namespace().unwrap_or_default();
+        let name = node.tag_name().name();
         if count >= MAX_NAMES || namespace.len() + name.len() > MAX_NAME_BYTES {
             return Err(Kind::TooLarge.because(format_args!(
                 "a request may name {MAX_NAMES} properties, of {MAX_NAME_BYTES} bytes each"
@@ -113,8 +114,8 @@ pub fn names<'a, 'i: 'a>(
     properties.filter(Node::is_element).enumerate().map(named).collect()
 }
 
-/// An element as text that means the same wherever it is put. `budget` is the room that is left for
-/// all such text in this request, since each element repeats the declarations around it.
+/// Returns an element as self-contained XML, with the namespaces and language that it inherits.
+/// `budget` is the number of bytes left for this request, since each element repeats those.
 pub fn detach(node: Node<'_, '_>, budget: &mut usize) -> Result<String> {
     let source = &node.document().input_text()[node.range()];
     let (name, rest) = source.split_at(
@@ -147,32 +148,35 @@ pub fn detach(node: Node<'_, '_>, budget: &mut usize) -> Result<String> {
     Ok(text)
 }
 
-/// The room that [`detach`] starts with.
+/// The `budget` for [`detach`] at the start of a request.
 pub const BUDGET: usize = MAX_BYTES;
 
 /// Whether `text` is one element with this name, and nothing else. Stored XML comes from the owner,
 /// who must not be able to break or forge the rest of a listing.
 fn is_element(text: &str, namespace: &str, name: &str) -> bool {
     parse(text).is_ok_and(|document| {
-        let (root, whole) = (document.root_element(), 0..text.len());
+        let root = document.root_element();
+        let whole = 0..text.len();
         let tag = root.tag_name();
         root.range() == whole
             && (tag.namespace().unwrap_or_default(), tag.name()) == (namespace, name)
     })
 }
 
+/// Whether a stored property is safe to copy into a response. See [`is_element`].
 pub fn is_sound(property: &Property) -> bool {
     is_element(&property.xml, &property.name.namespace, &property.name.name)
 }
 
 /// Characters that XML cannot hold at all become U+FFFD.
 pub fn escape(text: &str) -> std::borrow::Cow<'_, str> {
-    let unfit = |c: char| {
+    let is_forbidden = |c: char| {
         (c < ' ' && !matches!(c, '\t' | '\n' | '\r')) || matches!(c, '\u{fffe}' | '\u{ffff}')
     };
-    match text.contains(unfit) {
-        true => quick_xml::escape::escape(text.replace(unfit, "\u{fffd}")),
-        false => quick_xml::escape::escape(text),
+    if text.contains(is_forbidden) {
+        quick_xml::escape::escape(text.replace(is_forbidden, "\u{fffd}"))
+    } else {
+        quick_xml::escape::escape(text)
     }
 }
 

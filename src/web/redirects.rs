@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     api::PREFIX,
-    dav::{FolderIndex, With},
+    dav::{FolderIndex, WithHeader},
     peer::Peer,
 };
 
@@ -41,7 +41,10 @@ pub fn avoid_password_dialog(peer: &Peer, head: &Parts, response: Response) -> R
     if is_navigation(head) {
         page_redirect(head)
     } else if is_from_page {
-        response.with(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer realm=\"VOFS\""))
+        response.with_header(
+            header::WWW_AUTHENTICATE,
+            HeaderValue::from_static("Bearer realm=\"VOFS\""),
+        )
     } else {
         response
     }
@@ -54,5 +57,5 @@ fn page_redirect(head: &Parts) -> Response {
             .finish()
     });
     let location = format!("{PREFIX}#/files{}{}", head.uri.path(), link.unwrap_or_default());
-    Redirect::to(&location).into_response().with(header::CACHE_CONTROL, "no-store")
+    Redirect::to(&location).into_response().with_header(header::CACHE_CONTROL, "no-store")
 }

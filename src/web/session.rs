@@ -20,7 +20,7 @@ use crate::{
         types::{Notes, Ticket},
     },
     auth::{AccessLevel, AuthenticatedClient, BrowserCredentials, is_admin},
-    dav::With,
+    dav::WithHeader,
     error::{Kind, Result},
     peer::Peer,
 };
@@ -116,13 +116,15 @@ pub async fn sign_in(
     end_session(&peer, &head);
     let BrowserCredentials { cookie, key } = peer.auth.browsers.sign_in(&subject);
     let cookie = set_cookie(&peer, cookie.reveal(), BrowserCredentials::LIFETIME.as_secs());
-    Ok(Json(SignedIn { key }).into_response().with(header::SET_COOKIE, cookie))
+    Ok(Json(SignedIn { key }).into_response().with_header(header::SET_COOKIE, cookie))
 }
 
 pub async fn sign_out(State(peer): PeerState, head: Parts) -> Result<Response> {
     refuse_cross_origin(&head)?;
     end_session(&peer, &head);
-    Ok(Json(Notes::default()).into_response().with(header::SET_COOKIE, set_cookie(&peer, "", 0)))
+    Ok(Json(Notes::default())
+        .into_response()
+        .with_header(header::SET_COOKIE, set_cookie(&peer, "", 0)))
 }
 
 /// The ticket goes in the fragment of the URL, which a browser never sends to a server.

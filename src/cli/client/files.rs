@@ -1,4 +1,4 @@
-//! The shared tree, as the file commands use it through a peer.
+//! File operations on the shared tree, over WebDAV and the JSON API.
 
 use axum::body::Body;
 use http::{Method, header, request::Builder};
@@ -13,7 +13,9 @@ use crate::{
     streams::ByteStream,
 };
 
-pub struct FileClient(pub HttpClient);
+pub struct FileClient {
+    pub http: HttpClient,
+}
 
 fn target(path: &VoPath) -> String {
     if path.is_root() { "/".into() } else { url::encode(path) }
@@ -21,24 +23,25 @@ fn target(path: &VoPath) -> String {
 
 impl FileClient {
     fn request(&self, method: &str, path: &VoPath) -> Builder {
-        self.0.request(Method::GET, target(path)).method(method)
+        self.http.request(Method::GET, target(path)).method(method)
     }
 
-    async fn act(&self, request: Builder) -> Result<()> {
-        self.0.call(request, Body::empty()).await.map(drop)
+    async fn send_empty(&self, request: Builder) -> Result<()> {
+        self.http.call(request, Body::empty()).await.map(drop)
     }
 
     pub async fn list(&self, path: &VoPath) -> Result<Listing> {
-        self.0.get("files", &[("path", path.to_string())]).await
+        self.http.get("files", &[("path", path.to_string())]).await
     }
 
     pub async fn stat(&self, path: &VoPath) -> Result<FileInfo> {
         let query = [("path", path.to_string()), ("shallow", true.to_string())];
-        Ok(self.0.get::<Listing>("files", &query).await?.own)
+        Ok(self.http.get::<Listing>("files", &query).await?.own)
     }
 
-    /// What is at a path that is to be written. One that may not be seen is left to the write to judge.
-    pub async fn occupant(&self, path: &VoPath) -> Result<Option<FileInfo>> {
+    /// Returns what exists at a path that is about to be written. A path that the user may not see
+    /// counts as free, and the write itself then decides.
+    pub async fn existing(&self, path: &VoPath) -> Result<Option<FileInfo>> {
         match self.stat(path).await {
             Err(error) if matches!(error.kind, Kind::NotFound | Kind::Denied) => Ok(None),
             found => found.map(Some),
@@ -46,11 +49,11 @@ impl FileClient {
     }
 
     pub async fn checksum(&self, path: &VoPath) -> Result<Checksum> {
-        self.0.get("checksum", &[("path", path.to_string())]).await
+        self.http.get("checksum", &[("path", path.to_string())]).await
     }
 
     pub async fn read(&self, path: &VoPath) -> Result<ByteStream> {
-        Ok(self.0.open(self.request("GET", path), Body::empty()).await?.into_body())
+        Ok(self.http.open(self.request("GET", path), Body::empty()).await?.into_body())
     }
 
     pub async fn write(
@@ -60,14 +63,20 @@ impl FileClient {
         modified: Option<i64>,
         bytes: ByteStream,
     ) -> Result<()> {
-        let request = self.request("PUT", path).header(header::CONTENT_LENGTH, size);
-        let request =
-            modified.into_iter().fold(request, |request, time| request.header("x-oc-mtime", time));
-        self.0.call(request, Body::from_stream(bytes)).await.map(drop)
+        let mut request = self.request("PUT", path).header(header::CONTENT_LENGTH, size);
+        if let Some(time) = modified {
+            request = request.header("x-oc-mtime", time);
+        }
+        self.http.call(request, Body::from_stream(bytes)).await.map(drop)
     }
 
-    /// Where the user may add files and not change them, a file keeps what it was given.
-    pub async fn mark(&self, path: &VoPath, modified: Option<i64>, executable: bool) -> Result<()> {
+    /// A refusal is ignored, because the user may have the right to add files but not to change them.
+    pub async fn set_attributes(
+        &self,
+        path: &VoPath,
+        modified: Option<i64>,
+        executable: bool,
+    ) -> Result<()> {
         let time = modified.map(|time| format!("<lastmodified>{time}</lastmodified>"));
         let mode =
             executable.then(|| format!(r#"<executable xmlns="{}">T</executable>"#, xml::APACHE));
@@ -78,7 +87,7 @@ impl FileClient {
         let patch = format!(
             r#"<propertyupdate xmlns="DAV:"><set><prop>{properties}</prop></set></propertyupdate>"#
         );
-        match self.0.call(self.request("PROPPATCH", path), patch.into()).await {
+        match self.http.call(self.request("PROPPATCH", path), patch.into()).await {
             Err(error) if error.kind != Kind::Denied => Err(error),
             _ => Ok(()),
         }
@@ -88,12 +97,12 @@ impl FileClient {
         let element = |Tag { name, value }: &Tag| {
             format!("<t:{name}>{}</t:{name}>", xml::escape(value.as_deref().unwrap_or_default()))
         };
-        let (tags, verb) =
-            (tags.iter().map(element).collect::<String>(), if remove { "remove" } else { "set" });
+        let tags: String = tags.iter().map(element).collect();
+        let verb = if remove { "remove" } else { "set" };
         let patch = format!(
             r#"<propertyupdate xmlns="DAV:" xmlns:t="urn:vofs:tag"><{verb}><prop>{tags}</prop></{verb}></propertyupdate>"#
         );
-        let answer = self.0.call(self.request("PROPPATCH", path), patch.into()).await?;
+        let answer = self.http.call(self.request("PROPPATCH", path), patch.into()).await?;
         match String::from_utf8_lossy(&answer)
             .split("HTTP/1.1 ")
             .skip(1)
@@ -108,16 +117,18 @@ impl FileClient {
     }
 
     pub async fn make_folder(&self, path: &VoPath) -> Result<()> {
-        self.act(self.request("MKCOL", path)).await
+        self.send_empty(self.request("MKCOL", path)).await
     }
 
-    /// Without `deep`, the peer refuses a folder.
-    pub async fn delete(&self, path: &VoPath, deep: bool) -> Result<()> {
-        self.act(self.request("DELETE", path).header("depth", if deep { "infinity" } else { "0" }))
-            .await
+    /// Without `recursive`, the peer refuses a folder.
+    pub async fn delete(&self, path: &VoPath, recursive: bool) -> Result<()> {
+        self.send_empty(
+            self.request("DELETE", path).header("depth", if recursive { "infinity" } else { "0" }),
+        )
+        .await
     }
 
-    /// `method` is `MOVE` or `COPY`. It replaces the file `old` and nothing else, so never a folder.
+    /// `method` is `MOVE` or `COPY`. It replaces only the file whose ETag is `old`, and so never a folder.
     pub async fn transfer(
         &self,
         method: &str,
@@ -130,6 +141,6 @@ impl FileClient {
             Some(etag) => request.header("if", format!("<{}> ([\"{etag}\"])", target(to))),
             None => request.header("overwrite", "F"),
         };
-        self.act(request).await
+        self.send_empty(request).await
     }
 }

@@ -1,4 +1,4 @@
-//! The flags with which someone who runs no peer uses another's.
+//! The flags with which a user who runs no peer signs in at someone else's.
 
 use std::{io::IsTerminal, path::PathBuf};
 
@@ -53,8 +53,8 @@ fn variable(name: &str) -> Option<Secret> {
 }
 
 impl LoginArgs {
-    /// The peer of `home`, unless another is named.
-    pub fn server(&self, home: Result<Home>) -> Result<HttpClient> {
+    /// Returns a client for the peer at `--url`, or else for the peer of `home`.
+    pub fn connect(&self, home: Result<Home>) -> Result<HttpClient> {
         let Some(url) = &self.url else {
             return match &self.user {
                 Some(user) => Err(Kind::Invalid.because(format_args!(

@@ -1,4 +1,5 @@
-//! Calls the JSON API of the peer that runs in a home, one call at a time.
+//! The clients with which commands call a peer. [`ApiClient`] makes blocking calls to the JSON API of
+//! the home's own peer, and [`FileClient`] works on files at any peer.
 
 mod files;
 pub mod http;
@@ -12,7 +13,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use tokio::runtime::Runtime;
 use voms::{Change, Outcome};
 
-use self::http::{HttpClient, api, parse};
+use self::http::{HttpClient, api_target, parse};
 use super::output;
 use crate::{
     error::{Error, Kind, Result},
@@ -20,7 +21,7 @@ use crate::{
 };
 
 pub struct ApiClient {
-    server: HttpClient,
+    http: HttpClient,
     runtime: Runtime,
     pub json: bool,
 }
@@ -33,7 +34,7 @@ pub fn runtime() -> Result<Runtime> {
 impl ApiClient {
     /// With `json`, listings are printed as the peer sends them.
     pub fn of(home: &Home, json: bool) -> Result<Self> {
-        Ok(Self { server: HttpClient::of_home(home)?, runtime: runtime()?, json })
+        Ok(Self { http: HttpClient::of_home(home)?, runtime: runtime()?, json })
     }
 
     pub fn get<T: DeserializeOwned>(&self, route: &str) -> Result<T> {
@@ -41,11 +42,15 @@ impl ApiClient {
     }
 
     pub fn get_at<T: DeserializeOwned>(&self, route: &str, path: &voms::VoPath) -> Result<T> {
-        parse(&self.request(Method::GET, api(route, &[("path", path.to_string())]), Vec::new())?)
+        parse(&self.request(
+            Method::GET,
+            api_target(route, &[("path", path.to_string())]),
+            Vec::new(),
+        )?)
     }
 
     pub fn bytes(&self, route: &str) -> Result<Bytes> {
-        self.request(Method::GET, api(route, &[]), Vec::new())
+        self.request(Method::GET, api_target(route, &[]), Vec::new())
     }
 
     /// Fetches a listing, and prints it with `print` or as JSON.
@@ -55,11 +60,13 @@ impl ApiClient {
         query: &[(&str, String)],
         print: impl FnOnce(T),
     ) -> Result<()> {
-        let bytes = self.request(Method::GET, api(route, query), Vec::new())?;
-        match self.json {
-            true => parse::<serde_json::Value>(&bytes).map(|value| output::json(&value)),
-            false => parse(&bytes).map(print),
+        let bytes = self.request(Method::GET, api_target(route, query), Vec::new())?;
+        if self.json {
+            output::json(&parse::<serde_json::Value>(&bytes)?);
+        } else {
+            print(parse(&bytes)?);
         }
+        Ok(())
     }
 
     pub fn post<T: DeserializeOwned>(&self, route: &str, body: &impl Serialize) -> Result<T> {
@@ -74,25 +81,27 @@ impl ApiClient {
     ) -> Result<T> {
         parse(&self.request(
             method,
-            api(route, &[]),
+            api_target(route, &[]),
             serde_json::to_vec(body).map_err(|cause| Kind::Invalid.because(cause))?,
         )?)
     }
 
     pub fn delete<T: DeserializeOwned>(&self, route: &str, query: &[(&str, String)]) -> Result<T> {
-        parse(&self.request(Method::DELETE, api(route, query), Vec::new())?)
+        parse(&self.request(Method::DELETE, api_target(route, query), Vec::new())?)
     }
 
-    /// Asks the authority for `change`, and passes its notes on.
+    /// Asks the authority for `change`, and prints its notes.
     pub fn change(&self, change: Change) -> Result<Outcome> {
         let outcome: Outcome = self.post("changes", &change)?;
-        outcome.notes.iter().for_each(|note| output::note(note));
+        for note in &outcome.notes {
+            output::note(note);
+        }
         Ok(outcome)
     }
 
     fn request(&self, method: Method, target: String, body: Vec<u8>) -> Result<Bytes> {
         let request =
-            self.server.request(method, target).header(header::CONTENT_TYPE, "application/json");
-        self.runtime.block_on(self.server.call(request, body.into()))
+            self.http.request(method, target).header(header::CONTENT_TYPE, "application/json");
+        self.runtime.block_on(self.http.call(request, body.into()))
     }
 }

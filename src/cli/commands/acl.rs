@@ -47,7 +47,7 @@ pub struct SetAclArgs {
 }
 
 /// Turns AFS's `-dir` into `--dir`, after `setacl`.
-pub fn double_dashes(args: impl Iterator<Item = OsString>) -> impl Iterator<Item = OsString> {
+pub fn expand_afs_flags(args: impl Iterator<Item = OsString>) -> impl Iterator<Item = OsString> {
     const FLAGS: [&str; 7] = ["-dir", "-acl", "-time", "-date", "-days", "-tz", "-negative"];
     let mut in_setacl = false;
     args.map(move |arg| {
@@ -59,7 +59,7 @@ pub fn double_dashes(args: impl Iterator<Item = OsString>) -> impl Iterator<Item
     })
 }
 
-/// The name of the caller's zone, in a form that every peer can read.
+/// Returns the name of the user's time zone, in a form that every peer can read.
 fn own_zone() -> Result<String> {
     let named = TimeZone::try_system().ok().and_then(|zone| zone.iana_name().map(Into::into));
     let rule = std::env::var("TZ").ok().filter(|rule| TimeZone::posix(rule).is_ok());
@@ -84,17 +84,19 @@ impl SetAclArgs {
             .collect::<Result<_>>()?;
         let time = self.time.first().copied().zip(self.time.last().copied());
         let date = self.date.first().copied().zip(self.date.last().copied());
-        let window = match (time, date, self.days) {
-            (None, None, None) => self
-                .tz
-                .iter()
-                .try_for_each(|zone| Window::time_zone(zone).map(drop))
-                .map(|()| None)?,
-            (_, _, days) => {
-                Some(Window { time, date, days, zone: self.tz.clone().map_or_else(own_zone, Ok)? })
+        let days = self.days;
+        let window = if time.is_none() && date.is_none() && days.is_none() {
+            // The zone is unused without a window, but a mistyped one is still reported.
+            if let Some(zone) = &self.tz {
+                Window::time_zone(zone)?;
             }
+            None
+        } else {
+            let window =
+                Window { time, date, days, zone: self.tz.clone().map_or_else(own_zone, Ok)? };
+            window.check()?;
+            Some(window)
         };
-        window.iter().try_for_each(Window::check)?;
         Ok(SetAcl { folder: self.dir.clone(), entries, negative: self.negative, window })
     }
 }

@@ -1,4 +1,4 @@
-//! `ls`, `rm`, `mkdir` and `mv`, which behave as their namesakes do, and the way to the other file commands.
+//! The file commands. `ls`, `rm`, `mkdir` and `mv` behave like the Unix commands of the same names.
 
 use std::{collections::HashSet, io::IsTerminal};
 
@@ -8,7 +8,7 @@ use super::{copy, find};
 use crate::{
     api::types::FileInfo,
     cli::{
-        client::{self, FileClient, LoginArgs},
+        client::{FileClient, LoginArgs},
         output,
     },
     error::{Cause, Error, Kind, Result},
@@ -80,7 +80,7 @@ pub enum FileCommand {
     },
 }
 
-/// With whether it ends in a slash, and so has to be a folder.
+/// Also returns whether the target ends in a slash, in which case it must be a folder.
 fn parse_target(text: &str) -> Result<(VoPath, bool), voms::Error> {
     Ok((text.parse()?, text.ends_with('/')))
 }
@@ -94,39 +94,41 @@ pub fn run(home: Result<Home>, json: bool, command: FileCommand) -> Result<()> {
     | Tag { login, .. }
     | Find(find::FindArgs { login, .. })
     | Cp(copy::CopyArgs { login, .. })) = &command;
-    let tree = &FileClient(login.server(home)?);
-    client::runtime()?.block_on(async {
+    let client = &FileClient { http: login.connect(home)? };
+    crate::cli::client::runtime()?.block_on(async {
         match command {
-            Ls { path, long, .. } => list(tree, &path, long, json).await,
-            Find(args) => find::run(tree, args, json).await,
-            Tag { path, tags, remove, .. } => tree.tag(&path, &tags, remove).await,
-            Cp(args) => copy::run(tree, args, json).await,
+            Ls { path, long, .. } => list(client, &path, long, json).await,
+            Find(args) => find::run(client, args, json).await,
+            Tag { path, tags, remove, .. } => client.tag(&path, &tags, remove).await,
+            Cp(args) => copy::run(client, args, json).await,
             Rm { paths, recursive, force, .. } => {
-                each(&paths, async |path| remove(tree, path, recursive, force).await).await
+                for_each_path(&paths, async |path| remove(client, path, recursive, force).await)
+                    .await
             }
             Mkdir { paths, parents, .. } => {
-                each(&paths, async |path| make(tree, path, parents).await).await
+                for_each_path(&paths, async |path| make_folder(client, path, parents).await).await
             }
             Mv { sources, target: (target, is_folder), .. } => {
-                let into = tree
-                    .occupant(&target)
+                let into = client
+                    .existing(&target)
                     .await?
-                    .is_some_and(|there| there.kind == NodeKind::Folder);
+                    .is_some_and(|found| found.kind == NodeKind::Folder);
                 if !into
                     && (sources.len() > 1
-                        || is_folder && tree.stat(&sources[0]).await?.kind == NodeKind::File)
+                        || is_folder && client.stat(&sources[0]).await?.kind == NodeKind::File)
                 {
                     return Err(not_a_folder(&target));
                 }
                 let mut names = HashSet::new();
-                // The second would replace the first.
-                if let Some(twin) =
+                // Of two sources with one name, the second would replace the first.
+                if let Some(duplicate) =
                     sources.iter().find(|path| !names.insert(path.key_segments().next_back()))
                 {
                     return Err(Kind::Conflict
-                        .because(format_args!("{twin} has the name of another source")));
+                        .because(format_args!("{duplicate} has the name of another source")));
                 }
-                each(&sources, async |from| shift(tree, from, &target, into).await).await
+                for_each_path(&sources, async |from| move_one(client, from, &target, into).await)
+                    .await
             }
         }
     })
@@ -136,22 +138,25 @@ pub fn not_a_folder(target: &impl std::fmt::Display) -> Error {
     Cause::NotFolder.because(format_args!("{target} is not a folder: make it first"))
 }
 
-/// Goes on past a failure, and reports each.
-async fn each(paths: &[VoPath], act: impl AsyncFn(&VoPath) -> Result<()>) -> Result<()> {
+/// Continues after a failure. Prints every error but the last, which it returns.
+async fn for_each_path(paths: &[VoPath], act: impl AsyncFn(&VoPath) -> Result<()>) -> Result<()> {
     let mut last = Ok(());
     for path in paths {
         match act(path).await {
             Err(error) if error.kind == Kind::Unauthenticated => return Err(error),
-            Err(error) => std::mem::replace(&mut last, Err(error))
-                .unwrap_or_else(|earlier| output::note(&earlier.message)),
+            Err(error) => {
+                if let Err(earlier) = std::mem::replace(&mut last, Err(error)) {
+                    output::note(&earlier.message);
+                }
+            }
             Ok(()) => {}
         }
     }
     last
 }
 
-async fn list(tree: &FileClient, path: &VoPath, long: bool, json: bool) -> Result<()> {
-    let listing = tree.list(path).await?;
+async fn list(client: &FileClient, path: &VoPath, long: bool, json: bool) -> Result<()> {
+    let listing = client.list(path).await?;
     let mut entries =
         if listing.own.kind == NodeKind::Folder { listing.entries } else { vec![listing.own] };
     entries.sort_by(|a, b| a.name.cmp(&b.name));
@@ -171,60 +176,63 @@ async fn list(tree: &FileClient, path: &VoPath, long: bool, json: bool) -> Resul
             output::joined(marks.iter().filter(|(is_so, _)| *is_so).map(|(_, word)| word)),
         ]
     };
-    match (json, long || std::io::stdout().is_terminal()) {
-        (true, _) => output::json(&entries),
-        (_, true) => output::table(["NAME", "SIZE", "MODIFIED", ""], entries.iter().map(row)),
-        (_, false) => output::lines(entries.iter().map(name)),
+    if json {
+        output::json(&entries);
+    } else if long || std::io::stdout().is_terminal() {
+        output::table(["NAME", "SIZE", "MODIFIED", ""], entries.iter().map(row));
+    } else {
+        output::lines(entries.iter().map(name));
     }
     Ok(())
 }
 
-async fn remove(tree: &FileClient, path: &VoPath, recursive: bool, force: bool) -> Result<()> {
-    if !recursive && tree.occupant(path).await?.is_some_and(|there| there.kind == NodeKind::Folder)
+async fn remove(client: &FileClient, path: &VoPath, recursive: bool, force: bool) -> Result<()> {
+    if !recursive
+        && client.existing(path).await?.is_some_and(|found| found.kind == NodeKind::Folder)
     {
         return Err(Cause::IsFolder.because(format_args!(
             "{path} is a folder: give -r to delete it with all that is in it"
         )));
     }
-    match tree.delete(path, recursive).await {
+    match client.delete(path, recursive).await {
         Err(error) if force && error.kind == Kind::NotFound => Ok(()),
         done => done,
     }
 }
 
-async fn make(tree: &FileClient, path: &VoPath, parents: bool) -> Result<()> {
+async fn make_folder(client: &FileClient, path: &VoPath, parents: bool) -> Result<()> {
     if !parents {
-        return tree.make_folder(path).await;
+        return client.make_folder(path).await;
     }
     let mut missing = Vec::new();
     for folder in std::iter::successors(Some(path.clone()), VoPath::parent) {
-        match tree.occupant(&folder).await? {
-            Some(there) if there.kind == NodeKind::Folder => break,
+        match client.existing(&folder).await? {
+            Some(found) if found.kind == NodeKind::Folder => break,
             Some(_) => return Err(Cause::NotFolder.because(format_args!("{folder} is a file"))),
             None => missing.push(folder),
         }
     }
     for folder in missing.iter().rev() {
-        tree.make_folder(folder).await?;
+        client.make_folder(folder).await?;
     }
     Ok(())
 }
 
-async fn shift(tree: &FileClient, from: &VoPath, target: &VoPath, into: bool) -> Result<()> {
-    let to = match from.name().filter(|_| into) {
-        Some(name) => target.join(name)?,
-        None => target.clone(),
+async fn move_one(client: &FileClient, from: &VoPath, target: &VoPath, into: bool) -> Result<()> {
+    let to = match from.name() {
+        Some(name) if into => target.join(name)?,
+        _ => target.clone(),
     };
-    let old = match tree.occupant(&to).await? {
+    let old = match client.existing(&to).await? {
         Some(old)
             if *from != to
                 && (old.kind == NodeKind::Folder
-                    || tree.stat(from).await?.kind == NodeKind::Folder) =>
+                    || client.stat(from).await?.kind == NodeKind::Folder) =>
         {
             return Err(Cause::WouldReplace.because(format_args!( "{to} exists already, and only a file replaces a file: delete it first, or choose another name"
             )));
         }
         old => old.and_then(|old| old.etag),
     };
-    tree.transfer("MOVE", from, &to, old.as_deref()).await
+    client.transfer("MOVE", from, &to, old.as_deref()).await
 }

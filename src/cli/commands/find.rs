@@ -1,4 +1,4 @@
-//! `find`.
+//! `find`, which searches the shared tree.
 
 use jiff::Timestamp;
 use voms::VoPath;
@@ -42,7 +42,7 @@ pub struct FindArgs {
     pub login: LoginArgs,
 }
 
-/// A tag's name is that of an XML element.
+/// A tag's name must be a valid XML element name.
 pub fn parse_tag(text: &str) -> Result<Tag, &'static str> {
     let tag = Tag::parse(text);
     let is_name = tag.name.starts_with(char::is_alphabetic)
@@ -52,7 +52,7 @@ pub fn parse_tag(text: &str) -> Result<Tag, &'static str> {
         .ok_or("a tag's name starts with a letter, and has only letters, digits and _-.")
 }
 
-pub async fn run(tree: &FileClient, args: FindArgs, json: bool) -> Result<()> {
+pub async fn run(client: &FileClient, args: FindArgs, json: bool) -> Result<()> {
     let given = [
         ("path", Some(args.path.to_string())),
         ("name", args.name),
@@ -63,7 +63,7 @@ pub async fn run(tree: &FileClient, args: FindArgs, json: bool) -> Result<()> {
     ];
     let given = given.into_iter().filter_map(|(name, value)| Some((name, value?)));
     let query: Vec<_> = given.chain(args.tags.into_iter().map(|tag| ("tag", tag))).collect();
-    let SearchResults { found, mut gaps } = tree.0.get("find", &query).await?;
+    let SearchResults { found, mut gaps } = client.http.get("find", &query).await?;
     let line = |Found { path, info }: &Found| {
         format!("{path}{}", if info.kind == NodeKind::Folder { "/" } else { "" })
     };
@@ -73,7 +73,9 @@ pub async fn run(tree: &FileClient, args: FindArgs, json: bool) -> Result<()> {
         output::lines(found.iter().map(line))
     }
     let last = gaps.pop();
-    gaps.iter().for_each(|gap| output::note(gap));
+    for gap in &gaps {
+        output::note(gap);
+    }
     last.map_or(Ok(()), |gap| {
         Err(Kind::Unavailable.because(gap).about("the search is not complete"))
     })

@@ -24,9 +24,10 @@ pub fn doctor(home: &Home, json: bool) -> Result<()> {
     let row = |found: &Finding| {
         [found.check.clone(), format!("{:?}", found.verdict).to_lowercase(), found.detail.clone()]
     };
-    match json {
-        true => output::json(&findings),
-        false => output::table(["CHECK", "RESULT", ""], findings.iter().map(row)),
+    if json {
+        output::json(&findings);
+    } else {
+        output::table(["CHECK", "RESULT", ""], findings.iter().map(row));
     }
     let problems = findings.iter().filter(|found| found.verdict == Verdict::Problem);
     match output::joined(problems.map(|found| &found.check)) {
@@ -35,7 +36,7 @@ pub fn doctor(home: &Home, json: bool) -> Result<()> {
     }
 }
 
-/// The packaged unit, for this binary and this home.
+/// Prints the packaged systemd unit, adapted to this binary and this home.
 pub fn service(home: &Home) -> Result<()> {
     let binary = std::env::current_exe()
         .map_err(|cause| Error::of_own_io(&cause, "cannot find the path of this program"))?;
@@ -57,8 +58,8 @@ pub fn service(home: &Home) -> Result<()> {
 }
 
 pub fn save_backup(client: &ApiClient, file: &Path) -> Result<()> {
-    let is_spare = |bytes: Vec<u8>| bytes.is_empty() || backup::is_backup(&bytes);
-    if file.exists() && !(file.is_file() && input::read(file, u64::MAX).is_ok_and(is_spare)) {
+    let is_replaceable = |bytes: Vec<u8>| bytes.is_empty() || backup::is_backup(&bytes);
+    if file.exists() && !(file.is_file() && input::read(file, u64::MAX).is_ok_and(is_replaceable)) {
         return Err(Cause::WouldReplace.because(format_args!(
             "{} exists and is not a VOFS backup: choose another name",
             file.display()

@@ -63,17 +63,21 @@ pub fn user(client: &ApiClient, command: User) -> Result<()> {
 
 fn import(client: &ApiClient, file: &Path, roles: &[Role], encoding: Option<&str>) -> Result<()> {
     let text = input::text_with_encoding(file, encoding)?;
-    let none = |error: crate::error::Error| match error.kind {
+    let nobody_added = |error: crate::error::Error| match error.kind {
         Kind::Unavailable => error,
         kind => {
-            error.message.lines().for_each(output::note);
+            for line in error.message.lines() {
+                output::note(line);
+            }
             kind.because(format_args!("nobody in {} was added", file.display()))
         }
     };
-    let mut users = voms::classlist::parse(&text).map_err(|error| none(error.into()))?;
-    users.iter_mut().for_each(|user| user.roles.extend(roles.iter().cloned()));
+    let mut users = voms::classlist::parse(&text).map_err(|error| nobody_added(error.into()))?;
+    for user in &mut users {
+        user.roles.extend(roles.iter().cloned());
+    }
     let count = users.len();
-    let made = client.change(Change::AddUsers { users }).map_err(none)?.passwords;
+    let made = client.change(Change::AddUsers { users }).map_err(nobody_added)?.passwords;
     let rows = made.iter().map(|(user, password)| format!("{user},{}", password.reveal()));
     output::lines((!made.is_empty()).then(|| "user,password".to_owned()).into_iter().chain(rows));
     output::note(&format!("users added: {count}"));

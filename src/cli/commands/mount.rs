@@ -1,4 +1,4 @@
-//! `mount` and `unmount`. davfs2 needs root, so its commands go through sudo; VOFS itself never does.
+//! `mount` and `unmount`. Only davfs2 needs root, so its commands run through sudo.
 
 use std::{
     io::{IsTerminal, Write},
@@ -46,16 +46,16 @@ pub struct MountArgs {
     login: LoginArgs,
 }
 
-/// The peer to mount, as [`MountSource`] borrows it.
-struct Target {
+/// The peer to mount. This owns the values that a [`MountSource`] borrows.
+struct MountTarget {
     authority: Authority,
     user: UserName,
     ca: Option<(Certificate, PathBuf)>,
 }
 
-/// The device password with which the home's own peer is mounted.
+/// Stores the device password with which the home's own peer is mounted.
 #[derive(Serialize, Deserialize)]
-struct Kept {
+struct MountFile {
     password: Secret,
 }
 
@@ -68,12 +68,12 @@ fn read_ca(path: PathBuf) -> Result<(Certificate, PathBuf)> {
     ))
 }
 
-impl Target {
+impl MountTarget {
     /// Steps for another system are for another machine, which needs the public address.
     fn of_home(home: &Home, system: OperatingSystem) -> Result<Self> {
         let status: Status = ApiClient::of(home, false)?.get("status")?;
-        let public =
-            status.addresses.first().filter(|_| status.own_certificate || system != THIS_SYSTEM);
+        let needs_public_address = status.own_certificate || system != THIS_SYSTEM;
+        let public = if needs_public_address { status.addresses.first() } else { None };
         let address = public.map_or(
             status.url.trim_start_matches("https://").trim_end_matches('/'),
             String::as_str,
@@ -102,46 +102,43 @@ pub fn mount(
     let target = match (&login.url, &login.user) {
         (Some(url), Some(user)) => {
             let ca = login.ca.clone().map(read_ca).transpose()?;
-            Target { authority: url.clone(), user: user.clone(), ca }
+            MountTarget { authority: url.clone(), user: user.clone(), ca }
         }
-        (None, None) => Target::of_home(&home.clone()?, system)?,
+        (None, None) => MountTarget::of_home(&home.clone()?, system)?,
         _ => {
             return Err(
                 Kind::Invalid.because("to mount someone else's peer, give both --url and --user")
             );
         }
     };
-    let Some(dir) = dir.filter(|_| print.is_none() && THIS_SYSTEM == OperatingSystem::Linux) else {
-        let steps = target.source().steps(system);
-        match json {
-            true => output::json(&steps),
-            false => output::lines(
-                steps
-                    .into_iter()
-                    .flat_map(|step| [format!("# {}", step.text)].into_iter().chain(step.command)),
-            ),
+    let dir = match dir {
+        Some(dir) if print.is_none() && THIS_SYSTEM == OperatingSystem::Linux => dir,
+        _ => {
+            print_steps(&target, system, json);
+            if print.is_some() {
+                return Ok(());
+            }
+            return Err(Kind::Unsuitable
+                .because("nothing is mounted yet: on this system, take the steps above"));
         }
-        return print.map(drop).ok_or_else(|| {
-            Kind::Unsuitable.because("nothing is mounted yet: on this system, take the steps above")
-        });
     };
-    // Whichever peer is mounted, the user's own may be running here.
+    // Even if another peer is mounted, the user's own peer may expose folders on this machine.
     let own = home.clone().and_then(|home| ApiClient::of(&home, false)?.get::<Status>("status"));
     let exposed: Vec<_> = own
         .into_iter()
         .flat_map(|own| own.exposures)
         .filter_map(|exposure| exposure.local)
         .collect();
-    let dir = check_place(&dir, &exposed)?;
+    let dir = check_mount_point(&dir, &exposed)?;
     let password = match &login.url {
         Some(url) => {
             let password = login.password(&target.user)?;
-            sign_in(login.signed_in(url, basic(target.user.as_str(), &password))?)
-                .map(|()| password)?
+            check_sign_in(login.signed_in(url, basic(target.user.as_str(), &password))?)?;
+            password
         }
         None => device_password(&home?, &target.user)?,
     };
-    attach(&target, &password, &dir)?;
+    mount_davfs(&target, &password, &dir)?;
     let dir = dir.display();
     output::note(&format!(
         "the shared tree is at {dir}, until `vofs unmount {}`",
@@ -150,7 +147,20 @@ pub fn mount(
     Ok(())
 }
 
-fn check_place(dir: &Path, exposed: &[PathBuf]) -> Result<PathBuf> {
+fn print_steps(target: &MountTarget, system: OperatingSystem, json: bool) {
+    let steps = target.source().steps(system);
+    if json {
+        output::json(&steps);
+    } else {
+        output::lines(
+            steps
+                .into_iter()
+                .flat_map(|step| [format!("# {}", step.text)].into_iter().chain(step.command)),
+        );
+    }
+}
+
+fn check_mount_point(dir: &Path, exposed: &[PathBuf]) -> Result<PathBuf> {
     let refuse = |why: &dyn std::fmt::Display| {
         Kind::Conflict.because(format_args!("cannot mount at {}: {why}", dir.display()))
     };
@@ -168,7 +178,7 @@ fn check_place(dir: &Path, exposed: &[PathBuf]) -> Result<PathBuf> {
     {
         return Err(refuse(&"something is mounted there already").with_cause(Cause::Busy));
     }
-    // Whoever may open that folder would get the whole tree, with this user's rights.
+    // Anyone who could open that folder would get the whole tree, with this user's rights.
     if let Some(folder) = exposed.iter().find(|folder| path.starts_with(folder)) {
         return Err(refuse(&format_args!(
             "it lies in {}, which is exposed; choose a folder outside",
@@ -183,7 +193,7 @@ fn check_place(dir: &Path, exposed: &[PathBuf]) -> Result<PathBuf> {
     }
 }
 
-/// With no link in it, though its last names may be missing, or be a mount that no longer answers.
+/// Canonicalizes `dir`, even if its last components are missing or are a mount that no longer responds.
 fn resolve(dir: &Path) -> std::io::Result<PathBuf> {
     let dir = std::path::absolute(dir)?;
     dir.canonicalize().or_else(|cause| match dir.parent().zip(dir.file_name()) {
@@ -192,20 +202,21 @@ fn resolve(dir: &Path) -> std::io::Result<PathBuf> {
     })
 }
 
-/// davfs2 says little of a refusal, so the login is tried first.
-fn sign_in(server: HttpClient) -> Result<()> {
-    client::runtime()?.block_on(FileClient(server).occupant(&VoPath::root())).map(drop)
+/// davfs2 does not explain a refused sign-in, so the sign-in is tried here first.
+fn check_sign_in(http: HttpClient) -> Result<()> {
+    client::runtime()?.block_on(FileClient { http }.existing(&VoPath::root())).map(drop)
 }
 
-/// It is kept, so that only the first mount needs the authority.
+/// The password is stored in the home, so that only the first mount needs the authority.
 fn device_password(home: &Home, user: &UserName) -> Result<Secret> {
-    let works = |password: &Secret| {
-        sign_in(HttpClient::of_home(home)?.signed_in_with(basic(user.as_str(), password)))
+    let check_password = |password: &Secret| {
+        check_sign_in(HttpClient::of_home(home)?.signed_in_with(basic(user.as_str(), password)))
     };
-    if let Some(Kept { password }) = file::load(&home.file(Home::MOUNT))? {
-        match works(&password) {
+    if let Some(MountFile { password }) = file::load(&home.file(Home::MOUNT))? {
+        match check_password(&password) {
             Err(error) if error.kind == Kind::Unauthenticated => {}
-            tried => return tried.map(|()| password),
+            Err(error) => return Err(error),
+            Ok(()) => return Ok(password),
         }
     }
     let client = ApiClient::of(home, false)?;
@@ -221,19 +232,20 @@ fn device_password(home: &Home, user: &UserName) -> Result<Secret> {
         .into_values()
         .next()
         .ok_or_else(|| Kind::Internal.because("the authority gave no password"))?;
-    file::save(&home.file(Home::MOUNT), &Kept { password: password.clone() })?;
-    works(&password).map(|()| password)
+    file::save(&home.file(Home::MOUNT), &MountFile { password: password.clone() })?;
+    check_password(&password)?;
+    Ok(password)
 }
 
-/// The password goes to davfs2 through a pipe, so it is in no command line and no file of the system's.
-fn attach(target: &Target, password: &Secret, dir: &Path) -> Result<()> {
+/// The password goes to davfs2 through a pipe, so it appears in no command line and no system file.
+fn mount_davfs(target: &MountTarget, password: &Secret, dir: &Path) -> Result<()> {
     let ca = target.ca.as_ref().map(|(ca, _)| ca);
     let settings = mounting::davfs_settings(ca).join("\n") + "\n";
     for (name, text) in
         ca.map(|ca| (Home::CA, ca.pem())).into_iter().chain([(Home::DAVFS, settings)])
     {
         let path = format!("{}/{name}", mounting::davfs_folder(ca));
-        // Settings that are there may have been tuned by hand.
+        // A file that already has these lines is left alone, because it may have been edited by hand.
         if !std::fs::read_to_string(&path)
             .is_ok_and(|old| text.lines().all(|line| old.contains(line)))
         {
@@ -241,7 +253,7 @@ fn attach(target: &Target, password: &Secret, dir: &Path) -> Result<()> {
         }
     }
     std::fs::create_dir_all(dir).map_err(|cause| Error::of_io(&cause, dir.display()))?;
-    let uid = std::env::var("SUDO_UID").ok().filter(|_| platform::user_id() == 0);
+    let uid = if platform::user_id() == 0 { std::env::var("SUDO_UID").ok() } else { None };
     let options =
         mounting::davfs_options(ca, &uid.unwrap_or_else(|| platform::user_id().to_string()));
     let mut mount = as_root("mount");
@@ -263,7 +275,7 @@ pub fn unmount(dir: &Path) -> Result<()> {
         Kind::NotFound.because(format_args!("no shared tree is mounted at {}", dir.display()))
     })?;
     let lost = path.join("lost+found").read_dir().map_or(0, Iterator::count);
-    // Its helper returns once davfs2 has sent all that it holds.
+    // umount returns only after davfs2 has uploaded all of its cached changes.
     run(as_root("umount").arg(&path), "")?;
     if lost > 0 {
         output::note(&format!(
@@ -299,7 +311,7 @@ fn run(command: &mut Command, input: &str) -> Result<()> {
     let started =
         command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn();
     let ended = started.and_then(|mut child| {
-        // A command that fails at once has closed the pipe, and its own words say more.
+        // A command that fails at once has closed the pipe, and its own error message says more.
         let _ = child.stdin.take().map(|mut pipe| pipe.write_all(input.as_bytes()));
         child.wait_with_output()
     });

@@ -1,4 +1,4 @@
-//! `offer`.
+//! `offer`, which lends disk space to pools.
 
 use std::path::PathBuf;
 
@@ -64,10 +64,9 @@ pub fn run(client: &ApiClient, OfferArgs { dir, size, to, command }: OfferArgs) 
                     .iter()
                     .map(|path| path.display().to_string())
                     .chain(state.map(Into::into));
-                let (size, to) = match card.to.is_empty() {
-                    true => (String::new(), "its own pools".into()),
-                    false => (units::bytes(card.size), output::joined(card.to)),
-                };
+                let is_private = card.to.is_empty();
+                let size = if is_private { String::new() } else { units::bytes(card.size) };
+                let to = if is_private { "its own pools".into() } else { output::joined(card.to) };
                 [
                     format!("{:.6}", card.id),
                     user,

@@ -14,24 +14,24 @@ use crate::{
     units,
 };
 
-/// So many waiting writes are named; `--json` has them all.
-const SHOWN: usize = 20;
+/// Only `--json` lists more queued writes than this.
+const MAX_LISTED_WRITES: usize = 20;
 
-fn so_far(progress: Progress) -> String {
+fn describe_progress(progress: Progress) -> String {
     let [bytes, total] = [progress.bytes, progress.bytes_total].map(units::bytes);
     format!("{} of {} files, {bytes} of {total}", progress.files, progress.files_total)
 }
 
 pub fn pin(client: &ApiClient, path: VoPath) -> Result<()> {
-    let progress = || client.get::<CacheStatus>("cache").ok()?.fetching.map(so_far);
+    let progress = || client.get::<CacheStatus>("cache").ok()?.fetching.map(describe_progress);
     let pinned = output::with_progress(progress, || {
         client.post::<Progress>("pins", &AtPath { path: path.clone() })
     })?;
-    output::note(&format!("{path} is pinned: {}", so_far(pinned)));
+    output::note(&format!("{path} is pinned: {}", describe_progress(pinned)));
     Ok(())
 }
 
-pub fn describe(queue: &[QueuedInfo]) -> Vec<String> {
+pub fn describe_queue(queue: &[QueuedInfo]) -> Vec<String> {
     let line = |write: &QueuedInfo| {
         let to = write.to.as_ref().map(|to| format!(" to {to}")).unwrap_or_default();
         let state = if write.refused { "was refused" } else { "waits" };
@@ -44,15 +44,15 @@ pub fn describe(queue: &[QueuedInfo]) -> Vec<String> {
             write.reason
         )
     };
-    let more = (queue.len() > SHOWN)
-        .then(|| format!("and {} more: see `vofs status --json`", queue.len() - SHOWN));
-    queue.iter().take(SHOWN).map(line).chain(more).collect()
+    let more = (queue.len() > MAX_LISTED_WRITES)
+        .then(|| format!("and {} more: see `vofs status --json`", queue.len() - MAX_LISTED_WRITES));
+    queue.iter().take(MAX_LISTED_WRITES).map(line).chain(more).collect()
 }
 
 pub fn sync(client: &ApiClient) -> Result<()> {
     let mut before = usize::MAX;
     loop {
-        // Writes can come in during a round, so it is repeated for as long as that helps.
+        // New writes can be queued during a round, so rounds repeat for as long as the queue shrinks.
         let left: Vec<QueuedInfo> = client.post("sync", &())?;
         if left.is_empty() {
             return Ok(());
@@ -62,9 +62,11 @@ pub fn sync(client: &ApiClient) -> Result<()> {
                 .iter()
                 .any(|write| write.refused)
                 .then(|| "`vofs conflicts` says where refused writes are kept".to_owned());
-            let mut lines: Vec<_> = describe(&left).into_iter().chain(advice).collect();
+            let mut lines: Vec<_> = describe_queue(&left).into_iter().chain(advice).collect();
             let last = lines.pop().unwrap_or_default();
-            lines.iter().for_each(|line| output::note(line));
+            for line in &lines {
+                output::note(line);
+            }
             return Err(Kind::Unavailable.because(last));
         }
     }
@@ -121,7 +123,9 @@ pub fn cache(client: &ApiClient, command: Cache) -> Result<()> {
                 format!("waiting:  {} writes", status.queue.len()),
             ]);
             output::lines(
-                status.fetching.map(|progress| format!("fetching: {}", so_far(progress))),
+                status
+                    .fetching
+                    .map(|progress| format!("fetching: {}", describe_progress(progress))),
             );
         }),
     }

@@ -1,4 +1,4 @@
-//! `policy`.
+//! `policy`, which manages and evaluates XACML policies.
 
 use std::path::Path;
 
@@ -73,6 +73,8 @@ pub fn eval(policy: &Path, request: &Path) -> Result<()> {
         }
     };
     output::lines([decision.to_string()]);
-    remarks.iter().for_each(|remark| output::note(remark));
+    for remark in &remarks {
+        output::note(remark);
+    }
     Ok(())
 }

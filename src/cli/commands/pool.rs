@@ -1,4 +1,4 @@
-//! `pool`.
+//! `pool`, which creates and administers pools.
 
 use jiff::SignedDuration;
 use voms::VoPath;
@@ -19,7 +19,7 @@ use crate::{
 };
 
 #[derive(clap::Args)]
-pub struct At {
+pub struct PoolPath {
     #[arg(value_name = "VOPATH")]
     path: VoPath,
 }
@@ -44,7 +44,7 @@ pub struct LayoutArgs {
 }
 
 #[derive(clap::Args)]
-pub struct CareArgs {
+pub struct MaintenanceArgs {
     /// How long a branch may be silent before its shards are made anew elsewhere [default: 24h]
     #[arg(long, value_name = "TIME", value_parser = units::duration)]
     grace: Option<SignedDuration>,
@@ -62,23 +62,23 @@ pub enum PoolCommand {
     #[command(mut_arg("level", |level| level.required(true)))]
     Create {
         #[command(flatten)]
-        at: At,
+        at: PoolPath,
         #[command(flatten)]
         layout: LayoutArgs,
         /// An offer, a user, a folder of this machine, or s3://BUCKET/PREFIX?endpoint=URL; may be repeated [default: every offer open to you]
         #[arg(long = "branch", value_name = "BRANCH")]
         branches: Vec<String>,
         #[command(flatten)]
-        care: CareArgs,
+        care: MaintenanceArgs,
     },
     /// List the pools and their keepers
     List,
     /// Show a pool's space, its files at risk, its branches and what is under way
-    Status(At),
+    Status(PoolPath),
     /// Set how files are stored, by name and size; those that are there migrate. With no flag, list the rules
     Rule {
         #[command(flatten)]
-        at: At,
+        at: PoolPath,
         /// Only for names like this, with * and ?, in any letter case
         #[arg(long, value_name = "PATTERN", alias = "match")]
         name: Option<String>,
@@ -97,31 +97,31 @@ pub enum PoolCommand {
     /// Set the grace period, and the schedule and rate of audits and repairs
     Set {
         #[command(flatten)]
-        at: At,
+        at: PoolPath,
         #[command(flatten)]
-        care: CareArgs,
+        care: MaintenanceArgs,
     },
     /// Add a branch, named as for `pool create`. For a bucket that is there, this renews its key
     Add {
         #[command(flatten)]
-        at: At,
+        at: PoolPath,
         branch: String,
     },
     /// Move everything off a branch, and take it out of the pool
     Drain {
         #[command(flatten)]
-        at: At,
+        at: PoolPath,
         /// Its number in `pool status`, its offer, its user, its folder or its URL
         branch: String,
     },
     /// Read and check every shard now. Fails if any is damaged or out of reach
-    Audit(At),
+    Audit(PoolPath),
     /// Take the branches that do not answer for lost, and make their shards anew
-    Repair(At),
+    Repair(PoolPath),
     /// Give a peer the pool's key, so that it serves reads while the keeper is away
     Standby {
         #[command(flatten)]
-        at: At,
+        at: PoolPath,
         /// Its id or the start of it, its user, or its address
         #[arg(required_unless_present = "accept")]
         peer: Option<String>,
@@ -135,7 +135,7 @@ pub enum PoolCommand {
     /// At a standby: become the keeper. The old one can then change nothing
     Promote {
         #[command(flatten)]
-        at: At,
+        at: PoolPath,
         /// Go on though the latest changes may be on branches that do not answer, and be lost
         #[arg(long)]
         force: bool,
@@ -143,7 +143,7 @@ pub enum PoolCommand {
     /// Rebuild the directory from the branches and the key, and put the pool in the tree
     Recover {
         #[command(flatten)]
-        at: At,
+        at: PoolPath,
         /// Go on though the latest changes may be on branches that do not answer, and be lost
         #[arg(long)]
         force: bool,
@@ -151,63 +151,62 @@ pub enum PoolCommand {
     /// End a pool that is empty
     Remove {
         #[command(flatten)]
-        at: At,
+        at: PoolPath,
         /// Only throw this peer's key away, whatever the pool holds. If no other has it, the files are lost
         #[arg(long)]
         force: bool,
     },
 }
 
-/// A folder is told from a user or an offer by a slash in it, and the peer needs it absolute.
-fn resolved(name: String) -> Result<String> {
-    match !name.contains("://") && (name.contains(std::path::is_separator) || name == ".") {
-        true => Ok(absolute(name.as_ref())?.to_string_lossy().into()),
-        false => Ok(name),
-    }
+/// A branch name with a slash in it is a folder, whose path the peer needs in absolute form.
+fn absolute_if_folder(name: String) -> Result<String> {
+    let is_folder =
+        !name.contains("://") && (name.contains(std::path::is_separator) || name == ".");
+    if is_folder { Ok(absolute(name.as_ref())?.to_string_lossy().into()) } else { Ok(name) }
 }
 
-fn named(name: String) -> Result<BranchSpec> {
+fn branch_spec(name: String) -> Result<BranchSpec> {
     let variable = |key| {
         std::env::var(key).ok().filter(|value| !value.is_empty() && name.starts_with("s3://"))
     };
-    let (key_id, secret) =
-        (variable("AWS_ACCESS_KEY_ID"), variable("AWS_SECRET_ACCESS_KEY").map(Into::into));
-    Ok(BranchSpec { name: resolved(name)?, key_id, secret })
+    let key_id = variable("AWS_ACCESS_KEY_ID");
+    let secret = variable("AWS_SECRET_ACCESS_KEY").map(Into::into);
+    Ok(BranchSpec { name: absolute_if_folder(name)?, key_id, secret })
 }
 
 impl LayoutArgs {
-    /// None if no flag was given.
+    /// Returns `None` if no flag was given.
     fn request(self) -> Result<Option<NewLayout>> {
         let Self { level, stripe_size, compress, no_compress, parity_on } = self;
         let compress = (compress || no_compress).then_some(compress);
         let is_given =
             level.is_some() || stripe_size.is_some() || compress.is_some() || !parity_on.is_empty();
-        let parity_on = parity_on.into_iter().map(resolved).collect::<Result<_>>()?;
+        let parity_on = parity_on.into_iter().map(absolute_if_folder).collect::<Result<_>>()?;
         Ok(is_given.then_some(NewLayout { level, stripe_size, compress, parity_on }))
     }
 }
 
-impl From<CareArgs> for NewMaintenance {
-    fn from(CareArgs { grace, audit_every, rate }: CareArgs) -> Self {
+impl From<MaintenanceArgs> for NewMaintenance {
+    fn from(MaintenanceArgs { grace, audit_every, rate }: MaintenanceArgs) -> Self {
         Self { grace, audit_every, rate }
     }
 }
 
 pub fn run(client: &ApiClient, command: PoolCommand) -> Result<()> {
-    let (At { path }, order) = match command {
+    let (PoolPath { path }, order) = match command {
         PoolCommand::List => return status::exposures(client, "pools"),
-        PoolCommand::Status(At { path }) => {
+        PoolCommand::Status(PoolPath { path }) => {
             return client.show("pools/status", &[("path", path.to_string())], pool_status::print);
         }
-        PoolCommand::Remove { at: At { path }, force } => {
+        PoolCommand::Remove { at: PoolPath { path }, force } => {
             return client
                 .delete("pools", &[("path", path.to_string()), ("force", force.to_string())])
                 .map(output::notes);
         }
-        PoolCommand::Create { at: At { path }, layout, branches, care } => {
+        PoolCommand::Create { at: PoolPath { path }, layout, branches, care } => {
             let layout =
                 layout.request()?.ok_or_else(|| Kind::Invalid.because("give a --level"))?;
-            let branches = branches.into_iter().map(named).collect::<Result<_>>()?;
+            let branches = branches.into_iter().map(branch_spec).collect::<Result<_>>()?;
             return client
                 .post("pools", &NewPool { path, layout, branches, care: care.into() })
                 .map(output::notes);
@@ -237,8 +236,10 @@ pub fn run(client: &ApiClient, command: PoolCommand) -> Result<()> {
             }
         }
         PoolCommand::Set { at, care } => (at, Order::Set { care: care.into() }),
-        PoolCommand::Add { at, branch } => (at, Order::Add { branch: named(branch)? }),
-        PoolCommand::Drain { at, branch } => (at, Order::Drain { branch: resolved(branch)? }),
+        PoolCommand::Add { at, branch } => (at, Order::Add { branch: branch_spec(branch)? }),
+        PoolCommand::Drain { at, branch } => {
+            (at, Order::Drain { branch: absolute_if_folder(branch)? })
+        }
         PoolCommand::Audit(at) => (at, Order::Audit),
         PoolCommand::Repair(at) => (at, Order::Repair),
         PoolCommand::Standby { at, peer, remove, .. } => {
@@ -247,15 +248,17 @@ pub fn run(client: &ApiClient, command: PoolCommand) -> Result<()> {
         PoolCommand::Promote { at, force } => (at, Order::Promote { force }),
         PoolCommand::Recover { at, force } => (at, Order::Recover { force }),
     };
-    give(client, OrderRequest { path, order })
+    send_order(client, OrderRequest { path, order })
 }
 
-fn give(client: &ApiClient, order: OrderRequest) -> Result<()> {
+fn send_order(client: &ApiClient, order: OrderRequest) -> Result<()> {
     let status = || client.get_at::<PoolStatus>("pools/status", &order.path);
     let progress = || status().ok()?.jobs.first().map(pool_status::job);
     let OrderOutcome { notes, audited } =
         output::with_progress(progress, || client.post("pools/orders", &order))?;
-    notes.iter().for_each(|note| output::note(note));
+    for note in &notes {
+        output::note(note);
+    }
     match (&order.order, audited) {
         (_, Some(audited)) => report_audit(client, &audited),
         (Order::Repair, _) => match status()? {
@@ -282,11 +285,10 @@ fn give(client: &ApiClient, order: OrderRequest) -> Result<()> {
 fn report_audit(client: &ApiClient, audited: &Audited) -> Result<()> {
     let Audited { files, bytes, faults: Faults { damaged_shards, unchecked_shards } } = *audited;
     let bytes = units::bytes(bytes);
-    match client.json {
-        true => output::json(audited),
-        false => output::lines([format!(
-            "files: {files}, read: {bytes}, damaged shards: {damaged_shards}"
-        )]),
+    if client.json {
+        output::json(audited);
+    } else {
+        output::lines([format!("files: {files}, read: {bytes}, damaged shards: {damaged_shards}")]);
     }
     match (damaged_shards, unchecked_shards) {
         (0, 0) => Ok(()),

@@ -15,7 +15,7 @@ use crate::{
     units,
 };
 
-fn presence(online: bool) -> String {
+fn online_word(online: bool) -> String {
     if online { "online" } else { "offline" }.into()
 }
 
@@ -42,7 +42,7 @@ pub fn status(client: &ApiClient) -> Result<()> {
                 if status.hosts_authority {
                     "at this peer".into()
                 } else {
-                    presence(status.authority_online)
+                    online_word(status.authority_online)
                 }
             ),
             format!("certificate:  good until {}", output::time(status.certificate_expires)),
@@ -59,7 +59,9 @@ pub fn status(client: &ApiClient) -> Result<()> {
         output::lines([format!("waiting:      {} writes", status.queue.len())]);
         if !status.queue.is_empty() {
             output::lines(
-                [""].into_iter().map(String::from).chain(super::offline::describe(&status.queue)),
+                [""].into_iter()
+                    .map(String::from)
+                    .chain(super::offline::describe_queue(&status.queue)),
             );
         }
         if !status.exposures.is_empty() {
@@ -85,13 +87,14 @@ pub fn exposures(client: &ApiClient, route: &str) -> Result<()> {
                 NodeKind::Folder => "folder",
                 NodeKind::File => "file",
             };
-            let (owner, peer) = (exposure.owner.to_string(), format!("{:.8}", exposure.peer));
+            let owner = exposure.owner.to_string();
+            let peer = format!("{:.8}", exposure.peer);
             [
                 exposure.path.to_string(),
                 kind.into(),
                 owner,
                 peer,
-                presence(exposure.online),
+                online_word(exposure.online),
                 remarks(exposure),
             ]
         };
@@ -112,10 +115,8 @@ pub fn peer(client: &ApiClient, command: Peer) -> Result<()> {
                 let marks = [(peer.this_peer, "this peer"), (peer.authority, "authority")]
                     .into_iter()
                     .filter(|(is, _)| *is);
-                let (version, free) = (
-                    peer.version.unwrap_or_default(),
-                    peer.free_bytes.map(units::bytes).unwrap_or_default(),
-                );
+                let version = peer.version.unwrap_or_default();
+                let free = peer.free_bytes.map(units::bytes).unwrap_or_default();
                 let marks = output::joined(marks.map(|(_, mark)| mark));
                 [
                     format!("{:.8}", peer.id),
@@ -152,7 +153,7 @@ pub fn neighbour(client: &ApiClient, command: Neighbour) -> Result<()> {
                     format!("{:.8}", n.id),
                     output::joined(n.user),
                     output::joined(n.addresses),
-                    presence(n.online),
+                    online_word(n.online),
                     by_hand.into(),
                 ]
             };

@@ -22,9 +22,9 @@ use crate::{
     server::RunningPeer,
 };
 
-/// How long a stop waits for disk work that no request waits for any more.
-const LAST_WRITES: Duration = Duration::from_secs(2);
-/// More would only wait for the same disks, each with a stack of its own.
+/// How long a stop waits for disk work whose request has already ended.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(2);
+/// More threads would only wait for the same disks, and each needs its own stack.
 const DISK_THREADS: usize = 64;
 
 #[derive(clap::Args)]
@@ -61,8 +61,9 @@ fn parse_exposure(text: &str) -> Result<(PathBuf, VoPath), String> {
 
 impl UpArgs {
     fn into_options(self, home: &Home, clock: Clock) -> Result<StartOptions> {
-        // A service keeps its first command line, but need not keep the password file.
-        let password_file = self.password_file.filter(|_| !home.file(Home::IDENTITY).exists());
+        // A service may keep the command line of its first run after the password file is deleted.
+        let is_first_run = !home.file(Home::IDENTITY).exists();
+        let password_file = if is_first_run { self.password_file } else { None };
         Ok(StartOptions {
             clock,
             invitation: self.join.as_deref().map(str::parse).transpose()?,
@@ -107,7 +108,7 @@ pub fn run(home: Home, args: UpArgs) -> Result<()> {
     let runtime = runtime.enable_all().max_blocking_threads(DISK_THREADS).build();
     let runtime = runtime.map_err(|cause| Error::of_own_io(&cause, "cannot start the runtime"))?;
     let served = runtime.block_on(serve(home, options, settings.log_format));
-    runtime.shutdown_timeout(LAST_WRITES);
+    runtime.shutdown_timeout(SHUTDOWN_TIMEOUT);
     served
 }
 
@@ -115,14 +116,15 @@ fn start_log(settings: &Settings) {
     let log = tracing_subscriber::fmt()
         .with_env_filter(EnvFilter::new(&settings.log))
         .with_writer(std::io::stderr);
-    // Messages name other members' files.
-    let tamed = tracing_subscriber::fmt::format::debug_fn(|out, field, value| match field.name() {
-        "message" => write!(out, "{}", output::tame(&format!("{value:?}"))),
-        name => write!(out, "{name}={}", output::tame(&format!("{value:?}"))),
-    });
+    // Messages can hold other members' file names, and so control characters.
+    let escaped =
+        tracing_subscriber::fmt::format::debug_fn(|out, field, value| match field.name() {
+            "message" => write!(out, "{}", output::escape_controls(&format!("{value:?}"))),
+            name => write!(out, "{name}={}", output::escape_controls(&format!("{value:?}"))),
+        });
     match settings.log_format {
         LogFormat::Text => {
-            log.fmt_fields(tamed.delimited(" ")).with_ansi(std::io::stderr().is_terminal()).init()
+            log.fmt_fields(escaped.delimited(" ")).with_ansi(std::io::stderr().is_terminal()).init()
         }
         LogFormat::Json => log.json().flatten_event(true).with_span_list(false).init(),
     }
@@ -159,11 +161,10 @@ async fn serve(home: Home, options: StartOptions, format: LogFormat) -> Result<(
     tracing::info!(url = peer.presence.location.url(), version = crate::VERSION, "ready");
     // A program that reads the log expects nothing else on standard error.
     if format == LogFormat::Text {
-        exposed
-            .iter()
-            .flat_map(|path| peer.exposures.describe_audience(path))
-            .for_each(|line| output::note(&line));
-        output::remarks(advice(peer, &home, first_run.as_ref()).lines());
+        for line in exposed.iter().flat_map(|path| peer.exposures.describe_audience(path)) {
+            output::note(&line);
+        }
+        output::stderr_lines(advice(peer, &home, first_run.as_ref()).lines());
     }
     stop.await;
     running.stop().await
@@ -180,11 +181,13 @@ fn advice(peer: &Peer, home: &Home, first_run: Option<&FirstRun>) -> String {
         Some(InitialPassword::Given) => "Sign in with the password from your file;",
         Some(InitialPassword::Existing) | None => "Sign in with your password;",
     };
-    let (url, ca) = (peer.presence.location.url(), home.file(Home::CA));
+    let url = peer.presence.location.url();
+    let ca = home.file(Home::CA);
     let is_usual = Home::at(None).is_ok_and(|usual| usual.path() == home.path());
-    let vofs = match is_usual {
-        true => "vofs".into(),
-        false => format!("vofs --home {}", shell_quote(&home.path().to_string_lossy())),
+    let vofs = if is_usual {
+        "vofs".into()
+    } else {
+        format!("vofs --home {}", shell_quote(&home.path().to_string_lossy()))
     };
     format!(
         "\n{first}{password} `vofs user passwd` sets a new one.\n\

@@ -173,7 +173,7 @@ impl Settings {
         if self.tls_cert.is_some() != self.tls_key.is_some() {
             return Err(Kind::Invalid.because("give both --tls-cert and --tls-key, or neither"));
         }
-        // Apple's clients invalid a certificate that lives longer than 825 days.
+        // Apple's clients refuse a certificate that lives longer than 825 days.
         let Lifetimes { certificate, token, invitation } = self.lifetimes;
         if [certificate, token, invitation]
             .iter()

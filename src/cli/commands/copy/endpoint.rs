@@ -27,9 +27,9 @@ pub enum CopyEndpoint {
 }
 
 #[derive(Clone)]
-pub struct Node {
+pub struct FileDetails {
     pub name: String,
-    /// None for a link, a pipe or a device.
+    /// This is `None` for a link, a pipe or a device.
     pub kind: Option<NodeKind>,
     pub size: Option<u64>,
     pub modified: Option<Timestamp>,
@@ -37,13 +37,13 @@ pub struct Node {
     pub etag: Option<String>,
 }
 
-impl From<FileInfo> for Node {
+impl From<FileInfo> for FileDetails {
     fn from(FileInfo { name, kind, size, modified, executable, etag, .. }: FileInfo) -> Self {
         Self { name, kind: Some(kind), size, modified, executable, etag }
     }
 }
 
-impl Node {
+impl FileDetails {
     pub fn on_disk(path: &Path, metadata: fs::Metadata) -> Self {
         let is = [(metadata.is_dir(), NodeKind::Folder), (metadata.is_file(), NodeKind::File)];
         Self {
@@ -58,7 +58,7 @@ impl Node {
         }
     }
 
-    /// Its time, as a peer takes it.
+    /// The modification time in seconds since 1970. An earlier time is not sent to a peer.
     pub fn seconds(&self) -> Option<i64> {
         self.modified.map(|time| time.as_second()).filter(|seconds| *seconds >= 0)
     }
@@ -69,7 +69,7 @@ impl Node {
 }
 
 /// A local refusal must not become `Denied`, which `cp` takes to mean a drop box in the tree.
-pub fn failed(path: &Path) -> impl Fn(io::Error) -> Error + use<> {
+pub fn local_error(path: &Path) -> impl Fn(io::Error) -> Error + use<> {
     let path = path.display().to_string();
     move |cause| match cause.kind() {
         io::ErrorKind::NotFound => Kind::NotFound.because(format_args!("{path} does not exist")),
@@ -94,7 +94,7 @@ impl CopyEndpoint {
         }
     }
 
-    /// A name from a peer must be one name, or it could place a file anywhere.
+    /// A name from a peer must be a single path component, or it could place a file anywhere.
     pub fn join(&self, name: &str) -> Result<Self> {
         match self {
             Self::Shared(path) => Ok(Self::Shared(path.join(name)?)),
@@ -109,46 +109,48 @@ impl CopyEndpoint {
     }
 
     /// A link that the user names is followed.
-    pub async fn stat(&self, tree: &FileClient) -> Result<Node> {
+    pub async fn stat(&self, client: &FileClient) -> Result<FileDetails> {
         match self {
-            Self::Shared(path) => tree.stat(path).await.map(Node::from),
-            Self::Local(path) => {
-                fs::metadata(path).map(|found| Node::on_disk(path, found)).map_err(failed(path))
-            }
+            Self::Shared(path) => client.stat(path).await.map(FileDetails::from),
+            Self::Local(path) => fs::metadata(path)
+                .map(|found| FileDetails::on_disk(path, found))
+                .map_err(local_error(path)),
         }
     }
 
-    pub async fn occupant(&self, tree: &FileClient) -> Result<Option<Node>> {
+    pub async fn existing(&self, client: &FileClient) -> Result<Option<FileDetails>> {
         match self {
-            Self::Shared(path) => Ok(tree.occupant(path).await?.map(Node::from)),
-            Self::Local(_) => match self.stat(tree).await {
+            Self::Shared(path) => Ok(client.existing(path).await?.map(FileDetails::from)),
+            Self::Local(_) => match self.stat(client).await {
                 Err(error) if error.kind == Kind::NotFound => Ok(None),
                 found => found.map(Some),
             },
         }
     }
 
-    pub async fn list(&self, tree: &FileClient) -> Result<Vec<Node>> {
+    pub async fn list(&self, client: &FileClient) -> Result<Vec<FileDetails>> {
         match self.clone() {
             Self::Shared(path) => {
-                Ok(tree.list(&path).await?.entries.into_iter().map(Node::from).collect())
+                Ok(client.list(&path).await?.entries.into_iter().map(FileDetails::from).collect())
             }
             Self::Local(path) => {
-                let node = |entry: io::Result<fs::DirEntry>| {
-                    entry.and_then(|e| Ok(Node::on_disk(&e.path(), e.metadata()?)))
+                let details = |entry: io::Result<fs::DirEntry>| {
+                    entry.and_then(|e| Ok(FileDetails::on_disk(&e.path(), e.metadata()?)))
                 };
                 blocking(move || {
-                    path.read_dir().and_then(|all| all.map(node).collect()).map_err(failed(&path))
+                    path.read_dir()
+                        .and_then(|all| all.map(details).collect())
+                        .map_err(local_error(&path))
                 })
                 .await
             }
         }
     }
 
-    pub async fn make_folder(&self, tree: &FileClient) -> Result<()> {
+    pub async fn make_folder(&self, client: &FileClient) -> Result<()> {
         match self.clone() {
-            // In a drop box it may have been there unseen.
-            Self::Shared(path) => tree
+            // In a drop box the folder may already exist, although it could not be seen.
+            Self::Shared(path) => client
                 .make_folder(&path)
                 .await
                 .or_else(|error| if error.kind == Kind::Unsuitable { Ok(()) } else { Err(error) }),
@@ -165,14 +167,14 @@ impl CopyEndpoint {
         }
     }
 
-    pub async fn checksum(&self, tree: &FileClient) -> Result<Checksum> {
+    pub async fn checksum(&self, client: &FileClient) -> Result<Checksum> {
         match self.clone() {
-            Self::Shared(path) => tree.checksum(&path).await,
+            Self::Shared(path) => client.checksum(&path).await,
             Self::Local(path) => {
                 let hash = |file| {
                     blake3::Hasher::new().update_reader(file).map(|hasher| Checksum::from(&*hasher))
                 };
-                blocking(move || File::open(&path).and_then(hash).map_err(failed(&path))).await
+                blocking(move || File::open(&path).and_then(hash).map_err(local_error(&path))).await
             }
         }
     }

@@ -1,4 +1,4 @@
-//! Copies one file, and checks the copy against a checksum that the file's owner works out.
+//! Copies one file, and checks the copy against a checksum that the file's owner computes.
 
 use std::{fs::File, io::Read, path::Path, sync::Arc};
 
@@ -9,9 +9,9 @@ use parking_lot::Mutex;
 use voms::VoPath;
 
 use super::{
-    endpoint::{CopyEndpoint, Node, failed},
-    plan::Job,
-    report::Report,
+    endpoint::{CopyEndpoint, FileDetails, local_error},
+    plan::CopyTask,
+    report::CopyReport,
 };
 use crate::{
     backend::Checksum,
@@ -21,120 +21,129 @@ use crate::{
     streams::{CHUNK_BYTES, from_blocking_iter, into_blocking_sink, write_chunks},
 };
 
-pub async fn copy(tree: &FileClient, job: &Job, report: &Report) -> Result<()> {
-    let size = job.node.size.unwrap_or(0);
-    if is_there(tree, job).await {
+pub async fn copy(client: &FileClient, task: &CopyTask, report: &CopyReport) -> Result<()> {
+    let size = task.details.size.unwrap_or(0);
+    if is_already_copied(client, task).await {
         report.bar.inc(size);
-        if let (CopyEndpoint::Shared(to), true, Some(Node { executable: false, .. })) =
-            (&job.to, job.node.executable, &job.old)
+        if let (CopyEndpoint::Shared(to), true, Some(FileDetails { executable: false, .. })) =
+            (&task.to, task.details.executable, &task.old)
         {
-            tree.mark(to, None, true).await?;
+            client.set_attributes(to, None, true).await?;
         }
-        report.count(|tally| tally.skipped += 1);
+        report.count(|totals| totals.skipped += 1);
         return Ok(());
     }
-    let is_verified = match (&job.from, &job.to) {
+    let is_verified = match (&task.from, &task.to) {
         (CopyEndpoint::Shared(from), CopyEndpoint::Local(to)) => {
-            download(tree, from, to, job, &report.bar).await.map(|()| true)?
+            download(client, from, to, task, &report.bar).await?;
+            true
         }
         (CopyEndpoint::Local(from), CopyEndpoint::Shared(to)) => {
-            verify(tree, job, upload(tree, from, to, &report.bar).await?).await?
+            verify(client, task, upload(client, from, to, &report.bar).await?).await?
         }
         (CopyEndpoint::Shared(from), CopyEndpoint::Shared(to)) => {
-            let old = job.old.as_ref().and_then(|old| old.etag.as_deref());
-            tree.transfer("COPY", from, to, old).await?;
-            tree.mark(to, job.node.seconds(), job.node.executable).await?;
+            let old = task.old.as_ref().and_then(|old| old.etag.as_deref());
+            client.transfer("COPY", from, to, old).await?;
+            client.set_attributes(to, task.details.seconds(), task.details.executable).await?;
             report.bar.inc(size);
-            verify(tree, job, tree.checksum(from).await?).await?
+            verify(client, task, client.checksum(from).await?).await?
         }
         (CopyEndpoint::Local(_), CopyEndpoint::Local(_)) => return Err(super::both_local()),
     };
-    report.count(|tally| {
-        tally.copied += 1;
-        tally.bytes += size;
-        tally.unverified += u64::from(!is_verified);
+    report.count(|totals| {
+        totals.copied += 1;
+        totals.bytes += size;
+        totals.unverified += u64::from(!is_verified);
     });
     Ok(())
 }
 
-/// By the contents: a size and a time can both stay the same through an edit.
-async fn is_there(tree: &FileClient, Job { from, to, node, old }: &Job) -> bool {
-    old.as_ref().is_some_and(|old| old.size == node.size)
-        && tokio::try_join!(from.checksum(tree), to.checksum(tree)).is_ok_and(|(a, b)| a == b)
+/// Compares checksums, because an edit can leave both the size and the time unchanged.
+async fn is_already_copied(
+    client: &FileClient,
+    CopyTask { from, to, details, old }: &CopyTask,
+) -> bool {
+    old.as_ref().is_some_and(|old| old.size == details.size)
+        && tokio::try_join!(from.checksum(client), to.checksum(client)).is_ok_and(|(a, b)| a == b)
 }
 
-fn differs(from: impl std::fmt::Display) -> Error {
+fn checksum_mismatch(from: impl std::fmt::Display) -> Error {
     Kind::Conflict.because(format_args!(
         "the copy of {from} differs from it: it changed meanwhile, or was damaged on the way"
     ))
 }
 
-/// False if the user may write the copy and not read it.
-async fn verify(tree: &FileClient, job: &Job, sent: Checksum) -> Result<bool> {
-    match job.to.checksum(tree).await {
+/// Returns false if the user may write the copy, but not read it.
+async fn verify(client: &FileClient, task: &CopyTask, sent: Checksum) -> Result<bool> {
+    match task.to.checksum(client).await {
         Ok(stored) if stored == sent => Ok(true),
-        Ok(_) => Err(differs(&job.from)),
+        Ok(_) => Err(checksum_mismatch(&task.from)),
         Err(error) if error.kind == Kind::Denied => Ok(false),
-        Err(error) => Err(error.about(format_args!("{} is copied, but not verified", job.from))),
+        Err(error) => Err(error.about(format_args!("{} is copied, but not verified", task.from))),
     }
 }
 
 /// Returns the checksum of what was sent.
 async fn upload(
-    tree: &FileClient,
+    client: &FileClient,
     from: &Path,
     to: &VoPath,
     bar: &ProgressBar,
 ) -> Result<Checksum> {
-    let file = File::open(from).map_err(failed(from))?;
-    let before = Node::on_disk(from, file.metadata().map_err(failed(from))?);
-    let (size, modified) = (before.size.unwrap_or(0), before.modified);
-    if size == 0 && (&file).read(&mut [0]).map_err(failed(from))? > 0 {
+    let file = File::open(from).map_err(local_error(from))?;
+    let before = FileDetails::on_disk(from, file.metadata().map_err(local_error(from))?);
+    let size = before.size.unwrap_or(0);
+    let modified = before.modified;
+    if size == 0 && (&file).read(&mut [0]).map_err(local_error(from))? > 0 {
         return Err(Kind::Conflict.because(format_args!(
             "{} does not tell its size: copy it to a disk first",
             from.display()
         )));
     }
     let hasher = Arc::new(Mutex::new(blake3::Hasher::new()));
-    let (sum, path, mut left) = (hasher.clone(), from.to_owned(), size);
+    let shared_hasher = hasher.clone();
+    let path = from.to_owned();
+    let mut left = size;
     let mut next = move || {
         let mut chunk = vec![0; left.min(CHUNK_BYTES as u64) as usize];
         let read = (&file).read_exact(&mut chunk);
         left -= chunk.len() as u64;
-        // Before the last bytes go, so that a torn copy never replaces a whole file.
+        // This is checked before the last bytes are sent, so that a torn copy never replaces a file.
         if left == 0 || read.is_err() {
-            let now = Node::on_disk(&path, file.metadata().map_err(failed(&path))?);
+            let now = FileDetails::on_disk(&path, file.metadata().map_err(local_error(&path))?);
             if (now.size, now.modified) != (Some(size), modified) {
                 return Err(Cause::ChangedWhileRead
                     .because(format_args!("{} changed while it was read", path.display())));
             }
         }
-        read.map_err(failed(&path))?;
-        sum.lock().update(&chunk);
+        read.map_err(local_error(&path))?;
+        shared_hasher.lock().update(&chunk);
         Ok(Bytes::from(chunk))
     };
-    let (chunks, bar) = ((0..size.div_ceil(CHUNK_BYTES as u64)).map(move |_| next()), bar.clone());
+    let chunks = (0..size.div_ceil(CHUNK_BYTES as u64)).map(move |_| next());
+    let bar = bar.clone();
     let bytes =
         from_blocking_iter(chunks).inspect_ok(move |chunk| bar.inc(chunk.len() as u64)).boxed();
-    tree.write(to, size, before.seconds(), bytes).await?;
-    tree.mark(to, None, before.executable).await?;
+    client.write(to, size, before.seconds(), bytes).await?;
+    client.set_attributes(to, None, before.executable).await?;
     Ok(Checksum::from(&*hasher.lock()))
 }
 
-/// The file takes its name only once it is whole, verified and on the disk.
+/// The file gets its final name only once it is complete, verified and synced.
 async fn download(
-    tree: &FileClient,
+    client: &FileClient,
     from: &VoPath,
     to: &Path,
-    job: &Job,
+    task: &CopyTask,
     bar: &ProgressBar,
 ) -> Result<()> {
     // A link that the user has named is written through.
-    let to = &if job.old.is_some() { to.canonicalize().map_err(failed(to))? } else { to.into() };
+    let to =
+        &if task.old.is_some() { to.canonicalize().map_err(local_error(to))? } else { to.into() };
     let folder = to.parent().filter(|folder| *folder != "").unwrap_or(Path::new("."));
     let mut names = tempfile::Builder::new();
-    let hidden = names.prefix(".vofs-cp-").make_in(folder, |path| File::create_new(path));
-    let (file, hidden) = hidden
+    let temporary = names.prefix(".vofs-cp-").make_in(folder, |path| File::create_new(path));
+    let (file, temporary) = temporary
         .map_err(|cause| {
             // The library's own message would name the temporary file.
             Error::of_own_io(
@@ -145,40 +154,49 @@ async fn download(
         .into_parts();
     if let Ok(old) = to.metadata() {
         platform::inherit(&file, &cap_std::fs::Metadata::from_just_metadata(old))
-            .map_err(failed(to))?;
+            .map_err(local_error(to))?;
     }
     let store = |(file, hasher): &mut (File, blake3::Hasher), chunks: Vec<Bytes>| {
-        chunks.iter().for_each(|chunk| _ = hasher.update(chunk));
+        for chunk in &chunks {
+            hasher.update(chunk);
+        }
         write_chunks(file, &chunks)
             .map(drop)
             .map_err(|cause| Error::of_own_io(&cause, "cannot write"))
     };
     let bar = bar.clone();
-    let bytes = tree.read(from).await?.inspect_ok(move |chunk| bar.inc(chunk.len() as u64)).boxed();
+    let bytes =
+        client.read(from).await?.inspect_ok(move |chunk| bar.inc(chunk.len() as u64)).boxed();
     let stored = into_blocking_sink((file, blake3::Hasher::new()), bytes, Bytes::len, store).await;
-    let stored = stored.and_then(|(mut sink, last)| store(&mut sink, last).map(|()| sink));
+    let stored = stored.and_then(|(mut sink, last)| {
+        store(&mut sink, last)?;
+        Ok(sink)
+    });
     let (file, hasher) = stored.map_err(|error| error.about(to.display()))?;
-    if tree.checksum(from).await? != Checksum::from(&hasher) {
-        return Err(differs(from));
+    if client.checksum(from).await? != Checksum::from(&hasher) {
+        return Err(checksum_mismatch(from));
     }
-    let (to, node, replaces) = (to.to_owned(), job.node.clone(), job.old.is_some());
+    let to = to.to_owned();
+    let details = task.details.clone();
+    let replaces = task.old.is_some();
     blocking(move || {
         let finish = || {
-            if node.executable {
+            if details.executable {
                 platform::set_executable(&file, true)?;
             }
-            let modified = node.modified.and_then(|time| time.try_into().ok());
-            modified.map_or(Ok(()), |time| file.set_modified(time))?;
+            if let Some(time) = details.modified.and_then(|time| time.try_into().ok()) {
+                file.set_modified(time)?;
+            }
             file.sync_all()?;
-            // A disk that ignores case may have the name by now, for another file of this copy.
+            // On a case-insensitive disk, another file of this copy may have taken the name by now.
             if replaces {
-                hidden.persist(&to)?
+                temporary.persist(&to)?
             } else {
-                hidden.persist_noclobber(&to)?
+                temporary.persist_noclobber(&to)?
             }
             voms::file::sync_parent(&to)
         };
-        finish().map_err(failed(&to))
+        finish().map_err(local_error(&to))
     })
     .await
 }

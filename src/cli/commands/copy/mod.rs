@@ -1,4 +1,4 @@
-//! `cp`. Its arguments mean what they do to the system's own.
+//! `cp`. Its arguments have the same meaning as those of the Unix command.
 
 mod endpoint;
 mod file;
@@ -9,8 +9,8 @@ use std::ffi::OsString;
 
 use endpoint::CopyEndpoint;
 use futures_util::{StreamExt, stream};
-use plan::{Job, Plan};
-use report::Report;
+use plan::{CopyPlan, CopyTask};
+use report::CopyReport;
 
 use super::files::not_a_folder;
 use crate::{
@@ -50,67 +50,72 @@ fn both_local() -> Error {
 }
 
 impl CopyArgs {
-    /// What is wrong with the arguments as they stand.
+    /// Checks the arguments without calling the peer.
     pub fn check(&self) -> Result<()> {
         let target = CopyEndpoint::parse(&self.target)?;
         if self.no_target_directory && self.sources.len() > 1 {
             return Err(Kind::Invalid.because("-T takes one source"));
         }
-        self.sources.iter().try_for_each(|source| match (CopyEndpoint::parse(source)?, &target) {
-            (CopyEndpoint::Local(_), CopyEndpoint::Local(_)) => Err(both_local()),
-            _ => Ok(()),
-        })
+        for source in &self.sources {
+            if let (CopyEndpoint::Local(_), CopyEndpoint::Local(_)) =
+                (CopyEndpoint::parse(source)?, &target)
+            {
+                return Err(both_local());
+            }
+        }
+        Ok(())
     }
 
-    async fn jobs(&self, tree: &FileClient) -> Result<Vec<Job>> {
+    async fn tasks(&self, client: &FileClient) -> Result<Vec<CopyTask>> {
         let target = CopyEndpoint::parse(&self.target)?;
-        let there = target.occupant(tree).await?;
+        let there = target.existing(client).await?;
         let has_slash = self.target.as_encoded_bytes().ends_with(b"/");
-        // Within a drop box, only the slash can tell.
+        // Inside a drop box the target cannot be seen, so only the slash says that it is a folder.
         let is_unseen = has_slash
             && there.is_none()
-            && target.stat(tree).await.is_err_and(|error| error.kind == Kind::Denied);
-        let is_folder = is_unseen || there.as_ref().is_some_and(endpoint::Node::is_folder);
-        let mut jobs = Vec::new();
+            && target.stat(client).await.is_err_and(|error| error.kind == Kind::Denied);
+        let is_folder = is_unseen || there.as_ref().is_some_and(endpoint::FileDetails::is_folder);
+        let mut tasks = Vec::new();
         for word in &self.sources {
             let from = CopyEndpoint::parse(word)?;
-            let node = from.stat(tree).await?;
-            if node.kind.is_none() {
+            let details = from.stat(client).await?;
+            if details.kind.is_none() {
                 return Err(
                     Kind::Unsuitable.because(format_args!("{from} is neither a file nor a folder"))
                 );
             }
-            if node.is_folder() && !self.recursive {
+            if details.is_folder() && !self.recursive {
                 return Err(
                     Cause::IsFolder.because(format_args!("{from} is a folder: give -r to copy it"))
                 );
             }
-            if !is_folder && (self.sources.len() > 1 || (has_slash && !node.is_folder())) {
+            if !is_folder && (self.sources.len() > 1 || (has_slash && !details.is_folder())) {
                 return Err(not_a_folder(&target));
             }
-            let is_nameless = node.name.is_empty() || word.as_encoded_bytes().ends_with(b"/.");
-            let (to, old) = match is_folder && !self.no_target_directory && !is_nameless {
-                true => {
-                    let to = target.join(&node.name)?;
-                    (to.clone(), to.occupant(tree).await?)
-                }
-                false => (target.clone(), there.clone()),
+            let is_nameless = details.name.is_empty() || word.as_encoded_bytes().ends_with(b"/.");
+            let (to, old) = if is_folder && !self.no_target_directory && !is_nameless {
+                let to = target.join(&details.name)?;
+                (to.clone(), to.existing(client).await?)
+            } else {
+                (target.clone(), there.clone())
             };
             if matches!((&from, &to), (CopyEndpoint::Shared(from), CopyEndpoint::Shared(to)) if to.starts_with(from))
             {
                 return Err(Kind::Conflict
                     .because(format_args!("{from} cannot be copied onto or into itself")));
             }
-            jobs.push(Job { from, to, node, old });
+            tasks.push(CopyTask { from, to, details, old });
         }
-        Ok(jobs)
+        Ok(tasks)
     }
 
-    /// A folder that this run made would take the same command's copy inside it.
-    fn how_to_resume(&self, jobs: &[Job]) -> String {
-        match jobs {
-            [job] if job.node.is_folder() && job.old.is_none() && !self.no_target_directory => {
-                let [from, to] = [&job.from, &job.to]
+    /// If this run creates the target folder, repeating the command would copy into that folder instead.
+    fn how_to_resume(&self, tasks: &[CopyTask]) -> String {
+        match tasks {
+            [task]
+                if task.details.is_folder() && task.old.is_none() && !self.no_target_directory =>
+            {
+                let [from, to] = [&task.from, &task.to]
                     .map(|endpoint| shell_quote(&endpoint.to_string()).into_owned());
                 format!("to go on, give the command -T {from} {to}")
             }
@@ -119,45 +124,43 @@ impl CopyArgs {
     }
 }
 
-pub async fn run(tree: &FileClient, args: CopyArgs, json: bool) -> Result<()> {
-    let jobs = args.jobs(tree).await?;
-    let resume = args.how_to_resume(&jobs);
-    let targets: Vec<_> = jobs.iter().map(|job| job.to.clone()).collect();
-    let is_one_file = matches!(jobs.as_slice(), [job] if !job.node.is_folder());
-    let (report, stop) = (
-        Report::new(),
-        platform::stop_signal()
-            .map_err(|cause| Error::of_own_io(&cause, "cannot catch signals"))?,
-    );
+pub async fn run(client: &FileClient, args: CopyArgs, json: bool) -> Result<()> {
+    let tasks = args.tasks(client).await?;
+    let resume = args.how_to_resume(&tasks);
+    let targets: Vec<_> = tasks.iter().map(|task| task.to.clone()).collect();
+    let is_one_file = matches!(tasks.as_slice(), [task] if !task.details.is_folder());
+    let report = CopyReport::new();
+    let stop = platform::stop_signal()
+        .map_err(|cause| Error::of_own_io(&cause, "cannot catch signals"))?;
     let mut stop = std::pin::pin!(stop);
     let plan = tokio::select! {
-        plan = Plan::make(tree, jobs, args.jobs.into(), &report) => plan,
+        plan = CopyPlan::make(client, tasks, args.jobs.into(), &report) => plan,
         () = &mut stop => Err(Kind::Unavailable.because("interrupted before anything was copied")),
     };
     let plan = plan.inspect_err(|_| report.bar.finish_and_clear())?;
     // Dropping the work removes its temporary files.
     let ended = tokio::select! {
-        done = carry_out(tree, plan, args.jobs.into(), &report) => done,
+        done = execute(client, plan, args.jobs.into(), &report) => done,
         () = stop => Err(Kind::Unavailable.because("interrupted")),
-        () = report.keep_log() => Ok(()),
+        () = report.log_progress() => Ok(()),
     };
-    let tally = report.finish();
+    let totals = report.finish();
     if json {
-        output::json(&tally);
+        output::json(&totals);
     }
     match ended {
         Err(error) if is_one_file => return Err(error),
         Err(error) => {
-            return Err(Error { message: format!("{error}; {tally}; {resume}"), ..error });
+            return Err(Error { message: format!("{error}; {totals}; {resume}"), ..error });
         }
-        Ok(()) if tally.failed > 0 => {
-            return Err(Kind::Conflict.because(format_args!("{tally}; {resume}")));
+        Ok(()) if totals.failed > 0 => {
+            return Err(Kind::Conflict.because(format_args!("{totals}; {resume}")));
         }
-        Ok(()) => output::note(&tally.to_string()),
+        Ok(()) => output::note(&totals.to_string()),
     }
     for target in targets {
         if let CopyEndpoint::Shared(path) = target
-            && tree.stat(&path).await.is_ok_and(|there| there.marks.waiting)
+            && client.stat(&path).await.is_ok_and(|there| there.marks.waiting)
         {
             output::note(&format!(
                 "the owner of {path} is away, so the peer keeps the writes until it is back"
@@ -167,32 +170,33 @@ pub async fn run(tree: &FileClient, args: CopyArgs, json: bool) -> Result<()> {
     Ok(())
 }
 
-/// Goes on past a file that fails, but not once the same failure is sure to meet the rest.
-async fn carry_out(
-    tree: &FileClient,
-    Plan { folders, files }: Plan,
-    at_once: usize,
-    report: &Report,
+/// Continues after a file fails, unless the remaining files are sure to fail in the same way.
+async fn execute(
+    client: &FileClient,
+    CopyPlan { folders, files }: CopyPlan,
+    concurrency: usize,
+    report: &CopyReport,
 ) -> Result<()> {
     for level in &folders {
         let made: Vec<_> = stream::iter(level)
-            .map(|folder| folder.make_folder(tree))
-            .buffered(at_once)
+            .map(|folder| folder.make_folder(client))
+            .buffered(concurrency)
             .collect()
             .await;
         made.into_iter().collect::<Result<()>>()?;
     }
-    let mut copies =
-        stream::iter(&files).map(|job| file::copy(tree, job, report)).buffer_unordered(at_once);
+    let mut copies = stream::iter(&files)
+        .map(|task| file::copy(client, task, report))
+        .buffer_unordered(concurrency);
     while let Some(copied) = copies.next().await {
         match copied {
             Err(error) if files.len() == 1 || error.kind == Kind::Unauthenticated => {
                 return Err(error);
             }
-            Err(error) if error.kind == Kind::Unavailable && tree.0.is_gone().await => {
+            Err(error) if error.kind == Kind::Unavailable && client.http.is_unreachable().await => {
                 return Err(error);
             }
-            copied => drop(report.unless_failed(copied)),
+            copied => drop(report.ok_or_report(copied)),
         }
     }
     Ok(())

@@ -1,4 +1,4 @@
-//! What a copy has to do. It is all found out before anything is written, so a target inside the
+//! Plans a copy. The whole plan is made before anything is written, so a target that is inside the
 //! source is not copied into itself.
 
 use std::collections::{HashMap, HashSet};
@@ -7,62 +7,70 @@ use futures_util::{StreamExt, stream};
 use unicode_normalization::UnicodeNormalization;
 
 use super::{
-    endpoint::{CopyEndpoint, Node},
-    report::Report,
+    endpoint::{CopyEndpoint, FileDetails},
+    report::CopyReport,
 };
 use crate::{
     cli::client::FileClient,
     error::{Kind, Result},
 };
 
-pub struct Job {
+pub struct CopyTask {
     pub from: CopyEndpoint,
     pub to: CopyEndpoint,
-    pub node: Node,
+    pub details: FileDetails,
     /// What is at the target now.
-    pub old: Option<Node>,
+    pub old: Option<FileDetails>,
 }
 
 #[derive(Default)]
-pub struct Plan {
-    /// Those to be made, by depth.
+pub struct CopyPlan {
+    /// The folders to create, grouped by depth.
     pub folders: Vec<Vec<CopyEndpoint>>,
-    pub files: Vec<Job>,
+    pub files: Vec<CopyTask>,
 }
 
-impl Plan {
+impl CopyPlan {
     pub async fn make(
-        tree: &FileClient,
-        mut jobs: Vec<Job>,
-        at_once: usize,
-        report: &Report,
+        client: &FileClient,
+        mut tasks: Vec<CopyTask>,
+        concurrency: usize,
+        report: &CopyReport,
     ) -> Result<Self> {
         let mut plan = Self::default();
-        while !jobs.is_empty() {
-            jobs.retain(|job| is_possible(job, report));
+        while !tasks.is_empty() {
+            tasks.retain(|task| check_task(task, report));
             let (folders, files): (Vec<_>, Vec<_>) =
-                jobs.into_iter().partition(|job| job.node.is_folder());
-            files.iter().for_each(|job| report.expect(job.node.size.unwrap_or(0)));
+                tasks.into_iter().partition(|task| task.details.is_folder());
+            for task in &files {
+                report.add_file(task.details.size.unwrap_or(0));
+            }
             plan.files.extend(files);
             plan.folders.push(
-                folders.iter().filter(|job| job.old.is_none()).map(|job| job.to.clone()).collect(),
+                folders
+                    .iter()
+                    .filter(|task| task.old.is_none())
+                    .map(|task| task.to.clone())
+                    .collect(),
             );
-            let visits =
-                stream::iter(&folders).map(|job| inside(tree, job, report)).buffered(at_once);
+            let listings = stream::iter(&folders)
+                .map(|task| tasks_in_folder(client, task, report))
+                .buffered(concurrency);
             let found =
-                visits.map(|jobs| stream::iter(report.unless_failed(jobs).unwrap_or_default()));
-            jobs = found.flatten().collect().await;
+                listings.map(|tasks| stream::iter(report.ok_or_report(tasks).unwrap_or_default()));
+            tasks = found.flatten().collect().await;
         }
-        plan.refuse_overlaps().map(|()| plan)
+        plan.refuse_overlaps()?;
+        Ok(plan)
     }
 
     /// No copy may replace another, or a file that is itself to be copied.
     fn refuse_overlaps(&self) -> Result<()> {
-        let sources: HashSet<_> = self.files.iter().map(|job| &job.from).collect();
+        let sources: HashSet<_> = self.files.iter().map(|task| &task.from).collect();
         let mut targets = HashSet::new();
         let overlap =
-            self.files.iter().find(|job| sources.contains(&job.to) || !targets.insert(&job.to));
-        overlap.map_or(Ok(()), |Job { from, to, .. }| {
+            self.files.iter().find(|task| sources.contains(&task.to) || !targets.insert(&task.to));
+        overlap.map_or(Ok(()), |CopyTask { from, to, .. }| {
             Err(Kind::Conflict.because(format_args!(
                 "{from} would replace {to}, which this copy also reads or writes: nothing was copied"
             )))
@@ -70,52 +78,60 @@ impl Plan {
     }
 }
 
-fn is_possible(Job { from, to, node, old }: &Job, report: &Report) -> bool {
-    let obstacle = match old {
-        _ if node.kind.is_none() => {
+/// Returns whether the task can be done, and reports it if not.
+fn check_task(CopyTask { from, to, details, old }: &CopyTask, report: &CopyReport) -> bool {
+    let problem = match old {
+        _ if details.kind.is_none() => {
             report.leave_out(from);
             return false;
         }
-        Some(Node { kind: None, .. }) => "is a link or a special file",
-        Some(old) if old.kind != node.kind && old.is_folder() => "is a folder",
-        Some(old) if old.kind != node.kind => "is a file",
+        Some(FileDetails { kind: None, .. }) => "is a link or a special file",
+        Some(old) if old.kind != details.kind && old.is_folder() => "is a folder",
+        Some(old) if old.kind != details.kind => "is a file",
         _ => return true,
     };
     report.fail(
-        Kind::Conflict.because(format_args!("{to} {obstacle}, so {from} cannot take its place")),
+        Kind::Conflict.because(format_args!("{to} {problem}, so {from} cannot take its place")),
     );
     false
 }
 
-/// The tree takes two spellings of a name for the same, and a disk may not.
-fn key(endpoint: &CopyEndpoint, name: &str) -> String {
+/// The shared tree treats two Unicode forms of a name as the same name, but a local disk may not.
+fn comparison_key(endpoint: &CopyEndpoint, name: &str) -> String {
     if matches!(endpoint, CopyEndpoint::Shared(_)) { name.nfc().collect() } else { name.into() }
 }
 
-async fn inside(
-    tree: &FileClient,
-    Job { from, to, old, .. }: &Job,
-    report: &Report,
-) -> Result<Vec<Job>> {
+async fn tasks_in_folder(
+    client: &FileClient,
+    CopyTask { from, to, old, .. }: &CopyTask,
+    report: &CopyReport,
+) -> Result<Vec<CopyTask>> {
     let there = match old {
-        Some(_) => to.list(tree).await,
+        Some(_) => to.list(client).await,
         None => Ok(Vec::new()),
     };
-    // A drop box takes files, and shows none.
+    // A drop box accepts files, but cannot be listed.
     let there = there
         .or_else(|error| if error.kind == Kind::Denied { Ok(Vec::new()) } else { Err(error) })?;
     let mut there: HashMap<_, _> =
-        there.into_iter().map(|node| (key(to, &node.name), node)).collect();
-    let (mut nodes, mut taken) = (from.list(tree).await?, HashSet::new());
-    nodes.sort_by(|a, b| a.name.cmp(&b.name));
-    let job = |node: Node| {
-        let (name, source) = (key(to, &node.name), from.join(&node.name)?);
+        there.into_iter().map(|details| (comparison_key(to, &details.name), details)).collect();
+    let mut entries = from.list(client).await?;
+    let mut taken = HashSet::new();
+    entries.sort_by(|a, b| a.name.cmp(&b.name));
+    let task = |details: FileDetails| {
+        let name = comparison_key(to, &details.name);
+        let source = from.join(&details.name)?;
         if !taken.insert(name.clone()) {
             return Err(Kind::Conflict.because(format_args!(
                 "{source} differs from another name only in its Unicode form: rename one"
             )));
         }
-        Ok(Job { from: source, to: to.join(&node.name)?, old: there.remove(&name), node })
+        Ok(CopyTask {
+            from: source,
+            to: to.join(&details.name)?,
+            old: there.remove(&name),
+            details,
+        })
     };
-    Ok(nodes.into_iter().map(job).filter_map(|job| report.unless_failed(job)).collect())
+    Ok(entries.into_iter().map(task).filter_map(|task| report.ok_or_report(task)).collect())
 }

@@ -1,4 +1,4 @@
-//! How far a copy has come, and how it ended.
+//! Shows a copy's progress, and counts its results.
 
 use std::{io::IsTerminal, time::Duration};
 
@@ -13,90 +13,91 @@ use crate::{
     units::bytes,
 };
 
-/// How often progress is written where it cannot be redrawn.
+/// How often progress is printed if standard error is not a terminal.
 const LOG_PERIOD: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Default, Serialize)]
-pub struct Tally {
+pub struct CopyTotals {
     pub copied: u64,
-    /// Of those copied.
+    /// The size of the copied files.
     pub bytes: u64,
-    /// Those copied that the user may not read back.
+    /// The copied files that the user may not read back.
     pub unverified: u64,
-    /// Already there.
+    /// The files that the target already had.
     pub skipped: u64,
-    /// Links, pipes and devices.
+    /// Links, pipes and devices, which are never copied.
     pub left_out: u64,
     pub failed: u64,
     #[serde(skip)]
     expected: u64,
 }
 
-pub struct Report {
-    /// Counts bytes.
+pub struct CopyReport {
+    /// The bar counts bytes.
     pub bar: ProgressBar,
-    tally: Mutex<Tally>,
+    totals: Mutex<CopyTotals>,
 }
 
-impl Report {
+impl CopyReport {
     pub fn new() -> Self {
         let style = ProgressStyle::with_template(
             "{msg}  {wide_bar} {bytes}/{total_bytes}  {bytes_per_sec}  {eta}",
         );
         let bar =
             ProgressBar::new(0).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
-        Self { bar, tally: Mutex::default() }
+        Self { bar, totals: Mutex::default() }
     }
 
-    pub fn count(&self, change: impl FnOnce(&mut Tally)) {
-        let mut tally = self.tally.lock();
-        change(&mut tally);
+    pub fn count(&self, change: impl FnOnce(&mut CopyTotals)) {
+        let mut totals = self.totals.lock();
+        change(&mut totals);
         self.bar.set_message(format!(
             "{} of {} files",
-            tally.copied + tally.skipped,
-            tally.expected
+            totals.copied + totals.skipped,
+            totals.expected
         ));
     }
 
-    pub fn expect(&self, size: u64) {
+    pub fn add_file(&self, size: u64) {
         self.bar.inc_length(size);
-        self.count(|tally| tally.expected += 1);
+        self.count(|totals| totals.expected += 1);
     }
 
     pub fn leave_out(&self, endpoint: &CopyEndpoint) {
-        self.count(|tally| tally.left_out += 1);
+        self.count(|totals| totals.left_out += 1);
         self.bar.suspend(|| {
             output::note(&format!("{endpoint} is left out: it is a link or a special file"))
         });
     }
 
     pub fn fail(&self, error: Error) {
-        self.count(|tally| tally.failed += 1);
+        self.count(|totals| totals.failed += 1);
         self.bar.suspend(|| output::note(&error.message));
     }
 
-    pub fn unless_failed<T>(&self, result: Result<T>) -> Option<T> {
+    pub fn ok_or_report<T>(&self, result: Result<T>) -> Option<T> {
         result.map_err(|error| self.fail(error)).ok()
     }
 
-    /// Never ends.
-    pub async fn keep_log(&self) {
+    /// This never returns.
+    pub async fn log_progress(&self) {
         loop {
             tokio::time::sleep(LOG_PERIOD).await;
             if !std::io::stderr().is_terminal() {
-                let (done, all) = (self.bar.position(), self.bar.length().unwrap_or(0));
+                let done = self.bar.position();
+                let all = self.bar.length().unwrap_or(0);
                 output::note(&format!("{}, {} of {}", self.bar.message(), bytes(done), bytes(all)));
             }
         }
     }
 
-    pub fn finish(&self) -> Tally {
+    pub fn finish(&self) -> CopyTotals {
         self.bar.finish_and_clear();
-        *self.tally.lock()
+        *self.totals.lock()
     }
 }
 
-impl std::fmt::Display for Tally {
+impl std::fmt::Display for CopyTotals {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let files = if self.copied == 1 { "file" } else { "files" };
         let how = if self.unverified == 0 && self.copied > 0 { " and verified" } else { "" };
@@ -107,9 +108,9 @@ impl std::fmt::Display for Tally {
             (self.left_out, "left out"),
             (self.failed, "failed"),
         ];
-        others
-            .iter()
-            .filter(|(count, _)| *count > 0)
-            .try_for_each(|(count, what)| write!(f, ", {count} {what}"))
+        for (count, what) in others.iter().filter(|(count, _)| *count > 0) {
+            write!(f, ", {count} {what}")?;
+        }
+        Ok(())
     }
 }

@@ -12,7 +12,7 @@ static WAITING: Semaphore = Semaphore::const_new(512);
 pub async fn run_hash<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    let busy = || Kind::Throttled.because("too many sign-ins are under way: try again shortly");
+    let busy = || Kind::Throttled.because("too many sign-ins are in progress: try again shortly");
     let _queued = WAITING.try_acquire().map_err(|_| busy())?;
     let permit = RUNNING.acquire().await.map_err(|_| busy())?;
     blocking(move || {

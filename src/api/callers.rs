@@ -54,7 +54,7 @@ impl FromRequestParts<Arc<Peer>> for AnyPassword {
         let AnyCredential(client) = AnyCredential::from_request_parts(head, peer).await?;
         if client.access == AccessLevel::ReadOnly || client.subject.limit.is_some() {
             return Err(Kind::Denied
-                .because("a token, a link or a cookie reaches files only: use your own password"));
+                .because("a token, a link or a cookie alone gives access only to files: sign in with your password"));
         }
         Ok(Self(client))
     }
@@ -83,7 +83,7 @@ async fn require_access(
         _ if access >= needed => return Ok(subject),
         AccessLevel::Home => "only the command line of this peer's own home may do that",
         _ if access == AccessLevel::OwnUser => {
-            "this reaches the peer's disks: sign in by the link that `vofs web` prints at the peer's machine"
+            "this gives access to the peer's disks: sign in with the link that `vofs web` prints on the peer's machine"
         }
         _ => {
             "only the command line of this peer's own home may do that, or its user on its web page"

@@ -114,8 +114,9 @@ impl Auth {
             return Err(peer_removed());
         }
         let record = state.peer(caller).ok_or_else(|| {
-            Kind::Unavailable
-                .because("the other peer has not yet heard that this one joined: try again shortly")
+            Kind::Unavailable.because(
+                "the other peer does not know yet that this one has joined: try again shortly",
+            )
         })?;
         let Some(token) = token else {
             return Ok(Subject { limit, ..Subject::of_peer(record.user.clone(), caller) });
@@ -151,7 +152,9 @@ impl Auth {
             }
             self.by_token(&fingerprint, TokenPurpose::Script).await?
         } else {
-            return Err(Kind::Unauthenticated.because("only Basic and Bearer sign-ins are taken"));
+            return Err(
+                Kind::Unauthenticated.because("only Basic and Bearer authentication are supported")
+            );
         };
         Ok(AuthenticatedClient { subject, access: AccessLevel::User })
     }
@@ -212,7 +215,7 @@ impl Auth {
             Kind::Unauthenticated.because(match purpose {
                 TokenPurpose::Script => "the token is unknown at this peer, expired or revoked",
                 TokenPurpose::Link => {
-                    "this link has expired, was revoked or is cut short: ask for a new one"
+                    "this link has expired, was revoked or is incomplete: ask for a new one"
                 }
             })
         };

@@ -111,7 +111,7 @@ impl Sessions {
         });
         self.subject(Box::pin(check).await?).await.unwrap_or_else(|| {
             Err(Kind::Unavailable
-                .because("this peer has not yet heard of that password: try again shortly"))
+                .because("that password has not reached this peer yet: try again shortly"))
         })
     }
 

@@ -29,7 +29,8 @@ Examples:
 `vofs COMMAND --help` has examples of each."
 )]
 pub struct Args {
-    /// The folder that holds this peer's keys and tables [default: the system's data folder]
+    /// The folder that holds this peer's keys, settings and database [default: the system's data
+    /// folder]
     #[arg(long, global = true, env = "VOFS_HOME", value_name = "DIR")]
     pub home: Option<PathBuf>,
     /// Print a listing as JSON
@@ -43,7 +44,7 @@ pub struct Args {
 pub enum Command {
     /// Run the peer. Its first run founds a VO, or joins one with --join
     Up(UpArgs),
-    /// Print a single-use code with which a user's peer joins; makes the user if new
+    /// Print a single-use code for a user's peer to join with. Creates the user if needed
     Invite {
         user: UserName,
         /// A role to give the user; may be repeated
@@ -55,11 +56,11 @@ pub enum Command {
         local: PathBuf,
         #[arg(value_name = "VOPATH")]
         path: VoPath,
-        /// Refuse every change, whatever the ACL says
+        /// Refuse every change, even if the ACL allows it
         #[arg(long)]
         read_only: bool,
     },
-    /// Take your exposure, and yours below it, out of the tree. No file is touched
+    /// Remove your exposures at and below a path from the shared tree. No files are deleted
     Unexpose {
         #[arg(value_name = "VOPATH")]
         path: VoPath,
@@ -75,22 +76,22 @@ pub enum Command {
     Why {
         #[arg(value_name = "VOPATH")]
         path: VoPath,
-        /// Whose rights [default: yours]
+        /// The user whose rights to show [default: yours]
         #[arg(long)]
         user: Option<UserName>,
-        /// When, such as 14:30, "2027-01-31 14:30" or 2027-01-31T13:30Z [default: now]
+        /// The time to check, such as 14:30, "2027-01-31 14:30" or 2027-01-31T13:30Z [default: now]
         #[arg(long, value_name = "TIME", value_parser = input::instant)]
         at: Option<Timestamp>,
     },
-    /// Mount the shared tree as a folder, or print how to
+    /// Mount the shared tree as a folder, or print the steps to do so
     Mount(MountArgs),
-    /// Send what the mount still holds, and unmount it
+    /// Upload the mount's pending changes, and unmount it
     Unmount { dir: PathBuf },
     #[command(flatten)]
     File(FileCommand),
     /// Print a link that signs you in on this peer's web page
     Web,
-    /// Print a link with which anyone can read a file or folder for a while
+    /// Print a temporary link that lets anyone read a file or folder
     Link(Link),
     /// Add, list and remove users
     #[command(subcommand)]
@@ -98,28 +99,28 @@ pub enum Command {
     /// Grant and revoke roles
     #[command(subcommand)]
     Role(Role),
-    /// Print a bearer token for scripts, good at this peer only
+    /// Print a bearer token for scripts. It works only at this peer
     Token(Token),
-    /// Passwords for single devices, which reach files only
+    /// Manage device passwords, which give access only to files
     #[command(subcommand)]
     Password(Password),
-    /// XACML policies
+    /// Manage XACML policies
     #[command(subcommand)]
     Policy(Policy),
-    /// Who holds which path
+    /// Manage claims, which record who controls each path
     #[command(subcommand)]
     Claim(Claim),
-    /// The VO's peers
+    /// List and remove the VO's peers
     #[command(subcommand)]
     Peer(Peer),
-    /// The peers that this one gossips with
+    /// Manage the peers that this one gossips with
     #[command(subcommand, alias = "neighbor")]
     Neighbour(Neighbour),
-    /// Show this peer, its exposures and what is wrong, if anything
+    /// Show this peer's state, its exposures and any problems
     Status,
     /// Show every exposure, with its owner and whether they are online
     Tree,
-    /// Fetch a folder whole, keep it fresh, and never evict it
+    /// Download a whole folder into the cache, keep it up to date, and never evict it
     Pin {
         #[arg(value_name = "VOPATH")]
         path: VoPath,
@@ -129,40 +130,40 @@ pub enum Command {
         #[arg(value_name = "VOPATH")]
         path: VoPath,
     },
-    /// Stop calling owners: work from the cache, and queue all writes
+    /// Work offline: read from the cache, and queue all writes
     Offline,
-    /// Call owners again
+    /// Go back online after `vofs offline`
     Online,
     /// Send the queued writes now, and wait until none is left
     Sync,
-    /// Show where each losing or refused version is
+    /// List conflict copies and refused writes
     Conflicts {
         #[command(subcommand)]
         command: Option<Conflicts>,
     },
-    /// The cache of other peers' files
+    /// Show or clear the cache of other peers' files
     #[command(subcommand)]
     Cache(Cache),
     /// Lend disk space to pools
     Offer(OfferArgs),
-    /// Folders whose files are spread over the space that members offer
+    /// Manage pools: folders whose files are spread over the space that members offer
     #[command(subcommand)]
     Pool(PoolCommand),
-    /// Save this peer's keys and tables, and the authority's if it is here
+    /// Back up this peer's keys and database, and the authority if this peer hosts it
     Backup { file: PathBuf },
-    /// Fill a new home from a backup
+    /// Restore a backup into a new home
     Restore { file: PathBuf },
-    /// Replace a damaged database with the peer's own last copy of it
+    /// Replace a damaged database with the peer's spare copy
     Repair,
-    /// Check that peers reach each other, and the clock, the certificates and the disks
+    /// Check connections to other peers, the clock, certificates and disks
     Doctor,
     /// Print a systemd user unit that runs this peer
     Service,
-    /// Print a script that completes these commands in a shell
+    /// Print a shell completion script
     Completions { shell: clap_complete::Shell },
     /// Print the manual page
     Man {
-        /// Write it here instead, with a page for each command
+        /// Write the manual pages of all commands into this folder instead
         dir: Option<PathBuf>,
     },
 }
@@ -172,7 +173,7 @@ pub enum Command {
 pub struct Link {
     #[arg(value_name = "VOPATH", required = true)]
     pub path: Option<VoPath>,
-    /// How long it works, such as 2h or 30d [default: 7d]
+    /// How long the link is valid, such as 2h or 30d [default: 7d]
     #[arg(long, value_parser = crate::units::duration)]
     pub ttl: Option<SignedDuration>,
     #[command(subcommand)]
@@ -183,7 +184,7 @@ pub struct Link {
 pub enum LinkCommand {
     /// List the links that this peer serves
     List,
-    /// End a link now
+    /// Revoke a link
     Revoke { id: voms::Serial },
 }
 
@@ -195,7 +196,7 @@ pub enum User {
         /// A role to give the user; may be repeated
         #[arg(long = "role", value_name = "ROLE")]
         roles: Vec<voms::Role>,
-        /// A file with the password, or - for standard input [default: make one and print it]
+        /// A file with the password, or - for standard input [default: generate one and print it]
         #[arg(long, value_name = "FILE")]
         password_file: Option<PathBuf>,
     },
@@ -203,17 +204,17 @@ pub enum User {
     List,
     /// Remove a user with their peers and ACL entries. Their claims pass to you
     Remove { name: UserName },
-    /// Set a user's password, which signs the old one out everywhere
+    /// Set a user's password. The old one stops working at every peer
     Passwd {
-        /// Whose [default: yours]
+        /// The user [default: you]
         name: Option<UserName>,
-        /// A file with the password, or - for standard input [default: make one and print it]
+        /// A file with the password, or - for standard input [default: generate one and print it]
         #[arg(long, value_name = "FILE")]
         password_file: Option<PathBuf>,
     },
-    /// Add everyone in a class list, or nobody. Prints the passwords that it makes, as CSV
+    /// Add all users in a class list, or none if it has errors. Prints generated passwords as CSV
     Import {
-        /// A table with the column `user`, and if wanted `roles` and `password`
+        /// A CSV file with the column `user`, and optionally `roles` and `password`
         file: PathBuf,
         /// A role to give everyone; may be repeated
         #[arg(long = "role", value_name = "ROLE")]
@@ -230,24 +231,24 @@ pub enum Role {
     Grant {
         user: UserName,
         role: voms::Role,
-        /// The last day, such as 2027-06-30, or the moment at which it lapses
+        /// The last day, such as 2027-06-30, or the time at which the role expires
         #[arg(long, value_name = "DATE", value_parser = input::end)]
         until: Option<Timestamp>,
     },
-    /// Take a role from a user
+    /// Revoke a user's role
     Revoke { user: UserName, role: voms::Role },
 }
 
 #[derive(clap::Args)]
 #[command(args_conflicts_with_subcommands = true)]
 pub struct Token {
-    /// Only for this path and what is below it [default: /]
+    /// Limit the token to this path and everything below it [default: /]
     #[arg(long, value_name = "VOPATH")]
     pub path: Option<VoPath>,
-    /// At most these of your rights [default: all]
+    /// Limit the token to these of your rights [default: all]
     #[arg(long)]
     pub rights: Option<Rights>,
-    /// How long it lives, such as 90s or 30d [default: 1h]
+    /// How long the token is valid, such as 90s or 30d [default: 1h]
     #[arg(long, value_parser = crate::units::duration)]
     pub ttl: Option<SignedDuration>,
     #[command(subcommand)]
@@ -258,7 +259,7 @@ pub struct Token {
 pub enum TokenCommand {
     /// List your tokens at this peer
     List,
-    /// End a token now
+    /// Revoke a token
     Revoke {
         /// Its id, or the token itself
         token: String,
@@ -267,14 +268,14 @@ pub enum TokenCommand {
 
 #[derive(Subcommand)]
 pub enum Password {
-    /// Print a new password
+    /// Create a device password and print it
     Create {
-        /// What to call it, such as laptop
+        /// A name for the password, such as laptop
         name: Option<String>,
     },
-    /// List your devices' passwords
+    /// List your device passwords
     List,
-    /// End a device's password at every peer
+    /// Revoke a device password at every peer
     Revoke {
         /// Its name or id
         name: String,
@@ -287,14 +288,14 @@ pub enum Policy {
     List,
     /// Print a policy's XACML
     Show { name: String },
-    /// Put a policy in force, in place of any of the same name
+    /// Add a policy, or replace the one with the same name
     Add {
         file: PathBuf,
-        /// What to call it [default: the file's name]
+        /// A name for the policy [default: the file's name]
         #[arg(long)]
         name: Option<String>,
     },
-    /// Take an admin's policy out of force
+    /// Remove a policy that an admin added
     Remove { name: String },
     /// Print a policy's decision on a request. Needs no peer
     Eval { policy: PathBuf, request: PathBuf },
@@ -304,12 +305,12 @@ pub enum Policy {
 pub enum Claim {
     /// List the claims
     List,
-    /// Free a path, and drop its ACL. What is still exposed there becomes private
+    /// Release a claim and delete its ACL. Anything still exposed there becomes private
     Release {
         #[arg(value_name = "VOPATH")]
         path: VoPath,
     },
-    /// Hand a claim, with its ACL, to another user
+    /// Transfer a claim, with its ACL, to another user
     Transfer {
         #[arg(value_name = "VOPATH")]
         path: VoPath,
@@ -321,9 +322,9 @@ pub enum Claim {
 pub enum Peer {
     /// List each peer's user, address, version and free space, and when it was last seen
     List,
-    /// Shut a peer out for good
+    /// Remove a peer from the VO permanently
     Remove {
-        /// Its id or the start of it, its user, or its address
+        /// The peer's id or a prefix of it, its user, or its address
         peer: String,
     },
 }
@@ -334,28 +335,28 @@ pub enum Neighbour {
     List,
     /// Keep a peer as a neighbour
     Add {
-        /// Its id or the start of it, its user, or HOST:PORT
+        /// The peer's id or a prefix of it, its user, or HOST:PORT
         peer: String,
     },
     /// Stop gossiping with a peer directly, until it is added again
     Remove {
-        /// Its id or the start of it, its user, or its address
+        /// The peer's id or a prefix of it, its user, or its address
         peer: String,
     },
 }
 
 #[derive(Subcommand)]
 pub enum Conflicts {
-    /// Empty the list. The conflict copies and refused writes stay
+    /// Clear the list. Conflict copies and refused writes are not deleted
     Clear,
-    /// Delete a refused or waiting write for good
+    /// Permanently delete a refused or waiting write
     Discard { id: voms::Serial },
 }
 
 #[derive(Subcommand)]
 pub enum Cache {
-    /// Show its size, the pins and the number of waiting writes
+    /// Show the cache's size, the pins and the number of waiting writes
     Status,
-    /// Drop all that is neither pinned nor waiting to be written
+    /// Delete all cached files, except pinned files and waiting writes
     Clear,
 }

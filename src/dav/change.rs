@@ -40,10 +40,10 @@ pub async fn put(request: &DavRequest<'_>, body: ByteStream) -> Result<Response>
     }
     // macOS sends its uploads in chunks, and announces their length in its own header.
     let length = request.header("content-length").or(request.header("x-expected-entity-length"));
-    let length = length
-        .map(str::parse)
-        .transpose()
-        .map_err(|_| Kind::Invalid.because("the announced length is no number"))?;
+    let length = length.map(str::parse).transpose().map_err(|_| {
+        Kind::Invalid
+            .because("the Content-Length or X-Expected-Entity-Length header is not a number")
+    })?;
     let modified = request.header("x-oc-mtime").and_then(super::times::parse_seconds);
     let write = Write { conditions: request.conditions().await?, length, modified };
     let response =
@@ -76,7 +76,7 @@ pub async fn delete(request: &DavRequest<'_>) -> Result<Response> {
 pub async fn transfer(request: &DavRequest<'_>, moving: bool) -> Result<Response> {
     let target = request
         .header("destination")
-        .ok_or_else(|| Kind::Invalid.because("the Destination field is missing"))?;
+        .ok_or_else(|| Kind::Invalid.because("the Destination header is missing"))?;
     let target = url::resolve(target, request.host())?;
     let overwrite = match request.header("overwrite") {
         None | Some("T" | "t") => true,
@@ -106,7 +106,7 @@ pub async fn lock(request: &DavRequest<'_>, body: ByteStream) -> Result<Response
         None if request.header("if").is_some() => Edit::Refresh { seconds },
         None => {
             return Err(Kind::Invalid
-                .because("LOCK needs a lockinfo body, or an If field to refresh a lock"));
+                .because("LOCK needs a lockinfo body, or an If header to refresh a lock"));
         }
     };
     let is_new = matches!(asked, Edit::Lock { .. });
@@ -135,8 +135,9 @@ fn parse_lock(text: &str, depth: Option<Depth>, seconds: u32) -> Result<Edit> {
         || shared == has("lockscope", "exclusive")
         || depth == Some(Depth::One)
     {
-        return Err(Kind::Invalid
-            .because("a lock is for writing, shared or exclusive, with Depth 0 or infinity"));
+        return Err(Kind::Invalid.because(
+            "a lock must be a write lock, shared or exclusive, with Depth 0 or infinity",
+        ));
     }
     let owner = xml::child(root, "owner")
         .map(|owner| xml::detach(owner, &mut { xml::BUDGET }))
@@ -152,7 +153,7 @@ fn parse_lock(text: &str, depth: Option<Depth>, seconds: u32) -> Result<Edit> {
 pub async fn unlock(request: &DavRequest<'_>) -> Result<Response> {
     let token = request
         .header("lock-token")
-        .ok_or_else(|| Kind::Invalid.because("the Lock-Token field is missing"))?;
+        .ok_or_else(|| Kind::Invalid.because("the Lock-Token header is missing"))?;
     Ok(changed_response(
         &edit(request, Edit::Unlock { token: token.trim_matches(['<', '>']).into() }).await?,
     ))

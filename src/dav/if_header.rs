@@ -26,7 +26,7 @@ pub async fn add_conditions(
     let mut of_target = Conditions::default();
     let Some(value) = request.header("if") else { return Ok((conditions, of_target)) };
     let lists = parse(value)
-        .ok_or_else(|| Kind::Invalid.because("the If field is malformed or too long"))?;
+        .ok_or_else(|| Kind::Invalid.because("the If header is malformed or too long"))?;
     let mut met_elsewhere = false;
     for (tag, tests) in lists {
         let tokens = tests.iter().filter_map(|test| match &test.item {
@@ -59,7 +59,7 @@ pub async fn add_conditions(
         conditions.lists.clear();
     } else if conditions.lists.is_empty() {
         return Err(Kind::Precondition
-            .because("no resource has the lock or version that the If field names"));
+            .because("no resource has the lock or version that the If header names"));
     }
     Ok((conditions, of_target))
 }

@@ -62,7 +62,8 @@ impl PropfindQuery {
             }
             [None, Some(_), None] => Ok(every(false)),
             [None, None, Some(_)] => Ok(every(true)),
-            _ => Err(Kind::Invalid.because("a propfind holds one of prop, allprop and propname")),
+            _ => Err(Kind::Invalid
+                .because("a propfind must hold exactly one of prop, allprop and propname")),
         }
     }
 

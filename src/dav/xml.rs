@@ -31,7 +31,7 @@ fn malformed(cause: impl std::fmt::Display) -> Error {
 }
 
 fn too_large() -> Error {
-    Kind::TooLarge.because(format_args!("a request's XML may take {} KiB", MAX_BYTES >> 10))
+    Kind::TooLarge.because(format_args!("a request's XML may be at most {} KiB", MAX_BYTES >> 10))
 }
 
 /// Reads the body as text. Returns `None` if it is empty.
@@ -57,7 +57,7 @@ pub fn parse(text: &str) -> Result<Document<'_>> {
                 if tag.attributes().with_checks(false).nth(MAX_ATTRIBUTES).is_some() =>
             {
                 return Err(malformed(format_args!(
-                    "an element may have {MAX_ATTRIBUTES} attributes"
+                    "an element may have at most {MAX_ATTRIBUTES} attributes"
                 )));
             }
             Event::Start(_) if depth == MAX_DEPTH => {

@@ -170,7 +170,9 @@ impl Driver {
         match (&stored, &self.store_error) {
             (Ok(()), _) => self.unstored = Batch::default(),
             (Err(error), None) => {
-                tracing::error!("this peer can change nothing until it can store again: {error}")
+                tracing::error!(
+                    "this peer cannot publish changes until its database can be written again: {error}"
+                )
             }
             (Err(_), Some(_)) => {}
         }

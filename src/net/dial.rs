@@ -74,7 +74,7 @@ fn dial_error(address: &str, cause: &io::Error) -> Error {
     match cause.get_ref().and_then(|inner| inner.downcast_ref()) {
         Some(rustls::Error::InvalidCertificate(
             NotValidForName | NotValidForNameContext { .. },
-        )) => Kind::Unavailable.because(format_args!("another peer is at {address}")),
+        )) => Kind::Unavailable.because(format_args!("a different peer is at {address}")),
         Some(rustls::Error::InvalidCertificate(UnknownIssuer | BadSignature)) => {
             Cause::Untrusted.because(format_args!("the server at {address} is not of this VO"))
         }

@@ -58,7 +58,7 @@ pub fn find_peer<'a>(
         (None, []) => Err(Kind::NotFound
             .because(format_args!("no peer is called {name:?}: see `vofs peer list`"))),
         _ => Err(Kind::Conflict.because(format_args!(
-            "{name:?} fits several peers: give an id from `vofs peer list`"
+            "{name:?} matches several peers: give an id from `vofs peer list`"
         ))),
     }
 }
@@ -103,7 +103,7 @@ impl Network {
 
     pub(super) fn check_not_me(&self, id: PeerId) -> Result<()> {
         if id == self.me {
-            return Err(Kind::Invalid.because("that is this peer itself: name another"));
+            return Err(Kind::Invalid.because("that is this peer itself: name another peer"));
         }
         Ok(())
     }

@@ -43,7 +43,7 @@ pub fn at_most(body: ByteStream, limit: usize) -> ByteStream {
     let mut left = limit;
     let mut count = move |bytes: Bytes| {
         left = left.checked_sub(bytes.len()).ok_or_else(|| {
-            Kind::TooLarge.because(format_args!("the request may take {limit} bytes"))
+            Kind::TooLarge.because(format_args!("the request's body may be at most {limit} bytes"))
         })?;
         Ok(bytes)
     };
@@ -58,7 +58,7 @@ impl BodyReader {
             Ok(Some(Ok(frame))) => return Ok(Some(frame.into_data().unwrap_or_default())),
             Ok(None) => Ok(None),
             Ok(Some(Err(cause))) => {
-                Err(Kind::Invalid.because(format_args!("the upload broke off: {cause}")))
+                Err(Kind::Invalid.because(format_args!("the upload was interrupted: {cause}")))
             }
             Err(_) => Err(Kind::Invalid
                 .because(format_args!("the upload stalled for {} s", STALL_TIMEOUT.as_secs()))),

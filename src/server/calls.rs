@@ -81,8 +81,9 @@ async fn dispatch(
     };
     // The update that this peer is missing may be a revocation.
     if !peer.network.replica.catch_up(seen).await {
-        return Err(Kind::Unavailable
-            .because("the other peer is behind on the VO's policy: try again shortly"));
+        return Err(Kind::Unavailable.because(
+            "the other peer does not have the VO's latest policy yet: try again shortly",
+        ));
     }
     let subject = Arc::new(peer.auth.subject_of_call(
         &peer.network.replica.snapshot().state,
@@ -155,7 +156,9 @@ async fn serve(
             reply(peer, peer.exposures.unexpose_here(&path).await?)
         }
         Request::Unexpose(_) => {
-            return Err(Kind::Denied.because("only a user's own peers withdraw their exposures"));
+            return Err(
+                Kind::Denied.because("only a user's own peers may withdraw that user's exposures")
+            );
         }
         Request::Ping | Request::Enrol(_) => return Err(frame::unexpected()),
     })
@@ -189,7 +192,9 @@ async fn serve_file(
         let needs_stream_copy =
             (is_pool || to.layer().exposure.pool.is_some()) && !to.layer().is(permit.layer());
         if needs_stream_copy {
-            Err(Kind::Invalid.because("a pool is copied from and to, as another owner is"))
+            Err(Kind::Invalid.because(
+                "a transfer into or out of a pool must be sent as an export and an import",
+            ))
         } else {
             Ok(to)
         }

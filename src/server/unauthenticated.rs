@@ -13,7 +13,8 @@ const MAX_PER_SOURCE: usize = 2048;
 #[derive(Clone, Default)]
 pub struct UnauthenticatedLimiter(Arc<Mutex<HashMap<u128, usize>>>);
 
-/// Counts one connection against its source's limit, until the caller signs in or the connection closes.
+/// Counts one connection against its source's limit, until the caller signs in or the connection
+/// closes.
 pub struct ConnectionSlot {
     limiter: UnauthenticatedLimiter,
     source: Mutex<Option<u128>>,

@@ -26,7 +26,9 @@ pub async fn change(
     Json(change): Json<Change>,
 ) -> Result<Json<Outcome>> {
     if change.is_owner_report() {
-        return Err(Kind::Denied.because("only a peer itself reports on its exposures"));
+        return Err(
+            Kind::Denied.because("only a peer itself may report its exposures to the authority")
+        );
     }
     let mut outcome = peer.authority.change(&member.subject, change).await?;
     if let Err(error) = peer.policy_files.update().await {

@@ -142,8 +142,9 @@ async fn delete_other_version(
     let (Keep::Current { current, copy } | Keep::Copy { current, copy }) = &keep else {
         return Ok(());
     };
-    let kept_as =
-        kept_as.ok_or_else(|| Kind::Invalid.because("this conflict left no copy to choose"))?;
+    let kept_as = kept_as.ok_or_else(|| {
+        Kind::Invalid.because("this conflict has no conflict copy: choose to keep both")
+    })?;
     for (path, etag) in [(path, current), (kept_as, copy)] {
         let meta = peer.files.stat(subject, path).await?.meta;
         if meta.is_folder() {

@@ -62,7 +62,7 @@ pub async fn metrics(
 ) -> Result<impl IntoResponse> {
     if client.access == AccessLevel::ReadOnly {
         return Err(
-            Kind::Denied.because("metrics take a password or a token, and no link or cookie")
+            Kind::Denied.because("metrics need a password or a token, not a link or a cookie")
         );
     }
     let content_type = "application/openmetrics-text; version=1.0.0; charset=utf-8";

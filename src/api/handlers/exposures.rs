@@ -147,7 +147,7 @@ fn refuse_own_mount(local: &Path, ports: &HashSet<u16>) -> Result<()> {
     };
     match platform::webdav_mounts().into_iter().find(overlaps) {
         Some((_, at)) => Err(Kind::Conflict.because(format_args!(
-            "cannot expose {}: the shared tree itself is mounted at {}; choose a folder apart from that",
+            "cannot expose {}: the shared tree itself is mounted at {}; choose another folder",
             local.display(),
             at.display()
         ))),

@@ -139,7 +139,7 @@ pub async fn mounting(
     head: Parts,
 ) -> Result<Json<MountInstructions>> {
     let authority =
-        requested_host(&head).ok_or_else(|| Kind::Invalid.because("the Host field is missing"))?;
+        requested_host(&head).ok_or_else(|| Kind::Invalid.because("the Host header is missing"))?;
     let ca = peer
         .network
         .tls

@@ -58,7 +58,7 @@ pub async fn create(
     let roles: Vec<_> = to.iter().map(Role::to_string).collect();
     peer.lending.offer(local.clone(), size.0, to).await?;
     notes.push(format!(
-        "pools of those with the role {} may now store up to {} in {}",
+        "pools of users with the role {} may now store up to {} in {}",
         roles.join(" or "),
         units::bytes(size.0),
         local.display()
@@ -76,7 +76,7 @@ pub async fn withdraw(
     Query(Withdrawal { local, now }): Query<Withdrawal>,
 ) -> Result<Json<Notes>> {
     let is_gone = peer.lending.withdraw(local, now).await?;
-    let note = "it takes no more, and is freed once the pools' keepers have moved their shards; \
+    let note = "the offer accepts no new shards, and is freed once the pools' keepers have moved their shards; \
                 --now deletes them at once";
     Ok(Json(Notes { notes: if is_gone { Vec::new() } else { vec![note.into()] } }))
 }

@@ -48,7 +48,9 @@ pub async fn list(State(peer): PeerState, _: Member) -> Result<Json<Vec<PeerInfo
 /// Lists who gossips with whom, as reported by each peer that answers.
 pub async fn overlay(State(peer): PeerState, member: Member) -> Result<Json<Vec<PeerLinks>>> {
     if member.access < AccessLevel::OwnUser && !is_admin(&peer.pep, &member.subject) {
-        return Err(Kind::Denied.because("only this peer's own user and the admins see the links"));
+        return Err(
+            Kind::Denied.because("only this peer's own user and admins may see the gossip links")
+        );
     }
     let overlay = peer.network.overlay().await?;
     Ok(Json(overlay.into_iter().map(|(peer, neighbours)| PeerLinks { peer, neighbours }).collect()))

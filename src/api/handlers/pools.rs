@@ -48,7 +48,8 @@ pub async fn remove(
 }
 
 impl NewLayout {
-    /// A value that is not given comes from the rule that is replaced, or else from the pool's last rule.
+    /// A value that is not given comes from the rule that is replaced, or else from the pool's last
+    /// rule.
     fn resolve(self, peer: &Peer, config: &Config, files: &Selector) -> Result<Layout> {
         let old = config
             .rules
@@ -82,9 +83,8 @@ impl NewMaintenance {
         if [self.grace, self.audit_every].iter().flatten().any(|time| !time.is_positive())
             || self.rate.is_some_and(|rate| rate.0 < 64 << 10)
         {
-            return Err(
-                Kind::Invalid.because("a period is longer than 0 s, and a rate at least 64K")
-            );
+            return Err(Kind::Invalid
+                .because("a period must be longer than 0 s, and a rate must be at least 64K"));
         }
         Ok(Care {
             grace: self.grace.unwrap_or(old.grace),

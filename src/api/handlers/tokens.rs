@@ -36,9 +36,9 @@ async fn issue(
     ttl: SignedDuration,
 ) -> Result<(Secret, TokenInfo)> {
     if !ttl.is_positive() || ttl > MAX_TTL {
-        return Err(
-            Kind::Invalid.because("a token or a link lives for more than 0 s and at most 366 days")
-        );
+        return Err(Kind::Invalid.because(
+            "the lifetime of a token or link must be more than 0 s and at most 366 days",
+        ));
     }
     let limit =
         Limit { path, rights, expires: peer.clock.now() + ttl, revoked: Default::default() };
@@ -97,7 +97,7 @@ pub async fn create_link(
     }
     if !peer.files.rights(&member.subject, &path).has(Right::Read) {
         return Err(Kind::Denied.because(format_args!(
-            "a link can only be to an exposed file or folder that you may read, and {path} is none"
+            "a link can only be to an exposed file or folder that you may read, which {path} is not"
         )));
     }
     let location = &peer.presence.location;

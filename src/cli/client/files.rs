@@ -109,7 +109,7 @@ impl FileClient {
             .find(|status| !status.starts_with("200"))
         {
             Some(status) => Err(Kind::Conflict.because(format_args!(
-                "{path} does not take the tags: {}",
+                "{path} cannot be tagged: {}",
                 status.split('<').next().unwrap_or_default()
             ))),
             None => Ok(()),
@@ -128,7 +128,8 @@ impl FileClient {
         .await
     }
 
-    /// `method` is `MOVE` or `COPY`. It replaces only the file whose ETag is `old`, and so never a folder.
+    /// `method` is `MOVE` or `COPY`. It replaces only the file whose ETag is `old`, and so never a
+    /// folder.
     pub async fn transfer(
         &self,
         method: &str,

@@ -57,7 +57,7 @@ pub fn basic(user: &str, password: &Secret) -> Secret {
 pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     serde_json::from_slice(bytes).map_err(|cause| {
         Cause::Protocol.because(format_args!(
-            "the peer's answer is not understood ({cause}): restart it with this version"
+            "cannot read the peer's response ({cause}): restart the peer with this version of VOFS"
         ))
     })
 }
@@ -71,7 +71,7 @@ fn connection_error(cause: hyper::Error) -> Error {
     let source = std::iter::successors(std::error::Error::source(&cause), |cause| cause.source());
     source.filter_map(|cause| cause.downcast_ref::<Error>()).next().cloned().unwrap_or_else(|| {
         Kind::Unavailable.because(format_args!(
-            "the peer stopped before it had answered ({cause}): start it, and look"
+            "the peer stopped before it had answered ({cause}): start it, and check whether the command took effect"
         ))
     })
 }

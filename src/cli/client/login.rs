@@ -19,13 +19,13 @@ pub struct LoginArgs {
     /// Use the peer at this address, such as https://lab.example.org:7443
     #[arg(long, env = "VOFS_URL", value_parser = parse_url)]
     pub url: Option<Authority>,
-    /// Sign in there as this user. Without one, with the token in VOFS_TOKEN
+    /// Sign in there as this user [default: sign in with the token in VOFS_TOKEN]
     #[arg(long, env = "VOFS_USER", value_name = "NAME")]
     pub user: Option<UserName>,
     /// A file with the password, or - for standard input [default: VOFS_PASSWORD, or ask]
     #[arg(long, value_name = "FILE", requires = "url")]
     password_file: Option<PathBuf>,
-    /// The VO's ca.pem [default: trust what the system trusts]
+    /// The VO's ca.pem [default: the system's root certificates]
     #[arg(long, env = "VOFS_CA", value_name = "FILE")]
     pub ca: Option<PathBuf>,
 }
@@ -42,7 +42,7 @@ fn parse_url(text: &str) -> Result<Authority, &'static str> {
         (true, _) => Err("give the name with --user, and no password in the URL"),
         (_, true) => Err("give only https://HOST:PORT here, and the path as an argument"),
         _ if authority.port().is_none() && authority.as_str() != authority.host() => {
-            Err("its port is no number")
+            Err("its port is not a number")
         }
         _ => Ok(authority.clone()),
     }

@@ -23,25 +23,25 @@ Each flag also works with one dash, as in AFS.
 Rights: r read, l list, w change files, i insert, d delete, a set the ACL,
 v(RIGHTS) make a folder in which you alone get RIGHTS; none removes the entry.")]
 pub struct SetAclArgs {
-    /// The folder
+    /// The folder whose ACL to change
     #[arg(long, value_name = "VOPATH")]
     dir: VoPath,
     /// Pairs of a role or user:NAME, and its rights
     #[arg(long, required = true, num_args = 1.., value_name = "WHO RIGHTS")]
     acl: Vec<String>,
-    /// Only from one time of day until another, which may be past midnight
+    /// Apply only between these times of day. TO may be after midnight
     #[arg(long, num_args = 2, value_names = ["FROM", "TO"], value_parser = input::time_of_day, action = clap::ArgAction::Set)]
     time: Vec<Time>,
-    /// Only from the first day through the last
+    /// Apply only between these dates, inclusive
     #[arg(long, num_args = 2, value_names = ["FROM", "TO"], value_parser = input::date, action = clap::ArgAction::Set)]
     date: Vec<Date>,
-    /// Only on these weekdays, such as mon-fri or sat,sun
+    /// Apply only on these weekdays, such as mon-fri or sat,sun
     #[arg(long)]
     days: Option<Days>,
-    /// The zone of those times and days, such as Europe/Stockholm [default: yours]
+    /// The time zone of those times and days, such as Europe/Stockholm [default: yours]
     #[arg(long, value_name = "ZONE")]
     tz: Option<String>,
-    /// Deny the rights, whatever other entries grant
+    /// Deny the rights, even if other entries grant them
     #[arg(long)]
     negative: bool,
 }

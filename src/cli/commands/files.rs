@@ -23,7 +23,8 @@ pub enum FileCommand {
     Ls {
         #[arg(value_name = "VOPATH", default_value = "/")]
         path: VoPath,
-        /// Also show sizes, times, and what is cached, pinned or waiting; a terminal always gets this
+        /// Also show sizes, times, and what is cached, pinned or waiting. This is the default on a
+        /// terminal
         #[arg(short, long)]
         long: bool,
         #[command(flatten)]
@@ -35,10 +36,10 @@ pub enum FileCommand {
     Rm {
         #[arg(value_name = "VOPATH", required = true)]
         paths: Vec<VoPath>,
-        /// Delete folders, with all that is in them
+        /// Delete folders and their contents
         #[arg(short, short_alias = 'R', long)]
         recursive: bool,
-        /// Do not mind what does not exist
+        /// Ignore paths that do not exist
         #[arg(short, long)]
         force: bool,
         #[command(flatten)]
@@ -48,7 +49,7 @@ pub enum FileCommand {
     Mkdir {
         #[arg(value_name = "VOPATH", required = true)]
         paths: Vec<VoPath>,
-        /// Also make those above, and do not mind any that exist
+        /// Also make missing parent folders, and ignore folders that already exist
         #[arg(short, long)]
         parents: bool,
         #[command(flatten)]
@@ -56,14 +57,14 @@ pub enum FileCommand {
     },
     /// Search the shared tree by name, size, time and tags
     Find(find::FindArgs),
-    /// Set tags, by which `find` can search. They are WebDAV properties
+    /// Set tags that `find` can search for. Tags are stored as WebDAV properties
     Tag {
         #[arg(value_name = "VOPATH")]
         path: VoPath,
         /// NAME, or NAME=VALUE
         #[arg(value_name = "TAG", required = true, value_parser = find::parse_tag)]
         tags: Vec<crate::backend::Tag>,
-        /// Take them off instead
+        /// Remove the tags instead
         #[arg(long)]
         remove: bool,
         #[command(flatten)]
@@ -125,7 +126,7 @@ pub fn run(home: Result<Home>, json: bool, command: FileCommand) -> Result<()> {
                     sources.iter().find(|path| !names.insert(path.key_segments().next_back()))
                 {
                     return Err(Kind::Conflict
-                        .because(format_args!("{duplicate} has the name of another source")));
+                        .because(format_args!("{duplicate} has the same name as another source")));
                 }
                 for_each_path(&sources, async |from| move_one(client, from, &target, into).await)
                     .await
@@ -190,9 +191,8 @@ async fn remove(client: &FileClient, path: &VoPath, recursive: bool, force: bool
     if !recursive
         && client.existing(path).await?.is_some_and(|found| found.kind == NodeKind::Folder)
     {
-        return Err(Cause::IsFolder.because(format_args!(
-            "{path} is a folder: give -r to delete it with all that is in it"
-        )));
+        return Err(Cause::IsFolder
+            .because(format_args!("{path} is a folder: give -r to delete it and its contents")));
     }
     match client.delete(path, recursive).await {
         Err(error) if force && error.kind == Kind::NotFound => Ok(()),

@@ -20,7 +20,7 @@ pub struct FindArgs {
     /// Search below this folder
     #[arg(value_name = "VOPATH", default_value = "/")]
     path: VoPath,
-    /// A name with * and ?, in any letter case
+    /// A name pattern with * and ?, which ignores case
     #[arg(long, value_name = "PATTERN")]
     name: Option<String>,
     /// Only files of at least this size, such as 10M
@@ -29,13 +29,13 @@ pub struct FindArgs {
     /// Only files of at most this size
     #[arg(long, value_name = "SIZE", value_parser = input::bytes)]
     max_size: Option<Size>,
-    /// Modified then or later, such as 2027-01-31 or "2027-01-31 14:30"
+    /// Only files modified at or after this time, such as 2027-01-31 or "2027-01-31 14:30"
     #[arg(long, value_name = "TIME", value_parser = input::instant)]
     after: Option<Timestamp>,
-    /// Modified then or earlier
+    /// Only files modified at or before this time
     #[arg(long, value_name = "TIME", value_parser = input::instant)]
     before: Option<Timestamp>,
-    /// With the WebDAV property NAME, or NAME=VALUE; may be repeated
+    /// Only files with the tag NAME, or NAME=VALUE; may be repeated
     #[arg(long = "tag", value_name = "TAG")]
     tags: Vec<String>,
     #[command(flatten)]

@@ -67,7 +67,7 @@ pub fn save_backup(client: &ApiClient, file: &Path) -> Result<()> {
     }
     voms::file::write(file, &client.bytes("backup")?)?;
     output::note(&format!(
-        "{} holds this peer's keys and its pools', and none of the files: keep it private",
+        "{} holds the keys of this peer and its pools, but no files: keep it private",
         file.display()
     ));
     Ok(())
@@ -87,7 +87,7 @@ pub fn repair(home: Home) -> Result<()> {
     let aside = set_aside.map(|path| format!(" (the damaged one is now {})", path.display()));
     output::note(&format!(
         "the database is as it was at {as_of:.0}{}: run `vofs up`, and make new tokens. What changed \
-         since is learned back from other peers; if there are none, repeat it, removals and ACLs too",
+         since is fetched from other peers; if there are none, repeat those changes, including removals and ACLs",
         aside.unwrap_or_default()
     ));
     Ok(())

@@ -14,13 +14,13 @@ use crate::{
 #[derive(clap::Args)]
 #[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
 pub struct OfferArgs {
-    /// Encrypted shards will lie under this folder. Offering it again changes the size and the roles
+    /// The folder that will hold encrypted shards. Offer it again to change the size or the roles
     #[arg(required = true)]
     dir: Option<PathBuf>,
-    /// The most that they may take, such as 50G
+    /// The most space that the shards may use, such as 50G
     #[arg(long, required = true)]
     size: Option<Size>,
-    /// Whose pools may use it; may be repeated [default: any member's]
+    /// A role whose pools may use the offer; may be repeated [default: member]
     #[arg(long, value_name = "ROLE")]
     to: Vec<Role>,
     #[command(subcommand)]
@@ -31,7 +31,7 @@ pub struct OfferArgs {
 enum OfferCommand {
     /// List the VO's offers and their free space
     List,
-    /// Take an offer back, once its pools have moved their shards elsewhere
+    /// Withdraw an offer once its pools have moved their shards elsewhere
     Withdraw {
         dir: PathBuf,
         /// Delete the shards at once. Files with no other copy are lost

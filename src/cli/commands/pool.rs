@@ -38,20 +38,20 @@ pub struct LayoutArgs {
     /// Undo --compress
     #[arg(long)]
     no_compress: bool,
-    /// Keep parity on this branch, and not on each in turn; once for each parity shard
+    /// Keep parity on this branch instead of rotating it; give it once for each parity shard
     #[arg(long, value_name = "BRANCH")]
     parity_on: Vec<String>,
 }
 
 #[derive(clap::Args)]
 pub struct MaintenanceArgs {
-    /// How long a branch may be silent before its shards are made anew elsewhere [default: 24h]
+    /// How long a branch may be unreachable before its shards are rebuilt elsewhere [default: 24h]
     #[arg(long, value_name = "TIME", value_parser = units::duration)]
     grace: Option<SignedDuration>,
     /// How often every shard is checked [default: 7d]
     #[arg(long, value_name = "TIME", value_parser = units::duration)]
     audit_every: Option<SignedDuration>,
-    /// The most that audits, and repairs, move in a second [default: 50M]
+    /// The most bytes per second for audits, and separately for repairs [default: 50M]
     #[arg(long, value_name = "SIZE")]
     rate: Option<Size>,
 }
@@ -65,7 +65,8 @@ pub enum PoolCommand {
         at: PoolPath,
         #[command(flatten)]
         layout: LayoutArgs,
-        /// An offer, a user, a folder of this machine, or s3://BUCKET/PREFIX?endpoint=URL; may be repeated [default: every offer open to you]
+        /// An offer, a user, a folder of this machine, or s3://BUCKET/PREFIX?endpoint=URL; may be
+        /// repeated [default: every offer open to you]
         #[arg(long = "branch", value_name = "BRANCH")]
         branches: Vec<String>,
         #[command(flatten)]
@@ -73,13 +74,14 @@ pub enum PoolCommand {
     },
     /// List the pools and their keepers
     List,
-    /// Show a pool's space, its files at risk, its branches and what is under way
+    /// Show a pool's space, its files at risk, its branches and its running jobs
     Status(PoolPath),
-    /// Set how files are stored, by name and size; those that are there migrate. With no flag, list the rules
+    /// Set how files are stored, by name and size, and migrate existing files. With no flags, list
+    /// the rules
     Rule {
         #[command(flatten)]
         at: PoolPath,
-        /// Only for names like this, with * and ?, in any letter case
+        /// Only for names that match this pattern with * and ?, which ignores case
         #[arg(long, value_name = "PATTERN", alias = "match")]
         name: Option<String>,
         /// Only for files of at least this size
@@ -101,7 +103,8 @@ pub enum PoolCommand {
         #[command(flatten)]
         care: MaintenanceArgs,
     },
-    /// Add a branch, named as for `pool create`. For a bucket that is there, this renews its key
+    /// Add a branch, named as for `pool create`. For a bucket that is already a branch, this
+    /// replaces its access key
     Add {
         #[command(flatten)]
         at: PoolPath,
@@ -114,29 +117,30 @@ pub enum PoolCommand {
         /// Its number in `pool status`, its offer, its user, its folder or its URL
         branch: String,
     },
-    /// Read and check every shard now. Fails if any is damaged or out of reach
+    /// Read and check every shard now. Fails if any is damaged or unreachable
     Audit(PoolPath),
-    /// Take the branches that do not answer for lost, and make their shards anew
+    /// Treat unreachable branches as lost, and rebuild their shards elsewhere
     Repair(PoolPath),
-    /// Give a peer the pool's key, so that it serves reads while the keeper is away
+    /// Give a peer the pool's key, so that it serves reads while the keeper is unreachable
     Standby {
         #[command(flatten)]
         at: PoolPath,
-        /// Its id or the start of it, its user, or its address
+        /// The peer's id or a prefix of it, its user, or its address
         #[arg(required_unless_present = "accept")]
         peer: Option<String>,
-        /// At that peer, if it is another user's: agree, and fetch the key
+        /// Accept the invitation and fetch the key. Run this at the invited peer if it is another
+        /// user's
         #[arg(long, conflicts_with_all = ["peer", "remove"])]
         accept: bool,
-        /// Stop using it instead
+        /// Remove the standby instead
         #[arg(long)]
         remove: bool,
     },
-    /// At a standby: become the keeper. The old one can then change nothing
+    /// Make this standby the keeper. The old keeper can then no longer change the pool
     Promote {
         #[command(flatten)]
         at: PoolPath,
-        /// Go on though the latest changes may be on branches that do not answer, and be lost
+        /// Continue even if the latest changes may be only on unreachable branches, and so be lost
         #[arg(long)]
         force: bool,
     },
@@ -144,15 +148,16 @@ pub enum PoolCommand {
     Recover {
         #[command(flatten)]
         at: PoolPath,
-        /// Go on though the latest changes may be on branches that do not answer, and be lost
+        /// Continue even if the latest changes may be only on unreachable branches, and so be lost
         #[arg(long)]
         force: bool,
     },
-    /// End a pool that is empty
+    /// Remove an empty pool
     Remove {
         #[command(flatten)]
         at: PoolPath,
-        /// Only throw this peer's key away, whatever the pool holds. If no other has it, the files are lost
+        /// Only delete this peer's key, even if the pool has files. If no other peer has the key,
+        /// they are lost
         #[arg(long)]
         force: bool,
     },
@@ -229,7 +234,7 @@ pub fn run(client: &ApiClient, command: PoolCommand) -> Result<()> {
                 }
                 None if !remove => {
                     return Err(Kind::Invalid.because(
-                        "say how those files are stored, as with --level, or give --remove",
+                        "say how to store those files, for example with --level, or give --remove",
                     ));
                 }
                 layout => (at, Order::Rule { files, layout }),
@@ -266,7 +271,8 @@ fn send_order(client: &ApiClient, order: OrderRequest) -> Result<()> {
             PoolStatus { at_risk, unreadable, obstacle, .. } => {
                 Err(Kind::Conflict.because(format_args!(
                     "files still at risk: {at_risk}, of which unreadable: {unreadable}; {}",
-                    obstacle.unwrap_or_else(|| "a branch went away meanwhile".into())
+                    obstacle
+                        .unwrap_or_else(|| "a branch became unreachable during the repair".into())
                 )))
             }
         },

@@ -58,7 +58,7 @@ pub fn print(status: PoolStatus) {
             status.care.audit_every
         ),
         format!(
-            "repairs:     after {:#} of silence, at {} a second",
+            "repairs:     after a branch is unreachable for {:#}, at {} a second",
             status.care.grace,
             bytes(status.care.rate.0)
         ),

@@ -45,7 +45,7 @@ pub fn status(client: &ApiClient) -> Result<()> {
                     online_word(status.authority_online)
                 }
             ),
-            format!("certificate:  good until {}", output::time(status.certificate_expires)),
+            format!("certificate:  valid until {}", output::time(status.certificate_expires)),
             format!("peers:        {}, of which neighbours: {}", status.peers, status.neighbours),
             format!(
                 "dropped:      {} forged, {} oversized, {} malformed, {} of a newer version",

@@ -38,7 +38,7 @@ pub struct UpArgs {
     /// First run: join with a code from `vofs invite`
     #[arg(long, value_name = "CODE", conflicts_with = "user")]
     join: Option<String>,
-    /// First run: a file with your password [default: make one and show it once]
+    /// First run: a file with your password [default: generate one and show it once]
     #[arg(long, value_name = "FILE")]
     password_file: Option<PathBuf>,
     #[command(flatten)]

@@ -97,7 +97,7 @@ impl Diagnostics {
         let advice = "it is renewed as soon as the authority answers";
         if now + SKEW_PROBLEM < issued {
             let detail =
-                format!("it was issued at {issued:.0}, which is to come: check the clocks");
+                format!("it was issued at {issued:.0}, which is in the future: check the clocks");
             return Verdict::Problem.on("certificate", detail);
         }
         if now < certificate.expires
@@ -146,7 +146,7 @@ fn check_expiry(
     } else if expires.duration_since(now) < warn_within {
         Verdict::Warning.on(check, format!("it expires at {expires:.0}: {advice}"))
     } else {
-        Verdict::Ok.on(check, format!("it is good until {expires:.0}"))
+        Verdict::Ok.on(check, format!("it is valid until {expires:.0}"))
     }
 }
 
@@ -191,7 +191,7 @@ fn check_disk(check: &str, path: &Path, free: Option<u64>) -> Finding {
     let path = path.display();
     let Some(free) = free else {
         return Verdict::Problem
-            .on(check, format!("{path} is not there: plug its disk in, or unexpose it"));
+            .on(check, format!("{path} is missing: plug in its disk, or unexpose it"));
     };
     let verdict = match free {
         ..SPACE_PROBLEM => Verdict::Problem,

@@ -68,7 +68,7 @@ pub(super) fn check_outgoing(probes: &[Result<Probe>]) -> Finding {
     let errors: Vec<_> = probes.iter().filter_map(|probe| probe.as_ref().err()).collect();
     let asked = probes.len();
     let answered = asked - errors.len();
-    let count = format!("{answered} of {asked} peers asked answer");
+    let count = format!("{answered} of {asked} peers answered");
     match errors.first() {
         None if asked == 0 => Verdict::Ok.on("calling out", "there is no other peer to call yet"),
         None => Verdict::Ok.on("calling out", count),
@@ -89,7 +89,7 @@ pub(super) fn check_incoming(probes: &[Result<Probe>]) -> Option<Finding> {
         .flatten()
         .filter_map(|probe| Some((&probe.peer_name, probe.callback_error.as_ref()?)))
         .collect();
-    let count = format!("{} of {asked} peers asked can call this one", asked - blocked.len());
+    let count = format!("{} of {asked} peers can connect to this one", asked - blocked.len());
     let Some((name, error)) = blocked.first() else {
         return Some(Verdict::Ok.on("calling in", count));
     };
@@ -109,7 +109,7 @@ pub(super) fn check_clock(probes: &[Result<Probe>]) -> Option<Finding> {
     answers.sort_by_key(|probe| probe.skew.abs());
     let worst = answers.last()?;
     if worst.skew.abs() < SKEW_WARNING {
-        return Some(Verdict::Ok.on("clock", "it agrees with the others'"));
+        return Some(Verdict::Ok.on("clock", "it agrees with the other peers' clocks"));
     }
     let median = answers[(answers.len() - 1) / 2].skew.abs();
     let verdict = if median >= SKEW_PROBLEM { Verdict::Problem } else { Verdict::Warning };
@@ -118,7 +118,7 @@ pub(super) fn check_clock(probes: &[Result<Probe>]) -> Option<Finding> {
     let name = &worst.peer_name;
     Some(verdict.on(
         "clock",
-        format!("it is {seconds} s {side} that of {name}: turn on network time at both"),
+        format!("it is {seconds} s {side} that of {name}: turn on network time on both machines"),
     ))
 }
 

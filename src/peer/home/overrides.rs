@@ -17,7 +17,7 @@ pub struct Overrides {
     /// The address and port to listen on; 0.0.0.0:7443 lets other machines in [default: 127.0.0.1:7443]
     #[arg(long, value_name = "ADDR", value_parser = parse_listen)]
     listen: Option<SocketAddr>,
-    /// The name and port by which others reach this peer, if not its own; '' forgets it
+    /// The host and port at which others reach this peer, if not its listen address; '' clears it
     #[arg(long, value_name = "HOST:PORT")]
     advertise: Option<String>,
     /// When a write is acknowledged [default: strict]
@@ -26,22 +26,23 @@ pub struct Overrides {
     /// How gossip neighbours are found [default: automatic]
     #[arg(long)]
     neighbours: Option<NeighbourMode>,
-    /// Keep nothing of other peers' files here: no cache, and no writes while they are away
+    /// Do not cache other peers' files, or queue writes while those peers are unreachable
     #[arg(long, conflicts_with = "cache")]
     no_cache: bool,
     /// Undo --no-cache
     #[arg(long)]
     cache: bool,
-    /// The most that cached files and waiting writes may take [default: 10G]
+    /// The most space that cached files and waiting writes may use [default: 10G]
     #[arg(long, value_name = "SIZE")]
     cache_size: Option<Size>,
-    /// Serve clients with this PEM certificate chain, not the VO's own; '' forgets it
+    /// Serve clients with this PEM certificate chain, instead of the VO's own; '' clears it
     #[arg(long, value_name = "FILE", requires = "tls_key")]
     tls_cert: Option<String>,
     /// The PEM private key of --tls-cert
     #[arg(long, value_name = "FILE", requires = "tls_cert")]
     tls_key: Option<String>,
-    /// What to log: a level such as info, which adds each request, or vofs::gossip=debug [default: warn]
+    /// What to log: a level such as info, which adds each request, or vofs::gossip=debug [default:
+    /// warn]
     #[arg(long, value_name = "FILTER", value_parser = parse_log_filter)]
     log: Option<String>,
     /// How to write the log [default: text]

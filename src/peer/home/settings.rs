@@ -18,7 +18,7 @@ use crate::{
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
 pub enum NeighbourMode {
-    /// Chosen at random, and replaced when they die
+    /// Chosen at random, and replaced when they stop answering
     #[default]
     Automatic,
     /// Only those from `vofs neighbour add`, and peers that dial in
@@ -30,7 +30,7 @@ pub enum NeighbourMode {
 pub enum LogFormat {
     #[default]
     Text,
-    /// One object on each line
+    /// One JSON object per line
     Json,
 }
 

@@ -47,7 +47,7 @@ impl PoolAdmin {
         if name.starts_with("s3://") {
             let missing = || {
                 Kind::Invalid.because(
-                    "a bucket needs its key, in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY",
+                    "a bucket needs an access key: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY",
                 )
             };
             let (key_id, secret) = key_id.zip(secret).ok_or_else(missing)?;
@@ -72,7 +72,7 @@ impl PoolAdmin {
             offers.iter().map(|(at, _)| self.pools.context.user_of(*at)).collect();
         if users.len() > 1 {
             return Err(Kind::Conflict.because(format_args!(
-                "{name:?} fits offers of several users: name the peer, from `vofs peer list`"
+                "{name:?} matches offers of several users: name the peer, from `vofs peer list`"
             )));
         }
         Ok(offers.into_iter().map(|(peer, card)| Site::Offer { peer, offer: card.id }).collect())
@@ -140,7 +140,7 @@ impl PoolAdmin {
             [] => Err(Kind::NotFound
                 .because(format_args!("the pool has no branch {name:?}: see `vofs pool status`"))),
             _ => Err(Kind::Conflict.because(format_args!(
-                "{name:?} fits several branches: give a number from `vofs pool status`"
+                "{name:?} matches several branches: give a number from `vofs pool status`"
             ))),
         }
     }

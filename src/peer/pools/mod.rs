@@ -105,7 +105,7 @@ impl PoolAdmin {
     async fn remove_pool(&self, pool: &Arc<Pool>, force: bool) -> Result<()> {
         if !force {
             let hint =
-                "to throw this peer's key away and leave the branches as they are, give --force";
+                "to delete only this peer's key and leave the branches unchanged, add --force";
             pool.dissolve().await.map_err(|error| match error.kind {
                 Kind::Conflict => error,
                 _ => Error { message: format!("{error}; {hint}"), ..error },
@@ -151,7 +151,7 @@ impl PoolAdmin {
         let rights = self.pep.grant(user, path, self.pep.now()).rights;
         if is_claimed_by_another && !(rights.has(Right::Write) && rights.has(Right::Insert)) {
             return Err(Kind::Denied.because(format_args!(
-                "a keeper needs the rights w and i on {path}: have them given to {user}, or the \
+                "a keeper needs the rights w and i on {path}: grant them to {user}, or move the \
                  claim with `vofs claim transfer`"
             )));
         }

@@ -30,7 +30,7 @@ impl PoolAdmin {
         let pool = self
             .pools
             .get(id)
-            .ok_or_else(|| Kind::NotFound.because("this peer keeps no such pool"))?;
+            .ok_or_else(|| Kind::NotFound.because("this peer is not the keeper of that pool"))?;
         let descriptor = pool.entrust(subject.peer).await?;
         self.expose(&pool).await?;
         Ok(descriptor)
@@ -86,7 +86,7 @@ impl PoolAdmin {
         let descriptor: PoolDescriptor =
             self.network.rpc.ask(keeper, None, Request::Descriptor(id)).await?;
         if descriptor.id() != id {
-            return Err(Kind::Invalid.because("the keeper gave the key of another pool"));
+            return Err(Kind::Invalid.because("the keeper sent the key of a different pool"));
         }
         self.pools.accept(descriptor).await
     }

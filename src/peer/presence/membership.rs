@@ -61,7 +61,10 @@ impl Membership {
                 let addresses = self.network.replica.addresses(founder);
                 let client =
                     EnrolmentClient::connect(&addresses, ca.fingerprint(), &self.clock).await;
-                client.map_err(|error| error.about("the authority is away"))?.enrol(request).await?
+                client
+                    .map_err(|error| error.about("the authority is unreachable"))?
+                    .enrol(request)
+                    .await?
             }
         };
         self.network.tls.renew(&self.key, &enrolled.certificate, &ca)?;

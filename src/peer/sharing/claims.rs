@@ -37,7 +37,7 @@ impl Exposures {
             None if path.is_root() => Err(unreachable),
             None => {
                 notes.push(format!(
-                    "the authority is away, so {path} is yours alone until it has recorded your claim"
+                    "the authority is unreachable, so only you can open {path} until your claim is recorded"
                 ));
                 Ok(None)
             }

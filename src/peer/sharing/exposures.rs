@@ -88,7 +88,7 @@ impl Exposures {
         let _changing = self.change_lock.lock().await;
         if !self.pep.view(|view| view.tree.has_room(self.me(), &path)) {
             return Err(Cause::OverQuota.because(
-                "this peer has reached the limit on exposures: expose a folder that holds them",
+                "this peer has reached the limit on exposures: expose one folder that contains several of them",
             ));
         }
         let now = self.pep.now().as_millisecond().max(0) as u64;
@@ -129,7 +129,7 @@ impl Exposures {
         let layer = self.pep.view(|view| view.admit(&exposure.into()));
         if layer.is_some_and(|layer| layer.standing == Standing::Beneath) {
             notes.push(
-                "without the right w there, your names give way to others' where they clash".into(),
+                "you lack the right w there, so if two files have the same name, the other user's is shown".into(),
             );
         }
         Ok(notes)
@@ -217,7 +217,9 @@ impl Exposures {
             let answer =
                 self.network.rpc.ask::<()>(peer, None, Request::Unexpose(path.clone())).await;
             answer.map_err(|error| {
-                error.about(format_args!("what another of your peers exposes under {path} remains"))
+                error.about(format_args!(
+                    "cannot withdraw another of your peers' exposures under {path}"
+                ))
             })?;
         }
         Ok(())

@@ -141,7 +141,7 @@ pub async fn join(
     match client.enrol(applicant.request(&key, location).with_invitation(&invitation)).await {
         Ok(enrolled) => Ok(applicant.admitted(enrolled, founder, invitation.addresses)),
         Err(error) if error.kind == Kind::Unavailable => {
-            Err(error.about("joining broke off; run the same command again"))
+            Err(error.about("joining was interrupted; run the same command again"))
         }
         Err(error) => {
             if earlier_key.is_none() {

@@ -28,7 +28,7 @@ impl Reservation {
         let mut reserved = RESERVED_KIB.lock();
         if self.kib + more > BUDGET_KIB / 2 {
             return Err(Kind::Full.because(
-                "there are too many files for one zip: take the folders one by one, or \
+                "there are too many files for one zip: download the folders one by one, or \
                  use `vofs cp -r`",
             ));
         }

@@ -69,7 +69,7 @@ async fn is_already_copied(
 
 fn checksum_mismatch(from: impl std::fmt::Display) -> Error {
     Kind::Conflict.because(format_args!(
-        "the copy of {from} differs from it: it changed meanwhile, or was damaged on the way"
+        "the copy of {from} differs from it: it changed during the copy, or was damaged in transit"
     ))
 }
 

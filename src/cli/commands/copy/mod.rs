@@ -25,15 +25,15 @@ use crate::{
 
 #[derive(clap::Args)]
 pub struct CopyArgs {
-    /// Paths in the shared tree start with @. FOLDER/. means what is in it
+    /// Paths in the shared tree start with @. FOLDER/. means the contents of FOLDER
     #[arg(value_name = "SOURCE", required = true)]
     sources: Vec<OsString>,
     /// A folder to copy into, or the name of the copy
     target: OsString,
-    /// Copy folders, with all that is in them
+    /// Copy folders and their contents
     #[arg(short, short_alias = 'R', long)]
     recursive: bool,
-    /// Take TARGET for the copy itself, even if it is a folder
+    /// Treat TARGET as the name of the copy, even if it is a folder
     #[arg(short = 'T', long)]
     no_target_directory: bool,
     /// How many files to copy at once
@@ -109,7 +109,8 @@ impl CopyArgs {
         Ok(tasks)
     }
 
-    /// If this run creates the target folder, repeating the command would copy into that folder instead.
+    /// If this run creates the target folder, repeating the command would copy into that folder
+    /// instead.
     fn how_to_resume(&self, tasks: &[CopyTask]) -> String {
         match tasks {
             [task]

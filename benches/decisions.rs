@@ -20,7 +20,9 @@ fn time(count: usize, mut call: impl FnMut(usize)) -> f64 {
     let mut rounds: Vec<_> = (0..ROUNDS)
         .map(|round| {
             let start = Instant::now();
-            (round * count..(round + 1) * count).for_each(&mut call);
+            for item in round * count..(round + 1) * count {
+                call(item);
+            }
             start.elapsed().as_nanos() as f64 / count as f64
         })
         .collect();
@@ -39,10 +41,13 @@ fn folder(n: usize) -> String {
 
 /// Each exposure has a claim of its own, which is the most that there can be to search.
 fn lookup(exposures: usize) -> f64 {
-    let (vo, mut tree, mut claims) = (MemoryVo::new(), Tree::default(), Vec::new());
+    let vo = MemoryVo::new();
+    let mut tree = Tree::default();
+    let mut claims = Vec::new();
     let owners: Vec<_> = (0..100).map(|n| vo.join(&format!("user{n}"), &[])).collect();
     for n in 0..exposures {
-        let (owner, path) = (&owners[n % owners.len()], folder(n).parse::<VoPath>().unwrap());
+        let owner = &owners[n % owners.len()];
+        let path = folder(n).parse::<VoPath>().unwrap();
         let claim = Claim {
             id: Serial::random(),
             path: path.clone(),
@@ -73,7 +78,8 @@ fn lookup(exposures: usize) -> f64 {
 /// Five entries lie on each folder. Three apply to each question, one of them with a time window.
 /// Returns the cost of a cached decision and of an uncached one, each for all seven actions.
 fn decisions(entries: usize) -> (f64, f64) {
-    let (vo, folders) = (MemoryVo::new(), entries / 5);
+    let vo = MemoryVo::new();
+    let folders = entries / 5;
     let user = vo.join("bob", &["teacher", "staff"]).user;
     vo.change(&vo.ada, Change::Place { path: "/vo".parse().unwrap(), stamp: 1 }).unwrap();
     let window = Window {
@@ -97,7 +103,9 @@ fn decisions(entries: usize) -> (f64, f64) {
         assert!(rights.has(Right::Insert) && !rights.has(Right::Delete));
     };
     // An entry's XACML is parsed when it is first needed, once for each run of a peer.
-    files[ROUNDS * 10_000..].iter().for_each(decide);
+    for item in files[ROUNDS * 10_000..].iter() {
+        decide(item);
+    }
     let uncached = time(10_000, |step| decide(&files[step]));
     (time(1_000_000, |step| decide(&files[step % 1000])), uncached)
 }

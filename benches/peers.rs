@@ -1,4 +1,4 @@
-//! How quickly news travels between real peer processes on loopback, and what a transfer costs in
+//! How quickly updates travel between real peer processes on loopback, and what a transfer costs in
 //! memory. `cargo bench --bench peers`; Linux only.
 #![allow(clippy::unwrap_used)]
 
@@ -70,7 +70,9 @@ fn start(world: &World, count: usize, flags: &str) -> Vec<Peer> {
 fn thirty_two_peers() {
     let world = World::spawned();
     let peers = start(&world, 32, "");
-    peers.iter().for_each(|peer| peer.sync_with(&peers[31]));
+    for peer in peers.iter() {
+        peer.sync_with(&peers[31]);
+    }
     let apis: Vec<_> = peers.iter().map(Peer::operator).collect();
     let round = |n: usize| {
         let path = format!("/new{n}");
@@ -99,7 +101,8 @@ fn thirty_two_peers() {
     report("32 peers, a revoked role is refused everywhere", removals.iter().map(|times| times[0]));
     report("32 peers, a removed user is refused everywhere", removals.iter().map(|times| times[1]));
     let remove = |n: usize| {
-        let (path, peer) = (format!("/leaver{n}"), peers[n].id());
+        let path = format!("/leaver{n}");
+        let peer = peers[n].id();
         until_all(&apis[..n], &path, 207, || expose(&world, &apis[n], &path));
         until_all(&apis[..n], &path, 404, || change(json!({"change": "remove_peer", "peer": peer})))
     };
@@ -118,10 +121,9 @@ fn hops() {
     for (n, peer) in peers.iter().enumerate() {
         peer.sync_with(&peers[8]);
         // So that the chain is the only way, whatever links joining left behind.
-        ids.iter()
-            .enumerate()
-            .filter(|(other, _)| other.abs_diff(n) > 1)
-            .for_each(|(_, id)| drop(peer.ok(&format!("neighbour remove {id}"))));
+        for (_, id) in ids.iter().enumerate().filter(|(other, _)| other.abs_diff(n) > 1) {
+            peer.ok(&format!("neighbour remove {id}"));
+        }
     }
     let apis: Vec<_> = peers.iter().map(Peer::operator).collect();
     for hops in [1, 2, 4, 8] {
@@ -149,7 +151,9 @@ fn missed_updates() {
             peers[1].ok("neighbour remove ada");
             let paths: Vec<_> =
                 (0..missed).map(|update| format!("/d/{missed}-{n}-{update}")).collect();
-            paths.iter().for_each(|path| expose(&world, &apis[0], path));
+            for path in paths.iter() {
+                expose(&world, &apis[0], path);
+            }
             assert_ne!(apis[1].propfind(&paths[0], "0").status, 207);
             until_all(&apis[1..], &paths[missed - 1], 207, || {
                 post(&apis[1], "neighbours", json!({"peer": "ada"}))
@@ -165,8 +169,11 @@ fn memory() {
         let (mut ada, mut bob) = world.ada_and_bob();
         let token = bob.ok("token");
         // A restart forgets the peak that hashing the first passwords left.
-        [&mut ada, &mut bob].into_iter().for_each(Peer::crash_and_restart);
-        let (dav, size) = (bob.bearer(&token), mebibytes << 20);
+        for peer in [&mut ada, &mut bob] {
+            peer.crash_and_restart();
+        }
+        let dav = bob.bearer(&token);
+        let size = mebibytes << 20;
         dav.send(
             "PUT",
             "/d/big",
@@ -198,17 +205,19 @@ fn replay() {
     for count in [1000, 10_000] {
         let world = World::spawned();
         let (_ada, bob) = world.ada_and_bob();
-        let (dav, contents) = (bob.dav("bob"), "x".repeat(4096));
+        let dav = bob.dav("bob");
+        let contents = "x".repeat(4096);
         let write_all = |folder: &str| {
             let start = Instant::now();
             dav.call("MKCOL", folder).is(201);
             std::thread::scope(|scope| {
                 for first in 0..AT_ONCE {
-                    let (dav, contents) = (&dav, &contents);
+                    let dav = &dav;
+                    let contents = &contents;
                     scope.spawn(move || {
-                        (first..count)
-                            .step_by(AT_ONCE)
-                            .for_each(|n| drop(dav.put(&format!("{folder}/{n}"), contents).is(201)))
+                        for n in (first..count).step_by(AT_ONCE) {
+                            dav.put(&format!("{folder}/{n}"), contents).is(201);
+                        }
                     });
                 }
             });
@@ -254,8 +263,10 @@ fn main() {
         ("memory", memory),
     ];
     let picked: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    parts
+    for (_, run) in parts
         .into_iter()
         .filter(|(name, _)| picked.is_empty() || picked.iter().any(|word| word == name))
-        .for_each(|(_, run)| run());
+    {
+        run();
+    }
 }

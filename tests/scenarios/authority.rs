@@ -5,21 +5,23 @@ use serde_json::Value;
 use crate::harness::{Peer, World, eventually, free_address};
 
 /// bob exposes `bobs` at `/b` to teachers, of whom carol has a peer and tess has none.
-fn away_from_ada(world: &World) -> [Peer; 3] {
+fn three_peers_with_bob_as_owner(world: &World) -> [Peer; 3] {
     let (ada, bob) = world.ada_and_bob();
     let carol = world.join(&ada, "carol", "teacher");
     world.add_user(&ada, "tess", "teacher");
     world.write("bobs/f", "bob's");
     bob.ok("expose bobs /b");
     bob.ok("setacl -dir /b -acl teacher rwid");
-    [&ada, &carol].iter().for_each(|peer| peer.sync_with(&bob));
+    for peer in [&ada, &carol] {
+        peer.sync_with(&bob);
+    }
     [ada, bob, carol]
 }
 
 #[test]
 fn with_the_authority_dead_signed_in_users_carry_on_across_restarts() {
     let world = World::spawned();
-    let [mut ada, mut bob, mut carol] = away_from_ada(&world);
+    let [mut ada, mut bob, mut carol] = three_peers_with_bob_as_owner(&world);
     carol.dav("tess").get("/b/f").is(200);
     ada.kill();
     bob.crash_and_restart();
@@ -56,7 +58,7 @@ fn with_the_authority_dead_signed_in_users_carry_on_across_restarts() {
 #[test]
 fn an_exposure_that_loses_the_race_for_its_path_is_not_opened_by_the_winner() {
     let world = World::new();
-    let [mut ada, mut bob, carol] = away_from_ada(&world);
+    let [mut ada, mut bob, carol] = three_peers_with_bob_as_owner(&world);
     ada.stop();
     bob.ok("expose bobs /free");
     bob.stop();
@@ -72,7 +74,7 @@ fn an_exposure_that_loses_the_race_for_its_path_is_not_opened_by_the_winner() {
 #[test]
 fn a_backup_brings_the_authority_up_at_a_new_address() {
     let world = World::spawned();
-    let [mut ada, bob, carol] = away_from_ada(&world);
+    let [mut ada, bob, carol] = three_peers_with_bob_as_owner(&world);
     let code = ada.ok("invite dan");
     world.write("thesis", "not a backup");
     ada.refuses("backup thesis", "exists and is not a VOFS backup");
@@ -82,7 +84,9 @@ fn a_backup_brings_the_authority_up_at_a_new_address() {
     ada.ok("role revoke carol teacher");
     let mut dan = world.home("dan");
     dan.up(&format!("--join {code}"));
-    [&bob, &carol].iter().for_each(|peer| peer.sync_with(&ada));
+    for peer in [&bob, &carol] {
+        peer.sync_with(&ada);
+    }
     ada.kill();
 
     let mut new = world.home("new");
@@ -105,7 +109,7 @@ fn a_backup_brings_the_authority_up_at_a_new_address() {
 #[test]
 fn removing_a_role_a_user_or_a_peer_takes_effect_everywhere_on_open_connections() {
     let world = World::new();
-    let [ada, bob, carol] = away_from_ada(&world);
+    let [ada, bob, carol] = three_peers_with_bob_as_owner(&world);
     let clients = [&ada, &bob, &carol].map(|peer| peer.dav("tess"));
     let all_get = |status| {
         eventually("all peers agree", || clients.iter().all(|dav| dav.get("/b/f").status == status))
@@ -214,7 +218,9 @@ fn a_restored_authority_does_not_bring_a_removed_user_back() {
     ada.ok("backup vo.backup");
     ada.ok("user remove gone");
     bob.sync_with(&ada);
-    [&mut ada, &mut bob].into_iter().for_each(Peer::stop);
+    for peer in [&mut ada, &mut bob] {
+        peer.stop();
+    }
     let mut new = world.home("new");
     new.ok("restore vo.backup");
     new.up("");

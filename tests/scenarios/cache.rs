@@ -11,7 +11,7 @@ use crate::{
 fn through_a_proxy(world: &World) -> (Peer, Peer, Proxy) {
     let (mut ada, mut bob) = world.ada_and_bob();
     ada.stop();
-    // At a port that bob has never heard of, so that no connection can pass the proxy by.
+    // bob does not know the new port, so no connection can bypass the proxy.
     ada.address = free_address();
     let proxy = Proxy::to(ada.address);
     ada.up(&format!("--advertise {}", proxy.address));
@@ -26,7 +26,7 @@ fn cached_files(peer: &Peer) -> u64 {
     peer.json("cache status")["files"].as_u64().unwrap()
 }
 
-fn numbered(bytes: usize) -> Vec<u8> {
+fn patterned_bytes(bytes: usize) -> Vec<u8> {
     let block: Vec<u8> = (0..=250).collect();
     block.repeat(bytes / 251 + 1)[..bytes].into()
 }
@@ -65,13 +65,16 @@ fn a_read_is_validated_and_outlives_its_owner_and_a_restart() {
 fn readers_share_one_download_and_a_broken_one_resumes() {
     let world = World::spawned();
     let (mut ada, bob, Proxy { answered, .. }) = through_a_proxy(&world);
-    let (contents, dav) = (numbered(LARGE), bob.dav("bob"));
+    let contents = patterned_bytes(LARGE);
+    let dav = bob.dav("bob");
     let sent = || answered.swap(0, Ordering::Relaxed) as usize;
     let download =
         |path: &str| dav.open("GET", path, &[], "").unwrap().bytes().unwrap() == contents;
     world.write("disk/shared", &contents);
     std::thread::scope(|scope| {
-        [(); 3].map(|()| scope.spawn(|| assert!(download("/d/shared")))).map(drop)
+        for _ in 0..3 {
+            scope.spawn(|| assert!(download("/d/shared")));
+        }
     });
     let once = sent();
     assert!((LARGE..LARGE * 11 / 10).contains(&once), "{once} bytes were sent");
@@ -140,9 +143,9 @@ fn the_least_recently_used_goes_first_and_pins_and_queued_writes_never() {
     bob.stop();
     bob.up("--cache-size 4M");
     let megabyte = "x".repeat(1 << 20);
-    ["pinned/f", "a", "b", "c", "d"]
-        .iter()
-        .for_each(|name| world.write(&format!("disk/{name}"), &megabyte));
+    for name in ["pinned/f", "a", "b", "c", "d"] {
+        world.write(&format!("disk/{name}"), &megabyte);
+    }
     world.write("disk/large/f", megabyte.repeat(5));
     let dav = bob.dav("bob");
     bob.ok("pin /d/pinned");
@@ -155,7 +158,9 @@ fn the_least_recently_used_goes_first_and_pins_and_queued_writes_never() {
         || ["pinned/f", "a", "b", "c", "d"].map(|name| dav.get(&format!("/d/{name}")).status);
     assert_eq!(here(), [200, 200, 503, 200, 200]);
 
-    (0..3).for_each(|n| drop(dav.put(&format!("/d/new{n}"), &megabyte).is(201)));
+    for n in 0..3 {
+        dav.put(&format!("/d/new{n}"), &megabyte).is(201);
+    }
     dav.put("/d/one-too-many", &megabyte).is(507).says("raise --cache-size");
     bob.ok("cache clear");
     assert_eq!(here(), [200, 503, 503, 503, 503]);
@@ -180,7 +185,7 @@ fn a_pin_is_fetched_whole_and_follows_edits_on_the_owners_disk() {
     bob.refuses("unpin /d", "is not pinned");
     bob.ok("pin /d");
 
-    // Nobody asks bob's peer for these: only the owner's word makes it fetch them.
+    // Nobody asks bob's peer for these: only the owner's notifications make it fetch them.
     let holds = |text: &str| {
         world.names("home-bob/cache/files").iter().any(|name| {
             std::fs::read(bob.home.join("cache/files").join(name))
@@ -207,13 +212,18 @@ fn a_pin_is_fetched_whole_and_follows_edits_on_the_owners_disk() {
 fn a_fresh_listing_answers_for_its_files_without_the_owner() {
     let world = World::new();
     let (_ada, bob, Proxy { answered, .. }) = through_a_proxy(&world);
-    let (dav, names) = (bob.dav("bob"), Vec::from_iter((0..20).map(|n| format!("file-{n:02}"))));
-    names.iter().for_each(|name| world.write(&format!("disk/{name}"), ""));
-    // Gossip takes the same way, and on a busy machine the listing can expire first.
+    let dav = bob.dav("bob");
+    let names = Vec::from_iter((0..20).map(|n| format!("file-{n:02}")));
+    for name in names.iter() {
+        world.write(&format!("disk/{name}"), "");
+    }
+    // Gossip also goes through the proxy, and on a busy machine the listing can expire first.
     eventually("twenty PROPFINDs cost the owner next to nothing", || {
         assert_eq!(dav.list("/d"), names);
         answered.store(0, Ordering::Relaxed);
-        names.iter().for_each(|name| drop(dav.propfind(&format!("/d/{name}"), "0").is(207)));
+        for name in names.iter() {
+            dav.propfind(&format!("/d/{name}"), "0").is(207);
+        }
         dav.propfind("/d/none", "0").is(404);
         answered.load(Ordering::Relaxed) < 500
     });
@@ -231,7 +241,9 @@ fn a_cached_file_is_never_served_without_the_right_offline_included() {
     world.write("disk/f", "secret");
     world.write("disk/closed/g", "more secret");
     bob.ok("pin /d");
-    ["sam", "tess", "fired"].iter().for_each(|user| drop(bob.dav(user).propfind("/", "0").is(207)));
+    for user in ["sam", "tess", "fired"] {
+        bob.dav(user).propfind("/", "0").is(207);
+    }
     ada.ok("role revoke fired teacher");
     ada.ok("setacl -dir /d/closed -acl user:tess l -negative");
     bob.sync_with(&ada);
@@ -263,7 +275,7 @@ fn a_cached_file_is_never_served_without_the_right_offline_included() {
 }
 
 #[test]
-fn nothing_rests_at_a_peer_whose_own_user_may_not_read_it() {
+fn nothing_is_stored_at_a_peer_whose_own_user_may_not_read_it() {
     let world = World::spawned();
     let (mut ada, _bob) = world.ada_and_bob();
     let mut sam = world.join(&ada, "sam", "student");
@@ -295,14 +307,16 @@ fn no_cache_keeps_nothing_and_still_delivers_what_was_queued() {
     bob.stop();
     bob.up("--no-cache");
     bob.dav("bob").put("/d/f", "").is(503);
-    ["pin /d", "offline"].iter().for_each(|line| bob.refuses(line, "--no-cache"));
+    for line in ["pin /d", "offline"] {
+        bob.refuses(line, "--no-cache");
+    }
     ada.up("");
     bob.ok("sync");
     assert_eq!((bob.dav("bob").read("/d/queued"), cached_files(&bob)), ("earlier".into(), 0));
 }
 
 #[test]
-fn the_way_to_a_pin_can_be_listed_and_its_contents_go_with_the_right() {
+fn the_parents_of_a_pin_can_be_listed_offline_and_losing_a_right_evicts_the_file() {
     let world = World::new();
     let (ada, bob) = world.ada_and_bob();
     world.write("disk/a/b/f", "one");

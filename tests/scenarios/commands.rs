@@ -5,7 +5,8 @@ use crate::harness::{World, free_address, occupy};
 #[test]
 fn a_first_run_that_is_refused_leaves_no_home() {
     let world = World::new();
-    let (peer, (_listener, taken)) = (world.home("new/home"), occupy());
+    let peer = world.home("new/home");
+    let (_listener, taken) = occupy();
     world.write("two-lines", "a\nb\n");
     peer.refuses(
         &format!("up --listen {taken}"),
@@ -117,7 +118,8 @@ fn a_home_from_a_newer_release_or_with_no_database_is_refused() {
         ("authority.json", r#""format":1"#, r#""format":2"#),
         ("settings.toml", "format = 1", "format = 2\nnovelty = true"),
     ] {
-        let (path, text) = (format!("a/{name}"), world.read(&format!("a/{name}")));
+        let path = format!("a/{name}");
+        let text = world.read(&format!("a/{name}"));
         world.write(&path, text.replace(old, new));
         ada.refuses(
             "up",

@@ -103,7 +103,11 @@ fn a_file_that_is_read_again_and_again_shows_each_change_at_once() {
     let world = World::new();
     let (ada, _bob) = world.ada_and_bob();
     let dav = ada.dav("bob");
-    let read_often = |text: &str| (0..5).for_each(|_| assert_eq!(dav.read("/d/sub/f"), text));
+    let read_often = |text: &str| {
+        for _ in 0..5 {
+            assert_eq!(dav.read("/d/sub/f"), text);
+        }
+    };
     world.write("outside/f", "outside");
     for round in 0..10 {
         world.write("disk/sub/f", "in place".repeat(1 + round));

@@ -32,7 +32,7 @@ fn files_below(folder: &Path) -> Vec<PathBuf> {
     entries.flat_map(|entry| below(entry.path())).collect()
 }
 
-/// What one client was told is done: for each name, the oldest version that it may now hold.
+/// The writes that were acknowledged to one client: for each name, the oldest version that it may now hold.
 type Acknowledged = BTreeMap<String, usize>;
 
 /// Writes in its own folder until `stop` is set, and goes on when a request fails.
@@ -43,35 +43,35 @@ fn write_files(
     done: &AtomicUsize,
     stop: &AtomicBool,
 ) -> Acknowledged {
-    let (mut random, mut files) = (fastrand::Rng::with_seed(seed), Acknowledged::new());
-    let took = |reply: crate::harness::Reply| (200..300).contains(&reply.status);
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut files = Acknowledged::new();
+    let succeeded = |reply: crate::harness::Reply| (200..300).contains(&reply.status);
     let at = |name: &str| format!("/d/{folder}/{name}");
     for version in (1..).take_while(|_| !stop.load(Relaxed)) {
-        let (put, name) = (
-            |name: &str| took(dav.put(&at(name), &contents(version))),
-            format!("f{}", random.u8(..4)),
-        );
+        let put = |name: &str| succeeded(dav.put(&at(name), &contents(version)));
+        let name = format!("f{}", random.u8(..4));
         let written = match random.u8(..6) {
             0 | 1 => put(&name).then_some(name),
             2 => {
                 let draft = format!("draft{version}");
-                (put(&draft) && took(dav.transfer("MOVE", &at(&draft), &at(&name)))).then_some(name)
+                (put(&draft) && succeeded(dav.transfer("MOVE", &at(&draft), &at(&name))))
+                    .then_some(name)
             }
             3 => {
                 let [tree, copy] = ["tree", "copy"].map(|name| format!("{name}{version}"));
-                let made = took(dav.call("MKCOL", &at(&tree))) && put(&format!("{tree}/f"));
+                let made = succeeded(dav.call("MKCOL", &at(&tree))) && put(&format!("{tree}/f"));
                 files.extend(made.then(|| (format!("{tree}/f"), version)));
-                (made && took(dav.transfer("COPY", &at(&tree), &at(&copy))))
+                (made && succeeded(dav.transfer("COPY", &at(&tree), &at(&copy))))
                     .then(|| format!("{copy}/f"))
             }
             4 => {
                 let name = format!("tagged{version}");
-                (put(&name) && took(dav.proppatch(&at(&name), "<t:tag>kept</t:tag>")))
+                (put(&name) && succeeded(dav.proppatch(&at(&name), "<t:tag>kept</t:tag>")))
                     .then_some(name)
             }
             _ => {
                 let name = format!("gone{version}");
-                (put(&name) && took(dav.call("DELETE", &at(&name)))).then_some(name)
+                (put(&name) && succeeded(dav.call("DELETE", &at(&name)))).then_some(name)
             }
         };
         done.fetch_add(usize::from(written.is_some()), Relaxed);
@@ -89,7 +89,8 @@ fn run_commands(
 ) -> Vec<(String, &'static str, String)> {
     let mut done = Vec::new();
     for n in (0..).take_while(|_| !stop.load(Relaxed)) {
-        let (name, path) = (format!("u{round}x{n}"), format!("/e/r{round}/{n}"));
+        let name = format!("u{round}x{n}");
+        let path = format!("/e/r{round}/{n}");
         let (peer, command, shown) = match (round + n) % 3 {
             0 => (carol, format!("expose other {path}"), ("tree".into(), "path", path)),
             1 => (
@@ -115,22 +116,30 @@ fn killing_the_owner_the_entry_or_the_authority_during_writes_loses_nothing() {
     let world = World::spawned();
     let ada = world.found();
     let [carol, bob] = ["carol", "bob"].map(|user| world.join(&ada, user, "teacher"));
-    ["disk", "other"].iter().for_each(|folder| world.mkdir(folder));
+    for folder in ["disk", "other"] {
+        world.mkdir(folder);
+    }
     for command in ["expose disk /d", "expose other /e", "setacl -dir /d -acl teacher rwid"] {
         carol.ok(command);
     }
     bob.sync_with(&carol);
     carol.dav("bob").get("/d").is(200);
-    let (mut peers, mut acknowledged, mut commands) = ([ada, carol, bob], Vec::new(), Vec::new());
+    let mut peers = [ada, carol, bob];
+    let mut acknowledged = Vec::new();
+    let mut commands = Vec::new();
 
     for round in 0..rounds {
         let [ada, carol, bob] = &peers;
-        let (victim, after) = (round as usize % 3, fastrand::Rng::with_seed(round).usize(5..40));
-        let (done, stop) = (AtomicUsize::new(0), AtomicBool::new(false));
+        let victim = round as usize % 3;
+        let after = fastrand::Rng::with_seed(round).usize(5..40);
+        let done = AtomicUsize::new(0);
+        let stop = AtomicBool::new(false);
         std::thread::scope(|scope| {
             let writers = [(carol, 0), (bob, 1), (bob, 2)].map(|(peer, n)| {
-                let (dav, folder, done, stop) =
-                    (peer.dav("bob"), format!("r{round}w{n}"), &done, &stop);
+                let dav = peer.dav("bob");
+                let folder = format!("r{round}w{n}");
+                let done = &done;
+                let stop = &stop;
                 eventually("the folder is made", || {
                     [201, 405].contains(&dav.call("MKCOL", &format!("/d/{folder}")).status)
                 });
@@ -149,7 +158,9 @@ fn killing_the_owner_the_entry_or_the_authority_during_writes_loses_nothing() {
         check_commands(&peers, &commands[commands.len() - 1]);
     }
     check_files(&world, &peers[1], &acknowledged);
-    commands.iter().for_each(|done| check_commands(&peers, done));
+    for done in commands.iter() {
+        check_commands(&peers, done);
+    }
     let files: usize = acknowledged.iter().map(|(files, _)| files.len()).sum();
     println!("{rounds} kills: {files} files and {} commands checked", commands.concat().len());
 }
@@ -161,10 +172,9 @@ fn check_files(world: &World, owner: &Peer, acknowledged: &[(Acknowledged, Strin
         let is_temporary = |path: &PathBuf| path.to_string_lossy().contains(".vofs");
         // The owner may still be finishing a copy for an entry peer that died.
         eventually("no temporary file is left", || !files_below(&on_disk).iter().any(is_temporary));
-        files_below(&on_disk)
-            .iter()
-            .filter(|path| path.is_file())
-            .for_each(|path| _ = version_in(path));
+        for path in files_below(&on_disk).iter().filter(|path| path.is_file()) {
+            version_in(path);
+        }
         for (name, version) in files {
             if name.starts_with("gone") {
                 assert!(!on_disk.join(name).exists(), "{folder}/{name} is back");
@@ -188,12 +198,12 @@ fn check_commands(peers: &[Peer; 3], done: &[(String, &str, String)]) {
         });
     }
     for peer in peers {
-        let is_left = |path: &PathBuf| {
+        let is_temporary = |path: &PathBuf| {
             path.extension().is_some_and(|end| end == "new" || end == "data")
                 || path.parent().is_some_and(|folder| folder.ends_with("staging"))
         };
         eventually("no temporary file is left in a home", || {
-            !files_below(&peer.home).iter().any(is_left)
+            !files_below(&peer.home).iter().any(is_temporary)
         });
     }
 }
@@ -242,7 +252,7 @@ fn a_damaged_database_is_reported_and_repaired_with_the_queue_kept() {
     bob.ok("sync");
     assert_eq!(world.read("disk/f"), "the only copy");
 
-    // The authority learns back from the others what its copy is too old to have.
+    // The authority gets the changes that its old spare copy lacks from the other peers.
     ada.stop();
     let spare = fs::read(ada.home.join("db.spare")).unwrap();
     ada.up("");

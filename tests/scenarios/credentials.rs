@@ -91,7 +91,7 @@ fn guessing_is_throttled_and_those_signed_in_are_not() {
 }
 
 #[test]
-fn certificates_and_tokens_renew_unasked_also_after_sleeping_past_their_expiry() {
+fn certificates_and_tokens_renew_automatically_even_after_they_have_expired() {
     let world = World::new();
     world.write("a/settings.toml", "[lifetimes]\ncertificate = \"8s\"\ntoken = \"2s\"\n");
     let (ada, mut bob) = world.ada_and_bob();
@@ -157,25 +157,29 @@ fn an_invitation_expires_dies_with_its_user_and_repeats_only_for_its_own_key() {
 }
 
 #[test]
-fn secrets_lie_in_private_files_and_passwords_nowhere() {
+fn secrets_are_stored_in_private_files_and_passwords_are_not_stored() {
     let world = World::spawned();
     let verbose = |peer: &mut Peer, flags: &str| {
         let mut command = peer.command(&format!("up --listen {} {flags}", peer.address));
         command.env("VOFS_LOG", "vofs=trace");
         peer.spawn(command);
     };
-    let (mut ada, mut bob) = (world.home("a"), world.home("b"));
+    let mut ada = world.home("a");
+    let mut bob = world.home("b");
     verbose(&mut ada, &format!("--user ada --password-file {}", world.password_file("ada")));
     let code = ada.ok("invite bob");
     verbose(&mut bob, &format!("--join {code} --password-file {}", world.password_file("bob")));
     world.add_user(&ada, "sam", "");
-    let (token, device) = (bob.ok("token"), bob.ok("password create"));
+    let token = bob.ok("token");
+    let device = bob.ok("password create");
     for dav in [bob.dav("sam"), bob.bearer(&token), ada.dav_with("bob", &device)] {
         dav.propfind("/", "1").is(207);
     }
     bob.dav_with("sam", "typo-secret").get("/").is(401);
     let hashes = ada.file("authority.json")["hashes"].clone();
-    [&mut ada, &mut bob].into_iter().for_each(Peer::stop);
+    for peer in [&mut ada, &mut bob] {
+        peer.stop();
+    }
 
     let mut files = vec![ada.home.clone(), bob.home.clone(), ada.log.clone(), bob.log.clone()];
     while let Some(file) = files.pop() {
@@ -232,14 +236,15 @@ fn clients_can_be_served_with_an_operators_certificate() {
 }
 
 #[test]
-fn an_invitation_dies_with_its_makers_standing() {
+fn an_invitation_ends_when_its_creator_loses_the_right_to_invite() {
     let vo = MemoryVo::new();
     let [bob, carol] = ["bob", "carol"].map(|user| vo.join(user, &["admin"]));
     let invite = |by, user: &str| {
         let change = voms::Change::Invite { user: user.parse().unwrap(), roles: [].into() };
         vo.change(by, change).unwrap().invitation.unwrap().reveal().parse().unwrap()
     };
-    let (as_ada, from_stolen_laptop) = (invite(&bob, "ada"), invite(&carol, "carol"));
+    let as_ada = invite(&bob, "ada");
+    let from_stolen_laptop = invite(&carol, "carol");
     vo.change(
         &vo.ada,
         voms::Change::RevokeRole { user: bob.user.clone(), role: voms::Role::admin() },

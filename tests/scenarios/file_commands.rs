@@ -45,8 +45,8 @@ fn assert_copied(world: &World, copy: &str) {
 }
 
 fn counts(peer: &Peer, line: &str) -> [u64; 2] {
-    let tally = peer.json(line);
-    ["copied", "skipped"].map(|name| tally[name].as_u64().unwrap())
+    let totals = peer.json(line);
+    ["copied", "skipped"].map(|name| totals[name].as_u64().unwrap())
 }
 
 #[test]
@@ -146,7 +146,8 @@ fn someone_with_no_peer_uses_anothers() {
     ada.ok("setacl -dir /d -acl student i");
     bob.sync_with(&ada);
     make_tree(&world);
-    let (nobody, at) = (world.home("none"), format!("--url https://{}", bob.address));
+    let nobody = world.home("none");
+    let at = format!("--url https://{}", bob.address);
     let login =
         |user: &str| format!("{at} --ca a/ca.pem --user {user} --password-file {user}.password");
     nobody.ok(&format!("cp -r src @/d/copy {}", login("ada")));
@@ -187,11 +188,13 @@ fn someone_with_no_peer_uses_anothers() {
 }
 
 #[test]
-fn mv_and_rm_take_no_folder_by_surprise() {
+fn mv_and_rm_never_replace_or_delete_a_folder_unasked() {
     let world = World::new();
     let (_ada, bob) = world.ada_and_bob();
     bob.refuses("mkdir /d/a/b", "does not exist");
-    ["mkdir -p /d/a/b @/d/c/a", "mkdir -p /d/a"].iter().for_each(|line| drop(bob.ok(line)));
+    for line in ["mkdir -p /d/a/b @/d/c/a", "mkdir -p /d/a"] {
+        bob.ok(line);
+    }
     world.write("one", "1");
     world.write("two", "2");
     bob.ok("cp one two @/d");

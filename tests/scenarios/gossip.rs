@@ -28,7 +28,7 @@ fn a_peer_that_was_away_catches_up_from_anyone_and_nothing_comes_back() {
 }
 
 #[test]
-fn what_a_peer_has_shown_of_the_tree_outlives_its_crash_with_nobody_to_ask() {
+fn an_exposure_that_a_peer_has_listed_survives_its_crash_with_no_other_peer_up() {
     let world = World::spawned();
     let (mut ada, mut bob) = world.ada_and_bob();
     for path in ["/d/one", "/d/two", "/d/three"] {
@@ -43,7 +43,7 @@ fn what_a_peer_has_shown_of_the_tree_outlives_its_crash_with_nobody_to_ask() {
 }
 
 #[test]
-fn the_catalog_says_who_is_there() {
+fn the_peer_list_shows_who_is_online() {
     let world = World::spawned();
     let (ada, mut bob) = world.ada_and_bob();
     bob.ok("expose disk /bobs");
@@ -115,7 +115,7 @@ fn a_peer_that_can_only_dial_out_hears_everything_and_uses_others_files() {
 }
 
 #[test]
-fn a_neighbour_list_edited_by_hand_is_kept_and_updates_take_the_long_way() {
+fn a_neighbour_list_edited_by_hand_is_kept_and_updates_travel_through_it() {
     let world = World::spawned();
     let mut ada = world.found();
     ada.stop();

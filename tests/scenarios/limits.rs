@@ -84,7 +84,9 @@ fn a_request_past_a_limit_is_refused_and_one_at_it_is_served() {
     lists(257).is(400).says("too long");
 
     let shared = || dav.send("LOCK", "/d/f", &[], LOCK.replace("exclusive", "shared"));
-    (0..64).for_each(|_| drop(shared().is(200)));
+    for _ in 0..64 {
+        shared().is(200);
+    }
     shared().is(507).says("64 locks");
     let owner = format!("<owner>{}</owner></lockinfo>", "x".repeat(4096));
     dav.send("LOCK", "/d/g", &[], LOCK.replace("</lockinfo>", &owner)).is(413);
@@ -97,10 +99,13 @@ fn a_user_who_has_too_many_locks_gets_no_more_until_one_is_released() {
     let mut ada = capped(&world, 4096);
     ada.stop();
     ada.up("--durability relaxed");
-    let (dav, shared) = (ada.dav("ada"), LOCK.replace("exclusive", "shared"));
+    let dav = ada.dav("ada");
+    let shared = LOCK.replace("exclusive", "shared");
     let lock = |n: usize| dav.send("LOCK", &format!("/d/{}", n % 200), &[], shared.clone());
     let token = lock(0).is(201).header("lock-token");
-    (1..10_000).for_each(|n| assert!(lock(n).status < 300));
+    for n in 1..10_000 {
+        assert!(lock(n).status < 300);
+    }
     lock(0).is(507).says("10000 at one owner");
     dav.send("UNLOCK", "/d/0", &[("lock-token", &token)], "").is(204);
     lock(0).is(200);
@@ -133,7 +138,8 @@ fn clients_that_stall_in_the_middle_of_a_transfer_do_not_use_up_the_memory() {
     let world = World::spawned();
     let ada = capped(&world, u64::MAX);
     std::fs::File::create(world.path("disk/big")).unwrap().set_len(1 << 30).unwrap();
-    let (dav, part) = (ada.dav("ada"), vec![0; 500 << 10]);
+    let dav = ada.dav("ada");
+    let part = vec![0; 500 << 10];
     let resident = || {
         let status = std::fs::read_to_string(format!("/proc/{}/status", ada.pid())).unwrap();
         let line = status.lines().find(|line| line.starts_with("RssAnon")).unwrap();
@@ -152,7 +158,8 @@ fn clients_that_stall_in_the_middle_of_a_transfer_do_not_use_up_the_memory() {
         }
     };
     dav.get("/d/f").is(200);
-    let (before, stalled): (_, Vec<_>) = (resident(), (0..count.min(1000)).map(stall).collect());
+    let before = resident();
+    let stalled: Vec<_> = (0..count.min(1000)).map(stall).collect();
     assert_eq!(dav.read("/d/f"), "kept");
     let each = resident().saturating_sub(before) / stalled.len() as u64;
     assert!(each < CAP / 1200, "each holds {each} bytes");

@@ -10,7 +10,8 @@ fn unzip(dav: &Dav, query: &str) -> Vec<(String, String)> {
     let mut zip = zip::ZipArchive::new(Cursor::new(bytes)).unwrap();
     let count = zip.len();
     let entry = |at| {
-        let (mut file, mut text) = (zip.by_index(at).unwrap(), String::new());
+        let mut file = zip.by_index(at).unwrap();
+        let mut text = String::new();
         file.read_to_string(&mut text).unwrap();
         (String::from_utf8(file.name_raw().into()).unwrap(), text)
     };
@@ -27,7 +28,8 @@ fn a_link_reads_its_own_folder_for_as_long_as_its_maker_may() {
     bob.refuses("link /", "an exposed file or folder that you may read");
     bob.refuses("link /d/open --ttl 400d", "at most 366 days");
     let secret = |line: &str| bob.ok(line).split_once("?link=").unwrap().1.to_owned();
-    let (link, guest) = (secret("link /d/open"), bob.client(None));
+    let link = secret("link /d/open");
+    let guest = bob.client(None);
     let get = |path: &str| {
         guest.get(&format!("{path}{}link={link}", if path.contains('?') { '&' } else { '?' }))
     };
@@ -74,7 +76,8 @@ fn a_zip_has_all_that_may_be_read_says_what_it_lacks_and_is_never_cut_short() {
     }
     ada.ok("setacl -dir /d/secret -acl teacher r -negative");
     bob.sync_with(&ada);
-    let (found, dav) = (unzip(&bob.dav("bob"), "path=/d"), bob.dav("bob"));
+    let found = unzip(&bob.dav("bob"), "path=/d");
+    let dav = bob.dav("bob");
     let names: Vec<_> = found.iter().map(|(name, _)| name.as_str()).collect();
     assert_eq!(names, ["d/", "d/sm\u{f6}r", "d/sub/", "d/sub/a\u{ff3c}b", "d-left-out.txt"]);
     assert!(found[3].1 == "sub/a\\b" && found[4].1.ends_with("\n/d/secret\n"));

@@ -8,7 +8,8 @@ use crate::harness::{LOCK, World};
 fn a_teacher_works_in_the_folder_from_any_peer_and_a_student_cannot() {
     let world = World::new();
     let ada = world.found();
-    let (bob, carol) = (world.join(&ada, "bob", "teacher"), world.join(&ada, "carol", "teacher"));
+    let bob = world.join(&ada, "bob", "teacher");
+    let carol = world.join(&ada, "carol", "teacher");
     world.add_user(&ada, "sam", "student");
     world.write("results/old.txt", "was here");
     ada.ok("expose results /vo/se/kth");
@@ -16,7 +17,9 @@ fn a_teacher_works_in_the_folder_from_any_peer_and_a_student_cannot() {
     bob.dav("bob").get("/vo/se/kth/old.txt").is(403);
 
     ada.ok("setacl -dir /vo/se/kth -acl teacher rwid");
-    [&bob, &carol].iter().for_each(|peer| peer.sync_with(&ada));
+    for peer in [&bob, &carol] {
+        peer.sync_with(&ada);
+    }
     assert_eq!(bob.dav("bob").list("/vo/se"), ["kth/"]);
     bob.dav("bob").put("/vo/se/kth/new.txt", "from bob").is(201);
     assert_eq!(world.read("results/new.txt"), "from bob");

@@ -7,12 +7,12 @@ use serde_json::{Value, json};
 use crate::harness::{Peer, World, eventually, tls_config};
 
 /// Speaks the peers' protocol to one target.
-struct Rogue {
+struct RawPeerClient {
     http: reqwest::blocking::Client,
     url: String,
 }
 
-impl Rogue {
+impl RawPeerClient {
     /// With the key and the certificate of `home`, or with none.
     fn new(home: Option<&Peer>, target: &Peer, server_name: &str) -> Self {
         let builder = tls_config(&target.home.join("ca.pem"), rustls::ALL_VERSIONS);
@@ -90,7 +90,8 @@ fn the_owner_decides_whatever_the_entry_peer_lets_through() {
     let (ada, bob) = world.ada_and_bob();
     let mallory = world.join(&ada, "mallory", "student");
     world.write("disk/f", "secret");
-    let [honest, rogue] = [&bob, &mallory].map(|peer| Rogue::new(Some(peer), &ada, "peer"));
+    let [honest, modified] =
+        [&bob, &mallory].map(|peer| RawPeerClient::new(Some(peer), &ada, "peer"));
     assert_eq!(
         honest.call(None, &file(&ada, "/d/f", json!("stat")), &[]).unwrap()["meta"]["size"],
         6
@@ -112,19 +113,19 @@ fn the_owner_decides_whatever_the_entry_peer_lets_through() {
         json!({"import": transfer(false)}),
     ] {
         let refusal =
-            rogue.call(None, &file(&ada, "/d/f", operation), &[json!("leave")]).unwrap_err();
+            modified.call(None, &file(&ada, "/d/f", operation), &[json!("leave")]).unwrap_err();
         assert!(refusal.starts_with("denied: mallory lacks the right"), "{refusal}");
     }
     honest.is_refused(None, &file(&ada, "/d/../a/key.json", json!("stat")), "invalid");
     honest.is_refused(None, &file(&ada, "/elsewhere/f", json!("stat")), "not_found");
-    rogue.is_refused(None, &json!({"unexpose": "/d"}), "denied");
-    rogue.is_refused(
+    modified.is_refused(None, &json!({"unexpose": "/d"}), "denied");
+    modified.is_refused(
         None,
         &json!({"change": {"change": "grant_role", "user": "mallory", "role": "admin"}}),
         "not an admin",
     );
     ada.ok("setacl -dir /d -acl student v(rwid)");
-    rogue.is_refused(
+    modified.is_refused(
         None,
         &json!({"change": {"change": "reserve", "path": "/d/f", "user": "mallory"}}),
         "may not reserve",
@@ -139,15 +140,16 @@ fn a_token_that_an_owner_keeps_is_of_no_use_to_it() {
     let (ada, bob) = world.ada_and_bob();
     let mallory = world.join(&ada, "mallory", "student");
     world.add_user(&ada, "tess", "teacher");
-    let [entry, rogue] = [&bob, &mallory].map(|peer| Rogue::new(Some(peer), &ada, "peer"));
+    let [entry, modified] =
+        [&bob, &mallory].map(|peer| RawPeerClient::new(Some(peer), &ada, "peer"));
     let token = entry
         .call(None, &json!({"sign_in": {"user": "tess", "password": "tess-secret"}}), &[])
         .unwrap();
     let stat = file(&ada, "/d", json!("stat"));
     entry.call(Some(&token), &stat, &[]).unwrap();
 
-    rogue.is_refused(Some(&token), &stat, "belongs to another peer");
-    rogue.is_refused(None, &json!({"renew_token": token}), "belongs to another peer");
+    modified.is_refused(Some(&token), &stat, "belongs to another peer");
+    modified.is_refused(None, &json!({"renew_token": token}), "belongs to another peer");
     let text = token.as_str().unwrap();
     for peer in [&ada, &bob] {
         peer.bearer(text).propfind("/d", "1").is(401);
@@ -158,9 +160,10 @@ fn a_token_that_an_owner_keeps_is_of_no_use_to_it() {
     let claims = String::from_utf8(url.decode(parts[1].as_bytes()).unwrap())
         .unwrap()
         .replace(&bob.id(), &mallory.id());
-    let (claims, none) = (url.encode(claims.as_bytes()), url.encode(br#"{"alg":"none"}"#));
+    let claims = url.encode(claims.as_bytes());
+    let none = url.encode(br#"{"alg":"none"}"#);
     for forged in [format!("{}.{claims}.{}", parts[0], parts[2]), format!("{none}.{claims}.")] {
-        rogue.is_refused(Some(&forged.into()), &stat, "not signed by this VO");
+        modified.is_refused(Some(&forged.into()), &stat, "not signed by this VO");
     }
 
     // An entry peer that goes on using a token after the password has changed is refused too.
@@ -170,21 +173,25 @@ fn a_token_that_an_owner_keeps_is_of_no_use_to_it() {
 }
 
 #[test]
-fn strangers_and_removed_peers_get_nothing() {
+fn outsiders_and_removed_peers_get_nothing() {
     let world = World::new();
     let (ada, bob) = world.ada_and_bob();
-    let mut stranger = world.home("stranger");
-    stranger.up("--user bob");
+    let mut outsider = world.home("outsider");
+    outsider.up("--user bob");
     let stat = file(&ada, "/d", json!("stat"));
-    Rogue::new(None, &ada, "peer").is_refused(None, &stat, "no connection");
-    Rogue::new(Some(&stranger), &ada, "peer").is_refused(None, &stat, "no connection");
-    Rogue::new(None, &ada, "authority").is_refused(None, &stat, "needs a peer's certificate");
+    RawPeerClient::new(None, &ada, "peer").is_refused(None, &stat, "no connection");
+    RawPeerClient::new(Some(&outsider), &ada, "peer").is_refused(None, &stat, "no connection");
+    RawPeerClient::new(None, &ada, "authority").is_refused(
+        None,
+        &stat,
+        "needs a peer's certificate",
+    );
     let padded = json!({"sign_in": {"user": "ada", "password": "x".repeat(40_000)}});
-    Rogue::new(None, &ada, "authority").is_refused(None, &padded, "too_large");
+    RawPeerClient::new(None, &ada, "authority").is_refused(None, &padded, "too_large");
     // Nor can a member pass for the authority, to collect a joiner's secret.
-    Rogue::new(None, &bob, "authority").is_refused(None, &json!("ping"), "no connection");
+    RawPeerClient::new(None, &bob, "authority").is_refused(None, &json!("ping"), "no connection");
 
-    let connected = Rogue::new(Some(&bob), &ada, "peer");
+    let connected = RawPeerClient::new(Some(&bob), &ada, "peer");
     connected.call(None, &stat, &[]).unwrap();
     ada.ok("peer remove bob");
     connected.is_refused(None, &stat, "denied: this peer was removed");
@@ -194,20 +201,21 @@ fn strangers_and_removed_peers_get_nothing() {
 fn malformed_calls_and_copies_are_refused_and_leave_nothing() {
     let world = World::new();
     let (ada, bob) = world.ada_and_bob();
-    let rogue = Rogue::new(Some(&bob), &ada, "peer");
+    let modified = RawPeerClient::new(Some(&bob), &ada, "peer");
     for body in
         [&b""[..], b"J", b"J\xff\xff\xff\xff", b"X\0\0\0\0", b"D\0\0\0\x01x", b"J\0\0\0\x02{}"]
     {
-        assert_ne!(rogue.send("1", body.into()).unwrap_err(), "no connection");
+        assert_ne!(modified.send("1", body.into()).unwrap_err(), "no connection");
     }
-    assert!(rogue.send("2", Vec::new()).unwrap_err().contains("upgrade it"));
+    assert!(modified.send("2", Vec::new()).unwrap_err().contains("upgrade it"));
 
     let enter = |name: &str, kind: &str, size: u64| json!({"enter": {"name": name, "meta": {"kind": kind, "size": size, "modified": i64::MAX, "created": 0, "executable": false}}});
-    let (top, leave, end) =
-        (enter("", "folder", 0), json!("leave"), json!({"end": {"fingerprint": 0}}));
+    let top = enter("", "folder", 0);
+    let leave = json!("leave");
+    let end = json!({"end": {"fingerprint": 0}});
     let import = |pieces: &[&Value]| {
         let pieces: Vec<_> = pieces.iter().map(|piece| (*piece).clone()).collect();
-        rogue.call(None, &file(&ada, "/d/new", json!({"import": transfer(true)})), &pieces)
+        modified.call(None, &file(&ada, "/d/new", json!({"import": transfer(true)})), &pieces)
     };
     for name in ["..", "../escaped", "/tmp/escaped", "", ".vofs-tmp-0"] {
         import(&[&top, &enter(name, "file", 0), &leave, &end]).unwrap_err();
@@ -231,7 +239,7 @@ fn a_replay_tells_nothing_of_a_path_that_it_only_names() {
         let replay =
             json!({"id": "1", "made": "2020-01-01T00:00:00Z", "tokens": [], "step": "make_folder"});
         let call = file(&ada, "/d/made", json!({"replay": {"to": to, "replay": replay}}));
-        let answer = Rogue::new(Some(&bob), &ada, "peer").call(None, &call, &[]).unwrap();
+        let answer = RawPeerClient::new(Some(&bob), &ada, "peer").call(None, &call, &[]).unwrap();
         assert!(answer["applied"] == true && answer["after"].is_null(), "{answer}");
     }
 }
@@ -241,14 +249,17 @@ fn a_pools_key_and_shards_are_out_of_other_members_reach() {
     let world = World::new();
     let (ada, bob) = world.ada_and_bob_with_a_pool();
     ada.dav("ada").put("/d/f", "text").is(201);
-    let rogue = Rogue::new(Some(&bob), &ada, "peer");
-    rogue.is_refused(None, &json!({"deed": world.names("a/pools")[0]}), "denied");
-    assert_eq!(rogue.call(None, &json!({"invite": "0123456789abcdef"}), &[]), Ok(false.into()));
-    rogue.call(None, &json!({"dismiss": world.names("a/pools")[0]}), &[]).unwrap();
+    let modified = RawPeerClient::new(Some(&bob), &ada, "peer");
+    modified.is_refused(None, &json!({"deed": world.names("a/pools")[0]}), "denied");
+    assert_eq!(modified.call(None, &json!({"invite": "0123456789abcdef"}), &[]), Ok(false.into()));
+    modified.call(None, &json!({"dismiss": world.names("a/pools")[0]}), &[]).unwrap();
     let offer = &ada.column("offer list", "id")[0];
     let shelf = |action| json!({"shelf": {"offer": offer, "pass": "guess", "action": action}});
-    rogue.is_refused(None, &shelf(json!({"put": ["00.0.0", 0]})), "not open to you");
-    rogue.is_refused(None, &shelf(json!({"get": "../../a/key.json"})), "invalid");
-    assert_eq!(rogue.call(None, &shelf(json!({"get": "nt.fence.1"})), &[]), Ok("missing".into()));
+    modified.is_refused(None, &shelf(json!({"put": ["00.0.0", 0]})), "not open to you");
+    modified.is_refused(None, &shelf(json!({"get": "../../a/key.json"})), "invalid");
+    assert_eq!(
+        modified.call(None, &shelf(json!({"get": "nt.fence.1"})), &[]),
+        Ok("missing".into())
+    );
     assert_eq!(ada.dav("ada").read("/d/f"), "text");
 }

@@ -7,7 +7,9 @@ use crate::harness::{LOCK, Peer, World};
 /// Exposes, and waits until all of `others` have heard.
 fn expose(owner: &Peer, what: &str, others: &[&Peer]) {
     owner.ok(&format!("expose {what}"));
-    others.iter().for_each(|peer| peer.sync_with(owner));
+    for peer in others.iter() {
+        peer.sync_with(owner);
+    }
 }
 
 #[test]
@@ -106,7 +108,7 @@ fn two_folders_of_one_peer_merge_too() {
 }
 
 #[test]
-fn unexposing_takes_the_users_own_below_and_leaves_the_way_to_others() {
+fn unexposing_withdraws_the_users_exposures_below_and_keeps_those_of_others() {
     let world = World::spawned();
     let (mut ada, bob) = world.ada_and_bob();
     let laptop = world.join_with(&ada, "ada", "", "laptop", "");
@@ -168,7 +170,8 @@ fn a_dead_owner_costs_only_its_own_files() {
     for what in ["bobs /d", "nested /d/nested", "single /d/single"] {
         expose(&bob, what, &[&ada]);
     }
-    let (dav, all) = (ada.dav("bob"), ["adas", "bobs", "nested/", "single"]);
+    let dav = ada.dav("bob");
+    let all = ["adas", "bobs", "nested/", "single"];
     assert_eq!(dav.list("/d"), all);
     let check = || {
         assert_eq!(dav.list("/d"), all);
@@ -201,7 +204,7 @@ fn a_nested_exposure_works_while_the_folder_around_it_is_away() {
 }
 
 #[test]
-fn nobody_bars_the_way_to_others_files_by_being_away() {
+fn an_unreachable_owner_does_not_block_access_to_other_owners_files() {
     let world = World::spawned();
     let (ada, mut bob) = world.ada_and_bob();
     world.write("disk/f", "");
@@ -239,7 +242,7 @@ fn nothing_is_written_where_an_absent_owners_file_could_hide_it() {
 }
 
 #[test]
-fn a_merged_folder_that_one_owner_will_not_let_go_stays_whole() {
+fn a_merged_folder_is_not_partly_deleted_when_one_owner_refuses() {
     let world = World::new();
     let (ada, bob) = world.ada_and_bob();
     world.write("disk/sub/a", "");

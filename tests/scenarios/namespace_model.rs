@@ -35,7 +35,9 @@ fn place(vo: &MemoryVo, owner: &Caller, at: &str, stamp: u64) -> Exposure {
 
 fn tree_of<'a>(exposures: impl IntoIterator<Item = &'a Exposure>) -> Tree {
     let mut tree = Tree::default();
-    exposures.into_iter().for_each(|exposure| tree.insert(exposure.clone()));
+    for exposure in exposures {
+        tree.insert(exposure.clone());
+    }
     tree
 }
 
@@ -95,9 +97,12 @@ fn any_history_in_any_order_gives_the_tree_of_the_naive_model() {
         ..Config::default()
     };
     let result = TestRunner::new(config).run(&strategy, |(steps, questions)| {
-        let (mut tree, mut live) = (Tree::default(), Vec::<Exposure>::new());
+        let mut tree = Tree::default();
+        let mut live = Vec::<Exposure>::new();
         for (stamp, (owner, names, is_file, withdraw)) in (1..).zip(steps) {
-            if let Some(index) = withdraw.filter(|_| !live.is_empty()) {
+            if let Some(index) = withdraw
+                && !live.is_empty()
+            {
                 let gone = live.remove(index.index(live.len()));
                 tree.remove(gone.peer, &gone.id());
                 continue;
@@ -140,7 +145,8 @@ fn any_history_in_any_order_gives_the_tree_of_the_naive_model() {
 fn no_announcement_gets_a_peer_under_a_claim_without_the_right() {
     let vo = MemoryVo::new();
     let mallory = vo.join("mallory", &[]);
-    let (adas, above) = (place(&vo, &vo.ada, "/vo/kth", 10), place(&vo, &mallory, "/vo", 10));
+    let adas = place(&vo, &vo.ada, "/vo/kth", 10);
+    let above = place(&vo, &mallory, "/vo", 10);
     vo.set_acl(&mallory, "/vo", "user:mallory all", None).unwrap();
     let mut all = vec![adas.clone(), above.clone()];
     for at in ["/", "/vo", "/vo/kth", "/vo/kth/f"] {
@@ -182,7 +188,8 @@ fn no_announcement_gets_a_peer_under_a_claim_without_the_right() {
 #[test]
 fn a_false_clock_wins_no_clash_and_no_new_files() {
     let vo = MemoryVo::new();
-    let (bob, mallory) = (vo.join("bob", &[]), vo.join("mallory", &[]));
+    let bob = vo.join("bob", &[]);
+    let mallory = vo.join("mallory", &[]);
     let now = || {
         vo.now.set(vo.now() + jiff::SignedDuration::from_secs(1));
         vo.now().as_millisecond() as u64
@@ -212,7 +219,8 @@ fn a_false_clock_wins_no_clash_and_no_new_files() {
 fn a_guest_stays_only_where_and_while_they_have_the_right() {
     let vo = MemoryVo::new();
     vo.now.set(vo.now() - jiff::SignedDuration::from_hours(2));
-    let (bob, lapsed) = (vo.join("bob", &["ta"]), vo.join("lapsed", &[]));
+    let bob = vo.join("bob", &["ta"]);
+    let lapsed = vo.join("lapsed", &[]);
     let until = Some(vo.now() + jiff::SignedDuration::from_hours(1));
     vo.change(
         &vo.ada,
@@ -257,7 +265,9 @@ fn no_member_can_fill_the_vo_state_or_the_index() {
         stamp: 0,
     };
     let mut tree = Tree::default();
-    (0..5000).for_each(|stamp| tree.insert(Exposure { stamp, ..deep.clone() }));
+    for stamp in 0..5000 {
+        tree.insert(Exposure { stamp, ..deep.clone() });
+    }
     assert!(
         tree.at(&deep.path).len() < 5000
             && !tree.has_room(mallory.peer, &deep.path)

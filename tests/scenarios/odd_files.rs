@@ -1,4 +1,4 @@
-//! Folders as they really are. One odd entry spoils no listing and hangs no request.
+//! Unusual names and files. One such entry must not break a listing or hang a request.
 
 use std::{
     ffi::OsStr,
@@ -95,7 +95,8 @@ fn names_that_are_not_utf_8_or_differ_only_in_form_are_files_of_their_own() {
 #[test]
 fn a_file_over_4_gib_or_from_before_1970_is_described_and_read_right() {
     at_both_peers(|world, dav, _| {
-        let (file, size) = (File::create(world.path("disk/huge")).unwrap(), (5 << 30) + 3);
+        let file = File::create(world.path("disk/huge")).unwrap();
+        let size = (5 << 30) + 3;
         file.write_all_at(b"end", size - 3).unwrap();
         file.set_modified(UNIX_EPOCH - Duration::from_millis(1_000_000_000_500)).unwrap();
         let listed = dav.propfind("/d", "1").says("Sun, 24 Apr 1938 22:13:19 GMT");
@@ -137,12 +138,13 @@ fn what_the_owner_cannot_read_is_listed_and_refused_and_never_half_deleted() {
     let mut ada = world.home("a");
     let flags = format!("--user ada --password-file {}", world.password_file("ada"));
     let mut up = ada.command(&format!("up --listen {} {flags} --expose disk=/d", ada.address));
-    // Nothing is unreadable to root, so root runs the peer as nobody, from where nobody can reach.
+    // root can read everything, so it runs the peer as `nobody`, from a folder that `nobody` can open.
     if rustix::process::getuid().is_root() {
         let run = |program: &str, args: &[&OsStr]| {
             assert!(Command::new(program).args(args).status().unwrap().success());
         };
-        let (root, binary) = (world.path("."), world.path("vofs"));
+        let root = world.path(".");
+        let binary = world.path("vofs");
         run("cp", &[up.get_program(), binary.as_ref()]);
         run("chown", &["-R".as_ref(), "65534".as_ref(), root.as_ref()]);
         let mut other = Command::new(binary);
@@ -168,7 +170,9 @@ fn what_the_owner_cannot_read_is_listed_and_refused_and_never_half_deleted() {
     dav.call("DELETE", "/d/sub").is(403);
     assert_eq!(world.names("disk"), ["open", "sub"]);
     assert_eq!(dav.read("/d/sub/fine"), "sub/fine");
-    ["shut", "blind"].iter().for_each(|name| chmod(name, 0o700).unwrap());
+    for name in ["shut", "blind"] {
+        chmod(name, 0o700).unwrap();
+    }
 }
 
 #[test]
@@ -191,7 +195,9 @@ fn files_that_come_and_go_during_requests_break_no_listing() {
                     world.write("new", "whole");
                     fs::rename(world.path("new"), world.path(format!("disk/sub/{n}"))).unwrap();
                 }
-                (0..20).for_each(|n| fs::remove_file(world.path(format!("disk/sub/{n}"))).unwrap());
+                for n in 0..20 {
+                    fs::remove_file(world.path(format!("disk/sub/{n}"))).unwrap();
+                }
             }
         });
     });

@@ -46,12 +46,13 @@ fn requests_are_logged_and_counted_with_no_secret() {
         "--user ada --password-file {} --expose disk=/d --log info --log-format json",
         world.password_file("ada")
     ));
-    let (stranger, link) = (ada.client(None), ada.ok("link /d/f"));
+    let anonymous = ada.client(None);
+    let link = ada.ok("link /d/f");
     let secret = link.split_once("?link=").unwrap().1;
-    assert_eq!(stranger.read(&format!("/d/f?link={secret}")), "x");
+    assert_eq!(anonymous.read(&format!("/d/f?link={secret}")), "x");
     ada.dav("ada").call("BREW", "/d/f").is(405);
-    assert_eq!(stranger.get("/.vofs/health").json()["status"], "ok");
-    stranger.get("/.vofs/metrics").is(401);
+    assert_eq!(anonymous.get("/.vofs/health").json()["status"], "ok");
+    anonymous.get("/.vofs/metrics").is(401);
     let scraper = ada.bearer(&ada.ok("token --rights none"));
     scraper.get("/d/f").is(403);
     let metrics = scraper.read("/.vofs/metrics");
@@ -118,7 +119,7 @@ fn finding(peer: &Peer, check: &str) -> (bool, String) {
 }
 
 #[test]
-fn doctor_finds_what_keeps_peers_apart() {
+fn doctor_finds_why_peers_cannot_reach_each_other() {
     let world = World::new();
     let (mut ada, mut bob) = world.ada_and_bob();
     for check in ["calling out", "calling in", "authority", "clock", "certificate"] {

@@ -1,4 +1,4 @@
-//! What the web page rests on: who its cookie admits, and to what. `scripts/browser` uses the page itself.
+//! The sign-in behind the web page: what its cookie allows. `scripts/browser` uses the page itself.
 
 use serde_json::{Value, json};
 
@@ -6,7 +6,7 @@ use crate::harness::{Dav, PASSWORD, Peer, Reply, World};
 
 const SESSION: &str = "/.vofs/api/v1/session";
 const JSON: (&str, &str) = ("content-type", "application/json");
-const VISIT: (&str, &str) = ("sec-fetch-mode", "navigate");
+const NAVIGATION: (&str, &str) = ("sec-fetch-mode", "navigate");
 
 struct Browser {
     http: Dav,
@@ -48,26 +48,27 @@ fn a_browser_is_led_to_the_page_and_a_webdav_client_is_not() {
     let world = World::new();
     let (ada, _bob) = world.ada_and_bob();
     world.write("disk/a b/f.html", "<script>");
-    let (stranger, bob) = (ada.client(None), ada.dav("bob"));
-    // A stranger learns nothing from it, since every path leads there.
+    let anonymous = ada.client(None);
+    let bob = ada.dav("bob");
+    // The redirect reveals nothing to someone who is not signed in, since every path gets one.
     for path in ["/d/a%20b/", "/d/a%20b/f.html", "/nowhere"] {
         assert_eq!(
-            stranger.send("GET", path, &[VISIT], "").is(303).header("location"),
+            anonymous.send("GET", path, &[NAVIGATION], "").is(303).header("location"),
             format!("/.vofs/#/files{path}")
         );
     }
-    bob.send("GET", "/d/", &[VISIT], "").is(303);
-    let file = bob.send("GET", "/d/a%20b/f.html", &[VISIT], "").is(200);
+    bob.send("GET", "/d/", &[NAVIGATION], "").is(303);
+    let file = bob.send("GET", "/d/a%20b/f.html", &[NAVIGATION], "").is(200);
     assert_eq!(
         [file.header("content-security-policy"), file.header("x-content-type-options")],
         ["sandbox", "nosniff"]
     );
-    stranger.send("GET", "/d/a%20b/f.html?download=1", &[VISIT], "").is(401);
+    anonymous.send("GET", "/d/a%20b/f.html?download=1", &[NAVIGATION], "").is(401);
 
     let java = [("accept", "text/html, image/gif, */*; q=.2"), ("user-agent", "Java/17")];
     for fields in [&[][..], &java, &[("sec-fetch-mode", "cors")], &[("cookie", "other=1")]] {
         assert!(
-            stranger
+            anonymous
                 .send("GET", "/d/", fields, "")
                 .is(401)
                 .header("www-authenticate")
@@ -76,7 +77,7 @@ fn a_browser_is_led_to_the_page_and_a_webdav_client_is_not() {
         bob.send("GET", "/d/", fields, "").is(200).says("<a href=\"/d/a%20b/\">");
     }
 
-    let page = stranger.get("/.vofs/").is(200);
+    let page = anonymous.get("/.vofs/").is(200);
     assert!(
         page.header("content-security-policy")
             .starts_with("default-src 'none'; script-src 'nonce-")
@@ -84,28 +85,29 @@ fn a_browser_is_led_to_the_page_and_a_webdav_client_is_not() {
     for file in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/page")).unwrap() {
         let name = file.unwrap().file_name().into_string().unwrap();
         let is_served = [".js", ".css", ".svg"].iter().any(|end| name.ends_with(end));
-        stranger.get(&format!("/.vofs/page/{name}")).is(if is_served { 200 } else { 404 });
+        anonymous.get(&format!("/.vofs/page/{name}")).is(if is_served { 200 } else { 404 });
     }
-    assert_eq!(stranger.raw("GET", "/.vofs/page/../api/v1/users", "").status(), 404);
+    assert_eq!(anonymous.raw("GET", "/.vofs/page/../api/v1/users", "").status(), 404);
 }
 
 #[test]
 fn a_cookie_does_nothing_for_another_site_and_only_reads_without_its_key() {
     let world = World::new();
     let (ada, bobs) = world.ada_and_bob();
-    let (bob, other) = (Browser::of(&ada, "bob"), Browser::of(&ada, "bob"));
+    let bob = Browser::of(&ada, "bob");
+    let other = Browser::of(&ada, "bob");
     bob.send("PUT", "/d/f", &[("sec-fetch-site", "same-origin")], json!(1)).is(201);
     let login = json!({ "user": "bob", "password": "bob-secret" });
-    for foreign in [
+    for cross_origin in [
         ("sec-fetch-site", "cross-site"),
         ("sec-fetch-site", "same-site"),
         ("origin", "https://127.0.0.1:1"),
         ("origin", "null"),
     ] {
-        bob.send("GET", "/d/f", &[foreign], Value::Null).is(401);
-        bob.send("DELETE", "/d/f", &[foreign], Value::Null).is(401);
-        bob.send("POST", SESSION, &[foreign], login.clone()).is(403);
-        bob.send("DELETE", SESSION, &[foreign], Value::Null).is(403);
+        bob.send("GET", "/d/f", &[cross_origin], Value::Null).is(401);
+        bob.send("DELETE", "/d/f", &[cross_origin], Value::Null).is(401);
+        bob.send("POST", SESSION, &[cross_origin], login.clone()).is(403);
+        bob.send("DELETE", SESSION, &[cross_origin], Value::Null).is(403);
     }
     for key in ["", &other.key] {
         let thief = Browser { key: key.into(), cookie: bob.cookie.clone(), http: bob.http.clone() };
@@ -141,25 +143,25 @@ fn only_the_peers_own_user_manages_it_and_exposes_only_from_its_machine() {
         Browser::of(&bob, "ada"),
         Browser::with(&bob, json!({ "user": "bob", "password": device })),
     ] {
-        ["cache", "conflicts", "neighbours", "folders", "doctor"]
-            .iter()
-            .for_each(|route| drop(outsider.get(route).is(403)));
+        for route in ["cache", "conflicts", "neighbours", "folders", "doctor"] {
+            outsider.get(route).is(403);
+        }
         outsider.api("POST", "exposures", expose.clone()).is(403);
     }
     let own = Browser::of(&bob, "bob");
     own.get("backup").is(403);
     own.api("POST", "tickets", json!({})).is(403);
-    let from_afar = [("x-forwarded-for", "192.0.2.1")];
-    own.send("GET", "/.vofs/api/v1/cache", &from_afar, Value::Null).is(200);
-    own.send("GET", "/.vofs/api/v1/folders", &from_afar, Value::Null).is(403);
-    own.send("POST", "/.vofs/api/v1/exposures", &from_afar, expose.clone())
+    let via_proxy = [("x-forwarded-for", "192.0.2.1")];
+    own.send("GET", "/.vofs/api/v1/cache", &via_proxy, Value::Null).is(200);
+    own.send("GET", "/.vofs/api/v1/folders", &via_proxy, Value::Null).is(403);
+    own.send("POST", "/.vofs/api/v1/exposures", &via_proxy, expose.clone())
         .is(403)
         .says("vofs web");
     own.api("POST", "exposures", expose.clone()).is(200).says("only you can see into /more");
 
     let ticket = json!({ "ticket": bob.ok("web").rsplit('/').next().unwrap() });
     Browser::with(&bob, ticket.clone())
-        .send("POST", "/.vofs/api/v1/exposures", &from_afar, expose)
+        .send("POST", "/.vofs/api/v1/exposures", &via_proxy, expose)
         .is(200);
     bob.client(None).send("POST", SESSION, &[JSON], ticket.to_string()).is(401);
 
@@ -189,8 +191,11 @@ fn keeping_one_version_deletes_none_that_the_user_has_not_seen() {
     bob.ok("offline");
     bob.dav("bob").put("/d/f.txt", "bob's").is(204);
     world.write("disk/f.txt", "ada's edit");
-    ["online", "sync"].iter().for_each(|line| drop(bob.ok(line)));
-    let (own, copy) = (Browser::of(&bob, "bob"), bob.column("conflicts", "kept_as").remove(0));
+    for line in ["online", "sync"] {
+        bob.ok(line);
+    }
+    let own = Browser::of(&bob, "bob");
+    let copy = bob.column("conflicts", "kept_as").remove(0);
     let choice = |keep: &str| {
         let seen = own.get(&format!("conflicts/versions?path=/d/f.txt&kept_as={copy}")).json();
         json!({ "path": "/d/f.txt", "kept_as": copy, "keep": keep, "current": seen["current"]["etag"], "copy": seen["copy"]["etag"] })

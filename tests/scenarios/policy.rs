@@ -101,7 +101,7 @@ fn a_broken_policy_is_refused_by_name_and_the_old_one_stays() {
 }
 
 #[test]
-fn doubt_and_unknown_obligations_admit_nobody() {
+fn indeterminate_decisions_and_unknown_obligations_permit_nothing() {
     let world = World::new();
     let (ada, _bob) = world.ada_and_bob();
     let obligation = r#"<ObligationExpressions><ObligationExpression ObligationId="urn:example:watermark" FulfillOn="Permit"/></ObligationExpressions>"#;
@@ -124,7 +124,8 @@ fn doubt_and_unknown_obligations_admit_nobody() {
 #[test]
 fn a_record_from_a_newer_release_makes_every_decision_an_error() {
     let vo = MemoryVo::new();
-    let (path, now) = ("/d".parse().unwrap(), vo.now());
+    let path = "/d".parse().unwrap();
+    let now = vo.now();
     for (key, value) in
         [("ban/ada", r#"{"format":1}"#), ("acl/admin/deny/admin/d", r#"{"format":2}"#)]
     {
@@ -162,9 +163,9 @@ fn the_worked_examples_do_what_they_say() {
         let added = ada.run(&format!("policy add {name}.xml"));
         assert!(added.status.success() && added.stderr.is_empty(), "{added:?}");
     }
-    ["teacher", "student", "staff", "guest"]
-        .iter()
-        .for_each(|role| world.add_user(&ada, role, role));
+    for role in ["teacher", "student", "staff", "guest"] {
+        world.add_user(&ada, role, role);
+    }
     // The 1st of June 2027 is a Tuesday, and Stockholm is then two hours ahead.
     for (user, path, at, rights) in [
         ("teacher", "/course/hand-in/a", "2027-06-02T00:00Z", "rlwid"),

@@ -185,10 +185,13 @@ fn a_drop_box_lets_each_finish_only_their_own_upload() {
 fn hand_in(set_up: fn(&World) -> (Peer, Peer)) {
     let world = World::new();
     let (ada, bob) = set_up(&world);
-    ["sam", "tom"].iter().for_each(|user| world.add_user(&ada, user, "student"));
+    for user in ["sam", "tom"] {
+        world.add_user(&ada, user, "student");
+    }
     ada.ok("setacl -dir /d -acl student i");
     bob.sync_with(&ada);
-    let (sam, tom) = (bob.dav("sam"), bob.dav("tom"));
+    let sam = bob.dav("sam");
+    let tom = bob.dav("tom");
     sam.propfind("/d/essay", "0").is(404);
     sam.put("/d/essay", "").is(201);
     tom.put("/d/essay", "not mine").is(403);
@@ -220,12 +223,15 @@ fn hand_in(set_up: fn(&World) -> (Peer, Peer)) {
 fn the_reserve_right_makes_a_private_folder_that_no_later_maker_shares() {
     let world = World::new();
     let (ada, bob) = world.ada_and_bob();
-    ["sam", "tom"].iter().for_each(|user| world.add_user(&ada, user, "student"));
+    for user in ["sam", "tom"] {
+        world.add_user(&ada, user, "student");
+    }
     world.write("bobs/taken/f", "");
     bob.ok("expose bobs /work");
     bob.ok("setacl -dir /work -acl student v(rwid)");
     ada.sync_with(&bob);
-    let (sam, tom) = (ada.dav("sam"), ada.dav("tom"));
+    let sam = ada.dav("sam");
+    let tom = ada.dav("tom");
     sam.put("/work/f", "").is(403);
     sam.call("MKCOL", "/work/taken").is(405);
     sam.get("/work/taken/f").is(403);
@@ -316,7 +322,9 @@ fn taking_a_right_away_ends_a_download_that_is_under_way() {
     std::fs::File::create(world.path("disk/big")).unwrap().set_len(LARGE as u64).unwrap();
     let mut downloads =
         [&ada, &bob].map(|peer| peer.dav("bob").open("GET", "/d/big", &[], "").unwrap());
-    downloads.iter_mut().for_each(|download| download.read_exact(&mut [0]).unwrap());
+    for download in &mut downloads {
+        download.read_exact(&mut [0]).unwrap();
+    }
     let mut upload = ada.dav("bob").begin_put("/d/new", 1, "");
     ada.ok("role revoke bob teacher");
     assert!(
@@ -334,7 +342,8 @@ fn a_reserved_folder_is_closed_to_other_makers_and_takes_its_acl_with_it() {
     world.mkdir("disk");
     ada.ok("expose disk /h");
     ada.ok("setacl -dir /h -acl student v(all)");
-    let (sams, toms) = (ada.dav("sam"), ada.dav("tom"));
+    let sams = ada.dav("sam");
+    let toms = ada.dav("tom");
     sams.call("MKCOL", "/h/tom").is(201);
     toms.call("MKCOL", "/h/tom/inside").is(403);
     sams.call("MKCOL", "/h/tom/inside").is(201);

@@ -2,7 +2,7 @@
 
 use crate::harness::World;
 
-/// `text` in each encoding and line end that marks itself.
+/// `text` in each encoding and line ending that can be detected.
 fn forms(text: &str) -> [Vec<u8>; 5] {
     let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
     let utf16 = |order: fn(u16) -> [u8; 2]| windows.encode_utf16().flat_map(order).collect();
@@ -32,7 +32,9 @@ fn a_class_list_gives_the_same_users_however_it_was_saved() {
         );
         ada.dav_with("\u{e5}sa", "l\u{f6}sen").get("/").is(200);
         ada.dav_with("bo", printed.strip_prefix("user,password\nbo,").unwrap()).get("/").is(200);
-        ["bo", "\u{e5}sa"].iter().for_each(|user| drop(ada.ok(&format!("user remove {user}"))));
+        for user in ["bo", "\u{e5}sa"] {
+            ada.ok(&format!("user remove {user}"));
+        }
     };
     for form in forms(list) {
         world.write("list.csv", form);

@@ -8,7 +8,8 @@ use crate::harness::{World, eventually, memory::MemoryVo};
 /// Checks that a teacher's right begins and ends at exactly the moments in `open`, which are in UTC.
 fn assert_open(window: serde_json::Value, around: (&str, &str), open: &[(&str, &str)]) {
     let vo = MemoryVo::new();
-    let (bob, path) = (vo.join("bob", &["teacher"]).user, "/d".parse().unwrap());
+    let bob = vo.join("bob", &["teacher"]).user;
+    let path = "/d".parse().unwrap();
     vo.change(&vo.ada, Change::Place { path: "/d".parse().unwrap(), stamp: 1 }).unwrap();
     vo.set_acl(&vo.ada, "/d", "teacher r", Some(serde_json::from_value::<Window>(window).unwrap()))
         .unwrap();
@@ -84,8 +85,9 @@ fn dates_include_their_last_day() {
 #[test]
 fn a_cached_decision_does_not_outlive_a_role() {
     let vo = MemoryVo::new();
-    let (user, path, end) =
-        (vo.join("bob", &[]).user, "/d".parse().unwrap(), vo.now() + SignedDuration::from_hours(1));
+    let user = vo.join("bob", &[]).user;
+    let path = "/d".parse().unwrap();
+    let end = vo.now() + SignedDuration::from_hours(1);
     vo.change(&vo.ada, Change::Place { path: "/d".parse().unwrap(), stamp: 1 }).unwrap();
     vo.set_acl(&vo.ada, "/d", "guest r", None).unwrap();
     vo.change(
@@ -131,7 +133,9 @@ fn a_real_window_closes_on_a_client_that_keeps_asking() {
     ada.ok(&format!("setacl -dir /d -acl teacher r -time {from} {to}"));
     let dav = bob.dav("bob");
     eventually("the window has closed", || {
-        let (sent, status, answered) = (world.now(), dav.propfind("/d", "0").status, world.now());
+        let sent = world.now();
+        let status = dav.propfind("/d", "0").status;
+        let answered = world.now();
         assert!(
             (status == 207 && sent < closes) || (status == 403 && answered >= closes),
             "{status} at {sent}"

@@ -18,7 +18,7 @@ use rustls::{
 };
 use vofs::clock::Clock;
 
-/// The status of a reply that broke off, as one does when its right ends while it is being sent.
+/// The status given to a reply that was cut off, for example because a right was revoked meanwhile.
 pub const BROKEN: u16 = 0;
 pub const LOCK: &str = r#"<lockinfo xmlns="DAV:"><lockscope><exclusive/></lockscope><locktype><write/></locktype></lockinfo>"#;
 
@@ -88,15 +88,15 @@ impl Dav {
         &self,
         method: &str,
         path: &str,
-        fields: &[(&str, &str)],
+        headers: &[(&str, &str)],
         body: impl Into<Body>,
     ) -> reqwest::Result<Response> {
         let request = self.http.request(method.parse().unwrap(), self.url(path)).body(body);
-        let fields = fields
+        let headers = headers
             .iter()
             .copied()
             .chain(self.authorization.as_deref().map(|value| ("authorization", value)));
-        fields.fold(request, |request, (name, value)| request.header(name, value)).send()
+        headers.fold(request, |request, (name, value)| request.header(name, value)).send()
     }
 
     #[track_caller]
@@ -104,10 +104,10 @@ impl Dav {
         &self,
         method: &str,
         path: &str,
-        fields: &[(&str, &str)],
+        headers: &[(&str, &str)],
         body: impl Into<Body>,
     ) -> Reply {
-        let reply = self.open(method, path, fields, body).and_then(|response| {
+        let reply = self.open(method, path, headers, body).and_then(|response| {
             Ok(Reply {
                 status: response.status().as_u16(),
                 headers: response.headers().clone(),
@@ -175,15 +175,15 @@ impl Dav {
 
     /// The paths of all files in `folder` and below, sorted. `folder` ends in a slash.
     pub fn files_in(&self, folder: &str) -> Vec<String> {
-        let below = |name: String| match name.ends_with('/') {
-            true => self.files_in(&format!("{folder}{name}")),
-            false => vec![format!("{folder}{name}")],
+        let below = |name: String| {
+            let path = format!("{folder}{name}");
+            if name.ends_with('/') { self.files_in(&path) } else { vec![path] }
         };
         self.list(folder).into_iter().flat_map(below).collect()
     }
 
-    /// Sends the head of a request exactly as given, for what an HTTP library would put right.
-    pub fn raw(&self, method: &str, target: &str, fields: &str) -> Raw {
+    /// Sends the head of a request exactly as given, including mistakes that an HTTP library would correct.
+    pub fn raw(&self, method: &str, target: &str, headers: &str) -> Raw {
         let tls = ClientConnection::new(self.tls.clone(), self.address.ip().into()).unwrap();
         let mut raw = Raw(StreamOwned::new(tls, TcpStream::connect(self.address).unwrap()));
         let authorization = self
@@ -192,18 +192,18 @@ impl Dav {
             .map(|value| format!("Authorization: {value}\r\n"))
             .collect::<String>();
         raw.send(format!(
-            "{method} {target} HTTP/1.1\r\nHost: {}\r\n{authorization}{fields}\r\n",
+            "{method} {target} HTTP/1.1\r\nHost: {}\r\n{authorization}{headers}\r\n",
             self.address
         ));
         raw
     }
 
     /// Begins a PUT of `length` bytes, and returns once the peer asks for them.
-    pub fn begin_put(&self, path: &str, length: usize, fields: &str) -> Raw {
+    pub fn begin_put(&self, path: &str, length: usize, headers: &str) -> Raw {
         let mut raw = self.raw(
             "PUT",
             path,
-            &format!("Content-Length: {length}\r\nExpect: 100-continue\r\n{fields}"),
+            &format!("Content-Length: {length}\r\nExpect: 100-continue\r\n{headers}"),
         );
         assert_eq!(raw.status(), 100);
         raw
@@ -219,7 +219,8 @@ impl Raw {
 
     /// Reads the head of the next response.
     pub fn status(&mut self) -> u16 {
-        let (mut head, mut byte) = (Vec::new(), [0]);
+        let mut head = Vec::new();
+        let mut byte = [0];
         while !head.ends_with(b"\r\n\r\n") {
             self.0.read_exact(&mut byte).unwrap();
             head.extend(byte);

@@ -37,9 +37,11 @@ impl Host for MemoryVo {
     }
 
     fn publish(&self, edits: Vec<Edit>) -> voms::Result<()> {
-        let (generation, mut state) =
-            (self.pep.snapshot().generation + 1, VoState::clone(&self.state()));
-        edits.iter().for_each(|edit| state.apply(&edit.key, edit.value.as_deref()));
+        let generation = self.pep.snapshot().generation + 1;
+        let mut state = VoState::clone(&self.state());
+        for edit in edits.iter() {
+            state.apply(&edit.key, edit.value.as_deref());
+        }
         self.snapshots
             .send_replace(Snapshot { head: generation, generation, state: state.into() }.into());
         Ok(())
@@ -62,12 +64,14 @@ impl Default for MemoryVo {
 
 impl MemoryVo {
     pub fn new() -> Self {
-        let (folder, now, key) =
-            (tempfile::tempdir().unwrap(), Clock::system().now(), PrivateKey::generate().unwrap());
+        let folder = tempfile::tempdir().unwrap();
+        let now = Clock::system().now();
+        let key = PrivateKey::generate().unwrap();
         let authority =
             Authority::create(folder.path().join("authority.json"), Lifetimes::default(), now)
                 .unwrap();
-        let ((snapshots, receiver), tree) = (watch::channel(Arc::default()), Arc::default());
+        let (snapshots, receiver) = watch::channel(Arc::default());
+        let tree = Arc::default();
         let ada =
             Caller { user: "ada".parse().unwrap(), peer: key.public().id(), credential: None };
         let vo = Self {
@@ -114,8 +118,8 @@ impl MemoryVo {
         window: Option<Window>,
     ) -> voms::Result<Outcome> {
         let (who, rights) = entry.trim_start_matches('-').split_once(' ').unwrap();
-        let (entries, negative) =
-            (vec![(who.parse().unwrap(), rights.parse().unwrap())], entry.starts_with('-'));
+        let entries = vec![(who.parse().unwrap(), rights.parse().unwrap())];
+        let negative = entry.starts_with('-');
         self.change(
             caller,
             Change::SetAcl(SetAcl { folder: folder.parse().unwrap(), entries, negative, window }),

@@ -56,7 +56,7 @@ pub fn free_address() -> SocketAddr {
     };
     let mut addresses =
         std::iter::repeat_with(|| (ip, NEXT.fetch_add(1, Ordering::Relaxed)).into());
-    // Binding to find out would lend the socket to any child that another test is just starting.
+    // Probing with a bind would leak the socket to any child that another test is just starting.
     addresses.find(|address| std::net::TcpStream::connect(address).is_err()).unwrap()
 }
 
@@ -188,7 +188,7 @@ impl World {
         peer
     }
 
-    /// A user with no peer.
+    /// Adds a user who has no peer.
     pub fn add_user(&self, founder: &Peer, user: &str, roles: &str) {
         founder.ok(&format!(
             "user add {user} {} --password-file {}",
@@ -197,7 +197,7 @@ impl World {
         ));
     }
 
-    /// As [`World::ada_and_bob`], with nothing of ada's kept at bob's peer.
+    /// As [`World::ada_and_bob`], with the cache turned off at bob's peer.
     pub fn without_cache(&self) -> (Peer, Peer) {
         let (ada, mut bob) = self.ada_and_bob();
         bob.stop();
@@ -261,7 +261,7 @@ impl Peer {
         self.command(line).output().unwrap()
     }
 
-    /// What a command that must succeed prints.
+    /// Runs a command that must succeed, and returns its standard output.
     #[track_caller]
     pub fn ok(&self, line: &str) -> String {
         let output = self.run(line);
@@ -269,13 +269,13 @@ impl Peer {
         String::from_utf8(output.stdout).unwrap().trim_end().into()
     }
 
-    /// What a command that must succeed says on standard error.
+    /// Runs a command that must succeed, and returns its standard error.
     #[track_caller]
     pub fn says(&self, line: &str) -> String {
         let output = self.run(line);
-        let said = String::from_utf8(output.stderr).unwrap();
-        assert!(output.status.success(), "`{line}`: {said}");
-        said
+        let stderr = String::from_utf8(output.stderr).unwrap();
+        assert!(output.status.success(), "`{line}`: {stderr}");
+        stderr
     }
 
     #[track_caller]
@@ -294,13 +294,13 @@ impl Peer {
     #[track_caller]
     pub fn fails(&self, line: &str, status: i32, cause: &str) {
         let output = self.run(line);
-        let said = String::from_utf8(output.stderr).unwrap();
+        let stderr = String::from_utf8(output.stderr).unwrap();
         assert_eq!(
-            (output.status.code(), said.lines().count(), output.stdout.len()),
+            (output.status.code(), stderr.lines().count(), output.stdout.len()),
             (Some(status), 1, 0),
-            "`{line}`: {said}"
+            "`{line}`: {stderr}"
         );
-        assert!(said.contains(cause), "`{line}`: {said}");
+        assert!(stderr.contains(cause), "`{line}`: {stderr}");
     }
 
     #[track_caller]
@@ -308,12 +308,12 @@ impl Peer {
         self.fails(line, 1, cause);
     }
 
-    /// As [`Peer::refuses`], for a command that has a line to say for each of several things.
+    /// As [`Peer::refuses`], for a command that prints more than one line.
     #[track_caller]
     pub fn refuses_lines(&self, line: &str, cause: &str) {
         let output = self.run(line);
-        let said = String::from_utf8(output.stderr).unwrap();
-        assert!(output.status.code() == Some(1) && said.contains(cause), "`{line}`: {said}");
+        let stderr = String::from_utf8(output.stderr).unwrap();
+        assert!(output.status.code() == Some(1) && stderr.contains(cause), "`{line}`: {stderr}");
     }
 
     /// Starts the peer at its address, and returns once it is ready.
@@ -397,7 +397,7 @@ impl Peer {
         self.json("status")["peer"].as_str().unwrap().into()
     }
 
-    /// Waits until this peer knows of the VO what `other` does.
+    /// Waits until this peer and `other` have the same view of the VO.
     #[track_caller]
     pub fn sync_with(&self, other: &Peer) {
         let known = |peer: &Peer| {
@@ -460,12 +460,12 @@ impl Drop for Peer {
         self.kill();
         let log = fs::read_to_string(&self.log).unwrap_or_default();
         if std::thread::panicking() {
-            let worth_seeing = |line: &&str| {
+            let is_relevant = |line: &&str| {
                 ["WARN", "ERROR", "panicked", "vofs:"].iter().any(|word| line.contains(word))
             };
-            log.lines()
-                .filter(worth_seeing)
-                .for_each(|line| eprintln!("{}: {line}", self.home.display()));
+            for line in log.lines().filter(is_relevant) {
+                eprintln!("{}: {line}", self.home.display());
+            }
         } else {
             assert!(!log.contains("panicked"), "{log}");
         }

@@ -1,4 +1,4 @@
-//! A TCP relay in front of a peer, to see how much it sends, or to slow it down.
+//! A TCP proxy in front of a peer, to see how much it sends, or to slow it down.
 
 use std::{
     io::{Read, Write},
@@ -23,26 +23,28 @@ impl Proxy {
     pub fn to(target: SocketAddr) -> Self {
         let (listener, address) = super::occupy();
         let proxy = Self { address, answered: Arc::default(), delay: Arc::default() };
-        let (answered, delay) = (proxy.answered.clone(), proxy.delay.clone());
+        let answered = proxy.answered.clone();
+        let delay = proxy.delay.clone();
         std::thread::spawn(move || {
-            for near in listener.incoming().flatten() {
-                let Ok(far) = TcpStream::connect(target) else { continue };
-                relay(
-                    near.try_clone().unwrap(),
-                    far.try_clone().unwrap(),
+            for client in listener.incoming().flatten() {
+                let Ok(server) = TcpStream::connect(target) else { continue };
+                forward(
+                    client.try_clone().unwrap(),
+                    server.try_clone().unwrap(),
                     Arc::default(),
                     delay.clone(),
                 );
-                relay(far, near, answered.clone(), delay.clone());
+                forward(server, client, answered.clone(), delay.clone());
             }
         });
         proxy
     }
 }
 
-fn relay(mut from: TcpStream, mut to: TcpStream, count: Arc<AtomicU64>, delay: Arc<AtomicU64>) {
+fn forward(mut from: TcpStream, mut to: TcpStream, count: Arc<AtomicU64>, delay: Arc<AtomicU64>) {
     std::thread::spawn(move || {
-        let (mut buffer, _) = ([0; 16 << 10], to.set_nodelay(true));
+        let mut buffer = [0; 16 << 10];
+        let _ = to.set_nodelay(true);
         while let Ok(length @ 1..) = from.read(&mut buffer) {
             count.fetch_add(length as u64, Ordering::Relaxed);
             if to.write_all(&buffer[..length]).is_err() {

@@ -68,7 +68,7 @@ fn start(world: &World, count: usize, flags: &str) -> Vec<Peer> {
 }
 
 fn thirty_two_peers() {
-    let world = World::new();
+    let world = World::spawned();
     let peers = start(&world, 32, "");
     peers.iter().for_each(|peer| peer.sync_with(&peers[31]));
     let apis: Vec<_> = peers.iter().map(Peer::operator).collect();
@@ -108,7 +108,7 @@ fn thirty_two_peers() {
 
 /// The paper's first experiment, on a chain of nine peers.
 fn hops() {
-    let world = World::new();
+    let world = World::spawned();
     let peers = start(&world, 9, "--neighbours manual");
     let ids: Vec<_> = peers.iter().map(Peer::id).collect();
     for (n, peer) in peers.iter().enumerate().skip(1) {
@@ -138,7 +138,7 @@ fn hops() {
 
 /// The paper's second experiment: the time from reconnecting until the last missed update is in.
 fn missed_updates() {
-    let world = World::new();
+    let world = World::spawned();
     let peers = start(&world, 2, "--neighbours manual");
     peers[0].ok("expose disk /d");
     peers[1].ok("neighbour add ada");
@@ -161,7 +161,7 @@ fn missed_updates() {
 
 fn memory() {
     for mebibytes in [64, 4096] {
-        let world = World::new();
+        let world = World::spawned();
         let (mut ada, mut bob) = world.ada_and_bob();
         let token = bob.ok("token");
         // A restart forgets the peak that hashing the first passwords left.
@@ -196,7 +196,7 @@ fn memory() {
 fn replay() {
     const AT_ONCE: usize = 16;
     for count in [1000, 10_000] {
-        let world = World::new();
+        let world = World::spawned();
         let (_ada, bob) = world.ada_and_bob();
         let (dav, contents) = (bob.dav("bob"), "x".repeat(4096));
         let write_all = |folder: &str| {
@@ -230,7 +230,7 @@ fn replay() {
 }
 
 fn hung_owner() {
-    let world = World::new();
+    let world = World::spawned();
     let (ada, bob) = world.ada_and_bob();
     let dav = bob.dav("bob");
     dav.put("/d/f", "cached").is(201);

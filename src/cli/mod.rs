@@ -29,6 +29,7 @@ use std::process::ExitCode;
 use args::{Args, Command};
 use clap::FromArgMatches;
 use client::Client;
+pub use up::EmbeddedPeer;
 
 use crate::{
     error::Result,

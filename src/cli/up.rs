@@ -1,11 +1,15 @@
 //! `vofs up`: runs the peer in the foreground until it is told to stop.
 
-use std::{io::IsTerminal, path::PathBuf, time::Duration};
+use std::{ffi::OsString, io::IsTerminal, path::PathBuf, time::Duration};
 
+use clap::Parser;
 use tracing_subscriber::{EnvFilter, field::MakeExt};
 use voms::{UserName, VoPath};
 
-use super::{input, output};
+use super::{
+    args::{Args, Command},
+    input, output,
+};
 use crate::{
     clock::Clock,
     error::{Kind, Result},
@@ -52,20 +56,49 @@ fn parse_exposure(text: &str) -> Result<(PathBuf, VoPath), String> {
     Ok((local, text[at + 1..].parse().map_err(|cause: voms::Error| cause.message)?))
 }
 
+impl UpArgs {
+    fn into_options(self, home: &Home, clock: Clock) -> Result<Options> {
+        // A service keeps its first command line, but need not keep the password file.
+        let password_file = self.password_file.filter(|_| !home.file(Home::IDENTITY).exists());
+        Ok(Options {
+            clock,
+            invitation: self.join.as_deref().map(str::parse).transpose()?,
+            password: input::password(password_file.as_deref())?,
+            overrides: self.overrides,
+            user: self.user,
+            expose: self.expose,
+        })
+    }
+}
+
+/// A peer that runs on the caller's runtime, which is how tests run several in one process. It
+/// starts and stops as `vofs up` does, but prints nothing, and leaves logging and signals alone.
+#[doc(hidden)]
+pub struct EmbeddedPeer(Running);
+
+impl EmbeddedPeer {
+    /// Returns once the peer is ready. `command_line` is a whole `vofs --home DIR up ...`.
+    pub async fn start(command_line: Vec<OsString>, clock: Clock) -> Result<Self> {
+        let args =
+            Args::try_parse_from(command_line).map_err(|cause| Kind::Invalid.because(cause))?;
+        let Command::Up(up) = args.command else {
+            return Err(Kind::Invalid.because("only `vofs up` starts a peer"));
+        };
+        let home = Home::at(args.home)?;
+        let options = up.into_options(&home, clock)?;
+        Running::start(home, options, &mut None).await.map(Self)
+    }
+
+    /// The peer's port and files are free once the caller has also dropped the runtime.
+    pub async fn stop(self) -> Result<()> {
+        self.0.stop().await
+    }
+}
+
 pub fn run(home: Home, args: UpArgs) -> Result<()> {
-    // A service keeps its first command line, but need not keep the password file.
-    let password_file = args.password_file.filter(|_| !home.file(Home::IDENTITY).exists());
-    let options = Options {
-        clock: Clock::system(),
-        invitation: args.join.as_deref().map(str::parse).transpose()?,
-        password: input::password(password_file.as_deref())?,
-        overrides: args.overrides,
-        user: args.user,
-        expose: args.expose,
-    };
+    let options = args.into_options(&home, Clock::system())?;
     let (_, settings) = Settings::gather(&home.file(Home::SETTINGS), &options.overrides)?;
     start_log(&settings);
-    platform::raise_descriptor_limit();
     platform::keep_buffers_mapped();
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     let runtime = runtime.enable_all().max_blocking_threads(DISK_THREADS).build();

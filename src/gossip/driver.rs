@@ -66,6 +66,7 @@ pub fn now() -> Millis {
 
 pub struct Driver {
     pub node: Node<Signer>,
+    pub is_stopping: bool,
     authority: Id,
     store: Arc<Store>,
     replica: Arc<Replica>,
@@ -97,6 +98,7 @@ impl Driver {
         let (outbox, frames) = mpsc::channel(OUTBOX);
         let mut driver = Self {
             node,
+            is_stopping: false,
             authority,
             store,
             replica: replica.clone(),
@@ -120,7 +122,9 @@ impl Driver {
     }
 
     pub fn run(mut self, mut jobs: mpsc::Receiver<Job>) {
-        while let Some(job) = jobs.blocking_recv() {
+        while !self.is_stopping
+            && let Some(job) = jobs.blocking_recv()
+        {
             job(&mut self);
             self.settle();
         }

@@ -4,18 +4,19 @@
 mod driver;
 mod links;
 
-use std::{sync::Arc, time::Duration};
+use std::{sync::Arc, thread::JoinHandle, time::Duration};
 
 use ::gossip::{Change, Config, Counters, Id};
 use driver::{Driver, Job};
 pub use driver::{Keyring, Outbox};
 use jiff::Timestamp;
 pub use links::Links;
+use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 use voms::PeerId;
 
 use crate::{
-    error::{Error, Kind, Result},
+    error::{Error, Kind, Result, blocking},
     state::{Announcement, Replica},
     store::{Batch, Store},
 };
@@ -34,6 +35,7 @@ pub struct Neighbour {
 #[derive(Clone)]
 pub struct Gossip {
     jobs: mpsc::Sender<Job>,
+    thread: Arc<Mutex<Option<JoinHandle<()>>>>,
     me: Id,
     authority: Id,
 }
@@ -50,7 +52,9 @@ impl Gossip {
             Driver::load(store, keys, Config { automatic, ..Config::default() })?;
         let (jobs, queue) = mpsc::channel(BACKLOG);
         let thread = std::thread::Builder::new().name("gossip".into());
-        thread.spawn(move || driver.run(queue)).map_err(|cause| Kind::Internal.because(cause))?;
+        let thread = thread
+            .spawn(move || driver.run(queue))
+            .map_err(|cause| Kind::Internal.because(cause))?;
         let ticks = jobs.downgrade();
         tokio::spawn(async move {
             while let Some(jobs) = ticks.upgrade() {
@@ -59,7 +63,16 @@ impl Gossip {
                 tokio::time::sleep(TICK).await;
             }
         });
-        Ok((Self { jobs, me, authority }, replica, outbox))
+        let thread = Arc::new(Mutex::new(Some(thread)));
+        Ok((Self { jobs, thread, me, authority }, replica, outbox))
+    }
+
+    /// Ends the driver's thread, which holds the database open. Every later call fails.
+    pub async fn stop(&self) -> Result<()> {
+        self.submit(|driver| driver.is_stopping = true).await;
+        let Some(thread) = self.thread.lock().take() else { return Ok(()) };
+        let panicked = |_| Kind::Internal.because("the gossip thread panicked: see the peer's log");
+        blocking(move || thread.join().map_err(panicked)).await
     }
 
     async fn submit(&self, job: impl FnOnce(&mut Driver) + Send + 'static) {

@@ -428,8 +428,13 @@ impl OpenPeer {
         self.peer.owner_state.watchers.close();
     }
 
-    /// Syncs the cache and the database.
+    /// Syncs the cache and the database, and ends the gossip thread.
     pub async fn close(self) -> Result<()> {
+        let synced = self.sync().await;
+        synced.and(self.peer.gossip.stop().await)
+    }
+
+    async fn sync(&self) -> Result<()> {
         self.peer.cache.flush().await?;
         let store = self.peer.store.clone();
         blocking(move || {

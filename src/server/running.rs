@@ -6,6 +6,7 @@ use super::Server;
 use crate::{
     error::Result,
     peer::{self, Home, OpenPeer, Options, Peer, Welcome},
+    platform,
 };
 
 pub struct Running {
@@ -20,6 +21,7 @@ impl Running {
         options: Options,
         welcome: &mut Option<Welcome>,
     ) -> Result<Self> {
+        platform::raise_descriptor_limit();
         let (mut open, listener) = peer::open(home, options, welcome).await?;
         let server = Server::start(open.peer.clone(), listener);
         open.start().await?;

@@ -18,7 +18,7 @@ fn away_from_ada(world: &World) -> [Peer; 3] {
 
 #[test]
 fn with_the_authority_dead_signed_in_users_carry_on_across_restarts() {
-    let world = World::new();
+    let world = World::spawned();
     let [mut ada, mut bob, mut carol] = away_from_ada(&world);
     carol.dav("tess").get("/b/f").is(200);
     ada.kill();
@@ -71,7 +71,7 @@ fn an_exposure_that_loses_the_race_for_its_path_is_not_opened_by_the_winner() {
 
 #[test]
 fn a_backup_brings_the_authority_up_at_a_new_address() {
-    let world = World::new();
+    let world = World::spawned();
     let [mut ada, bob, carol] = away_from_ada(&world);
     let code = ada.ok("invite dan");
     world.write("thesis", "not a backup");

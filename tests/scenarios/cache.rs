@@ -33,7 +33,7 @@ fn numbered(bytes: usize) -> Vec<u8> {
 
 #[test]
 fn a_read_is_validated_and_outlives_its_owner_and_a_restart() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, mut bob) = world.ada_and_bob();
     world.write("disk/read", "one");
     world.write("disk/unread", "never fetched");
@@ -63,7 +63,7 @@ fn a_read_is_validated_and_outlives_its_owner_and_a_restart() {
 
 #[test]
 fn readers_share_one_download_and_a_broken_one_resumes() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, bob, Proxy { answered, .. }) = through_a_proxy(&world);
     let (contents, dav) = (numbered(LARGE), bob.dav("bob"));
     let sent = || answered.swap(0, Ordering::Relaxed) as usize;
@@ -135,7 +135,7 @@ fn neither_the_first_byte_nor_a_range_waits_for_a_huge_file() {
 
 #[test]
 fn the_least_recently_used_goes_first_and_pins_and_queued_writes_never() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, mut bob) = world.ada_and_bob();
     bob.stop();
     bob.up("--cache-size 4M");
@@ -169,7 +169,7 @@ fn the_least_recently_used_goes_first_and_pins_and_queued_writes_never() {
 
 #[test]
 fn a_pin_is_fetched_whole_and_follows_edits_on_the_owners_disk() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, bob) = world.ada_and_bob();
     world.write("disk/deep/er/f", "one");
     world.write("disk/empty", "");
@@ -223,7 +223,7 @@ fn a_fresh_listing_answers_for_its_files_without_the_owner() {
 
 #[test]
 fn a_cached_file_is_never_served_without_the_right_offline_included() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, mut bob) = world.ada_and_bob();
     for (user, role) in [("sam", "student"), ("tess", "teacher"), ("fired", "teacher")] {
         world.add_user(&ada, user, role);
@@ -264,7 +264,7 @@ fn a_cached_file_is_never_served_without_the_right_offline_included() {
 
 #[test]
 fn nothing_rests_at_a_peer_whose_own_user_may_not_read_it() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, _bob) = world.ada_and_bob();
     let mut sam = world.join(&ada, "sam", "student");
     world.write("disk/secret-name", "secret contents");

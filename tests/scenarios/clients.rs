@@ -17,7 +17,7 @@ const QUOTA: &str = r#"<propfind xmlns="DAV:"><prop><quota-available-bytes/><quo
 /// Runs `story` in `/d/w`, which holds only `report.docx`, in each of the three places. `on_disk`
 /// is then given the owner's folder.
 fn everywhere(story: impl Fn(&Dav), on_disk: impl Fn(&World)) {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, bob) = world.ada_and_bob();
     for place in ["owner", "peer", "offline"] {
         eprintln!("at: {place}");
@@ -233,7 +233,7 @@ fn gvfs_and_rclone_keep_a_files_time() {
 
 #[test]
 fn quota_is_the_owners_disk_and_is_kept_from_macos() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, bob) = world.ada_and_bob();
     let disk = rustix::fs::statvfs(world.path("disk")).unwrap();
     let quota = |dav: &Dav, path: &str, agent: &[(&str, &str)]| {

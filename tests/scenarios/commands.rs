@@ -59,7 +59,7 @@ fn an_invitation_works_once_and_a_bad_one_says_what_to_do() {
 
 #[test]
 fn commands_need_a_running_peer_and_a_home_takes_only_one() {
-    let world = World::new();
+    let world = World::spawned();
     world.home("none").refuses("status", "is not running: start it with `vofs --home");
     assert!(!world.exists("none"));
     let mut ada = world.found();

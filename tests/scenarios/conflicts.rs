@@ -238,7 +238,7 @@ fn a_refused_write_stays_with_its_writer_until_it_is_taken_or_discarded() {
         ("role revoke bob teacher", "bob lacks the right", "role grant bob teacher"),
         ("unexpose /d", "/d is no longer exposed", "expose disk /d"),
     ] {
-        let world = World::new();
+        let world = World::spawned();
         let (ada, mut bob) = apart(&world);
         ["/d/f.txt", "/d/unwanted"].iter().for_each(|path| put(&bob.dav("bob"), path, "bob's"));
         ada.ok(take);

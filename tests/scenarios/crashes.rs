@@ -112,7 +112,7 @@ fn run_commands(
 #[test]
 fn killing_the_owner_the_entry_or_the_authority_during_writes_loses_nothing() {
     let rounds = std::env::var("VOFS_KILLS").map_or(9, |count| count.parse().unwrap());
-    let world = World::new();
+    let world = World::spawned();
     let ada = world.found();
     let [carol, bob] = ["carol", "bob"].map(|user| world.join(&ada, user, "teacher"));
     ["disk", "other"].iter().for_each(|folder| world.mkdir(folder));
@@ -200,7 +200,7 @@ fn check_commands(peers: &[Peer; 3], done: &[(String, &str, String)]) {
 
 #[test]
 fn a_lock_and_a_property_outlive_a_crash_of_the_owner() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, bob) = world.ada_and_bob();
     let dav = bob.dav("bob");
     dav.put("/d/f", "").is(201);
@@ -220,7 +220,7 @@ fn damage(peer: &Peer) {
 
 #[test]
 fn a_damaged_database_is_reported_and_repaired_with_the_queue_kept() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, mut bob) = world.ada_and_bob();
     bob.refuses("repair", "is running in");
     let token = bob.ok("token");

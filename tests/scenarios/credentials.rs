@@ -9,7 +9,7 @@ use crate::harness::{Peer, World, eventually, memory::MemoryVo};
 
 #[test]
 fn a_token_is_narrowed_bound_to_its_peer_and_revocable() {
-    let world = World::new();
+    let world = World::spawned();
     let (ada, mut bob) = world.ada_and_bob();
     world.write("disk/sub/f", "in");
     world.write("disk/other", "out");
@@ -61,7 +61,7 @@ fn a_changed_or_revoked_password_ends_at_every_peer() {
 
 #[test]
 fn a_second_peer_keeps_its_users_password_and_rights() {
-    let world = World::new();
+    let world = World::spawned();
     let (_ada, bob) = world.ada_and_bob();
     let mut second = world.home("second");
     second.up(&format!("--join {}", bob.ok("invite bob")));
@@ -134,7 +134,7 @@ fn an_invitation_expires_dies_with_its_user_and_repeats_only_for_its_own_key() {
 
 #[test]
 fn secrets_lie_in_private_files_and_passwords_nowhere() {
-    let world = World::new();
+    let world = World::spawned();
     let verbose = |peer: &mut Peer, flags: &str| {
         let mut command = peer.command(&format!("up --listen {} {flags}", peer.address));
         command.env("VOFS_LOG", "vofs=trace");

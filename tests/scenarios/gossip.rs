@@ -10,7 +10,7 @@ fn paths(peer: &Peer) -> Vec<String> {
 
 #[test]
 fn a_peer_that_was_away_catches_up_from_anyone_and_nothing_comes_back() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, mut bob) = world.ada_and_bob();
     let carol = world.join(&ada, "carol", "");
     bob.sync_with(&carol);
@@ -29,7 +29,7 @@ fn a_peer_that_was_away_catches_up_from_anyone_and_nothing_comes_back() {
 
 #[test]
 fn what_a_peer_has_shown_of_the_tree_outlives_its_crash_with_nobody_to_ask() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, mut bob) = world.ada_and_bob();
     for path in ["/d/one", "/d/two", "/d/three"] {
         ada.ok(&format!("expose disk {path}"));
@@ -44,7 +44,7 @@ fn what_a_peer_has_shown_of_the_tree_outlives_its_crash_with_nobody_to_ask() {
 
 #[test]
 fn the_catalog_says_who_is_there() {
-    let world = World::new();
+    let world = World::spawned();
     let (ada, mut bob) = world.ada_and_bob();
     bob.ok("expose disk /bobs");
     ada.sync_with(&bob);
@@ -65,7 +65,7 @@ fn the_catalog_says_who_is_there() {
 
 #[test]
 fn a_peer_that_moves_is_found_again_even_with_the_authority_away() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, mut bob) = world.ada_and_bob();
     let carol = world.join(&ada, "carol", "");
     world.write("bobs/f", "found");
@@ -116,7 +116,7 @@ fn a_peer_that_can_only_dial_out_hears_everything_and_uses_others_files() {
 
 #[test]
 fn a_neighbour_list_edited_by_hand_is_kept_and_updates_take_the_long_way() {
-    let world = World::new();
+    let world = World::spawned();
     let mut ada = world.found();
     ada.stop();
     ada.up("--neighbours manual");

@@ -35,7 +35,7 @@ fn endless(byte: u8) -> reqwest::blocking::Body {
 
 #[test]
 fn a_request_past_a_limit_is_refused_and_one_at_it_is_served() {
-    let world = World::new();
+    let world = World::spawned();
     let ada = capped(&world, 4096);
     let dav = ada.dav("ada");
     let path = |levels: usize, name: usize| {
@@ -93,7 +93,7 @@ fn a_request_past_a_limit_is_refused_and_one_at_it_is_served() {
 
 #[test]
 fn a_user_who_has_too_many_locks_gets_no_more_until_one_is_released() {
-    let world = World::new();
+    let world = World::spawned();
     let mut ada = capped(&world, 4096);
     ada.stop();
     ada.up("--durability relaxed");
@@ -111,7 +111,7 @@ fn a_user_who_has_too_many_locks_gets_no_more_until_one_is_released() {
 #[test]
 fn a_client_past_the_limit_on_connections_is_told_so_and_commands_still_work() {
     let most = std::env::var("VOFS_CONNECTIONS").map_or(200, |count| count.parse().unwrap());
-    let world = World::new();
+    let world = World::spawned();
     let ada = capped(&world, 3 * most);
     let dav = ada.dav("ada");
     let connect = |dav: &Dav| {
@@ -130,7 +130,7 @@ fn a_client_past_the_limit_on_connections_is_told_so_and_commands_still_work() {
 #[test]
 fn clients_that_stall_in_the_middle_of_a_transfer_do_not_use_up_the_memory() {
     let count = std::env::var("VOFS_CONNECTIONS").map_or(200, |count| count.parse().unwrap());
-    let world = World::new();
+    let world = World::spawned();
     let ada = capped(&world, u64::MAX);
     std::fs::File::create(world.path("disk/big")).unwrap().set_len(1 << 30).unwrap();
     let (dav, part) = (ada.dav("ada"), vec![0; 500 << 10]);

@@ -1,4 +1,4 @@
-//! Users' stories, told with real peer processes on loopback.
+//! Users' stories, told with real peers on loopback.
 #![cfg(unix)]
 #![allow(clippy::unwrap_used)]
 
@@ -13,6 +13,7 @@ mod credentials;
 mod file_commands;
 mod gossip;
 pub mod harness;
+mod in_process;
 mod limits;
 mod links;
 mod main_job;

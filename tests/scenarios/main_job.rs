@@ -41,7 +41,7 @@ fn a_teacher_works_in_the_folder_from_any_peer_and_a_student_cannot() {
 
 #[test]
 fn peers_come_back_with_everything_after_a_stop_or_a_crash() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, mut bob) = world.ada_and_bob();
     let dav = bob.dav("bob");
     let etag = dav.put("/d/paper.tex", "v1").is(201).header("etag");
@@ -68,7 +68,7 @@ fn peers_come_back_with_everything_after_a_stop_or_a_crash() {
 
 #[test]
 fn one_command_serves_a_folder_and_says_how_to_mount_it() {
-    let world = World::new();
+    let world = World::spawned();
     world.write("docs/a.md", "hello");
     let mut peer = world.home("new/home");
     peer.up("--user ada --expose ./docs=/vo/docs");
@@ -87,7 +87,7 @@ fn one_command_serves_a_folder_and_says_how_to_mount_it() {
 
 #[test]
 fn a_stop_lets_an_upload_finish() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, _bob) = world.ada_and_bob();
     let mut upload = ada.dav("bob").begin_put("/d/late.txt", 4, "");
     ada.signal(rustix::process::Signal::TERM);

@@ -107,7 +107,7 @@ fn two_folders_of_one_peer_merge_too() {
 
 #[test]
 fn unexposing_takes_the_users_own_below_and_leaves_the_way_to_others() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, bob) = world.ada_and_bob();
     let laptop = world.join_with(&ada, "ada", "", "laptop", "");
     for name in ["disk/top", "adas/f", "laptops/f", "bobs/f"] {
@@ -158,7 +158,7 @@ fn a_real_folder_can_be_the_root_and_only_an_admins() {
 
 #[test]
 fn a_dead_owner_costs_only_its_own_files() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, mut bob) = world.ada_and_bob();
     ada.stop();
     ada.up("--no-cache");
@@ -189,7 +189,7 @@ fn a_dead_owner_costs_only_its_own_files() {
 
 #[test]
 fn a_nested_exposure_works_while_the_folder_around_it_is_away() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, bob) = world.ada_and_bob();
     world.write("nested/f", "here");
     expose(&bob, "nested /d/x/bob", &[&ada]);
@@ -202,7 +202,7 @@ fn a_nested_exposure_works_while_the_folder_around_it_is_away() {
 
 #[test]
 fn nobody_bars_the_way_to_others_files_by_being_away() {
-    let world = World::new();
+    let world = World::spawned();
     let (ada, mut bob) = world.ada_and_bob();
     world.write("disk/f", "");
     world.write("bobs/g", "");
@@ -220,7 +220,7 @@ fn nobody_bars_the_way_to_others_files_by_being_away() {
 
 #[test]
 fn nothing_is_written_where_an_absent_owners_file_could_hide_it() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, mut bob) = world.ada_and_bob();
     ada.stop();
     ada.up("--no-cache");

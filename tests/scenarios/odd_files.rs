@@ -130,7 +130,7 @@ fn sockets_loops_of_links_and_paths_past_the_limit_spoil_no_listing() {
 
 #[test]
 fn what_the_owner_cannot_read_is_listed_and_refused_and_never_half_deleted() {
-    let world = World::new();
+    let world = World::spawned();
     for name in ["open", "sub/fine", "sub/secret", "sub/shut/f", "sub/blind/f"] {
         world.write(&format!("disk/{name}"), name);
     }

@@ -13,7 +13,7 @@ pub fn waiting(peer: &Peer) -> Vec<serde_json::Value> {
 
 #[test]
 fn every_method_works_and_reads_back_and_reaches_the_owner_after_a_crash() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, mut bob) = world.ada_and_bob();
     for name in ["edit", "old/moved", "old/deep/kept", "doomed/f"] {
         world.write(&format!("disk/{name}"), name);
@@ -63,7 +63,7 @@ fn every_method_works_and_reads_back_and_reaches_the_owner_after_a_crash() {
 
 #[test]
 fn offline_and_online_switch_by_hand_and_the_switch_is_remembered() {
-    let world = World::new();
+    let world = World::spawned();
     let (_ada, mut bob) = world.ada_and_bob();
     bob.ok("offline");
     bob.crash_and_restart();
@@ -113,7 +113,7 @@ fn a_clients_etag_and_lock_hold_across_going_offline_and_back() {
 
 #[test]
 fn an_upload_whose_owner_dies_or_hangs_is_queued_whole() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, bob) = world.ada_and_bob();
     let dav = bob.dav("bob");
     let mut upload = dav.begin_put("/d/big", LARGE + 3, "");
@@ -185,7 +185,7 @@ fn a_drop_box_takes_an_upload_made_offline() {
 
 #[test]
 fn a_queued_write_outlives_the_database_and_says_what_it_is() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, mut bob) = world.ada_and_bob();
     bob.ok("backup bob.backup");
     ada.stop();

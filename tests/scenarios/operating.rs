@@ -6,7 +6,7 @@ use crate::harness::{Peer, World, eventually, free_address};
 
 #[test]
 fn flags_beat_the_environment_which_beats_the_file_and_is_not_remembered() {
-    let world = World::new();
+    let world = World::spawned();
     let mut ada = world.found();
     ada.stop();
     let file = format!("# ours\nlisten = \"{}\"\ncache_size = \"1K\" # small\n", ada.address);
@@ -39,7 +39,7 @@ fn flags_beat_the_environment_which_beats_the_file_and_is_not_remembered() {
 
 #[test]
 fn requests_are_logged_and_counted_with_no_secret() {
-    let world = World::new();
+    let world = World::spawned();
     let mut ada = world.home("a");
     world.write("disk/f", "x");
     ada.up(&format!(

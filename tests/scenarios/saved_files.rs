@@ -98,7 +98,7 @@ fn a_policy_and_a_password_read_the_same_however_they_were_saved() {
 
 #[test]
 fn settings_read_the_same_however_they_were_saved_and_are_not_rewritten() {
-    let world = World::new();
+    let world = World::spawned();
     let mut ada = world.found();
     ada.stop();
     let settings = format!("# f\u{f6}r labbet\n\nlisten = \"{}\"\n", ada.address);

@@ -50,7 +50,7 @@ fn a_tree_moves_between_owners_through_any_peer_with_all_that_it_has() {
 
 #[test]
 fn a_move_that_is_refused_at_either_end_changes_neither() {
-    let world = World::new();
+    let world = World::spawned();
     let [ada, mut bob, carol] = two_owners(&world);
     let dav = carol.dav("carol");
     world.write("disk/tree/f", "source");
@@ -90,7 +90,7 @@ fn a_move_that_is_refused_at_either_end_changes_neither() {
 
 #[test]
 fn a_target_that_crashes_midway_costs_nothing_and_leaves_nothing() {
-    let world = World::new();
+    let world = World::spawned();
     let [_ada, mut bob, carol] = two_owners(&world);
     world.mkdir("disk/tree");
     world.mkdir("other/in");

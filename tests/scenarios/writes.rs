@@ -39,7 +39,7 @@ fn an_upload_that_breaks_off_or_falls_short_changes_nothing() {
 
 #[test]
 fn a_crash_during_an_upload_leaves_the_old_file_and_nothing_else() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, mut bob) = world.ada_and_bob();
     world.write("disk/f", "old");
     for owner_dies in [true, false] {
@@ -130,7 +130,7 @@ fn a_replaced_file_keeps_its_mode() {
 
 #[test]
 fn a_download_that_cannot_be_completed_breaks_and_is_never_padded() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, bob) = world.without_cache();
     let file = || fs::File::create(world.path("disk/big")).unwrap().set_len(LARGE as u64).unwrap();
     let download = |mishap: &mut dyn FnMut()| {
@@ -148,7 +148,7 @@ fn a_download_that_cannot_be_completed_breaks_and_is_never_padded() {
 
 #[test]
 fn an_absent_owner_or_disk_is_503_and_never_404() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, bob) = world.without_cache();
     let dav = bob.dav("bob");
     dav.put("/d/f", "here").is(201);

@@ -1,6 +1,11 @@
 //! Starts peers, runs their commands, and talks WebDAV to them.
+//!
+//! Peers run inside the test process, on a clock that the test can move. A story that needs a
+//! crash, a signal, a process limit or what `vofs up` prints asks for [`World::spawned`]. Commands
+//! other than `up` are always short-lived processes.
 
 mod dav;
+mod in_process;
 pub mod memory;
 pub mod proxy;
 
@@ -10,14 +15,21 @@ use std::{
     net::{Ipv4Addr, SocketAddr, TcpListener},
     path::{Path, PathBuf},
     process::{Child, Command, Output, Stdio},
-    sync::atomic::{AtomicU16, Ordering},
+    sync::{
+        Arc,
+        atomic::{AtomicU16, Ordering},
+    },
     time::{Duration, Instant},
 };
 
 pub use dav::{Dav, LOCK, Reply, tls_config};
+use in_process::InProcessPeer;
+use jiff::{SignedDuration, Timestamp};
+use parking_lot::Mutex;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::TempDir;
+use vofs::clock::Clock;
 
 /// Each user's password is their name and this.
 pub const PASSWORD: &str = "-secret";
@@ -54,7 +66,12 @@ pub fn occupy() -> (TcpListener, SocketAddr) {
 }
 
 /// The folder in which a story's homes and files lie, and its commands run.
-pub struct World(TempDir);
+pub struct World {
+    folder: Arc<TempDir>,
+    /// How far the peers' clock is ahead of the system's.
+    clock_offset: Arc<Mutex<SignedDuration>>,
+    spawns_peers: bool,
+}
 
 impl Default for World {
     fn default() -> Self {
@@ -63,12 +80,37 @@ impl Default for World {
 }
 
 impl World {
+    /// Its peers run inside the test process.
     pub fn new() -> Self {
-        Self(tempfile::tempdir().unwrap())
+        let folder = tempfile::tempdir().unwrap().into();
+        Self { folder, clock_offset: Arc::default(), spawns_peers: false }
+    }
+
+    /// Each of its peers is a `vofs up` process, which can be killed or signalled.
+    pub fn spawned() -> Self {
+        Self { spawns_peers: true, ..Self::new() }
+    }
+
+    /// The time of day at every peer.
+    pub fn now(&self) -> Timestamp {
+        self.clock().now()
+    }
+
+    /// Moves the time of day forward at every peer. Timeouts and the periods of jobs do not move.
+    #[track_caller]
+    pub fn advance(&self, duration: impl TryInto<SignedDuration, Error: std::fmt::Debug>) {
+        assert!(!self.spawns_peers, "spawned peers follow the system's clock: use World::new()");
+        *self.clock_offset.lock() += duration.try_into().unwrap();
+    }
+
+    fn clock(&self) -> Clock {
+        let system = Clock::system();
+        let offset = self.clock_offset.clone();
+        Clock::new(move || system.now() + *offset.lock())
     }
 
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
-        self.0.path().join(name)
+        self.folder.path().join(name)
     }
 
     /// Also makes the folders above it.
@@ -107,13 +149,15 @@ impl World {
 
     /// A home in which no peer runs yet.
     pub fn home(&self, name: &str) -> Peer {
-        let (cwd, home) = (self.0.path().into(), self.path(name));
         Peer {
             log: self.path(format!("{}.log", name.replace('/', "-"))),
-            cwd,
-            home,
+            cwd: self.folder.clone(),
+            clock: self.clock(),
+            is_spawned: self.spawns_peers,
+            home: self.path(name),
             address: free_address(),
             child: None,
+            in_process: None,
             printed: Vec::new(),
         }
     }
@@ -187,12 +231,16 @@ fn role_flags(roles: &str) -> String {
 }
 
 pub struct Peer {
-    cwd: PathBuf,
+    cwd: Arc<TempDir>,
+    clock: Clock,
+    is_spawned: bool,
     pub home: PathBuf,
+    /// The standard error of a spawned peer.
     pub log: PathBuf,
     pub address: SocketAddr,
     child: Option<Child>,
-    /// The lines that `up` printed.
+    in_process: Option<InProcessPeer>,
+    /// The lines that a spawned peer's `up` printed.
     pub printed: Vec<String>,
 }
 
@@ -200,7 +248,11 @@ impl Peer {
     /// `line` is split at spaces.
     pub fn command(&self, line: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_vofs"));
-        command.current_dir(&self.cwd).env("TZ", "UTC").env_remove("VOFS_LOG").stdin(Stdio::null());
+        command
+            .current_dir(self.cwd.path())
+            .env("TZ", "UTC")
+            .env_remove("VOFS_LOG")
+            .stdin(Stdio::null());
         command.arg("--home").arg(&self.home).args(line.split_whitespace());
         command
     }
@@ -267,9 +319,16 @@ impl Peer {
     /// Starts the peer at its address, and returns once it is ready.
     #[track_caller]
     pub fn up(&mut self, flags: &str) {
-        self.spawn(self.command(&format!("up --listen {} {flags}", self.address)));
+        let command = self.command(&format!("up --listen {} {flags}", self.address));
+        if self.is_spawned {
+            self.spawn(command);
+        } else {
+            let started = InProcessPeer::start(&command, &self.home, self.address, &self.clock);
+            self.in_process = Some(started);
+        }
     }
 
+    /// Runs `command`, a `vofs up`, as a process, and returns once the peer is ready.
     #[track_caller]
     pub fn spawn(&mut self, mut command: Command) {
         let log = File::options().append(true).create(true).open(&self.log).unwrap();
@@ -285,27 +344,50 @@ impl Peer {
         );
     }
 
+    /// The runtime of a peer that runs inside the test process.
+    pub fn runtime(&self) -> &tokio::runtime::Runtime {
+        self.in_process.as_ref().unwrap().runtime()
+    }
+
+    #[track_caller]
+    fn assert_not_in_process(&self) {
+        assert!(
+            self.in_process.is_none(),
+            "this peer runs inside the test process, so it has no pid and cannot be killed or \
+             signalled: use World::spawned()"
+        );
+    }
+
+    #[track_caller]
     pub fn pid(&self) -> Pid {
+        self.assert_not_in_process();
         Pid::from_child(self.child.as_ref().unwrap())
     }
 
+    #[track_caller]
     pub fn signal(&self, signal: Signal) {
         kill_process(self.pid(), signal).unwrap();
     }
 
-    /// Checks that SIGTERM ends the peer cleanly.
+    /// Stops the peer as SIGTERM does, and checks that it ends cleanly.
     #[track_caller]
     pub fn stop(&mut self) {
+        if let Some(peer) = self.in_process.take() {
+            return peer.stop().unwrap();
+        }
         self.signal(Signal::TERM);
         assert!(self.child.take().unwrap().wait().unwrap().success());
     }
 
+    #[track_caller]
     pub fn kill(&mut self) {
+        self.assert_not_in_process();
         if let Some(mut child) = self.child.take() {
             let _ = child.kill().and_then(|()| child.wait());
         }
     }
 
+    #[track_caller]
     pub fn crash_and_restart(&mut self) {
         self.kill();
         self.up("");
@@ -371,6 +453,10 @@ impl Peer {
 
 impl Drop for Peer {
     fn drop(&mut self) {
+        if let Some(peer) = self.in_process.take() {
+            // The story may have deleted or damaged the home, so that the last sync fails.
+            let _ = peer.stop();
+        }
         self.kill();
         let log = fs::read_to_string(&self.log).unwrap_or_default();
         if std::thread::panicking() {

@@ -33,7 +33,7 @@ fn churn(dav: &Dav, path: &str, versions: &mut Versions, seeds: &AtomicUsize, en
 #[test]
 fn killing_keepers_and_lenders_during_writes_repairs_and_migrations_loses_nothing_acknowledged() {
     let rounds = std::env::var("VOFS_KILLS").map_or(8, |count| count.parse().unwrap());
-    let mut lab = Lab::new(5, "--level ec:2+1 --grace 1s");
+    let mut lab = Lab::spawned(5, "--level ec:2+1 --grace 1s");
     lab.ada.stop();
     lab.ada.up("--no-cache");
     lab.make_standby(0);

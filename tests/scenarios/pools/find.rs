@@ -4,7 +4,7 @@ use crate::harness::World;
 
 #[test]
 fn find_goes_by_name_size_time_and_tag_and_shows_only_what_may_be_listed() {
-    let world = World::new();
+    let world = World::spawned();
     let (mut ada, bob) = world.ada_and_bob();
     ada.ok("pool create /p --level single --branch ./shards");
     ada.ok("setacl -dir /p -acl teacher rwid");

@@ -28,7 +28,7 @@ fn fill_and_change(dav: &Dav) -> Files {
 
 #[test]
 fn with_the_keeper_killed_reads_go_through_a_standby_and_recover_rebuilds_its_database() {
-    let mut lab = Lab::new(8, "--level ec:4+2");
+    let mut lab = Lab::spawned(8, "--level ec:4+2");
     lab.make_standby(0);
     let files = fill_and_change(&lab.ada.dav("ada"));
     lab.ada.kill();
@@ -50,7 +50,7 @@ fn with_the_keeper_killed_reads_go_through_a_standby_and_recover_rebuilds_its_da
 
 #[test]
 fn a_backup_from_before_the_first_file_brings_back_the_whole_pool() {
-    let mut lab = Lab::new(2, "--level mirror:2");
+    let mut lab = Lab::spawned(2, "--level mirror:2");
     lab.ada.ok("backup saved");
     let late = lab.world.join(&lab.ada, "late", "");
     late.ok("offer offer-late --size 100M");
@@ -68,7 +68,7 @@ fn a_backup_from_before_the_first_file_brings_back_the_whole_pool() {
 
 #[test]
 fn a_keeper_with_an_old_or_damaged_copy_of_the_directory_loses_nothing() {
-    let mut lab = Lab::new(2, "--level mirror:2");
+    let mut lab = Lab::spawned(2, "--level mirror:2");
     let copies = |lab: &Lab| super::files_below(lab.ada.home.join("pools"));
     lab.ada.stop();
     let old: Vec<_> =
@@ -93,7 +93,7 @@ fn a_keeper_with_an_old_or_damaged_copy_of_the_directory_loses_nothing() {
 
 #[test]
 fn writes_queue_for_an_absent_keeper_and_go_to_the_one_that_is_promoted() {
-    let mut lab = Lab::new(3, "--level mirror:2");
+    let mut lab = Lab::spawned(3, "--level mirror:2");
     let bob = lab.world.join(&lab.ada, "bob", "");
     lab.make_standby(0);
     bob.sync_with(&lab.ada);
@@ -126,7 +126,7 @@ fn writes_queue_for_an_absent_keeper_and_go_to_the_one_that_is_promoted() {
 
 #[test]
 fn a_keeper_that_was_only_asleep_acknowledges_nothing_that_its_successor_lacks() {
-    let lab = Lab::new(3, "--level mirror:2");
+    let lab = Lab::spawned(3, "--level mirror:2");
     lab.make_standby(0);
     let (old, new) = (lab.ada.dav("ada"), lab.lenders[0].dav("m0"));
     let mut files = fill(&old);
@@ -145,7 +145,7 @@ fn a_keeper_that_was_only_asleep_acknowledges_nothing_that_its_successor_lacks()
 
 #[test]
 fn a_promotion_that_could_miss_a_change_needs_force() {
-    let mut lab = Lab::new(4, "--level mirror:2");
+    let mut lab = Lab::spawned(4, "--level mirror:2");
     lab.make_standby(0);
     lab.ada.dav("ada").call("MKCOL", "/p/made").is(201);
     lab.ada.kill();
@@ -157,7 +157,7 @@ fn a_promotion_that_could_miss_a_change_needs_force() {
 
 #[test]
 fn a_standby_holds_to_the_acl() {
-    let mut lab = Lab::new(2, "--level mirror:2");
+    let mut lab = Lab::spawned(2, "--level mirror:2");
     lab.make_standby(0);
     fill(&lab.ada.dav("ada"));
     lab.ada.ok("setacl -dir /p/sub -acl user:m1 all -negative");
@@ -201,7 +201,7 @@ fn a_peer_has_the_key_only_while_both_its_user_and_the_keeper_agree() {
 
 #[test]
 fn an_old_copy_of_a_home_changes_and_deletes_nothing_until_it_has_the_later_records() {
-    let mut lab = Lab::new(5, "--level single");
+    let mut lab = Lab::spawned(5, "--level single");
     lab.ada.dav("ada").put("/p/old", "old").is(201);
     lab.ada.stop();
     let copies = |lab: &Lab| super::files_below(lab.ada.home.join("pools"));
@@ -237,7 +237,7 @@ fn an_old_copy_of_a_home_changes_and_deletes_nothing_until_it_has_the_later_reco
 
 #[test]
 fn a_keeper_goes_on_after_a_restart_with_many_branches_asleep_and_recovers_with_too_few_to_write() {
-    let mut lab = Lab::new(4, "--level mirror:2");
+    let mut lab = Lab::spawned(4, "--level mirror:2");
     [2, 3].into_iter().for_each(|lender| lab.lenders[lender].kill());
     lab.ada.crash_and_restart();
     let files = fill(&lab.ada.dav("ada"));
@@ -254,7 +254,7 @@ fn a_keeper_goes_on_after_a_restart_with_many_branches_asleep_and_recovers_with_
 
 #[test]
 fn what_a_lender_makes_up_or_leaves_lying_about_stops_nothing() {
-    let mut lab = Lab::new(3, "--level mirror:2");
+    let mut lab = Lab::spawned(3, "--level mirror:2");
     let files = fill(&lab.ada.dav("ada"));
     let (notes, tag) = (lab.notes(0), "0123456789abcdef");
     let scrolls = ["all.0.9.9.TAG.0.0", "all.0.9.9.TAG.1.0", "log.7.1.999.TAG.1.0", "mark.5.5"];
@@ -274,7 +274,7 @@ fn what_a_lender_makes_up_or_leaves_lying_about_stops_nothing() {
 
 #[test]
 fn a_keeper_that_is_cut_off_from_its_branches_takes_up_no_others_until_it_is_told_to() {
-    let mut lab = Lab::new(2, "--level mirror:2");
+    let mut lab = Lab::spawned(2, "--level mirror:2");
     lab.make_standby(0);
     lab.lenders[0].kill();
     lab.ada.ok("offer own --size 100M");
@@ -287,7 +287,7 @@ fn a_keeper_that_is_cut_off_from_its_branches_takes_up_no_others_until_it_is_tol
 
 #[test]
 fn of_two_that_force_their_way_in_on_different_branches_one_gives_way() {
-    let mut lab = Lab::new(2, "--level single");
+    let mut lab = Lab::spawned(2, "--level single");
     lab.make_standby(0);
     lab.ada.kill();
     lab.lenders[1].kill();

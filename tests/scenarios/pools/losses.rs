@@ -12,7 +12,7 @@ use crate::harness::eventually;
 
 #[test]
 fn two_of_eight_are_destroyed_during_writes_and_two_more_after_the_repair_and_nothing_is_lost() {
-    let mut lab = Lab::new(8, "--level ec:4+2 --grace 1s");
+    let mut lab = Lab::spawned(8, "--level ec:4+2 --grace 1s");
     let dav = lab.ada.dav("ada");
     let mut files = fill(&dav);
     let (written, ends) = (AtomicUsize::new(0), AtomicBool::new(false));
@@ -49,7 +49,7 @@ fn two_of_eight_are_destroyed_during_writes_and_two_more_after_the_repair_and_no
 
 #[test]
 fn a_write_under_way_moves_off_a_branch_that_dies() {
-    let mut lab = Lab::new(3, "--level mirror:2");
+    let mut lab = Lab::spawned(3, "--level mirror:2");
     let (dav, text) = (lab.ada.dav("ada"), noise(1, 2 << 20));
     let mut put = dav.begin_put("/p/f", text.len(), "");
     put.send(&text[..1 << 20]);
@@ -65,7 +65,7 @@ fn a_write_under_way_moves_off_a_branch_that_dies() {
 
 #[test]
 fn with_too_few_shards_only_that_file_gives_503_and_it_comes_back_with_its_branch() {
-    let mut lab = Lab::new(3, "--level mirror:2");
+    let mut lab = Lab::spawned(3, "--level mirror:2");
     lab.ada.ok("pool rule /p --name *.tmp --level stripe:3");
     let (dav, text) = (lab.ada.dav("ada"), noise(1, 100_000));
     ["/p/a.tmp", "/p/kept"].iter().for_each(|path| drop(dav.put(path, &text).is(201)));
@@ -93,7 +93,7 @@ fn with_too_few_shards_only_that_file_gives_503_and_it_comes_back_with_its_branc
 
 #[test]
 fn a_sleeping_branch_is_read_around_and_left_alone_until_a_repair_is_asked_for() {
-    let mut lab = Lab::new(4, "--level ec:2+1");
+    let mut lab = Lab::spawned(4, "--level ec:2+1");
     let dav = lab.ada.dav("ada");
     let files = fill(&dav);
     let sleeper = (0..4).max_by_key(|lender| lab.shards(*lender).len()).unwrap();
@@ -111,7 +111,7 @@ fn a_sleeping_branch_is_read_around_and_left_alone_until_a_repair_is_asked_for()
 
 #[test]
 fn spoilt_and_missing_shards_are_never_served_and_the_auditor_has_them_made_anew() {
-    let mut lab = Lab::new(3, "--level ec:2+1");
+    let mut lab = Lab::spawned(3, "--level ec:2+1");
     let dav = lab.ada.dav("ada");
     let files = fill(&dav);
     let spoil = |lab: &Lab, lender| {
@@ -153,7 +153,7 @@ fn spoilt_and_missing_shards_are_never_served_and_the_auditor_has_them_made_anew
 
 #[test]
 fn an_audit_and_a_repair_keep_to_their_rate_show_progress_and_go_on_after_a_crash() {
-    let mut lab = Lab::new(3, "--level mirror:2 --rate 64K");
+    let mut lab = Lab::spawned(3, "--level mirror:2 --rate 64K");
     let text = noise(1, 6 << 20);
     lab.ada.dav("ada").put("/p/f", &text).is(201);
     let is_at = |lab: &Lab, kind: &str| {
@@ -179,7 +179,7 @@ fn an_audit_and_a_repair_keep_to_their_rate_show_progress_and_go_on_after_a_cras
 
 #[test]
 fn the_shards_of_what_is_deleted_replaced_or_broken_off_go_but_not_under_a_reader() {
-    let mut lab = Lab::new(2, "--level mirror:2");
+    let mut lab = Lab::spawned(2, "--level mirror:2");
     lab.ada.ok("pool rule /p --stripe-size 1M");
     let (dav, text) = (lab.ada.dav("ada"), noise(1, 40 << 20));
     dav.put("/p/f", &text).is(201);
@@ -207,7 +207,7 @@ fn the_shards_of_what_is_deleted_replaced_or_broken_off_go_but_not_under_a_reade
 
 #[test]
 fn a_shard_that_cannot_be_read_is_damage_and_an_audit_says_what_it_could_not_check() {
-    let mut lab = Lab::new(3, "--level mirror:2");
+    let mut lab = Lab::spawned(3, "--level mirror:2");
     let dav = lab.ada.dav("ada");
     dav.put("/p/f", "text").is(201);
     let [bad, good] = &lab.all_shards()[..] else { panic!("it has two shards") };
@@ -224,7 +224,7 @@ fn a_shard_that_cannot_be_read_is_damage_and_an_audit_says_what_it_could_not_che
 
 #[test]
 fn a_repair_goes_before_a_long_migration() {
-    let mut lab = Lab::new(4, "--level mirror:2 --rate 256K");
+    let mut lab = Lab::spawned(4, "--level mirror:2 --rate 256K");
     let dav = lab.ada.dav("ada");
     dav.put("/p/small", "text").is(201);
     lab.ada.ok("pool rule /p --name big --level single --stripe-size 1M");

@@ -56,8 +56,7 @@ fn files_below(folder: PathBuf) -> Vec<PathBuf> {
 
 impl Lab {
     /// With offers and no pool yet. No peer caches, so that what is read comes from the branches.
-    fn lending(count: usize, size: &str) -> Self {
-        let world = World::new();
+    fn lending(world: World, count: usize, size: &str) -> Self {
         let ada = world.found();
         let lend = |n| {
             let peer = world.join_with(&ada, &format!("m{n}"), "", &format!("m{n}"), "--no-cache");
@@ -69,7 +68,14 @@ impl Lab {
 
     /// With a pool that every member may use.
     fn new(count: usize, flags: &str) -> Self {
-        let lab = Self::lending(count, "200M");
+        let lab = Self::lending(World::new(), count, "200M");
+        lab.create(flags);
+        lab
+    }
+
+    /// As [`Lab::new`], with peers that can be killed.
+    fn spawned(count: usize, flags: &str) -> Self {
+        let lab = Self::lending(World::spawned(), count, "200M");
         lab.create(flags);
         lab
     }

@@ -7,7 +7,7 @@ use crate::harness::{World, eventually};
 
 #[test]
 fn an_offer_holds_to_its_size_and_a_full_pool_can_still_delete() {
-    let lab = Lab::lending(1, "1M");
+    let lab = Lab::lending(World::new(), 1, "1M");
     lab.create("--level single");
     let (dav, text) = (lab.ada.dav("ada"), noise(1, 200_000));
     dav.put("/p/huge", &noise(2, 2 << 20)).is(507).says("m0's offer");
@@ -32,7 +32,7 @@ fn an_offer_holds_to_its_size_and_a_full_pool_can_still_delete() {
 
 #[test]
 fn an_offer_is_open_only_to_its_roles_and_holds_nothing_readable() {
-    let lab = Lab::lending(1, "10M");
+    let lab = Lab::lending(World::new(), 1, "10M");
     lab.lenders[0].ok("offer offer-0 --size 10M --to physics");
     lab.ada.refuses("pool create /p --level single", "single needs 1 branch");
     lab.ada.refuses("pool create /p --level single --branch m0", "no offer that is open to you");
@@ -58,7 +58,7 @@ fn an_offer_is_open_only_to_its_roles_and_holds_nothing_readable() {
 
 #[test]
 fn withdrawing_and_draining_move_the_shards_first() {
-    let mut lab = Lab::new(4, "--level mirror:2");
+    let mut lab = Lab::spawned(4, "--level mirror:2");
     let dav = lab.ada.dav("ada");
     let files = fill(&dav);
     lab.ada.ok("pool drain /p m0");

@@ -7,21 +7,22 @@ info:
     The JSON API of a peer, which the commands and the web page use. Files are read and written over
     WebDAV, at every path outside `/.vofs/`.
 
-    An operation's tag says who may call it, and its `security` with what. Fields may be added to
-    answers, and are never renamed or removed. Each GET also answers HEAD.
+    An operation's tag says who may call it, and its `security` lists the credentials that it accepts.
+    "A caller with `own` access" is one who may call the operations tagged `own`. Later versions may add
+    fields to responses, but never rename or remove them. Every GET route also supports HEAD.
 servers:
-  - {url: "https://127.0.0.1:7443", description: The default address. Its certificate is signed by the home's ca.pem.}
+  - {url: "https://127.0.0.1:7443", description: The default address. Verify its certificate with ca.pem from the peer's home.}
 
 tags:
-  - {name: anyone, description: Needs no sign-in.}
-  - {name: reader, description: "Any credential. The caller's rights at the path decide, within those of a token or link."}
-  - {name: scraper, description: "Any credential but a link or a cookie without its key. A token needs no rights."}
-  - {name: user, description: "A user, with their own password or a device's."}
-  - {name: member, description: "A user, with their own password."}
+  - {name: anyone, description: "Anyone, without signing in."}
+  - {name: reader, description: "Any credential. The caller's rights at the path apply, further limited by a token or link."}
+  - {name: scraper, description: "Any credential except a link, or a cookie without its key. A token does not need any rights."}
+  - {name: user, description: A user who signed in with their main password or a device password.}
+  - {name: member, description: A user who signed in with their main password.}
   - {name: admin, description: A member with the role admin.}
-  - {name: own, description: "The peer's own user, by the home's secret or a session. Basic does not reach it."}
-  - {name: machine, description: "As own, but a session must come from a ticket, or from the machine of a peer that has no --advertise."}
-  - {name: home, description: The home's secret alone.}
+  - {name: own, description: "The peer's own user, with the home's secret or a session. HTTP Basic is not accepted."}
+  - {name: machine, description: "As `own`, but a session must have been started with a ticket, or be used on the machine of a peer that has no --advertise."}
+  - {name: home, description: Only the home's secret.}
 
 security: [{password: []}, {home: []}, {cookie: [], key: []}]
 
@@ -29,15 +30,15 @@ paths:
   /.vofs/health:
     get:
       operationId: getHealth
-      summary: Say whether this peer can serve
+      summary: Check this peer's health
       tags: [anyone]
       security: []
       responses:
         "200":
-          description: It can, even if others are away.
+          description: The peer can serve requests, even if other peers are unreachable.
           content: {application/json: {schema: {type: object, required: [status], properties: {status: {const: ok}}}}}
         "503":
-          description: It cannot.
+          description: The peer cannot serve requests.
           content: {application/json: {schema: {$ref: "#/components/schemas/Failing"}}}
         default: {$ref: "#/components/responses/Error"}
 
@@ -68,7 +69,7 @@ paths:
   /.vofs/api/v1/openapi.yaml:
     get:
       operationId: getDescription
-      summary: Get this description
+      summary: Get this OpenAPI document
       tags: [anyone]
       security: []
       responses:
@@ -80,18 +81,18 @@ paths:
   /.vofs/api/v1/session:
     get:
       operationId: getSession
-      summary: Say who this browser is signed in as
+      summary: Get this browser's session
       tags: [anyone]
       security: [{}, {cookie: [], key: []}]
       responses:
         "200":
-          description: Null without both a good cookie and its key.
+          description: The session, or null unless the request has both a valid cookie and its key.
           content: {application/json: {schema: {oneOf: [{$ref: "#/components/schemas/Session"}, {type: "null"}]}}}
         default: {$ref: "#/components/responses/Error"}
     post:
       operationId: signIn
       summary: Sign a browser in
-      description: A session lasts 7 days, or until the peer restarts or its password ends. Another site's page is refused.
+      description: A session lasts 7 days, or until the peer restarts or the password is changed or revoked. Cross-origin requests are refused.
       tags: [anyone]
       security: []
       requestBody:
@@ -99,7 +100,7 @@ paths:
         content: {application/json: {schema: {$ref: "#/components/schemas/SignIn"}}}
       responses:
         "200":
-          description: The key that goes with the cookie.
+          description: The session key, to send in `x-vofs-key` along with the cookie.
           headers: {Set-Cookie: {required: true, schema: {type: string}}}
           content: {application/json: {schema: {type: object, required: [key], properties: {key: {type: string}}}}}
         default: {$ref: "#/components/responses/Error"}
@@ -115,20 +116,20 @@ paths:
   /.vofs/api/v1/tickets:
     post:
       operationId: createTicket
-      summary: Make a URL that signs one browser in as the peer's own user
-      description: It is good once, for 10 minutes, and replaces any earlier ticket.
+      summary: Create a URL that signs one browser in as the peer's own user
+      description: The URL contains a ticket, which can be used once within 10 minutes and replaces any earlier ticket.
       tags: [home]
       security: [{home: []}]
       responses:
         "200":
-          description: The ticket is what follows `#/welcome/`.
+          description: The URL. The ticket is the part after `#/welcome/`.
           content: {application/json: {schema: {type: object, required: [url], properties: {url: {type: string}}}}}
         default: {$ref: "#/components/responses/Error"}
 
   /.vofs/api/v1/files:
     get:
       operationId: listFiles
-      summary: Describe a file or folder, and list what is in it
+      summary: Get a file's or folder's metadata, and list a folder's entries
       tags: [reader]
       security: [{password: []}, {home: []}, {token: []}, {cookie: []}, {link: []}]
       parameters:
@@ -136,7 +137,7 @@ paths:
         - {name: shallow, in: query, schema: {type: boolean, default: false}, description: "Leaves `entries` empty."}
       responses:
         "200":
-          description: Sent as it is read. A listing that breaks off is not valid JSON.
+          description: The listing, streamed. If it is interrupted, the body is not valid JSON.
           content: {application/json: {schema: {$ref: "#/components/schemas/Listing"}}}
         default: {$ref: "#/components/responses/Error"}
 
@@ -156,17 +157,17 @@ paths:
   /.vofs/api/v1/find:
     get:
       operationId: find
-      summary: Search below a folder, in all that the caller may list
+      summary: Search the files and folders below a path that the caller may list
       tags: [reader]
       security: [{password: []}, {home: []}, {token: []}, {cookie: []}, {link: []}]
       parameters:
         - {$ref: "#/components/parameters/path"}
-        - {name: name, in: query, schema: {type: string}, description: "A pattern with `*` and `?`, in any letter case."}
+        - {name: name, in: query, schema: {type: string}, description: "A case-insensitive pattern with `*` and `?`."}
         - {name: min_size, in: query, schema: {$ref: "#/components/schemas/Count"}}
         - {name: max_size, in: query, schema: {$ref: "#/components/schemas/Count"}}
         - {name: after, in: query, schema: {$ref: "#/components/schemas/Time"}}
         - {name: before, in: query, schema: {$ref: "#/components/schemas/Time"}}
-        - {name: tag, in: query, schema: {type: string}, description: "A property as NAME or NAME=VALUE. It may be repeated."}
+        - {name: tag, in: query, schema: {type: string}, description: "A property to match, as NAME or NAME=VALUE. The parameter may be repeated."}
       responses:
         "200":
           description: Up to 10,000 matches, sorted by path.
@@ -182,14 +183,14 @@ paths:
       parameters: [{$ref: "#/components/parameters/path"}]
       responses:
         "200":
-          description: It breaks off if a file cannot be read after all.
+          description: The zip, streamed. The download is aborted if reading a file fails.
           content: {application/zip: {}}
         default: {$ref: "#/components/responses/Error"}
 
   /.vofs/api/v1/zip/contents:
     get:
       operationId: getZipContents
-      summary: Count what a folder's zip would hold
+      summary: Count the files and bytes that a folder's zip would contain
       tags: [reader]
       security: [{password: []}, {home: []}, {token: []}, {cookie: []}, {link: []}]
       parameters: [{$ref: "#/components/parameters/path"}]
@@ -202,36 +203,36 @@ paths:
   /.vofs/api/v1/owners:
     get:
       operationId: listOwners
-      summary: List the exposures that make up a path, and those directly in it
+      summary: List the exposures that serve a path or are its direct children
       tags: [user]
       parameters: [{$ref: "#/components/parameters/path"}]
       responses:
         "200":
-          description: By path, then by age.
+          description: The exposures, sorted by path and then by age.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Exposure"}}}}
         default: {$ref: "#/components/responses/Error"}
 
   /.vofs/api/v1/mounting:
     get:
       operationId: getMounting
-      summary: Get the steps that mount this peer
+      summary: Get instructions for mounting this peer
       tags: [user]
       parameters:
         - {name: system, in: query, required: true, schema: {enum: [linux, macos, windows]}}
       responses:
         "200":
-          description: The steps, for the caller and the host that the request names.
+          description: The steps, with the caller's user name and the request's host filled in.
           content: {application/json: {schema: {$ref: "#/components/schemas/Mounting"}}}
         default: {$ref: "#/components/responses/Error"}
 
   /.vofs/api/v1/status:
     get:
       operationId: getStatus
-      summary: Describe this peer
+      summary: Get this peer's status
       tags: [member]
       responses:
         "200":
-          description: Its state.
+          description: The status.
           content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}
         default: {$ref: "#/components/responses/Error"}
 
@@ -242,7 +243,7 @@ paths:
       tags: [member]
       responses:
         "200":
-          description: By path, then by age.
+          description: The exposures, sorted by path and then by age.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Exposure"}}}}
         default: {$ref: "#/components/responses/Error"}
 
@@ -253,19 +254,19 @@ paths:
       tags: [member]
       responses:
         "200":
-          description: By user.
+          description: The peers, sorted by user.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Peer"}}}}
         default: {$ref: "#/components/responses/Error"}
 
   /.vofs/api/v1/overlay:
     get:
       operationId: getOverlay
-      summary: Say who gossips with whom
-      description: The peer's own user may also call it, as for `own`.
+      summary: List each peer's gossip neighbours
+      description: Callers with `own` access may also call this.
       tags: [admin]
       responses:
         "200":
-          description: This peer, then those that answer within 8 s, of at most 128 asked.
+          description: This peer, followed by the peers that answer within 8 s. At most 128 are asked.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/PeerLinks"}}}}
         default: {$ref: "#/components/responses/Error"}
 
@@ -283,30 +284,30 @@ paths:
   /.vofs/api/v1/claims:
     get:
       operationId: listClaims
-      summary: List who holds which path
+      summary: List the claims and their holders
       tags: [member]
       responses:
         "200":
-          description: By path.
+          description: The claims, sorted by path.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Claim"}}}}
         default: {$ref: "#/components/responses/Error"}
 
   /.vofs/api/v1/acl:
     get:
       operationId: listAcl
-      summary: List the ACL entries that govern a path
+      summary: List the ACL entries that apply to a path
       tags: [member]
       parameters: [{$ref: "#/components/parameters/path"}]
       responses:
         "200":
-          description: From the root down.
+          description: The entries, from the root down to the path.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/AclEntry"}}}}
         default: {$ref: "#/components/responses/Error"}
 
   /.vofs/api/v1/why:
     get:
       operationId: explainRights
-      summary: Give the decision on each right at a path, and its reason
+      summary: Explain why each right is granted or denied at a path
       tags: [member]
       parameters:
         - {$ref: "#/components/parameters/path"}
@@ -325,7 +326,7 @@ paths:
       tags: [member]
       responses:
         "200":
-          description: The default policy, the admins' own, then one for each ACL entry.
+          description: The default policy, then the custom policies, then one policy for each ACL entry.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/PolicyInfo"}}}}
         default: {$ref: "#/components/responses/Error"}
 
@@ -349,7 +350,7 @@ paths:
       tags: [member]
       responses:
         "200":
-          description: Their names, never the passwords.
+          description: The names of the device passwords. The passwords themselves are never returned.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Device"}}}}
         default: {$ref: "#/components/responses/Error"}
 
@@ -357,7 +358,7 @@ paths:
     post:
       operationId: change
       summary: Change membership or policy
-      description: The authority must be in reach. Each kind of change says who may make it.
+      description: The authority must be reachable. The schema of each kind of change says who may make it.
       tags: [member]
       requestBody:
         required: true
@@ -372,15 +373,15 @@ paths:
     get:
       operationId: readAudit
       summary: Read a page of a peer's audit log
-      description: Changes are logged at the authority, writes at their owner, and refusals where they are made or passed on.
+      description: The authority logs changes, a file's owner logs writes, and a refusal is logged by the peer that made it and by the client's peer.
       tags: [admin]
       parameters:
-        - {name: peer, in: query, schema: {$ref: "#/components/schemas/PeerId"}, description: "By default, the authority's."}
+        - {name: peer, in: query, schema: {$ref: "#/components/schemas/PeerId"}, description: "By default, the peer that hosts the authority."}
         - {name: topic, in: query, schema: {enum: [changes, writes, refusals], default: changes}}
-        - {name: before, in: query, schema: {$ref: "#/components/schemas/Time"}, description: "The `next` of the page before."}
+        - {name: before, in: query, schema: {$ref: "#/components/schemas/Time"}, description: "The value of `next` from the previous page."}
       responses:
         "200":
-          description: Up to 100 events, the latest first.
+          description: Up to 100 events, newest first.
           content: {application/json: {schema: {$ref: "#/components/schemas/AuditPage"}}}
         default: {$ref: "#/components/responses/Error"}
 
@@ -391,19 +392,19 @@ paths:
       tags: [member]
       responses:
         "200":
-          description: Soonest to expire first.
+          description: Sorted by expiry, soonest first.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/TokenInfo"}}}}
         default: {$ref: "#/components/responses/Error"}
     post:
       operationId: createToken
-      summary: Make a bearer token, good at this peer only
+      summary: Create a bearer token that is valid only at this peer
       tags: [member]
       requestBody:
         required: true
         content: {application/json: {schema: {$ref: "#/components/schemas/NewToken"}}}
       responses:
         "200":
-          description: The token, which cannot be shown again.
+          description: The token. It cannot be retrieved again.
           content: {application/json: {schema: {$ref: "#/components/schemas/MadeToken"}}}
         default: {$ref: "#/components/responses/Error"}
     delete:
@@ -421,16 +422,16 @@ paths:
     get:
       operationId: listLinks
       summary: List the caller's links at this peer
-      description: A caller who meets `own` sees everyone's.
+      description: A caller with `own` access sees every user's links.
       tags: [member]
       responses:
         "200":
-          description: Soonest to expire first.
+          description: Sorted by expiry, soonest first.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/TokenInfo"}}}}
         default: {$ref: "#/components/responses/Error"}
     post:
       operationId: createLink
-      summary: Make a URL with which anyone can read a file or folder
+      summary: Create a link with which anyone can read a file or folder
       description: The caller needs the right `r` at the path.
       tags: [member]
       requestBody:
@@ -438,13 +439,13 @@ paths:
         content: {application/json: {schema: {$ref: "#/components/schemas/NewLink"}}}
       responses:
         "200":
-          description: The link, which cannot be shown again.
+          description: The link. It cannot be retrieved again.
           content: {application/json: {schema: {$ref: "#/components/schemas/MadeLink"}}}
         default: {$ref: "#/components/responses/Error"}
     delete:
       operationId: revokeLink
       summary: Revoke one of the caller's links
-      description: A caller who meets `own` revokes anyone's.
+      description: A caller with `own` access can revoke any user's link.
       tags: [member]
       parameters:
         - {name: id, in: query, required: true, schema: {$ref: "#/components/schemas/Id"}}
@@ -455,7 +456,7 @@ paths:
   /.vofs/api/v1/exposures:
     post:
       operationId: expose
-      summary: Give a local file or folder a path in the tree
+      summary: Expose a local file or folder at a path in the shared tree
       tags: [machine]
       security: [{home: []}, {cookie: [], key: []}]
       requestBody:
@@ -466,7 +467,7 @@ paths:
         default: {$ref: "#/components/responses/Error"}
     delete:
       operationId: unexpose
-      summary: Take this peer's exposures at and below a path out of the tree
+      summary: Remove this peer's exposures at and below a path
       tags: [own]
       security: [{home: []}, {cookie: [], key: []}]
       parameters: [{$ref: "#/components/parameters/path"}]
@@ -481,12 +482,12 @@ paths:
       tags: [member]
       responses:
         "200":
-          description: The offers, as gossip last had them.
+          description: The offers, as last received by gossip.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Offer"}}}}
         default: {$ref: "#/components/responses/Error"}
     post:
       operationId: offer
-      summary: Lend a local folder, or change the terms of one that is lent
+      summary: Offer a local folder to pools, or change an existing offer
       tags: [machine]
       security: [{home: []}, {cookie: [], key: []}]
       requestBody:
@@ -497,12 +498,12 @@ paths:
         default: {$ref: "#/components/responses/Error"}
     delete:
       operationId: withdrawOffer
-      summary: Take an offer back, once its pools have moved their shards
+      summary: Withdraw an offer, once the pools that use it have moved their shards away
       tags: [own]
       security: [{home: []}, {cookie: [], key: []}]
       parameters:
         - {name: local, in: query, required: true, schema: {type: string}}
-        - {name: now, in: query, schema: {type: boolean, default: false}, description: Delete the shards at once.}
+        - {name: now, in: query, schema: {type: boolean, default: false}, description: Delete the shards at once instead of waiting for them to be moved.}
       responses:
         "200": {$ref: "#/components/responses/Done"}
         default: {$ref: "#/components/responses/Error"}
@@ -514,12 +515,12 @@ paths:
       tags: [member]
       responses:
         "200":
-          description: Each as its keeper's exposure.
+          description: One exposure for each pool. Its peer is the pool's keeper.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Exposure"}}}}
         default: {$ref: "#/components/responses/Error"}
     post:
       operationId: createPool
-      summary: Make a pool, with this peer as its keeper
+      summary: Create a pool, with this peer as its keeper
       tags: [machine]
       security: [{home: []}, {cookie: [], key: []}]
       requestBody:
@@ -530,12 +531,12 @@ paths:
         default: {$ref: "#/components/responses/Error"}
     delete:
       operationId: removePool
-      summary: End a pool that is empty
+      summary: Remove an empty pool
       tags: [own]
       security: [{home: []}, {cookie: [], key: []}]
       parameters:
         - {$ref: "#/components/parameters/path"}
-        - {name: force, in: query, schema: {type: boolean, default: false}, description: "Only throw this peer's key away, whatever the pool holds."}
+        - {name: force, in: query, schema: {type: boolean, default: false}, description: "Only delete this peer's copy of the pool's key, even if the pool is not empty."}
       responses:
         "200": {$ref: "#/components/responses/Done"}
         default: {$ref: "#/components/responses/Error"}
@@ -543,19 +544,19 @@ paths:
   /.vofs/api/v1/pools/status:
     get:
       operationId: getPoolStatus
-      summary: Describe a pool's health, for those who may list it or set its ACL
+      summary: Get the status of a pool that the caller may list or administer
       tags: [member]
       parameters: [{$ref: "#/components/parameters/path"}]
       responses:
         "200":
-          description: From the keeper, or while that is away, from a standby.
+          description: The status, from the keeper, or from a standby if the keeper is unreachable.
           content: {application/json: {schema: {$ref: "#/components/schemas/PoolStatus"}}}
         default: {$ref: "#/components/responses/Error"}
 
   /.vofs/api/v1/pools/orders:
     post:
       operationId: orderPool
-      summary: Do what a `vofs pool` command does
+      summary: Run an admin command on a pool, as `vofs pool` does
       tags: [machine]
       security: [{home: []}, {cookie: [], key: []}]
       requestBody:
@@ -563,21 +564,21 @@ paths:
         content: {application/json: {schema: {$ref: "#/components/schemas/PoolOrder"}}}
       responses:
         "200":
-          description: It is done. The work goes on if the caller stops waiting.
+          description: The command has finished. It continues if the caller disconnects.
           content: {application/json: {schema: {$ref: "#/components/schemas/Obeyed"}}}
         default: {$ref: "#/components/responses/Error"}
 
   /.vofs/api/v1/folders:
     get:
       operationId: listLocalFolders
-      summary: List the folders in a folder of the peer's machine
+      summary: List the subfolders of a folder on the peer's machine
       tags: [machine]
       security: [{home: []}, {cookie: [], key: []}]
       parameters:
         - {name: local, in: query, schema: {type: string}, description: "By default, the home directory of the account that runs the peer."}
       responses:
         "200":
-          description: Up to 2,000, without those whose names start with a dot.
+          description: Up to 2,000 folders. Names that start with a dot are omitted.
           content: {application/json: {schema: {$ref: "#/components/schemas/LocalFolder"}}}
         default: {$ref: "#/components/responses/Error"}
 
@@ -594,7 +595,7 @@ paths:
         default: {$ref: "#/components/responses/Error"}
     post:
       operationId: addNeighbour
-      summary: Add a neighbour by hand
+      summary: Add a neighbour manually
       tags: [own]
       security: [{home: []}, {cookie: [], key: []}]
       requestBody:
@@ -629,29 +630,29 @@ paths:
   /.vofs/api/v1/backup:
     get:
       operationId: getBackup
-      summary: Save this peer's keys and tables, and the authority's if it is here
+      summary: Back up this peer's keys and database, and the authority's secrets if this peer hosts it
       tags: [home]
       security: [{home: []}]
       responses:
         "200":
-          description: A file for `vofs restore`. It holds private keys.
+          description: A file for `vofs restore`. It contains private keys.
           content: {application/octet-stream: {}}
         default: {$ref: "#/components/responses/Error"}
 
   /.vofs/api/v1/cache:
     get:
       operationId: getCache
-      summary: Describe the cache, the pins and the write queue
+      summary: Get the status of the cache, the pins and the write queue
       tags: [own]
       security: [{home: []}, {cookie: [], key: []}]
       responses:
         "200":
-          description: Their state.
+          description: The status.
           content: {application/json: {schema: {$ref: "#/components/schemas/Cache"}}}
         default: {$ref: "#/components/responses/Error"}
     delete:
       operationId: clearCache
-      summary: Empty the cache of what is not pinned or queued
+      summary: Remove everything from the cache that is not pinned or queued
       tags: [own]
       security: [{home: []}, {cookie: [], key: []}]
       responses:
@@ -661,7 +662,7 @@ paths:
   /.vofs/api/v1/pins:
     post:
       operationId: pin
-      summary: Fetch a folder whole, keep it fresh, and never evict it
+      summary: Pin a folder, so that all of it is cached, kept up to date and never evicted
       tags: [own]
       security: [{home: []}, {cookie: [], key: []}]
       requestBody:
@@ -669,12 +670,12 @@ paths:
         content: {application/json: {schema: {type: object, required: [path], properties: {path: {$ref: "#/components/schemas/Path"}}}}}
       responses:
         "200":
-          description: It is fetched. The work goes on if the caller stops waiting.
+          description: The folder has been downloaded. The download continues if the caller disconnects.
           content: {application/json: {schema: {$ref: "#/components/schemas/Progress"}}}
         default: {$ref: "#/components/responses/Error"}
     delete:
       operationId: unpin
-      summary: Let a pinned folder be evicted again
+      summary: Unpin a folder, so that it can be evicted again
       tags: [own]
       security: [{home: []}, {cookie: [], key: []}]
       parameters: [{$ref: "#/components/parameters/path"}]
@@ -685,7 +686,7 @@ paths:
   /.vofs/api/v1/offline:
     post:
       operationId: goOffline
-      summary: Stop calling owners, and queue all writes
+      summary: Turn on offline mode, which reads from the cache and queues all writes
       tags: [own]
       security: [{home: []}, {cookie: [], key: []}]
       responses:
@@ -693,7 +694,7 @@ paths:
         default: {$ref: "#/components/responses/Error"}
     delete:
       operationId: goOnline
-      summary: Call owners again
+      summary: Turn off offline mode
       tags: [own]
       security: [{home: []}, {cookie: [], key: []}]
       responses:
@@ -703,29 +704,29 @@ paths:
   /.vofs/api/v1/sync:
     post:
       operationId: sync
-      summary: Send the queued writes now, refused ones too
+      summary: Send the queued writes now, and retry refused ones
       tags: [own]
       security: [{home: []}, {cookie: [], key: []}]
       responses:
         "200":
-          description: What is still queued after one round.
+          description: The writes that are still queued after one round.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Queued"}}}}
         default: {$ref: "#/components/responses/Error"}
 
   /.vofs/api/v1/conflicts:
     get:
       operationId: listConflicts
-      summary: List the versions that lost a conflict or were refused
+      summary: List conflicts and refused writes
       tags: [own]
       security: [{home: []}, {cookie: [], key: []}]
       responses:
         "200":
-          description: The conflicts of this peer's writes and in its folders, oldest first, then the refused writes.
+          description: Conflicts that involve this peer's writes or its exposures, oldest first, followed by the refused writes.
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Loser"}}}}
         default: {$ref: "#/components/responses/Error"}
     post:
       operationId: settleConflict
-      summary: Keep one version or both, and take the conflict off the list
+      summary: Resolve a conflict by keeping one version or both
       tags: [own]
       security: [{home: []}, {cookie: [], key: []}]
       requestBody:
@@ -736,11 +737,11 @@ paths:
         default: {$ref: "#/components/responses/Error"}
     delete:
       operationId: forgetConflicts
-      summary: Empty the list of conflicts, or give up one queued write
+      summary: Clear the list of conflicts, or discard one queued write
       tags: [own]
       security: [{home: []}, {cookie: [], key: []}]
       parameters:
-        - {name: id, in: query, schema: {$ref: "#/components/schemas/Id"}, description: "The write to delete, with its contents. Without it, no file is touched."}
+        - {name: id, in: query, schema: {$ref: "#/components/schemas/Id"}, description: "The queued write to discard, with its contents. If omitted, the list is cleared and no file is deleted."}
       responses:
         "200": {$ref: "#/components/responses/Done"}
         default: {$ref: "#/components/responses/Error"}
@@ -748,7 +749,7 @@ paths:
   /.vofs/api/v1/conflicts/versions:
     get:
       operationId: getVersions
-      summary: Describe the two versions of a conflict
+      summary: Get the metadata of both versions in a conflict
       tags: [own]
       security: [{home: []}, {cookie: [], key: []}]
       parameters:
@@ -756,49 +757,49 @@ paths:
         - {name: kept_as, in: query, schema: {$ref: "#/components/schemas/Path"}}
       responses:
         "200":
-          description: Either is null if it is no longer there.
+          description: The two versions. A version that no longer exists is null.
           content: {application/json: {schema: {$ref: "#/components/schemas/Versions"}}}
         default: {$ref: "#/components/responses/Error"}
 
 components:
   securitySchemes:
     password: {type: http, scheme: basic, description: A user's name and password.}
-    home: {type: http, scheme: bearer, description: "The `secret` in the home's control.json, new at each start. It acts as the peer's own user."}
-    token: {type: http, scheme: bearer, description: From createToken.}
-    cookie: {type: apiKey, in: cookie, name: __Host-vofs-PEER, description: "From signIn. PEER is the first 8 digits of the peer's id. Ignored in a request from another origin."}
-    key: {type: apiKey, in: header, name: x-vofs-key, description: From signIn. Without it the cookie only reads files.}
-    link: {type: apiKey, in: query, name: link, description: From the URL that createLink gives. For GET and HEAD only.}
+    home: {type: http, scheme: bearer, description: "The `secret` in the home's control.json, which changes at each start. It acts as the peer's own user."}
+    token: {type: http, scheme: bearer, description: A token from createToken.}
+    cookie: {type: apiKey, in: cookie, name: __Host-vofs-PEER, description: The session cookie from signIn. PEER is the first 8 digits of the peer's id. The cookie is ignored on cross-origin requests.}
+    key: {type: apiKey, in: header, name: x-vofs-key, description: "The session key from signIn. Without it, the cookie can only read files."}
+    link: {type: apiKey, in: query, name: link, description: The secret in a URL from createLink. It works only with GET and HEAD.}
 
   parameters:
     path: {name: path, in: query, required: true, schema: {$ref: "#/components/schemas/Path"}}
 
   responses:
     Done:
-      description: Done.
+      description: The operation succeeded.
       content: {application/json: {schema: {type: object, required: [notes], properties: {notes: {$ref: "#/components/schemas/Notes"}}}}}
     Error:
       description: |
-        With the status of its `kind`, or 422 for JSON of the wrong shape. A 429 or 503 has `Retry-After`.
+        An error. The status depends on `kind`, or is 422 for JSON of the wrong shape. A 429 or 503 includes `Retry-After`.
       content:
         application/json: {schema: {$ref: "#/components/schemas/Error"}}
 
   schemas:
     Path: {type: string, pattern: "^[/@]", description: "A path in the shared tree. A request may write `@` for the root.", examples: [/vo/se/kth]}
-    Name: {type: string, minLength: 1, maxLength: 64, description: "A user or role: letters, digits and `._-@+`, folded to lower case."}
+    Name: {type: string, minLength: 1, maxLength: 64, description: "A user or role name, made of letters, digits and `._-@+`. It is converted to lower case."}
     Names: {type: array, items: {$ref: "#/components/schemas/Name"}}
     Id: {type: string, pattern: "^[0-9a-f]{16}$"}
     PeerId: {type: string, pattern: "^[0-9a-f]{32}$"}
-    PeerName: {type: string, description: "A peer's id or at least 4 digits of its start, a user with one peer, or HOST:PORT."}
+    PeerName: {type: string, description: "A peer's id or a prefix of at least 4 digits, the name of a user who has one peer, or HOST:PORT."}
     Addresses: {type: array, items: {type: string}, description: Each is HOST:PORT.}
     Time: {type: string, format: date-time}
-    Ttl: {type: string, description: "Over 0 s and at most 366 days.", examples: [90m, 7d, PT24H]}
+    Ttl: {type: string, description: A lifetime of more than 0 s and at most 366 days., examples: [90m, 7d, PT24H]}
     Count: {type: integer, minimum: 0}
-    Notes: {type: array, items: {type: string}, description: What the caller may not have intended.}
+    Notes: {type: array, items: {type: string}, description: "Messages for the user, such as warnings about effects that they may not have intended."}
     Rights:
       type: string
       pattern: ^([rlwidav]+|none|read|write|all)$
-      description: The letters for read, list, write, insert, delete, administer and reserve. Answers have letters or `none`.
-    Grant: {type: string, description: "Rights, where `v(...)` holds what the maker of a reserved folder gets.", examples: [rwid, lv(rwid)]}
+      description: The letters stand for read, list, write, insert, delete, administer and reserve. Responses use only letters or `none`.
+    Grant: {type: string, description: "Rights. `v(...)` contains the rights that a user gets in a folder that they reserve.", examples: [rwid, lv(rwid)]}
     Who: {type: string, description: "A role, or `user:NAME`."}
     Error:
       type: object
@@ -839,18 +840,18 @@ components:
       required: [user, roles, manages, admin, own, may_expose, peer_user]
       properties:
         user: {$ref: "#/components/schemas/Name"}
-        roles: {$ref: "#/components/schemas/Names", description: "Those in force, with `member`."}
-        manages: {type: boolean, description: False with a device's password.}
+        roles: {$ref: "#/components/schemas/Names", description: "The user's current roles, including `member`."}
+        manages: {type: boolean, description: False if the user signed in with a device password.}
         admin: {type: boolean}
-        own: {type: boolean, description: "The session meets `own`."}
-        may_expose: {type: boolean, description: "The session meets `machine`."}
+        own: {type: boolean, description: "The session may call operations tagged `own`."}
+        may_expose: {type: boolean, description: "The session may call operations tagged `machine`."}
         peer_user: {$ref: "#/components/schemas/Name"}
     NewToken:
       type: object
       additionalProperties: false
       properties:
         path: {oneOf: [{$ref: "#/components/schemas/Path"}, {type: "null"}], description: "By default, the root."}
-        rights: {oneOf: [{$ref: "#/components/schemas/Rights"}, {type: "null"}], description: "By default, all that the caller has."}
+        rights: {oneOf: [{$ref: "#/components/schemas/Rights"}, {type: "null"}], description: "By default, all of the caller's rights."}
         ttl: {oneOf: [{$ref: "#/components/schemas/Ttl"}, {type: "null"}], description: "By default, an hour."}
     NewLink:
       type: object
@@ -889,33 +890,33 @@ components:
 
     # Files
     File:
-      description: A file or folder. `cached`, `pinned` and `waiting` are false for a token or link, and in getVersions.
+      description: A file or folder. `cached`, `pinned` and `waiting` are always false if the caller uses a token or link, and in getVersions.
       type: object
       required: [name, kind, size, modified, etag, executable, cached, pinned, waiting]
       properties:
         name: {type: string}
         kind: {enum: [file, folder]}
-        size: {type: [integer, "null"], minimum: 0, description: "Null for a folder, and if the owner has not told."}
-        modified: {oneOf: [{$ref: "#/components/schemas/Time"}, {type: "null"}], description: Null for a folder that only leads to exposures.}
-        etag: {type: [string, "null"], description: "As in HTTP, without the quotes."}
+        size: {type: [integer, "null"], minimum: 0, description: "Null for a folder, or if the owner has not reported the size."}
+        modified: {oneOf: [{$ref: "#/components/schemas/Time"}, {type: "null"}], description: Null for a virtual directory.}
+        etag: {type: [string, "null"], description: "The HTTP ETag, without the quotes."}
         executable: {type: boolean}
-        cached: {type: boolean, description: "This version, or a folder's listing, is here whole."}
+        cached: {type: boolean, description: "This peer has a complete copy of this version, or of the folder's listing."}
         pinned: {type: boolean}
-        waiting: {type: boolean, description: "A write to it, or below it, is queued."}
+        waiting: {type: boolean, description: A write at or below this path is queued.}
     Listing:
       type: object
       allOf: [{$ref: "#/components/schemas/File"}]
       required: [path, rights, entries]
       properties:
         path: {$ref: "#/components/schemas/Path"}
-        rights: {$ref: "#/components/schemas/Rights", description: "The caller's, at the path."}
-        entries: {type: array, items: {$ref: "#/components/schemas/File"}, description: In no order.}
+        rights: {$ref: "#/components/schemas/Rights", description: The caller's rights at the path.}
+        entries: {type: array, items: {$ref: "#/components/schemas/File"}, description: "The folder's entries, unsorted."}
     Searched:
       type: object
       required: [found, gaps]
       properties:
         found: {type: array, items: {allOf: [{$ref: "#/components/schemas/File"}], required: [path], properties: {path: {$ref: "#/components/schemas/Path"}}}}
-        gaps: {type: array, items: {type: string}, description: "Why the search is not complete, if it is not."}
+        gaps: {type: array, items: {type: string}, description: The reasons why the results are incomplete. Empty if they are complete.}
     Checksum:
       type: object
       required: [blake3, size]
@@ -928,12 +929,12 @@ components:
       properties:
         files: {$ref: "#/components/schemas/Count"}
         bytes: {$ref: "#/components/schemas/Count"}
-        left_out: {$ref: "#/components/schemas/Count", description: Files and folders that the caller may see and not read.}
+        left_out: {$ref: "#/components/schemas/Count", description: The number of files and folders that the caller may list but not read.}
     Mounting:
       type: object
       required: [needs_ca, steps]
       properties:
-        needs_ca: {type: boolean, description: The steps expect /.vofs/ca.pem saved as vofs-ca.pem.}
+        needs_ca: {type: boolean, description: The user must first save /.vofs/ca.pem as vofs-ca.pem.}
         steps: {type: array, items: {$ref: "#/components/schemas/Step"}}
     Step:
       type: object
@@ -943,8 +944,8 @@ components:
         command: {type: [string, "null"]}
 
     # Offers and pools
-    Size: {type: string, description: "Bytes, where K is 1,024.", examples: [512K, 50G]}
-    Period: {type: string, description: "Answers have ISO 8601.", examples: [90m, 7d, PT24H]}
+    Size: {type: string, description: "A size in bytes. Suffixes are binary, so K is 1,024.", examples: [512K, 50G]}
+    Period: {type: string, description: A duration. Responses use ISO 8601., examples: [90m, 7d, PT24H]}
     Level: {type: string, examples: [single, "stripe:4", "mirror:2", "stripe:2,mirror:2", "ec:4+2"]}
     NewOffer:
       type: object
@@ -963,35 +964,35 @@ components:
         user: {$ref: "#/components/schemas/Name"}
         size: {$ref: "#/components/schemas/Count"}
         free: {$ref: "#/components/schemas/Count"}
-        to: {$ref: "#/components/schemas/Names", description: "Empty for a folder that a keeper has named as a branch."}
+        to: {$ref: "#/components/schemas/Names", description: The roles that may use the offer. Empty for a keeper's own folder that was added as a branch.}
         withdrawn: {type: boolean}
-        open: {type: boolean, description: This peer's user may store there.}
-        local: {type: string, description: "Only for a caller who meets `own`."}
+        open: {type: boolean, description: This peer's user may store data in the offer.}
+        local: {type: string, description: "The path on the peer's machine. Returned only to a caller with `own` access."}
     NamedBranch:
       type: object
       required: [name]
       additionalProperties: false
       properties:
-        name: {type: string, description: "An offer's id or its start, a user, a peer, an absolute folder, or an s3:// URL."}
-        key_id: {type: [string, "null"], description: For a bucket.}
-        secret: {type: [string, "null"], description: For a bucket. No answer holds it.}
+        name: {type: string, description: "An offer's id or a prefix of it, a user, a peer, a folder's absolute path, or an s3:// URL."}
+        key_id: {type: [string, "null"], description: A bucket's access key id.}
+        secret: {type: [string, "null"], description: A bucket's secret key. It is never returned.}
     NewLayout:
-      description: What is left out is as in the rule that it replaces, or else in the pool's last. A new pool needs a level.
+      description: Omitted fields are copied from the rule being replaced, or else from the pool's default rule. A new pool needs a level.
       type: object
       additionalProperties: false
       properties:
         level: {oneOf: [{$ref: "#/components/schemas/Level"}, {type: "null"}]}
         stripe_size: {oneOf: [{$ref: "#/components/schemas/Size"}, {type: "null"}]}
         compress: {type: [boolean, "null"]}
-        parity_on: {type: array, items: {type: string}, description: "Branches, by number or name."}
+        parity_on: {type: array, items: {type: string}, description: "The branches that should hold parity, by number or name."}
     Care:
       type: object
       properties:
-        grace: {oneOf: [{$ref: "#/components/schemas/Period"}, {type: "null"}], description: How long a branch may be silent before its shards are made anew.}
+        grace: {oneOf: [{$ref: "#/components/schemas/Period"}, {type: "null"}], description: How long a branch may be unreachable before its shards are rebuilt elsewhere.}
         audit_every: {oneOf: [{$ref: "#/components/schemas/Period"}, {type: "null"}]}
-        rate: {oneOf: [{$ref: "#/components/schemas/Size"}, {type: "null"}], description: "For each second of an audit, and of a repair."}
+        rate: {oneOf: [{$ref: "#/components/schemas/Size"}, {type: "null"}], description: "The most bytes per second for audits, and separately for repairs."}
     Selector:
-      description: The files that a rule is for. Sizes include their bounds.
+      description: The files that a rule applies to. Both size bounds are inclusive.
       type: object
       properties:
         name: {type: [string, "null"]}
@@ -1004,10 +1005,10 @@ components:
       properties:
         path: {$ref: "#/components/schemas/Path"}
         layout: {$ref: "#/components/schemas/NewLayout"}
-        branches: {type: array, items: {$ref: "#/components/schemas/NamedBranch"}, description: "By default, every offer that is or becomes open to the user."}
+        branches: {type: array, items: {$ref: "#/components/schemas/NamedBranch"}, description: "By default, every offer that is open to the user, including later ones."}
         care: {$ref: "#/components/schemas/Care"}
     PoolOrder:
-      description: A `rule` with no layout is removed.
+      description: An admin command for a pool. A `rule` command without a layout removes that rule.
       type: object
       required: [path]
       properties:
@@ -1042,7 +1043,7 @@ components:
       required: [level, unit, compress]
       properties:
         level: {$ref: "#/components/schemas/Level"}
-        unit: {$ref: "#/components/schemas/Count", description: The stripe size.}
+        unit: {$ref: "#/components/schemas/Count", description: "The stripe size, as the bytes of one stripe that go to one branch."}
         compress: {type: boolean}
         parity_on: {type: array, items: {$ref: "#/components/schemas/Count"}}
     Branch:
@@ -1053,10 +1054,10 @@ components:
         name: {type: string}
         offer: {oneOf: [{$ref: "#/components/schemas/Id"}, {type: "null"}], description: Null for a bucket.}
         state: {enum: [active, lost, draining, emptied]}
-        problem: {type: [string, "null"], description: Why it does not answer.}
-        stored_bytes: {$ref: "#/components/schemas/Count", description: Before compression.}
+        problem: {type: [string, "null"], description: Why the branch is unreachable.}
+        stored_bytes: {$ref: "#/components/schemas/Count", description: The size before compression.}
         free_bytes: {type: [integer, "null"], minimum: 0}
-        latency_ms: {type: [integer, "null"], minimum: 0, description: The moving average for a mebibyte.}
+        latency_ms: {type: [integer, "null"], minimum: 0, description: A moving average of the time to read 1 MiB.}
     Job:
       type: object
       required: [kind, files, files_total, bytes]
@@ -1073,19 +1074,19 @@ components:
         path: {$ref: "#/components/schemas/Path"}
         keeper: {$ref: "#/components/schemas/Keeper"}
         standbys: {type: array, items: {$ref: "#/components/schemas/Keeper"}}
-        invited: {type: array, items: {$ref: "#/components/schemas/Keeper"}, description: Standbys that have yet to accept.}
-        from_keeper: {type: boolean, description: "False if a standby answers, which knows of no jobs."}
+        invited: {type: array, items: {$ref: "#/components/schemas/Keeper"}, description: Peers that were invited to be standbys and have not accepted yet.}
+        from_keeper: {type: boolean, description: "False if the status comes from a standby, which cannot report jobs."}
         files: {$ref: "#/components/schemas/Count"}
         bytes: {$ref: "#/components/schemas/Count"}
-        free_bytes: {$ref: "#/components/schemas/Count", description: About how much more fits under the last rule.}
-        at_risk: {$ref: "#/components/schemas/Count", description: Files with a shard that is damaged or out of reach.}
-        unreadable: {$ref: "#/components/schemas/Count", description: Those of them with too few left.}
-        at_risk_paths: {type: array, items: {$ref: "#/components/schemas/Path"}, description: Up to 20 that the caller may list.}
+        free_bytes: {$ref: "#/components/schemas/Count", description: An estimate of how much more data fits under the default rule.}
+        at_risk: {$ref: "#/components/schemas/Count", description: The number of files with a damaged or unreachable shard.}
+        unreadable: {$ref: "#/components/schemas/Count", description: The number of files at risk that have too few shards left to be read.}
+        at_risk_paths: {type: array, items: {$ref: "#/components/schemas/Path"}, description: Up to 20 of the files at risk that the caller may list.}
         to_migrate: {$ref: "#/components/schemas/Count"}
         jobs: {type: array, items: {$ref: "#/components/schemas/Job"}}
-        obstacle: {type: [string, "null"], description: What keeps repairs from finishing.}
+        obstacle: {type: [string, "null"], description: Why repairs cannot finish.}
         last_audit: {oneOf: [{$ref: "#/components/schemas/Time"}, {type: "null"}]}
-        rules: {type: array, items: {$ref: "#/components/schemas/Rule"}, description: The first that fits a file counts.}
+        rules: {type: array, items: {$ref: "#/components/schemas/Rule"}, description: The first rule that matches a file applies. The last is the default rule.}
         branches: {type: array, items: {$ref: "#/components/schemas/Branch"}}
 
     # Exposures and peers
@@ -1107,10 +1108,10 @@ components:
         peer: {$ref: "#/components/schemas/PeerId"}
         online: {type: boolean}
         read_only: {type: boolean}
-        state: {enum: [shared, private, refused], description: "`private` has no claim. `refused` is kept out by another's claim, and shows only in getStatus."}
-        stamp: {$ref: "#/components/schemas/Count", description: "Of two at one path, the later has the greater."}
-        local: {type: string, description: "Only for a caller who meets `own`."}
-        pool: {type: boolean, description: "It is a pool, and `peer` its keeper."}
+        state: {enum: [shared, private, refused], description: "A `private` exposure has no claim. A `refused` one is excluded by another user's claim, and appears only in getStatus."}
+        stamp: {$ref: "#/components/schemas/Count", description: Orders exposures at the same path. A later exposure has a greater stamp.}
+        local: {type: string, description: "The path on the peer's machine. Returned only to a caller with `own` access."}
+        pool: {type: boolean, description: "The exposure is a pool, and `peer` is its keeper."}
     LocalFolder:
       type: object
       required: [local, parent, folders]
@@ -1128,7 +1129,7 @@ components:
         version: {type: [string, "null"]}
         free_bytes: {type: [integer, "null"], minimum: 0}
         last_seen: {oneOf: [{$ref: "#/components/schemas/Time"}, {type: "null"}]}
-        online: {type: boolean, description: "It answered just now, or is a live neighbour."}
+        online: {type: boolean, description: "The peer has just answered, or is a connected neighbour."}
         authority: {type: boolean}
         this_peer: {type: boolean}
     Neighbour:
@@ -1152,29 +1153,29 @@ components:
         own_certificate, peers, neighbours, exposures, gossip, workers, offline, queue]
       properties:
         version: {type: string}
-        user: {$ref: "#/components/schemas/Name", description: The peer's own.}
+        user: {$ref: "#/components/schemas/Name", description: The user who runs this peer.}
         peer: {$ref: "#/components/schemas/PeerId"}
         url: {type: string}
         addresses: {$ref: "#/components/schemas/Addresses"}
         hosts_authority: {type: boolean}
         authority_online: {type: boolean}
         certificate_expires: {$ref: "#/components/schemas/Time"}
-        own_certificate: {type: boolean, description: Clients are served with --tls-cert.}
+        own_certificate: {type: boolean, description: The peer presents the certificate from --tls-cert to clients.}
         peers: {$ref: "#/components/schemas/Count"}
         neighbours: {$ref: "#/components/schemas/Count"}
-        exposures: {type: array, items: {$ref: "#/components/schemas/Exposure"}, description: This peer's.}
+        exposures: {type: array, items: {$ref: "#/components/schemas/Exposure"}, description: This peer's exposures.}
         gossip: {$ref: "#/components/schemas/Gossip"}
-        workers: {type: array, items: {$ref: "#/components/schemas/Worker"}, description: "Empty unless the caller meets `own`."}
-        offline: {type: boolean, description: Switched off by hand.}
-        queue: {type: array, items: {$ref: "#/components/schemas/Queued"}, description: "The caller's writes, or all if the caller meets `own`."}
+        workers: {type: array, items: {$ref: "#/components/schemas/Worker"}, description: "Background jobs. Empty unless the caller has `own` access."}
+        offline: {type: boolean, description: Offline mode is on.}
+        queue: {type: array, items: {$ref: "#/components/schemas/Queued"}, description: "The caller's queued writes, or every user's if the caller has `own` access."}
     Worker:
       type: object
       required: [name, error]
       properties:
         name: {type: string}
-        error: {type: [string, "null"], description: Why its last run failed.}
+        error: {type: [string, "null"], description: Why the job's last run failed.}
     Gossip:
-      description: Totals since the peer started. `replayed` grows in a healthy VO, since gossip is redundant.
+      description: Counters since the peer started. `replayed` also grows in a healthy VO, because gossip delivers messages more than once.
       type: object
       required: [forged, replayed, oversized, malformed, newer_version, unadmitted, overflowed, throttled, damaged,
         published, applied, snapshots, merges, requires_sent, frames_sent, bytes_sent, frames_received, bytes_received]
@@ -1211,8 +1212,8 @@ components:
       required: [name, roles, until, has_password, peers]
       properties:
         name: {$ref: "#/components/schemas/Name"}
-        roles: {$ref: "#/components/schemas/Names", description: "Those in force, without `member`."}
-        until: {type: object, additionalProperties: {$ref: "#/components/schemas/Time"}, description: When each role with an end lapses.}
+        roles: {$ref: "#/components/schemas/Names", description: "The user's current roles, excluding `member`."}
+        until: {type: object, additionalProperties: {$ref: "#/components/schemas/Time"}, description: The expiry time of each role that has one.}
         has_password: {type: boolean}
         peers: {type: array, items: {$ref: "#/components/schemas/PeerId"}}
     Device:
@@ -1239,23 +1240,23 @@ components:
         rights: {$ref: "#/components/schemas/Grant"}
         negative: {type: boolean}
         scope: {$ref: "#/components/schemas/Scope"}
-        by: {$ref: "#/components/schemas/Name", description: "Who set it, or reserved its folder."}
+        by: {$ref: "#/components/schemas/Name", description: "The user who set the entry, or reserved its folder."}
         window: {$ref: "#/components/schemas/Window"}
-        reserved_at: {$ref: "#/components/schemas/Name", description: Whose peer has the reserved folder with which the entry goes.}
+        reserved_at: {$ref: "#/components/schemas/Name", description: "For an entry in a reserved folder, the user whose peer stores that folder. The entry is removed with the folder."}
         only_on: {$ref: "#/components/schemas/Name", description: Limits the entry to this user's exposures.}
     Scope:
-      description: An entry governs the exposures under any claim, or under one.
+      description: An `admin` entry applies to exposures under any claim. Any other applies only under the given claim.
       oneOf:
         - {const: admin}
         - {type: object, required: [claim], properties: {claim: {$ref: "#/components/schemas/Id"}}}
     Window:
-      description: All that are given must hold. A time range that crosses midnight belongs to the day on which it opens.
+      description: All the given conditions must hold. A time range that crosses midnight counts as part of the day on which it opens.
       type: object
       required: [zone]
       additionalProperties: false
       properties:
-        zone: {type: string, description: An IANA name or a POSIX rule.}
-        time: {type: [array, "null"], items: {type: string}, minItems: 2, maxItems: 2, description: "Opens and closes, as HH:MM[:SS]."}
+        zone: {type: string, description: "A time zone, as an IANA name or a POSIX TZ rule."}
+        time: {type: [array, "null"], items: {type: string}, minItems: 2, maxItems: 2, description: "The opening and closing times, as HH:MM[:SS]."}
         date: {type: [array, "null"], items: {type: string, format: date}, minItems: 2, maxItems: 2, description: The first and last day.}
         days: {type: [string, "null"], examples: [mon-fri, "sat,sun"]}
     Why:
@@ -1264,7 +1265,7 @@ components:
       properties:
         path: {$ref: "#/components/schemas/Path"}
         user: {$ref: "#/components/schemas/Name"}
-        roles: {$ref: "#/components/schemas/Names", description: "Those in force, without `member`."}
+        roles: {$ref: "#/components/schemas/Names", description: "The user's current roles, excluding `member`."}
         at: {$ref: "#/components/schemas/Time"}
         owner: {oneOf: [{$ref: "#/components/schemas/Name"}, {type: "null"}], description: Null in a virtual directory.}
         rights: {type: array, items: {$ref: "#/components/schemas/Ruling"}}
@@ -1274,7 +1275,7 @@ components:
       properties:
         right: {enum: [r, l, w, i, d, a, v]}
         action: {enum: [read, list, write, insert, delete, administer, reserve]}
-        decision: {enum: [Permit, Deny, NotApplicable, Indeterminate, Error], description: Only Permit admits.}
+        decision: {enum: [Permit, Deny, NotApplicable, Indeterminate, Error], description: Only Permit grants access.}
         reason: {type: string}
     PolicyInfo:
       type: object
@@ -1294,9 +1295,9 @@ components:
       required: [events, next]
       properties:
         events: {type: array, items: {$ref: "#/components/schemas/Event"}}
-        next: {oneOf: [{$ref: "#/components/schemas/Time"}, {type: "null"}], description: "The `before` of the next page, if there may be one."}
+        next: {oneOf: [{$ref: "#/components/schemas/Time"}, {type: "null"}], description: "Pass this as `before` to get the next page. Null if there are no more events."}
     Event:
-      description: One of over 32 KiB has only the required fields.
+      description: An audit event. If it is larger than 32 KiB, only the required fields are returned.
       type: object
       required: [time, user, peer, event]
       properties:
@@ -1304,12 +1305,12 @@ components:
         user: {$ref: "#/components/schemas/Name"}
         peer: {$ref: "#/components/schemas/PeerId"}
         event: {enum: [change, join, write, denied, sign_in_failed]}
-        change: {type: object, additionalProperties: true, description: "Of `change`: a Change without secrets or XML, or an owner's `place`, `unplace` or `reserve`."}
-        action: {type: string, description: "Of `write` and `denied`."}
-        path: {$ref: "#/components/schemas/Path", description: "Of `write`, if the caller may list it."}
-        from: {$ref: "#/components/schemas/Path", description: "Of `write`, if the caller may list it."}
-        reason: {type: string, description: "Of `denied`."}
-        source: {type: string, description: "Of `sign_in_failed`."}
+        change: {type: object, additionalProperties: true, description: "In a `change` event: a Change without its secrets or XML, or an owner's `place` (expose), `unplace` (unexpose) or `reserve`."}
+        action: {type: string, description: "In `write` and `denied` events."}
+        path: {$ref: "#/components/schemas/Path", description: "In a `write` event, if the caller may list the path."}
+        from: {$ref: "#/components/schemas/Path", description: "In a `write` event, if the caller may list the path."}
+        reason: {type: string, description: "In a `denied` event."}
+        source: {type: string, description: "In a `sign_in_failed` event."}
 
     # Changes
     Change:
@@ -1329,7 +1330,7 @@ components:
         - {$ref: "#/components/schemas/ReleaseClaim"}
         - {$ref: "#/components/schemas/TransferClaim"}
     Invite:
-      description: Makes an invitation, and the user too if new. For admins; others may invite themselves, with no roles.
+      description: Creates an invitation, and also the user if they are new. Admins can invite anyone. Other users can invite only themselves, without roles.
       type: object
       required: [change, user]
       additionalProperties: false
@@ -1338,7 +1339,7 @@ components:
         user: {$ref: "#/components/schemas/Name"}
         roles: {$ref: "#/components/schemas/Names"}
     AddUsers:
-      description: Adds all of them, or none. For admins.
+      description: Adds all the users, or none if any is invalid. Only admins can do this.
       type: object
       required: [change, users]
       additionalProperties: false
@@ -1346,7 +1347,7 @@ components:
         change: {const: add_users}
         users: {type: array, items: {$ref: "#/components/schemas/NewUser"}}
     RemoveUser:
-      description: For admins.
+      description: Only admins can do this.
       type: object
       required: [change, user]
       additionalProperties: false
@@ -1354,16 +1355,16 @@ components:
         change: {const: remove_user}
         user: {$ref: "#/components/schemas/Name"}
     SetPassword:
-      description: For that user, and admins.
+      description: Only that user and admins can do this.
       type: object
       required: [change, user]
       additionalProperties: false
       properties:
         change: {const: set_password}
         user: {$ref: "#/components/schemas/Name"}
-        password: {type: [string, "null"], description: "By default, one is made and returned."}
+        password: {type: [string, "null"], description: "By default, a password is generated and returned."}
     GrantRole:
-      description: For admins.
+      description: Only admins can do this.
       type: object
       required: [change, user, role]
       additionalProperties: false
@@ -1373,7 +1374,7 @@ components:
         role: {$ref: "#/components/schemas/Name"}
         until: {oneOf: [{$ref: "#/components/schemas/Time"}, {type: "null"}]}
     RevokeRole:
-      description: For admins.
+      description: Only admins can do this.
       type: object
       required: [change, user, role]
       additionalProperties: false
@@ -1382,7 +1383,7 @@ components:
         user: {$ref: "#/components/schemas/Name"}
         role: {$ref: "#/components/schemas/Name"}
     CreatePassword:
-      description: Makes a password for one of the caller's devices.
+      description: Creates a device password for the caller.
       type: object
       required: [change, name]
       additionalProperties: false
@@ -1390,7 +1391,7 @@ components:
         change: {const: create_password}
         name: {type: string}
     RevokePassword:
-      description: Ends one of the caller's device passwords.
+      description: Revokes one of the caller's device passwords.
       type: object
       required: [change, name]
       additionalProperties: false
@@ -1398,7 +1399,7 @@ components:
         change: {const: revoke_password}
         name: {type: string}
     RemovePeer:
-      description: For the peer's user, and admins.
+      description: Only the peer's user and admins can do this.
       type: object
       required: [change, peer]
       additionalProperties: false
@@ -1406,7 +1407,7 @@ components:
         change: {const: remove_peer}
         peer: {$ref: "#/components/schemas/PeerId"}
     SetAcl:
-      description: Replaces each named entry on a folder; `none` removes it. For those with the right `a` there, and admins.
+      description: Replaces each named entry on a folder, or removes it if its rights are `none`. The caller must be an admin or have the right `a` there.
       type: object
       required: [change, folder, entries]
       additionalProperties: false
@@ -1417,7 +1418,7 @@ components:
         negative: {type: boolean, default: false}
         window: {oneOf: [{$ref: "#/components/schemas/Window"}, {type: "null"}]}
     AddPolicy:
-      description: Adds an XACML policy. For admins.
+      description: Adds an XACML policy. Only admins can do this.
       type: object
       required: [change, name, xml]
       additionalProperties: false
@@ -1426,7 +1427,7 @@ components:
         name: {type: string}
         xml: {type: string}
     RemovePolicy:
-      description: For admins.
+      description: Only admins can do this.
       type: object
       required: [change, name]
       additionalProperties: false
@@ -1434,7 +1435,7 @@ components:
         change: {const: remove_policy}
         name: {type: string}
     ReleaseClaim:
-      description: Frees a path, and drops its ACL. For the holder, and admins.
+      description: Frees a path, and deletes its ACL. Only the claim's holder and admins can do this.
       type: object
       required: [change, path]
       additionalProperties: false
@@ -1442,7 +1443,7 @@ components:
         change: {const: release_claim}
         path: {$ref: "#/components/schemas/Path"}
     TransferClaim:
-      description: Hands a claim over, with its ACL. For the holder, and admins.
+      description: Transfers a claim and its ACL to another user. Only the claim's holder and admins can do this.
       type: object
       required: [change, path, user]
       additionalProperties: false
@@ -1457,14 +1458,14 @@ components:
       properties:
         name: {$ref: "#/components/schemas/Name"}
         roles: {$ref: "#/components/schemas/Names"}
-        password: {type: [string, "null"], description: "By default, one is made and returned."}
-        line: {type: [integer, "null"], minimum: 0, description: "Where in a class list the user stood, for errors."}
+        password: {type: [string, "null"], description: "By default, a password is generated and returned."}
+        line: {type: [integer, "null"], minimum: 0, description: "The user's line number in a class list, for error messages."}
     WhoAndGrant: {type: array, prefixItems: [{$ref: "#/components/schemas/Who"}, {$ref: "#/components/schemas/Grant"}], minItems: 2, maxItems: 2}
     Outcome:
       type: object
       properties:
         invitation: {type: string, description: "The code for `vofs up --join`."}
-        passwords: {type: object, additionalProperties: {type: string}, description: By user. They cannot be shown again.}
+        passwords: {type: object, additionalProperties: {type: string}, description: "Generated passwords, by user name. They cannot be retrieved again."}
         notes: {$ref: "#/components/schemas/Notes"}
 
     # The cache, the queue and conflicts
@@ -1473,13 +1474,13 @@ components:
       required: [enabled, offline, limit_bytes, used_bytes, pinned_bytes, files, pins, fetching, queue]
       properties:
         enabled: {type: boolean}
-        offline: {type: boolean, description: Switched off by hand.}
+        offline: {type: boolean, description: Offline mode is on.}
         limit_bytes: {$ref: "#/components/schemas/Count"}
-        used_bytes: {$ref: "#/components/schemas/Count", description: Cached and queued together.}
+        used_bytes: {$ref: "#/components/schemas/Count", description: The total size of cached files and queued writes.}
         pinned_bytes: {$ref: "#/components/schemas/Count"}
         files: {$ref: "#/components/schemas/Count"}
         pins: {type: array, items: {$ref: "#/components/schemas/Path"}}
-        fetching: {oneOf: [{$ref: "#/components/schemas/Progress"}, {type: "null"}], description: Null unless pins are being fetched.}
+        fetching: {oneOf: [{$ref: "#/components/schemas/Progress"}, {type: "null"}], description: Null unless pinned folders are being downloaded.}
         queue: {type: array, items: {$ref: "#/components/schemas/Queued"}}
     Progress:
       description: The totals grow as folders are listed.
@@ -1501,8 +1502,8 @@ components:
         path: {$ref: "#/components/schemas/Path"}
         to: {oneOf: [{$ref: "#/components/schemas/Path"}, {type: "null"}], description: The target of a move.}
         refused: {type: boolean}
-        reason: {type: string, description: Why it is still here.}
-        contents: {type: [string, "null"], description: "The file on the peer's disk that holds it, for a caller who meets `own`."}
+        reason: {type: string, description: Why the write is still queued.}
+        contents: {type: [string, "null"], description: "The file on the peer's disk that holds the written data. Returned only to a caller with `own` access."}
     Loser:
       oneOf: [{$ref: "#/components/schemas/Conflict"}, {$ref: "#/components/schemas/Refused"}]
     Conflict:
@@ -1511,8 +1512,8 @@ components:
       properties:
         kind: {const: conflict}
         path: {$ref: "#/components/schemas/Path"}
-        loser: {$ref: "#/components/schemas/Name", description: Whose change gave way.}
-        kept_as: {oneOf: [{$ref: "#/components/schemas/Path"}, {type: "null"}], description: Null if the loser was a deletion or a move.}
+        loser: {$ref: "#/components/schemas/Name", description: The user whose change lost the conflict.}
+        kept_as: {oneOf: [{$ref: "#/components/schemas/Path"}, {type: "null"}], description: The path of the conflict copy. Null if the losing change was a deletion or a move.}
         at: {$ref: "#/components/schemas/Time"}
     Refused:
       type: object
@@ -1527,12 +1528,12 @@ components:
         current: {oneOf: [{$ref: "#/components/schemas/File"}, {type: "null"}]}
         copy: {oneOf: [{$ref: "#/components/schemas/File"}, {type: "null"}]}
     Choice:
-      description: To keep one version, name both by `etag`. If either has changed, the answer is 412 and both stay.
+      description: To keep only one version, give the `etag` of both. If either has changed, the response is 412 and both are kept.
       type: object
       required: [path, keep]
       properties:
         path: {$ref: "#/components/schemas/Path"}
-        kept_as: {oneOf: [{$ref: "#/components/schemas/Path"}, {type: "null"}], description: As the conflict has it.}
+        kept_as: {oneOf: [{$ref: "#/components/schemas/Path"}, {type: "null"}], description: "The conflict's `kept_as`."}
         keep: {enum: [both, current, copy], description: "`current` deletes the copy, and `copy` moves it over the current file."}
         current: {type: string, description: "The `etag` of the file at `path`."}
         copy: {type: string, description: "The `etag` of the file at `kept_as`."}

@@ -12,16 +12,17 @@ import { refresh } from "./place.js";
 function changePassword(user) {
   const input = () => h("input", { type: "password", autocomplete: "new-password", required: true });
   const [first, second] = [input(), input()];
-  const note = "The old one stops working everywhere, with the links and tokens that were made with it.";
+  const note =
+    "Your old password will stop working at every peer, and so will the links and tokens that you created with it.";
   ask(
     "Change your password",
-    [field("New password", first), field("The same again", second, note)],
-    "Change it",
+    [field("New password", first), field("Repeat new password", second, note)],
+    "Change password",
     async () => {
-      if (first.value !== second.value) throw new Error("the two differ");
+      if (first.value !== second.value) throw new Error("The two passwords do not match.");
       await change("set_password", { user, password: first.value });
       await signIn({ user, password: first.value });
-      changed({ notes: ["Your password is changed"] });
+      changed({ notes: ["Your password has been changed"] });
     },
   );
 }
@@ -29,9 +30,13 @@ function changePassword(user) {
 /** @param {string} user */
 function addDevice(user) {
   const device = nameInput({ placeholder: "laptop" });
-  ask("Password for a device", field("What to call it", device), "Make it", async () => {
+  ask("New device password", field("Device name", device), "Create", async () => {
     const { passwords } = await change("create_password", { name: device.value });
-    reveal(`Password for ${device.value}`, `Sign in with it as ${user}.`, passwords?.[user] ?? "");
+    reveal(
+      `Password for ${device.value}`,
+      `On that device, sign in as ${user} with this password.`,
+      passwords?.[user] ?? "",
+    );
     refresh();
   });
 }
@@ -42,7 +47,7 @@ export async function account(_, { user, roles }) {
   const rows = devices.map((device) => {
     const revoke = () => change("revoke_password", { name: device.name }).then(changed);
     const confirm = () =>
-      makeSure(`Revoke ${device.name}?`, "That device is signed out at every peer.", "Revoke", revoke);
+      makeSure(`Revoke ${device.name}?`, "That device's password will stop working at every peer.", "Revoke", revoke);
     return [name(device.name), when(device.created), button("Revoke", confirm, { ariaLabel: `Revoke ${device.name}` })];
   });
   return [
@@ -56,11 +61,11 @@ export async function account(_, { user, roles }) {
       roles.map((role) => badge(role)),
     ),
     section(
-      "Passwords for devices",
+      "Device passwords",
       button([icon("plus"), "Add a device"], () => addDevice(user)),
-      table(["Device", "Made", ""], rows, "There are none."),
-      hint("Use one for each mount, and at other people's peers. It reaches only files."),
+      table(["Device", "Created", ""], rows, "You have no device passwords."),
+      hint("Use a device password for each mount, and at other people's peers. It gives access only to files."),
     ),
-    section("Links that this peer serves", null, linkTable(links)),
+    section("Links created at this peer", null, linkTable(links)),
   ];
 }

@@ -7,7 +7,7 @@ import { name } from "./format.js";
 import { to } from "./place.js";
 
 const RIGHTS = { r: "read", l: "list", w: "change files", i: "add", d: "delete", a: "set access" };
-const PRESETS = { rl: "Read", rlwid: "Read and write", i: "Hand in only (a drop box)", rlwida: "Everything" };
+const PRESETS = { rl: "Read", rlwid: "Read and write", i: "Upload only (drop box)", rlwida: "Full control" };
 const DAYS = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"];
 /** No role has a space in its name. */
 const NEW_ROLE = "new role";
@@ -31,7 +31,7 @@ function rightsInWords({ rights, negative }) {
   );
   const all = [
     ...words.map(([, word]) => word),
-    ...(rights.includes("v") ? [`make a private folder${reserve && ` (${reserve})`}`] : []),
+    ...(rights.includes("v") ? [`create a private folder${reserve && ` (${reserve})`}`] : []),
   ];
   return [negative && badge("denied", "bad"), all.join(", ")];
 }
@@ -70,8 +70,8 @@ export function aclTable(path, entries, users, mayEdit, session) {
       rightsInWords(entry),
       windowInWords(entry.window),
       [
-        isHere ? "Here" : h("a", { href: to("share", folder) }, name(folder)),
-        entry.scope === "admin" && badge("by an admin"),
+        isHere ? "This path" : h("a", { href: to("share", folder) }, name(folder)),
+        entry.scope === "admin" && badge("set by an admin"),
       ],
       isHere && mayEdit && (entry.scope !== "admin" || session.admin) && buttons,
     ];
@@ -79,7 +79,7 @@ export function aclTable(path, entries, users, mayEdit, session) {
   return table(
     ["Who", "Rights", "When", "Set on", ""],
     entries.map(row),
-    "No entry gives access, so only its owner can open it.",
+    "There are no access entries, so only the owner can open this path.",
   );
 }
 
@@ -91,10 +91,10 @@ function whoField(users, fixed) {
   const roles = [...new Set(users.flatMap((user) => user.roles))].sort();
   const known = fixed ? [fixed] : ["member", ...roles, ...users.map((user) => `user:${user.name}`)];
   const who = select(known.map((one) => [one, person(one)]));
-  if (!fixed) who.append(h("option", { value: NEW_ROLE }, "A role that nobody has yet…"));
+  if (!fixed) who.append(h("option", { value: NEW_ROLE }, "A new role…"));
   if (!fixed) who.prepend(h("option", { value: "", selected: true, disabled: true }, "Choose…"));
   const role = nameInput({ required: false });
-  const roleField = Object.assign(field("Name of the role", role), { hidden: true });
+  const roleField = Object.assign(field("Role name", role), { hidden: true });
   who.required = true;
   who.onchange = () => {
     role.required = who.value === NEW_ROLE;
@@ -111,7 +111,7 @@ function rightsField(entry) {
     input: h("input", { type: "checkbox", value }),
   }));
   const letters = () => boxes.map(({ input }) => (input.checked ? input.value : "")).join("");
-  const preset = select([...Object.entries(PRESETS), ["", "As ticked below"]]);
+  const preset = select([...Object.entries(PRESETS), ["", "Custom"]]);
   /** @param {string} wanted */
   const tick = (wanted) => {
     for (const { input } of boxes) input.checked = wanted.includes(input.value);
@@ -127,17 +127,17 @@ function rightsField(entry) {
   const ticks = h(
     "fieldset",
     { onchange: showPreset },
-    h("legend", { className: "unseen" }, "Each right"),
+    h("legend", { className: "unseen" }, "Individual rights"),
     boxes.map(({ word, input }) => choice(word, input)),
   );
   const read = () => {
     const rights = letters() + (reserve.checked ? (negative.checked ? "v" : `v(${given.reserve || "rwid"})`) : "");
-    if (!rights) throw new Error("tick at least one right");
+    if (!rights) throw new Error("Select at least one right.");
     return { rights, negative: negative.checked };
   };
   const extras = [
-    choice("May make a private folder of their own", reserve),
-    choice("Deny these rights, whatever other entries give", negative),
+    choice("Allow creating a private folder", reserve),
+    choice("Deny these rights, even if other entries grant them", negative),
   ];
   return { element: [field("Rights", preset), ticks, box("field", extras)], read };
 }
@@ -158,7 +158,7 @@ function windowField(window) {
   /** @type {(inputs: HTMLInputElement[], what: string) => string[] | undefined} */
   const both = (inputs, what) => {
     const values = inputs.map((input) => input.value).filter(Boolean);
-    if (values.length === 1) throw new Error(`give both ${what}, or neither`);
+    if (values.length === 1) throw new Error(`Enter both ${what}, or leave both empty.`);
     return values.length > 0 ? values : undefined;
   };
   const read = () => {
@@ -170,7 +170,7 @@ function windowField(window) {
     "details",
     { open: !!window },
     h("summary", {}, "Only at certain times"),
-    box("pair", field("From the time", times[0]), field("Until the time", times[1])),
+    box("pair", field("Start time", times[0]), field("End time", times[1])),
     box("pair", field("First day", dates[0]), field("Last day", dates[1])),
     h(
       "fieldset",
@@ -179,7 +179,7 @@ function windowField(window) {
       days.map((day) => choice(day.value, day)),
     ),
     field("Time zone", zone),
-    hint("What you leave empty sets no limit."),
+    hint("Fields that you leave empty do not restrict access."),
   );
   return { element, read };
 }

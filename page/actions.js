@@ -17,7 +17,9 @@ export async function download(path, entry) {
     return h("a", { href: fileUrl(path), download: entry.name }).click();
   }
   const contents = await get("zip/contents", { path });
-  const rest = contents.left_out ? `; ${counted(contents.left_out, "item")} that you may not read stay out` : "";
+  const rest = contents.left_out
+    ? `, skipping ${counted(contents.left_out, "item")} that you do not have permission to read`
+    : "";
   toast(`Downloading ${counted(contents.files, "file")}, ${bytes(contents.bytes)}${rest}`);
   h("a", { href: apiUrl("zip", { path, download: "1" }), download: "" }).click();
 }
@@ -27,19 +29,19 @@ export async function download(path, entry) {
  * @param {string} path
  */
 function checked(path) {
-  if (/(^|\/)\.\.?(\/|$)/.test(path)) throw new Error("a name cannot be . or ..");
+  if (/(^|\/)\.\.?(\/|$)/.test(path)) throw new Error('A name cannot be "." or "..".');
   return path;
 }
 
 /** @param {string} value */
 function askName(value) {
-  return nameInput({ value, pattern: "[^\\/]+", title: "A name cannot hold a slash" });
+  return nameInput({ value, pattern: "[^\\/]+", title: "A name cannot contain a slash" });
 }
 
 /** @param {Listing} folder */
 export function makeFolder(folder) {
   const input = askName("");
-  ask("New folder", field("Name", input), "Make it", async () => {
+  ask("New folder", field("Name", input), "Create", async () => {
     await dav("MKCOL", checked(join(folder.path, input.value)));
     // Where it would not be listed, it is opened.
     if (/[rl]/.test(folder.rights) || !folder.rights.includes("v")) refresh();
@@ -76,9 +78,9 @@ function rename(path) {
 
 /** @param {string} path */
 function moveElsewhere(path) {
-  const input = nameInput({ value: parent(path), pattern: "\\/.*", title: "A path starts with a slash" });
+  const input = nameInput({ value: parent(path), pattern: "\\/.*", title: "A path must start with a slash" });
   const target = () => `/${[...input.value.split("/").filter(Boolean), last(path)].join("/")}`;
-  ask(`Move ${last(path)}`, field("To the folder", input), "Move", () => move(path, target()));
+  ask(`Move ${last(path)}`, field("Destination folder", input), "Move", () => move(path, target()));
 }
 
 /**
@@ -87,18 +89,23 @@ function moveElsewhere(path) {
  * @param {FileInfo} entry
  */
 function erase(path, entry) {
-  const what = entry.kind === "folder" ? "The folder and everything in it are" : "It is";
-  makeSure(`Delete ${entry.name}?`, `${what} deleted for everyone. There is no undo.`, "Delete", async () => {
-    await dav("DELETE", path, entry.kind === "file" && entry.etag ? { "if-match": `"${entry.etag}"` } : {});
-    moveOn(path, parent(path));
-  });
+  const what = entry.kind === "folder" ? "The folder and everything in it" : "The file";
+  makeSure(
+    `Delete ${entry.name}?`,
+    `${what} will be deleted for everyone. This cannot be undone.`,
+    "Delete",
+    async () => {
+      await dav("DELETE", path, entry.kind === "file" && entry.etag ? { "if-match": `"${entry.etag}"` } : {});
+      moveOn(path, parent(path));
+    },
+  );
 }
 
 /** @param {string} path */
 export async function pin(path) {
-  const notice = toast(`Fetching ${tame(path)}…`, "working");
+  const notice = toast(`Downloading ${tame(path)} for offline use…`, "working");
   await post("pins", { path }).finally(() => notice.remove());
-  changed({ notes: [`${path} is pinned: it stays readable while its owner is away`] });
+  changed({ notes: [`${path} is pinned. You can read it even when its owner is offline.`] });
 }
 
 /** @param {string} path */
@@ -106,7 +113,12 @@ async function unpin(path) {
   const top = (await get("cache")).pins.findLast((pinned) => isWithin(path, pinned)) ?? path;
   const drop = () => remove("pins", { path: top }).then(changed);
   if (isWithin(top, path)) return drop();
-  ask(`Unpin ${top}?`, h("p", {}, "The pin is on that whole folder."), "Unpin", drop);
+  ask(
+    `Unpin ${top}?`,
+    h("p", {}, "This item is pinned as part of that folder. The whole folder will be unpinned."),
+    "Unpin",
+    drop,
+  );
 }
 
 /**

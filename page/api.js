@@ -12,7 +12,7 @@ export class Refusal extends Error {
    * @param {string} text The body of the answer.
    */
   constructor(status, text) {
-    let message = text.trim() || "the peer does not answer: is it running?";
+    let message = text.trim() || "The peer is not responding. Check that it is running.";
     try {
       message = JSON.parse(text).message ?? message;
     } catch {
@@ -49,7 +49,7 @@ export function apiUrl(route, query = {}) {
 
 /** @param {Response} answer */
 function parse(answer) {
-  return answer.json().catch(() => Promise.reject(new Refusal(0, "the peer's answer broke off: try again")));
+  return answer.json().catch(() => Promise.reject(new Refusal(0, "The peer's response was interrupted. Try again.")));
 }
 
 /**

@@ -38,7 +38,7 @@ function words(event) {
     case "write":
       return [
         event.action ?? "",
-        `${event.from ? `${event.from} to ` : ""}${event.path ?? "(a path that you may not list)"}`,
+        `${event.from ? `${event.from} to ` : ""}${event.path ?? "(a path that you do not have permission to list)"}`,
       ];
     default:
       return [event.event, event.reason ?? (event.source ? `from ${event.source}` : "")];
@@ -78,7 +78,7 @@ export async function audit({ query }) {
     const { next } = page;
     fill(
       list,
-      table(["When", "Who", "What", "Details"], rows, "Nothing is logged."),
+      table(["When", "Who", "What", "Details"], rows, "There are no events."),
       next && button("Show older", () => load(next), { className: "further" }),
     );
   };
@@ -91,7 +91,9 @@ export async function audit({ query }) {
   await load();
   return [
     heading("Audit log"),
-    box("card", box("pair", field("Show", topic), field("As logged at the peer", peer)), list),
-    hint("Changes are logged at the authority, writes at the files' owner, and refusals where they were made."),
+    box("card", box("pair", field("Show", topic), field("Logged by peer", peer)), list),
+    hint(
+      "Changes to members and policies are logged by the authority, writes by the file's owner, and refusals by the peer that refused.",
+    ),
   ];
 }

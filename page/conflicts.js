@@ -30,20 +30,23 @@ async function card({ path, kept_as, loser, at }) {
   if (!kept_as) {
     return frame(
       "Dismiss",
-      hint(`${when(at)}: ${loser}'s deletion or move was not made, since someone else had changed or removed it.`),
+      hint(
+        `${when(at)}: ${loser}'s deletion or move was not applied, because someone else had changed or removed the file.`,
+      ),
     );
   }
   const versions = await get("conflicts/versions", { path, kept_as }).catch(explain);
   if (typeof versions === "string") return frame("Keep both", h("p", { className: "problem" }, versions));
   const { current, copy } = versions;
-  if (!copy) return frame("Dismiss", hint("Someone has settled this: the second version is no longer there."));
+  if (!copy) return frame("Dismiss", hint("This conflict has been resolved: the conflict copy no longer exists."));
   if (current?.kind !== "file" || copy.kind !== "file") {
     return frame("Dismiss", hint(`${loser}'s version is kept as `, pathLink(kept_as), "."));
   }
   /** @type {(keep: string, title: string, place: string, file: FileInfo, consequence: string) => HTMLElement} */
   const side = (keep, title, place, file, consequence) => {
     const choose = () => settle({ keep, current: current.etag, copy: copy.etag });
-    const confirm = () => makeSure("Keep only this version?", `${consequence} There is no undo.`, "Keep it", choose);
+    const confirm = () =>
+      makeSure("Keep only this version?", `${consequence} This cannot be undone.`, "Keep this version", choose);
     return h(
       "div",
       { className: "version", role: "group", ariaLabel: title },
@@ -59,11 +62,11 @@ async function card({ path, kept_as, loser, at }) {
   };
   return frame(
     "Keep both",
-    hint(`It was changed in two places at once. Both versions have been kept since ${when(at)}.`),
+    hint(`This file was changed in two places at once. Both versions have been kept since ${when(at)}.`),
     box(
       "pair",
-      side("current", "The version that has the name", path, current, `${last(kept_as)} is deleted.`),
-      side("copy", `${loser}'s version`, kept_as, copy, `It replaces what is now in ${last(path)}.`),
+      side("current", "Current version", path, current, `${last(kept_as)} will be deleted.`),
+      side("copy", `${loser}'s version`, kept_as, copy, `It will replace the current contents of ${last(path)}.`),
     ),
   );
 }
@@ -76,7 +79,7 @@ function refusal({ id, action, path, user, reason, contents }) {
   return [
     [`${action.replace("_", " ")} `, name(path)],
     user,
-    h("span", {}, prose(reason), contents && hint("It is kept in ", name(contents))),
+    h("span", {}, prose(reason), contents && hint("The data is saved in ", name(contents))),
     button("Discard", confirm, { ariaLabel: `Discard the change to ${path}` }),
   ];
 }
@@ -92,11 +95,13 @@ export async function conflicts() {
       box(
         "card empty",
         h("p", {}, "There are no conflicts."),
-        hint("When an offline edit meets another, both versions are kept, and you choose here."),
+        hint(
+          "If someone else changes a file that you edited offline, both versions appear here for you to choose from.",
+        ),
       ),
     await Promise.all(pairs.slice(-SHOWN).reverse().map(card)),
-    pairs.length > SHOWN && hint(`And ${pairs.length - SHOWN} older ones.`),
+    pairs.length > SHOWN && hint(`Older conflicts not shown: ${pairs.length - SHOWN}.`),
     refused.length > 0 &&
-      section("Refused by their owners", retry, table(["Change", "By", "Why", ""], refused.map(refusal), "")),
+      section("Changes that the owner refused", retry, table(["Change", "By", "Reason", ""], refused.map(refusal), "")),
   ];
 }

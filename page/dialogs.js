@@ -150,9 +150,9 @@ export function copyable(text, what) {
 export function reveal(title, advice, secret, notes = []) {
   dialog(title, (close) => [
     h("p", {}, advice),
-    copyable(secret, "it"),
+    copyable(secret, "to clipboard"),
     notes.map((note) => h("p", { className: "notice" }, note)),
-    hint("It is shown only this once."),
+    hint("Copy it now. It will not be shown again."),
     box("actions", button("Done", close, { className: "primary" })),
   ]);
 }

@@ -14,7 +14,7 @@ function lastName(local) {
 
 /** @param {Session} session */
 async function expose(session) {
-  const [local, path] = [nameInput(), nameInput({ pattern: "[\\/@].*", title: "A path starts with a slash" })];
+  const [local, path] = [nameInput(), nameInput({ pattern: "[\\/@].*", title: "A path must start with a slash" })];
   const [readOnly, browser] = [h("input", { type: "checkbox" }), box("browser")];
   let isNamed = false;
   const suggest = () => {
@@ -44,8 +44,12 @@ async function expose(session) {
   const fields = [
     field("Folder on this machine", local),
     browser,
-    field("Its path in the shared tree", path, "The files stay where they are. You choose next who may open them."),
-    choice("Read-only, whatever access is given", readOnly),
+    field(
+      "Path in the shared tree",
+      path,
+      "The files stay where they are. In the next step, you choose who can open them.",
+    ),
+    choice("Read-only, even for members who are given write access", readOnly),
   ];
   ask("Expose a folder", fields, "Expose", async () => {
     const { notes = [] } = await post("exposures", {
@@ -61,13 +65,14 @@ async function expose(session) {
 
 /** @param {Exposure} exposure */
 function row({ path, local, read_only, state }) {
-  const consequence = "It leaves the shared tree, with what you expose below it. No file is deleted.";
+  const consequence =
+    "It will be removed from the shared tree, along with your exposures below it. No files will be deleted.";
   const unexpose = () =>
     makeSure(`Unexpose ${path}?`, consequence, "Unexpose", () => remove("exposures", { path }).then(changed));
   const trouble = {
     shared: null,
-    private: badge("private: no claim yet", "warn"),
-    refused: badge("under another's claim", "bad"),
+    private: badge("private: path not claimed yet", "warn"),
+    refused: badge("hidden: path claimed by someone else", "bad"),
   };
   return [
     [pathLink(path), read_only && badge("read-only"), trouble[state]],
@@ -90,13 +95,13 @@ export function exposureSection(exposures, session) {
     table(
       ["In the shared tree", "On this machine", ""],
       exposures.filter((one) => !one.pool).map(row),
-      "You expose nothing from this peer.",
+      "This peer has no exposed folders.",
     ),
     !session.may_expose &&
       hint(
-        "To expose a folder, sign in by the link that ",
+        "To expose a folder, sign in with the link that ",
         h("code", {}, "vofs web"),
-        " prints at the peer's machine.",
+        " prints on the peer's machine.",
       ),
   );
 }

@@ -25,7 +25,7 @@ export function breadcrumbs(path) {
   }));
   const shown = above.filter((folder) => !linkSecret() || isWithin(folder.path, visitorsTop));
   const links = shown.map((folder) => [h("a", { href: to("files", folder.path) }, name(folder.label)), " / "]);
-  return h("nav", { className: "crumbs", ariaLabel: "Folders above" }, links);
+  return h("nav", { className: "crumbs", ariaLabel: "Parent folders" }, links);
 }
 
 /**
@@ -46,7 +46,7 @@ async function open(path) {
 /** @param {Exposure} exposure */
 function owner(exposure) {
   const marks = [presence(exposure.online), exposure.read_only && badge("read-only")];
-  const pool = h("a", { href: poolPlace(exposure.path) }, `In a pool that ${exposure.owner} keeps`);
+  const pool = h("a", { href: poolPlace(exposure.path) }, `In ${exposure.owner}'s pool`);
   return h("span", { className: "cell" }, exposure.pool ? pool : `On ${exposure.owner}'s disk`, marks);
 }
 
@@ -85,7 +85,9 @@ export async function files({ path }, session) {
     ),
   ];
   if (!isFolder) {
-    const shown = found.rights.includes("r") ? preview(found.path, found) : hint("You may not read this file.");
+    const shown = found.rights.includes("r")
+      ? preview(found.path, found)
+      : hint("You do not have permission to read this file.");
     return [top, box("card", shown)];
   }
   const body =
@@ -103,8 +105,12 @@ export async function files({ path }, session) {
 function emptiness(folder, isBlind, session) {
   const drop = folder.rights.includes("i") && hint("Drop files or folders here, or press Upload.");
   if (isBlind && drop)
-    return box("card empty", h("p", {}, "You can hand files in here, but not see them afterwards."), drop);
-  if (isBlind) return box("card empty", h("p", {}, "You can make a folder of your own here, and see no others."));
+    return box("card empty", h("p", {}, "You can upload files here, but you cannot see them afterwards."), drop);
+  if (isBlind)
+    return box(
+      "card empty",
+      h("p", {}, "You can create a private folder here. You cannot see other people's folders."),
+    );
   if (folder.path !== "/") return box("card empty", h("p", {}, "This folder is empty."), drop);
   const first = session.may_expose && h("a", { className: "button primary", href: to("peer") }, "Expose a folder");
   return box("card empty", h("p", {}, "Nobody has exposed a folder yet."), first);

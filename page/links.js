@@ -8,17 +8,17 @@ import { pathLink, refresh } from "./place.js";
 
 /** @type {[string, string][]} */
 const LIVES = [
-  ["1h", "An hour"],
-  ["24h", "A day"],
-  ["168h", "A week"],
+  ["1h", "1 hour"],
+  ["24h", "1 day"],
+  ["168h", "1 week"],
   ["720h", "30 days"],
-  ["8760h", "A year"],
+  ["8760h", "1 year"],
 ];
 
 /** @param {string} path */
 export function makeLink(path) {
   const life = select(LIVES, "168h");
-  ask(`Link to ${path}`, field("It works for", life), "Make the link", async () => {
+  ask(`Link to ${path}`, field("Expires after", life), "Create link", async () => {
     /** @type {{ url: string, notes: string[] }} */
     const made = await post("links", { path, ttl: life.value });
     // The address by which this browser came is known to work, unless only this machine can use it.
@@ -26,7 +26,7 @@ export function makeLink(path) {
     const url = isLocal ? made.url : made.url.replace(/^https:\/\/[^/]+/, location.origin);
     reveal(
       "Your link",
-      "Anyone who has it can read, and change nothing. It works while this peer runs.",
+      "Anyone who has this link gets read-only access. It works only while this peer is running.",
       url,
       isLocal ? made.notes : [],
     );
@@ -42,5 +42,5 @@ export function linkTable(links) {
     when(expires),
     button("Revoke", () => remove("links", { id }).then(changed), { ariaLabel: `Revoke the link to ${path}` }),
   ]);
-  return table(["Leads to", "Made by", "Expires", ""], rows, "There are no links.");
+  return table(["Path", "Created by", "Expires", ""], rows, "There are no links.");
 }

@@ -62,7 +62,7 @@ function frame(session, current) {
     refresh();
   };
   return [
-    button("Skip to the content", () => part("main").focus(), { className: "skip" }),
+    button("Skip to content", () => part("main").focus(), { className: "skip" }),
     brand,
     h("nav", { ariaLabel: "Sections" }, tabs),
     box("me", session.manages ? tab("account", session.user) : session.user, button("Sign out", leave)),
@@ -72,9 +72,11 @@ function frame(session, current) {
 /** @param {unknown} error */
 function failure(error) {
   const status = error instanceof Refusal ? error.status : 0;
-  const title = { 401: "Not available", 403: "Closed to you", 404: "Not found", 503: "Out of reach for now" }[status];
+  const title = { 401: "Not available", 403: "Permission denied", 404: "Not found", 503: "Temporarily unavailable" }[
+    status
+  ];
   return [
-    heading(title ?? "That did not work"),
+    heading(title ?? "Something went wrong"),
     h("p", { className: "problem", role: "alert" }, explain(error)),
     box(
       "actions",
@@ -97,8 +99,9 @@ async function compose() {
     session = linkSecret() ? VISITOR : await get("session");
     if (!session) return [null, signInForm()];
     const view = Object.hasOwn(VIEWS, here().view) ? VIEWS[here().view] : undefined;
-    if (!view) throw new Refusal(404, "there is no such page");
-    if (!view.isFor(session)) throw new Refusal(403, "this page is for admins, or for the user who runs this peer");
+    if (!view) throw new Refusal(404, "This page does not exist.");
+    if (!view.isFor(session))
+      throw new Refusal(403, "This page is only for admins, or for the user who runs this peer.");
     return [session, await view.draw(here(), session)];
   } catch (error) {
     return [session, failure(error)];

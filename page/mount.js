@@ -41,7 +41,7 @@ export async function mount({ query }, session) {
         needs_ca && h("li", {}, certificate, ", and run the commands below in the folder where it is saved."),
         items,
       ),
-      system !== "linux" && hint("These steps follow the system's manuals, and have not been tried with VOFS."),
+      system !== "linux" && hint("These steps follow the system's documentation, and have not been tested with VOFS."),
     ),
     section(
       "Any WebDAV program",
@@ -52,8 +52,8 @@ export async function mount({ query }, session) {
           "Sign in as ",
           session.user,
           ". A ",
-          h("a", { href: to("account") }, "password for the device"),
-          " reaches only files, and can be revoked by itself.",
+          h("a", { href: to("account") }, "device password"),
+          " gives access only to files, and can be revoked separately.",
         ),
     ),
   ];

@@ -46,7 +46,7 @@ function picture(all, overlay) {
   return [
     svg("svg", { class: "picture", viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img", "aria-label": label }, lines, dots),
     hint(
-      `${label}. News of the tree travels along the lines; files go straight from their owners. A hollow peer is offline.`,
+      `${label}. Linked peers exchange updates about the tree. Files are transferred directly from their owners. A hollow circle is an offline peer.`,
     ),
   ];
 }
@@ -55,21 +55,21 @@ function picture(all, overlay) {
 function neighbourSection(neighbours) {
   const add = () => {
     const peer = nameInput({ placeholder: "lab.example.org:7443" });
-    ask("Add a neighbour", field("Its address, user or id", peer), "Add", () =>
+    ask("Add a neighbour", field("Peer address, user name or id", peer), "Add", () =>
       post("neighbours", { peer: peer.value.trim() }).then(changed),
     );
   };
   const rows = neighbours.map(({ id, user, addresses, by_hand, online }) => [
-    [user, presence(online), by_hand && badge("added by hand")],
+    [user, presence(online), by_hand && badge("added manually")],
     name(addresses.join(", ")),
-    button("Drop", () => remove("neighbours", { peer: id }).then(changed), {
-      ariaLabel: `Drop the neighbour ${user ?? id}`,
+    button("Remove", () => remove("neighbours", { peer: id }).then(changed), {
+      ariaLabel: `Remove the neighbour ${user ?? id}`,
     }),
   ]);
   return section(
     "This peer's neighbours",
     button([icon("plus"), "Add a neighbour"], add),
-    table(["User", "Address", ""], rows, "It has none."),
+    table(["User", "Address", ""], rows, "This peer has no neighbours."),
   );
 }
 
@@ -79,7 +79,7 @@ function neighbourSection(neighbours) {
  */
 function row(peer, session) {
   const consequence =
-    "It is shut out for good, and its exposures leave the tree. Its user can join again with a new invitation.";
+    "The peer will be removed permanently, and its exposures will leave the tree. Its user can join again with a new invitation.";
   const shutOut = () =>
     makeSure(`Remove ${peer.user}'s peer?`, consequence, "Remove", () =>
       change("remove_peer", { peer: peer.id }).then(changed),
@@ -91,7 +91,7 @@ function row(peer, session) {
     name(peer.addresses.join(", ")),
     name(peer.version ?? ""),
     bytes(peer.free_bytes),
-    peer.online ? "Now" : when(peer.last_seen) || "Not lately",
+    peer.online ? "Now" : when(peer.last_seen) || "Not recently",
     mayRemove && button("Remove", shutOut, { ariaLabel: `Remove ${peer.user}'s peer ${peer.id.slice(0, 8)}` }),
   ];
 }
@@ -103,10 +103,10 @@ export async function network(_, session) {
     get("overlay"),
     session.own && get("neighbours"),
   ]);
-  const columns = ["User", "Id", "Address", "Version", "Free", "Last seen", ""];
+  const columns = ["User", "Id", "Address", "Version", "Free space", "Last seen", ""];
   return [
     heading("Peers"),
-    section("Who talks to whom", null, picture(peers, overlay)),
+    section("Connections between peers", null, picture(peers, overlay)),
     neighbours && neighbourSection(neighbours),
     section(
       "All peers",

@@ -13,12 +13,13 @@ const WRITES_SHOWN = 100;
 
 /** @param {Answers["cache"]} cache */
 function pins(cache) {
-  if (!cache.enabled) return section("Pinned for offline use", null, hint("This peer runs with no cache."));
+  if (!cache.enabled)
+    return section("Pinned for offline use", null, hint("Pinning needs the cache, which is turned off on this peer."));
   const add = () => {
     const path = nameInput({ placeholder: "/vo/results" });
     ask(
       "Pin a folder",
-      field("Its path in the shared tree", path, "All of it is fetched now, and kept fresh."),
+      field("Path in the shared tree", path, "The whole folder is downloaded now, and kept up to date."),
       "Pin",
       () => pin(path.value),
     );
@@ -49,7 +50,7 @@ function waiting(queue) {
   return section(
     "Waiting to sync",
     queue.length > 0 && button("Sync now", () => post("sync").then(() => changed({}))),
-    table(["Change", "By", "Made", "Why"], rows, "Every change has reached its owner."),
+    table(["Change", "By", "Queued", "Reason"], rows, "Every change has reached its owner."),
     queue.length > WRITES_SHOWN && hint(`And ${queue.length - WRITES_SHOWN} more.`),
   );
 }
@@ -61,7 +62,10 @@ export async function peer(_, session) {
   return [
     heading("My peer", cache.enabled && button(cache.offline ? "Go online" : "Work offline", toggle)),
     cache.offline &&
-      box("notice", "You are working offline: others' files come from the cache, and your changes to them wait."),
+      box(
+        "notice",
+        "You are working offline. Other people's files are read from the cache, and your changes to them are queued.",
+      ),
     exposureSection(status.exposures, session),
     pins(cache),
     waiting(cache.queue),

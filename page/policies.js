@@ -17,10 +17,13 @@ function add() {
       .replace(/[ .]/g, "-")
       .toLowerCase();
   };
-  const fields = [field("XACML 3.0 file", chooser), field("Name", title, "It replaces any policy of that name.")];
-  ask("Add a policy", fields, "Put it in force", async () => {
+  const fields = [
+    field("XACML 3.0 file", chooser),
+    field("Name", title, "An existing policy with this name will be replaced."),
+  ];
+  ask("Add a policy", fields, "Add", async () => {
     const xml = decode(new Uint8Array((await chooser.files?.[0]?.arrayBuffer()) ?? []), true, false);
-    if (xml === null) throw new Error("this file is not text in UTF-8 or UTF-16");
+    if (xml === null) throw new Error("This file is not UTF-8 or UTF-16 text.");
     changed(await change("add_policy", { name: title.value, xml }));
   });
 }
@@ -33,7 +36,7 @@ function buttons(info) {
   };
   const drop = () => change("remove_policy", { name: info.name }).then(changed);
   const confirm = () =>
-    makeSure(`Remove ${info.name}?`, "What it grants or denies ends at every peer.", "Remove", drop);
+    makeSure(`Remove ${info.name}?`, "The policy will stop applying at every peer.", "Remove", drop);
   return [
     button("Show", show, { ariaLabel: `Show ${info.name}` }),
     info.kind === "custom" && button("Remove", confirm, { ariaLabel: `Remove ${info.name}` }),
@@ -54,7 +57,7 @@ export async function policies() {
         others.map((info) => [name(info.name), name(info.about), buttons(info)]),
         "",
       ),
-      hint("The default policy is built in. A policy of your own can express what ACL entries cannot."),
+      hint("The default policy is built in. Add a custom policy for rules that ACL entries cannot express."),
     ),
     section(
       "From ACL entries",
@@ -62,7 +65,7 @@ export async function policies() {
       table(
         ["Entry", ""],
         entries.slice(0, ENTRIES_SHOWN).map((info) => [prose(info.about), buttons(info)]),
-        "There are none.",
+        "There are no ACL entries.",
       ),
       entries.length > ENTRIES_SHOWN &&
         hint(`And ${entries.length - ENTRIES_SHOWN} more: see `, h("code", {}, "vofs policy list"), "."),

@@ -36,10 +36,10 @@ function health(status) {
   return section(
     "Health",
     verdict,
-    paths.length > 0 && [hint("A shard of each is damaged or out of reach:"), h("ul", {}, paths)],
+    paths.length > 0 && [hint("These files have a damaged or unreachable shard:"), h("ul", {}, paths)],
     jobs,
-    status.obstacle && h("p", { className: "problem" }, "Repairs are held up: ", prose(status.obstacle)),
-    hint(status.last_audit ? `The last audit ended ${when(status.last_audit)}.` : "No audit has ended yet."),
+    status.obstacle && h("p", { className: "problem" }, "Repairs are blocked: ", prose(status.obstacle)),
+    hint(status.last_audit ? `The last audit finished ${when(status.last_audit)}.` : "No audit has finished yet."),
   );
 }
 
@@ -49,7 +49,7 @@ function space(status) {
     const sizes = [rule.min_size && `from ${bytes(rule.min_size)}`, rule.max_size && `up to ${bytes(rule.max_size)}`];
     const files = [rule.name, ...sizes].filter(Boolean).join(", ");
     return [
-      name(files || (status.rules.length > 1 ? "Any other" : "All")),
+      name(files || (status.rules.length > 1 ? "All other files" : "All files")),
       [rule.level, rule.compress && badge("compressed")],
     ];
   });
@@ -57,14 +57,14 @@ function space(status) {
     "Space",
     null,
     h("progress", { max: status.bytes + status.free_bytes, value: status.bytes, ariaLabel: "Space in use" }),
-    hint(`${counted(status.files, "file")}, ${bytes(status.bytes)}. About ${bytes(status.free_bytes)} more fits.`),
+    hint(`${counted(status.files, "file")}, ${bytes(status.bytes)}. About ${bytes(status.free_bytes)} free.`),
     table(["Files", "Stored as"], rows, ""),
   );
 }
 
 /** @param {Branch} branch */
 function branchRow({ name: called, state, problem, stored_bytes, free_bytes }) {
-  const active = problem ? badge("silent", "warn") : badge("up", "good");
+  const active = problem ? badge("unreachable", "warn") : badge("online", "good");
   const mark = state === "active" ? active : badge(state, state === "lost" ? "bad" : "plain");
   return [name(called), [mark, problem && prose(problem)], bytes(stored_bytes), bytes(free_bytes)];
 }
@@ -74,18 +74,22 @@ async function one(path) {
   const status = await get("pools/status", { path });
   const look = () => here().view === "pools" && here().path === path && refresh();
   if (status.at_risk || status.jobs.length) watching = setTimeout(look, WATCH_MS);
-  const standbys = status.standbys.map(({ user }) => user).join(", ") || "nobody";
+  const standbys = status.standbys.map(({ user }) => user).join(", ") || "none";
   return [
     heading(
       ["Pool ", name(path)],
       h("a", { className: "button", href: to("files", path) }, "Open"),
       button("Refresh", refresh),
     ),
-    hint(`Kept by ${status.keeper.user}, with ${standbys} standing by.`),
-    !status.from_keeper && box("notice", "The keeper is away. A standby serves reads; writes and repairs wait."),
+    hint(`Keeper: ${status.keeper.user}. Standbys: ${standbys}.`),
+    !status.from_keeper &&
+      box(
+        "notice",
+        "The keeper is offline. A standby is serving reads. Writes and repairs wait until the keeper is back.",
+      ),
     health(status),
     space(status),
-    section("Branches", null, table(["Branch", "State", "Holds", "Free"], status.branches.map(branchRow), "")),
+    section("Branches", null, table(["Branch", "State", "Stored", "Free"], status.branches.map(branchRow), "")),
   ];
 }
 
@@ -109,13 +113,13 @@ async function all() {
       "Folders spread over members' disks",
       null,
       table(["Pool", "Keeper"], poolRows, "There is no pool yet."),
-      hint(prose("Make one with `vofs pool create /archive --level mirror:2`.")),
+      hint(prose("Create a pool with `vofs pool create /archive --level mirror:2`.")),
     ),
     section(
-      "Space on offer",
+      "Offered space",
       null,
-      table(["From", "Size", "Free", "To"], offerRows, "Nobody offers space yet."),
-      hint(prose("Lend some with `vofs offer FOLDER --size 50G`.")),
+      table(["Offered by", "Size", "Free", "Open to roles"], offerRows, "Nobody offers space yet."),
+      hint(prose("Offer space with `vofs offer FOLDER --size 50G`.")),
     ),
   ];
 }

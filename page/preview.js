@@ -9,7 +9,7 @@ import { bytes } from "./format.js";
 const TEXT_BYTES = 256 << 10;
 const IMAGE_BYTES = 64 << 20;
 const IMAGE = /\.(a?png|avif|bmp|gif|ico|jpe?g|svg|webp)$/i;
-const NONE = "There is no preview of this file. Download it to open it.";
+const NONE = "This file cannot be previewed. Download it to open it.";
 
 /**
  * Null if it is no text.
@@ -39,7 +39,7 @@ async function text(path, file) {
   if (content === null || content.startsWith("%PDF-")) return hint(NONE);
   return [
     h("pre", { tabIndex: 0 }, content.replace(/\r\n?/g, "\n")),
-    !isWhole && hint(`These are the first ${bytes(TEXT_BYTES)}. Download the file for the rest.`),
+    !isWhole && hint(`Only the first ${bytes(TEXT_BYTES)} are shown. Download the file to see the rest.`),
   ];
 }
 

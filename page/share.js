@@ -32,7 +32,7 @@ function verdict(why) {
   ]);
   return [
     h("p", {}, h("strong", {}, `${why.user} ${summary}.`), ` Roles: ${[...why.roles, "member"].join(", ")}.`),
-    table(["Right", "Allowed", "Because"], rows, ""),
+    table(["Right", "Allowed", "Reason"], rows, ""),
   ];
 }
 
@@ -52,7 +52,7 @@ function whyForm(path, users, session) {
     fill(answer, verdict(await get("why", { path, user: user.value, at })));
   };
   return [
-    box("inline", form([field("User", user), field("When, if not now", time)], [h("button", {}, "Check")], check)),
+    box("inline", form([field("User", user), field("Time (default: now)", time)], [h("button", {}, "Check")], check)),
     answer,
   ];
 }
@@ -70,7 +70,7 @@ export async function share({ path }, session) {
     breadcrumbs(path),
     heading(
       ["Share ", name(last(path) || "all files")],
-      h("a", { className: "button", href: to("files", path) }, "Back to it"),
+      h("a", { className: "button", href: to("files", path) }, "Back to files"),
     ),
     section(
       "Members",
@@ -78,16 +78,16 @@ export async function share({ path }, session) {
       aclTable(path, entries, users, mayEdit, session),
       hint(
         mayEdit
-          ? "An entry covers everything below its folder. Entries add up, and a denial wins."
-          : "You may not change who has access here.",
+          ? "An entry applies to everything below its folder. A user gets the rights of all matching entries, except those that are denied."
+          : "You do not have permission to change who has access here.",
       ),
     ),
-    section("Why can't someone open it?", null, whyForm(path, users, session)),
+    section("Check a user's access", null, whyForm(path, users, session)),
     section(
       "Links",
-      permits(own, "r") && button([icon("plus"), "Make a link"], () => makeLink(path)),
+      permits(own, "r") && button([icon("plus"), "Create a link"], () => makeLink(path)),
       linkTable(links.filter((link) => isWithin(path, link.path) || isWithin(link.path, path))),
-      hint("Anyone who has a link can read what it leads to, with no account, for as long as its maker can."),
+      hint("Anyone who has a link can read its files without an account, as long as the link's creator can read them."),
     ),
   ];
 }

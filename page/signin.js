@@ -21,9 +21,9 @@ export function signInForm() {
       submit,
     ),
     hint(
-      "No password? An admin of your organization can make one. If this peer is yours, ",
+      "No password? An admin of your organization can create one for you. If this peer is yours, ",
       h("code", {}, "vofs web"),
-      " signs you in without it.",
+      " signs you in without a password.",
     ),
   );
 }

@@ -36,7 +36,10 @@ function put({ path, file, ifTaken }, signal, report) {
       if (request.status >= 200 && request.status < 300) done();
       else
         fail(
-          new Refusal(request.status, request.responseText || "the upload broke off, or the file changed meanwhile"),
+          new Refusal(
+            request.status,
+            request.responseText || "The upload was interrupted, or the file changed during the upload.",
+          ),
         );
     };
     request.send(file);
@@ -99,7 +102,7 @@ export async function send(uploads) {
   await Promise.all(Array.from({ length: AT_ONCE }, work));
 
   const rest = [
-    count.skipped && `${count.skipped} already there`,
+    count.skipped && `${count.skipped} skipped`,
     count.failed && `${count.failed} failed`,
     cancel.signal.aborted && "the rest cancelled",
   ];

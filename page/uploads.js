@@ -29,7 +29,7 @@ function offer(folder, items) {
     );
   if (clashes.length === 0) return start("fail");
   dialog(
-    clashes.length === 1 ? `${clashes[0]} is here already` : `${counted(clashes.length, "name")} are taken`,
+    clashes.length === 1 ? `${clashes[0]} already exists` : `${counted(clashes.length, "item")} already exist`,
     (close) => {
       /** @param {"replace" | "skip"} ifTaken */
       const choose = (ifTaken) => () => {
@@ -38,7 +38,7 @@ function offer(folder, items) {
       };
       return [
         clashes.length > 1 && h("p", {}, tame(clashes.slice(0, 10).join(", ")), clashes.length > 10 && ", …"),
-        h("p", {}, "A file that is replaced cannot be brought back. Folders are merged."),
+        h("p", {}, "Replacing a file cannot be undone. Folders with the same name are merged."),
         box(
           "actions",
           button("Cancel", close),
@@ -94,7 +94,7 @@ export function acceptDrops(area, folder) {
         else if (top) for await (const item of walk(top)) items.push(item);
       }
     } catch (error) {
-      return toast(`Nothing was uploaded, since not all of it can be read: ${explain(error)}`, "bad");
+      return toast(`Nothing was uploaded, because some files could not be read: ${explain(error)}`, "bad");
     }
     if (items.length > 0) offer(folder, items);
   });

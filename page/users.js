@@ -13,19 +13,22 @@ const SHOWN = 200;
 function newcomer(known) {
   const [user, roles] = [nameInput({ value: known }), nameInput({ required: false, placeholder: "teacher" })];
   return {
-    fields: [field("User name", user), field("Roles", roles, "Separated by commas. Everyone is also a member.")],
+    fields: [
+      field("User name", user),
+      field("Roles", roles, "Separate roles with commas. Everyone also has the role member."),
+    ],
     read: () => ({ name: user.value.trim(), roles: roles.value.split(/[\s,]+/).filter(Boolean) }),
   };
 }
 
 function invite(known = "") {
   const { fields, read } = newcomer(known);
-  ask("Invite someone to run a peer", fields, "Make the invitation", async () => {
+  ask("Invite someone to run a peer", fields, "Create invitation", async () => {
     const { name, roles } = read();
     const { invitation, notes } = await change("invite", { user: name, roles });
     reveal(
       `Invitation for ${name}`,
-      "They run this on their machine. It works once.",
+      "Ask them to run this command on their machine. It can be used once.",
       `vofs up --listen 0.0.0.0:7443 --join ${invitation}`,
       notes,
     );
@@ -36,20 +39,25 @@ function invite(known = "") {
 /** @param {Outcome} outcome */
 function showPassword({ passwords = {}, notes }) {
   for (const [user, password] of Object.entries(passwords)) {
-    reveal(`Password for ${user}`, "It works on this page and in mounts, at every peer.", password, notes);
+    reveal(
+      `Password for ${user}`,
+      "This password works for the web page and for mounts, at every peer.",
+      password,
+      notes,
+    );
   }
   refresh();
 }
 
 function add() {
   const { fields, read } = newcomer("");
-  ask("Add a user who runs no peer", fields, "Add", () => change("add_users", { users: [read()] }).then(showPassword));
+  ask("Add a user without a peer", fields, "Add", () => change("add_users", { users: [read()] }).then(showPassword));
 }
 
 /** @param {string} user */
 function grant(user) {
   const [role, lastDay] = [nameInput(), h("input", { type: "date" })];
-  ask(`Give ${user} a role`, [field("Role", role), field("Last day, if it is to end", lastDay)], "Give it", () => {
+  ask(`Grant ${user} a role`, [field("Role", role), field("Last day (optional)", lastDay)], "Grant", () => {
     const until = lastDay.value ? new Date(`${lastDay.value}T24:00`).toISOString() : null;
     return change("grant_role", { user, role: role.value.trim(), until }).then(changed);
   });
@@ -58,7 +66,7 @@ function grant(user) {
 /** @param {UserInfo} user */
 function revoke({ name, roles }) {
   const role = select(roles.map((one) => [one, one]));
-  ask(`Take a role from ${name}`, field("Role", role), "Take it", () =>
+  ask(`Revoke a role from ${name}`, field("Role", role), "Revoke", () =>
     change("revoke_role", { user: name, role: role.value }).then(changed),
   );
 }
@@ -70,19 +78,20 @@ function row(info) {
   const expel = () => change("remove_user", { user }).then(changed);
   const showActions = () =>
     menu(more, [
-      ["Give a role", () => grant(user)],
-      info.roles.length > 0 && ["Take a role", () => revoke(info)],
+      ["Grant a role", () => grant(user)],
+      info.roles.length > 0 && ["Revoke a role", () => revoke(info)],
       ["Invite to run a peer", () => invite(user)],
       [
-        "New password",
-        () => makeSure(`New password for ${user}?`, "The old one stops working everywhere.", "Make one", reset),
+        "Reset password",
+        () =>
+          makeSure(`Reset ${user}'s password?`, "The old password will stop working at every peer.", "Reset", reset),
       ],
       [
         "Remove",
         () =>
           makeSure(
             `Remove ${user}?`,
-            "Their peers and ACL entries go too, and their claims pass to you.",
+            "Their peers and ACL entries will also be removed, and their claims will pass to you.",
             "Remove",
             expel,
           ),
@@ -114,8 +123,8 @@ export async function users() {
     );
     fill(
       list,
-      table(["User", "Roles", "Peers", ""], found.slice(0, SHOWN).map(row), "Nobody fits that."),
-      found.length > SHOWN && hint(`And ${found.length - SHOWN} more: use the filter.`),
+      table(["User", "Roles", "Peers", ""], found.slice(0, SHOWN).map(row), "No users match the filter."),
+      found.length > SHOWN && hint(`And ${found.length - SHOWN} more. Use the filter to find them.`),
     );
   };
   search.oninput = filter;
@@ -127,6 +136,6 @@ export async function users() {
       button([icon("plus"), "Add a user"], add),
     ),
     box("card", box("heading", search, h("span", { className: "hint" }, counted(all.length, "user"))), list),
-    hint("Invite those who will expose folders or work offline. Add those who only use a browser or a mount."),
+    hint("Invite people who will expose folders or work offline. Add people who will only use a browser or a mount."),
   ];
 }

@@ -27,7 +27,7 @@ def expose_upload_and_share(stage: Stage, ada: Visitor, _: Visitor) -> None:
     ada.press("results")
     expect(ada.page.get_by_label("Folder on this machine")).to_have_value(str(disk))
     ada.look("expose")
-    ada.confirm("Expose", Its_path_in_the_shared_tree="/vo/results")
+    ada.confirm("Expose", Path_in_the_shared_tree="/vo/results")
     ada.sees("only you can see into /vo/results")
 
     ada.press("Check")
@@ -38,7 +38,7 @@ def expose_upload_and_share(stage: Stage, ada: Visitor, _: Visitor) -> None:
     ada.confirm("Save")
     expect(ada.row("Role teacher")).to_contain_text("read, change files, add, delete")
 
-    ada.follow("Back to it")
+    ada.follow("Back to files")
     ada.is_at("results")
     big = bytes(range(256)) * 12_000
     stage.write("desk/raw data/run 1/values.bin", big)
@@ -103,7 +103,7 @@ def settle_conflicts(stage: Stage, _: Visitor, bob: Visitor) -> None:
     bob.look("conflicts")
     for kept in ("bob's notes.txt", "ada's README.md"):
         bob.press("Keep this one", bob.page.get_by_role("group").filter(has_text=kept))
-        bob.confirm("Keep it")
+        bob.confirm("Keep this version")
         expect(bob.page.get_by_text(kept)).to_have_count(0)
         require((disk / kept.split()[1]).read_text() == f"{kept}\n", f"{kept} was not kept")
     bob.sees("There are no conflicts")
@@ -112,8 +112,8 @@ def settle_conflicts(stage: Stage, _: Visitor, bob: Visitor) -> None:
 
 def hand_out_a_link(stage: Stage, ada: Visitor, _: Visitor) -> None:
     ada.choose("raw data", "Share")
-    ada.press("Make a link")
-    ada.confirm("Make the link")
+    ada.press("Create a link")
+    ada.confirm("Create link")
     ada.look("link-made")
     link, guest = ada.secret(), stage.visitor("a")
     guest.page.goto(link)
@@ -149,15 +149,13 @@ def limit_access_by_time(stage: Stage, ada: Visitor, _: Visitor) -> None:
     dialog.get_by_text("Only at certain times").click()
     dialog.get_by_label("sat").check()
     ada.look("acl")
-    ada.confirm(
-        "Save", From_the_time="09:00", Until_the_time="17:00", First_day="2099-01-01", Last_day="2099-12-31"
-    )
+    ada.confirm("Save", Start_time="09:00", End_time="17:00", First_day="2099-01-01", Last_day="2099-12-31")
     expect(ada.row("denied")).to_contain_text("09:00\u201317:00, sat, 2099-01-01 to 2099-12-31")
     for time, verdict in [
         ("2099-01-03T18:00", "bob can open it"),
         ("2099-01-03T12:00", "bob cannot open it"),
     ]:
-        ada.page.get_by_label("When, if not now").fill(time)
+        ada.page.get_by_label("Time (default: now)").fill(time)
         ada.press("Check")
         ada.sees(verdict)
     ada.look("share")

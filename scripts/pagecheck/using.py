@@ -11,7 +11,7 @@ def work_with_files(stage: Stage, _: Visitor, bob: Visitor) -> None:
     disk = stage.work / "ada/results"
     bob.open("vo/results")
     bob.press("New folder")
-    bob.confirm("Make it", Name="drafts #1 100%?")
+    bob.confirm("Create", Name="drafts #1 100%?")
     bob.press("Actions for notes.txt")
     expect(bob.page.get_by_role("menu")).to_be_visible()
     bob.look("menu")
@@ -22,7 +22,7 @@ def work_with_files(stage: Stage, _: Visitor, bob: Visitor) -> None:
         bob.sees("exists already")
     bob.confirm("Rename", New_name="plan.txt")
     bob.choose("plan.txt", "Move")
-    bob.confirm("Move", To_the_folder="/vo/results/drafts #1 100%?")
+    bob.confirm("Move", Destination_folder="/vo/results/drafts #1 100%?")
     require((disk / "drafts #1 100%?/plan.txt").read_text() == "bob's notes.txt\n", "it was not moved")
     bob.follow("drafts #1 100%?")
     bob.follow("plan.txt")
@@ -147,7 +147,7 @@ def hand_in_to_a_drop_box(stage: Stage, _: Visitor, bob: Visitor) -> None:
     eventually("bob's peer has the folder", lambda: "/hand-in" in stage.vofs("b", "tree"))
     with bob.refused(403):
         bob.open("hand-in")
-        bob.sees("You can hand files in here")
+        bob.sees("You can upload files here")
         bob.look("drop-box")
         with bob.page.expect_response(lambda answer: "shallow" in answer.url):
             bob.drop(stage.write("desk/essay.txt", "mine"))

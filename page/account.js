@@ -1,9 +1,9 @@
 // The signed-in user's passwords and links.
 
 import { change, get, signIn } from "./api.js";
-import { ask, button, changed, makeSure, reveal } from "./dialogs.js";
+import { button, confirmDialog, formDialog, showOutcome, showSecret } from "./dialogs.js";
 import { badge, box, field, h, heading, hint, nameInput, section, table } from "./dom.js";
-import { name, when } from "./format.js";
+import { formatTime, safeText } from "./format.js";
 import { icon } from "./icons.js";
 import { linkTable } from "./links.js";
 import { refresh } from "./place.js";
@@ -14,7 +14,7 @@ function changePassword(user) {
   const [first, second] = [input(), input()];
   const note =
     "Your old password will stop working at every peer, and so will the links and tokens that you created with it.";
-  ask(
+  formDialog(
     "Change your password",
     [field("New password", first), field("Repeat new password", second, note)],
     "Change password",
@@ -22,7 +22,7 @@ function changePassword(user) {
       if (first.value !== second.value) throw new Error("The two passwords do not match.");
       await change("set_password", { user, password: first.value });
       await signIn({ user, password: first.value });
-      changed({ notes: ["Your password has been changed"] });
+      showOutcome({ notes: ["Your password has been changed"] });
     },
   );
 }
@@ -30,9 +30,9 @@ function changePassword(user) {
 /** @param {string} user */
 function addDevice(user) {
   const device = nameInput({ placeholder: "laptop" });
-  ask("New device password", field("Device name", device), "Create", async () => {
+  formDialog("New device password", field("Device name", device), "Create", async () => {
     const { passwords } = await change("create_password", { name: device.value });
-    reveal(
+    showSecret(
       `Password for ${device.value}`,
       `On that device, sign in as ${user} with this password.`,
       passwords?.[user] ?? "",
@@ -45,10 +45,19 @@ function addDevice(user) {
 export async function account(_, { user, roles }) {
   const [devices, links] = await Promise.all([get("passwords"), get("links")]);
   const rows = devices.map((device) => {
-    const revoke = () => change("revoke_password", { name: device.name }).then(changed);
+    const revoke = () => change("revoke_password", { name: device.name }).then(showOutcome);
     const confirm = () =>
-      makeSure(`Revoke ${device.name}?`, "That device's password will stop working at every peer.", "Revoke", revoke);
-    return [name(device.name), when(device.created), button("Revoke", confirm, { ariaLabel: `Revoke ${device.name}` })];
+      confirmDialog(
+        `Revoke ${device.name}?`,
+        "That device's password will stop working at every peer.",
+        "Revoke",
+        revoke,
+      );
+    return [
+      safeText(device.name),
+      formatTime(device.created),
+      button("Revoke", confirm, { ariaLabel: `Revoke ${device.name}` }),
+    ];
   });
   return [
     heading(

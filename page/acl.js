@@ -1,31 +1,31 @@
-// The ACL's entries in words, and the dialog that edits one.
+// The table of ACL entries, and the dialog for editing an entry.
 
 import { change } from "./api.js";
-import { ask, button, changed } from "./dialogs.js";
-import { badge, box, choice, field, h, hint, nameInput, select, table } from "./dom.js";
-import { name } from "./format.js";
-import { to } from "./place.js";
+import { button, formDialog, showOutcome } from "./dialogs.js";
+import { badge, box, checkboxField, field, h, hint, nameInput, select, table } from "./dom.js";
+import { safeText } from "./format.js";
+import { viewUrl } from "./place.js";
 
 const RIGHTS = { r: "read", l: "list", w: "change files", i: "add", d: "delete", a: "set access" };
 const PRESETS = { rl: "Read", rlwid: "Read and write", i: "Upload only (drop box)", rlwida: "Full control" };
 const DAYS = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"];
-/** No role has a space in its name. */
+/** The value of the "new role" option. It cannot clash with a role, because role names contain no spaces. */
 const NEW_ROLE = "new role";
 
 /** @param {string} grant Such as `rlv(rwid)`. */
-function split(grant) {
+function parseGrant(grant) {
   const [, letters = "", reserve = ""] = /^([^v]*)(?:v\((.*)\))?/.exec(grant) ?? [];
   return { letters, reserve };
 }
 
 /** @param {string} who */
-function person(who) {
+function describeWho(who) {
   return who === "member" ? "Every member" : who.startsWith("user:") ? who.slice(5) : `Role ${who}`;
 }
 
 /** @param {AclEntry} entry */
-function rightsInWords({ rights, negative }) {
-  const { letters, reserve } = split(rights);
+function describeRights({ rights, negative }) {
+  const { letters, reserve } = parseGrant(rights);
   const words = Object.entries(RIGHTS).filter(
     ([letter]) => letters.includes(letter) && (negative || letter !== "l" || !letters.includes("r")),
   );
@@ -37,14 +37,14 @@ function rightsInWords({ rights, negative }) {
 }
 
 /** @param {string} time */
-function clock(time) {
+function trimSeconds(time) {
   return time.replace(/^(\d\d:\d\d):00$/, "$1");
 }
 
 /** @param {TimeWindow} [window] */
-function windowInWords(window) {
+function describeWindow(window) {
   if (!window) return "Always";
-  const parts = [window.time?.map(clock).join("–"), window.days?.replaceAll(",", " "), window.date?.join(" to ")];
+  const parts = [window.time?.map(trimSeconds).join("–"), window.days?.replaceAll(",", " "), window.date?.join(" to ")];
   return `${parts.filter(Boolean).join(", ")} (${window.zone})`;
 }
 
@@ -60,17 +60,17 @@ export function aclTable(path, entries, users, mayEdit, session) {
   const row = (entry) => {
     const { folder, who, negative } = entry;
     const isHere = folder.normalize() === path.normalize();
-    const drop = () => change("set_acl", { folder, entries: [[who, "none"]], negative }).then(changed);
+    const removeEntry = () => change("set_acl", { folder, entries: [[who, "none"]], negative }).then(showOutcome);
     const buttons = [
-      button("Edit", () => editEntry(folder, users, entry), { ariaLabel: `Edit ${person(who)}` }),
-      button("Remove", drop, { ariaLabel: `Remove ${person(who)}` }),
+      button("Edit", () => editEntry(folder, users, entry), { ariaLabel: `Edit ${describeWho(who)}` }),
+      button("Remove", removeEntry, { ariaLabel: `Remove ${describeWho(who)}` }),
     ];
     return [
-      person(who),
-      rightsInWords(entry),
-      windowInWords(entry.window),
+      describeWho(who),
+      describeRights(entry),
+      describeWindow(entry.window),
       [
-        isHere ? "This path" : h("a", { href: to("share", folder) }, name(folder)),
+        isHere ? "This path" : h("a", { href: viewUrl("share", folder) }, safeText(folder)),
         entry.scope === "admin" && badge("set by an admin"),
       ],
       isHere && mayEdit && (entry.scope !== "admin" || session.admin) && buttons,
@@ -85,14 +85,14 @@ export function aclTable(path, entries, users, mayEdit, session) {
 
 /**
  * @param {UserInfo[]} users
- * @param {string} [fixed]
+ * @param {string} [existingWho]
  */
-function whoField(users, fixed) {
+function whoField(users, existingWho) {
   const roles = [...new Set(users.flatMap((user) => user.roles))].sort();
-  const known = fixed ? [fixed] : ["member", ...roles, ...users.map((user) => `user:${user.name}`)];
-  const who = select(known.map((one) => [one, person(one)]));
-  if (!fixed) who.append(h("option", { value: NEW_ROLE }, "A new role…"));
-  if (!fixed) who.prepend(h("option", { value: "", selected: true, disabled: true }, "Choose…"));
+  const known = existingWho ? [existingWho] : ["member", ...roles, ...users.map((user) => `user:${user.name}`)];
+  const who = select(known.map((one) => [one, describeWho(one)]));
+  if (!existingWho) who.append(h("option", { value: NEW_ROLE }, "A new role…"));
+  if (!existingWho) who.prepend(h("option", { value: "", selected: true, disabled: true }, "Choose…"));
   const role = nameInput({ required: false });
   const roleField = Object.assign(field("Role name", role), { hidden: true });
   who.required = true;
@@ -105,7 +105,7 @@ function whoField(users, fixed) {
 
 /** @param {AclEntry} [entry] */
 function rightsField(entry) {
-  const given = split(entry?.rights ?? "rl");
+  const given = parseGrant(entry?.rights ?? "rl");
   const boxes = Object.entries(RIGHTS).map(([value, word]) => ({
     word,
     input: h("input", { type: "checkbox", value }),
@@ -124,11 +124,11 @@ function rightsField(entry) {
   tick(entry?.negative ? given.letters : given.letters.replace("r", "rl"));
   showPreset();
   preset.onchange = () => preset.value && tick(preset.value);
-  const ticks = h(
+  const checkboxes = h(
     "fieldset",
     { onchange: showPreset },
-    h("legend", { className: "unseen" }, "Individual rights"),
-    boxes.map(({ word, input }) => choice(word, input)),
+    h("legend", { className: "visually-hidden" }, "Individual rights"),
+    boxes.map(({ word, input }) => checkboxField(word, input)),
   );
   const read = () => {
     const rights = letters() + (reserve.checked ? (negative.checked ? "v" : `v(${given.reserve || "rwid"})`) : "");
@@ -136,10 +136,10 @@ function rightsField(entry) {
     return { rights, negative: negative.checked };
   };
   const extras = [
-    choice("Allow creating a private folder", reserve),
-    choice("Deny these rights, even if other entries grant them", negative),
+    checkboxField("Allow creating a private folder", reserve),
+    checkboxField("Deny these rights, even if other entries grant them", negative),
   ];
-  return { element: [field("Rights", preset), ticks, box("field", extras)], read };
+  return { element: [field("Rights", preset), checkboxes, box("field", extras)], read };
 }
 
 /** @param {TimeWindow} [window] */
@@ -149,21 +149,25 @@ function windowField(window) {
     h("input", { type, value: values?.[0] ?? "" }),
     h("input", { type, value: values?.[1] ?? "" }),
   ];
-  const [times, dates] = [pair("time", window?.time?.map(clock)), pair("date", window?.date)];
+  const [times, dates] = [pair("time", window?.time?.map(trimSeconds)), pair("date", window?.date)];
   for (const input of times) if (input.value.length > 5) input.step = "1";
   const days = DAYS.map((value) =>
     h("input", { type: "checkbox", value, checked: window?.days?.includes(value) ?? false }),
   );
   const zone = nameInput({ value: window?.zone ?? Intl.DateTimeFormat().resolvedOptions().timeZone, required: false });
   /** @type {(inputs: HTMLInputElement[], what: string) => string[] | undefined} */
-  const both = (inputs, what) => {
+  const bothOrNeither = (inputs, what) => {
     const values = inputs.map((input) => input.value).filter(Boolean);
     if (values.length === 1) throw new Error(`Enter both ${what}, or leave both empty.`);
     return values.length > 0 ? values : undefined;
   };
   const read = () => {
     const ticked = days.filter((day) => day.checked).map((day) => day.value);
-    const parts = { time: both(times, "times"), date: both(dates, "days"), days: ticked.join() || undefined };
+    const parts = {
+      time: bothOrNeither(times, "times"),
+      date: bothOrNeither(dates, "days"),
+      days: ticked.join() || undefined,
+    };
     return Object.values(parts).some(Boolean) ? { ...parts, zone: zone.value.trim() } : null;
   };
   const element = h(
@@ -176,7 +180,7 @@ function windowField(window) {
       "fieldset",
       {},
       h("legend", {}, "Weekdays"),
-      days.map((day) => choice(day.value, day)),
+      days.map((day) => checkboxField(day.value, day)),
     ),
     field("Time zone", zone),
     hint("Fields that you leave empty do not restrict access."),
@@ -187,14 +191,14 @@ function windowField(window) {
 /**
  * @param {string} folder
  * @param {UserInfo[]} users
- * @param {AclEntry} [entry] The one to change, if it is no new one.
+ * @param {AclEntry} [entry] The entry to edit. Omit it to create one.
  */
 export function editEntry(folder, users, entry) {
   const [who, grant, window] = [whoField(users, entry?.who), rightsField(entry), windowField(entry?.window)];
-  ask(`Access to ${folder}`, [who.element, grant.element, window.element], "Save", () => {
+  formDialog(`Access to ${folder}`, [who.element, grant.element, window.element], "Save", () => {
     const { rights, negative } = grant.read();
     return change("set_acl", { folder, entries: [[who.read(), rights]], negative, window: window.read() }).then(
-      changed,
+      showOutcome,
     );
   });
 }

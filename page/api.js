@@ -1,42 +1,42 @@
-// Calls to the peer: its JSON API, and WebDAV for what changes files.
+// Requests to the peer: the JSON API, and WebDAV for reading and changing files.
 
-import { encodePath, queryOf } from "./place.js";
+import { encodePath, queryString } from "./place.js";
 
 const API = "/.vofs/api/v1/";
-/** The cookie alone only reads. This key, which no other site or port can get at, allows the rest. */
-const KEY = "vofs-key";
+/** The cookie alone can only read files. The rest needs the session key, which other origins cannot read. */
+const SESSION_KEY_ITEM = "vofs-key";
 
-export class Refusal extends Error {
+export class RequestError extends Error {
   /**
-   * @param {number} status Zero if there was no answer.
-   * @param {string} text The body of the answer.
+   * @param {number} status Zero if there was no response.
+   * @param {string} text The response body.
    */
   constructor(status, text) {
     let message = text.trim() || "The peer is not responding. Check that it is running.";
     try {
       message = JSON.parse(text).message ?? message;
     } catch {
-      // WebDAV refuses in plain text.
+      // WebDAV errors are plain text, not JSON.
     }
     super(message);
     this.status = status;
   }
 }
 
-export function keyField() {
-  return { "x-vofs-key": localStorage.getItem(KEY) ?? "none" };
+export function sessionKeyHeader() {
+  return { "x-vofs-key": localStorage.getItem(SESSION_KEY_ITEM) ?? "none" };
 }
 
 /**
  * @param {string} method
  * @param {string} url
- * @param {Record<string, string>} fields
+ * @param {Record<string, string>} headers
  * @param {string} [body]
  */
-async function call(method, url, fields = {}, body = undefined) {
-  const answer = await fetch(url, { method, headers: { ...keyField(), ...fields }, body }).catch(() => null);
-  if (answer?.ok) return answer;
-  throw new Refusal(answer?.status ?? 0, (await answer?.text()) ?? "");
+async function request(method, url, headers = {}, body = undefined) {
+  const response = await fetch(url, { method, headers: { ...sessionKeyHeader(), ...headers }, body }).catch(() => null);
+  if (response?.ok) return response;
+  throw new RequestError(response?.status ?? 0, (await response?.text()) ?? "");
 }
 
 /**
@@ -44,22 +44,24 @@ async function call(method, url, fields = {}, body = undefined) {
  * @param {Record<string, string | null | undefined>} query
  */
 export function apiUrl(route, query = {}) {
-  return API + route + queryOf(query);
+  return API + route + queryString(query);
 }
 
-/** @param {Response} answer */
-function parse(answer) {
-  return answer.json().catch(() => Promise.reject(new Refusal(0, "The peer's response was interrupted. Try again.")));
+/** @param {Response} response */
+function parse(response) {
+  return response
+    .json()
+    .catch(() => Promise.reject(new RequestError(0, "The peer's response was interrupted. Try again.")));
 }
 
 /**
- * @template {keyof Answers} Route
+ * @template {keyof Responses} Route
  * @param {Route} route
  * @param {Record<string, string | null | undefined>} query
- * @returns {Promise<Answers[Route]>}
+ * @returns {Promise<Responses[Route]>}
  */
 export async function get(route, query = {}) {
-  return parse(await call("GET", apiUrl(route, query)));
+  return parse(await request("GET", apiUrl(route, query)));
 }
 
 /**
@@ -69,7 +71,7 @@ export async function get(route, query = {}) {
  * @returns {Promise<Answer>}
  */
 export async function post(route, body = {}) {
-  return parse(await call("POST", apiUrl(route), { "content-type": "application/json" }, JSON.stringify(body)));
+  return parse(await request("POST", apiUrl(route), { "content-type": "application/json" }, JSON.stringify(body)));
 }
 
 /**
@@ -78,11 +80,11 @@ export async function post(route, body = {}) {
  * @returns {Promise<Outcome>}
  */
 export async function remove(route, query = {}) {
-  return parse(await call("DELETE", apiUrl(route, query)));
+  return parse(await request("DELETE", apiUrl(route, query)));
 }
 
 /**
- * A change of membership or policy.
+ * Requests a change to membership or policy.
  * @param {string} kind
  * @param {object} fields
  * @returns {Promise<Outcome>}
@@ -96,34 +98,34 @@ export function change(kind, fields) {
  * @returns {Promise<{ xml: string }>}
  */
 export async function policy(name) {
-  return parse(await call("GET", apiUrl(`policies/${encodeURIComponent(name)}`)));
+  return parse(await request("GET", apiUrl(`policies/${encodeURIComponent(name)}`)));
 }
 
 /**
- * With `download`, a refusal is never answered by this page, which a browser would save as the file.
+ * The `download` parameter prevents a redirect to the sign-in page, which the browser would save as the file.
  * @param {string} path
  */
 export function fileUrl(path) {
-  return encodePath(path) + queryOf({ download: "1" });
+  return encodePath(path) + queryString({ download: "1" });
 }
 
 /**
  * @param {string} method
  * @param {string} path
- * @param {Record<string, string>} fields
+ * @param {Record<string, string>} headers
  */
-export function dav(method, path, fields = {}) {
-  return call(method, encodePath(path) + queryOf(), fields);
+export function dav(method, path, headers = {}) {
+  return request(method, encodePath(path) + queryString(), headers);
 }
 
-/** @param {{ user: string, password: string } | { ticket: string }} proof */
-export async function signIn(proof) {
+/** @param {{ user: string, password: string } | { ticket: string }} credentials */
+export async function signIn(credentials) {
   /** @type {{ key: string }} */
-  const { key } = await post("session", proof);
-  localStorage.setItem(KEY, key);
+  const { key } = await post("session", credentials);
+  localStorage.setItem(SESSION_KEY_ITEM, key);
 }
 
 export async function signOut() {
   await remove("session");
-  localStorage.removeItem(KEY);
+  localStorage.removeItem(SESSION_KEY_ITEM);
 }

@@ -1,10 +1,10 @@
 // For admins: the audit log of any peer.
 
 import { get } from "./api.js";
-import { button, explain } from "./dialogs.js";
+import { button, errorMessage } from "./dialogs.js";
 import { box, field, fill, h, heading, hint, select, table } from "./dom.js";
-import { tame, when } from "./format.js";
-import { to } from "./place.js";
+import { escapeControls, formatTime } from "./format.js";
+import { viewUrl } from "./place.js";
 
 /** @type {[string, string][]} */
 const TOPICS = [
@@ -17,11 +17,11 @@ const TOPICS = [
  * @param {unknown} value
  * @returns {string}
  */
-function flat(value) {
-  if (Array.isArray(value)) return value.map(flat).join(" ");
+function flatten(value) {
+  if (Array.isArray(value)) return value.map(flatten).join(" ");
   if (typeof value !== "object" || value === null) return value ? String(value) : "";
   const parts = Object.entries(value).map(([key, inner]) =>
-    inner === true ? key : flat(inner) && `${key}: ${flat(inner)}`,
+    inner === true ? key : flatten(inner) && `${key}: ${flatten(inner)}`,
   );
   return parts.filter(Boolean).join(", ");
 }
@@ -30,11 +30,11 @@ function flat(value) {
  * @param {AuditEvent} event
  * @returns {string[]} What happened, and its details.
  */
-function words(event) {
+function describeEvent(event) {
   const { change: kind = "change", stamp: _, ...details } = event.change ?? {};
   switch (event.event) {
     case "change":
-      return [String(kind).replace("place", "expose"), flat(details)];
+      return [String(kind).replace("place", "expose"), flatten(details)];
     case "write":
       return [
         event.action ?? "",
@@ -55,36 +55,36 @@ export async function audit({ query }) {
   );
   /** @type {AuditEvent[]} */
   let events = [];
-  let latest = 0;
+  let latestRequestId = 0;
   const list = h("div");
   /** @param {string} [before] */
   const load = async (before) => {
-    const asked = { topic: topic.value, peer: topic.value === "changes" ? null : peer.value };
-    const turn = ++latest;
-    peer.disabled = !asked.peer;
-    const page = await get("audit", { ...asked, before }).catch(explain);
-    if (turn !== latest) return;
+    const params = { topic: topic.value, peer: topic.value === "changes" ? null : peer.value };
+    const requestId = ++latestRequestId;
+    peer.disabled = !params.peer;
+    const page = await get("audit", { ...params, before }).catch(errorMessage);
+    if (requestId !== latestRequestId) return;
     if (typeof page === "string") return fill(list, h("p", { className: "problem", role: "alert" }, page));
     events = [...(before ? events : []), ...page.events];
     const rows = events.map((event) => {
-      const [what = "", details = ""] = words(event);
+      const [what = "", details = ""] = describeEvent(event);
       return [
-        h("time", { title: event.time }, when(event.time)),
-        tame(event.user),
-        tame(what.replaceAll("_", "\u00a0")),
-        tame(details),
+        h("time", { title: event.time }, formatTime(event.time)),
+        escapeControls(event.user),
+        escapeControls(what.replaceAll("_", "\u00a0")),
+        escapeControls(details),
       ];
     });
     const { next } = page;
     fill(
       list,
       table(["When", "Who", "What", "Details"], rows, "There are no events."),
-      next && button("Show older", () => load(next), { className: "further" }),
+      next && button("Show older", () => load(next), { className: "show-more" }),
     );
   };
   for (const control of [topic, peer]) {
     control.onchange = () => {
-      history.replaceState(null, "", to("audit", "", { topic: topic.value, peer: peer.value }));
+      history.replaceState(null, "", viewUrl("audit", "", { topic: topic.value, peer: peer.value }));
       load();
     };
   }

@@ -1,55 +1,55 @@
-// What the user presses, and how the page answers: buttons, forms, dialogs, menus and notices.
+// Interactive components: buttons, forms, dialogs, menus and toasts.
 
-import { Refusal } from "./api.js";
-import { box, fill, h, hint, part } from "./dom.js";
-import { tame } from "./format.js";
+import { RequestError } from "./api.js";
+import { box, elementById, fill, h, hint } from "./dom.js";
+import { escapeControls } from "./format.js";
 import { refresh } from "./place.js";
 
 /** @typedef {() => unknown} Action */
 
 /** @param {unknown} error */
-export function explain(error) {
+export function errorMessage(error) {
   const message = error instanceof Error ? error.message : String(error);
-  return message.split("\n").map(tame).join("\n");
+  return message.split("\n").map(escapeControls).join("\n");
 }
 
 /**
- * Only news goes away by itself.
+ * Shows a notification. Only the "info" kind disappears automatically.
  * @param {string} text
- * @param {"news" | "working" | "bad"} kind
+ * @param {"info" | "working" | "bad"} kind
  */
-export function toast(text, kind = "news") {
+export function toast(text, kind = "info") {
   const close = h("button", { type: "button", className: "quiet", ariaLabel: "Dismiss" }, "×");
   const notice = box(`toast ${kind}`, h("span", {}, text), close);
   close.onclick = () => notice.remove();
-  part("toasts").append(notice);
-  if (kind === "news") setTimeout(() => notice.remove(), 4000 + 60 * text.length);
+  elementById("toasts").append(notice);
+  if (kind === "info") setTimeout(() => notice.remove(), 4000 + 60 * text.length);
   return notice;
 }
 
 /**
- * Shows what the peer had to say of a change, and then its result.
+ * Shows the peer's notes about a change, and refreshes the view.
  * @param {Outcome} outcome
  */
-export function changed(outcome) {
-  for (const note of outcome.notes ?? []) toast(tame(note));
+export function showOutcome(outcome) {
+  for (const note of outcome.notes ?? []) toast(escapeControls(note));
   refresh();
 }
 
 /**
- * Runs `action`, once at a time. The control is not disabled meanwhile, since that would lose the focus.
+ * Runs `action` unless it is already running. The control is marked busy, because disabling it would lose the focus.
  * @param {HTMLElement} control
  * @param {Action} action
- * @param {(problem: string) => void} complain
+ * @param {(problem: string) => void} onError
  */
-async function run(control, action, complain = (problem) => toast(problem, "bad")) {
+async function run(control, action, onError = (problem) => toast(problem, "bad")) {
   if (control.ariaBusy) return;
   control.ariaBusy = "true";
   try {
     await action();
   } catch (error) {
-    complain(explain(error));
-    if (error instanceof Refusal && error.status === 401) dispatchEvent(new Event("signedout"));
+    onError(errorMessage(error));
+    if (error instanceof RequestError && error.status === 401) dispatchEvent(new Event("signedout"));
   } finally {
     control.ariaBusy = null;
   }
@@ -67,9 +67,9 @@ export function button(label, action, properties = {}) {
 }
 
 /**
- * A form that shows its own failure, and keeps what was typed.
+ * A form that shows an error inline, and keeps the user's input.
  * @param {Child} fields
- * @param {HTMLElement[]} buttons The last submits.
+ * @param {HTMLElement[]} buttons The last one is the submit button.
  * @param {Action} action
  */
 export function form(fields, buttons, action) {
@@ -88,10 +88,10 @@ export function form(fields, buttons, action) {
  * @param {(close: () => void) => Child} content
  */
 export function dialog(title, content) {
-  const element = h("dialog", { ariaLabel: tame(title) });
+  const element = h("dialog", { ariaLabel: escapeControls(title) });
   fill(
     element,
-    h("h2", {}, tame(title)),
+    h("h2", {}, escapeControls(title)),
     content(() => element.close()),
   );
   element.onclose = () => element.remove();
@@ -103,13 +103,13 @@ export function dialog(title, content) {
  * A dialog that closes once `action` has succeeded.
  * @param {string} title
  * @param {Child} fields
- * @param {string} verb
+ * @param {string} submitLabel
  * @param {Action} action
  * @param {"primary" | "danger"} className
  */
-export function ask(title, fields, verb, action, className = "primary") {
+export function formDialog(title, fields, submitLabel, action, className = "primary") {
   dialog(title, (close) =>
-    form(fields, [button("Cancel", close), h("button", { className }, verb)], async () => {
+    form(fields, [button("Cancel", close), h("button", { className }, submitLabel)], async () => {
       await action();
       close();
     }),
@@ -117,27 +117,27 @@ export function ask(title, fields, verb, action, className = "primary") {
 }
 
 /**
- * Asks before something that cannot be undone.
+ * Asks for confirmation before an action that cannot be undone.
  * @param {string} title
  * @param {string} consequence
- * @param {string} verb
+ * @param {string} submitLabel
  * @param {Action} action
  */
-export function makeSure(title, consequence, verb, action) {
-  ask(title, h("p", {}, tame(consequence)), verb, action, "danger");
+export function confirmDialog(title, consequence, submitLabel, action) {
+  formDialog(title, h("p", {}, escapeControls(consequence)), submitLabel, action, "danger");
 }
 
 /**
  * @param {string} text
- * @param {string} what Names it for a screen reader.
+ * @param {string} what Completes the button's label "Copy …" for screen readers.
  */
 export function copyable(text, what) {
   const copy = async () => {
     await navigator.clipboard.writeText(text);
-    fill(copier, "Copied");
+    fill(copyButton, "Copied");
   };
-  const copier = button("Copy", copy, { ariaLabel: `Copy ${what}` });
-  return box("copyable", h("code", {}, text), copier);
+  const copyButton = button("Copy", copy, { ariaLabel: `Copy ${what}` });
+  return box("copyable", h("code", {}, text), copyButton);
 }
 
 /**
@@ -147,7 +147,7 @@ export function copyable(text, what) {
  * @param {string} secret
  * @param {string[]} notes
  */
-export function reveal(title, advice, secret, notes = []) {
+export function showSecret(title, advice, secret, notes = []) {
   dialog(title, (close) => [
     h("p", {}, advice),
     copyable(secret, "to clipboard"),
@@ -183,8 +183,8 @@ export function menu(opener, items) {
   element.addEventListener("toggle", () => element.matches(":popover-open") || element.remove());
   opener.after(fill(element, entries));
   element.showPopover();
-  const [at, size] = [opener.getBoundingClientRect(), element.getBoundingClientRect()];
-  element.style.left = `${Math.max(8, at.right - size.width)}px`;
-  element.style.top = `${at.bottom + size.height > innerHeight ? Math.max(8, at.top - size.height) : at.bottom}px`;
+  const [anchor, size] = [opener.getBoundingClientRect(), element.getBoundingClientRect()];
+  element.style.left = `${Math.max(8, anchor.right - size.width)}px`;
+  element.style.top = `${anchor.bottom + size.height > innerHeight ? Math.max(8, anchor.top - size.height) : anchor.bottom}px`;
   entries[0]?.focus();
 }

@@ -23,7 +23,7 @@ export function svg(tag, attributes, ...children) {
 }
 
 /**
- * Replaces what is in `element`.
+ * Replaces the children of `element`. Flattens arrays, and skips falsy values.
  * @template {Element} E
  * @param {E} element
  * @param {Child[]} children
@@ -40,7 +40,7 @@ export function fill(element, ...children) {
 }
 
 /** @param {string} id */
-export function part(id) {
+export function elementById(id) {
   const found = document.getElementById(id);
   if (!found) throw new Error(`the page has no #${id}`);
   return found;
@@ -68,12 +68,12 @@ export function badge(text, tone = "plain") {
 }
 
 /** @param {boolean} online */
-export function presence(online) {
+export function onlineBadge(online) {
   return online ? badge("online", "good") : badge("offline", "warn");
 }
 
 /**
- * The title of a view, with the buttons that act on all of it.
+ * The title of a view, with the buttons that apply to the whole view.
  * @param {Child} title
  * @param {Child[]} actions
  */
@@ -99,12 +99,14 @@ export function section(title, actions, ...children) {
 export function table(columns, rows, ifEmpty) {
   if (rows.length === 0) return hint(ifEmpty);
   /** @type {(content: Child, at: number) => HTMLElement} */
-  const cell = (content, at) => {
-    const element = h("td", {}, box(columns[at] ? "cell" : "actions", content));
-    element.dataset.column = columns[at];
+  const cell = (content, index) => {
+    const element = h("td", {}, box(columns[index] ? "cell" : "actions", content));
+    element.dataset.column = columns[index];
     return element;
   };
-  const names = columns.map((name) => h("th", { scope: "col" }, name || h("span", { className: "unseen" }, "Actions")));
+  const names = columns.map((name) =>
+    h("th", { scope: "col" }, name || h("span", { className: "visually-hidden" }, "Actions")),
+  );
   const body = rows.map((row) => h("tr", {}, row.map(cell)));
   return h("table", { className: "stacking" }, h("thead", {}, h("tr", {}, names)), h("tbody", {}, body));
 }
@@ -122,12 +124,12 @@ export function field(label, control, note) {
  * @param {string} label
  * @param {HTMLInputElement} control A checkbox.
  */
-export function choice(label, control) {
+export function checkboxField(label, control) {
   return h("label", { className: "choice" }, control, label);
 }
 
 /**
- * For names and paths, which a phone must not correct.
+ * An input for names and paths, with automatic capitalization and spell checking turned off.
  * @param {Partial<HTMLInputElement>} properties
  */
 export function nameInput(properties = {}) {

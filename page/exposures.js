@@ -1,65 +1,66 @@
-// The folders that this peer gives to the shared tree.
+// The list of this peer's exposures, and the dialog for exposing a folder.
 
 import { get, post, remove } from "./api.js";
-import { ask, button, changed, explain, makeSure, toast } from "./dialogs.js";
-import { badge, box, choice, field, fill, h, hint, nameInput, section, table } from "./dom.js";
-import { name, tame } from "./format.js";
+import { button, confirmDialog, errorMessage, formDialog, showOutcome, toast } from "./dialogs.js";
+import { badge, box, checkboxField, field, fill, h, hint, nameInput, section, table } from "./dom.js";
+import { escapeControls, safeText } from "./format.js";
 import { icon } from "./icons.js";
-import { pathLink, to } from "./place.js";
+import { pathLink, viewUrl } from "./place.js";
 
 /** @param {string} local */
-function lastName(local) {
+function localBaseName(local) {
   return local.split(/[/\\]/).findLast(Boolean) ?? "";
 }
 
 /** @param {Session} session */
 async function expose(session) {
   const [local, path] = [nameInput(), nameInput({ pattern: "[\\/@].*", title: "A path must start with a slash" })];
-  const [readOnly, browser] = [h("input", { type: "checkbox" }), box("browser")];
-  let isNamed = false;
-  const suggest = () => {
-    if (!isNamed) path.value = `/${session.user}/${lastName(local.value)}`;
+  const [readOnly, picker] = [h("input", { type: "checkbox" }), box("folder-picker")];
+  let isPathEdited = false;
+  const suggestPath = () => {
+    if (!isPathEdited) path.value = `/${session.user}/${localBaseName(local.value)}`;
   };
   /** @param {string} [folder] */
-  const enter = async (folder) => {
-    const found = await get("folders", { local: folder }).catch((error) => explain(error));
-    if (typeof found === "string") return browser.prepend(h("p", { className: "problem" }, found));
+  const openFolder = async (folder) => {
+    const found = await get("folders", { local: folder }).catch((error) => errorMessage(error));
+    if (typeof found === "string") return picker.prepend(h("p", { className: "problem" }, found));
     /** @type {(label: string, target: string) => HTMLElement} */
-    const step = (label, target) => button([icon("folder"), name(label)], () => enter(target), { className: "quiet" });
+    const folderButton = (label, target) =>
+      button([icon("folder"), safeText(label)], () => openFolder(target), { className: "quiet" });
     fill(
-      browser,
-      found.parent && step("Up one folder", found.parent),
-      found.folders.map((one) => step(lastName(one), one)),
+      picker,
+      found.parent && folderButton("Up one folder", found.parent),
+      found.folders.map((one) => folderButton(localBaseName(one), one)),
     );
-    browser.querySelector("button")?.focus();
-    // The folder that it opens in is the user's whole home, which is seldom what they mean.
+    picker.querySelector("button")?.focus();
+    // The picker starts in the user's home directory. It is not preselected, as few want to expose all of it.
     if (folder) local.value = found.local;
-    if (folder) suggest();
+    if (folder) suggestPath();
   };
-  local.oninput = suggest;
+  local.oninput = suggestPath;
   path.oninput = () => {
-    isNamed = true;
+    isPathEdited = true;
   };
-  await enter();
+  await openFolder();
   const fields = [
     field("Folder on this machine", local),
-    browser,
+    picker,
     field(
       "Path in the shared tree",
       path,
       "The files stay where they are. In the next step, you choose who can open them.",
     ),
-    choice("Read-only, even for members who are given write access", readOnly),
+    checkboxField("Read-only, even for members who are given write access", readOnly),
   ];
-  ask("Expose a folder", fields, "Expose", async () => {
+  formDialog("Expose a folder", fields, "Expose", async () => {
     const { notes = [] } = await post("exposures", {
       local: local.value,
       path: path.value,
       read_only: readOnly.checked,
     });
-    // The next view does what the advice for the command line says.
-    for (const note of notes.filter((one) => !one.includes("vofs setacl"))) toast(tame(note));
-    location.assign(to("share", `/${path.value.replace(/^[@/]+/, "")}`));
+    // Skip the advice to run `vofs setacl`, because the Share view that opens next does the same job.
+    for (const note of notes.filter((one) => !one.includes("vofs setacl"))) toast(escapeControls(note));
+    location.assign(viewUrl("share", `/${path.value.replace(/^[@/]+/, "")}`));
   });
 }
 
@@ -68,17 +69,17 @@ function row({ path, local, read_only, state }) {
   const consequence =
     "It will be removed from the shared tree, along with your exposures below it. No files will be deleted.";
   const unexpose = () =>
-    makeSure(`Unexpose ${path}?`, consequence, "Unexpose", () => remove("exposures", { path }).then(changed));
-  const trouble = {
+    confirmDialog(`Unexpose ${path}?`, consequence, "Unexpose", () => remove("exposures", { path }).then(showOutcome));
+  const stateBadges = {
     shared: null,
     private: badge("private: path not claimed yet", "warn"),
     refused: badge("hidden: path claimed by someone else", "bad"),
   };
   return [
-    [pathLink(path), read_only && badge("read-only"), trouble[state]],
-    name(local ?? ""),
+    [pathLink(path), read_only && badge("read-only"), stateBadges[state]],
+    safeText(local ?? ""),
     [
-      h("a", { className: "button", href: to("share", path), ariaLabel: `Share ${path}` }, "Share"),
+      h("a", { className: "button", href: viewUrl("share", path), ariaLabel: `Share ${path}` }, "Share"),
       button("Unexpose", unexpose, { ariaLabel: `Unexpose ${path}` }),
     ],
   ];

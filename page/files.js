@@ -1,42 +1,42 @@
-// A folder or a file in the shared tree.
+// The Files view, which shows one folder or file in the shared tree.
 
 import { actionsFor, download, makeFolder } from "./actions.js";
-import { get, Refusal } from "./api.js";
+import { get, RequestError } from "./api.js";
 import { button, menu } from "./dialogs.js";
-import { badge, box, fill, h, heading, hint, presence } from "./dom.js";
-import { bytes, isWithin, name, when } from "./format.js";
+import { badge, box, fill, h, heading, hint, onlineBadge } from "./dom.js";
+import { formatBytes, formatTime, isWithin, safeText } from "./format.js";
 import { icon } from "./icons.js";
-import { listing, marks } from "./listing.js";
-import { linkSecret, to } from "./place.js";
-import { poolPlace } from "./pools.js";
+import { cacheBadges, listing } from "./listing.js";
+import { linkSecret, viewUrl } from "./place.js";
+import { poolUrl } from "./pools.js";
 import { preview } from "./preview.js";
 import { acceptDrops, uploadButton } from "./uploads.js";
 
-/** The highest folder that a link's visitor has opened, which is as far up as they are led. */
-let visitorsTop = "";
+/** The highest folder that a link's visitor has opened. Their breadcrumbs go no higher. */
+let linkRoot = "";
 
 /** @param {string} path */
 export function breadcrumbs(path) {
   const names = path.split("/").filter(Boolean);
-  if (linkSecret() && !(visitorsTop && isWithin(path, visitorsTop))) visitorsTop = path;
-  const above = names.map((_, at) => ({
-    label: names[at - 1] ?? "All files",
-    path: `/${names.slice(0, at).join("/")}`,
+  if (linkSecret() && !(linkRoot && isWithin(path, linkRoot))) linkRoot = path;
+  const ancestors = names.map((_, index) => ({
+    label: names[index - 1] ?? "All files",
+    path: `/${names.slice(0, index).join("/")}`,
   }));
-  const shown = above.filter((folder) => !linkSecret() || isWithin(folder.path, visitorsTop));
-  const links = shown.map((folder) => [h("a", { href: to("files", folder.path) }, name(folder.label)), " / "]);
-  return h("nav", { className: "crumbs", ariaLabel: "Parent folders" }, links);
+  const shown = ancestors.filter((folder) => !linkSecret() || isWithin(folder.path, linkRoot));
+  const links = shown.map((folder) => [h("a", { href: viewUrl("files", folder.path) }, safeText(folder.label)), " / "]);
+  return h("nav", { className: "breadcrumbs", ariaLabel: "Parent folders" }, links);
 }
 
 /**
- * A drop box is known to exist, and cannot be listed.
+ * Fetches the listing. A drop box cannot be listed, so for that it falls back to the folder's own metadata.
  * @param {string} path
  */
-async function open(path) {
+async function fetchListing(path) {
   try {
     return await get("files", { path });
   } catch (error) {
-    if (!(error instanceof Refusal && error.status === 403)) throw error;
+    if (!(error instanceof RequestError && error.status === 403)) throw error;
     const found = await get("files", { path, shallow: "true" }).catch(() => null);
     if (found && /[iv]/.test(found.rights)) return found;
     throw error;
@@ -44,29 +44,29 @@ async function open(path) {
 }
 
 /** @param {Exposure} exposure */
-function owner(exposure) {
-  const marks = [presence(exposure.online), exposure.read_only && badge("read-only")];
-  const pool = h("a", { href: poolPlace(exposure.path) }, `In ${exposure.owner}'s pool`);
-  return h("span", { className: "cell" }, exposure.pool ? pool : `On ${exposure.owner}'s disk`, marks);
+function ownerLabel(exposure) {
+  const badges = [onlineBadge(exposure.online), exposure.read_only && badge("read-only")];
+  const pool = h("a", { href: poolUrl(exposure.path) }, `In ${exposure.owner}'s pool`);
+  return h("span", { className: "cell" }, exposure.pool ? pool : `On ${exposure.owner}'s disk`, badges);
 }
 
 /** @type {View} */
 export async function files({ path }, session) {
-  const found = await open(path);
-  // Asking an owner who is away takes seconds, so the page does not wait for this.
+  const found = await fetchListing(path);
+  // Contacting an offline owner takes seconds, so the page renders without waiting for this.
   const owners = session.user ? get("owners", { path }).catch(() => []) : Promise.resolve([]);
-  const whose = h("span", { className: "cell" });
-  owners.then((all) => fill(whose, all.filter((exposure) => isWithin(path, exposure.path)).map(owner)));
+  const ownerCell = h("span", { className: "cell" });
+  owners.then((all) => fill(ownerCell, all.filter((exposure) => isWithin(path, exposure.path)).map(ownerLabel)));
 
   const isFolder = found.kind === "folder";
   const mayWrite = isFolder && /[iw]/.test(found.rights);
   const actions = actionsFor(found.path, found, found.rights, session, true).filter(Boolean);
   const more = button(icon("more"), () => menu(more, actions), { ariaLabel: "More actions", ariaHasPopup: "menu" });
-  const isBlind = /[iv]/.test(found.rights) && !/[rl]/.test(found.rights);
+  const isUnlistable = /[iv]/.test(found.rights) && !/[rl]/.test(found.rights);
   const top = [
     breadcrumbs(found.path),
     heading(
-      name(found.name || "All files"),
+      safeText(found.name || "All files"),
       mayWrite && uploadButton(found),
       isFolder && /[iv]/.test(found.rights) && button([icon("plus"), "New folder"], () => makeFolder(found)),
       found.rights.includes("r") &&
@@ -74,14 +74,14 @@ export async function files({ path }, session) {
           className: isFolder ? "" : "primary",
           ariaLabel: isFolder ? "Download as zip" : null,
         }),
-      session.manages && h("a", { className: "button", href: to("share", found.path) }, icon("share"), "Share"),
+      session.manages && h("a", { className: "button", href: viewUrl("share", found.path) }, icon("share"), "Share"),
       actions.length > 0 && more,
     ),
     box(
       "facts",
-      whose,
-      !isFolder && [h("span", {}, bytes(found.size)), h("span", {}, when(found.modified))],
-      marks(found),
+      ownerCell,
+      !isFolder && [h("span", {}, formatBytes(found.size)), h("span", {}, formatTime(found.modified))],
+      cacheBadges(found),
     ),
   ];
   if (!isFolder) {
@@ -91,7 +91,9 @@ export async function files({ path }, session) {
     return [top, box("card", shown)];
   }
   const body =
-    isBlind || found.entries.length === 0 ? emptiness(found, isBlind, session) : listing(found, owners, session);
+    isUnlistable || found.entries.length === 0
+      ? emptyState(found, isUnlistable, session)
+      : listing(found, owners, session);
   const view = box("drop-area", top, body);
   if (mayWrite) acceptDrops(view, found);
   return view;
@@ -99,19 +101,20 @@ export async function files({ path }, session) {
 
 /**
  * @param {Listing} folder
- * @param {boolean} isBlind
+ * @param {boolean} isUnlistable
  * @param {Session} session
  */
-function emptiness(folder, isBlind, session) {
-  const drop = folder.rights.includes("i") && hint("Drop files or folders here, or press Upload.");
-  if (isBlind && drop)
-    return box("card empty", h("p", {}, "You can upload files here, but you cannot see them afterwards."), drop);
-  if (isBlind)
+function emptyState(folder, isUnlistable, session) {
+  const dropHint = folder.rights.includes("i") && hint("Drop files or folders here, or press Upload.");
+  if (isUnlistable && dropHint)
+    return box("card empty", h("p", {}, "You can upload files here, but you cannot see them afterwards."), dropHint);
+  if (isUnlistable)
     return box(
       "card empty",
       h("p", {}, "You can create a private folder here. You cannot see other people's folders."),
     );
-  if (folder.path !== "/") return box("card empty", h("p", {}, "This folder is empty."), drop);
-  const first = session.may_expose && h("a", { className: "button primary", href: to("peer") }, "Expose a folder");
-  return box("card empty", h("p", {}, "Nobody has exposed a folder yet."), first);
+  if (folder.path !== "/") return box("card empty", h("p", {}, "This folder is empty."), dropHint);
+  const exposeLink =
+    session.may_expose && h("a", { className: "button primary", href: viewUrl("peer") }, "Expose a folder");
+  return box("card empty", h("p", {}, "Nobody has exposed a folder yet."), exposeLink);
 }

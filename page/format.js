@@ -1,50 +1,54 @@
-// Names, paths, sizes and times, as people read them.
+// Formats names, sizes and times for display, and manipulates paths.
 
 import { h } from "./dom.js";
 
-const CLOCK = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "short" });
-const HIDDEN = /[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu;
+const DATE_TIME_FORMAT = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "short" });
+const CONTROL_CHARACTERS = /[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu;
 
 /**
- * Others' text, with no character that could hide or reorder a part of it.
+ * Escapes control and bidirectional characters, which could hide or reorder part of an untrusted text.
  * @param {string} text
  */
-export function tame(text) {
-  return text.replace(HIDDEN, (c) => `\\u{${c.charCodeAt(0).toString(16)}}`);
+export function escapeControls(text) {
+  return text.replace(CONTROL_CHARACTERS, (c) => `\\u{${c.charCodeAt(0).toString(16)}}`);
 }
 
 /** @param {string} text */
-export function name(text) {
-  return h("bdi", {}, tame(text));
+export function safeText(text) {
+  return h("bdi", {}, escapeControls(text));
 }
 
 /**
- * One of the peer's sentences, in which commands stand between backticks.
+ * Renders a message from the peer, showing text between backticks as code.
  * @param {string} text
  */
-export function prose(text) {
-  const parts = tame(text).split("`");
-  return h("span", {}, parts.length % 2 ? parts.map((part, at) => (at % 2 ? h("code", {}, part) : part)) : tame(text));
+export function messageText(text) {
+  const parts = escapeControls(text).split("`");
+  return h(
+    "span",
+    {},
+    parts.length % 2 ? parts.map((part, at) => (at % 2 ? h("code", {}, part) : part)) : escapeControls(text),
+  );
 }
 
 /** @param {number | null} count */
-export function bytes(count) {
+export function formatBytes(count) {
   if (count === null) return "";
   const power = Math.min(4, Math.floor(Math.log2(Math.max(count, 1)) / 10));
   return `${(count / 1024 ** power).toFixed(power ? 1 : 0)} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
 }
 
 /** @param {string | null} time */
-export function when(time) {
+export function formatTime(time) {
   const date = new Date(time ?? Number.NaN);
-  return Number.isNaN(date.getTime()) ? "" : CLOCK.format(date);
+  return Number.isNaN(date.getTime()) ? "" : DATE_TIME_FORMAT.format(date);
 }
 
 /**
  * @param {number} count
  * @param {string} noun
  */
-export function counted(count, noun) {
+export function pluralize(count, noun) {
   return `${count.toLocaleString()} ${noun}${count === 1 ? "" : "s"}`;
 }
 
@@ -52,17 +56,17 @@ export function counted(count, noun) {
  * @param {string} folder
  * @param {string} child
  */
-export function join(folder, child) {
+export function joinPath(folder, child) {
   return `${folder === "/" ? "" : folder}/${child}`;
 }
 
 /** @param {string} path */
-export function parent(path) {
+export function parentPath(path) {
   return path.slice(0, path.lastIndexOf("/")) || "/";
 }
 
 /** @param {string} path */
-export function last(path) {
+export function baseName(path) {
   return path.slice(path.lastIndexOf("/") + 1);
 }
 

@@ -1,4 +1,4 @@
-// The icons, as strokes on a grid of 24.
+// The icons, as SVG paths on a 24 × 24 grid.
 
 import { svg } from "./dom.js";
 

@@ -1,13 +1,13 @@
 // Read-only links for people with no account.
 
 import { post, remove } from "./api.js";
-import { ask, button, changed, reveal } from "./dialogs.js";
+import { button, formDialog, showOutcome, showSecret } from "./dialogs.js";
 import { field, select, table } from "./dom.js";
-import { when } from "./format.js";
+import { formatTime } from "./format.js";
 import { pathLink, refresh } from "./place.js";
 
 /** @type {[string, string][]} */
-const LIVES = [
+const LIFETIMES = [
   ["1h", "1 hour"],
   ["24h", "1 day"],
   ["168h", "1 week"],
@@ -16,19 +16,19 @@ const LIVES = [
 ];
 
 /** @param {string} path */
-export function makeLink(path) {
-  const life = select(LIVES, "168h");
-  ask(`Link to ${path}`, field("Expires after", life), "Create link", async () => {
+export function createLink(path) {
+  const lifetime = select(LIFETIMES, "168h");
+  formDialog(`Link to ${path}`, field("Expires after", lifetime), "Create link", async () => {
     /** @type {{ url: string, notes: string[] }} */
-    const made = await post("links", { path, ttl: life.value });
-    // The address by which this browser came is known to work, unless only this machine can use it.
+    const link = await post("links", { path, ttl: lifetime.value });
+    // Prefer the address that this browser is using, which is known to work, unless it is a loopback address.
     const isLocal = /^(localhost$|127\.|\[::1\])/.test(location.hostname);
-    const url = isLocal ? made.url : made.url.replace(/^https:\/\/[^/]+/, location.origin);
-    reveal(
+    const url = isLocal ? link.url : link.url.replace(/^https:\/\/[^/]+/, location.origin);
+    showSecret(
       "Your link",
       "Anyone who has this link gets read-only access. It works only while this peer is running.",
       url,
-      isLocal ? made.notes : [],
+      isLocal ? link.notes : [],
     );
     refresh();
   });
@@ -39,8 +39,8 @@ export function linkTable(links) {
   const rows = links.map(({ id, path, user, expires }) => [
     pathLink(path),
     user,
-    when(expires),
-    button("Revoke", () => remove("links", { id }).then(changed), { ariaLabel: `Revoke the link to ${path}` }),
+    formatTime(expires),
+    button("Revoke", () => remove("links", { id }).then(showOutcome), { ariaLabel: `Revoke the link to ${path}` }),
   ]);
   return table(["Path", "Created by", "Expires", ""], rows, "There are no links.");
 }

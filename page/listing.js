@@ -1,38 +1,38 @@
-// The table of a folder's entries. Only the rows that have been scrolled to are made, so a large folder is quick.
+// The table of a folder's entries. Rows are created as the user scrolls, so that a large folder opens quickly.
 
 import { actionsFor } from "./actions.js";
 import { get } from "./api.js";
 import { button, menu } from "./dialogs.js";
-import { badge, box, fill, h, presence } from "./dom.js";
-import { bytes, counted, join, name, when } from "./format.js";
+import { badge, box, fill, h, onlineBadge } from "./dom.js";
+import { formatBytes, formatTime, joinPath, pluralize, safeText } from "./format.js";
 import { icon } from "./icons.js";
-import { to } from "./place.js";
+import { viewUrl } from "./place.js";
 
 const ROWS_AT_A_TIME = 150;
-const ALPHABET = new Intl.Collator(undefined, { numeric: true });
+const COLLATOR = new Intl.Collator(undefined, { numeric: true });
 
 /** @type {Record<"Name" | "Size" | "Modified", (a: FileInfo, b: FileInfo) => number>} */
-const ORDERS = {
-  Name: (a, b) => ALPHABET.compare(a.name, b.name),
+const COMPARATORS = {
+  Name: (a, b) => COLLATOR.compare(a.name, b.name),
   Size: (a, b) => (a.size ?? 0) - (b.size ?? 0),
   Modified: (a, b) => Date.parse(a.modified ?? "1970") - Date.parse(b.modified ?? "1970"),
 };
 
-/** How the last folder was shown, so that it stays so when it is drawn again. */
-const view = {
+/** The filter, sort order and row count of the last folder shown. They are preserved when the view is refreshed. */
+const state = {
   path: "",
   filter: "",
   rows: ROWS_AT_A_TIME,
-  order: /** @type {keyof typeof ORDERS} */ ("Name"),
+  order: /** @type {keyof typeof COMPARATORS} */ ("Name"),
   sign: 1,
 };
 
 /**
  * @param {FileInfo} entry
- * @param {boolean} isInPin Its folder says so already.
+ * @param {boolean} isParentPinned The parent folder already shows the "pinned" badge.
  */
-export function marks(entry, isInPin = false) {
-  const showsPin = entry.pinned && !isInPin;
+export function cacheBadges(entry, isParentPinned = false) {
+  const showsPin = entry.pinned && !isParentPinned;
   return [
     entry.waiting && badge("waiting to sync", "warn"),
     showsPin && badge("pinned"),
@@ -47,16 +47,16 @@ export function marks(entry, isInPin = false) {
  * @param {Session} session
  */
 function row(folder, entry, owners, session) {
-  const path = join(folder.path, entry.name);
-  const whose = h("span", { className: "cell" });
+  const path = joinPath(folder.path, entry.name);
+  const ownerCell = h("span", { className: "cell" });
   owners.then((all) =>
     fill(
-      whose,
-      all.get(path.normalize())?.map((one) => [one.owner, presence(one.online)]),
+      ownerCell,
+      all.get(path.normalize())?.map((one) => [one.owner, onlineBadge(one.online)]),
     ),
   );
   const showActions = async () => {
-    // An entry's rights can differ from its folder's. One that cannot be looked at has none.
+    // An entry's rights can differ from its folder's. If the request fails, assume that the user has no rights.
     const { rights } = await get("files", { path, shallow: "true" }).catch(() => ({ rights: "" }));
     menu(more, actionsFor(path, entry, rights, session, false));
   };
@@ -65,13 +65,13 @@ function row(folder, entry, owners, session) {
     ariaLabel: `Actions for ${entry.name}`,
     ariaHasPopup: "menu",
   });
-  const link = h("a", { href: to("files", path) }, icon(entry.kind), name(entry.name));
+  const link = h("a", { href: viewUrl("files", path) }, icon(entry.kind), safeText(entry.name));
   return h(
     "tr",
     {},
-    h("td", {}, box("cell", link, whose, marks(entry, folder.pinned))),
-    h("td", { className: "Size" }, bytes(entry.size)),
-    h("td", { className: "Modified" }, when(entry.modified)),
+    h("td", {}, box("cell", link, ownerCell, cacheBadges(entry, folder.pinned))),
+    h("td", { className: "Size" }, formatBytes(entry.size)),
+    h("td", { className: "Modified" }, formatTime(entry.modified)),
     h("td", { className: "more" }, more),
   );
 }
@@ -82,60 +82,62 @@ function row(folder, entry, owners, session) {
  * @param {Session} session
  */
 export function listing(folder, exposures, session) {
-  if (view.path !== folder.path) Object.assign(view, { path: folder.path, filter: "", rows: ROWS_AT_A_TIME });
+  if (state.path !== folder.path) Object.assign(state, { path: folder.path, filter: "", rows: ROWS_AT_A_TIME });
   const owners = exposures.then((all) => Map.groupBy(all, (exposure) => exposure.path.normalize()));
   const [body, count] = [h("tbody"), h("span", { className: "hint", role: "status" })];
   /** @type {FileInfo[]} */
   let matches = [];
 
-  const extend = () => {
-    body.append(...matches.slice(body.rows.length, view.rows).map((entry) => row(folder, entry, owners, session)));
-    further.hidden = body.rows.length >= matches.length;
+  const appendRows = () => {
+    body.append(...matches.slice(body.rows.length, state.rows).map((entry) => row(folder, entry, owners, session)));
+    showMoreButton.hidden = body.rows.length >= matches.length;
   };
   const showMore = () => {
-    view.rows += ROWS_AT_A_TIME;
-    extend();
+    state.rows += ROWS_AT_A_TIME;
+    appendRows();
   };
   const filter = () => {
-    const wanted = view.filter.normalize().toLowerCase();
+    const wanted = state.filter.normalize().toLowerCase();
     matches = folder.entries.filter((entry) => !wanted || entry.name.normalize().toLowerCase().includes(wanted));
-    fill(count, wanted && `${matches.length.toLocaleString()} of `, counted(folder.entries.length, "item"));
+    fill(count, wanted && `${matches.length.toLocaleString()} of `, pluralize(folder.entries.length, "item"));
     fill(body);
-    extend();
+    appendRows();
   };
   const sort = () => {
-    folder.entries.sort((a, b) => +(a.kind === "file") - +(b.kind === "file") || view.sign * ORDERS[view.order](a, b));
-    for (const head of heads) {
-      head.ariaSort = head.className === view.order ? (view.sign > 0 ? "ascending" : "descending") : null;
+    folder.entries.sort(
+      (a, b) => +(a.kind === "file") - +(b.kind === "file") || state.sign * COMPARATORS[state.order](a, b),
+    );
+    for (const head of columnHeaders) {
+      head.ariaSort = head.className === state.order ? (state.sign > 0 ? "ascending" : "descending") : null;
     }
     filter();
   };
-  const heads = /** @type {(keyof typeof ORDERS)[]} */ (Object.keys(ORDERS)).map((order) => {
+  const columnHeaders = /** @type {(keyof typeof COMPARATORS)[]} */ (Object.keys(COMPARATORS)).map((order) => {
     const choose = () => {
-      Object.assign(view, { order, sign: view.order === order ? -view.sign : 1, rows: ROWS_AT_A_TIME });
+      Object.assign(state, { order, sign: state.order === order ? -state.sign : 1, rows: ROWS_AT_A_TIME });
       sort();
     };
     return h("th", { scope: "col", className: order }, button(order, choose, { className: "quiet" }));
   });
-  const further = button("Show more", showMore, { className: "further" });
-  new IntersectionObserver((seen) => seen.at(-1)?.isIntersecting && showMore(), { rootMargin: "600px" }).observe(
-    further,
-  );
+  const showMoreButton = button("Show more", showMore, { className: "show-more" });
+  new IntersectionObserver((observed) => observed.at(-1)?.isIntersecting && showMore(), {
+    rootMargin: "600px",
+  }).observe(showMoreButton);
   const search = h("input", {
     type: "search",
     placeholder: "Filter by name",
     ariaLabel: "Filter by name",
-    value: view.filter,
+    value: state.filter,
   });
   search.oninput = () => {
-    Object.assign(view, { filter: search.value, rows: ROWS_AT_A_TIME });
+    Object.assign(state, { filter: search.value, rows: ROWS_AT_A_TIME });
     filter();
   };
   sort();
   const head = h(
     "thead",
     {},
-    h("tr", {}, heads, h("th", { className: "more" }, h("span", { className: "unseen" }, "Actions"))),
+    h("tr", {}, columnHeaders, h("th", { className: "more" }, h("span", { className: "visually-hidden" }, "Actions"))),
   );
-  return box("card", box("heading", search, count), h("table", { className: "entries" }, head, body), further);
+  return box("card", box("heading", search, count), h("table", { className: "entries" }, head, body), showMoreButton);
 }

@@ -1,127 +1,140 @@
-// Picks the view for where the browser is, and keeps the frame around it.
+// The entry point. Renders the page header, and the view that the URL selects.
 
 import { account } from "./account.js";
-import { get, Refusal, signIn, signOut } from "./api.js";
+import { get, RequestError, signIn, signOut } from "./api.js";
 import { audit } from "./audit.js";
 import { conflicts } from "./conflicts.js";
-import { button, explain } from "./dialogs.js";
-import { badge, box, fill, h, heading, part } from "./dom.js";
+import { button, errorMessage } from "./dialogs.js";
+import { badge, box, elementById, fill, h, heading } from "./dom.js";
 import { files } from "./files.js";
 import { mount } from "./mount.js";
 import { network } from "./network.js";
 import { peer } from "./peer.js";
-import { here, linkSecret, refresh, to } from "./place.js";
+import { currentLocation, linkSecret, refresh, viewUrl } from "./place.js";
 import { policies } from "./policies.js";
 import { pools } from "./pools.js";
 import { share } from "./share.js";
 import { signInForm } from "./signin.js";
 import { users } from "./users.js";
 
-/** @type {Record<string, { draw: View, tab?: string, isFor: (session: Session) => boolean }>} */
+/** @type {Record<string, { render: View, tab?: string, isAllowed: (session: Session) => boolean }>} */
 const VIEWS = {
-  files: { draw: files, tab: "Files", isFor: () => true },
-  share: { draw: share, isFor: (session) => session.manages },
-  mount: { draw: mount, tab: "Mount", isFor: (session) => session.user !== "" },
-  pools: { draw: pools, tab: "Pools", isFor: (session) => session.manages },
-  peer: { draw: peer, tab: "My peer", isFor: (session) => session.own },
-  conflicts: { draw: conflicts, tab: "Conflicts", isFor: (session) => session.own },
-  network: { draw: network, tab: "Peers", isFor: (session) => session.own || session.admin },
-  users: { draw: users, tab: "Users", isFor: (session) => session.admin },
-  policies: { draw: policies, tab: "Policies", isFor: (session) => session.admin },
-  audit: { draw: audit, tab: "Audit log", isFor: (session) => session.admin },
-  account: { draw: account, isFor: (session) => session.manages },
+  files: { render: files, tab: "Files", isAllowed: () => true },
+  share: { render: share, isAllowed: (session) => session.manages },
+  mount: { render: mount, tab: "Mount", isAllowed: (session) => session.user !== "" },
+  pools: { render: pools, tab: "Pools", isAllowed: (session) => session.manages },
+  peer: { render: peer, tab: "My peer", isAllowed: (session) => session.own },
+  conflicts: { render: conflicts, tab: "Conflicts", isAllowed: (session) => session.own },
+  network: { render: network, tab: "Peers", isAllowed: (session) => session.own || session.admin },
+  users: { render: users, tab: "Users", isAllowed: (session) => session.admin },
+  policies: { render: policies, tab: "Policies", isAllowed: (session) => session.admin },
+  audit: { render: audit, tab: "Audit log", isAllowed: (session) => session.admin },
+  account: { render: account, isAllowed: (session) => session.manages },
 };
 
-/** Someone who came by a link. */
-const VISITOR = { user: "", roles: [], manages: false, admin: false, own: false, may_expose: false, peer_user: "" };
+/** The session of a visitor who opened a link, and has no account. */
+const LINK_SESSION = {
+  user: "",
+  roles: [],
+  manages: false,
+  admin: false,
+  own: false,
+  may_expose: false,
+  peer_user: "",
+};
 
-let latestDrawing = 0;
+let latestRenderId = 0;
 
 /**
  * @param {Session | null} session
  * @param {string} current
  */
-function frame(session, current) {
+function pageHeader(session, current) {
   const logo = h("img", { src: "/.vofs/page/icon.svg", alt: "", width: 26, height: 26 });
   const brand = h("span", { className: "brand" }, logo, "VOFS");
   if (!session?.user) return [brand, session && h("span", { className: "hint" }, "Shared with you, read-only")];
   /** @type {(view: string, label: string) => HTMLElement} */
-  const tab = (view, label) => h("a", { href: to(view), ariaCurrent: view === current ? "page" : null }, label);
-  const tabs = Object.entries(VIEWS).map(([view, about]) => about.isFor(session) && about.tab && tab(view, about.tab));
-  const note = async () => {
+  const tab = (view, label) => h("a", { href: viewUrl(view), ariaCurrent: view === current ? "page" : null }, label);
+  const tabs = Object.entries(VIEWS).map(
+    ([view, about]) => about.isAllowed(session) && about.tab && tab(view, about.tab),
+  );
+  const showConflictCount = async () => {
     const { length } = await get("conflicts").catch(() => []);
     if (length)
-      part("top")
-        .querySelector(`a[href="${to("conflicts")}"]:not(:has(.badge))`)
+      elementById("top")
+        .querySelector(`a[href="${viewUrl("conflicts")}"]:not(:has(.badge))`)
         ?.append(" ", badge(String(length), "warn"));
   };
-  if (session.own) note();
-  const leave = async () => {
+  if (session.own) showConflictCount();
+  const signOutAndReset = async () => {
     await signOut();
     history.replaceState(null, "", "#/");
     refresh();
   };
   return [
-    button("Skip to content", () => part("main").focus(), { className: "skip" }),
+    button("Skip to content", () => elementById("main").focus(), { className: "skip" }),
     brand,
     h("nav", { ariaLabel: "Sections" }, tabs),
-    box("me", session.manages ? tab("account", session.user) : session.user, button("Sign out", leave)),
+    box("account", session.manages ? tab("account", session.user) : session.user, button("Sign out", signOutAndReset)),
   ];
 }
 
 /** @param {unknown} error */
-function failure(error) {
-  const status = error instanceof Refusal ? error.status : 0;
-  const title = { 401: "Not available", 403: "Permission denied", 404: "Not found", 503: "Temporarily unavailable" }[
-    status
-  ];
+function errorView(error) {
+  const status = error instanceof RequestError ? error.status : 0;
+  const title = {
+    401: "Not available",
+    403: "Permission denied",
+    404: "Not found",
+    503: "Temporarily unavailable",
+  }[status];
   return [
     heading(title ?? "Something went wrong"),
-    h("p", { className: "problem", role: "alert" }, explain(error)),
+    h("p", { className: "problem", role: "alert" }, errorMessage(error)),
     box(
       "actions",
       button("Try again", refresh),
-      !linkSecret() && h("a", { href: to("files") }, "Go to the top folder"),
+      !linkSecret() && h("a", { href: viewUrl("files") }, "Go to the top folder"),
     ),
   ];
 }
 
 /** @returns {Promise<[Session | null, Child]>} */
-async function compose() {
+async function loadView() {
   /** @type {Session | null} */
   let session = null;
   try {
-    if (here().view === "welcome") {
-      const ticket = here().path.slice(1);
+    if (currentLocation().view === "welcome") {
+      const ticket = currentLocation().path.slice(1);
       history.replaceState(null, "", "#/");
       await signIn({ ticket });
     }
-    session = linkSecret() ? VISITOR : await get("session");
+    session = linkSecret() ? LINK_SESSION : await get("session");
     if (!session) return [null, signInForm()];
-    const view = Object.hasOwn(VIEWS, here().view) ? VIEWS[here().view] : undefined;
-    if (!view) throw new Refusal(404, "This page does not exist.");
-    if (!view.isFor(session))
-      throw new Refusal(403, "This page is only for admins, or for the user who runs this peer.");
-    return [session, await view.draw(here(), session)];
+    const view = Object.hasOwn(VIEWS, currentLocation().view) ? VIEWS[currentLocation().view] : undefined;
+    if (!view) throw new RequestError(404, "This page does not exist.");
+    if (!view.isAllowed(session))
+      throw new RequestError(403, "This page is only for admins, or for the user who runs this peer.");
+    return [session, await view.render(currentLocation(), session)];
   } catch (error) {
-    return [session, failure(error)];
+    return [session, errorView(error)];
   }
 }
 
-/** @param {boolean} hasMoved False when the same view is drawn again, which keeps the scroll and the focus. */
-async function draw(hasMoved) {
-  const [main, drawing] = [part("main"), ++latestDrawing];
+/** @param {boolean} hasNavigated False for a refresh, which preserves the scroll position and focus. */
+async function render(hasNavigated) {
+  const [main, renderId] = [elementById("main"), ++latestRenderId];
   main.ariaBusy = "true";
-  const [session, content] = await compose();
-  if (drawing !== latestDrawing) return;
+  const [session, content] = await loadView();
+  if (renderId !== latestRenderId) return;
   /** @param {Element | null} element */
   const labelOf = (element) => element?.ariaLabel ?? element?.textContent;
-  const focused = main.contains(document.activeElement) && !hasMoved ? labelOf(document.activeElement) : null;
-  fill(part("top"), frame(session, here().view === "share" ? "files" : here().view));
+  const focused = main.contains(document.activeElement) && !hasNavigated ? labelOf(document.activeElement) : null;
+  fill(elementById("top"), pageHeader(session, currentLocation().view === "share" ? "files" : currentLocation().view));
   fill(main, content);
   main.ariaBusy = null;
   document.title = `${main.querySelector("h1")?.textContent} – VOFS`;
-  if (hasMoved) scrollTo(0, 0);
+  if (hasNavigated) scrollTo(0, 0);
   const controls = /** @type {HTMLElement[]} */ ([...main.querySelectorAll("a, button, input, select")]);
   const next = controls.find((control) => control.autofocus || (focused && labelOf(control) === focused)) ?? main;
   if (!document.querySelector("dialog[open]")) next.focus({ preventScroll: true });
@@ -129,13 +142,13 @@ async function draw(hasMoved) {
 
 addEventListener("hashchange", () => {
   for (const open of document.querySelectorAll("dialog")) open.close();
-  draw(true);
+  render(true);
 });
-addEventListener("refresh", () => draw(false));
-// A form keeps what was typed in it unless the sign-in really is gone.
+addEventListener("refresh", () => render(false));
+// After a 401, show the sign-in form only if the session has really ended, so that the user does not lose their input.
 addEventListener("signedout", async () => {
-  if (part("top").querySelector("nav") && !(await get("session").catch(() => true))) draw(true);
+  if (elementById("top").querySelector("nav") && !(await get("session").catch(() => true))) render(true);
 });
-// A file that is dropped beside its target must not replace the page.
+// Without this, the browser would navigate to a file that is dropped outside the drop area.
 for (const kind of ["dragover", "drop"]) addEventListener(kind, (event) => event.preventDefault());
-draw(true);
+render(true);

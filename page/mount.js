@@ -1,30 +1,30 @@
-// How to mount the tree on the visitor's system.
+// The Mount view: instructions for mounting the tree on the user's operating system.
 
 import { get } from "./api.js";
 import { copyable } from "./dialogs.js";
 import { h, heading, hint, section } from "./dom.js";
-import { to } from "./place.js";
+import { viewUrl } from "./place.js";
 
 const SYSTEMS = { windows: "Windows", macos: "macOS", linux: "Linux" };
 
-function visitorsSystem() {
+function detectSystem() {
   return /Windows/.test(navigator.userAgent) ? "windows" : /Mac/.test(navigator.userAgent) ? "macos" : "linux";
 }
 
 /** @type {View} */
 export async function mount({ query }, session) {
-  const system = query.get("system") ?? visitorsSystem();
+  const system = query.get("system") ?? detectSystem();
   const { needs_ca, steps } = await get("mounting", { system });
   const tabs = Object.entries(SYSTEMS).map(([key, label]) =>
     h(
       "a",
-      { className: "button", href: to("mount", "", { system: key }), ariaCurrent: key === system ? "true" : null },
+      { className: "button", href: viewUrl("mount", "", { system: key }), ariaCurrent: key === system ? "true" : null },
       label,
     ),
   );
   const certificate = h("a", { href: "/.vofs/ca.pem", download: "vofs-ca.pem" }, "Download the VO's certificate");
-  const items = steps.map(({ text, command }, at) =>
-    h("li", {}, text, command && copyable(command, `step ${at + 1 + +needs_ca}`)),
+  const items = steps.map(({ text, command }, index) =>
+    h("li", {}, text, command && copyable(command, `step ${index + 1 + +needs_ca}`)),
   );
   return [
     heading("Use the files as a drive"),
@@ -52,7 +52,7 @@ export async function mount({ query }, session) {
           "Sign in as ",
           session.user,
           ". A ",
-          h("a", { href: to("account") }, "device password"),
+          h("a", { href: viewUrl("account") }, "device password"),
           " gives access only to files, and can be revoked separately.",
         ),
     ),

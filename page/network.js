@@ -1,26 +1,26 @@
-// The VO's peers: a picture of their links, this peer's neighbours, and the list of all.
+// The Peers view: a graph of the gossip links, this peer's neighbours, and a table of all peers.
 
 import { change, get, post, remove } from "./api.js";
-import { ask, button, changed, makeSure } from "./dialogs.js";
-import { badge, field, heading, hint, nameInput, presence, section, svg, table } from "./dom.js";
-import { bytes, counted, name, when } from "./format.js";
+import { button, confirmDialog, formDialog, showOutcome } from "./dialogs.js";
+import { badge, field, heading, hint, nameInput, onlineBadge, section, svg, table } from "./dom.js";
+import { formatBytes, formatTime, pluralize, safeText } from "./format.js";
 import { icon } from "./icons.js";
 
-const [WIDTH, HEIGHT, MOST_LABELS, MOST_DRAWN] = [420, 300, 20, 150];
+const [WIDTH, HEIGHT, MAX_LABELS, MAX_PEERS_DRAWN] = [420, 300, 20, 150];
 
 /**
- * The peers on a ring, with this one at the top.
+ * Draws the peers in a ring, with this peer at the top.
  * @param {PeerInfo[]} all
- * @param {Answers["overlay"]} overlay
+ * @param {Responses["overlay"]} overlay
  */
-function picture(all, overlay) {
-  const peers = all.toSorted((a, b) => +b.this_peer - +a.this_peer || +b.online - +a.online).slice(0, MOST_DRAWN);
-  const spots = new Map(
-    peers.map((peer, at) => {
-      const [angle, reach] = [(2 * Math.PI * at) / peers.length, peers.length > 1 ? 1 : 0];
+function peerGraph(all, overlay) {
+  const peers = all.toSorted((a, b) => +b.this_peer - +a.this_peer || +b.online - +a.online).slice(0, MAX_PEERS_DRAWN);
+  const positions = new Map(
+    peers.map((peer, index) => {
+      const [angle, scale] = [(2 * Math.PI * index) / peers.length, peers.length > 1 ? 1 : 0];
       return [
         peer.id,
-        { peer, x: WIDTH / 2 + 150 * reach * Math.sin(angle), y: HEIGHT / 2 - 110 * reach * Math.cos(angle) },
+        { peer, x: WIDTH / 2 + 150 * scale * Math.sin(angle), y: HEIGHT / 2 - 110 * scale * Math.cos(angle) },
       ];
     }),
   );
@@ -28,41 +28,46 @@ function picture(all, overlay) {
     overlay.flatMap(({ peer, neighbours }) => neighbours.map((other) => [peer, other].sort().join())),
   );
   const lines = [...pairs].flatMap((pair) => {
-    const [a, b] = pair.split(",").map((id) => spots.get(id));
+    const [a, b] = pair.split(",").map((id) => positions.get(id));
     return a && b ? [svg("line", { x1: a.x, y1: a.y, x2: b.x, y2: b.y })] : [];
   });
-  const radius = peers.length > MOST_LABELS ? 3 : 9;
-  const dots = [...spots.values()].map(({ peer, x, y }) =>
+  const radius = peers.length > MAX_LABELS ? 3 : 9;
+  const dots = [...positions.values()].map(({ peer, x, y }) =>
     svg(
       "g",
       { class: peer.this_peer ? "this" : peer.online ? "online" : "offline" },
       svg("title", {}, `${peer.user}, ${peer.id.slice(0, 8)}, ${peer.online ? "online" : "offline"}`),
       svg("circle", { cx: x, cy: y, r: radius }),
-      (peers.length <= MOST_LABELS || peer.this_peer) &&
+      (peers.length <= MAX_LABELS || peer.this_peer) &&
         svg("text", { x, y: y + (y > HEIGHT / 2 ? 25 : -15) }, peer.user.slice(0, 16), peer.this_peer && " (here)"),
     ),
   );
-  const label = `${counted(peers.length, "peer")} and ${counted(lines.length, "link")}`;
+  const label = `${pluralize(peers.length, "peer")} and ${pluralize(lines.length, "link")}`;
   return [
-    svg("svg", { class: "picture", viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img", "aria-label": label }, lines, dots),
+    svg(
+      "svg",
+      { class: "peer-graph", viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img", "aria-label": label },
+      lines,
+      dots,
+    ),
     hint(
       `${label}. Linked peers exchange updates about the tree. Files are transferred directly from their owners. A hollow circle is an offline peer.`,
     ),
   ];
 }
 
-/** @param {Answers["neighbours"]} neighbours */
+/** @param {Responses["neighbours"]} neighbours */
 function neighbourSection(neighbours) {
   const add = () => {
     const peer = nameInput({ placeholder: "lab.example.org:7443" });
-    ask("Add a neighbour", field("Peer address, user name or id", peer), "Add", () =>
-      post("neighbours", { peer: peer.value.trim() }).then(changed),
+    formDialog("Add a neighbour", field("Peer address, user name or id", peer), "Add", () =>
+      post("neighbours", { peer: peer.value.trim() }).then(showOutcome),
     );
   };
   const rows = neighbours.map(({ id, user, addresses, by_hand, online }) => [
-    [user, presence(online), by_hand && badge("added manually")],
-    name(addresses.join(", ")),
-    button("Remove", () => remove("neighbours", { peer: id }).then(changed), {
+    [user, onlineBadge(online), by_hand && badge("added manually")],
+    safeText(addresses.join(", ")),
+    button("Remove", () => remove("neighbours", { peer: id }).then(showOutcome), {
       ariaLabel: `Remove the neighbour ${user ?? id}`,
     }),
   ]);
@@ -80,19 +85,19 @@ function neighbourSection(neighbours) {
 function row(peer, session) {
   const consequence =
     "The peer will be removed permanently, and its exposures will leave the tree. Its user can join again with a new invitation.";
-  const shutOut = () =>
-    makeSure(`Remove ${peer.user}'s peer?`, consequence, "Remove", () =>
-      change("remove_peer", { peer: peer.id }).then(changed),
+  const confirmRemoval = () =>
+    confirmDialog(`Remove ${peer.user}'s peer?`, consequence, "Remove", () =>
+      change("remove_peer", { peer: peer.id }).then(showOutcome),
     );
   const mayRemove = !peer.authority && (session.admin || peer.user === session.user);
   return [
-    [peer.user, presence(peer.online), peer.authority && badge("authority"), peer.this_peer && badge("this peer")],
+    [peer.user, onlineBadge(peer.online), peer.authority && badge("authority"), peer.this_peer && badge("this peer")],
     peer.id.slice(0, 8),
-    name(peer.addresses.join(", ")),
-    name(peer.version ?? ""),
-    bytes(peer.free_bytes),
-    peer.online ? "Now" : when(peer.last_seen) || "Not recently",
-    mayRemove && button("Remove", shutOut, { ariaLabel: `Remove ${peer.user}'s peer ${peer.id.slice(0, 8)}` }),
+    safeText(peer.addresses.join(", ")),
+    safeText(peer.version ?? ""),
+    formatBytes(peer.free_bytes),
+    peer.online ? "Now" : formatTime(peer.last_seen) || "Not recently",
+    mayRemove && button("Remove", confirmRemoval, { ariaLabel: `Remove ${peer.user}'s peer ${peer.id.slice(0, 8)}` }),
   ];
 }
 
@@ -106,7 +111,7 @@ export async function network(_, session) {
   const columns = ["User", "Id", "Address", "Version", "Free space", "Last seen", ""];
   return [
     heading("Peers"),
-    section("Connections between peers", null, picture(peers, overlay)),
+    section("Connections between peers", null, peerGraph(peers, overlay)),
     neighbours && neighbourSection(neighbours),
     section(
       "All peers",

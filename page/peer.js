@@ -1,23 +1,23 @@
-// The user's own peer: what it exposes, what it keeps for offline use, and what waits to be sent.
+// The "My peer" view: this peer's exposures, pinned folders and queued writes.
 
 import { pin } from "./actions.js";
 import { get, post, remove } from "./api.js";
-import { ask, button, changed } from "./dialogs.js";
+import { button, formDialog, showOutcome } from "./dialogs.js";
 import { badge, box, field, h, heading, hint, nameInput, section, table } from "./dom.js";
 import { exposureSection } from "./exposures.js";
-import { bytes, counted, name, prose, when } from "./format.js";
+import { formatBytes, formatTime, messageText, pluralize, safeText } from "./format.js";
 import { icon } from "./icons.js";
 import { pathLink } from "./place.js";
 
-const WRITES_SHOWN = 100;
+const MAX_WRITES_SHOWN = 100;
 
-/** @param {Answers["cache"]} cache */
-function pins(cache) {
+/** @param {Responses["cache"]} cache */
+function pinSection(cache) {
   if (!cache.enabled)
     return section("Pinned for offline use", null, hint("Pinning needs the cache, which is turned off on this peer."));
   const add = () => {
     const path = nameInput({ placeholder: "/vo/results" });
-    ask(
+    formDialog(
       "Pin a folder",
       field("Path in the shared tree", path, "The whole folder is downloaded now, and kept up to date."),
       "Pin",
@@ -26,39 +26,41 @@ function pins(cache) {
   };
   const rows = cache.pins.map((path) => [
     pathLink(path),
-    button("Unpin", () => remove("pins", { path }).then(changed), { ariaLabel: `Unpin ${path}` }),
+    button("Unpin", () => remove("pins", { path }).then(showOutcome), { ariaLabel: `Unpin ${path}` }),
   ]);
   return section(
     "Pinned for offline use",
-    [button([icon("plus"), "Pin a folder"], add), button("Clear the cache", () => remove("cache").then(changed))],
+    [button([icon("plus"), "Pin a folder"], add), button("Clear the cache", () => remove("cache").then(showOutcome))],
     table(["Folder", ""], rows, "Nothing is pinned."),
     h("progress", { max: cache.limit_bytes, value: cache.used_bytes, ariaLabel: "Cache in use" }),
-    hint(`The cache holds ${counted(cache.files, "file")}: ${bytes(cache.used_bytes)} of ${bytes(cache.limit_bytes)}.`),
+    hint(
+      `The cache holds ${pluralize(cache.files, "file")}: ${formatBytes(cache.used_bytes)} of ${formatBytes(cache.limit_bytes)}.`,
+    ),
   );
 }
 
 /** @param {QueuedWrite[]} queue */
-function waiting(queue) {
+function queueSection(queue) {
   const rows = queue
-    .slice(0, WRITES_SHOWN)
+    .slice(0, MAX_WRITES_SHOWN)
     .map((write) => [
-      [`${write.action.replace("_", " ")} `, name(write.path)],
+      [`${write.action.replace("_", " ")} `, safeText(write.path)],
       write.user,
-      when(write.made),
-      [write.refused && badge("refused", "bad"), prose(write.reason)],
+      formatTime(write.made),
+      [write.refused && badge("refused", "bad"), messageText(write.reason)],
     ]);
   return section(
     "Waiting to sync",
-    queue.length > 0 && button("Sync now", () => post("sync").then(() => changed({}))),
+    queue.length > 0 && button("Sync now", () => post("sync").then(() => showOutcome({}))),
     table(["Change", "By", "Queued", "Reason"], rows, "Every change has reached its owner."),
-    queue.length > WRITES_SHOWN && hint(`And ${queue.length - WRITES_SHOWN} more.`),
+    queue.length > MAX_WRITES_SHOWN && hint(`And ${queue.length - MAX_WRITES_SHOWN} more.`),
   );
 }
 
 /** @type {View} */
 export async function peer(_, session) {
   const [status, cache] = await Promise.all([get("status"), get("cache")]);
-  const toggle = () => (cache.offline ? remove("offline") : post("offline")).then(changed);
+  const toggle = () => (cache.offline ? remove("offline") : post("offline")).then(showOutcome);
   return [
     heading("My peer", cache.enabled && button(cache.offline ? "Go online" : "Work offline", toggle)),
     cache.offline &&
@@ -67,7 +69,7 @@ export async function peer(_, session) {
         "You are working offline. Other people's files are read from the cache, and your changes to them are queued.",
       ),
     exposureSection(status.exposures, session),
-    pins(cache),
-    waiting(cache.queue),
+    pinSection(cache),
+    queueSection(cache.queue),
   ];
 }

@@ -1,7 +1,7 @@
-// Where the browser is, which is all in the URL's fragment.
+// Routing. The current view, path and query are stored in the URL's fragment.
 
 import { h } from "./dom.js";
-import { name } from "./format.js";
+import { safeText } from "./format.js";
 
 /** @param {string} text */
 function decode(text) {
@@ -12,16 +12,16 @@ function decode(text) {
   }
 }
 
-/** @returns {Place} */
-export function here() {
+/** @returns {PageLocation} */
+export function currentLocation() {
   const [route = "", query] = location.hash.slice(1).split("?");
   const [view, ...names] = route.split("/").filter(Boolean);
   return { view: view ?? "files", path: `/${names.map(decode).join("/")}`, query: new URLSearchParams(query) };
 }
 
-/** The secret of the link by which a visitor came, if they did. */
+/** The secret of the link that the visitor opened, or null if they did not use a link. */
 export function linkSecret() {
-  return here().query.get("link");
+  return currentLocation().query.get("link");
 }
 
 /** @param {string} path */
@@ -30,10 +30,10 @@ export function encodePath(path) {
 }
 
 /**
- * A query string. That of a link's visitor always has the link in it.
+ * Builds a query string. For a link's visitor, it always includes the link's secret.
  * @param {Record<string, string | null | undefined>} values
  */
-export function queryOf(values = {}) {
+export function queryString(values = {}) {
   const pairs = Object.entries({ ...values, link: linkSecret() });
   const text = String(new URLSearchParams(pairs.flatMap(([key, value]) => (value ? [[key, value]] : []))));
   return text && `?${text}`;
@@ -44,16 +44,16 @@ export function queryOf(values = {}) {
  * @param {string} path
  * @param {Record<string, string | null>} query
  */
-export function to(view, path = "", query = {}) {
-  return `#/${view}${encodePath(path)}${queryOf(query)}`;
+export function viewUrl(view, path = "", query = {}) {
+  return `#/${view}${encodePath(path)}${queryString(query)}`;
 }
 
 /** @param {string} path */
 export function pathLink(path) {
-  return h("a", { href: to("files", path) }, name(path));
+  return h("a", { href: viewUrl("files", path) }, safeText(path));
 }
 
-/** Has the view drawn again, from what the peer says now. */
+/** Renders the current view again, with fresh data from the peer. */
 export function refresh() {
   dispatchEvent(new Event("refresh"));
 }

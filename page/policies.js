@@ -1,13 +1,13 @@
 // For admins: the XACML policies in force.
 
 import { change, get, policy } from "./api.js";
-import { ask, button, changed, dialog, makeSure } from "./dialogs.js";
+import { button, confirmDialog, dialog, formDialog, showOutcome } from "./dialogs.js";
 import { box, field, h, heading, hint, nameInput, section, table } from "./dom.js";
-import { name, prose } from "./format.js";
+import { messageText, safeText } from "./format.js";
 import { icon } from "./icons.js";
 import { decode } from "./preview.js";
 
-const ENTRIES_SHOWN = 200;
+const MAX_ENTRIES_SHOWN = 200;
 
 function add() {
   const [chooser, title] = [h("input", { type: "file", accept: ".xml", required: true }), nameInput()];
@@ -21,22 +21,22 @@ function add() {
     field("XACML 3.0 file", chooser),
     field("Name", title, "An existing policy with this name will be replaced."),
   ];
-  ask("Add a policy", fields, "Add", async () => {
+  formDialog("Add a policy", fields, "Add", async () => {
     const xml = decode(new Uint8Array((await chooser.files?.[0]?.arrayBuffer()) ?? []), true, false);
     if (xml === null) throw new Error("This file is not UTF-8 or UTF-16 text.");
-    changed(await change("add_policy", { name: title.value, xml }));
+    showOutcome(await change("add_policy", { name: title.value, xml }));
   });
 }
 
-/** @param {Answers["policies"][number]} info */
+/** @param {Responses["policies"][number]} info */
 function buttons(info) {
   const show = async () => {
     const { xml } = await policy(info.name);
     dialog(info.name, (close) => [h("pre", { tabIndex: 0 }, xml), box("actions", button("Close", close))]);
   };
-  const drop = () => change("remove_policy", { name: info.name }).then(changed);
+  const removePolicy = () => change("remove_policy", { name: info.name }).then(showOutcome);
   const confirm = () =>
-    makeSure(`Remove ${info.name}?`, "The policy will stop applying at every peer.", "Remove", drop);
+    confirmDialog(`Remove ${info.name}?`, "The policy will stop applying at every peer.", "Remove", removePolicy);
   return [
     button("Show", show, { ariaLabel: `Show ${info.name}` }),
     info.kind === "custom" && button("Remove", confirm, { ariaLabel: `Remove ${info.name}` }),
@@ -54,7 +54,7 @@ export async function policies() {
       null,
       table(
         ["Name", "Policy id", ""],
-        others.map((info) => [name(info.name), name(info.about), buttons(info)]),
+        others.map((info) => [safeText(info.name), safeText(info.about), buttons(info)]),
         "",
       ),
       hint("The default policy is built in. Add a custom policy for rules that ACL entries cannot express."),
@@ -64,11 +64,11 @@ export async function policies() {
       null,
       table(
         ["Entry", ""],
-        entries.slice(0, ENTRIES_SHOWN).map((info) => [prose(info.about), buttons(info)]),
+        entries.slice(0, MAX_ENTRIES_SHOWN).map((info) => [messageText(info.about), buttons(info)]),
         "There are no ACL entries.",
       ),
-      entries.length > ENTRIES_SHOWN &&
-        hint(`And ${entries.length - ENTRIES_SHOWN} more: see `, h("code", {}, "vofs policy list"), "."),
+      entries.length > MAX_ENTRIES_SHOWN &&
+        hint(`And ${entries.length - MAX_ENTRIES_SHOWN} more: see `, h("code", {}, "vofs policy list"), "."),
     ),
   ];
 }

@@ -1,14 +1,14 @@
-// Who may open a path, why, and the links to it.
+// The Share view: a path's ACL, a form for checking a user's access, and the links to the path.
 
 import { aclTable, editEntry } from "./acl.js";
 import { get } from "./api.js";
 import { button, form } from "./dialogs.js";
 import { badge, box, field, fill, h, heading, hint, section, select, table } from "./dom.js";
 import { breadcrumbs } from "./files.js";
-import { isWithin, last, name, prose } from "./format.js";
+import { baseName, isWithin, messageText, safeText } from "./format.js";
 import { icon } from "./icons.js";
-import { linkTable, makeLink } from "./links.js";
-import { to } from "./place.js";
+import { createLink, linkTable } from "./links.js";
+import { viewUrl } from "./place.js";
 
 /**
  * @param {Why} why
@@ -19,7 +19,7 @@ function permits(why, right) {
 }
 
 /** @param {Why} why */
-function verdict(why) {
+function accessReport(why) {
   const summary = permits(why, "r")
     ? "can open it"
     : permits(why, "l")
@@ -28,7 +28,7 @@ function verdict(why) {
   const rows = why.rights.map(({ right, action, reason }) => [
     `${action}\u00a0(${right})`,
     permits(why, right) ? badge("yes", "good") : badge("no", "bad"),
-    prose(reason),
+    messageText(reason),
   ]);
   return [
     h("p", {}, h("strong", {}, `${why.user} ${summary}.`), ` Roles: ${[...why.roles, "member"].join(", ")}.`),
@@ -46,31 +46,31 @@ function whyForm(path, users, session) {
     users.map(({ name }) => [name, name]),
     users.find(({ name }) => name !== session.user)?.name,
   );
-  const [time, answer] = [h("input", { type: "datetime-local" }), h("div", { role: "status" })];
+  const [time, result] = [h("input", { type: "datetime-local" }), h("div", { role: "status" })];
   const check = async () => {
     const at = time.value && new Date(time.value).toISOString();
-    fill(answer, verdict(await get("why", { path, user: user.value, at })));
+    fill(result, accessReport(await get("why", { path, user: user.value, at })));
   };
   return [
     box("inline", form([field("User", user), field("Time (default: now)", time)], [h("button", {}, "Check")], check)),
-    answer,
+    result,
   ];
 }
 
 /** @type {View} */
 export async function share({ path }, session) {
-  const [entries, users, own, links] = await Promise.all([
+  const [entries, users, ownAccess, links] = await Promise.all([
     get("acl", { path }),
     get("users"),
     get("why", { path }),
     get("links"),
   ]);
-  const mayEdit = session.admin || permits(own, "a");
+  const mayEdit = session.admin || permits(ownAccess, "a");
   return [
     breadcrumbs(path),
     heading(
-      ["Share ", name(last(path) || "all files")],
-      h("a", { className: "button", href: to("files", path) }, "Back to files"),
+      ["Share ", safeText(baseName(path) || "all files")],
+      h("a", { className: "button", href: viewUrl("files", path) }, "Back to files"),
     ),
     section(
       "Members",
@@ -85,7 +85,7 @@ export async function share({ path }, session) {
     section("Check a user's access", null, whyForm(path, users, session)),
     section(
       "Links",
-      permits(own, "r") && button([icon("plus"), "Create a link"], () => makeLink(path)),
+      permits(ownAccess, "r") && button([icon("plus"), "Create a link"], () => createLink(path)),
       linkTable(links.filter((link) => isWithin(path, link.path) || isWithin(link.path, path))),
       hint("Anyone who has a link can read its files without an account, as long as the link's creator can read them."),
     ),

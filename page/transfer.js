@@ -1,33 +1,33 @@
-// Sends uploads, a few at a time, and shows how far they have come. They go on while the user looks elsewhere.
+// Uploads files a few at a time, and shows the progress. Uploads continue while the user visits other views.
 
-import { dav, keyField, Refusal } from "./api.js";
-import { button, explain } from "./dialogs.js";
-import { box, fill, h, part } from "./dom.js";
-import { bytes, counted, isWithin, name, parent } from "./format.js";
-import { encodePath, here, refresh } from "./place.js";
+import { dav, RequestError, sessionKeyHeader } from "./api.js";
+import { button, errorMessage } from "./dialogs.js";
+import { box, elementById, fill, h } from "./dom.js";
+import { formatBytes, isWithin, parentPath, pluralize, safeText } from "./format.js";
+import { currentLocation, encodePath, refresh } from "./place.js";
 
-/** @typedef {{ path: string, file: File | null, ifTaken: "replace" | "skip" | "fail" }} Upload */
+/** @typedef {{ path: string, file: File | null, ifExists: "replace" | "skip" | "fail" }} Upload */
 
-const AT_ONCE = 4;
-const FAILURES_SHOWN = 20;
+const CONCURRENT_UPLOADS = 4;
+const MAX_FAILURES_SHOWN = 20;
 
 /**
- * Only XMLHttpRequest tells how much of a body has gone.
+ * Uses XMLHttpRequest, because fetch does not report upload progress.
  * @param {Upload & { file: File }} upload
  * @param {AbortSignal} signal
- * @param {(sent: number) => void} report
+ * @param {(sent: number) => void} onProgress
  * @returns {Promise<void>}
  */
-function put({ path, file, ifTaken }, signal, report) {
+function put({ path, file, ifExists }, signal, onProgress) {
   const request = new XMLHttpRequest();
   request.open("PUT", encodePath(path));
-  const fields = {
-    ...keyField(),
+  const headers = {
+    ...sessionKeyHeader(),
     "x-oc-mtime": String(Math.max(0, Math.floor(file.lastModified / 1000))),
-    ...(ifTaken !== "replace" && { "if-none-match": "*" }),
+    ...(ifExists !== "replace" && { "if-none-match": "*" }),
   };
-  for (const [field, value] of Object.entries(fields)) request.setRequestHeader(field, value);
-  request.upload.onprogress = (event) => report(event.loaded);
+  for (const [header, value] of Object.entries(headers)) request.setRequestHeader(header, value);
+  request.upload.onprogress = (event) => onProgress(event.loaded);
   const abort = () => request.abort();
   signal.addEventListener("abort", abort);
   return new Promise((done, fail) => {
@@ -36,7 +36,7 @@ function put({ path, file, ifTaken }, signal, report) {
       if (request.status >= 200 && request.status < 300) done();
       else
         fail(
-          new Refusal(
+          new RequestError(
             request.status,
             request.responseText || "The upload was interrupted, or the file changed during the upload.",
           ),
@@ -46,7 +46,7 @@ function put({ path, file, ifTaken }, signal, report) {
   });
 }
 
-/** @param {Upload[]} uploads Each folder before what is in it. */
+/** @param {Upload[]} uploads Each folder must come before its contents. */
 export async function send(uploads) {
   const files = uploads.flatMap(({ file, ...rest }) => (file ? [{ file, ...rest }] : []));
   const [total, cancel] = [files.reduce((sum, { file }) => sum + file.size, 0), new AbortController()];
@@ -58,28 +58,31 @@ export async function send(uploads) {
   ];
   const stop = button("Cancel", () => cancel.abort());
   const panel = box("card upload", box("heading", title, stop), bar, amount, failures);
-  part("corner").append(panel);
+  elementById("corner").append(panel);
   addEventListener("beforeunload", (event) => event.preventDefault(), { signal: cancel.signal });
 
   /** @param {number} more */
   const advance = (more) => {
     count.bytes += more;
     bar.value = count.bytes;
-    fill(amount, `${count.stored + count.skipped} of ${files.length}, ${bytes(count.bytes)} of ${bytes(total)}`);
+    fill(
+      amount,
+      `${count.stored + count.skipped} of ${files.length}, ${formatBytes(count.bytes)} of ${formatBytes(total)}`,
+    );
   };
   /** @type {(path: string, error: unknown) => void} */
   const fail = (path, error) => {
     if (cancel.signal.aborted) return;
-    const cause = explain(error);
-    if (++count.failed <= FAILURES_SHOWN)
-      failures.append(h("li", {}, !cause.includes(path) && [name(path), ": "], cause));
+    const cause = errorMessage(error);
+    if (++count.failed <= MAX_FAILURES_SHOWN)
+      failures.append(h("li", {}, !cause.includes(path) && [safeText(path), ": "], cause));
   };
-  fill(title, `Uploading ${counted(files.length, "file")}`);
+  fill(title, `Uploading ${pluralize(files.length, "file")}`);
   advance(0);
 
-  for (const { path, ifTaken } of uploads.filter((upload) => !upload.file)) {
+  for (const { path, ifExists } of uploads.filter((upload) => !upload.file)) {
     if (cancel.signal.aborted) break;
-    await dav("MKCOL", path).catch((error) => (error.status === 405 && ifTaken !== "fail") || fail(path, error));
+    await dav("MKCOL", path).catch((error) => (error.status === 405 && ifExists !== "fail") || fail(path, error));
   }
   const waiting = files.values();
   const work = async () => {
@@ -93,13 +96,13 @@ export async function send(uploads) {
         });
         count.stored++;
       } catch (error) {
-        if (error instanceof Refusal && error.status === 412 && upload.ifTaken === "skip") count.skipped++;
+        if (error instanceof RequestError && error.status === 412 && upload.ifExists === "skip") count.skipped++;
         else fail(upload.path, error);
       }
       advance(upload.file.size - sent);
     }
   };
-  await Promise.all(Array.from({ length: AT_ONCE }, work));
+  await Promise.all(Array.from({ length: CONCURRENT_UPLOADS }, work));
 
   const rest = [
     count.skipped && `${count.skipped} skipped`,
@@ -107,7 +110,7 @@ export async function send(uploads) {
     cancel.signal.aborted && "the rest cancelled",
   ];
   cancel.abort();
-  fill(title, [`Uploaded ${counted(count.stored, "file")}`, ...rest.filter(Boolean)].join(", "));
+  fill(title, [`Uploaded ${pluralize(count.stored, "file")}`, ...rest.filter(Boolean)].join(", "));
   fill(
     panel,
     box(
@@ -118,5 +121,9 @@ export async function send(uploads) {
     failures,
   );
   if (count.stored === files.length && !count.failed) setTimeout(() => panel.remove(), 5000);
-  if (here().view === "files" && uploads.some(({ path }) => isWithin(parent(path), here().path))) refresh();
+  if (
+    currentLocation().view === "files" &&
+    uploads.some(({ path }) => isWithin(parentPath(path), currentLocation().path))
+  )
+    refresh();
 }

@@ -1,4 +1,4 @@
-// The answers of the JSON API, as far as the page reads them. Only the type checker uses this file.
+// The fields of the JSON API's responses that the page uses. Only the type checker uses this file.
 
 type Child = Node | string | null | undefined | false | Child[];
 
@@ -12,14 +12,14 @@ interface Session {
   peer_user: string;
 }
 
-/** Where the browser is: `#/VIEW/PATH?QUERY`. */
-interface Place {
+/** The parsed URL fragment: `#/VIEW/PATH?QUERY`. */
+interface PageLocation {
   view: string;
   path: string;
   query: URLSearchParams;
 }
 
-type View = (place: Place, session: Session) => Promise<Child>;
+type View = (place: PageLocation, session: Session) => Promise<Child>;
 
 interface FileInfo {
   name: string;
@@ -168,8 +168,8 @@ interface AuditEvent {
   change?: Record<string, unknown>;
 }
 
-/** What a GET of each route gives. */
-interface Answers {
+/** The response to a GET of each route. */
+interface Responses {
   acl: AclEntry[];
   audit: { events: AuditEvent[]; next: string | null };
   cache: {

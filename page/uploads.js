@@ -1,43 +1,43 @@
-// Takes files and folders from a drop or a file chooser.
+// Collects files and folders to upload, from drag and drop or the file chooser.
 
-import { button, dialog, explain, toast } from "./dialogs.js";
+import { button, dialog, errorMessage, toast } from "./dialogs.js";
 import { box, h } from "./dom.js";
-import { counted, join, tame } from "./format.js";
+import { escapeControls, joinPath, pluralize } from "./format.js";
 import { icon } from "./icons.js";
 import { send } from "./transfer.js";
 
-/** @typedef {{ name: string, file: File | null }} Item Its name is from the drop's top; a folder has no file. */
+/** @typedef {{ name: string, file: File | null }} Item `name` is a relative path. `file` is null for a folder. */
 
 /**
- * Nothing is replaced unless the user says so.
+ * Starts the upload. If any name already exists, first asks the user whether to replace it.
  * @param {Listing} folder
  * @param {Item[]} items
  */
-function offer(folder, items) {
+function confirmAndUpload(folder, items) {
   /** @param {Item} item */
-  const topOf = (item) => (item.name.split("/")[0] ?? "").normalize();
-  const taken = new Set(folder.entries.map((entry) => entry.name.normalize()));
-  const clashes = [...new Set(items.map(topOf))].filter((name) => taken.has(name));
-  /** @param {"replace" | "skip" | "fail"} ifTaken */
-  const start = (ifTaken) =>
+  const firstComponent = (item) => (item.name.split("/")[0] ?? "").normalize();
+  const existingNames = new Set(folder.entries.map((entry) => entry.name.normalize()));
+  const clashes = [...new Set(items.map(firstComponent))].filter((name) => existingNames.has(name));
+  /** @param {"replace" | "skip" | "fail"} ifExists */
+  const start = (ifExists) =>
     send(
       items.map((item) => ({
-        path: join(folder.path, item.name),
+        path: joinPath(folder.path, item.name),
         file: item.file,
-        ifTaken: taken.has(topOf(item)) ? ifTaken : "fail",
+        ifExists: existingNames.has(firstComponent(item)) ? ifExists : "fail",
       })),
     );
   if (clashes.length === 0) return start("fail");
   dialog(
-    clashes.length === 1 ? `${clashes[0]} already exists` : `${counted(clashes.length, "item")} already exist`,
+    clashes.length === 1 ? `${clashes[0]} already exists` : `${pluralize(clashes.length, "item")} already exist`,
     (close) => {
-      /** @param {"replace" | "skip"} ifTaken */
-      const choose = (ifTaken) => () => {
+      /** @param {"replace" | "skip"} ifExists */
+      const choose = (ifExists) => () => {
         close();
-        start(ifTaken);
+        start(ifExists);
       };
       return [
-        clashes.length > 1 && h("p", {}, tame(clashes.slice(0, 10).join(", ")), clashes.length > 10 && ", …"),
+        clashes.length > 1 && h("p", {}, escapeControls(clashes.slice(0, 10).join(", ")), clashes.length > 10 && ", …"),
         h("p", {}, "Replacing a file cannot be undone. Folders with the same name are merged."),
         box(
           "actions",
@@ -51,7 +51,7 @@ function offer(folder, items) {
 }
 
 /**
- * Each folder comes before what is in it.
+ * Yields each folder before its contents.
  * @param {FileSystemEntry} entry
  * @returns {AsyncGenerator<Item>}
  */
@@ -66,12 +66,12 @@ async function* walk(entry) {
   }
   yield { name, file: null };
   const reader = /** @type {FileSystemDirectoryEntry} */ (entry).createReader();
-  // It gives a hundred at a time.
+  // readEntries returns at most 100 entries per call.
   for (;;) {
     /** @type {FileSystemEntry[]} */
-    const some = await new Promise((done, fail) => reader.readEntries(done, fail));
-    if (some.length === 0) return;
-    for (const inner of some) yield* walk(inner);
+    const batch = await new Promise((done, fail) => reader.readEntries(done, fail));
+    if (batch.length === 0) return;
+    for (const inner of batch) yield* walk(inner);
   }
 }
 
@@ -84,7 +84,7 @@ export function acceptDrops(area, folder) {
   area.ondragleave = () => area.classList.remove("dropping");
   area.addEventListener("drop", async (event) => {
     area.classList.remove("dropping");
-    // The browser empties the list as soon as this function waits.
+    // Read the items before the first await, because the browser clears the list then.
     const dropped = [...(event.dataTransfer?.items ?? [])].map((item) => item.webkitGetAsEntry() ?? item.getAsFile());
     /** @type {Item[]} */
     const items = [];
@@ -94,9 +94,9 @@ export function acceptDrops(area, folder) {
         else if (top) for await (const item of walk(top)) items.push(item);
       }
     } catch (error) {
-      return toast(`Nothing was uploaded, because some files could not be read: ${explain(error)}`, "bad");
+      return toast(`Nothing was uploaded, because some files could not be read: ${errorMessage(error)}`, "bad");
     }
-    if (items.length > 0) offer(folder, items);
+    if (items.length > 0) confirmAndUpload(folder, items);
   });
 }
 
@@ -104,7 +104,7 @@ export function acceptDrops(area, folder) {
 export function uploadButton(folder) {
   const chooser = h("input", { type: "file", multiple: true, hidden: true });
   chooser.onchange = () => {
-    offer(
+    confirmAndUpload(
       folder,
       [...(chooser.files ?? [])].map((file) => ({ name: file.name, file })),
     );

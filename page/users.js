@@ -1,17 +1,17 @@
 // For admins: users, their roles, and invitations.
 
 import { change, get } from "./api.js";
-import { ask, button, changed, makeSure, menu, reveal } from "./dialogs.js";
+import { button, confirmDialog, formDialog, menu, showOutcome, showSecret } from "./dialogs.js";
 import { badge, box, field, fill, h, heading, hint, nameInput, select, table } from "./dom.js";
-import { counted, when } from "./format.js";
+import { formatTime, pluralize } from "./format.js";
 import { icon } from "./icons.js";
 import { refresh } from "./place.js";
 
-const SHOWN = 200;
+const MAX_USERS_SHOWN = 200;
 
-/** @param {string} known */
-function newcomer(known) {
-  const [user, roles] = [nameInput({ value: known }), nameInput({ required: false, placeholder: "teacher" })];
+/** @param {string} initialName */
+function newUserFields(initialName) {
+  const [user, roles] = [nameInput({ value: initialName }), nameInput({ required: false, placeholder: "teacher" })];
   return {
     fields: [
       field("User name", user),
@@ -21,12 +21,12 @@ function newcomer(known) {
   };
 }
 
-function invite(known = "") {
-  const { fields, read } = newcomer(known);
-  ask("Invite someone to run a peer", fields, "Create invitation", async () => {
+function invite(initialName = "") {
+  const { fields, read } = newUserFields(initialName);
+  formDialog("Invite someone to run a peer", fields, "Create invitation", async () => {
     const { name, roles } = read();
     const { invitation, notes } = await change("invite", { user: name, roles });
-    reveal(
+    showSecret(
       `Invitation for ${name}`,
       "Ask them to run this command on their machine. It can be used once.",
       `vofs up --listen 0.0.0.0:7443 --join ${invitation}`,
@@ -39,7 +39,7 @@ function invite(known = "") {
 /** @param {Outcome} outcome */
 function showPassword({ passwords = {}, notes }) {
   for (const [user, password] of Object.entries(passwords)) {
-    reveal(
+    showSecret(
       `Password for ${user}`,
       "This password works for the web page and for mounts, at every peer.",
       password,
@@ -50,24 +50,26 @@ function showPassword({ passwords = {}, notes }) {
 }
 
 function add() {
-  const { fields, read } = newcomer("");
-  ask("Add a user without a peer", fields, "Add", () => change("add_users", { users: [read()] }).then(showPassword));
+  const { fields, read } = newUserFields("");
+  formDialog("Add a user without a peer", fields, "Add", () =>
+    change("add_users", { users: [read()] }).then(showPassword),
+  );
 }
 
 /** @param {string} user */
 function grant(user) {
   const [role, lastDay] = [nameInput(), h("input", { type: "date" })];
-  ask(`Grant ${user} a role`, [field("Role", role), field("Last day (optional)", lastDay)], "Grant", () => {
+  formDialog(`Grant ${user} a role`, [field("Role", role), field("Last day (optional)", lastDay)], "Grant", () => {
     const until = lastDay.value ? new Date(`${lastDay.value}T24:00`).toISOString() : null;
-    return change("grant_role", { user, role: role.value.trim(), until }).then(changed);
+    return change("grant_role", { user, role: role.value.trim(), until }).then(showOutcome);
   });
 }
 
 /** @param {UserInfo} user */
 function revoke({ name, roles }) {
   const role = select(roles.map((one) => [one, one]));
-  ask(`Revoke a role from ${name}`, field("Role", role), "Revoke", () =>
-    change("revoke_role", { user: name, role: role.value }).then(changed),
+  formDialog(`Revoke a role from ${name}`, field("Role", role), "Revoke", () =>
+    change("revoke_role", { user: name, role: role.value }).then(showOutcome),
   );
 }
 
@@ -75,7 +77,7 @@ function revoke({ name, roles }) {
 function row(info) {
   const user = info.name;
   const reset = () => change("set_password", { user }).then(showPassword);
-  const expel = () => change("remove_user", { user }).then(changed);
+  const removeUser = () => change("remove_user", { user }).then(showOutcome);
   const showActions = () =>
     menu(more, [
       ["Grant a role", () => grant(user)],
@@ -84,16 +86,21 @@ function row(info) {
       [
         "Reset password",
         () =>
-          makeSure(`Reset ${user}'s password?`, "The old password will stop working at every peer.", "Reset", reset),
+          confirmDialog(
+            `Reset ${user}'s password?`,
+            "The old password will stop working at every peer.",
+            "Reset",
+            reset,
+          ),
       ],
       [
         "Remove",
         () =>
-          makeSure(
+          confirmDialog(
             `Remove ${user}?`,
             "Their peers and ACL entries will also be removed, and their claims will pass to you.",
             "Remove",
-            expel,
+            removeUser,
           ),
       ],
     ]);
@@ -103,7 +110,7 @@ function row(info) {
     ariaHasPopup: "menu",
   });
   const roles = info.roles.map((role) =>
-    badge(Object.hasOwn(info.until, role) ? `${role} until ${when(info.until[role] ?? null)}` : role),
+    badge(Object.hasOwn(info.until, role) ? `${role} until ${formatTime(info.until[role] ?? null)}` : role),
   );
   const isInvited = !info.has_password && info.peers.length === 0;
   return [[user, isInvited && badge("invited, not yet joined", "warn")], roles, String(info.peers.length), more];
@@ -123,8 +130,9 @@ export async function users() {
     );
     fill(
       list,
-      table(["User", "Roles", "Peers", ""], found.slice(0, SHOWN).map(row), "No users match the filter."),
-      found.length > SHOWN && hint(`And ${found.length - SHOWN} more. Use the filter to find them.`),
+      table(["User", "Roles", "Peers", ""], found.slice(0, MAX_USERS_SHOWN).map(row), "No users match the filter."),
+      found.length > MAX_USERS_SHOWN &&
+        hint(`And ${found.length - MAX_USERS_SHOWN} more. Use the filter to find them.`),
     );
   };
   search.oninput = filter;
@@ -135,7 +143,7 @@ export async function users() {
       button([icon("plus"), "Invite"], () => invite(), { className: "primary" }),
       button([icon("plus"), "Add a user"], add),
     ),
-    box("card", box("heading", search, h("span", { className: "hint" }, counted(all.length, "user"))), list),
+    box("card", box("heading", search, h("span", { className: "hint" }, pluralize(all.length, "user"))), list),
     hint("Invite people who will expose folders or work offline. Add people who will only use a browser or a mount."),
   ];
 }

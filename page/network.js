@@ -67,8 +67,8 @@ function neighbourSection(neighbours) {
   const rows = neighbours.map(({ id, user, addresses, by_hand, online }) => [
     [user, onlineBadge(online), by_hand && badge("added manually")],
     safeText(addresses.join(", ")),
-    button("Remove", () => remove("neighbours", { peer: id }).then(showOutcome), {
-      ariaLabel: `Remove the neighbour ${user ?? id}`,
+    button("Remove neighbour", () => remove("neighbours", { peer: id }).then(showOutcome), {
+      ariaLabel: `Remove neighbour ${user ?? id}`,
     }),
   ]);
   return section(

@@ -4,10 +4,9 @@
 
 mod authority;
 mod cache;
-mod clients;
 mod commands;
 mod confinement;
-mod conflicts;
+mod conformance;
 mod crashes;
 mod credentials;
 mod file_commands;
@@ -17,7 +16,6 @@ mod in_process;
 mod limits;
 mod links;
 mod main_job;
-mod methods;
 mod misbehaving;
 mod namespace;
 mod namespace_model;

@@ -5,7 +5,7 @@ use std::io::Read;
 use serde_json::json;
 
 use crate::{
-    harness::{Dav, LOCK, Peer, World, eventually},
+    harness::{Dav, World, eventually},
     writes::LARGE,
 };
 
@@ -141,106 +141,6 @@ fn a_new_exposure_is_its_users_alone_and_they_cannot_be_locked_out() {
 }
 
 #[test]
-fn entries_add_up_and_a_negative_one_wins_in_every_spelling_and_at_every_depth() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
-    world.write("disk/top/gr\u{fc}n/f", "secret");
-    world.write("disk/top/open", "");
-    ada.ok("setacl -dir /d/top/gru\u{308}n -acl user:bob lwd -negative");
-    bob.sync_with(&ada);
-    for dav in [ada.dav("bob"), bob.dav("bob")] {
-        assert_eq!(dav.list("/d/top"), ["open"]);
-        dav.get("/d/top/gr%C3%BCn/f").is(403);
-        dav.get("/d/top/gru%CC%88n/f").is(403);
-        for method in ["MOVE", "COPY"] {
-            dav.transfer(method, "/d/top", "/d/out").is(403);
-        }
-        dav.call("DELETE", "/d/top").is(403);
-        dav.send("LOCK", "/d/top", &[], LOCK).is(403);
-        dav.call("MKCOL", "/d/empty");
-        dav.transfer("MOVE", "/d/empty", "/d/top").is(403);
-        eventually("no draft is left", || world.names("disk") == ["empty", "top"]);
-        assert_eq!(world.names("disk/top"), ["gr\u{fc}n", "open"]);
-    }
-    assert_eq!(ada.column("listacl /d/top/gr\u{fc}n/f", "who"), ["teacher", "user:bob"]);
-    let why = ada.json("why /d/top/gr\u{fc}n --user bob");
-    let decisions: Vec<_> =
-        why["rights"].as_array().unwrap().iter().map(|r| r["decision"].as_str().unwrap()).collect();
-    assert_eq!(
-        decisions,
-        ["Deny", "Deny", "Deny", "Permit", "Deny", "NotApplicable", "NotApplicable"]
-    );
-    assert_eq!(why["rights"][3]["reason"], "the entry `teacher rwid` on /d grants it");
-
-    ada.ok("setacl --dir @/d/top/gr\u{fc}n --acl user:bob none --negative");
-    assert_eq!(ada.dav("bob").read("/d/top/gr%C3%BCn/f"), "secret");
-}
-
-#[test]
-fn a_drop_box_lets_each_finish_only_their_own_upload() {
-    hand_in(World::ada_and_bob);
-    hand_in(World::ada_and_bob_with_a_pool);
-}
-
-fn hand_in(set_up: fn(&World) -> (Peer, Peer)) {
-    let world = World::new();
-    let (ada, bob) = set_up(&world);
-    ["sam", "tom"].iter().for_each(|user| world.add_user(&ada, user, "student"));
-    ada.ok("setacl -dir /d -acl student i");
-    bob.sync_with(&ada);
-    let (sam, tom) = (bob.dav("sam"), bob.dav("tom"));
-    sam.propfind("/d/essay", "0").is(404);
-    sam.put("/d/essay", "").is(201);
-    tom.put("/d/essay", "not mine").is(403);
-    let token = sam.send("LOCK", "/d/essay", &[], LOCK).is(200).header("lock-token");
-    sam.call("HEAD", "/d/essay").is(200);
-    for text in ["half", "finished"] {
-        sam.send("PUT", "/d/essay", &[("if", &format!("({token})"))], text).is(204);
-    }
-    sam.send("UNLOCK", "/d/essay", &[("lock-token", &token)], "").is(204);
-    for reply in [
-        sam.put("/d/essay", "second thoughts"),
-        sam.send("LOCK", "/d/essay", &[], LOCK),
-        sam.get("/d/essay"),
-        sam.propfind("/d", "1"),
-    ] {
-        reply.is(403);
-    }
-    assert_eq!(ada.dav("ada").read("/d/essay"), "finished");
-
-    // What was written with full rights was never an upload.
-    let teacher = ada.dav("bob");
-    teacher.put("/d/notes", "notes").is(201);
-    let token = teacher.send("LOCK", "/d/notes", &[], LOCK).is(200).header("lock-token");
-    ada.ok("setacl -dir /d -acl teacher i");
-    teacher.send("PUT", "/d/notes", &[("if", &format!("({token})"))], "more").is(403);
-}
-
-#[test]
-fn the_reserve_right_makes_a_private_folder_that_no_later_maker_shares() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
-    ["sam", "tom"].iter().for_each(|user| world.add_user(&ada, user, "student"));
-    world.write("bobs/taken/f", "");
-    bob.ok("expose bobs /work");
-    bob.ok("setacl -dir /work -acl student v(rwid)");
-    ada.sync_with(&bob);
-    let (sam, tom) = (ada.dav("sam"), ada.dav("tom"));
-    sam.put("/work/f", "").is(403);
-    sam.call("MKCOL", "/work/taken").is(405);
-    sam.get("/work/taken/f").is(403);
-    sam.call("MKCOL", "/work/mine").is(201);
-    sam.put("/work/mine/f", "sam's").is(201);
-    tom.get("/work/mine/f").is(403);
-
-    sam.call("DELETE", "/work/mine").is(204);
-    assert_eq!(ada.column("listacl /work/mine", "who"), ["student"]);
-    tom.call("MKCOL", "/work/mine").is(201);
-    tom.put("/work/mine/f", "tom's").is(201);
-    sam.get("/work/mine/f").is(403);
-}
-
-#[test]
 fn exposing_at_above_or_below_captures_nothing() {
     let world = World::new();
     let ada = world.found();
@@ -365,4 +265,20 @@ fn read_only_and_unexpose_reach_requests_that_are_under_way() {
     assert_eq!((upload.status(), world.read("disk/f")), (403, "old".into()));
     ada.ok("unexpose /d");
     assert!(std::io::copy(&mut download, &mut std::io::sink()).is_err());
+}
+
+#[test]
+fn an_owner_other_than_the_founder_records_and_ends_a_reservation() {
+    let world = World::new();
+    let (ada, bob) = world.ada_and_bob();
+    world.add_user(&ada, "sam", "student");
+    world.mkdir("bobs");
+    bob.ok("expose bobs /work");
+    bob.ok("setacl -dir /work -acl student v(rwid)");
+    ada.sync_with(&bob);
+    let sam = ada.dav("sam");
+    sam.call("MKCOL", "/work/mine").is(201);
+    sam.put("/work/mine/f", "sam's").is(201);
+    sam.call("DELETE", "/work/mine").is(204);
+    assert_eq!(ada.column("listacl /work/mine", "who"), ["student"]);
 }

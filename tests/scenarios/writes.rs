@@ -4,38 +4,17 @@ use std::{
     fs::{self, Permissions},
     io::Read,
     os::unix::fs::PermissionsExt,
-    sync::atomic::{AtomicBool, Ordering},
 };
 
 use rustix::process::Signal;
 
 use crate::{
-    harness::{LOCK, World, eventually},
+    harness::{World, eventually},
     webdav::at_both_peers,
 };
 
 /// More than every buffer between a client and the owner's disk holds.
 pub const LARGE: usize = 96 << 20;
-
-#[test]
-fn an_upload_that_breaks_off_or_falls_short_changes_nothing() {
-    at_both_peers(|world, dav, _| {
-        world.write("disk/f", "old");
-        for path in ["/d/f", "/d/new"] {
-            let mut upload = dav.begin_put(path, 4 << 20, "");
-            upload.send(vec![b'x'; 2 << 20]);
-            assert_eq!((dav.list("/d"), dav.read("/d/f")), (vec!["f".into()], "old".into()));
-            upload.break_off();
-            assert_eq!(upload.status(), 400);
-        }
-        let mut short =
-            dav.raw("PUT", "/d/f", "Transfer-Encoding: chunked\r\nX-Expected-Entity-Length: 9\r\n");
-        short.send("5\r\nshort\r\n0\r\n\r\n");
-        assert_eq!(short.status(), 400);
-        eventually("no draft is left", || world.names("disk") == ["f"]);
-        assert_eq!(world.read("disk/f"), "old");
-    });
-}
 
 #[test]
 fn a_crash_during_an_upload_leaves_the_old_file_and_nothing_else() {
@@ -53,64 +32,6 @@ fn a_crash_during_an_upload_leaves_the_old_file_and_nothing_else() {
         eventually("no draft is left", || world.names("disk") == ["f"]);
         assert_eq!(bob.dav("bob").read("/d/f"), "old");
     }
-}
-
-#[test]
-fn preconditions_and_locks_are_checked_again_when_the_body_is_in() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
-    for dav in [ada.dav("bob"), bob.dav("bob")] {
-        let condition = format!("If-Match: {}\r\n", dav.put("/d/f", "old").header("etag"));
-        let mut uploads = [(); 2].map(|()| dav.begin_put("/d/f", 3, &condition));
-        uploads[0].send("one");
-        uploads[1].send("two");
-        let statuses = uploads.map(|mut upload| upload.status());
-        assert!(
-            matches!(
-                (statuses, world.read("disk/f").as_str()),
-                ([204, 412], "one") | ([412, 204], "two")
-            ),
-            "{statuses:?}"
-        );
-
-        let mut late = dav.begin_put("/d/f", 4, "");
-        let token = ada.dav("ada").send("LOCK", "/d/f", &[], LOCK).is(200).header("lock-token");
-        late.send("late");
-        assert_eq!(late.status(), 423);
-        ada.dav("ada").send("UNLOCK", "/d/f", &[("lock-token", &token)], "").is(204);
-    }
-}
-
-#[test]
-fn a_refusal_reaches_a_client_that_is_still_sending() {
-    at_both_peers(|world, dav, _| {
-        world.write("disk/f", "old");
-        dav.send("PUT", "/d/f", &[("if-match", "\"stale\"")], vec![0; 16 << 20]).is(412);
-        dav.send("PUT", "/elsewhere", &[], vec![0; 16 << 20]).is(403);
-    });
-}
-
-#[test]
-fn a_reader_sees_the_old_or_the_new_file_during_saves() {
-    at_both_peers(|_, dav, reader| {
-        let (versions, done) =
-            (["a", "b"].map(|letter| letter.repeat(300_000)), AtomicBool::new(false));
-        dav.put("/d/f", &versions[0]).is(201);
-        std::thread::scope(|scope| {
-            let saver = scope.spawn(|| {
-                for round in 0..15 {
-                    dav.put("/d/f", &versions[round % 2]).is(204);
-                    dav.put("/d/f.tmp", &versions[1 - round % 2]).is(201);
-                    dav.transfer("MOVE", "/d/f.tmp", "/d/f").is(204);
-                }
-                done.store(true, Ordering::Relaxed);
-            });
-            while !saver.is_finished() {
-                assert!(versions.contains(&reader.read("/d/f")));
-            }
-        });
-        assert!(done.into_inner());
-    });
 }
 
 #[test]

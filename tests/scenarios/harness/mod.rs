@@ -34,6 +34,12 @@ use vofs::clock::Clock;
 /// Each user's password is their name and this.
 pub const PASSWORD: &str = "-secret";
 
+/// `VOFS_UNDER_TEST` names another binary to run the stories against, such as a release that a new
+/// test should fail on. All peers are then spawned.
+fn other_binary() -> Option<std::ffi::OsString> {
+    std::env::var_os("VOFS_UNDER_TEST")
+}
+
 /// Waits for a condition. The deadline is only there to turn a hang into a failure.
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
@@ -83,12 +89,16 @@ impl World {
     /// Its peers run inside the test process.
     pub fn new() -> Self {
         let folder = tempfile::tempdir().unwrap().into();
-        Self { folder, clock_offset: Arc::default(), spawns_peers: false }
+        Self { folder, clock_offset: Arc::default(), spawns_peers: other_binary().is_some() }
     }
 
     /// Each of its peers is a `vofs up` process, which can be killed or signalled.
     pub fn spawned() -> Self {
         Self { spawns_peers: true, ..Self::new() }
+    }
+
+    pub fn is_spawned(&self) -> bool {
+        self.spawns_peers
     }
 
     /// The time of day at every peer.
@@ -247,7 +257,7 @@ pub struct Peer {
 impl Peer {
     /// `line` is split at spaces.
     pub fn command(&self, line: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_vofs"));
+        let mut command = Command::new(other_binary().unwrap_or(env!("CARGO_BIN_EXE_vofs").into()));
         command
             .current_dir(self.cwd.path())
             .env("TZ", "UTC")

@@ -1,12 +1,11 @@
-//! The requests that Windows, macOS, Office, davfs2 and gvfs are known to send, replayed at the
-//! owner, through a peer, and through a peer whose owner is dead.
+//! The requests that Windows, macOS, Office, davfs2 and gvfs are known to send.
 
-use std::{os::unix::fs::MetadataExt, sync::Arc};
+use std::os::unix::fs::MetadataExt;
 
 use reqwest::blocking::Body;
-use rustls::{ClientConnection, ProtocolVersion};
 
-use crate::harness::{Dav, LOCK, Reply, World, tls_config};
+use super::{Case, everywhere};
+use crate::harness::{Dav, LOCK, Reply, World};
 
 const WINDOWS: [(&str, &str); 2] =
     [("user-agent", "Microsoft-WebDAV-MiniRedir/10.0.22631"), ("translate", "f")];
@@ -14,28 +13,17 @@ const MACOS: [(&str, &str); 1] = [("user-agent", "WebDAVFS/3.0.0 (03008000) Darw
 const QUOTA: &str = r#"<propfind xmlns="DAV:"><prop><quota-available-bytes/><quota-used-bytes/>
     <resourcetype/></prop></propfind>"#;
 
-/// Runs `story` in `/d/w`, which holds only `report.docx`, in each of the three places. `on_disk`
-/// is then given the owner's folder.
-fn everywhere(story: impl Fn(&Dav), on_disk: impl Fn(&World)) {
-    let world = World::spawned();
-    let (mut ada, bob) = world.ada_and_bob();
-    for place in ["owner", "peer", "offline"] {
-        eprintln!("at: {place}");
-        world.write("disk/w/report.docx", "first");
-        if place == "offline" {
-            bob.ok("pin /d");
-            ada.kill();
-        }
-        story(&if place == "owner" { &ada } else { &bob }.dav_with("LAB\\bob", "bob-secret"));
-        if place == "offline" {
-            ada.up("");
-            bob.ok("sync");
-        }
-        on_disk(&world);
-        assert_eq!(bob.json("conflicts"), serde_json::json!([]));
+/// Runs `story` in `/d/w`, which holds only `report.docx`. `check` then looks at what the owner has.
+fn replay_client(story: impl Fn(&Dav), check: impl Fn(&Case)) {
+    everywhere(|case| {
+        case.seed("w/report.docx", "first");
+        case.begin(["bob"]);
+        story(&case.peer().dav_with("LAB\\bob", "bob-secret"));
+        case.end();
+        check(case);
         // Nothing is left locked.
-        bob.dav("ada").call("DELETE", "/d/w").is(204);
-    }
+        case.entry.dav("ada").call("DELETE", "/d/w").is(204);
+    });
 }
 
 /// A client that adds its own fields to each request.
@@ -126,10 +114,15 @@ fn windows_mounts_and_copies_a_file_in() {
         assert_eq!(listed.values("Win32FileAttributes"), ["00000020"]);
         listed.says(">Sun, 09 Sep 2001 01:46:40 GMT</D:getlastmodified>");
     };
-    everywhere(story, |world| {
-        assert_eq!(world.names("disk/w"), ["R&D.txt", "report.docx"]);
-        assert_eq!(world.read("disk/w/R&D.txt"), "from Windows");
-        assert_eq!(world.path("disk/w/R&D.txt").metadata().unwrap().mtime(), 1_000_000_000);
+    replay_client(story, |case| {
+        assert_eq!(case.files(), ["w/R&D.txt=from Windows", "w/report.docx=first"]);
+        assert_eq!(
+            case.property("/d/w/R%26D.txt", "getlastmodified"),
+            ["Sun, 09 Sep 2001 01:46:40 GMT"]
+        );
+        assert!(
+            case.local_metadata("w/R&D.txt").is_none_or(|found| found.mtime() == 1_000_000_000)
+        );
     });
 }
 
@@ -154,10 +147,16 @@ fn macos_copies_in_reads_a_range_and_saves_through_a_temporary_folder() {
         macos.send("DELETE /d/w/report.docx.sb-1a2b/", &[], "").is(204);
         assert_eq!(dav.read("/d/w/report.docx"), "saved");
     };
-    everywhere(story, |world| {
-        assert_eq!(world.names("disk/w"), ["._gru\u{308}n.txt", "gru\u{308}n.txt", "report.docx"]);
-        assert_eq!(world.read("disk/w/gru\u{308}n.txt"), "from a Mac");
-        assert_eq!(world.read("disk/w/report.docx"), "saved");
+    replay_client(story, |case| {
+        assert_eq!(
+            case.files(),
+            [
+                "w/._gru\u{308}n.txt=attributes",
+                "w/gru\u{308}n.txt=from a Mac",
+                "w/report.docx=saved"
+            ]
+        );
+        assert_eq!(case.owner.dav("ada").list("/d/w").len(), 3);
     });
 }
 
@@ -182,9 +181,8 @@ fn office_locks_a_document_and_saves_it_by_two_renames() {
         office.unlock(document, &token);
         assert_eq!(dav.list("/d/w"), ["report.docx"]);
     };
-    everywhere(story, |world| {
-        assert_eq!(world.names("disk/w"), ["report.docx"]);
-        assert_eq!(world.read("disk/w/report.docx"), "saved");
+    replay_client(story, |case| {
+        assert_eq!(case.files(), ["w/report.docx=saved"]);
     });
 }
 
@@ -208,9 +206,10 @@ fn davfs2_creates_and_saves_under_a_lock_and_rclone_cannot_delete_past_it() {
             .says("200 OK");
         assert_eq!(client.stat(path).values("executable"), ["T"]);
     };
-    everywhere(story, |world| {
-        assert_eq!(world.read("disk/w/run.sh"), "two");
-        assert_ne!(world.path("disk/w/run.sh").metadata().unwrap().mode() & 0o100, 0);
+    replay_client(story, |case| {
+        assert_eq!(case.files(), ["w/report.docx=first", "w/run.sh=two"]);
+        assert_eq!(case.property("/d/w/run.sh", "executable"), ["T"]);
+        assert!(case.local_metadata("w/run.sh").is_none_or(|found| found.mode() & 0o100 != 0));
     });
 }
 
@@ -225,9 +224,14 @@ fn gvfs_and_rclone_keep_a_files_time() {
         dav.proppatch("/d/w/report.docx", "<lastmodified>5</lastmodified>").says("200 OK");
         dav.proppatch("/d/w/report.docx", "<lastmodified>soon</lastmodified>").says("409");
     };
-    everywhere(story, |world| {
-        let time = |name| world.path(name).metadata().unwrap().mtime();
-        assert_eq!(["disk/w/a.pdf", "disk/w/report.docx"].map(time), [-86_400, 5]);
+    replay_client(story, |case| {
+        for (name, date, seconds) in [
+            ("w/a.pdf", "Wed, 31 Dec 1969 00:00:00 GMT", -86_400),
+            ("w/report.docx", "Thu, 01 Jan 1970 00:00:05 GMT", 5),
+        ] {
+            assert_eq!(case.property(&format!("/d/{name}"), "getlastmodified"), [date]);
+            assert!(case.local_metadata(name).is_none_or(|found| found.mtime() == seconds));
+        }
     });
 }
 
@@ -252,33 +256,4 @@ fn quota_is_the_owners_disk_and_is_kept_from_macos() {
     }
     ada.kill();
     assert_eq!(quota(&bob.dav("bob"), "/d", &WINDOWS), None);
-}
-
-#[test]
-fn tls_1_2_works_with_no_server_name_and_no_certificate_is_asked_for() {
-    #[derive(Debug)]
-    struct NeverAsked;
-    impl rustls::client::ResolvesClientCert for NeverAsked {
-        fn resolve(
-            &self,
-            _: &[&[u8]],
-            _: &[rustls::SignatureScheme],
-        ) -> Option<Arc<rustls::sign::CertifiedKey>> {
-            panic!("a client was asked for a certificate")
-        }
-
-        fn has_certs(&self) -> bool {
-            true
-        }
-    }
-    let world = World::new();
-    let ada = world.found();
-    let config = tls_config(&ada.home.join("ca.pem"), &[&rustls::version::TLS12]);
-    let mut config = config.with_client_cert_resolver(Arc::new(NeverAsked));
-    config.enable_sni = false;
-    // Apple's clients want a DNS name in the certificate.
-    let mut tls = ClientConnection::new(config.into(), "localhost".try_into().unwrap()).unwrap();
-    tls.complete_io(&mut std::net::TcpStream::connect(ada.address).unwrap()).unwrap();
-    assert_eq!(tls.protocol_version(), Some(ProtocolVersion::TLSv1_2));
-    assert!(!tls.is_handshaking());
 }

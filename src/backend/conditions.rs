@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 use voms::VoPath;
 
-use super::{Lock, Meta};
-use crate::error::{Kind, Result};
+use super::{ETag, Lock, Meta};
+use crate::error::{Cause, Kind, Result};
 
 /// Entity tags are held without quotes. Times are seconds since 1970.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -55,7 +55,7 @@ pub enum Validator {
 }
 
 fn has_tag(meta: &Meta, tag: &str) -> bool {
-    meta.etag.is_some_and(|etag| etag.to_string() == tag)
+    meta.etag.is_some() && meta.etag == ETag::parse(tag)
 }
 
 impl Validator {
@@ -95,11 +95,20 @@ impl Conditions {
         Self { tokens: self.tokens.clone(), ..Self::default() }
     }
 
+    /// Whether they can be decided only by knowing the target's version, and not just whether it exists.
+    pub fn expects_a_version(&self) -> bool {
+        let names_a_tag = |test: &IfTest| matches!(test.item, IfItem::Tag(_));
+        self.matches.is_some()
+            || self.unmodified_since.is_some()
+            || matches!(self.none_match, Some(Tags::These(_)))
+            || self.lists.iter().flatten().any(names_a_tag)
+    }
+
     /// For a change. `meta` is `None` if the name is free.
     pub fn check(&self, path: &VoPath, meta: Option<&Meta>, locks: &[Lock]) -> Result<()> {
         self.check_expected(path, meta, locks)?;
         if self.none_match.as_ref().is_some_and(|tags| tags.hold(meta)) {
-            return Err(Kind::Precondition.because(format_args!("{path} exists already")));
+            return Err(Cause::WouldReplace.because(format_args!("{path} exists already")));
         }
         Ok(())
     }

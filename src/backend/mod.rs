@@ -4,6 +4,8 @@
 //! step, and a small operation costs one round trip.
 
 mod conditions;
+mod etag;
+mod incoming;
 mod replay;
 mod search;
 mod types;
@@ -11,14 +13,16 @@ mod types;
 use async_trait::async_trait;
 use bytes::Bytes;
 pub use conditions::{Conditions, IfItem, IfTest, Tags, Validator};
+pub use etag::ETag;
 use futures_util::StreamExt;
+pub use incoming::{TreeItem, malformed_copy, next_data, read_tree, verify_body};
 pub use replay::{Conflict, Replay, Replayed, Step};
 pub use search::{Search, Tag};
 pub use types::*;
 use voms::{PeerId, VoPath};
 
 use crate::{
-    error::{Kind, Result},
+    error::{Cause, Kind, Result},
     pep::Permit,
     streams::{ByteStream, TryStream, into_blocking_sink},
 };
@@ -80,6 +84,23 @@ pub trait Backend: Send + Sync {
     ) -> Result<Done>;
 }
 
+/// What an owner does for other peers' caches, beyond serving files.
+#[async_trait]
+pub trait OwnerBackend: Backend {
+    /// See [`Owners::replay`].
+    async fn replay(
+        &self,
+        permit: &Permit,
+        to: Option<&Permit>,
+        replay: Replay,
+        body: ByteStream,
+    ) -> Result<Replayed>;
+
+    /// Registers a one-shot notification, for the permit's entry peer, of the next change in the
+    /// folder at its path.
+    async fn watch(&self, permit: &Permit);
+}
+
 /// What a cache needs of other peers, beyond their files.
 #[async_trait]
 pub trait Owners: Backend {
@@ -105,7 +126,7 @@ pub async fn checksum_by_reading(
 ) -> Result<Checksum> {
     let (Opened { meta, .. }, bytes) = backend.read(permit, Read::default()).await?;
     if meta.is_folder() {
-        return Err(Kind::Unsuitable.because(format_args!("{} is a folder", permit.path())));
+        return Err(Cause::IsFolder.because(format_args!("{} is a folder", permit.path())));
     }
     let add = |hasher: &mut blake3::Hasher, chunks: Vec<Bytes>| {
         chunks.iter().for_each(|chunk| _ = hasher.update(chunk));

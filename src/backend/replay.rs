@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use voms::{Right, UserName, VoPath};
 
 use super::{ETag, Meta, Patch, needs};
+use crate::error::{Error, Kind};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Replay {
@@ -53,6 +54,11 @@ pub enum Step {
 }
 
 impl Step {
+    /// For contents that do not have the hash of their [`Step::Write`].
+    pub fn damaged(path: &VoPath) -> Error {
+        Kind::Invalid.because(format_args!("the queued contents of {path} are damaged"))
+    }
+
     pub fn needs(&self) -> &'static [Right] {
         match self {
             Self::Delete { .. } | Self::Move { .. } => needs::DELETE,

@@ -1,19 +1,16 @@
 //! The requests and answers of backends. They travel between peers as JSON.
 
-use std::{fmt, ops::Range};
+use std::ops::Range;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use voms::{Right, UserName, VoPath};
 
-use super::{Conditions, Validator, needs};
+use super::{Conditions, ETag, Validator, needs};
 use crate::{
     namespace::{ExposureId, NodeKind},
     pep::Permit,
 };
-
-/// The most that the dead properties of one file or folder may take.
-pub const MAX_PROPERTY_BYTES: usize = 64 << 10;
 
 /// A path within one of an owner's exposures.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -25,31 +22,6 @@ pub struct Place {
 impl Place {
     pub fn of(permit: &Permit) -> Self {
         Self { exposure: permit.layer().exposure.id(), path: permit.path().clone() }
-    }
-}
-
-/// Names one version of a file, the same at every peer. It prints without quotes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct ETag(pub u64);
-
-impl ETag {
-    /// As HTTP has it.
-    pub fn quoted(self) -> String {
-        let mut text = String::with_capacity(18);
-        self.push_quoted(&mut text);
-        text
-    }
-
-    pub fn push_quoted(self, out: &mut String) {
-        out.push('"');
-        data_encoding::HEXLOWER.encode_append(&self.0.to_be_bytes(), out);
-        out.push('"');
-    }
-}
-
-impl fmt::Display for ETag {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016x}", self.0)
     }
 }
 
@@ -119,6 +91,10 @@ pub struct Property {
 }
 
 impl Property {
+    pub fn total_size(properties: &[Self]) -> usize {
+        properties.iter().map(Self::weight).sum()
+    }
+
     pub fn weight(&self) -> usize {
         40 + self.name.namespace.len() + self.name.name.len() + self.xml.len()
     }
@@ -136,6 +112,13 @@ pub struct Lock {
     pub owner: String,
     /// What is left of its life as this is sent, since clocks differ.
     pub seconds: u32,
+}
+
+impl Lock {
+    /// Whether `user` holds the lock and sent its token with their request.
+    pub fn is_submitted(&self, user: &UserName, tokens: &[String]) -> bool {
+        self.holder == *user && tokens.contains(&self.token)
+    }
 }
 
 /// Of a file's contents.
@@ -358,4 +341,11 @@ pub struct Done {
     /// What is at the path now.
     pub meta: Option<Meta>,
     pub lock: Option<Lock>,
+}
+
+impl Done {
+    /// For a change that leaves something at a path, where something `existed` or did not.
+    pub fn at(existed: bool) -> Self {
+        Self { created: !existed, ..Self::default() }
+    }
 }

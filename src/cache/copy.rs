@@ -1,23 +1,28 @@
 //! Copies from and to an owner that may be away. A move between owners is never queued: its source
 //! may go only once the other owner has the copy.
 
-use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use voms::Right;
 
-use super::{Cache, blobs::Key, offline::Plan, overlay::Origin, owner, through::needs_owner};
+use super::{
+    Cache,
+    blobs::Key,
+    offline::{Pending, cannot_be_queued, check_replaceable},
+    overlay::Origin,
+    owner,
+    spool::Spool,
+    through::needs_owner,
+};
 use crate::{
-    backend::{Conditions, Done, Entry, Patch, Piece, Read, Step, Transfer, Write, needs},
-    error::{Error, Kind, Result},
+    backend::{
+        Done, Entry, Meta, Patch, Piece, Read, Step, Transfer, TreeItem, malformed_copy, needs,
+        next_data, read_tree,
+    },
+    error::{Error, Kind, Result, blocking},
+    owner::{LockScope, Mutation, Node, Walk, WalkStep, rules::check_imported_entry},
     pep::Permit,
     streams::{TryStream, stream_of},
 };
-
-/// A step of a copy that is made from what is here.
-enum Planned {
-    Enter(Box<(Permit, Entry)>),
-    Leave,
-}
 
 impl Cache {
     pub(super) async fn export_through(
@@ -25,14 +30,14 @@ impl Cache {
         permit: &Permit,
         mut request: Transfer,
     ) -> Result<TryStream<Piece>> {
-        request.source_needs().iter().try_for_each(|right| permit.require(*right))?;
+        permit.require_all(request.source_needs())?;
         request.conditions = self.ledger.translate(permit, request.conditions);
         if request.moving {
-            self.check_locks(permit, &request.conditions.tokens, true)?;
+            self.check_local_locks(permit, |_| LockScope::Name, &request.conditions.tokens)?;
         }
         match async { self.way(&[permit]).await?.export(permit, request.clone()).await }.await {
-            Err(away) if away.kind == Kind::Unavailable && !request.moving => {
-                self.export_cached(permit, &request, away)
+            Err(away) if away.is_offline() && !request.moving => {
+                self.export_cached(permit, &request, &away)
             }
             answer => answer,
         }
@@ -46,7 +51,7 @@ impl Cache {
     ) -> Result<Done> {
         permit.require_any(needs::CREATE)?;
         request.target = self.ledger.translate(permit, request.target);
-        self.check_locks(permit, &request.conditions.tokens, true)?;
+        self.check_local_locks(permit, LockScope::of_replacement, &request.conditions.tokens)?;
         // The pieces come only once, so where they go has to be settled first.
         let way = async {
             let owners = self.way(&[permit]).await?;
@@ -57,7 +62,7 @@ impl Cache {
                 .import(permit, request, pieces)
                 .await
                 .inspect(|done| self.note_copied(permit, done.meta)),
-            Err(error) if error.kind != Kind::Unavailable || !self.may_queue(permit) => Err(error),
+            Err(error) if !error.is_offline() || !self.may_queue(permit) => Err(error),
             Err(away) if request.moving => Err(needs_owner(away, "a move between owners")),
             Err(away) => self.queue_copy(permit, &request, pieces, away).await,
         }
@@ -68,56 +73,51 @@ impl Cache {
         &self,
         permit: &Permit,
         request: &Transfer,
-        away: Error,
+        away: &Error,
     ) -> Result<TryStream<Piece>> {
-        let top = self.existing(permit, &away)?;
-        request.conditions.check(permit.path(), Some(&top.meta), &top.locks)?;
-        let (mut todo, mut plan) = (vec![Planned::Enter((permit.clone(), top).into())], Vec::new());
-        while let Some(step) = todo.pop() {
-            if let Planned::Enter(entered) = &step {
-                let (permit, entry) = &**entered;
-                permit.require(Right::Read)?;
-                let missing =
-                    || away.clone().about(format_args!("{} is not cached", permit.path()));
-                let is_here = || {
-                    Key::of(permit, &entry.meta)
-                        .is_some_and(|key| entry.meta.size == 0 || self.blobs.is_whole(&key))
-                };
-                if entry.meta.is_folder() {
-                    todo.push(Planned::Leave);
-                    for child in if request.deep {
-                        self.recall_inside(permit).ok_or_else(missing)?
-                    } else {
-                        Vec::new()
-                    } {
-                        todo.push(Planned::Enter((permit.child(&child.name)?, child).into()));
-                    }
-                } else if !matches!(self.trace(permit).origin, Origin::Queued(_)) && !is_here() {
-                    return Err(missing());
+        let steps = self.ask_rules(permit, away, |rules, tree| {
+            let mut walk = Walk::new(rules.check_export(permit, request)?, request.deep);
+            let mut steps = Vec::new();
+            while let Some(step) = walk.next(tree).transpose()? {
+                if let WalkStep::Enter(node) = &step {
+                    self.check_readable(&permit.at(&node.path), node.existing()?)?;
                 }
+                steps.push(step);
             }
-            plan.push(step);
-        }
+            Ok(steps)
+        })?;
         let cache = self.shared();
-        let pieces = stream::iter(plan).then(move |step| {
+        let permit = permit.clone();
+        let pieces = stream::iter(steps).then(move |step| {
             let cache = cache.clone();
+            let permit = permit.clone();
             async move {
-                let Planned::Enter(entered) = step else { return Ok(stream_of([Piece::Leave])) };
-                let (permit, mut entry) = *entered;
+                let WalkStep::Enter(Node { path, handle: Some(mut entry), .. }) = step else {
+                    return Ok(stream_of([Piece::Leave]));
+                };
                 let mut bytes = stream_of([]);
                 if !entry.meta.is_folder() {
                     let opened;
-                    (opened, bytes) = cache.open_file(&permit, Read::default()).await?;
+                    (opened, bytes) = cache.open_file(&permit.at(&path), Read::default()).await?;
                     entry.meta = opened.meta;
                 }
-                Result::<_>::Ok(
-                    stream_of([Piece::Enter { entry, mode: None }])
-                        .chain(bytes.map_ok(Piece::Data))
-                        .boxed(),
-                )
+                let enter = stream_of([Piece::Enter { entry, mode: None }]);
+                Result::<_>::Ok(enter.chain(bytes.map_ok(Piece::Data)).boxed())
             }
         });
         Ok(pieces.try_flatten().chain(stream_of([Piece::End { fingerprint: 0 }])).boxed())
+    }
+
+    fn check_readable(&self, permit: &Permit, meta: Meta) -> Result<()> {
+        permit.require(Right::Read)?;
+        let is_here = meta.is_folder()
+            || matches!(self.trace(permit).origin, Origin::Queued(_))
+            || Key::of(permit, &meta)
+                .is_some_and(|key| meta.size == 0 || self.blobs.is_whole(&key));
+        if !is_here {
+            return Err(Kind::Unavailable.because(format_args!("{} is not cached", permit.path())));
+        }
+        Ok(())
     }
 
     /// Takes all the pieces in before it queues any, so that a copy that breaks off leaves nothing.
@@ -128,97 +128,93 @@ impl Cache {
         pieces: TryStream<Piece>,
         away: Error,
     ) -> Result<Done> {
-        let malformed = || {
-            Kind::Invalid.because("the copy arrived incomplete or out of order, and was discarded")
-        };
-        let mut pieces = pieces.peekable();
-        let (mut folders, mut parts) = (Vec::<Permit>::new(), Vec::new());
-        loop {
-            let entry = match pieces.try_next().await?.ok_or_else(malformed)? {
-                Piece::Enter { entry, .. } if parts.is_empty() || !folders.is_empty() => entry,
-                Piece::Leave if folders.pop().is_some() => continue,
-                Piece::End { .. } if folders.is_empty() && !parts.is_empty() => break,
-                _ => return Err(malformed()),
+        let (top, mut items) = read_tree(to.path(), pieces).await?;
+        let plan_target = || {
+            let mut plan = self.ask_rules(to, &away, |rules, _| {
+                rules.plan_import(to, request, top.is_folder(), 0)
+            })?;
+            let Some(Mutation::Import { at, .. }) = plan.mutations.pop() else {
+                return Err(cannot_be_queued(to.path()));
             };
-            let permit =
-                folders.last().map_or(Ok(to.clone()), |folder| folder.child(&entry.name))?;
-            permit.require(Right::Insert)?;
+            check_replaceable(&at, top.is_folder(), &away)?;
+            Ok(at)
+        };
+        plan_target()?;
+        let mut parts = Vec::new();
+        while let Some(item) = items.try_next().await? {
+            let TreeItem::Enter { path, entry, .. } = item else { continue };
+            let permit = to.at(&path);
+            check_imported_entry(&permit, &entry)?;
             if !self.may_queue(&permit) {
                 return Err(away);
             }
-            if parts.is_empty() {
-                self.replaced(to, request, entry.meta.is_folder(), &away)?;
+            // They are queued as a patch, which the owner would refuse.
+            if attributes_patch(None, &entry).is_some() && !permit.has(Right::Write) {
+                return Err(needs_owner(
+                    away,
+                    "copying properties or an executable file without the right w",
+                ));
             }
-            let mut spool = self.spool(Some(entry.meta.size));
-            if entry.meta.is_folder() {
-                folders.push(permit.clone());
-            } else {
-                spool = spool.fill(stream_of([])).await?;
-                while let Some(Ok(Piece::Data(bytes))) = std::pin::Pin::new(&mut pieces)
-                    .next_if(|piece| matches!(piece, Ok(Piece::Data(_))))
-                    .await
-                {
-                    spool = spool.fill(stream_of::<Bytes>([bytes])).await?;
-                }
-            }
-            let spool = crate::error::blocking(move || spool.close()).await?;
-            if spool.hasher.count() != entry.meta.size {
-                return Err(malformed());
-            }
+            let spool = self.spool_file(&entry.meta, &mut items).await?;
             parts.push((permit, entry, spool));
         }
 
-        let (mut first, conditions) = (None, request.conditions.tokens_only());
+        let _turn = self.queue.turn.lock().await;
+        let target = plan_target()?;
+        let conditions = request.conditions.tokens_only();
+        let mut base = self.base(to, &target, &request.target);
+        let mut old = target.handle;
+        let mut first = None;
         for (permit, entry, spool) in parts {
-            let done = match entry.meta.is_folder() {
-                true => {
-                    let _turn = self.queue.turn.lock().await;
-                    self.enqueue(
-                        &permit,
-                        &conditions,
-                        self.plan_folder(&permit, &conditions)?,
-                        Some(spool),
-                    )
-                    .await?
-                }
-                false => {
-                    self.queue_write(
-                        &permit,
-                        Write { conditions: conditions.clone(), ..Write::default() },
-                        spool,
-                    )
-                    .await?
-                }
+            // Only the top of the copy can replace something.
+            let patch = attributes_patch(old.as_ref(), &entry);
+            let step = if entry.meta.is_folder() {
+                Step::MakeFolder
+            } else {
+                spool.step(base.take(), None)
             };
-            self.queue_attributes(&permit, &conditions, entry, &done).await?;
+            let done = self
+                .enqueue(&permit, &conditions, Pending::of(step, old.take()), Some(spool))
+                .await?;
+            if let Some(patch) = patch {
+                let base = done.meta.and_then(|meta| meta.etag);
+                self.enqueue(
+                    &permit,
+                    &conditions,
+                    Pending::of(Step::Patch { patch, base }, None),
+                    None,
+                )
+                .await?;
+            }
             first.get_or_insert(done);
         }
-        first.ok_or_else(malformed)
+        first.ok_or_else(malformed_copy)
     }
 
-    async fn queue_attributes(
-        &self,
-        permit: &Permit,
-        conditions: &Conditions,
-        entry: Entry,
-        made: &Done,
-    ) -> Result<()> {
-        if (entry.meta.executable || !entry.properties.is_empty()) && permit.has(Right::Write) {
-            let properties = entry
-                .properties
-                .into_iter()
-                .map(|property| (property.name, Some(property.xml)))
-                .collect();
-            let patch = Patch {
-                properties,
-                modified: None,
-                executable: entry.meta.executable.then_some(true),
-            };
-            let _turn = self.queue.turn.lock().await;
-            let base = made.meta.and_then(|meta| meta.etag);
-            self.enqueue(permit, conditions, Plan::of(Step::Patch { patch, base }, None), None)
-                .await?;
+    /// Receives the contents of the entry with `meta`. A folder has none.
+    async fn spool_file(&self, meta: &Meta, items: &mut TryStream<TreeItem>) -> Result<Spool> {
+        let mut spool = self.spool(Some(meta.size));
+        if !meta.is_folder() {
+            spool = spool.fill(stream_of([])).await?;
+            while spool.check().is_ok() && spool.hasher.count() < meta.size {
+                spool = spool.fill(stream_of([next_data(items).await?])).await?;
+            }
         }
-        Ok(())
+        blocking(move || spool.close()).await
     }
+}
+
+/// What gives a copy the properties and the executable bit of `source`, in place of those that it
+/// inherits from the file that it `replaces`. `None` if there is nothing to change.
+fn attributes_patch(replaces: Option<&Entry>, source: &Entry) -> Option<Patch> {
+    let removed =
+        replaces.iter().flat_map(|old| &old.properties).map(|old| (old.name.clone(), None));
+    let set = source.properties.iter().map(|new| (new.name.clone(), Some(new.xml.clone())));
+    let was_executable = replaces.is_some_and(|old| old.meta.executable);
+    let patch = Patch {
+        properties: removed.chain(set).collect(),
+        modified: None,
+        executable: Some(source.meta.executable).filter(|wanted| *wanted != was_executable),
+    };
+    (!patch.properties.is_empty() || patch.executable.is_some()).then_some(patch)
 }

@@ -16,6 +16,7 @@ use super::{disk_error, owner};
 use crate::{
     backend::{ETag, Entry, Meta, Place},
     error::Result,
+    owner::Authorship,
     pep::Permit,
 };
 
@@ -36,15 +37,24 @@ pub struct Item {
     /// which nobody has looked at.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub seen: Option<ETag>,
+    /// The last version that was written through this peer by a user who may only add files.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub upload: Option<Box<UploadedVersion>>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct UploadedVersion {
+    pub etag: ETag,
+    pub author: Authorship,
 }
 
 impl Item {
     /// `entry`, with what is remembered of its earlier versions.
     pub fn after(old: Option<Self>, entry: Entry) -> Self {
-        let (held, seen) = old
-            .filter(|_| !entry.meta.is_folder())
-            .map_or((None, None), |old| (old.held, old.seen));
-        Self { entry, held, seen }
+        match old.filter(|_| !entry.meta.is_folder()) {
+            Some(old) => Self { entry, ..old },
+            None => Self { entry, held: None, seen: None, upload: None },
+        }
     }
 }
 
@@ -304,6 +314,7 @@ impl MetadataCache {
     ) {
         let ((id, name), parent) = (around(permit), permit.parent());
         let mut ended = false;
+        let mut is_folder_changed = false;
         self.change(id, parent.as_ref().unwrap_or(permit).path(), |folder, _| {
             let old = folder.items.remove(&name);
             let new = update(old.clone());
@@ -311,6 +322,12 @@ impl MetadataCache {
                 |item: &Option<Item>| item.as_ref().is_some_and(|item| item.entry.meta.is_folder());
             ended = is_folder(&old) && !is_folder(&new);
             let changed = old != new;
+            let version = |item: &Option<Item>| {
+                item.as_ref()
+                    .map(|item| item.entry.meta)
+                    .map(|meta| meta.etag.filter(|_| !meta.is_folder()))
+            };
+            is_folder_changed = (own || folder.complete) && version(&old) != version(&new);
             if own {
                 folder.take_vanished(&name);
             }
@@ -323,6 +340,20 @@ impl MetadataCache {
         });
         if ended {
             self.move_tree(permit, None);
+        }
+        if let Some(parent) = parent.filter(|_| is_folder_changed) {
+            self.forget_etag(&parent);
+        }
+    }
+
+    /// A name in the folder has changed, so the folder has an ETag that only its owner knows.
+    fn forget_etag(&self, folder: &Permit) {
+        if matches!(self.get(folder), Knowledge::Present(item) if item.entry.meta.etag.is_some()) {
+            self.set(folder, |item| {
+                let mut item = item?;
+                item.entry.meta.etag = None;
+                Some(item)
+            });
         }
     }
 

@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use voms::{PeerId, VoPath, file};
@@ -15,6 +15,7 @@ use super::owner;
 use crate::{
     backend::{Conditions, Conflict, ETag, IfItem, Lock, Tags},
     error::Result,
+    owner::{HeldLock, LockChange, LockTable, PathKey},
     pep::Permit,
 };
 
@@ -164,9 +165,7 @@ impl CacheState {
     /// that only this peer knows to hold.
     pub fn translate(&self, permit: &Permit, mut conditions: Conditions) -> Conditions {
         let rename = |tag: &mut String| {
-            if let Some(etag) =
-                u64::from_str_radix(tag, 16).ok().map(ETag).filter(|etag| etag.to_string() == *tag)
-            {
+            if let Some(etag) = ETag::parse(tag) {
                 *tag = self.resolve(etag).to_string();
             }
         };
@@ -175,15 +174,11 @@ impl CacheState {
                 tags.iter_mut().for_each(rename);
             }
         }
-        let local: Vec<_> = self
-            .locks(permit, false)
-            .into_iter()
-            .filter(|held| held.local)
-            .map(|held| held.lock.token)
-            .collect();
+        let local =
+            self.local_locks(permit).covering(&PathKey::of_shared(permit.path()), permit.now());
         for list in &mut conditions.lists {
             list.retain_mut(|test| match &mut test.item {
-                IfItem::Token(token) => test.not || !local.contains(token),
+                IfItem::Token(token) => test.not || local.iter().all(|lock| lock.token != *token),
                 IfItem::Tag(tag) => {
                     rename(tag);
                     true
@@ -193,38 +188,65 @@ impl CacheState {
         conditions
     }
 
-    /// The live locks that cover the permit's path, and with `below`, those below it.
-    pub fn locks(&self, permit: &Permit, below: bool) -> Vec<Held> {
-        let (path, now) = (permit.path(), Timestamp::now());
-        let applies = |held: &&Held| {
-            let Lock { root, deep, .. } = &held.lock;
-            held.owner == owner(permit)
-                && now < held.expires
-                && (root == path
-                    || (*deep && path.starts_with(root))
-                    || (below && root.starts_with(path)))
+    /// The locks at `owner` that were granted through this peer and are `wanted`.
+    pub fn lock_table(&self, owner: PeerId, wanted: impl Fn(&Held) -> bool) -> LockTable {
+        let row = |held: &Held| HeldLock {
+            key: PathKey::of_shared(&held.lock.root),
+            lock: held.lock.clone(),
+            expires: held.expires,
         };
-        let current = |held: &Held| {
-            let seconds = held.expires.duration_since(now).as_secs_f64().ceil() as u32;
-            Held { lock: Lock { seconds, ..held.lock.clone() }, ..held.clone() }
+        self.read(|state| {
+            state.locks.iter().filter(|held| held.owner == owner && wanted(held)).map(row).collect()
+        })
+    }
+
+    /// The locks that this peer answers for, and that the owner of the permit's path may not know of.
+    pub fn local_locks(&self, permit: &Permit) -> LockTable {
+        self.lock_table(owner(permit), |held| held.local)
+    }
+
+    /// The names directly in the permit's folder on which this peer has granted a lock of its own.
+    pub fn locally_locked_names(&self, permit: &Permit) -> Vec<String> {
+        let is_inside = |held: &&Held| {
+            held.local
+                && held.owner == owner(permit)
+                && held.lock.root.parent().as_ref() == Some(permit.path())
         };
-        self.read(|state| state.locks.iter().filter(applies).map(current).collect())
+        self.read(|state| {
+            state
+                .locks
+                .iter()
+                .filter(is_inside)
+                .filter_map(|held| held.lock.root.name().map(Into::into))
+                .collect()
+        })
+    }
+
+    /// The lock may have expired.
+    pub fn lock_with(&self, token: &str) -> Option<Held> {
+        self.read(|state| state.locks.iter().find(|held| held.lock.token == token).cloned())
     }
 
     /// Records a lock, in place of any with its token.
     pub fn hold(&self, permit: &Permit, lock: Lock, at_owner: bool, local: bool) {
-        let now = Timestamp::now();
-        let expires = now
-            + SignedDuration::from_secs(lock.seconds.min(crate::owner::locks::MAX_SECONDS).into());
+        let now = permit.now();
+        let expires = lock.expiry(now);
         self.change(|state| {
             state.locks.retain(|old| now < old.expires && old.lock.token != lock.token);
             state.locks.push(Held { owner: owner(permit), lock, expires, at_owner, local });
         });
     }
 
-    pub fn release(&self, gone: impl Fn(&Held) -> bool) {
-        if self.read(|state| state.locks.iter().any(&gone)) {
-            self.change(|state| state.locks.retain(|held| !gone(held)));
+    /// Forgets the locks at `owner` that `change` ends, and says whether there were any.
+    pub fn end_locks(&self, owner: PeerId, change: &LockChange) -> bool {
+        let ends = |held: &Held| {
+            held.owner == owner
+                && change.ends(&PathKey::of_shared(&held.lock.root), &held.lock.token)
+        };
+        let any = self.read(|state| state.locks.iter().any(ends));
+        if any {
+            self.change(|state| state.locks.retain(|held| !ends(held)));
         }
+        any
     }
 }

@@ -16,6 +16,7 @@ mod marks;
 #[cfg(test)]
 mod model;
 mod offline;
+mod offline_tree;
 mod outcomes;
 mod overlay;
 mod pins;
@@ -31,7 +32,6 @@ use std::{
 };
 
 use async_trait::async_trait;
-use jiff::Timestamp;
 pub use marks::Marks;
 pub use pins::Progress;
 pub use queue::QueuedInfo;
@@ -43,6 +43,7 @@ use crate::{
         Backend, Checksum, Conditions, Conflict, Done, Edit, Entry, Meta, Opened, Owners, Piece,
         Read, Search, Space, Transfer, Write, checksum_by_reading,
     },
+    clock::Clock,
     error::{Error, Kind, Result, blocking},
     pep::{Pep, Permit, Subject},
     streams::{ByteStream, TryStream},
@@ -53,7 +54,7 @@ pub struct Options {
     pub folder: PathBuf,
     pub queue_folder: PathBuf,
     pub limit: u64,
-    pub clock: Box<dyn Fn() -> Timestamp + Send + Sync>,
+    pub clock: Clock,
 }
 
 pub struct Cache {
@@ -243,16 +244,13 @@ fn owner(permit: &Permit) -> PeerId {
 }
 
 fn is_away<T>(result: &Result<T>) -> bool {
-    result.as_ref().is_err_and(|error| error.kind == Kind::Unavailable)
+    result.as_ref().is_err_and(Error::is_offline)
 }
 
 /// Words a failure of the cache's own disk.
 fn disk_error(path: &Path, cause: &std::io::Error) -> Error {
-    let full =
-        matches!(cause.kind(), std::io::ErrorKind::StorageFull | std::io::ErrorKind::QuotaExceeded);
     let name = path.parent().and_then(Path::file_name).unwrap_or_default().display();
-    if full { Kind::Full } else { Kind::Internal }
-        .because(format_args!("the entry peer cannot use its {name} folder: {cause}"))
+    Error::of_own_io(cause, format_args!("the entry peer cannot use its {name} folder"))
 }
 
 #[async_trait]

@@ -5,10 +5,12 @@ use voms::Right;
 use super::{
     Cache,
     blobs::Key,
-    known::{Item, Knowledge},
+    known::{Item, Knowledge, UploadedVersion},
+    owner,
 };
 use crate::{
     backend::{Done, ETag, Edit, Entry, Meta, Patch},
+    owner::{Authorship, LockChange, PathKey, rules::may_begin_upload},
     pep::Permit,
 };
 
@@ -16,6 +18,7 @@ impl Cache {
     /// The file at `contents` is now the version `meta` at the permit's path. This blocks.
     pub(super) fn adopt(&self, permit: &Permit, meta: Option<Meta>, contents: &std::path::Path) {
         self.note_written(permit, meta);
+        self.note_upload(permit, meta);
         self.note_seen(permit, meta.and_then(|meta| meta.etag));
         if let Some(meta) = meta.filter(|_| self.own_user_has(permit, Right::Read)) {
             self.now_holds(permit, meta);
@@ -33,6 +36,15 @@ impl Cache {
             let old = old.filter(|old| old.entry.meta.kind == meta.kind).unwrap_or_else(blank);
             Some(Item { entry: Entry { meta, ..old.entry }, ..old })
         });
+    }
+
+    /// Records who wrote the version `meta`, so that they can finish their upload offline.
+    fn note_upload(&self, permit: &Permit, meta: Option<Meta>) {
+        if let Some(etag) = meta.and_then(|meta| meta.etag).filter(|_| may_begin_upload(permit)) {
+            let author = Authorship { user: permit.user().clone(), made: permit.now() };
+            let upload = Some(UploadedVersion { etag, author }.into());
+            self.known.learn(permit, u64::MAX, |item| Some(Item { upload, ..item? }));
+        }
     }
 
     /// A client has read or written this version, so its next write builds on it.
@@ -69,13 +81,16 @@ impl Cache {
         });
         let name = to.path().name().unwrap_or_default().to_owned();
         self.known.set(to, |_| {
-            moved
-                .map(|item| Item { entry: Entry { name, locks: Vec::new(), ..item.entry }, ..item })
+            moved.map(|item| Item {
+                entry: Entry { name, locks: Vec::new(), ..item.entry },
+                upload: None,
+                ..item
+            })
         });
         self.note_written(to, meta);
     }
 
-    /// Setting a file's time gives it a new ETag, and leaves its contents as they are.
+    /// At an owner of the first release, setting a file's time gives it a new ETag.
     pub(super) fn note_patched(
         &self,
         permit: &Permit,
@@ -108,12 +123,17 @@ impl Cache {
             Edit::Patch(patch) => self.note_patched(permit, patch, done.before, done.meta),
             Edit::Lock { .. } | Edit::Refresh { .. } | Edit::Unlock { .. } => {
                 self.note_written(permit, done.meta);
-                done.lock
-                    .iter()
-                    .for_each(|lock| self.ledger.hold(permit, lock.clone(), true, false));
-                self.ledger.release(
-                    |held| matches!(edit, Edit::Unlock { token } if held.lock.token == *token),
-                );
+                if done.created {
+                    self.note_upload(permit, done.meta);
+                }
+                if let Some(lock) = &done.lock {
+                    self.ledger.hold(permit, lock.clone(), true, false);
+                }
+                if let Edit::Unlock { token } = edit {
+                    let release =
+                        LockChange::Release(PathKey::of_shared(permit.path()), token.clone());
+                    self.ledger.end_locks(owner(permit), &release);
+                }
                 // A deep lock shows in every listing below it.
                 if done.meta.is_none_or(|meta| meta.is_folder()) {
                     self.known.expire_all();

@@ -15,8 +15,9 @@ use super::{
     queue::Queued,
 };
 use crate::{
-    backend::{Entry, Meta, Step, needs},
+    backend::{ETag, Entry, Meta, Step, needs},
     error::{Error, Kind, Result},
+    owner::PathKey,
     pep::Permit,
     streams::{TryStream, in_batches, stream_of},
 };
@@ -38,6 +39,12 @@ pub struct Trace {
     patches: Vec<Arc<Queued>>,
     /// Each path that it has had, latest first.
     paths: Vec<VoPath>,
+}
+
+impl Trace {
+    pub fn was_moved(&self) -> bool {
+        self.paths.len() > 1
+    }
 }
 
 impl Cache {
@@ -80,17 +87,47 @@ impl Cache {
                     patch.executable.unwrap_or(entry.meta.executable) && !entry.meta.is_folder();
             }
         }
-        if trace.paths.len() > 1 {
+        if trace.was_moved() {
             entry.name = permit.path().name().unwrap_or_default().into();
         }
+        self.date_folder(permit, &trace.paths, &mut entry.meta);
         self.add_locks(permit, &mut entry);
         entry
     }
 
+    /// A queued change to a name gives its folder a new ETag and time, as it will at the owner.
+    /// `paths` are those that the folder has had.
+    fn date_folder(&self, permit: &Permit, paths: &[VoPath], meta: &mut Meta) {
+        let writes = paths.iter().filter_map(|path| self.queue.latest_in(permit, path));
+        if meta.is_folder()
+            && let Some(latest) = writes.max_by_key(|write| write.made)
+        {
+            meta.etag = Some(ETag::hashed(&latest.id.0));
+            meta.modified = meta.modified.max(latest.made.as_second());
+        }
+    }
+
+    /// Lays the queue over the `entries` that the owner has in the permit's folder.
+    fn overlay_entries(&self, permit: &Permit, trace: &Trace, entries: &mut Vec<Entry>) {
+        let changed = self.changed_in(permit, trace);
+        if !changed.is_empty() {
+            entries.retain(|entry| !changed.contains_key(&name_key(&entry.name)));
+        }
+        if self.queue.touches(permit) {
+            for folder in entries.iter_mut().filter(|entry| entry.meta.is_folder()) {
+                let paths: Vec<_> =
+                    trace.paths.iter().flat_map(|path| path.join(&folder.name)).collect();
+                self.date_folder(permit, &paths, &mut folder.meta);
+            }
+        }
+        entries.extend(changed.into_values().flatten());
+    }
+
     fn add_locks(&self, permit: &Permit, entry: &mut Entry) {
-        for held in self.ledger.locks(permit, false) {
-            if entry.locks.iter().all(|lock| lock.token != held.lock.token) {
-                entry.locks.push(held.lock);
+        let granted = self.ledger.lock_table(owner(permit), |_| true);
+        for lock in granted.covering(&PathKey::of_shared(permit.path()), permit.now()) {
+            if entry.locks.iter().all(|other| other.token != lock.token) {
+                entry.locks.push(lock);
             }
         }
     }
@@ -143,22 +180,15 @@ impl Cache {
             }
             _ => Vec::new(),
         };
-        let changed = self.changed_in(permit, &trace);
-        let entries = items.into_iter().map(|item| self.remembered(permit, item));
-        let mut entries: Vec<_> =
-            entries.filter(|entry| !changed.contains_key(&name_key(&entry.name))).collect();
-        entries.extend(changed.into_values().flatten());
+        let mut entries = items.into_iter().map(|item| self.remembered(permit, item)).collect();
+        self.overlay_entries(permit, &trace, &mut entries);
         Some(entries)
     }
 
     /// The names in a folder that waiting writes or this peer's locks have a say in.
     fn changed_in(&self, permit: &Permit, trace: &Trace) -> BTreeMap<String, Option<Entry>> {
         let written = trace.paths.iter().flat_map(|path| self.queue.names_in(permit, path));
-        let locks =
-            self.ledger.locks(permit, true).into_iter().filter(|held| {
-                held.local && held.lock.root.parent().as_ref() == Some(permit.path())
-            });
-        let names = written.chain(locks.filter_map(|held| held.lock.root.name().map(Into::into)));
+        let names = written.chain(self.ledger.locally_locked_names(permit));
         let shown = |name: String| match self.recall(&permit.child(&name).ok()?) {
             Knowledge::Present(entry) => Some((name_key(&name), Some(entry))),
             Knowledge::Absent => Some((name_key(&name), None)),
@@ -175,17 +205,12 @@ impl Cache {
                 || (folder.is_uniform() && self.own_user_has(folder, Right::List)))
     }
 
-    /// A user with only `i` sees the upload that they have begun, and whether a name is free.
-    fn may_see(&self, permit: &Permit) -> Result<()> {
-        let is_theirs = || matches!(self.trace(permit).origin, Origin::Queued(write) if write.user == *permit.user());
-        permit
-            .require(Right::List)
-            .or_else(|refusal| if is_theirs() { Ok(()) } else { Err(refusal) })
-    }
-
     fn recall_or(&self, permit: &Permit, away: Error) -> Result<Entry> {
         match self.recall(permit) {
-            Knowledge::Present(entry) => self.may_see(permit).map(|()| entry),
+            Knowledge::Present(entry) if permit.has(Right::List) => Ok(entry),
+            Knowledge::Present(_) => {
+                self.ask_rules(permit, &away, |rules, _| Ok(rules.visible(permit)?.1))
+            }
             Knowledge::Absent => Err(Error::not_found(permit.path())),
             Knowledge::Unknown => Err(away),
         }
@@ -237,14 +262,14 @@ impl Cache {
             return self.recall_or(permit, Error::not_found(permit.path()));
         };
         let mut answer = self.owners_entry(origin).await;
-        if trace.paths.len() > 1 {
+        if trace.was_moved() {
             permit.require(Right::List)?;
             if answer.as_ref().is_err_and(|error| error.kind == Kind::NotFound) {
                 answer = self.owners_entry(permit).await;
             }
         }
         match answer {
-            Err(away) if away.kind == Kind::Unavailable => self.recall_or(permit, away),
+            Err(away) if away.is_offline() => self.recall_or(permit, away),
             answer => answer.map(|entry| self.dress(permit, &trace, entry)),
         }
     }
@@ -281,6 +306,7 @@ impl Cache {
             && self.shares_view(permit)
             && let (Knowledge::Present(own), Some(items)) =
                 (self.known.get(permit), self.known.items(permit))
+            && own.entry.meta.etag.is_some()
         {
             return Ok((
                 own.entry,
@@ -298,14 +324,14 @@ impl Cache {
             Origin::Owner(origin) => self.owners_listing(origin).await,
             _ => Err(Kind::Unavailable.because("")),
         };
-        if trace.paths.len() > 1 {
+        if trace.was_moved() {
             permit.require(Right::List)?;
             if answer.as_ref().is_err_and(|error| error.kind == Kind::NotFound) {
                 answer = self.owners_listing(permit).await;
             }
         }
         let (own, mut entries, rest) = match answer {
-            Err(away) if away.kind == Kind::Unavailable => {
+            Err(away) if away.is_offline() => {
                 let own = self.recall_or(permit, away.clone())?;
                 let entries = if own.meta.is_folder() {
                     self.recall_inside(permit).ok_or(away)?
@@ -315,12 +341,8 @@ impl Cache {
                 (own, entries, stream_of([]))
             }
             answer => {
-                let ((own, mut entries, rest), changed) =
-                    (answer?, self.changed_in(permit, &trace));
-                if !changed.is_empty() {
-                    entries.retain(|entry| !changed.contains_key(&name_key(&entry.name)));
-                }
-                entries.extend(changed.into_values().flatten());
+                let (own, mut entries, rest) = answer?;
+                self.overlay_entries(permit, &trace, &mut entries);
                 (self.dress(permit, &trace, own), entries, rest)
             }
         };

@@ -150,7 +150,7 @@ impl Cache {
         }
         match fetched {
             // Its listener says when it is back.
-            Err(error) if error.kind == Kind::Unavailable => Ok(()),
+            Err(error) if error.is_offline() => Ok(()),
             fetched => fetched.map(drop).inspect_err(|_| *self.pinning.changed.lock() = None),
         }
     }

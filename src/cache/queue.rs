@@ -21,6 +21,7 @@ use super::{
 };
 use crate::{
     backend::{ETag, Entry, Place, Step},
+    clock::Clock,
     error::{Kind, Result},
     namespace::ExposureId,
     pep::{Limit, Permit},
@@ -89,12 +90,14 @@ struct State {
     slots: BTreeMap<Timestamp, Slot>,
     /// The writes that are not refused, under the keys of each of their paths.
     by_path: BTreeMap<String, BTreeSet<Timestamp>>,
+    /// Those of them that change a name, under the key of the folder that it is in.
+    by_folder: BTreeMap<String, BTreeSet<Timestamp>>,
     last: Timestamp,
 }
 
 pub struct Queue {
     folder: PathBuf,
-    clock: Box<dyn Fn() -> Timestamp + Send + Sync>,
+    clock: Clock,
     state: Mutex<State>,
     /// Held from checking a write against the view until it is queued.
     pub turn: tokio::sync::Mutex<()>,
@@ -122,6 +125,13 @@ impl Queued {
         self.paths().map(move |path| key(self.owner, &self.place.exposure, path.key()) + end)
     }
 
+    /// The keys of the folders that get a new ETag from this write.
+    fn folder_keys(&self) -> impl Iterator<Item = String> {
+        let changes_a_name = !matches!(self.step, Step::Patch { .. } | Step::Unlock { .. });
+        let folders = self.paths().filter_map(VoPath::parent).filter(move |_| changes_a_name);
+        folders.map(|folder| key(self.owner, &self.place.exposure, folder.key()))
+    }
+
     fn size(&self) -> u64 {
         if let Step::Write { size, .. } = self.step { size } else { 0 }
     }
@@ -130,8 +140,13 @@ impl Queued {
 impl State {
     fn insert(&mut self, slot: Slot) {
         let write = slot.write.clone();
-        for key in write.keys().filter(|_| write.refused.is_none()) {
-            self.by_path.entry(key).or_default().insert(write.made);
+        if write.refused.is_none() {
+            for key in write.keys() {
+                self.by_path.entry(key).or_default().insert(write.made);
+            }
+            for key in write.folder_keys() {
+                self.by_folder.entry(key).or_default().insert(write.made);
+            }
         }
         self.last = self.last.max(write.made);
         self.slots.insert(write.made, slot);
@@ -139,25 +154,23 @@ impl State {
 
     fn remove(&mut self, made: Timestamp) -> Option<Slot> {
         let slot = self.slots.remove(&made)?;
-        for key in slot.write.keys() {
-            if self
-                .by_path
-                .get_mut(&key)
-                .is_some_and(|writes| writes.remove(&made) && writes.is_empty())
-            {
-                self.by_path.remove(&key);
+        let unindex = |index: &mut BTreeMap<String, BTreeSet<Timestamp>>, key: String| {
+            if index.get_mut(&key).is_some_and(|writes| writes.remove(&made) && writes.is_empty()) {
+                index.remove(&key);
             }
+        };
+        for key in slot.write.keys() {
+            unindex(&mut self.by_path, key);
+        }
+        for key in slot.write.folder_keys() {
+            unindex(&mut self.by_folder, key);
         }
         Some(slot)
     }
 }
 
 impl Queue {
-    pub fn open(
-        folder: PathBuf,
-        blobs: &Arc<Blobs>,
-        clock: Box<dyn Fn() -> Timestamp + Send + Sync>,
-    ) -> Result<Self> {
+    pub fn open(folder: PathBuf, blobs: &Arc<Blobs>, clock: Clock) -> Result<Self> {
         file::create_dir(&folder)?;
         let files: Vec<_> = folder
             .read_dir()
@@ -197,7 +210,8 @@ impl Queue {
     /// The hybrid logical clock: the time, but after every queued write and after `seen`.
     pub fn next_time(&self, seen: Option<Timestamp>) -> Timestamp {
         // A file dated far ahead must not drag every later write there.
-        let (now, mut state) = ((self.clock)(), self.state.lock());
+        let now = self.clock.now();
+        let mut state = self.state.lock();
         let seen = seen.filter(|seen| seen.duration_since(now) < SignedDuration::from_hours(24));
         state.last =
             now.max(state.last.max(seen.unwrap_or_default()) + SignedDuration::from_micros(1));
@@ -245,6 +259,14 @@ impl Queue {
             .chain([key_of(permit, path.key()) + ITSELF])
             .filter_map(|key| state.by_path.get(&key)?.range(..before).next_back())
             .max()?;
+        Some(state.slots.get(made)?.write.clone())
+    }
+
+    /// The latest write that changes a name directly in `folder`.
+    pub fn latest_in(&self, permit: &Permit, folder: &VoPath) -> Option<Arc<Queued>> {
+        let state = self.state.lock();
+        state.by_folder.first_key_value()?;
+        let made = state.by_folder.get(&key_of(permit, folder.key()))?.last()?;
         Some(state.slots.get(made)?.write.clone())
     }
 

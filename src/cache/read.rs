@@ -160,7 +160,7 @@ impl Cache {
             Err(offline) => Err(offline),
         };
         let away = match answer {
-            Err(away) if away.kind == Kind::Unavailable && may_rest_here => away,
+            Err(away) if away.is_offline() && may_rest_here => away,
             answer => return answer,
         };
         // That a name was not there is no proof that it is not, so a read never says so.

@@ -12,6 +12,7 @@ use voms::Serial;
 
 use super::{Cache, blobs::Room, disk_error};
 use crate::{
+    backend::{ETag, Step},
     error::{Kind, Result, blocking},
     platform,
     streams::{ByteStream, into_blocking_sink, write_chunks},
@@ -46,6 +47,12 @@ impl Cache {
 impl Spool {
     pub fn check(&self) -> Result<()> {
         self.file.as_ref().map(drop).map_err(Clone::clone)
+    }
+
+    /// The write of these contents over the version `base`.
+    pub fn step(&self, base: Option<ETag>, modified: Option<i64>) -> Step {
+        let hash = self.hasher.finalize().to_string();
+        Step::Write { base, size: self.hasher.count(), hash, modified }
     }
 
     fn append(&mut self, chunks: Vec<Bytes>) -> Result<()> {

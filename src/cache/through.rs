@@ -3,11 +3,11 @@
 
 use voms::Right;
 
-use super::{Cache, is_away, owner, spool::Spool};
+use super::{Cache, is_away, known::Knowledge, owner, spool::Spool};
 use crate::{
-    backend::{Conditions, Done, Edit, Owners, Transfer, Write, needs},
+    backend::{Conditions, Done, Edit, Owners, Transfer, Write, needs, verify_body},
     error::{Error, Kind, Result},
-    owner::locks::locked,
+    owner::{LockChange, LockScope, PathKey},
     pep::Permit,
     streams::ByteStream,
 };
@@ -29,27 +29,20 @@ impl Cache {
         }
     }
 
-    /// Refuses a change that a lock granted through this peer stands in the way of. With
-    /// `local_only`, those that the owner knows of are left to it.
-    pub(super) fn check_locks(
+    /// Refuses a change that a lock stands in the way of, if the owner does not know of that lock.
+    /// `scope` is given whether the path exists.
+    pub(super) fn check_local_locks(
         &self,
         permit: &Permit,
+        scope: fn(bool) -> LockScope,
         tokens: &[String],
-        local_only: bool,
     ) -> Result<()> {
-        let all = self.ledger.locks(permit, true);
-        let submitted = |root: &voms::VoPath| {
-            all.iter().any(|held| {
-                held.lock.root == *root
-                    && held.lock.holder == *permit.user()
-                    && tokens.contains(&held.lock.token)
-            })
-        };
-        let blocking = all
-            .iter()
-            .filter(|held| held.local || !local_only)
-            .find(|held| !submitted(&held.lock.root));
-        blocking.map_or(Ok(()), |held| Err(locked(&held.lock)))
+        let locks = self.ledger.local_locks(permit);
+        if locks.is_empty() {
+            return Ok(());
+        }
+        let scope = scope(matches!(self.recall(permit), Knowledge::Present(_)));
+        locks.check(&PathKey::of_shared(permit.path()), scope, permit.user(), tokens, permit.now())
     }
 
     /// Whether a write by the permit's user may wait on this peer's disk.
@@ -65,7 +58,8 @@ impl Cache {
     ) -> Result<Done> {
         permit.require_any(needs::WRITE)?;
         request.conditions = self.ledger.translate(permit, request.conditions);
-        self.check_locks(permit, &request.conditions.tokens, true)?;
+        self.check_local_locks(permit, LockScope::of_change, &request.conditions.tokens)?;
+        let body = verify_body(body, permit.path(), request.length, None);
         let way = self.way(&[permit]).await;
         if !self.may_queue(permit) {
             return way?
@@ -74,26 +68,26 @@ impl Cache {
                 .inspect(|done| self.note_written(permit, done.meta));
         }
         let spool = self.spool(request.length);
-        let spool = match way {
-            Err(_) => {
+        let (spool, away) = match way {
+            Err(away) => {
                 spool.check()?;
-                self.plan_write(permit, &request)?;
-                spool.fill(body).await?
+                self.ask_rules(permit, &away, |rules, _| rules.plan_write(permit, &request, 0))?;
+                (spool.fill(body).await?, away)
             }
             // The contents are kept as they pass: to read back, and in case the owner goes midway.
             Ok(owners) => {
                 let (filling, copy) = spool.tee(body);
                 let sent = async {
                     let done = owners.write(permit, request.clone(), copy).await;
-                    if is_away(&done) { Ok(None) } else { done.map(Some) }
+                    if is_away(&done) { Ok(done) } else { done.map(Ok) }
                 };
                 match tokio::try_join!(biased; filling, sent)? {
-                    (spool, Some(done)) => return self.keep_written(permit, spool, done).await,
-                    (spool, None) => spool,
+                    (spool, Ok(done)) => return self.keep_written(permit, spool, done).await,
+                    (spool, Err(away)) => (spool, away),
                 }
             }
         };
-        self.queue_write(permit, request, spool).await
+        self.queue_write(permit, request, spool, &away).await
     }
 
     async fn keep_written(&self, permit: &Permit, mut spool: Spool, done: Done) -> Result<Done> {
@@ -106,10 +100,10 @@ impl Cache {
         kept.await.map(|()| done)
     }
 
-    fn end_locks(&self, permit: &Permit) {
-        self.ledger.release(|held| {
-            held.owner == owner(permit) && held.lock.root.starts_with(permit.path())
-        });
+    /// The owner has ended the locks on what it removed, and this ends the ones that are only here.
+    fn note_removed(&self, permit: &Permit) {
+        let removed = LockChange::EndAtAndBelow(PathKey::of_shared(permit.path()));
+        self.ledger.end_locks(owner(permit), &removed);
     }
 
     pub(super) async fn edit_through(
@@ -120,38 +114,47 @@ impl Cache {
     ) -> Result<Done> {
         permit.require_any(edit.needs())?;
         let conditions = self.ledger.translate(permit, conditions);
-        let named = match &edit {
-            Edit::Refresh { .. } => conditions.tokens.clone(),
-            Edit::Unlock { token } => vec![token.clone()],
+        let tokens = &conditions.tokens;
+        let is_local = |token: &String| self.ledger.lock_with(token).is_some_and(|held| held.local);
+        let mut is_for_local_lock = false;
+        match &edit {
+            Edit::Refresh { .. } => is_for_local_lock = tokens.iter().any(is_local),
+            Edit::Unlock { token } => is_for_local_lock = is_local(token),
             Edit::Lock { shared, deep, .. } => {
-                self.admit_lock(permit, *shared, *deep, true).map(|()| Vec::new())?
+                let key = PathKey::of_shared(permit.path());
+                self.ledger.local_locks(permit).check_compatible(
+                    &key,
+                    *shared,
+                    *deep,
+                    permit.now(),
+                )?;
             }
-            _ => self.check_locks(permit, &conditions.tokens, true).map(|()| Vec::new())?,
-        };
-        let is_local = self
-            .ledger
-            .locks(permit, false)
-            .iter()
-            .any(|held| held.local && named.contains(&held.lock.token));
-        let answer = match self.way(&[permit]).await {
-            Ok(_) if is_local => Err(Kind::Unavailable.because("the lock is this peer's own")),
-            Ok(owners) => owners
-                .edit(permit, conditions.clone(), edit.clone())
-                .await
-                .inspect(|done| self.note_edited(permit, &edit, done)),
-            Err(away) => Err(away),
-        };
-        let deletes = matches!(edit, Edit::Delete { .. });
-        let done = match answer {
-            Err(away) if away.kind == Kind::Unavailable && self.may_queue(permit) => {
-                self.queue_edit(permit, conditions, edit, away).await?
+            Edit::Patch(_) => self.check_local_locks(permit, |_| LockScope::Itself, tokens)?,
+            Edit::MakeFolder | Edit::Delete { .. } | Edit::CheckDelete => {
+                self.check_local_locks(permit, |_| LockScope::Name, tokens)?;
             }
-            answer => answer?,
-        };
-        if deletes {
-            self.end_locks(permit);
         }
-        Ok(done)
+        if is_for_local_lock {
+            let unasked =
+                Kind::Unavailable.because("this lock was granted while the owner was away");
+            return self.queue_edit(permit, conditions, edit, unasked).await;
+        }
+        let answer = async {
+            self.way(&[permit]).await?.edit(permit, conditions.clone(), edit.clone()).await
+        };
+        match answer.await {
+            Ok(done) => {
+                self.note_edited(permit, &edit, &done);
+                if matches!(edit, Edit::Delete { .. }) {
+                    self.note_removed(permit);
+                }
+                Ok(done)
+            }
+            Err(away) if away.is_offline() && self.may_queue(permit) => {
+                self.queue_edit(permit, conditions, edit, away).await
+            }
+            Err(error) => Err(error),
+        }
     }
 
     pub(super) async fn transfer_through(
@@ -160,42 +163,33 @@ impl Cache {
         to: &Permit,
         mut request: Transfer,
     ) -> Result<Done> {
-        request.source_needs().iter().try_for_each(|right| from.require(*right))?;
+        from.require_all(request.source_needs())?;
         to.require_any(needs::CREATE)?;
         request.conditions = self.ledger.translate(from, request.conditions);
         request.target = self.ledger.translate(to, request.target);
-        let mut changed = [to].into_iter().chain(request.moving.then_some(from));
-        changed
-            .try_for_each(|permit| self.check_locks(permit, &request.conditions.tokens, true))?;
+        if request.moving {
+            self.check_local_locks(from, |_| LockScope::Name, &request.conditions.tokens)?;
+        }
+        self.check_local_locks(to, LockScope::of_replacement, &request.conditions.tokens)?;
         let answer =
             async { self.way(&[from, to]).await?.transfer(from, to, request.clone()).await };
-        let done = match answer.await {
+        match answer.await {
+            Ok(done) if request.moving => {
+                self.note_moved(from, to, done.meta);
+                self.note_removed(from);
+                Ok(done)
+            }
             Ok(done) => {
-                if request.moving {
-                    self.note_moved(from, to, done.meta)
-                } else {
-                    self.note_copied(to, done.meta)
-                }
-                done
+                self.note_copied(to, done.meta);
+                Ok(done)
             }
-            Err(error) if error.kind != Kind::Unavailable || !self.may_queue(to) => {
-                return Err(error);
-            }
-            Err(away) if request.moving => self.queue_move(from, to, &request, away).await?,
+            Err(error) if !error.is_offline() || !self.may_queue(to) => Err(error),
+            Err(away) if request.moving => self.queue_move(from, to, &request, away).await,
             Err(away) => {
-                self.queue_copy(
-                    to,
-                    &request,
-                    self.export_cached(from, &request, away.clone())?,
-                    away,
-                )
-                .await?
+                let pieces = self.export_cached(from, &request, &away)?;
+                self.queue_copy(to, &request, pieces, away).await
             }
-        };
-        if request.moving {
-            self.end_locks(from);
         }
-        Ok(done)
     }
 }
 

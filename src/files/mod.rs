@@ -18,10 +18,10 @@ use voms::{PeerId, Right, Rights, VoPath};
 
 use crate::{
     backend::{
-        Backend, Checksum, Conditions, Content, Done, Edit, Entry, Opened, Read, Space, Write,
-        needs,
+        Backend, Checksum, Conditions, Content, Done, Edit, Entry, Opened, OwnerBackend, Read,
+        Space, Write, needs,
     },
-    error::{Error, Kind, Result},
+    error::{Cause, Error, Kind, Result},
     namespace::{Below, ExposureId},
     pep::{Pep, Permit, Subject},
     streams::{ByteStream, stream_of},
@@ -30,8 +30,8 @@ use crate::{
 pub struct Files {
     me: PeerId,
     pep: Arc<Pep>,
-    local: Arc<dyn Backend>,
-    pools: Arc<dyn Backend>,
+    local: Arc<dyn OwnerBackend>,
+    pools: Arc<dyn OwnerBackend>,
     remote: Arc<dyn Backend>,
     last_known: LastKnown,
 }
@@ -40,8 +40,8 @@ impl Files {
     pub fn new(
         me: PeerId,
         pep: Arc<Pep>,
-        local: Arc<dyn Backend>,
-        pools: Arc<dyn Backend>,
+        local: Arc<dyn OwnerBackend>,
+        pools: Arc<dyn OwnerBackend>,
         remote: Arc<dyn Backend>,
     ) -> Self {
         Self { me, pep, local, pools, remote, last_known: LastKnown::new() }
@@ -77,7 +77,7 @@ impl Files {
     }
 
     /// For a permit from [`Files::own_permit`].
-    pub fn own_backend(&self, permit: &Permit) -> &dyn Backend {
+    pub fn own_backend(&self, permit: &Permit) -> &dyn OwnerBackend {
         if permit.layer().exposure.pool.is_some() { &*self.pools } else { &*self.local }
     }
 
@@ -125,7 +125,7 @@ impl Files {
     pub async fn checksum(&self, subject: &Arc<Subject>, path: &VoPath) -> Result<Checksum> {
         let route = self.route(subject, path)?;
         if self.is_junction(&route).await {
-            return Err(Kind::Unsuitable.because(format_args!("{path} is a folder")));
+            return Err(Cause::IsFolder.because(format_args!("{path} is a folder")));
         }
         let permit = self.holder(&route, needs::READ).await?;
         self.backend(&permit).checksum(&permit).await
@@ -164,7 +164,7 @@ impl Files {
     ) -> Result<Done> {
         let route = self.route(subject, path)?;
         if self.is_junction(&route).await {
-            return Err(Kind::Unsuitable.because(format_args!("{path} is a folder")));
+            return Err(Cause::IsFolder.because(format_args!("{path} is a folder")));
         }
         let permit = self.target(&route, needs::WRITE, None).await?;
         self.backend(&permit)
@@ -191,7 +191,7 @@ impl Files {
         }
         let permit = match (&edit, is_junction) {
             (Edit::MakeFolder, true) => {
-                return Err(Kind::Unsuitable.because(format_args!("{path} exists already")));
+                return Err(Cause::AlreadyExists.because(format_args!("{path} exists already")));
             }
             (Edit::Delete { .. }, true) => return Err(route.must_stay()),
             (Edit::Delete { .. }, false) => return self.delete(&route, conditions, edit).await,

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use jiff::Timestamp;
 use voms::{Right, VoPath};
 
 use super::Files;
@@ -71,7 +70,7 @@ fn is_looking(rights: &[Right]) -> bool {
 impl Files {
     pub(super) fn route(&self, subject: &Arc<Subject>, path: &VoPath) -> Result<Route> {
         let resolved = self.pep.view(|view| {
-            subject.check(view.state, Timestamp::now()).map(|()| view.resolve(path, &subject.user))
+            subject.check(view.state, self.pep.now()).map(|()| view.resolve(path, &subject.user))
         })?;
         if !subject.may_see(path) {
             return Err(Kind::Denied.because(format_args!("the token does not cover {path}")));

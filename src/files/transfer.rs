@@ -8,7 +8,7 @@ use voms::{Right, VoPath};
 
 use super::{Files, route::Route};
 use crate::{
-    backend::{Conditions, Done, Piece, Transfer, copy_across, needs},
+    backend::{Conditions, Done, Piece, Transfer, copy_across, needs, read_tree},
     error::{Error, Kind, Result},
     pep::{Permit, Subject},
 };
@@ -96,7 +96,7 @@ impl Files {
                     from.path()
                 )));
             }
-            request.source_needs().iter().try_for_each(|right| from.require(*right))?;
+            from.require_all(request.source_needs())?;
             pairs.push((from, to));
         }
         self.check_removal(parts, &request.conditions).await?;
@@ -147,8 +147,13 @@ impl Files {
         Box::pin(async move {
             let parts = self.source_parts(route, needs::READ).await?;
             if let [only] = parts.as_slice() {
-                let mut pieces = self.backend(only).export(only, request.clone()).await?;
-                return forward(&route.path, &mut pieces, send).await;
+                // It is read as one tree under this name, so its owner cannot put anything beside it.
+                let pieces = self.backend(only).export(only, request.clone()).await?;
+                let (_, mut items) = read_tree(&route.path, pieces).await?;
+                while let Some(item) = items.try_next().await? {
+                    send(item.into()).await?;
+                }
+                return Ok(());
             }
             parts.iter().try_for_each(|permit| permit.require_any(needs::READ))?;
             let (own, mut batches) = self.list(&route.subject, &route.path).await?;
@@ -162,31 +167,4 @@ impl Files {
             send(Piece::Leave).await
         })
     }
-}
-
-/// Passes on one owner's export as a part of a larger one. It must be one whole file or folder,
-/// under the name that was asked for, so that the owner cannot put anything beside it.
-async fn forward<F: Future<Output = Result<()>>>(
-    path: &VoPath,
-    pieces: &mut crate::streams::TryStream<Piece>,
-    send: impl Fn(Piece) -> F,
-) -> Result<()> {
-    let mut depth = None;
-    while let Some(mut piece) = pieces.try_next().await? {
-        depth = match (&mut piece, depth) {
-            (Piece::Enter { entry, .. }, None) => {
-                entry.name = path.name().unwrap_or_default().into();
-                Some(usize::from(entry.meta.is_folder()))
-            }
-            (Piece::Enter { entry, .. }, Some(open @ 1..)) => {
-                Some(open + usize::from(entry.meta.is_folder()))
-            }
-            (Piece::Leave, Some(open @ 1..)) => Some(open - 1),
-            (Piece::Data(_), Some(open)) => Some(open),
-            (Piece::End { .. }, Some(0)) => return Ok(()),
-            _ => break,
-        };
-        send(piece).await?;
-    }
-    Err(Kind::Unavailable.because(format_args!("the owner of {path} sent an incomplete copy")))
 }

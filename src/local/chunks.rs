@@ -4,43 +4,48 @@
 use std::{fs::File, ops::Range};
 
 use bytes::Bytes;
+use cap_std::fs::Metadata;
 use futures_util::{StreamExt, stream};
 use voms::VoPath;
 
-use super::{At, spot::meta_of_file};
+use super::{At, versions::Signature};
 use crate::{
-    backend::{Meta, needs},
-    error::{Kind, Result, blocking},
-    pep::{Permit, while_permitted},
+    error::{Cause, Result, blocking},
     platform,
     streams::{ByteStream, CHUNK_BYTES, read_at},
 };
 
 pub struct Chunks {
     file: File,
-    meta: Meta,
+    signature: Signature,
     left: Range<u64>,
     path: VoPath,
 }
 
 impl Chunks {
-    pub fn new(file: File, meta: Meta, range: Range<u64>, path: &VoPath) -> Self {
-        Self { file, meta, left: range, path: path.clone() }
+    pub fn new(file: File, metadata: &Metadata, range: Range<u64>, path: VoPath) -> Self {
+        Self { file, signature: Signature::of(metadata), left: range, path }
     }
 
-    /// With `is_local`, what is in memory is read on the async threads.
-    pub fn into_flow(self, permit: &Permit, is_local: bool) -> ByteStream {
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+
+    /// If the file `is_local`, what the system has cached is read on the async threads.
+    pub fn into_stream(self, is_local: bool) -> ByteStream {
         let next = move |mut chunks: Self| async move {
             if chunks.left.is_empty() {
                 return Ok(None);
             }
-            let (at, wanted) = (chunks.left.start, chunks.wanted());
-            match is_local.then(|| platform::read_nowait(&chunks.file, at, wanted)).flatten() {
-                Some(bytes) => Ok(Some((chunks.vouch_for(bytes)?, chunks))),
-                None => blocking(move || Ok(Some((chunks.read()?, chunks)))).await,
+            if is_local
+                && let Some(bytes) =
+                    platform::read_nowait(&chunks.file, chunks.left.start, chunks.wanted())
+            {
+                return Ok(Some((chunks.check_unchanged(bytes)?, chunks)));
             }
+            blocking(move || Ok(Some((chunks.read()?, chunks)))).await
         };
-        while_permitted(stream::try_unfold(self, next).boxed(), permit, needs::READ)
+        stream::try_unfold(self, next).boxed()
     }
 
     fn wanted(&self) -> usize {
@@ -48,12 +53,13 @@ impl Chunks {
     }
 
     fn read(&mut self) -> Result<Bytes> {
-        self.vouch_for(read_at(&self.file, self.left.start, self.wanted()).at(&self.path)?)
+        self.check_unchanged(read_at(&self.file, self.left.start, self.wanted()).at(&self.path)?)
     }
 
-    fn vouch_for(&mut self, bytes: Vec<u8>) -> Result<Bytes> {
-        if bytes.is_empty() || meta_of_file(&self.file).at(&self.path)?.etag != self.meta.etag {
-            return Err(Kind::Unavailable
+    /// Passes on `bytes`, which were just read, if the file is still the version that was opened.
+    fn check_unchanged(&mut self, bytes: Vec<u8>) -> Result<Bytes> {
+        if bytes.is_empty() || Signature::of_file(&self.file).at(&self.path)? != self.signature {
+            return Err(Cause::ChangedWhileRead
                 .because(format_args!("{} changed while it was read: read it again", self.path)));
         }
         self.left.start += bytes.len() as u64;

@@ -1,29 +1,27 @@
-//! The target's side of a move or copy: the pieces are built up out of sight, and take the
-//! target's name only when all of them are on the disk.
-//!
-//! The pieces may come from another peer, so nothing about their order or names is trusted.
+//! Builds the copy of a file or a tree under a temporary name, so that it can take the target's
+//! name in one step once all of it is on the disk.
 
 use std::{
+    ffi::OsStr,
     fs::File,
     io::{self, Write},
     sync::Arc,
 };
 
 use futures_util::TryStreamExt;
-use voms::Right;
+use voms::VoPath;
 
 use super::{
-    At, Disk, Durability,
-    spot::{Folder, Found, Spot, system_time},
+    At, Disk,
+    resolve::{DiskEntry, OpenFolder},
+    stage::draft_for,
     staging::{self, Draft, Temporary},
-    walk::{Step, Walk},
-    write::inherit,
+    versions::set_modified,
 };
 use crate::{
-    backend::{Done, Entry, Meta, Piece, Transfer},
-    error::{Error, Kind, Result, blocking},
-    owner::Key,
-    pep::Permit,
+    backend::{Entry, Meta, TreeItem, malformed_copy},
+    error::{Kind, Result, blocking},
+    owner::{CopyOrigin, Durability, Found, Location, Node, PathKey, subtree},
     platform,
     store::Batch,
     streams::{TryStream, into_blocking_sink},
@@ -32,234 +30,197 @@ use crate::{
 /// The properties of a whole tree wait in memory until it is in place.
 const MAX_PROPERTY_BYTES: usize = 64 << 20;
 
-enum Staged {
+pub struct StagedCopy {
+    pub top: StagedTop,
+    /// Describes the source's top.
+    pub meta: Meta,
+    pub is_move: bool,
+    pub durability: Durability,
+    pub property_rows: Batch,
+    /// How many files and folders it has, its top included.
+    entries: usize,
+}
+
+pub enum StagedTop {
     File(Draft),
-    Tree(Temporary),
+    Folder(Temporary),
 }
 
 /// A folder or file that has been entered and is not complete yet.
-struct Open<T> {
+struct Unfinished<T> {
     handle: T,
-    permit: Permit,
-    key: Key,
+    path: VoPath,
+    key: PathKey,
     meta: Meta,
 }
 
-struct Import {
+struct Builder {
     disk: Arc<Disk>,
-    permit: Permit,
-    request: Transfer,
-    folders: Vec<Open<Arc<Folder>>>,
-    /// The file that is arriving, and how many of its bytes are still to come.
-    file: Option<(Open<File>, u64)>,
-    properties: Batch,
+    origin: CopyOrigin,
+    folders: Vec<Unfinished<Arc<OpenFolder>>>,
+    file: Option<Unfinished<File>>,
     property_bytes: usize,
-    /// How many entries there are below the top.
-    entered: usize,
-    durability: Durability,
-    complete: bool,
-    /// Last, so that it is cleared away after the handles into it are closed.
-    staged: Staged,
+    /// It is last, so that it is cleared away after the handles into it are closed.
+    copy: StagedCopy,
 }
 
-fn malformed() -> Error {
-    Kind::Invalid.because("the copy arrived incomplete or out of order, and was discarded")
-}
-
-pub async fn import(
+pub async fn stage(
     disk: Arc<Disk>,
-    permit: Permit,
-    request: Transfer,
-    mut pieces: TryStream<Piece>,
-) -> Result<Done> {
-    permit.require(Right::Insert)?;
-    let Some(Piece::Enter { entry: top, mode }) = pieces.try_next().await? else {
-        return Err(malformed());
+    at: Location,
+    origin: CopyOrigin,
+    mut items: TryStream<TreeItem>,
+) -> Result<StagedCopy> {
+    let Some(TreeItem::Enter { entry, mode, .. }) = items.try_next().await? else {
+        return Err(malformed_copy());
     };
-    let import = blocking(move || Import::begin(disk, permit, request, &top, mode)).await?;
-    let weight = |piece: &Piece| match piece {
-        Piece::Data(bytes) => bytes.len(),
-        // Each costs a sync, so a batch of them should be short.
-        Piece::Enter { entry, .. } => entry.weight() + (8 << 10),
-        Piece::Leave | Piece::End { .. } => 0,
+    let builder = blocking(move || Builder::begin(disk, at, origin, &entry, mode)).await?;
+    let cost = |item: &TreeItem| match item {
+        TreeItem::Data(bytes) => bytes.len(),
+        // Each entry costs a sync, so a batch of them should be short.
+        TreeItem::Enter { entry, .. } => entry.weight() + (8 << 10),
+        TreeItem::Leave => 0,
     };
-    let (mut import, rest) = into_blocking_sink(import, pieces, weight, Import::take).await?;
-    blocking(move || import.take(rest).and_then(|()| import.finish())).await
+    let (mut builder, rest) = into_blocking_sink(builder, items, cost, Builder::add).await?;
+    blocking(move || {
+        builder.add(rest)?;
+        builder.close_file()?;
+        Ok(builder.copy)
+    })
+    .await
 }
 
-impl Import {
+impl Builder {
     fn begin(
         disk: Arc<Disk>,
-        permit: Permit,
-        request: Transfer,
-        top: &Entry,
+        at: Location,
+        origin: CopyOrigin,
+        entry: &Entry,
         mode: Option<u32>,
     ) -> Result<Self> {
-        let (path, meta) = (permit.path(), top.meta);
-        let guard = disk.guards.hold([disk.key(&permit)?]);
-        let spot = disk.target(&permit, &request, meta.is_folder())?;
-        let (mut folders, mut file) = (Vec::new(), None);
-        let staged = if meta.is_folder() {
-            let temporary = disk.journal.temporary(&spot.folder, None).at(path)?;
-            let handle = make_folder(&spot.folder, &temporary.name, mode).at(path)?;
-            folders.push(Open { handle, permit: permit.clone(), key: spot.key.clone(), meta });
-            Staged::Tree(temporary)
+        let guard = disk.guards.hold(vec![disk.resolver.key(&at)?]);
+        let target = disk.resolver.resolve(&at)?;
+        let Node { path, key, .. } = target.clone();
+        let meta = entry.meta;
+        let mut folders = Vec::new();
+        let mut file = None;
+        let top = if meta.is_folder() {
+            let temporary = disk.journal.temporary(&target.handle.folder, None).at(&path)?;
+            let handle = make_folder(&target.handle.folder, &temporary.name, mode).at(&path)?;
+            folders.push(Unfinished { handle, path, key, meta });
+            StagedTop::Folder(temporary)
         } else {
-            let draft = disk.draft_for(&spot)?;
-            let handle = platform::restrict(&draft.file, mode)
-                .and_then(|()| draft.file.try_clone())
-                .at(path)?;
-            file = Some((
-                Open { handle, permit: permit.clone(), key: spot.key.clone(), meta },
-                meta.size,
-            ));
-            Staged::File(draft)
+            let draft = draft_for(&disk.journal, &target)?;
+            platform::restrict(&draft.file, mode).at(&path)?;
+            file = Some(Unfinished { handle: draft.file.try_clone().at(&path)?, path, key, meta });
+            StagedTop::File(draft)
         };
         drop(guard);
-        // The source of a move is deleted on our word, and its owner has not opted out of anything.
-        let durability = if request.moving { Durability::Strict } else { disk.durability };
-        let mut properties = Batch::default();
-        if !top.properties.is_empty() {
-            properties = disk.set_properties(&spot.key, &permit, &top.properties)?;
-        }
-        Ok(Self {
-            disk,
-            permit,
-            request,
-            folders,
-            file,
-            properties,
-            property_bytes: 0,
-            entered: 0,
+        // The source of a move is deleted on this peer's word, and its owner has not opted out of syncs.
+        let durability = if origin.is_move { Durability::Strict } else { disk.durability };
+        let copy = StagedCopy {
+            top,
+            meta,
+            is_move: origin.is_move,
             durability,
-            complete: false,
-            staged,
-        })
+            property_rows: Batch::default(),
+            entries: 1,
+        };
+        let mut builder = Self { disk, origin, folders, file, property_bytes: 0, copy };
+        builder.add_properties(&target.key, entry)?;
+        Ok(builder)
     }
 
-    fn take(&mut self, pieces: Vec<Piece>) -> Result<()> {
-        for piece in pieces {
-            if !matches!(piece, Piece::Data(_)) {
-                self.close_file()?;
-            }
-            match piece {
-                Piece::Enter { entry, mode } => self.enter(&entry, mode)?,
-                Piece::Data(bytes) => {
-                    let (file, left) = self.file.as_mut().ok_or_else(malformed)?;
-                    *left = left.checked_sub(bytes.len() as u64).ok_or_else(malformed)?;
-                    file.handle.write_all(&bytes).at(file.permit.path())?;
+    fn add(&mut self, items: Vec<TreeItem>) -> Result<()> {
+        for item in items {
+            match item {
+                TreeItem::Data(bytes) => {
+                    let file = self.file.as_mut().ok_or_else(malformed_copy)?;
+                    file.handle.write_all(&bytes).at(&file.path)?;
                 }
-                Piece::Leave => {
-                    let folder = self.folders.pop().ok_or_else(malformed)?;
-                    let file = platform::as_file(&folder.handle.dir).at(folder.permit.path())?;
-                    file.iter()
-                        .try_for_each(|file| self.seal(file, &folder.meta))
-                        .at(folder.permit.path())?;
+                TreeItem::Enter { path, entry, mode } => {
+                    self.close_file()?;
+                    self.enter(path, &entry, mode)?;
                 }
-                Piece::End { .. } if self.folders.is_empty() => self.complete = true,
-                Piece::End { .. } => return Err(malformed()),
+                TreeItem::Leave => {
+                    self.close_file()?;
+                    let folder = self.folders.pop().ok_or_else(malformed_copy)?;
+                    if let Some(file) = platform::as_file(&folder.handle.dir).at(&folder.path)? {
+                        self.finish_entry(&file, &folder.meta).at(&folder.path)?;
+                    }
+                }
             }
         }
         Ok(())
     }
 
-    fn enter(&mut self, entry: &Entry, mode: Option<u32>) -> Result<()> {
-        self.entered += 1;
-        let parent = self.folders.last().ok_or_else(malformed)?;
-        let (permit, key, meta) =
-            (parent.permit.child(&entry.name)?, parent.key.join(&entry.name), entry.meta);
-        permit.require(Right::Insert)?;
+    fn enter(&mut self, path: VoPath, entry: &Entry, mode: Option<u32>) -> Result<()> {
+        let parent = self.folders.last().ok_or_else(malformed_copy)?;
+        let key = parent.key.join(&entry.name);
+        let parent = parent.handle.clone();
         let name = platform::disk_name(&entry.name).filter(|_| !staging::is_temporary(&entry.name));
-        let name = name.ok_or_else(|| {
-            Kind::Invalid.because(format_args!("{} cannot be stored there", permit.path()))
-        })?;
-        if !entry.properties.is_empty() {
-            self.property_bytes += key.as_str().len() + entry.weight();
-            if self.property_bytes > MAX_PROPERTY_BYTES {
-                return Err(Kind::Full
-                    .because("the folder has too many properties for one copy: copy it in parts"));
-            }
-            self.properties.append(self.disk.set_properties(&key, &permit, &entry.properties)?);
-        }
+        let name = name
+            .ok_or_else(|| Kind::Invalid.because(format_args!("{path} cannot be stored there")))?;
+        self.add_properties(&key, entry)?;
+        self.copy.entries += 1;
+        let meta = entry.meta;
         if meta.is_folder() {
-            let handle = make_folder(&parent.handle, &name, mode).at(permit.path())?;
-            self.folders.push(Open { handle, permit, key, meta });
+            let handle = make_folder(&parent, &name, mode).at(&path)?;
+            self.folders.push(Unfinished { handle, path, key, meta });
         } else {
-            let handle = staging::create(&parent.handle.dir, &name).at(permit.path())?;
-            platform::restrict(&handle, mode).at(permit.path())?;
-            self.file = Some((Open { handle, permit, key, meta }, meta.size));
+            let handle = staging::create(&parent.dir, &name).at(&path)?;
+            platform::restrict(&handle, mode).at(&path)?;
+            self.file = Some(Unfinished { handle, path, key, meta });
         }
+        Ok(())
+    }
+
+    fn add_properties(&mut self, key: &PathKey, entry: &Entry) -> Result<()> {
+        if entry.properties.is_empty() {
+            return Ok(());
+        }
+        self.property_bytes += key.as_str().len() + entry.weight();
+        if self.property_bytes > MAX_PROPERTY_BYTES {
+            return Err(Kind::Full
+                .because("the folder has too many properties for one copy: copy it in parts"));
+        }
+        let by = &self.origin.author.user;
+        self.disk.properties.set(key, by, &entry.properties, &mut self.copy.property_rows);
         Ok(())
     }
 
     fn close_file(&mut self) -> Result<()> {
-        match self.file.take() {
-            None => Ok(()),
-            Some((Open { handle, permit, meta, .. }, 0)) => {
-                let marked =
-                    if meta.executable { platform::set_executable(&handle, true) } else { Ok(()) };
-                marked.and_then(|()| self.seal(&handle, &meta)).at(permit.path())
-            }
-            Some(_) => Err(malformed()),
-        }
+        let Some(Unfinished { handle, path, meta, .. }) = self.file.take() else { return Ok(()) };
+        platform::set_executable(&handle, meta.executable).at(&path)?;
+        self.finish_entry(&handle, &meta).at(&path)
     }
 
-    /// A move keeps the time, and a copy is new.
-    fn seal(&self, file: &File, meta: &Meta) -> io::Result<()> {
-        file.set_modified(system_time(self.request.moving.then_some(meta.modified)))?;
-        self.durability.sync_file(file)
+    fn finish_entry(&self, file: &File, source: &Meta) -> io::Result<()> {
+        set_modified(file, self.origin.modified(source))?;
+        self.copy.durability.sync_file(file)
     }
+}
 
-    /// The owner can delete files on the disk, even out of sight, and nothing stops that.
-    fn is_intact(&self, tree: &Temporary, target: &Spot) -> Result<bool> {
-        let found = Found::Served(tree.folder.dir.symlink_metadata(&tree.name).at(target.path())?);
-        let (permit, key) = (self.permit.clone(), target.key.clone());
-        let spot =
-            Spot { permit, key, folder: tree.folder.clone(), name: tree.name.clone(), found };
-        let count = |sum, step: Result<Step>| {
-            step.map(|step| sum + usize::from(matches!(step, Step::Child(_))))
-        };
-        Ok(Walk::below(&self.disk, &spot)?.try_fold(0, count)? >= self.entered)
-    }
-
-    fn finish(mut self) -> Result<Done> {
-        let (disk, path, durability) = (&self.disk, self.permit.path(), self.durability);
-        let _guard = disk.guards.hold([disk.key(&self.permit)?]);
-        let spot =
-            disk.target(&self.permit, &self.request, matches!(self.staged, Staged::Tree(_)))?;
-        if !self.complete
-            || matches!(&self.staged, Staged::Tree(tree) if !self.is_intact(tree, &spot)?)
-        {
-            return Err(malformed());
-        }
-        let mut batch = disk.forget_properties(&spot.key)?;
-        batch.append(std::mem::take(&mut self.properties));
-        disk.store.check_room(&batch)?;
-        let installed = match &mut self.staged {
-            Staged::File(draft) => {
-                if !self.request.moving {
-                    inherit(draft, &spot)?;
-                }
-                disk.journal.install(draft, &spot, |file| durability.sync_file(file))
-            }
-            Staged::Tree(tree) => disk.journal.rename(&tree.folder.dir, &tree.name, true, &spot),
-        };
-        installed.and_then(|()| durability.sync_dir(&spot.folder.dir)).at(path)?;
-        batch.append(disk.owner_state.locks.forget(&spot.key, false));
-        durability.commit(&disk.store, batch)?;
-        spot.look().iter().for_each(|meta| disk.note_writer(&spot, meta, jiff::Timestamp::now()));
-        disk.owner_state.record("copy", &self.permit, None);
-        Ok(Done { created: spot.metadata().is_none(), meta: spot.look(), lock: None, before: None })
+impl StagedCopy {
+    /// Fails if something is missing. The owner can delete files on the disk, even hidden ones.
+    pub(super) fn check_intact(&self, disk: &Disk, target: &Node<DiskEntry>) -> Result<()> {
+        let StagedTop::Folder(top) = &self.top else { return Ok(()) };
+        let handle = DiskEntry::new(top.folder.clone(), top.name.clone(), None);
+        let top =
+            Node::new(target.path.clone(), target.key.clone(), Found::Present(self.meta), handle);
+        let found = subtree(disk, &top).try_fold(0, |count, node| node.map(|_| count + 1))?;
+        if found < self.entries { Err(malformed_copy()) } else { Ok(()) }
     }
 }
 
 fn make_folder(
-    parent: &Folder,
-    name: &std::ffi::OsStr,
+    parent: &OpenFolder,
+    name: &OsStr,
     mode: Option<u32>,
-) -> io::Result<Arc<Folder>> {
+) -> io::Result<Arc<OpenFolder>> {
     parent.dir.create_dir(name)?;
     let folder = parent.open(name)?;
-    platform::as_file(&folder.dir)?.iter().try_for_each(|file| platform::restrict(file, mode))?;
+    if let Some(file) = platform::as_file(&folder.dir)? {
+        platform::restrict(&file, mode)?;
+    }
     Ok(folder)
 }

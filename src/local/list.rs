@@ -1,58 +1,49 @@
-//! Listing a folder.
+//! Lists a folder.
 
 use std::sync::Arc;
 
-use futures_util::{StreamExt, TryStreamExt, future::ready};
-use voms::VoPath;
+use futures_util::{StreamExt, TryStreamExt};
 
 use super::{
     Disk,
-    spot::{Found, Spot, meta_of},
-    walk::{Name, Names},
+    resolve::DiskNode,
+    tree::{Name, Names},
 };
 use crate::{
     backend::Entry,
     error::{Result, joined},
     namespace::NodeKind,
-    pep::Permit,
     streams::{TryStream, from_blocking_iter, stream_of},
 };
 
 const BATCH_NAMES: usize = 512;
-/// A batch that has properties or locks in it ends at this weight.
-const BATCH_WEIGHT: usize = 128 << 10;
+/// A batch that has properties in it ends at this size.
+const BATCH_BYTES: usize = 128 << 10;
 /// Most of a listing's time goes to asking the system about each name, so several threads do that.
 const BATCHES_AT_ONCE: usize = 3;
 
 struct Listing {
     disk: Arc<Disk>,
-    folder: Spot,
-    /// Nothing in the folder has a property or a lock.
-    is_plain: bool,
+    folder: DiskNode,
+    has_properties: bool,
 }
 
-impl Disk {
-    pub(super) fn list(self: Arc<Self>, permit: &Permit) -> Result<(Entry, TryStream<Vec<Entry>>)> {
-        let (folder, entry) = self.visible(permit)?;
-        if !folder.is_folder() {
-            return Ok((entry, stream_of([])));
-        }
-        let mut names = Names::of(&self, &folder)?.peekable();
-        let is_plain = !self.has_properties_below(&folder.key)
-            && !self.owner_state.locks.reach_into(&folder.key);
-        let listing = Arc::new(Listing { disk: self, folder, is_plain });
-        // Most folders fit one batch, and need no second trip to a blocking thread.
-        let first = stream_of([listing.batch(names.by_ref().take(BATCH_NAMES / 2))?]);
-        let rest = match names.peek() {
-            None => stream_of([]),
-            Some(_) if is_plain => listing.in_parallel(names),
-            Some(_) => from_blocking_iter(std::iter::from_fn(move || {
-                names.peek()?;
-                Some(listing.batch(names.by_ref().take(BATCH_NAMES)))
-            })),
-        };
-        Ok((entry, first.chain(rest).try_filter(|batch| ready(!batch.is_empty())).boxed()))
-    }
+/// This blocks.
+pub fn list(disk: Arc<Disk>, folder: DiskNode) -> Result<TryStream<Vec<Entry>>> {
+    let mut names = Names::of(&disk.resolver, &folder)?.peekable();
+    let has_properties = disk.properties.any_below(&folder.key);
+    let listing = Arc::new(Listing { disk, folder, has_properties });
+    // Most folders fit one batch, and need no second trip to a blocking thread.
+    let first = stream_of([listing.batch(names.by_ref().take(BATCH_NAMES / 2))?]);
+    let rest = match names.peek() {
+        None => stream_of([]),
+        Some(_) if !has_properties => listing.in_parallel(names),
+        Some(_) => from_blocking_iter(std::iter::from_fn(move || {
+            names.peek()?;
+            Some(listing.batch(names.by_ref().take(BATCH_NAMES)))
+        })),
+    };
+    Ok(first.chain(rest).boxed())
 }
 
 impl Listing {
@@ -71,20 +62,16 @@ impl Listing {
         from_blocking_iter(batches).map_ok(describe).try_buffered(BATCHES_AT_ONCE).boxed()
     }
 
-    /// Takes all of `names` if the folder is plain, and otherwise as many as make a batch.
+    /// Takes all of `names`, unless properties fill the batch first.
     fn batch(&self, names: impl Iterator<Item = Result<Name>>) -> Result<Vec<Entry>> {
-        let (may_list, mut batch, mut weight) = (self.folder.permit.lister()?, Vec::new(), 0);
+        let mut batch = Vec::new();
+        let mut size = 0;
         for name in names {
-            let name = name?;
-            let is_reserved = self.folder.path().is_root() && name.shown == VoPath::RESERVED;
-            if may_list(&name.shown)
-                && !is_reserved
-                && let Some(entry) = self.entry(name)?
-            {
-                weight += entry.weight();
+            if let Some(entry) = self.entry(name?)? {
+                size += entry.weight();
                 batch.push(entry);
             }
-            if !self.is_plain && weight >= BATCH_WEIGHT {
+            if self.has_properties && size >= BATCH_BYTES {
                 break;
             }
         }
@@ -92,18 +79,25 @@ impl Listing {
     }
 
     fn entry(&self, name: Name) -> Result<Option<Entry>> {
-        let (Self { disk, folder, .. }, metadata, name) = (self, name.metadata(), name.shown);
-        Ok(match metadata.map(|found| disk.classify(&name, found)) {
-            Ok(Found::Served(found)) if self.is_plain => {
-                Some(Entry { name, meta: meta_of(&found), properties: vec![], locks: vec![] })
+        let Self { disk, folder, .. } = self;
+        let metadata = name.metadata();
+        let name = name.shown;
+        let metadata = match metadata {
+            Ok(Some(metadata)) if disk.resolver.is_served(&name, Some(&metadata)) => metadata,
+            Ok(_) => return Ok(None),
+            // It is shown, so that it is not taken for deleted. Opening it tells what is wrong.
+            Err(_) => {
+                return Ok(Some(Entry {
+                    name,
+                    ..Entry::placeholder(&folder.path, NodeKind::File, 0)
+                }));
             }
-            Ok(Found::Served(found)) => {
-                let key = folder.key.join(&name);
-                Some(disk.describe(name, meta_of(&found), &key)?)
-            }
-            Ok(Found::Free | Found::Hidden) => None,
-            // Shown, so that it is not taken for deleted. Opening it tells what is wrong.
-            Err(_) => Some(Entry { name, ..Entry::placeholder(folder.path(), NodeKind::File, 0) }),
-        })
+        };
+        let mut properties = Vec::new();
+        if self.has_properties {
+            properties = disk.properties.get(&folder.key.join(&name))?;
+        }
+        let meta = disk.resolver.versions.describe(&metadata);
+        Ok(Some(Entry { name, meta, properties, locks: Vec::new() }))
     }
 }

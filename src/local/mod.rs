@@ -1,339 +1,215 @@
-//! The backend for this peer's own exposures. The owner decides: every right, precondition and
-//! lock is checked here at the moment of the change, whatever the entry peer found.
+//! [`Storage`] on this peer's own disks: the files and folders that it exposes.
+//!
+//! Contents and names are the user's own files. What a disk cannot hold (properties, who wrote a
+//! version, receipts) is in the peer's database, so that nothing of VOFS lies in a user's folder.
 
 mod chunks;
-mod edit;
+mod commit;
+mod export;
 mod guards;
-mod history;
 mod import;
 mod list;
 mod names;
 mod properties;
 mod read;
-mod recent;
-mod replay;
+mod records;
+mod resolve;
 mod roots;
-mod spot;
+mod stage;
 mod staging;
 mod syncs;
-mod transfer;
-mod uploads;
-mod walk;
-mod write;
+mod tree;
+mod versions;
+mod watch;
 
-use std::{io, path::Path, sync::Arc};
+use std::{io, path::PathBuf, sync::Arc};
 
-use async_trait::async_trait;
-use cap_fs_ext::MetadataExt;
+use jiff::Timestamp;
+use resolve::{DiskEntry, DiskNode, Resolver};
 pub use roots::{Root, Roots};
-use serde::{Deserialize, Serialize};
-use voms::{Right, VoPath};
+use stage::Staged;
+use voms::{UserName, VoPath};
 
 use crate::{
-    backend::{
-        Backend, Conditions, Conflict, Done, Edit, Entry, Opened, Piece, Read, Replay, Replayed,
-        Space, Step, Transfer, Write, copy_across, needs,
-    },
+    backend::{Content, Entry, Meta, Opened, Space, TreeItem},
+    clock::Clock,
     error::{Error, Kind, Result, blocking},
-    owner::{Key, OwnerState, locks::LockScope},
-    pep::{Permit, while_permitted},
+    owner::{
+        CopyOrigin, Durability, Exported, Location, Mutation, PathKey, Storage, StoredTree,
+        Watchers,
+    },
     platform,
-    store::{Batch, Store, Table},
+    store::Store,
     streams::{ByteStream, TryStream},
 };
 
-/// When a write is acknowledged.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "snake_case")]
-pub enum Durability {
-    /// Once its data and its directory entry are on the disk
-    #[default]
-    Strict,
-    /// Once the system has it; a power cut can then lose the last seconds of writes
-    Relaxed,
+pub struct Options {
+    /// The peer's home, which is never served. Its path has no links in it.
+    pub home: PathBuf,
+    /// The folder in which temporary names are noted.
+    pub staging: PathBuf,
+    /// The peer's own user, who counts as the writer of edits made straight on the disk.
+    pub user: UserName,
+    pub durability: Durability,
+    pub clock: Clock,
 }
 
-pub struct Local {
-    disk: Arc<Disk>,
-}
+pub struct DiskStorage(Arc<Disk>);
 
-/// The blocking half of [`Local`].
+/// The blocking half of [`DiskStorage`].
 struct Disk {
-    roots: Arc<Roots>,
-    home: Key,
-    home_id: (u64, u64),
-    durability: Durability,
-    store: Arc<Store>,
-    owner_state: Arc<OwnerState>,
+    resolver: Arc<Resolver>,
+    properties: properties::Properties,
+    records: records::Records,
+    journal: staging::Journal,
     guards: guards::Guards,
     syncs: syncs::Syncs,
-    recents: recent::Recents,
-    allowances: properties::Allowances,
-    journal: staging::Journal,
+    watcher: watch::FolderWatcher,
+    store: Arc<Store>,
+    durability: Durability,
+    clock: Clock,
 }
 
-impl Local {
-    /// Also clears away what a crash left in users' folders. `home` has no links in it.
+impl DiskStorage {
+    /// Also clears away what a crash left in users' folders.
     pub fn open(
-        home: &Path,
-        staging: std::path::PathBuf,
+        options: Options,
         roots: Arc<Roots>,
-        owner_state: Arc<OwnerState>,
-        durability: Durability,
-    ) -> Result<Self> {
-        let metadata = platform::open_root(home).and_then(|dir| dir.dir_metadata());
-        let metadata =
-            metadata.map_err(|cause| Kind::Internal.because(cause).about(home.display()))?;
+        store: Arc<Store>,
+        watchers: Arc<Watchers>,
+    ) -> Result<Arc<Self>> {
+        let Options { home, staging, user, durability, clock } = options;
         let disk = Disk {
-            roots,
-            home: Key::of(home),
-            home_id: (metadata.dev(), metadata.ino()),
-            durability,
+            resolver: Resolver::new(&home, roots, versions::Versions::load(&store)?)?.into(),
+            properties: properties::Properties::new(store.clone()),
+            records: records::Records::new(store.clone(), user),
             journal: staging::Journal::open(staging)?,
             guards: guards::Guards::default(),
             syncs: syncs::Syncs::default(),
-            recents: recent::Recents::default(),
-            allowances: properties::Allowances::default(),
-            store: owner_state.store.clone(),
-            owner_state,
+            watcher: watch::FolderWatcher::new(watchers),
+            store,
+            durability,
+            clock,
         };
-        Ok(Self { disk: disk.into() })
+        Ok(Arc::new(Self(disk.into())))
     }
 
-    /// Forgets expired locks and abandoned uploads.
-    pub async fn sweep(&self) -> Result<()> {
-        let disk = self.disk.clone();
-        blocking(move || {
-            disk.owner_state.watchers.sweep();
-            let mut batch = disk.owner_state.locks.sweep();
-            batch.append(disk.sweep_uploads()?);
-            disk.store.commit(batch)
-        })
-        .await
+    /// Stops watching the folders that no peer caches any more. This blocks.
+    pub fn drop_unused_watches(&self) {
+        self.0.watcher.drop_unused();
     }
 
-    /// Forgets who wrote what, and which writes were replayed, once that is old.
-    pub async fn sweep_history(&self) -> Result<()> {
-        let disk = self.disk.clone();
-        blocking(move || disk.sweep_history()).await
-    }
-
-    /// The conflicts that were settled in this peer's own folders.
-    pub fn conflicts(&self) -> Result<Vec<Conflict>> {
-        Ok(self
-            .disk
-            .store
-            .load(Table::Conflicts)?
-            .into_iter()
-            .map(|(_, conflict)| conflict)
-            .collect())
-    }
-
-    pub fn forget_conflicts(&self, gone: impl Fn(&Conflict) -> bool) -> Result<()> {
-        let mut batch = Batch::default();
-        for (key, conflict) in self.disk.store.load(Table::Conflicts)? {
-            if gone(&conflict) {
-                batch.delete(Table::Conflicts, key);
-            }
-        }
-        self.disk.commit(batch)
-    }
-
-    /// See [`Owners::replay`](crate::backend::Owners::replay).
-    pub async fn replay(
-        &self,
-        permit: &Permit,
-        to: Option<&Permit>,
-        replay: Replay,
-        body: ByteStream,
-    ) -> Result<Replayed> {
-        let removes = matches!(replay.step, Step::Delete { .. } | Step::Move { .. });
-        let body = while_permitted(body, permit, replay.step.needs());
-        let replayed =
-            replay::replay(self.disk.clone(), permit.clone(), to.cloned(), replay, body).await?;
-        if removes && replayed.applied {
-            self.disk.owner_state.end_reservations(permit).await;
-        }
-        self.announce(permit);
-        Ok(replayed)
-    }
-
-    /// Has the permit's entry peer told, once, of the next change in the folder at its path.
-    pub async fn watch(&self, permit: &Permit) {
-        let watchers = self.disk.owner_state.watchers.clone();
-        if permit.has(Right::List) && !watchers.has(permit) {
-            // A folder that cannot be watched is merely listed again when its listing expires.
-            let _ = self
-                .on_disk(permit, move |disk, permit| {
-                    let spot = disk.locate(&permit)?;
-                    match spot.is_folder() {
-                        true if spot.name != "." => {
-                            watchers.add(spot.folder.path.join(&spot.name), &permit)
-                        }
-                        false if !permit.is_root() => {}
-                        // An exposed file is watched through its folder.
-                        _ => watchers.add(spot.folder.path.clone(), &permit),
-                    }
-                    Ok(())
-                })
-                .await;
-        }
-    }
-
-    /// Locks and properties are not on the disk, so the system does not report them.
-    fn announce(&self, permit: &Permit) {
-        self.disk.key(permit).iter().for_each(|key| self.disk.owner_state.watchers.changed(key));
+    /// Forgets old receipts and uploads, and who wrote old versions. This blocks.
+    pub fn forget_old_records(&self, now: Timestamp) -> Result<()> {
+        self.0.records.forget_old(now)
     }
 
     async fn on_disk<T: Send + 'static>(
         &self,
-        permit: &Permit,
-        work: impl FnOnce(Arc<Disk>, Permit) -> Result<T> + Send + 'static,
+        work: impl FnOnce(Arc<Disk>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (disk, permit) = (self.disk.clone(), permit.clone());
-        blocking(move || work(disk, permit)).await
-    }
-
-    async fn make_reserved_folder(&self, permit: &Permit, conditions: Conditions) -> Result<Done> {
-        let done = self
-            .on_disk(permit, move |disk, permit| disk.make_reserved_folder(&permit, &conditions))
-            .await?;
-        if let Err(error) = self.disk.owner_state.reserve(permit).await {
-            self.on_disk(permit, |disk, permit| disk.unmake_folder(&permit)).await?;
-            return Err(error);
-        }
-        Ok(done)
+        let disk = self.0.clone();
+        blocking(move || work(disk)).await
     }
 }
 
-#[async_trait]
-impl Backend for Local {
-    async fn stat(&self, permit: &Permit) -> Result<Entry> {
-        self.on_disk(permit, |disk, permit| disk.stat(&permit)).await
+impl Storage for DiskStorage {
+    type Handle = DiskEntry;
+    type Staged = Staged;
+
+    /// A small write then takes only one trip to a blocking thread.
+    const BUFFERED_BYTES: u64 = 64 << 10;
+
+    async fn view<T: Send + 'static>(
+        &self,
+        _: &Location,
+        look: impl FnOnce(&dyn StoredTree<DiskEntry>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.on_disk(|disk| look(&*disk)).await
     }
 
-    async fn list(&self, permit: &Permit) -> Result<(Entry, TryStream<Vec<Entry>>)> {
-        let (entry, batches) = self.on_disk(permit, |disk, permit| disk.list(&permit)).await?;
-        Ok((entry, while_permitted(batches, permit, needs::STAT)))
+    async fn read(
+        &self,
+        at: Location,
+        select: impl FnOnce(&PathKey, &Meta) -> Result<Content> + Send + 'static,
+    ) -> Result<(Opened, ByteStream)> {
+        read::read(&self.0.resolver, at, select).await
     }
 
-    async fn space(&self, permit: &Permit) -> Result<Space> {
-        self.on_disk(permit, |disk, permit| disk.space(&permit)).await
+    async fn list(&self, folder: DiskNode) -> Result<TryStream<Vec<Entry>>> {
+        self.on_disk(|disk| list::list(disk, folder)).await
     }
 
-    async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, ByteStream)> {
-        match self.disk.read_nowait(permit, &request) {
-            Some(reading) => reading,
-            None => self.on_disk(permit, move |disk, permit| disk.read(&permit, &request)).await,
-        }
+    async fn export(&self, top: DiskNode, deep: bool) -> Result<TryStream<Exported>> {
+        Ok(export::export(self.0.clone(), top, deep))
     }
 
-    async fn write(&self, permit: &Permit, request: Write, body: ByteStream) -> Result<Done> {
-        write::write(
-            self.disk.clone(),
-            permit.clone(),
-            request,
-            while_permitted(body, permit, needs::WRITE),
-        )
+    async fn space(&self, at: DiskNode) -> Result<Space> {
+        self.on_disk(move |disk| {
+            let folder = if at.is_folder() { disk.resolver.enter(&at)? } else { at.handle.folder };
+            let (used, available) = platform::space(&folder.dir, &folder.path).at(&at.path)?;
+            Ok(Space { used, available })
+        })
         .await
     }
 
-    async fn edit(&self, permit: &Permit, conditions: Conditions, edit: Edit) -> Result<Done> {
-        if matches!(edit, Edit::MakeFolder) && OwnerState::right_to_make(permit)? == Right::Reserve
-        {
-            return self.make_reserved_folder(permit, conditions).await;
-        }
-        let deletes = matches!(edit, Edit::Delete { .. });
-        let done =
-            self.on_disk(permit, move |disk, permit| disk.edit(&permit, &conditions, edit)).await?;
-        self.announce(permit);
-        if deletes {
-            self.disk.owner_state.end_reservations(permit).await;
-        }
-        Ok(done)
+    async fn watch(&self, at: &Location) -> Option<PathKey> {
+        let at = at.clone();
+        let watched =
+            self.on_disk(move |disk| Ok(disk.watcher.watch(&at, &disk.resolver.resolve(&at)?)));
+        watched.await.ok().flatten()
     }
 
-    async fn transfer(&self, from: &Permit, to: &Permit, request: Transfer) -> Result<Done> {
-        let (target, asked) = (to.clone(), request.clone());
-        match self.on_disk(from, move |disk, from| disk.try_rename(&from, &target, &asked)).await? {
-            Some(done) => {
-                self.disk.owner_state.end_reservations(from).await;
-                Ok(done)
-            }
-            None => copy_across((self, from), (self, to), request).await,
-        }
-    }
-
-    async fn export(&self, permit: &Permit, request: Transfer) -> Result<TryStream<Piece>> {
-        let pieces =
-            self.on_disk(permit, move |disk, permit| disk.export(&permit, &request)).await?;
-        Ok(while_permitted(pieces, permit, needs::READ))
-    }
-
-    async fn import(
+    async fn stage_file(
         &self,
-        permit: &Permit,
-        request: Transfer,
-        pieces: TryStream<Piece>,
-    ) -> Result<Done> {
-        let pieces = while_permitted(pieces, permit, needs::CREATE);
-        import::import(self.disk.clone(), permit.clone(), request, pieces).await
-    }
-}
-
-impl Durability {
-    fn sync_file(self, file: &std::fs::File) -> io::Result<()> {
-        if self == Self::Strict { file.sync_all() } else { Ok(()) }
-    }
-
-    fn sync_dir(self, dir: &cap_std::fs::Dir) -> io::Result<()> {
-        if self == Self::Strict { platform::sync_dir(dir) } else { Ok(()) }
-    }
-
-    fn commit(self, store: &Store, batch: Batch) -> Result<()> {
-        if self == Self::Strict || batch.is_empty() {
-            store.commit(batch)
-        } else {
-            store.apply(batch)
+        at: &Location,
+        length: Option<u64>,
+        body: ByteStream,
+    ) -> Result<(Staged, u64)> {
+        if length.is_some_and(|length| length <= Self::BUFFERED_BYTES) {
+            return stage::in_memory(body).await;
         }
+        stage::on_disk(self.0.clone(), at.clone(), body).await
+    }
+
+    async fn stage_tree(
+        &self,
+        at: &Location,
+        origin: CopyOrigin,
+        items: TryStream<TreeItem>,
+    ) -> Result<Staged> {
+        let copy = import::stage(self.0.clone(), at.clone(), origin, items).await?;
+        Ok(Staged::Copy(copy.into()))
+    }
+
+    async fn commit<P: Send + 'static, T: Send + 'static>(
+        &self,
+        paths: Vec<Location>,
+        staged: Option<Staged>,
+        plan: impl Fn(&dyn StoredTree<DiskEntry>) -> Result<(Vec<Mutation<DiskEntry>>, P)>
+        + Send
+        + 'static,
+        applied: impl FnOnce(P, Option<Meta>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.on_disk(move |disk| {
+            let keys = paths.iter().map(|at| disk.resolver.key(at)).collect::<Result<_>>()?;
+            let (_guard, mutations, planned) = commit::plan_under_guard(&disk, keys, plan)?;
+            applied(planned, commit::apply(&disk, mutations, staged)?)
+        })
+        .await
     }
 }
 
-impl Disk {
-    fn commit(&self, batch: Batch) -> Result<()> {
-        self.durability.commit(&self.store, batch)
-    }
-
-    /// Removes rows that do no harm if they stay. A full disk is cleared by deleting, so that
-    /// must not need room.
-    fn tidy(&self, batch: Batch) -> Result<()> {
-        self.commit(batch)
-            .or_else(|error| if error.kind == Kind::Full { Ok(()) } else { Err(error) })
-    }
-
-    fn check_locks(&self, spot: &spot::Spot, scope: LockScope, tokens: &[String]) -> Result<()> {
-        self.owner_state.locks.check(&spot.key, &spot.permit, scope, tokens)
-    }
-}
-
-/// Turns the system's errors into ones that name the VO path, and never the owner's own.
+/// Turns the system's errors into ones that name the VO path, and never the owner's local path.
 trait At<T> {
     fn at(self, path: &VoPath) -> Result<T>;
 }
 
 impl<T> At<T> for io::Result<T> {
     fn at(self, path: &VoPath) -> Result<T> {
-        use io::ErrorKind::*;
         self.map_err(|cause| {
-            let kind = match cause.kind() {
-                NotFound | NotADirectory => return Error::not_found(path),
-                PermissionDenied | ReadOnlyFilesystem => Kind::Denied,
-                StorageFull | QuotaExceeded | FileTooLarge => Kind::Full,
-                InvalidFilename | InvalidInput => Kind::Invalid,
-                AlreadyExists | DirectoryNotEmpty | IsADirectory | ResourceBusy => Kind::Conflict,
-                _ => Kind::Unavailable,
-            };
-            kind.because(format_args!("{path}: the owner's system says: {cause}"))
+            let error = Error::of_io(&cause, format_args!("{path}: the owner's system says"));
+            if error.kind == Kind::NotFound { Error::not_found(path) } else { error }
         })
     }
 }

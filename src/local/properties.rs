@@ -1,8 +1,8 @@
-//! Dead properties. They are kept in the peer's database, so that nothing of VOFS lies in a user's
-//! folder.
+//! The dead properties of files on a disk, in the peer's database.
 
 use std::{
     collections::HashMap,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -10,108 +10,90 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use voms::UserName;
 
-use super::Disk;
 use crate::{
-    backend::{MAX_PROPERTY_BYTES, Property},
-    error::{Kind, Result},
-    owner::Key,
-    pep::Permit,
+    backend::Property,
+    error::Result,
+    owner::PathKey,
     store::{Batch, Row, Store, Table},
 };
 
 /// Windows leaves about 700 bytes on each file that it copies in.
-const MAX_BYTES_PER_USER: usize = 1 << 30;
-/// A user who is at the limit cannot have the table read more often.
+const QUOTA_BYTES: usize = 1 << 30;
+/// A user who is near their quota cannot make the peer read the table more often than this.
 const RECOUNT: Duration = Duration::from_secs(10);
 
 /// The properties of one file or folder. All of them count against the user who last set one.
 #[derive(Serialize, Deserialize)]
-struct Stored<P> {
+struct PropertyRow<P> {
     by: UserName,
     properties: P,
 }
 
-/// At least what each user's properties take. Nothing is subtracted: it is counted anew at the limit.
-pub struct Allowances {
-    limit: usize,
-    used: Mutex<Option<(Instant, HashMap<UserName, usize>)>>,
+/// At least what each user's properties take. Nothing is subtracted: it is counted anew instead.
+struct Usage {
+    counted: Instant,
+    by_user: HashMap<UserName, usize>,
 }
 
-impl Default for Allowances {
-    fn default() -> Self {
-        Self { limit: MAX_BYTES_PER_USER, used: Mutex::new(None) }
-    }
+/// The methods that change something add rows to a batch, which the caller commits.
+pub struct Properties {
+    store: Arc<Store>,
+    quota: usize,
+    usage: Mutex<Option<Usage>>,
 }
 
-impl Allowances {
-    fn spend(&self, store: &Store, user: &UserName, bytes: usize) -> Result<()> {
-        let mut counted = self.used.lock();
-        let fits = |used: &HashMap<_, usize>| used.get(user).unwrap_or(&0) + bytes <= self.limit;
-        let (_, used) = match &mut *counted {
-            Some(count) if fits(&count.1) || count.0.elapsed() < RECOUNT => count,
-            stale => stale.insert((Instant::now(), count(store)?)),
-        };
-        if !fits(used) {
-            return Err(Kind::Full.because(format_args!(
-                "{user}'s properties may take {} MiB at one owner: remove some",
-                self.limit >> 20
-            )));
-        }
-        *used.entry(user.clone()).or_default() += bytes;
-        Ok(())
-    }
-}
-
-fn count(store: &Store) -> Result<HashMap<UserName, usize>> {
-    let mut used = HashMap::new();
-    for row in store.scan(Table::Properties, "") {
-        let (key, value) = row?;
-        if let Ok(Stored::<Vec<Property>> { by, properties }) = serde_json::from_slice(&value) {
-            *used.entry(by).or_default() += key.len() + weight(&properties);
-        }
-    }
-    Ok(used)
-}
-
-fn weight(properties: &[Property]) -> usize {
-    properties.iter().map(Property::weight).sum()
-}
-
-impl Disk {
-    /// The row that makes `properties` those of `key`, which is at the permit's path.
-    pub(super) fn set_properties(
-        &self,
-        key: &Key,
-        permit: &Permit,
-        properties: &[Property],
-    ) -> Result<Batch> {
-        let (mut batch, bytes, by) = (Batch::default(), weight(properties), permit.user().clone());
-        if bytes > MAX_PROPERTY_BYTES {
-            let (path, limit) = (permit.path(), MAX_PROPERTY_BYTES >> 10);
-            return Err(
-                Kind::Full.because(format_args!("the properties of {path} may take {limit} KiB"))
-            );
-        }
-        if properties.is_empty() {
-            batch.delete(Table::Properties, key.as_str());
-        } else {
-            self.allowances.spend(&self.store, &by, key.as_str().len() + bytes)?;
-            batch.put(Table::Properties, key.as_str(), &Stored { by, properties });
-        }
-        Ok(batch)
+impl Properties {
+    pub fn new(store: Arc<Store>) -> Self {
+        Self { store, quota: QUOTA_BYTES, usage: Mutex::new(None) }
     }
 
-    pub(super) fn properties(&self, key: &Key) -> Result<Vec<Property>> {
-        let stored: Option<Stored<_>> = self.store.get(Table::Properties, key.as_str())?;
-        Ok(stored.map(|stored| stored.properties).unwrap_or_default())
+    pub fn get(&self, key: &PathKey) -> Result<Vec<Property>> {
+        let row: Option<PropertyRow<_>> = self.store.get(Table::Properties, key.as_str())?;
+        Ok(row.map(|row| row.properties).unwrap_or_default())
     }
 
-    pub(super) fn has_properties_below(&self, key: &Key) -> bool {
+    pub fn any_below(&self, key: &PathKey) -> bool {
         self.store.scan(Table::Properties, format!("{}/", key.as_str())).next().is_some()
     }
 
+    pub fn quota_left(&self, user: &UserName) -> Result<usize> {
+        let left =
+            |usage: &Usage| self.quota.saturating_sub(*usage.by_user.get(user).unwrap_or(&0));
+        let mut usage = self.usage.lock();
+        Ok(match &*usage {
+            Some(known) if left(known) > self.quota / 8 || known.counted.elapsed() < RECOUNT => {
+                left(known)
+            }
+            _ => left(usage.insert(self.count()?)),
+        })
+    }
+
+    fn count(&self) -> Result<Usage> {
+        let mut by_user = HashMap::new();
+        for row in self.store.scan(Table::Properties, "") {
+            let (key, value) = row?;
+            if let Ok(PropertyRow::<Vec<Property>> { by, properties }) =
+                serde_json::from_slice(&value)
+            {
+                *by_user.entry(by).or_default() += key.len() + Property::total_size(&properties);
+            }
+        }
+        Ok(Usage { counted: Instant::now(), by_user })
+    }
+
+    pub fn set(&self, key: &PathKey, by: &UserName, properties: &[Property], rows: &mut Batch) {
+        if properties.is_empty() {
+            return rows.delete(Table::Properties, key.as_str());
+        }
+        if let Some(usage) = &mut *self.usage.lock() {
+            let size = key.as_str().len() + Property::total_size(properties);
+            *usage.by_user.entry(by.clone()).or_default() += size;
+        }
+        rows.put(Table::Properties, key.as_str(), &PropertyRow { by: by.clone(), properties });
+    }
+
     /// The rows of `key` and of everything below it.
-    fn property_rows(&self, key: &Key) -> impl Iterator<Item = Result<Row>> {
+    fn rows(&self, key: &PathKey) -> impl Iterator<Item = Result<Row>> {
         let own = self.store.scan(Table::Properties, key.as_str()).take(1);
         let own = own
             .filter(|row| row.as_ref().map_or(true, |(found, _)| found == key.as_str().as_bytes()));
@@ -119,26 +101,21 @@ impl Disk {
     }
 
     /// Also used on a free name, which may have rows from a file that was deleted on the disk.
-    pub(super) fn forget_properties(&self, key: &Key) -> Result<Batch> {
-        let mut batch = Batch::default();
-        for row in self.property_rows(key) {
-            batch.delete(Table::Properties, row?.0);
+    pub fn remove_tree(&self, key: &PathKey, rows: &mut Batch) -> Result<()> {
+        for row in self.rows(key) {
+            rows.delete(Table::Properties, row?.0);
         }
-        Ok(batch)
+        Ok(())
     }
 
-    pub(super) fn move_properties(&self, from: &Key, to: &Key) -> Result<Batch> {
-        let mut batch = self.forget_properties(to)?;
-        for row in self.property_rows(from) {
+    pub fn copy_tree(&self, from: &PathKey, to: &PathKey, rows: &mut Batch) -> Result<()> {
+        self.remove_tree(to, rows)?;
+        for row in self.rows(from) {
             let (key, value) = row?;
-            batch.set(
-                Table::Properties,
-                [to.as_str().as_bytes(), &key[from.as_str().len()..]].concat(),
-                Some(value),
-            );
-            batch.delete(Table::Properties, key);
+            let moved = [to.as_str().as_bytes(), &key[from.as_str().len()..]].concat();
+            rows.set(Table::Properties, moved, Some(value));
         }
-        Ok(batch)
+        Ok(())
     }
 }
 
@@ -150,20 +127,23 @@ mod tests {
     #[test]
     fn a_users_properties_are_limited_and_what_was_removed_is_counted_out_again() {
         let folder = tempfile::tempdir().unwrap();
-        let store = Store::open(folder.path(), true).unwrap();
+        let store = Arc::new(Store::open(folder.path(), true).unwrap());
         let [ada, bob] = ["ada", "bob"].map(|name| name.parse::<UserName>().unwrap());
-        let name = PropertyName { namespace: String::new(), name: String::new() };
-        let properties = [Property { name, xml: "x".repeat(559) }];
-        let mut batch = Batch::default();
-        batch.put(Table::Properties, "f", &Stored { by: bob.clone(), properties });
-        store.commit(batch).unwrap();
+        let properties = Properties { quota: 1000, ..Properties::new(store.clone()) };
+        let set = |path: &str, bytes: usize| {
+            let name = PropertyName { namespace: String::new(), name: String::new() };
+            let property = Property { name, xml: "x".repeat(bytes - 42) };
+            let mut rows = Batch::default();
+            properties.set(&PathKey::of(path.as_ref()), &bob, &[property], &mut rows);
+            rows
+        };
+        store.commit(set("f", 600)).unwrap();
+        assert_eq!(properties.quota_left(&bob), Ok(400));
 
-        let allowances = Allowances { limit: 1000, ..Allowances::default() };
-        allowances.spend(&store, &bob, 400).unwrap();
-        assert_eq!(allowances.spend(&store, &bob, 1).unwrap_err().kind, Kind::Full);
-        allowances.spend(&store, &ada, 1000).unwrap();
-        allowances.used.lock().as_mut().unwrap().0 -= RECOUNT;
-        assert!(allowances.spend(&store, &bob, 401).is_err());
-        allowances.spend(&store, &bob, 400).unwrap();
+        let _never_committed = set("g", 400);
+        assert_eq!(properties.quota_left(&bob), Ok(0));
+        assert_eq!(properties.quota_left(&ada), Ok(1000));
+        properties.usage.lock().as_mut().unwrap().counted -= RECOUNT;
+        assert_eq!(properties.quota_left(&bob), Ok(400));
     }
 }

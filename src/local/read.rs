@@ -1,97 +1,50 @@
-//! Stat and read.
+//! Opens a file for a read.
+
+use std::sync::Arc;
 
 use futures_util::StreamExt;
-use voms::Right;
 
-use super::{At, Disk, chunks::Chunks, spot::Spot};
+use super::{
+    chunks::Chunks,
+    resolve::{self, Resolver},
+};
 use crate::{
-    backend::{Entry, Meta, Opened, Read, Space, needs},
-    error::Result,
-    owner::Key,
-    pep::Permit,
+    backend::{Content, Meta, Opened},
+    error::{Result, blocking},
+    owner::{Location, PathKey},
     platform,
     streams::{ByteStream, stream_of},
 };
 
-type Reading = (Opened, ByteStream);
-
-impl Disk {
-    pub(super) fn entry(&self, spot: &Spot, meta: Meta) -> Result<Entry> {
-        self.describe(spot.path().name().unwrap_or_default().into(), meta, &spot.key)
+/// Stays on the async thread if the system says that nothing has to wait for a disk.
+pub async fn read(
+    resolver: &Arc<Resolver>,
+    at: Location,
+    select: impl FnOnce(&PathKey, &Meta) -> Result<Content> + Send + 'static,
+) -> Result<(Opened, ByteStream)> {
+    if resolver.is_cached(&at) {
+        let (opened, chunks) = open(resolver, &at, select)?;
+        return Ok((opened, chunks.into_stream(true)));
     }
-
-    pub(super) fn describe(&self, name: String, meta: Meta, key: &Key) -> Result<Entry> {
-        Ok(Entry {
-            name,
-            meta,
-            properties: self.properties(key)?,
-            locks: self.owner_state.locks.covering(key),
-        })
-    }
-
-    pub(super) fn visible(&self, permit: &Permit) -> Result<(Spot, Entry)> {
-        permit.require_any(needs::STAT)?;
-        let spot = self.locate(permit)?;
-        let meta = spot.existing()?;
-        self.require_or_uploading(&spot, Right::List)?;
-        let entry = self.entry(&spot, meta)?;
-        Ok((spot, entry))
-    }
-
-    pub(super) fn stat(&self, permit: &Permit) -> Result<Entry> {
-        Ok(self.visible(permit)?.1)
-    }
-
-    pub(super) fn space(&self, permit: &Permit) -> Result<Space> {
-        let (spot, _) = self.visible(permit)?;
-        let folder =
-            if spot.is_folder() { self.enter(&spot.folder, &spot.name) } else { Ok(spot.folder) };
-        let space = folder.and_then(|folder| platform::space(&folder.dir, &folder.path));
-        space.map(|(used, available)| Space { used, available }).at(permit.path())
-    }
-
-    /// As [`Disk::read`], if that can be done without waiting for a disk.
-    pub(super) fn read_nowait(&self, permit: &Permit, request: &Read) -> Option<Result<Reading>> {
-        if let Some(recent) = self.recents.get(permit)
-            && permit.require_any(needs::READ).is_ok()
-            && let Ok(opened) = self.select(permit, request, &recent.key, recent.meta)
-            && let Some(bytes) = recent.read(opened.range())
-        {
-            return Some(Ok((opened, stream_of((!bytes.is_empty()).then(|| bytes.into())))));
-        }
-        let mut path = self.root(permit).ok()?.path.clone();
-        path.extend(permit.names());
-        // Below an ACL of its own, a name is also looked up in the other case, which may wait.
-        (permit.root().is_uniform() && platform::is_cached(&path)).then(|| {
-            let (opened, chunks, _) = self.open(permit, request)?;
-            Ok((opened, chunks.into_flow(permit, true)))
-        })
-    }
-
-    pub(super) fn read(&self, permit: &Permit, request: &Read) -> Result<Reading> {
-        let (opened, mut chunks, is_local) = self.open(permit, request)?;
+    let resolver = resolver.clone();
+    blocking(move || {
+        let (opened, mut chunks) = open(&resolver, &at, select)?;
+        let is_local = platform::is_local(chunks.file());
         let first = stream_of(chunks.next().transpose()?);
-        Ok((opened, first.chain(chunks.into_flow(permit, is_local)).boxed()))
-    }
+        Ok((opened, first.chain(chunks.into_stream(is_local)).boxed()))
+    })
+    .await
+}
 
-    /// Also says whether the file is on a disk of this machine.
-    fn open(&self, permit: &Permit, request: &Read) -> Result<(Opened, Chunks, bool)> {
-        permit.require_any(needs::READ)?;
-        let spot = self.locate(permit)?;
-        spot.existing()?;
-        let (file, meta) = spot.open()?;
-        let is_local = platform::is_local(&file);
-        let opened = self.select(permit, request, &spot.key, meta)?;
-        let chunks = Chunks::new(file, meta, opened.range(), permit.path());
-        if is_local && !meta.is_folder() {
-            self.recents.note(spot, meta);
-        }
-        Ok((opened, chunks, is_local))
-    }
-
-    fn select(&self, permit: &Permit, request: &Read, key: &Key, meta: Meta) -> Result<Opened> {
-        let content =
-            request.select(permit.path(), &meta, &self.owner_state.locks.covering(key))?;
-        Ok(Opened { meta, content })
-    }
+fn open(
+    resolver: &Resolver,
+    at: &Location,
+    select: impl FnOnce(&PathKey, &Meta) -> Result<Content>,
+) -> Result<(Opened, Chunks)> {
+    let node = resolver.resolve(at)?;
+    let (file, metadata) = resolve::open(&node)?;
+    let meta = resolver.versions.describe(&metadata);
+    let opened = Opened { meta, content: select(&node.key, &meta)? };
+    let chunks = Chunks::new(file, &metadata, opened.range(), node.path);
+    Ok((opened, chunks))
 }

@@ -17,10 +17,10 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use voms::Serial;
 
-use super::spot::{Folder, Found, Spot};
+use super::resolve::{DiskNode, OpenFolder};
 use crate::{
-    error::{Kind, Result},
-    owner::Key,
+    error::{Cause, Error, Result},
+    owner::{Durability, PathKey},
     platform,
 };
 
@@ -44,14 +44,13 @@ struct Note {
 pub struct Journal {
     path: PathBuf,
     /// The temporaries that are in use.
-    live: Arc<Mutex<Vec<Key>>>,
+    live: Arc<Mutex<Vec<PathKey>>>,
 }
 
 impl Journal {
     pub fn open(path: PathBuf) -> Result<Self> {
         voms::file::create_dir(&path)?;
-        let notes =
-            path.read_dir().map_err(|cause| Kind::Internal.because(cause).about(path.display()))?;
+        let notes = path.read_dir().map_err(|cause| Error::of_own_io(&cause, path.display()))?;
         let is_note =
             |entry: &fs::DirEntry| entry.file_name().to_string_lossy().parse::<Serial>().is_ok();
         for file in notes.flatten().filter(is_note).map(|entry| entry.path()) {
@@ -70,21 +69,25 @@ impl Journal {
         Ok(Self { path, live: Arc::default() })
     }
 
-    /// Refuses to let the folder at `spot` go or move while something is being built in it: that
+    /// Refuses to let the folder at `node` go or move while something is being built in it: that
     /// would take a part of it away, or leave it where its note does not say. Temporaries are made
-    /// under the guard of their target, and the caller holds that of `spot`.
-    pub fn check_idle(&self, spot: &Spot) -> Result<()> {
-        if self.live.lock().iter().any(|temporary| temporary.is_within(&spot.key)) {
-            return Err(Kind::Conflict.because(format_args!(
+    /// under the guard of their target, and the caller holds that of `node`.
+    pub fn check_idle(&self, node: &DiskNode) -> Result<()> {
+        if self.live.lock().iter().any(|temporary| temporary.is_within(&node.key)) {
+            return Err(Cause::Busy.because(format_args!(
                 "something is being copied into {}: try again when that is done",
-                spot.path()
+                node.path
             )));
         }
         Ok(())
     }
 
     /// A free temporary name in `folder`. `was` is the name whose contents are about to move there.
-    pub fn temporary(&self, folder: &Arc<Folder>, was: Option<&OsStr>) -> io::Result<Temporary> {
+    pub fn temporary(
+        &self,
+        folder: &Arc<OpenFolder>,
+        was: Option<&OsStr>,
+    ) -> io::Result<Temporary> {
         let id = Serial::random();
         let note = Note {
             folder: folder.path.iter().map(platform::shown_name).collect(),
@@ -97,20 +100,19 @@ impl Journal {
             Some(_) => voms::file::save(&file, &note).map_err(io::Error::other)?,
             None => fs::write(&file, voms::file::encode(&note))?,
         }
-        let key = Key::of(&folder.path).join(&note.name);
+        let key = PathKey::of(&folder.path).join(&note.name);
         self.live.lock().push(key.clone());
-        let (folder, live) = (folder.clone(), self.live.clone());
         Ok(Temporary {
-            folder,
+            folder: folder.clone(),
             name: note.name.into(),
             was: was.map(Into::into),
             note: file,
             key,
-            live,
+            live: self.live.clone(),
         })
     }
 
-    pub fn draft(&self, folder: &Arc<Folder>) -> io::Result<Draft> {
+    pub fn draft(&self, folder: &Arc<OpenFolder>) -> io::Result<Draft> {
         if let Some(file) = platform::create_unnamed(&folder.dir) {
             return Ok(Draft { file, temporary: None });
         }
@@ -122,20 +124,24 @@ impl Journal {
     pub fn install(
         &self,
         draft: &mut Draft,
-        target: &Spot,
-        sync: impl Fn(&File) -> io::Result<()>,
+        target: &DiskNode,
+        durability: Durability,
     ) -> io::Result<()> {
         let temporary = match draft.temporary.take() {
             Some(temporary) => temporary,
-            None if matches!(target.found, Found::Free) => {
-                return platform::name_unnamed(&draft.file, &target.folder.dir, &target.name)
-                    .and_then(|()| sync(&draft.file));
+            None if !target.exists() => {
+                return platform::name_unnamed(
+                    &draft.file,
+                    &target.handle.folder.dir,
+                    &target.handle.name,
+                )
+                .and_then(|()| durability.sync_file(&draft.file));
             }
             None => {
-                let temporary = self.temporary(&target.folder, None)?;
-                platform::name_unnamed(&draft.file, &target.folder.dir, &temporary.name)?;
+                let temporary = self.temporary(&target.handle.folder, None)?;
+                platform::name_unnamed(&draft.file, &target.handle.folder.dir, &temporary.name)?;
                 // Without a journal, the disk may still count the file as having no name.
-                sync(&draft.file)?;
+                durability.sync_file(&draft.file)?;
                 temporary
             }
         };
@@ -149,15 +155,15 @@ impl Journal {
         dir: &Dir,
         name: &OsStr,
         is_folder: bool,
-        target: &Spot,
+        target: &DiskNode,
     ) -> io::Result<()> {
-        let (folder, occupied) = (&target.folder, target.metadata().is_some());
-        if !(occupied && (is_folder || target.is_folder())) {
-            return dir.rename(name, &folder.dir, &target.name);
+        let folder = &target.handle.folder;
+        if !(target.exists() && (is_folder || target.is_folder())) {
+            return dir.rename(name, &folder.dir, &target.handle.name);
         }
-        let aside = self.temporary(folder, Some(&target.name))?;
-        folder.dir.rename(&target.name, &folder.dir, &aside.name)?;
-        dir.rename(name, &folder.dir, &target.name)?;
+        let aside = self.temporary(folder, Some(&target.handle.name))?;
+        folder.dir.rename(&target.handle.name, &folder.dir, &aside.name)?;
+        dir.rename(name, &folder.dir, &target.handle.name)?;
         platform::sync_dir(&folder.dir)
     }
 }
@@ -168,12 +174,12 @@ pub fn create(dir: &Dir, name: &OsStr) -> io::Result<File> {
 
 /// A name whose contents are cleared away when this is dropped.
 pub struct Temporary {
-    pub folder: Arc<Folder>,
+    pub folder: Arc<OpenFolder>,
     pub name: OsString,
     was: Option<OsString>,
     note: PathBuf,
-    key: Key,
-    live: Arc<Mutex<Vec<Key>>>,
+    key: PathKey,
+    live: Arc<Mutex<Vec<PathKey>>>,
 }
 
 impl Drop for Temporary {
@@ -225,14 +231,13 @@ mod tests {
     #[test]
     fn a_start_after_a_crash_removes_drafts_and_puts_back_what_stepped_aside() {
         let scratch = tempfile::tempdir().unwrap();
-        let (notes, path) =
-            (scratch.path().join("notes"), scratch.path().canonicalize().unwrap().join("shared"));
+        let notes = scratch.path().join("notes");
+        let path = scratch.path().canonicalize().unwrap().join("shared");
         for name in ["interrupted", "replaced"] {
             fs::create_dir_all(path.join(name)).unwrap();
             fs::write(path.join(name).join("old"), "").unwrap();
         }
-        let folder =
-            Arc::new(Folder { dir: platform::open_root(&path).unwrap(), path: path.clone() });
+        let folder = OpenFolder::new(platform::open_root(&path).unwrap(), path.clone());
         let journal = Journal::open(notes.clone()).unwrap();
         let draft = journal.temporary(&folder, None).unwrap();
         create(&folder.dir, &draft.name).unwrap();

@@ -1,18 +1,17 @@
 //! Lets writers who finish in one folder at the same time share the sync of that folder.
 
 use std::{
-    collections::HashMap,
     io,
     sync::{
-        Arc, PoisonError, Weak,
+        PoisonError,
         atomic::{AtomicU64, Ordering::SeqCst},
     },
 };
 
-use parking_lot::Mutex;
+use crate::keyed::KeyedLocks;
 
 #[derive(Default)]
-struct Turns {
+struct FolderSyncs {
     /// How many syncs have begun.
     begun: AtomicU64,
     /// The number of the last one that succeeded. It is locked while one runs.
@@ -22,7 +21,7 @@ struct Turns {
 
 /// By device and inode.
 #[derive(Default)]
-pub struct Syncs(Mutex<HashMap<(u64, u64), Weak<Turns>>>);
+pub struct Syncs(KeyedLocks<(u64, u64), FolderSyncs>);
 
 impl Syncs {
     /// Returns once a sync of `folder` that began after this call has succeeded.
@@ -31,18 +30,11 @@ impl Syncs {
         folder: (u64, u64),
         sync: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<()> {
-        let turns = {
-            let mut all = self.0.lock();
-            all.retain(|_, turns| turns.strong_count() > 0);
-            let known = all.entry(folder).or_default();
-            let turns: Arc<Turns> = known.upgrade().unwrap_or_default();
-            *known = Arc::downgrade(&turns);
-            turns
-        };
-        let too_early = turns.begun.load(SeqCst);
-        let mut done = turns.done.lock().unwrap_or_else(PoisonError::into_inner);
+        let syncs = self.0.get(folder);
+        let too_early = syncs.begun.load(SeqCst);
+        let mut done = syncs.done.lock().unwrap_or_else(PoisonError::into_inner);
         if *done <= too_early {
-            let number = turns.begun.fetch_add(1, SeqCst) + 1;
+            let number = syncs.begun.fetch_add(1, SeqCst) + 1;
             sync()?;
             *done = number;
         }
@@ -56,7 +48,8 @@ mod tests {
 
     #[test]
     fn nobody_returns_before_a_successful_sync_has_covered_their_change() {
-        let (syncs, [changed, durable, runs]) = (Syncs::default(), [0; 3].map(AtomicU64::new));
+        let syncs = Syncs::default();
+        let [changed, durable, runs] = [0; 3].map(AtomicU64::new);
         let sync = || {
             let covered = changed.load(SeqCst);
             std::thread::yield_now();
@@ -72,6 +65,10 @@ mod tests {
                 assert!(syncs.share((1, 1), sync).is_err() || durable.load(SeqCst) >= mine);
             }
         };
-        std::thread::scope(|scope| (0..8).for_each(|_| drop(scope.spawn(write))));
+        std::thread::scope(|scope| {
+            for _ in 0..8 {
+                scope.spawn(write);
+            }
+        });
     }
 }

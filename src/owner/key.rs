@@ -1,17 +1,19 @@
-//! What locks, properties and watches go by.
+//! The normalized path that keys locks, properties and watches.
 
 use std::path::Path;
 
+use serde::{Deserialize, Serialize};
 use unicode_normalization::UnicodeNormalization;
+use voms::VoPath;
 
 use crate::platform;
 
-/// A local path in normal form. Locks and properties go by it, so they hold through every exposure
-/// of a folder and every spelling of a name.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Key(String);
+/// A path in Unicode normal form. On a disk it is the local path, so that locks and properties
+/// hold through every exposure of a folder and every spelling of a name.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct PathKey(String);
 
-impl Key {
+impl PathKey {
     pub fn of(path: &Path) -> Self {
         let names = path
             .iter()
@@ -20,10 +22,16 @@ impl Key {
         names.fold(Self(String::new()), |key, name| key.join(&name))
     }
 
+    /// For an entry peer, which does not know the owner's local paths.
+    pub fn of_shared(path: &VoPath) -> Self {
+        Self(path.key().trim_end_matches('/').into())
+    }
+
     pub fn join(&self, name: &str) -> Self {
-        match name.is_ascii() {
-            true => Self([&self.0, "/", name].concat()),
-            false => Self(format!("{}/{}", self.0, name.nfc())),
+        if name.is_ascii() {
+            Self([&self.0, "/", name].concat())
+        } else {
+            Self(format!("{}/{}", self.0, name.nfc()))
         }
     }
 

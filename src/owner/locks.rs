@@ -8,118 +8,190 @@ use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 use voms::{KeysBelow, UserName};
 
-use super::Key;
+use super::PathKey;
 use crate::{
     backend::Lock,
     error::{Error, Kind, Result},
-    pep::Permit,
-    store::{Batch, Store, Table},
+    store::{Batch, Table},
 };
 
-pub const MAX_SECONDS: u32 = 3600;
-pub const MAX_PER_USER: usize = 10_000;
+const MAX_SECONDS: u32 = 3600;
+const MAX_PER_USER: usize = 10_000;
 const MAX_PER_PATH: usize = 64;
-pub const MAX_OWNER_BYTES: usize = 4096;
+const MAX_OWNER_BYTES: usize = 4096;
 
+/// A row of the table of locks.
 #[derive(Clone, Serialize, Deserialize)]
-struct Held {
-    key: String,
-    lock: Lock,
-    expires: Timestamp,
+pub struct HeldLock {
+    pub key: PathKey,
+    pub lock: Lock,
+    pub expires: Timestamp,
 }
 
-impl Held {
+impl Lock {
+    /// When a lock that is granted at `now` ends.
+    pub fn expiry(&self, now: Timestamp) -> Timestamp {
+        now + SignedDuration::from_secs(granted_seconds(self.seconds).into())
+    }
+}
+
+impl HeldLock {
+    /// The lock with the seconds that it has left, unless it has expired.
     fn current(&self, now: Timestamp) -> Option<Lock> {
         let left = self.expires.duration_since(now).as_secs_f64().ceil();
         (now < self.expires).then(|| Lock { seconds: left as u32, ..self.lock.clone() })
-    }
-
-    fn renew(&mut self, seconds: u32) -> Batch {
-        self.lock.seconds = seconds.clamp(1, MAX_SECONDS);
-        self.expires = Timestamp::now() + SignedDuration::from_secs(self.lock.seconds.into());
-        let mut batch = Batch::default();
-        batch.put(Table::Locks, &self.lock.token, self);
-        batch
     }
 }
 
 /// How far a change reaches, and so which locks stand in its way.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum LockScope {
-    /// The contents or properties of one file or folder.
+    /// The contents or properties of one file or folder change.
     Itself,
-    /// It and everything below it are replaced.
+    /// The path and everything below it are replaced.
     Tree,
-    /// It comes or goes, which also changes the folder that it is in.
+    /// The name comes or goes, which also changes the folder that it is in.
     Name,
 }
 
-/// Callers hold the guard of the path, and store the batches that they are given.
-pub struct Locks(RwLock<BTreeMap<String, Vec<Held>>>);
+impl LockScope {
+    /// For a write or a patch.
+    pub fn of_change(exists: bool) -> Self {
+        if exists { Self::Itself } else { Self::Name }
+    }
 
-impl Locks {
-    pub fn load(store: &Store) -> Result<Self> {
-        let mut locks = BTreeMap::<_, Vec<_>>::new();
-        for (_, held) in store.load::<Held>(Table::Locks)? {
-            locks.entry(held.key.clone()).or_default().push(held);
+    /// For the target of a move or a copy.
+    pub fn of_replacement(exists: bool) -> Self {
+        if exists { Self::Tree } else { Self::Name }
+    }
+}
+
+/// Each has the key of the path that its request named.
+pub enum LockChange {
+    Grant(PathKey, Lock),
+    Refresh(PathKey, Lock),
+    /// With the lock's token.
+    Release(PathKey, String),
+    EndAtAndBelow(PathKey),
+    EndBelow(PathKey),
+}
+
+impl LockChange {
+    pub fn key(&self) -> &PathKey {
+        match self {
+            Self::Grant(key, _)
+            | Self::Refresh(key, _)
+            | Self::Release(key, _)
+            | Self::EndAtAndBelow(key)
+            | Self::EndBelow(key) => key,
         }
-        Ok(Self(RwLock::new(locks)))
+    }
+
+    /// Whether the change ends the lock with `token` that lies on `locked`.
+    pub fn ends(&self, locked: &PathKey, token: &str) -> bool {
+        match self {
+            Self::Grant(..) | Self::Refresh(..) => false,
+            Self::Release(_, released) => released == token,
+            Self::EndAtAndBelow(key) => locked.is_within(key),
+            Self::EndBelow(key) => locked.is_within(key) && locked != key,
+        }
+    }
+}
+
+type ByKey = BTreeMap<String, Vec<HeldLock>>;
+
+/// The locks of an owner, or those that were granted through an entry peer.
+pub struct LockTable(RwLock<ByKey>);
+
+impl FromIterator<HeldLock> for LockTable {
+    fn from_iter<I: IntoIterator<Item = HeldLock>>(locks: I) -> Self {
+        let mut by_key = ByKey::new();
+        for held in locks {
+            by_key.entry(held.key.as_str().into()).or_default().push(held);
+        }
+        Self(RwLock::new(by_key))
+    }
+}
+
+impl LockTable {
+    pub fn is_empty(&self) -> bool {
+        self.0.read().is_empty()
     }
 
     /// The locks on `key`, and the deep ones above it.
-    pub fn covering(&self, key: &Key) -> Vec<Lock> {
-        covering(&self.0.read(), key.as_str())
+    pub fn covering(&self, key: &PathKey, now: Timestamp) -> Vec<Lock> {
+        covering(&self.0.read(), key.as_str(), now)
     }
 
-    /// Whether any lock lies on or below the folder at `key`, or covers it.
-    pub fn reach_into(&self, key: &Key) -> bool {
+    /// Whether any lock lies below the folder at `key`, or covers it.
+    pub fn affects_entries_of(&self, key: &PathKey, now: Timestamp) -> bool {
         let all = self.0.read();
-        all.range::<str, _>(KeysBelow::new(key.as_str())).next().is_some()
-            || !covering(&all, key.as_str()).is_empty()
+        below(&all, key).next().is_some() || !covering(&all, key.as_str(), now).is_empty()
     }
 
-    /// Refuses a change to `at` unless the user holds, and submits, a lock on all that is locked.
+    /// Refuses a change unless `user` submits one of the locks on each locked path in its scope.
     pub fn check(
         &self,
-        at: &Key,
-        permit: &Permit,
+        key: &PathKey,
         scope: LockScope,
+        user: &UserName,
         tokens: &[String],
+        now: Timestamp,
     ) -> Result<()> {
-        let (all, key) = (self.0.read(), at.as_str());
-        let parent = at.ancestors().next().filter(|_| scope == LockScope::Name);
-        let below =
-            all.range::<str, _>(KeysBelow::new(key)).take_while(|_| scope != LockScope::Itself);
-        for key in [key].into_iter().chain(parent).chain(below.map(|(key, _)| key.as_str())) {
-            let locks = covering(&all, key);
-            let submitted =
-                |lock: &Lock| lock.holder == *permit.user() && tokens.contains(&lock.token);
-            if let Some(lock) = locks.first().filter(|_| !locks.iter().any(submitted)) {
-                return Err(locked(lock));
+        let all = self.0.read();
+        if all.is_empty() {
+            return Ok(());
+        }
+        let mut affected = vec![key.as_str()];
+        if scope == LockScope::Name {
+            affected.extend(key.ancestors().next());
+        }
+        if scope != LockScope::Itself {
+            affected.extend(below(&all, key).map(|(key, _)| key.as_str()));
+        }
+        for key in affected {
+            let locks = covering(&all, key, now);
+            if let Some(first) = locks.first()
+                && !locks.iter().any(|lock| lock.is_submitted(user, tokens))
+            {
+                return Err(locked(first));
             }
         }
         Ok(())
     }
 
-    /// Refuses `new` if it clashes with a lock, or is over a limit.
-    pub fn admit(&self, key: &Key, new: &Lock) -> Result<()> {
-        let (all, now) = (self.0.read(), Timestamp::now());
-        let here = covering(&all, key.as_str());
-        let below = all.range::<str, _>(KeysBelow::new(key.as_str())).take_while(|_| new.deep);
-        let below = below.flat_map(|(_, held)| held).filter_map(|held| held.current(now));
-        if let Some(lock) =
-            here.iter().cloned().chain(below).find(|lock| !(lock.shared && new.shared))
-        {
-            return Err(locked(&lock));
+    /// Refuses a new lock that clashes with one that is held.
+    pub fn check_compatible(
+        &self,
+        key: &PathKey,
+        is_shared: bool,
+        is_deep: bool,
+        now: Timestamp,
+    ) -> Result<()> {
+        let all = self.0.read();
+        let mut others = covering(&all, key.as_str(), now);
+        if is_deep {
+            let held = below(&all, key).flat_map(|(_, held)| held);
+            others.extend(held.filter_map(|held| held.current(now)));
         }
+        match others.iter().find(|other| !(other.shared && is_shared)) {
+            Some(other) => Err(locked(other)),
+            None => Ok(()),
+        }
+    }
+
+    /// Refuses a new lock that clashes with one that is held, or is over a limit.
+    pub fn check_new(&self, key: &PathKey, new: &Lock, now: Timestamp) -> Result<()> {
+        self.check_compatible(key, new.shared, new.deep, now)?;
         if new.owner.len() > MAX_OWNER_BYTES {
             return Err(Kind::TooLarge
                 .because(format_args!("a lock's owner may take {MAX_OWNER_BYTES} bytes")));
         }
-        let theirs =
-            || all.values().flatten().filter(|held| held.lock.holder == new.holder).count();
-        let are_many = all.values().map(Vec::len).sum::<usize>() >= MAX_PER_USER;
-        if here.len() >= MAX_PER_PATH || (are_many && theirs() >= MAX_PER_USER) {
+        let all = self.0.read();
+        let of_user = all.values().flatten().filter(|held| held.lock.holder == new.holder);
+        let user_has_too_many = all.values().map(Vec::len).sum::<usize>() >= MAX_PER_USER
+            && of_user.count() >= MAX_PER_USER;
+        if user_has_too_many || covering(&all, key.as_str(), now).len() >= MAX_PER_PATH {
             return Err(Kind::Full.because(format_args!(
                 "a path may have {MAX_PER_PATH} locks, and a user {MAX_PER_USER} at one owner: release some"
             )));
@@ -127,109 +199,71 @@ impl Locks {
         Ok(())
     }
 
-    pub fn insert(&self, key: &Key, lock: Lock) -> (Lock, Batch) {
-        let mut held = Held { key: key.as_str().into(), lock, expires: Timestamp::MIN };
-        let batch = held.renew(held.lock.seconds);
-        let lock = held.lock.clone();
-        self.0.write().entry(held.key.clone()).or_default().push(held);
-        (lock, batch)
-    }
-
-    /// Prolongs the user's lock on `key` whose token is among `tokens`.
-    pub fn refresh(
-        &self,
-        key: &Key,
-        permit: &Permit,
-        tokens: &[String],
-        seconds: u32,
-    ) -> Result<(Lock, Batch)> {
-        self.renew(key, permit.user(), tokens, seconds).ok_or_else(|| {
-            Kind::Precondition.because(format_args!(
-                "you hold no such lock on {}; it may have expired",
-                permit.path()
-            ))
-        })
-    }
-
-    fn renew(
-        &self,
-        key: &Key,
-        user: &UserName,
-        tokens: &[String],
-        seconds: u32,
-    ) -> Option<(Lock, Batch)> {
-        let mut all = self.0.write();
-        let lock = covering(&all, key.as_str())
-            .into_iter()
-            .find(|l| l.holder == *user && tokens.contains(&l.token))?;
-        let held = all.values_mut().flatten().find(|held| held.lock.token == lock.token)?;
-        let batch = held.renew(seconds);
-        Some((held.lock.clone(), batch))
-    }
-
-    pub fn release(&self, at: &Key, permit: &Permit, token: &str) -> Result<Batch> {
-        match self.covering(at).into_iter().find(|lock| lock.token == token) {
-            None => Err(Kind::Conflict
-                .because(format_args!("{} has no such lock; it may have expired", permit.path()))),
-            Some(lock) if lock.holder != *permit.user() => {
-                Err(Kind::Denied
-                    .because(format_args!("only {} can unlock {}", lock.holder, lock.root)))
+    /// Makes `change` in memory, and adds to `rows` what makes it durable.
+    pub fn apply(&self, change: &LockChange, now: Timestamp, rows: &mut Batch) {
+        match change {
+            LockChange::Grant(key, lock) => {
+                let held =
+                    HeldLock { key: key.clone(), lock: lock.clone(), expires: lock.expiry(now) };
+                rows.put(Table::Locks, &lock.token, &held);
+                self.0.write().entry(key.as_str().into()).or_default().push(held);
             }
-            Some(_) => Ok(self.remove(|held| held.lock.token == token)),
+            LockChange::Refresh(_, lock) => {
+                let mut all = self.0.write();
+                if let Some(held) =
+                    all.values_mut().flatten().find(|held| held.lock.token == lock.token)
+                {
+                    held.lock = lock.clone();
+                    held.expires = lock.expiry(now);
+                    rows.put(Table::Locks, &lock.token, held);
+                }
+            }
+            _ => self.remove(|held| change.ends(&held.key, &held.lock.token), rows),
         }
     }
 
-    /// Drops the locks below `key`, and with `itself` those on it.
-    pub fn forget(&self, key: &Key, itself: bool) -> Batch {
-        let below = format!("{}/", key.as_str());
-        self.remove(|held| held.key.starts_with(&below) || (itself && held.key == key.as_str()))
+    pub fn remove_expired(&self, now: Timestamp, rows: &mut Batch) {
+        self.remove(|held| now >= held.expires, rows);
     }
 
-    pub fn sweep(&self) -> Batch {
-        let now = Timestamp::now();
-        self.remove(|held| now >= held.expires)
-    }
-
-    fn remove(&self, gone: impl Fn(&Held) -> bool) -> Batch {
-        let mut batch = Batch::default();
+    fn remove(&self, has_ended: impl Fn(&HeldLock) -> bool, rows: &mut Batch) {
         self.0.write().retain(|_, locks| {
-            locks
-                .extract_if(.., |held| gone(held))
-                .for_each(|held| batch.delete(Table::Locks, held.lock.token));
+            for held in locks.extract_if(.., |held| has_ended(held)) {
+                rows.delete(Table::Locks, held.lock.token);
+            }
             !locks.is_empty()
         });
-        batch
     }
 }
 
-fn covering(all: &BTreeMap<String, Vec<Held>>, key: &str) -> Vec<Lock> {
+fn below<'a>(
+    all: &'a ByKey,
+    key: &PathKey,
+) -> impl Iterator<Item = (&'a String, &'a Vec<HeldLock>)> {
+    all.range::<str, _>(KeysBelow::new(key.as_str()))
+}
+
+fn covering(all: &ByKey, key: &str, now: Timestamp) -> Vec<Lock> {
     if all.is_empty() {
         return Vec::new();
     }
     let above = key.rmatch_indices('/').filter_map(|(at, _)| all.get(&key[..at])).flatten();
     let held = all.get(key).into_iter().flatten().chain(above.filter(|held| held.lock.deep));
-    held.filter_map(|held| held.current(Timestamp::now())).collect()
+    held.filter_map(|held| held.current(now)).collect()
 }
 
-pub fn locked(lock: &Lock) -> Error {
+fn locked(lock: &Lock) -> Error {
     Kind::Locked.because(format_args!(
         "{} is locked by {} for up to {} s more",
         lock.root, lock.holder, lock.seconds
     ))
 }
 
-/// A `urn:uuid:` with a random UUID.
+/// How long a lock lasts when a client asks for `seconds`.
+pub fn granted_seconds(seconds: u32) -> u32 {
+    seconds.clamp(1, MAX_SECONDS)
+}
+
 pub fn new_token() -> String {
-    let mut bytes = voms::random::<16>();
-    bytes[6] = bytes[6] & 0x0f | 0x40;
-    bytes[8] = bytes[8] & 0x3f | 0x80;
-    let hex = data_encoding::HEXLOWER.encode(&bytes);
-    format!(
-        "urn:uuid:{}-{}-{}-{}-{}",
-        &hex[..8],
-        &hex[8..12],
-        &hex[12..16],
-        &hex[16..20],
-        &hex[20..]
-    )
+    uuid::Builder::from_random_bytes(voms::random()).into_uuid().urn().to_string()
 }

@@ -1,5 +1,4 @@
-//! Which of two versions keeps a file's name. The other is always kept beside it, so a policy
-//! cannot lose anything.
+//! Which of two conflicting versions keeps a file's name, and the name under which the other is kept.
 
 use jiff::Timestamp;
 use voms::UserName;
@@ -11,25 +10,19 @@ use crate::{
 
 const MAX_CONFLICT_NAMES: u32 = 1000;
 
+/// Who wrote a version, and when.
 #[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Authorship {
     pub user: UserName,
     pub made: Timestamp,
 }
 
-pub trait Reconciler: Send + Sync {
-    fn incoming_wins(&self, incoming: &Authorship, present: &Authorship) -> bool;
-}
-
-pub struct LastWriterWins;
-
-impl Reconciler for LastWriterWins {
-    fn incoming_wins(&self, incoming: &Authorship, present: &Authorship) -> bool {
-        (incoming.made, &incoming.user) > (present.made, &present.user)
-    }
-}
-
 impl Authorship {
+    /// The last write wins. The user's name breaks a tie, so that every order of replay agrees.
+    pub fn wins_over(&self, other: &Self) -> bool {
+        (self.made, &self.user) > (other.made, &other.user)
+    }
+
     /// The places beside the permit's path at which this version may be kept, to be tried in turn.
     /// They end with an error.
     pub fn places_beside(&self, permit: &Permit) -> impl Iterator<Item = Result<Permit>> {

@@ -11,7 +11,7 @@ use voms::{Lifetimes, file};
 
 use crate::{
     error::{Kind, Result},
-    local::Durability,
+    owner::Durability,
     units::Size,
 };
 

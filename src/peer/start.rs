@@ -27,10 +27,10 @@ use crate::{
     files::Files,
     gossip::{Gossip, Keyring, Links, Outbox},
     jobs::Jobs,
-    local::{Local, Root, Roots},
+    local::{self, DiskStorage, Root, Roots},
     net::tls,
     offer::Offers,
-    owner::OwnerState,
+    owner::{Owner, OwnerState},
     pep::{Pep, Subject},
     pool::{PoolContext, Pools},
     rpc::{Remote, RpcClient},
@@ -300,20 +300,26 @@ fn wire(
     });
     let roots = Arc::new(Roots::load(&store)?);
     let durability = ready.settings.durability;
-    let owner_state = OwnerState::open(store.clone(), audit.clone(), authority_client.clone())?;
-    let local = Arc::new(Local::open(
-        home.path(),
-        home.file(Home::STAGING),
-        roots.clone(),
-        owner_state.clone(),
+    let owner_state =
+        OwnerState::open(store.clone(), durability, audit.clone(), authority_client.clone())?;
+    let disk_options = local::Options {
+        home: home.path().into(),
+        staging: home.file(Home::STAGING),
+        user: identity.user.clone(),
         durability,
-    )?);
+        clock: ready.clock.clone(),
+    };
+    let local = DiskStorage::open(
+        disk_options,
+        roots.clone(),
+        store.clone(),
+        owner_state.watchers.clone(),
+    )?;
     let offers = Offers::load(home.file(Home::OFFERS))?;
     let jobs = Jobs::default();
     let context = PoolContext {
         clock: ready.clock.clone(),
         jobs: jobs.clone(),
-        owner_state: owner_state.clone(),
         rpc: rpc.clone(),
         replica: replica.clone(),
         offers: offers.clone(),
@@ -325,11 +331,13 @@ fn wire(
         folder: home.file(Home::CACHE),
         queue_folder: home.file(Home::QUEUE),
         limit: if settings.cache { settings.cache_size.0 } else { 0 },
-        clock: Box::new(Timestamp::now),
+        clock: ready.clock.clone(),
     };
     let cache = Cache::open(options, remote.clone(), pep.clone(), own.clone())?;
     let others: Arc<dyn Backend> = if settings.cache { cache.clone() } else { remote };
-    let files = Arc::new(Files::new(me, pep.clone(), local.clone(), pools.clone(), others));
+    let on_disk = Arc::new(Owner::new(local.clone(), owner_state.clone()));
+    let in_pools = Arc::new(Owner::new(pools.clone(), owner_state.clone()));
+    let files = Arc::new(Files::new(me, pep.clone(), on_disk, in_pools, others));
     let sessions = Sessions::load(
         store.clone(),
         replica.clone(),

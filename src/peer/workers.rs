@@ -92,7 +92,13 @@ pub fn start(peer: &Arc<Peer>) {
     spawn(peer, "old records", 3600 * SECOND, None, |peer| async move {
         // Not in the way of a start.
         sleep(60 * SECOND).await;
-        peer.local.sweep_history().await.and(peer.cache.trim().await)
+        let trimmed = peer.cache.trim().await;
+        let now = peer.clock.now();
+        blocking(move || {
+            peer.local.forget_old_records(now).and(peer.owner_state.forget_old_conflicts(now))
+        })
+        .await
+        .and(trimmed)
     });
     spawn(peer, "pools", SECOND / 2, None, |peer| async move { peer.tend_pools().await });
     spawn(peer, "pool upkeep", SECOND, None, |peer| async move { peer.pools.check() });
@@ -106,8 +112,12 @@ pub fn start(peer: &Arc<Peer>) {
     });
     spawn(peer, "clean-up", 30 * SECOND, None, |peer| async move {
         peer.rpc.sweep();
-        peer.local.sweep().await?;
-        blocking(move || peer.auth.bearers.sweep()).await
+        blocking(move || {
+            peer.local.drop_unused_watches();
+            peer.owner_state.forget_expired_locks(peer.clock.now())?;
+            peer.auth.bearers.sweep()
+        })
+        .await
     });
 }
 

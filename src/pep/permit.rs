@@ -8,7 +8,7 @@ use voms::{Right, Rights, UserName, VoPath};
 
 use super::{Pep, Question, READ_ONLY, Snapshot, Subject, pdp};
 use crate::{
-    error::{Error, Kind, Result},
+    error::{Cause, Error, Kind, Result},
     namespace::Layer,
     streams::TryStream,
 };
@@ -133,6 +133,14 @@ impl Permit {
         self.require_any(&[right])
     }
 
+    pub fn require_all(&self, rights: &[Right]) -> Result<()> {
+        let held = self.rights()?;
+        match rights.iter().find(|right| !held.has(**right)) {
+            Some(missing) => Err(self.refusal(*missing)),
+            None => Ok(()),
+        }
+    }
+
     /// A refusal gives the reason for the first of `rights`.
     pub fn require_any(&self, rights: &[Right]) -> Result<()> {
         let held = self.rights()?;
@@ -151,21 +159,41 @@ impl Permit {
             true => Pep::explain(&snapshot.state, self.question(), read_only, right, now).reason,
             false => "the token does not cover it".into(),
         };
-        Kind::Denied.because(format_args!(
-            "{} lacks the right {right} on {}: {reason}",
-            self.user(),
-            self.path
-        ))
+        let message = format!("{} lacks the right {right} on {}: {reason}", self.user(), self.path);
+        if read_only.is_some() && !READ_ONLY.has(right) {
+            Cause::ReadOnly.because(message)
+        } else {
+            Kind::Denied.because(message)
+        }
     }
 
     /// Whether everything below the path is decided as the path itself is, so that a listing or a
     /// recursive operation need not ask for each entry.
     pub fn is_uniform(&self) -> bool {
+        self.is_uniform_below(&self.path)
+    }
+
+    /// As [`Permit::is_uniform`], for the whole exposure.
+    pub fn is_exposure_uniform(&self) -> bool {
+        self.is_uniform_below(&self.layer.exposure.path)
+    }
+
+    fn is_uniform_below(&self, path: &VoPath) -> bool {
         let state = &self.pep.snapshot().state;
         let repository = state.repository();
         repository.custom().next().is_none()
-            && repository.below(&self.path).next().is_none()
-            && !state.has_claim_below(&self.path)
+            && repository.below(path).next().is_none()
+            && !state.has_claim_below(path)
+    }
+
+    /// Whether an ACL entry may keep a name in this folder out of the user's listing.
+    pub fn may_hide_entries(&self) -> bool {
+        let state = &self.pep.snapshot().state;
+        let mut entries = state.repository().below(&self.path);
+        entries.any(|entry| {
+            entry.folder.depth() == self.path.depth() + 1
+                && !self.at(&entry.folder).has(Right::List)
+        })
     }
 
     /// Tells which names in this folder the user may list, and fails unless they may list the

@@ -147,6 +147,9 @@ mod system {
     /// Whoever may read the file may then run it.
     pub fn set_executable(file: &File, executable: bool) -> io::Result<()> {
         let mode = file.metadata()?.mode() & 0o777;
+        if (mode & 0o100 != 0) == executable {
+            return Ok(());
+        }
         let mode = if executable { mode | (mode & 0o444) >> 2 } else { mode & !0o111 };
         file.set_permissions(Permissions::from_mode(mode))
     }

@@ -39,7 +39,7 @@ mod system {
 
     /// Whether the system can walk to `path`, open it and describe it without waiting.
     pub fn is_cached(path: &Path) -> bool {
-        let device = open_known(path, OFlags::PATH).and_then(|found| device(&found));
+        let device = open_cached(path).and_then(|found| device(&found));
         device.is_some_and(|device| LOCAL_DEVICES.read().contains(&device))
     }
 
@@ -49,14 +49,11 @@ mod system {
         Some(makedev(found.stx_dev_major, found.stx_dev_minor))
     }
 
-    /// Opens `path` for reading, if the way there is in memory and has no link in it.
-    pub fn open_nowait(path: &Path) -> Option<File> {
-        open_known(path, OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY)
-    }
-
-    fn open_known(path: &Path, flags: OFlags) -> Option<File> {
+    fn open_cached(path: &Path) -> Option<File> {
         let resolve = ResolveFlags::CACHED | ResolveFlags::NO_SYMLINKS;
-        openat2(CWD, path, flags | OFlags::CLOEXEC, Mode::empty(), resolve).ok().map(File::from)
+        openat2(CWD, path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty(), resolve)
+            .ok()
+            .map(File::from)
     }
 
     /// Up to `length` bytes from `at`, if the first of them are in memory.
@@ -108,10 +105,6 @@ mod system {
 
     pub fn is_local(_: &File) -> bool {
         false
-    }
-
-    pub fn open_nowait(_: &Path) -> Option<File> {
-        None
     }
 
     pub fn is_cached(_: &Path) -> bool {

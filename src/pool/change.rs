@@ -3,45 +3,27 @@
 
 use std::sync::Arc;
 
-use jiff::Timestamp;
-use voms::VoPath;
-
 use super::{
     config::{BranchState, Config},
-    directory::{Directory, MAX_WEIGHT, Node, NodeId, Op, Position, ROOT},
+    directory::{Directory, MAX_WEIGHT, Node, NodeId, Op, Position},
     keeper::Pool,
-    view::{Spot, View},
 };
 use crate::{
-    backend::{MAX_PROPERTY_BYTES, Meta},
+    backend::Meta,
     error::{Kind, Result, blocking, joined},
-    owner::{OwnerState, reconcile::Authorship},
-    pep::Permit,
-    store::Batch,
 };
-
-/// What follows a change outside the directory. It gives rows for the peer's database.
-type Sequel = Box<dyn FnOnce(&OwnerState) -> Batch + Send>;
 
 pub struct Change<'a> {
     pool: &'a Pool,
     directory: &'a mut Directory,
     ops: Vec<Op>,
     undo: Vec<Op>,
-    sequels: Vec<Sequel>,
-}
-
-pub fn written_now(permit: &Permit) -> Authorship {
-    Authorship { user: permit.user().clone(), made: Timestamp::now() }
-}
-
-pub fn new_id() -> NodeId {
-    u64::from_le_bytes(voms::random()).max(ROOT + 1)
 }
 
 impl Change<'_> {
-    pub fn view(&self) -> View<'_> {
-        View { pool: self.pool, directory: self.directory }
+    /// The directory with the steps so far applied.
+    pub fn directory(&self) -> &Directory {
+        self.directory
     }
 
     pub fn apply(&mut self, op: Op) {
@@ -49,30 +31,7 @@ impl Change<'_> {
         self.undo.push(self.directory.apply(op));
     }
 
-    pub fn then(&mut self, sequel: impl FnOnce(&OwnerState) -> Batch + Send + 'static) {
-        self.sequels.push(Box::new(sequel));
-    }
-
-    /// Has the change logged, and those told who cache the folder.
-    pub fn announce(&mut self, action: &'static str, spot: &Spot, from: Option<VoPath>) {
-        let (permit, key) = (spot.permit.clone(), spot.key.clone());
-        self.then(move |owner_state| {
-            owner_state.record(action, &permit, from.as_ref());
-            owner_state.watchers.changed(&key);
-            Batch::default()
-        });
-    }
-
     pub fn set(&mut self, id: NodeId, node: Node) -> Result<Meta> {
-        if node.properties.iter().map(|property| property.weight()).sum::<usize>()
-            > MAX_PROPERTY_BYTES
-        {
-            return Err(Kind::Full.because(format_args!(
-                "the properties of {} may take {} KiB",
-                node.name,
-                MAX_PROPERTY_BYTES >> 10
-            )));
-        }
         for number in
             node.body.iter().flat_map(|body| &body.blob.runs).flat_map(|run| &run.branches)
         {
@@ -98,34 +57,6 @@ impl Change<'_> {
         Ok(meta)
     }
 
-    /// Puts `node` at `spot`, where any file that is there keeps its name's spelling and its id.
-    pub fn put(&mut self, spot: &Spot, node: Node) -> Result<Meta> {
-        match &spot.found {
-            Some((id, old)) => {
-                self.set(*id, Node { parent: old.parent, name: old.name.clone(), ..node })
-            }
-            None => self.set(
-                new_id(),
-                Node {
-                    parent: spot.folder,
-                    name: spot.path().name().unwrap_or_default().into(),
-                    ..node
-                },
-            ),
-        }
-    }
-
-    /// Takes `tree` away with the locks below its top, and with `unlocks`, those on the top too.
-    pub fn remove(&mut self, tree: &[Spot], unlocks: bool) {
-        tree.iter()
-            .rev()
-            .filter_map(|spot| spot.found.as_ref())
-            .for_each(|(id, _)| self.apply(Op::Node(*id, None)));
-        if let Some(key) = tree.first().map(|top| top.key.clone()) {
-            self.then(move |owner_state| owner_state.locks.forget(&key, unlocks));
-        }
-    }
-
     pub fn configure<T>(&mut self, change: impl FnOnce(&mut Config) -> Result<T>) -> Result<T> {
         let mut config = Config::clone(&self.directory.config);
         let done = change(&mut config)?;
@@ -135,11 +66,6 @@ impl Change<'_> {
 }
 
 impl Pool {
-    /// Looks at the directory as it is now.
-    pub(super) fn look<T>(&self, look: impl FnOnce(View<'_>) -> Result<T>) -> Result<T> {
-        look(View { pool: self, directory: &*self.read()? })
-    }
-
     /// For a change: waits until it is known that this peer is the keeper, and the branches are known.
     pub(super) async fn get_ready(self: &Arc<Self>) -> Result<()> {
         self.make_sure().await?;
@@ -155,10 +81,19 @@ impl Pool {
         self: &Arc<Self>,
         steps: impl FnOnce(&mut Change<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        self.change_then(steps, |done| done).await
+    }
+
+    /// As [`Pool::change`]. `applied` runs once the change is in force, before the next one begins.
+    pub(super) async fn change_then<D, T: Send + 'static>(
+        self: &Arc<Self>,
+        steps: impl FnOnce(&mut Change<'_>) -> Result<D> + Send + 'static,
+        applied: impl FnOnce(D) -> T + Send + 'static,
+    ) -> Result<T> {
         self.get_ready().await?;
         let (pool, sender) = (self.clone(), self.clone());
         joined(tokio::spawn(async move {
-            let (done, position) = blocking(move || pool.commit(steps)).await?;
+            let (done, position) = blocking(move || pool.commit(steps, applied)).await?;
             if let Some(position) = position {
                 let sent = sender.send_up_to(position).await;
                 sent.map_err(|error| {
@@ -171,24 +106,19 @@ impl Pool {
     }
 
     /// Also returns how far the branches have to have the directory for the answer to hold.
-    fn commit<T>(
+    fn commit<D, T>(
         &self,
-        steps: impl FnOnce(&mut Change<'_>) -> Result<T>,
+        steps: impl FnOnce(&mut Change<'_>) -> Result<D>,
+        applied: impl FnOnce(D) -> T,
     ) -> Result<(T, Option<Position>)> {
-        let turn = self.journal.turn.lock();
+        let _turn = self.journal.turn.lock();
         self.require_kept()?;
         let mut guard = self.directory.write();
         let directory = guard.as_mut().ok_or_else(|| self.unread())?;
         let (weight, before) = (directory.weight, directory.position);
-        let mut change = Change {
-            pool: self,
-            directory,
-            ops: Vec::new(),
-            undo: Vec::new(),
-            sequels: Vec::new(),
-        };
+        let mut change = Change { pool: self, directory, ops: Vec::new(), undo: Vec::new() };
         let done = steps(&mut change);
-        let Change { directory, ops, undo, sequels, .. } = change;
+        let Change { directory, ops, undo, .. } = change;
         let (is_too_large, copies) =
             (directory.weight > weight.max(MAX_WEIGHT), directory.config.log_copies());
         let changes_settings = ops.iter().any(|op| matches!(op, Op::Config(_)));
@@ -212,18 +142,11 @@ impl Pool {
             self.write_down(at, record.clone())?;
             self.apply_record(at, &record);
         }
-        let (owner_state, mut rows) = (&self.context.owner_state, Batch::default());
-        sequels.into_iter().for_each(|sequel| rows.append(sequel(owner_state)));
         if changes_settings {
             self.connect(&self.config()?.branches);
             self.replicator.urge();
         }
-        drop(turn);
-        // They are locks and notes of conflicts, which are in force or in the answer all the same.
-        if let Err(error) = owner_state.store.commit(rows) {
-            tracing::warn!("{}: {error}", self.path);
-        }
-        Ok((done, is_change.then_some(at)))
+        Ok((applied(done), is_change.then_some(at)))
     }
 
     fn apply_record(&self, at: Position, record: &[Op]) {

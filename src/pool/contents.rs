@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use super::{directory::Body, keeper::Pool, tending::Cause};
 use crate::{
-    error::{Kind, Result},
+    error::Result,
     shard::{Layout, Lease},
     streams::ByteStream,
 };
@@ -45,10 +45,6 @@ impl Pool {
         let layout = self.config()?.layout_for(name, length.unwrap_or(0)).clone();
         let fresh = self.store_as(layout, length, bytes).await?;
         let size = fresh.body.blob.size;
-        if let Some(length) = length.filter(|length| *length != size) {
-            return Err(Kind::Invalid
-                .because(format_args!("{name}: {size} bytes came, of {length} announced")));
-        }
         // Its size was not known, and has turned out to call for another rule.
         match self.config()?.layout_for(name, size).clone() {
             layout if layout == fresh.body.blob.layout => Ok(fresh),

@@ -11,7 +11,6 @@ use crate::{
     clock::Clock,
     jobs::Jobs,
     offer::Offers,
-    owner::OwnerState,
     rpc::{RpcClient, wire::Request},
     state::{OfferCard, Replica},
 };
@@ -25,7 +24,6 @@ const MAX_CARDS: usize = 8;
 pub struct PoolContext {
     pub clock: Clock,
     pub jobs: Jobs,
-    pub owner_state: Arc<OwnerState>,
     pub rpc: Arc<RpcClient>,
     pub replica: Arc<Replica>,
     pub offers: Arc<Offers>,

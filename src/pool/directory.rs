@@ -8,10 +8,11 @@ use std::{
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use unicode_normalization::UnicodeNormalization;
+use voms::UserName;
 
 use super::{config::Config, index::Index};
 use crate::{
-    backend::{ETag, Meta, Property, Replayed},
+    backend::{ETag, Entry, Meta, Property, Replayed},
     namespace::NodeKind,
     owner::reconcile::Authorship,
     shard::{Blob, BlobId},
@@ -34,10 +35,16 @@ pub struct Node {
     pub executable: bool,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub properties: Vec<Property>,
+    /// Whose quota the properties count against, if that is not the writer.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub properties_by: Option<UserName>,
     pub writer: Authorship,
     /// Its writer began it without the rights to go on, and may finish it all the same.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_upload: bool,
+    /// As in [`Upload`](crate::owner::Upload).
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub locked_offline_until: Option<Timestamp>,
     /// None for a folder.
     pub body: Option<Body>,
 }
@@ -83,14 +90,19 @@ pub struct Directory {
     names: BTreeMap<(NodeId, String), NodeId>,
     blobs: HashMap<BlobId, Arc<Blob>>,
     receipts: HashMap<String, Arc<Receipt>>,
+    property_bytes: HashMap<UserName, usize>,
 }
 
 const RECEIPT_WEIGHT: usize = 300;
 
+pub fn new_id() -> NodeId {
+    u64::from_le_bytes(voms::random()).max(ROOT + 1)
+}
+
 impl Node {
     /// It has no name yet.
     pub fn new(writer: Authorship, body: Option<Body>) -> Self {
-        let (now, etag) = (writer.made.as_second(), ETag(u64::from_le_bytes(voms::random())));
+        let (now, etag) = (writer.made.as_second(), ETag::random());
         Self {
             parent: ROOT,
             name: String::new(),
@@ -99,8 +111,10 @@ impl Node {
             created: now,
             executable: false,
             properties: Vec::new(),
+            properties_by: None,
             writer,
             is_upload: false,
+            locked_offline_until: None,
             body,
         }
     }
@@ -125,11 +139,28 @@ impl Node {
         }
     }
 
+    /// It has no locks in it.
+    pub fn entry(&self) -> Entry {
+        Entry {
+            name: self.name.clone(),
+            meta: self.meta(),
+            properties: self.properties.clone(),
+            locks: Vec::new(),
+        }
+    }
+
+    pub fn property_owner(&self) -> &UserName {
+        self.properties_by.as_ref().unwrap_or(&self.writer.user)
+    }
+
+    pub fn set_properties(&mut self, properties: Vec<Property>, by: UserName) {
+        self.properties_by = (!properties.is_empty() && by != self.writer.user).then_some(by);
+        self.properties = properties;
+    }
+
     pub fn weight(&self) -> usize {
         let runs = self.body.as_ref().map_or(0, |body| body.blob.runs.len());
-        700 + 3 * self.name.len()
-            + 64 * runs
-            + self.properties.iter().map(Property::weight).sum::<usize>()
+        700 + 3 * self.name.len() + 64 * runs + Property::total_size(&self.properties)
     }
 }
 
@@ -148,6 +179,7 @@ impl Directory {
             names,
             blobs,
             receipts,
+            property_bytes: HashMap::new(),
         };
         ops.into_iter().for_each(|op| drop(directory.apply(op)));
         directory.nodes.contains_key(&ROOT).then_some(directory)
@@ -179,6 +211,9 @@ impl Directory {
                     self.names.remove(&(old.parent, old.name.nfc().collect()));
                     old.body.iter().for_each(|body| drop(self.blobs.remove(&body.blob.id)));
                     self.index.remove(id, old);
+                    if let Some(bytes) = self.property_bytes.get_mut(old.property_owner()) {
+                        *bytes -= Property::total_size(&old.properties);
+                    }
                     (self.weight, self.bytes) =
                         (self.weight - old.weight(), self.bytes - old.size());
                 }
@@ -188,6 +223,11 @@ impl Directory {
                     self.blobs
                         .extend(new.body.iter().map(|body| (body.blob.id, body.blob.clone())));
                     self.index.insert(id, &new);
+                    if !new.properties.is_empty() {
+                        let bytes =
+                            self.property_bytes.entry(new.property_owner().clone()).or_default();
+                        *bytes += Property::total_size(&new.properties);
+                    }
                     (self.weight, self.bytes) =
                         (self.weight + new.weight(), self.bytes + new.size());
                     self.nodes.insert(id, new);
@@ -199,6 +239,11 @@ impl Directory {
 
     pub fn node(&self, id: NodeId) -> Option<&Arc<Node>> {
         self.nodes.get(&id)
+    }
+
+    /// What the properties that count against `user` take.
+    pub fn property_bytes(&self, user: &UserName) -> usize {
+        self.property_bytes.get(user).copied().unwrap_or(0)
     }
 
     pub fn len(&self) -> usize {

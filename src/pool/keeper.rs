@@ -26,7 +26,7 @@ use super::{
 use crate::{
     error::{Error, Kind, Result},
     namespace::PoolMark,
-    owner::Key,
+    owner::PathKey,
     shard::{Array, Blob, BlobId, Branch, BranchNo, Folder, PoolKey, RateLimiter, Shelf},
 };
 
@@ -210,8 +210,8 @@ impl Pool {
     }
 
     /// Locks and watches go by this.
-    pub(super) fn key<'a>(&self, names: impl Iterator<Item = &'a str>) -> Key {
-        names.fold(Key::of(&self.folder), |key, name| key.join(name))
+    pub(super) fn key<'a>(&self, names: impl Iterator<Item = &'a str>) -> PathKey {
+        names.fold(PathKey::of(&self.folder), |key, name| key.join(name))
     }
 
     /// Makes the array's branches those of `records`. What is known of those that stay is kept.

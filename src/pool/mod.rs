@@ -4,30 +4,26 @@
 //! sealed, so the key is all that a standby or a recovery needs.
 
 mod auditor;
-mod backend;
 mod change;
 mod chore;
 mod config;
 mod contents;
 mod context;
 mod directory;
-mod edit;
 mod follow;
 mod index;
 mod journal;
 mod keeper;
 mod offer_storage;
 mod orders;
-mod replay;
 mod replicator;
 mod scroll;
 mod status;
+mod storage;
 mod succession;
 mod survey;
 mod sweep;
 mod tending;
-mod transfer;
-mod view;
 
 use std::{collections::BTreeMap, path::PathBuf, sync::Arc};
 

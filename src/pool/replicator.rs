@@ -159,15 +159,15 @@ impl Pool {
         let leaving: Arc<HashSet<_>> = Arc::new(
             self.config()?.in_state(&[BranchState::Lost, BranchState::Draining]).collect(),
         );
-        self.look(|view| {
+        {
+            let directory = self.read()?;
             let is_current = |damage: &crate::shard::Damage| {
-                view.directory
+                directory
                     .blob(damage.blob)
                     .is_some_and(|blob| blob.branches_of(damage.stripe).contains(&damage.branch))
             };
             self.array.forget_damage(|damage| !is_current(damage));
-            Ok(())
-        })?;
+        }
         let gone = leaving.clone();
         let needs_it = move |pool: &Self, _: &Node, blob: &Blob| {
             blob.runs.iter().any(|run| run.branches.iter().any(|number| gone.contains(number)))
@@ -237,7 +237,7 @@ impl Pool {
         hold: impl Send + 'static,
     ) -> Result<bool> {
         let replaced = self.change(move |change| {
-            let node = change.view().directory.node(id).cloned();
+            let node = change.directory().node(id).cloned();
             let found = node.and_then(|node| {
                 Some((node.body.clone().filter(|body| body.blob.id == old)?, node))
             });
@@ -301,7 +301,7 @@ impl Pool {
     async fn finish_drains(self: &Arc<Self>) -> Result<()> {
         let set = async |from: BranchState, to: BranchState| {
             self.change(move |change| {
-                let directory = change.view().directory;
+                let directory = change.directory();
                 let mut done: HashSet<_> = directory.config.in_state(&[from]).collect();
                 if !done.is_empty() {
                     directory

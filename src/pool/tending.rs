@@ -19,6 +19,7 @@ use super::{
 };
 use crate::{
     error::{Result, blocking},
+    owner::Receipt,
     shard::{Blob, BranchNo},
 };
 
@@ -29,7 +30,6 @@ const FOLLOW: Duration = Duration::from_secs(60);
 const RETRY_TAKE_OVER: Duration = Duration::from_secs(3);
 /// A snapshot follows this many records, and one more for every few files.
 const RECORDS_PER_SNAPSHOT: usize = 200;
-const RECEIPTS_LAST: SignedDuration = SignedDuration::from_hours(90 * 24);
 
 #[derive(Default)]
 pub struct Tending {
@@ -191,7 +191,7 @@ impl Pool {
             return Ok(());
         }
         self.check_log_sites(config.log_copies())?;
-        let old = self.read()?.receipts_before(Timestamp::now() - RECEIPTS_LAST);
+        let old = self.read()?.receipts_before(Timestamp::now() - Receipt::LIFETIME);
         self.change(|change| {
             old.into_iter().for_each(|key| change.apply(Op::Receipt(key, None)));
             Ok(())

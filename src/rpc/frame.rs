@@ -11,7 +11,7 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
     backend::Piece,
-    error::{Error, Kind, Result},
+    error::{Cause, Error, Kind, Result},
     streams::{ByteStream, TryStream},
 };
 
@@ -30,7 +30,7 @@ pub enum Frame {
 }
 
 pub fn unexpected() -> Error {
-    Kind::Unavailable.because("the other peer sent something unexpected: it may run a newer VOFS")
+    Cause::Protocol.because("the other peer sent something unexpected: it may run a newer VOFS")
 }
 
 impl Frame {

@@ -212,8 +212,7 @@ impl RpcClient {
             loop {
                 sleep(QUIET).await;
                 let before = sent.load(Ordering::Relaxed);
-                let away =
-                    self.ping(peer).await.err().filter(|error| error.kind == Kind::Unavailable);
+                let away = self.ping(peer).await.err().filter(|error| error.is_offline());
                 failures = if sent.load(Ordering::Relaxed) == before && away.is_some() {
                     failures + 1
                 } else {

@@ -18,7 +18,7 @@ use crate::{
         Backend, Checksum, Conditions, Done, Edit, Entry, Meta, Opened, Owners, Piece, Place, Read,
         Replay, Replayed, Search, Space, Transfer, Write, needs,
     },
-    error::{Kind, Result},
+    error::Result,
     namespace::MAX_STANDBYS,
     pep::{Permit, while_permitted},
     streams::{ByteStream, TryStream, stream_of},
@@ -61,14 +61,12 @@ impl Remote {
         let mut answer = ask(exposure.peer, operation, while_permitted(body, permit, rights)).await;
         if let Some((mark, operation)) = again {
             for standby in mark.standbys.iter().take(MAX_STANDBYS) {
-                let Some(away) =
-                    answer.as_ref().err().filter(|error| error.kind == Kind::Unavailable)
-                else {
+                let Some(away) = answer.as_ref().err().filter(|error| error.is_offline()) else {
                     break;
                 };
                 let away = away.clone();
                 answer = match ask(*standby, operation.clone(), stream_of([])).await {
-                    Err(error) if error.kind == Kind::Unavailable => Err(away),
+                    Err(error) if error.is_offline() => Err(away),
                     answer => answer,
                 };
             }
@@ -146,14 +144,14 @@ impl Backend for Remote {
     }
 
     async fn transfer(&self, from: &Permit, to: &Permit, request: Transfer) -> Result<Done> {
-        request.source_needs().iter().try_for_each(|right| from.require(*right))?;
+        from.require_all(request.source_needs())?;
         to.require_any(needs::CREATE)?;
         let operation = Operation::Transfer { to: Place::of(to), request };
         self.call(from, needs::READ, operation, stream_of([])).await?.finish().await
     }
 
     async fn export(&self, permit: &Permit, request: Transfer) -> Result<TryStream<Piece>> {
-        request.source_needs().iter().try_for_each(|right| permit.require(*right))?;
+        permit.require_all(request.source_needs())?;
         let answer: Answer<()> =
             self.call(permit, needs::READ, Operation::Export(request), stream_of([])).await?;
         Ok(answer.rest.and_then(|frame| ready(frame.into_piece())).boxed())

@@ -161,10 +161,8 @@ async fn serve_file(
         Operation::Read(_) if watch => Some(permit.parent().unwrap_or_else(|| permit.clone())),
         _ => None,
     };
-    match watched {
-        Some(folder) if is_pool => peer.pools.watch(&folder),
-        Some(folder) => peer.local.watch(&folder).await,
-        None => {}
+    if let Some(folder) = watched {
+        local.watch(&folder).await;
     }
     let target_at = |place: &Place| {
         let to = permit_at(place)?;
@@ -182,11 +180,7 @@ async fn serve_file(
             let to = to.filter(|_| matches!(replay.step, Step::Move { .. }));
             let to = to.as_ref().map(target_at).transpose()?;
             let body = frames.and_then(|frame| ready(frame.into_data())).boxed();
-            let replayed = match is_pool {
-                true => peer.pools.replay(&permit, to.as_ref(), replay, body).await,
-                false => peer.local.replay(&permit, to.as_ref(), replay, body).await,
-            };
-            reply(peer, replayed?)
+            reply(peer, local.replay(&permit, to.as_ref(), replay, body).await?)
         }
         Operation::Search(search) => {
             let found = local.search(&permit, &search).await?.ok_or_else(frame::unexpected)?;

@@ -46,6 +46,8 @@ pub enum Table {
     Receipts = b'e',
     /// Who wrote each version of a file through VOFS, and when.
     Writers = b'w',
+    /// The ETags that files on a disk keep when their time is set.
+    Versions = b'v',
     Conflicts = b'c',
     Sessions = b's',
     Tokens = b't',

@@ -25,7 +25,7 @@ use crate::{
 
 /// Those of this peer's writes, and those in its own folders.
 async fn all(peer: &Arc<Peer>) -> Result<Vec<Conflict>> {
-    let (mut conflicts, local) = (peer.cache.conflicts(), peer.local.clone());
+    let (mut conflicts, local) = (peer.cache.conflicts(), peer.owner_state.clone());
     conflicts.extend(blocking(move || local.conflicts()).await?);
     conflicts.sort_by_key(|conflict| conflict.at);
     Ok(conflicts)
@@ -42,7 +42,7 @@ async fn forget_those(
     gone: impl Fn(&Conflict) -> bool + Send + Sync + 'static,
 ) -> Result<()> {
     peer.cache.forget_conflicts(&gone).await?;
-    blocking(move || peer.local.forget_conflicts(gone)).await
+    blocking(move || peer.owner_state.forget_conflicts(gone)).await
 }
 
 pub async fn forget(

@@ -9,7 +9,7 @@ use std::{collections::BTreeMap, fs, path::PathBuf, sync::Arc};
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::TryStreamExt;
-use jiff::{SignedDuration, Timestamp};
+use jiff::SignedDuration;
 use tempfile::TempDir;
 use voms::{Caller, Change, Serial, UserName, VoPath};
 use wire::{Net, Wire};
@@ -18,12 +18,13 @@ use super::{Cache, Options};
 use crate::{
     audit::Audit,
     backend::{Conditions, Done, Edit, Entry, Read, Transfer, Write},
+    clock::Clock,
     error::Result,
     files::Files,
-    local::{Durability, Local, Root, Roots},
+    local::{self, DiskStorage, Root, Roots},
     memory::MemoryVo,
     namespace::{Exposure, NodeKind},
-    owner::{OwnerState, Reservations},
+    owner::{Durability, Owner, OwnerState, Reservations},
     pep::{Subject, Subjects},
     store::Store,
     streams::stream_of,
@@ -46,7 +47,7 @@ struct Member {
     subject: Arc<Subject>,
     store: Arc<Store>,
     roots: Arc<Roots>,
-    local: Arc<Local>,
+    local: Arc<Owner<DiskStorage>>,
 }
 
 /// What is slow to set up, and so is shared by many histories.
@@ -66,17 +67,22 @@ impl Vo {
             let store = Arc::new(Store::open(&home.join("db"), true).unwrap());
             let (roots, audit) =
                 (Arc::new(Roots::load(&store).unwrap()), Arc::new(Audit::new(&home)));
-            let owner_state =
-                OwnerState::open(store.clone(), audit, Arc::new(NoReservations)).unwrap();
-            let local = Local::open(
-                &home,
-                home.join("staging"),
-                roots.clone(),
-                owner_state,
-                Durability::Relaxed,
-            );
+            let durability = Durability::Relaxed;
+            let state =
+                OwnerState::open(store.clone(), durability, audit, Arc::new(NoReservations))
+                    .unwrap();
+            let options = local::Options {
+                staging: home.join("staging"),
+                home,
+                user: caller.user.clone(),
+                durability,
+                clock: Clock::system(),
+            };
+            let disk =
+                DiskStorage::open(options, roots.clone(), store.clone(), state.watchers.clone());
+            let local = Owner::new(disk.unwrap(), state).into();
             let subject = Subject::of_peer(caller.user.clone(), caller.peer).into();
-            Member { caller, subject, store, roots, local: local.unwrap().into() }
+            Member { caller, subject, store, roots, local }
         };
         let members = [memory.ada.clone(), memory.join("bob", &[]), memory.join("carol", &[])]
             .map(member)
@@ -150,7 +156,7 @@ impl<'a> World<'a> {
     fn start(&self, peer: usize) -> Client {
         let (Member { subject, local, .. }, pep) = (&self.vo.members[peer], &self.vo.memory.pep);
         let clock =
-            Box::new(move || Timestamp::now() + SignedDuration::from_hours(peer as i64 - 1));
+            Clock::new(move || Clock::system().now() + SignedDuration::from_hours(peer as i64 - 1));
         let options = Options {
             folder: self.folder.path().join(format!("cache-{peer}")),
             queue_folder: self.queue_folder(peer),

@@ -12,11 +12,12 @@ use voms::PeerId;
 
 use crate::{
     backend::{
-        Backend, Conditions, Done, Edit, Entry, Opened, Owners, Piece, Place, Read, Replay,
-        Replayed, Space, Transfer, Write,
+        Backend, Conditions, Done, Edit, Entry, Opened, OwnerBackend, Owners, Piece, Place, Read,
+        Replay, Replayed, Space, Transfer, Write,
     },
     error::{Kind, Result},
-    local::Local,
+    local::DiskStorage,
+    owner::Owner,
     pep::Permit,
     streams::{ByteStream, TryStream},
 };
@@ -28,7 +29,7 @@ pub enum Loss {
 }
 
 pub struct Net {
-    owners: HashMap<PeerId, Arc<Local>>,
+    owners: HashMap<PeerId, Arc<Owner<DiskStorage>>>,
     /// These peers reach nobody, and nobody reaches them.
     pub cut: Mutex<HashSet<PeerId>>,
     /// After so many more changes, one suffers this, and its caller is cut off.
@@ -36,7 +37,7 @@ pub struct Net {
 }
 
 impl Net {
-    pub fn new(owners: impl Iterator<Item = (PeerId, Arc<Local>)>) -> Self {
+    pub fn new(owners: impl Iterator<Item = (PeerId, Arc<Owner<DiskStorage>>)>) -> Self {
         Self { owners: owners.collect(), cut: Mutex::default(), mishap: Mutex::default() }
     }
 }
@@ -47,7 +48,7 @@ pub struct Wire {
 }
 
 impl Wire {
-    fn peer(&self, owner: PeerId) -> Result<&Local> {
+    fn peer(&self, owner: PeerId) -> Result<&Owner<DiskStorage>> {
         let cut = self.net.cut.lock();
         if cut.contains(&self.from) || cut.contains(&owner) {
             Err(Kind::Unavailable.because("cut off"))
@@ -56,7 +57,7 @@ impl Wire {
         }
     }
 
-    fn owner(&self, permit: &Permit) -> Result<&Local> {
+    fn owner(&self, permit: &Permit) -> Result<&Owner<DiskStorage>> {
         self.peer(permit.layer().exposure.peer)
     }
 

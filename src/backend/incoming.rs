@@ -1,0 +1,158 @@
+//! Checks on contents as they arrive. They may come from another peer, so nothing about their
+//! length, order or names is trusted. A stream that fails a check ends in an error, so whoever
+//! stores it never takes it for complete.
+
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use voms::VoPath;
+
+use super::{Entry, Meta, Piece, Step};
+use crate::{
+    error::{Error, Kind, Result},
+    streams::{ByteStream, TryStream, stream_of},
+};
+
+struct Body {
+    bytes: ByteStream,
+    path: VoPath,
+    length: Option<u64>,
+    received: u64,
+    /// With the hash that is expected, in hexadecimal.
+    hasher: Option<(Box<blake3::Hasher>, String)>,
+}
+
+/// The contents for `path`, which must have the `length` and the BLAKE3 `hash` that were announced.
+pub fn verify_body(
+    bytes: ByteStream,
+    path: &VoPath,
+    length: Option<u64>,
+    hash: Option<String>,
+) -> ByteStream {
+    let hasher = hash.map(|hash| (Box::default(), hash));
+    let body = Body { bytes, path: path.clone(), length, received: 0, hasher };
+    stream::try_unfold(body, async |mut body| Ok(body.next().await?.map(|chunk| (chunk, body))))
+        .boxed()
+}
+
+impl Body {
+    async fn next(&mut self) -> Result<Option<Bytes>> {
+        let chunk = self.bytes.try_next().await?;
+        self.received += chunk.as_ref().map_or(0, Bytes::len) as u64;
+        let Self { path, received, .. } = self;
+        if let Some(length) = self.length
+            && (*received > length || (chunk.is_none() && *received < length))
+        {
+            return Err(Kind::Invalid
+                .because(format_args!("{path}: {received} bytes came, of {length} announced")));
+        }
+        match (&mut self.hasher, &chunk) {
+            (Some((hasher, _)), Some(chunk)) => _ = hasher.update(chunk),
+            (Some((hasher, expected)), None) if hasher.finalize().to_hex().as_str() != expected => {
+                return Err(Step::damaged(path));
+            }
+            _ => {}
+        }
+        Ok(chunk)
+    }
+}
+
+/// A [`Piece`] that is known to be in its place. A file's `Enter` is followed by exactly its size
+/// in `Data`, and a folder's by its entries and a `Leave`.
+pub enum TreeItem {
+    Enter { path: VoPath, entry: Entry, mode: Option<u32> },
+    Data(Bytes),
+    Leave,
+}
+
+impl From<TreeItem> for Piece {
+    fn from(item: TreeItem) -> Self {
+        match item {
+            TreeItem::Enter { entry, mode, .. } => Self::Enter { entry, mode },
+            TreeItem::Data(bytes) => Self::Data(bytes),
+            TreeItem::Leave => Self::Leave,
+        }
+    }
+}
+
+pub fn malformed_copy() -> Error {
+    Kind::Invalid.because("the copy arrived incomplete or out of order, and was discarded")
+}
+
+struct TreeReader {
+    pieces: TryStream<Piece>,
+    /// Where the first entry goes, until it has come.
+    top: Option<VoPath>,
+    open_folders: Vec<VoPath>,
+    /// Of the file that is arriving.
+    bytes_left: u64,
+}
+
+/// Reads `pieces` as exactly one file or tree, which is given the path `top`. Returns the
+/// description of its top, and all its items.
+pub async fn read_tree(
+    top: &VoPath,
+    pieces: TryStream<Piece>,
+) -> Result<(Meta, TryStream<TreeItem>)> {
+    let mut reader =
+        TreeReader { pieces, top: Some(top.clone()), open_folders: Vec::new(), bytes_left: 0 };
+    let first = reader.next().await?;
+    let Some(TreeItem::Enter { entry, .. }) = &first else { return Err(malformed_copy()) };
+    let meta = entry.meta;
+    let rest = stream::try_unfold(reader, async |mut reader| {
+        Ok(reader.next().await?.map(|item| (item, reader)))
+    });
+    Ok((meta, stream_of(first).chain(rest).boxed()))
+}
+
+/// The next bytes of a file whose size has not been reached.
+pub async fn next_data(items: &mut TryStream<TreeItem>) -> Result<Bytes> {
+    match items.try_next().await? {
+        Some(TreeItem::Data(bytes)) => Ok(bytes),
+        _ => Err(malformed_copy()),
+    }
+}
+
+impl TreeReader {
+    async fn next(&mut self) -> Result<Option<TreeItem>> {
+        loop {
+            let item = match self.pieces.try_next().await?.ok_or_else(malformed_copy)? {
+                Piece::Data(bytes) if bytes.is_empty() => continue,
+                Piece::Data(bytes) => {
+                    let left = self.bytes_left.checked_sub(bytes.len() as u64);
+                    self.bytes_left = left.ok_or_else(malformed_copy)?;
+                    TreeItem::Data(bytes)
+                }
+                _ if self.bytes_left > 0 => return Err(malformed_copy()),
+                Piece::Enter { entry, mode } => self.enter(entry, mode)?,
+                Piece::Leave => {
+                    self.open_folders.pop().ok_or_else(malformed_copy)?;
+                    TreeItem::Leave
+                }
+                Piece::End { .. } => {
+                    let is_whole = self.top.is_none() && self.open_folders.is_empty();
+                    if is_whole && self.pieces.try_next().await?.is_none() {
+                        return Ok(None);
+                    }
+                    return Err(malformed_copy());
+                }
+            };
+            return Ok(Some(item));
+        }
+    }
+
+    fn enter(&mut self, mut entry: Entry, mode: Option<u32>) -> Result<TreeItem> {
+        let path = match self.top.take() {
+            Some(top) => {
+                entry.name = top.name().unwrap_or_default().into();
+                top
+            }
+            None => self.open_folders.last().ok_or_else(malformed_copy)?.join(&entry.name)?,
+        };
+        if entry.meta.is_folder() {
+            self.open_folders.push(path.clone());
+        } else {
+            self.bytes_left = entry.meta.size;
+        }
+        Ok(TreeItem::Enter { path, entry, mode })
+    }
+}

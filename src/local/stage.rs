@@ -1,0 +1,92 @@
+//! Receives a file's new contents, out of sight.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::TryStreamExt;
+use voms::VoPath;
+
+use super::{
+    At, Disk,
+    import::StagedCopy,
+    resolve::DiskNode,
+    staging::{Draft, Journal},
+};
+use crate::{
+    error::{Result, blocking},
+    owner::Location,
+    platform,
+    streams::{ByteStream, into_blocking_sink, write_chunks},
+};
+
+/// The disk is told to start writing after each so many bytes.
+const WRITE_BACK_BYTES: u64 = 8 << 20;
+
+pub enum Staged {
+    Buffered(Vec<Bytes>),
+    File(Draft),
+    Copy(Box<StagedCopy>),
+}
+
+pub async fn in_memory(mut body: ByteStream) -> Result<(Staged, u64)> {
+    // A chunk can keep a much larger network buffer alive, so its bytes are copied out.
+    let mut bytes = Vec::new();
+    while let Some(chunk) = body.try_next().await? {
+        bytes.extend_from_slice(&chunk);
+    }
+    let size = bytes.len() as u64;
+    Ok((Staged::Buffered(vec![bytes.into()]), size))
+}
+
+struct Upload {
+    path: VoPath,
+    draft: Draft,
+    written: u64,
+    written_back: u64,
+}
+
+impl Upload {
+    fn append(&mut self, chunks: Vec<Bytes>) -> Result<()> {
+        self.written += write_chunks(&self.draft.file, &chunks).at(&self.path)?;
+        if self.written - self.written_back >= WRITE_BACK_BYTES {
+            platform::push_to_disk(&self.draft.file, self.written_back..self.written);
+            self.written_back = self.written;
+        }
+        Ok(())
+    }
+}
+
+pub async fn on_disk(disk: Arc<Disk>, at: Location, body: ByteStream) -> Result<(Staged, u64)> {
+    let durability = disk.durability;
+    let upload = blocking(move || {
+        let _guard = disk.guards.hold(vec![disk.resolver.key(&at)?]);
+        let draft = draft_for(&disk.journal, &disk.resolver.resolve(&at)?)?;
+        Ok(Upload { path: at.path, draft, written: 0, written_back: 0 })
+    });
+    let (mut upload, rest) =
+        into_blocking_sink(upload.await?, body, Bytes::len, Upload::append).await?;
+    blocking(move || {
+        upload.append(rest)?;
+        // The commit syncs too, but other changes to the path have to wait for that sync.
+        if upload.written_back > 0 {
+            durability.sync_file(&upload.draft.file).at(&upload.path)?;
+        }
+        Ok((Staged::File(upload.draft), upload.written))
+    })
+    .await
+}
+
+/// An empty draft near `target`, which is no more open to the machine's other users than `target` is.
+pub fn draft_for(journal: &Journal, target: &DiskNode) -> Result<Draft> {
+    let draft = journal.draft(&target.handle.folder).at(&target.path)?;
+    inherit(&draft, target)?;
+    Ok(draft)
+}
+
+/// Gives `draft` the mode and group of the file that it replaces, if there is one.
+pub fn inherit(draft: &Draft, replaced: &DiskNode) -> Result<()> {
+    match &replaced.handle.metadata {
+        Some(old) if replaced.is_file() => platform::inherit(&draft.file, old).at(&replaced.path),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,177 @@
+//! The disk as the rules see it.
+
+use std::{
+    io,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
+
+use cap_fs_ext::MetadataExt;
+use cap_std::fs::{DirEntry, Metadata, ReadDir};
+use voms::{UserName, VoPath};
+
+use super::{
+    At, Disk,
+    resolve::{self, DiskEntry, DiskNode, OpenFolder, Resolver},
+    staging,
+};
+use crate::{
+    backend::{Property, Replayed},
+    error::{Cause, Error, Kind, Result},
+    owner::{Authorship, Children, Found, Location, Node, PathKey, StoredTree, Tree, Upload},
+    platform,
+};
+
+/// A name that a folder was found to have.
+pub struct Name {
+    pub shown: String,
+    entry: DirEntry,
+}
+
+impl Name {
+    /// `None` if it has vanished.
+    pub fn metadata(&self) -> io::Result<Option<Metadata>> {
+        match self.entry.metadata() {
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
+            found => found.map(Some),
+        }
+    }
+}
+
+/// The names in one folder, without the temporary ones.
+pub struct Names {
+    folder: Arc<OpenFolder>,
+    entries: ReadDir,
+    path: VoPath,
+}
+
+impl Names {
+    pub fn of(resolver: &Resolver, node: &DiskNode) -> Result<Self> {
+        let folder = resolver.enter(node)?;
+        let entries = folder.dir.entries().at(&node.path)?;
+        Ok(Self { folder, entries, path: node.path.clone() })
+    }
+}
+
+impl Iterator for Names {
+    type Item = Result<Name>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let name =
+            |entry: DirEntry| Name { shown: platform::shown_name(&entry.file_name()), entry };
+        let mut names = self.entries.by_ref().map(|entry| entry.map(name).at(&self.path));
+        names.find(|name| !name.as_ref().is_ok_and(|name| staging::is_temporary(&name.shown)))
+    }
+}
+
+struct FolderNodes {
+    resolver: Arc<Resolver>,
+    names: Names,
+    key: PathKey,
+}
+
+impl FolderNodes {
+    /// `None` for a name that has vanished.
+    fn node(&self, name: Name) -> Result<Option<DiskNode>> {
+        let unreachable = |error: Error| error.about(format_args!("{:?}", name.shown));
+        let path = self.names.path.join(&name.shown).map_err(|error| unreachable(error.into()))?;
+        let Some(metadata) = name.metadata().at(&path).map_err(unreachable)? else {
+            return Ok(None);
+        };
+        let found = if self.resolver.is_served(&name.shown, Some(&metadata)) {
+            Found::Present(self.resolver.versions.describe(&metadata))
+        } else {
+            Found::Unservable
+        };
+        let entry =
+            DiskEntry::new(self.names.folder.clone(), name.entry.file_name(), Some(metadata));
+        Ok(Some(Node::new(path, self.key.join(&name.shown), found, entry)))
+    }
+}
+
+impl Iterator for FolderNodes {
+    type Item = Result<DiskNode>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            if let Some(node) = self.names.next()?.and_then(|name| self.node(name)).transpose() {
+                return Some(node);
+            }
+        }
+    }
+}
+
+impl Tree<DiskEntry> for Disk {
+    fn resolve(&self, at: &Location) -> Result<DiskNode> {
+        self.resolver.resolve(at)
+    }
+
+    fn children(&self, folder: &DiskNode) -> Result<Children<DiskEntry>> {
+        let names = Names::of(&self.resolver, folder)?;
+        Ok(Box::new(FolderNodes {
+            resolver: self.resolver.clone(),
+            names,
+            key: folder.key.clone(),
+        }))
+    }
+
+    fn properties(&self, node: &DiskNode) -> Result<Vec<Property>> {
+        self.properties.get(&node.key)
+    }
+
+    fn property_quota_left(&self, user: &UserName) -> Result<usize> {
+        self.properties.quota_left(user)
+    }
+
+    fn upload(&self, file: &DiskNode) -> Result<Option<Upload>> {
+        self.records.upload(file)
+    }
+
+    fn check_movable(&self, node: &DiskNode) -> Result<()> {
+        if self.resolver.holds_home(&node.key) {
+            return Err(holds_home(&node.path));
+        }
+        self.journal.check_idle(node)
+    }
+
+    fn check_deletable(&self, node: &DiskNode) -> Result<()> {
+        let DiskEntry { folder, metadata, .. } = &node.handle;
+        if !folder.is_known_writable.load(Relaxed) {
+            platform::check_writable(&folder.dir).at(&node.path)?;
+            folder.is_known_writable.store(true, Relaxed);
+        }
+        let Some(metadata) = metadata.as_ref().filter(|found| found.is_dir()) else {
+            return Ok(());
+        };
+        if self.resolver.is_home(metadata) {
+            return Err(holds_home(&node.path.parent().unwrap_or_else(VoPath::root)));
+        }
+        // A deletion would empty the other disk, and only then find that its folder cannot go.
+        if metadata.dev() != folder.dir.dir_metadata().at(&node.path)?.dev() {
+            return Err(Cause::Busy.because(format_args!(
+                "another disk is mounted at {}: its owner has to unmount it first",
+                node.path
+            )));
+        }
+        Ok(())
+    }
+}
+
+impl StoredTree<DiskEntry> for Disk {
+    fn content_hash(&self, file: &DiskNode) -> Result<blake3::Hash> {
+        let (opened, _) = resolve::open(file)?;
+        Ok(blake3::Hasher::new().update_reader(opened).at(&file.path)?.finalize())
+    }
+
+    fn authorship(&self, file: &DiskNode) -> Result<Authorship> {
+        self.records.authorship(file, self.clock.now())
+    }
+
+    fn receipt(&self, key: &str) -> Result<Option<Replayed>> {
+        self.records.receipt(key)
+    }
+}
+
+fn holds_home(path: &VoPath) -> Error {
+    Kind::Denied
+        .because(format_args!("{path} holds its owner's VOFS home, and must stay where it is"))
+}

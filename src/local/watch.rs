@@ -1,0 +1,78 @@
+//! Asks the system to report changes in the folders that other peers cache, so that those peers
+//! also hear of edits made straight on the disk.
+
+use std::{collections::HashSet, path::PathBuf, sync::Arc};
+
+use notify::{EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
+use parking_lot::Mutex;
+
+use super::resolve::DiskNode;
+use crate::owner::{Location, PathKey, Watchers};
+
+/// The system limits watches for each user, and their other programs need some.
+const MAX_FOLDERS: usize = 8192;
+
+pub struct FolderWatcher {
+    watchers: Arc<Watchers>,
+    state: Mutex<Watches>,
+}
+
+#[derive(Default)]
+struct Watches {
+    /// It is started with the first watch.
+    system: Option<RecommendedWatcher>,
+    folders: HashSet<PathBuf>,
+}
+
+/// The methods block.
+impl FolderWatcher {
+    pub fn new(watchers: Arc<Watchers>) -> Self {
+        Self { watchers, state: Mutex::default() }
+    }
+
+    /// Returns the key of the folder that is watched.
+    pub fn watch(&self, at: &Location, node: &DiskNode) -> Option<PathKey> {
+        let folder = &node.handle.folder.path;
+        // An exposed file is watched through its folder.
+        let path = if at.path == at.exposure.path {
+            folder.clone()
+        } else {
+            node.is_folder().then(|| folder.join(&node.handle.name))?
+        };
+        let mut state = self.state.lock();
+        if state.folders.len() >= MAX_FOLDERS && !state.folders.contains(&path) {
+            return None;
+        }
+        if state.system.is_none() {
+            state.system = self.start().ok();
+        }
+        let key = PathKey::of(&path);
+        // A path that is watched already is added again, since another folder may have taken it.
+        if let Some(system) = &mut state.system
+            && system.watch(&path, RecursiveMode::NonRecursive).is_ok()
+        {
+            state.folders.insert(path);
+        }
+        Some(key)
+    }
+
+    fn start(&self) -> notify::Result<RecommendedWatcher> {
+        let watchers = self.watchers.clone();
+        let report = move |event: notify::Result<notify::Event>| {
+            for path in event.map(|event| event.paths).unwrap_or_default() {
+                watchers.changed(&PathKey::of(&path));
+            }
+        };
+        RecommendedWatcher::new(
+            report,
+            notify::Config::default().with_event_kinds(EventKindMask::CORE),
+        )
+    }
+
+    pub fn drop_unused(&self) {
+        let Watches { system: Some(system), folders } = &mut *self.state.lock() else { return };
+        for path in folders.extract_if(|path| !self.watchers.has_subscribers(&PathKey::of(path))) {
+            let _ = system.unwatch(&path);
+        }
+    }
+}

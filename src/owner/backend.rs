@@ -1,0 +1,348 @@
+//! The backend for the files that this peer answers for. The owner decides: every right,
+//! precondition and lock is checked at the moment of the change, whatever the entry peer found.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::Relaxed},
+};
+
+use async_trait::async_trait;
+use futures_util::{StreamExt, TryStreamExt, future::ready};
+use voms::{Right, VoPath};
+
+use super::{
+    CopyOrigin, Location, LockTable, Node, OwnerState, Storage, StoredTree,
+    export::export_pieces,
+    listing::visible_entries,
+    reconcile::Authorship,
+    rules::{Plan, ReplayRequest, Rules, check_imported_entry, plan_replay, right_to_make_folder},
+    state::Effects,
+};
+use crate::{
+    backend::{
+        Backend, Checksum, Conditions, Done, Edit, Entry, Meta, Opened, OwnerBackend, Piece,
+        Property, Read, Replay, Replayed, Search, Space, Step, Transfer, TreeItem, Write,
+        checksum_by_reading, copy_across, needs, read_tree, verify_body,
+    },
+    error::{Cause, Result},
+    pep::{Permit, while_permitted},
+    streams::{ByteStream, TryStream, stream_of},
+};
+
+pub struct Owner<S> {
+    storage: Arc<S>,
+    state: Arc<OwnerState>,
+}
+
+impl<S: Storage> Owner<S> {
+    pub fn new(storage: Arc<S>, state: Arc<OwnerState>) -> Self {
+        Self { storage, state }
+    }
+
+    /// Asks the rules a question about the permit's path.
+    async fn view<T: Send + 'static>(
+        &self,
+        permit: &Permit,
+        look: impl FnOnce(&Rules<'_, S::Handle>, &Permit) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let state = self.state.clone();
+        let asker = permit.clone();
+        let look = move |tree: &dyn StoredTree<S::Handle>| {
+            look(&Rules::new(tree, &state.locks, asker.now()), &asker)
+        };
+        self.storage.view(&Location::of(permit), look).await
+    }
+
+    async fn visible(&self, permit: &Permit) -> Result<(Node<S::Handle>, Entry)> {
+        permit.require_any(needs::STAT)?;
+        self.view(permit, |rules, permit| rules.visible(permit)).await
+    }
+
+    /// Runs `plan` and applies it, as one step. `permits` are the paths that the request names.
+    /// Returns the plan's answer, and what its last mutation left.
+    async fn commit<A: Send + 'static>(
+        &self,
+        permits: &[&Permit],
+        staged: Option<S::Staged>,
+        plan: impl Fn(&dyn StoredTree<S::Handle>, &LockTable) -> Result<Plan<S::Handle, A>>
+        + Send
+        + 'static,
+    ) -> Result<(A, Option<Meta>)> {
+        let paths = permits.iter().map(|permit| Location::of(permit)).collect();
+        let state = self.state.clone();
+        let plan = move |tree: &dyn StoredTree<S::Handle>| {
+            let Plan { mutations, lock_changes, answer } = plan(tree, &state.locks)?;
+            let effects = Effects::of(&mutations, lock_changes);
+            if effects.grants_a_lock() {
+                state.check_room_for_lock()?;
+            }
+            Ok((mutations, (effects, answer)))
+        };
+        let state = self.state.clone();
+        let permit = permits[0].clone();
+        let applied = move |(effects, answer), result| {
+            state.apply(&permit, effects)?;
+            Ok((answer, result))
+        };
+        self.storage.commit(paths, staged, plan, applied).await
+    }
+
+    /// As [`Owner::commit`], for a request that is being made now. `plan` gets the first permit.
+    async fn change(
+        &self,
+        permits: &[&Permit],
+        staged: Option<S::Staged>,
+        plan: impl Fn(&Rules<'_, S::Handle>, &Permit) -> Result<Plan<S::Handle>> + Send + 'static,
+    ) -> Result<Done> {
+        let permit = permits[0].clone();
+        let plan = move |tree: &dyn StoredTree<S::Handle>, locks: &LockTable| {
+            plan(&Rules::new(tree, locks, permit.now()), &permit)
+        };
+        let (done, result) = self.commit(permits, staged, plan).await?;
+        Ok(Done { meta: result.or(done.meta), ..done })
+    }
+
+    async fn make_folder(&self, permit: &Permit, conditions: Conditions) -> Result<Done> {
+        let by = right_to_make_folder(permit)?;
+        let done = self
+            .change(&[permit], None, move |rules, permit| {
+                rules.plan_make_folder(permit, &conditions, by)
+            })
+            .await?;
+        if by == Right::Reserve
+            && let Err(error) = self.state.reserve(permit).await
+        {
+            self.change(&[permit], None, |rules, permit| rules.plan_undo_make_folder(permit))
+                .await?;
+            return Err(error);
+        }
+        Ok(done)
+    }
+
+    /// Receives the contents of a queued write, unless it is refused or was applied before. A write
+    /// that has to wait is tried again and again, and its contents must not travel each time.
+    async fn stage_replayed(
+        &self,
+        request: &ReplayRequest,
+        body: ByteStream,
+    ) -> Result<Option<S::Staged>> {
+        let Step::Write { size, hash, .. } = &request.replay.step else { return Ok(None) };
+        let at = Location::of(&request.permit);
+        self.storage.check_takes_changes(&at).await?;
+        if *size > S::BUFFERED_BYTES {
+            let state = self.state.clone();
+            let request = request.clone();
+            let is_repeated = self.storage.view(&at, move |tree| {
+                plan_replay(tree, &state.locks, &request)?;
+                Ok(tree.receipt(&request.receipt_key())?.is_some())
+            });
+            if is_repeated.await? {
+                return Ok(None);
+            }
+        }
+        let body = while_permitted(body, &request.permit, needs::WRITE);
+        let body = verify_body(body, &at.path, Some(*size), Some(hash.clone()));
+        let (staged, _) = self.storage.stage_file(&at, Some(*size), body).await?;
+        Ok(Some(staged))
+    }
+}
+
+#[async_trait]
+impl<S: Storage> Backend for Owner<S> {
+    async fn stat(&self, permit: &Permit) -> Result<Entry> {
+        Ok(self.visible(permit).await?.1)
+    }
+
+    async fn list(&self, permit: &Permit) -> Result<(Entry, TryStream<Vec<Entry>>)> {
+        let (node, entry) = self.visible(permit).await?;
+        if !node.is_folder() {
+            return Ok((entry, stream_of([])));
+        }
+        let key = node.key.clone();
+        let batches = self.storage.list(node).await?;
+        Ok((entry, visible_entries(batches, permit.clone(), key, self.state.clone())))
+    }
+
+    async fn space(&self, permit: &Permit) -> Result<Space> {
+        let (node, _) = self.visible(permit).await?;
+        self.storage.space(node).await
+    }
+
+    async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, ByteStream)> {
+        permit.require_any(needs::READ)?;
+        let state = self.state.clone();
+        let path = permit.path().clone();
+        let now = permit.now();
+        let select =
+            move |key: &_, meta: &_| request.select(&path, meta, &state.locks.covering(key, now));
+        let (opened, bytes) = self.storage.read(Location::of(permit), select).await?;
+        Ok((opened, while_permitted(bytes, permit, needs::READ)))
+    }
+
+    async fn checksum(&self, permit: &Permit) -> Result<Checksum> {
+        permit.require_any(needs::READ)?;
+        match self.storage.stored_checksum(&Location::of(permit)).await? {
+            Some(checksum) => Ok(checksum),
+            None => checksum_by_reading(self, permit).await,
+        }
+    }
+
+    async fn search(
+        &self,
+        permit: &Permit,
+        search: &Search,
+    ) -> Result<Option<TryStream<(VoPath, Meta)>>> {
+        permit.require_any(needs::LIST)?;
+        let top = permit.clone();
+        let is_uniform = top.is_uniform();
+        // A search finds just what a listing of each folder on the way would show.
+        let locate = move |names: &[&str]| {
+            let mut permit = top.clone();
+            for name in names {
+                permit =
+                    permit.child(name).ok().filter(|next| is_uniform || next.has(Right::List))?;
+            }
+            Some(permit.path().clone())
+        };
+        let found = self.storage.search(&Location::of(permit), search, locate).await?;
+        Ok(found.map(stream_of))
+    }
+
+    async fn write(&self, permit: &Permit, request: Write, body: ByteStream) -> Result<Done> {
+        permit.require_any(needs::WRITE)?;
+        let at = Location::of(permit);
+        self.storage.check_takes_changes(&at).await?;
+        // The checks run before the body so that a refusal is quick, and after it so that it is right.
+        if request.length.is_none_or(|length| length > S::BUFFERED_BYTES) {
+            let request = request.clone();
+            self.view(permit, move |rules, permit| rules.plan_write(permit, &request, 0).map(drop))
+                .await?;
+        }
+        let body = while_permitted(body, permit, needs::WRITE);
+        let body = verify_body(body, &at.path, request.length, None);
+        let (staged, size) = self.storage.stage_file(&at, request.length, body).await?;
+        self.change(&[permit], Some(staged), move |rules, permit| {
+            rules.plan_write(permit, &request, size)
+        })
+        .await
+    }
+
+    async fn edit(&self, permit: &Permit, conditions: Conditions, edit: Edit) -> Result<Done> {
+        permit.require_any(edit.needs())?;
+        if matches!(edit, Edit::MakeFolder) {
+            return self.make_folder(permit, conditions).await;
+        }
+        let deletes = matches!(edit, Edit::Delete { .. });
+        let done = self
+            .change(&[permit], None, move |rules, permit| {
+                rules.plan_edit(permit, &conditions, &edit)
+            })
+            .await?;
+        if deletes {
+            self.state.end_reservations(permit).await;
+        }
+        Ok(done)
+    }
+
+    async fn transfer(&self, from: &Permit, to: &Permit, request: Transfer) -> Result<Done> {
+        let target = to.clone();
+        let asked = request.clone();
+        if request.moving {
+            let renamed = self
+                .change(&[from, to], None, move |rules, from| {
+                    rules.plan_move(from, &target, &asked)
+                })
+                .await;
+            if !renamed.as_ref().is_err_and(|error| error.is(Cause::CrossDevice)) {
+                let done = renamed?;
+                self.state.end_reservations(from).await;
+                return Ok(done);
+            }
+        } else {
+            self.view(from, move |rules, from| rules.check_copy(from, &target, &asked)).await?;
+        }
+        copy_across((self, from), (self, to), request).await
+    }
+
+    async fn export(&self, permit: &Permit, request: Transfer) -> Result<TryStream<Piece>> {
+        let asked = request.clone();
+        let top =
+            self.view(permit, move |rules, permit| rules.check_export(permit, &asked)).await?;
+        let steps = self.storage.export(top, request.deep).await?;
+        export_pieces(steps, permit, request, &self.state.locks).await
+    }
+
+    async fn import(
+        &self,
+        permit: &Permit,
+        request: Transfer,
+        pieces: TryStream<Piece>,
+    ) -> Result<Done> {
+        permit.require_any(needs::CREATE)?;
+        let at = Location::of(permit);
+        self.storage.check_takes_changes(&at).await?;
+        let pieces = while_permitted(pieces, permit, needs::CREATE);
+        let (top, items) = read_tree(permit.path(), pieces).await?;
+        let is_folder = top.is_folder();
+        let asked = request.clone();
+        self.view(permit, move |rules, permit| {
+            rules.plan_import(permit, &asked, is_folder, 0).map(drop)
+        })
+        .await?;
+
+        let property_bytes = Arc::new(AtomicUsize::new(0));
+        let counter = property_bytes.clone();
+        let importer = permit.clone();
+        let items = items.and_then(move |item| {
+            let mut checked = Ok(());
+            if let TreeItem::Enter { path, entry, .. } = &item {
+                counter.fetch_add(Property::total_size(&entry.properties), Relaxed);
+                checked = check_imported_entry(&importer.at(path), entry);
+            }
+            ready(checked.and(Ok(item)))
+        });
+        let author = Authorship { user: permit.user().clone(), made: permit.now() };
+        let origin = CopyOrigin { author, is_move: request.moving };
+        let staged = self.storage.stage_tree(&at, origin, items.boxed()).await?;
+        self.change(&[permit], Some(staged), move |rules, permit| {
+            rules.plan_import(permit, &request, is_folder, property_bytes.load(Relaxed))
+        })
+        .await
+    }
+}
+
+#[async_trait]
+impl<S: Storage> OwnerBackend for Owner<S> {
+    async fn replay(
+        &self,
+        permit: &Permit,
+        to: Option<&Permit>,
+        replay: Replay,
+        body: ByteStream,
+    ) -> Result<Replayed> {
+        permit.require_any(replay.step.needs())?;
+        let removes = matches!(replay.step, Step::Delete { .. } | Step::Move { .. });
+        let request = ReplayRequest { permit: permit.clone(), to: to.cloned(), replay };
+        let staged = self.stage_replayed(&request, body).await?;
+        let permits: Vec<_> = [permit].into_iter().chain(to).collect();
+        let (receipt, result) = self
+            .commit(&permits, staged, move |tree, locks| plan_replay(tree, locks, &request))
+            .await?;
+        let replayed = receipt.complete(result);
+        if removes && replayed.applied {
+            self.state.end_reservations(permit).await;
+        }
+        Ok(replayed)
+    }
+
+    async fn watch(&self, permit: &Permit) {
+        let watchers = &self.state.watchers;
+        // A folder that cannot be watched is merely listed again when its listing expires.
+        if permit.has(Right::List)
+            && !watchers.is_subscribed(permit)
+            && let Some(key) = self.storage.watch(&Location::of(permit)).await
+        {
+            watchers.subscribe(&key, permit);
+        }
+    }
+}

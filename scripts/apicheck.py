@@ -5,42 +5,26 @@ Usage: apicheck.py DESCRIPTION WORK ADA_URL BOB_URL
 WORK holds the homes `ada` and `bob`, and their `password`. Ada founded the VO.
 """
 
-import base64
 import json
 import ssl
 import sys
-import time
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from http.client import HTTPMessage, HTTPSConnection
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
-from urllib.parse import quote, urlencode, urlsplit
+from urllib.parse import quote
 
 import yaml
 from jsonschema import Draft202012Validator
 from jsonschema.exceptions import best_match
 from openapi_spec_validator import validate
 
-Json = Any
-JSON = "application/json"
+from harness.checks import CheckError, require, wait_until
+from harness.client import JSON, Client, Json, Response, home_secret
+
 METHODS = ("get", "put", "post", "delete", "patch", "options")
 POLICY = """<Policy xmlns="urn:oasis:names:tc:xacml:3.0:core:schema:wd-17" PolicyId="idle" Version="1.0"
   RuleCombiningAlgId="urn:oasis:names:tc:xacml:3.0:rule-combining-algorithm:deny-overrides">
   <Target/>
 </Policy>"""
-
-
-def expect(holds: object, fault: str) -> None:
-    if not holds:
-        sys.exit(f"FAILED: {fault}")
-
-
-def eventually(what: str, holds: Callable[[], object]) -> None:
-    deadline = time.monotonic() + 20
-    while not holds():
-        expect(time.monotonic() < deadline, f"gave up waiting until {what}")
-        time.sleep(0.05)
 
 
 def closed(schema: Json, whole: bool = True) -> Json:
@@ -56,45 +40,6 @@ def closed(schema: Json, whole: bool = True) -> Json:
         elif key in ("allOf", "anyOf", "oneOf", "prefixItems"):
             result[key] = [closed(part, whole=key == "prefixItems") for part in value]
     return result
-
-
-@dataclass(frozen=True)
-class Answer:
-    status: int
-    headers: HTTPMessage
-    body: bytes
-
-
-@dataclass(frozen=True)
-class Caller:
-    """A peer, and what is presented to it."""
-
-    url: str
-    tls: ssl.SSLContext
-    headers: dict[str, str] = field(default_factory=dict)
-    query: dict[str, str] = field(default_factory=dict)
-
-    def bearer(self, secret: str) -> "Caller":
-        return replace(self, headers={"Authorization": f"Bearer {secret}"})
-
-    def basic(self, user: str, password: str) -> "Caller":
-        login = base64.b64encode(f"{user}:{password}".encode()).decode()
-        return replace(self, headers={"Authorization": f"Basic {login}"})
-
-    def send(self, method: str, path: str, body: str | None = None, query: Json = None) -> Answer:
-        text = urlencode(self.query | (query or {}))
-        headers = self.headers | ({} if body is None else {"Content-Type": JSON})
-        connection = HTTPSConnection(urlsplit(self.url).netloc, context=self.tls, timeout=20)
-        try:
-            connection.request(method.upper(), f"{path}?{text}" if text else path, body, headers)
-            response = connection.getresponse()
-            return Answer(response.status, response.headers, response.read())
-        finally:
-            connection.close()
-
-    def write(self, path: str, text: str) -> None:
-        answer = self.send("put", path, text)
-        expect(answer.status in (201, 204), f"PUT {path}: {answer.status} {answer.body!r}")
 
 
 class Api:
@@ -133,15 +78,15 @@ class Api:
         # A field that does not fit also counts as unknown, which says less.
         telling = [error for error in errors if error.validator != "unevaluatedProperties"]
         if error := best_match(telling or errors):
-            expect(False, f"{what}, at {error.json_path}: {error.message}\n{json.dumps(value)[:2000]}")
+            raise CheckError(f"{what}, at {error.json_path}: {error.message}\n{json.dumps(value)[:2000]}")
 
-    def read(self, name: str, answer: Answer) -> Json:
+    def read(self, name: str, answer: Response) -> Json:
         responses = self.operations[name][2]["responses"]
         response = self.resolve(responses.get(str(answer.status), responses["default"]))
         media = answer.headers.get_content_type()
-        expect(media in response["content"], f"{name}: {answer.status} as {media} is not described")
+        require(media in response["content"], f"{name}: {answer.status} as {media} is not described")
         for header in response.get("headers", {}):
-            expect(header in answer.headers, f"{name}: the answer lacks {header}")
+            require(header in answer.headers, f"{name}: the answer lacks {header}")
         if media != JSON:
             return answer.body
         value = json.loads(answer.body)
@@ -149,14 +94,14 @@ class Api:
         if answer.status >= 400:
             kinds = self.schemas["Error"]["properties"]["kind"]["oneOf"]
             named = {"const": value["kind"], "title": str(answer.status)}
-            expect(named in kinds, f"{name}: {value['kind']} came with {answer.status}")
+            require(named in kinds, f"{name}: {value['kind']} came with {answer.status}")
         return value
 
-    def request(self, caller: Caller, name: str, body: Json, arguments: dict[str, Json]) -> Answer:
+    def request(self, caller: Client, name: str, body: Json, arguments: dict[str, Json]) -> Response:
         method, path, operation = self.operations[name]
         parameters, query = self.parameters_of(operation), {}
         required = {key for key, parameter in parameters.items() if parameter.get("required")}
-        expect(required <= arguments.keys() <= parameters.keys(), f"{name} takes {list(parameters)}")
+        require(required <= arguments.keys() <= parameters.keys(), f"{name} takes {list(parameters)}")
         for key, value in arguments.items():
             self.fit(f"{key} of {name}", parameters[key]["schema"], value)
             self.parameters.add((name, key))
@@ -165,31 +110,32 @@ class Api:
                 path = path.replace(f"{{{key}}}", quote(text, safe=""))
             else:
                 query[key] = text
-        expect((body is not None) == ("requestBody" in operation), f"{name}: is there a body or not?")
-        if body is not None:
-            self.fit(f"the body of {name}", operation["requestBody"]["content"][JSON]["schema"], body)
-        return caller.send(method, path, None if body is None else json.dumps(body), query)
+        require((body is not None) == ("requestBody" in operation), f"{name}: is there a body or not?")
+        if body is None:
+            return caller.send(method, path, query=query)
+        self.fit(f"the body of {name}", operation["requestBody"]["content"][JSON]["schema"], body)
+        return caller.send(method, path, json.dumps(body), query, {"Content-Type": JSON})
 
-    def succeed(self, name: str, answer: Answer) -> Json:
-        expect(answer.status == 200, f"{name}: {answer.status} {answer.body!r}")
+    def succeed(self, name: str, answer: Response) -> Json:
+        require(answer.status == 200, f"{name}: {answer.status} {answer.body!r}")
         self.called.add(name)
         return self.read(name, answer)
 
-    def call(self, caller: Caller, name: str, body: Json = None, /, **arguments: Json) -> Json:
+    def call(self, caller: Client, name: str, body: Json = None, /, **arguments: Json) -> Json:
         return self.succeed(name, self.request(caller, name, body, arguments))
 
-    def some(self, caller: Caller, name: str, inside: str | None = None, /, **arguments: Json) -> Json:
+    def some(self, caller: Client, name: str, inside: str | None = None, /, **arguments: Json) -> Json:
         """The list in an answer. An empty one would fit any schema."""
         answer = self.call(caller, name, **arguments)
         found = answer[inside] if inside else answer
-        expect(found, f"{name} gave no {inside or 'items'}")
+        require(found, f"{name} gave no {inside or 'items'}")
         return found
 
-    def change(self, caller: Caller, kind: str, **fields: Json) -> Json:
+    def change(self, caller: Client, kind: str, **fields: Json) -> Json:
         self.changes.add(kind)
         return self.call(caller, "change", {"change": kind} | fields)
 
-    def sign_in(self, peer: Caller, body: Json) -> Caller:
+    def sign_in(self, peer: Client, body: Json) -> Client:
         answer = self.request(peer, "signIn", body, {})
         key = self.succeed("signIn", answer)["key"]
         return replace(
@@ -197,7 +143,7 @@ class Api:
         )
 
 
-def members(api: Api, ada: Caller, bob: Caller) -> None:
+def members(api: Api, ada: Client, bob: Client) -> None:
     api.change(ada, "invite", user="cy", roles=["teacher"])
     users = [{"name": "di", "roles": ["student"], "line": 1}, {"name": "ed", "password": "one for ed alone"}]
     api.change(ada, "add_users", users=users)
@@ -213,7 +159,7 @@ def members(api: Api, ada: Caller, bob: Caller) -> None:
     api.call(ada, "getPolicy", name="idle")
 
 
-def tree(api: Api, ada: Caller, bob: Caller, folder: Path) -> None:
+def tree(api: Api, ada: Client, bob: Client, folder: Path) -> None:
     (folder / "inner").mkdir(parents=True)
     api.some(ada, "listLocalFolders", "folders", local=str(folder))
     api.call(ada, "expose", {"local": str(folder), "path": "/vo/lab"})
@@ -228,7 +174,7 @@ def tree(api: Api, ada: Caller, bob: Caller, folder: Path) -> None:
     api.change(ada, "set_acl", folder="/vo/lab", entries=[["student", "lv(rwid)"]], window=window)
     api.change(ada, "set_acl", folder="/vo", entries=[["guest", "w"]], negative=True)
     api.change(ada, "set_acl", folder="/vo/lab", entries=[["user:bob", "rwid"]])
-    eventually("bob may read", lambda: bob.send("get", "/vo/lab/notes").status == 200)
+    wait_until("bob may read", lambda: bob.send("get", "/vo/lab/notes").status == 200)
     for caller in (ada, bob):
         for name in ("listExposures", "listClaims", "listPeers", "getOverlay", "examine"):
             api.some(caller, name)
@@ -251,7 +197,7 @@ def tree(api: Api, ada: Caller, bob: Caller, folder: Path) -> None:
     api.call(ada, "unexpose", path="/vo/spare")
 
 
-def offline(api: Api, ada: Caller, bob: Caller) -> None:
+def offline(api: Api, ada: Client, bob: Client) -> None:
     choices = ("both", "current", "copy")
     for keep in choices:
         ada.write(f"/vo/lab/{keep}", "the first version")
@@ -266,7 +212,7 @@ def offline(api: Api, ada: Caller, bob: Caller) -> None:
     api.some(bob, "getStatus", "queue")
     api.some(bob, "getCache", "pins")
     api.call(bob, "goOnline")
-    eventually("one write is left", lambda: [write["refused"] for write in api.call(bob, "sync")] == [True])
+    wait_until("one write is left", lambda: [write["refused"] for write in api.call(bob, "sync")] == [True])
 
     losers = {loser["path"]: loser for loser in api.some(bob, "listConflicts")}
     for keep in choices:
@@ -279,8 +225,8 @@ def offline(api: Api, ada: Caller, bob: Caller) -> None:
     api.call(bob, "unpin", path="/vo/lab")
 
 
-def pools(api: Api, ada: Caller, bob: Caller, work: Path) -> None:
-    def order(caller: Caller, kind: str, **fields: Json) -> None:
+def pools(api: Api, ada: Client, bob: Client, work: Path) -> None:
+    def order(caller: Client, kind: str, **fields: Json) -> None:
         api.orders.add(kind)
         api.call(caller, "orderPool", {"path": "/pool", "order": kind} | fields)
 
@@ -299,7 +245,7 @@ def pools(api: Api, ada: Caller, bob: Caller, work: Path) -> None:
     order(ada, "add", branch={"name": str(work / "more")})
     order(ada, "drain", branch=str(work / "own"))
     order(ada, "standby", peer="bob")
-    eventually("bob may read", lambda: bob.send("get", "/pool").status == 200)
+    wait_until("bob may read", lambda: bob.send("get", "/pool").status == 200)
     order(bob, "accept")
     for kind in ("audit", "repair", "recover"):
         order(ada, kind)
@@ -314,26 +260,26 @@ def pools(api: Api, ada: Caller, bob: Caller, work: Path) -> None:
     api.call(bob, "withdrawOffer", local=str(work / "lent"), now=True)
 
 
-def credentials(api: Api, peer: Caller, ada: Caller, password: str) -> None:
+def credentials(api: Api, peer: Client, ada: Client, password: str) -> None:
     """Each operation admits the credentials that its `security` and its tag name, and no others."""
     ticket = api.call(ada, "createTicket")["url"].rpartition("/")[2]
     page = api.sign_in(peer, {"ticket": ticket})
-    expect(api.call(page, "getSession"), "a session is shown as null")
-    expect(api.call(peer, "getSession") is None, "a stranger has a session")
+    require(api.call(page, "getSession"), "a session is shown as null")
+    require(api.call(peer, "getSession") is None, "a stranger has a session")
     token = api.call(ada, "createToken", {"path": "/vo", "rights": "read", "ttl": "90m"})
     link = api.call(ada, "createLink", {"path": "/vo/lab", "ttl": "7d"})
     device = api.change(ada, "create_password", name="laptop")["passwords"]["ada"]
     visitor = api.sign_in(peer, {"user": "bob", "password": password})
     relayed = api.sign_in(peer, {"user": "ada", "password": password})
     relayed = replace(relayed, headers=relayed.headers | {"Via": "1.1 proxy"})
-    callers: list[tuple[str, Caller, set[str], set[str]]] = [
+    callers: list[tuple[str, Client, set[str], set[str]]] = [
         # Who it is, the caller, the schemes that it presents, and the tags that shut it out even so.
         ("a stranger", peer, set(), set()),
         ("the home", ada, {"home"}, set()),
         ("a password", peer.basic("ada", password), {"password"}, set()),
         ("a device", peer.basic("ada", device), {"password"}, {"member", "admin"}),
         ("a token", peer.bearer(token["token"]), {"token"}, set()),
-        ("a link", replace(peer, query={"link": link["url"].rpartition("=")[2]}), {"link"}, set()),
+        ("a link", peer.link(link["url"]), {"link"}, set()),
         ("a cookie", replace(peer, headers={"Cookie": page.headers["Cookie"]}), {"cookie"}, set()),
         ("the page", page, {"cookie", "key"}, set()),
         ("the page by a proxy", relayed, {"cookie", "key"}, {"machine"}),
@@ -348,16 +294,16 @@ def credentials(api: Api, peer: Caller, ada: Caller, password: str) -> None:
                 continue
             answer = caller.send(method, path)
             api.read(name, answer)
-            expect(admitted != (answer.status in (401, 403)), f"{name} gave {who} {answer.status}")
+            require(admitted != (answer.status in (401, 403)), f"{name} gave {who} {answer.status}")
     api.call(page, "signOut")
     api.some(ada, "listTokens")
     api.some(ada, "listLinks")
     api.call(ada, "revokeToken", {"token": token["id"]})
     api.call(ada, "revokeLink", id=link["id"])
-    expect(peer.basic("ada", "not her password").send("get", "/").status == 401, "a wrong password works")
+    require(peer.basic("ada", "not her password").send("get", "/").status == 401, "a wrong password works")
 
 
-def peers(api: Api, ada: Caller, bob: Caller) -> None:
+def peers(api: Api, ada: Client, bob: Client) -> None:
     for name in ("getHealth", "getCa", "getMetrics", "getBackup"):
         api.some(ada, name)
     api.call(ada, "getDescription")
@@ -371,12 +317,12 @@ def peers(api: Api, ada: Caller, bob: Caller) -> None:
     api.change(ada, "remove_peer", peer=other)
 
 
-def other_methods(api: Api, ada: Caller) -> None:
+def other_methods(api: Api, ada: Client) -> None:
     for path, described in api.description["paths"].items():
         for method in METHODS:
             if method not in described:
                 status = ada.send(method, path).status
-                expect(status == 405, f"{method.upper()} {path} is not described, and gave {status}")
+                require(status == 405, f"{method.upper()} {path} is not described, and gave {status}")
 
 
 def nothing_left_out(api: Api) -> None:
@@ -393,7 +339,7 @@ def nothing_left_out(api: Api) -> None:
         kinds - api.changes,
         orders - api.orders,
     ):
-        expect(not missed, f"described, and never used: {missed}")
+        require(not missed, f"described, and never used: {missed}")
 
 
 def main(file: str, folder: str, ada_url: str, bob_url: str) -> None:
@@ -402,14 +348,14 @@ def main(file: str, folder: str, ada_url: str, bob_url: str) -> None:
     api = Api(description)
     tls = ssl.create_default_context(cafile=work / "ada" / "ca.pem")
     ada, bob = (
-        Caller(url, tls).bearer(json.loads((work / home / "control.json").read_text())["secret"])
+        Client(url, tls).bearer(home_secret(work / home))
         for home, url in (("ada", ada_url), ("bob", bob_url))
     )
     members(api, ada, bob)
     tree(api, ada, bob, work / "lab")
     offline(api, ada, bob)
     pools(api, ada, bob, work)
-    credentials(api, Caller(ada_url, tls), ada, (work / "password").read_text().strip())
+    credentials(api, Client(ada_url, tls), ada, (work / "password").read_text().strip())
     peers(api, ada, bob)
     other_methods(api, ada)
     nothing_left_out(api)
@@ -417,4 +363,7 @@ def main(file: str, folder: str, ada_url: str, bob_url: str) -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    try:
+        main(*sys.argv[1:])
+    except CheckError as error:
+        sys.exit(f"FAILED: {error}")

@@ -7,9 +7,11 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
+from harness.checks import CheckError, require
+from harness.processes import run
+
 from . import install
 from .options import QUICK, Options, Sizes
-from .processes import BenchError, require, run
 from .report import Verdict
 from .rivals import RIVALS
 from .rows import ROWS, WITH_RIVALS
@@ -35,7 +37,7 @@ def main() -> int:
         options = Options(install.vofs(), arguments.rivals, rounds, sizes, arguments.directory.resolve())
         _describe(options)
         return _measure(rows, options)
-    except BenchError as error:
+    except CheckError as error:
         print(f"bench: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
@@ -95,7 +97,7 @@ def _measure(rows: list[str], options: Options) -> int:
                 for table in ROWS[name](Stage(options, undo)):
                     print(f"\n[{name}] {table}", flush=True)
                     verdicts += [(f"[{name}] {table.title}", verdict) for verdict in table.verdicts]
-        except (BenchError, OSError) as error:
+        except (CheckError, OSError) as error:
             print(f"\n[{name}] FAILED: {error}", flush=True)
             failed.append(name)
     missed = [f"  {title}\n    {verdict}" for title, verdict in verdicts if not verdict.is_met]

@@ -10,7 +10,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from .processes import BenchError, require, run
+from harness.checks import CheckError, require
+from harness.processes import run
+
 from .server import CIPHER_SUITE, CLIENT_ENV, Server
 
 _REPORT = "%{http_code} %{size_header} %{size_download} %{size_upload} %{time_appconnect} %{time_total}\n"
@@ -81,7 +83,7 @@ def is_served(server: Server, path: str = "") -> bool:
         daemon.check_alive()
     try:
         _transfer(server, [{"url": server.url + path, "request": "PROPFIND"}], 207, "-H", "Depth: 0")
-    except BenchError:
+    except CheckError:
         return False
     return True
 

@@ -5,7 +5,9 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from .processes import require, run, wait_until
+from harness.checks import require, wait_until
+from harness.processes import run
+
 from .server import Server
 from .stage import Stage
 
@@ -32,12 +34,12 @@ class Mount:
         login = "".join(f"{line}\n" for line in server.login or ())
         run(["mount", "-t", "davfs", "-o", f"conf={config}", server.url, self.path], login, {"no_proxy": "*"})
         stage.undo.callback(self._abandon)
-        wait_until(self._pid_file.exists, "davfs2 to start")
+        wait_until("davfs2 has started", self._pid_file.exists, seconds=60)
 
     def unmount(self) -> None:
         """Returns when all is sent. davfs2's own helper would look only every three seconds."""
         run(["umount", "--internal-only", self.path])
-        wait_until(lambda: not self._pid_file.exists(), "davfs2 to finish", 600, pause=0.001)
+        wait_until("davfs2 has exited", lambda: not self._pid_file.exists(), seconds=600, pause=0.001)
 
     def check_and_remove(self) -> None:
         """davfs2 reports no refused upload, but its index shows what it kept back."""
@@ -49,4 +51,4 @@ class Mount:
     def _abandon(self) -> None:
         if self._pid_file.exists():
             subprocess.run(["umount", "--internal-only", "--lazy", self.path])
-            wait_until(lambda: not self._pid_file.exists(), "davfs2 to finish")
+            wait_until("davfs2 has exited", lambda: not self._pid_file.exists(), seconds=60)

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from .processes import require, run
+from harness.checks import require
+from harness.processes import run
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "vofs-bench"
 DUFS_VERSION = "0.47.0"

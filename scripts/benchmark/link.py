@@ -10,9 +10,11 @@ import os
 import struct
 import subprocess
 
+from harness.checks import wait_until
+from harness.processes import Daemon, run
+
 from . import install
 from .peers import Host
-from .processes import Daemon, run, wait_until
 from .stage import Stage
 
 ROUND_TRIP_MS = 50
@@ -35,7 +37,7 @@ class Link:
 
     def plain_tcp(self, size: int, streams: int, download: bool) -> float:
         """The Mbit/s at which that many bytes arrive."""
-        wait_until(self._is_iperf_idle, "iperf3")
+        wait_until("iperf3 is idle", self._is_iperf_idle, seconds=60)
         client = f"iperf3 --json --client {self.far.address} --bytes {size} --parallel {streams}".split()
         result = json.loads(run([*self.near.enter, *client, *(["--reverse"] if download else [])]))
         return float(result["end"]["sum_received"]["bits_per_second"]) / 1e6

@@ -1,17 +1,17 @@
 """VOFS with its defaults. Ada owns the share; bob, who is no admin, is the one who is measured."""
 
 import json
-import select
-import subprocess
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
+from harness.checks import wait_until
+from harness.client import home_secret
+from harness.peer import PASSWORD, PeerProcess
+
 from . import curl
-from .processes import BenchError, Daemon, run, wait_until
 from .server import Server
 from .stage import Stage
 
-PASSWORD = "correct-horse"
 SHARE = "/share"
 
 
@@ -25,28 +25,13 @@ class Host:
 LOOPBACK = Host()
 
 
-class Peer:
+class Peer(PeerProcess):
     def __init__(self, stage: Stage, name: str, host: Host, *first_run: str) -> None:
-        self.stage, self.host, self.home = stage, host, stage.work / name
-        self.program = [*host.enter, str(stage.options.vofs), "--home", str(self.home)]
+        super().__init__(stage.options.vofs, stage.work / name, stage.undo, host.enter)
+        self.host = host
         password = stage.work / "password"
         password.write_text(PASSWORD)
-        self.start("--listen", f"{host.address}:0", "--password-file", str(password), *first_run)
-
-    def start(self, *arguments: str) -> None:
-        """Returns as soon as the peer says that it is ready."""
-        command = [*self.program, "up", *arguments]
-        self.daemon = Daemon(command, self.home.with_suffix(".log"), stdout=subprocess.PIPE)
-        self.stage.undo.callback(self.daemon.stop)
-        output = self.daemon.process.stdout
-        assert output is not None
-        line = output.readline().decode() if select.select([output], [], [], 120)[0] else ""
-        if not line.startswith("ready: "):
-            raise BenchError(f"VOFS did not start: {self.daemon.log.read_text()[-1000:]}")
-        self.url = line.split()[1].rstrip("/")
-
-    def command(self, *arguments: str) -> str:
-        return run([*self.program, *arguments]).strip()
+        self.start("--listen", f"{host.address}:0", "--password-file", password, *first_run)
 
     def clear_cache(self) -> None:
         self.command("cache", "clear")
@@ -56,9 +41,8 @@ class Peer:
 
     def post_all(self, route: str, bodies: Iterable[Mapping[str, object]]) -> None:
         """Does through the JSON API what would take thousands of commands."""
-        secret = json.loads((self.home / "control.json").read_text())["secret"]
         api = Server("the API", f"{self.url}/.vofs/api/v1/", self.home / "ca.pem", (self.daemon,))
-        curl.post_all(api, route, secret, map(json.dumps, bodies))
+        curl.post_all(api, route, home_secret(self.home), map(json.dumps, bodies))
 
     def server(self, name: str, *behind: "Peer", path: str = SHARE) -> Server:
         daemons = tuple(peer.daemon for peer in (self, *behind))
@@ -80,6 +64,6 @@ def start_entry(stage: Stage, owner: Peer, host: Host = LOOPBACK) -> tuple[Peer,
 
 
 def _signed_in(server: Server) -> Server:
-    wait_until(lambda: curl.is_served(server), f"the share at {server.url}", pause=0.2)
+    wait_until(f"{server.url} is served", lambda: curl.is_served(server), seconds=60, pause=0.2)
     curl.check_tls(server)
     return server

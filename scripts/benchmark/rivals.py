@@ -6,8 +6,10 @@ import socket
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
+from harness.checks import wait_until
+from harness.processes import Daemon, run
+
 from . import curl, install
-from .processes import Daemon, run, wait_until
 from .server import CIPHER_SUITE, Server
 from .stage import RIVAL_USER, Stage
 
@@ -29,7 +31,7 @@ def _start(stage: Stage, name: str) -> Server:
         port = probe.getsockname()[1]
     daemon = RIVALS[name](stage, home, port)
     server = Server(name, f"https://127.0.0.1:{port}/", home / "cert.pem", (daemon,))
-    wait_until(lambda: curl.is_served(server), name)
+    wait_until(f"{name} answers", lambda: curl.is_served(server), seconds=60)
     curl.check_tls(server)
     return server
 

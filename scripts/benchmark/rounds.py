@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-from .processes import Daemon
+from harness.processes import Daemon
+
 from .server import Server
 from .stage import Stage
 

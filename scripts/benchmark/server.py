@@ -1,10 +1,10 @@
 """A server as the clients see it."""
 
-import base64
 from dataclasses import dataclass
 from pathlib import Path
 
-from .processes import Daemon
+from harness.client import basic_authorization
+from harness.processes import Daemon
 
 CIPHER_SUITE = "TLS_AES_256_GCM_SHA384"
 # curl and wrk offer nothing else, so no server can choose a cheaper suite.
@@ -27,4 +27,4 @@ class Server:
         """As arguments for curl or wrk."""
         if self.login is None:
             return []
-        return ["-H", f"Authorization: Basic {base64.b64encode(':'.join(self.login).encode()).decode()}"]
+        return ["-H", f"Authorization: {basic_authorization(*self.login)}"]

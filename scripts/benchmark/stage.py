@@ -6,8 +6,10 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
+from harness.checks import require
+from harness.processes import Command, Daemon, run
+
 from .options import MIB, Options
-from .processes import Command, Daemon, require, run
 
 RIVAL_USER = "www-data"
 

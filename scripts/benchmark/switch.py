@@ -2,8 +2,9 @@
 
 import os
 
+from harness.processes import run
+
 from .peers import Host
-from .processes import run
 from .stage import Stage
 
 

@@ -3,8 +3,10 @@
 import os
 from pathlib import Path
 
+from harness.checks import require
+from harness.processes import run
+
 from . import curl
-from .processes import require, run
 from .server import CLIENT_ENV, Server
 
 

@@ -7,8 +7,10 @@ from pathlib import Path
 
 from playwright.sync_api import expect, sync_playwright
 
+from harness.checks import require
+
 from . import managing, sharing, using
-from .stage import Stage, require
+from .stage import Stage
 
 STORIES = [
     sharing.expose_upload_and_share,

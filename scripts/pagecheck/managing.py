@@ -4,7 +4,9 @@ from pathlib import Path
 
 from playwright.sync_api import expect
 
-from .stage import Stage, Visitor, require
+from harness.checks import require
+
+from .stage import Stage, Visitor
 
 
 def manage_users(stage: Stage, ada: Visitor, _: Visitor) -> None:

@@ -5,7 +5,9 @@ from pathlib import Path
 
 from playwright.sync_api import expect
 
-from .stage import Stage, Visitor, eventually, require
+from harness.checks import require, wait_until
+
+from .stage import Stage, Visitor
 
 CHART = """<svg xmlns="http://www.w3.org/2000/svg" width="420" height="220"><script>alert("svg")</script>
 <path d="M20 200 120 120 220 150 400 20" fill="none" stroke="teal" stroke-width="4"/></svg>"""
@@ -52,7 +54,7 @@ def expose_upload_and_share(stage: Stage, ada: Visitor, _: Visitor) -> None:
 
 
 def read_through_another_peer(stage: Stage, _: Visitor, bob: Visitor) -> None:
-    eventually("bob's peer has the ACL", lambda: "teacher" in stage.vofs("b", "listacl", "/vo/results"))
+    wait_until("bob's peer has the ACL", lambda: "teacher" in stage.vofs("b", "listacl", "/vo/results"))
     bob.open("vo/results/")
     bob.sign_in("bob")
     bob.is_at("results")

@@ -2,28 +2,17 @@
 
 import os
 import subprocess
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from playwright.sync_api import Browser, ConsoleMessage, Locator, Page, expect
 
-PASSWORD = "correct-horse"
+from harness.checks import require
+from harness.peer import PASSWORD
+
 WIDE, NARROW = 1200, 360
-
-
-def require(holds: bool, what: str) -> None:
-    if not holds:
-        raise AssertionError(what)
-
-
-def eventually(what: str, holds: Callable[[], bool]) -> None:
-    deadline = time.monotonic() + 30
-    while not holds():
-        require(time.monotonic() < deadline, f"it never happened that {what}")
-        time.sleep(0.05)
 
 
 @dataclass

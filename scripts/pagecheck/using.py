@@ -4,7 +4,9 @@ from urllib.parse import quote
 
 from playwright.sync_api import expect
 
-from .stage import Stage, Visitor, eventually, require
+from harness.checks import require, wait_until
+
+from .stage import Stage, Visitor
 
 
 def work_with_files(stage: Stage, _: Visitor, bob: Visitor) -> None:
@@ -135,7 +137,7 @@ def use_only_the_keyboard(stage: Stage, _: Visitor, bob: Visitor) -> None:
     keys.press("Enter")
     expect(bob.page.get_by_label("New name")).to_be_focused()
     keys.type("early\n")
-    eventually("it is renamed", (stage.work / "ada/results/early.txt").exists)
+    wait_until("it is renamed", (stage.work / "ada/results/early.txt").exists)
     bob.sees("early.txt")
 
 
@@ -143,8 +145,8 @@ def hand_in_to_a_drop_box(stage: Stage, _: Visitor, bob: Visitor) -> None:
     disk = stage.write("ada/hand-in/other.txt", "not bob's").parent
     stage.vofs("a", "expose", str(disk), "/hand-in")
     stage.vofs("a", "setacl", "-dir", "/hand-in", "-acl", "member", "i")
-    eventually("bob's peer has the ACL", lambda: "member" in stage.vofs("b", "listacl", "/hand-in"))
-    eventually("bob's peer has the folder", lambda: "/hand-in" in stage.vofs("b", "tree"))
+    wait_until("bob's peer has the ACL", lambda: "member" in stage.vofs("b", "listacl", "/hand-in"))
+    wait_until("bob's peer has the folder", lambda: "/hand-in" in stage.vofs("b", "tree"))
     with bob.refused(403):
         bob.open("hand-in")
         bob.sees("You can upload files here")

@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+from harness.checks import require
+from harness.processes import run
+
 from .. import curl, install, peers
 from ..options import SMALL_FILE
-from ..processes import require, run
 from ..report import Table, at_least
 from ..rounds import Contender, alternate, each
 from ..server import Server

@@ -10,10 +10,12 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from harness.checks import require
+from harness.processes import run
+
 from .. import peers, rivals
 from ..davfs import Mount
 from ..options import MIB, SMALL_FILE, size_name
-from ..processes import require, run
 from ..report import Table, at_least
 from ..rounds import alternate, each
 from ..server import Server

@@ -4,10 +4,12 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
+from harness.checks import require
+from harness.processes import run
+
 from .. import curl, peers
 from ..options import SMALL_FILE, size_name
 from ..peers import LOOPBACK, Host, Peer
-from ..processes import require, run
 from ..report import Table, Verdict, at_least
 from ..rounds import Contender, Result, alternate
 from ..server import Server

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterator
 
+from harness.checks import require
+
 from .. import peers
 from ..options import size_name
-from ..processes import require
 from ..report import Table, at_least
 from ..rounds import Contender, alternate
 from ..server import Server

@@ -7,9 +7,10 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+from harness.checks import require
+
 from .. import curl, peers
 from ..options import SMALL_FILE
-from ..processes import require
 from ..report import Table, Verdict
 from ..rounds import Result
 from ..stage import Stage, fill

@@ -6,8 +6,10 @@ import uuid
 from collections.abc import Callable
 from pathlib import Path
 
+from harness.checks import require
+from harness.processes import run
+
 from .. import curl
-from ..processes import require, run
 from ..server import Server
 from ..stage import Stage
 

@@ -1,23 +1,16 @@
-"""Running commands and servers, and asking what they cost."""
+"""Running commands and servers, and reading their use of processor time and memory."""
 
 import os
 import signal
 import subprocess
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from .checks import CheckError, require
+
 Command = Sequence[str | Path]
-
-
-class BenchError(Exception):
-    """A measurement cannot be made, or cannot be trusted."""
-
-
-def require(condition: bool, otherwise: str) -> None:
-    if not condition:
-        raise BenchError(otherwise)
 
 
 def run(command: Command, text: str = "", env: Mapping[str, str] | None = None) -> str:
@@ -32,17 +25,10 @@ def run(command: Command, text: str = "", env: Mapping[str, str] | None = None) 
             timeout=3600,
         )
     except subprocess.TimeoutExpired:
-        raise BenchError(f"{command[0]} hangs") from None
+        raise CheckError(f"{command[0]} hangs") from None
     name = " ".join(map(str, command))[:200]
     require(done.returncode == 0, f"`{name}` failed: {(done.stderr or done.stdout)[-1000:]}")
     return done.stdout
-
-
-def wait_until(condition: Callable[[], bool], what: str, seconds: float = 60, pause: float = 0.02) -> None:
-    deadline = time.monotonic() + seconds
-    while not condition():
-        require(time.monotonic() < deadline, f"gave up waiting for {what}")
-        time.sleep(pause)
 
 
 class Daemon:
@@ -71,7 +57,7 @@ class Daemon:
 
     def check_alive(self) -> None:
         if self.process.poll() is not None:
-            raise BenchError(f"{self.log.stem} has stopped: {self.log.read_text()[-1000:]}")
+            raise CheckError(f"{self.log.stem} has stopped: {self.log.read_text()[-1000:]}")
 
     def stop(self) -> None:
         if self.process.poll() is not None:

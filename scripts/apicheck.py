@@ -27,28 +27,29 @@ POLICY = """<Policy xmlns="urn:oasis:names:tc:xacml:3.0:core:schema:wd-17" Polic
 </Policy>"""
 
 
-def closed(schema: Json, whole: bool = True) -> Json:
-    """The schema, refusing fields that it does not name. A part of a combination stays open."""
+def strict(schema: Json, is_root: bool = True) -> Json:
+    """Makes a schema reject unknown fields, except in parts of allOf, anyOf and oneOf, which share fields."""
     if not isinstance(schema, dict):
         return schema
-    result = dict(schema, unevaluatedProperties=False) if whole else dict(schema)
+    result = dict(schema, unevaluatedProperties=False) if is_root else dict(schema)
     for key, value in schema.items():
         if key == "properties":
-            result[key] = {name: closed(inner) for name, inner in value.items()}
+            result[key] = {name: strict(inner) for name, inner in value.items()}
         elif key in ("items", "additionalProperties"):
-            result[key] = closed(value)
+            result[key] = strict(value)
         elif key in ("allOf", "anyOf", "oneOf", "prefixItems"):
-            result[key] = [closed(part, whole=key == "prefixItems") for part in value]
+            result[key] = [strict(part, is_root=key == "prefixItems") for part in value]
     return result
 
 
 class Api:
-    """Makes calls by the description, and checks both directions against it."""
+    """Calls operations by name, and validates each request and response against the description."""
 
     def __init__(self, description: Json) -> None:
         self.description = description
         self.schemas = {
-            name: closed(schema, whole=False) for name, schema in description["components"]["schemas"].items()
+            name: strict(schema, is_root=False)
+            for name, schema in description["components"]["schemas"].items()
         }
         self.operations = {
             operation["operationId"]: (method, path, operation)
@@ -69,15 +70,15 @@ class Api:
     def parameters_of(self, operation: Json) -> dict[str, Json]:
         return {each["name"]: each for each in map(self.resolve, operation.get("parameters", []))}
 
-    def fit(self, what: str, schema: Json, value: Json) -> None:
+    def validate(self, what: str, schema: Json, value: Json) -> None:
         validator = Draft202012Validator(
-            closed(schema) | {"components": {"schemas": self.schemas}},
+            strict(schema) | {"components": {"schemas": self.schemas}},
             format_checker=Draft202012Validator.FORMAT_CHECKER,
         )
         errors = list(validator.iter_errors(value))
-        # A field that does not fit also counts as unknown, which says less.
-        telling = [error for error in errors if error.validator != "unevaluatedProperties"]
-        if error := best_match(telling or errors):
+        # An invalid field is also reported as an unknown one, which is the less useful message.
+        specific = [error for error in errors if error.validator != "unevaluatedProperties"]
+        if error := best_match(specific or errors):
             raise CheckError(f"{what}, at {error.json_path}: {error.message}\n{json.dumps(value)[:2000]}")
 
     def read(self, name: str, answer: Response) -> Json:
@@ -90,7 +91,7 @@ class Api:
         if media != JSON:
             return answer.body
         value = json.loads(answer.body)
-        self.fit(f"the answer of {name}", response["content"][media]["schema"], value)
+        self.validate(f"the answer of {name}", response["content"][media]["schema"], value)
         if answer.status >= 400:
             kinds = self.schemas["Error"]["properties"]["kind"]["oneOf"]
             named = {"const": value["kind"], "title": str(answer.status)}
@@ -103,29 +104,34 @@ class Api:
         required = {key for key, parameter in parameters.items() if parameter.get("required")}
         require(required <= arguments.keys() <= parameters.keys(), f"{name} takes {list(parameters)}")
         for key, value in arguments.items():
-            self.fit(f"{key} of {name}", parameters[key]["schema"], value)
+            self.validate(f"{key} of {name}", parameters[key]["schema"], value)
             self.parameters.add((name, key))
             text = value if isinstance(value, str) else json.dumps(value)
             if parameters[key]["in"] == "path":
                 path = path.replace(f"{{{key}}}", quote(text, safe=""))
             else:
                 query[key] = text
-        require((body is not None) == ("requestBody" in operation), f"{name}: is there a body or not?")
+        require(
+            (body is not None) == ("requestBody" in operation),
+            f"{name}: the call and the description disagree on whether there is a body",
+        )
         if body is None:
             return caller.send(method, path, query=query)
-        self.fit(f"the body of {name}", operation["requestBody"]["content"][JSON]["schema"], body)
+        self.validate(f"the body of {name}", operation["requestBody"]["content"][JSON]["schema"], body)
         return caller.send(method, path, json.dumps(body), query, {"Content-Type": JSON})
 
-    def succeed(self, name: str, answer: Response) -> Json:
+    def read_success(self, name: str, answer: Response) -> Json:
         require(answer.status == 200, f"{name}: {answer.status} {answer.body!r}")
         self.called.add(name)
         return self.read(name, answer)
 
     def call(self, caller: Client, name: str, body: Json = None, /, **arguments: Json) -> Json:
-        return self.succeed(name, self.request(caller, name, body, arguments))
+        return self.read_success(name, self.request(caller, name, body, arguments))
 
-    def some(self, caller: Client, name: str, inside: str | None = None, /, **arguments: Json) -> Json:
-        """The list in an answer. An empty one would fit any schema."""
+    def call_nonempty(
+        self, caller: Client, name: str, inside: str | None = None, /, **arguments: Json
+    ) -> Json:
+        """Returns the list in a response. It must have items, because an empty list matches any schema."""
         answer = self.call(caller, name, **arguments)
         found = answer[inside] if inside else answer
         require(found, f"{name} gave no {inside or 'items'}")
@@ -137,7 +143,7 @@ class Api:
 
     def sign_in(self, peer: Client, body: Json) -> Client:
         answer = self.request(peer, "signIn", body, {})
-        key = self.succeed("signIn", answer)["key"]
+        key = self.read_success("signIn", answer)["key"]
         return replace(
             peer, headers={"Cookie": answer.headers["Set-Cookie"].split(";")[0], "x-vofs-key": key}
         )
@@ -149,11 +155,11 @@ def members(api: Api, ada: Client, bob: Client) -> None:
     api.change(ada, "add_users", users=users)
     api.change(ada, "set_password", user="di")
     api.change(ada, "grant_role", user="di", role="guest", until="2999-01-01T00:00:00Z")
-    api.some(ada, "listUsers")
+    api.call_nonempty(ada, "listUsers")
     api.change(ada, "revoke_role", user="di", role="guest")
     api.change(ada, "remove_user", user="ed")
     api.change(bob, "create_password", name="phone")
-    api.some(bob, "listPasswords")
+    api.call_nonempty(bob, "listPasswords")
     api.change(bob, "revoke_password", name="phone")
     api.change(ada, "add_policy", name="idle", xml=POLICY)
     api.call(ada, "getPolicy", name="idle")
@@ -161,7 +167,7 @@ def members(api: Api, ada: Client, bob: Client) -> None:
 
 def tree(api: Api, ada: Client, bob: Client, folder: Path) -> None:
     (folder / "inner").mkdir(parents=True)
-    api.some(ada, "listLocalFolders", "folders", local=str(folder))
+    api.call_nonempty(ada, "listLocalFolders", "folders", local=str(folder))
     api.call(ada, "expose", {"local": str(folder), "path": "/vo/lab"})
     api.call(ada, "expose", {"local": str(folder / "inner"), "path": "/vo/spare", "read_only": True})
     ada.write("/vo/lab/notes", "some notes")
@@ -177,20 +183,20 @@ def tree(api: Api, ada: Client, bob: Client, folder: Path) -> None:
     wait_until("bob may read", lambda: bob.send("get", "/vo/lab/notes").status == 200)
     for caller in (ada, bob):
         for name in ("listExposures", "listClaims", "listPeers", "getOverlay", "examine"):
-            api.some(caller, name)
+            api.call_nonempty(caller, name)
         for name in ("listAcl", "listOwners", "getZip", "getZipContents"):
-            api.some(caller, name, path="/vo/lab")
+            api.call_nonempty(caller, name, path="/vo/lab")
         for path in ("/", "/vo", "/vo/lab"):
-            api.some(caller, "listFiles", "entries", path=path)
-            api.some(caller, "explainRights", "rights", path=path)
+            api.call_nonempty(caller, "listFiles", "entries", path=path)
+            api.call_nonempty(caller, "explainRights", "rights", path=path)
         api.call(caller, "listFiles", path="/vo/lab/notes", shallow=True)
         api.call(caller, "getChecksum", path="/vo/lab/notes")
     api.call(ada, "explainRights", path="/vo/lab", user="di", at="2030-01-07T09:00:00Z")
-    api.some(ada, "getStatus", "exposures")
-    for policy in api.some(ada, "listPolicies"):
+    api.call_nonempty(ada, "getStatus", "exposures")
+    for policy in api.call_nonempty(ada, "listPolicies"):
         api.call(ada, "getPolicy", name=policy["name"])
     for system in ("linux", "macos", "windows"):
-        api.some(ada, "getMounting", "steps", system=system)
+        api.call_nonempty(ada, "getMounting", "steps", system=system)
     api.change(ada, "remove_policy", name="idle")
     api.change(ada, "transfer_claim", path="/vo/spare", user="bob")
     api.change(ada, "release_claim", path="/vo/spare")
@@ -209,12 +215,12 @@ def offline(api: Api, ada: Client, bob: Client) -> None:
         ada.write(f"/vo/lab/{keep}", "ada's, made later")
     bob.write("/vo/lab/inner/refused", "bob's")
     api.change(ada, "set_acl", folder="/vo/lab/inner", entries=[["user:bob", "wi"]], negative=True)
-    api.some(bob, "getStatus", "queue")
-    api.some(bob, "getCache", "pins")
+    api.call_nonempty(bob, "getStatus", "queue")
+    api.call_nonempty(bob, "getCache", "pins")
     api.call(bob, "goOnline")
     wait_until("one write is left", lambda: [write["refused"] for write in api.call(bob, "sync")] == [True])
 
-    losers = {loser["path"]: loser for loser in api.some(bob, "listConflicts")}
+    losers = {loser["path"]: loser for loser in api.call_nonempty(bob, "listConflicts")}
     for keep in choices:
         pair = {key: losers[f"/vo/lab/{keep}"][key] for key in ("path", "kept_as")}
         tags = {which: file["etag"] for which, file in api.call(bob, "getVersions", **pair).items()}
@@ -231,7 +237,7 @@ def pools(api: Api, ada: Client, bob: Client, work: Path) -> None:
         api.call(caller, "orderPool", {"path": "/pool", "order": kind} | fields)
 
     api.call(bob, "offer", {"local": str(work / "lent"), "size": "1G", "to": ["admin"]})
-    api.some(bob, "listOffers")
+    api.call_nonempty(bob, "listOffers")
     layout = {"level": "mirror:2", "stripe_size": "64K", "compress": True}
     api.call(ada, "offer", {"local": str(work / "more"), "size": "1G"})
     branches = [{"name": "bob"}, {"name": str(work / "own")}]
@@ -249,10 +255,10 @@ def pools(api: Api, ada: Client, bob: Client, work: Path) -> None:
     order(bob, "accept")
     for kind in ("audit", "repair", "recover"):
         order(ada, kind)
-    api.some(ada, "listPools")
-    api.some(ada, "getPoolStatus", "standbys", path="/pool")
+    api.call_nonempty(ada, "listPools")
+    api.call_nonempty(ada, "getPoolStatus", "standbys", path="/pool")
     times = {"after": "2020-01-01T00:00:00Z", "before": "2999-01-01T00:00:00Z"}
-    api.some(ada, "find", "found", path="/pool", name="N*", min_size=1, max_size=99, **times)
+    api.call_nonempty(ada, "find", "found", path="/pool", name="N*", min_size=1, max_size=99, **times)
     api.call(ada, "find", path="/", tag="stage=raw")
     ada.send("delete", "/pool/notes")
     order(bob, "promote", force=False)
@@ -273,7 +279,7 @@ def credentials(api: Api, peer: Client, ada: Client, password: str) -> None:
     relayed = api.sign_in(peer, {"user": "ada", "password": password})
     relayed = replace(relayed, headers=relayed.headers | {"Via": "1.1 proxy"})
     callers: list[tuple[str, Client, set[str], set[str]]] = [
-        # Who it is, the caller, the schemes that it presents, and the tags that shut it out even so.
+        # A label, the client, its security schemes, and the tags for which it is refused despite those.
         ("a stranger", peer, set(), set()),
         ("the home", ada, {"home"}, set()),
         ("a password", peer.basic("ada", password), {"password"}, set()),
@@ -289,15 +295,15 @@ def credentials(api: Api, peer: Client, ada: Client, password: str) -> None:
         security = operation.get("security", api.description["security"]) or [{}]
         for who, caller, schemes, barred in callers:
             admitted = any(way.keys() <= schemes for way in security) and barred.isdisjoint(operation["tags"])
-            # With no arguments these would take effect; all others only read, or stop at a 4xx.
+            # These two would take effect without arguments. All others only read, or fail with a 4xx.
             if admitted and name in ("signOut", "goOffline"):
                 continue
             answer = caller.send(method, path)
             api.read(name, answer)
             require(admitted != (answer.status in (401, 403)), f"{name} gave {who} {answer.status}")
     api.call(page, "signOut")
-    api.some(ada, "listTokens")
-    api.some(ada, "listLinks")
+    api.call_nonempty(ada, "listTokens")
+    api.call_nonempty(ada, "listLinks")
     api.call(ada, "revokeToken", {"token": token["id"]})
     api.call(ada, "revokeLink", id=link["id"])
     require(peer.basic("ada", "not her password").send("get", "/").status == 401, "a wrong password works")
@@ -305,13 +311,13 @@ def credentials(api: Api, peer: Client, ada: Client, password: str) -> None:
 
 def peers(api: Api, ada: Client, bob: Client) -> None:
     for name in ("getHealth", "getCa", "getMetrics", "getBackup"):
-        api.some(ada, name)
+        api.call_nonempty(ada, name)
     api.call(ada, "getDescription")
     api.call(ada, "addNeighbour", {"peer": "bob"})
-    api.some(ada, "listNeighbours")
+    api.call_nonempty(ada, "listNeighbours")
     api.call(ada, "removeNeighbour", peer="bob")
     for topic in ("changes", "writes", "refusals"):
-        api.some(ada, "readAudit", "events", topic=topic, before="2999-01-01T00:00:00Z")
+        api.call_nonempty(ada, "readAudit", "events", topic=topic, before="2999-01-01T00:00:00Z")
     other = api.call(bob, "getStatus")["peer"]
     api.call(ada, "readAudit", peer=other)
     api.change(ada, "remove_peer", peer=other)
@@ -325,7 +331,7 @@ def other_methods(api: Api, ada: Client) -> None:
                 require(status == 405, f"{method.upper()} {path} is not described, and gave {status}")
 
 
-def nothing_left_out(api: Api) -> None:
+def require_full_coverage(api: Api) -> None:
     parameters = {
         (name, key)
         for name, (_, _, operation) in api.operations.items()
@@ -358,7 +364,7 @@ def main(file: str, folder: str, ada_url: str, bob_url: str) -> None:
     credentials(api, Client(ada_url, tls), ada, (work / "password").read_text().strip())
     peers(api, ada, bob)
     other_methods(api, ada)
-    nothing_left_out(api)
+    require_full_coverage(api)
     print(f"called all {len(api.called)} operations, and all {len(api.changes)} kinds of change")
 
 

@@ -1,1 +1,1 @@
-"""The benchmark. `rows` says what is measured; the other modules run servers and clients for it."""
+"""The benchmark. The measurements are in `rows`; the other modules run the servers and clients."""

@@ -16,7 +16,7 @@ from .report import Verdict
 from .rivals import RIVALS
 from .rows import ROWS, WITH_RIVALS
 from .server import CIPHER_SUITE
-from .stage import Stage
+from .workspace import Workspace
 
 _ABOUT = """Measures VOFS against its targets, beside other WebDAV servers. Needs Debian and root.
 VOFS=FILE names the binary [default: a release build].
@@ -93,8 +93,8 @@ def _measure(rows: list[str], options: Options) -> int:
     failed = []
     for name in rows:
         try:
-            with ExitStack() as undo:
-                for table in ROWS[name](Stage(options, undo)):
+            with ExitStack() as cleanup:
+                for table in ROWS[name](Workspace(options, cleanup)):
                     print(f"\n[{name}] {table}", flush=True)
                     verdicts += [(f"[{name}] {table.title}", verdict) for verdict in table.verdicts]
         except (CheckError, OSError) as error:

@@ -20,15 +20,15 @@ _ENTRY = re.compile(rb"</(?:\w+:)?response>")
 
 
 @dataclass(frozen=True)
-class Answer:
+class Transfer:
     header_size: int
     downloaded: int
     uploaded: int
     seconds: float
 
 
-def get(server: Server, paths: Sequence[str], size: int) -> list[Answer]:
-    """One after another, on one connection."""
+def get(server: Server, paths: Sequence[str], size: int) -> list[Transfer]:
+    """Downloads the files one after another, on one connection."""
     answers = _transfer(server, [{"url": server.url + path} for path in paths], 200)
     for answer in answers:
         require(answer.downloaded == size, f"{server.name} sent {answer.downloaded} bytes of {size}")
@@ -40,7 +40,7 @@ def require_same(server: Server, path: str, expected: Path) -> None:
     run(["bash", "-o", "pipefail", "-c", '"$@" | cmp - "$0"', expected, *download], env=CLIENT_ENV)
 
 
-def put(server: Server, uploads: Sequence[tuple[Path, str]], at_once: int = 1) -> list[Answer]:
+def put(server: Server, uploads: Sequence[tuple[Path, str]], at_once: int = 1) -> list[Transfer]:
     """Each upload is a source, and a path that does not exist yet."""
     parallel = ["--parallel", "--parallel-immediate", "--parallel-max", str(at_once)] if at_once > 1 else []
     requests = [{"url": server.url + path, "upload-file": str(source)} for source, path in uploads]
@@ -51,7 +51,7 @@ def put(server: Server, uploads: Sequence[tuple[Path, str]], at_once: int = 1) -
 
 
 def timed_put(server: Server, uploads: Sequence[tuple[Path, str]], at_once: int) -> float:
-    """The seconds for all of them, handshakes included."""
+    """Returns the seconds that all uploads take, handshakes included."""
     began = time.perf_counter()
     put(server, uploads, at_once)
     return time.perf_counter() - began
@@ -96,12 +96,12 @@ def check_tls(server: Server) -> None:
 
 def _command(server: Server) -> list[str]:
     fixed = ["curl", "-q", "--no-progress-meter", "--http1.1", "--noproxy", "*", "-H", "Expect:"]
-    return [*server.enter, *fixed, "--cacert", str(server.ca), *server.headers()]
+    return [*server.prefix, *fixed, "--cacert", str(server.ca), *server.headers()]
 
 
 def _transfer(
     server: Server, requests: Sequence[dict[str, str]], expected: int, *arguments: str
-) -> list[Answer]:
+) -> list[Transfer]:
     config = "".join(
         f"{option} = {json.dumps(value)}\n"
         for request in requests
@@ -113,6 +113,6 @@ def _transfer(
         status, header_size, downloaded, uploaded, connected, total = line.split()
         require(int(status) == expected, f"{server.name} answered {status} and not {expected}")
         seconds = float(total) - float(connected)
-        answers.append(Answer(int(header_size), int(downloaded), int(uploaded), seconds))
+        answers.append(Transfer(int(header_size), int(downloaded), int(uploaded), seconds))
     require(len(answers) == len(requests), f"{server.name} answered {len(answers)} of {len(requests)}")
     return answers

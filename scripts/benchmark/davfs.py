@@ -9,15 +9,15 @@ from harness.checks import require, wait_until
 from harness.processes import run
 
 from .server import Server
-from .stage import Stage
+from .workspace import Workspace
 
 
 class Mount:
     """A mount with an empty cache, which sends each file when it is closed."""
 
-    def __init__(self, stage: Stage, server: Server) -> None:
+    def __init__(self, workspace: Workspace, server: Server) -> None:
         self._server = server
-        self._home = Path(tempfile.mkdtemp(prefix="davfs", dir=stage.scratch))
+        self._home = Path(tempfile.mkdtemp(prefix="davfs", dir=workspace.scratch))
         self._home.chmod(0o755)
         self.path, self._cache, config = self._home / "mount", self._home / "cache", self._home / "conf"
         self._pid_file = Path("/var/run/mount.davfs") / f"{'-'.join(self.path.parts[1:])}.pid"
@@ -33,22 +33,22 @@ class Mount:
         )
         login = "".join(f"{line}\n" for line in server.login or ())
         run(["mount", "-t", "davfs", "-o", f"conf={config}", server.url, self.path], login, {"no_proxy": "*"})
-        stage.undo.callback(self._abandon)
+        workspace.cleanup.callback(self._force_unmount)
         wait_until("davfs2 has started", self._pid_file.exists, seconds=60)
 
     def unmount(self) -> None:
-        """Returns when all is sent. davfs2's own helper would look only every three seconds."""
+        """Returns when all uploads are done. davfs2's umount helper polls only every three seconds."""
         run(["umount", "--internal-only", self.path])
         wait_until("davfs2 has exited", lambda: not self._pid_file.exists(), seconds=600, pause=0.001)
 
     def check_and_remove(self) -> None:
-        """davfs2 reports no refused upload, but its index shows what it kept back."""
+        """davfs2 does not report a failed upload, so this looks for one in the index of its cache."""
         [index] = (file.read_text() for file in self._cache.glob("*/index"))
         lost = "<d:reg>" in index.partition("<d:backup>")[2] or "<d:dirty>1" in index
         require(not lost, f"davfs2 could not upload a file to {self._server.name}")
         shutil.rmtree(self._home)
 
-    def _abandon(self) -> None:
+    def _force_unmount(self) -> None:
         if self._pid_file.exists():
             subprocess.run(["umount", "--internal-only", "--lazy", self.path])
             wait_until("davfs2 has exited", lambda: not self._pid_file.exists(), seconds=60)

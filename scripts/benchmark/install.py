@@ -1,4 +1,4 @@
-"""Getting the programs that a run needs."""
+"""Installs or builds the programs that a run needs."""
 
 import os
 import subprocess
@@ -43,7 +43,7 @@ def vofs() -> Path:
 
 
 def native(name: str) -> Path:
-    """Compiles a program of native/, which do the jobs that Python would slow down."""
+    """Compiles a helper from native/. These are in Rust because Python would limit the result."""
     source, program = Path(__file__).parent / "native" / f"{name}.rs", CACHE / name
     if not program.exists() or program.stat().st_mtime < source.stat().st_mtime:
         run(["rustc", "--edition=2024", "-O", "-o", program, source])
@@ -71,7 +71,7 @@ def _is_installed(package: str) -> bool:
 
 @contextmanager
 def _no_service_starts() -> Iterator[None]:
-    """Debian starts a service when it is installed, unless this file forbids it. An admin's own stays."""
+    """Debian starts a service when it is installed, unless this file forbids it. An existing file is kept."""
     policy = Path("/usr/sbin/policy-rc.d")
     if os.path.lexists(policy):
         yield

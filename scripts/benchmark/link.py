@@ -1,7 +1,7 @@
 """Two network namespaces, joined by a link of 1 Gbit/s with a round trip of 50 ms.
 
 Not every kernel has netem, so native/delay_line.rs carries the packets, between two TUN devices. Unlike a
-TCP proxy it leaves TCP's own windows and slow start in play. The kernel's settings stay at their defaults.
+TCP proxy it does not hide TCP's windows and slow start. The kernel's settings stay at their defaults.
 """
 
 import fcntl
@@ -15,7 +15,7 @@ from harness.processes import Daemon, run
 
 from . import install
 from .peers import Host
-from .stage import Stage
+from .workspace import Workspace
 
 ROUND_TRIP_MS = 50
 MEGABITS = 1000
@@ -27,39 +27,41 @@ _CHECKSUM_AND_SEGMENTATION = 0x01 | 0x02
 
 
 class Link:
-    def __init__(self, stage: Stage) -> None:
-        self.near, near_device = _host(stage, 1)
-        self.far, far_device = _host(stage, 2)
+    def __init__(self, workspace: Workspace) -> None:
+        self.near, near_device = _host(workspace, 1)
+        self.far, far_device = _host(workspace, 2)
         line = [str(install.native("delay_line")), str(ROUND_TRIP_MS // 2), str(MEGABITS)]
         for source, sink in ((near_device, far_device), (far_device, near_device)):
-            stage.undo.callback(Daemon(line, stage.work / "link.log", stdin=source, stdout=sink).stop)
-        stage.start("iperf3", [*self.far.enter, "iperf3", "--server", "--bind", self.far.address])
+            workspace.cleanup.callback(
+                Daemon(line, workspace.work / "link.log", stdin=source, stdout=sink).stop
+            )
+        workspace.start("iperf3", [*self.far.prefix, "iperf3", "--server", "--bind", self.far.address])
 
     def plain_tcp(self, size: int, streams: int, download: bool) -> float:
         """The Mbit/s at which that many bytes arrive."""
         wait_until("iperf3 is idle", self._is_iperf_idle, seconds=60)
         client = f"iperf3 --json --client {self.far.address} --bytes {size} --parallel {streams}".split()
-        result = json.loads(run([*self.near.enter, *client, *(["--reverse"] if download else [])]))
+        result = json.loads(run([*self.near.prefix, *client, *(["--reverse"] if download else [])]))
         return float(result["end"]["sum_received"]["bits_per_second"]) / 1e6
 
     def round_trip_ms(self) -> float:
         """The time in which the far end refuses a connection to a closed port."""
         probe = ["curl", "-q", "-s", "--noproxy", "*", "-w", "%{time_total}", f"http://{self.far.address}:1"]
-        return float(subprocess.run([*self.near.enter, *probe], capture_output=True).stdout) * 1000
+        return float(subprocess.run([*self.near.prefix, *probe], capture_output=True).stdout) * 1000
 
     def _is_iperf_idle(self) -> bool:
         states = [
-            line.split()[0] for line in run([*self.far.enter, "ss", "-Htan", "sport", "5201"]).splitlines()
+            line.split()[0] for line in run([*self.far.prefix, "ss", "-Htan", "sport", "5201"]).splitlines()
         ]
         return "LISTEN" in states and not {"ESTAB", "CLOSE-WAIT"} & set(states)
 
 
-def _host(stage: Stage, number: int) -> tuple[Host, int]:
+def _host(workspace: Workspace, number: int) -> tuple[Host, int]:
     name, address = f"vofs{os.getpid()}-{number}", f"10.77.1.{number}"
     run(["ip", "netns", "add", name])
-    stage.undo.callback(run, ["ip", "netns", "delete", name])
+    workspace.cleanup.callback(run, ["ip", "netns", "delete", name])
     device = os.open("/dev/net/tun", os.O_RDWR)
-    stage.undo.callback(os.close, device)
+    workspace.cleanup.callback(os.close, device)
     fcntl.ioctl(device, _TUNSETIFF, struct.pack("16sH22x", name.encode(), _TUN_NO_INFO_VIRTIO_HEADER))
     fcntl.ioctl(device, _TUNSETOFFLOAD, _CHECKSUM_AND_SEGMENTATION)
     run(["ip", "link", "set", name, "netns", name])

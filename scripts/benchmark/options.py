@@ -1,4 +1,4 @@
-"""What a run is asked to do, and how large its work is."""
+"""The options of a run, and the sizes of its workloads."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +20,7 @@ class Sizes:
     durable_files: int = 1_000
     mounted_files: int = 100
     postmark: int = 500
-    """Both its files and its transactions, as in its own defaults."""
+    """The number of files and of transactions. Postmark's defaults are also equal."""
     exposures: int = 10_000
     acl_entries: int = 10_000
 

@@ -1,4 +1,4 @@
-"""VOFS with its defaults. Ada owns the share; bob, who is no admin, is the one who is measured."""
+"""VOFS peers with default settings. Ada owns the share, and the clients sign in as bob, who is no admin."""
 
 import json
 from collections.abc import Iterable, Mapping
@@ -10,7 +10,7 @@ from harness.peer import PASSWORD, PeerProcess
 
 from . import curl
 from .server import Server
-from .stage import Stage
+from .workspace import Workspace
 
 SHARE = "/share"
 
@@ -18,18 +18,18 @@ SHARE = "/share"
 @dataclass(frozen=True)
 class Host:
     address: str = "127.0.0.1"
-    enter: tuple[str, ...] = ()
-    """The prefix that runs a command there."""
+    prefix: tuple[str, ...] = ()
+    """Goes before a command to run it in this host's network namespace."""
 
 
 LOOPBACK = Host()
 
 
 class Peer(PeerProcess):
-    def __init__(self, stage: Stage, name: str, host: Host, *first_run: str) -> None:
-        super().__init__(stage.options.vofs, stage.work / name, stage.undo, host.enter)
+    def __init__(self, workspace: Workspace, name: str, host: Host, *first_run: str) -> None:
+        super().__init__(workspace.options.vofs, workspace.work / name, workspace.cleanup, host.prefix)
         self.host = host
-        password = stage.work / "password"
+        password = workspace.work / "password"
         password.write_text(PASSWORD)
         self.start("--listen", f"{host.address}:0", "--password-file", password, *first_run)
 
@@ -40,26 +40,27 @@ class Peer(PeerProcess):
         return int(json.loads(self.command("cache", "status", "--json"))["used_bytes"])
 
     def post_all(self, route: str, bodies: Iterable[Mapping[str, object]]) -> None:
-        """Does through the JSON API what would take thousands of commands."""
+        """Posts each body to the JSON API, which is much faster than running thousands of commands."""
         api = Server("the API", f"{self.url}/.vofs/api/v1/", self.home / "ca.pem", (self.daemon,))
         curl.post_all(api, route, home_secret(self.home), map(json.dumps, bodies))
 
     def server(self, name: str, *behind: "Peer", path: str = SHARE) -> Server:
         daemons = tuple(peer.daemon for peer in (self, *behind))
         url = f"{self.url}{path}/"
-        return Server(name, url, self.home / "ca.pem", daemons, ("bob", PASSWORD), self.host.enter)
+        return Server(name, url, self.home / "ca.pem", daemons, ("bob", PASSWORD), self.host.prefix)
 
 
-def start_owner(stage: Stage, name: str = "VOFS", host: Host = LOOPBACK) -> tuple[Peer, Server]:
-    owner = Peer(stage, name, host, "--user", "ada", "--expose", f"{stage.share}={SHARE}")
-    owner.command("user", "add", "bob", "--role", "teacher", "--password-file", f"{stage.work}/password")
+def start_owner(workspace: Workspace, name: str = "VOFS", host: Host = LOOPBACK) -> tuple[Peer, Server]:
+    owner = Peer(workspace, name, host, "--user", "ada", "--expose", f"{workspace.share}={SHARE}")
+    owner.command("user", "add", "bob", "--role", "teacher", "--password-file", f"{workspace.work}/password")
     owner.command("setacl", "-dir", SHARE, "-acl", "teacher", "rwid")
     return owner, _signed_in(owner.server(name))
 
 
-def start_entry(stage: Stage, owner: Peer, host: Host = LOOPBACK) -> tuple[Peer, Server]:
-    """Another peer, through which bob reaches the share. It caches only what its own user may read."""
-    entry = Peer(stage, "entry", host, "--join", owner.command("invite", "carol", "--role", "teacher"))
+def start_entry(workspace: Workspace, owner: Peer, host: Host = LOOPBACK) -> tuple[Peer, Server]:
+    """Starts a second peer, through which bob reaches the share."""
+    # A peer caches only what its own user may read, so carol needs the role too.
+    entry = Peer(workspace, "entry", host, "--join", owner.command("invite", "carol", "--role", "teacher"))
     return entry, _signed_in(entry.server("through a peer", owner))
 
 

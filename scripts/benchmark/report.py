@@ -1,4 +1,4 @@
-"""Targets, and the tables that hold figures against them."""
+"""Tables of results, and whether each result meets its target."""
 
 import operator
 import statistics
@@ -36,7 +36,7 @@ class Table:
     results: Sequence[Result]
     verdicts: Sequence[Verdict]
     reference: Result | None = None
-    """What the ratios are to."""
+    """The result by which the others are divided in the ratio column."""
 
     def __str__(self) -> str:
         ratio = f"/ {self.reference.name}" if self.reference else ""

@@ -11,16 +11,16 @@ from harness.processes import Daemon, run
 
 from . import curl, install
 from .server import CIPHER_SUITE, Server
-from .stage import RIVAL_USER, Stage
+from .workspace import RIVAL_USER, Workspace
 
 
-def start(stage: Stage, names: Iterable[str]) -> list[Server]:
-    """The files must be there by now: rclone does not see what is added behind its back."""
-    return [_start(stage, name) for name in names]
+def start(workspace: Workspace, names: Iterable[str]) -> list[Server]:
+    """Create the files first: rclone caches listings, and misses files that are added on the disk later."""
+    return [_start(workspace, name) for name in names]
 
 
-def _start(stage: Stage, name: str) -> Server:
-    home = stage.work / name
+def _start(workspace: Workspace, name: str) -> Server:
+    home = workspace.work / name
     home.mkdir()
     # The same kind of key as VOFS has.
     request = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=127.0.0.1"
@@ -29,14 +29,14 @@ def _start(stage: Stage, name: str) -> Server:
     run(["chown", "-R", RIVAL_USER, home])
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    daemon = RIVALS[name](stage, home, port)
+    daemon = RIVALS[name](workspace, home, port)
     server = Server(name, f"https://127.0.0.1:{port}/", home / "cert.pem", (daemon,))
     wait_until(f"{name} answers", lambda: curl.is_served(server), seconds=60)
     curl.check_tls(server)
     return server
 
 
-def _nginx(stage: Stage, home: Path, port: int) -> Daemon:
+def _nginx(workspace: Workspace, home: Path, port: int) -> Daemon:
     # No open_file_cache: with it, a GET after a PUT may give the old file.
     temporary = "".join(f"{use}_temp_path {home}/{use};" for use in ("proxy", "fastcgi", "uwsgi", "scgi"))
     (home / "conf").write_text(f"""
@@ -61,17 +61,19 @@ def _nginx(stage: Stage, home: Path, port: int) -> Daemon:
                 ssl_conf_command Ciphersuites {CIPHER_SUITE};
                 ssl_certificate {home}/cert.pem;
                 ssl_certificate_key {home}/key.pem;
-                root {stage.share};
+                root {workspace.share};
                 dav_methods PUT DELETE MKCOL COPY MOVE;
                 dav_ext_methods PROPFIND OPTIONS;
                 dav_access user:rw all:r;
             }}
         }}
     """)
-    return stage.start("nginx", ["/usr/sbin/nginx", "-e", home / "errors", "-c", home / "conf"], RIVAL_USER)
+    return workspace.start(
+        "nginx", ["/usr/sbin/nginx", "-e", home / "errors", "-c", home / "conf"], RIVAL_USER
+    )
 
 
-def _apache(stage: Stage, home: Path, port: int) -> Daemon:
+def _apache(workspace: Workspace, home: Path, port: int) -> Daemon:
     names = ("mpm_event", "authz_core", "ssl", "dav", "dav_fs")
     modules = "\n".join(f"LoadModule {name}_module /usr/lib/apache2/modules/mod_{name}.so" for name in names)
     (home / "conf").write_text(f"""
@@ -98,35 +100,35 @@ def _apache(stage: Stage, home: Path, port: int) -> Daemon:
         SSLCertificateFile {home}/cert.pem
         SSLCertificateKeyFile {home}/key.pem
         DavLockDB {home}/locks
-        DocumentRoot {stage.share}
+        DocumentRoot {workspace.share}
         <Directory />
             AllowOverride None
             Options FollowSymLinks
         </Directory>
-        <Directory {stage.share}>
+        <Directory {workspace.share}>
             Dav On
         </Directory>
     """)
     command = ["/usr/sbin/apache2", "-d", str(home), "-f", f"{home}/conf", "-DFOREGROUND"]
-    return stage.start("apache", command, RIVAL_USER)
+    return workspace.start("apache", command, RIVAL_USER)
 
 
-def _rclone(stage: Stage, home: Path, port: int) -> Daemon:
-    serve = ["rclone", "serve", "webdav", str(stage.share), "--addr", f"127.0.0.1:{port}", "--quiet"]
+def _rclone(workspace: Workspace, home: Path, port: int) -> Daemon:
+    serve = ["rclone", "serve", "webdav", str(workspace.share), "--addr", f"127.0.0.1:{port}", "--quiet"]
     own = ["--config", "/dev/null", "--cache-dir", str(home)]
     tls = ["--cert", f"{home}/cert.pem", "--key", f"{home}/key.pem"]
-    return stage.start("rclone", serve + own + tls, RIVAL_USER)
+    return workspace.start("rclone", serve + own + tls, RIVAL_USER)
 
 
-def _dufs(stage: Stage, home: Path, port: int) -> Daemon:
-    # The cache may be closed to the rivals' user.
+def _dufs(workspace: Workspace, home: Path, port: int) -> Daemon:
+    # The rivals' user may have no access to the folder in which dufs was built.
     program = shutil.copy(install.DUFS, home / "dufs")
-    serve = [str(program), str(stage.share), "--bind", "127.0.0.1", "--port", str(port), "--allow-all"]
+    serve = [str(program), str(workspace.share), "--bind", "127.0.0.1", "--port", str(port), "--allow-all"]
     tls = ["--tls-cert", f"{home}/cert.pem", "--tls-key", f"{home}/key.pem"]
-    return stage.start("dufs", [*serve, *tls, "--log-format", ""], RIVAL_USER)
+    return workspace.start("dufs", [*serve, *tls, "--log-format", ""], RIVAL_USER)
 
 
-RIVALS: dict[str, Callable[[Stage, Path, int], Daemon]] = {
+RIVALS: dict[str, Callable[[Workspace, Path, int], Daemon]] = {
     "nginx": _nginx,
     "apache": _apache,
     "rclone": _rclone,

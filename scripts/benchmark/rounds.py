@@ -9,7 +9,7 @@ from functools import partial
 from harness.processes import Daemon
 
 from .server import Server
-from .stage import Stage
+from .workspace import Workspace
 
 
 @dataclass(frozen=True)
@@ -36,16 +36,16 @@ def each(servers: Sequence[Server], measure: Callable[[Server], float]) -> list[
     return [Contender(server.name, partial(measure, server), server.daemons) for server in servers]
 
 
-def alternate(stage: Stage, contenders: Sequence[Contender]) -> list[Result]:
+def alternate(workspace: Workspace, contenders: Sequence[Contender]) -> list[Result]:
     """One round warms up and is not counted. Each round begins with another contender."""
     results = [Result(contender.name) for contender in contenders]
     turns = list(zip(contenders, results, strict=True))
-    for number in range(stage.options.rounds + 1):
+    for number in range(workspace.options.rounds + 1):
         first = number % len(turns)
         for contender, result in turns[first:] + turns[:first]:
             contender.prepare()
-            # Nobody pays for writing back what the one before left.
-            stage.sync()
+            # Otherwise this contender would wait for the previous one's dirty pages to be written.
+            workspace.sync()
             server_before, client_before = _server_cpu(contender), _client_cpu()
             value = contender.measure()
             if number > 0:

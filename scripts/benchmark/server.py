@@ -15,16 +15,16 @@ CLIENT_ENV = {"OPENSSL_CONF": str(Path(__file__).with_name("openssl.cnf").resolv
 class Server:
     name: str
     url: str
-    """Of the share, with a final slash."""
+    """The URL of the shared folder, with a final slash."""
     ca: Path
     daemons: tuple[Daemon, ...]
-    """All that work on a request."""
+    """The processes that handle a request. Their processor time is reported."""
     login: tuple[str, str] | None = None
-    enter: tuple[str, ...] = ()
+    prefix: tuple[str, ...] = ()
     """The prefix that runs a client in the server's network namespace."""
 
     def headers(self) -> list[str]:
-        """As arguments for curl or wrk."""
+        """The Authorization header, as arguments for curl or wrk."""
         if self.login is None:
             return []
         return ["-H", f"Authorization: {basic_authorization(*self.login)}"]

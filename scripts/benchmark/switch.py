@@ -5,15 +5,15 @@ import os
 from harness.processes import run
 
 from .peers import Host
-from .stage import Stage
+from .workspace import Workspace
 
 
 class Switch:
-    def __init__(self, stage: Stage, hosts: int) -> None:
+    def __init__(self, workspace: Workspace, hosts: int) -> None:
         self._name, *self._spaces = [f"vofs{os.getpid()}-{n}" for n in ("switch", *range(hosts))]
         for space in (self._name, *self._spaces):
             run(["ip", "netns", "add", space])
-            stage.undo.callback(run, ["ip", "netns", "delete", space])
+            workspace.cleanup.callback(run, ["ip", "netns", "delete", space])
         run(["ip", "-n", self._name, "link", "add", "switch", "up", "type", "bridge"])
         self.hosts = [
             Host(f"10.77.2.{n + 1}", ("ip", "netns", "exec", self._spaces[n])) for n in range(hosts)
@@ -25,7 +25,7 @@ class Switch:
             run(["ip", "-n", space, "-batch", "-"], setup)
 
     def cap(self, host: int, megabits: int) -> None:
-        """In both directions."""
+        """Limits a host's link in both directions."""
         bucket = f"root tbf rate {megabits}mbit burst 64k latency 50ms".split()
         for space, device in ((self._spaces[host], "eth0"), (self._name, f"port{host}")):
             run(["tc", "-n", space, "qdisc", "replace", "dev", device, *bucket])

@@ -15,7 +15,7 @@ def gets_per_second(server: Server, path: str, size: int, connections: int, seco
     threads = min(connections, max(2, len(os.sched_getaffinity(0)) // 2))
     load = f"wrk -t {threads} -c {connections} -d {seconds} --timeout 30".split()
     script = ["-s", str(Path(__file__).with_name("wrk.lua"))]
-    output = run([*server.enter, *load, *script, *server.headers(), server.url + path], env=CLIENT_ENV)
+    output = run([*server.prefix, *load, *script, *server.headers(), server.url + path], env=CLIENT_ENV)
     answers, received, microseconds, refused, broken = map(int, output.split("result ")[1].split())
     require(answers > 0, f"{server.name} gave no answer")
     require(refused == broken == 0, f"{server.name}: {refused} refusals and {broken} socket errors")

@@ -74,7 +74,7 @@ class Daemon:
         for pid in (int(entry.name) for entry in Path("/proc").iterdir() if entry.name.isdigit()):
             with suppress(OSError):
                 if os.getpgid(pid) == self.process.pid:
-                    # The id that clock_getcpuclockid(3) gives: finer than the ticks in /proc.
+                    # This is the clock id from clock_getcpuclockid(3). It is finer than the ticks in /proc.
                     total += time.clock_gettime(~pid << 3 | 2)
         return total
 
@@ -84,7 +84,7 @@ class Daemon:
     def peak_mib(self) -> float:
         return self._status_kib("VmHWM") / 1024
 
-    def forget_peak(self) -> None:
+    def reset_peak(self) -> None:
         Path(f"/proc/{self.process.pid}/clear_refs").write_text("5")
 
     def _status_kib(self, field: str) -> int:

@@ -10,7 +10,7 @@ from playwright.sync_api import expect, sync_playwright
 from harness.checks import require
 
 from . import managing, sharing, using
-from .stage import Stage
+from .testbed import Testbed
 
 STORIES = [
     sharing.expose_upload_and_share,
@@ -41,17 +41,17 @@ def main() -> None:
             chromium_sandbox=os.geteuid() != 0,
             args=["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server"],
         )
-        stage = Stage(binary, Path(work), {"a": a, "b": b}, browser)
-        ada, bob = stage.visitor("a"), stage.visitor("b")
+        testbed = Testbed(binary, Path(work), {"a": a, "b": b}, browser)
+        ada, bob = testbed.new_browser("a"), testbed.new_browser("b")
         for story in STORIES:
             try:
-                story(stage, ada, bob)
+                story(testbed, ada, bob)
             except Exception:
                 pages = [page for context in browser.contexts for page in context.pages]
                 shown = [page.inner_text("body")[:1500] for page in pages]
-                print(*stage.errors, *shown, sep="\n---\n", file=sys.stderr)
+                print(*testbed.errors, *shown, sep="\n---\n", file=sys.stderr)
                 raise
-            require(not stage.errors, f"errors in the console: {stage.errors}")
+            require(not testbed.errors, f"errors in the console: {testbed.errors}")
             print("ok:", story.__name__.replace("_", " "), flush=True)
 
 

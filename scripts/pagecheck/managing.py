@@ -1,4 +1,4 @@
-"""What admins do, and what each user does for themselves."""
+"""Administration: users, policies, the audit log, peers, pools and accounts."""
 
 from pathlib import Path
 
@@ -6,42 +6,42 @@ from playwright.sync_api import expect
 
 from harness.checks import require
 
-from .stage import Stage, Visitor
+from .testbed import BrowserUser, Testbed
 
 
-def manage_users(stage: Stage, ada: Visitor, _: Visitor) -> None:
+def manage_users(testbed: Testbed, ada: BrowserUser, _: BrowserUser) -> None:
     ada.tab("Users")
     ada.press("Invite")
     ada.confirm("Create invitation", User_name="carol", Roles="teacher")
     ada.sees("works only on the authority's own machine")
-    ada.look("invitation")
-    require("--join vofs1" in ada.secret(), "there is no invitation")
+    ada.check_layout("invitation")
+    require("--join vofs1" in ada.take_secret(), "there is no invitation")
     ada.press("Add a user")
     ada.confirm("Add", User_name="sam", Roles="student")
-    password = ada.secret()
-    ada.choose("sam", "Grant a role")
+    password = ada.take_secret()
+    ada.choose_action("sam", "Grant a role")
     ada.dialog().get_by_label("Last day").fill("2099-06-30")
     ada.confirm("Grant", Role="ta")
     expect(ada.row("sam")).to_contain_text("ta until 1 Jul 2099")
-    ada.look("users")
+    ada.check_layout("users")
 
-    sam = stage.visitor("b")
+    sam = testbed.new_browser("b")
     sam.open("")
     sam.sign_in("sam", password)
     expect(sam.page.get_by_role("navigation", name="Sections")).to_have_text("FilesMountPools")
-    with sam.refused(403):
+    with sam.expects_refusal(403):
         sam.open(".vofs/#/files/vo/results")
         sam.is_at("Permission denied")
     sam.page.context.close()
-    ada.choose("sam", "Revoke a role")
+    ada.choose_action("sam", "Revoke a role")
     ada.confirm("Revoke")
     expect(ada.row("sam")).not_to_contain_text("student")
-    ada.choose("sam", "Remove")
+    ada.choose_action("sam", "Remove")
     ada.confirm("Remove")
     expect(ada.row("sam")).to_have_count(0)
 
 
-def manage_policies_and_read_the_log(stage: Stage, ada: Visitor, _: Visitor) -> None:
+def manage_policies_and_read_the_log(testbed: Testbed, ada: BrowserUser, _: BrowserUser) -> None:
     example = Path(__file__).parents[2] / "policies/course.xml"
     ada.tab("Policies")
     ada.press("Add a policy")
@@ -49,16 +49,16 @@ def manage_policies_and_read_the_log(stage: Stage, ada: Visitor, _: Visitor) -> 
     ada.confirm("Add")
     ada.press("Show course")
     expect(ada.dialog()).to_contain_text("<Policy")
-    ada.look("policy")
+    ada.check_layout("policy")
     ada.confirm("Close")
-    ada.look("policies")
+    ada.check_layout("policies")
     ada.press("Remove course")
     ada.confirm("Remove")
-    require("course" not in stage.vofs("a", "policy", "list"), "the policy is still in force")
+    require("course" not in testbed.vofs("a", "policy", "list"), "the policy is still in force")
 
     ada.tab("Audit log")
     expect(ada.row("remove user")).to_contain_text("sam")
-    ada.look("audit")
+    ada.check_layout("audit")
     ada.page.get_by_label("Show").select_option(label="Writes to files")
     expect(ada.row("/hand-in/essay.txt")).to_contain_text("bob")
     ada.page.get_by_label("Show").select_option(label="Refusals and failed sign-ins")
@@ -66,67 +66,67 @@ def manage_policies_and_read_the_log(stage: Stage, ada: Visitor, _: Visitor) -> 
     expect(ada.row("sam lacks the right").first).to_be_visible()
 
 
-def manage_the_peer(stage: Stage, ada: Visitor, bob: Visitor) -> None:
+def manage_the_peer(testbed: Testbed, ada: BrowserUser, bob: BrowserUser) -> None:
     bob.tab("Peers")
     expect(bob.page.get_by_role("img", name="2 peers and 1 link")).to_be_visible()
     bob.press("Add a neighbour")
     bob.dialog().get_by_role("textbox").fill("ada")
     bob.confirm("Add")
     bob.sees("added manually")
-    bob.look("peers")
+    bob.check_layout("peers")
     bob.tab("My peer")
     bob.press("Unpin /vo/results")
     bob.sees("Nothing is pinned")
 
     ada.tab("My peer")
-    ada.look("peer-owner")
+    ada.check_layout("peer-owner")
     ada.press("Unexpose /hand-in")
     ada.confirm("Unexpose")
-    require("/hand-in" not in stage.vofs("a", "tree"), "it is still exposed")
+    require("/hand-in" not in testbed.vofs("a", "tree"), "it is still exposed")
 
     ada.tab("Mount", "Use the files as a drive")
     ada.sees(f"{ada.url} ~/shared")
-    ada.look("mount")
+    ada.check_layout("mount")
     ada.follow("Windows")
     ada.sees(f"\\\\127.0.0.1@SSL@{ada.url.split(':')[-1].rstrip('/')}\\DavWWWRoot /user:ada")
-    ada.look("mount-windows")
+    ada.check_layout("mount-windows")
 
 
-def watch_a_pool(stage: Stage, ada: Visitor, _: Visitor) -> None:
+def watch_a_pool(testbed: Testbed, ada: BrowserUser, _: BrowserUser) -> None:
     ada.tab("Pools")
     ada.sees("There is no pool yet")
     for home in "ab":
-        stage.vofs(home, "offer", f"lent-{home}", "--size", "1G")
-    stage.vofs("a", "pool", "create", "/archive", "--level", "mirror:2", "--rate", "64K")
-    stage.vofs("a", "pool", "rule", "/archive", "--name", "*.log", "--min-size", "1M", "--compress")
-    stage.vofs("a", "cp", str(stage.write("run-1.dat", bytes(20 << 20))), "@/archive/")
+        testbed.vofs(home, "offer", f"lent-{home}", "--size", "1G")
+    testbed.vofs("a", "pool", "create", "/archive", "--level", "mirror:2", "--rate", "64K")
+    testbed.vofs("a", "pool", "rule", "/archive", "--name", "*.log", "--min-size", "1M", "--compress")
+    testbed.vofs("a", "cp", str(testbed.write("run-1.dat", bytes(20 << 20))), "@/archive/")
     ada.open(".vofs/#/files/archive")
     ada.follow("In ada's pool")
     ada.sees("Every file has all its shards")
-    ada.look("pool")
+    ada.check_layout("pool")
 
-    (stage.work / "lent-b").rename(stage.work / "unplugged")
+    (testbed.work / "lent-b").rename(testbed.work / "unplugged")
     ada.press("Refresh")
     ada.sees("1 file at risk")
     expect(ada.row("bob's offer")).to_contain_text("its folder is not there")
-    stage.vofs("b", "offer", "lent-again", "--size", "1G")
-    stage.vofs("a", "pool", "set", "/archive", "--grace", "1s")
-    # The page looks again by itself.
+    testbed.vofs("b", "offer", "lent-again", "--size", "1G")
+    testbed.vofs("a", "pool", "set", "/archive", "--grace", "1s")
+    # The page refreshes by itself.
     expect(ada.page.get_by_role("progressbar", name="Repair")).to_be_visible()
-    ada.look("pool-at-risk")
-    stage.vofs("a", "pool", "set", "/archive", "--rate", "1G")
+    ada.check_layout("pool-at-risk")
+    testbed.vofs("a", "pool", "set", "/archive", "--rate", "1G")
     ada.sees("Every file has all its shards")
     ada.tab("Pools")
     expect(ada.row("/archive")).to_contain_text("online")
-    ada.look("pools")
+    ada.check_layout("pools")
 
 
-def manage_the_account(stage: Stage, _: Visitor, bob: Visitor) -> None:
+def manage_the_account(testbed: Testbed, _: BrowserUser, bob: BrowserUser) -> None:
     bob.tab("bob")
     bob.press("Add a device")
     bob.confirm("Create", Device_name="phone")
-    device = bob.secret()
-    bob.look("account")
+    device = bob.take_secret()
+    bob.check_layout("account")
     bob.press("Change password")
     bob.confirm("Change password", New_password="battery staple", Repeat_new_password="battery staple")
     bob.sees("Your password has been changed")
@@ -137,5 +137,5 @@ def manage_the_account(stage: Stage, _: Visitor, bob: Visitor) -> None:
     bob.sees("ada's README.md")
     expect(bob.page.get_by_role("navigation", name="Sections")).to_have_text("FilesMount")
 
-    bob.page.goto(stage.vofs("b", "web").strip())
+    bob.page.goto(testbed.vofs("b", "web").strip())
     bob.tab("My peer")

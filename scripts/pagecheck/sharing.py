@@ -7,28 +7,28 @@ from playwright.sync_api import expect
 
 from harness.checks import require, wait_until
 
-from .stage import Stage, Visitor
+from .testbed import BrowserUser, Testbed
 
 CHART = """<svg xmlns="http://www.w3.org/2000/svg" width="420" height="220"><script>alert("svg")</script>
 <path d="M20 200 120 120 220 150 400 20" fill="none" stroke="teal" stroke-width="4"/></svg>"""
 
 
-def expose_upload_and_share(stage: Stage, ada: Visitor, _: Visitor) -> None:
-    disk = stage.write("ada/results/README.md", "# Results\n").parent
+def expose_upload_and_share(testbed: Testbed, ada: BrowserUser, _: BrowserUser) -> None:
+    disk = testbed.write("ada/results/README.md", "# Results\n").parent
     ada.open("")
     ada.is_at("Sign in")
-    ada.look("sign-in")
-    with ada.refused(401):
+    ada.check_layout("sign-in")
+    with ada.expects_refusal(401):
         ada.sign_in("ada", "wrong-horse")
         ada.sees("wrong user name or password")
     ada.sign_in("ada")
     ada.sees("Nobody has exposed a folder yet")
-    ada.look("empty")
+    ada.check_layout("empty")
     ada.follow("Expose a folder")
     ada.press("Expose a folder")
     ada.press("results")
     expect(ada.page.get_by_label("Folder on this machine")).to_have_value(str(disk))
-    ada.look("expose")
+    ada.check_layout("expose")
     ada.confirm("Expose", Path_in_the_shared_tree="/vo/results")
     ada.sees("only you can see into /vo/results")
 
@@ -43,18 +43,18 @@ def expose_upload_and_share(stage: Stage, ada: Visitor, _: Visitor) -> None:
     ada.follow("Back to files")
     ada.is_at("results")
     big = bytes(range(256)) * 12_000
-    stage.write("desk/raw data/run 1/values.bin", big)
-    (stage.work / "desk/raw data/empty").mkdir()
-    files = [stage.write("desk/notes.txt", "first draft\n"), stage.write("desk/chart.svg", CHART)]
-    ada.drop(*files, stage.work / "desk/raw data")
+    testbed.write("desk/raw data/run 1/values.bin", big)
+    (testbed.work / "desk/raw data/empty").mkdir()
+    files = [testbed.write("desk/notes.txt", "first draft\n"), testbed.write("desk/chart.svg", CHART)]
+    ada.drop(*files, testbed.work / "desk/raw data")
     ada.sees("Uploaded 3 files")
     require((disk / "raw data/run 1/values.bin").read_bytes() == big, "the upload differs")
     require((disk / "raw data/empty").is_dir(), "the empty folder is missing")
     expect(ada.row("notes.txt")).to_contain_text("12 B")
 
 
-def read_through_another_peer(stage: Stage, _: Visitor, bob: Visitor) -> None:
-    wait_until("bob's peer has the ACL", lambda: "teacher" in stage.vofs("b", "listacl", "/vo/results"))
+def read_through_another_peer(testbed: Testbed, _: BrowserUser, bob: BrowserUser) -> None:
+    wait_until("bob's peer has the ACL", lambda: "teacher" in testbed.vofs("b", "listacl", "/vo/results"))
     bob.open("vo/results/")
     bob.sign_in("bob")
     bob.is_at("results")
@@ -62,7 +62,7 @@ def read_through_another_peer(stage: Stage, _: Visitor, bob: Visitor) -> None:
     expect(bob.page.get_by_role("banner").get_by_role("link", name="Users")).to_have_count(0)
     bob.follow("notes.txt")
     expect(bob.page.locator("pre")).to_have_text("first draft")
-    bob.look("text")
+    bob.check_layout("text")
     with bob.page.expect_download() as download:
         bob.press("Download")
     require(Path(download.value.path()).read_text() == "first draft\n", "the download differs")
@@ -70,39 +70,39 @@ def read_through_another_peer(stage: Stage, _: Visitor, bob: Visitor) -> None:
     expect(bob.row("notes.txt")).to_contain_text("cached")
     bob.follow("chart.svg")
     expect(bob.page.get_by_alt_text("chart.svg")).to_have_js_property("naturalWidth", 420)
-    bob.look("image")
+    bob.check_layout("image")
     bob.follow("vo")
     expect(bob.row("results")).to_contain_text("adaonline")
-    bob.choose("results", "Pin for offline use")
+    bob.choose_action("results", "Pin for offline use")
     expect(bob.row("results")).to_contain_text("pinned")
-    bob.look("exposures")
+    bob.check_layout("exposures")
 
 
-def settle_conflicts(stage: Stage, _: Visitor, bob: Visitor) -> None:
-    disk = stage.work / "ada/results"
+def settle_conflicts(testbed: Testbed, _: BrowserUser, bob: BrowserUser) -> None:
+    disk = testbed.work / "ada/results"
     bob.tab("My peer")
     bob.press("Work offline")
     bob.sees("You are working offline")
     bob.open("vo/results")
-    edits = [stage.write(f"desk/{name}", f"bob's {name}\n") for name in ("notes.txt", "README.md")]
+    edits = [testbed.write(f"desk/{name}", f"bob's {name}\n") for name in ("notes.txt", "README.md")]
     bob.page.locator("input[type=file]").set_input_files(edits)
-    bob.look("replace")
+    bob.check_layout("replace")
     bob.confirm("Replace")
     expect(bob.row("notes.txt")).to_contain_text("waiting to sync")
-    bob.look("folder")
+    bob.check_layout("folder")
     for name in ("notes.txt", "README.md"):
         (disk / name).write_text(f"ada's {name}\n")
     bob.tab("My peer")
     expect(bob.row("/vo/results/notes.txt")).to_contain_text("bob")
-    bob.look("peer")
+    bob.check_layout("peer")
     bob.press("Go online")
     expect(bob.page.get_by_role("button", name="Work offline")).to_be_visible()
-    stage.vofs("b", "sync")
+    testbed.vofs("b", "sync")
 
     bob.page.reload()
     bob.tab("Conflicts 2", "Conflicts")
     bob.sees("bob's notes.txt")
-    bob.look("conflicts")
+    bob.check_layout("conflicts")
     for kept in ("bob's notes.txt", "ada's README.md"):
         bob.press("Keep this one", bob.page.get_by_role("group").filter(has_text=kept))
         bob.confirm("Keep this version")
@@ -112,16 +112,16 @@ def settle_conflicts(stage: Stage, _: Visitor, bob: Visitor) -> None:
     require(not list(disk.glob("*conflict*")), "a conflict copy is left")
 
 
-def hand_out_a_link(stage: Stage, ada: Visitor, _: Visitor) -> None:
-    ada.choose("raw data", "Share")
+def hand_out_a_link(testbed: Testbed, ada: BrowserUser, _: BrowserUser) -> None:
+    ada.choose_action("raw data", "Share")
     ada.press("Create a link")
     ada.confirm("Create link")
-    ada.look("link-made")
-    link, guest = ada.secret(), stage.visitor("a")
+    ada.check_layout("link-made")
+    link, guest = ada.take_secret(), testbed.new_browser("a")
     guest.page.goto(link)
     guest.follow("run 1")
     guest.is_at("run 1")
-    guest.look("link-visitor")
+    guest.check_layout("link-visitor")
     expect(guest.page.get_by_role("button", name="Upload")).to_have_count(0)
     guest.follow("raw data")
     guest.is_at("raw data")
@@ -131,26 +131,26 @@ def hand_out_a_link(stage: Stage, ada: Visitor, _: Visitor) -> None:
     with zipfile.ZipFile(download.value.path()) as archive:
         names = ["raw data/", "raw data/empty/", "raw data/run 1/", "raw data/run 1/values.bin"]
         require(archive.namelist() == names, f"the zip has {archive.namelist()}")
-        original = (stage.work / "desk" / names[-1]).read_bytes()
+        original = (testbed.work / "desk" / names[-1]).read_bytes()
         require(archive.read(names[-1]) == original, "the zipped file differs")
 
     ada.press("Revoke the link to /vo/results/raw data")
     ada.sees("There are no links")
-    with guest.refused(401):
+    with guest.expects_refusal(401):
         guest.follow("run 1")
         guest.sees("this link has expired, was revoked")
-    guest.look("link-revoked")
+    guest.check_layout("link-revoked")
     guest.page.context.close()
 
 
-def limit_access_by_time(stage: Stage, ada: Visitor, _: Visitor) -> None:
+def limit_access_by_time(testbed: Testbed, ada: BrowserUser, _: BrowserUser) -> None:
     ada.press("Give access")
     dialog = ada.dialog()
     dialog.get_by_label("Who").select_option(label="bob")
     dialog.get_by_label("Deny these rights").check()
     dialog.get_by_text("Only at certain times").click()
     dialog.get_by_label("sat").check()
-    ada.look("acl")
+    ada.check_layout("acl")
     ada.confirm("Save", Start_time="09:00", End_time="17:00", First_day="2099-01-01", Last_day="2099-12-31")
     expect(ada.row("denied")).to_contain_text("09:00\u201317:00, sat, 2099-01-01 to 2099-12-31")
     for time, verdict in [
@@ -160,10 +160,10 @@ def limit_access_by_time(stage: Stage, ada: Visitor, _: Visitor) -> None:
         ada.page.get_by_label("Time (default: now)").fill(time)
         ada.press("Check")
         ada.sees(verdict)
-    ada.look("share")
-    before = stage.vofs("a", "listacl", "/vo/results/raw data")
+    ada.check_layout("share")
+    before = testbed.vofs("a", "listacl", "/vo/results/raw data")
     ada.press("Edit bob")
     ada.confirm("Save")
-    require(stage.vofs("a", "listacl", "/vo/results/raw data") == before, "saving unchanged changed it")
+    require(testbed.vofs("a", "listacl", "/vo/results/raw data") == before, "saving unchanged changed it")
     ada.press("Remove bob")
     expect(ada.row("denied")).to_have_count(0)

@@ -1,4 +1,4 @@
-//! `durable_writes SOURCE FOLDER FILES THREADS`: what the disk itself can do. Each file is written under
+//! `durable_writes SOURCE FOLDER FILES THREADS`: measures the disk with no server. Each file is written under
 //! a temporary name, synced and renamed, and then its folder is synced. Prints the seconds taken.
 
 use std::{

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator
 
 from ..report import Table
-from ..stage import Stage
-from . import distance, durable, memory, mounted, owner, pools, relayed, scale, startup
+from ..workspace import Workspace
+from . import durable, long_link, memory, mounted, owner, pools, relayed, scale, startup
 
-Row = Callable[[Stage], Iterator[Table]]
+Row = Callable[[Workspace], Iterator[Table]]
 
 WITH_RIVALS: dict[str, Row] = {
     "get-large": owner.get_large,
@@ -20,8 +20,8 @@ ROWS: dict[str, Row] = WITH_RIVALS | {
     "durable": durable.small_writes,
     "paper": mounted.paper,
     "postmark": mounted.postmark,
-    "far-small": distance.small,
-    "far-large": distance.large,
+    "far-small": long_link.small,
+    "far-large": long_link.large,
     "memory": memory.resident,
     "ten-files": scale.files,
     "ten-expose": scale.exposures,

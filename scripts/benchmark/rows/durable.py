@@ -1,4 +1,4 @@
-"""Small durable writes, beside what the disk itself can do."""
+"""Small durable writes, compared with the same writes made directly on the disk."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,19 +11,19 @@ from ..options import SMALL_FILE
 from ..report import Table, at_least
 from ..rounds import Contender, alternate, each
 from ..server import Server
-from ..stage import Stage, random_file
+from ..workspace import Workspace, random_file
 
 _AT_ONCE = 16
 
 
-def small_writes(stage: Stage) -> Iterator[Table]:
+def small_writes(workspace: Workspace) -> Iterator[Table]:
     """1,000 files of 4 KiB, written durably, 16 at a time"""
-    files, source = stage.sizes.durable_files, random_file(stage.scratch / "small", SMALL_FILE)
-    baseline = install.native("durable_writes")
-    # Nothing is deleted in between: ext4 is slow to make files where others have just been.
-    folders = iter([stage.folder(str(number)) for number in range(3 * (stage.options.rounds + 1))])
-    owner, direct = peers.start_owner(stage)
-    relayed = peers.start_entry(stage, owner)[1]
+    files, source = workspace.sizes.durable_files, random_file(workspace.scratch / "small", SMALL_FILE)
+    local_writer = install.native("durable_writes")
+    # Nothing is deleted between turns, because ext4 creates files slowly right after deletions.
+    folders = iter([workspace.folder(str(number)) for number in range(3 * (workspace.options.rounds + 1))])
+    owner, direct = peers.start_owner(workspace)
+    relayed = peers.start_entry(workspace, owner)[1]
 
     def rate(folder: Path, seconds: float) -> float:
         stored = [file.read_bytes() for file in folder.iterdir()]
@@ -32,7 +32,7 @@ def small_writes(stage: Stage) -> Iterator[Table]:
 
     def locally() -> float:
         folder = next(folders)
-        return rate(folder, float(run([baseline, source, folder, str(files), str(_AT_ONCE)])))
+        return rate(folder, float(run([local_writer, source, folder, str(files), str(_AT_ONCE)])))
 
     def upload(server: Server) -> float:
         folder = next(folders)
@@ -40,6 +40,6 @@ def small_writes(stage: Stage) -> Iterator[Table]:
         return rate(folder, curl.timed_put(server, uploads, _AT_ONCE))
 
     contenders = [Contender("local disk", locally), *each([direct, relayed], upload)]
-    disk, vofs, _ = results = alternate(stage, contenders)
+    disk, vofs, _ = results = alternate(workspace, contenders)
     title = f"{files:,} files of 4 KiB, written durably, {_AT_ONCE} at a time"
     yield Table(title, "files/s", results, [at_least(0.5, vofs, disk)], disk)

@@ -1,5 +1,8 @@
-"""Through davfs2, beside davfs2 on Apache. Every turn has a new mount, and all caches but the kernel's
-are empty. The client's CPU seconds leave out davfs2 itself."""
+"""VOFS through davfs2, compared with Apache through davfs2.
+
+Every turn has a new mount, and all caches but the kernel's are empty. The client's CPU seconds leave out
+davfs2 itself.
+"""
 
 import re
 import shutil
@@ -19,36 +22,36 @@ from ..options import MIB, SMALL_FILE, size_name
 from ..report import Table, at_least
 from ..rounds import alternate, each
 from ..server import Server
-from ..stage import Stage, fill, require_same
+from ..workspace import Workspace, make_files, require_same
 
 Compare = Callable[[str, str, Callable[[Server], float]], Table]
 
 
-def paper(stage: Stage) -> Iterator[Table]:
+def paper(workspace: Workspace) -> Iterator[Table]:
     """the paper's test: 100 files of 4 KiB and of 1 MiB, written and read through davfs2"""
-    count = stage.sizes.mounted_files
-    sources = {size: fill(stage.folder(str(size)), count, size) for size in (SMALL_FILE, MIB)}
-    compare = _start(stage)
+    count = workspace.sizes.mounted_files
+    sources = {size: make_files(workspace.folder(str(size)), count, size) for size in (SMALL_FILE, MIB)}
+    compare = _start(workspace)
     for size, source in sources.items():
         what = f"{count} files of {size_name(size)} through davfs2"
-        yield compare(f"Writing {what}, until synced", "files/s", partial(_write, stage, source))
-        yield compare(f"Reading {what}", "files/s", partial(_read, stage, source))
+        yield compare(f"Writing {what}, until synced", "files/s", partial(_write, workspace, source))
+        yield compare(f"Reading {what}", "files/s", partial(_read, workspace, source))
 
 
-def postmark(stage: Stage) -> Iterator[Table]:
+def postmark(workspace: Workspace) -> Iterator[Table]:
     """Postmark through davfs2"""
-    title = f"Postmark through davfs2, {stage.sizes.postmark} files and transactions, from start to sync"
-    yield _start(stage)(title, "transactions/s", partial(_postmark, stage))
+    title = f"Postmark through davfs2, {workspace.sizes.postmark} files and transactions, from start to sync"
+    yield _start(workspace)(title, "transactions/s", partial(_postmark, workspace))
 
 
-def _start(stage: Stage) -> Compare:
-    owner, direct = peers.start_owner(stage)
-    entry, relayed = peers.start_entry(stage, owner)
-    servers = [direct, relayed, *rivals.start(stage, {"apache"} & set(stage.options.rivals))]
+def _start(workspace: Workspace) -> Compare:
+    owner, direct = peers.start_owner(workspace)
+    entry, relayed = peers.start_entry(workspace, owner)
+    servers = [direct, relayed, *rivals.start(workspace, {"apache"} & set(workspace.options.rivals))]
 
     def compare(title: str, unit: str, measure: Callable[[Server], float]) -> Table:
         results = alternate(
-            stage, [replace(one, prepare=entry.clear_cache) for one in each(servers, measure)]
+            workspace, [replace(one, prepare=entry.clear_cache) for one in each(servers, measure)]
         )
         apache = results[2] if len(results) > 2 else None
         return Table(title, unit, results, [at_least(1.0, results[0], apache)] if apache else [], apache)
@@ -56,30 +59,32 @@ def _start(stage: Stage) -> Compare:
     return compare
 
 
-def _timed_changes(stage: Stage, server: Server, change: Callable[[Path], object]) -> tuple[float, Path]:
+def _timed_changes(
+    workspace: Workspace, server: Server, change: Callable[[Path], object]
+) -> tuple[float, Path]:
     """Gives `change` a new folder in a mount. Returns the seconds until all is synced, and the folder."""
-    name, mount = uuid.uuid4().hex, Mount(stage, server)
+    name, mount = uuid.uuid4().hex, Mount(workspace, server)
     (mount.path / name).mkdir()
     began = time.perf_counter()
     change(mount.path / name)
     mount.unmount()
-    stage.sync()
+    workspace.sync()
     seconds = time.perf_counter() - began
     mount.check_and_remove()
-    # Apache's own bookkeeping.
-    shutil.rmtree(stage.share / name / ".DAV", ignore_errors=True)
-    return seconds, stage.share / name
+    # Apache keeps properties in this folder.
+    shutil.rmtree(workspace.share / name / ".DAV", ignore_errors=True)
+    return seconds, workspace.share / name
 
 
-def _write(stage: Stage, source: Path, server: Server) -> float:
-    seconds, stored = _timed_changes(stage, server, lambda folder: run(["cp", "-rT", source, folder]))
+def _write(workspace: Workspace, source: Path, server: Server) -> float:
+    seconds, stored = _timed_changes(workspace, server, lambda folder: run(["cp", "-rT", source, folder]))
     require_same(source, stored)
     shutil.rmtree(stored)
-    return stage.sizes.mounted_files / seconds
+    return workspace.sizes.mounted_files / seconds
 
 
-def _read(stage: Stage, source: Path, server: Server) -> float:
-    mount, copy = Mount(stage, server), stage.scratch / "copy"
+def _read(workspace: Workspace, source: Path, server: Server) -> float:
+    mount, copy = Mount(workspace, server), workspace.scratch / "copy"
     began = time.perf_counter()
     run(["cp", "-r", mount.path / source.name, copy])
     seconds = time.perf_counter() - began
@@ -87,20 +92,20 @@ def _read(stage: Stage, source: Path, server: Server) -> float:
     mount.check_and_remove()
     require_same(source, copy)
     shutil.rmtree(copy)
-    return stage.sizes.mounted_files / seconds
+    return workspace.sizes.mounted_files / seconds
 
 
-def _postmark(stage: Stage, server: Server) -> float:
-    count = stage.sizes.postmark
+def _postmark(workspace: Workspace, server: Server) -> float:
+    count = workspace.sizes.postmark
 
-    def play(folder: Path) -> None:
+    def run_postmark(folder: Path) -> None:
         script = f"set number {count}\nset transactions {count}\nrun\nquit\n"
-        # It overflows on a long `set location`, and exits with 0 whatever happens.
+        # Postmark overflows a buffer on a long `set location`, and exits with 0 whatever happens.
         output = run(["sh", "-c", 'cd "$0" && postmark 2>&1', folder], script)
         made, deleted = (re.findall(rf"(\d+) {word}", output) for word in ("created", "deleted"))
         require(bool(made) and made == deleted and "Error" not in output, f"Postmark failed: {output[-500:]}")
 
-    seconds, stored = _timed_changes(stage, server, play)
+    seconds, stored = _timed_changes(workspace, server, run_postmark)
     require(not any(stored.iterdir()), f"{server.name} still has files that Postmark deleted")
     stored.rmdir()
     return count / seconds

@@ -1,4 +1,4 @@
-"""At the owner, beside the rivals."""
+"""Requests sent directly to the owner's peer, compared with the rivals."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,57 +9,61 @@ from ..options import SMALL_FILE, size_name
 from ..report import Table, at_least
 from ..rounds import Result, alternate, each
 from ..server import Server
-from ..stage import Stage, fill, random_file
-from .work import Uploads, download, listing_seconds
+from ..workspace import Workspace, make_files, random_file
+from .workloads import Uploads, download, listing_seconds
 
-# Servers differ in what "all properties" are. These three they all have.
-_NAMED = '<propfind xmlns="DAV:"><prop><resourcetype/><getcontentlength/><getlastmodified/></prop></propfind>'
+# Servers differ in what "all properties" are. They all support these three.
+_COMMON_PROPERTIES = (
+    '<propfind xmlns="DAV:"><prop><resourcetype/><getcontentlength/><getlastmodified/></prop></propfind>'
+)
 
 
-def get_large(stage: Stage) -> Iterator[Table]:
+def get_large(workspace: Workspace) -> Iterator[Table]:
     """GET of 512 MiB at the owner"""
-    size = stage.sizes.large_file
-    random_file(stage.share / "large", size)
-    results = alternate(stage, each(_servers(stage), lambda server: download(server, "large", size)))
+    size = workspace.sizes.large_file
+    random_file(workspace.share / "large", size)
+    results = alternate(workspace, each(_servers(workspace), lambda server: download(server, "large", size)))
     yield _table(f"GET {size_name(size)}", "MB/s", results)
 
 
-def put_large(stage: Stage) -> Iterator[Table]:
+def put_large(workspace: Workspace) -> Iterator[Table]:
     """PUT of 512 MiB at the owner, until it is synced"""
-    size = stage.sizes.large_file
-    uploads = Uploads(stage, random_file(stage.work / "large", size))
-    contenders = each(_servers(stage), uploads.measure)
-    results = alternate(stage, [replace(one, prepare=uploads.check_and_clear) for one in contenders])
+    size = workspace.sizes.large_file
+    uploads = Uploads(workspace, random_file(workspace.work / "large", size))
+    contenders = each(_servers(workspace), uploads.measure)
+    results = alternate(workspace, [replace(one, prepare=uploads.check_and_clear) for one in contenders])
     uploads.check_and_clear()
     yield _table(f"PUT {size_name(size)}, until synced", "MB/s", results)
 
 
-def get_small(stage: Stage) -> Iterator[Table]:
+def get_small(workspace: Workspace) -> Iterator[Table]:
     """GET of 4 KiB at the owner, on 32 connections"""
-    random_file(stage.share / "small", SMALL_FILE)
+    random_file(workspace.share / "small", SMALL_FILE)
 
     def measure(server: Server) -> float:
-        return wrk.gets_per_second(server, "small", SMALL_FILE, 32, stage.sizes.load_seconds)
+        return wrk.gets_per_second(server, "small", SMALL_FILE, 32, workspace.sizes.load_seconds)
 
-    yield _table("GET 4 KiB, 32 connections", "requests/s", alternate(stage, each(_servers(stage), measure)))
+    yield _table(
+        "GET 4 KiB, 32 connections", "requests/s", alternate(workspace, each(_servers(workspace), measure))
+    )
 
 
-def list_folder(stage: Stage) -> Iterator[Table]:
+def list_folder(workspace: Workspace) -> Iterator[Table]:
     """PROPFIND of 10,000 files at the owner"""
-    count = stage.sizes.listed_files
-    fill(stage.folder("folder"), count)
-    servers = _servers(stage)
+    count = workspace.sizes.listed_files
+    make_files(workspace.folder("folder"), count)
+    servers = _servers(workspace)
 
     def measure(body: str, server: Server) -> float:
-        return count / listing_seconds(stage, server, "folder/", count, body)
+        return count / listing_seconds(workspace, server, "folder/", count, body)
 
-    for asked, body in (("all properties", ""), ("type, size and time", _NAMED)):
-        results = alternate(stage, each(servers, partial(measure, body)))
+    for asked, body in (("all properties", ""), ("type, size and time", _COMMON_PROPERTIES)):
+        results = alternate(workspace, each(servers, partial(measure, body)))
         yield _table(f"PROPFIND of {count:,} files, {asked}", "entries/s", results)
 
 
-def _servers(stage: Stage) -> list[Server]:
-    return [peers.start_owner(stage)[1], *rivals.start(stage, stage.options.rivals)]
+def _servers(workspace: Workspace) -> list[Server]:
+    return [peers.start_owner(workspace)[1], *rivals.start(workspace, workspace.options.rivals)]
 
 
 def _table(title: str, unit: str, results: list[Result]) -> Table:

@@ -13,25 +13,27 @@ from ..peers import LOOPBACK, Host, Peer
 from ..report import Table, Verdict, at_least
 from ..rounds import Contender, Result, alternate
 from ..server import Server
-from ..stage import Stage, random_file
 from ..switch import Switch
-from .work import download
+from ..workspace import Workspace, random_file
+from .workloads import download
 
 _LENDERS = 6
 _MEGABITS = 100
 
 
-class Lab:
-    def __init__(self, stage: Stage, hosts: Sequence[Host] = (LOOPBACK,) * (1 + _LENDERS)) -> None:
-        self.stage, self.keeper = stage, peers.start_owner(stage, host=hosts[0])[0]
+class Cluster:
+    """A keeper, and the peers that lend it space."""
+
+    def __init__(self, workspace: Workspace, hosts: Sequence[Host] = (LOOPBACK,) * (1 + _LENDERS)) -> None:
+        self.workspace, self.keeper = workspace, peers.start_owner(workspace, host=hosts[0])[0]
         self.lenders: list[Peer] = []
         for number, host in enumerate(hosts[1:]):
             code = self.keeper.command("invite", f"lender{number}")
-            self.lenders.append(Peer(stage, f"lender{number}", host, "--join", code))
-            self.lenders[-1].command("offer", str(stage.work / f"offer{number}"), "--size", "1T")
+            self.lenders.append(Peer(workspace, f"lender{number}", host, "--join", code))
+            self.lenders[-1].command("offer", str(workspace.work / f"offer{number}"), "--size", "1T")
 
     def pool(self, level: str, branches: int, source: Path | None = None) -> Server:
-        """On the first lenders. `source` is stored as `file`, and compared with what reads back."""
+        """Creates a pool on the first lenders. Stores `source` as `file`, and checks that it reads back."""
         path, named = f"/{level.replace('+', '-')}", [f"--branch=lender{n}" for n in range(branches)]
         self.keeper.command("pool", "create", path, "--level", level, *named)
         self.keeper.command("setacl", "-dir", path, "-acl", "teacher", "rwid")
@@ -41,8 +43,8 @@ class Lab:
             curl.require_same(server, "file", source)
         return server
 
-    def stop_just(self, count: int, server: Server) -> None:
-        """The last lenders, and the keeper then knows who is there."""
+    def set_stopped_lenders(self, count: int, server: Server) -> None:
+        """Stops the last `count` lenders, starts the others, and checks that the keeper has noticed."""
         for number, lender in enumerate(reversed(self.lenders)):
             if number < count:
                 lender.daemon.stop()
@@ -52,32 +54,35 @@ class Lab:
         require(status.count(" silent ") == count, f"not {count} branches are down: {status}")
 
     def bytes_on_disk(self) -> int:
-        found = run(["du", "--block-size=1", "--summarize", "--total", *self.stage.work.glob("offer*")])
+        found = run(["du", "--block-size=1", "--summarize", "--total", *self.workspace.work.glob("offer*")])
         return int(found.splitlines()[-1].split()[0])
 
     def degraded(self, title: str, server: Server, source: Path) -> Table:
         read = partial(download, server, "file", source.stat().st_size)
         contenders = [
-            Contender(name, read, server.daemons, partial(self.stop_just, count, server))
+            Contender(name, read, server.daemons, partial(self.set_stopped_lenders, count, server))
             for count, name in enumerate(("healthy", "one branch lost", "two lost"))
         ]
-        healthy, *others = results = alternate(self.stage, contenders)
-        self.stop_just(2, server)
+        healthy, *others = results = alternate(self.workspace, contenders)
+        self.set_stopped_lenders(2, server)
         curl.require_same(server, "file", source)
-        self.stop_just(0, server)
+        self.set_stopped_lenders(0, server)
         return Table(title, "MB/s", results, [at_least(0.7, one, healthy) for one in others], healthy)
 
 
-def on_disk(stage: Stage) -> Iterator[Table]:
+def on_disk(workspace: Workspace) -> Iterator[Table]:
     """the space that ec:4+2 takes, and its speed over loopback"""
-    size, count, lab = stage.sizes.large_file, stage.sizes.durable_files, Lab(stage)
-    stage.need_room(size * 2 * (stage.options.rounds + 3))
-    source, small = random_file(stage.work / "source", size), random_file(stage.scratch / "small", SMALL_FILE)
-    server = lab.pool("ec:4+2", _LENDERS, source)
-    taken = Result("all branches", [lab.bytes_on_disk() / size])
+    size, count, cluster = workspace.sizes.large_file, workspace.sizes.durable_files, Cluster(workspace)
+    workspace.need_room(size * 2 * (workspace.options.rounds + 3))
+    source, small = (
+        random_file(workspace.work / "source", size),
+        random_file(workspace.scratch / "small", SMALL_FILE),
+    )
+    server = cluster.pool("ec:4+2", _LENDERS, source)
+    taken = Result("all branches", [cluster.bytes_on_disk() / size])
     verdict = Verdict("disk blocks, with the directory", taken.median, " x the data", "under", 1.55)
     yield Table(f"Space for {size_name(size)} at ec:4+2", "x", [taken], [verdict])
-    yield lab.degraded(f"GET {size_name(size)} at ec:4+2, over loopback", server, source)
+    yield cluster.degraded(f"GET {size_name(size)} at ec:4+2, over loopback", server, source)
 
     names = map(str, range(1 << 30))
 
@@ -91,16 +96,16 @@ def on_disk(stage: Stage) -> Iterator[Table]:
         (f"PUT {size_name(size)}", "MB/s", put_large),
         (f"{count:,} files of 4 KiB, 16 at a time,", "files/s", put_small),
     ):
-        results = alternate(stage, [Contender(server.name, measure, server.daemons)])
+        results = alternate(workspace, [Contender(server.name, measure, server.daemons)])
         yield Table(f"{title} at ec:4+2, over loopback", unit, results, [])
 
 
-def over_links(stage: Stage) -> Iterator[Table]:
+def over_links(workspace: Workspace) -> Iterator[Table]:
     """reads from a pool whose branches each have a link of 100 Mbit/s"""
-    size, switch = stage.sizes.pooled_file, Switch(stage, 1 + _LENDERS)
-    lab, source = Lab(stage, switch.hosts), random_file(stage.work / "source", size)
+    size, switch = workspace.sizes.pooled_file, Switch(workspace, 1 + _LENDERS)
+    cluster, source = Cluster(workspace, switch.hosts), random_file(workspace.work / "source", size)
     levels = {"single": 1, "stripe:4": 4, "mirror:2": 2, "ec:4+2": 6}
-    single, stripe, mirror, coded = (lab.pool(level, count, source) for level, count in levels.items())
+    single, stripe, mirror, coded = (cluster.pool(level, count, source) for level, count in levels.items())
     for host in range(1, 1 + _LENDERS):
         switch.cap(host, _MEGABITS)
 
@@ -109,13 +114,13 @@ def over_links(stage: Stage) -> Iterator[Table]:
         return Contender(name, read, server.daemons, partial(switch.cap, 2, second_link))
 
     title = f"GET {size_name(size)} over links of {_MEGABITS} Mbit/s"
-    one, four = results = alternate(stage, [reading("one branch", single), reading("stripe:4", stripe)])
+    one, four = results = alternate(workspace, [reading("one branch", single), reading("stripe:4", stripe)])
     yield Table(title, "MB/s", results, [at_least(3.5, four, one)], one)
-    yield lab.degraded(f"{title}, at ec:4+2", coded, source)
+    yield cluster.degraded(f"{title}, at ec:4+2", coded, source)
 
     mirrors = [reading("healthy", mirror), reading("one ten times slower", mirror, _MEGABITS // 10)]
     for keeper_link in ("uncapped", "capped too"):
-        healthy, slowed = results = alternate(stage, mirrors)
+        healthy, slowed = results = alternate(workspace, mirrors)
         verdicts = [at_least(0.8, slowed, healthy)]
         yield Table(
             f"{title}, at mirror:2, the keeper's link {keeper_link}", "MB/s", results, verdicts, healthy
@@ -123,16 +128,16 @@ def over_links(stage: Stage) -> Iterator[Table]:
         switch.cap(0, _MEGABITS)
 
 
-def memory(stage: Stage) -> Iterator[Table]:
+def memory(workspace: Workspace) -> Iterator[Table]:
     """memory while 10 GiB go into a pool at ec:4+2, and out again with two branches lost"""
-    size, source, lab = stage.sizes.huge_file, stage.work / "source", Lab(stage)
-    stage.need_room(size * 8 // 5)
+    size, source, cluster = workspace.sizes.huge_file, workspace.work / "source", Cluster(workspace)
+    workspace.need_room(size * 8 // 5)
     with source.open("wb") as file:
         file.truncate(size)
-    server = lab.pool("ec:4+2", _LENDERS, source)
-    lenders = Result("the largest lender", [max(lender.daemon.peak_mib() for lender in lab.lenders)])
-    lab.stop_just(2, server)
+    server = cluster.pool("ec:4+2", _LENDERS, source)
+    lenders = Result("the largest lender", [max(lender.daemon.peak_mib() for lender in cluster.lenders)])
+    cluster.set_stopped_lenders(2, server)
     curl.require_same(server, "file", source)
-    results = [Result("keeper", [lab.keeper.daemon.peak_mib()]), lenders]
+    results = [Result("keeper", [cluster.keeper.daemon.peak_mib()]), lenders]
     verdicts = [Verdict(result.name, result.median, " MiB", "under", 256) for result in results]
     yield Table(f"Peak memory to write {size_name(size)} and read it twice", "MiB", results, verdicts)

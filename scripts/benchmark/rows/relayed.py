@@ -1,4 +1,4 @@
-"""Through another peer, beside the same at the owner. The CPU seconds are those of both peers."""
+"""Requests through another peer, compared with those at the owner. CPU seconds cover both peers."""
 
 from collections.abc import Callable, Iterator
 
@@ -9,16 +9,16 @@ from ..options import size_name
 from ..report import Table, at_least
 from ..rounds import Contender, alternate
 from ..server import Server
-from ..stage import Stage, fill, random_file
-from .work import download, listing_seconds
+from ..workspace import Workspace, make_files, random_file
+from .workloads import download, listing_seconds
 
 
-def get_large(stage: Stage) -> Iterator[Table]:
+def get_large(workspace: Workspace) -> Iterator[Table]:
     """GET of 512 MiB through another peer, cold and cached"""
-    size = stage.sizes.large_file
-    random_file(stage.share / "large", size)
-    owner, direct = peers.start_owner(stage)
-    entry, relayed = peers.start_entry(stage, owner)
+    size = workspace.sizes.large_file
+    random_file(workspace.share / "large", size)
+    owner, direct = peers.start_owner(workspace)
+    entry, relayed = peers.start_entry(workspace, owner)
 
     def through() -> float:
         rate = download(relayed, "large", size)
@@ -30,26 +30,26 @@ def get_large(stage: Stage) -> Iterator[Table]:
         Contender("cold", through, relayed.daemons, prepare=entry.clear_cache),
         Contender("cached", through, relayed.daemons, prepare=through),
     ]
-    base, cold, cached = results = alternate(stage, contenders)
+    base, cold, cached = results = alternate(workspace, contenders)
     verdicts = [at_least(0.5, cold, base), at_least(0.9, cached, base)]
     yield Table(f"GET {size_name(size)} through another peer", "MB/s", results, verdicts, base)
 
 
-def list_folder(stage: Stage) -> Iterator[Table]:
+def list_folder(workspace: Workspace) -> Iterator[Table]:
     """PROPFIND of 10,000 files through another peer"""
-    count = stage.sizes.listed_files
-    fill(stage.folder("folder"), count)
-    owner, direct = peers.start_owner(stage)
-    entry, relayed = peers.start_entry(stage, owner)
+    count = workspace.sizes.listed_files
+    make_files(workspace.folder("folder"), count)
+    owner, direct = peers.start_owner(workspace)
+    entry, relayed = peers.start_entry(workspace, owner)
 
     def rate(server: Server, before_each: Callable[[], None] = lambda: None) -> float:
-        return count / listing_seconds(stage, server, "folder/", count, before_each=before_each)
+        return count / listing_seconds(workspace, server, "folder/", count, before_each=before_each)
 
     contenders = [
         Contender("at the owner", lambda: rate(direct), direct.daemons),
         Contender("cold", lambda: rate(relayed, entry.clear_cache), relayed.daemons),
         Contender("repeated", lambda: rate(relayed), relayed.daemons),
     ]
-    base, *others = results = alternate(stage, contenders)
+    base, *others = results = alternate(workspace, contenders)
     verdicts = [at_least(0.5, result, base) for result in others]
     yield Table(f"PROPFIND of {count:,} files through another peer", "entries/s", results, verdicts, base)

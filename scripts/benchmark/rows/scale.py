@@ -1,4 +1,4 @@
-"""Ten times as much of something. Two separate VOs, a small and a large one, take turns."""
+"""Scaling: a VO is compared with one that has ten times the files, exposures or ACL entries."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -11,38 +11,38 @@ from ..peers import SHARE, Peer
 from ..report import Table, Verdict
 from ..rounds import Contender, alternate
 from ..server import Server
-from ..stage import Stage, file_name, fill, random_file
-from .work import listing_seconds
+from ..workspace import Workspace, file_name, make_files, random_file
+from .workloads import listing_seconds
 
-# What "no slower" allows for noise.
-_NO_SLOWER = 1.05
+# The target is "no slower". A ratio up to this one counts as noise.
+_NOISE_MARGIN = 1.05
 
-Populate = Callable[[Stage, Peer, int], tuple[str, str]]
-"""Gives a peer that many things. Returns the path of the folder that lists them, and a file within it."""
+Populate = Callable[[Workspace, Peer, int], tuple[str, str]]
+"""Creates that many items at a peer. Returns the path of their folder, and a file within it."""
 
 
-def files(stage: Stage) -> Iterator[Table]:
+def files(workspace: Workspace) -> Iterator[Table]:
     """listing and GET with 10,000 and 100,000 files in a folder"""
-    return _compare(stage, "files", stage.sizes.many_files, _add_files)
+    return _compare(workspace, "files", workspace.sizes.many_files, _add_files)
 
 
-def exposures(stage: Stage) -> Iterator[Table]:
+def exposures(workspace: Workspace) -> Iterator[Table]:
     """listing and GET with 1,000 and 10,000 exposures in a folder"""
-    return _compare(stage, "exposures", stage.sizes.exposures, add_exposures)
+    return _compare(workspace, "exposures", workspace.sizes.exposures, add_exposures)
 
 
-def acl_entries(stage: Stage) -> Iterator[Table]:
+def acl_entries(workspace: Workspace) -> Iterator[Table]:
     """listing and GET with 1,000 and 10,000 subfolders that each have an ACL entry"""
-    return _compare(stage, "ACL entries", stage.sizes.acl_entries, _add_acl_entries)
+    return _compare(workspace, "ACL entries", workspace.sizes.acl_entries, _add_acl_entries)
 
 
-def _add_files(stage: Stage, _: Peer, count: int) -> tuple[str, str]:
-    file = random_file(fill(stage.folder(str(count)), count) / file_name(count // 2), SMALL_FILE)
+def _add_files(workspace: Workspace, _: Peer, count: int) -> tuple[str, str]:
+    file = random_file(make_files(workspace.folder(str(count)), count) / file_name(count // 2), SMALL_FILE)
     return f"{SHARE}/{count}", file.name
 
 
-def add_exposures(stage: Stage, owner: Peer, count: int) -> tuple[str, str]:
-    folders, file = _make_folders(stage.work / f"exposed-{count}", count)
+def add_exposures(workspace: Workspace, owner: Peer, count: int) -> tuple[str, str]:
+    folders, file = _make_folders(workspace.work / f"exposed-{count}", count)
     owner.post_all(
         "exposures", ({"local": str(one), "path": f"/many/{one.name}", "read_only": False} for one in folders)
     )
@@ -50,8 +50,8 @@ def add_exposures(stage: Stage, owner: Peer, count: int) -> tuple[str, str]:
     return "/many", file
 
 
-def _add_acl_entries(stage: Stage, owner: Peer, count: int) -> tuple[str, str]:
-    folders, file = _make_folders(stage.share / str(count), count)
+def _add_acl_entries(workspace: Workspace, owner: Peer, count: int) -> tuple[str, str]:
+    folders, file = _make_folders(workspace.share / str(count), count)
     change = {"change": "set_acl", "entries": [["teacher", "rl"]]}
     owner.post_all("changes", (change | {"folder": f"{SHARE}/{count}/{one.name}"} for one in folders))
     return f"{SHARE}/{count}", file
@@ -64,25 +64,25 @@ def _make_folders(parent: Path, count: int) -> tuple[list[Path], str]:
     return folders, str(random_file(folders[count // 2] / "small", SMALL_FILE).relative_to(parent))
 
 
-def _compare(stage: Stage, things: str, most: int, populate: Populate) -> Iterator[Table]:
+def _compare(workspace: Workspace, things: str, most: int, populate: Populate) -> Iterator[Table]:
     def listing(server: Server, count: int) -> float:
-        return 1000 * listing_seconds(stage, server, "", count)
+        return 1000 * listing_seconds(workspace, server, "", count)
 
     def get(server: Server, file: str) -> float:
-        return 1e6 / wrk.gets_per_second(server, file, SMALL_FILE, 1, stage.sizes.load_seconds)
+        return 1e6 / wrk.gets_per_second(server, file, SMALL_FILE, 1, workspace.sizes.load_seconds)
 
     listings, gets = [], []
     for count in (most // 10, most):
-        owner = peers.start_owner(stage, f"VOFS-{count}")[0]
-        path, file = populate(stage, owner, count)
+        owner = peers.start_owner(workspace, f"VOFS-{count}")[0]
+        path, file = populate(workspace, owner, count)
         server = owner.server(f"{count:,} {things}", path=path)
         listings.append(Contender(server.name, partial(listing, server, count), server.daemons))
         gets.append(replace(listings[-1], measure=partial(get, server, file)))
 
     for work, unit, contenders, limit in (
         ("A listing", "ms", listings, 12),
-        ("One GET", "µs", gets, _NO_SLOWER),
+        ("One GET", "µs", gets, _NOISE_MARGIN),
     ):
-        few, many = results = alternate(stage, contenders)
+        few, many = results = alternate(workspace, contenders)
         verdict = Verdict(many.name, many.median / few.median, " x the time", "at most", limit)
         yield Table(f"{work} with ten times the {things}", unit, results, [verdict], few)

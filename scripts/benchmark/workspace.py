@@ -14,19 +14,19 @@ from .options import MIB, Options
 RIVAL_USER = "www-data"
 
 
-class Stage:
-    def __init__(self, options: Options, undo: ExitStack) -> None:
-        self.options, self.sizes, self.undo = options, options.sizes, undo
+class Workspace:
+    def __init__(self, options: Options, cleanup: ExitStack) -> None:
+        self.options, self.sizes, self.cleanup = options, options.sizes, cleanup
         self.work = self._temporary(options.directory)
         self.scratch = self._temporary(Path("/dev/shm"))
-        """In memory: for what clients write, which must not load the servers' disk."""
+        """A folder in memory for the clients' output, so that it adds no load to the servers' disk."""
         self.share = self.work / "share"
-        """What every server serves."""
+        """The folder that every server serves."""
         self.folder("")
 
     def start(self, name: str, command: Command, user: str | None = None) -> Daemon:
         daemon = Daemon(command, self.work / f"{name}.log", user)
-        self.undo.callback(daemon.stop)
+        self.cleanup.callback(daemon.stop)
         return daemon
 
     def folder(self, path: str) -> Path:
@@ -46,7 +46,7 @@ class Stage:
     def _temporary(self, parent: Path) -> Path:
         folder = Path(tempfile.mkdtemp(prefix="vofs-bench-", dir=parent))
         folder.chmod(0o755)
-        self.undo.callback(run, ["rm", "-rf", "--one-file-system", folder])
+        self.cleanup.callback(run, ["rm", "-rf", "--one-file-system", folder])
         return folder
 
 
@@ -61,7 +61,7 @@ def file_name(number: int) -> str:
     return f"file-{number:06}.dat"
 
 
-def fill(folder: Path, count: int, size: int = 0) -> Path:
+def make_files(folder: Path, count: int, size: int = 0) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     for number in range(count):
         random_file(folder / file_name(number), size)

@@ -1,4 +1,4 @@
-"""Work that more than one row times."""
+"""Downloads, uploads and listings that several rows measure."""
 
 import os
 import time
@@ -11,22 +11,22 @@ from harness.processes import run
 
 from .. import curl
 from ..server import Server
-from ..stage import Stage
+from ..workspace import Workspace
 
 
 def download(server: Server, path: str, size: int) -> float:
-    """In MB/s."""
+    """Returns the rate in MB/s."""
     return size / curl.get(server, [path], size)[0].seconds / 1e6
 
 
 class Uploads:
     """Uploads of one large file, each to a new name."""
 
-    def __init__(self, stage: Stage, source: Path) -> None:
-        self._source, self._folder = source, stage.folder("uploads")
+    def __init__(self, workspace: Workspace, source: Path) -> None:
+        self._source, self._folder = source, workspace.folder("uploads")
 
     def measure(self, server: Server) -> float:
-        """In MB/s, until the file and its name are on the disk, whoever has to sync them."""
+        """Returns the rate in MB/s. The time includes a sync, because not every server does one itself."""
         size, target = self._source.stat().st_size, self._folder / uuid.uuid4().hex
         [answer] = curl.put(server, [(self._source, f"uploads/{target.name}")])
         began = time.perf_counter()
@@ -44,7 +44,7 @@ class Uploads:
 
 
 def listing_seconds(
-    stage: Stage,
+    workspace: Workspace,
     server: Server,
     folder: str,
     entries: int,
@@ -53,7 +53,7 @@ def listing_seconds(
 ) -> float:
     """The mean of several listings."""
     total = 0.0
-    for _ in range(stage.sizes.listings):
+    for _ in range(workspace.sizes.listings):
         before_each()
-        total += curl.propfind(server, folder, entries, stage.scratch, body)
-    return total / stage.sizes.listings
+        total += curl.propfind(server, folder, entries, workspace.scratch, body)
+    return total / workspace.sizes.listings

@@ -16,7 +16,7 @@ WIDE, NARROW = 1200, 360
 
 
 @dataclass
-class Visitor:
+class BrowserUser:
     """One browser, with cookies of its own."""
 
     page: Page
@@ -56,13 +56,13 @@ class Visitor:
         self.press(verb, self.dialog())
         dialog.wait_for_element_state("hidden")
 
-    def secret(self) -> str:
-        """What the open dialog shows only once."""
+    def take_secret(self) -> str:
+        """Returns the password, link or invitation that the open dialog shows, and closes the dialog."""
         text = self.dialog().locator("code").inner_text()
         self.confirm("Done")
         return text
 
-    def choose(self, name: str, action: str) -> None:
+    def choose_action(self, name: str, action: str) -> None:
         self.press(f"Actions for {name}")
         self.page.get_by_role("menuitem", name=action, exact=True).click()
 
@@ -72,15 +72,15 @@ class Visitor:
         self.page.keyboard.press("Enter")
 
     def drop(self, *paths: Path) -> None:
-        """As the system does when files are dragged in from the desktop."""
+        """Simulates dragging files in from the desktop."""
         data = {"items": [], "files": [str(path) for path in paths], "dragOperationsMask": 1}
         session = self.page.context.new_cdp_session(self.page)
         for kind in ("dragEnter", "dragOver", "drop"):
             session.send("Input.dispatchDragEvent", {"type": kind, "x": WIDE / 2, "y": 400, "data": data})
 
     @contextmanager
-    def refused(self, status: int) -> Iterator[None]:
-        """Chromium logs each refusal. Within this, one with `status` has to come, and is no error."""
+    def expects_refusal(self, status: int) -> Iterator[None]:
+        """Requires a response with `status` within the block, and ignores the error that Chromium logs."""
         before = len(self.errors)
         yield
         self.page.evaluate("null")
@@ -88,22 +88,22 @@ class Visitor:
         require(len(rest) < len(self.errors) - before, f"nothing was refused with {status}")
         self.errors[before:] = rest
 
-    def look(self, name: str) -> None:
-        """Checks that nothing sticks out, wide or narrow, and takes the pictures."""
+    def check_layout(self, name: str) -> None:
+        """Checks that no content overflows in a wide or a narrow window, and takes the screenshots."""
         expect(self.page.locator("main[aria-busy]")).to_have_count(0)
         for width in (NARROW, WIDE):
             self.page.set_viewport_size({"width": width, "height": 760})
             self.page.emulate_media(color_scheme="dark" if width == NARROW else "light")
-            sticks_out = """[document.documentElement, ...document.querySelectorAll("dialog, .card")]
+            overflows = """[document.documentElement, ...document.querySelectorAll("dialog, .card")]
                 .some((element) => element.scrollWidth > element.clientWidth)"""
             if folder := os.environ.get("SHOTS"):
                 is_whole = self.page.locator("dialog, [popover]").count() == 0 and name != "many"
                 self.page.screenshot(path=Path(folder, f"{name}-{width}.png"), full_page=is_whole)
-            require(not self.page.evaluate(sticks_out), f"{name} is too wide for {width} pixels")
+            require(not self.page.evaluate(overflows), f"{name} is too wide for {width} pixels")
 
 
 @dataclass
-class Stage:
+class Testbed:
     """Ada's peer is in the home `a`, and that of bob, a teacher, in `b`."""
 
     binary: str
@@ -124,17 +124,17 @@ class Stage:
         path.write_bytes(contents.encode() if isinstance(contents, str) else contents)
         return path
 
-    def visitor(self, home: str) -> Visitor:
+    def new_browser(self, home: str) -> BrowserUser:
         page = self.browser.new_context(ignore_https_errors=True, locale="en-GB").new_page()
         page.set_viewport_size({"width": WIDE, "height": 760})
 
-        def note(message: ConsoleMessage) -> None:
+        def record_error(message: ConsoleMessage) -> None:
             if message.type in ("error", "warning"):
                 self.errors.append(f"{message.text} ({message.location['url']})")
 
-        page.on("console", note)
+        page.on("console", record_error)
         page.on("pageerror", lambda error: self.errors.append(error.stack or error.message))
         page.on("dialog", lambda dialog: self.errors.append(f"a script ran: {dialog.message}"))
         peers = tuple(self.urls.values())
         page.on("request", lambda sent: None if sent.url.startswith(peers) else self.errors.append(sent.url))
-        return Visitor(page, self.urls[home], self.errors)
+        return BrowserUser(page, self.urls[home], self.errors)

@@ -1,17 +1,17 @@
 # shellcheck shell=bash
-# What the scripts that run real peers share. Source it; it makes $work, and clears it away on exit.
+# Helpers for the scripts that run real peers. Sourcing this creates the folder $work, and removes it on exit.
 
 set -euo pipefail
 repo=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 work=$(mktemp -d)
 declare -A pid url
 passed=0
-undo=()
+cleanup_steps=()
 
 clean_up() {
   local status=$? step name
   set +e
-  for ((step = ${#undo[@]} - 1; step >= 0; step--)); do eval "${undo[step]}" 2>/dev/null; done
+  for ((step = ${#cleanup_steps[@]} - 1; step >= 0; step--)); do eval "${cleanup_steps[step]}" 2>/dev/null; done
   for name in "${!pid[@]}"; do kill "${pid[$name]}" 2>/dev/null; done
   wait
   if ((status != 0)); then grep -E "WARN|ERROR|^vofs:|panic" "$work"/*.log | tail -n 40 >&2; fi
@@ -52,7 +52,7 @@ need_packages() {
     [[ $(dpkg-query -W -f '${db:Status-Status}' "$name" 2>/dev/null) == installed ]] || missing+=("$name")
   done
   if ((${#missing[@]})); then
-    # Scripts that run side by side take turns, since apt gives up if it is in use.
+    # Scripts may run in parallel, and apt fails if another instance is running.
     (
       flock 9
       apt-get update -qq
@@ -74,7 +74,7 @@ vofs() {
   "$VOFS" --home "$work/$1" "${@:2}"
 }
 
-# up HOME ARGUMENTS...: starts a peer, and sets pid[HOME] and url[HOME]. With NETNS, it runs there.
+# up HOME ARGUMENTS...: starts a peer, and sets pid[HOME] and url[HOME]. NETNS names a network namespace for it.
 up() {
   : >"$work/$1.out"
   ${NETNS:+ip netns exec "$NETNS"} "$VOFS" --home "$work/$1" up "${@:2}" >"$work/$1.out" 2>>"$work/$1.log" &

@@ -16,8 +16,8 @@ function init(args)
   math.randomseed(tonumber(wrk.port))
 end
 
--- wrk never reports a request that hangs. So past the deadline each connection rests for good once it
--- has its answer, and is counted.
+-- wrk never reports a request that hangs. So after the deadline, each connection that gets its response
+-- is counted as finished and sends no more requests.
 function delay()
   if os.time() >= deadline then
     finished = finished + 1
@@ -27,10 +27,10 @@ function delay()
 end
 
 function request()
-  local headers, file, dice = { Authorization = authorization }, wrk.path .. math.random(files), math.random(100)
-  if dice <= 70 then
+  local headers, file, roll = { Authorization = authorization }, wrk.path .. math.random(files), math.random(100)
+  if roll <= 70 then
     return wrk.format("GET", file, headers)
-  elseif dice <= 85 then
+  elseif roll <= 85 then
     headers.Depth = "1"
     return wrk.format("PROPFIND", wrk.path, headers)
   end

@@ -19,14 +19,14 @@ fault() {
   : >"$work/s3/requests"
 }
 
-# asked PATTERN: such a request has come since the last `fault`.
-asked() {
+# was_requested PATTERN: such a request has come since the last `fault`.
+was_requested() {
   grep -qE "$1" "$work/s3/requests"
 }
 
-# refused WORDS ARGUMENTS...: a command of ada's fails, and says so.
+# refused WORDS ARGUMENTS...: a command at ada's peer fails, with WORDS in its error.
 refused() {
-  ! vofs a "${@:2}" 2>"$work/said" && grep -qF -- "$1" "$work/said"
+  ! vofs a "${@:2}" 2>"$work/output" && grep -qF -- "$1" "$work/output"
 }
 
 reads_back() {
@@ -34,7 +34,7 @@ reads_back() {
   vofs a cp -rT @/s3/tree "$work/back" 2>/dev/null && same "$work/tree" "$work/back"
 }
 
-try_buckets() {
+check_buckets() {
   local endpoint keys bucket n
   export AWS_ACCESS_KEY_ID=testing AWS_SECRET_ACCESS_KEY=not-a-real-secret
   eventually 60 test -s "$work/s3/url" || fail "the S3 server did not start"
@@ -49,24 +49,24 @@ try_buckets() {
   fault 503 4 .
   check "a tree is written though every fourth request fails" vofs a cp -r "$work/tree" @/s3/
   check "and reads back" reads_back
-  check "requests did fail" asked '^503 PUT .*/shards/'
+  check "requests did fail" was_requested '^503 PUT .*/shards/'
   fault cut 1 '^GET /one/.*/shards/'
-  check "answers that break off are made up for" reads_back
+  check "files read back although responses are cut short" reads_back
 
   fault 403 1 ' /one'
   check "with one bucket refusing everything, files are read from the other" reads_back
   check "and a write is refused with the reason" refused "s3://one/lab" cp "$work/password" @/s3/
   check "the bucket's secret is in no answer or log" \
-    test -z "$(vofs a pool status /s3 --json | cat - "$work/said" "$work/a.log" | grep "$AWS_SECRET_ACCESS_KEY")"
+    test -z "$(vofs a pool status /s3 --json | cat - "$work/output" "$work/a.log" | grep "$AWS_SECRET_ACCESS_KEY")"
   fault
 
   mapfile -t keys < <(keys_in one | grep /shards/)
   s3 "one/${keys[-1]}" -X DELETE
   s3 "one/${keys[0]%/*}/ffffffffffffffffffffffffffffffff.0.0" -T "$work/password"
   vofs a pool repair /s3
-  check "past the first page of a listing, a lost shard is made anew and a stray deleted" \
+  check "past the first page of a listing, a lost shard is rebuilt and an unknown one deleted" \
     test "$(keys_in one | grep /shards/)" = "$(printf '%s\n' "${keys[@]}")"
-  check "listings came in pages" asked '^served GET /one.*continuation-token'
+  check "listings came in pages" was_requested '^served GET /one.*continuation-token'
 
   vofs a pool add /s3 "s3://one/lab/?region=us-east-1&endpoint=$endpoint"
   vofs a pool add /s3 "s3://two/lab?endpoint=${endpoint/127.0.0.1/localhost}"
@@ -74,7 +74,7 @@ try_buckets() {
   vofs a pool repair /s3
   check "a bucket that is added again under another URL loses nothing" vofs a pool audit /s3
 
-  # Each is a record of its own, so the directory's listing has several pages too.
+  # Each deletion is a separate record, so the directory's listing has several pages too.
   for n in {1..10}; do
     vofs a rm "/s3/tree/$n"
     rm "$work/tree/$n"

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # shellcheck disable=SC2154 # variables of lib.sh and interop
-# curl, as a client for round.sh and as the probe of other checks.
+# curl, as a client for operations.sh and for single requests in other checks.
 
 # curl_as USER ARGUMENTS...
 curl_as() {
@@ -36,11 +36,11 @@ curl_extras() {
     curl_as bob --http2 -I -o /dev/null "$(url_of "$1.none")"
   step "set a property" at "$1" -X PROPPATCH -d \
     '<propertyupdate xmlns="DAV:"><set><prop><colour xmlns="urn:x">grün</colour></prop></set></propertyupdate>' \
-    -- is_green "$1"
+    -- has_colour_property "$1"
   step "lock" at "$1" -X LOCK -o /dev/null -w '%header{lock-token}' -d \
     '<lockinfo xmlns="DAV:"><lockscope><exclusive/></lockscope><locktype><write/></locktype></lockinfo>' \
     -- others_cannot_write "$1"
-  token=$(<"$work/said")
+  token=$(<"$work/output")
   step "write under the lock" put "$old" "$1" -H "If: ($token)" -- cmp "$old" "$disk/$1"
   step "unlock" at "$1" -X UNLOCK -H "Lock-Token: $token" -- others_can_write "$1"
 }

@@ -3,12 +3,12 @@
 # Mounting with davfs2, and plain file work through the mount.
 
 # mount_at HOME USER: mounts a peer at $work/mnt-HOME by the steps of `vofs mount --print linux`, but
-# with an empty cache, so that reads are real.
+# with an empty cache, so that reads reach the peer.
 mount_at() {
   local commands trust
   mapfile -t commands < <(vofs "$1" mount --print linux | sed -n '/davfs2[/]/ { s/^mkdir.*&& //; s/sudo //p }')
   trust=$(grep -o '/etc/davfs2/vofs-[0-9a-f]*' <<<"${commands[0]}")
-  undo+=("rm -rf $trust" "umount -l $work/mnt-$1")
+  cleanup_steps+=("rm -rf $trust" "umount -l $work/mnt-$1")
   eval "${commands[0]} && ${commands[1]}"
   davfs_cache=$(mktemp -d "$work/cache.XXXXXX")
   chgrp davfs2 "$davfs_cache"
@@ -18,8 +18,8 @@ mount_at() {
   printf '%s\n' "$2" "$password" | eval "${commands[2]% *} $work/mnt-$1" >/dev/null
 }
 
-# unmount HOME: returns once davfs2 has sent everything and gone. Its own umount helper does the same,
-# but looks only every three seconds.
+# unmount HOME: returns once davfs2 has sent everything and exited. Its own umount helper does the same,
+# but polls only every three seconds.
 unmount() {
   local at=$work/mnt-$1 name
   name=${at#/}
@@ -29,21 +29,21 @@ unmount() {
   eventually 120 test ! -e "$pid_file" || fail "davfs2 did not finish at $at"
 }
 
-# davfs2 reports no refused upload: it hides the file there.
-nothing_lost() {
+# davfs2 does not report a refused upload. It moves the file to lost+found.
+lost_found_is_empty() {
   [[ -z $(ls -A "$work/mnt-$1/lost+found") ]]
 }
 
 # The same after unmounting: what davfs2 could not upload is marked in the index of its cache.
-nothing_kept_back() {
+no_pending_uploads() {
   local indexes=("$davfs_cache"/*/index)
   [[ -s ${indexes[0]} ]] &&
     awk '/<d:backup>/ { lost = 1 } /<d:dirty>1/ || (lost && /<d:reg>/) { exit 1 }' "${indexes[@]}"
 }
 
-# at_owner NAME TEST...: the test holds of $disk/NAME, once that is as its owner has it.
+# at_owner NAME TEST...: updates $disk/NAME from the owner, and then runs the test.
 at_owner() {
-  bring_to_disk "$1" && "${@:2}"
+  copy_to_disk "$1" && "${@:2}"
 }
 
 edits_reached_the_disk() {
@@ -51,8 +51,8 @@ edits_reached_the_disk() {
     $(ls -A "$1/renamed") == $'notes.txt\nrun.sh' && -x $1/renamed/run.sh ]]
 }
 
-# try_davfs NAME: copies the sources to NAME through bob's peer, and reads them through carol's.
-try_davfs() {
+# check_davfs NAME: copies the sources to NAME through bob's peer, and reads them through carol's.
+check_davfs() {
   local at=$work/mnt-b/$folder
   mount_at b bob
   check "cp -r of $files files and a large one" cp -r "$work/source" "$at/$1"
@@ -80,7 +80,7 @@ try_davfs() {
   eventually 30 at_owner "$1.txt" test -s "$disk/$1.txt"
   mv "$at/$1.txt" "$work/mnt-b/vo/carol/"
   check "mv to another owner" at_owner "$1.txt" test "$(cat "$work/carol/$1.txt")" = moved -a ! -e "$disk/$1.txt"
-  check "davfs2 put nothing in lost+found" nothing_lost b
+  check "davfs2 put nothing in lost+found" lost_found_is_empty b
   unmount b
 
   mount_at c carol

@@ -1,9 +1,9 @@
 # shellcheck shell=bash
 # shellcheck disable=SC2154 # variables of lib.sh and interop
-# davix, as a client for round.sh.
+# davix, as a client for operations.sh.
 
 # davix_run TOOL ARGUMENTS...: davix 0.8 answers no server's challenge, whatever --userlogin or .netrc
-# say, so the header is given outright.
+# say, so the header is set explicitly.
 davix_run() {
   if [[ ! -d $work/davix ]]; then
     install -D -t "$work/davix" "$work/a/ca.pem"

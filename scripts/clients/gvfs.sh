@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # shellcheck disable=SC2154 # variables of lib.sh and interop
-# gvfs, which GNOME's file manager uses, as a client for round.sh.
+# gvfs, which GNOME's file manager uses, as a client for operations.sh.
 
 in_session() {
   HOME=$work/gvfs XDG_RUNTIME_DIR=$work/gvfs GVFS_DISABLE_FUSE=1 GVFS_REMOTE_VOLUME_MONITOR_IGNORE=1 \
@@ -17,23 +17,23 @@ uri_of() {
   echo "davs${address#https}"
 }
 
-# try_gvfs HOME: the round, in a D-Bus session of its own, which takes gvfs's daemons with it when it ends.
-try_gvfs() {
+# check_gvfs HOME: runs the operations in a separate D-Bus session, so that gvfs's daemons exit when it ends.
+check_gvfs() {
   local peer=$1 hold session
   rm -rf "$work/gvfs"
   mkdir -m 700 "$work/gvfs"
   # The session lasts until its input is closed.
   # shellcheck disable=SC2016 # for the inner shell
-  exec {hold}> >(in_session trusting_the_vo dbus-run-session -- \
+  exec {hold}> >(in_session with_vo_ca dbus-run-session -- \
     sh -c 'echo "$DBUS_SESSION_BUS_ADDRESS" >"$HOME/bus"; cat' >>"$work/gvfs.log" 2>&1)
   session=$!
-  undo+=("exec $hold>&-")
+  cleanup_steps+=("exec $hold>&-")
   eventually 30 test -s "$work/gvfs/bus" || fail "no D-Bus session"
-  check "gvfs ${place[$peer]}: mount" gvfs_mount
-  try_client gvfs "$peer"
-  check "gvfs ${place[$peer]}: unmount" gio_run mount --unmount "$(uri_of '')"
+  check "gvfs ${peer_label[$peer]}: mount" gvfs_mount
+  check_client gvfs "$peer"
+  check "gvfs ${peer_label[$peer]}: unmount" gio_run mount --unmount "$(uri_of '')"
   exec {hold}>&-
-  unset 'undo[-1]'
+  unset 'cleanup_steps[-1]'
   wait "$session"
 }
 
@@ -59,6 +59,6 @@ gvfs_delete() {
 
 gvfs_extras() {
   step "save, as an editor does" save "$old" "$1" -- cmp "$old" "$disk/$1"
-  step "size" info "$1" -- said "standard::size: $(stat -c %s "$disk/$1")"
-  check "$who: time" said "time::modified: $(stat -c %Y "$disk/$1")"
+  step "size" info "$1" -- output_has "standard::size: $(stat -c %s "$disk/$1")"
+  check "$who: time" output_has "time::modified: $(stat -c %Y "$disk/$1")"
 }

@@ -11,7 +11,7 @@ queued() {
   [[ $(curl_as bob "${url[b]}$folder/train/$1") == "$2" ]]
 }
 
-try_offline() {
+check_offline() {
   local at=$work/mnt-b/$folder/train name copy
   cp -r "$work/source/tree/module 2" "$disk/train"
   for name in edit rename delete; do echo "$name" >"$disk/train/$name.txt"; done
@@ -39,6 +39,6 @@ try_offline() {
   up a
   check "after both are back, the owner's disk matches the mount" eventually 60 on_disk_as_in_the_mount
   check "and is what the same commands make of a local copy" diff -r "$work/expected" "$disk/train"
-  check "davfs2 put nothing in lost+found" nothing_lost b
+  check "davfs2 put nothing in lost+found" lost_found_is_empty b
   unmount b
 }

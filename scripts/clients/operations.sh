@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # shellcheck disable=SC2154 # variables of lib.sh and interop
-# The round of work that each command-line client does.
+# The sequence of file operations that each command-line client is put through.
 #
 # A client is a set of functions, CLIENT_mkdir, _put, _list, _get, _copy, _move and _delete, which act as
 # bob at the peer $peer. Their remote paths are relative to the exposed folder, and not encoded. A client
@@ -22,9 +22,9 @@ decoded() {
   printf '%b\n' "$(sed 's/%/\\x/g')"
 }
 
-# trusting_the_vo COMMAND...: for clients that know only the system's CAs. The system's list is replaced
+# with_vo_ca COMMAND...: for clients that know only the system's CAs. The system's list is replaced
 # for this command alone.
-trusting_the_vo() {
+with_vo_ca() {
   # shellcheck disable=SC2016 # for the inner shell
   unshare --mount sh -c 'mount --bind "$0" /etc/ssl/certs/ca-certificates.crt && exec "$@"' "$work/a/ca.pem" "$@"
 }
@@ -37,13 +37,13 @@ step() {
     command+=("$1")
     shift
   done
-  "${command[@]}" >"$work/said" || fail "$what"
+  "${command[@]}" >"$work/output" || fail "$what"
   check "$what" "${@:2}"
 }
 
-# said TEXT: the client printed this in the last step.
-said() {
-  grep -qF -- "$1" "$work/said"
+# output_has TEXT: the client printed this in the last step.
+output_has() {
+  grep -qF -- "$1" "$work/output"
 }
 
 # moved FROM TO CONTENTS
@@ -51,7 +51,7 @@ moved() {
   [[ ! -e $1 ]] && cmp -s "$2" "$3"
 }
 
-# wait_for PATH: another peer hears of a change made straight on the owner's disk a moment later.
+# wait_for PATH: waits until a change made directly on the owner's disk shows at $peer.
 wait_for() {
   eventually 30 answers 207 bob "$(url_of "$1")" -X PROPFIND -H 'Depth: 0' || fail "$1 does not show at peer $peer"
 }
@@ -65,13 +65,13 @@ others_can_write() {
   answers 204 carol "$(peer=a url_of "$1")" -T "$work/password"
 }
 
-is_green() {
+has_colour_property() {
   [[ $(curl_as carol "$(peer=a url_of "$1")" -X PROPFIND -H 'Depth: 0') == *'>grün</'* ]]
 }
 
-# try_client CLIENT HOME
-try_client() {
-  local client=$1 peer=$2 who="$1 ${place[$2]}" dir="$1 på $2" name='grün & #1 100% 日本.bin'
+# check_client CLIENT HOME
+check_client() {
+  local client=$1 peer=$2 who="$1 ${peer_label[$2]}" dir="$1 på $2" name='grün & #1 100% 日本.bin'
   local file=$dir/$name old=$work/old.bin new=$work/new.bin
   head -c 70001 /dev/urandom >"$old"
   head -c 1500001 /dev/urandom >"$new"
@@ -79,8 +79,8 @@ try_client() {
   step "mkdir" mkdir "$dir" -- test -d "$disk/$dir"
   step "upload" put "$old" "$file" -- cmp "$old" "$disk/$file"
   step "upload over it" put "$new" "$file" -- cmp "$new" "$disk/$file"
-  step "list" list "$dir" -- said "$name"
-  # Written behind the peers' backs, so that no cache can have it.
+  step "list" list "$dir" -- output_has "$name"
+  # Written directly on the disk, so that no cache can have it.
   cp "$old" "$disk/$dir/ada's.bin"
   wait_for "$dir/ada's.bin"
   rm -f "$work/fetched"

@@ -1,5 +1,6 @@
 """Requests sent directly to the owner's peer, compared with the rivals."""
 
+import random
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -7,11 +8,12 @@ from functools import partial
 from .. import peers, rivals, wrk
 from ..options import SMALL_FILE, size_name
 from ..report import Table, at_least
-from ..rounds import Result, alternate, each
+from ..rounds import Contender, Result, alternate, each
 from ..server import Server
-from ..workspace import Workspace, make_files, random_file
+from ..workspace import Workspace, file_name, make_files, random_file
 from .workloads import Uploads, download, listing_seconds
 
+_ORDER_SEED = 1
 # Servers differ in what "all properties" are. They all support these three.
 _COMMON_PROPERTIES = (
     '<propfind xmlns="DAV:"><prop><resourcetype/><getcontentlength/><getlastmodified/></prop></propfind>'
@@ -37,15 +39,20 @@ def put_large(workspace: Workspace) -> Iterator[Table]:
 
 
 def get_small(workspace: Workspace) -> Iterator[Table]:
-    """GET of 4 KiB at the owner, on 32 connections"""
-    random_file(workspace.share / "small", SMALL_FILE)
-
-    def measure(server: Server) -> float:
-        return wrk.gets_per_second(server, "small", SMALL_FILE, 32, workspace.sizes.load_seconds)
-
-    yield _table(
-        "GET 4 KiB, 32 connections", "requests/s", alternate(workspace, each(_servers(workspace), measure))
-    )
+    """GET of 100,000 different files of 4 KiB at the owner, on 32 connections"""
+    count = workspace.sizes.many_files
+    make_files(workspace.folder("small"), count, SMALL_FILE)
+    paths = [f"small/{file_name(number)}" for number in range(count)]
+    random.Random(_ORDER_SEED).shuffle(paths)
+    # The first read of a file updates its access time. No server should have to pay for that.
+    for path in paths:
+        (workspace.share / path).read_bytes()
+    contenders = [
+        Contender(server.name, wrk.SmallGets(workspace, server, paths, 32).per_second, server.daemons)
+        for server in _servers(workspace)
+    ]
+    title = f"GET of {count:,} files of 4 KiB, 32 connections"
+    yield _table(title, "requests/s", alternate(workspace, contenders))
 
 
 def list_folder(workspace: Workspace) -> Iterator[Table]:

@@ -68,8 +68,8 @@ def _compare(workspace: Workspace, things: str, most: int, populate: Populate) -
     def listing(server: Server, count: int) -> float:
         return 1000 * listing_seconds(workspace, server, "", count)
 
-    def get(server: Server, file: str) -> float:
-        return 1e6 / wrk.gets_per_second(server, file, SMALL_FILE, 1, workspace.sizes.load_seconds)
+    def microseconds(gets: wrk.SmallGets) -> float:
+        return 1e6 / gets.per_second()
 
     listings, gets = [], []
     for count in (most // 10, most):
@@ -77,7 +77,9 @@ def _compare(workspace: Workspace, things: str, most: int, populate: Populate) -
         path, file = populate(workspace, owner, count)
         server = owner.server(f"{count:,} {things}", path=path)
         listings.append(Contender(server.name, partial(listing, server, count), server.daemons))
-        gets.append(replace(listings[-1], measure=partial(get, server, file)))
+        gets.append(
+            replace(listings[-1], measure=partial(microseconds, wrk.SmallGets(workspace, server, [file], 1)))
+        )
 
     for work, unit, contenders, limit in (
         ("A listing", "ms", listings, 12),

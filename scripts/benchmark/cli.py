@@ -11,8 +11,8 @@ from harness.checks import CheckError, require
 from harness.processes import run
 
 from . import install
-from .options import QUICK, Options, Sizes
-from .report import Verdict
+from .options import QUICK, Build, Options, Sizes
+from .report import TOLERANCE, Table
 from .rivals import RIVALS
 from .rows import ROWS, WITH_RIVALS
 from .server import CIPHER_SUITE
@@ -20,7 +20,7 @@ from .workspace import Workspace
 
 _ABOUT = """Measures VOFS against its targets, beside other WebDAV servers. Needs Debian and root.
 VOFS=FILE names the binary [default: a release build].
-Exits with 1 if a row could not be measured; a missed target is only reported."""
+Exits with 1 if a row could not be measured; a missed target or a regression is only reported."""
 
 
 def main() -> int:
@@ -34,7 +34,10 @@ def main() -> int:
         install.everything(with_dufs="dufs" in arguments.rivals and any(row in WITH_RIVALS for row in rows))
         rounds = arguments.rounds or (1 if arguments.quick else 5)
         sizes = QUICK if arguments.quick else Sizes()
-        options = Options(install.vofs(), arguments.rivals, rounds, sizes, arguments.directory.resolve())
+        builds = [Build(install.vofs())]
+        if arguments.baseline:
+            builds.append(Build(arguments.baseline.resolve(), is_baseline=True))
+        options = Options(builds, arguments.rivals, rounds, sizes, arguments.directory.resolve())
         _describe(options)
         return _measure(rows, options)
     except CheckError as error:
@@ -59,6 +62,12 @@ def _parse() -> argparse.Namespace:
         metavar="LIST",
         help=f"some of {','.join(RIVALS)}, or none [all]",
     )
+    parser.add_argument(
+        "--baseline",
+        type=Path,
+        metavar="FILE",
+        help="another vofs binary, such as a release, to measure in the same rounds and compare with",
+    )
     parser.add_argument("--quick", action="store_true", help="tiny sizes and one round, to try the script")
     parser.add_argument(
         "--directory",
@@ -76,6 +85,8 @@ def _parse() -> argparse.Namespace:
             parser.error(f"there is no {kind} {name}; choose from {', '.join(known)}")
     if arguments.rounds is not None and arguments.rounds < 1:
         parser.error("--rounds must be at least 1")
+    if arguments.baseline and not (arguments.baseline.is_file() and os.access(arguments.baseline, os.X_OK)):
+        parser.error(f"--baseline {arguments.baseline} is not a program")
     return arguments
 
 
@@ -84,24 +95,35 @@ def _describe(options: Options) -> None:
     disk = run(["findmnt", "-no", "FSTYPE", "--target", options.directory]).split()[-1]
     print(f"{len(os.sched_getaffinity(0))} cores ({model}), Linux {os.uname().release}, {disk}")
     print(f"HTTP/1.1 over {CIPHER_SUITE}; rounds: {options.rounds}; load before: {os.getloadavg()[0]:.1f}")
+    for build in options.builds:
+        print("baseline:" if build.is_baseline else "current:", build.binary)
     if options.sizes == QUICK:
         print("With --quick, the figures mean nothing.")
 
 
 def _measure(rows: list[str], options: Options) -> int:
-    verdicts: list[tuple[str, Verdict]] = []
+    tables: list[tuple[str, Table]] = []
     failed = []
     for name in rows:
         try:
             with ExitStack() as cleanup:
                 for table in ROWS[name](Workspace(options, cleanup)):
                     print(f"\n[{name}] {table}", flush=True)
-                    verdicts += [(f"[{name}] {table.title}", verdict) for verdict in table.verdicts]
+                    tables.append((f"[{name}] {table.title}", table))
         except (CheckError, OSError) as error:
             print(f"\n[{name}] FAILED: {error}", flush=True)
             failed.append(name)
-    missed = [f"  {title}\n    {verdict}" for title, verdict in verdicts if not verdict.is_met]
-    print(f"\n{len(verdicts) - len(missed)} of {len(verdicts)} targets met", *missed, sep="\n")
+    _summarize(tables)
     if failed:
         print("Could not be measured:", *failed)
     return int(bool(failed))
+
+
+def _summarize(tables: list[tuple[str, Table]]) -> None:
+    verdicts = [(title, verdict) for title, table in tables for verdict in table.verdicts]
+    missed = [f"  {title}\n    {verdict}" for title, verdict in verdicts if not verdict.is_met]
+    print(f"\n{len(verdicts) - len(missed)} of {len(verdicts)} targets met", *missed, sep="\n")
+    if comparisons := [(title, one) for title, table in tables for one in table.comparisons]:
+        worse = [f"  {title}\n    {one}" for title, one in comparisons if one.is_regression]
+        count = f"{len(worse)} of {len(comparisons)} figures"
+        print(f"\n{count} are more than {TOLERANCE:.0%} worse than the baseline's", *worse, sep="\n")

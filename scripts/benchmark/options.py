@@ -43,8 +43,17 @@ QUICK = Sizes(
 
 
 @dataclass(frozen=True)
+class Build:
+    """A vofs binary: the current one, or the baseline with which it is compared."""
+
+    binary: Path
+    is_baseline: bool = False
+
+
+@dataclass(frozen=True)
 class Options:
-    vofs: Path
+    builds: list[Build]
+    """The current build, and then the baseline if there is one."""
     rivals: list[str]
     rounds: int
     sizes: Sizes

@@ -9,6 +9,7 @@ from harness.client import home_secret
 from harness.peer import PASSWORD, PeerProcess
 
 from . import curl
+from .options import Build
 from .server import Server
 from .workspace import Workspace
 
@@ -26,9 +27,9 @@ LOOPBACK = Host()
 
 
 class Peer(PeerProcess):
-    def __init__(self, workspace: Workspace, name: str, host: Host, *first_run: str) -> None:
-        super().__init__(workspace.options.vofs, workspace.work / name, workspace.cleanup, host.prefix)
-        self.host = host
+    def __init__(self, workspace: Workspace, build: Build, name: str, host: Host, *first_run: str) -> None:
+        super().__init__(build.binary, workspace.folder_of(build) / name, workspace.cleanup, host.prefix)
+        self.build, self.host = build, host
         password = workspace.work / "password"
         password.write_text(PASSWORD)
         self.start("--listen", f"{host.address}:0", "--password-file", password, *first_run)
@@ -47,11 +48,14 @@ class Peer(PeerProcess):
     def server(self, name: str, *behind: "Peer", path: str = SHARE) -> Server:
         daemons = tuple(peer.daemon for peer in (self, *behind))
         url = f"{self.url}{path}/"
-        return Server(name, url, self.home / "ca.pem", daemons, ("bob", PASSWORD), self.host.prefix)
+        ca, login = self.home / "ca.pem", ("bob", PASSWORD)
+        return Server(name, url, ca, daemons, login, self.host.prefix, self.build.is_baseline)
 
 
-def start_owner(workspace: Workspace, name: str = "VOFS", host: Host = LOOPBACK) -> tuple[Peer, Server]:
-    owner = Peer(workspace, name, host, "--user", "ada", "--expose", f"{workspace.share}={SHARE}")
+def start_owner(
+    workspace: Workspace, build: Build, name: str = "VOFS", host: Host = LOOPBACK
+) -> tuple[Peer, Server]:
+    owner = Peer(workspace, build, name, host, "--user", "ada", "--expose", f"{workspace.share}={SHARE}")
     owner.command("user", "add", "bob", "--role", "teacher", "--password-file", f"{workspace.work}/password")
     owner.command("setacl", "-dir", SHARE, "-acl", "teacher", "rwid")
     return owner, _signed_in(owner.server(name))
@@ -60,8 +64,16 @@ def start_owner(workspace: Workspace, name: str = "VOFS", host: Host = LOOPBACK)
 def start_entry(workspace: Workspace, owner: Peer, host: Host = LOOPBACK) -> tuple[Peer, Server]:
     """Starts a second peer, through which bob reaches the share."""
     # A peer caches only what its own user may read, so carol needs the role too.
-    entry = Peer(workspace, "entry", host, "--join", owner.command("invite", "carol", "--role", "teacher"))
+    code = owner.command("invite", "carol", "--role", "teacher")
+    entry = Peer(workspace, owner.build, "entry", host, "--join", code)
     return entry, _signed_in(entry.server("through a peer", owner))
+
+
+def start_pair(workspace: Workspace, build: Build) -> tuple[Peer, Server, Server]:
+    """Starts an owner and an entry peer. Returns the entry peer, and the share as each of them serves it."""
+    owner, direct = start_owner(workspace, build)
+    entry, relayed = start_entry(workspace, owner)
+    return entry, direct, relayed
 
 
 def _signed_in(server: Server) -> Server:

@@ -22,6 +22,7 @@ class Server:
     login: tuple[str, str] | None = None
     prefix: tuple[str, ...] = ()
     """The prefix that runs a client in the server's network namespace."""
+    is_baseline: bool = False
 
     def headers(self) -> list[str]:
         """The Authorization header, as arguments for curl or wrk."""

@@ -9,7 +9,7 @@ from pathlib import Path
 from harness.checks import require
 from harness.processes import Command, Daemon, run
 
-from .options import MIB, Options
+from .options import MIB, Build, Options
 
 RIVAL_USER = "www-data"
 
@@ -34,6 +34,12 @@ class Workspace:
         folder = self.share / path
         folder.mkdir(parents=True, exist_ok=True)
         shutil.chown(folder, RIVAL_USER)
+        return folder
+
+    def folder_of(self, build: Build) -> Path:
+        """The folder for the homes, logs and offers of one build's peers."""
+        folder = self.work / ("baseline" if build.is_baseline else "current")
+        folder.mkdir(exist_ok=True)
         return folder
 
     def need_room(self, size: int) -> None:

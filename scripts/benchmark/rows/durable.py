@@ -9,7 +9,7 @@ from harness.processes import run
 from .. import curl, install, peers
 from ..options import SMALL_FILE
 from ..report import Table, at_least
-from ..rounds import Contender, alternate, each
+from ..rounds import Contender, alternate, each, for_each_build
 from ..server import Server
 from ..workspace import Workspace, random_file
 
@@ -20,10 +20,10 @@ def small_writes(workspace: Workspace) -> Iterator[Table]:
     """1,000 files of 4 KiB, written durably, 16 at a time"""
     files, source = workspace.sizes.durable_files, random_file(workspace.scratch / "small", SMALL_FILE)
     local_writer = install.native("durable_writes")
+    servers = for_each_build(workspace, lambda build: peers.start_pair(workspace, build)[1:])
+    turns = (1 + len(servers)) * (workspace.options.rounds + 1)
     # Nothing is deleted between turns, because ext4 creates files slowly right after deletions.
-    folders = iter([workspace.folder(str(number)) for number in range(3 * (workspace.options.rounds + 1))])
-    owner, direct = peers.start_owner(workspace)
-    relayed = peers.start_entry(workspace, owner)[1]
+    folders = iter([workspace.folder(str(number)) for number in range(turns)])
 
     def rate(folder: Path, seconds: float) -> float:
         stored = [file.read_bytes() for file in folder.iterdir()]
@@ -39,7 +39,7 @@ def small_writes(workspace: Workspace) -> Iterator[Table]:
         uploads = [(source, f"{folder.name}/{number}") for number in range(files)]
         return rate(folder, curl.timed_put(server, uploads, _AT_ONCE))
 
-    contenders = [Contender("local disk", locally), *each([direct, relayed], upload)]
+    contenders = [Contender("local disk", locally), *each(servers, upload)]
     disk, vofs, _ = results = alternate(workspace, contenders)
     title = f"{files:,} files of 4 KiB, written durably, {_AT_ONCE} at a time"
     yield Table(title, "files/s", results, [at_least(0.5, vofs, disk)], disk)

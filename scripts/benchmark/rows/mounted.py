@@ -45,14 +45,16 @@ def postmark(workspace: Workspace) -> Iterator[Table]:
 
 
 def _start(workspace: Workspace) -> Compare:
-    owner, direct = peers.start_owner(workspace)
-    entry, relayed = peers.start_entry(workspace, owner)
-    servers = [direct, relayed, *rivals.start(workspace, {"apache"} & set(workspace.options.rivals))]
+    pairs = [peers.start_pair(workspace, build) for build in workspace.options.builds]
+    servers = [server for _, direct, relayed in pairs for server in (direct, relayed)]
+    servers += rivals.start(workspace, {"apache"} & set(workspace.options.rivals))
+
+    def clear_caches() -> None:
+        for entry, _, _ in pairs:
+            entry.clear_cache()
 
     def compare(title: str, unit: str, measure: Callable[[Server], float]) -> Table:
-        results = alternate(
-            workspace, [replace(one, prepare=entry.clear_cache) for one in each(servers, measure)]
-        )
+        results = alternate(workspace, [replace(one, prepare=clear_caches) for one in each(servers, measure)])
         apache = results[2] if len(results) > 2 else None
         return Table(title, unit, results, [at_least(1.0, results[0], apache)] if apache else [], apache)
 

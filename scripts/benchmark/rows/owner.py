@@ -48,7 +48,7 @@ def get_small(workspace: Workspace) -> Iterator[Table]:
     for path in paths:
         (workspace.share / path).read_bytes()
     contenders = [
-        Contender(server.name, wrk.SmallGets(workspace, server, paths, 32).per_second, server.daemons)
+        Contender(server.name, wrk.SmallGets(workspace, server, paths, 32).per_second, server)
         for server in _servers(workspace)
     ]
     title = f"GET of {count:,} files of 4 KiB, 32 connections"
@@ -70,7 +70,8 @@ def list_folder(workspace: Workspace) -> Iterator[Table]:
 
 
 def _servers(workspace: Workspace) -> list[Server]:
-    return [peers.start_owner(workspace)[1], *rivals.start(workspace, workspace.options.rivals)]
+    owners = [peers.start_owner(workspace, build)[1] for build in workspace.options.builds]
+    return [*owners, *rivals.start(workspace, workspace.options.rivals)]
 
 
 def _table(title: str, unit: str, results: list[Result]) -> Table:

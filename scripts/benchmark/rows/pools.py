@@ -1,5 +1,6 @@
 """Pools. The client talks to the keeper, which has no cache of them, and each branch is another peer."""
 
+import shutil
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -8,10 +9,10 @@ from harness.checks import require
 from harness.processes import run
 
 from .. import curl, peers
-from ..options import SMALL_FILE, size_name
+from ..options import SMALL_FILE, Build, size_name
 from ..peers import LOOPBACK, Host, Peer
 from ..report import Table, Verdict, at_least
-from ..rounds import Contender, Result, alternate
+from ..rounds import Contender, Result, alternate, attach_baselines, each, for_each_build
 from ..server import Server
 from ..switch import Switch
 from ..workspace import Workspace, random_file
@@ -19,18 +20,21 @@ from .workloads import download
 
 _LENDERS = 6
 _MEGABITS = 100
+_ALL_LOOPBACK = (LOOPBACK,) * (1 + _LENDERS)
 
 
 class Cluster:
     """A keeper, and the peers that lend it space."""
 
-    def __init__(self, workspace: Workspace, hosts: Sequence[Host] = (LOOPBACK,) * (1 + _LENDERS)) -> None:
-        self.workspace, self.keeper = workspace, peers.start_owner(workspace, host=hosts[0])[0]
+    def __init__(self, workspace: Workspace, build: Build, hosts: Sequence[Host] = _ALL_LOOPBACK) -> None:
+        self.keeper = peers.start_owner(workspace, build, host=hosts[0])[0]
+        self._offers = workspace.folder_of(build) / "offers"
+        self._offers.mkdir()
         self.lenders: list[Peer] = []
         for number, host in enumerate(hosts[1:]):
             code = self.keeper.command("invite", f"lender{number}")
-            self.lenders.append(Peer(workspace, f"lender{number}", host, "--join", code))
-            self.lenders[-1].command("offer", str(workspace.work / f"offer{number}"), "--size", "1T")
+            self.lenders.append(Peer(workspace, build, f"lender{number}", host, "--join", code))
+            self.lenders[-1].command("offer", self._offers / str(number), "--size", "1T")
 
     def pool(self, level: str, branches: int, source: Path | None = None) -> Server:
         """Creates a pool on the first lenders. Stores `source` as `file`, and checks that it reads back."""
@@ -54,71 +58,69 @@ class Cluster:
         require(status.count(" silent ") == count, f"not {count} branches are down: {status}")
 
     def bytes_on_disk(self) -> int:
-        found = run(["du", "--block-size=1", "--summarize", "--total", *self.workspace.work.glob("offer*")])
-        return int(found.splitlines()[-1].split()[0])
+        return int(run(["du", "--block-size=1", "--summarize", self._offers]).split()[0])
 
-    def degraded(self, title: str, server: Server, source: Path) -> Table:
-        read = partial(download, server, "file", source.stat().st_size)
-        contenders = [
-            Contender(name, read, server.daemons, partial(self.set_stopped_lenders, count, server))
-            for count, name in enumerate(("healthy", "one branch lost", "two lost"))
-        ]
-        healthy, *others = results = alternate(self.workspace, contenders)
-        self.set_stopped_lenders(2, server)
-        curl.require_same(server, "file", source)
-        self.set_stopped_lenders(0, server)
-        return Table(title, "MB/s", results, [at_least(0.7, one, healthy) for one in others], healthy)
+    def stop_and_free_disk(self) -> None:
+        for peer in (self.keeper, *self.lenders):
+            peer.daemon.stop()
+        shutil.rmtree(self._offers)
 
 
 def on_disk(workspace: Workspace) -> Iterator[Table]:
     """the space that ec:4+2 takes, and its speed over loopback"""
-    size, count, cluster = workspace.sizes.large_file, workspace.sizes.durable_files, Cluster(workspace)
-    workspace.need_room(size * 2 * (workspace.options.rounds + 3))
-    source, small = (
-        random_file(workspace.work / "source", size),
-        random_file(workspace.scratch / "small", SMALL_FILE),
-    )
-    server = cluster.pool("ec:4+2", _LENDERS, source)
-    taken = Result("all branches", [cluster.bytes_on_disk() / size])
+    size, count = workspace.sizes.large_file, workspace.sizes.durable_files
+    clusters = [Cluster(workspace, build) for build in workspace.options.builds]
+    workspace.need_room(len(clusters) * size * 2 * (workspace.options.rounds + 3))
+    source = random_file(workspace.work / "source", size)
+    small = random_file(workspace.scratch / "small", SMALL_FILE)
+    pools = {cluster: cluster.pool("ec:4+2", _LENDERS, source) for cluster in clusters}
+    readings = [
+        Result("all branches", [cluster.bytes_on_disk() / size], is_baseline=server.is_baseline)
+        for cluster, server in pools.items()
+    ]
+    [taken] = attach_baselines(readings)
     verdict = Verdict("disk blocks, with the directory", taken.median, " x the data", "under", 1.55)
     yield Table(f"Space for {size_name(size)} at ec:4+2", "x", [taken], [verdict])
-    yield cluster.degraded(f"GET {size_name(size)} at ec:4+2, over loopback", server, source)
+    yield _degraded(workspace, f"GET {size_name(size)} at ec:4+2, over loopback", pools, source)
 
     names = map(str, range(1 << 30))
 
-    def put_large() -> float:
+    def put_large(server: Server) -> float:
         return size / curl.put(server, [(source, next(names))])[0].seconds / 1e6
 
-    def put_small() -> float:
+    def put_small(server: Server) -> float:
         return count / curl.timed_put(server, [(small, next(names)) for _ in range(count)], 16)
 
     for title, unit, measure in (
         (f"PUT {size_name(size)}", "MB/s", put_large),
         (f"{count:,} files of 4 KiB, 16 at a time,", "files/s", put_small),
     ):
-        results = alternate(workspace, [Contender(server.name, measure, server.daemons)])
+        results = alternate(workspace, each(list(pools.values()), measure))
         yield Table(f"{title} at ec:4+2, over loopback", unit, results, [])
 
 
 def over_links(workspace: Workspace) -> Iterator[Table]:
     """reads from a pool whose branches each have a link of 100 Mbit/s"""
     size, switch = workspace.sizes.pooled_file, Switch(workspace, 1 + _LENDERS)
-    cluster, source = Cluster(workspace, switch.hosts), random_file(workspace.work / "source", size)
-    levels = {"single": 1, "stripe:4": 4, "mirror:2": 2, "ec:4+2": 6}
-    single, stripe, mirror, coded = (cluster.pool(level, count, source) for level, count in levels.items())
+    clusters = [Cluster(workspace, build, switch.hosts) for build in workspace.options.builds]
+    source = random_file(workspace.work / "source", size)
+    single, stripe, mirror, coded = (
+        {cluster: cluster.pool(level, branches, source) for cluster in clusters}
+        for level, branches in (("single", 1), ("stripe:4", 4), ("mirror:2", 2), ("ec:4+2", 6))
+    )
     for host in range(1, 1 + _LENDERS):
         switch.cap(host, _MEGABITS)
 
-    def reading(name: str, server: Server, second_link: int = _MEGABITS) -> Contender:
-        read = partial(download, server, "file", size)
-        return Contender(name, read, server.daemons, partial(switch.cap, 2, second_link))
+    def reading(name: str, pools: dict[Cluster, Server], second_link: int = _MEGABITS) -> list[Contender]:
+        cap = partial(switch.cap, 2, second_link)
+        return [Contender(name, partial(download, one, "file", size), one, cap) for one in pools.values()]
 
     title = f"GET {size_name(size)} over links of {_MEGABITS} Mbit/s"
-    one, four = results = alternate(workspace, [reading("one branch", single), reading("stripe:4", stripe)])
+    one, four = results = alternate(workspace, reading("one branch", single) + reading("stripe:4", stripe))
     yield Table(title, "MB/s", results, [at_least(3.5, four, one)], one)
-    yield cluster.degraded(f"{title}, at ec:4+2", coded, source)
+    yield _degraded(workspace, f"{title}, at ec:4+2", coded, source)
 
-    mirrors = [reading("healthy", mirror), reading("one ten times slower", mirror, _MEGABITS // 10)]
+    mirrors = reading("healthy", mirror) + reading("one ten times slower", mirror, _MEGABITS // 10)
     for keeper_link in ("uncapped", "capped too"):
         healthy, slowed = results = alternate(workspace, mirrors)
         verdicts = [at_least(0.8, slowed, healthy)]
@@ -130,14 +132,37 @@ def over_links(workspace: Workspace) -> Iterator[Table]:
 
 def memory(workspace: Workspace) -> Iterator[Table]:
     """memory while 10 GiB go into a pool at ec:4+2, and out again with two branches lost"""
-    size, source, cluster = workspace.sizes.huge_file, workspace.work / "source", Cluster(workspace)
+    size, source = workspace.sizes.huge_file, workspace.work / "source"
     workspace.need_room(size * 8 // 5)
     with source.open("wb") as file:
         file.truncate(size)
-    server = cluster.pool("ec:4+2", _LENDERS, source)
-    lenders = Result("the largest lender", [max(lender.daemon.peak_mib() for lender in cluster.lenders)])
-    cluster.set_stopped_lenders(2, server)
-    curl.require_same(server, "file", source)
-    results = [Result("keeper", [cluster.keeper.daemon.peak_mib()]), lenders]
+
+    def peaks(build: Build) -> list[Result]:
+        cluster = Cluster(workspace, build)
+        server = cluster.pool("ec:4+2", _LENDERS, source)
+        lender = max(lender.daemon.peak_mib() for lender in cluster.lenders)
+        cluster.set_stopped_lenders(2, server)
+        curl.require_same(server, "file", source)
+        found = {"keeper": cluster.keeper.daemon.peak_mib(), "the largest lender": lender}
+        cluster.stop_and_free_disk()
+        return [Result(name, [peak], is_baseline=build.is_baseline) for name, peak in found.items()]
+
+    results = attach_baselines(for_each_build(workspace, peaks))
     verdicts = [Verdict(result.name, result.median, " MiB", "under", 256) for result in results]
     yield Table(f"Peak memory to write {size_name(size)} and read it twice", "MiB", results, verdicts)
+
+
+def _degraded(workspace: Workspace, title: str, pools: dict[Cluster, Server], source: Path) -> Table:
+    """Measures reads with no branch lost, with one, and with two."""
+    read = partial(download, path="file", size=source.stat().st_size)
+    contenders = [
+        Contender(name, partial(read, server), server, partial(cluster.set_stopped_lenders, count, server))
+        for cluster, server in pools.items()
+        for count, name in enumerate(("healthy", "one branch lost", "two lost"))
+    ]
+    healthy, *others = results = alternate(workspace, contenders)
+    for cluster, server in pools.items():
+        cluster.set_stopped_lenders(2, server)
+        curl.require_same(server, "file", source)
+        cluster.set_stopped_lenders(0, server)
+    return Table(title, "MB/s", results, [at_least(0.7, one, healthy) for one in others], healthy)

@@ -1,7 +1,6 @@
 """Scaling: a VO is compared with one that has ten times the files, exposures or ACL entries."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -17,8 +16,8 @@ from .workloads import listing_seconds
 # The target is "no slower". A ratio up to this one counts as noise.
 _NOISE_MARGIN = 1.05
 
-Populate = Callable[[Workspace, Peer, int], tuple[str, str]]
-"""Creates that many items at a peer. Returns the path of their folder, and a file within it."""
+Populate = Callable[[Workspace, Sequence[Peer], int], tuple[str, str]]
+"""Gives each owner the same items, that many. Returns the path of their folder, and a file within it."""
 
 
 def files(workspace: Workspace) -> Iterator[Table]:
@@ -36,24 +35,25 @@ def acl_entries(workspace: Workspace) -> Iterator[Table]:
     return _compare(workspace, "ACL entries", workspace.sizes.acl_entries, _add_acl_entries)
 
 
-def _add_files(workspace: Workspace, _: Peer, count: int) -> tuple[str, str]:
+def _add_files(workspace: Workspace, _: Sequence[Peer], count: int) -> tuple[str, str]:
     file = random_file(make_files(workspace.folder(str(count)), count) / file_name(count // 2), SMALL_FILE)
     return f"{SHARE}/{count}", file.name
 
 
-def add_exposures(workspace: Workspace, owner: Peer, count: int) -> tuple[str, str]:
+def add_exposures(workspace: Workspace, owners: Sequence[Peer], count: int) -> tuple[str, str]:
     folders, file = _make_folders(workspace.work / f"exposed-{count}", count)
-    owner.post_all(
-        "exposures", ({"local": str(one), "path": f"/many/{one.name}", "read_only": False} for one in folders)
-    )
-    owner.command("setacl", "-dir", "/many", "-acl", "teacher", "rwid")
+    bodies = [{"local": str(one), "path": f"/many/{one.name}", "read_only": False} for one in folders]
+    for owner in owners:
+        owner.post_all("exposures", bodies)
+        owner.command("setacl", "-dir", "/many", "-acl", "teacher", "rwid")
     return "/many", file
 
 
-def _add_acl_entries(workspace: Workspace, owner: Peer, count: int) -> tuple[str, str]:
+def _add_acl_entries(workspace: Workspace, owners: Sequence[Peer], count: int) -> tuple[str, str]:
     folders, file = _make_folders(workspace.share / str(count), count)
     change = {"change": "set_acl", "entries": [["teacher", "rl"]]}
-    owner.post_all("changes", (change | {"folder": f"{SHARE}/{count}/{one.name}"} for one in folders))
+    for owner in owners:
+        owner.post_all("changes", (change | {"folder": f"{SHARE}/{count}/{one.name}"} for one in folders))
     return f"{SHARE}/{count}", file
 
 
@@ -73,13 +73,13 @@ def _compare(workspace: Workspace, things: str, most: int, populate: Populate) -
 
     listings, gets = [], []
     for count in (most // 10, most):
-        owner = peers.start_owner(workspace, f"VOFS-{count}")[0]
-        path, file = populate(workspace, owner, count)
-        server = owner.server(f"{count:,} {things}", path=path)
-        listings.append(Contender(server.name, partial(listing, server, count), server.daemons))
-        gets.append(
-            replace(listings[-1], measure=partial(microseconds, wrk.SmallGets(workspace, server, [file], 1)))
-        )
+        name = f"VOFS-{count}"
+        owners = [peers.start_owner(workspace, build, name)[0] for build in workspace.options.builds]
+        path, file = populate(workspace, owners, count)
+        for server in (owner.server(f"{count:,} {things}", path=path) for owner in owners):
+            one_file = wrk.SmallGets(workspace, server, [file], connections=1)
+            listings.append(Contender(server.name, partial(listing, server, count), server))
+            gets.append(Contender(server.name, partial(microseconds, one_file), server))
 
     for work, unit, contenders, limit in (
         ("A listing", "ms", listings, 12),

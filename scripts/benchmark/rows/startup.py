@@ -5,14 +5,15 @@ import os
 import select
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 from harness.checks import require
 
 from .. import curl, peers
-from ..options import SMALL_FILE
+from ..options import SMALL_FILE, Build
 from ..report import Table, Verdict
-from ..rounds import Result
+from ..rounds import Result, attach_baselines, for_each_build, in_turns
 from ..workspace import Workspace, make_files
 from .scale import add_exposures
 
@@ -22,37 +23,51 @@ _IN_ACCESS = 1
 
 def restart(workspace: Workspace) -> Iterator[Table]:
     """start-up with 10,000 exposures"""
-    count, owner = workspace.sizes.exposures, peers.start_owner(workspace)[0]
-    path, file = add_exposures(workspace, owner, count)
-    ready, served = results = Result("says it is ready"), Result("has served a GET")
-    for _ in range(workspace.options.rounds):
-        owner.daemon.stop()
-        began = time.perf_counter()
-        owner.start()
-        ready.values.append(time.perf_counter() - began)
-        server = owner.server("VOFS", path=path)
-        curl.get(server, [file], SMALL_FILE)
-        served.values.append(time.perf_counter() - began)
-        served.server_cpu.append(owner.daemon.cpu_seconds())
-        curl.propfind(server, "", count, workspace.scratch)
+    count = workspace.sizes.exposures
+    owners = [peers.start_owner(workspace, build)[0] for build in workspace.options.builds]
+    path, file = add_exposures(workspace, owners, count)
+    turns = [(owner, _results(owner.build, "says it is ready", "has served a GET")) for owner in owners]
+    for number in range(workspace.options.rounds):
+        for owner, (ready, served) in in_turns(number, turns):
+            owner.daemon.stop()
+            began = time.perf_counter()
+            owner.start()
+            ready.values.append(time.perf_counter() - began)
+            server = owner.server("VOFS", path=path)
+            curl.get(server, [file], SMALL_FILE)
+            served.values.append(time.perf_counter() - began)
+            served.server_cpu.append(owner.daemon.cpu_seconds())
+            curl.propfind(server, "", count, workspace.scratch)
+    results = attach_baselines([result for _, both in turns for result in both])
     verdicts = [Verdict(result.name, result.median, " s", "at most", 1) for result in results]
     yield Table(f"Start-up with {count:,} exposures", "s", results, verdicts)
 
 
 def no_scan(workspace: Workspace) -> Iterator[Table]:
     """that exposing a folder does not read it, then or at the next start"""
-    folder, owner = make_files(workspace.work / "unread", 100), peers.start_owner(workspace)[0]
-    watch = _watch_reads(workspace, folder)
-    owner.command("expose", str(folder), "/unread")
-    owner.command("setacl", "-dir", "/unread", "-acl", "teacher", "rl")
-    exposing = Result("on exposing", [_was_read(watch)])
-    owner.daemon.stop()
-    owner.start()
-    results = [exposing, Result("at the next start", [_was_read(watch)])]
-    curl.propfind(owner.server("VOFS", path="/unread"), "", 100, workspace.scratch)
-    require(_was_read(watch), "inotify did not report a listing, so it cannot detect a scan")
+    results = attach_baselines(for_each_build(workspace, partial(_count_scans, workspace)))
     verdicts = [Verdict(result.name, result.median, " scans", "at most", 0) for result in results]
     yield Table(f"Whether an exposed folder is read, within {_WATCH_SECONDS} s", "scans", results, verdicts)
+
+
+def _results(build: Build, *names: str) -> list[Result]:
+    return [Result(name, is_baseline=build.is_baseline) for name in names]
+
+
+def _count_scans(workspace: Workspace, build: Build) -> list[Result]:
+    folder = make_files(workspace.folder_of(build) / "unread", 100)
+    owner = peers.start_owner(workspace, build)[0]
+    exposing, starting = results = _results(build, "on exposing", "at the next start")
+    watch = _watch_reads(workspace, folder)
+    owner.command("expose", folder, "/unread")
+    owner.command("setacl", "-dir", "/unread", "-acl", "teacher", "rl")
+    exposing.values.append(_was_read(watch))
+    owner.daemon.stop()
+    owner.start()
+    starting.values.append(_was_read(watch))
+    curl.propfind(owner.server("VOFS", path="/unread"), "", 100, workspace.scratch)
+    require(_was_read(watch), "inotify did not report a listing, so it cannot detect a scan")
+    return results
 
 
 def _watch_reads(workspace: Workspace, folder: Path) -> int:

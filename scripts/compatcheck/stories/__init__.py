@@ -4,7 +4,8 @@ To cover a new feature, once a release has it:
 
 - for what it stores, add a story to `stored.py`;
 - for what it sends between peers, add one to `mixed.py`;
-- for a command that prints JSON, or a GET route with parameters, add a line to `json_fields.py`.
+- for a command that prints JSON, or a GET route with parameters, add a line to `json_fields.py`;
+- for a route that lists what a home stores, add it to `upgrade.py`.
 
 List each under the first release that has the feature, so that it is skipped for earlier ones. Commands,
 flags and routes need no list: they are read from the release.

@@ -33,10 +33,9 @@ def run(context: Context) -> None:
 
         for user, patterns in _DOCUMENTS.items():
             for pattern in patterns:
-                file = next(vo[user].home.glob(pattern), None)
-                require(file, f"the home of {user} has no {pattern}")
-                assert file
-                _check_refused(pattern, file, file.name, vo[user], "up")
+                files = list(vo[user].home.glob(pattern))
+                require(files, f"the home of {user} has no {pattern}")
+                _check_refused(pattern, files[0], files[0].name, vo[user], "up")
         _check_refused(
             "a backup", backup, "backup", vo.empty_home("restored", context.new), "restore", backup
         )

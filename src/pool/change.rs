@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use voms::VoPath;
 
 use super::{
-    config::{BranchState, Config},
+    directory::config::{BranchState, Config},
     directory::{Directory, MAX_WEIGHT, Node, NodeId, Op, Position, ROOT},
     keeper::Pool,
     view::{Spot, View},

@@ -6,7 +6,7 @@ use futures_util::{StreamExt, stream::FuturesUnordered};
 use jiff::Timestamp;
 use voms::{PeerId, Role};
 
-use super::config::Site;
+use super::directory::config::Site;
 use crate::{
     clock::Clock,
     jobs::Jobs,

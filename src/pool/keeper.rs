@@ -15,13 +15,13 @@ use voms::{Serial, VoPath};
 
 use super::{
     PoolContext,
-    auditor::Auditor,
-    config::{BranchRecord, BranchState, Care, Config, Site},
+    branches::offer_storage::OfferShelf,
+    directory::config::{BranchRecord, BranchState, Care, Config, Site},
     directory::{Directory, Position},
-    journal::Journal,
-    offer_storage::OfferShelf,
-    replicator::Replicator,
-    tending::Tending,
+    log::replication::Journal,
+    maintenance::audit::Auditor,
+    maintenance::repair::Replicator,
+    maintenance::routine::Tending,
 };
 use crate::{
     error::{Error, Kind, Result},

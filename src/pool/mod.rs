@@ -3,42 +3,32 @@
 //! A pool's keeper is the only writer of its directory. The directory is kept on the branches too,
 //! sealed, so the key is all that a standby or a recovery needs.
 
-mod auditor;
+mod admin;
 mod backend;
+mod branches;
 mod change;
-mod chore;
-mod config;
-mod contents;
 mod context;
 mod directory;
 mod edit;
-mod follow;
-mod index;
-mod journal;
 mod keeper;
-mod offer_storage;
-mod orders;
+mod log;
+mod maintenance;
 mod replay;
-mod replicator;
-mod scroll;
+mod staging;
 mod status;
-mod succession;
-mod survey;
-mod sweep;
-mod tending;
 mod transfer;
 mod view;
 
 use std::{collections::BTreeMap, path::PathBuf, sync::Arc};
 
-pub use config::{BranchState, Care, Config, Rule, Selector, Site};
+pub use directory::config::{BranchState, Care, Config, Rule, Selector, Site};
 
 pub use context::PoolContext;
 pub use keeper::{Pool, PoolDescriptor};
+pub use log::succession::Claim;
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 pub use status::{Audited, Job, PoolStatus};
-pub use succession::Claim;
 use voms::{Serial, UserName, VoPath, file};
 
 use crate::{
@@ -145,7 +135,7 @@ impl Pools {
 
     /// Makes this peer a standby, once it has read the directory.
     pub async fn accept(self: &Arc<Self>, deed: PoolDescriptor) -> Result<()> {
-        if deed.branches.len() > config::MAX_RECORDS {
+        if deed.branches.len() > directory::config::MAX_RECORDS {
             return Err(Kind::TooLarge.because("the pool has too many branches"));
         }
         if let Some(known) = self.get(deed.id()) {

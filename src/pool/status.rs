@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use voms::{PeerId, Serial, VoPath};
 
 use super::{
-    config::{BranchState, Care, Config, Rule, Site},
+    directory::config::{BranchState, Care, Config, Rule, Site},
     directory::{NodeId, ROOT},
     keeper::Pool,
 };
@@ -164,7 +164,7 @@ impl Pool {
             to_migrate += usize::from(*config.layout_for(&node.name, blob.size) != blob.layout);
         }
         at_risk.sort();
-        let branch = |(number, record): (BranchNo, &super::config::BranchRecord)| {
+        let branch = |(number, record): (BranchNo, &super::directory::config::BranchRecord)| {
             let (name, health) =
                 self.array.branch(number).map(|branch| (branch.name.clone(), branch.health()))?;
             Some(BranchStatus {

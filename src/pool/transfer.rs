@@ -8,10 +8,10 @@ use voms::Right;
 
 use super::{
     change::{new_id, written_now},
-    contents::StagedBlob,
     directory::{Node, NodeId},
     edit::sound_time,
     keeper::Pool,
+    staging::StagedBlob,
     view::{check_name, fingerprint},
 };
 use crate::{

@@ -8,10 +8,10 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use voms::file;
 
-use super::{
-    chore::{Chore, Every},
+use crate::pool::{
     directory::NodeId,
     keeper::Pool,
+    maintenance::chore::{Chore, Every},
     status::{Job, JobKind},
 };
 use crate::{
@@ -81,7 +81,7 @@ impl Auditor {
 }
 
 impl Pool {
-    pub(super) async fn save_progress(self: &Arc<Self>) -> Result<()> {
+    pub(in crate::pool) async fn save_progress(self: &Arc<Self>) -> Result<()> {
         let pool = self.clone();
         blocking(move || {
             let (auditor, mut saved) = (&pool.auditor, pool.auditor.saved.lock());
@@ -97,7 +97,7 @@ impl Pool {
         .await
     }
 
-    pub(super) async fn audit_if_due(self: &Arc<Self>) -> Result<()> {
+    pub(in crate::pool) async fn audit_if_due(self: &Arc<Self>) -> Result<()> {
         let (Ok(config), Ok(_running)) = (self.config(), self.auditor.running.try_lock()) else {
             return Ok(());
         };
@@ -115,7 +115,7 @@ impl Pool {
     }
 
     /// Checks every shard, from the start, once any audit that is under way has ended.
-    pub async fn audit(self: &Arc<Self>) -> Result<super::Audited> {
+    pub async fn audit(self: &Arc<Self>) -> Result<crate::pool::Audited> {
         self.get_ready().await?;
         let _running = self.auditor.running.lock().await;
         self.array.probe().await;
@@ -123,7 +123,7 @@ impl Pool {
         self.go_on_auditing().await
     }
 
-    async fn go_on_auditing(self: &Arc<Self>) -> Result<super::Audited> {
+    async fn go_on_auditing(self: &Arc<Self>) -> Result<crate::pool::Audited> {
         let audited = self.audit_files().await;
         *self.auditor.job.lock() = None;
         let (audited, mut notes) = (audited?, self.auditor.notes.lock().clone());
@@ -136,7 +136,7 @@ impl Pool {
         Ok(audited)
     }
 
-    async fn audit_files(self: &Arc<Self>) -> Result<super::Audited> {
+    async fn audit_files(self: &Arc<Self>) -> Result<crate::pool::Audited> {
         let (auditor, pace) = (&self.auditor, self.pace());
         let (mut next, mut first_stripe) = *auditor.notes.lock().cursor.get_or_insert((0, 0));
         let (all, left) = self.read().map(|directory| {
@@ -164,6 +164,6 @@ impl Pool {
             let Some(after) = id.checked_add(1) else { break };
             (next, first_stripe) = (after, 0);
         }
-        Ok(super::Audited { files: job.files, bytes: pace.bytes(), faults })
+        Ok(crate::pool::Audited { files: job.files, bytes: pace.bytes(), faults })
     }
 }

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, future::ready};
 use voms::{PeerId, Secret, Serial};
 
-use super::PoolContext;
+use crate::pool::PoolContext;
 use crate::{
     error::Result,
     offer::Borrower,

@@ -7,12 +7,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{
-    config::{BranchRecord, MAX_RECORDS},
+use crate::pool::{
+    directory::config::{BranchRecord, MAX_RECORDS},
     directory::{Directory, MAX_WEIGHT, Position},
     keeper::Pool,
-    scroll::{Record, Scroll},
-    survey::Survey,
+    log::segment::{Record, Scroll},
+    log::survey::Survey,
 };
 use crate::{
     error::{Kind, Result, blocking},
@@ -50,7 +50,7 @@ fn advance(directory: &mut Directory, scroll: Scroll, records: Vec<Record>) {
 
 impl Pool {
     /// Only a keeper has one. This blocks.
-    pub(super) fn load_own_copy(&self) -> Result<()> {
+    pub(in crate::pool) fn load_own_copy(&self) -> Result<()> {
         let own = &self.journal.own;
         own.take_stock()?;
         let names = own.list(Group::Notes)?.collect::<Result<Vec<_>>>()?.concat();
@@ -88,7 +88,7 @@ impl Pool {
     }
 
     /// Brings the directory as far as the branches that answer have it. Returns what they have.
-    pub(super) async fn follow(self: &Arc<Self>) -> Result<Survey> {
+    pub(in crate::pool) async fn follow(self: &Arc<Self>) -> Result<Survey> {
         let position = || self.read().ok().map(|directory| directory.position);
         loop {
             let (mut survey, before) = (Survey::take(&self.array).await, position());
@@ -150,7 +150,7 @@ impl Pool {
     }
 
     /// For a standby, before it answers. Callers that come together share one look at the branches.
-    pub(super) async fn catch_up(self: &Arc<Self>) -> Result<()> {
+    pub(in crate::pool) async fn catch_up(self: &Arc<Self>) -> Result<()> {
         let asked = Instant::now();
         let mut began = self.tending.following.lock().await;
         if began.is_some_and(|began| began > asked) {
@@ -168,7 +168,7 @@ impl Pool {
     }
 
     /// With no directory yet, any offer may be one that joined the pool after its deed was saved.
-    pub(super) async fn look_for_branches(self: &Arc<Self>) -> Result<()> {
+    pub(in crate::pool) async fn look_for_branches(self: &Arc<Self>) -> Result<()> {
         if self.read().is_err() {
             let offers = self.context.open_offers(self.tending.offers.is_due(ASK_FOR_OFFERS)).await;
             let pool = self.clone();

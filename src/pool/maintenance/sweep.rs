@@ -9,7 +9,7 @@ use std::{
 
 use futures_util::TryStreamExt;
 
-use super::keeper::Pool;
+use crate::pool::keeper::Pool;
 use crate::{
     error::{Result, blocking},
     shard::{Blob, BlobId, Branch, Faults, Group, Name},
@@ -22,7 +22,7 @@ const REST_FACTOR: u32 = 20;
 const LEAST_REST: Duration = Duration::from_secs(2);
 
 impl Pool {
-    pub(super) async fn sweep(self: &Arc<Self>) -> Result<()> {
+    pub(in crate::pool) async fn sweep(self: &Arc<Self>) -> Result<()> {
         let (_working, began) = (self.replicator.working.lock().await, Instant::now());
         self.replicator.has_strays.store(false, SeqCst);
         let swept = self.sweep_all().await.inspect_err(|_| self.replicator.expect_strays());

@@ -8,10 +8,10 @@ use std::{
 use bytes::Bytes;
 use futures_util::future::join_all;
 
-use super::{
+use crate::pool::{
     directory::Position,
-    journal::notes_on,
-    scroll::{Record, Scroll, position_of},
+    log::replication::notes_on,
+    log::segment::{Record, Scroll, position_of},
 };
 use crate::{
     error::{Kind, Result, blocking},

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use voms::{Serial, file};
 
-use super::directory::{Op, Position};
+use crate::pool::directory::{Op, Position};
 use crate::{
     error::{Error, Kind, Result},
     shard::{Group, Name, PoolKey},

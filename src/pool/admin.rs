@@ -8,10 +8,10 @@ use std::{
 use voms::PeerId;
 
 use super::{
-    config::{BranchState, Config},
+    directory::config::{BranchState, Config},
     directory::{Directory, Node, Op, Position, ROOT},
     keeper::{Pool, PoolDescriptor},
-    tending::Cause,
+    maintenance::routine::Cause,
 };
 use crate::{
     error::{Kind, Result},

@@ -14,11 +14,11 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
-use super::{
-    chore::{Chore, Every},
-    config::BranchState,
+use crate::pool::{
+    directory::config::BranchState,
     directory::{Body, Node, NodeId},
     keeper::Pool,
+    maintenance::chore::{Chore, Every},
     status::{Job, JobKind},
 };
 use crate::{
@@ -58,7 +58,7 @@ impl Replicator {
 }
 
 impl Pool {
-    pub(super) async fn replicate_if_due(self: &Arc<Self>) -> Result<()> {
+    pub(in crate::pool) async fn replicate_if_due(self: &Arc<Self>) -> Result<()> {
         let replicator = &self.replicator;
         if !self.is_kept() || self.journal.records_since_snapshot().is_none() {
             return Ok(());
@@ -81,7 +81,7 @@ impl Pool {
     }
 
     /// One round. What it cannot do is left in `obstacle`. Returns whether there is damage that it has not been told of.
-    pub(super) async fn replicate(self: &Arc<Self>, migration_time: Duration) -> bool {
+    pub(in crate::pool) async fn replicate(self: &Arc<Self>, migration_time: Duration) -> bool {
         let _working = self.replicator.working.lock().await;
         self.replicator.repair_waits.store(false, SeqCst);
         let repaired = self.repair_all().await;
@@ -116,7 +116,7 @@ impl Pool {
     }
 
     /// The file as it is now, if it is still there.
-    pub(super) fn hold(&self, id: NodeId) -> Option<(Arc<Node>, Arc<Blob>, Lease)> {
+    pub(in crate::pool) fn hold(&self, id: NodeId) -> Option<(Arc<Node>, Arc<Blob>, Lease)> {
         let directory = self.read().ok()?;
         let node = directory.node(id)?;
         let blob = &node.body.as_ref()?.blob;

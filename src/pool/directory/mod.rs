@@ -1,5 +1,8 @@
 //! A pool's names, in memory. It changes only by [`Op`]s, so the same ops give the same directory. No IO.
 
+pub mod config;
+mod index;
+
 use std::{
     collections::{BTreeMap, HashMap},
     sync::Arc,
@@ -9,7 +12,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use unicode_normalization::UnicodeNormalization;
 
-use super::{config::Config, index::Index};
+use self::{config::Config, index::Index};
 use crate::{
     backend::{ETag, Meta, Property, Replayed},
     namespace::NodeKind,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 
-use super::{directory::Body, keeper::Pool, tending::Cause};
+use super::{directory::Body, keeper::Pool, maintenance::routine::Cause};
 use crate::{
     error::{Kind, Result},
     shard::{Layout, Lease},

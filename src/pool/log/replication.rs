@@ -19,10 +19,10 @@ use futures_util::{
 use parking_lot::Mutex;
 use tokio::{sync::Semaphore, task::JoinHandle};
 
-use super::{
+use crate::pool::{
     directory::Position,
     keeper::Pool,
-    scroll::{Record, Scroll, fence, mark, position_of, sealed},
+    log::segment::{Record, Scroll, fence, mark, position_of, sealed},
 };
 use crate::{
     error::{Error, Kind, Result, blocking, joined},
@@ -146,7 +146,7 @@ async fn send_to(
 
 impl Pool {
     /// Makes `record` durable in the home. The caller holds the turn. This blocks.
-    pub(super) fn write_down(&self, at: Position, record: Arc<Record>) -> Result<()> {
+    pub(in crate::pool) fn write_down(&self, at: Position, record: Arc<Record>) -> Result<()> {
         self.journal.keep(
             &Scroll::seal(&self.array.key, Some(at.seq), at, std::slice::from_ref(&record))?.1,
         )?;
@@ -165,12 +165,17 @@ impl Pool {
     }
 
     /// So that a change which could not be acknowledged is not made.
-    pub(super) fn check_log_sites(&self, needed: usize) -> Result<()> {
+    pub(in crate::pool) fn check_log_sites(&self, needed: usize) -> Result<()> {
         let sites = self.array.sites_of(self.log_branches().iter().map(|branch| branch.number));
         if sites < needed { Err(self.too_few(needed, sites, String::new())) } else { Ok(()) }
     }
 
-    pub(super) fn too_few(&self, needed: usize, sites: usize, mut causes: String) -> Error {
+    pub(in crate::pool) fn too_few(
+        &self,
+        needed: usize,
+        sites: usize,
+        mut causes: String,
+    ) -> Error {
         if causes.is_empty() {
             causes = self.array.hindrances();
         }
@@ -181,7 +186,7 @@ impl Pool {
     }
 
     /// Returns once the branches have the directory up to `position`. Changes that wait go together.
-    pub(super) async fn send_up_to(self: &Arc<Self>, position: Position) -> Result<()> {
+    pub(in crate::pool) async fn send_up_to(self: &Arc<Self>, position: Position) -> Result<()> {
         match self.send_records(position).await {
             Ok(true) => return Ok(()),
             // A snapshot may use room that records may not, and frees theirs.
@@ -226,14 +231,14 @@ impl Pool {
     }
 
     /// Succeeds only if no other peer had taken over when it began.
-    pub(super) async fn look_for_fences(&self) -> Result<()> {
+    pub(in crate::pool) async fn look_for_fences(&self) -> Result<()> {
         let _sending = self.journal.sending.lock().await;
         let epoch = self.read()?.position.epoch;
         self.spread(Objects::default(), epoch, 0, &mut Spread::default()).await
     }
 
     /// Tells every branch how far the directory has come, so that any one of them shows up an old copy of it.
-    pub(super) async fn send_mark(&self) {
+    pub(in crate::pool) async fn send_mark(&self) {
         let (old, new) = {
             let tail = &mut *self.journal.tail.lock();
             let Some(sent) = tail.sent.filter(|sent| *sent > tail.marked) else { return };
@@ -254,7 +259,7 @@ impl Pool {
 
     /// Writes the whole directory in the home and on every branch, and deletes what that outdates.
     /// When it succeeds, no other keeper had taken over at the time that it began.
-    pub(super) async fn send_snapshot(self: &Arc<Self>) -> Result<()> {
+    pub(in crate::pool) async fn send_snapshot(self: &Arc<Self>) -> Result<()> {
         // Of two snapshots for one position, each would otherwise delete the other.
         let _alone = self.journal.snapshotting.lock().await;
         let (sending, pool) = (self.journal.sending.lock().await, self.clone());

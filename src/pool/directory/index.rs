@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::directory::{Node, NodeId};
 use crate::backend::Search;
+use crate::pool::directory::{Node, NodeId};
 
 #[derive(Default)]
 pub struct Index {

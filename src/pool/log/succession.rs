@@ -9,12 +9,12 @@ use std::{
 
 use futures_util::future::join_all;
 
-use super::{
-    config::{BranchState, Config},
+use crate::pool::{
     directory::Op,
+    directory::config::{BranchState, Config},
     keeper::Pool,
-    scroll::{bid, fence, sealed},
-    survey::Survey,
+    log::segment::{bid, fence, sealed},
+    log::survey::Survey,
 };
 use crate::{
     error::{Error, Kind, Result, blocking},
@@ -35,7 +35,7 @@ impl Pool {
     ///
     /// The home is nearly always right, and every branch has a mark of how far the directory has come.
     /// So as many as a change needs are enough here, however many others are asleep.
-    pub(super) async fn make_sure(self: &Arc<Self>) -> Result<()> {
+    pub(in crate::pool) async fn make_sure(self: &Arc<Self>) -> Result<()> {
         let is_open = || self.is_kept() && !self.is_sure.load(SeqCst);
         if !is_open() {
             return Ok(());

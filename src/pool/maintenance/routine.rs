@@ -10,12 +10,12 @@ use futures_util::future::join_all;
 use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
 
-use super::{
-    chore::{Chore, Every},
-    config::{BranchState, Config},
+use crate::pool::{
     directory::Op,
+    directory::config::{BranchState, Config},
     keeper::Pool,
-    succession::Claim,
+    log::succession::Claim,
+    maintenance::chore::{Chore, Every},
 };
 use crate::{
     error::{Result, blocking},
@@ -56,7 +56,7 @@ pub enum Cause {
 }
 
 impl Pool {
-    pub(super) async fn tend(self: &Arc<Self>) -> Result<()> {
+    pub(in crate::pool) async fn tend(self: &Arc<Self>) -> Result<()> {
         let (me, timers, config) = (self.context.rpc.me, &self.tending, self.config().ok());
         let period = config.as_ref().map_or(PROBE_UP, |config| {
             (config.care.grace.unsigned_abs() / 2).clamp(PROBE_DOWN, PROBE_UP)
@@ -109,7 +109,7 @@ impl Pool {
     }
 
     /// Whatever needs the new branches says so if they are not there.
-    pub(super) async fn take_offers(self: &Arc<Self>, cause: Cause) {
+    pub(in crate::pool) async fn take_offers(self: &Arc<Self>, cause: Cause) {
         let Some(config) = self.config().ok().filter(|config| config.takes_offers) else { return };
         let mut sites = self.context.open_offers(cause != Cause::Routine).await;
         sites.retain(|site| config.welcomes(site));
@@ -128,24 +128,27 @@ impl Pool {
     }
 
     /// Gives up the branches that have been silent for too long, and takes back those that answer again.
-    pub(super) async fn judge_branches(self: &Arc<Self>, cause: Cause) -> Result<()> {
+    pub(in crate::pool) async fn judge_branches(self: &Arc<Self>, cause: Cause) -> Result<()> {
         let config = self.config()?;
         let grace = if cause == Cause::Repair { SignedDuration::ZERO } else { config.care.grace };
-        let verdict = |(number, record): (BranchNo, &super::config::BranchRecord)| {
-            let health = self.array.branch(number)?.health();
-            let silent = self.auditor.silent_for(number, health.down.is_some());
-            let state = match (record.state, silent) {
-                (BranchState::Active, Some(silent)) if silent >= grace => BranchState::Lost,
-                (BranchState::Lost, None) => BranchState::Active,
-                // Its owner wants it back, or has closed it to this user.
-                (BranchState::Active, None) if health.room.withdrawn => BranchState::Draining,
-                (BranchState::Draining, None) if record.was_closed && !health.room.withdrawn => {
-                    BranchState::Active
-                }
-                _ => return None,
+        let verdict =
+            |(number, record): (BranchNo, &crate::pool::directory::config::BranchRecord)| {
+                let health = self.array.branch(number)?.health();
+                let silent = self.auditor.silent_for(number, health.down.is_some());
+                let state = match (record.state, silent) {
+                    (BranchState::Active, Some(silent)) if silent >= grace => BranchState::Lost,
+                    (BranchState::Lost, None) => BranchState::Active,
+                    // Its owner wants it back, or has closed it to this user.
+                    (BranchState::Active, None) if health.room.withdrawn => BranchState::Draining,
+                    (BranchState::Draining, None)
+                        if record.was_closed && !health.room.withdrawn =>
+                    {
+                        BranchState::Active
+                    }
+                    _ => return None,
+                };
+                Some((number, record.state, state))
             };
-            Some((number, record.state, state))
-        };
         let mut verdicts: Vec<_> = config.numbered().filter_map(verdict).collect();
         let is_return =
             |(_, old, _): &(BranchNo, BranchState, BranchState)| *old == BranchState::Lost;
@@ -175,7 +178,7 @@ impl Pool {
     }
 
     /// Also when the branches have changed, so that the directory is again on all that there are.
-    pub(super) async fn snapshot_if_due(self: &Arc<Self>) -> Result<()> {
+    pub(in crate::pool) async fn snapshot_if_due(self: &Arc<Self>) -> Result<()> {
         let (config, files) =
             self.read().map(|directory| (directory.config.clone(), directory.len()))?;
         let usable: Vec<_> = config
@@ -208,7 +211,7 @@ impl Pool {
     }
 
     /// Shards go only once the branches have the change that let go of them.
-    pub(super) async fn collect_garbage(self: &Arc<Self>) -> Result<()> {
+    pub(in crate::pool) async fn collect_garbage(self: &Arc<Self>) -> Result<()> {
         // In this order: a writer lets go of its lease only after its blob is in the directory.
         let leased = self.array.leased();
         let mut blobs: Vec<_> = self

@@ -1,0 +1,3 @@
+//! The storage behind a pool's branches.
+
+pub mod offer_storage;

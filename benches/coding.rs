@@ -30,7 +30,7 @@ fn main() {
     for level in ["ec:4+1", "ec:4+2", "ec:8+3"].map(|text| text.parse::<Level>().unwrap()) {
         let length = Layout::of(level).stripe_bytes();
         let stripes: Vec<_> = data.chunks(length).map(|chunk| data.slice_ref(chunk)).collect();
-        let cut = |bytes: &Bytes| Stripe::cut(level, false, bytes.clone()).unwrap();
+        let cut = |bytes: &Bytes| Stripe::encode(level, false, bytes.clone()).unwrap();
         let encode = rate(&stripes, |bytes| drop(black_box(cut(bytes))));
         let seal = rate(&stripes, |bytes| {
             let stripe = cut(bytes);
@@ -43,11 +43,11 @@ fn main() {
                 let (name, shard) = whole.seal(&key, blob, 0, piece).unwrap();
                 left.add(piece, key.open(&name, shard).unwrap()).unwrap();
             }
-            assert_eq!(left.clone().bytes(length, 0..length).unwrap().concat(), *bytes);
+            assert_eq!(left.clone().decode(length, 0..length).unwrap().concat(), *bytes);
             left
         };
         let damaged: Vec<_> = stripes.iter().map(damage).collect();
-        let decode = rate(&damaged, |left| drop(black_box(left.clone().bytes(length, 0..length))));
+        let decode = rate(&damaged, |left| drop(black_box(left.clone().decode(length, 0..length))));
         println!("{level}   {encode:6.2}   {seal:15.2}   {decode:6.2}");
     }
 }

@@ -10,103 +10,115 @@ use futures_util::{StreamExt, TryStreamExt};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use voms::{Role, UserName};
 
-use super::Offers;
+use super::{Offer, Offers};
 use crate::{
     error::{Kind, Result, blocking},
     rpc::{
-        branch::{Action, NAMES_AT_ONCE, ShelfAnswer, ShelfCall, object},
+        branch::{BranchAction, BranchAnswer, BranchCall, MAX_NAMES_PER_FRAME, read_object},
         frame::Frame,
     },
-    shard::{Folder, MAX_OBJECT_BYTES, Name, Room},
+    shard::{Capacity, MAX_OBJECT_BYTES, ObjectFolder, ObjectName},
     streams::{ByteStream, TryStream, from_blocking_iter, stream_of},
 };
 
-/// Of one user's objects, on their way to the disk.
-const ARRIVING_KIB: usize = 16 << 10;
+/// The memory that one user's objects may take here before they are on the disk.
+const UPLOAD_BUDGET_KIB: usize = 16 << 10;
 
-/// Who asks to store something.
+/// The user whose pool makes a call to an offer.
 pub enum Borrower {
+    /// This peer's own user.
     Owner,
     Other(UserName, BTreeSet<Role>),
 }
 
 impl Offers {
-    /// Each user has a share of their own, so that one who sends slowly holds up no other.
-    async fn admit(&self, borrower: &Borrower, length: usize) -> Option<OwnedSemaphorePermit> {
+    /// Waits for memory to receive an object. Each user has a separate budget, so that one who
+    /// sends slowly delays nobody else.
+    async fn reserve_memory(
+        &self,
+        borrower: &Borrower,
+        length: usize,
+    ) -> Option<OwnedSemaphorePermit> {
         let Borrower::Other(user, _) = borrower else { return None };
-        let share = {
-            let mut arriving = self.arriving.lock();
-            arriving.retain(|_, share| share.strong_count() > 0);
-            let share = arriving.get(user).and_then(Weak::upgrade);
-            let share = share.unwrap_or_else(|| Arc::new(Semaphore::new(ARRIVING_KIB)));
-            arriving.insert(user.clone(), Arc::downgrade(&share));
-            share
+        let budget = {
+            let mut budgets = self.upload_budgets.lock();
+            budgets.retain(|_, budget| budget.strong_count() > 0);
+            let budget = budgets.get(user).and_then(Weak::upgrade);
+            let budget = budget.unwrap_or_else(|| Arc::new(Semaphore::new(UPLOAD_BUDGET_KIB)));
+            budgets.insert(user.clone(), Arc::downgrade(&budget));
+            budget
         };
-        share.acquire_many_owned((length.min(MAX_OBJECT_BYTES) >> 10) as u32).await.ok()
+        budget.acquire_many_owned((length.min(MAX_OBJECT_BYTES) >> 10) as u32).await.ok()
     }
 
     pub async fn serve(
         &self,
         borrower: &Borrower,
-        call: ShelfCall,
+        call: BranchCall,
         body: ByteStream,
-    ) -> Result<(ShelfAnswer, TryStream<Frame>)> {
+    ) -> Result<(BranchAnswer, TryStream<Frame>)> {
         let offer = self
             .get(call.offer)
-            .ok_or_else(|| Kind::Unavailable.because("it is no longer offered"))?;
-        // Whoever may no longer store here can still take their shards away.
-        let is_open = !offer.is_withdrawn()
-            && !matches!(borrower, Borrower::Other(_, roles) if !offer.is_open_to(roles));
-        let (bytes, share) = match call.action {
-            Action::Put(..) if !is_open => {
-                return Err(Kind::Full.because("it is withdrawn, or not open to you"));
+            .ok_or_else(|| Kind::Unavailable.because("the lender no longer offers this space"))?;
+        // Only puts need this. A user who may no longer store here can still move their shards away.
+        let may_store = !offer.is_withdrawn()
+            && match borrower {
+                Borrower::Owner => true,
+                Borrower::Other(_, roles) => offer.is_open_to(roles),
+            };
+        let mut memory = None;
+        let mut object = Bytes::new();
+        if let BranchAction::Put(_, length) = call.action {
+            if !may_store {
+                return Err(Kind::Full
+                    .because("the offer is withdrawn, or not open to you: see `vofs offer list`"));
             }
-            Action::Put(_, length) => {
-                let share = self.admit(borrower, length).await;
-                (object(body, length).await?, share)
-            }
-            _ => (Bytes::new(), None),
-        };
+            memory = self.reserve_memory(borrower, length).await;
+            object = read_object(body, length).await?;
+        }
         blocking(move || {
-            let (_share, folder) =
-                (share, Folder(offer.root()?.join(&call.pass.fingerprint()[..32])));
-            let just = |answer| (answer, stream_of([]));
-            Ok(match call.action {
-                Action::Put(name, _) => {
-                    offer.put(&folder, &name, &bytes).map(|()| just(ShelfAnswer::Done))?
-                }
-                Action::Get(name) => match folder.get(&name) {
-                    Some(bytes) => {
-                        (ShelfAnswer::Found(bytes.len()), stream_of([Frame::Data(bytes)]))
-                    }
-                    None => just(ShelfAnswer::Missing),
-                },
-                Action::Delete(names) => {
-                    names.iter().try_for_each(|name| offer.delete(&folder, name))?;
-                    just(ShelfAnswer::Done)
-                }
-                Action::List(group) => {
-                    let frames = |names: Vec<Name>| {
-                        stream_of(
-                            names
-                                .chunks(NAMES_AT_ONCE)
-                                .map(|some| Frame::json(&some))
-                                .collect::<Vec<_>>(),
-                        )
-                    };
-                    (
-                        ShelfAnswer::Done,
-                        from_blocking_iter(folder.list(group)?)
-                            .map_ok(frames)
-                            .try_flatten()
-                            .boxed(),
-                    )
-                }
-                Action::Room => {
-                    just(ShelfAnswer::Room(Room { withdrawn: !is_open, ..offer.room()? }))
-                }
-            })
+            let _memory = memory;
+            answer(&offer, call, &object, may_store)
         })
         .await
+    }
+}
+
+/// `object` is the body of a put. This blocks.
+fn answer(
+    offer: &Offer,
+    call: BranchCall,
+    object: &[u8],
+    may_store: bool,
+) -> Result<(BranchAnswer, TryStream<Frame>)> {
+    let folder = ObjectFolder(offer.existing_root()?.join(&call.secret.fingerprint()[..32]));
+    let without_body = |answer| Ok((answer, stream_of([])));
+    match call.action {
+        BranchAction::Put(name, _) => {
+            offer.put(&folder, &name, object)?;
+            without_body(BranchAnswer::Done)
+        }
+        BranchAction::Get(name) => match folder.get(&name) {
+            Some(bytes) => Ok((BranchAnswer::Found(bytes.len()), stream_of([Frame::Data(bytes)]))),
+            None => without_body(BranchAnswer::Missing),
+        },
+        BranchAction::Delete(names) => {
+            for name in &names {
+                offer.delete(&folder, name)?;
+            }
+            without_body(BranchAnswer::Done)
+        }
+        BranchAction::List(group) => {
+            let to_frames = |names: Vec<ObjectName>| {
+                let frames = names.chunks(MAX_NAMES_PER_FRAME).map(|batch| Frame::json(&batch));
+                stream_of(frames.collect::<Vec<_>>())
+            };
+            let frames = from_blocking_iter(folder.list(group)?).map_ok(to_frames).try_flatten();
+            Ok((BranchAnswer::Done, frames.boxed()))
+        }
+        BranchAction::Capacity => {
+            let capacity = Capacity { withdrawn: !may_store, ..offer.capacity()? };
+            without_body(BranchAnswer::Capacity(capacity))
+        }
     }
 }

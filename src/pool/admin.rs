@@ -35,7 +35,7 @@ impl Pool {
             .array
             .branches()
             .into_iter()
-            .find_map(|branch| Some((branch.health().down?.1, branch)));
+            .find_map(|branch| Some((branch.health().failure?, branch)));
         if let Some((cause, branch)) = silent.filter(|_| !config.takes_offers) {
             return Err(Kind::Unavailable.because(cause).about(&branch.name));
         }
@@ -117,7 +117,7 @@ impl Pool {
         let (array, path) = (self.array.clone(), self.path.clone());
         let begin = move |config: &mut Config| {
             let others = config.in_state(&[BranchState::Active]).filter(|other| *other != number);
-            let sites = array.sites_of(others);
+            let sites = array.count_domains(others);
             let mut levels = config.rules.iter().map(|rule| rule.layout.level);
             if let Some(level) = levels.find(|level| level.width() > sites) {
                 return Err(Kind::Conflict.because(format_args!(

@@ -124,7 +124,7 @@ impl Backend for Pools {
                 request.select(permit.path(), &meta, &view.locks().covering(&spot.key))?;
             Ok((
                 Opened { meta, content },
-                body.map(|body| (body.blob.clone(), pool.array.lease(body.blob.id))),
+                body.map(|body| (body.blob.clone(), pool.array.reference(body.blob.id))),
             ))
         })?;
         let Some((blob, lease)) = contents else { return Ok((opened, stream_of([]))) };

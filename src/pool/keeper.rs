@@ -15,7 +15,7 @@ use voms::{Serial, VoPath};
 
 use super::{
     PoolContext,
-    branches::offer_storage::OfferShelf,
+    branches::offer_storage::OfferStorage,
     directory::config::{BranchRecord, BranchState, Care, Config, Site},
     directory::{Directory, Position},
     log::replication::Journal,
@@ -27,7 +27,10 @@ use crate::{
     error::{Error, Kind, Result},
     namespace::PoolMark,
     owner::Key,
-    shard::{Array, Blob, BlobId, Branch, BranchNo, Folder, PoolKey, RateLimiter, Shelf},
+    shard::{
+        Blob, BlobId, BlobStore, Branch, BranchNo, ObjectFolder, ObjectStorage, PoolKey,
+        RateLimiter,
+    },
 };
 
 /// All that is needed to find a pool's directory on its branches and to read it.
@@ -63,7 +66,7 @@ pub struct Pool {
     /// In the home. It holds the keeper's own copy of the directory.
     pub folder: PathBuf,
     pub(super) context: PoolContext,
-    pub(super) array: Arc<Array>,
+    pub(super) array: Arc<BlobStore>,
     /// None until it has been read, from the home or from the branches.
     pub(super) directory: RwLock<Option<Directory>>,
     /// Why it has not been read, or what else keeps the pool from working.
@@ -91,13 +94,13 @@ impl Pool {
     ) -> Result<Arc<Self>> {
         voms::file::create_dir(&folder)?;
         voms::file::sweep(&folder);
-        let (id, array) = (deed.id(), Array::new(deed.key));
+        let (id, array) = (deed.id(), BlobStore::new(deed.key));
         let pool = Arc::new(Self {
             id,
             path: deed.path,
             is_own: deed.is_own.into(),
             since: deed.since.into(),
-            journal: Journal::new(Folder(folder.join("directory"))),
+            journal: Journal::new(ObjectFolder(folder.join("directory"))),
             auditor: Auditor::load(folder.join("progress.json"), &array),
             folder,
             context,
@@ -227,7 +230,7 @@ impl Pool {
                 .map_or_else(|| self.branch_at(number, &record.site), Ok);
             let branch =
                 branch.inspect_err(|error| tracing::warn!("{}: {error}", self.path)).ok()?;
-            branch.retire(record.state != BranchState::Active);
+            branch.set_retired(record.state != BranchState::Active);
             Some(branch)
         };
         let branches: Vec<_> = (0..)
@@ -240,19 +243,19 @@ impl Pool {
     }
 
     pub(super) fn branch_at(&self, number: BranchNo, site: &Site) -> Result<Arc<Branch>> {
-        let (name, place, shelf): (_, _, Arc<dyn Shelf>) = match site {
+        let (name, place, shelf): (_, _, Arc<dyn ObjectStorage>) = match site {
             Site::Bucket(bucket) => (
                 bucket.url.clone(),
-                bucket.site(),
+                bucket.failure_domain(),
                 Arc::new(bucket.open(&format!("{}/{number}", self.id))?),
             ),
             &Site::Offer { peer, offer } => {
-                let pass = self.array.key.pass(&format!("{peer} {offer}"));
+                let pass = self.array.key.branch_secret(&format!("{peer} {offer}"));
                 let name = format!("{}'s offer {offer:.6}", self.context.user_of(peer));
                 (
                     name,
                     peer.to_string(),
-                    Arc::new(OfferShelf { context: self.context.clone(), peer, offer, pass }),
+                    Arc::new(OfferStorage { context: self.context.clone(), peer, offer, pass }),
                 )
             }
         };

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::{directory::Body, keeper::Pool, maintenance::routine::Cause};
 use crate::{
     error::{Kind, Result},
-    shard::{Layout, Lease},
+    shard::{BlobRef, Layout},
     streams::ByteStream,
 };
 
@@ -16,7 +16,7 @@ use crate::{
 pub struct StagedBlob {
     pub body: Body,
     pool: Arc<Pool>,
-    _lease: Lease,
+    _lease: BlobRef,
 }
 
 impl Drop for StagedBlob {
@@ -59,7 +59,7 @@ impl Pool {
                     self.array
                         .read(
                             fresh.body.blob.clone(),
-                            self.array.lease(fresh.body.blob.id),
+                            self.array.reference(fresh.body.blob.id),
                             0..size,
                         )
                         .await?,

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     error::{Result, blocking},
-    shard::{BranchNo, Faults},
+    shard::{BranchNo, VerifyCounts},
 };
 
 const FILES_NAMED: usize = 20;
@@ -39,7 +39,7 @@ pub struct Audited {
     pub files: usize,
     pub bytes: u64,
     #[serde(flatten)]
-    pub faults: Faults,
+    pub faults: VerifyCounts,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -117,9 +117,10 @@ impl Pool {
         const BOUNDLESS: u64 = 1 << 50;
         let Some(level) = config.rules.last().map(|rule| rule.layout.level) else { return 0 };
         let mut sites = HashMap::<_, u64>::new();
-        for branch in self.array.branches().iter().filter(|branch| branch.health().takes_more()) {
-            *sites.entry(branch.site.clone()).or_default() +=
-                branch.health().room.free.map_or(BOUNDLESS, |free| free.min(BOUNDLESS));
+        for branch in self.array.branches().iter().filter(|branch| branch.health().accepts_writes())
+        {
+            *sites.entry(branch.failure_domain.clone()).or_default() +=
+                branch.health().capacity.free.map_or(BOUNDLESS, |free| free.min(BOUNDLESS));
         }
         let mut free: Vec<_> = sites.into_values().collect();
         free.sort_by(|a, b| b.cmp(a));
@@ -153,13 +154,13 @@ impl Pool {
         let (mut stored, mut at_risk, mut to_migrate) = (HashMap::<_, u64>::new(), Vec::new(), 0);
         for (id, node, blob) in files.iter().filter(|(.., blob)| blob.size > 0) {
             for run in &blob.runs {
-                let share = (blob.span(run.stripes.end - 1).end
-                    - blob.span(run.stripes.start).start)
+                let share = (blob.byte_range(run.stripes.end - 1).end
+                    - blob.byte_range(run.stripes.start).start)
                     / blob.level().data() as u64;
                 run.branches.iter().for_each(|number| *stored.entry(*number).or_default() += share);
             }
-            if !self.array.weakened(blob).is_empty() {
-                at_risk.push((self.array.unreadable(blob).is_empty(), *id));
+            if !self.array.degraded_stripes(blob).is_empty() {
+                at_risk.push((self.array.unreadable_stripes(blob).is_empty(), *id));
             }
             to_migrate += usize::from(*config.layout_for(&node.name, blob.size) != blob.layout);
         }
@@ -173,9 +174,9 @@ impl Pool {
                 offer: if let Site::Offer { offer, .. } = record.site { Some(offer) } else { None },
                 state: record.state,
                 stored_bytes: stored.get(&number).copied().unwrap_or(0),
-                free_bytes: health.room.free.filter(|_| health.down.is_none()),
+                free_bytes: health.capacity.free.filter(|_| health.failure.is_none()),
                 latency_ms: health.latency().map(|latency| latency.as_millis() as u64),
-                problem: health.down.map(|(_, cause)| cause),
+                problem: health.failure,
             })
         };
         let keeper = |peer: PeerId| Keeper { peer, user: self.context.user_of(peer) };

@@ -49,7 +49,7 @@ impl Pool {
                     }
                     let entry = view.entry(spot.path().name().unwrap_or_default(), node, &spot.key);
                     let contents = node.body.as_ref().map(|body| {
-                        (body.blob.clone(), pool.array.lease(body.blob.id), spot.path().clone())
+                        (body.blob.clone(), pool.array.reference(body.blob.id), spot.path().clone())
                     });
                     steps.push((Piece::Enter { entry, mode: None }, contents));
                     open.extend(node.is_folder().then_some(id));

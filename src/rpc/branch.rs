@@ -8,50 +8,59 @@ use voms::{Secret, Serial};
 use super::frame;
 use crate::{
     error::Result,
-    shard::{Group, MAX_OBJECT_BYTES, Name, Room},
+    shard::{Capacity, MAX_OBJECT_BYTES, ObjectGroup, ObjectName},
     streams::ByteStream,
 };
 
-pub const NAMES_AT_ONCE: usize = 1000;
+/// The most names that one delete call, or one frame of a listing, carries.
+pub const MAX_NAMES_PER_FRAME: usize = 1000;
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct ShelfCall {
+pub struct BranchCall {
     pub offer: Serial,
-    /// Its hash names the pool's folder, so only those with the pool's key get at that.
-    pub pass: Secret,
-    pub action: Action,
+    /// The hash of this secret names the pool's folder within the offer, so only a peer with the
+    /// pool's key can reach that folder.
+    #[serde(rename = "pass")]
+    pub secret: Secret,
+    pub action: BranchAction,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Action {
-    /// With the length of the bytes that follow.
-    Put(Name, usize),
-    Get(Name),
-    Delete(Vec<Name>),
-    List(Group),
-    Room,
+pub enum BranchAction {
+    /// The number is the length of the object, whose bytes follow the call.
+    Put(ObjectName, usize),
+    Get(ObjectName),
+    Delete(Vec<ObjectName>),
+    List(ObjectGroup),
+    #[serde(rename = "room")]
+    Capacity,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum ShelfAnswer {
-    /// After a list, its batches follow.
+pub enum BranchAnswer {
+    /// If the call was a listing, the batches of names follow.
     Done,
-    /// The bytes follow.
+    /// The number is the length of the object, whose bytes follow the answer.
     Found(usize),
     Missing,
-    Room(Room),
+    #[serde(rename = "room")]
+    Capacity(Capacity),
 }
 
-/// Exactly `length` bytes.
-pub async fn object(mut bytes: ByteStream, length: usize) -> Result<Bytes> {
-    let mut object = BytesMut::with_capacity(length.min(MAX_OBJECT_BYTES));
+/// Reads an object from `bytes`, and fails unless it has exactly `length` bytes.
+pub async fn read_object(mut bytes: ByteStream, length: usize) -> Result<Bytes> {
+    let limit = length.min(MAX_OBJECT_BYTES);
+    let mut object = BytesMut::with_capacity(limit);
     while let Some(chunk) = bytes.try_next().await? {
-        if object.len() + chunk.len() > length.min(MAX_OBJECT_BYTES) {
+        if object.len() + chunk.len() > limit {
             return Err(frame::unexpected());
         }
         object.extend_from_slice(&chunk);
     }
-    (object.len() == length).then(|| object.freeze()).ok_or_else(frame::unexpected)
+    if object.len() != length {
+        return Err(frame::unexpected());
+    }
+    Ok(object.freeze())
 }

@@ -4,7 +4,7 @@
 use serde::{Deserialize, Serialize};
 use voms::{Change, Enrolment, Secret, Serial, Token, UserName, VoPath};
 
-use super::branch::ShelfCall;
+use super::branch::BranchCall;
 use crate::{
     audit,
     backend::{Conditions, Edit, Place, Read, Replay, Search, Transfer, Write},
@@ -65,7 +65,8 @@ pub enum Request {
     /// To any peer: what space do you offer now?
     Offers,
     /// To a peer that offers space. The bytes of a put follow.
-    Shelf(ShelfCall),
+    #[serde(rename = "shelf")]
+    Branch(BranchCall),
     /// From a pool's keeper to a peer that it has invited to be a standby. The answer is whether it now is one.
     Invite(Serial),
     /// From that peer to the keeper.

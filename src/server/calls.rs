@@ -116,7 +116,7 @@ async fn serve(
         Request::Neighbours => reply(peer, peer.gossip.live_neighbours().await?),
         Request::Audit(query) => reply(peer, peer.read_audit(subject, query).await?),
         Request::Offers => reply(peer, peer.offers.cards().await?),
-        Request::Shelf(call) => {
+        Request::Branch(call) => {
             let body = frames.and_then(|frame| ready(frame.into_data())).boxed();
             let (answer, rest) = peer.offers.serve(&peer.borrower(subject)?, call, body).await?;
             reply(peer, answer).chain(rest).boxed()

@@ -1,4 +1,5 @@
-//! A shelf with what has been learned of it: whether it answers, how fast, and how much room it has.
+//! A branch: an [`ObjectStorage`], and what has been learned about whether it answers, how fast it
+//! is and how much space it has.
 
 use std::{
     sync::Arc,
@@ -9,69 +10,83 @@ use bytes::Bytes;
 use futures_util::TryStreamExt;
 use parking_lot::Mutex;
 
-use super::{Group, Name, Room, Shelf};
+use super::{Capacity, ObjectGroup, ObjectName, ObjectStorage};
 use crate::error::{Kind, Result};
 
-/// Never given to another branch of the same array.
+/// A number is never reused for another branch of the same pool.
 pub type BranchNo = u16;
 
-/// A call costs as much as moving this many more bytes.
-const CALL_BYTES: usize = 64 << 10;
+/// The fixed cost of a call, as the number of bytes that take as long to transfer.
+const CALL_OVERHEAD_BYTES: usize = 64 << 10;
 /// The weight of a new measurement in the moving average.
 const SMOOTHING: f64 = 0.25;
-/// An old estimate shrinks, so that a branch that was slow is tried again.
+/// A speed estimate decays with age, so that a branch that was slow gets tried again.
 const HALF_LIFE: Duration = Duration::from_secs(30);
-/// For a peer that answers pings and does nothing else.
-const DEADLINE: Duration = Duration::from_secs(120);
-const PROBE_DEADLINE: Duration = Duration::from_secs(15);
-/// The cost of a branch that is down, in seconds: it is the last resort.
-pub const LAST_RESORT: f64 = 1e6;
+/// Ends a call to a peer that answers pings but does nothing else.
+const CALL_TIMEOUT: Duration = Duration::from_secs(120);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(15);
+/// Seconds that are added to the cost of a branch that is down, so that it is asked last.
+pub const LAST_RESORT_COST: f64 = 1e6;
 
 pub struct Branch {
     pub number: BranchNo,
-    /// For people.
+    /// The name that is shown to users.
     pub name: String,
-    /// Branches that fail together have the same.
-    pub site: String,
-    pub shelf: Arc<dyn Shelf>,
+    /// Branches that can fail together, such as two offers of one peer, have the same value.
+    pub failure_domain: String,
+    pub storage: Arc<dyn ObjectStorage>,
     health: Mutex<Health>,
 }
 
 #[derive(Debug, Clone, Default)]
 pub struct Health {
-    /// Since when it has failed, and its last failure.
-    pub down: Option<(Instant, String)>,
-    pub room: Room,
-    /// It is to be emptied.
+    /// The message of the last failure, for as long as the branch is down.
+    pub failure: Option<String>,
+    pub capacity: Capacity,
+    /// The pool is moving its shards off this branch, and places no new ones on it.
     pub retired: bool,
-    /// Seconds for each byte, as of when.
-    pace: Option<(f64, Instant)>,
-    under_way: u32,
+    speed: Option<SpeedEstimate>,
+    pending_reads: u32,
 }
 
-/// A read that has been given to a branch. It counts in the branch's cost from then on.
-pub struct Turn {
+#[derive(Debug, Clone, Copy)]
+struct SpeedEstimate {
+    seconds_per_byte: f64,
+    measured: Instant,
+}
+
+/// A read that has been assigned to a branch. It adds to the branch's cost until it is dropped.
+pub struct PendingRead {
     branch: Arc<Branch>,
-    began: Instant,
-    /// The bytes that the branch had to move before this read was done, by a guess.
-    load: f64,
-    is_measured: bool,
+    started: Instant,
+    /// An estimate of the bytes that the branch must transfer before this read is done.
+    queued_bytes: f64,
+    has_succeeded: bool,
 }
 
 impl Health {
-    pub fn takes_more(&self) -> bool {
-        self.down.is_none() && !self.retired && !self.room.withdrawn
+    pub fn is_up(&self) -> bool {
+        self.failure.is_none()
     }
 
-    /// What a read of a mebibyte takes when the branch has nothing else to do.
+    pub fn accepts_writes(&self) -> bool {
+        self.is_up() && !self.retired && !self.capacity.withdrawn
+    }
+
+    /// The time to read a mebibyte when the branch is otherwise idle.
     pub fn latency(&self) -> Option<Duration> {
-        self.pace.map(|(pace, _)| Duration::from_secs_f64(pace * (1 << 20) as f64))
+        self.speed.map(|speed| Duration::from_secs_f64(speed.seconds_per_byte * (1 << 20) as f64))
     }
 }
 
 impl Branch {
-    pub fn new(number: BranchNo, name: String, site: String, shelf: Arc<dyn Shelf>) -> Arc<Self> {
-        Arc::new(Self { number, name, site, shelf, health: Mutex::default() })
+    pub fn new(
+        number: BranchNo,
+        name: String,
+        failure_domain: String,
+        storage: Arc<dyn ObjectStorage>,
+    ) -> Arc<Self> {
+        Arc::new(Self { number, name, failure_domain, storage, health: Mutex::default() })
     }
 
     pub fn health(&self) -> Health {
@@ -79,114 +94,127 @@ impl Branch {
     }
 
     pub fn is_up(&self) -> bool {
-        self.health.lock().down.is_none()
+        self.health.lock().is_up()
     }
 
-    pub fn retire(&self, retired: bool) {
+    pub fn set_retired(&self, retired: bool) {
         self.health.lock().retired = retired;
     }
 
-    /// The seconds that a read of `bytes` would take, behind those under way.
-    pub(super) fn cost(&self, bytes: usize) -> f64 {
+    /// Estimates the seconds that a read of `bytes` would take, behind the pending reads.
+    pub(super) fn read_cost(&self, bytes: usize) -> f64 {
         let health = self.health.lock();
-        let faded = |(pace, at): (f64, Instant)| {
-            pace * 0.5f64.powf(at.elapsed().div_duration_f64(HALF_LIFE))
+        let decayed = |speed: SpeedEstimate| {
+            speed.seconds_per_byte
+                * 0.5f64.powf(speed.measured.elapsed().div_duration_f64(HALF_LIFE))
         };
-        // One that was never measured is taken for fast, so that it gets measured.
-        let pace = health.pace.map_or(0.0, faded).max(1e-9);
-        let wait = pace * (bytes + CALL_BYTES) as f64 * f64::from(health.under_way + 1);
-        if health.down.is_some() { LAST_RESORT + wait } else { wait }
+        // A branch that was never measured counts as fast, so that it gets measured.
+        let seconds_per_byte = health.speed.map_or(0.0, decayed).max(1e-9);
+        let wait = seconds_per_byte
+            * (bytes + CALL_OVERHEAD_BYTES) as f64
+            * f64::from(health.pending_reads + 1);
+        if health.is_up() { wait } else { LAST_RESORT_COST + wait }
     }
 
-    pub(super) fn take_turn(self: &Arc<Self>, bytes: usize) -> Turn {
+    pub(super) fn begin_read(self: &Arc<Self>, bytes: usize) -> PendingRead {
         let mut health = self.health.lock();
-        health.under_way += 1;
-        let load = (bytes + CALL_BYTES) as f64 * f64::from(health.under_way);
-        Turn { branch: self.clone(), began: Instant::now(), load, is_measured: false }
+        health.pending_reads += 1;
+        PendingRead {
+            branch: self.clone(),
+            started: Instant::now(),
+            queued_bytes: (bytes + CALL_OVERHEAD_BYTES) as f64 * f64::from(health.pending_reads),
+            has_succeeded: false,
+        }
     }
 
-    /// Runs a call to the shelf, and learns from how it ends. Only a probe brings a branch back.
-    pub async fn watch<T>(&self, call: impl Future<Output = Result<T>>) -> Result<T> {
-        self.watch_for(DEADLINE, call).await
+    /// Runs a call to the storage with a timeout. A failure marks the branch as full or as down,
+    /// and only [`Branch::probe`] marks it as up again.
+    pub async fn monitored<T>(&self, call: impl Future<Output = Result<T>>) -> Result<T> {
+        self.monitored_with_timeout(CALL_TIMEOUT, call).await
     }
 
-    async fn watch_for<T>(
+    async fn monitored_with_timeout<T>(
         &self,
-        deadline: Duration,
+        timeout: Duration,
         call: impl Future<Output = Result<T>>,
     ) -> Result<T> {
-        let done = tokio::time::timeout(deadline, call).await;
-        let done = done.unwrap_or_else(|_| Err(Kind::Unavailable.because("it does not answer")));
-        done.map_err(|error| {
+        let result = tokio::time::timeout(timeout, call).await.unwrap_or_else(|_| {
+            Err(Kind::Unavailable.because(format_args!(
+                "the branch did not answer within {} seconds",
+                timeout.as_secs()
+            )))
+        });
+        result.map_err(|error| {
             let mut health = self.health.lock();
-            match error.kind {
-                Kind::Full => health.room.free = Some(0),
-                _ => {
-                    health.down = Some((
-                        health.down.as_ref().map_or_else(Instant::now, |down| down.0),
-                        error.message.clone(),
-                    ))
-                }
+            if error.kind == Kind::Full {
+                health.capacity.free = Some(0);
+            } else {
+                health.failure = Some(error.message.clone());
             }
             error.about(&self.name)
         })
     }
 
-    pub async fn put(&self, name: &Name, bytes: Bytes) -> Result<()> {
+    pub async fn put(&self, name: &ObjectName, bytes: Bytes) -> Result<()> {
         let length = bytes.len() as u64;
-        self.watch(self.shelf.put(name, bytes)).await?;
-        self.health
-            .lock()
-            .room
-            .free
-            .iter_mut()
-            .for_each(|free| *free = free.saturating_sub(length));
+        self.monitored(self.storage.put(name, bytes)).await?;
+        if let Some(free) = &mut self.health.lock().capacity.free {
+            *free = free.saturating_sub(length);
+        }
         Ok(())
     }
 
-    pub async fn get(&self, name: &Name) -> Result<Option<Bytes>> {
-        self.watch(self.shelf.get(name)).await
+    pub async fn get(&self, name: &ObjectName) -> Result<Option<Bytes>> {
+        self.monitored(self.storage.get(name)).await
     }
 
-    /// Deletes everything.
+    pub async fn delete(&self, names: Vec<ObjectName>) -> Result<()> {
+        self.monitored(self.storage.delete(names)).await
+    }
+
+    /// Deletes every object that the pool has on this branch.
     pub async fn clear(&self) -> Result<()> {
-        for group in [Group::Shards, Group::Notes] {
-            let mut batches = self.watch(self.shelf.list(group)).await?;
-            while let Some(names) = self.watch(batches.try_next()).await? {
-                self.watch(self.shelf.delete(names)).await?;
+        for group in ObjectGroup::ALL {
+            let mut batches = self.monitored(self.storage.list(group)).await?;
+            while let Some(names) = self.monitored(batches.try_next()).await? {
+                self.delete(names).await?;
             }
         }
         Ok(())
     }
 
+    /// Asks the branch for its capacity, and marks it as up if it answers.
     pub async fn probe(&self) {
-        if let Ok(room) = self.watch_for(PROBE_DEADLINE, self.shelf.room()).await {
+        if let Ok(capacity) =
+            self.monitored_with_timeout(PROBE_TIMEOUT, self.storage.capacity()).await
+        {
             let mut health = self.health.lock();
-            (health.down, health.room) = (None, room);
+            health.failure = None;
+            health.capacity = capacity;
         }
     }
 }
 
-impl Turn {
-    pub async fn get(mut self, name: &Name) -> Result<Option<Bytes>> {
-        let got = self.branch.get(name).await;
-        self.is_measured = matches!(got, Ok(Some(_)));
-        got
+impl PendingRead {
+    pub async fn get(mut self, name: &ObjectName) -> Result<Option<Bytes>> {
+        let result = self.branch.get(name).await;
+        self.has_succeeded = matches!(result, Ok(Some(_)));
+        result
     }
 }
 
-impl Drop for Turn {
-    /// A read that was given up still shows that the branch is at least that slow.
+impl Drop for PendingRead {
+    /// Updates the branch's speed estimate. A read that failed or was abandoned shows only that the
+    /// branch is at least that slow, so it can raise the estimate but not lower it.
     fn drop(&mut self) {
-        let (mut health, seen) =
-            (self.branch.health.lock(), self.began.elapsed().as_secs_f64() / self.load);
-        health.under_way -= 1;
-        let known = health.pace.map(|(pace, _)| pace);
-        if self.is_measured || known.is_none_or(|known| seen > known) {
-            health.pace = Some((
-                known.map_or(seen, |known| known + SMOOTHING * (seen - known)),
-                Instant::now(),
-            ));
+        let mut health = self.branch.health.lock();
+        health.pending_reads -= 1;
+        let observed = self.started.elapsed().as_secs_f64() / self.queued_bytes;
+        let previous = health.speed.map(|speed| speed.seconds_per_byte);
+        if self.has_succeeded || previous.is_none_or(|previous| observed > previous) {
+            let seconds_per_byte =
+                previous.map_or(observed, |previous| previous + SMOOTHING * (observed - previous));
+            health.speed = Some(SpeedEstimate { seconds_per_byte, measured: Instant::now() });
         }
     }
 }

@@ -1,147 +1,181 @@
-//! Gets enough of one stripe's shards, from the branches that are likely to be quickest. One that is
-//! late or fails is made up for by others.
+//! Fetches enough shards of one stripe, from the branches that are likely to be fastest. If a
+//! branch fails or is slow to answer, the fetch also requests shards from other branches.
 
 use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream::FuturesUnordered};
+use tokio::time::Instant;
 
 use super::{
-    Array, Blob, Branch, Damage, Level, Stripe,
-    branch::{LAST_RESORT, Turn},
+    Blob, BlobStore, Branch, Level, ShardLocation, Stripe,
+    branch::{LAST_RESORT_COST, PendingRead},
 };
 use crate::error::{Kind, Result, blocking};
 
-/// Working a piece out from others is chosen only if its own shard would take this many times as long.
+/// A piece is reconstructed from others only if its own shard would take this many times as long.
 const DECODING_PENALTY: f64 = 3.0;
-/// A shard is late after this many times its expected wait, and [`GRACE`].
-const LATENESS: f64 = 3.0;
-const GRACE: Duration = Duration::from_millis(150);
+/// A shard is late after this many times its expected wait, plus [`LATE_MARGIN`].
+const LATE_FACTOR: f64 = 3.0;
+const LATE_MARGIN: Duration = Duration::from_millis(150);
+const MAX_FAILURES_SHOWN: usize = 4;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Slot {
-    /// With its cost.
-    Untried(f64),
-    Coming,
-    /// It may still come, but is not counted on.
+enum SlotState {
+    Untried {
+        cost: f64,
+    },
+    Requested,
+    /// The shard may still arrive, but the fetch no longer relies on it.
     Late,
-    Done,
+    Finished,
 }
 
-/// The slots to ask next, so that `wanted` can be had once they and those that are coming are in.
-fn choose(level: Level, slots: &[Slot], got: &Stripe, wanted: &Range<usize>) -> Vec<usize> {
-    let holders = |piece| (0..slots.len()).filter(move |slot| level.piece_in(*slot) == piece);
-    let is_covered =
-        |piece: &usize| got.has(*piece) || holders(*piece).any(|slot| slots[slot] == Slot::Coming);
-    let cheapest = |piece| {
-        let offers = holders(piece).filter_map(|slot| {
-            if let Slot::Untried(cost) = slots[slot] { Some((cost, slot)) } else { None }
+#[derive(Clone, Copy)]
+struct SlotCost {
+    slot: usize,
+    cost: f64,
+}
+
+/// Chooses the slots to request next, so that the `wanted` pieces are available once these and the
+/// slots already requested have arrived.
+fn choose_slots(
+    level: Level,
+    slots: &[SlotState],
+    received: &Stripe,
+    wanted: &Range<usize>,
+) -> Vec<usize> {
+    let slots_of = |piece| (0..slots.len()).filter(move |slot| level.piece_in(*slot) == piece);
+    let is_covered = |piece: &usize| {
+        received.has(*piece) || slots_of(*piece).any(|slot| slots[slot] == SlotState::Requested)
+    };
+    let cheapest_slot = |piece| {
+        let untried = slots_of(piece).filter_map(|slot| match slots[slot] {
+            SlotState::Untried { cost } => Some(SlotCost { slot, cost }),
+            _ => None,
         });
-        offers.min_by(|a, b| a.0.total_cmp(&b.0))
+        untried.min_by(|a, b| a.cost.total_cmp(&b.cost))
     };
-    let dearest = |some: &[(f64, usize)]| some.iter().map(|(cost, _)| *cost).fold(0.0, f64::max);
-    let direct: Vec<_> = wanted.clone().filter(|piece| !is_covered(piece)).map(cheapest).collect();
-    let (is_possible, direct) =
-        (direct.iter().all(Option::is_some), direct.into_iter().flatten().collect::<Vec<_>>());
+    let max_cost = |plan: &[SlotCost]| plan.iter().map(|slot| slot.cost).fold(0.0, f64::max);
 
-    let short = level.data().saturating_sub((0..level.pieces()).filter(is_covered).count());
-    let mut coded: Vec<_> =
-        (0..level.pieces()).filter(|piece| !is_covered(piece)).filter_map(cheapest).collect();
-    let weight = |(cost, slot): &(f64, usize)| {
-        cost * if wanted.contains(&level.piece_in(*slot)) { 1.0 } else { DECODING_PENALTY }
+    // The first plan reads the wanted pieces themselves.
+    let direct: Vec<_> =
+        wanted.clone().filter(|piece| !is_covered(piece)).map(cheapest_slot).collect();
+    let can_read_directly = direct.iter().all(Option::is_some);
+    let direct: Vec<_> = direct.into_iter().flatten().collect();
+
+    // The second plan reads any pieces that are enough to decode the stripe.
+    let missing = level.data().saturating_sub((0..level.pieces()).filter(is_covered).count());
+    let mut decoding: Vec<_> =
+        (0..level.pieces()).filter(|piece| !is_covered(piece)).filter_map(cheapest_slot).collect();
+    let penalized = |&SlotCost { slot, cost }: &SlotCost| {
+        if wanted.contains(&level.piece_in(slot)) { cost } else { cost * DECODING_PENALTY }
     };
-    coded.sort_by(|a, b| weight(a).total_cmp(&weight(b)));
-    coded.truncate(short);
-    let can_decode = level.parity() > 0 && coded.len() == short;
-    let decodes =
-        can_decode && (!is_possible || DECODING_PENALTY * dearest(&coded) < dearest(&direct));
-    if decodes { coded } else { direct }.into_iter().map(|(_, slot)| slot).collect()
+    decoding.sort_by(|a, b| penalized(a).total_cmp(&penalized(b)));
+    decoding.truncate(missing);
+    let can_decode = level.parity() > 0 && decoding.len() == missing;
+
+    let should_decode = can_decode
+        && (!can_read_directly || DECODING_PENALTY * max_cost(&decoding) < max_cost(&direct));
+    let plan = if should_decode { decoding } else { direct };
+    plan.into_iter().map(|chosen| chosen.slot).collect()
 }
 
-impl Array {
-    /// The shard, opened. What is missing or does not open is noted as damage.
-    pub(super) async fn shard(
+impl BlobStore {
+    /// Reads and decrypts one shard. A shard that is missing or corrupt is recorded as damaged.
+    pub(super) async fn fetch_shard(
         self: &Arc<Self>,
-        turn: Turn,
-        at: Damage,
+        read: PendingRead,
+        location: ShardLocation,
         piece: usize,
     ) -> Result<Bytes> {
-        let (name, array) = (at.blob.shard(at.stripe, piece), self.clone());
-        let opened = match turn.get(&name).await? {
-            Some(sealed) => blocking(move || array.key.open(&name, sealed)).await,
-            None => Err(Kind::Conflict.because("it is missing")),
+        let name = location.blob.shard_name(location.stripe, piece);
+        let store = self.clone();
+        let opened = match read.get(&name).await? {
+            Some(sealed) => blocking(move || store.key.open(&name, sealed)).await,
+            None => Err(Kind::Conflict.because("the object is missing")),
         };
         match &opened {
-            Ok(_) => self.note_sound(&at),
-            Err(error) if error.kind == Kind::Conflict => self.note_damage(at),
+            Ok(_) => self.damaged.remove(&location),
+            Err(error) if error.kind == Kind::Conflict => self.damaged.insert(location),
             Err(_) => {}
         }
-        let branch =
-            || self.branch(at.branch).map(|branch| branch.name.clone()).unwrap_or_default();
-        opened.map_err(|error| error.about(format_args!("a shard at {}", branch())))
+        opened.map_err(|error| {
+            let branch = self.branch(location.branch).map(|branch| branch.name.clone());
+            error.about(format_args!("a shard at {}", branch.unwrap_or_default()))
+        })
     }
 
-    /// Returns the `wanted` pieces, or enough others to work them out.
-    pub(super) async fn fetch(
+    /// Returns the `wanted` pieces of a stripe, or enough other pieces to reconstruct them.
+    pub(super) async fn fetch_pieces(
         self: &Arc<Self>,
         blob: &Blob,
         stripe: u64,
         wanted: Range<usize>,
     ) -> Result<Stripe> {
-        let (level, span) = (blob.level(), blob.span(stripe));
-        let bytes = (span.end - span.start) as usize / level.data();
+        let level = blob.level();
+        let shard_bytes = blob.stripe_length(stripe) / level.data();
         let branches: Vec<Option<Arc<Branch>>> =
             blob.branches_of(stripe).into_iter().map(|number| self.branch(number)).collect();
-        let at = |branch: &Branch| Damage { blob: blob.id, stripe, branch: branch.number };
-        let cost = |branch: &Branch| {
-            branch.cost(bytes) + if self.is_damaged(&at(branch)) { LAST_RESORT } else { 0.0 }
+        let location =
+            |branch: &Branch| ShardLocation { blob: blob.id, stripe, branch: branch.number };
+        let current_cost = |branch: &Branch| {
+            let is_damaged = self.damaged.contains(&location(branch));
+            branch.read_cost(shard_bytes) + if is_damaged { LAST_RESORT_COST } else { 0.0 }
         };
         let mut slots: Vec<_> = branches
             .iter()
-            .map(|branch| branch.as_ref().map_or(Slot::Done, |_| Slot::Untried(0.0)))
+            .map(|branch| match branch {
+                Some(_) => SlotState::Untried { cost: 0.0 },
+                None => SlotState::Finished,
+            })
             .collect();
-        let (mut got, mut coming, mut causes) =
-            (Stripe::empty(level), FuturesUnordered::new(), Vec::new());
-        let mut late_at = tokio::time::Instant::now();
+        let mut received = Stripe::empty(level);
+        let mut requests = FuturesUnordered::new();
+        let mut failures = Vec::new();
+        let mut late_at = Instant::now();
 
-        while !wanted.clone().all(|piece| got.has(piece))
-            && (level.parity() == 0 || got.count() < level.data())
-        {
+        while !received.can_provide(wanted.clone()) {
             for (slot, branch) in slots.iter_mut().zip(&branches) {
-                if let (Slot::Untried(known), Some(branch)) = (slot, branch) {
-                    *known = cost(branch);
+                if let (SlotState::Untried { cost }, Some(branch)) = (slot, branch) {
+                    *cost = current_cost(branch);
                 }
             }
-            for slot in choose(level, &slots, &got, &wanted) {
-                let (Slot::Untried(cost), Some(branch)) = (slots[slot], &branches[slot]) else {
-                    continue;
-                };
-                let wait = Duration::from_secs_f64(LATENESS * (cost % LAST_RESORT)) + GRACE;
-                (slots[slot], late_at) =
-                    (Slot::Coming, late_at.max(tokio::time::Instant::now() + wait));
-                let shard = self.shard(branch.take_turn(bytes), at(branch), level.piece_in(slot));
-                coming.push(async move { (slot, shard.await) });
+            for slot in choose_slots(level, &slots, &received, &wanted) {
+                let SlotState::Untried { cost } = slots[slot] else { continue };
+                let Some(branch) = &branches[slot] else { continue };
+                let wait = Duration::from_secs_f64(LATE_FACTOR * (cost % LAST_RESORT_COST));
+                slots[slot] = SlotState::Requested;
+                late_at = late_at.max(Instant::now() + wait + LATE_MARGIN);
+                let read = branch.begin_read(shard_bytes);
+                let shard = self.fetch_shard(read, location(branch), level.piece_in(slot));
+                requests.push(async move { (slot, shard.await) });
             }
+            let is_waiting = slots.contains(&SlotState::Requested);
             let next = tokio::select! {
-                next = coming.next() => next,
-                () = tokio::time::sleep_until(late_at), if slots.contains(&Slot::Coming) => {
-                    slots.iter_mut().filter(|slot| **slot == Slot::Coming).for_each(|slot| *slot = Slot::Late);
+                next = requests.next() => next,
+                () = tokio::time::sleep_until(late_at), if is_waiting => {
+                    for slot in &mut slots {
+                        if *slot == SlotState::Requested {
+                            *slot = SlotState::Late;
+                        }
+                    }
                     continue;
                 }
             };
             let Some((slot, shard)) = next else {
-                causes.truncate(4);
+                failures.truncate(MAX_FAILURES_SHOWN);
                 return Err(Kind::Unavailable.because(format_args!(
                     "too few of its shards can be read ({})",
-                    causes.join("; ")
+                    failures.join("; ")
                 )));
             };
-            slots[slot] = Slot::Done;
+            slots[slot] = SlotState::Finished;
             match shard {
-                Ok(shard) => got.add(level.piece_in(slot), shard)?,
-                Err(error) => causes.push(error.message),
+                Ok(shard) => received.add(level.piece_in(slot), shard)?,
+                Err(error) => failures.push(error.to_string()),
             }
         }
-        Ok(got)
+        Ok(received)
     }
 }

@@ -1,138 +1,164 @@
-//! Objects as files in a folder of this machine. Everything here blocks.
+//! Stores objects as files in a folder on this machine. Every function here blocks.
 
 use std::{
-    fs, io,
+    fs,
+    io::{self, Write},
     path::{Path, PathBuf},
 };
 
 use bytes::Bytes;
 use voms::file;
 
-use super::{Group, MAX_OBJECT_BYTES, Name};
+use super::{MAX_OBJECT_BYTES, ObjectGroup, ObjectName};
 use crate::error::{Error, Kind, Result};
 
 const BLOCK_BYTES: u64 = 4096;
+/// Starts the name of a file that is still being written. No object's name starts with it.
+const TEMPORARY_PREFIX: &str = "~";
 
-/// It is made at its first object, but the folder that it is in is never made: that one's absence
-/// means that a disk is away.
+/// The first `put` creates the folder, but never its parent: a missing parent means that a disk is
+/// unplugged.
 #[derive(Clone)]
-pub struct Folder(pub PathBuf);
+pub struct ObjectFolder(pub PathBuf);
 
-/// These words reach other members, who are not to learn this machine's paths.
-fn failed(cause: io::Error) -> Error {
+/// The message reaches other members, so it must not contain this machine's paths.
+fn disk_error(cause: io::Error) -> Error {
     let is_full = matches!(cause.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded);
-    if is_full { Kind::Full } else { Kind::Unavailable }
-        .because(format_args!("its disk says: {}", cause.kind()))
+    let kind = if is_full { Kind::Full } else { Kind::Unavailable };
+    kind.because(format_args!("cannot use the disk: {}", cause.kind()))
 }
 
-fn unless_missing<T>(result: io::Result<T>) -> Result<Option<T>> {
+fn none_if_missing<T>(result: io::Result<T>) -> Result<Option<T>> {
     match result {
+        Ok(value) => Ok(Some(value)),
         Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
-        found => found.map(Some).map_err(failed),
+        Err(cause) => Err(disk_error(cause)),
     }
 }
 
 fn entries(folder: &Path) -> Result<Vec<fs::DirEntry>> {
-    Ok(unless_missing(folder.read_dir().and_then(Iterator::collect))?.unwrap_or_default())
+    Ok(none_if_missing(folder.read_dir().and_then(Iterator::collect))?.unwrap_or_default())
 }
 
-/// Whatever else a file manager has put there is passed over.
-fn folders_in(folder: &Path) -> Result<impl Iterator<Item = fs::DirEntry> + use<>> {
+/// Skips plain files, which a file manager may have put there.
+fn subfolders(folder: &Path) -> Result<impl Iterator<Item = fs::DirEntry> + use<>> {
     Ok(entries(folder)?.into_iter().filter(|entry| entry.path().is_dir()))
 }
 
-impl Folder {
-    /// What an object of `length` bytes takes on a disk.
-    fn weight(length: u64) -> u64 {
-        length.max(1).next_multiple_of(BLOCK_BYTES)
+/// The disk space that a file of `length` bytes uses.
+fn size_on_disk(length: u64) -> u64 {
+    length.max(1).next_multiple_of(BLOCK_BYTES)
+}
+
+impl ObjectFolder {
+    fn subfolder(&self, name: &ObjectName) -> PathBuf {
+        self.0.join(name.subfolder())
     }
 
-    fn path(&self, name: &Name) -> PathBuf {
-        self.0.join(name.folder()).join(name.as_str())
+    fn path(&self, name: &ObjectName) -> PathBuf {
+        self.subfolder(name).join(name.as_str())
     }
 
-    /// Zero if there is no such object.
-    pub fn weight_of(&self, name: &Name) -> u64 {
-        self.path(name).metadata().map_or(0, |found| Self::weight(found.len()))
+    /// The disk space that an object uses, or zero if it does not exist.
+    pub fn space_used_by(&self, name: &ObjectName) -> u64 {
+        self.path(name).metadata().map_or(0, |metadata| size_on_disk(metadata.len()))
     }
 
-    /// What a put of `length` bytes takes beside the object that it replaces, with any folders that it makes.
-    pub fn weight_of_new(&self, name: &Name, length: usize) -> u64 {
-        let missing =
-            [self.0.clone(), self.0.join(name.folder())].into_iter().filter(|path| !path.is_dir());
-        Self::weight(length as u64) + missing.count() as u64 * BLOCK_BYTES
+    /// The disk space that a `put` of `length` bytes needs, including any folders that it creates,
+    /// while the object that it replaces still exists.
+    pub fn space_needed_for(&self, name: &ObjectName, length: usize) -> u64 {
+        let folders = [self.0.clone(), self.subfolder(name)];
+        let missing = folders.iter().filter(|path| !path.is_dir()).count();
+        size_on_disk(length as u64) + missing as u64 * BLOCK_BYTES
     }
 
-    pub fn put(&self, name: &Name, bytes: &[u8]) -> Result<()> {
-        let (path, hidden) = (
-            self.path(name),
-            self.0.join(name.folder()).join(format!("~{}", voms::Serial::random())),
-        );
+    pub fn put(&self, name: &ObjectName, bytes: &[u8]) -> Result<()> {
+        let path = self.path(name);
+        let temporary =
+            path.with_file_name(format!("{TEMPORARY_PREFIX}{}", voms::Serial::random()));
+        let create =
+            || crate::platform::private_file().write(true).create_new(true).open(&temporary);
         let write = || {
-            let mut file =
-                match crate::platform::private_file().write(true).create_new(true).open(&hidden) {
-                    Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
-                        for folder in [&self.0, &self.0.join(name.folder())] {
-                            fs::create_dir(folder).or_else(|cause| {
-                                if folder.is_dir() { Ok(()) } else { Err(cause) }
-                            })?;
-                            file::sync_parent(folder)?;
-                        }
-                        crate::platform::private_file().write(true).create_new(true).open(&hidden)
-                    }
-                    opened => opened,
-                }?;
-            io::Write::write_all(&mut file, bytes)?;
+            let mut file = match create() {
+                Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
+                    self.create_folders_for(name)?;
+                    create()?
+                }
+                created => created?,
+            };
+            file.write_all(bytes)?;
             file.sync_all()?;
-            fs::rename(&hidden, &path)?;
+            fs::rename(&temporary, &path)?;
             file::sync_parent(&path)
         };
-        write().inspect_err(|_| drop(fs::remove_file(&hidden))).map_err(failed)
+        write().map_err(|cause| {
+            let _ = fs::remove_file(&temporary);
+            disk_error(cause)
+        })
     }
 
-    /// One that cannot be read comes empty, and one that has grown past any that was put is cut short.
-    /// Neither will open, so both are taken for damage and not for an absent branch.
-    pub fn get(&self, name: &Name) -> Option<Bytes> {
+    fn create_folders_for(&self, name: &ObjectName) -> io::Result<()> {
+        for folder in [&self.0, &self.subfolder(name)] {
+            if let Err(cause) = fs::create_dir(folder)
+                && !folder.is_dir()
+            {
+                return Err(cause);
+            }
+            file::sync_parent(folder)?;
+        }
+        Ok(())
+    }
+
+    /// An unreadable object is returned as empty, and one larger than any valid object is cut
+    /// short. Neither decrypts, so the pool treats it as a damaged shard and not as a failed branch.
+    pub fn get(&self, name: &ObjectName) -> Option<Bytes> {
         let read = |file: fs::File| {
             let length = file.metadata()?.len().min(MAX_OBJECT_BYTES as u64);
             crate::streams::read_at(&file, 0, length as usize)
         };
-        let found = unless_missing(fs::File::open(self.path(name)).and_then(read));
-        found.map_or(Some(Bytes::new()), |found| found.map(Bytes::from))
+        match none_if_missing(fs::File::open(self.path(name)).and_then(read)) {
+            Ok(found) => found.map(Bytes::from),
+            Err(_) => Some(Bytes::new()),
+        }
     }
 
-    /// Returns the weight that it had.
-    pub fn delete(&self, name: &Name) -> Result<u64> {
-        let weight = self.weight_of(name);
-        Ok(unless_missing(fs::remove_file(self.path(name)))?.map_or(0, |()| weight))
+    /// Returns the disk space that was freed.
+    pub fn delete(&self, name: &ObjectName) -> Result<u64> {
+        let size = self.space_used_by(name);
+        let existed = none_if_missing(fs::remove_file(self.path(name)))?.is_some();
+        Ok(if existed { size } else { 0 })
     }
 
-    /// A batch for each inner folder.
-    pub fn list(&self, group: Group) -> Result<impl Iterator<Item = Result<Vec<Name>>> + use<>> {
-        let is_wanted = move |folder: &fs::DirEntry| {
-            (folder.file_name() == Group::NOTES) == (group == Group::Notes)
+    /// Yields one batch of names for each subfolder.
+    pub fn list(
+        &self,
+        group: ObjectGroup,
+    ) -> Result<impl Iterator<Item = Result<Vec<ObjectName>>> + use<>> {
+        let is_in_group = move |folder: &fs::DirEntry| {
+            (folder.file_name() == ObjectName::METADATA_PREFIX) == (group == ObjectGroup::Metadata)
         };
-        let name = |entry: fs::DirEntry| Name::try_from(entry.file_name().into_string().ok()?).ok();
+        let name =
+            |entry: fs::DirEntry| ObjectName::try_from(entry.file_name().into_string().ok()?).ok();
         let names = move |folder: fs::DirEntry| {
             Ok(entries(&folder.path())?.into_iter().filter_map(name).collect())
         };
-        Ok(folders_in(&self.0)?.filter(is_wanted).map(names))
+        Ok(subfolders(&self.0)?.filter(is_in_group).map(names))
     }
 
-    /// The weight of all objects and folders. It clears away what a crash has left, so no put may be under way.
-    pub fn take_stock(&self) -> Result<u64> {
-        let mut weight = BLOCK_BYTES;
-        for folder in folders_in(&self.0)? {
-            weight += BLOCK_BYTES;
+    /// Deletes the temporary files that a crash has left, and returns the disk space that all
+    /// objects and folders use. No `put` may be in progress.
+    pub fn clean_and_measure(&self) -> Result<u64> {
+        let mut used = BLOCK_BYTES;
+        for folder in subfolders(&self.0)? {
+            used += BLOCK_BYTES;
             for entry in entries(&folder.path())? {
-                match entry.file_name().as_encoded_bytes().starts_with(b"~") {
-                    true => fs::remove_file(entry.path()).map_err(failed)?,
-                    false => {
-                        weight += entry.metadata().map_or(0, |found| Self::weight(found.len()))
-                    }
+                if entry.file_name().as_encoded_bytes().starts_with(TEMPORARY_PREFIX.as_bytes()) {
+                    fs::remove_file(entry.path()).map_err(disk_error)?;
+                } else {
+                    used += entry.metadata().map_or(0, |metadata| size_on_disk(metadata.len()));
                 }
             }
         }
-        Ok(weight)
+        Ok(used)
     }
 }

@@ -1,4 +1,4 @@
-//! How a stripe is made to outlast its branches.
+//! Redundancy levels, which decide how many lost branches a stripe survives.
 
 use std::{fmt, str::FromStr};
 
@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 
 const MAX_WIDTH: usize = 24;
 
-/// `data` pieces in `copies` each, or with `parity` more pieces from which any can be worked out.
+/// A stripe has `data` pieces. Either each is stored in `copies` copies, or `parity` more pieces
+/// are added, so that any piece can be reconstructed from others.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Level {
@@ -28,12 +29,12 @@ impl Level {
         self.data() + self.parity()
     }
 
-    /// The slots of a stripe, and so the sites that it needs.
+    /// The number of slots in a stripe, which is also the number of failure domains it needs.
     pub fn width(self) -> usize {
         self.data() * usize::from(self.copies) + self.parity()
     }
 
-    /// So many slots can be lost, whichever they are.
+    /// The number of slots that can be lost, whichever they are.
     pub fn tolerance(self) -> usize {
         usize::from(self.copies) - 1 + self.parity()
     }
@@ -42,15 +43,15 @@ impl Level {
         slot % self.pieces()
     }
 
-    /// Whole copies that outlast as much.
+    /// The level that survives as many losses with whole copies only.
     pub fn mirrored(self) -> Self {
         Self { data: 1, copies: self.copies + self.parity, parity: 0 }
     }
 
     /// Whether a stripe can be read from just these slots.
-    pub fn is_enough(self, slots: impl Iterator<Item = usize>) -> bool {
-        slots.fold(0u32, |pieces, slot| pieces | 1 << self.piece_in(slot)).count_ones() as usize
-            >= self.data()
+    pub fn is_readable_from(self, slots: impl Iterator<Item = usize>) -> bool {
+        let piece_mask = slots.fold(0u32, |mask, slot| mask | 1 << self.piece_in(slot));
+        piece_mask.count_ones() as usize >= self.data()
     }
 }
 
@@ -75,9 +76,11 @@ impl FromStr for Level {
         };
         let (data, copies, parity) =
             counts.ok_or("a level is single, stripe:N, mirror:N, stripe:N,mirror:M or ec:K+M")?;
-        Some(Self { data, copies, parity })
-            .filter(|level| level.width() <= MAX_WIDTH)
-            .ok_or_else(|| format!("a level may take at most {MAX_WIDTH} branches"))
+        let level = Self { data, copies, parity };
+        if level.width() > MAX_WIDTH {
+            return Err(format!("a level may use at most {MAX_WIDTH} branches"));
+        }
+        Ok(level)
     }
 }
 

@@ -1,36 +1,43 @@
-//! Spreads blobs of bytes over branches, as sealed shards, and gets them back. It knows nothing of
-//! files: whoever writes a [`Blob`] keeps its description, and says when it is no longer needed.
+//! Stores blobs of bytes on branches as sealed shards, and reads them back. This layer knows
+//! nothing of files: whoever writes a [`Blob`] keeps its description, and says when it is no longer
+//! needed.
 //!
-//! A blob is cut into stripes, and a stripe into pieces. Each of a stripe's slots holds one piece
-//! (data, a copy of it, or parity) as one shard, and no two slots are at one site.
+//! A blob is cut into *stripes*, and a stripe into *pieces*. A stripe has as many *slots* as its
+//! [`Level`] is wide. Each slot holds one piece (data, a copy of data, or parity), sealed, as one
+//! *shard* on one branch. No two slots of a stripe are in the same *failure domain*, which is one
+//! peer or one bucket.
 
-mod array;
 mod blob;
+mod blob_store;
 mod branch;
-mod budget;
-mod code;
-mod crew;
+mod coding;
+mod damage;
 mod fetch;
 mod folder;
 mod level;
-mod mend;
-mod pace;
+mod memory_budget;
+mod object;
+mod placement;
+mod rate_limiter;
 mod read;
+mod repair;
 mod s3;
 mod seal;
-mod shelf;
 #[cfg(test)]
-pub mod tests;
+mod tests;
 mod write;
 
-pub use array::{Array, Damage, Lease};
 pub use blob::{Blob, BlobId, Layout};
+pub use blob_store::{BlobRef, BlobStore};
 pub use branch::{Branch, BranchNo};
-pub use code::Stripe;
-pub use folder::Folder;
+pub use coding::Stripe;
+pub use damage::ShardLocation;
+pub use folder::ObjectFolder;
 pub use level::Level;
-pub use mend::Faults;
-pub use pace::RateLimiter;
+pub use object::{Capacity, MAX_OBJECT_BYTES, ObjectGroup, ObjectName, ObjectStorage};
+pub use rate_limiter::RateLimiter;
+// The earlier name, which the command line still uses.
+pub use repair::VerifyCounts as Faults;
+pub use repair::VerifyCounts;
 pub use s3::Bucket;
 pub use seal::PoolKey;
-pub use shelf::{Group, MAX_OBJECT_BYTES, Name, Room, Shelf};

@@ -1,4 +1,4 @@
-//! Reading a range of a blob, a few stripes ahead of the reader.
+//! Reads a range of a blob, fetching a few stripes ahead of the consumer.
 
 use std::{collections::VecDeque, ops::Range, sync::Arc};
 
@@ -7,64 +7,66 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
-    Array, Blob, Lease, Stripe,
-    budget::{READS, Share},
+    Blob, BlobRef, BlobStore, Stripe,
+    memory_budget::{READS, ReservedMemory},
 };
 use crate::{
     error::{Kind, Result, blocking},
     streams::{ByteStream, CHUNK_BYTES, stream_of},
 };
 
-struct Reading {
-    array: Arc<Array>,
+struct BlobReader {
+    store: Arc<BlobStore>,
     blob: Arc<Blob>,
-    /// What has not yet been asked for.
-    range: Range<u64>,
-    under_way: VecDeque<(AbortOnDropHandle<Result<Vec<Bytes>>>, Share)>,
-    /// That of the stripe which the reader is taking.
-    given: Option<Share>,
-    _lease: Lease,
+    /// The bytes that have not yet been requested.
+    remaining: Range<u64>,
+    in_flight: VecDeque<(AbortOnDropHandle<Result<Vec<Bytes>>>, ReservedMemory)>,
+    /// The memory for the stripe that the consumer is now taking.
+    current_memory: Option<ReservedMemory>,
+    _reference: BlobRef,
 }
 
-impl Array {
-    /// Fails here if the first stripe cannot be read, and so can the flow at a later one.
+impl BlobStore {
+    /// Fails at once if the first stripe cannot be read. A later stripe that cannot be read fails
+    /// the stream.
     pub async fn read(
         self: &Arc<Self>,
         blob: Arc<Blob>,
-        lease: Lease,
+        reference: BlobRef,
         range: Range<u64>,
     ) -> Result<ByteStream> {
         if range.is_empty() {
             return Ok(stream_of([]));
         }
-        let whole = blob.layout.stripe_bytes() as u64;
-        let stripes = range.start / whole..range.end.div_ceil(whole);
-        // A later stripe that is known to be out of reach is tried first, so that the reader gets a refusal.
-        if let Some(doubtful) = self
-            .unreadable(&blob)
+        let stripe_bytes = blob.layout.stripe_bytes() as u64;
+        let stripes = range.start / stripe_bytes..range.end.div_ceil(stripe_bytes);
+        // A stripe that is believed to be unreadable is tried first, so that the client gets an
+        // error instead of a body that breaks off.
+        if let Some(unreadable) = self
+            .unreadable_stripes(&blob)
             .into_iter()
-            .find(|some| some.start < stripes.end && stripes.start < some.end)
+            .find(|unreadable| unreadable.start < stripes.end && stripes.start < unreadable.end)
         {
-            let stripe = doubtful.start.max(stripes.start);
-            let _share = READS.wait_for(whole as usize).await?;
+            let stripe = unreadable.start.max(stripes.start);
+            let _memory = READS.reserve(stripe_bytes as usize).await?;
             self.read_stripe(&blob, stripe, &range).await?;
         }
-        let mut reading = Reading {
-            array: self.clone(),
+        let mut reader = BlobReader {
+            store: self.clone(),
             blob,
-            range,
-            under_way: VecDeque::new(),
-            given: None,
-            _lease: lease,
+            remaining: range,
+            in_flight: VecDeque::new(),
+            current_memory: None,
+            _reference: reference,
         };
-        let first = reading.next().await?;
-        let rest = stream::try_unfold(reading, async |mut reading| {
-            Ok(reading.next().await?.map(|parts| (parts, reading)))
+        let first = reader.next().await?;
+        let rest = stream::try_unfold(reader, async |mut reader| {
+            Ok(reader.next().await?.map(|parts| (parts, reader)))
         });
         let chunks = |part: Bytes| {
             (0..part.len())
                 .step_by(CHUNK_BYTES)
-                .map(move |at| part.slice(at..part.len().min(at + CHUNK_BYTES)))
+                .map(move |start| part.slice(start..part.len().min(start + CHUNK_BYTES)))
         };
         Ok(stream_of(first)
             .chain(rest)
@@ -73,15 +75,16 @@ impl Array {
             .boxed())
     }
 
-    /// The part of `range` that lies in `stripe`.
+    /// Reads the part of `range` that lies in `stripe`.
     async fn read_stripe(
         self: &Arc<Self>,
         blob: &Blob,
         stripe: u64,
         range: &Range<u64>,
     ) -> Result<Vec<Bytes>> {
-        let (level, span) = (blob.level(), blob.span(stripe));
-        let length = (span.end - span.start) as usize;
+        let level = blob.level();
+        let span = blob.byte_range(stripe);
+        let length = blob.stripe_length(stripe);
         let within = range.start.saturating_sub(span.start) as usize
             ..(range.end.min(span.end) - span.start) as usize;
         let wanted = if blob.layout.compress {
@@ -89,37 +92,40 @@ impl Array {
         } else {
             Stripe::pieces_for(level, length, &within)
         };
-        let got = self.fetch(blob, stripe, wanted).await?;
-        blocking(move || got.bytes(length, within)).await
+        let received = self.fetch_pieces(blob, stripe, wanted).await?;
+        blocking(move || received.decode(length, within)).await
     }
 }
 
-impl Reading {
+impl BlobReader {
     async fn next(&mut self) -> Result<Option<Vec<Bytes>>> {
-        self.given = None;
-        while !self.range.is_empty() {
-            let (layout, start) = (&self.blob.layout, self.range.start);
+        self.current_memory = None;
+        while !self.remaining.is_empty() {
+            let layout = &self.blob.layout;
+            let start = self.remaining.start;
             let stripe = start / layout.stripe_bytes() as u64;
-            let span = self.blob.span(stripe);
-            let (bytes, mut end) = ((span.end - span.start) as usize, span.end.min(self.range.end));
-            let share = match READS.ahead(self.under_way.len(), bytes) {
-                Some(share) => share,
-                None if !self.under_way.is_empty() => break,
-                None if layout.compress => READS.wait_for(bytes).await?,
-                // A piece at a time, so that many slow readers hold little.
+            let length = self.blob.stripe_length(stripe);
+            let mut end = self.blob.byte_range(stripe).end.min(self.remaining.end);
+            let memory = match READS.try_reserve_ahead(self.in_flight.len(), length) {
+                Some(memory) => memory,
+                None if !self.in_flight.is_empty() => break,
+                None if layout.compress => READS.reserve(length).await?,
+                // When memory is short, the read takes one piece at a time, so that many slow
+                // consumers hold little.
                 None => {
                     end = end.min((start + 1).next_multiple_of(layout.unit.into()));
-                    READS.wait_for(bytes.min(layout.unit as usize)).await?
+                    READS.reserve(length.min(layout.unit as usize)).await?
                 }
             };
-            let (array, blob) = (self.array.clone(), self.blob.clone());
+            let store = self.store.clone();
+            let blob = self.blob.clone();
             let task =
-                tokio::spawn(async move { array.read_stripe(&blob, stripe, &(start..end)).await });
-            self.under_way.push_back((AbortOnDropHandle::new(task), share));
-            self.range.start = end;
+                tokio::spawn(async move { store.read_stripe(&blob, stripe, &(start..end)).await });
+            self.in_flight.push_back((AbortOnDropHandle::new(task), memory));
+            self.remaining.start = end;
         }
-        let Some((task, share)) = self.under_way.pop_front() else { return Ok(None) };
-        self.given = Some(share);
+        let Some((task, memory)) = self.in_flight.pop_front() else { return Ok(None) };
+        self.current_memory = Some(memory);
         task.await.map_err(|cause| Kind::Internal.because(cause))?.map(Some)
     }
 }

@@ -1,7 +1,7 @@
-//! Encrypts and authenticates what goes to a branch.
+//! Encrypts and authenticates the objects that go to a branch.
 //!
-//! An object is a byte of format, a nonce, and AES-256-GCM under a key of its own name. So it opens
-//! under no other name, and its tag is also its checksum.
+//! An object is a format byte, a nonce, and AES-256-GCM ciphertext under a key derived from the
+//! object's name. It therefore decrypts under no other name, and its tag is also its checksum.
 
 use aws_lc_rs::{
     aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey},
@@ -12,7 +12,7 @@ use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 use voms::Secret;
 
-use super::Name;
+use super::ObjectName;
 use crate::error::{Error, Kind, Result};
 
 const FORMAT: u8 = 1;
@@ -31,48 +31,50 @@ impl PoolKey {
         blake3::keyed_hash(&self.0, [purpose, " ", subject].concat().as_bytes())
     }
 
-    /// A secret that shows a branch that its caller has the key, and is of no use at another.
-    pub fn pass(&self, branch: &str) -> Secret {
+    /// A secret that proves to one branch that the caller has the key. It is useless at any other.
+    pub fn branch_secret(&self, branch: &str) -> Secret {
         self.derive("pass", branch).to_string().into()
     }
 
-    /// Proves to those who lack the key that a statement is from one who has it.
+    /// Signs statements, so that a peer without the key can check that their author has it.
     pub fn signer(&self) -> Ed25519KeyPair {
         Ed25519KeyPair::from_seed_unchecked(self.derive("sign", "").as_bytes())
             .expect("a hash is as long as a seed")
     }
 
-    fn cipher(&self, name: &Name) -> LessSafeKey {
+    fn cipher(&self, name: &ObjectName) -> LessSafeKey {
         let key = UnboundKey::new(&AES_256_GCM, self.derive("seal", name.as_str()).as_bytes());
         LessSafeKey::new(key.expect("a hash is as long as a key"))
     }
 
-    /// Seals `parts` as one object.
-    pub fn seal(&self, name: &Name, parts: &[&[u8]]) -> Bytes {
+    /// Encrypts the concatenation of `parts` as one object.
+    pub fn seal(&self, name: &ObjectName, parts: &[&[u8]]) -> Bytes {
         let nonce = voms::random();
         let length: usize = parts.iter().map(|part| part.len()).sum();
         let mut object = Vec::with_capacity(HEADER_BYTES + length + AES_256_GCM.tag_len());
-        [&[FORMAT][..], &nonce].iter().chain(parts).for_each(|part| object.extend_from_slice(part));
-        let (nonce, text) = (Nonce::assume_unique_for_key(nonce), &mut object[HEADER_BYTES..]);
+        object.push(FORMAT);
+        object.extend_from_slice(&nonce);
+        for part in parts {
+            object.extend_from_slice(part);
+        }
+        let nonce = Nonce::assume_unique_for_key(nonce);
+        let text = &mut object[HEADER_BYTES..];
         let tag = self.cipher(name).seal_in_place_separate_tag(nonce, Aad::from([FORMAT]), text);
         object.extend_from_slice(tag.expect("objects are far below the cipher's limit").as_ref());
         object.into()
     }
 
-    pub fn open(&self, name: &Name, object: Bytes) -> Result<Bytes> {
+    /// Verifies and decrypts an object.
+    pub fn open(&self, name: &ObjectName, object: Bytes) -> Result<Bytes> {
+        let damaged = || Kind::Conflict.because("the object is damaged");
         let mut object = Vec::from(object);
-        let opened = object.split_first_chunk_mut::<HEADER_BYTES>().and_then(
-            |([format, nonce @ ..], text)| {
-                let nonce = Nonce::assume_unique_for_key(*nonce);
-                Some((
-                    *format,
-                    self.cipher(name).open_in_place(nonce, Aad::from([*format]), text).ok()?.len(),
-                ))
-            },
-        );
-        let (format, length) = opened.ok_or_else(|| Kind::Conflict.because("it is damaged"))?;
-        // The format is authenticated, so damage is not taken for a newer one.
-        voms::file::check_format(format.into(), "what the pool has stored")?;
+        let (&mut [format, nonce @ ..], text) =
+            object.split_first_chunk_mut::<HEADER_BYTES>().ok_or_else(damaged)?;
+        let nonce = Nonce::assume_unique_for_key(nonce);
+        let plain = self.cipher(name).open_in_place(nonce, Aad::from([format]), text);
+        let length = plain.map_err(|_| damaged())?.len();
+        // The format byte is authenticated, so damage is never mistaken for a newer format.
+        voms::file::check_format(format.into(), "an object of the pool")?;
         Ok(Bytes::from(object).slice(HEADER_BYTES..HEADER_BYTES + length))
     }
 }
@@ -83,7 +85,9 @@ impl TryFrom<Secret> for PoolKey {
     fn try_from(text: Secret) -> Result<Self> {
         let bytes =
             HEXLOWER.decode(text.reveal().as_bytes()).ok().and_then(|bytes| bytes.try_into().ok());
-        bytes.map(Self).ok_or_else(|| Kind::Invalid.because("that is no pool's key"))
+        bytes
+            .map(Self)
+            .ok_or_else(|| Kind::Invalid.because("a pool's key must be 64 hexadecimal digits"))
     }
 }
 

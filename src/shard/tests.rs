@@ -1,4 +1,4 @@
-//! Blobs on shelves in memory, which can be slow, away, full or spoilt.
+//! Tests blobs on in-memory branches, which can be slow, down, full or corrupt.
 
 use std::{
     collections::{BTreeMap, HashSet},
@@ -33,62 +33,69 @@ const LEVELS: [&str; 9] = [
 ];
 
 #[derive(Default)]
-pub struct Fake {
-    pub objects: BTreeMap<Name, Bytes>,
-    pub away: bool,
-    /// It goes away after so many more puts.
-    pub puts_left: Option<usize>,
-    pub delay: Duration,
-    pub gets: usize,
+struct FakeStorage {
+    objects: BTreeMap<ObjectName, Bytes>,
+    is_down: bool,
+    /// The branch goes down after this many more puts.
+    puts_left: Option<usize>,
+    delay: Duration,
+    gets: usize,
 }
 
-impl Fake {
+impl FakeStorage {
     fn check(&self) -> Result<()> {
-        if self.away { Err(Kind::Unavailable.because("it is away")) } else { Ok(()) }
+        if self.is_down { Err(Kind::Unavailable.because("the branch is down")) } else { Ok(()) }
     }
 }
 
 #[async_trait]
-impl Shelf for Mutex<Fake> {
-    async fn put(&self, name: &Name, bytes: Bytes) -> Result<()> {
+impl ObjectStorage for Mutex<FakeStorage> {
+    async fn put(&self, name: &ObjectName, bytes: Bytes) -> Result<()> {
         let mut fake = self.lock();
-        fake.away |= fake.puts_left == Some(0);
+        fake.is_down |= fake.puts_left == Some(0);
         fake.puts_left = fake.puts_left.map(|left| left.saturating_sub(1));
-        fake.check().map(|()| drop(fake.objects.insert(name.clone(), bytes)))
+        fake.check()?;
+        fake.objects.insert(name.clone(), bytes);
+        Ok(())
     }
 
-    async fn get(&self, name: &Name) -> Result<Option<Bytes>> {
+    async fn get(&self, name: &ObjectName) -> Result<Option<Bytes>> {
         let delay = self.lock().delay;
         self.lock().gets += 1;
         if !delay.is_zero() {
             tokio::time::sleep(delay).await;
         }
         let fake = self.lock();
-        fake.check().map(|()| fake.objects.get(name).cloned())
+        fake.check()?;
+        Ok(fake.objects.get(name).cloned())
     }
 
-    async fn delete(&self, names: Vec<Name>) -> Result<()> {
+    async fn delete(&self, names: Vec<ObjectName>) -> Result<()> {
         let mut fake = self.lock();
-        fake.check().map(|()| fake.objects.retain(|name, _| !names.contains(name)))
+        fake.check()?;
+        fake.objects.retain(|name, _| !names.contains(name));
+        Ok(())
     }
 
-    async fn list(&self, group: Group) -> Result<TryStream<Vec<Name>>> {
+    async fn list(&self, group: ObjectGroup) -> Result<TryStream<Vec<ObjectName>>> {
         let fake = self.lock();
         let names: Vec<_> =
             fake.objects.keys().filter(|name| name.group() == group).cloned().collect();
-        fake.check().map(|()| stream_of([names]))
+        fake.check()?;
+        Ok(stream_of([names]))
     }
 
-    async fn room(&self) -> Result<Room> {
+    async fn capacity(&self) -> Result<Capacity> {
         let fake = self.lock();
         let used: usize = fake.objects.values().map(Bytes::len).sum();
-        fake.check().map(|()| Room { free: Some((1 << 40) - used as u64), withdrawn: false })
+        fake.check()?;
+        Ok(Capacity { free: Some((1 << 40) - used as u64), withdrawn: false })
     }
 }
 
-struct Rig {
-    array: Arc<Array>,
-    fakes: Vec<Arc<Mutex<Fake>>>,
+struct Fixture {
+    store: Arc<BlobStore>,
+    fakes: Vec<Arc<Mutex<FakeStorage>>>,
 }
 
 fn layout(level: &str) -> Layout {
@@ -97,41 +104,46 @@ fn layout(level: &str) -> Layout {
 
 /// Every other kibibyte can be compressed.
 fn contents(seed: u64, size: usize) -> Bytes {
-    let (mut bytes, mut random) = (vec![7; size], fastrand::Rng::with_seed(seed));
-    bytes.chunks_mut(1024).step_by(2).for_each(|chunk| random.fill(chunk));
+    let mut bytes = vec![7; size];
+    let mut random = fastrand::Rng::with_seed(seed);
+    for chunk in bytes.chunks_mut(1024).step_by(2) {
+        random.fill(chunk);
+    }
     bytes.into()
 }
 
-impl Rig {
-    /// A branch at each of `sites`.
-    async fn at(sites: impl IntoIterator<Item = usize>) -> Self {
-        let (array, mut fakes, mut branches) =
-            (Array::new(PoolKey::random()), Vec::new(), Vec::new());
-        for (site, number) in sites.into_iter().zip(0..) {
-            let fake = Arc::new(Mutex::new(Fake::default()));
+impl Fixture {
+    /// Makes one branch in each of the failure `domains`.
+    async fn new(domains: impl IntoIterator<Item = usize>) -> Self {
+        let store = BlobStore::new(PoolKey::random());
+        let mut fakes = Vec::new();
+        let mut branches = Vec::new();
+        for (domain, number) in domains.into_iter().zip(0..) {
+            let fake = Arc::new(Mutex::new(FakeStorage::default()));
             branches.push(Branch::new(
                 number,
                 format!("branch {number}"),
-                site.to_string(),
+                domain.to_string(),
                 fake.clone(),
             ));
             fakes.push(fake);
         }
-        array.set_branches(branches);
-        array.probe().await;
-        Self { array, fakes }
+        store.set_branches(branches);
+        store.probe().await;
+        Self { store, fakes }
     }
 
     async fn write(&self, layout: Layout, bytes: &Bytes) -> Result<Blob> {
         let chunks: Vec<_> = bytes.chunks(10_000).map(Bytes::copy_from_slice).collect();
-        Ok(self.array.write(layout, None, stream_of(chunks).boxed()).await?.0)
+        Ok(self.store.write(layout, None, stream_of(chunks).boxed()).await?.0)
     }
 
     async fn read(&self, blob: &Blob, range: Range<usize>) -> Result<Vec<u8>> {
-        let (lease, range) = (self.array.lease(blob.id), range.start as u64..range.end as u64);
+        let reference = self.store.reference(blob.id);
+        let range = range.start as u64..range.end as u64;
         Ok(self
-            .array
-            .read(blob.clone().into(), lease, range)
+            .store
+            .read(blob.clone().into(), reference, range)
             .await?
             .try_collect::<Vec<_>>()
             .await?
@@ -151,69 +163,78 @@ impl Rig {
 }
 
 #[derive(Debug, Clone, Copy)]
-enum Loss {
-    Away,
+enum BranchFault {
+    Down,
     Emptied,
     Flipped,
     /// Each object has another's name.
     Swapped,
 }
 
-fn spoil(fake: &mut Fake, loss: Loss, random: &mut fastrand::Rng) {
+fn inject(fake: &mut FakeStorage, fault: BranchFault, random: &mut fastrand::Rng) {
     let flip = |object: &mut Bytes, random: &mut fastrand::Rng| {
         let mut bytes = object.to_vec();
         bytes[random.usize(..object.len())] ^= 1 << random.u8(..8);
         *object = bytes.into();
     };
-    match loss {
-        Loss::Away => fake.away = true,
-        Loss::Swapped if fake.objects.len() > 1 => {
+    match fault {
+        BranchFault::Down => fake.is_down = true,
+        BranchFault::Swapped if fake.objects.len() > 1 => {
             let mut last = fake.objects.values().next_back().cloned().unwrap();
-            fake.objects.values_mut().for_each(|object| std::mem::swap(object, &mut last));
+            for object in fake.objects.values_mut() {
+                std::mem::swap(object, &mut last);
+            }
         }
-        Loss::Emptied | Loss::Swapped => fake.objects.clear(),
-        Loss::Flipped => fake.objects.values_mut().for_each(|object| flip(object, random)),
+        BranchFault::Emptied | BranchFault::Swapped => fake.objects.clear(),
+        BranchFault::Flipped => {
+            for object in fake.objects.values_mut() {
+                flip(object, random);
+            }
+        }
     }
 }
 
-/// Tries every set of lost branches. What a level tolerates is worked out here from its name alone.
-async fn survive(level: &str, compress: bool, size: usize, seed: u64) {
-    let (layout, bytes, mut random) = (
-        Layout { compress, ..layout(level) },
-        contents(seed, size),
-        fastrand::Rng::with_seed(seed),
-    );
+/// Tries every set of lost branches. The expected tolerance comes from the level's name alone.
+async fn check_all_losses(level: &str, compress: bool, size: usize, seed: u64) {
+    let layout = Layout { compress, ..layout(level) };
+    let bytes = contents(seed, size);
+    let mut random = fastrand::Rng::with_seed(seed);
     let width = layout.level.width();
-    let rig = Rig::at(0..width).await;
-    let blob = rig.write(layout, &bytes).await.unwrap();
-    let sound: Vec<_> = rig.fakes.iter().map(|fake| fake.lock().objects.clone()).collect();
+    let fixture = Fixture::new(0..width).await;
+    let blob = fixture.write(layout, &bytes).await.unwrap();
+    let intact: Vec<_> = fixture.fakes.iter().map(|fake| fake.lock().objects.clone()).collect();
     let number =
         |after: &str| level.split_once(after).map(|(_, rest)| rest[..1].parse::<u32>().unwrap());
     let tolerated = number("+").or(number("mirror:").map(|copies| copies - 1)).unwrap_or(0);
     for lost in 0u32..1 << width {
         let is_lost = |number: BranchNo| lost >> number & 1 == 1;
-        for ((fake, objects), number) in rig.fakes.iter().zip(&sound).zip(0..) {
-            *fake.lock() = Fake { objects: objects.clone(), ..Fake::default() };
+        for ((fake, objects), number) in fixture.fakes.iter().zip(&intact).zip(0..) {
+            *fake.lock() = FakeStorage { objects: objects.clone(), ..FakeStorage::default() };
             if is_lost(number) {
-                let loss = random
-                    .choice([Loss::Away, Loss::Emptied, Loss::Flipped, Loss::Swapped])
+                let fault = random
+                    .choice([
+                        BranchFault::Down,
+                        BranchFault::Emptied,
+                        BranchFault::Flipped,
+                        BranchFault::Swapped,
+                    ])
                     .unwrap();
-                spoil(&mut fake.lock(), loss, &mut random);
+                inject(&mut fake.lock(), fault, &mut random);
             }
         }
-        // Half the time the reader goes by what it learned of the last set, which is now wrong.
+        // Half the time the reader keeps what it learned from the last set, which is now wrong.
         if random.bool() {
-            rig.array.probe().await;
-            rig.array.forget_damage(|_| true);
+            fixture.store.probe().await;
+            fixture.store.damaged.retain(|_| false);
         }
-        // Mirrored stripes outlast more, if each piece keeps a copy.
+        // Mirrored stripes check_all_losses more losses, as long as each piece keeps a copy.
         let kept: HashSet<_> =
             blob.shards().filter(|(branch, _)| !is_lost(*branch)).map(|(_, name)| name).collect();
         let must_read =
             lost.count_ones() <= tolerated || blob.shards().all(|(_, name)| kept.contains(&name));
         let start = random.usize(..=size);
         for range in [0..size, start..random.usize(start..=size), start..size.min(start + 1)] {
-            match rig.read(&blob, range.clone()).await {
+            match fixture.read(&blob, range.clone()).await {
                 Ok(read) => assert!(
                     read == bytes[range.clone()],
                     "{level} gave wrong bytes at {range:?} without {lost:b}"
@@ -237,47 +258,52 @@ proptest! {
         seed: u64,
     ) {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
-        LEVELS.iter().for_each(|level| runtime.block_on(survive(level, compress, size, seed)));
+        for level in LEVELS {
+            runtime.block_on(check_all_losses(level, compress, size, seed));
+        }
     }
 }
 
 #[tokio::test]
-async fn a_blob_takes_little_more_than_its_level_asks_and_shows_nothing_of_itself() {
-    for (size, compress, most) in
+async fn a_blob_takes_little_more_than_its_level_needs_and_stores_no_plaintext() {
+    for (size, compress, max_stored) in
         [(1_000_001, false, 1_510_000), (100, false, 3 * 140), (1_000_000, true, 800_000)]
     {
-        let rig = Rig::at(0..8).await;
-        rig.write(Layout { compress, ..layout("ec:4+2") }, &contents(1, size)).await.unwrap();
-        assert!((size / 2..most).contains(&rig.stored()), "{size}: {}", rig.stored());
+        let fixture = Fixture::new(0..8).await;
+        fixture.write(Layout { compress, ..layout("ec:4+2") }, &contents(1, size)).await.unwrap();
+        assert!((size / 2..max_stored).contains(&fixture.stored()), "{size}: {}", fixture.stored());
         let is_plain = |object: &Bytes| object.windows(8).any(|window| window == [7; 8]);
-        assert!(!rig.fakes.iter().any(|fake| fake.lock().objects.values().any(is_plain)));
+        assert!(!fixture.fakes.iter().any(|fake| fake.lock().objects.values().any(is_plain)));
     }
 }
 
 #[tokio::test]
-async fn a_range_fetches_only_its_own_shards_and_a_hung_mirror_is_passed_by() {
-    let (rig, bytes) = (Rig::at(0..4).await, contents(2, 40 * UNIT as usize));
-    let blob = rig.write(layout("stripe:4"), &bytes).await.unwrap();
-    rig.read(&blob, 5 * UNIT as usize - 1..5 * UNIT as usize + 1).await.unwrap();
-    assert_eq!(rig.take_gets().iter().sum::<usize>(), 2);
+async fn a_range_fetches_only_its_own_shards_and_a_hung_mirror_is_bypassed() {
+    let fixture = Fixture::new(0..4).await;
+    let bytes = contents(2, 40 * UNIT as usize);
+    let blob = fixture.write(layout("stripe:4"), &bytes).await.unwrap();
+    fixture.read(&blob, 5 * UNIT as usize - 1..5 * UNIT as usize + 1).await.unwrap();
+    assert_eq!(fixture.take_gets().iter().sum::<usize>(), 2);
 
-    let (rig, bytes) = (Rig::at(0..2).await, contents(2, 200 * UNIT as usize));
-    let blob = rig.write(layout("mirror:2"), &bytes).await.unwrap();
-    rig.fakes[0].lock().delay = Duration::from_secs(3600);
-    assert!(rig.read(&blob, 0..bytes.len()).await.unwrap() == bytes);
-    assert!(rig.take_gets()[0] < 100);
+    let fixture = Fixture::new(0..2).await;
+    let bytes = contents(2, 200 * UNIT as usize);
+    let blob = fixture.write(layout("mirror:2"), &bytes).await.unwrap();
+    fixture.fakes[0].lock().delay = Duration::from_secs(3600);
+    assert!(fixture.read(&blob, 0..bytes.len()).await.unwrap() == bytes);
+    assert!(fixture.take_gets()[0] < 100);
 }
 
 #[tokio::test]
-async fn no_two_shards_of_a_stripe_share_a_site_and_parity_rotates_or_stays() {
-    let (rig, bytes) = (Rig::at([0, 0, 0, 1, 2, 3]).await, contents(3, 12 * UNIT as usize));
-    let refusal = rig.write(layout("ec:3+2"), &contents(3, 1)).await.unwrap_err();
+async fn no_two_shards_of_a_stripe_share_a_failure_domain_and_parity_rotates_or_stays() {
+    let fixture = Fixture::new([0, 0, 0, 1, 2, 3]).await;
+    let bytes = contents(3, 12 * UNIT as usize);
+    let refusal = fixture.write(layout("ec:3+2"), &contents(3, 1)).await.unwrap_err();
     assert!(
         refusal.kind == Kind::Full && refusal.message.contains("ec:3+2 needs 5 branches"),
         "{refusal}"
     );
     for (parity_on, holders) in [(vec![], 4), (vec![4], 1)] {
-        let blob = rig
+        let blob = fixture
             .write(Layout { parity_on: parity_on.clone(), ..layout("ec:3+1") }, &bytes)
             .await
             .unwrap();
@@ -295,16 +321,15 @@ async fn a_write_that_loses_a_branch_midway_ends_at_its_full_level_or_is_refused
     for (level, branches, succeeds) in
         [("ec:4+2", 8, true), ("ec:4+2", 7, false), ("stripe:6", 6, false)]
     {
-        let rig = Rig::at(0..branches).await;
-        // The fullest are left out at first, so the two that fail are among those in use.
-        rig.fakes[6..].iter().for_each(|fake| {
-            drop(fake.lock().objects.insert(BlobId::random().shard(0, 0), vec![0; 1 << 20].into()))
-        });
-        rig.array.probe().await;
-        [(0, 20), (1, 30)]
-            .iter()
-            .for_each(|(at, puts)| rig.fakes[*at].lock().puts_left = Some(*puts));
-        let written = rig.write(layout(level), &bytes).await;
+        let fixture = Fixture::new(0..branches).await;
+        // The fullest branches are not chosen at first, so the two that fail are in use.
+        for fake in &fixture.fakes[6..] {
+            fake.lock().objects.insert(BlobId::random().shard_name(0, 0), vec![0; 1 << 20].into());
+        }
+        fixture.store.probe().await;
+        fixture.fakes[0].lock().puts_left = Some(20);
+        fixture.fakes[1].lock().puts_left = Some(30);
+        let written = fixture.write(layout(level), &bytes).await;
         assert_eq!(
             written.as_ref().err().map(|error| error.kind),
             (!succeeds).then_some(Kind::Full),
@@ -312,37 +337,46 @@ async fn a_write_that_loses_a_branch_midway_ends_at_its_full_level_or_is_refused
         );
         if let Ok(blob) = written {
             assert!(blob.shards().all(|(branch, name)| branch > 1
-                && rig.fakes[usize::from(branch)].lock().objects.contains_key(&name)));
-            rig.fakes[2..4].iter().for_each(|fake| fake.lock().away = true);
-            assert!(rig.read(&blob, 0..bytes.len()).await.unwrap() == bytes);
+                && fixture.fakes[usize::from(branch)].lock().objects.contains_key(&name)));
+            for fake in &fixture.fakes[2..4] {
+                fake.lock().is_down = true;
+            }
+            assert!(fixture.read(&blob, 0..bytes.len()).await.unwrap() == bytes);
         }
     }
 }
 
 #[tokio::test]
 async fn neither_stalled_readers_nor_large_copies_use_up_the_budget() {
-    let (rig, bytes) = (Rig::at(0..4).await, contents(3, 33 << 20));
+    let fixture = Fixture::new(0..4).await;
+    let bytes = contents(3, 33 << 20);
     let open = async |blob: &Blob| {
-        rig.array.read(blob.clone().into(), rig.array.lease(blob.id), 0..blob.size).await.unwrap()
+        fixture
+            .store
+            .read(blob.clone().into(), fixture.store.reference(blob.id), 0..blob.size)
+            .await
+            .unwrap()
     };
-    let blob = rig.write(Layout::of("stripe:4".parse().unwrap()), &bytes).await.unwrap();
+    let blob = fixture.write(Layout::of("stripe:4".parse().unwrap()), &bytes).await.unwrap();
     let mut stalled = Vec::new();
     for _ in 0..100 {
         stalled.push(open(&blob).await);
     }
-    assert!(rig.read(&blob, 1..5 << 20).await.unwrap() == bytes[1..5 << 20]);
+    assert!(fixture.read(&blob, 1..5 << 20).await.unwrap() == bytes[1..5 << 20]);
     drop(stalled);
 
     let widest = Layout { unit: 4 << 20, ..blob.layout };
-    let blob = rig.write(widest.clone(), &bytes).await.unwrap();
-    let copy = async || rig.array.write(widest.clone(), None, open(&blob).await).await.unwrap().0;
+    let blob = fixture.write(widest.clone(), &bytes).await.unwrap();
+    let copy =
+        async || fixture.store.write(widest.clone(), None, open(&blob).await).await.unwrap().0;
     let copies = futures_util::future::join_all([(); 4].map(|()| copy())).await;
-    assert!(copies.iter().all(|copy| copy.size == blob.size && copy.is_sound()));
+    assert!(copies.iter().all(|copy| copy.size == blob.size && copy.is_valid()));
 }
 
 #[tokio::test]
-async fn a_description_that_could_not_have_been_written_is_not_sound() {
-    let blob = Rig::at(0..2).await.write(layout("mirror:2"), &contents(4, 50_000)).await.unwrap();
+async fn a_description_that_could_not_have_been_written_is_invalid() {
+    let blob =
+        Fixture::new(0..2).await.write(layout("mirror:2"), &contents(4, 50_000)).await.unwrap();
     let changes: [fn(&mut Blob); 5] = [
         |blob| blob.layout.unit = 0,
         |blob| blob.size = u64::MAX,
@@ -350,10 +384,10 @@ async fn a_description_that_could_not_have_been_written_is_not_sound() {
         |blob| blob.runs[0].stripes.start = 1,
         |blob| blob.runs[0].branches.truncate(1),
     ];
-    assert!(blob.is_sound());
+    assert!(blob.is_valid());
     for change in changes {
         let mut changed = blob.clone();
         change(&mut changed);
-        assert!(!changed.is_sound(), "{changed:?}");
+        assert!(!changed.is_valid(), "{changed:?}");
     }
 }

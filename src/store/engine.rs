@@ -1,4 +1,4 @@
-//! The only user of redb: one ordered map of bytes in one file.
+//! Wraps redb as one ordered map of bytes in one file. No other module uses redb.
 
 use std::{io, ops::Bound, path::Path};
 
@@ -13,15 +13,15 @@ const CACHE_BYTES: usize = 4 << 20;
 
 /// Why the database cannot be used.
 #[derive(Debug)]
-pub enum Fault {
+pub enum EngineError {
     Damaged(String),
-    Newer(u32),
+    NewerFormat(u32),
     Io(io::Error),
-    /// An earlier write failed, and it has not been opened again since.
+    /// An earlier write failed, and the database has not been reopened since.
     Closed,
 }
 
-impl<E: Into<redb::Error>> From<E> for Fault {
+impl<E: Into<redb::Error>> From<E> for EngineError {
     fn from(cause: E) -> Self {
         use io::ErrorKind::{InvalidData, UnexpectedEof};
         match cause.into() {
@@ -43,9 +43,10 @@ impl Engine {
         folder.join(FILE).exists()
     }
 
-    /// Checks every page. A database that is missing is made.
-    pub fn open(folder: &Path) -> Result<Self, Fault> {
-        let (path, is_new) = (folder.join(FILE), !Self::exists(folder));
+    /// Opens the database and checks every page. A missing database is created.
+    pub fn open(folder: &Path) -> Result<Self, EngineError> {
+        let path = folder.join(FILE);
+        let is_new = !Self::exists(folder);
         let file = platform::private_file().write(true).create(true).open(&path)?;
         // After a failed sync the system still shows pages that never reached the disk.
         platform::push_to_disk(&file, 0..file.metadata()?.len());
@@ -59,11 +60,11 @@ impl Engine {
         Ok(engine)
     }
 
-    fn table(&self) -> Result<ReadOnlyTable<&'static [u8], &'static [u8]>, Fault> {
+    fn table(&self) -> Result<ReadOnlyTable<&'static [u8], &'static [u8]>, EngineError> {
         Ok(self.0.begin_read()?.open_table(ROWS)?)
     }
 
-    pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, Fault> {
+    pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, EngineError> {
         Ok(self.table()?.get(key)?.map(|value| value.value().into()))
     }
 
@@ -71,7 +72,7 @@ impl Engine {
     pub fn scan(
         &self,
         prefix: Vec<u8>,
-    ) -> Result<impl Iterator<Item = Result<Row, Fault>> + use<>, Fault> {
+    ) -> Result<impl Iterator<Item = Result<Row, EngineError>> + use<>, EngineError> {
         let rows = self.table()?.range_owned((Bound::Included(&prefix[..]), Bound::Unbounded))?;
         Ok(rows.map_while(move |row| match row {
             Ok((key, value)) => (key.value().starts_with(&prefix))
@@ -80,22 +81,22 @@ impl Engine {
         }))
     }
 
-    /// All or nothing, and not durable until [`Engine::sync`].
-    pub fn apply(&self, batch: &Batch) -> Result<(), Fault> {
-        let mut change = self.0.begin_write()?;
-        change.set_durability(Durability::None)?;
-        let mut table = change.open_table(ROWS)?;
+    /// Applies `batch` atomically. It is not durable until [`Engine::sync`].
+    pub fn apply(&self, batch: &Batch) -> Result<(), EngineError> {
+        let mut transaction = self.0.begin_write()?;
+        transaction.set_durability(Durability::None)?;
+        let mut table = transaction.open_table(ROWS)?;
         for (key, value) in &batch.0 {
             match value {
-                Some(value) => table.insert(&key[..], &value[..]),
-                None => table.remove(&key[..]),
-            }?;
+                Some(value) => table.insert(&key[..], &value[..])?,
+                None => table.remove(&key[..])?,
+            };
         }
         drop(table);
-        Ok(change.commit()?)
+        Ok(transaction.commit()?)
     }
 
-    pub fn sync(&self) -> Result<(), Fault> {
+    pub fn sync(&self) -> Result<(), EngineError> {
         Ok(self.0.begin_write()?.commit()?)
     }
 }

@@ -1,11 +1,11 @@
 //! The peer's tables.
 //!
-//! All tables share one ordered map, told apart by a first byte, which makes a batch atomic across
-//! tables.
+//! All tables share one ordered map, which makes a batch atomic across tables. The first byte of a
+//! key says which table it belongs to.
 
 mod engine;
+mod integrity;
 mod spare;
-mod tally;
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -14,19 +14,19 @@ use std::{
     sync::{Arc, atomic::AtomicU64},
 };
 
-use engine::{Engine, Fault};
+use engine::{Engine, EngineError};
+use integrity::{CommitCounter, RowChecksum};
 use parking_lot::{Mutex, RwLock};
 use serde::{Serialize, de::DeserializeOwned};
 pub use spare::Repaired;
-use tally::{Tally, Witness};
 
 use crate::error::{Error, Kind, Result};
 
 /// The layout of the tables and their rows. A migration from an older one belongs in `open`.
 const FORMAT: u32 = 1;
 const FORMAT_KEY: &[u8] = b"\0format";
-/// Once a write fails, even reads do until the engine is opened again, which also needs room. So no
-/// write is begun with less than this.
+/// After a failed write, reads fail too until the engine is reopened, and reopening needs disk
+/// space. No write is therefore begun with less free space than this.
 const HEADROOM: u64 = 1 << 20;
 const MAX_UNSYNCED: usize = 1024;
 const MAX_DEFERRED: usize = 1024;
@@ -60,7 +60,7 @@ impl Table {
 /// A key and its value.
 pub type Row = (Vec<u8>, Vec<u8>);
 
-/// Changes that are made together or not at all. A later one to the same key wins.
+/// Changes that are applied atomically. A later change to the same key replaces an earlier one.
 #[derive(Debug, Default, Clone)]
 pub struct Batch(BTreeMap<Vec<u8>, Option<Vec<u8>>>);
 
@@ -88,20 +88,20 @@ impl Batch {
 
 pub struct Store {
     path: PathBuf,
-    /// None while it cannot be opened again after a failure.
+    /// This is `None` while the engine cannot be reopened after a shareable_error.
     engine: RwLock<Option<Arc<Engine>>>,
-    writer: Mutex<Writer>,
+    write_state: Mutex<WriteState>,
     /// Rows that are applied by the next sync.
     deferred: Mutex<Batch>,
-    /// How many batches the spare copy has.
-    spared: AtomicU64,
+    /// The number of batches that the spare copy includes.
+    spare_batches: AtomicU64,
 }
 
-struct Writer {
-    tally: Tally,
-    witness: Witness,
-    /// Each with the tally that it leaves, to be applied again if the engine fails.
-    unsynced: VecDeque<(Tally, Batch)>,
+struct WriteState {
+    checksum: RowChecksum,
+    counter: CommitCounter,
+    /// The batches to apply again if the engine fails, each with the checksum that it results in.
+    unsynced: VecDeque<(RowChecksum, Batch)>,
     failed: bool,
 }
 
@@ -111,38 +111,44 @@ impl Store {
         if may_create {
             voms::file::create_dir(path)?;
         }
-        let store = Self::try_open(path, may_create).map_err(|fault| fault.in_words(path))?;
-        if store.writer.lock().tally.batches == 0 {
+        let store = Self::try_open(path, may_create).map_err(|cause| cause.to_error(path))?;
+        if store.write_state.lock().checksum.batches == 0 {
             store.commit(Batch([(FORMAT_KEY.into(), Some(FORMAT.to_string().into()))].into()))?;
         }
         Ok(store)
     }
 
-    fn try_open(path: &Path, may_create: bool) -> Result<Self, Fault> {
+    fn try_open(path: &Path, may_create: bool) -> Result<Self, EngineError> {
         if !may_create && !Engine::exists(path) {
-            return Err(Fault::Damaged("it is missing".into()));
+            return Err(EngineError::Damaged("it is missing".into()));
         }
-        let (witness, (engine, tally)) = (Witness::open(path)?, open_checked(path)?);
-        if !may_create && tally.batches == 0 {
-            return Err(Fault::Damaged("its contents are gone".into()));
+        let counter = CommitCounter::open(path)?;
+        let (engine, checksum) = open_checked(path)?;
+        if !may_create && checksum.batches == 0 {
+            return Err(EngineError::Damaged("its contents are gone".into()));
         }
-        witness.check(tally)?;
+        counter.check(checksum)?;
         Ok(Self {
             path: path.into(),
             engine: RwLock::new(Some(engine.into())),
-            writer: Mutex::new(Writer { tally, witness, unsynced: VecDeque::new(), failed: false }),
+            write_state: Mutex::new(WriteState {
+                checksum,
+                counter,
+                unsynced: VecDeque::new(),
+                failed: false,
+            }),
             deferred: Mutex::default(),
-            spared: AtomicU64::new(0),
+            spare_batches: AtomicU64::new(0),
         })
     }
 
     fn engine(&self) -> Result<Arc<Engine>> {
-        self.engine.read().clone().ok_or_else(|| self.failure(Fault::Closed))
+        self.engine.read().clone().ok_or_else(|| self.shareable_error(EngineError::Closed))
     }
 
-    fn failure(&self, fault: impl Into<Fault>) -> Error {
-        // These words reach other members, who are not to learn the peer's paths.
-        fault.into().in_words(self.path.file_name().unwrap_or_default().as_ref())
+    fn shareable_error(&self, cause: impl Into<EngineError>) -> Error {
+        // The message reaches other members, so it must not contain this machine's paths.
+        cause.into().to_error(self.path.file_name().unwrap_or_default().as_ref())
     }
 
     pub fn get<T: DeserializeOwned>(
@@ -152,7 +158,7 @@ impl Store {
     ) -> Result<Option<T>> {
         let key = table.key(key);
         let deferred = self.deferred.lock().0.get(&key).cloned();
-        let stored = || self.engine()?.get(&key).map_err(|cause| self.failure(cause));
+        let stored = || self.engine()?.get(&key).map_err(|cause| self.shareable_error(cause));
         let value = deferred.map_or_else(stored, Ok)?;
         value.map(|value| decode(table, &value)).transpose()
     }
@@ -166,43 +172,45 @@ impl Store {
         self.rows(table.key(prefix), 1)
     }
 
-    /// Each key comes without its first `skip` bytes.
+    /// The rows whose keys start with `prefix`, with the first `skip` bytes removed from each key.
     fn rows(&self, prefix: Vec<u8>, skip: usize) -> impl Iterator<Item = Result<Row>> {
-        let rows =
-            self.engine().and_then(|engine| engine.scan(prefix).map_err(|f| self.failure(f)));
+        let rows = self
+            .engine()
+            .and_then(|engine| engine.scan(prefix).map_err(|cause| self.shareable_error(cause)));
         let closed = rows.as_ref().err().cloned().map(Err);
         closed.into_iter().chain(rows.into_iter().flatten().map(move |row| {
-            let (mut key, value) = row.map_err(|fault| self.failure(fault))?;
+            let (mut key, value) = row.map_err(|cause| self.shareable_error(cause))?;
             key.drain(..skip);
             Ok((key, value))
         }))
     }
 
-    /// A whole table whose keys are text and whose values were `put`.
+    /// Reads a whole table whose keys are text and whose values were written by [`Batch::put`].
     pub fn load<T: DeserializeOwned>(&self, table: Table) -> Result<Vec<(String, T)>> {
         let row =
             |(key, value): Row| Ok((String::from_utf8_lossy(&key).into(), decode(table, &value)?));
         self.scan(table, "").map(|found| found.and_then(row)).collect()
     }
 
-    /// Fails if the disk has no room for `batch`, for a caller that has to act before it stores.
+    /// Fails if the disk has no space for `batch`. A caller that must change something else before
+    /// it stores the batch checks this first.
     pub fn check_room(&self, batch: &Batch) -> Result<()> {
         let rows =
             batch.0.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, Vec::len));
         if batch.is_empty() { Ok(()) } else { self.check_free(2 * rows.sum::<usize>() as u64) }
     }
 
-    /// As [`Store::check_room`], for so many bytes.
+    /// As [`Store::check_room`], for a number of bytes.
     pub fn check_free(&self, bytes: u64) -> Result<()> {
         match fs4::available_space(&self.path) {
             Ok(free) if free < HEADROOM + bytes => {
-                Err(self.failure(io::Error::from(io::ErrorKind::StorageFull)))
+                Err(self.shareable_error(io::Error::from(io::ErrorKind::StorageFull)))
             }
             _ => Ok(()),
         }
     }
 
-    /// For rows that may be lost, and are not worth a transaction of their own. Until they are
+    /// Queues rows that may be lost, and are not worth a transaction of their own. Until they are
     /// applied, only [`Store::get`] sees them.
     pub fn defer(&self, batch: Batch) {
         let mut deferred = self.deferred.lock();
@@ -223,31 +231,23 @@ impl Store {
         Ok(())
     }
 
-    /// Applies `batch`. A crash may undo it, whole, until the next [`Store::sync`].
+    /// Applies `batch`. A crash may undo the whole batch, until the next [`Store::sync`].
     pub fn apply(&self, batch: Batch) -> Result<()> {
         let unsynced = self.write(batch)?;
         if unsynced >= MAX_UNSYNCED { self.sync() } else { Ok(()) }
     }
 
-    /// Returns how many batches are not yet synced.
+    /// Applies `batch` without syncing, and returns how many batches are not yet synced.
     fn write(&self, mut batch: Batch) -> Result<usize> {
         self.check_room(&batch)?;
-        let mut writer = self.writer.lock();
-        let (engine, mut tally) = (self.working(&mut writer)?, writer.tally);
-        let applied = (|| {
-            for (key, value) in &batch.0 {
-                engine.get(key)?.iter().for_each(|old| tally.toggle(key, old));
-                value.iter().for_each(|new| tally.toggle(key, new));
-            }
-            tally.batches += 1;
-            batch.0.insert(tally::KEY.into(), Some(encode(&tally)));
-            engine.apply(&batch)
-        })();
-        writer.failed = applied.is_err();
-        applied.map_err(|fault| self.failure(fault))?;
-        writer.tally = tally;
-        writer.unsynced.push_back((tally, batch));
-        Ok(writer.unsynced.len())
+        let mut state = self.write_state.lock();
+        let engine = self.writable_engine(&mut state)?;
+        let applied = apply_with_checksum(&engine, &mut batch, state.checksum);
+        state.failed = applied.is_err();
+        let checksum = applied.map_err(|cause| self.shareable_error(cause))?;
+        state.checksum = checksum;
+        state.unsynced.push_back((checksum, batch));
+        Ok(state.unsynced.len())
     }
 
     /// Applies `batch` durably.
@@ -262,73 +262,100 @@ impl Store {
     /// Makes all that was applied durable.
     pub fn sync(&self) -> Result<()> {
         self.apply_deferred()?;
-        let mut writer = self.writer.lock();
-        let (engine, batches) = (self.working(&mut writer)?, writer.tally.batches);
-        if writer.unsynced.is_empty() {
+        let mut state = self.write_state.lock();
+        let engine = self.writable_engine(&mut state)?;
+        let batches = state.checksum.batches;
+        if state.unsynced.is_empty() {
             return Ok(());
         }
-        drop(writer);
+        drop(state);
         self.check_free(0)?;
         let synced = engine.sync();
-        let mut writer = self.writer.lock();
-        writer.failed |= synced.is_err();
-        synced.map_err(|fault| self.failure(fault))?;
-        writer.unsynced.retain(|(tally, _)| tally.batches > batches);
-        writer.witness.note(batches);
+        let mut state = self.write_state.lock();
+        state.failed |= synced.is_err();
+        synced.map_err(|cause| self.shareable_error(cause))?;
+        state.unsynced.retain(|(checksum, _)| checksum.batches > batches);
+        state.counter.advance_to(batches);
         Ok(())
     }
 
-    /// The engine, opened anew if it has failed. That fails too while the old one has readers.
-    fn working(&self, writer: &mut Writer) -> Result<Arc<Engine>> {
-        if writer.failed {
+    /// Returns the engine, after reopening it if a write has failed. Reopening fails while the old
+    /// engine still has readers.
+    fn writable_engine(&self, state: &mut WriteState) -> Result<Arc<Engine>> {
+        if state.failed {
             self.check_free(0)?;
             let mut slot = self.engine.write();
             *slot = None;
-            *slot = Some(writer.reopen(&self.path).map_err(|fault| self.failure(fault))?.into());
-            writer.failed = false;
+            *slot =
+                Some(state.reopen(&self.path).map_err(|cause| self.shareable_error(cause))?.into());
+            state.failed = false;
         }
         self.engine()
     }
 
-    /// Every row of every table, the format among them. The caller keeps writers out.
+    /// Returns every row of every table, and the format. The caller must keep writers out.
     pub fn dump(&self) -> Result<Vec<Row>> {
         self.rows(Vec::new(), 0).collect()
     }
 
     /// Makes a new database at `path` from the rows of a [`Store::dump`].
     pub fn restore(path: &Path, rows: impl IntoIterator<Item = Result<Row>>) -> Result<()> {
-        let (store, mut rows) = (Self::open(path, true)?, rows.into_iter().peekable());
+        let store = Self::open(path, true)?;
+        let mut rows = rows.into_iter().peekable();
         while rows.peek().is_some() {
-            let some = rows.by_ref().take(16).map(|row| row.map(|(key, value)| (key, Some(value))));
-            let mut batch = Batch(some.collect::<Result<_>>()?);
-            batch.0.remove(tally::KEY);
+            let chunk =
+                rows.by_ref().take(16).map(|row| row.map(|(key, value)| (key, Some(value))));
+            let mut batch = Batch(chunk.collect::<Result<_>>()?);
+            batch.0.remove(integrity::CHECKSUM_KEY);
             store.apply(batch)?;
         }
         store.sync()
     }
 }
 
-impl Writer {
-    fn reopen(&mut self, path: &Path) -> Result<Engine, Fault> {
+impl WriteState {
+    fn reopen(&mut self, path: &Path) -> Result<Engine, EngineError> {
         let (engine, found) = open_checked(path)?;
-        self.witness.check(found)?;
-        self.tally = found;
-        for (tally, batch) in self.unsynced.iter().filter(|(t, _)| t.batches > found.batches) {
+        self.counter.check(found)?;
+        self.checksum = found;
+        for (checksum, batch) in
+            self.unsynced.iter().filter(|(checksum, _)| checksum.batches > found.batches)
+        {
             engine.apply(batch)?;
-            self.tally = *tally;
+            self.checksum = *checksum;
         }
         Ok(engine)
     }
 }
 
-fn open_checked(path: &Path) -> Result<(Engine, Tally), Fault> {
+/// Adds the updated checksum to `batch`, applies the batch, and returns that checksum.
+fn apply_with_checksum(
+    engine: &Engine,
+    batch: &mut Batch,
+    mut checksum: RowChecksum,
+) -> Result<RowChecksum, EngineError> {
+    for (key, value) in &batch.0 {
+        if let Some(old) = engine.get(key)? {
+            checksum.toggle(key, &old);
+        }
+        if let Some(new) = value {
+            checksum.toggle(key, new);
+        }
+    }
+    checksum.batches += 1;
+    batch.0.insert(integrity::CHECKSUM_KEY.into(), Some(encode(&checksum)));
+    engine.apply(batch)?;
+    Ok(checksum)
+}
+
+fn open_checked(path: &Path) -> Result<(Engine, RowChecksum), EngineError> {
     let engine = Engine::open(path)?;
     let format = engine.get(FORMAT_KEY)?.and_then(|bytes| serde_json::from_slice(&bytes).ok());
     if let Some(format) = format.filter(|format| *format > FORMAT) {
-        return Err(Fault::Newer(format));
+        return Err(EngineError::NewerFormat(format));
     }
-    let tally = tally::verify(engine.scan(Vec::new())?)?;
-    Ok((engine, tally))
+    let checksum = integrity::verify(engine.scan(Vec::new())?)?;
+    Ok((engine, checksum))
 }
 
 fn encode(value: &impl Serialize) -> Vec<u8> {
@@ -341,21 +368,21 @@ fn decode<T: DeserializeOwned>(table: Table, value: &[u8]) -> Result<T> {
     })
 }
 
-impl fmt::Display for Fault {
+impl fmt::Display for EngineError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Damaged(cause) => f.write_str(cause),
-            Self::Newer(format) => {
+            Self::NewerFormat(format) => {
                 write!(f, "has format {format}, and this VOFS reads up to {FORMAT}: upgrade VOFS")
             }
             Self::Io(cause) => cause.fmt(f),
-            Self::Closed => f.write_str("a write to it has failed: see `vofs status` at its peer"),
+            Self::Closed => f.write_str("an earlier write failed: see `vofs status` at its peer"),
         }
     }
 }
 
-impl Fault {
-    fn in_words(&self, path: &Path) -> Error {
+impl EngineError {
+    fn to_error(&self, path: &Path) -> Error {
         use io::ErrorKind::{QuotaExceeded, StorageFull};
         let path = path.display();
         match self {
@@ -363,7 +390,7 @@ impl Fault {
                 "the database {path} is damaged ({self}); exposed files and queued writes are \
                  untouched: with the peer stopped, run `vofs repair`"
             )),
-            Self::Newer(_) => Kind::Invalid.because(format_args!("{path} {self}")),
+            Self::NewerFormat(_) => Kind::Invalid.because(format_args!("{path} {self}")),
             Self::Io(cause) if matches!(cause.kind(), StorageFull | QuotaExceeded) => {
                 Kind::Full.because("the disk of the peer's home is full: free some space there")
             }

@@ -1,7 +1,8 @@
-//! A checked copy of the tables in one plain file, from which a damaged database is made anew.
+//! The spare: a verified copy of the tables in one plain file, from which a damaged database is
+//! rebuilt.
 //!
-//! The file is keys and values in turn, each after four bytes of length. The rows of the format
-//! and the tally are among them.
+//! The file holds keys and values in turn, each preceded by four bytes of length. It includes the
+//! rows for the format and the checksum.
 
 use std::{
     fs::{self, File},
@@ -12,105 +13,116 @@ use std::{
 
 use jiff::Timestamp;
 
-use super::{Row, Store, Table, engine::Fault, tally};
+use super::{Row, Store, Table, engine::EngineError, integrity};
 use crate::error::{Kind, Result};
 
-pub fn path_of(database: &Path) -> PathBuf {
+pub fn spare_path(database: &Path) -> PathBuf {
     database.with_extension("spare")
 }
 
 /// What a repair did.
 pub struct Repaired {
-    /// The tables are as they were then.
+    /// The tables are back to their state at this time.
     pub as_of: Timestamp,
     /// Where the damaged database now is, unless it was missing.
     pub set_aside: Option<PathBuf>,
 }
 
 impl Store {
-    /// Renews the copy if a table has changed. Returns how many bytes that took.
+    /// Rewrites the spare if a table has changed, and returns the number of bytes written.
     pub fn keep_spare(&self) -> Result<u64> {
-        let batches = self.writer.lock().tally.batches;
-        if self.spared.load(Ordering::Relaxed) == batches {
+        let batches = self.write_state.lock().checksum.batches;
+        if self.spare_batches.load(Ordering::Relaxed) == batches {
             return Ok(0);
         }
-        let rows = self.engine()?.scan(Vec::new()).map_err(|fault| fault.in_words(&self.path))?;
-        let (mut fault, mut bytes) = (None, 0);
-        let written = voms::file::write_with(&path_of(&self.path), |file| {
+        let rows = self.engine()?.scan(Vec::new()).map_err(|cause| cause.to_error(&self.path))?;
+        let mut engine_error = None;
+        let mut bytes = 0;
+        let written = voms::file::write_with(&spare_path(&self.path), |file| {
             let mut out = BufWriter::new(file);
             let rows = rows.map(|row| {
                 let (key, value) = row?;
-                for part in [&key, &value] {
-                    out.write_all(&(part.len() as u32).to_le_bytes())?;
-                    out.write_all(part)?;
-                    bytes += part.len() as u64;
+                for field in [&key, &value] {
+                    out.write_all(&(field.len() as u32).to_le_bytes())?;
+                    out.write_all(field)?;
+                    bytes += field.len() as u64;
                 }
                 Ok((key, value))
             });
-            match tally::verify(rows) {
+            match integrity::verify(rows) {
                 Ok(_) => out.flush(),
-                Err(Fault::Io(cause)) => Err(cause),
-                Err(found) => {
-                    fault = Some(found);
+                Err(EngineError::Io(cause)) => Err(cause),
+                Err(other) => {
+                    engine_error = Some(other);
                     Err(io::ErrorKind::InvalidData.into())
                 }
             }
         });
-        fault.map_or(Ok(()), |fault| Err(fault.in_words(&self.path)))?;
+        if let Some(cause) = engine_error {
+            return Err(cause.to_error(&self.path));
+        }
         written?;
-        self.spared.store(batches, Ordering::Relaxed);
+        self.spare_batches.store(batches, Ordering::Relaxed);
         Ok(bytes)
     }
 
-    /// Puts the copy in the place of the database at `path`, if that is damaged. `before` runs once
-    /// the new one is ready.
-    pub fn repair(path: &Path, before: impl FnOnce() -> Result<()>) -> Result<Repaired> {
+    /// Replaces the database at `path` with its spare, if the database is damaged. `before_swap`
+    /// runs when the new database is ready, and before it takes the place of the old one.
+    pub fn repair(path: &Path, before_swap: impl FnOnce() -> Result<()>) -> Result<Repaired> {
         match Self::try_open(path, false) {
-            Err(Fault::Damaged(_)) => {}
-            Err(fault) => return Err(fault.in_words(path)),
+            Err(EngineError::Damaged(_)) => {}
+            Err(cause) => return Err(cause.to_error(path)),
             Ok(_) => return Err(Kind::Conflict.because("the database is sound: run `vofs up`")),
         }
-        let (spare, new) = (path_of(path), path.with_extension("repairing"));
-        let unusable = |fault: Fault| {
+        let spare = spare_path(path);
+        let new = path.with_extension("repairing");
+        let unusable = |cause: EngineError| {
             Kind::Internal.because(format_args!(
-                "cannot use {} ({fault}): run `vofs restore` with a backup, or join again, in a new home",
+                "cannot use {} ({cause}): run `vofs restore` with a backup, or join again, in a new home",
                 spare.display()
             ))
         };
-        tally::verify(rows(&spare).map_err(unusable)?).map_err(unusable)?;
-        let failed = |cause| Fault::Io(cause).in_words(path);
-        let as_of = spare.metadata().and_then(|found| found.modified()).map_err(failed)?;
+        integrity::verify(read_rows(&spare).map_err(unusable)?).map_err(unusable)?;
+        let io_error = |cause| EngineError::Io(cause).to_error(path);
+        let as_of = spare.metadata().and_then(|metadata| metadata.modified()).map_err(io_error)?;
 
         let _ = fs::remove_dir_all(&new);
-        // A token that was revoked since must not come back.
+        // A token that was revoked after the spare was written must not come back.
         let is_token = |(key, _): &Row| key.first() == Some(&(Table::Tokens as u8));
-        let kept = rows(&spare).map_err(unusable)?.filter(|row| !row.as_ref().is_ok_and(is_token));
+        let kept =
+            read_rows(&spare).map_err(unusable)?.filter(|row| !row.as_ref().is_ok_and(is_token));
         Self::restore(&new, kept.map(|row| row.map_err(unusable)))?;
-        before()?;
+        before_swap()?;
         let aside = format!("damaged-{}", Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ"));
         let set_aside = path.exists().then(|| path.with_extension(aside));
-        set_aside.iter().try_for_each(|aside| fs::rename(path, aside)).map_err(failed)?;
-        fs::rename(&new, path).and_then(|()| voms::file::sync_parent(path)).map_err(failed)?;
+        if let Some(aside) = &set_aside {
+            fs::rename(path, aside).map_err(io_error)?;
+        }
+        fs::rename(&new, path).map_err(io_error)?;
+        voms::file::sync_parent(path).map_err(io_error)?;
         Ok(Repaired { as_of: as_of.try_into().unwrap_or_default(), set_aside })
     }
 }
 
-fn rows(spare: &Path) -> Result<impl Iterator<Item = Result<Row, Fault>> + use<>, Fault> {
-    fn part(from: &mut impl Read) -> io::Result<Vec<u8>> {
-        let (mut length, mut bytes) = ([0; 4], Vec::new());
+fn read_rows(
+    spare: &Path,
+) -> Result<impl Iterator<Item = Result<Row, EngineError>> + use<>, EngineError> {
+    fn read_field(from: &mut impl Read) -> io::Result<Vec<u8>> {
+        let mut length = [0; 4];
+        let mut bytes = Vec::new();
         from.read_exact(&mut length)?;
         from.take(u32::from_le_bytes(length).into()).read_to_end(&mut bytes)?;
         Ok(bytes)
     }
     let mut file = BufReader::new(File::open(spare)?);
     if file.fill_buf()?.is_empty() {
-        return Err(Fault::Damaged("it is empty".into()));
+        return Err(EngineError::Damaged("it is empty".into()));
     }
     let mut next = move || {
         if file.fill_buf()?.is_empty() {
             return Ok(None);
         }
-        Ok(Some((part(&mut file)?, part(&mut file)?)))
+        Ok(Some((read_field(&mut file)?, read_field(&mut file)?)))
     };
     Ok(std::iter::from_fn(move || next().transpose()))
 }

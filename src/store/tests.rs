@@ -28,20 +28,24 @@ fn a_newer_or_missing_database_is_refused() {
 
 #[test]
 fn damage_anywhere_is_reported_or_costs_no_row() {
-    let (folder, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(6));
+    let folder = tempfile::tempdir().unwrap();
+    let mut random = fastrand::Rng::with_seed(6);
     let store = Store::open(&folder.path().join("good"), true).unwrap();
-    (0..300).for_each(|n| store.commit(row(n)).unwrap());
-    let (rows, mut reported) = (store.dump().unwrap(), 0);
+    for n in 0..300 {
+        store.commit(row(n)).unwrap();
+    }
+    let rows = store.dump().unwrap();
+    let mut reported = 0;
     for round in 0..200 {
         let path = folder.path().join(round.to_string());
         copy(&store.path, &path);
         let mut bytes = fs::read(path.join("tables")).unwrap();
-        let at = random.usize(..bytes.len() - 4096);
+        let offset = random.usize(..bytes.len() - 4096);
         match round % 4 {
-            0 => bytes.truncate(at),
-            1 => bytes[at] ^= 1,
-            2 => bytes[at..at + 4096].fill(0),
-            _ => random.fill(&mut bytes[at..at + 4096]),
+            0 => bytes.truncate(offset),
+            1 => bytes[offset] ^= 1,
+            2 => bytes[offset..offset + 4096].fill(0),
+            _ => random.fill(&mut bytes[offset..offset + 4096]),
         }
         fs::write(path.join("tables"), bytes).unwrap();
         match Store::open(&path, false) {
@@ -65,9 +69,9 @@ fn after_a_failure_it_opens_again_with_what_was_not_yet_on_the_disk() {
     store.apply(row(1)).unwrap();
     fs::rename(&path, folder.path().join("failed")).unwrap();
     fs::rename(&synced, &path).unwrap();
-    store.writer.lock().failed = true;
+    store.write_state.lock().failed = true;
 
     store.commit(row(2)).unwrap();
     assert_eq!(store.scan(Table::Properties, "").count(), 3);
-    assert!(tally::verify(store.dump().unwrap().into_iter().map(Ok)).is_ok());
+    assert!(integrity::verify(store.dump().unwrap().into_iter().map(Ok)).is_ok());
 }

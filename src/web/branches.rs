@@ -9,7 +9,7 @@ use crate::{
     error::{Kind, Result, blocking},
     peer::Peer,
     pool::{BranchState, Config, Site},
-    shard::{BranchNo, Bucket, Shelf},
+    shard::{BranchNo, Bucket, ObjectStorage},
 };
 
 /// The size of a folder that a keeper names as a branch: its disk is the limit.
@@ -49,7 +49,7 @@ async fn sites_of(
         };
         let (key_id, secret) = key_id.zip(secret).ok_or_else(missing)?;
         let bucket = Bucket { url: name, key_id, secret };
-        bucket.open("")?.room().await.map_err(|error| error.about(&bucket.url))?;
+        bucket.open("")?.capacity().await.map_err(|error| error.about(&bucket.url))?;
         return Ok(vec![Site::Bucket(bucket)]);
     }
     if Path::new(&name).is_absolute() && peer.offers.at(name.as_ref()).is_none() {

@@ -10,80 +10,80 @@ use crate::{
     error::Result,
     offer::Borrower,
     rpc::{
-        branch::{Action, NAMES_AT_ONCE, ShelfAnswer, ShelfCall, object},
+        branch::{BranchAction, BranchAnswer, BranchCall, MAX_NAMES_PER_FRAME, read_object},
         frame::{self, Frame},
         wire::Request,
     },
-    shard::{Group, Name, Room, Shelf},
+    shard::{Capacity, ObjectGroup, ObjectName, ObjectStorage},
     streams::{TryStream, stream_of},
 };
 
-pub struct OfferShelf {
+pub struct OfferStorage {
     pub context: PoolContext,
     pub peer: PeerId,
     pub offer: Serial,
     pub pass: Secret,
 }
 
-impl OfferShelf {
+impl OfferStorage {
     async fn call(
         &self,
-        action: Action,
+        action: BranchAction,
         body: Option<Bytes>,
-    ) -> Result<(ShelfAnswer, TryStream<Frame>)> {
-        let call = ShelfCall { offer: self.offer, pass: self.pass.clone(), action };
+    ) -> Result<(BranchAnswer, TryStream<Frame>)> {
+        let call = BranchCall { offer: self.offer, secret: self.pass.clone(), action };
         if self.peer == self.context.rpc.me {
             return self.context.offers.serve(&Borrower::Owner, call, stream_of(body)).await;
         }
         let answer = self
             .context
             .rpc
-            .call(self.peer, None, Request::Shelf(call), stream_of(body.map(Frame::Data)))
+            .call(self.peer, None, Request::Branch(call), stream_of(body.map(Frame::Data)))
             .await?;
         Ok((answer.value, answer.rest))
     }
 
     /// Reading to the end frees the connection.
-    async fn ask(&self, action: Action, body: Option<Bytes>) -> Result<ShelfAnswer> {
+    async fn ask(&self, action: BranchAction, body: Option<Bytes>) -> Result<BranchAnswer> {
         let (answer, mut rest) = self.call(action, body).await?;
         rest.try_next().await?.map_or(Ok(answer), |_| Err(frame::unexpected()))
     }
 }
 
 #[async_trait]
-impl Shelf for OfferShelf {
-    async fn put(&self, name: &Name, bytes: Bytes) -> Result<()> {
-        self.ask(Action::Put(name.clone(), bytes.len()), Some(bytes)).await.map(drop)
+impl ObjectStorage for OfferStorage {
+    async fn put(&self, name: &ObjectName, bytes: Bytes) -> Result<()> {
+        self.ask(BranchAction::Put(name.clone(), bytes.len()), Some(bytes)).await.map(drop)
     }
 
-    async fn get(&self, name: &Name) -> Result<Option<Bytes>> {
-        let (answer, rest) = self.call(Action::Get(name.clone()), None).await?;
+    async fn get(&self, name: &ObjectName) -> Result<Option<Bytes>> {
+        let (answer, rest) = self.call(BranchAction::Get(name.clone()), None).await?;
         let bytes = rest.and_then(|frame| ready(frame.into_data())).boxed();
         match answer {
-            ShelfAnswer::Found(length) => object(bytes, length).await.map(Some),
-            ShelfAnswer::Missing => object(bytes, 0).await.map(|_| None),
+            BranchAnswer::Found(length) => read_object(bytes, length).await.map(Some),
+            BranchAnswer::Missing => read_object(bytes, 0).await.map(|_| None),
             _ => Err(frame::unexpected()),
         }
     }
 
-    async fn delete(&self, names: Vec<Name>) -> Result<()> {
-        for some in names.chunks(NAMES_AT_ONCE) {
-            self.ask(Action::Delete(some.into()), None).await?;
+    async fn delete(&self, names: Vec<ObjectName>) -> Result<()> {
+        for some in names.chunks(MAX_NAMES_PER_FRAME) {
+            self.ask(BranchAction::Delete(some.into()), None).await?;
         }
         Ok(())
     }
 
-    async fn list(&self, group: Group) -> Result<TryStream<Vec<Name>>> {
+    async fn list(&self, group: ObjectGroup) -> Result<TryStream<Vec<ObjectName>>> {
         Ok(self
-            .call(Action::List(group), None)
+            .call(BranchAction::List(group), None)
             .await?
             .1
             .and_then(|frame| ready(frame.parse()))
             .boxed())
     }
 
-    async fn room(&self) -> Result<Room> {
-        let ShelfAnswer::Room(room) = self.ask(Action::Room, None).await? else {
+    async fn capacity(&self) -> Result<Capacity> {
+        let BranchAnswer::Capacity(room) = self.ask(BranchAction::Capacity, None).await? else {
             return Err(frame::unexpected());
         };
         Ok(room)

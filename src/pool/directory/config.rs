@@ -111,7 +111,7 @@ impl Site {
             (Self::Offer { peer, offer }, Self::Offer { peer: p, offer: o }) => {
                 (peer, offer) == (p, o)
             }
-            (Self::Bucket(one), Self::Bucket(other)) => one.is(other),
+            (Self::Bucket(one), Self::Bucket(other)) => one.is_same_as(other),
             _ => false,
         }
     }
@@ -135,7 +135,7 @@ impl Config {
     /// To be asked of what another peer wrote.
     pub fn is_sound(&self) -> bool {
         self.rules.last().is_some_and(|rule| rule.selector == Selector::default())
-            && self.rules.iter().all(|rule| rule.layout.is_sound())
+            && self.rules.iter().all(|rule| rule.layout.is_valid())
             && self.rules.len() <= MAX_RULES
             && self.branches.len() <= MAX_RECORDS
     }
@@ -232,7 +232,7 @@ impl Config {
             return refuse("--min-size is above --max-size, so no file would fit");
         }
         match (self.rules.iter().position(|rule| rule.selector == selector), layout) {
-            (_, Some(layout)) if !layout.is_sound() => {
+            (_, Some(layout)) if !layout.is_valid() => {
                 return refuse(
                     "a stripe size is from 16K to 4M, and at most 16M for all of a stripe's data together",
                 );

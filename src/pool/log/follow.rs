@@ -16,7 +16,7 @@ use crate::pool::{
 };
 use crate::{
     error::{Kind, Result, blocking},
-    shard::Group,
+    shard::ObjectGroup,
 };
 
 /// In between, what gossip has of them will do.
@@ -52,8 +52,8 @@ impl Pool {
     /// Only a keeper has one. This blocks.
     pub(in crate::pool) fn load_own_copy(&self) -> Result<()> {
         let own = &self.journal.own;
-        own.take_stock()?;
-        let names = own.list(Group::Notes)?.collect::<Result<Vec<_>>>()?.concat();
+        own.clean_and_measure()?;
+        let names = own.list(ObjectGroup::Metadata)?.collect::<Result<Vec<_>>>()?.concat();
         let (scrolls, damaged) = (Scroll::whole_among(names.iter()), || {
             Kind::Internal.because("the copy in the home is damaged")
         });

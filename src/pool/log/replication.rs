@@ -26,14 +26,14 @@ use crate::pool::{
 };
 use crate::{
     error::{Error, Kind, Result, blocking, joined},
-    shard::{Branch, Folder, Group, Name, PoolKey},
+    shard::{Branch, ObjectFolder, ObjectGroup, ObjectName, PoolKey},
 };
 
 const MAX_NOTES: usize = 200_000;
 /// Sends to slow branches that nobody waits for any more.
 static STRAGGLERS: Semaphore = Semaphore::const_new(256);
 
-type Objects = Arc<Vec<(Name, Bytes)>>;
+type Objects = Arc<Vec<(ObjectName, Bytes)>>;
 /// Ends with whether the branch has a fence against this keeper.
 type Sending = JoinHandle<Result<(Arc<Branch>, bool)>>;
 
@@ -45,7 +45,7 @@ struct Spread {
 }
 
 pub struct Journal {
-    pub own: Folder,
+    pub own: ObjectFolder,
     /// Held from the checks of a change until it is in the directory.
     pub turn: Mutex<()>,
     tail: Mutex<Tail>,
@@ -65,7 +65,7 @@ struct Tail {
 }
 
 impl Journal {
-    pub fn new(own: Folder) -> Self {
+    pub fn new(own: ObjectFolder) -> Self {
         Self {
             own,
             turn: Mutex::default(),
@@ -92,7 +92,7 @@ impl Journal {
     }
 
     /// This blocks.
-    fn keep(&self, objects: &[(Name, Bytes)]) -> Result<()> {
+    fn keep(&self, objects: &[(ObjectName, Bytes)]) -> Result<()> {
         let kept = objects.iter().try_for_each(|(name, bytes)| self.own.put(name, bytes));
         kept.map_err(|error| {
             objects.iter().for_each(|(name, _)| drop(self.own.delete(name)));
@@ -102,13 +102,13 @@ impl Journal {
 }
 
 /// Of a scroll or a mark that `snapshot` makes needless.
-fn is_outdated(name: &Name, snapshot: &Scroll) -> bool {
+fn is_outdated(name: &ObjectName, snapshot: &Scroll) -> bool {
     Scroll::of(name).is_some_and(|scroll| scroll != *snapshot && scroll.end <= snapshot.end)
         || position_of(name).is_some_and(|at| at <= snapshot.end)
 }
 
-pub async fn notes_on(branch: &Branch) -> Result<Vec<Name>> {
-    let gather = |mut all: Vec<Name>, some| {
+pub async fn notes_on(branch: &Branch) -> Result<Vec<ObjectName>> {
+    let gather = |mut all: Vec<ObjectName>, some| {
         all.extend(some);
         ready(if all.len() > MAX_NOTES {
             Err(Kind::Unavailable.because("it lists more than a pool has"))
@@ -117,7 +117,9 @@ pub async fn notes_on(branch: &Branch) -> Result<Vec<Name>> {
         })
     };
     branch
-        .watch(async { branch.shelf.list(Group::Notes).await?.try_fold(Vec::new(), gather).await })
+        .monitored(async {
+            branch.storage.list(ObjectGroup::Metadata).await?.try_fold(Vec::new(), gather).await
+        })
         .await
 }
 
@@ -134,7 +136,7 @@ async fn send_to(
                 .map(|(name, _)| name.clone())
                 .filter(|name| Scroll::of(name).is_some());
             if error.kind == Kind::Full {
-                branch.watch(branch.shelf.delete(parts.collect())).await?;
+                branch.delete(parts.collect()).await?;
             }
             return Err(error);
         }
@@ -159,14 +161,15 @@ impl Pool {
     /// Those that can take a scroll, the quickest first.
     fn log_branches(&self) -> Vec<Arc<Branch>> {
         let mut branches = self.array.branches();
-        branches.retain(|branch| branch.health().takes_more());
+        branches.retain(|branch| branch.health().accepts_writes());
         branches.sort_by_cached_key(|branch| branch.health().latency());
         branches
     }
 
     /// So that a change which could not be acknowledged is not made.
     pub(in crate::pool) fn check_log_sites(&self, needed: usize) -> Result<()> {
-        let sites = self.array.sites_of(self.log_branches().iter().map(|branch| branch.number));
+        let sites =
+            self.array.count_domains(self.log_branches().iter().map(|branch| branch.number));
         if sites < needed { Err(self.too_few(needed, sites, String::new())) } else { Ok(()) }
     }
 
@@ -177,7 +180,7 @@ impl Pool {
         mut causes: String,
     ) -> Error {
         if causes.is_empty() {
-            causes = self.array.hindrances();
+            causes = self.array.describe_problems();
         }
         Kind::Full.because(format_args!(
             "a change to {} has to be recorded on {needed} branches at different peers, and {sites} can take it{causes}",
@@ -246,7 +249,7 @@ impl Pool {
         };
         let send = async |branch: &Arc<Branch>| {
             branch.put(&new.0, new.1.clone()).await?;
-            branch.watch(branch.shelf.delete(vec![old.clone()])).await
+            branch.delete(vec![old.clone()]).await
         };
         join_all(self.log_branches().iter().map(send)).await;
     }
@@ -278,7 +281,7 @@ impl Pool {
             drop(turn);
             let (scroll, objects) = Scroll::seal(&pool.array.key, None, position, &[ops])?;
             pool.journal.keep(&objects)?;
-            for names in pool.journal.own.list(Group::Notes)? {
+            for names in pool.journal.own.list(ObjectGroup::Metadata)? {
                 names?
                     .iter()
                     .filter(|name| is_outdated(name, &scroll))
@@ -309,7 +312,7 @@ impl Pool {
         let prune = |branch: Arc<Branch>| async move {
             let mut names = notes_on(&branch).await?;
             names.retain(|name| is_outdated(name, &scroll));
-            branch.watch(branch.shelf.delete(names)).await
+            branch.delete(names).await
         };
         join_all(holders.into_iter().map(prune)).await;
         sent
@@ -327,7 +330,7 @@ impl Pool {
         // Each site's first branch goes before any site's second.
         let mut seen = HashSet::new();
         let seconds: Vec<_> =
-            waiting.extract_if(.., |branch| !seen.insert(branch.site.clone())).collect();
+            waiting.extract_if(.., |branch| !seen.insert(branch.failure_domain.clone())).collect();
         let mut waiting = waiting.into_iter().chain(seconds);
         let send = |branch: Arc<Branch>| -> Sending {
             tokio::spawn(send_to(branch, objects.clone(), self.array.key.clone(), epoch))
@@ -344,7 +347,7 @@ impl Pool {
                     return Err(self.superseded());
                 }
                 Ok((branch, false)) => {
-                    if !sites.insert(branch.site.clone()) {
+                    if !sites.insert(branch.failure_domain.clone()) {
                         sends.extend(waiting.next().map(send));
                     }
                     holders.push(branch);

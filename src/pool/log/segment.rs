@@ -13,7 +13,7 @@ use voms::{Serial, file};
 use crate::pool::directory::{Op, Position};
 use crate::{
     error::{Error, Kind, Result},
-    shard::{Group, Name, PoolKey},
+    shard::{ObjectName, PoolKey},
 };
 
 const PART_BYTES: usize = 1 << 20;
@@ -44,22 +44,22 @@ struct Contents<R> {
 }
 
 /// Its presence on a branch tells the keepers of earlier epochs that they are no longer keepers.
-pub fn fence(epoch: u32) -> Name {
-    Name::of(format_args!("{}.fence.{epoch}", Group::NOTES))
+pub fn fence(epoch: u32) -> ObjectName {
+    ObjectName::new_unchecked(format!("{}.fence.{epoch}", ObjectName::METADATA_PREFIX))
 }
 
 /// Says that `peer` is taking the pool over.
-pub fn bid(epoch: u32, peer: voms::PeerId) -> Name {
-    Name::of(format_args!("{}.bid.{epoch}.{peer}", Group::NOTES))
+pub fn bid(epoch: u32, peer: voms::PeerId) -> ObjectName {
+    ObjectName::new_unchecked(format!("{}.bid.{epoch}.{peer}", ObjectName::METADATA_PREFIX))
 }
 
 /// Says that the directory has come as far as `at`, also on a branch that has none of the last records.
-pub fn mark(Position { epoch, seq }: Position) -> Name {
-    Name::of(format_args!("{}.mark.{epoch}.{seq}", Group::NOTES))
+pub fn mark(Position { epoch, seq }: Position) -> ObjectName {
+    ObjectName::new_unchecked(format!("{}.mark.{epoch}.{seq}", ObjectName::METADATA_PREFIX))
 }
 
 /// The inverse of [`mark`].
-pub fn position_of(name: &Name) -> Option<Position> {
+pub fn position_of(name: &ObjectName) -> Option<Position> {
     let [_, "mark", epoch, seq] = name.as_str().split('.').collect::<Vec<_>>()[..] else {
         return None;
     };
@@ -67,7 +67,7 @@ pub fn position_of(name: &Name) -> Option<Position> {
 }
 
 /// A fence, a bid or a mark, which says all by its name and its seal.
-pub fn sealed(key: &PoolKey, name: Name) -> (Name, Bytes) {
+pub fn sealed(key: &PoolKey, name: ObjectName) -> (ObjectName, Bytes) {
     let seal = key.seal(&name, &[]);
     (name, seal)
 }
@@ -76,7 +76,7 @@ fn is_sound(op: &Op) -> bool {
     match op {
         Op::Config(config) => config.is_sound(),
         Op::Node(_, node) => {
-            node.iter().flat_map(|node| &node.body).all(|body| body.blob.is_sound())
+            node.iter().flat_map(|node| &node.body).all(|body| body.blob.is_valid())
         }
         Op::Receipt(..) => true,
     }
@@ -87,15 +87,16 @@ fn failed(cause: impl std::fmt::Display) -> Error {
 }
 
 impl Scroll {
-    pub fn part(&self, part: u32) -> Name {
+    pub fn part(&self, part: u32) -> ObjectName {
         let Self { end: Position { epoch, seq }, first, tag, parts } = self;
-        let start = first
-            .map_or(format!("{}.all.0", Group::NOTES), |first| format!("{}.{first}", Group::LOG));
-        Name::of(format_args!("{start}.{epoch}.{seq}.{tag}.{parts}.{part}"))
+        let start = first.map_or(format!("{}.all.0", ObjectName::METADATA_PREFIX), |first| {
+            format!("{}.{first}", ObjectName::LOG_PREFIX)
+        });
+        ObjectName::new_unchecked(format!("{start}.{epoch}.{seq}.{tag}.{parts}.{part}"))
     }
 
     /// The scroll that `name` is a part of.
-    pub fn of(name: &Name) -> Option<Self> {
+    pub fn of(name: &ObjectName) -> Option<Self> {
         let [_, kind, first, epoch, seq, tag, parts, part] =
             name.as_str().split('.').collect::<Vec<_>>()[..]
         else {
@@ -118,7 +119,7 @@ impl Scroll {
     }
 
     /// Those of which `names` has every part.
-    pub fn whole_among<'a>(names: impl Iterator<Item = &'a Name>) -> Vec<Self> {
+    pub fn whole_among<'a>(names: impl Iterator<Item = &'a ObjectName>) -> Vec<Self> {
         let mut counts = BTreeMap::<_, u32>::new();
         names.filter_map(Self::of).for_each(|scroll| *counts.entry(scroll).or_default() += 1);
         counts
@@ -134,7 +135,7 @@ impl Scroll {
         first: Option<u64>,
         end: Position,
         records: &[impl AsRef<Record>],
-    ) -> Result<(Self, Vec<(Name, Bytes)>)> {
+    ) -> Result<(Self, Vec<(ObjectName, Bytes)>)> {
         let mut packer = std::io::BufWriter::new(
             zstd::Encoder::new(Vec::new(), COMPRESSION_LEVEL).map_err(failed)?,
         );

@@ -50,13 +50,14 @@ impl Pool {
                 self.keeps.store(false, SeqCst);
                 return Err(self.later_changes());
             }
-            let (heard, needed) = (self.array.sites_of(survey.witnesses()), config.log_copies());
+            let (heard, needed) =
+                (self.array.count_domains(survey.witnesses()), config.log_copies());
             if heard < needed && self.require_quorum(&config, &survey.witnesses()).is_err() {
                 let advice = "if they are gone for good, run `vofs pool recover --force`";
                 return Err(self.too_few(
                     needed,
                     heard,
-                    format!("{}; {advice}", self.array.hindrances()),
+                    format!("{}; {advice}", self.array.describe_problems()),
                 ));
             }
             self.is_sure.store(self.is_kept(), SeqCst);
@@ -120,8 +121,7 @@ impl Pool {
             Ok(config) => config,
             Err(error) => {
                 let up = branches.iter().filter(|branch| branch.is_up());
-                join_all(up.map(|branch| branch.watch(branch.shelf.delete(vec![bid(next, me)]))))
-                    .await;
+                join_all(up.map(|branch| branch.delete(vec![bid(next, me)]))).await;
                 return Err(error);
             }
         };
@@ -217,7 +217,7 @@ impl Pool {
     fn require_quorum(&self, config: &Config, heard: &HashSet<BranchNo>) -> Result<()> {
         let writable = config.in_state(&[BranchState::Active, BranchState::Draining]);
         let silent: Vec<_> = writable.filter(|number| !heard.contains(number)).collect();
-        if self.array.sites_of(silent.clone()) < config.log_copies() {
+        if self.array.count_domains(silent.clone()) < config.log_copies() {
             return Ok(());
         }
         let names: Vec<_> = silent

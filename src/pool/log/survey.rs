@@ -15,15 +15,15 @@ use crate::pool::{
 };
 use crate::{
     error::{Kind, Result, blocking},
-    shard::{Array, Branch, BranchNo, Name},
+    shard::{BlobStore, Branch, BranchNo, ObjectName},
 };
 
 /// A branch is no longer asked once so many of the names that it listed have not opened.
 const MAX_STRIKES: u32 = 16;
 
 pub struct Survey {
-    array: Arc<Array>,
-    holders: HashMap<Name, Vec<Arc<Branch>>>,
+    array: Arc<BlobStore>,
+    holders: HashMap<ObjectName, Vec<Arc<Branch>>>,
     /// Those that have a snapshot. One that has none was wiped, and knows nothing.
     with_snapshot: HashSet<BranchNo>,
     strikes: HashMap<BranchNo, u32>,
@@ -31,7 +31,7 @@ pub struct Survey {
 
 impl Survey {
     /// Of the branches that are up.
-    pub async fn take(array: &Arc<Array>) -> Self {
+    pub async fn take(array: &Arc<BlobStore>) -> Self {
         let branches: Vec<_> =
             array.branches().into_iter().filter(|branch| branch.is_up()).collect();
         let listings = join_all(branches.iter().map(|branch| notes_on(branch))).await;
@@ -63,7 +63,7 @@ impl Survey {
     }
 
     /// `None` if it is sound on no branch.
-    pub async fn open(&mut self, name: &Name) -> Result<Option<Bytes>> {
+    pub async fn open(&mut self, name: &ObjectName) -> Result<Option<Bytes>> {
         for branch in self.holders.get(name).into_iter().flatten() {
             if self.strikes.get(&branch.number) >= Some(&MAX_STRIKES) {
                 continue;

@@ -16,7 +16,7 @@ use crate::pool::{
 };
 use crate::{
     error::{Result, blocking},
-    shard::{Array, BranchNo, Damage, Faults},
+    shard::{BlobStore, BranchNo, ShardLocation, VerifyCounts},
 };
 
 const SAVE_EVERY: Duration = Duration::from_secs(1);
@@ -29,7 +29,7 @@ struct Notes {
     ended: Option<Timestamp>,
     /// When the first is due from.
     since: Option<Timestamp>,
-    damage: Vec<Damage>,
+    damage: Vec<ShardLocation>,
     silent_since: BTreeMap<BranchNo, Timestamp>,
 }
 
@@ -45,9 +45,9 @@ pub struct Auditor {
 
 impl Auditor {
     /// Notes that cannot be read cost only time, so they are begun anew.
-    pub fn load(file: PathBuf, array: &Array) -> Self {
+    pub fn load(file: PathBuf, array: &BlobStore) -> Self {
         let saved: Notes = file::load(&file).ok().flatten().unwrap_or_default();
-        saved.damage.iter().for_each(|damage| array.note_damage(*damage));
+        saved.damage.iter().for_each(|damage| array.damaged.insert(*damage));
         let notes = Notes { since: saved.since.or(Some(Timestamp::now())), ..saved.clone() };
         Self {
             chore: Chore::default(),
@@ -87,7 +87,7 @@ impl Pool {
             let (auditor, mut saved) = (&pool.auditor, pool.auditor.saved.lock());
             // The place first, so that all that was found before it is saved with it.
             let notes = auditor.notes.lock().clone();
-            let notes = Notes { damage: pool.array.damage(), ..notes };
+            let notes = Notes { damage: pool.array.damaged.all(), ..notes };
             if *saved != notes {
                 file::save(&auditor.file, &notes)?;
                 *saved = notes;
@@ -144,17 +144,17 @@ impl Pool {
         })?;
         let (mut job, mut faults) = (
             Job { kind: JobKind::Audit, files: all - left, files_total: all, bytes: 0 },
-            Faults::default(),
+            VerifyCounts::default(),
         );
         while let Some(id) =
             self.read().map(|directory| directory.files_from(next).next().map(|(id, ..)| id))?
         {
             self.require_kept()?;
             if let Some((_, blob, _lease)) = self.hold(id) {
-                for stripe in if id == next { first_stripe } else { 0 }..blob.stripes() {
-                    self.array.verify(&blob, stripe, &pace, &mut faults).await?;
+                for stripe in if id == next { first_stripe } else { 0 }..blob.stripe_count() {
+                    self.array.verify_stripe(&blob, stripe, &pace, &mut faults).await?;
                     auditor.notes.lock().cursor = Some((id, stripe + 1));
-                    *auditor.job.lock() = Some(Job { bytes: pace.bytes(), ..job });
+                    *auditor.job.lock() = Some(Job { bytes: pace.total_bytes(), ..job });
                     if auditor.save.is_due(SAVE_EVERY) {
                         self.save_progress().await?;
                     }
@@ -164,6 +164,6 @@ impl Pool {
             let Some(after) = id.checked_add(1) else { break };
             (next, first_stripe) = (after, 0);
         }
-        Ok(crate::pool::Audited { files: job.files, bytes: pace.bytes(), faults })
+        Ok(crate::pool::Audited { files: job.files, bytes: pace.total_bytes(), faults })
     }
 }

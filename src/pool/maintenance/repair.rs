@@ -23,7 +23,7 @@ use crate::pool::{
 };
 use crate::{
     error::{Kind, Result, blocking},
-    shard::{Blob, BranchNo, Lease, RateLimiter},
+    shard::{Blob, BlobRef, BranchNo, RateLimiter},
 };
 
 const RETRY: Duration = Duration::from_secs(10);
@@ -65,7 +65,7 @@ impl Pool {
         }
         let is_stuck = replicator.obstacle.lock().is_some();
         let has_work =
-            if is_stuck { replicator.retry.is_due(RETRY) } else { self.array.has_damage() };
+            if is_stuck { replicator.retry.is_due(RETRY) } else { !self.array.damaged.is_empty() };
         if replicator.is_due.swap(false, SeqCst) || has_work {
             self.replicate(MIGRATION_SLICE).await;
         }
@@ -88,7 +88,7 @@ impl Pool {
         let done = repaired.and(self.finish_drains().await).and(self.migrate(migration_time).await);
         *self.replicator.job.lock() = None;
         *self.replicator.obstacle.lock() = done.err().map(|error| error.message);
-        let has_more = self.array.take_overflow();
+        let has_more = self.array.damaged.take_overflow();
         if has_more {
             self.auditor.urge();
         }
@@ -116,11 +116,11 @@ impl Pool {
     }
 
     /// The file as it is now, if it is still there.
-    pub(in crate::pool) fn hold(&self, id: NodeId) -> Option<(Arc<Node>, Arc<Blob>, Lease)> {
+    pub(in crate::pool) fn hold(&self, id: NodeId) -> Option<(Arc<Node>, Arc<Blob>, BlobRef)> {
         let directory = self.read().ok()?;
         let node = directory.node(id)?;
         let blob = &node.body.as_ref()?.blob;
-        Some((node.clone(), blob.clone(), self.array.lease(blob.id)))
+        Some((node.clone(), blob.clone(), self.array.reference(blob.id)))
     }
 
     /// Goes on past a file that fails, and returns the first failure.
@@ -142,7 +142,7 @@ impl Pool {
             .buffer_unordered(FILES_AT_ONCE)
             .boxed();
         while job.files < job.files_total {
-            *self.replicator.job.lock() = Some(Job { bytes: pace.bytes(), ..job });
+            *self.replicator.job.lock() = Some(Job { bytes: pace.total_bytes(), ..job });
             if let Ok(Some((id, done))) =
                 tokio::time::timeout(Duration::from_millis(500), tries.next()).await
             {
@@ -160,18 +160,18 @@ impl Pool {
             self.config()?.in_state(&[BranchState::Lost, BranchState::Draining]).collect(),
         );
         self.look(|view| {
-            let is_current = |damage: &crate::shard::Damage| {
+            let is_current = |damage: &crate::shard::ShardLocation| {
                 view.directory
                     .blob(damage.blob)
                     .is_some_and(|blob| blob.branches_of(damage.stripe).contains(&damage.branch))
             };
-            self.array.forget_damage(|damage| !is_current(damage));
+            self.array.damaged.retain(|damage| is_current(damage));
             Ok(())
         })?;
         let gone = leaving.clone();
         let needs_it = move |pool: &Self, _: &Node, blob: &Blob| {
             blob.runs.iter().any(|run| run.branches.iter().any(|number| gone.contains(number)))
-                || !pool.array.damage_of(blob).is_empty()
+                || !pool.array.damaged.of_blob(blob).is_empty()
         };
         let files = self.files_where(needs_it).await?;
         self.work_through(JobKind::Repair, files, |pool, id, pace| {
@@ -192,12 +192,13 @@ impl Pool {
         let (mut blob, mut first, mut full) = (Arc::unwrap_or_clone(blob), Ok(()), HashSet::new());
         for damage in self
             .array
-            .damage_of(&blob)
+            .damaged
+            .of_blob(&blob)
             .into_iter()
             .filter(|damage| !leaving.contains(&damage.branch))
         {
             let was_up = self.array.is_up(damage.branch);
-            match self.array.mend(&blob, damage, pace).await {
+            match self.array.repair_shard(&blob, damage, pace).await {
                 // It answers, and does not take the shard back.
                 Err(error)
                     if error.kind == Kind::Full || (was_up && !self.array.is_up(damage.branch)) =>
@@ -281,7 +282,7 @@ impl Pool {
         let paced = move |chunk: Bytes| {
             let (pace, goes_on) = (pace.clone(), !pool.replicator.repair_waits.load(SeqCst));
             async move {
-                pace.pay(chunk.len() as u64).await;
+                pace.acquire(chunk.len() as u64).await;
                 goes_on
                     .then_some(chunk)
                     .ok_or_else(|| Kind::Throttled.because("a repair goes first"))

@@ -134,14 +134,16 @@ impl Pool {
         let verdict =
             |(number, record): (BranchNo, &crate::pool::directory::config::BranchRecord)| {
                 let health = self.array.branch(number)?.health();
-                let silent = self.auditor.silent_for(number, health.down.is_some());
+                let silent = self.auditor.silent_for(number, health.failure.is_some());
                 let state = match (record.state, silent) {
                     (BranchState::Active, Some(silent)) if silent >= grace => BranchState::Lost,
                     (BranchState::Lost, None) => BranchState::Active,
                     // Its owner wants it back, or has closed it to this user.
-                    (BranchState::Active, None) if health.room.withdrawn => BranchState::Draining,
+                    (BranchState::Active, None) if health.capacity.withdrawn => {
+                        BranchState::Draining
+                    }
                     (BranchState::Draining, None)
-                        if record.was_closed && !health.room.withdrawn =>
+                        if record.was_closed && !health.capacity.withdrawn =>
                     {
                         BranchState::Active
                     }
@@ -213,7 +215,7 @@ impl Pool {
     /// Shards go only once the branches have the change that let go of them.
     pub(in crate::pool) async fn collect_garbage(self: &Arc<Self>) -> Result<()> {
         // In this order: a writer lets go of its lease only after its blob is in the directory.
-        let leased = self.array.leased();
+        let leased = self.array.referenced();
         let mut blobs: Vec<_> = self
             .garbage
             .lock()
@@ -225,7 +227,7 @@ impl Pool {
             directory.position
         })?;
         // A reader may have come between the two looks.
-        let leased = self.array.leased();
+        let leased = self.array.referenced();
         self.garbage.lock().extend(
             blobs.extract_if(.., |blob| leased.contains(&blob.id)).map(|blob| (blob.id, blob)),
         );
@@ -233,9 +235,9 @@ impl Pool {
             return Ok(());
         }
         self.send_up_to(position).await.inspect_err(|_| self.replicator.expect_strays())?;
-        self.array.forget_damage(|damage| blobs.iter().any(|blob| blob.id == damage.blob));
+        self.array.damaged.retain(|damage| !blobs.iter().any(|blob| blob.id == damage.blob));
         self.array
-            .discard(&blobs.into_iter().map(Arc::unwrap_or_clone).collect::<Vec<Blob>>())
+            .delete(&blobs.into_iter().map(Arc::unwrap_or_clone).collect::<Vec<Blob>>())
             .await;
         self.tending.probe_up.make_due();
         Ok(())

@@ -12,7 +12,7 @@ use futures_util::TryStreamExt;
 use crate::pool::keeper::Pool;
 use crate::{
     error::{Result, blocking},
-    shard::{Blob, BlobId, Branch, Faults, Group, Name},
+    shard::{Blob, BlobId, Branch, ObjectGroup, ObjectName, VerifyCounts},
 };
 
 /// More wait for the next sweep.
@@ -45,16 +45,19 @@ impl Pool {
             self.send_snapshot().await?;
         }
         for (branch, names) in strays {
-            let _ = branch.watch(branch.shelf.delete(names)).await;
+            let _ = branch.delete(names).await;
             branch.probe().await;
         }
         let pace = self.pace();
         for blob in lacking.into_values() {
-            let Some(_lease) = self.read()?.blob(blob.id).map(|_| self.array.lease(blob.id)) else {
+            let Some(_lease) = self.read()?.blob(blob.id).map(|_| self.array.reference(blob.id))
+            else {
                 continue;
             };
-            for stripe in 0..blob.stripes() {
-                self.array.verify(&blob, stripe, &pace, &mut Faults::default()).await?;
+            for stripe in 0..blob.stripe_count() {
+                self.array
+                    .verify_stripe(&blob, stripe, &pace, &mut VerifyCounts::default())
+                    .await?;
             }
         }
         Ok(())
@@ -64,7 +67,7 @@ impl Pool {
     async fn take_inventory(
         self: &Arc<Self>,
         branch: &Arc<Branch>,
-    ) -> Result<(Vec<Name>, Vec<Arc<Blob>>)> {
+    ) -> Result<(Vec<ObjectName>, Vec<Arc<Blob>>)> {
         let (pool, number) = (self.clone(), branch.number);
         let mut expected: HashMap<BlobId, u64> = blocking(move || {
             let count = |blob: &Blob| {
@@ -85,13 +88,13 @@ impl Pool {
         // A branch that lists without end is not listened to for ever.
         let mut patience = expected.values().sum::<u64>() * 2 + 2 * MAX_STRAYS as u64;
         let (mut strays, mut batches) =
-            (Vec::new(), branch.watch(branch.shelf.list(Group::Shards)).await?);
-        while let Some(names) = branch.watch(batches.try_next()).await? {
+            (Vec::new(), branch.monitored(branch.storage.list(ObjectGroup::Shards)).await?);
+        while let Some(names) = branch.monitored(batches.try_next()).await? {
             // In this order: a writer lets go of its lease only after its blob is in the directory.
-            let (leased, directory) = (self.array.leased(), self.read()?);
+            let (leased, directory) = (self.array.referenced(), self.read()?);
             patience = patience.saturating_sub(1 + names.len() as u64);
             for (name, (blob, stripe, piece)) in
-                names.iter().filter_map(|name| Some((name, BlobId::of_shard(name)?)))
+                names.iter().filter_map(|name| Some((name, BlobId::parse_shard_name(name)?)))
             {
                 if directory.blob(blob).is_some_and(|blob| blob.has_shard(number, stripe, piece)) {
                     expected.entry(blob).and_modify(|count| *count = count.saturating_sub(1));

@@ -55,12 +55,12 @@ pub fn print(status: PoolStatus) {
         format!(
             "last audit:  {}, every {:#}",
             status.last_audit.map_or("none yet".into(), output::time),
-            status.care.audit_every
+            status.maintenance.audit_every
         ),
         format!(
             "repairs:     after {:#} of silence, at {} a second",
-            status.care.grace,
-            bytes(status.care.rate.0)
+            status.maintenance.grace,
+            bytes(status.maintenance.rate.0)
         ),
         String::new(),
     ]);

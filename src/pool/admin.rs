@@ -1,17 +1,13 @@
-//! What a keeper's user has a pool do.
+//! Admin commands for a pool: create, configure, add a standby, audit, repair, drain and remove.
 
-use std::{
-    sync::{Arc, atomic::Ordering},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use voms::PeerId;
 
 use super::{
-    directory::config::{BranchState, Config},
-    directory::{Directory, Node, Op, Position, ROOT},
-    keeper::{Pool, PoolDescriptor},
-    maintenance::routine::Cause,
+    AuditReport, BranchState, Config, Pool, PoolDescriptor,
+    directory::{Node, Op, ROOT},
+    maintenance::ReviewReason,
 };
 use crate::{
     error::{Kind, Result},
@@ -19,110 +15,123 @@ use crate::{
     shard::BranchNo,
 };
 
+/// A write that was in progress can put more shards on a draining branch, so one round of repair
+/// may not empty it.
+const DRAIN_ROUNDS: usize = 3;
+
 impl Pool {
-    /// Gives a new pool its first directory, if its level can be reached. Nothing is written yet.
-    pub(super) async fn found(&self, config: Config, maker: Authorship) -> Result<()> {
-        let ops = vec![
+    /// Gives a new pool its first directory, in memory only, and checks that the branches can
+    /// provide its level.
+    pub(super) async fn initialize(&self, config: Config, creator: Authorship) -> Result<()> {
+        self.log.initialize(vec![
             Op::Config(config.clone().into()),
-            Op::Node(ROOT, Some(Node::new(maker, None).into())),
-        ];
-        self.is_sure.store(true, Ordering::SeqCst);
-        *self.directory.write() = Directory::from_snapshot(Position { epoch: 1, seq: 0 }, ops);
-        *self.trouble.lock() = None;
-        self.keeps.store(true, Ordering::SeqCst);
-        self.array.probe().await;
-        let silent = self
-            .array
-            .branches()
-            .into_iter()
-            .find_map(|branch| Some((branch.health().failure?, branch)));
-        if let Some((cause, branch)) = silent.filter(|_| !config.takes_offers) {
-            return Err(Kind::Unavailable.because(cause).about(&branch.name));
+            Op::Node(ROOT, Some(Node::new(creator, None).into())),
+        ]);
+        self.blobs.probe().await;
+        // Every branch that the user has named must answer.
+        if !config.takes_offers {
+            for branch in self.blobs.branches() {
+                if let Some(failure) = branch.health().failure {
+                    return Err(Kind::Unavailable.because(failure).about(&branch.name));
+                }
+            }
         }
-        let advice = "see `vofs offer list`, and have members lend space with `vofs offer`";
-        config
-            .rules
-            .iter()
-            .try_for_each(|rule| self.array.check_level(&rule.layout))
-            .map_err(|error| error.kind.because(format_args!("{error}: {advice}")))
+        for rule in &config.rules {
+            self.blobs.check_level(&rule.layout).map_err(|error| {
+                error.kind.because(format_args!(
+                    "{error}: see `vofs offer list`, and have members lend space with `vofs offer`"
+                ))
+            })?;
+        }
+        Ok(())
     }
 
-    /// Changes the settings. A rule that is new has to be within reach of the branches.
+    /// Changes the settings. The branches must be able to provide the level of any new rule.
     pub async fn configure<T: Send + 'static>(
         self: &Arc<Self>,
-        change: impl FnOnce(&mut Config) -> Result<T> + Send + 'static,
+        update: impl FnOnce(&mut Config) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         self.get_ready().await?;
-        self.take_offers(Cause::Need).await;
-        self.array.probe().await;
-        let array = self.array.clone();
-        self.change(move |edit| {
-            edit.configure(|config| {
-                let old = config.rules.clone();
-                let done = change(config)?;
-                let mut new = config
-                    .rules
-                    .iter()
-                    .filter(|rule| !old.iter().any(|was| was.layout == rule.layout));
-                new.try_for_each(|rule| array.check_level(&rule.layout)).map(|()| done)
-            })
-        })
-        .await
+        self.maintenance.monitor.add_open_offers(self, ReviewReason::BranchesNeeded).await;
+        self.blobs.probe().await;
+        let blobs = self.blobs.clone();
+        let checked_update = move |config: &mut Config| {
+            let old_rules = config.rules.clone();
+            let value = update(config)?;
+            for rule in &config.rules {
+                if !old_rules.iter().any(|old| old.layout == rule.layout) {
+                    blobs.check_level(&rule.layout)?;
+                }
+            }
+            Ok(value)
+        };
+        self.change(move |change| change.configure(checked_update)).await
     }
 
-    /// Makes an invited peer a standby, and returns what it needs to be one.
+    /// Makes an invited peer a standby, and returns the descriptor, with the key, to send to it.
     pub async fn entrust(self: &Arc<Self>, peer: PeerId) -> Result<PoolDescriptor> {
         let path = self.path.clone();
-        let is_meant = move |config: &Config| {
-            config.invited.contains(&peer) || config.standbys.contains(&peer)
+        let require_invited = move |config: &Config| {
+            if config.invited.contains(&peer) || config.standbys.contains(&peer) {
+                return Ok(());
+            }
+            Err(Kind::Denied.because(format_args!(
+                "the keeper of {path} has not named this peer as a standby: \
+                 ask its user to run `vofs pool standby`"
+            )))
         };
-        let refusal = Kind::Denied
-            .because(format_args!("the keeper of {path} has not named this peer as a standby"));
-        if !is_meant(&*self.config()?) {
-            return Err(refusal);
-        }
-        let name = move |config: &mut Config| {
-            is_meant(config).then_some(()).ok_or(refusal)?;
+        require_invited(&*self.config()?)?;
+        let add_standby = move |config: &mut Config| {
+            require_invited(config)?;
             config.dismiss(peer);
             config.standbys.push(peer);
             Ok(())
         };
-        self.change(|change| change.configure(name)).await?;
-        let since = self.read()?.position;
-        // On every branch, since the standby may not reach those that took the record.
+        self.change(move |change| change.configure(add_standby)).await?;
+        let key_received_at = self.log.position()?;
+        // A snapshot goes to every branch. The standby may not reach those that took the record.
         self.checkpoint().await?;
-        Ok(PoolDescriptor { is_own: false, since, ..self.deed() })
+        Ok(PoolDescriptor { is_own: false, key_received_at, ..self.descriptor() })
     }
 
-    /// Takes the branches that do not answer for lost, and returns once all that can be mended is.
-    pub async fn repair_now(self: &Arc<Self>) -> Result<()> {
+    /// Checks every shard, from the start, after any audit that is in progress has ended.
+    pub async fn audit(self: &Arc<Self>) -> Result<AuditReport> {
         self.get_ready().await?;
-        self.take_offers(Cause::Repair).await;
-        self.array.probe().await;
-        self.judge_branches(Cause::Repair).await?;
-        self.check_log_sites(self.config()?.log_copies())?;
-        self.snapshot_if_due().await?;
+        self.maintenance.auditor.run_from_start().await
+    }
+
+    /// Treats the branches that do not answer as lost, and returns once everything that can be
+    /// repaired has been.
+    pub async fn repair_now(self: &Arc<Self>) -> Result<()> {
+        let maintenance = &self.maintenance;
+        self.get_ready().await?;
+        maintenance.monitor.add_open_offers(self, ReviewReason::RepairCommand).await;
+        self.blobs.probe().await;
+        maintenance.monitor.update_states(self, ReviewReason::RepairCommand).await?;
+        self.branches.check_log_domains(self.config()?.log_copies())?;
+        maintenance.compactor.snapshot_if_due(self).await?;
         loop {
-            self.sweep().await?;
-            let has_more = self.replicate(Duration::MAX).await;
-            if !has_more || self.replicator.obstacle.lock().is_some() {
+            maintenance.sweeper.sweep().await?;
+            let has_untracked_damage = maintenance.repairer.run_round(self, Duration::MAX).await;
+            if !has_untracked_damage || maintenance.repairer.obstacle().is_some() {
                 break;
             }
         }
-        self.collect_garbage().await
+        maintenance.collect_garbage().await
     }
 
-    /// Returns once the branch is empty and no longer a part of the pool.
+    /// Moves all shards off a branch, and returns once it is no longer part of the pool.
     pub async fn drain(self: &Arc<Self>, number: BranchNo) -> Result<()> {
-        let (array, path) = (self.array.clone(), self.path.clone());
-        let begin = move |config: &mut Config| {
+        let blobs = self.blobs.clone();
+        let path = self.path.clone();
+        let start_draining = move |config: &mut Config| {
             let others = config.in_state(&[BranchState::Active]).filter(|other| *other != number);
-            let sites = array.count_domains(others);
+            let domains = blobs.count_domains(others);
             let mut levels = config.rules.iter().map(|rule| rule.layout.level);
-            if let Some(level) = levels.find(|level| level.width() > sites) {
+            if let Some(level) = levels.find(|level| level.width() > domains) {
                 return Err(Kind::Conflict.because(format_args!(
-                    "{level} needs {} branches at different peers, and {path} would have {sites}: \
-                     add one, or change the rule",
+                    "{level} needs {} branches at different peers, and {path} would have \
+                     {domains}: add one, or change the rule",
                     level.width()
                 )));
             }
@@ -134,47 +143,43 @@ impl Pool {
             }
             Ok(())
         };
-        self.configure(begin).await?;
-        // A write that was under way can have put more on it.
-        for _ in 0..3 {
-            self.replicate(Duration::MAX).await;
-            if self.array.branch(number).is_none() {
+        self.configure(start_draining).await?;
+        let repairer = &self.maintenance.repairer;
+        for _ in 0..DRAIN_ROUNDS {
+            repairer.run_round(self, Duration::MAX).await;
+            if self.blobs.branch(number).is_none() {
                 return Ok(());
             }
         }
-        let cause = self
-            .replicator
-            .obstacle
-            .lock()
-            .clone()
-            .unwrap_or_else(|| "files are still being written to it".into());
+        let cause =
+            repairer.obstacle().unwrap_or_else(|| "files are still being written to it".into());
         Err(Kind::Conflict.because(format_args!(
-            "the branch is not empty yet, and its draining goes on: {cause}"
+            "the branch is not empty yet, and draining continues in the background: {cause}"
         )))
     }
 
-    /// Ends a pool that is empty, and deletes what the branches that answer have of it.
+    /// Ends an empty pool, and deletes its objects from the branches that answer.
     pub async fn dissolve(self: &Arc<Self>) -> Result<()> {
         self.get_ready().await?;
-        // A successor's files would not show here.
+        // This fails if the keeper has a successor, whose files would not show in this directory.
         self.checkpoint().await?;
-        let (_working, _following) =
-            (self.replicator.working.lock().await, self.tending.following.lock().await);
+        let _shards = self.maintenance.sweeper.lock_shards().await;
+        let _following = self.follower.lock().await;
         {
-            let _turn = self.journal.turn.lock();
-            let left = self.read()?.len();
-            if left > 0 {
+            let _commits = self.log.lock_commits();
+            let remaining = self.log.directory()?.len();
+            if remaining > 0 {
                 return Err(Kind::Conflict.because(format_args!(
-                    "{} still holds {left} files and folders: delete them first",
+                    "{} still holds {remaining} files and folders: delete them first",
                     self.path
                 )));
             }
-            self.resign();
+            self.log.resign();
         }
-        for branch in self.array.branches().iter().filter(|branch| branch.is_up()) {
+        for branch in self.blobs.branches().iter().filter(|branch| branch.is_up()) {
             let _ = branch.clear().await;
         }
-        self.array.set_branches([]);
+        self.blobs.set_branches([]);
         Ok(())
     }
 }

@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use futures_util::StreamExt;
 use voms::{Right, VoPath};
 
-use super::{Pools, change::written_now, keeper::Pool};
+use super::{Pool, Pools, change::written_now};
 use crate::{
     backend::{
         Backend, Checksum, Conditions, Done, Edit, Entry, Meta, Opened, Piece, Read, Replay,
@@ -38,7 +38,7 @@ impl Pools {
     async fn for_reading(&self, permit: &Permit) -> Result<Arc<Pool>> {
         let pool = self.of(permit)?;
         if !pool.is_kept() {
-            pool.catch_up().await?;
+            pool.follower.catch_up().await?;
         }
         Ok(pool)
     }
@@ -108,7 +108,7 @@ impl Backend for Pools {
         pool.look(|view| {
             view.visible(permit).map(|_| Space {
                 used: view.directory.bytes,
-                available: pool.room_for_files(&view.directory.config),
+                available: pool.branches.free_space(&view.directory.config),
             })
         })
     }
@@ -124,13 +124,13 @@ impl Backend for Pools {
                 request.select(permit.path(), &meta, &view.locks().covering(&spot.key))?;
             Ok((
                 Opened { meta, content },
-                body.map(|body| (body.blob.clone(), pool.array.reference(body.blob.id))),
+                body.map(|body| (body.blob.clone(), pool.blobs.reference(body.blob.id))),
             ))
         })?;
         let Some((blob, lease)) = contents else { return Ok((opened, stream_of([]))) };
         let path = permit.path().clone();
         let bytes = pool
-            .array
+            .blobs
             .read(blob, lease, opened.range())
             .await
             .map_err(|error| error.about(&path))?;
@@ -168,8 +168,10 @@ impl Backend for Pools {
                     let node = directory.node(id).filter(|node| {
                         id != folder && matches(&node.name, &node.meta(), &node.properties)
                     })?;
-                    let permit =
-                        directory.way(folder, id)?.into_iter().try_fold(top.clone(), step)?;
+                    let permit = directory
+                        .names_between(folder, id)?
+                        .into_iter()
+                        .try_fold(top.clone(), step)?;
                     Some((permit.path().clone(), node.meta()))
                 };
                 Ok(directory
@@ -191,7 +193,7 @@ impl Backend for Pools {
         pool.look(|view| view.writable(&permit, &request.conditions))?;
         let body = while_permitted(body, &permit, needs::WRITE);
         let fresh =
-            pool.store(permit.path().name().unwrap_or_default(), request.length, body).await?;
+            pool.stage(permit.path().name().unwrap_or_default(), request.length, body).await?;
         let written = pool.change(move |change| {
             let spot = change.view().writable(&permit, &request.conditions)?;
             Ok((

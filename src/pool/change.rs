@@ -7,9 +7,9 @@ use jiff::Timestamp;
 use voms::VoPath;
 
 use super::{
+    Pool,
     directory::config::{BranchState, Config},
-    directory::{Directory, MAX_WEIGHT, Node, NodeId, Op, Position, ROOT},
-    keeper::Pool,
+    directory::{Directory, MAX_MEMORY_SIZE, Node, NodeId, Op, Position, ROOT},
     view::{Spot, View},
 };
 use crate::{
@@ -85,7 +85,9 @@ impl Change<'_> {
             {
                 Some(BranchState::Active) => {}
                 // It may have come to that during the write.
-                Some(BranchState::Lost | BranchState::Draining) => self.pool.replicator.urge(),
+                Some(BranchState::Lost | BranchState::Draining) => {
+                    self.pool.maintenance.repairer.request()
+                }
                 _ => {
                     return Err(
                         Kind::Full.because("a branch was drained during the write: write it again")
@@ -137,15 +139,15 @@ impl Change<'_> {
 impl Pool {
     /// Looks at the directory as it is now.
     pub(super) fn look<T>(&self, look: impl FnOnce(View<'_>) -> Result<T>) -> Result<T> {
-        look(View { pool: self, directory: &*self.read()? })
+        look(View { pool: self, directory: &*self.log.directory()? })
     }
 
     /// For a change: waits until it is known that this peer is the keeper, and the branches are known.
     pub(super) async fn get_ready(self: &Arc<Self>) -> Result<()> {
-        self.make_sure().await?;
-        self.require_kept()?;
-        if self.check_log_sites(self.config()?.log_copies()).is_err() {
-            self.array.probe().await;
+        self.succession.confirm_keeper().await?;
+        self.log.require_keeper()?;
+        if self.branches.check_log_domains(self.config()?.log_copies()).is_err() {
+            self.blobs.probe().await;
         }
         Ok(())
     }
@@ -160,7 +162,7 @@ impl Pool {
         joined(tokio::spawn(async move {
             let (done, position) = blocking(move || pool.commit(steps)).await?;
             if let Some(position) = position {
-                let sent = sender.send_up_to(position).await;
+                let sent = sender.log.replicate_up_to(position).await;
                 sent.map_err(|error| {
                     error.about("the keeper has made the change, but it is not yet safe")
                 })?;
@@ -175,11 +177,11 @@ impl Pool {
         &self,
         steps: impl FnOnce(&mut Change<'_>) -> Result<T>,
     ) -> Result<(T, Option<Position>)> {
-        let turn = self.journal.turn.lock();
-        self.require_kept()?;
-        let mut guard = self.directory.write();
-        let directory = guard.as_mut().ok_or_else(|| self.unread())?;
-        let (weight, before) = (directory.weight, directory.position);
+        let turn = self.log.lock_commits();
+        self.log.require_keeper()?;
+        let mut guard = self.log.directory_mut()?;
+        let directory = &mut *guard;
+        let (weight, before) = (directory.memory_size, directory.position);
         let mut change = Change {
             pool: self,
             directory,
@@ -190,7 +192,7 @@ impl Pool {
         let done = steps(&mut change);
         let Change { directory, ops, undo, sequels, .. } = change;
         let (is_too_large, copies) =
-            (directory.weight > weight.max(MAX_WEIGHT), directory.config.log_copies());
+            (directory.memory_size > weight.max(MAX_MEMORY_SIZE), directory.config.log_copies());
         let changes_settings = ops.iter().any(|op| matches!(op, Op::Config(_)));
         undo.into_iter().rev().for_each(|op| drop(directory.apply(op)));
         drop(guard);
@@ -206,17 +208,17 @@ impl Pool {
         if is_change {
             // Adding a branch has to be possible when there are too few.
             if !changes_settings {
-                self.check_log_sites(copies)?;
+                self.branches.check_log_domains(copies)?;
             }
             let record = Arc::new(ops);
-            self.write_down(at, record.clone())?;
+            self.log.append(at, record.clone())?;
             self.apply_record(at, &record);
         }
         let (owner_state, mut rows) = (&self.context.owner_state, Batch::default());
         sequels.into_iter().for_each(|sequel| rows.append(sequel(owner_state)));
         if changes_settings {
-            self.connect(&self.config()?.branches);
-            self.replicator.urge();
+            self.branches.connect(&self.config()?.branches);
+            self.maintenance.repairer.request();
         }
         drop(turn);
         // They are locks and notes of conflicts, which are in force or in the answer all the same.
@@ -227,14 +229,13 @@ impl Pool {
     }
 
     fn apply_record(&self, at: Position, record: &[Op]) {
-        let Some(directory) = &mut *self.directory.write() else { return };
-        let mut garbage = self.garbage.lock();
+        let Ok(mut directory) = self.log.directory_mut() else { return };
         for op in record {
             if let Op::Node(_, Some(old)) = directory.apply(op.clone())
                 && let Some(body) =
                     old.body.as_ref().filter(|body| directory.blob(body.blob.id).is_none())
             {
-                garbage.insert(body.blob.id, body.blob.clone());
+                self.maintenance.garbage.add(body.blob.clone());
             }
         }
         directory.position = at;

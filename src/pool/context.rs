@@ -1,12 +1,16 @@
-//! What pools need of the peer that they run in.
+//! The parts of the peer that pools use, and the catalog of the VO's offers.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use jiff::Timestamp;
 use voms::{PeerId, Role};
 
-use super::directory::config::Site;
+use super::BranchLocation;
 use crate::{
     clock::Clock,
     jobs::Jobs,
@@ -16,10 +20,10 @@ use crate::{
     state::{OfferCard, Replica},
 };
 
-const PEERS_ASKED: usize = 128;
-const PATIENCE: Duration = Duration::from_secs(3);
-/// Of what one peer says that it offers.
-const MAX_CARDS: usize = 8;
+const MAX_PEERS_ASKED: usize = 128;
+const ASK_TIMEOUT: Duration = Duration::from_secs(3);
+/// Any further offers that one peer announces are ignored.
+const MAX_OFFERS_PER_PEER: usize = 8;
 
 #[derive(Clone)]
 pub struct PoolContext {
@@ -32,6 +36,7 @@ pub struct PoolContext {
 }
 
 impl PoolContext {
+    /// The name of the user who runs `peer`, for messages.
     pub fn user_of(&self, peer: PeerId) -> String {
         self.replica
             .snapshot()
@@ -44,50 +49,53 @@ impl PoolContext {
         format!("{}'s peer {peer:.8}", self.user_of(peer))
     }
 
-    /// Every offer in the VO. With `afresh`, peers are asked too, since gossip takes a moment.
-    pub async fn catalog(&self, afresh: bool) -> Vec<(PeerId, OfferCard)> {
-        let (state, me) = (self.replica.snapshot().state.clone(), self.rpc.me);
-        let others =
-            state.all_peers().filter(|(id, record)| !record.removed && *id != me).map(|(id, _)| id);
-        let mut all: std::collections::BTreeMap<_, _> = others
-            .map(|id| (id, self.replica.card(id).map(|card| card.offers).unwrap_or_default()))
+    /// Lists every offer in the VO. With `ask_peers`, the peers are also asked directly, because
+    /// gossip takes a moment to spread a new offer.
+    pub async fn catalog(&self, ask_peers: bool) -> Vec<(PeerId, OfferCard)> {
+        let state = self.replica.snapshot().state.clone();
+        let me = self.rpc.me;
+        let mut by_peer: BTreeMap<_, _> = state
+            .all_peers()
+            .filter(|(id, record)| !record.removed && *id != me)
+            .map(|(id, _)| (id, self.replica.card(id).map(|card| card.offers).unwrap_or_default()))
             .collect();
-        if afresh {
+        if ask_peers {
             let ask = |id: PeerId| async move {
                 Some((id, self.rpc.ask(id, None, Request::Offers).await.ok()?))
             };
-            let asked: FuturesUnordered<_> =
-                all.keys().copied().take(PEERS_ASKED).map(ask).collect();
-            let answers: Vec<_> = asked.take_until(tokio::time::sleep(PATIENCE)).collect().await;
-            all.extend(answers.into_iter().flatten());
+            let calls: FuturesUnordered<_> =
+                by_peer.keys().copied().take(MAX_PEERS_ASKED).map(ask).collect();
+            let answers: Vec<_> = calls.take_until(tokio::time::sleep(ASK_TIMEOUT)).collect().await;
+            by_peer.extend(answers.into_iter().flatten());
         }
-        all.insert(me, self.offers.cards().await.unwrap_or_default());
-        all.into_iter()
+        by_peer.insert(me, self.offers.cards().await.unwrap_or_default());
+        by_peer
+            .into_iter()
             .flat_map(|(peer, cards)| {
-                cards.into_iter().take(MAX_CARDS).map(move |card| (peer, card))
+                cards.into_iter().take(MAX_OFFERS_PER_PEER).map(move |card| (peer, card))
             })
             .collect()
     }
 
-    /// Whether this peer's user may store on the offer.
+    /// Whether this peer's user may store on an offer of `peer`.
     pub fn is_open(&self, peer: PeerId, card: &OfferCard) -> bool {
         let state = &self.replica.snapshot().state;
         let Some(user) = state.peer(self.rpc.me).and_then(|own| state.user(&own.user)) else {
             return false;
         };
         let roles: BTreeSet<Role> = user.roles_at(Timestamp::now()).collect();
-        !card.withdrawn
-            && (!card.to.is_disjoint(&roles)
-                || state.peer(peer).is_some_and(|record| record.user == user.name))
+        let is_own_offer = state.peer(peer).is_some_and(|record| record.user == user.name);
+        !card.withdrawn && (is_own_offer || !card.to.is_disjoint(&roles))
     }
 
-    /// Those that a pool takes unasked.
-    pub async fn open_offers(&self, afresh: bool) -> Vec<Site> {
-        let open = self
-            .catalog(afresh)
+    /// The offers that a pool may add as branches automatically. An offer to no role is a folder
+    /// that a keeper named for a particular pool, so it is not among them.
+    pub async fn open_offers(&self, ask_peers: bool) -> Vec<BranchLocation> {
+        self.catalog(ask_peers)
             .await
             .into_iter()
-            .filter(|(peer, card)| !card.to.is_empty() && self.is_open(*peer, card));
-        open.map(|(peer, card)| Site::Offer { peer, offer: card.id }).collect()
+            .filter(|(peer, card)| !card.to.is_empty() && self.is_open(*peer, card))
+            .map(|(peer, card)| BranchLocation::Offer { peer, offer: card.id })
+            .collect()
     }
 }

@@ -221,7 +221,7 @@ impl Change<'_> {
         });
         // Its new name may call for another rule.
         if self.view().directory.config.rules.len() > 1 {
-            self.view().pool.replicator.urge();
+            self.view().pool.maintenance.repairer.request();
         }
         Ok(done(target.found.is_none(), meta))
     }

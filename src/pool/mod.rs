@@ -1,183 +1,171 @@
-//! Pools: folders whose bytes are spread over the space that members offer. `docs/pools.md` has the design.
+//! Pools: folders whose bytes are spread over the space that members offer. `docs/pools.md`
+//! describes the design.
 //!
-//! A pool's keeper is the only writer of its directory. The directory is kept on the branches too,
-//! sealed, so the key is all that a standby or a recovery needs.
+//! A pool's keeper is the only writer of its directory. The directory is also stored, sealed, on the
+//! branches, so the pool's key is all that a standby or a recovery needs.
+//!
+//! A [`Pool`] is made of these parts:
+//!
+//! - [`directory`]: the names, files and settings, in memory.
+//! - [`branches`]: the connections to the offers and buckets that the settings name.
+//! - [`log`]: stores the directory, reads it back, and decides which peer is the keeper.
+//! - [`maintenance`]: background work, such as repair, audit and garbage collection.
 
 mod admin;
 mod backend;
 mod branches;
 mod change;
 mod context;
+mod descriptor;
 mod directory;
 mod edit;
-mod keeper;
 mod log;
 mod maintenance;
+mod registry;
 mod replay;
 mod staging;
 mod status;
+mod timer;
 mod transfer;
 mod view;
 
-use std::{collections::BTreeMap, path::PathBuf, sync::Arc};
+use std::{path::PathBuf, sync::Arc};
 
-pub use directory::config::{BranchState, Care, Config, Rule, Selector, Site};
+use parking_lot::Mutex;
+use voms::{Serial, VoPath};
 
-pub use context::PoolContext;
-pub use keeper::{Pool, PoolDescriptor};
-pub use log::succession::Claim;
-use parking_lot::{Mutex, RwLock};
-use serde::{Deserialize, Serialize};
-pub use status::{Audited, Job, PoolStatus};
-use voms::{Serial, UserName, VoPath, file};
-
-use crate::{
-    error::{Kind, Result, blocking},
-    owner::reconcile::Authorship,
-    shard::PoolKey,
+// The earlier names, which the peer, the API and the command line still use.
+pub use self::{
+    AuditReport as Audited, BranchLocation as Site, MaintenanceConfig as Care, Takeover as Claim,
+    TaskProgress as Job,
 };
+use self::{
+    branches::Branches,
+    directory::Position,
+    log::{Follower, ReplicatedLog, Succession},
+    maintenance::Maintenance,
+};
+pub use self::{
+    context::PoolContext,
+    descriptor::PoolDescriptor,
+    directory::config::{BranchLocation, BranchState, Config, MaintenanceConfig, Rule, Selector},
+    log::Takeover,
+    maintenance::{AuditReport, TaskProgress},
+    registry::Pools,
+    status::PoolStatus,
+};
+use crate::{error::Result, namespace::PoolMark, owner::Key, shard::BlobStore};
 
-const MAX_POOLS: usize = 64;
-
-#[derive(Default, Serialize, Deserialize)]
-struct Deeds {
-    pools: Vec<PoolDescriptor>,
+/// One pool at a peer that has its key, either as its keeper or as a standby.
+pub struct Pool {
+    pub id: Serial,
+    pub path: VoPath,
+    /// The pool's folder in the peer's home. It holds the keeper's local copy of the directory.
+    pub folder: PathBuf,
+    /// The position of the directory when this peer was given the key.
+    key_received_at: Mutex<Position>,
+    context: PoolContext,
+    blobs: Arc<BlobStore>,
+    branches: Arc<Branches>,
+    log: Arc<ReplicatedLog>,
+    follower: Arc<Follower>,
+    succession: Succession,
+    maintenance: Maintenance,
 }
 
-/// The pools whose keys this peer has.
-pub struct Pools {
-    deeds: PathBuf,
-    /// What that file holds.
-    saved: Mutex<Vec<u8>>,
-    folder: PathBuf,
-    pub context: PoolContext,
-    all: RwLock<BTreeMap<Serial, Arc<Pool>>>,
-}
-
-impl Pools {
-    /// Each pool has a folder of its own in `folder`. This blocks.
-    pub fn open(deeds: PathBuf, folder: PathBuf, context: PoolContext) -> Result<Arc<Self>> {
-        let known: Deeds = file::load(&deeds)?.unwrap_or_default();
-        let pools = Self {
-            deeds,
-            saved: file::encode(&known).into(),
+impl Pool {
+    /// This blocks.
+    fn open(
+        descriptor: PoolDescriptor,
+        folder: PathBuf,
+        context: PoolContext,
+    ) -> Result<Arc<Self>> {
+        voms::file::create_dir(&folder)?;
+        voms::file::sweep(&folder);
+        let branches = Branches::new(&descriptor, context.clone());
+        let log = ReplicatedLog::open(&descriptor, &folder, branches.clone(), context.clone());
+        let follower = Follower::new(log.clone());
+        Ok(Arc::new(Self {
+            id: descriptor.id(),
+            path: descriptor.path,
+            key_received_at: descriptor.key_received_at.into(),
+            blobs: branches.blobs.clone(),
+            succession: Succession::new(log.clone(), follower.clone()),
+            maintenance: Maintenance::new(&log, &folder),
             folder,
             context,
-            all: RwLock::default(),
-        };
-        for deed in known.pools {
-            let pool = pools.open_one(deed)?;
-            pools.all.write().insert(pool.id, pool);
+            branches,
+            log,
+            follower,
+        }))
+    }
+
+    pub fn descriptor(&self) -> PoolDescriptor {
+        PoolDescriptor {
+            path: self.path.clone(),
+            key: self.blobs.key.clone(),
+            branches: self.log.branch_records(),
+            is_own: self.is_own(),
+            key_received_at: *self.key_received_at.lock(),
         }
-        Ok(pools.into())
     }
 
-    fn open_one(&self, deed: PoolDescriptor) -> Result<Arc<Pool>> {
-        let folder = self.folder.join(deed.id().to_string());
-        Pool::open(deed, folder, self.context.clone())
+    pub fn config(&self) -> Result<Arc<Config>> {
+        self.log.config()
     }
 
-    pub fn get(&self, id: Serial) -> Option<Arc<Pool>> {
-        self.all.read().get(&id).cloned()
+    /// Whether this peer is the keeper, as far as it knows.
+    pub fn is_kept(&self) -> bool {
+        self.log.role().is_keeper()
     }
 
-    pub fn all(&self) -> Vec<Arc<Pool>> {
-        self.all.read().values().cloned().collect()
+    /// See [`PoolDescriptor::is_own`].
+    pub fn is_own(&self) -> bool {
+        self.log.role().is_own()
     }
 
-    /// Makes the file of deeds say what the pools are now.
-    pub async fn save(self: &Arc<Self>) -> Result<()> {
-        let pools = self.clone();
-        blocking(move || {
-            let mut saved = pools.saved.lock();
-            let now = file::encode(&Deeds {
-                pools: pools.all().iter().map(|pool| pool.deed()).collect(),
-            });
-            if *saved != now {
-                file::write(&pools.deeds, &now)?;
-                *saved = now;
-            }
-            Ok(())
+    /// Whether the keeper has removed this peer from the standbys since it was given the key.
+    pub fn is_dismissed(&self) -> bool {
+        self.log.directory().is_ok_and(|directory| {
+            directory.position > *self.key_received_at.lock()
+                && !directory.config.names(self.context.rpc.me)
         })
-        .await
     }
 
-    async fn prepare(self: &Arc<Self>, deed: PoolDescriptor) -> Result<Arc<Pool>> {
-        if self.all.read().len() >= MAX_POOLS {
-            return Err(Kind::Full
-                .because(format_args!("a peer may keep or stand by for {MAX_POOLS} pools")));
-        }
-        let pools = self.clone();
-        blocking(move || pools.open_one(deed)).await
+    /// The signed statement that makes an exposure this pool.
+    pub fn mark(&self) -> Result<PoolMark> {
+        let (config, position) = self.log.config_and_position()?;
+        let signer = self.blobs.key.signer();
+        let standbys = config.standbys.clone();
+        Ok(PoolMark::new(&signer, config.keeper, &self.path, position.epoch, standbys))
     }
 
-    /// The pool's key is durable in the home before anything is sealed with it.
-    pub async fn create(
-        self: &Arc<Self>,
-        path: VoPath,
-        config: Config,
-        maker: UserName,
-    ) -> Result<Arc<Pool>> {
-        let (key, branches) = (PoolKey::random(), config.branches.clone());
-        let deed = PoolDescriptor { path, key, branches, is_own: true, since: Default::default() };
-        let pool = self.prepare(deed).await?;
-        let founded = async {
-            pool.found(config, Authorship { user: maker, made: jiff::Timestamp::now() }).await?;
-            self.all.write().insert(pool.id, pool.clone());
-            self.save().await?;
-            pool.checkpoint().await
-        };
-        match founded.await {
-            Ok(()) => Ok(pool),
-            Err(error) => self.forget(&pool).await.and(Err(error)),
-        }
+    /// Whether `mark` says what [`Pool::mark`] would say now.
+    pub fn is_marked_by(&self, mark: &PoolMark) -> bool {
+        self.log.directory().is_ok_and(|directory| {
+            mark.epoch == directory.position.epoch && mark.standbys == directory.config.standbys
+        })
     }
 
-    /// Makes this peer a standby, once it has read the directory.
-    pub async fn accept(self: &Arc<Self>, deed: PoolDescriptor) -> Result<()> {
-        if deed.branches.len() > directory::config::MAX_RECORDS {
-            return Err(Kind::TooLarge.because("the pool has too many branches"));
-        }
-        if let Some(known) = self.get(deed.id()) {
-            *known.since.lock() = deed.since;
-            self.save().await?;
-            return if known.is_kept() { Ok(()) } else { known.catch_up().await };
-        }
-        let pool = self.prepare(PoolDescriptor { is_own: false, ..deed }).await?;
-        if let Err(error) = pool.catch_up().await {
-            return self.forget(&pool).await.and(Err(error));
-        }
-        self.all.write().insert(pool.id, pool);
-        self.save().await
+    /// Writes a snapshot of the directory. See [`ReplicatedLog::checkpoint`].
+    pub async fn checkpoint(&self) -> Result<()> {
+        self.log.checkpoint().await
     }
 
-    /// Throws the pool's key away.
-    pub async fn forget(self: &Arc<Self>, pool: &Pool) -> Result<()> {
-        pool.resign();
-        self.all.write().remove(&pool.id);
-        let folder = pool.folder.clone();
-        self.save().await?;
-        blocking(move || std::fs::remove_dir_all(folder).or(Ok(()))).await
+    /// Makes this peer the keeper. See [`Succession::take_over`].
+    pub async fn take_over(&self, takeover: Takeover, force: bool) -> Result<()> {
+        self.succession.take_over(takeover, force).await?;
+        self.maintenance.repairer.request();
+        Ok(())
     }
 
-    /// Starts whatever is due for each pool.
-    pub async fn tend(self: &Arc<Self>) -> Result<()> {
-        let all = self.all();
-        for pool in &all {
-            let [first, second, third] = [(); 3].map(|()| pool.clone());
-            pool.tending.chore.start(async move { first.tend().await });
-            pool.replicator.chore.start(async move { second.replicate_if_due().await });
-            pool.auditor.chore.start(async move { third.audit_if_due().await });
-        }
-        if all.is_empty() { Ok(()) } else { self.save().await }
+    /// Checks a report that this keeper has a successor. See [`Follower::check_for_successor`].
+    pub async fn look_again(&self) {
+        self.follower.check_for_successor().await;
     }
 
-    /// Fails if any pool's last upkeep did.
-    pub fn check(&self) -> Result<()> {
-        let failure = |pool: &Arc<Pool>| {
-            let chores = [&pool.tending.chore, &pool.replicator.chore, &pool.auditor.chore];
-            Some(chores.iter().find_map(|chore| chore.failure())?.about(&pool.path))
-        };
-        self.all().iter().find_map(failure).map_or(Ok(()), Err)
+    /// The key under which locks and watches are held, for the file that `names` leads to.
+    fn key<'a>(&self, names: impl Iterator<Item = &'a str>) -> Key {
+        names.fold(Key::of(&self.folder), |key, name| key.join(name))
     }
 }

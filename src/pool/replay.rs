@@ -7,9 +7,9 @@ use jiff::Timestamp;
 use voms::Right;
 
 use super::{
+    Pool,
     change::Change,
     directory::{Body, Node, Op, Receipt},
-    keeper::Pool,
     view::Spot,
 };
 use crate::{
@@ -49,7 +49,7 @@ impl Pool {
         self.get_ready().await?;
         let key = format!("{}{:.40}", permit.subject().peer, replay.id);
         let conditions = Conditions { tokens: replay.tokens, ..Conditions::default() };
-        let is_repeated = self.read()?.receipt(&key).is_some();
+        let is_repeated = self.log.directory()?.receipt(&key).is_some();
         let contents = match &replay.step {
             Step::Write { size, hash, .. } if !is_repeated => {
                 // Before the contents, which would otherwise travel again at each try.
@@ -59,7 +59,7 @@ impl Pool {
                     })
                 })?;
                 let fresh =
-                    self.store(permit.path().name().unwrap_or_default(), Some(*size), body).await?;
+                    self.stage(permit.path().name().unwrap_or_default(), Some(*size), body).await?;
                 if fresh.body.blake3 != *hash {
                     return Err(Kind::Invalid.because(format_args!(
                         "the queued contents of {} are damaged",

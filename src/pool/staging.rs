@@ -1,93 +1,100 @@
-//! A file's bytes, to the branches and back.
+//! Writes a file's contents to the branches, before the directory refers to them.
 
 use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 
-use super::{directory::Body, keeper::Pool, maintenance::routine::Cause};
+use super::{
+    Pool,
+    directory::Body,
+    maintenance::{GarbageCollector, ReviewReason, Sweeper},
+};
 use crate::{
     error::{Kind, Result},
     shard::{BlobRef, Layout},
     streams::ByteStream,
 };
 
-/// Contents that are on the branches, and safe there while this lives. After that, only a file keeps them.
+/// Contents that are on the branches, and are not deleted while this value lives. Once it is
+/// dropped, they are garbage unless a file refers to them.
 pub struct StagedBlob {
     pub body: Body,
-    pool: Arc<Pool>,
-    _lease: BlobRef,
+    garbage: Arc<GarbageCollector>,
+    _reference: BlobRef,
 }
 
 impl Drop for StagedBlob {
     fn drop(&mut self) {
-        self.pool.garbage.lock().insert(self.body.blob.id, self.body.blob.clone());
+        self.garbage.add(self.body.blob.clone());
     }
 }
 
-/// Has strays looked for, unless the write that it stands for comes to its end.
-struct Unfinished<'a>(Option<&'a Pool>);
+/// On drop, requests a sweep for orphaned shards unless the write has finished.
+struct UnfinishedWrite<'a> {
+    sweeper: &'a Sweeper,
+    may_leave_orphans: bool,
+}
 
-impl Drop for Unfinished<'_> {
+impl Drop for UnfinishedWrite<'_> {
     fn drop(&mut self) {
-        self.0.iter().for_each(|pool| pool.replicator.expect_strays());
+        if self.may_leave_orphans {
+            self.sweeper.request();
+        }
     }
 }
 
 impl Pool {
-    /// Stores the contents of a file called `name`, by the rule for that name and their size.
-    pub(super) async fn store(
+    /// Stages the contents of a file called `name`, by the rule that matches that name and their
+    /// size.
+    pub(super) async fn stage(
         self: &Arc<Self>,
         name: &str,
         length: Option<u64>,
         bytes: ByteStream,
     ) -> Result<StagedBlob> {
         let layout = self.config()?.layout_for(name, length.unwrap_or(0)).clone();
-        let fresh = self.store_as(layout, length, bytes).await?;
-        let size = fresh.body.blob.size;
-        if let Some(length) = length.filter(|length| *length != size) {
-            return Err(Kind::Invalid
-                .because(format_args!("{name}: {size} bytes came, of {length} announced")));
+        let staged = self.stage_with_layout(layout, length, bytes).await?;
+        let blob = &staged.body.blob;
+        let size = blob.size;
+        if let Some(length) = length
+            && length != size
+        {
+            return Err(Kind::Invalid.because(format_args!(
+                "{size} bytes of {name} arrived, but {length} were announced: send it again"
+            )));
         }
-        // Its size was not known, and has turned out to call for another rule.
-        match self.config()?.layout_for(name, size).clone() {
-            layout if layout == fresh.body.blob.layout => Ok(fresh),
-            layout => {
-                self.store_as(
-                    layout,
-                    Some(size),
-                    self.array
-                        .read(
-                            fresh.body.blob.clone(),
-                            self.array.reference(fresh.body.blob.id),
-                            0..size,
-                        )
-                        .await?,
-                )
-                .await
-            }
+        let layout = self.config()?.layout_for(name, size).clone();
+        if layout == blob.layout {
+            return Ok(staged);
         }
+        // The size was not known in advance, and has turned out to match another rule.
+        let bytes = self.blobs.read(blob.clone(), self.blobs.reference(blob.id), 0..size).await?;
+        self.stage_with_layout(layout, Some(size), bytes).await
     }
 
-    pub(super) async fn store_as(
+    pub(super) async fn stage_with_layout(
         self: &Arc<Self>,
         layout: Layout,
         length: Option<u64>,
         bytes: ByteStream,
     ) -> Result<StagedBlob> {
-        let mut can_begin = self.array.check_level(&layout).is_ok();
+        let mut can_begin = self.blobs.check_level(&layout).is_ok();
         if !can_begin {
-            // An offer may have been made a moment ago.
-            self.take_offers(Cause::Need).await;
-            can_begin = self.array.check_level(&layout).is_ok();
+            // A member may have made an offer a moment ago.
+            self.maintenance.monitor.add_open_offers(self, ReviewReason::BranchesNeeded).await;
+            can_begin = self.blobs.check_level(&layout).is_ok();
         }
-        let mut unfinished = Unfinished(can_begin.then_some(self));
+        let mut unfinished =
+            UnfinishedWrite { sweeper: &self.maintenance.sweeper, may_leave_orphans: can_begin };
         let hasher = Arc::new(Mutex::new(blake3::Hasher::new()));
-        let sum = hasher.clone();
-        let bytes = bytes.inspect_ok(move |chunk| _ = sum.lock().update(chunk)).boxed();
-        let (blob, lease) = self.array.write(layout, length, bytes).await?;
-        unfinished.0 = None;
+        let stream_hasher = hasher.clone();
+        let bytes = bytes.inspect_ok(move |chunk| {
+            stream_hasher.lock().update(chunk);
+        });
+        let (blob, reference) = self.blobs.write(layout, length, bytes.boxed()).await?;
+        unfinished.may_leave_orphans = false;
         let body = Body { blob: blob.into(), blake3: hasher.lock().finalize().to_string() };
-        Ok(StagedBlob { body, pool: self.clone(), _lease: lease })
+        Ok(StagedBlob { body, garbage: self.maintenance.garbage.clone(), _reference: reference })
     }
 }

@@ -7,10 +7,10 @@ use tokio::sync::mpsc;
 use voms::Right;
 
 use super::{
+    Pool,
     change::{new_id, written_now},
     directory::{Node, NodeId},
     edit::sound_time,
-    keeper::Pool,
     staging::StagedBlob,
     view::{check_name, fingerprint},
 };
@@ -35,7 +35,7 @@ impl Pool {
         permit: &Permit,
         request: Transfer,
     ) -> Result<TryStream<Piece>> {
-        let (pool, permit, array) = (self.clone(), permit.clone(), self.array.clone());
+        let (pool, permit, array) = (self.clone(), permit.clone(), self.blobs.clone());
         let steps = blocking(move || {
             pool.look(|view| {
                 let top = view.source(&permit, &request)?;
@@ -49,7 +49,7 @@ impl Pool {
                     }
                     let entry = view.entry(spot.path().name().unwrap_or_default(), node, &spot.key);
                     let contents = node.body.as_ref().map(|body| {
-                        (body.blob.clone(), pool.array.reference(body.blob.id), spot.path().clone())
+                        (body.blob.clone(), pool.blobs.reference(body.blob.id), spot.path().clone())
                     });
                     steps.push((Piece::Enter { entry, mode: None }, contents));
                     open.extend(node.is_folder().then_some(id));
@@ -118,7 +118,7 @@ impl Pool {
                 (node.body, node.executable) = (Some(fresh.body.clone()), meta.executable);
                 contents.push(fresh);
             }
-            weight += node.weight();
+            weight += node.memory_size();
             if weight > MAX_WEIGHT {
                 return Err(Kind::Full
                     .because("the folder has too many files for one copy: copy it in parts"));
@@ -169,6 +169,6 @@ impl Pool {
             Ok(())
         };
         let bytes = stream::poll_fn(move |context| receiver.poll_recv(context)).boxed();
-        tokio::try_join!(biased; pump, self.store(name, Some(size), bytes)).map(|((), fresh)| fresh)
+        tokio::try_join!(biased; pump, self.stage(name, Some(size), bytes)).map(|((), fresh)| fresh)
     }
 }

@@ -6,8 +6,8 @@ use jiff::{SignedDuration, Timestamp};
 use voms::{Right, VoPath};
 
 use super::{
+    Pool,
     directory::{Directory, Node, NodeId, ROOT},
-    keeper::Pool,
 };
 use crate::{
     backend::{Conditions, Entry, Meta, Transfer, needs},

@@ -97,11 +97,11 @@ pub async fn with_sites<T>(
     let done = done.await;
     if done.is_err() {
         let (offers, pools) = (peer.offers.clone(), peer.pools.all());
-        let records: Vec<_> = pools.iter().flat_map(|pool| pool.deed().branches).collect();
+        let records: Vec<_> = pools.iter().flat_map(|pool| pool.descriptor().branches).collect();
         let is_unused = move |id: &Serial| {
             !records
                 .iter()
-                .any(|known| matches!(known.site, Site::Offer { offer, .. } if offer == *id))
+                .any(|known| matches!(known.location, Site::Offer { offer, .. } if offer == *id))
         };
         let undo = move || {
             new.iter()
@@ -125,7 +125,7 @@ pub fn branch_of(peer: &Peer, config: &Config, name: &str) -> Result<BranchNo> {
     };
     let present = config.numbered().filter(|(_, record)| record.state != BranchState::Gone);
     let found: Vec<_> = present
-        .filter(|(number, record)| name == number.to_string() || is_named(&record.site))
+        .filter(|(number, record)| name == number.to_string() || is_named(&record.location))
         .collect();
     match found[..] {
         [(number, _)] => Ok(number),

@@ -241,7 +241,11 @@ async fn obey(peer: &Arc<Peer>, path: &VoPath, order: Order) -> Result<Obeyed> {
             pool.configure(|config| config.set_rule(files, layout)).await?;
         }
         Order::Set { care } => {
-            pool?.configure(|config| care.over(config.care).map(|care| config.care = care)).await?
+            pool?
+                .configure(|config| {
+                    care.over(config.maintenance).map(|care| config.maintenance = care)
+                })
+                .await?
         }
         Order::Add { branch } => {
             let pool = pool?;

@@ -1,14 +1,14 @@
-//! A branch that lies on a member's offer.
+//! Stores a branch's objects on a member's offer, by calling that member's peer.
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, future::ready};
 use voms::{PeerId, Secret, Serial};
 
-use crate::pool::PoolContext;
 use crate::{
     error::Result,
     offer::Borrower,
+    pool::PoolContext,
     rpc::{
         branch::{BranchAction, BranchAnswer, BranchCall, MAX_NAMES_PER_FRAME, read_object},
         frame::{self, Frame},
@@ -22,7 +22,7 @@ pub struct OfferStorage {
     pub context: PoolContext,
     pub peer: PeerId,
     pub offer: Serial,
-    pub pass: Secret,
+    pub secret: Secret,
 }
 
 impl OfferStorage {
@@ -31,7 +31,7 @@ impl OfferStorage {
         action: BranchAction,
         body: Option<Bytes>,
     ) -> Result<(BranchAnswer, TryStream<Frame>)> {
-        let call = BranchCall { offer: self.offer, secret: self.pass.clone(), action };
+        let call = BranchCall { offer: self.offer, secret: self.secret.clone(), action };
         if self.peer == self.context.rpc.me {
             return self.context.offers.serve(&Borrower::Owner, call, stream_of(body)).await;
         }
@@ -43,17 +43,21 @@ impl OfferStorage {
         Ok((answer.value, answer.rest))
     }
 
-    /// Reading to the end frees the connection.
+    /// Makes a call whose answer has no body. Reading the answer to its end frees the connection.
     async fn ask(&self, action: BranchAction, body: Option<Bytes>) -> Result<BranchAnswer> {
         let (answer, mut rest) = self.call(action, body).await?;
-        rest.try_next().await?.map_or(Ok(answer), |_| Err(frame::unexpected()))
+        match rest.try_next().await? {
+            None => Ok(answer),
+            Some(_) => Err(frame::unexpected()),
+        }
     }
 }
 
 #[async_trait]
 impl ObjectStorage for OfferStorage {
     async fn put(&self, name: &ObjectName, bytes: Bytes) -> Result<()> {
-        self.ask(BranchAction::Put(name.clone(), bytes.len()), Some(bytes)).await.map(drop)
+        self.ask(BranchAction::Put(name.clone(), bytes.len()), Some(bytes)).await?;
+        Ok(())
     }
 
     async fn get(&self, name: &ObjectName) -> Result<Option<Bytes>> {
@@ -61,31 +65,30 @@ impl ObjectStorage for OfferStorage {
         let bytes = rest.and_then(|frame| ready(frame.into_data())).boxed();
         match answer {
             BranchAnswer::Found(length) => read_object(bytes, length).await.map(Some),
-            BranchAnswer::Missing => read_object(bytes, 0).await.map(|_| None),
+            BranchAnswer::Missing => {
+                read_object(bytes, 0).await?;
+                Ok(None)
+            }
             _ => Err(frame::unexpected()),
         }
     }
 
     async fn delete(&self, names: Vec<ObjectName>) -> Result<()> {
-        for some in names.chunks(MAX_NAMES_PER_FRAME) {
-            self.ask(BranchAction::Delete(some.into()), None).await?;
+        for batch in names.chunks(MAX_NAMES_PER_FRAME) {
+            self.ask(BranchAction::Delete(batch.into()), None).await?;
         }
         Ok(())
     }
 
     async fn list(&self, group: ObjectGroup) -> Result<TryStream<Vec<ObjectName>>> {
-        Ok(self
-            .call(BranchAction::List(group), None)
-            .await?
-            .1
-            .and_then(|frame| ready(frame.parse()))
-            .boxed())
+        let (_, batches) = self.call(BranchAction::List(group), None).await?;
+        Ok(batches.and_then(|frame| ready(frame.parse())).boxed())
     }
 
     async fn capacity(&self) -> Result<Capacity> {
-        let BranchAnswer::Capacity(room) = self.ask(BranchAction::Capacity, None).await? else {
+        let BranchAnswer::Capacity(capacity) = self.ask(BranchAction::Capacity, None).await? else {
             return Err(frame::unexpected());
         };
-        Ok(room)
+        Ok(capacity)
     }
 }

@@ -9,45 +9,46 @@ use crate::{
     backend::Search,
     error::{Kind, Result},
     namespace::MAX_STANDBYS,
-    shard::{BranchNo, Bucket, Layout},
+    shard::{Blob, BranchNo, Bucket, Layout},
     units::Size,
 };
 
 const MAX_BRANCHES: usize = 256;
-/// With those that are gone.
-pub const MAX_RECORDS: usize = 16 * MAX_BRANCHES;
-/// How many of one peer's offers a pool ever takes unasked.
-const MAX_UNASKED: usize = 16;
+/// The limit on branches, counting those that have left the pool.
+pub const MAX_BRANCH_RECORDS: usize = 16 * MAX_BRANCHES;
+/// The most offers of one peer that a pool ever adds automatically. As many places are also kept
+/// free for branches that the user names.
+const MAX_AUTOMATIC_OFFERS: usize = 16;
 const MAX_RULES: usize = 64;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Config {
     pub keeper: PeerId,
     pub standbys: Vec<PeerId>,
-    /// Those that become standbys when they ask for the key.
+    /// The peers that become standbys when they ask for the key.
     pub invited: Vec<PeerId>,
-    /// The first that fits a file counts. The last fits all.
+    /// The first rule that matches a file applies. The last rule matches every file.
     pub rules: Vec<Rule>,
-    /// A branch's number is its place here, so none is ever taken out.
+    /// A branch's number is its index here, so no record is ever removed.
     pub branches: Vec<BranchRecord>,
     /// Every offer that is open to the keeper's user becomes a branch.
     pub takes_offers: bool,
     #[serde(flatten)]
-    pub care: Care,
+    pub maintenance: MaintenanceConfig,
 }
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-pub struct Care {
-    /// How long a branch may be silent before its shards are made anew elsewhere.
+pub struct MaintenanceConfig {
+    /// How long a branch may be down before its shards are rebuilt elsewhere.
     pub grace: SignedDuration,
     pub audit_every: SignedDuration,
-    /// Bytes a second, for the auditor and for the replicator.
+    /// The bytes a second that an audit may read, and that a repair may move.
     pub rate: Size,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Selector {
-    /// Of the file's own name, with `*` and `?`, in any letter case.
+    /// A pattern for the file's name without its folder. It may use `*` and `?`, and ignores case.
     pub name: Option<String>,
     pub min_size: Option<u64>,
     pub max_size: Option<u64>,
@@ -63,16 +64,17 @@ pub struct Rule {
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct BranchRecord {
-    pub site: Site,
+    #[serde(rename = "site")]
+    pub location: BranchLocation,
     pub state: BranchState,
-    /// It was drained because its lender closed it, and is taken back if they open it again.
+    /// The branch was drained because its lender closed it, and is taken back if they reopen it.
     #[serde(default)]
     pub was_closed: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Site {
+pub enum BranchLocation {
     Offer { peer: PeerId, offer: Serial },
     Bucket(Bucket),
 }
@@ -81,15 +83,18 @@ pub enum Site {
 #[serde(rename_all = "snake_case")]
 pub enum BranchState {
     Active,
-    /// Silent past the grace period. It is active again if it ever answers.
+    /// The branch has been down for longer than the grace period. It becomes active again if it
+    /// ever answers.
     Lost,
+    /// The branch's shards are being moved to other branches.
     Draining,
-    /// No file needs it or may come to, and what is left on it is being deleted.
+    /// No file uses the branch or can start to, and what is left on it is being deleted.
     Emptied,
+    /// The branch has left the pool.
     Gone,
 }
 
-impl Default for Care {
+impl Default for MaintenanceConfig {
     fn default() -> Self {
         Self {
             grace: SignedDuration::from_hours(24),
@@ -100,25 +105,39 @@ impl Default for Care {
 }
 
 impl BranchRecord {
-    pub fn active(site: Site) -> Self {
-        Self { site, state: BranchState::Active, was_closed: false }
+    pub fn active(location: BranchLocation) -> Self {
+        Self { location, state: BranchState::Active, was_closed: false }
     }
 }
 
-impl Site {
-    pub fn is(&self, other: &Self) -> bool {
+impl BranchLocation {
+    /// Whether both are the same offer or the same bucket, even if the credentials differ.
+    pub fn is_same_as(&self, other: &Self) -> bool {
         match (self, other) {
-            (Self::Offer { peer, offer }, Self::Offer { peer: p, offer: o }) => {
-                (peer, offer) == (p, o)
+            (Self::Offer { peer, offer }, Self::Offer { peer: other_peer, offer: other_offer }) => {
+                peer == other_peer && offer == other_offer
             }
-            (Self::Bucket(one), Self::Bucket(other)) => one.is_same_as(other),
+            (Self::Bucket(bucket), Self::Bucket(other)) => bucket.is_same_as(other),
             _ => false,
+        }
+    }
+
+    /// Whether both are equal in every detail, including a bucket's URL and credentials.
+    pub fn is_identical_to(&self, other: &Self) -> bool {
+        serde_json::to_value(self).ok() == serde_json::to_value(other).ok()
+    }
+
+    /// The peer that offers the space, or `None` for a bucket.
+    fn lender(&self) -> Option<PeerId> {
+        match self {
+            Self::Offer { peer, .. } => Some(*peer),
+            Self::Bucket(_) => None,
         }
     }
 }
 
 impl Selector {
-    fn fits(&self, name: &str, size: u64) -> bool {
+    fn matches(&self, name: &str, size: u64) -> bool {
         (self.min_size.unwrap_or(0)..=self.max_size.unwrap_or(u64::MAX)).contains(&size)
             && self.name.as_ref().is_none_or(|pattern| {
                 WildMatch::new(&Search::fold(pattern)).matches(&Search::fold(name))
@@ -127,38 +146,54 @@ impl Selector {
 }
 
 impl Config {
-    pub fn new(keeper: PeerId, takes_offers: bool, care: Care) -> Self {
-        let (standbys, invited, rules, branches) = Default::default();
-        Self { keeper, standbys, invited, rules, branches, takes_offers, care }
+    pub fn new(keeper: PeerId, takes_offers: bool, maintenance: MaintenanceConfig) -> Self {
+        Self {
+            keeper,
+            standbys: Vec::new(),
+            invited: Vec::new(),
+            rules: Vec::new(),
+            branches: Vec::new(),
+            takes_offers,
+            maintenance,
+        }
     }
 
-    /// To be asked of what another peer wrote.
-    pub fn is_sound(&self) -> bool {
+    /// The other methods assume this, so it must be checked when another peer wrote the settings.
+    pub fn is_valid(&self) -> bool {
         self.rules.last().is_some_and(|rule| rule.selector == Selector::default())
             && self.rules.iter().all(|rule| rule.layout.is_valid())
             && self.rules.len() <= MAX_RULES
-            && self.branches.len() <= MAX_RECORDS
+            && self.branches.len() <= MAX_BRANCH_RECORDS
     }
 
-    /// Whether `peer` is meant to have the key.
+    /// Whether `peer` is the keeper or a standby, and so is meant to have the key.
     pub fn names(&self, peer: PeerId) -> bool {
         self.keeper == peer || self.standbys.contains(&peer)
+    }
+
+    /// The keeper, followed by the standbys.
+    pub fn key_holders(&self) -> Vec<PeerId> {
+        [&[self.keeper][..], &self.standbys].concat()
     }
 
     pub fn invite(&mut self, peer: PeerId) -> Result<()> {
         if !self.standbys.contains(&peer) && !self.invited.contains(&peer) {
             self.invited.push(peer);
         }
-        let is_modest = self.standbys.len() + self.invited.len() <= MAX_STANDBYS;
-        is_modest.then_some(()).ok_or_else(|| {
-            Kind::Full.because(format_args!("a pool may have {MAX_STANDBYS} standbys"))
-        })
+        if self.standbys.len() + self.invited.len() > MAX_STANDBYS {
+            return Err(Kind::Full.because(format_args!(
+                "a pool can have at most {MAX_STANDBYS} standbys: remove one first"
+            )));
+        }
+        Ok(())
     }
 
-    /// Returns whether `peer` was a standby, or invited to be one.
+    /// Removes `peer` from the standbys and the invited peers, and returns whether it was one.
     pub fn dismiss(&mut self, peer: PeerId) -> bool {
-        let lists = [&mut self.standbys, &mut self.invited];
-        lists.map(|list| list.extract_if(.., |other| *other == peer).count()) != [0, 0]
+        let was_listed = self.standbys.contains(&peer) || self.invited.contains(&peer);
+        self.standbys.retain(|other| *other != peer);
+        self.invited.retain(|other| *other != peer);
+        was_listed
     }
 
     pub fn numbered(&self) -> impl Iterator<Item = (BranchNo, &BranchRecord)> {
@@ -172,64 +207,75 @@ impl Config {
     }
 
     pub fn layout_for(&self, name: &str, size: u64) -> &Layout {
-        let rule = self.rules.iter().find(|rule| rule.selector.fits(name, size));
-        &rule.expect("the last rule fits all, and is never removed").layout
+        let rule = self.rules.iter().find(|rule| rule.selector.matches(name, size));
+        &rule.expect("the last rule matches every file, and is never removed").layout
     }
 
-    /// At so many sites a change of the directory has to be, to outlast what any file does.
+    /// Whether a file called `name` is stored differently from what its rule says.
+    pub fn needs_migration(&self, name: &str, blob: &Blob) -> bool {
+        blob.size > 0 && *self.layout_for(name, blob.size) != blob.layout
+    }
+
+    /// The number of failure domains that must hold a change to the directory, for it to survive
+    /// every loss that some file survives.
     pub fn log_copies(&self) -> usize {
         1 + self.rules.iter().map(|rule| rule.layout.level.tolerance()).max().unwrap_or(0)
     }
 
-    fn has_room(&self, spare: usize) -> bool {
+    /// Whether another branch can be added while `reserved` places stay free.
+    fn can_add_branch(&self, reserved: usize) -> bool {
         let present = self.branches.len() - self.in_state(&[BranchState::Gone]).count();
-        present + spare < MAX_BRANCHES && self.branches.len() + 16 * spare < MAX_RECORDS
+        present + reserved < MAX_BRANCHES
+            && self.branches.len() + 16 * reserved < MAX_BRANCH_RECORDS
     }
 
-    /// Whether an open offer is to become a branch unasked. Some places are left for those that are named.
-    pub fn welcomes(&self, site: &Site) -> bool {
-        let peer_of =
-            |site: &Site| if let Site::Offer { peer, .. } = site { Some(*peer) } else { None };
-        let from_there = self.branches.iter().filter(|known| peer_of(&known.site) == peer_of(site));
-        let is_wanted = match self.branches.iter().find(|known| known.site.is(site)) {
+    /// Whether an open offer should become a branch automatically.
+    pub fn welcomes(&self, location: &BranchLocation) -> bool {
+        let same_lender =
+            self.branches.iter().filter(|known| known.location.lender() == location.lender());
+        let is_wanted = match self.branches.iter().find(|known| known.location.is_same_as(location))
+        {
             Some(known) => known.was_closed && known.state == BranchState::Gone,
-            None => from_there.count() < MAX_UNASKED,
+            None => same_lender.count() < MAX_AUTOMATIC_OFFERS,
         };
-        self.takes_offers && is_wanted && self.has_room(MAX_UNASKED)
+        self.takes_offers && is_wanted && self.can_add_branch(MAX_AUTOMATIC_OFFERS)
     }
 
-    /// A branch that is there already becomes active again.
-    pub fn add_branch(&mut self, site: Site) -> Result<()> {
-        let has_room = self.has_room(0);
-        match self.branches.iter_mut().find(|known| known.site.is(&site)) {
+    /// Adds a branch, or makes it active again if the pool already has a record of it.
+    pub fn add_branch(&mut self, location: BranchLocation) -> Result<()> {
+        let can_add = self.can_add_branch(0);
+        match self.branches.iter_mut().find(|known| known.location.is_same_as(&location)) {
             Some(known) if known.state == BranchState::Emptied => {
                 return Err(Kind::Conflict.because(
                     "that branch is being cleared: add it when it has left `vofs pool status`",
                 ));
             }
-            Some(known) => *known = BranchRecord::active(site),
-            None if has_room => self.branches.push(BranchRecord::active(site)),
+            Some(known) => *known = BranchRecord::active(location),
+            None if can_add => self.branches.push(BranchRecord::active(location)),
             None => {
-                return Err(
-                    Kind::Full.because(format_args!("a pool may have {MAX_BRANCHES} branches"))
-                );
+                return Err(Kind::Full.because(format_args!(
+                    "a pool can have at most {MAX_BRANCHES} branches: drain one first"
+                )));
             }
         }
         Ok(())
     }
 
-    /// Replaces the rule with the same selector, or else goes first. With no layout, removes it.
+    /// Replaces the rule that has the same selector, or else adds a rule before all others. With no
+    /// layout, it removes the rule instead.
     pub fn set_rule(&mut self, selector: Selector, layout: Option<Layout>) -> Result<()> {
-        let refuse = |why: &str| Err(Kind::Invalid.because(why));
+        let refuse = |reason: &str| Err(Kind::Invalid.because(reason));
         if selector
             .name
             .as_ref()
             .is_some_and(|name| name.contains('/') || name.is_empty() || name.len() > 255)
         {
-            return refuse("a pattern is for a file's own name, such as '*.csv'");
+            return refuse(
+                "a pattern must match a file's name without its folder, such as '*.csv'",
+            );
         }
-        if selector.min_size.zip(selector.max_size).is_some_and(|(least, most)| least > most) {
-            return refuse("--min-size is above --max-size, so no file would fit");
+        if selector.min_size.zip(selector.max_size).is_some_and(|(min, max)| min > max) {
+            return refuse("--min-size is above --max-size, so no file would match");
         }
         match (self.rules.iter().position(|rule| rule.selector == selector), layout) {
             (_, Some(layout)) if !layout.is_valid() => {
@@ -240,17 +286,21 @@ impl Config {
             (_, Some(layout)) if ![0, layout.level.parity()].contains(&layout.parity_on.len()) => {
                 return refuse("name as many branches for parity as the level has parity shards");
             }
-            (Some(at), Some(layout)) => self.rules[at].layout = layout,
+            (Some(index), Some(layout)) => self.rules[index].layout = layout,
             (None, Some(layout)) if self.rules.len() < MAX_RULES => {
                 self.rules.insert(0, Rule { selector, layout })
             }
             (None, Some(_)) => {
-                return Err(Kind::Full.because(format_args!("a pool may have {MAX_RULES} rules")));
+                return Err(Kind::Full.because(format_args!(
+                    "a pool can have at most {MAX_RULES} rules: remove one first"
+                )));
             }
             (Some(_), None) if selector == Selector::default() => {
-                return refuse("the rule for all other files can be changed, and not removed");
+                return refuse("the rule for all other files can be changed, but not removed");
             }
-            (Some(at), None) => drop(self.rules.remove(at)),
+            (Some(index), None) => {
+                self.rules.remove(index);
+            }
             (None, None) => {
                 return Err(Kind::NotFound.because("there is no such rule: see `vofs pool rule`"));
             }

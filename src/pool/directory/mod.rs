@@ -1,4 +1,5 @@
-//! A pool's names, in memory. It changes only by [`Op`]s, so the same ops give the same directory. No IO.
+//! A pool's directory: its files, folders and settings, in memory. It changes only through
+//! [`Op`]s, so the same ops always give the same directory. This module does no IO.
 
 pub mod config;
 mod index;
@@ -12,7 +13,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use unicode_normalization::UnicodeNormalization;
 
-use self::{config::Config, index::Index};
+use self::{config::Config, index::SearchIndex};
 use crate::{
     backend::{ETag, Meta, Property, Replayed},
     namespace::NodeKind,
@@ -20,17 +21,17 @@ use crate::{
     shard::{Blob, BlobId},
 };
 
-/// Stays with a file through renames and rewrites.
+/// A file keeps its id when it is renamed or overwritten.
 pub type NodeId = u64;
 pub const ROOT: NodeId = 0;
-/// About a million files.
-pub const MAX_WEIGHT: usize = 1 << 30;
+/// The limit on [`Directory::memory_size`], which allows about a million files.
+pub const MAX_MEMORY_SIZE: usize = 1 << 30;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Node {
     pub parent: NodeId,
     pub name: String,
-    /// New with each new contents.
+    /// The ETag changes whenever the contents do.
     pub etag: ETag,
     pub modified: i64,
     pub created: i64,
@@ -38,10 +39,10 @@ pub struct Node {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub properties: Vec<Property>,
     pub writer: Authorship,
-    /// Its writer began it without the rights to go on, and may finish it all the same.
+    /// The writer began this file without the rights to change it, and may finish it anyway.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_upload: bool,
-    /// None for a folder.
+    /// A folder has no body.
     pub body: Option<Body>,
 }
 
@@ -57,7 +58,7 @@ pub struct Receipt {
     pub replayed: Replayed,
 }
 
-/// Each sets one thing, or with `None` takes it away.
+/// An op sets one node, one receipt or the settings. With `None`, it removes the node or receipt.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Op {
@@ -66,7 +67,8 @@ pub enum Op {
     Config(Arc<Config>),
 }
 
-/// A place in the history of a directory. A later epoch replaces all of an earlier one.
+/// A position in the directory's log. Any position in a later epoch supersedes all positions in an
+/// earlier one.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Position {
     pub epoch: u32,
@@ -76,24 +78,25 @@ pub struct Position {
 pub struct Directory {
     pub position: Position,
     pub config: Arc<Config>,
-    /// Roughly its size in memory.
-    pub weight: usize,
-    /// Of all files' contents.
+    /// An estimate of the bytes that the directory uses in memory.
+    pub memory_size: usize,
+    /// The total size of the files' contents.
     pub bytes: u64,
-    pub index: Index,
+    pub index: SearchIndex,
     nodes: BTreeMap<NodeId, Arc<Node>>,
-    /// By the folder, and the name in normal form.
+    /// Finds a node by its folder and its name in Unicode normal form C.
     names: BTreeMap<(NodeId, String), NodeId>,
     blobs: HashMap<BlobId, Arc<Blob>>,
     receipts: HashMap<String, Arc<Receipt>>,
 }
 
-const RECEIPT_WEIGHT: usize = 300;
+const RECEIPT_MEMORY_SIZE: usize = 300;
 
 impl Node {
-    /// It has no name yet.
+    /// Makes a node that has no name or folder yet.
     pub fn new(writer: Authorship, body: Option<Body>) -> Self {
-        let (now, etag) = (writer.made.as_second(), ETag(u64::from_le_bytes(voms::random())));
+        let now = writer.made.as_second();
+        let etag = ETag(u64::from_le_bytes(voms::random()));
         Self {
             parent: ROOT,
             name: String::new(),
@@ -128,7 +131,8 @@ impl Node {
         }
     }
 
-    pub fn weight(&self) -> usize {
+    /// An estimate of the bytes that the node and its index entries use in memory.
+    pub fn memory_size(&self) -> usize {
         let runs = self.body.as_ref().map_or(0, |body| body.blob.runs.len());
         700 + 3 * self.name.len()
             + 64 * runs
@@ -137,22 +141,24 @@ impl Node {
 }
 
 impl Directory {
-    /// From the ops of [`Directory::snapshot`], of which the first is the settings.
+    /// Builds a directory from the ops of a [`Directory::snapshot`], which start with the settings.
     pub fn from_snapshot(position: Position, ops: Vec<Op>) -> Option<Self> {
         let Op::Config(config) = ops.first()?.clone() else { return None };
-        let (nodes, names, blobs, receipts) = Default::default();
+
         let mut directory = Self {
             position,
             config,
-            weight: 0,
+            memory_size: 0,
             bytes: 0,
-            index: Index::default(),
-            nodes,
-            names,
-            blobs,
-            receipts,
+            index: SearchIndex::default(),
+            nodes: BTreeMap::new(),
+            names: BTreeMap::new(),
+            blobs: HashMap::new(),
+            receipts: HashMap::new(),
         };
-        ops.into_iter().for_each(|op| drop(directory.apply(op)));
+        for op in ops {
+            directory.apply(op);
+        }
         directory.nodes.contains_key(&ROOT).then_some(directory)
     }
 
@@ -165,50 +171,66 @@ impl Directory {
         [Op::Config(self.config.clone())].into_iter().chain(nodes).chain(receipts).collect()
     }
 
-    /// Returns the op that undoes it. A name has to be free before a node takes it.
+    /// Applies `op`, and returns the op that undoes it. A name must be free before a node takes it.
     pub fn apply(&mut self, op: Op) -> Op {
         match op {
             Op::Config(config) => Op::Config(std::mem::replace(&mut self.config, config)),
             Op::Receipt(key, new) => {
                 let old = self.receipts.remove(&key);
-                self.weight += RECEIPT_WEIGHT * usize::from(new.is_some());
-                self.weight -= RECEIPT_WEIGHT * usize::from(old.is_some());
-                self.receipts.extend(new.map(|new| (key.clone(), new)));
+                if old.is_some() {
+                    self.memory_size -= RECEIPT_MEMORY_SIZE;
+                }
+                if let Some(new) = new {
+                    self.memory_size += RECEIPT_MEMORY_SIZE;
+                    self.receipts.insert(key.clone(), new);
+                }
                 Op::Receipt(key, old)
             }
             Op::Node(id, new) => {
-                let old = self.nodes.remove(&id);
-                if let Some(old) = &old {
-                    self.names.remove(&(old.parent, old.name.nfc().collect()));
-                    old.body.iter().for_each(|body| drop(self.blobs.remove(&body.blob.id)));
-                    self.index.remove(id, old);
-                    (self.weight, self.bytes) =
-                        (self.weight - old.weight(), self.bytes - old.size());
-                }
+                let old = self.remove_node(id);
                 if let Some(new) = new {
-                    self.names
-                        .extend((id != ROOT).then(|| ((new.parent, new.name.nfc().collect()), id)));
-                    self.blobs
-                        .extend(new.body.iter().map(|body| (body.blob.id, body.blob.clone())));
-                    self.index.insert(id, &new);
-                    (self.weight, self.bytes) =
-                        (self.weight + new.weight(), self.bytes + new.size());
-                    self.nodes.insert(id, new);
+                    self.insert_node(id, new);
                 }
                 Op::Node(id, old)
             }
         }
     }
 
+    fn remove_node(&mut self, id: NodeId) -> Option<Arc<Node>> {
+        let node = self.nodes.remove(&id)?;
+        self.names.remove(&(node.parent, node.name.nfc().collect()));
+        if let Some(body) = &node.body {
+            self.blobs.remove(&body.blob.id);
+        }
+        self.index.remove(id, &node);
+        self.memory_size -= node.memory_size();
+        self.bytes -= node.size();
+        Some(node)
+    }
+
+    fn insert_node(&mut self, id: NodeId, node: Arc<Node>) {
+        if id != ROOT {
+            self.names.insert((node.parent, node.name.nfc().collect()), id);
+        }
+        if let Some(body) = &node.body {
+            self.blobs.insert(body.blob.id, body.blob.clone());
+        }
+        self.index.insert(id, &node);
+        self.memory_size += node.memory_size();
+        self.bytes += node.size();
+        self.nodes.insert(id, node);
+    }
+
     pub fn node(&self, id: NodeId) -> Option<&Arc<Node>> {
         self.nodes.get(&id)
     }
 
+    /// The number of files and folders, not counting the root.
     pub fn len(&self) -> usize {
         self.nodes.len() - 1
     }
 
-    /// In the order of their ids, from `first` on.
+    /// The files in the order of their ids, from the id `first` on.
     pub fn files_from(
         &self,
         first: NodeId,
@@ -216,6 +238,11 @@ impl Directory {
         self.nodes
             .range(first..)
             .filter_map(|(id, node)| Some((*id, node, &node.body.as_ref()?.blob)))
+    }
+
+    /// Copies the list of files, for work that takes too long to do under the directory's lock.
+    pub fn all_files(&self) -> Vec<(NodeId, Arc<Node>, Arc<Blob>)> {
+        self.files_from(0).map(|(id, node, blob)| (id, node.clone(), blob.clone())).collect()
     }
 
     pub fn blob(&self, id: BlobId) -> Option<&Arc<Blob>> {
@@ -235,14 +262,14 @@ impl Directory {
         names.filter_map(|(_, id)| Some((*id, self.nodes.get(id)?)))
     }
 
-    /// The names that lead from `top` down to `id`; none if it does not lie below.
-    pub fn way(&self, top: NodeId, mut id: NodeId) -> Option<Vec<&str>> {
+    /// The names that lead from `top` down to `id`, or `None` if `id` is not below `top`.
+    pub fn names_between(&self, top: NodeId, mut id: NodeId) -> Option<Vec<&str>> {
         let mut names = Vec::new();
         while id != top {
-            let node = self
-                .nodes
-                .get(&id)
-                .filter(|_| id != ROOT && names.len() <= voms::VoPath::MAX_DEPTH)?;
+            if id == ROOT || names.len() > voms::VoPath::MAX_DEPTH {
+                return None;
+            }
+            let node = self.nodes.get(&id)?;
             names.push(node.name.as_str());
             id = node.parent;
         }

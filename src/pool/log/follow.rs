@@ -1,195 +1,209 @@
-//! Reading the directory back: from the home at a start, and from the branches for a standby, a
-//! recovery or a promotion.
+//! Reads the log from the branches, for a standby, a recovery or a promotion.
 
 use std::{
-    collections::HashMap,
-    sync::{Arc, atomic::Ordering},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
-use crate::pool::{
-    directory::config::{BranchRecord, MAX_RECORDS},
-    directory::{Directory, MAX_WEIGHT, Position},
-    keeper::Pool,
-    log::segment::{Record, Scroll},
-    log::survey::Survey,
-};
+use super::{DirectoryState, ReplicatedLog, survey::Survey};
 use crate::{
     error::{Kind, Result, blocking},
-    shard::ObjectGroup,
+    pool::{
+        directory::{
+            MAX_MEMORY_SIZE,
+            config::{BranchRecord, MAX_BRANCH_RECORDS},
+        },
+        timer::IntervalTimer,
+    },
 };
 
-/// In between, what gossip has of them will do.
-const ASK_FOR_OFFERS: Duration = Duration::from_secs(60);
+/// How often a standby reads the log when no request makes it do so.
+const FOLLOW_PERIOD: Duration = Duration::from_secs(60);
+/// The same, while the standby has no directory at all.
+const UNREAD_FOLLOW_PERIOD: Duration = Duration::from_secs(10);
+const SUCCESSOR_CHECK_PERIOD: Duration = Duration::from_secs(2);
+/// How often the peers are asked for their offers. In between, gossip is good enough.
+const ASK_FOR_OFFERS_PERIOD: Duration = Duration::from_secs(60);
 
-/// Of `scrolls`, those that hold the record after `at`, the one that goes furthest first.
-fn continuing(scrolls: &[Scroll], at: Position) -> Vec<Scroll> {
-    let goes_on = |scroll: &&Scroll| {
-        scroll.end.epoch == at.epoch
-            && scroll.first.is_some_and(|first| first <= at.seq + 1)
-            && at < scroll.end
-    };
-    scrolls.iter().rev().filter(goes_on).copied().collect()
+pub struct Follower {
+    log: Arc<ReplicatedLog>,
+    /// Held while the log is read from the branches. The value is the time at which the last
+    /// successful [`Follower::catch_up`] began to read.
+    following: tokio::sync::Mutex<Option<Instant>>,
+    follow_timer: IntervalTimer,
+    offers_timer: IntervalTimer,
 }
 
-fn restored(snapshot: Scroll, mut records: Vec<Record>) -> Result<Directory> {
-    let directory = records.pop().and_then(|ops| Directory::from_snapshot(snapshot.end, ops));
-    directory
-        .ok_or_else(|| Kind::Internal.because("a snapshot of the pool's directory has no root"))
-}
-
-/// Applies those of a scroll's records that come after the directory's position.
-fn advance(directory: &mut Directory, scroll: Scroll, records: Vec<Record>) {
-    for (record, seq) in records.into_iter().zip(scroll.first.unwrap_or(0)..) {
-        if (directory.position.epoch, directory.position.seq + 1) == (scroll.end.epoch, seq) {
-            record.into_iter().for_each(|op| drop(directory.apply(op)));
-            directory.position.seq = seq;
-        }
+impl Follower {
+    pub fn new(log: Arc<ReplicatedLog>) -> Arc<Self> {
+        Arc::new(Self {
+            log,
+            following: Default::default(),
+            follow_timer: IntervalTimer::default(),
+            offers_timer: IntervalTimer::default(),
+        })
     }
-}
 
-impl Pool {
-    /// Only a keeper has one. This blocks.
-    pub(in crate::pool) fn load_own_copy(&self) -> Result<()> {
-        let own = &self.journal.own;
-        own.clean_and_measure()?;
-        let names = own.list(ObjectGroup::Metadata)?.collect::<Result<Vec<_>>>()?.concat();
-        let (scrolls, damaged) = (Scroll::whole_among(names.iter()), || {
-            Kind::Internal.because("the copy in the home is damaged")
-        });
-        let read = |scroll: Scroll| {
-            let part = |at| {
-                self.array
-                    .key
-                    .open(&scroll.part(at), own.get(&scroll.part(at)).ok_or_else(damaged)?)
-            };
-            Scroll::read(&(0..scroll.parts).map(part).collect::<Result<Vec<_>>>()?)
-        };
-        let snapshot = scrolls.iter().rev().find(|scroll| scroll.first.is_none());
-        let snapshot = *snapshot.ok_or_else(|| {
-            Kind::NotFound.because("the home has no copy, so it is being fetched from the branches")
-        })?;
-        let mut directory = restored(snapshot, read(snapshot)?)?;
-        let next: HashMap<_, _> = scrolls
-            .iter()
-            .filter_map(|scroll| Some(((scroll.end.epoch, scroll.first?), *scroll)))
-            .collect();
-        while let Some(&scroll) = next.get(&(directory.position.epoch, directory.position.seq + 1))
-        {
-            advance(&mut directory, scroll, read(scroll)?);
+    /// Keeps everyone else from reading the log from the branches while the guard lives.
+    pub async fn lock(&self) -> impl Send + '_ {
+        self.following.lock().await
+    }
+
+    /// Brings a standby up to date before it answers a request. Callers that arrive together share
+    /// one reading of the branches.
+    pub async fn catch_up(&self) -> Result<()> {
+        let requested = Instant::now();
+        let mut last_started = self.following.lock().await;
+        if last_started.is_some_and(|started| started > requested) {
+            return Ok(());
         }
-        if scrolls.last().is_some_and(|last| last.end > directory.position) {
-            return Err(damaged());
+        let started = Instant::now();
+        let survey = self.follow().await?;
+        if survey.reliable_branches().is_empty() {
+            return Err(Kind::Unavailable.because(format_args!(
+                "no branch of {} answers: start the peers that lend it space",
+                self.log.path
+            )));
         }
-        self.keeps.store(directory.config.keeper == self.context.rpc.me, Ordering::SeqCst);
-        self.connect(&directory.config.branches);
-        *self.directory.write() = Some(directory);
+        *last_started = Some(started);
         Ok(())
     }
 
-    /// Brings the directory as far as the branches that answer have it. Returns what they have.
-    pub(in crate::pool) async fn follow(self: &Arc<Self>) -> Result<Survey> {
-        let position = || self.read().ok().map(|directory| directory.position);
+    /// Catches up in the background now and then. Returns `None` if it is not yet time.
+    pub async fn catch_up_if_due(&self) -> Option<Result<()>> {
+        let is_read = self.log.directory().is_ok();
+        let period = if is_read { FOLLOW_PERIOD } else { UNREAD_FOLLOW_PERIOD };
+        if !self.follow_timer.take_if_due(period) {
+            return None;
+        }
+        if let Err(error) = self.discover_branches().await {
+            return Some(Err(error));
+        }
+        Some(self.catch_up().await)
+    }
+
+    /// A keeper calls this when gossip names a successor. Only the branches can prove that there is
+    /// one, and if they do, the keeper steps down.
+    pub async fn check_for_successor(&self) {
+        if self.follow_timer.take_if_due(SUCCESSOR_CHECK_PERIOD)
+            && let Ok(_following) = self.following.try_lock()
+        {
+            let _ = self.follow().await;
+        }
+    }
+
+    /// Brings the directory as far as the branches that answer have the log, and returns the survey
+    /// of what they hold. The caller must hold [`Follower::lock`].
+    pub(super) async fn follow(&self) -> Result<Survey> {
         loop {
-            let (mut survey, before) = (Survey::take(&self.array).await, position());
-            let scrolls = survey.scrolls();
-            let is_new = |scroll: &&Scroll| {
-                scroll.first.is_none() && position().is_none_or(|at| at < scroll.end)
-            };
-            for &snapshot in scrolls.iter().rev().filter(is_new).collect::<Vec<_>>() {
-                if let Some(records) = survey.read(snapshot).await? {
-                    self.adopt(move |directory| {
-                        restored(snapshot, records).map(|new| *directory = Some(new))
-                    })
-                    .await?;
-                    break;
-                }
-            }
-            'log: while let Some(at) = position() {
-                for scroll in continuing(&scrolls, at) {
-                    if let Some(records) = survey.read(scroll).await? {
-                        let apply = move |directory: &mut Option<Directory>| {
-                            if let Some(directory) = directory {
-                                advance(directory, scroll, records);
-                            }
-                            Ok(())
-                        };
-                        self.adopt(apply).await?;
-                        continue 'log;
-                    }
-                }
-                break;
-            }
-            // What was read may name branches that have not been asked.
-            if position() == before {
+            let mut survey = Survey::take(self.log.blobs()).await;
+            let before = self.log.position().ok();
+            self.adopt_newer_snapshot(&mut survey).await?;
+            self.adopt_later_records(&mut survey).await?;
+            // What was just read may name branches that have not been surveyed.
+            if self.log.position().ok() == before {
                 return Ok(survey);
             }
         }
     }
 
-    /// Takes in what someone else wrote, which shows that this peer is not, or not yet, the keeper.
-    async fn adopt(
-        self: &Arc<Self>,
-        change: impl FnOnce(&mut Option<Directory>) -> Result<()> + Send + 'static,
-    ) -> Result<()> {
-        let pool = self.clone();
-        blocking(move || {
-            let _turn = pool.journal.turn.lock();
-            pool.keeps.store(false, Ordering::SeqCst);
-            if pool.read().is_ok_and(|directory| directory.weight > 2 * MAX_WEIGHT) {
-                return Err(Kind::Full.because("the pool's directory is larger than any may be"));
+    /// Adopts the latest readable snapshot, if it is later than the directory.
+    async fn adopt_newer_snapshot(&self, survey: &mut Survey) -> Result<()> {
+        let position = self.log.position().ok();
+        for segment in survey.segments().into_iter().rev() {
+            if segment.is_snapshot()
+                && position.is_none_or(|position| position < segment.end)
+                && let Some(records) = survey.read_segment(segment).await?
+            {
+                let replace = move |state: &mut DirectoryState| {
+                    *state = DirectoryState::Read(segment.restore(records)?.into());
+                    Ok(())
+                };
+                return self.adopt(replace).await;
             }
-            change(&mut pool.directory.write())?;
-            pool.journal.reset();
-            let config = pool.config()?;
-            pool.is_own.fetch_and(config.keeper == pool.context.rpc.me, Ordering::SeqCst);
-            pool.connect(&config.branches);
+        }
+        Ok(())
+    }
+
+    /// Applies records for as long as a readable segment continues the directory. Of several such
+    /// segments, the one that goes furthest is tried first.
+    async fn adopt_later_records(&self, survey: &mut Survey) -> Result<()> {
+        let segments = survey.segments();
+        'next_position: while let Ok(position) = self.log.position() {
+            for &segment in segments.iter().rev() {
+                if segment.continues_from(position)
+                    && let Some(records) = survey.read_segment(segment).await?
+                {
+                    let apply = move |state: &mut DirectoryState| {
+                        if let Some(directory) = state.get_mut() {
+                            segment.apply(records, directory);
+                        }
+                        Ok(())
+                    };
+                    self.adopt(apply).await?;
+                    continue 'next_position;
+                }
+            }
+            break;
+        }
+        Ok(())
+    }
+
+    /// Updates the directory with something that this process did not write. Its existence shows
+    /// that this peer is not the keeper, or not yet, so the peer steps down first.
+    async fn adopt(
+        &self,
+        update: impl FnOnce(&mut DirectoryState) -> Result<()> + Send + 'static,
+    ) -> Result<()> {
+        let log = self.log.clone();
+        blocking(move || {
+            let _commits = log.lock_commits();
+            log.step_down();
+            if log.directory().is_ok_and(|directory| directory.memory_size > 2 * MAX_MEMORY_SIZE) {
+                return Err(Kind::Full.because(format_args!(
+                    "the directory of {} on its branches is larger than a pool's directory can be",
+                    log.path
+                )));
+            }
+            update(&mut log.directory.write())?;
+            log.reset_send_state();
+            let config = log.config()?;
+            if config.keeper != log.me() {
+                log.resign();
+            }
+            log.branches.connect(&config.branches);
             Ok(())
         })
         .await
     }
 
-    /// For a standby, before it answers. Callers that come together share one look at the branches.
-    pub(in crate::pool) async fn catch_up(self: &Arc<Self>) -> Result<()> {
-        let asked = Instant::now();
-        let mut began = self.tending.following.lock().await;
-        if began.is_some_and(|began| began > asked) {
-            return Ok(());
-        }
-        let now = Instant::now();
-        let survey = self.follow().await?;
-        if survey.witnesses().is_empty() {
-            return Err(
-                Kind::Unavailable.because(format_args!("no branch of {} answers", self.path))
-            );
-        }
-        *began = Some(now);
-        Ok(())
-    }
-
-    /// With no directory yet, any offer may be one that joined the pool after its deed was saved.
-    pub(in crate::pool) async fn look_for_branches(self: &Arc<Self>) -> Result<()> {
-        if self.read().is_err() {
-            let offers = self.context.open_offers(self.tending.offers.is_due(ASK_FOR_OFFERS)).await;
-            let pool = self.clone();
+    /// Probes the branches. While the directory is unread, it first adds every open offer as a
+    /// possible branch, because any of them may have joined the pool after the descriptor was saved.
+    pub(super) async fn discover_branches(&self) -> Result<()> {
+        if self.log.directory().is_err() {
+            let ask_peers = self.offers_timer.take_if_due(ASK_FOR_OFFERS_PERIOD);
+            let offers = self.log.context.open_offers(ask_peers).await;
+            let log = self.log.clone();
             blocking(move || {
-                // These get made-up numbers, which must not outlast the reading of the true ones.
-                let (_turn, mut records) = (pool.journal.turn.lock(), pool.deed().branches);
-                if pool.read().is_err() {
-                    for site in offers {
-                        if !records.iter().any(|known| known.site.is(&site))
-                            && records.len() < 2 * MAX_RECORDS
-                        {
-                            records.push(BranchRecord::active(site));
-                        }
-                    }
-                    pool.connect(&records);
+                // These branches get made-up numbers, which must not be used once the directory has
+                // provided the real ones.
+                let _commits = log.lock_commits();
+                if log.directory().is_ok() {
+                    return Ok(());
                 }
+                let mut records = log.branches.records();
+                for location in offers {
+                    let is_known = records.iter().any(|known| known.location.is_same_as(&location));
+                    if !is_known && records.len() < 2 * MAX_BRANCH_RECORDS {
+                        records.push(BranchRecord::active(location));
+                    }
+                }
+                log.branches.connect(&records);
                 Ok(())
             })
             .await?;
         }
-        self.array.probe().await;
+        self.log.blobs().probe().await;
         Ok(())
     }
 }

@@ -1,80 +1,54 @@
-//! The stored form of a directory: a snapshot, and the records of the changes after it. The keeper's
-//! home and the branches hold the same sealed objects.
+//! The stored form of the log. A segment holds either a snapshot or a series of records, as
+//! compressed JSON that is split into sealed parts. The keeper's home and the branches use the same
+//! form.
 
 use std::{
     collections::BTreeMap,
-    io::{BufReader, Read},
+    io::{BufReader, BufWriter, Read},
 };
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use voms::{Serial, file};
 
-use crate::pool::directory::{Op, Position};
+use super::markers;
 use crate::{
     error::{Error, Kind, Result},
+    pool::directory::{Directory, Op, Position},
     shard::{ObjectName, PoolKey},
 };
 
 const PART_BYTES: usize = 1 << 20;
-/// Both are well above what the largest directory takes.
+/// Both limits are well above what the largest directory needs.
 const MAX_PARTS: u32 = 1024;
-const MAX_UNPACKED_BYTES: u64 = 2 << 30;
+const MAX_DECOMPRESSED_BYTES: u64 = 2 << 30;
 const COMPRESSION_LEVEL: i32 = 1;
 
-/// The ops of one change, which hold together or not at all.
-pub type Record = Vec<Op>;
+/// The ops of one change, which apply together or not at all.
+pub type LogRecord = Vec<Op>;
 
-/// What the names of a scroll's parts say of it.
+/// Identifies a segment. All of this is encoded in the names of its parts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Scroll {
-    /// Where its last record leaves the directory.
+pub struct LogSegment {
+    /// The position of the directory after the segment's last record.
     pub end: Position,
-    /// The number of its first record. None for a snapshot, whose one record makes everything.
+    /// The sequence number of the first record. It is `None` for a snapshot, whose single record
+    /// builds the whole directory.
     pub first: Option<u64>,
-    /// Keeps apart two that were made for the same position.
+    /// A random value that distinguishes two segments written for the same position.
     tag: Serial,
     pub parts: u32,
 }
 
 #[derive(Serialize, Deserialize)]
-struct Contents<R> {
+struct SegmentBody<R> {
     format: u32,
     records: R,
 }
 
-/// Its presence on a branch tells the keepers of earlier epochs that they are no longer keepers.
-pub fn fence(epoch: u32) -> ObjectName {
-    ObjectName::new_unchecked(format!("{}.fence.{epoch}", ObjectName::METADATA_PREFIX))
-}
-
-/// Says that `peer` is taking the pool over.
-pub fn bid(epoch: u32, peer: voms::PeerId) -> ObjectName {
-    ObjectName::new_unchecked(format!("{}.bid.{epoch}.{peer}", ObjectName::METADATA_PREFIX))
-}
-
-/// Says that the directory has come as far as `at`, also on a branch that has none of the last records.
-pub fn mark(Position { epoch, seq }: Position) -> ObjectName {
-    ObjectName::new_unchecked(format!("{}.mark.{epoch}.{seq}", ObjectName::METADATA_PREFIX))
-}
-
-/// The inverse of [`mark`].
-pub fn position_of(name: &ObjectName) -> Option<Position> {
-    let [_, "mark", epoch, seq] = name.as_str().split('.').collect::<Vec<_>>()[..] else {
-        return None;
-    };
-    Some(Position { epoch: epoch.parse().ok()?, seq: seq.parse().ok()? })
-}
-
-/// A fence, a bid or a mark, which says all by its name and its seal.
-pub fn sealed(key: &PoolKey, name: ObjectName) -> (ObjectName, Bytes) {
-    let seal = key.seal(&name, &[]);
-    (name, seal)
-}
-
-fn is_sound(op: &Op) -> bool {
+fn is_valid(op: &Op) -> bool {
     match op {
-        Op::Config(config) => config.is_sound(),
+        Op::Config(config) => config.is_valid(),
         Op::Node(_, node) => {
             node.iter().flat_map(|node| &node.body).all(|body| body.blob.is_valid())
         }
@@ -82,21 +56,26 @@ fn is_sound(op: &Op) -> bool {
     }
 }
 
-fn failed(cause: impl std::fmt::Display) -> Error {
-    Kind::Internal.because(format_args!("the pool's directory is not understood: {cause}"))
+fn format_error(cause: impl std::fmt::Display) -> Error {
+    Kind::Internal.because(format_args!("cannot encode or decode the pool's directory: {cause}"))
 }
 
-impl Scroll {
-    pub fn part(&self, part: u32) -> ObjectName {
-        let Self { end: Position { epoch, seq }, first, tag, parts } = self;
-        let start = first.map_or(format!("{}.all.0", ObjectName::METADATA_PREFIX), |first| {
-            format!("{}.{first}", ObjectName::LOG_PREFIX)
-        });
-        ObjectName::new_unchecked(format!("{start}.{epoch}.{seq}.{tag}.{parts}.{part}"))
+impl LogSegment {
+    pub fn is_snapshot(&self) -> bool {
+        self.first.is_none()
     }
 
-    /// The scroll that `name` is a part of.
-    pub fn of(name: &ObjectName) -> Option<Self> {
+    pub fn part_name(&self, part: u32) -> ObjectName {
+        let Self { end: Position { epoch, seq }, first, tag, parts } = self;
+        let prefix = match first {
+            None => format!("{}.all.0", ObjectName::METADATA_PREFIX),
+            Some(first) => format!("{}.{first}", ObjectName::LOG_PREFIX),
+        };
+        ObjectName::new_unchecked(format!("{prefix}.{epoch}.{seq}.{tag}.{parts}.{part}"))
+    }
+
+    /// The segment that `name` is a part of.
+    pub fn of_part(name: &ObjectName) -> Option<Self> {
         let [_, kind, first, epoch, seq, tag, parts, part] =
             name.as_str().split('.').collect::<Vec<_>>()[..]
         else {
@@ -104,84 +83,118 @@ impl Scroll {
         };
         let first = if kind == "all" { None } else { Some(first.parse().ok()?) };
         let end = Position { epoch: epoch.parse().ok()?, seq: seq.parse().ok()? };
-        let (scroll, part) = (
-            Self { end, first, tag: tag.parse().ok()?, parts: parts.parse().ok()? },
-            part.parse().ok()?,
-        );
-        // There has to be room to count on from it.
-        let is_modest =
+        let segment = Self { end, first, tag: tag.parse().ok()?, parts: parts.parse().ok()? };
+        let part = part.parse().ok()?;
+        // Counting on from the position must not overflow.
+        let is_in_range =
             end.epoch < u32::MAX / 2 && end.seq < u64::MAX / 2 && first <= Some(end.seq);
-        (is_modest
-            && part < scroll.parts
-            && scroll.parts <= MAX_PARTS
-            && scroll.part(part) == *name)
-            .then_some(scroll)
+        let is_valid = is_in_range
+            && part < segment.parts
+            && segment.parts <= MAX_PARTS
+            && segment.part_name(part) == *name;
+        is_valid.then_some(segment)
     }
 
-    /// Those of which `names` has every part.
-    pub fn whole_among<'a>(names: impl Iterator<Item = &'a ObjectName>) -> Vec<Self> {
+    /// The segments of which `names` has every part, oldest first.
+    pub fn complete_among<'a>(names: impl Iterator<Item = &'a ObjectName>) -> Vec<Self> {
         let mut counts = BTreeMap::<_, u32>::new();
-        names.filter_map(Self::of).for_each(|scroll| *counts.entry(scroll).or_default() += 1);
+        for segment in names.filter_map(Self::of_part) {
+            *counts.entry(segment).or_default() += 1;
+        }
         counts
             .into_iter()
-            .filter(|(scroll, count)| *count >= scroll.parts)
-            .map(|(scroll, _)| scroll)
+            .filter(|(segment, count)| *count >= segment.parts)
+            .map(|(segment, _)| segment)
             .collect()
     }
 
-    /// This blocks.
+    /// Whether this snapshot makes `name`, a part of another segment or a watermark, obsolete.
+    pub fn supersedes(&self, name: &ObjectName) -> bool {
+        Self::of_part(name).is_some_and(|other| other != *self && other.end <= self.end)
+            || markers::parse_watermark(name).is_some_and(|position| position <= self.end)
+    }
+
+    /// Makes a segment of `records`, and returns it with its sealed parts. This blocks.
     pub fn seal(
         key: &PoolKey,
         first: Option<u64>,
         end: Position,
-        records: &[impl AsRef<Record>],
+        records: &[impl AsRef<LogRecord>],
     ) -> Result<(Self, Vec<(ObjectName, Bytes)>)> {
-        let mut packer = std::io::BufWriter::new(
-            zstd::Encoder::new(Vec::new(), COMPRESSION_LEVEL).map_err(failed)?,
-        );
+        let encoder = zstd::Encoder::new(Vec::new(), COMPRESSION_LEVEL).map_err(format_error)?;
+        let mut writer = BufWriter::new(encoder);
         let records: Vec<_> = records.iter().map(AsRef::as_ref).collect();
-        serde_json::to_writer(&mut packer, &Contents { format: file::FORMAT, records })
-            .map_err(failed)?;
-        let packed = packer.into_inner().map_err(failed)?.finish().map_err(failed)?;
-        let scroll = Self {
-            end,
-            first,
-            tag: Serial::random(),
-            parts: packed.len().div_ceil(PART_BYTES) as u32,
+        serde_json::to_writer(&mut writer, &SegmentBody { format: file::FORMAT, records })
+            .map_err(format_error)?;
+        let encoder = writer.into_inner().map_err(format_error)?;
+        let compressed = encoder.finish().map_err(format_error)?;
+        let parts = compressed.len().div_ceil(PART_BYTES) as u32;
+        let segment = Self { end, first, tag: Serial::random(), parts };
+        let seal_part = |(bytes, part)| {
+            let name = segment.part_name(part);
+            let object = key.seal(&name, &[bytes]);
+            (name, object)
         };
-        let seal = |(part, at)| (scroll.part(at), key.seal(&scroll.part(at), &[part]));
-        Ok((scroll, packed.chunks(PART_BYTES).zip(0..).map(seal).collect()))
+        Ok((segment, compressed.chunks(PART_BYTES).zip(0..).map(seal_part).collect()))
     }
 
-    /// The records in a scroll's opened parts. This blocks.
-    pub fn read(parts: &[Bytes]) -> Result<Vec<Record>> {
-        let packed = parts.concat();
-        let limited = |unpacker| BufReader::new(Read::take(unpacker, MAX_UNPACKED_BYTES));
-        let text = || zstd::Decoder::new(&packed[..]).map(limited).map_err(failed);
-        let Contents::<serde::de::IgnoredAny> { format, .. } =
-            serde_json::from_reader(text()?).map_err(failed)?;
+    /// Parses and validates the records in a segment's decrypted parts. This blocks.
+    pub fn decode(parts: &[Bytes]) -> Result<Vec<LogRecord>> {
+        let compressed = parts.concat();
+        let limited = |decoder| BufReader::new(Read::take(decoder, MAX_DECOMPRESSED_BYTES));
+        let json = || zstd::Decoder::new(&compressed[..]).map(limited).map_err(format_error);
+        let SegmentBody::<serde::de::IgnoredAny> { format, .. } =
+            serde_json::from_reader(json()?).map_err(format_error)?;
         file::check_format(format, "the pool's directory")?;
-        let Contents::<Vec<Record>> { records, .. } =
-            serde_json::from_reader(text()?).map_err(failed)?;
-        let is_fit = records.iter().flatten().all(is_sound);
-        is_fit.then_some(records).ok_or_else(|| failed("a rule or a file's layout is impossible"))
+        let SegmentBody::<Vec<LogRecord>> { records, .. } =
+            serde_json::from_reader(json()?).map_err(format_error)?;
+        if !records.iter().flatten().all(is_valid) {
+            return Err(format_error("a rule or a file's layout is impossible"));
+        }
+        Ok(records)
+    }
+
+    /// Builds a directory from the `records` of this snapshot.
+    pub fn restore(&self, mut records: Vec<LogRecord>) -> Result<Directory> {
+        let directory = records.pop().and_then(|ops| Directory::from_snapshot(self.end, ops));
+        directory
+            .ok_or_else(|| Kind::Internal.because("a snapshot of the pool's directory has no root"))
+    }
+
+    /// Applies those of this segment's `records` that directly follow the directory's position.
+    pub fn apply(&self, records: Vec<LogRecord>, directory: &mut Directory) {
+        for (record, seq) in records.into_iter().zip(self.first.unwrap_or(0)..) {
+            if directory.position.epoch == self.end.epoch && directory.position.seq + 1 == seq {
+                for op in record {
+                    directory.apply(op);
+                }
+                directory.position.seq = seq;
+            }
+        }
+    }
+
+    /// Whether this segment holds the record that comes after `position`.
+    pub fn continues_from(&self, position: Position) -> bool {
+        self.end.epoch == position.epoch
+            && self.first.is_some_and(|first| first <= position.seq + 1)
+            && position < self.end
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::pool::{Care, Config};
+    use crate::pool::{Config, MaintenanceConfig};
 
     #[test]
     fn a_newer_format_and_impossible_settings_are_refused() {
-        let read = |text: String| {
-            let packed = zstd::encode_all(text.as_bytes(), 1).unwrap();
-            Scroll::read(&[packed.into()]).map(drop).unwrap_err().message
+        let refusal = |text: String| {
+            let compressed = zstd::encode_all(text.as_bytes(), 1).unwrap();
+            LogSegment::decode(&[compressed.into()]).unwrap_err().message
         };
-        assert!(read(r#"{"format": 2, "records": {"new": 1}}"#.into()).contains("upgrade VOFS"));
-        let no_rules = Op::Config(Config::new(voms::PeerId([1; 16]), true, Care::default()).into());
-        let contents = Contents { format: file::FORMAT, records: [[no_rules]] };
-        assert!(read(serde_json::to_string(&contents).unwrap()).contains("impossible"));
+        assert!(refusal(r#"{"format": 2, "records": {"new": 1}}"#.into()).contains("upgrade VOFS"));
+        let no_rules = Config::new(voms::PeerId([1; 16]), true, MaintenanceConfig::default());
+        let body = SegmentBody { format: file::FORMAT, records: [[Op::Config(no_rules.into())]] };
+        assert!(refusal(serde_json::to_string(&body).unwrap()).contains("impossible"));
     }
 }

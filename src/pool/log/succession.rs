@@ -1,234 +1,245 @@
-//! Who the keeper is: making sure at a start, and taking over.
+//! Decides which peer is the keeper: a keeper confirms its role after a start, and a standby or a
+//! recovering keeper takes over by fencing the branches.
 
-use std::{
-    collections::HashSet,
-    ops::RangeInclusive,
-    sync::{Arc, atomic::Ordering::SeqCst},
-    time::Duration,
-};
+use std::{collections::HashSet, ops::RangeInclusive, sync::Arc};
 
 use futures_util::future::join_all;
 
-use crate::pool::{
-    directory::Op,
-    directory::config::{BranchState, Config},
-    keeper::Pool,
-    log::segment::{bid, fence, sealed},
-    log::survey::Survey,
-};
+use super::{Follower, PoolRole, ReplicatedLog, markers, survey::Survey};
 use crate::{
     error::{Error, Kind, Result, blocking},
+    pool::{BranchState, Config, directory::Op},
     shard::{Branch, BranchNo},
 };
 
-const MAX_LEAP: u32 = 64;
+/// The most epochs, already fenced by rivals, that a forced takeover skips.
+const MAX_EPOCHS_SKIPPED: u32 = 64;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Claim {
-    /// By the peer that the directory names as the keeper. At any other, nothing is taken over.
+pub enum Takeover {
+    /// The peer that the directory names as the keeper takes the pool back. At any other peer, a
+    /// recovery does nothing.
     Recovery,
+    /// A standby replaces the keeper.
     Promotion,
 }
 
-impl Pool {
-    /// For a keeper, before its first change: its home may be an old copy, or a standby may have taken over.
+pub struct Succession {
+    log: Arc<ReplicatedLog>,
+    follower: Arc<Follower>,
+}
+
+impl Succession {
+    pub fn new(log: Arc<ReplicatedLog>, follower: Arc<Follower>) -> Self {
+        Self { log, follower }
+    }
+
+    /// A keeper must call this before its first change, because its home may be an old copy, or a
+    /// standby may have taken over. In any other role it does nothing.
     ///
-    /// The home is nearly always right, and every branch has a mark of how far the directory has come.
-    /// So as many as a change needs are enough here, however many others are asleep.
-    pub(in crate::pool) async fn make_sure(self: &Arc<Self>) -> Result<()> {
-        let is_open = || self.is_kept() && !self.is_sure.load(SeqCst);
-        if !is_open() {
+    /// The home is nearly always right, and every branch has a watermark. It is therefore enough to
+    /// hear from as many branches as a change needs, however many others are down.
+    pub async fn confirm_keeper(&self) -> Result<()> {
+        let log = &self.log;
+        if !log.role().is_unconfirmed_keeper() {
             return Ok(());
         }
-        let _following = self.tending.following.lock().await;
-        if is_open() {
-            self.array.probe().await;
-            let mut survey = self.follow().await?;
-            let (config, position) =
-                self.read().map(|found| (found.config.clone(), found.position))?;
-            if survey.goes_past(position).await? {
-                self.keeps.store(false, SeqCst);
-                return Err(self.later_changes());
-            }
-            let (heard, needed) =
-                (self.array.count_domains(survey.witnesses()), config.log_copies());
-            if heard < needed && self.require_quorum(&config, &survey.witnesses()).is_err() {
-                let advice = "if they are gone for good, run `vofs pool recover --force`";
-                return Err(self.too_few(
-                    needed,
-                    heard,
-                    format!("{}; {advice}", self.array.describe_problems()),
-                ));
-            }
-            self.is_sure.store(self.is_kept(), SeqCst);
+        let _following = self.follower.lock().await;
+        if !log.role().is_unconfirmed_keeper() {
+            return Ok(());
         }
+        log.blobs().probe().await;
+        let mut survey = self.follower.follow().await?;
+        let (config, position) = log.config_and_position()?;
+        if survey.goes_past(position).await? {
+            log.step_down();
+            return Err(self.later_changes_error());
+        }
+        let reliable = survey.reliable_branches();
+        let heard = log.blobs().count_domains(reliable.iter().copied());
+        let needed = config.log_copies();
+        if heard < needed && self.require_quorum(&config, &reliable).is_err() {
+            let problems = format!(
+                "{}; if they are gone for good, run `vofs pool recover --force`",
+                log.blobs().describe_problems()
+            );
+            return Err(log.branches.too_few_for_log(needed, heard, &problems));
+        }
+        log.role.lock().confirm();
         Ok(())
     }
 
-    /// For a keeper that has heard of a successor. Only the branches can show that it is one.
-    pub async fn look_again(self: &Arc<Self>) {
-        if self.tending.follow.is_due(Duration::from_secs(2)) {
-            let Ok(_following) = self.tending.following.try_lock() else { return };
-            let _ = self.follow().await;
-        }
-    }
-
-    /// Makes this peer the keeper, of the directory as the branches have it. Unless `force`, so many
-    /// have to answer that no acknowledged change can be missed. A checkpoint has to follow.
-    pub async fn take_over(self: &Arc<Self>, claim: Claim, force: bool) -> Result<()> {
-        let (_following, me) = (self.tending.following.lock().await, self.context.rpc.me);
-        self.look_for_branches().await?;
-        let mut survey = self.follow().await?;
-        let config = self.config().map_err(|_| {
+    /// Makes this peer the keeper, with the directory as the branches have it. Unless `force`, so
+    /// many branches must answer that no acknowledged change can be missed. A checkpoint must
+    /// follow.
+    pub async fn take_over(&self, takeover: Takeover, force: bool) -> Result<()> {
+        let log = &self.log;
+        let me = log.me();
+        let _following = self.follower.lock().await;
+        self.follower.discover_branches().await?;
+        let mut survey = self.follower.follow().await?;
+        let config = log.config().map_err(|_| {
             Kind::Unavailable.because(format_args!(
                 "no branch that answers has the directory of {}: start their peers",
-                self.path
+                log.path
             ))
         })?;
-        if claim == Claim::Recovery && config.keeper != me {
+        if takeover == Takeover::Recovery && config.keeper != me {
             return Ok(());
         }
         if !config.names(me) {
             return Err(Kind::Denied
-                .because(format_args!("this peer is no longer a standby of {}", self.path)));
+                .because(format_args!("this peer is no longer a standby of {}", log.path)));
         }
-        // A branch can list any name, so an epoch is only ever the next after one that was sealed.
-        let next = self.read()?.position.epoch + 1;
-        let mut epoch = next;
-        if force {
-            // Past any that a rival has begun, and to one that no other peer would force its way to.
-            while epoch < next + MAX_LEAP && survey.open(&fence(epoch)).await?.is_some() {
-                epoch += 1;
-            }
-            epoch += 1 + config
-                .standbys
-                .iter()
-                .position(|peer| *peer == me)
-                .map_or(0, |at| at as u32 + 1);
+        // A branch can list any name, so the next epoch is derived only from one that was sealed.
+        let next = log.position()?.epoch + 1;
+        let epoch = if force {
+            self.forced_epoch(&config, &mut survey, next).await?
         } else {
-            // Before a bid of its own, or a keeper that has met a fence would spoil the promotion.
-            self.yield_to_rivals(&config, &mut survey, epoch).await?;
-            self.require_quorum(&config, &survey.witnesses())?;
-            // The old keeper may be able to write where this one cannot.
-            if claim == Claim::Promotion {
-                self.check_log_sites(config.log_copies())?;
+            // This check comes before this peer's own bid. Otherwise an old keeper that has met a
+            // fence would, by trying to recover, make the promotion fail.
+            self.require_no_rival(&config, &mut survey, next).await?;
+            self.require_quorum(&config, &survey.reliable_branches())?;
+            // The old keeper may be able to write to branches that are closed to this peer.
+            if takeover == Takeover::Promotion {
+                log.branches.check_log_domains(config.log_copies())?;
             }
-        }
-
-        let mut branches = self.array.branches();
-        branches.retain(|branch| branch.is_up());
-        let config = match self.fence_off(&branches, next..=epoch, force).await {
-            Ok(config) => config,
-            Err(error) => {
-                let up = branches.iter().filter(|branch| branch.is_up());
-                join_all(up.map(|branch| branch.delete(vec![bid(next, me)]))).await;
-                return Err(error);
-            }
+            next
         };
 
-        // A send from the old epoch would meet the new fence, or pass for the new epoch's snapshot.
-        let (_paused, pool) = (self.journal.pause().await, self.clone());
-        blocking(move || {
-            let _turn = pool.journal.turn.lock();
-            let mut standbys = [&[config.keeper][..], &config.standbys].concat();
-            standbys.retain(|peer| *peer != me);
-            if let Some(directory) = &mut *pool.directory.write() {
-                directory.apply(Op::Config(
-                    Config { keeper: me, standbys, ..Config::clone(&config) }.into(),
-                ));
-                directory.position.epoch = epoch;
+        let mut branches = log.blobs().branches();
+        branches.retain(|branch| branch.is_up());
+        match self.fence_and_read(&branches, next..=epoch, force).await {
+            Ok(config) => self.become_keeper(config, epoch).await,
+            Err(error) => {
+                let up = branches.iter().filter(|branch| branch.is_up());
+                join_all(up.map(|branch| branch.delete(vec![markers::bid(next, me)]))).await;
+                Err(error)
             }
-            pool.journal.reset();
-            [&pool.is_own, &pool.is_sure, &pool.keeps].iter().for_each(|it| it.store(true, SeqCst));
-            Ok(())
-        })
-        .await?;
-        self.replicator.urge();
-        *self.trouble.lock() = None;
-        Ok(())
+        }
     }
 
-    /// Stops the keeper before each of `epochs`, and then reads all that it can have acknowledged. Of two peers
-    /// that do this at once, at least one sees the other's bid.
-    async fn fence_off(
-        self: &Arc<Self>,
+    /// Chooses an epoch that is past any that a rival has fenced, and that no other peer would
+    /// choose for a forced takeover of its own.
+    async fn forced_epoch(&self, config: &Config, survey: &mut Survey, next: u32) -> Result<u32> {
+        let mut epoch = next;
+        while epoch < next + MAX_EPOCHS_SKIPPED && survey.has(&markers::fence(epoch)).await? {
+            epoch += 1;
+        }
+        let standby_index = config.standbys.iter().position(|peer| *peer == self.log.me());
+        let rank = standby_index.map_or(0, |index| index as u32 + 1);
+        Ok(epoch + 1 + rank)
+    }
+
+    /// Stops the keeper that precedes each of `epochs`, then reads everything that it can have
+    /// acknowledged, and returns the settings. If two peers do this at once, at least one sees the
+    /// other's bid.
+    async fn fence_and_read(
+        &self,
         branches: &[Arc<Branch>],
         epochs: RangeInclusive<u32>,
         force: bool,
     ) -> Result<Arc<Config>> {
-        let (next, epoch) = epochs.clone().into_inner();
-        let names = [bid(next, self.context.rpc.me)].into_iter().chain(epochs.map(fence));
-        let notes: Vec<_> = names.map(|name| sealed(&self.array.key, name)).collect();
-        let put = |branch: &Arc<Branch>| {
-            let (branch, notes) = (branch.clone(), notes.clone());
+        let log = &self.log;
+        let next = *epochs.start();
+        let epoch = *epochs.end();
+        let names = [markers::bid(next, log.me())].into_iter().chain(epochs.map(markers::fence));
+        let objects: Vec<_> = names.map(|name| markers::seal(&log.blobs().key, name)).collect();
+        let put_all = |branch: &Arc<Branch>| {
+            let branch = branch.clone();
+            let objects = objects.clone();
             async move {
-                for (name, seal) in notes {
-                    branch.put(&name, seal).await.ok()?;
+                for (name, object) in objects {
+                    branch.put(&name, object).await.ok()?;
                 }
                 Some(branch.number)
             }
         };
-        let puts: Vec<_> = branches.iter().map(put).collect();
+        let puts: Vec<_> = branches.iter().map(put_all).collect();
         let fenced: HashSet<_> = join_all(puts).await.into_iter().flatten().collect();
-        let mut survey = self.follow().await?;
-        let (config, position) = self.read().map(|found| (found.config.clone(), found.position))?;
+        let mut survey = self.follower.follow().await?;
+        let (config, position) = log.config_and_position()?;
         if position.epoch >= next {
-            return Err(self.contested());
+            return Err(self.rival_error());
         }
         if !force {
-            self.yield_to_rivals(&config, &mut survey, epoch).await?;
+            self.require_no_rival(&config, &mut survey, epoch).await?;
             if survey.goes_past(position).await? {
-                return Err(self.later_changes());
+                return Err(self.later_changes_error());
             }
-            self.require_quorum(&config, &(&survey.witnesses() & &fenced))?;
+            self.require_quorum(&config, &(&survey.reliable_branches() & &fenced))?;
         }
         Ok(config)
     }
 
-    async fn yield_to_rivals(
+    /// Starts `epoch` in memory, with this peer as the keeper and the old keeper as a standby.
+    async fn become_keeper(&self, config: Arc<Config>, epoch: u32) -> Result<()> {
+        // A send from the old epoch would meet the new fence, or be mistaken for the new epoch's
+        // snapshot.
+        let _paused = self.log.pause_sending().await;
+        let log = self.log.clone();
+        blocking(move || {
+            let _commits = log.lock_commits();
+            let keeper = log.me();
+            let mut standbys = config.key_holders();
+            standbys.retain(|peer| *peer != keeper);
+            if let Ok(mut directory) = log.directory_mut() {
+                let config = Config { keeper, standbys, ..Config::clone(&config) };
+                directory.apply(Op::Config(config.into()));
+                directory.position.epoch = epoch;
+            }
+            log.reset_send_state();
+            *log.role.lock() = PoolRole::NEW_KEEPER;
+            Ok(())
+        })
+        .await
+    }
+
+    /// Fails if another peer has made a bid for `epoch`.
+    async fn require_no_rival(
         &self,
         config: &Config,
         survey: &mut Survey,
         epoch: u32,
     ) -> Result<()> {
-        for rival in [&[config.keeper][..], &config.standbys].concat() {
-            if rival != self.context.rpc.me && survey.open(&bid(epoch, rival)).await?.is_some() {
-                return Err(self.contested());
+        for rival in config.key_holders() {
+            if rival != self.log.me() && survey.has(&markers::bid(epoch, rival)).await? {
+                return Err(self.rival_error());
             }
         }
         Ok(())
     }
 
-    fn contested(&self) -> Error {
+    /// Fails if the branches outside `heard` are enough to hold an acknowledged change alone.
+    fn require_quorum(&self, config: &Config, heard: &HashSet<BranchNo>) -> Result<()> {
+        let blobs = self.log.blobs();
+        let in_use = config.in_state(&[BranchState::Active, BranchState::Draining]);
+        let unheard: Vec<_> = in_use.filter(|number| !heard.contains(number)).collect();
+        if blobs.count_domains(unheard.iter().copied()) < config.log_copies() {
+            return Ok(());
+        }
+        let names: Vec<_> =
+            unheard.iter().filter_map(|number| Some(blobs.branch(*number)?.name.clone())).collect();
+        Err(Kind::Unavailable.because(format_args!(
+            "the latest changes of {} may be only on branches that do not answer ({}): \
+             start them, or give --force to go on without them",
+            self.log.path,
+            names.join(", ")
+        )))
+    }
+
+    fn rival_error(&self) -> Error {
         Kind::Conflict.because(format_args!(
-            "another peer is taking {} over: if that has stopped for good, give --force",
-            self.path
+            "another peer is taking {} over: if that peer has stopped for good, give --force",
+            self.log.path
         ))
     }
 
-    fn later_changes(&self) -> Error {
+    fn later_changes_error(&self) -> Error {
         Kind::Unavailable.because(format_args!(
             "{} has later changes than those that can be read: start the branches that are missing, \
              or lose the changes with `vofs pool recover` or `promote` and --force",
-            self.path
+            self.log.path
         ))
-    }
-
-    fn require_quorum(&self, config: &Config, heard: &HashSet<BranchNo>) -> Result<()> {
-        let writable = config.in_state(&[BranchState::Active, BranchState::Draining]);
-        let silent: Vec<_> = writable.filter(|number| !heard.contains(number)).collect();
-        if self.array.count_domains(silent.clone()) < config.log_copies() {
-            return Ok(());
-        }
-        let names: Vec<_> = silent
-            .iter()
-            .filter_map(|number| Some(self.array.branch(*number)?.name.clone()))
-            .collect();
-        Err(Kind::Unavailable.because(format_args!(
-            "the latest changes of {} may be only on branches that do not answer ({}): \
-             start them, or give --force to go on without",
-            self.path,
-            names.join(", ")
-        )))
     }
 }

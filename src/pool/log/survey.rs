@@ -1,4 +1,5 @@
-//! What the branches hold of the directory. A branch can list any name, so only what opens counts.
+//! Lists the parts of the log that the branches hold. A branch can list any name, so only an object
+//! that decrypts is believed.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -6,99 +7,127 @@ use std::{
 };
 
 use bytes::Bytes;
-use futures_util::future::join_all;
+use futures_util::{TryStreamExt, future::join_all};
 
-use crate::pool::{
-    directory::Position,
-    log::replication::notes_on,
-    log::segment::{Record, Scroll, position_of},
+use super::{
+    markers,
+    segment::{LogRecord, LogSegment},
 };
 use crate::{
     error::{Kind, Result, blocking},
-    shard::{BlobStore, Branch, BranchNo, ObjectName},
+    pool::directory::Position,
+    shard::{BlobStore, Branch, BranchNo, ObjectGroup, ObjectName},
 };
 
-/// A branch is no longer asked once so many of the names that it listed have not opened.
-const MAX_STRIKES: u32 = 16;
+const MAX_METADATA_OBJECTS: usize = 200_000;
+/// A branch is no longer asked once this many of the objects that it listed could not be read.
+const MAX_FAILED_READS: u32 = 16;
 
 pub struct Survey {
-    array: Arc<BlobStore>,
-    holders: HashMap<ObjectName, Vec<Arc<Branch>>>,
-    /// Those that have a snapshot. One that has none was wiped, and knows nothing.
+    blobs: Arc<BlobStore>,
+    /// For each name, the branches that listed it.
+    listed_by: HashMap<ObjectName, Vec<Arc<Branch>>>,
+    /// The branches that hold a snapshot. A branch with none has been wiped, so the absence of a
+    /// record there proves nothing.
     with_snapshot: HashSet<BranchNo>,
-    strikes: HashMap<BranchNo, u32>,
+    failed_reads: HashMap<BranchNo, u32>,
+}
+
+/// Lists the segments and markers on a branch.
+pub async fn list_metadata(branch: &Branch) -> Result<Vec<ObjectName>> {
+    let list = async {
+        let mut batches = branch.storage.list(ObjectGroup::Metadata).await?;
+        let mut names = Vec::new();
+        while let Some(batch) = batches.try_next().await? {
+            names.extend(batch);
+            if names.len() > MAX_METADATA_OBJECTS {
+                return Err(Kind::Unavailable
+                    .because("the branch lists more objects than a pool's log can have"));
+            }
+        }
+        Ok(names)
+    };
+    branch.monitored(list).await
 }
 
 impl Survey {
-    /// Of the branches that are up.
-    pub async fn take(array: &Arc<BlobStore>) -> Self {
-        let branches: Vec<_> =
-            array.branches().into_iter().filter(|branch| branch.is_up()).collect();
-        let listings = join_all(branches.iter().map(|branch| notes_on(branch))).await;
-        let (mut holders, mut with_snapshot) = (HashMap::<_, Vec<_>>::new(), HashSet::new());
+    /// Surveys the branches that are up.
+    pub async fn take(blobs: &Arc<BlobStore>) -> Self {
+        let mut branches = blobs.branches();
+        branches.retain(|branch| branch.is_up());
+        let listings = join_all(branches.iter().map(|branch| list_metadata(branch))).await;
+        let mut listed_by = HashMap::<_, Vec<_>>::new();
+        let mut with_snapshot = HashSet::new();
         for (branch, names) in branches.iter().zip(listings) {
             let names = names.unwrap_or_default();
-            if Scroll::whole_among(names.iter()).iter().any(|scroll| scroll.first.is_none()) {
+            if LogSegment::complete_among(names.iter()).iter().any(LogSegment::is_snapshot) {
                 with_snapshot.insert(branch.number);
             }
-            names
-                .into_iter()
-                .for_each(|name| holders.entry(name).or_default().push(branch.clone()));
+            for name in names {
+                listed_by.entry(name).or_default().push(branch.clone());
+            }
         }
-        Self { array: array.clone(), holders, with_snapshot, strikes: HashMap::new() }
+        Self { blobs: blobs.clone(), listed_by, with_snapshot, failed_reads: HashMap::new() }
     }
 
-    /// The branches whose word can be taken that they have nothing more.
-    pub fn witnesses(&self) -> HashSet<BranchNo> {
+    /// The branches that can be trusted to have listed everything that was written to them.
+    pub fn reliable_branches(&self) -> HashSet<BranchNo> {
         self.with_snapshot
             .iter()
             .copied()
-            .filter(|number| !self.strikes.contains_key(number))
+            .filter(|number| !self.failed_reads.contains_key(number))
             .collect()
     }
 
-    /// The oldest first.
-    pub fn scrolls(&self) -> Vec<Scroll> {
-        Scroll::whole_among(self.holders.keys())
+    /// The segments of which every part is listed by some branch, oldest first.
+    pub fn segments(&self) -> Vec<LogSegment> {
+        LogSegment::complete_among(self.listed_by.keys())
     }
 
-    /// `None` if it is sound on no branch.
-    pub async fn open(&mut self, name: &ObjectName) -> Result<Option<Bytes>> {
-        for branch in self.holders.get(name).into_iter().flatten() {
-            if self.strikes.get(&branch.number) >= Some(&MAX_STRIKES) {
+    /// Reads and decrypts an object. Returns `None` if no branch has an intact copy.
+    async fn read_object(&mut self, name: &ObjectName) -> Result<Option<Bytes>> {
+        for branch in self.listed_by.get(name).into_iter().flatten() {
+            if self.failed_reads.get(&branch.number) >= Some(&MAX_FAILED_READS) {
                 continue;
             }
-            match branch
-                .get(name)
-                .await
-                .ok()
-                .flatten()
-                .map(|sealed| self.array.key.open(name, sealed))
-            {
-                Some(Ok(note)) => return Ok(Some(note)),
+            let sealed = branch.get(name).await.ok().flatten();
+            match sealed.map(|sealed| self.blobs.key.open(name, sealed)) {
+                Some(Ok(object)) => return Ok(Some(object)),
                 Some(Err(newer)) if newer.kind == Kind::Invalid => return Err(newer),
-                _ => *self.strikes.entry(branch.number).or_default() += 1,
+                _ => *self.failed_reads.entry(branch.number).or_default() += 1,
             }
         }
         Ok(None)
     }
 
-    pub async fn read(&mut self, scroll: Scroll) -> Result<Option<Vec<Record>>> {
-        let mut parts = Vec::new();
-        for at in 0..scroll.parts {
-            let Some(part) = self.open(&scroll.part(at)).await? else { return Ok(None) };
-            parts.push(part);
-        }
-        blocking(move || Scroll::read(&parts)).await.map(Some)
+    /// Whether some branch has an intact object of this name.
+    pub async fn has(&mut self, name: &ObjectName) -> Result<bool> {
+        Ok(self.read_object(name).await?.is_some())
     }
 
-    /// Whether a whole scroll, or a keeper's mark, shows that the directory has been past `position`.
+    /// Returns `None` if some part of the segment is intact on no branch.
+    pub async fn read_segment(&mut self, segment: LogSegment) -> Result<Option<Vec<LogRecord>>> {
+        let mut parts = Vec::new();
+        for part in 0..segment.parts {
+            let Some(part) = self.read_object(&segment.part_name(part)).await? else {
+                return Ok(None);
+            };
+            parts.push(part);
+        }
+        blocking(move || LogSegment::decode(&parts)).await.map(Some)
+    }
+
+    /// Whether a complete segment or a watermark shows that the log has gone past `position`.
     pub async fn goes_past(&mut self, position: Position) -> Result<bool> {
-        let scrolls = self.scrolls().into_iter().map(|scroll| (scroll.end, scroll.part(0)));
-        let marks = self.holders.keys().filter_map(|name| Some((position_of(name)?, name.clone())));
-        let later: Vec<_> = scrolls.chain(marks).filter(|(at, _)| *at > position).collect();
+        let segments =
+            self.segments().into_iter().map(|segment| (segment.end, segment.part_name(0)));
+        let watermarks = self
+            .listed_by
+            .keys()
+            .filter_map(|name| Some((markers::parse_watermark(name)?, name.clone())));
+        let later: Vec<_> = segments.chain(watermarks).filter(|(end, _)| *end > position).collect();
         for (_, name) in later {
-            if self.open(&name).await?.is_some() {
+            if self.has(&name).await? {
                 return Ok(true);
             }
         }

@@ -1,169 +1,147 @@
-//! Reads every shard now and then, and notes what is damaged for the replicator. Its place, its
-//! findings and how long each branch has been silent outlast a crash.
+//! Reads every shard now and then, and records the damaged ones for repair. An audit saves its
+//! place and its findings as it goes, so it continues after a crash.
 
-use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use voms::file;
 
-use crate::pool::{
-    directory::NodeId,
-    keeper::Pool,
-    maintenance::chore::{Chore, Every},
-    status::{Job, JobKind},
+use super::{
+    ReferencedFile, Sweeper,
+    progress::{ProgressFile, TaskKind, TaskProgress},
+    rate_limiter,
 };
 use crate::{
-    error::{Result, blocking},
-    shard::{BlobStore, BranchNo, ShardLocation, VerifyCounts},
+    error::Result,
+    pool::{directory::NodeId, log::ReplicatedLog, timer::IntervalTimer},
+    shard::VerifyCounts,
 };
 
-const SAVE_EVERY: Duration = Duration::from_secs(1);
+const SAVE_PERIOD: Duration = Duration::from_secs(1);
 
-#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-struct Notes {
-    /// The file and the stripe that come next, while an audit is under way.
-    cursor: Option<(NodeId, u64)>,
-    /// When the last one ended.
-    ended: Option<Timestamp>,
-    /// When the first is due from.
-    since: Option<Timestamp>,
-    damage: Vec<ShardLocation>,
-    silent_since: BTreeMap<BranchNo, Timestamp>,
+#[derive(Debug, Serialize, Deserialize)]
+pub struct AuditReport {
+    pub files: usize,
+    pub bytes: u64,
+    #[serde(flatten)]
+    pub faults: VerifyCounts,
 }
 
 pub struct Auditor {
-    pub chore: Chore,
-    file: PathBuf,
-    notes: Mutex<Notes>,
-    saved: Mutex<Notes>,
-    save: Every,
+    log: Arc<ReplicatedLog>,
+    sweeper: Arc<Sweeper>,
+    saved: Arc<ProgressFile>,
+    save_timer: IntervalTimer,
+    /// Held while an audit runs.
     running: tokio::sync::Mutex<()>,
-    pub job: Mutex<Option<Job>>,
+    progress: Mutex<Option<TaskProgress>>,
 }
 
 impl Auditor {
-    /// Notes that cannot be read cost only time, so they are begun anew.
-    pub fn load(file: PathBuf, array: &BlobStore) -> Self {
-        let saved: Notes = file::load(&file).ok().flatten().unwrap_or_default();
-        saved.damage.iter().for_each(|damage| array.damaged.insert(*damage));
-        let notes = Notes { since: saved.since.or(Some(Timestamp::now())), ..saved.clone() };
+    pub fn new(log: Arc<ReplicatedLog>, sweeper: Arc<Sweeper>, saved: Arc<ProgressFile>) -> Self {
         Self {
-            chore: Chore::default(),
-            file,
-            notes: notes.into(),
-            saved: saved.into(),
-            save: Every::default(),
+            log,
+            sweeper,
+            saved,
+            save_timer: IntervalTimer::default(),
             running: Default::default(),
-            job: Mutex::default(),
+            progress: Mutex::default(),
         }
     }
 
-    /// Has an audit begin, unless one is under way.
-    pub fn urge(&self) {
-        self.notes.lock().cursor.get_or_insert((0, 0));
+    /// Has an audit start soon, unless one is in progress.
+    pub fn request(&self) {
+        self.saved.lock().audit_cursor.get_or_insert((0, 0));
     }
 
-    pub fn ended(&self) -> Option<Timestamp> {
-        self.notes.lock().ended
+    pub fn last_finished(&self) -> Option<Timestamp> {
+        self.saved.lock().last_audit_finished
     }
 
-    /// Takes in whether a branch is down now, and says for how long it has been.
-    pub fn silent_for(&self, branch: BranchNo, is_down: bool) -> Option<SignedDuration> {
-        let (since, now) = (&mut self.notes.lock().silent_since, Timestamp::now());
-        if !is_down {
-            since.remove(&branch);
-            return None;
-        }
-        Some(now.duration_since(*since.entry(branch).or_insert(now)).max(SignedDuration::ZERO))
-    }
-}
-
-impl Pool {
-    pub(in crate::pool) async fn save_progress(self: &Arc<Self>) -> Result<()> {
-        let pool = self.clone();
-        blocking(move || {
-            let (auditor, mut saved) = (&pool.auditor, pool.auditor.saved.lock());
-            // The place first, so that all that was found before it is saved with it.
-            let notes = auditor.notes.lock().clone();
-            let notes = Notes { damage: pool.array.damaged.all(), ..notes };
-            if *saved != notes {
-                file::save(&auditor.file, &notes)?;
-                *saved = notes;
-            }
-            Ok(())
-        })
-        .await
+    pub fn progress(&self) -> Option<TaskProgress> {
+        *self.progress.lock()
     }
 
-    pub(in crate::pool) async fn audit_if_due(self: &Arc<Self>) -> Result<()> {
-        let (Ok(config), Ok(_running)) = (self.config(), self.auditor.running.try_lock()) else {
-            return Ok(());
+    /// Starts or continues an audit if one is due, and then saves the progress file, to which other
+    /// parts also contribute.
+    pub async fn run_if_due(&self) -> Result<()> {
+        let Ok(config) = self.log.config() else { return Ok(()) };
+        let Ok(_running) = self.running.try_lock() else { return Ok(()) };
+        let is_due = {
+            let saved = self.saved.lock();
+            let has_period_passed = |last: Timestamp| {
+                Timestamp::now().duration_since(last) >= config.maintenance.audit_every
+            };
+            saved.audit_cursor.is_some()
+                || saved.last_audit_finished.or(saved.created).is_some_and(has_period_passed)
         };
-        let Notes { cursor, ended, since, .. } = self.auditor.notes.lock().clone();
-        let is_due = ended
-            .or(since)
-            .is_some_and(|last| Timestamp::now().duration_since(last) >= config.care.audit_every);
-        if self.is_kept()
-            && self.is_sure.load(std::sync::atomic::Ordering::SeqCst)
-            && (cursor.is_some() || is_due)
-        {
-            self.go_on_auditing().await?;
+        if is_due && self.log.role().is_confirmed_keeper() {
+            self.run_from_cursor().await?;
         }
-        self.save_progress().await
+        self.saved.save().await
     }
 
-    /// Checks every shard, from the start, once any audit that is under way has ended.
-    pub async fn audit(self: &Arc<Self>) -> Result<crate::pool::Audited> {
-        self.get_ready().await?;
-        let _running = self.auditor.running.lock().await;
-        self.array.probe().await;
-        self.auditor.notes.lock().cursor = None;
-        self.go_on_auditing().await
+    /// Waits for any audit in progress to end, and then checks every shard.
+    pub async fn run_from_start(&self) -> Result<AuditReport> {
+        let _running = self.running.lock().await;
+        self.log.blobs().probe().await;
+        self.saved.lock().audit_cursor = None;
+        self.run_from_cursor().await
     }
 
-    async fn go_on_auditing(self: &Arc<Self>) -> Result<crate::pool::Audited> {
-        let audited = self.audit_files().await;
-        *self.auditor.job.lock() = None;
-        let (audited, mut notes) = (audited?, self.auditor.notes.lock().clone());
-        (notes.cursor, notes.ended) = (None, Some(Timestamp::now()));
-        *self.auditor.notes.lock() = notes;
-        self.save_progress().await?;
-        self.replicator.expect_strays();
-        // The directory's own copies are not checked, but made anew.
-        let _ = self.send_snapshot().await;
-        Ok(audited)
-    }
-
-    async fn audit_files(self: &Arc<Self>) -> Result<crate::pool::Audited> {
-        let (auditor, pace) = (&self.auditor, self.pace());
-        let (mut next, mut first_stripe) = *auditor.notes.lock().cursor.get_or_insert((0, 0));
-        let (all, left) = self.read().map(|directory| {
-            (directory.files_from(0).count(), directory.files_from(next).count())
-        })?;
-        let (mut job, mut faults) = (
-            Job { kind: JobKind::Audit, files: all - left, files_total: all, bytes: 0 },
-            VerifyCounts::default(),
-        );
-        while let Some(id) =
-            self.read().map(|directory| directory.files_from(next).next().map(|(id, ..)| id))?
+    async fn run_from_cursor(&self) -> Result<AuditReport> {
+        let result = self.verify_files().await;
+        *self.progress.lock() = None;
+        let report = result?;
         {
-            self.require_kept()?;
-            if let Some((_, blob, _lease)) = self.hold(id) {
-                for stripe in if id == next { first_stripe } else { 0 }..blob.stripe_count() {
-                    self.array.verify_stripe(&blob, stripe, &pace, &mut faults).await?;
-                    auditor.notes.lock().cursor = Some((id, stripe + 1));
-                    *auditor.job.lock() = Some(Job { bytes: pace.total_bytes(), ..job });
-                    if auditor.save.is_due(SAVE_EVERY) {
-                        self.save_progress().await?;
+            let mut saved = self.saved.lock();
+            saved.audit_cursor = None;
+            saved.last_audit_finished = Some(Timestamp::now());
+        }
+        self.saved.save().await?;
+        self.sweeper.request();
+        // The copies of the directory on the branches are not verified, but rewritten.
+        let _ = self.log.write_snapshot().await;
+        Ok(report)
+    }
+
+    async fn verify_files(&self) -> Result<AuditReport> {
+        let limiter = rate_limiter(&self.log);
+        let (mut next_id, mut next_stripe) = *self.saved.lock().audit_cursor.get_or_insert((0, 0));
+        let mut progress = {
+            let directory = self.log.directory()?;
+            let files_total = directory.files_from(0).count();
+            let files = files_total - directory.files_from(next_id).count();
+            TaskProgress { kind: TaskKind::Audit, files, files_total, bytes: 0 }
+        };
+        let mut faults = VerifyCounts::default();
+        while let Some(id) = self.first_file_from(next_id)? {
+            self.log.require_keeper()?;
+            if let Some(file) = ReferencedFile::get(&self.log, id) {
+                let first_stripe = if id == next_id { next_stripe } else { 0 };
+                for stripe in first_stripe..file.blob.stripe_count() {
+                    self.log
+                        .blobs()
+                        .verify_stripe(&file.blob, stripe, &limiter, &mut faults)
+                        .await?;
+                    self.saved.lock().audit_cursor = Some((id, stripe + 1));
+                    progress.bytes = limiter.total_bytes();
+                    *self.progress.lock() = Some(progress);
+                    if self.save_timer.take_if_due(SAVE_PERIOD) {
+                        self.saved.save().await?;
                     }
                 }
             }
-            job.files += 1;
-            let Some(after) = id.checked_add(1) else { break };
-            (next, first_stripe) = (after, 0);
+            progress.files += 1;
+            let Some(following_id) = id.checked_add(1) else { break };
+            next_id = following_id;
+            next_stripe = 0;
         }
-        Ok(crate::pool::Audited { files: job.files, bytes: pace.total_bytes(), faults })
+        Ok(AuditReport { files: progress.files, bytes: limiter.total_bytes(), faults })
+    }
+
+    fn first_file_from(&self, id: NodeId) -> Result<Option<NodeId>> {
+        Ok(self.log.directory()?.files_from(id).next().map(|(id, ..)| id))
     }
 }

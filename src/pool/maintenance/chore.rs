@@ -1,9 +1,6 @@
 //! When a pool's background work runs.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 
@@ -11,23 +8,6 @@ use crate::error::{Error, Result};
 
 /// After a failure.
 const REST: Duration = Duration::from_secs(1);
-
-/// Says yes at most once in a period.
-#[derive(Default)]
-pub struct Every(Mutex<Option<Instant>>);
-
-impl Every {
-    pub fn is_due(&self, period: Duration) -> bool {
-        let mut last = self.0.lock();
-        let is_due = last.is_none_or(|last| last.elapsed() >= period);
-        *last = if is_due { Some(Instant::now()) } else { *last };
-        is_due
-    }
-
-    pub fn make_due(&self) {
-        *self.0.lock() = None;
-    }
-}
 
 /// One kind of work for one pool. It runs in a task of its own, so that no pool waits for another.
 #[derive(Default)]

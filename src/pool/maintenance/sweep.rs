@@ -1,75 +1,128 @@
-//! Compares what the branches hold with what the directory names. Strays are deleted, and a file
-//! that lacks shards is checked.
+//! Compares the shards on the branches with those that the directory names. It deletes the
+//! *orphans*, which the directory does not name, and verifies each file that lacks shards.
 
 use std::{
     collections::HashMap,
-    sync::{Arc, atomic::Ordering::SeqCst},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
     time::{Duration, Instant},
 };
 
 use futures_util::TryStreamExt;
+use parking_lot::Mutex;
 
-use crate::pool::keeper::Pool;
+use super::rate_limiter;
 use crate::{
     error::{Result, blocking},
-    shard::{Blob, BlobId, Branch, ObjectGroup, ObjectName, VerifyCounts},
+    pool::log::ReplicatedLog,
+    shard::{Blob, BlobId, Branch, BranchNo, ObjectGroup, ObjectName, VerifyCounts},
 };
 
-/// More wait for the next sweep.
-const MAX_STRAYS: usize = 200_000;
-/// Sweeps take at most this share of the time.
-const REST_FACTOR: u32 = 20;
-const LEAST_REST: Duration = Duration::from_secs(2);
+/// Any further orphans on a branch wait for the next sweep.
+const MAX_ORPHANS: usize = 200_000;
+/// The pause after a sweep is this many times as long as the sweep took, plus [`MIN_PAUSE`].
+const PAUSE_FACTOR: u32 = 20;
+const MIN_PAUSE: Duration = Duration::from_secs(2);
 
-impl Pool {
-    pub(in crate::pool) async fn sweep(self: &Arc<Self>) -> Result<()> {
-        let (_working, began) = (self.replicator.working.lock().await, Instant::now());
-        self.replicator.has_strays.store(false, SeqCst);
-        let swept = self.sweep_all().await.inspect_err(|_| self.replicator.expect_strays());
-        *self.replicator.next_sweep.lock() =
-            Some(Instant::now() + LEAST_REST + REST_FACTOR * began.elapsed());
-        swept
+pub struct Sweeper {
+    log: Arc<ReplicatedLog>,
+    shard_lock: tokio::sync::Mutex<()>,
+    is_requested: AtomicBool,
+    paused_until: Mutex<Option<Instant>>,
+}
+
+/// How one branch differs from the directory.
+struct BranchInventory {
+    orphans: Vec<ObjectName>,
+    /// The blobs of which the branch has too few shards.
+    incomplete: Vec<Arc<Blob>>,
+}
+
+impl Sweeper {
+    pub fn new(log: Arc<ReplicatedLog>) -> Arc<Self> {
+        Arc::new(Self {
+            log,
+            shard_lock: Default::default(),
+            is_requested: false.into(),
+            paused_until: Mutex::default(),
+        })
     }
 
-    async fn sweep_all(self: &Arc<Self>) -> Result<()> {
-        let (mut strays, mut lacking) = (Vec::new(), HashMap::new());
-        for branch in self.array.branches().into_iter().filter(|branch| branch.is_up()) {
-            // A branch that fails here is down, and is swept when it is back.
-            if let Ok((names, blobs)) = self.take_inventory(&branch).await {
-                strays.extend((!names.is_empty()).then_some((branch, names)));
-                lacking.extend(blobs.into_iter().map(|blob| (blob.id, blob)));
+    /// Has a sweep run soon, because there may be orphans.
+    pub fn request(&self) {
+        self.is_requested.store(true, SeqCst);
+    }
+
+    /// Anything that writes shards of existing blobs, or deletes orphans, must hold this lock. A
+    /// shard that a repair has just written would otherwise look like an orphan.
+    pub async fn lock_shards(&self) -> impl Send + '_ {
+        self.shard_lock.lock().await
+    }
+
+    pub async fn sweep_if_due(&self) -> Result<()> {
+        let is_paused = self.paused_until.lock().is_some_and(|end| Instant::now() < end);
+        if is_paused || !self.is_requested.load(SeqCst) {
+            return Ok(());
+        }
+        self.sweep().await
+    }
+
+    pub async fn sweep(&self) -> Result<()> {
+        let _shards = self.lock_shards().await;
+        let started = Instant::now();
+        self.is_requested.store(false, SeqCst);
+        let result = self.sweep_branches().await;
+        if result.is_err() {
+            self.request();
+        }
+        let pause = MIN_PAUSE + PAUSE_FACTOR * started.elapsed();
+        *self.paused_until.lock() = Some(Instant::now() + pause);
+        result
+    }
+
+    async fn sweep_branches(&self) -> Result<()> {
+        let blobs = self.log.blobs();
+        let mut orphans = Vec::new();
+        let mut incomplete = HashMap::new();
+        for branch in blobs.branches().into_iter().filter(|branch| branch.is_up()) {
+            // A branch that fails here is marked as down, and is swept when it returns.
+            let Ok(inventory) = self.take_inventory(&branch).await else { continue };
+            if !inventory.orphans.is_empty() {
+                orphans.push((branch, inventory.orphans));
             }
+            incomplete.extend(inventory.incomplete.into_iter().map(|blob| (blob.id, blob)));
         }
-        if !strays.is_empty() {
-            // Once this is through, the changes that let go of them are safe, and no successor wrote them.
-            self.send_snapshot().await?;
+        if !orphans.is_empty() {
+            // A successful snapshot shows that the changes that released these shards are safe on
+            // the branches, and that the shards were not written by a successor.
+            self.log.write_snapshot().await?;
         }
-        for (branch, names) in strays {
+        for (branch, names) in orphans {
             let _ = branch.delete(names).await;
             branch.probe().await;
         }
-        let pace = self.pace();
-        for blob in lacking.into_values() {
-            let Some(_lease) = self.read()?.blob(blob.id).map(|_| self.array.reference(blob.id))
-            else {
-                continue;
+        let limiter = rate_limiter(&self.log);
+        for blob in incomplete.into_values() {
+            let _reference = {
+                let directory = self.log.directory()?;
+                if directory.blob(blob.id).is_none() {
+                    continue;
+                }
+                blobs.reference(blob.id)
             };
             for stripe in 0..blob.stripe_count() {
-                self.array
-                    .verify_stripe(&blob, stripe, &pace, &mut VerifyCounts::default())
-                    .await?;
+                blobs.verify_stripe(&blob, stripe, &limiter, &mut VerifyCounts::default()).await?;
             }
         }
         Ok(())
     }
 
-    /// The branch's strays, and the blobs of which it has too few shards.
-    async fn take_inventory(
-        self: &Arc<Self>,
-        branch: &Arc<Branch>,
-    ) -> Result<(Vec<ObjectName>, Vec<Arc<Blob>>)> {
-        let (pool, number) = (self.clone(), branch.number);
-        let mut expected: HashMap<BlobId, u64> = blocking(move || {
+    /// Counts the shards that a branch should hold of each blob.
+    async fn expected_shards(&self, number: BranchNo) -> Result<HashMap<BlobId, u64>> {
+        let log = self.log.clone();
+        blocking(move || {
             let count = |blob: &Blob| {
                 blob.runs
                     .iter()
@@ -77,46 +130,51 @@ impl Pool {
                     .map(|run| run.stripes.end - run.stripes.start)
                     .sum()
             };
-            Ok(pool
-                .read()?
+            Ok(log
+                .directory()?
                 .files_from(0)
                 .map(|(.., blob)| (blob.id, count(blob)))
                 .filter(|(_, count)| *count > 0)
                 .collect())
         })
-        .await?;
-        // A branch that lists without end is not listened to for ever.
-        let mut patience = expected.values().sum::<u64>() * 2 + 2 * MAX_STRAYS as u64;
-        let (mut strays, mut batches) =
-            (Vec::new(), branch.monitored(branch.storage.list(ObjectGroup::Shards)).await?);
+        .await
+    }
+
+    async fn take_inventory(&self, branch: &Branch) -> Result<BranchInventory> {
+        let number = branch.number;
+        let mut unseen = self.expected_shards(number).await?;
+        // This limit ends the listing of a branch that never stops sending names.
+        let mut names_left = unseen.values().sum::<u64>() * 2 + 2 * MAX_ORPHANS as u64;
+        let mut orphans = Vec::new();
+        let mut batches = branch.monitored(branch.storage.list(ObjectGroup::Shards)).await?;
         while let Some(names) = branch.monitored(batches.try_next()).await? {
-            // In this order: a writer lets go of its lease only after its blob is in the directory.
-            let (leased, directory) = (self.array.referenced(), self.read()?);
-            patience = patience.saturating_sub(1 + names.len() as u64);
-            for (name, (blob, stripe, piece)) in
-                names.iter().filter_map(|name| Some((name, BlobId::parse_shard_name(name)?)))
-            {
-                if directory.blob(blob).is_some_and(|blob| blob.has_shard(number, stripe, piece)) {
-                    expected.entry(blob).and_modify(|count| *count = count.saturating_sub(1));
-                } else if leased.contains(&blob) {
-                    self.replicator.expect_strays();
+            // The references must be read before the directory: a writer drops its reference only
+            // after its blob is in the directory.
+            let referenced = self.log.blobs().referenced();
+            let directory = self.log.directory()?;
+            names_left = names_left.saturating_sub(1 + names.len() as u64);
+            for name in names {
+                let Some((id, stripe, piece)) = BlobId::parse_shard_name(&name) else { continue };
+                if directory.blob(id).is_some_and(|blob| blob.has_shard(number, stripe, piece)) {
+                    unseen.entry(id).and_modify(|count| *count = count.saturating_sub(1));
+                } else if referenced.contains(&id) {
+                    // The shard may turn out to be an orphan once its blob is no longer in use.
+                    self.request();
                 } else {
-                    strays.push(name.clone());
+                    orphans.push(name);
                 }
             }
-            if strays.len() >= MAX_STRAYS || patience == 0 {
-                self.replicator.expect_strays();
-                return Ok((strays, Vec::new()));
+            if orphans.len() >= MAX_ORPHANS || names_left == 0 {
+                self.request();
+                return Ok(BranchInventory { orphans, incomplete: Vec::new() });
             }
         }
-        let directory = self.read()?;
-        Ok((
-            strays,
-            expected
-                .into_iter()
-                .filter(|(_, count)| *count > 0)
-                .filter_map(|(id, _)| directory.blob(id).cloned())
-                .collect(),
-        ))
+        let directory = self.log.directory()?;
+        let incomplete = unseen
+            .into_iter()
+            .filter(|(_, count)| *count > 0)
+            .filter_map(|(id, _)| directory.blob(id).cloned())
+            .collect();
+        Ok(BranchInventory { orphans, incomplete })
     }
 }

@@ -54,7 +54,12 @@ pub use self::{
     registry::Pools,
     status::PoolStatus,
 };
-use crate::{error::Result, namespace::PoolMark, owner::Key, shard::BlobStore};
+use crate::{
+    error::{Result, joined},
+    namespace::PoolMark,
+    owner::Key,
+    shard::BlobStore,
+};
 
 /// One pool at a peer that has its key, either as its keeper or as a standby.
 pub struct Pool {
@@ -153,10 +158,17 @@ impl Pool {
     }
 
     /// Makes this peer the keeper. See [`Succession::take_over`].
-    pub async fn take_over(&self, takeover: Takeover, force: bool) -> Result<()> {
-        self.succession.take_over(takeover, force).await?;
-        self.maintenance.repairer.request();
-        Ok(())
+    ///
+    /// The work runs to its end even if the caller is cancelled. Cancelling it could let a send
+    /// from the old epoch start while a blocking thread is still entering the new one.
+    pub async fn take_over(self: &Arc<Self>, takeover: Takeover, force: bool) -> Result<()> {
+        let pool = self.clone();
+        joined(tokio::spawn(async move {
+            pool.succession.take_over(takeover, force).await?;
+            pool.maintenance.repairer.request();
+            Ok(())
+        }))
+        .await
     }
 
     /// Checks a report that this keeper has a successor. See [`Follower::check_for_successor`].

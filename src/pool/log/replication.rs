@@ -108,7 +108,7 @@ impl ReplicatedLog {
             }
             Err(error) => return Err(error),
         }
-        self.write_snapshot().await?;
+        self.checkpoint().await?;
         // In another epoch, the directory was read again in the meantime, without this change.
         if self.position()?.epoch != position.epoch {
             return Err(self.replaced_error());
@@ -180,15 +180,17 @@ impl ReplicatedLog {
         state.unsent.retain(|(position, _)| *position > end);
     }
 
-    /// As [`ReplicatedLog::write_snapshot`], but it runs to its end even if the caller is cancelled.
+    /// Writes a snapshot of the whole directory to the home and to every branch, and deletes what
+    /// that makes obsolete. Success also shows that no other peer had taken over when the call began.
+    ///
+    /// The work runs to its end even if the caller is cancelled. Cancelling it would release its
+    /// locks while a blocking thread still writes and prunes the local copy.
     pub async fn checkpoint(self: &Arc<Self>) -> Result<()> {
         let log = self.clone();
         joined(tokio::spawn(async move { log.write_snapshot().await })).await
     }
 
-    /// Writes the whole directory to the home and to every branch, and deletes what that makes
-    /// obsolete. Success also shows that no other peer had taken over when the call began.
-    pub async fn write_snapshot(self: &Arc<Self>) -> Result<()> {
+    async fn write_snapshot(self: &Arc<Self>) -> Result<()> {
         // Without this lock, two snapshots for the same position would delete each other.
         let _snapshotting = self.snapshot_lock.lock().await;
         let sending = self.send_lock.lock().await;

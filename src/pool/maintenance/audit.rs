@@ -102,7 +102,7 @@ impl Auditor {
         self.saved.save().await?;
         self.sweeper.request();
         // The copies of the directory on the branches are not verified, but rewritten.
-        let _ = self.log.write_snapshot().await;
+        let _ = self.log.checkpoint().await;
         Ok(report)
     }
 

@@ -47,7 +47,7 @@ impl Compactor {
             Ok(())
         })
         .await?;
-        pool.log.write_snapshot().await?;
+        pool.log.checkpoint().await?;
         *self.last_branches.lock() = usable;
         // A branch that has returned may hold shards of files that were deleted in its absence.
         if branches_changed {

@@ -97,7 +97,7 @@ impl Sweeper {
         if !orphans.is_empty() {
             // A successful snapshot shows that the changes that released these shards are safe on
             // the branches, and that the shards were not written by a successor.
-            self.log.write_snapshot().await?;
+            self.log.checkpoint().await?;
         }
         for (branch, names) in orphans {
             let _ = branch.delete(names).await;

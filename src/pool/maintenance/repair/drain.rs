@@ -19,7 +19,7 @@ pub async fn remove_drained_branches(pool: &Arc<Pool>) -> Result<()> {
         return Ok(());
     }
     // These branches may hold parts of the log that are needed until the others have a snapshot.
-    pool.log.write_snapshot().await?;
+    pool.log.checkpoint().await?;
     for branch in emptied.iter().filter(|branch| branch.is_up()) {
         branch.clear().await?;
     }

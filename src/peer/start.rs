@@ -357,7 +357,7 @@ fn wire(
         links: Links::start(gossip.clone(), replica.clone(), rpc.clone(), outbox),
         presence: Presence { location: ready.location.clone(), key, identity: identity.into() },
         metrics: Default::default(),
-        workers: Default::default(),
+        workers: workers::Workers::new(jobs.clone()),
         clock: ready.clock.clone(),
         jobs,
         home,

@@ -23,15 +23,25 @@ pub struct WorkerStatus {
     pub error: Option<String>,
 }
 
-#[derive(Default)]
-pub struct Workers(Mutex<BTreeMap<&'static str, Option<String>>>);
+pub struct Workers(Mutex<BTreeMap<&'static str, Option<String>>>, crate::jobs::Jobs);
 
 impl Workers {
+    /// The status also includes `jobs`.
+    pub fn new(jobs: crate::jobs::Jobs) -> Self {
+        Self(Mutex::default(), jobs)
+    }
+
     pub fn status(&self) -> Vec<WorkerStatus> {
         self.0
             .lock()
             .iter()
             .map(|(name, error)| WorkerStatus { name: (*name).into(), error: error.clone() })
+            .chain(
+                self.1
+                    .status()
+                    .into_iter()
+                    .map(|job| WorkerStatus { name: job.name, error: job.error }),
+            )
             .collect()
     }
 }
@@ -95,7 +105,6 @@ pub fn start(peer: &Arc<Peer>) {
         peer.local.sweep_history().await.and(peer.cache.trim().await)
     });
     spawn(peer, "pools", SECOND / 2, None, |peer| async move { peer.tend_pools().await });
-    spawn(peer, "pool upkeep", SECOND, None, |peer| async move { peer.pools.check() });
     spawn(peer, "database", 2 * SECOND, None, |peer| blocking(move || peer.store.sync()));
     spawn(peer, "spare database", 2 * SECOND, None, |peer| async move {
         let store = peer.store.clone();

@@ -96,7 +96,7 @@ impl Pool {
             key_received_at: descriptor.key_received_at.into(),
             blobs: branches.blobs.clone(),
             succession: Succession::new(log.clone(), follower.clone()),
-            maintenance: Maintenance::new(&log, &folder),
+            maintenance: Maintenance::new(&log, &folder, &context),
             folder,
             context,
             branches,
@@ -166,6 +166,7 @@ impl Pool {
         joined(tokio::spawn(async move {
             pool.succession.take_over(takeover, force).await?;
             pool.maintenance.repairer.request();
+            pool.maintenance.schedule.clear_routine_failure();
             Ok(())
         }))
         .await

@@ -9,7 +9,6 @@ use voms::{Serial, UserName, VoPath, file};
 use super::{
     Config, Pool, PoolContext, PoolDescriptor,
     directory::{Position, config::MAX_BRANCH_RECORDS},
-    maintenance,
 };
 use crate::{
     error::{Kind, Result, blocking},
@@ -147,10 +146,11 @@ impl Pools {
         self.save().await
     }
 
-    /// Deletes the pool's key and its folder from the home.
+    /// Ends the pool's jobs, and deletes its key and its folder from the home.
     pub async fn forget(self: &Arc<Self>, pool: &Pool) -> Result<()> {
         pool.log.resign();
         self.all.write().remove(&pool.id);
+        pool.maintenance.schedule.stop().await;
         self.save().await?;
         let folder = pool.folder.clone();
         blocking(move || {
@@ -160,22 +160,13 @@ impl Pools {
         .await
     }
 
-    /// Starts the maintenance that is due for each pool, and saves the descriptors.
+    /// Starts the jobs of any pool that has none yet, and saves the descriptors. The peer calls this
+    /// regularly, once it is serving its port and knows the VO.
     pub async fn tend(self: &Arc<Self>) -> Result<()> {
         let all = self.all();
         for pool in &all {
-            maintenance::start(pool);
+            pool.maintenance.schedule.start(pool);
         }
         if all.is_empty() { Ok(()) } else { self.save().await }
-    }
-
-    /// Fails if the last maintenance of any pool failed.
-    pub fn check(&self) -> Result<()> {
-        for pool in self.all() {
-            if let Some(error) = pool.maintenance.any_failure() {
-                return Err(error.about(&pool.path));
-            }
-        }
-        Ok(())
     }
 }

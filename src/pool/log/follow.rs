@@ -69,17 +69,23 @@ impl Follower {
         Ok(())
     }
 
-    /// Catches up in the background now and then. Returns `None` if it is not yet time.
-    pub async fn catch_up_if_due(&self) -> Option<Result<()>> {
+    /// Catches up in the background now and then. After a failure it is due again at once, so that
+    /// the job's back-off decides when to retry.
+    pub async fn catch_up_if_due(&self) -> Result<()> {
         let is_read = self.log.directory().is_ok();
         let period = if is_read { FOLLOW_PERIOD } else { UNREAD_FOLLOW_PERIOD };
         if !self.follow_timer.take_if_due(period) {
-            return None;
+            return Ok(());
         }
-        if let Err(error) = self.discover_branches().await {
-            return Some(Err(error));
+        let attempt = async {
+            self.discover_branches().await?;
+            self.catch_up().await
+        };
+        let result = attempt.await;
+        if result.is_err() {
+            self.follow_timer.make_due();
         }
-        Some(self.catch_up().await)
+        result
     }
 
     /// A keeper calls this when gossip names a successor. Only the branches can prove that there is

@@ -7,12 +7,12 @@
 //! - [`Sweeper`] finds orphaned and missing shards by listing the branches.
 //! - [`Repairer`] rebuilds lost shards, drains branches, and migrates files to their rules.
 //! - [`Auditor`] reads every shard now and then, to find damage.
+//! - [`Schedule`] runs all of these as jobs.
 //!
 //! The parts that change the directory take the pool as an argument, because they commit
 //! through it.
 
 mod audit;
-mod chore;
 mod compaction;
 mod garbage;
 mod monitor;
@@ -25,19 +25,19 @@ use std::{path::Path, sync::Arc};
 
 pub use self::{
     audit::AuditReport, garbage::GarbageCollector, monitor::ReviewReason, progress::TaskProgress,
-    schedule::start, sweep::Sweeper,
+    sweep::Sweeper,
 };
 use self::{
     audit::Auditor, compaction::Compactor, monitor::BranchMonitor, progress::ProgressFile,
     repair::Repairer, schedule::Schedule,
 };
 use super::{
-    MaintenanceConfig,
+    MaintenanceConfig, PoolContext,
     directory::{Node, NodeId},
     log::ReplicatedLog,
 };
 use crate::{
-    error::{Error, Result},
+    error::Result,
     shard::{Blob, BlobRef, RateLimiter},
 };
 
@@ -48,12 +48,12 @@ pub struct Maintenance {
     pub sweeper: Arc<Sweeper>,
     pub repairer: Repairer,
     pub auditor: Auditor,
-    schedule: Schedule,
+    pub schedule: Schedule,
 }
 
 impl Maintenance {
     /// Loads the saved progress from the pool's `folder` in the home. This blocks.
-    pub fn new(log: &Arc<ReplicatedLog>, folder: &Path) -> Self {
+    pub fn new(log: &Arc<ReplicatedLog>, folder: &Path, context: &PoolContext) -> Self {
         let progress = ProgressFile::load(folder.join("progress.json"), log.blobs().clone());
         let sweeper = Sweeper::new(log.clone());
         Self {
@@ -63,7 +63,7 @@ impl Maintenance {
             repairer: Repairer::default(),
             auditor: Auditor::new(log.clone(), sweeper.clone(), progress),
             sweeper,
-            schedule: Schedule::default(),
+            schedule: Schedule::new(&context.jobs),
         }
     }
 
@@ -86,10 +86,6 @@ impl Maintenance {
             Some(error) if is_own => Some(error.message),
             _ => self.repairer.obstacle(),
         }
-    }
-
-    pub fn any_failure(&self) -> Option<Error> {
-        self.schedule.any_failure()
     }
 }
 

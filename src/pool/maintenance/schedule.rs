@@ -1,73 +1,103 @@
-//! Decides when each part of a pool's maintenance runs.
+//! Runs a pool's maintenance as jobs. Each pool has its own, so that no pool waits for another.
+//!
+//! A job is cancelled at any await when the peer stops or the pool is forgotten. That must be as
+//! safe as a crash, although it releases the job's locks while the rest of the process goes on.
+//! Changes, checkpoints and takeovers therefore run to their end in tasks of their own.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, Once},
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 
-use super::{ReviewReason, chore::Chore};
+use super::ReviewReason;
 use crate::{
     error::{Error, Result},
-    pool::{Pool, Takeover, log::PoolRole, timer::IntervalTimer},
+    jobs::Jobs,
+    pool::{Pool, Takeover, log::PoolRole},
 };
 
-const RECOVERY_PERIOD: Duration = Duration::from_secs(3);
+/// How often each job checks whether it has work.
+const PERIOD: Duration = Duration::from_millis(500);
 
-#[derive(Default)]
 pub struct Schedule {
-    routine: Chore,
-    repair: Chore,
-    audit: Chore,
-    recovery_timer: IntervalTimer,
-    /// Why the last attempt to recover the pool or to follow its log failed.
-    follow_failure: Mutex<Option<Error>>,
+    jobs: Jobs,
+    started: Once,
+    /// Why the last run of the routine job failed.
+    routine_failure: Mutex<Option<Error>>,
 }
 
 impl Schedule {
+    pub fn new(peer_jobs: &Jobs) -> Self {
+        Self { jobs: peer_jobs.group(), started: Once::new(), routine_failure: Mutex::default() }
+    }
+
+    /// Starts the jobs of `pool`, unless they have been started before.
+    pub fn start(&self, pool: &Arc<Pool>) {
+        self.started.call_once(|| {
+            // Probing is a separate job, so that the back-off of work that fails for lack of
+            // branches does not delay the discovery that they are back.
+            self.add_job(pool, "probes", |pool| async move {
+                pool.maintenance.monitor.probe_if_due().await;
+                Ok(())
+            });
+            self.add_job(pool, "maintenance", |pool| async move {
+                let result = run_routine(&pool).await;
+                *pool.maintenance.schedule.routine_failure.lock() = result.clone().err();
+                result
+            });
+            self.add_job(pool, "repair", |pool| async move {
+                pool.maintenance.repairer.run_if_due(&pool).await
+            });
+            self.add_job(pool, "audit", |pool| async move {
+                pool.maintenance.auditor.run_if_due().await
+            });
+        });
+    }
+
+    fn add_job<F>(&self, pool: &Arc<Pool>, name: &str, step: fn(Arc<Pool>) -> F)
+    where
+        F: Future<Output = Result<()>> + Send + 'static,
+    {
+        let name = format!("pool {} ({name})", pool.path);
+        let pool = pool.clone();
+        self.jobs.every(name, PERIOD, move || step(pool.clone()));
+    }
+
+    /// Ends the jobs for good, and waits for them. One of these jobs must not call it.
+    pub async fn stop(&self) {
+        self.jobs.stop().await;
+    }
+
     pub fn routine_failure(&self) -> Option<Error> {
-        self.routine.failure()
+        self.routine_failure.lock().clone()
     }
 
-    pub fn any_failure(&self) -> Option<Error> {
-        [&self.routine, &self.repair, &self.audit].iter().find_map(|chore| chore.failure())
+    /// A takeover makes the last failure obsolete, while the job may be waiting to retry.
+    pub fn clear_routine_failure(&self) {
+        *self.routine_failure.lock() = None;
     }
-}
-
-/// Starts each kind of work for `pool`, unless its last run is still in progress.
-pub fn start(pool: &Arc<Pool>) {
-    let schedule = &pool.maintenance.schedule;
-    let [first, second, third] = [pool.clone(), pool.clone(), pool.clone()];
-    schedule.routine.start(async move { run_routine(&first).await });
-    schedule.repair.start(async move { second.maintenance.repairer.run_if_due(&second).await });
-    schedule.audit.start(async move { third.maintenance.auditor.run_if_due().await });
 }
 
 /// Does the quick work that this peer's role calls for.
 async fn run_routine(pool: &Arc<Pool>) -> Result<()> {
-    let schedule = &pool.maintenance.schedule;
-    pool.maintenance.monitor.probe_if_due().await;
-    let attempt = match pool.log.role() {
-        PoolRole::Keeper { .. } => {
-            *schedule.follow_failure.lock() = None;
-            return run_keeper_routine(pool).await;
-        }
-        PoolRole::Recovering if schedule.recovery_timer.take_if_due(RECOVERY_PERIOD) => {
-            Some(pool.take_over(Takeover::Recovery, false).await)
-        }
-        PoolRole::Recovering => None,
+    let result = match pool.log.role() {
+        PoolRole::Keeper { .. } => return run_keeper_routine(pool).await,
+        PoolRole::Recovering => pool.take_over(Takeover::Recovery, false).await,
         PoolRole::Standby => pool.follower.catch_up_if_due().await,
     };
-    if let Some(result) = attempt {
-        if let Err(error) = &result {
-            pool.log.set_unread_reason(error);
-        }
-        *schedule.follow_failure.lock() = result.err();
+    if let Err(error) = &result {
+        pool.log.set_unread_reason(error);
     }
     pool.log.delete_outdated_local_copy().await?;
-    schedule.follow_failure.lock().clone().map_or(Ok(()), Err)
+    result
 }
 
 async fn run_keeper_routine(pool: &Arc<Pool>) -> Result<()> {
     let maintenance = &pool.maintenance;
+    // Every way to become a confirmed keeper probes all branches. The steps below rely on that,
+    // because a branch counts as up until a call to it has failed.
     pool.succession.confirm_keeper().await?;
     pool.log.require_keeper()?;
     maintenance.monitor.add_open_offers_if_due(pool).await;

@@ -238,3 +238,30 @@ fn a_repair_goes_before_a_long_migration() {
     eventually("the small file is repaired", || lab.status()["at_risk"] == 0);
     assert_eq!(lab.status()["to_migrate"], 1);
 }
+
+#[test]
+fn each_pool_has_its_own_jobs_in_the_status_until_it_is_removed() {
+    let mut lab = Lab::new(1, "--level single");
+    lab.ada.ok("pool create /q --level single --branch ./own");
+    // For each job of the pool, whether it is failing.
+    let jobs_of = |lab: &Lab, pool: &str| -> Vec<bool> {
+        let status = lab.ada.json("status");
+        let jobs = status["workers"].as_array().unwrap().iter();
+        jobs.filter(|job| job["name"].as_str().unwrap().starts_with(&format!("pool {pool} ")))
+            .map(|job| job["error"].is_string())
+            .collect()
+    };
+    eventually("both pools have their jobs", || {
+        jobs_of(&lab, "/p") == [false; 4] && jobs_of(&lab, "/q") == [false; 4]
+    });
+    lab.ada.ok("pool set /p --grace 1s");
+    lab.lenders[0].kill();
+    eventually("a job of /p fails", || jobs_of(&lab, "/p").contains(&true));
+    assert_eq!(jobs_of(&lab, "/q"), [false; 4]);
+    lab.lenders[0].up("");
+    eventually("the job succeeds again", || jobs_of(&lab, "/p") == [false; 4]);
+
+    lab.ada.ok("pool remove /p");
+    assert!(jobs_of(&lab, "/p").is_empty());
+    assert_eq!(jobs_of(&lab, "/q").len(), 4);
+}

@@ -21,10 +21,9 @@ use parking_lot::Mutex;
 use super::TaskProgress;
 use crate::{
     error::{Kind, Result},
-    pool::{Pool, timer::IntervalTimer},
+    pool::Pool,
 };
 
-const RETRY_PERIOD: Duration = Duration::from_secs(10);
 /// A background round starts no more migrations after this time, so that any repair can go first.
 const MIGRATION_TIME_LIMIT: Duration = Duration::from_secs(10);
 
@@ -36,7 +35,6 @@ pub struct Repairer {
     progress: Mutex<Option<TaskProgress>>,
     /// Why the last round left some work undone.
     obstacle: Mutex<Option<String>>,
-    retry_timer: IntervalTimer,
 }
 
 impl Repairer {
@@ -62,15 +60,13 @@ impl Repairer {
         self.obstacle.lock().clone()
     }
 
-    /// Runs a round and then a sweep, each if it is due. Fails while some work cannot be done.
+    /// Runs a round and then a sweep, each if it is due. It fails while some work cannot be done, so
+    /// that the job's back-off spaces out the retries.
     pub async fn run_if_due(&self, pool: &Arc<Pool>) -> Result<()> {
         if !pool.is_kept() || pool.log.records_since_snapshot().is_none() {
             return Ok(());
         }
-        let has_work = match self.obstacle() {
-            Some(_) => self.retry_timer.take_if_due(RETRY_PERIOD),
-            None => !pool.blobs.damaged.is_empty(),
-        };
+        let has_work = self.obstacle().is_some() || !pool.blobs.damaged.is_empty();
         if self.is_requested.swap(false, SeqCst) || has_work {
             self.run_round(pool, MIGRATION_TIME_LIMIT).await;
         }

@@ -5,10 +5,10 @@ mod serve;
 mod space;
 
 use std::{
-    collections::{BTreeSet, HashMap},
+    collections::BTreeSet,
     fs, io,
     path::{Path, PathBuf},
-    sync::{Arc, Weak},
+    sync::Arc,
 };
 
 use parking_lot::{Mutex, RwLock};
@@ -20,6 +20,7 @@ use voms::{Role, Serial, UserName, file};
 
 use crate::{
     error::{Kind, Result, blocking},
+    keyed::KeyedLocks,
     state::OfferCard,
     units::Size,
 };
@@ -39,7 +40,7 @@ pub struct Offers {
     /// Held while an offer is made, changed or withdrawn.
     change_lock: Mutex<()>,
     /// For each user who is sending objects, the KiB that they may still have in memory here.
-    upload_budgets: Mutex<HashMap<UserName, Weak<Semaphore>>>,
+    upload_budgets: KeyedLocks<UserName, Semaphore>,
 }
 
 impl Offers {
@@ -50,7 +51,7 @@ impl Offers {
             file,
             all: RwLock::new(all.collect()),
             change_lock: Mutex::default(),
-            upload_budgets: Default::default(),
+            upload_budgets: KeyedLocks::default(),
         }))
     }
 

@@ -1,9 +1,6 @@
 //! Answers the calls that pools make to an offer.
 
-use std::{
-    collections::BTreeSet,
-    sync::{Arc, Weak},
-};
+use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
@@ -40,14 +37,7 @@ impl Offers {
         length: usize,
     ) -> Option<OwnedSemaphorePermit> {
         let Borrower::Other(user, _) = borrower else { return None };
-        let budget = {
-            let mut budgets = self.upload_budgets.lock();
-            budgets.retain(|_, budget| budget.strong_count() > 0);
-            let budget = budgets.get(user).and_then(Weak::upgrade);
-            let budget = budget.unwrap_or_else(|| Arc::new(Semaphore::new(UPLOAD_BUDGET_KIB)));
-            budgets.insert(user.clone(), Arc::downgrade(&budget));
-            budget
-        };
+        let budget = self.upload_budgets.get_or(user.clone(), || Semaphore::new(UPLOAD_BUDGET_KIB));
         budget.acquire_many_owned((length.min(MAX_OBJECT_BYTES) >> 10) as u32).await.ok()
     }
 

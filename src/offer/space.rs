@@ -3,12 +3,13 @@
 
 use std::{collections::BTreeSet, path::PathBuf};
 
-use parking_lot::{Mutex, MutexGuard, RwLock};
+use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 use voms::{Role, Serial, file};
 
 use crate::{
     error::{Kind, Result},
+    keyed::KeyedLocks,
     shard::{Capacity, ObjectFolder, ObjectGroup, ObjectName},
     state::OfferCard,
 };
@@ -18,9 +19,6 @@ const MIN_DISK_FREE: u64 = 16 << 20;
 const MARKER: &str = "README.txt";
 const MARKER_TEXT: &str =
     "Encrypted shards of VOFS pools. To get the space back, run `vofs offer withdraw`.\n";
-
-/// Striped locks, held from measuring an object's size until the used space is updated.
-static OBJECT_LOCKS: [Mutex<()>; 256] = [const { Mutex::new(()) }; 256];
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Terms {
@@ -36,6 +34,10 @@ pub struct Offer {
     pub terms: RwLock<Terms>,
     /// The bytes in use, or `None` until the folder has been measured.
     used: Mutex<Option<u64>>,
+    /// An object's lock is held from measuring its size until `used` is updated.
+    object_locks: KeyedLocks<ObjectName, Mutex<()>>,
+    /// Every put and delete holds this for reading, so that a withdrawal can wait for them.
+    writes: RwLock<()>,
 }
 
 impl Terms {
@@ -53,7 +55,12 @@ impl Terms {
 
 impl Offer {
     pub fn new(terms: Terms) -> Self {
-        Self { terms: terms.into(), used: Mutex::default() }
+        Self {
+            terms: terms.into(),
+            used: Mutex::default(),
+            object_locks: KeyedLocks::default(),
+            writes: RwLock::default(),
+        }
     }
 
     pub fn id(&self) -> Serial {
@@ -101,19 +108,15 @@ impl Offer {
         (self.terms.read().size / 8).min(512 << 20)
     }
 
-    fn lock_object(name: &ObjectName) -> MutexGuard<'static, ()> {
-        OBJECT_LOCKS[usize::from(blake3::hash(name.as_str().as_bytes()).as_bytes()[0])].lock()
-    }
-
     /// Returns once every put and delete that began before this call has ended.
     pub fn wait_for_writes(&self) {
-        for lock in &OBJECT_LOCKS {
-            drop(lock.lock());
-        }
+        drop(self.writes.write());
     }
 
     pub fn put(&self, folder: &ObjectFolder, name: &ObjectName, bytes: &[u8]) -> Result<()> {
-        let _object = Self::lock_object(name);
+        let _writing = self.writes.read();
+        let object_lock = self.object_locks.get(name.clone());
+        let _object = object_lock.lock();
         if self.is_withdrawn() {
             return Err(Kind::Full.because("the offer is withdrawn, and accepts no more data"));
         }
@@ -158,7 +161,9 @@ impl Offer {
     }
 
     pub fn delete(&self, folder: &ObjectFolder, name: &ObjectName) -> Result<()> {
-        let _object = Self::lock_object(name);
+        let _writing = self.writes.read();
+        let object_lock = self.object_locks.get(name.clone());
+        let _object = object_lock.lock();
         // The folder must be measured before the object goes, or its size is subtracted twice.
         self.with_used(|_| ())?;
         self.release(folder.delete(name)?)

@@ -113,7 +113,7 @@ pub fn repair(mut home: Home) -> Result<Repaired> {
     })?;
     let _lock = home.lock()?;
     let restored = home.file(Home::AUTHORITY).exists().then(jiff::Timestamp::now);
-    Store::repair(&home.file(Home::DATABASE), || {
+    Store::repair(&home.file(Home::DATABASE), jiff::Timestamp::now(), || {
         home.save_identity(&Identity { restored, ..identity })
     })
 }

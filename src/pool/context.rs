@@ -7,7 +7,6 @@ use std::{
 };
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
-use jiff::Timestamp;
 use voms::{PeerId, Role};
 
 use super::BranchLocation;
@@ -83,7 +82,7 @@ impl PoolContext {
         let Some(user) = state.peer(self.rpc.me).and_then(|own| state.user(&own.user)) else {
             return false;
         };
-        let roles: BTreeSet<Role> = user.roles_at(Timestamp::now()).collect();
+        let roles: BTreeSet<Role> = user.roles_at(self.clock.now()).collect();
         let is_own_offer = state.peer(peer).is_some_and(|record| record.user == user.name);
         !card.withdrawn && (is_own_offer || !card.to.is_disjoint(&roles))
     }

@@ -111,7 +111,7 @@ impl Pools {
         };
         let pool = self.open_new(descriptor).await?;
         let created = async {
-            let author = Authorship { user: creator, made: jiff::Timestamp::now() };
+            let author = Authorship { user: creator, made: self.context.clock.now() };
             pool.initialize(config, author).await?;
             self.all.write().insert(pool.id, pool.clone());
             self.save().await?;

@@ -67,8 +67,13 @@ impl Store {
     }
 
     /// Replaces the database at `path` with its spare, if the database is damaged. `before_swap`
-    /// runs when the new database is ready, and before it takes the place of the old one.
-    pub fn repair(path: &Path, before_swap: impl FnOnce() -> Result<()>) -> Result<Repaired> {
+    /// runs when the new database is ready, and before it takes the place of the old one, which
+    /// is kept under a name that contains `now`.
+    pub fn repair(
+        path: &Path,
+        now: Timestamp,
+        before_swap: impl FnOnce() -> Result<()>,
+    ) -> Result<Repaired> {
         match Self::try_open(path, false) {
             Err(EngineError::Damaged(_)) => {}
             Err(cause) => return Err(cause.to_error(path)),
@@ -93,7 +98,7 @@ impl Store {
             read_rows(&spare).map_err(unusable)?.filter(|row| !row.as_ref().is_ok_and(is_token));
         Self::restore(&new, kept.map(|row| row.map_err(unusable)))?;
         before_swap()?;
-        let aside = format!("damaged-{}", Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ"));
+        let aside = format!("damaged-{}", now.strftime("%Y%m%dT%H%M%S%.3fZ"));
         let set_aside = path.exists().then(|| path.with_extension(aside));
         if let Some(aside) = &set_aside {
             fs::rename(path, aside).map_err(io_error)?;

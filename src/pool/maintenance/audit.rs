@@ -13,6 +13,7 @@ use super::{
     rate_limiter,
 };
 use crate::{
+    clock::Clock,
     error::Result,
     pool::{directory::NodeId, log::ReplicatedLog, timer::IntervalTimer},
     shard::VerifyCounts,
@@ -32,6 +33,7 @@ pub struct Auditor {
     log: Arc<ReplicatedLog>,
     sweeper: Arc<Sweeper>,
     saved: Arc<ProgressFile>,
+    clock: Clock,
     save_timer: IntervalTimer,
     /// Held while an audit runs.
     running: tokio::sync::Mutex<()>,
@@ -39,11 +41,17 @@ pub struct Auditor {
 }
 
 impl Auditor {
-    pub fn new(log: Arc<ReplicatedLog>, sweeper: Arc<Sweeper>, saved: Arc<ProgressFile>) -> Self {
+    pub fn new(
+        log: Arc<ReplicatedLog>,
+        sweeper: Arc<Sweeper>,
+        saved: Arc<ProgressFile>,
+        clock: Clock,
+    ) -> Self {
         Self {
             log,
             sweeper,
             saved,
+            clock,
             save_timer: IntervalTimer::default(),
             running: Default::default(),
             progress: Mutex::default(),
@@ -71,7 +79,7 @@ impl Auditor {
         let is_due = {
             let saved = self.saved.lock();
             let has_period_passed = |last: Timestamp| {
-                Timestamp::now().duration_since(last) >= config.maintenance.audit_every
+                self.clock.now().duration_since(last) >= config.maintenance.audit_every
             };
             saved.audit_cursor.is_some()
                 || saved.last_audit_finished.or(saved.created).is_some_and(has_period_passed)
@@ -97,7 +105,7 @@ impl Auditor {
         {
             let mut saved = self.saved.lock();
             saved.audit_cursor = None;
-            saved.last_audit_finished = Some(Timestamp::now());
+            saved.last_audit_finished = Some(self.clock.now());
         }
         self.saved.save().await?;
         self.sweeper.request();

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use jiff::{SignedDuration, Timestamp};
+use jiff::SignedDuration;
 use parking_lot::Mutex;
 
 use crate::{
@@ -39,7 +39,8 @@ impl Compactor {
             return Ok(());
         }
         pool.branches.check_log_domains(config.log_copies())?;
-        let expired = pool.log.directory()?.receipts_before(Timestamp::now() - RECEIPT_LIFETIME);
+        let cutoff = pool.context.clock.now() - RECEIPT_LIFETIME;
+        let expired = pool.log.directory()?.receipts_before(cutoff);
         pool.change(move |change| {
             for key in expired {
                 change.apply(Op::Receipt(key, None));

@@ -54,14 +54,16 @@ pub struct Maintenance {
 impl Maintenance {
     /// Loads the saved progress from the pool's `folder` in the home. This blocks.
     pub fn new(log: &Arc<ReplicatedLog>, folder: &Path, context: &PoolContext) -> Self {
-        let progress = ProgressFile::load(folder.join("progress.json"), log.blobs().clone());
+        let clock = &context.clock;
+        let progress =
+            ProgressFile::load(folder.join("progress.json"), log.blobs().clone(), clock.now());
         let sweeper = Sweeper::new(log.clone());
         Self {
-            monitor: BranchMonitor::new(log.clone(), progress.clone()),
+            monitor: BranchMonitor::new(log.clone(), progress.clone(), clock.clone()),
             compactor: Compactor::default(),
             garbage: GarbageCollector::new(log.clone(), sweeper.clone()),
             repairer: Repairer::default(),
-            auditor: Auditor::new(log.clone(), sweeper.clone(), progress),
+            auditor: Auditor::new(log.clone(), sweeper.clone(), progress, clock.clone()),
             sweeper,
             schedule: Schedule::new(&context.jobs),
         }

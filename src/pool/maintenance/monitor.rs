@@ -4,10 +4,11 @@
 use std::{sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
-use jiff::{SignedDuration, Timestamp};
+use jiff::SignedDuration;
 
 use super::progress::ProgressFile;
 use crate::{
+    clock::Clock,
     error::Result,
     pool::{
         BranchState, Config, Pool, directory::config::BranchRecord, log::ReplicatedLog,
@@ -34,6 +35,7 @@ pub enum ReviewReason {
 pub struct BranchMonitor {
     log: Arc<ReplicatedLog>,
     progress: Arc<ProgressFile>,
+    clock: Clock,
     probe_all_timer: IntervalTimer,
     probe_down_timer: IntervalTimer,
     add_offers_timer: IntervalTimer,
@@ -56,10 +58,11 @@ impl StateChange {
 }
 
 impl BranchMonitor {
-    pub fn new(log: Arc<ReplicatedLog>, progress: Arc<ProgressFile>) -> Self {
+    pub fn new(log: Arc<ReplicatedLog>, progress: Arc<ProgressFile>, clock: Clock) -> Self {
         Self {
             log,
             progress,
+            clock,
             probe_all_timer: IntervalTimer::default(),
             probe_down_timer: IntervalTimer::default(),
             add_offers_timer: IntervalTimer::default(),
@@ -202,7 +205,7 @@ impl BranchMonitor {
             progress.down_since.remove(&number);
             return None;
         }
-        let now = Timestamp::now();
+        let now = self.clock.now();
         let since = *progress.down_since.entry(number).or_insert(now);
         Some(now.duration_since(since).max(SignedDuration::ZERO))
     }

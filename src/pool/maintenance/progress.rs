@@ -58,13 +58,13 @@ pub struct ProgressFile {
 impl ProgressFile {
     /// Losing the progress costs only time, so a file that cannot be read is started afresh. This
     /// blocks.
-    pub fn load(path: PathBuf, blobs: Arc<BlobStore>) -> Arc<Self> {
+    pub fn load(path: PathBuf, blobs: Arc<BlobStore>, now: Timestamp) -> Arc<Self> {
         let on_disk: SavedProgress = file::load(&path).ok().flatten().unwrap_or_default();
         for shard in &on_disk.damaged_shards {
             blobs.damaged.insert(*shard);
         }
         let mut current = on_disk.clone();
-        current.created.get_or_insert(Timestamp::now());
+        current.created.get_or_insert(now);
         Arc::new(Self { path, blobs, current: current.into(), on_disk: on_disk.into() })
     }
 

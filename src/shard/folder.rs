@@ -21,11 +21,14 @@ const TEMPORARY_PREFIX: &str = "~";
 #[derive(Clone)]
 pub struct ObjectFolder(pub PathBuf);
 
-/// The message reaches other members, so it must not contain this machine's paths.
+/// The message reaches other members, so it must not contain this machine's paths. The system's
+/// own words contain none.
+///
+/// Unless the disk is full, any failure counts as being offline: the pool works around the branch,
+/// and an entry peer queues a write that the keeper's home cannot take.
 fn disk_error(cause: io::Error) -> Error {
-    let is_full = matches!(cause.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded);
-    let kind = if is_full { Kind::Full } else { Kind::Unavailable };
-    kind.because(format_args!("cannot use the disk: {}", cause.kind()))
+    let error = Error::of_own_io(&cause, "cannot use the disk");
+    if error.kind == Kind::Full { error } else { Kind::Unavailable.because(error.message) }
 }
 
 fn none_if_missing<T>(result: io::Result<T>) -> Result<Option<T>> {
@@ -160,5 +163,20 @@ impl ObjectFolder {
             }
         }
         Ok(used)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failing_disk_is_offline_or_full_and_its_path_stays_private() {
+        let parent = tempfile::tempdir().unwrap();
+        let folder = ObjectFolder(parent.path().join("unplugged/pool"));
+        let error = folder.put(&ObjectName::new_unchecked("00.0.0".into()), b"x").unwrap_err();
+        assert!(error.is_offline() && !error.message.contains("unplugged"), "{error}");
+        assert!(disk_error(io::ErrorKind::PermissionDenied.into()).is_offline());
+        assert_eq!(disk_error(io::ErrorKind::QuotaExceeded.into()).kind, Kind::Full);
     }
 }

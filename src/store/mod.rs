@@ -383,7 +383,6 @@ impl fmt::Display for EngineError {
 
 impl EngineError {
     fn to_error(&self, path: &Path) -> Error {
-        use io::ErrorKind::{QuotaExceeded, StorageFull};
         let path = path.display();
         match self {
             Self::Damaged(_) => Kind::Internal.because(format_args!(
@@ -391,14 +390,14 @@ impl EngineError {
                  untouched: with the peer stopped, run `vofs repair`"
             )),
             Self::NewerFormat(_) => Kind::Invalid.because(format_args!("{path} {self}")),
-            Self::Io(cause) if matches!(cause.kind(), StorageFull | QuotaExceeded) => {
+            Self::Io(cause) if voms::ErrorKind::of_io(cause) == voms::ErrorKind::Full => {
                 Kind::Full.because("the disk of the peer's home is full: free some space there")
             }
             Self::Closed => {
                 Kind::Unavailable.because(format_args!("the database is closed: {self}"))
             }
-            Self::Io(_) => {
-                Kind::Internal.because(format_args!("cannot use the database {path}: {self}"))
+            Self::Io(cause) => {
+                Error::of_own_io(cause, format_args!("cannot use the database {path}"))
             }
         }
     }

@@ -8,10 +8,10 @@ use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::time::Instant;
 
 use super::{
-    Blob, BlobStore, Branch, Level, ShardLocation, Stripe,
+    Blob, BlobStore, Branch, Level, OpenError, ShardLocation, Stripe,
     branch::{LAST_RESORT_COST, PendingRead},
 };
-use crate::error::{Kind, Result, blocking};
+use crate::error::{Error, Kind, Result, blocking};
 
 /// A piece is reconstructed from others only if its own shard would take this many times as long.
 const DECODING_PENALTY: f64 = 3.0;
@@ -19,6 +19,17 @@ const DECODING_PENALTY: f64 = 3.0;
 const LATE_FACTOR: f64 = 3.0;
 const LATE_MARGIN: Duration = Duration::from_millis(150);
 const MAX_FAILURES_SHOWN: usize = 4;
+
+/// Why a shard could not be read.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum ShardError {
+    /// The branch answered, and the shard is missing or corrupt. It needs a repair.
+    #[error("{0}")]
+    Damaged(String),
+    /// Nothing was learned about the shard, for example because its branch did not answer.
+    #[error(transparent)]
+    Unchecked(#[from] Error),
+}
 
 #[derive(Clone, Copy, PartialEq)]
 enum SlotState {
@@ -88,22 +99,26 @@ impl BlobStore {
         read: PendingRead,
         location: ShardLocation,
         piece: usize,
-    ) -> Result<Bytes> {
+    ) -> Result<Bytes, ShardError> {
         let name = location.blob.shard_name(location.stripe, piece);
-        let store = self.clone();
-        let opened = match read.get(&name).await? {
-            Some(sealed) => blocking(move || store.key.open(&name, sealed)).await,
-            None => Err(Kind::Conflict.because("the object is missing")),
-        };
-        match &opened {
-            Ok(_) => self.damaged.remove(&location),
-            Err(error) if error.kind == Kind::Conflict => self.damaged.insert(location),
-            Err(_) => {}
-        }
-        opened.map_err(|error| {
+        let subject = || {
             let branch = self.branch(location.branch).map(|branch| branch.name.clone());
-            error.about(format_args!("a shard at {}", branch.unwrap_or_default()))
-        })
+            format!("a shard at {}", branch.unwrap_or_default())
+        };
+        let record_damage = |problem: &str| {
+            self.damaged.insert(location);
+            ShardError::Damaged(format!("{} is {problem}", subject()))
+        };
+        let Some(sealed) = read.get(&name).await? else { return Err(record_damage("missing")) };
+        let store = self.clone();
+        match blocking(move || Ok(store.key.open(&name, sealed))).await? {
+            Ok(shard) => {
+                self.damaged.remove(&location);
+                Ok(shard)
+            }
+            Err(OpenError::Damaged) => Err(record_damage("damaged")),
+            Err(OpenError::NewerFormat(error)) => Err(error.about(subject()).into()),
+        }
     }
 
     /// Returns the `wanted` pieces of a stripe, or enough other pieces to reconstruct them.

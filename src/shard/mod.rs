@@ -40,4 +40,4 @@ pub use rate_limiter::RateLimiter;
 pub use repair::VerifyCounts as Faults;
 pub use repair::VerifyCounts;
 pub use s3::Bucket;
-pub use seal::PoolKey;
+pub use seal::{OpenError, PoolKey};

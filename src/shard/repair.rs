@@ -10,7 +10,8 @@ use futures_util::{
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Blob, BlobStore, Branch, BranchNo, RateLimiter, ShardLocation, blob::Run, memory_budget::READS,
+    Blob, BlobStore, Branch, BranchNo, RateLimiter, ShardLocation, blob::Run, fetch::ShardError,
+    memory_budget::READS,
 };
 use crate::error::{Kind, Result, blocking};
 
@@ -50,8 +51,8 @@ impl BlobStore {
         for result in join_all(fetches).await {
             match result {
                 Ok(_) => {}
-                Err(error) if error.kind == Kind::Conflict => counts.damaged_shards += 1,
-                Err(_) => counts.unchecked_shards += 1,
+                Err(ShardError::Damaged(_)) => counts.damaged_shards += 1,
+                Err(ShardError::Unchecked(_)) => counts.unchecked_shards += 1,
             }
         }
         Ok(())

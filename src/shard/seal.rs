@@ -22,6 +22,17 @@ const HEADER_BYTES: usize = 1 + NONCE_LEN;
 #[serde(try_from = "Secret", into = "Secret")]
 pub struct PoolKey([u8; 32]);
 
+/// Why [`PoolKey::open`] refused an object.
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    /// The object is corrupt, or was sealed under another name or key.
+    #[error("the object is damaged")]
+    Damaged,
+    /// The object is intact, but a later release wrote it.
+    #[error(transparent)]
+    NewerFormat(Error),
+}
+
 impl PoolKey {
     pub fn random() -> Self {
         Self(voms::random())
@@ -65,16 +76,16 @@ impl PoolKey {
     }
 
     /// Verifies and decrypts an object.
-    pub fn open(&self, name: &ObjectName, object: Bytes) -> Result<Bytes> {
-        let damaged = || Kind::Conflict.because("the object is damaged");
+    pub fn open(&self, name: &ObjectName, object: Bytes) -> Result<Bytes, OpenError> {
         let mut object = Vec::from(object);
         let (&mut [format, nonce @ ..], text) =
-            object.split_first_chunk_mut::<HEADER_BYTES>().ok_or_else(damaged)?;
+            object.split_first_chunk_mut::<HEADER_BYTES>().ok_or(OpenError::Damaged)?;
         let nonce = Nonce::assume_unique_for_key(nonce);
         let plain = self.cipher(name).open_in_place(nonce, Aad::from([format]), text);
-        let length = plain.map_err(|_| damaged())?.len();
+        let length = plain.map_err(|_| OpenError::Damaged)?.len();
         // The format byte is authenticated, so damage is never mistaken for a newer format.
-        voms::file::check_format(format.into(), "an object of the pool")?;
+        voms::file::check_format(format.into(), "an object of the pool")
+            .map_err(|error| OpenError::NewerFormat(error.into()))?;
         Ok(Bytes::from(object).slice(HEADER_BYTES..HEADER_BYTES + length))
     }
 }

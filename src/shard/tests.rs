@@ -40,6 +40,8 @@ struct FakeStorage {
     puts_left: Option<usize>,
     delay: Duration,
     gets: usize,
+    /// Every get fails with this kind of error.
+    get_error: Option<Kind>,
 }
 
 impl FakeStorage {
@@ -67,6 +69,9 @@ impl ObjectStorage for Mutex<FakeStorage> {
         }
         let fake = self.lock();
         fake.check()?;
+        if let Some(kind) = fake.get_error {
+            return Err(kind.because("the get is refused"));
+        }
         Ok(fake.objects.get(name).cloned())
     }
 
@@ -390,4 +395,24 @@ async fn a_description_that_could_not_have_been_written_is_invalid() {
         change(&mut changed);
         assert!(!changed.is_valid(), "{changed:?}");
     }
+}
+
+#[tokio::test]
+async fn only_a_missing_or_corrupt_shard_counts_as_damaged_whatever_error_a_branch_gives() {
+    let fixture = Fixture::new(0..4).await;
+    let blob = fixture.write(layout("mirror:4"), &contents(5, 100)).await.unwrap();
+    let mut random = fastrand::Rng::with_seed(5);
+    inject(&mut fixture.fakes[0].lock(), BranchFault::Emptied, &mut random);
+    inject(&mut fixture.fakes[1].lock(), BranchFault::Flipped, &mut random);
+    fixture.fakes[2].lock().get_error = Some(Kind::Conflict);
+
+    let mut counts = VerifyCounts::default();
+    fixture
+        .store
+        .verify_stripe(&blob, 0, &RateLimiter::new(|| 1 << 30), &mut counts)
+        .await
+        .unwrap();
+    assert_eq!((counts.damaged_shards, counts.unchecked_shards), (2, 1));
+    let damaged: Vec<_> = fixture.store.damaged.all().iter().map(|shard| shard.branch).collect();
+    assert_eq!(damaged, [0, 1]);
 }

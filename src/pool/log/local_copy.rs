@@ -8,7 +8,7 @@ use super::segment::{LogRecord, LogSegment};
 use crate::{
     error::{Error, Kind, Result},
     pool::directory::Directory,
-    shard::{ObjectFolder, ObjectGroup, ObjectName, PoolKey},
+    shard::{ObjectFolder, ObjectGroup, ObjectName, OpenError, PoolKey},
 };
 
 pub struct LocalCopy {
@@ -60,7 +60,11 @@ impl LocalCopy {
         for part in 0..segment.parts {
             let name = segment.part_name(part);
             let object = self.folder.get(&name).ok_or_else(damaged)?;
-            parts.push(self.key.open(&name, object)?);
+            match self.key.open(&name, object) {
+                Ok(bytes) => parts.push(bytes),
+                Err(OpenError::Damaged) => return Err(damaged()),
+                Err(OpenError::NewerFormat(error)) => return Err(error),
+            }
         }
         LogSegment::decode(&parts)
     }

@@ -16,7 +16,7 @@ use super::{
 use crate::{
     error::{Kind, Result, blocking},
     pool::directory::Position,
-    shard::{BlobStore, Branch, BranchNo, ObjectGroup, ObjectName},
+    shard::{BlobStore, Branch, BranchNo, ObjectGroup, ObjectName, OpenError},
 };
 
 const MAX_METADATA_OBJECTS: usize = 200_000;
@@ -93,7 +93,7 @@ impl Survey {
             let sealed = branch.get(name).await.ok().flatten();
             match sealed.map(|sealed| self.blobs.key.open(name, sealed)) {
                 Some(Ok(object)) => return Ok(Some(object)),
-                Some(Err(newer)) if newer.kind == Kind::Invalid => return Err(newer),
+                Some(Err(OpenError::NewerFormat(error))) => return Err(error),
                 _ => *self.failed_reads.entry(branch.number).or_default() += 1,
             }
         }

@@ -4,13 +4,13 @@ use std::fs;
 
 use rustix::process::Signal;
 
-use super::{Files, Lab, fill, holds};
+use super::{Files, Lab, assert_holds, fill};
 use crate::{
     harness::{Dav, Peer, eventually},
     offline::waiting,
 };
 
-/// As [`fill`], with a history: what is gone must stay gone.
+/// As [`fill`], and then deletes, renames and overwrites files, which must not come back.
 fn fill_and_change(dav: &Dav) -> Files {
     let mut files = fill(dav);
     dav.call("MKCOL", "/p/doomed").is(201);
@@ -33,17 +33,18 @@ fn with_the_keeper_killed_reads_go_through_a_standby_and_recover_rebuilds_its_da
     let files = fill_and_change(&lab.ada.dav("ada"));
     lab.ada.kill();
     for (lender, user) in [(0, "m0"), (1, "m1")] {
-        holds(&lab.lenders[lender].dav(user), &files);
+        assert_holds(&lab.lenders[lender].dav(user), &files);
     }
     let status = lab.lenders[1].json("pool status /p");
     assert_eq!((&status["from_keeper"], &status["files"]), (&false.into(), &files.len().into()));
 
-    [3, 4].into_iter().for_each(|victim| lab.destroy(victim));
+    lab.destroy(3);
+    lab.destroy(4);
     fs::remove_dir_all(lab.ada.home.join("pools")).unwrap();
     lab.ada.up("");
     lab.ada.ok("pool recover /p");
     let dav = lab.ada.dav("ada");
-    holds(&dav, &files);
+    assert_holds(&dav, &files);
     assert_eq!(dav.propfind("/p/moved", "0").values("run"), ["7"]);
     dav.put("/p/after", "after").is(201);
 }
@@ -62,32 +63,39 @@ fn a_backup_from_before_the_first_file_brings_back_the_whole_pool() {
     lab.ada.ok("restore saved");
     lab.ada.up("");
     lab.ada.ok("pool recover /p");
-    holds(&lab.ada.dav("ada"), &files);
+    assert_holds(&lab.ada.dav("ada"), &files);
     lab.ada.ok("pool repair /p");
 }
 
 #[test]
 fn a_keeper_with_an_old_or_damaged_copy_of_the_directory_loses_nothing() {
     let mut lab = Lab::new(2, "--level mirror:2");
-    let copies = |lab: &Lab| super::files_below(lab.ada.home.join("pools"));
+    let local_copy_files = |lab: &Lab| super::files_below(lab.ada.home.join("pools"));
     lab.ada.stop();
     let old: Vec<_> =
-        copies(&lab).into_iter().map(|path| (fs::read(&path).unwrap(), path)).collect();
+        local_copy_files(&lab).into_iter().map(|path| (fs::read(&path).unwrap(), path)).collect();
     lab.ada.up("");
     let mut files = fill_and_change(&lab.ada.dav("ada"));
     for is_old in [true, false] {
         lab.ada.kill();
-        copies(&lab).iter().for_each(|path| fs::write(path, "spoilt").unwrap());
+        for path in local_copy_files(&lab) {
+            fs::write(path, "corrupt").unwrap();
+        }
         if is_old {
-            copies(&lab).iter().for_each(|path| fs::remove_file(path).unwrap());
-            old.iter().for_each(|(bytes, path)| fs::write(path, bytes).unwrap());
+            for path in local_copy_files(&lab) {
+                fs::remove_file(path).unwrap();
+            }
+            for (bytes, path) in &old {
+                fs::write(path, bytes).unwrap();
+            }
         }
         lab.ada.up("");
-        let (dav, path) = (lab.ada.dav("ada"), format!("/p/{is_old}"));
+        let dav = lab.ada.dav("ada");
+        let path = format!("/p/{is_old}");
         eventually("it writes again", || dav.put(&path, "new").status == 201);
         files.insert(path, "new".into());
         lab.ada.ok("pool repair /p");
-        holds(&dav, &files);
+        assert_holds(&dav, &files);
     }
 }
 
@@ -100,7 +108,7 @@ fn writes_queue_for_an_absent_keeper_and_go_to_the_one_that_is_promoted() {
     let mut files = fill(&lab.ada.dav("ada"));
     lab.ada.kill();
     let dav = bob.dav("bob");
-    holds(&dav, &files);
+    assert_holds(&dav, &files);
     dav.put("/p/f8192", "queued").is(204);
     files.insert("/p/f8192".into(), "queued".into());
     assert_eq!((waiting(&bob).len(), dav.read("/p/f8192")), (1, "queued".into()));
@@ -109,13 +117,13 @@ fn writes_queue_for_an_absent_keeper_and_go_to_the_one_that_is_promoted() {
     lab.lenders[0].ok("pool promote /p");
     eventually("the queue empties", || waiting(&bob).is_empty());
     assert_eq!(bob.json("conflicts"), serde_json::json!([]));
-    holds(&lab.lenders[0].dav("m0"), &files);
+    assert_holds(&lab.lenders[0].dav("m0"), &files);
 
     lab.ada.up("");
     lab.ada.sync_with(&lab.lenders[0]);
     lab.ada.dav("ada").put("/p/back", "back").is(201);
     files.insert("/p/back".into(), "back".into());
-    holds(&lab.lenders[0].dav("m0"), &files);
+    assert_holds(&lab.lenders[0].dav("m0"), &files);
     assert_eq!(lab.status()["keeper"]["user"], "m0");
     lab.ada.refuses("pool recover /p", "to take its place, run `vofs pool promote`");
     lab.ada.ok("pool promote /p");
@@ -128,7 +136,8 @@ fn writes_queue_for_an_absent_keeper_and_go_to_the_one_that_is_promoted() {
 fn a_keeper_that_was_only_asleep_acknowledges_nothing_that_its_successor_lacks() {
     let lab = Lab::new(3, "--level mirror:2");
     lab.make_standby(0);
-    let (old, new) = (lab.ada.dav("ada"), lab.lenders[0].dav("m0"));
+    let old = lab.ada.dav("ada");
+    let new = lab.lenders[0].dav("m0");
     let mut files = fill(&old);
     let mut put = old.begin_put("/p/late", 4, "");
     lab.ada.signal(Signal::STOP);
@@ -140,7 +149,8 @@ fn a_keeper_that_was_only_asleep_acknowledges_nothing_that_its_successor_lacks()
     assert_eq!(put.status(), 503);
     lab.ada.sync_with(&lab.lenders[0]);
     lab.lenders[0].ok("pool repair /p");
-    [old, new].iter().for_each(|dav| holds(dav, &files));
+    assert_holds(&old, &files);
+    assert_holds(&new, &files);
 }
 
 #[test]
@@ -149,20 +159,23 @@ fn a_promotion_that_could_miss_a_change_needs_force() {
     lab.make_standby(0);
     lab.ada.dav("ada").call("MKCOL", "/p/made").is(201);
     lab.ada.kill();
-    [2, 3].into_iter().for_each(|lender| lab.lenders[lender].kill());
+    lab.lenders[2].kill();
+    lab.lenders[3].kill();
     lab.lenders[0].refuses("pool promote /p", "may be only on branches that do not answer");
     lab.lenders[0].ok("pool promote /p --force");
     lab.lenders[0].dav("m0").put("/p/f", "f").is(201);
 }
 
 #[test]
-fn a_standby_holds_to_the_acl() {
+fn a_standby_enforces_the_acl() {
     let mut lab = Lab::new(2, "--level mirror:2");
     lab.make_standby(0);
     fill(&lab.ada.dav("ada"));
     lab.ada.ok("setacl -dir /p/sub -acl user:m1 all -negative");
     lab.ada.ok("setacl -dir /p -acl user:m0 w -negative");
-    lab.lenders.iter().for_each(|peer| peer.sync_with(&lab.ada));
+    for peer in &lab.lenders {
+        peer.sync_with(&lab.ada);
+    }
     lab.ada.kill();
     let dav = lab.lenders[1].dav("m1");
     dav.get("/p/f8192").is(200);
@@ -180,7 +193,8 @@ fn a_peer_has_the_key_only_while_both_its_user_and_the_keeper_agree() {
     lab.lenders[0].refuses("pool standby /p --accept", "has not named this peer");
     assert!(lab.ada.says("pool standby /p m0").contains("vofs pool standby /p --accept"));
     assert!(!has_key(&lab.lenders[0]) && lab.status()["invited"][0]["user"] == "m0");
-    [0, 1].into_iter().for_each(|lender| lab.make_standby(lender));
+    lab.make_standby(0);
+    lab.make_standby(1);
     lab.lenders[0].refuses("pool standby /p m1 --remove", "only its keeper changes /p");
 
     lab.ada.ok("pool standby /p m0 --remove");
@@ -204,41 +218,55 @@ fn an_old_copy_of_a_home_changes_and_deletes_nothing_until_it_has_the_later_reco
     let mut lab = Lab::new(5, "--level single");
     lab.ada.dav("ada").put("/p/old", "old").is(201);
     lab.ada.stop();
-    let copies = |lab: &Lab| super::files_below(lab.ada.home.join("pools"));
+    let local_copy_files = |lab: &Lab| super::files_below(lab.ada.home.join("pools"));
     let old: Vec<_> =
-        copies(&lab).into_iter().map(|path| (fs::read(&path).unwrap(), path)).collect();
+        local_copy_files(&lab).into_iter().map(|path| (fs::read(&path).unwrap(), path)).collect();
     lab.ada.up("");
     lab.ada.ok("pool repair /p");
     lab.ada.dav("ada").put("/p/new", "new").is(201);
     lab.ada.dav("ada").transfer("MOVE", "/p/old", "/p/moved").is(201);
     let has = |lab: &Lab, lender, kind: &str| {
-        super::files_below(lab.notes(lender))
+        super::files_below(lab.log_folder(lender))
             .iter()
             .any(|path| path.to_str().unwrap().contains(kind))
     };
-    eventually("every branch has a mark", || (0..5).all(|lender| has(&lab, lender, "nt.mark")));
+    eventually("every branch has a watermark", || {
+        (0..5).all(|lender| has(&lab, lender, "nt.mark"))
+    });
     // Records go to two branches each, so one has none of them.
     let unaware = (0..5).find(|lender| !has(&lab, *lender, "nt.log")).unwrap();
     lab.ada.kill();
-    lab.lenders.iter_mut().for_each(Peer::kill);
-    copies(&lab).iter().for_each(|path| fs::remove_file(path).unwrap());
-    old.iter().for_each(|(bytes, path)| fs::write(path, bytes).unwrap());
+    for peer in &mut lab.lenders {
+        peer.kill();
+    }
+    for path in local_copy_files(&lab) {
+        fs::remove_file(path).unwrap();
+    }
+    for (bytes, path) in &old {
+        fs::write(path, bytes).unwrap();
+    }
 
     lab.ada.up("");
     let dav = lab.ada.dav("ada");
     dav.call("MKCOL", "/p/made").is(507).says("vofs pool recover --force");
     lab.lenders[unaware].up("");
     eventually("it knows that it is behind", || dav.call("MKCOL", "/p/made").status == 503);
-    (0..5).filter(|lender| *lender != unaware).for_each(|lender| lab.lenders[lender].up(""));
+    for lender in (0..5).filter(|lender| *lender != unaware) {
+        lab.lenders[lender].up("");
+    }
     eventually("it writes again", || dav.call("MKCOL", "/p/made").status == 201);
     lab.ada.ok("pool repair /p");
-    holds(&dav, &Files::from([("/p/new".into(), "new".into()), ("/p/moved".into(), "old".into())]));
+    assert_holds(
+        &dav,
+        &Files::from([("/p/new".into(), "new".into()), ("/p/moved".into(), "old".into())]),
+    );
 }
 
 #[test]
 fn a_keeper_goes_on_after_a_restart_with_many_branches_asleep_and_recovers_with_too_few_to_write() {
     let mut lab = Lab::new(4, "--level mirror:2");
-    [2, 3].into_iter().for_each(|lender| lab.lenders[lender].kill());
+    lab.lenders[2].kill();
+    lab.lenders[3].kill();
     lab.ada.crash_and_restart();
     let files = fill(&lab.ada.dav("ada"));
     lab.ada.ok("pool repair /p");
@@ -247,33 +275,34 @@ fn a_keeper_goes_on_after_a_restart_with_many_branches_asleep_and_recovers_with_
     fs::remove_dir_all(lab.ada.home.join("pools")).unwrap();
     lab.ada.up("");
     assert!(lab.ada.says("pool recover /p").contains("it takes no writes yet"));
-    holds(&lab.ada.dav("ada"), &files);
+    assert_holds(&lab.ada.dav("ada"), &files);
     lab.ada.ok("pool add /p ./own");
     lab.ada.ok("pool repair /p");
 }
 
 #[test]
-fn what_a_lender_makes_up_or_leaves_lying_about_stops_nothing() {
+fn forged_and_stray_files_on_a_branch_do_not_stop_the_pool() {
     let mut lab = Lab::new(3, "--level mirror:2");
     let files = fill(&lab.ada.dav("ada"));
-    let (notes, tag) = (lab.notes(0), "0123456789abcdef");
-    let scrolls = ["all.0.9.9.TAG.0.0", "all.0.9.9.TAG.1.0", "log.7.1.999.TAG.1.0", "mark.5.5"];
+    let log_folder = lab.log_folder(0);
+    let tag = "0123456789abcdef";
+    let segments = ["all.0.9.9.TAG.0.0", "all.0.9.9.TAG.1.0", "log.7.1.999.TAG.1.0", "mark.5.5"];
     let fences = (2..9).map(|epoch| format!("fence.{epoch}"));
-    for name in fences.chain(scrolls.map(|name| name.replace("TAG", tag))) {
-        fs::write(notes.join(format!("nt.{name}")), "").unwrap();
+    for name in fences.chain(segments.map(|name| name.replace("TAG", tag))) {
+        fs::write(log_folder.join(format!("nt.{name}")), "").unwrap();
     }
-    fs::write(notes.with_file_name(".DS_Store"), "").unwrap();
+    fs::write(log_folder.with_file_name(".DS_Store"), "").unwrap();
     lab.lenders[0].crash_and_restart();
     lab.ada.crash_and_restart();
     lab.ada.dav("ada").call("MKCOL", "/p/made").is(201);
     lab.ada.ok("pool audit /p");
     lab.ada.ok("pool recover /p");
     lab.ada.ok("pool drain /p m0");
-    holds(&lab.ada.dav("ada"), &files);
+    assert_holds(&lab.ada.dav("ada"), &files);
 }
 
 #[test]
-fn a_keeper_that_is_cut_off_from_its_branches_takes_up_no_others_until_it_is_told_to() {
+fn a_keeper_that_is_cut_off_from_its_branches_adds_no_others_until_it_is_told_to() {
     let mut lab = Lab::new(2, "--level mirror:2");
     lab.make_standby(0);
     lab.lenders[0].kill();
@@ -286,7 +315,7 @@ fn a_keeper_that_is_cut_off_from_its_branches_takes_up_no_others_until_it_is_tol
 }
 
 #[test]
-fn of_two_that_force_their_way_in_on_different_branches_one_gives_way() {
+fn of_two_forced_takeovers_on_different_branches_only_one_survives() {
     let mut lab = Lab::new(2, "--level single");
     lab.make_standby(0);
     lab.ada.kill();
@@ -302,11 +331,11 @@ fn of_two_that_force_their_way_in_on_different_branches_one_gives_way() {
     assert_eq!(lab.ada.column("pool list", "owner"), ["m0"]);
     eventually("ada stands by", || !lab.ada.run("pool audit /p").status.success());
     lab.lenders[0].ok("pool repair /p");
-    holds(&lab.ada.dav("ada"), &Files::from([("/p/kept".into(), "kept".into())]));
+    assert_holds(&lab.ada.dav("ada"), &Files::from([("/p/kept".into(), "kept".into())]));
 }
 
 #[test]
-fn the_key_of_a_pool_that_ended_unheard_can_be_thrown_away_without_that_of_the_next() {
+fn a_standby_that_missed_a_removal_can_discard_the_old_key_and_keep_the_new_one() {
     let mut lab = Lab::new(2, "--level single");
     lab.make_standby(0);
     lab.lenders[0].stop();

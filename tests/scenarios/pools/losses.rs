@@ -1,4 +1,4 @@
-//! Branches that die, sleep or spoil what they hold.
+//! Branches that are destroyed, hang, or corrupt their shards.
 
 use std::{
     fs,
@@ -7,7 +7,7 @@ use std::{
 
 use rustix::process::Signal;
 
-use super::{Lab, fill, holds, noise};
+use super::{Lab, assert_holds, fill, random_text};
 use crate::harness::eventually;
 
 #[test]
@@ -15,12 +15,14 @@ fn two_of_eight_are_destroyed_during_writes_and_two_more_after_the_repair_and_no
     let mut lab = Lab::new(8, "--level ec:4+2 --grace 1s");
     let dav = lab.ada.dav("ada");
     let mut files = fill(&dav);
-    let (written, ends) = (AtomicUsize::new(0), AtomicBool::new(false));
+    let written = AtomicUsize::new(0);
+    let stop = AtomicBool::new(false);
     let write = |writer: usize| {
-        let seeds = (writer..).step_by(2).take_while(|_| !ends.load(SeqCst));
+        let seeds = (writer..).step_by(2).take_while(|_| !stop.load(SeqCst));
         let put = |seed: usize| {
-            let (path, text) = (format!("/p/w{seed}"), noise(seed, 20_000 + seed * 7919 % 200_000));
-            // Six branches are left at all times, so no write has cause to fail.
+            let path = format!("/p/w{seed}");
+            let text = random_text(seed, 20_000 + seed * 7919 % 200_000);
+            // Six branches are left at all times, so no write should fail.
             dav.put(&path, &text).is(201);
             written.fetch_add(1, SeqCst);
             (path, text)
@@ -33,24 +35,28 @@ fn two_of_eight_are_destroyed_during_writes_and_two_more_after_the_repair_and_no
             let before = written.load(SeqCst);
             let has_failed = || writers.iter().any(|writer| writer.is_finished());
             eventually("writes go on", || written.load(SeqCst) > before + 6 || has_failed());
-            victim.into_iter().for_each(|victim| lab.destroy(victim));
+            if let Some(victim) = victim {
+                lab.destroy(victim);
+            }
         }
-        ends.store(true, SeqCst);
+        stop.store(true, SeqCst);
         files.extend(writers.into_iter().flat_map(|writer| writer.join().unwrap()));
     });
-    holds(&dav, &files);
-    lab.settles(2);
-    [0, 7].into_iter().for_each(|victim| lab.destroy(victim));
-    holds(&dav, &files);
+    assert_holds(&dav, &files);
+    lab.wait_until_healthy(2);
+    lab.destroy(0);
+    lab.destroy(7);
+    assert_holds(&dav, &files);
     lab.lenders[1].sync_with(&lab.ada);
-    holds(&lab.lenders[1].dav("m1"), &files);
+    assert_holds(&lab.lenders[1].dav("m1"), &files);
     dav.put("/p/weak", "x").is(507).says("ec:4+2 needs 6 branches");
 }
 
 #[test]
 fn a_write_under_way_moves_off_a_branch_that_dies() {
     let mut lab = Lab::new(3, "--level mirror:2");
-    let (dav, text) = (lab.ada.dav("ada"), noise(1, 2 << 20));
+    let dav = lab.ada.dav("ada");
+    let text = random_text(1, 2 << 20);
     let mut put = dav.begin_put("/p/f", text.len(), "");
     put.send(&text[..1 << 20]);
     eventually("the first half is stored", || lab.all_shards().len() >= 100);
@@ -67,8 +73,11 @@ fn a_write_under_way_moves_off_a_branch_that_dies() {
 fn with_too_few_shards_only_that_file_gives_503_and_it_comes_back_with_its_branch() {
     let mut lab = Lab::new(3, "--level mirror:2");
     lab.ada.ok("pool rule /p --name *.tmp --level stripe:3");
-    let (dav, text) = (lab.ada.dav("ada"), noise(1, 100_000));
-    ["/p/a.tmp", "/p/kept"].iter().for_each(|path| drop(dav.put(path, &text).is(201)));
+    let dav = lab.ada.dav("ada");
+    let text = random_text(1, 100_000);
+    for path in ["/p/a.tmp", "/p/kept"] {
+        dav.put(path, &text).is(201);
+    }
     lab.lenders[0].kill();
     dav.get("/p/a.tmp").is(503).says("too few of its shards").says("m0's offer");
     dav.put("/p/b.tmp", &text).is(507).says("stripe:3 needs 3 branches");
@@ -88,7 +97,7 @@ fn with_too_few_shards_only_that_file_gives_503_and_it_comes_back_with_its_branc
 
     lab.lenders[0].up("");
     eventually("it is read again", || dav.get("/p/a.tmp").text == text);
-    lab.settles(0);
+    lab.wait_until_healthy(0);
 }
 
 #[test]
@@ -99,27 +108,27 @@ fn a_sleeping_branch_is_read_around_and_left_alone_until_a_repair_is_asked_for()
     let sleeper = (0..4).max_by_key(|lender| lab.shards(*lender).len()).unwrap();
     let before = lab.all_shards();
     lab.lenders[sleeper].signal(Signal::STOP);
-    holds(&dav, &files);
+    assert_holds(&dav, &files);
     lab.destroy(sleeper);
     assert!(lab.status()["at_risk"].as_u64() > Some(0));
     assert!(lab.all_shards().iter().all(|shard| before.contains(shard)));
     lab.ada.ok("pool repair /p");
     assert_eq!(lab.all_shards().len(), before.len());
     lab.destroy((sleeper + 1) % 4);
-    holds(&dav, &files);
+    assert_holds(&dav, &files);
 }
 
 #[test]
-fn spoilt_and_missing_shards_are_never_served_and_the_auditor_has_them_made_anew() {
+fn corrupt_and_missing_shards_are_never_served_and_an_audit_has_them_rebuilt() {
     let mut lab = Lab::new(3, "--level ec:2+1");
     let dav = lab.ada.dav("ada");
     let files = fill(&dav);
-    let spoil = |lab: &Lab, lender| {
+    let corrupt = |lab: &Lab, lender| {
         let shards = lab.shards(lender);
-        for (at, path) in shards.iter().enumerate() {
+        for (index, path) in shards.iter().enumerate() {
             let mut bytes = fs::read(path).unwrap();
-            match at % 3 {
-                0 => *bytes.get_mut(at % 30).unwrap() ^= 1,
+            match index % 3 {
+                0 => *bytes.get_mut(index % 30).unwrap() ^= 1,
                 1 => bytes.truncate(bytes.len() / 2),
                 _ => {
                     fs::remove_file(path).unwrap();
@@ -130,58 +139,59 @@ fn spoilt_and_missing_shards_are_never_served_and_the_auditor_has_them_made_anew
         }
         shards.len()
     };
-    let count = spoil(&lab, 0);
+    let count = corrupt(&lab, 0);
     let audit = lab.ada.run("pool audit /p --json");
     let found: serde_json::Value = serde_json::from_slice(&audit.stdout).unwrap();
-    // The replicator looks for missing shards by itself, and may have been quicker.
+    // A sweep also looks for missing shards, and may have been quicker.
     assert!((count / 2..=count).contains(&(found["damaged_shards"].as_u64().unwrap() as usize)));
     assert_eq!(audit.status.code(), Some(1));
-    lab.settles(0);
+    lab.wait_until_healthy(0);
     lab.ada.ok("pool audit /p");
 
-    spoil(&lab, 1);
-    holds(&dav, &files);
+    corrupt(&lab, 1);
+    assert_holds(&dav, &files);
     lab.ada.ok("pool set /p --audit-every 1s");
     let since = jiff::Timestamp::now() + jiff::SignedDuration::from_secs(1);
     eventually("an audit has run by itself", || {
         lab.status()["last_audit"].as_str().unwrap().parse::<jiff::Timestamp>().unwrap() > since
     });
-    lab.settles(0);
+    lab.wait_until_healthy(0);
     lab.destroy(2);
-    holds(&dav, &files);
+    assert_holds(&dav, &files);
 }
 
 #[test]
 fn an_audit_and_a_repair_keep_to_their_rate_show_progress_and_go_on_after_a_crash() {
     let mut lab = Lab::new(3, "--level mirror:2 --rate 64K");
-    let text = noise(1, 6 << 20);
+    let text = random_text(1, 6 << 20);
     lab.ada.dav("ada").put("/p/f", &text).is(201);
-    let is_at = |lab: &Lab, kind: &str| {
+    let is_running = |lab: &Lab, kind: &str| {
         let jobs = lab.status()["jobs"].as_array().unwrap().clone();
         jobs.iter().any(|job| job["kind"] == kind && job["bytes"].as_u64() > Some(100_000))
     };
     // At this rate either takes minutes, so each is still under way at the crash.
     let mut audit = lab.ada.command("pool audit /p").spawn().unwrap();
-    eventually("the audit shows", || is_at(&lab, "audit"));
+    eventually("the audit shows", || is_running(&lab, "audit"));
     lab.destroy((0..3).find(|lender| !lab.shards(*lender).is_empty()).unwrap());
     lab.ada.ok("pool set /p --grace 1s");
-    eventually("the repair shows", || is_at(&lab, "repair"));
+    eventually("the repair shows", || is_running(&lab, "repair"));
     lab.ada.crash_and_restart();
     assert!(!audit.wait().unwrap().success());
-    eventually("both go on", || is_at(&lab, "audit") && is_at(&lab, "repair"));
+    eventually("both go on", || is_running(&lab, "audit") && is_running(&lab, "repair"));
     assert!(lab.status()["last_audit"].is_null());
 
     lab.ada.ok("pool set /p --rate 100M");
-    lab.settles(1);
-    eventually("the audit ends", || lab.status()["last_audit"].is_string());
+    lab.wait_until_healthy(1);
+    eventually("the audit stop", || lab.status()["last_audit"].is_string());
     assert!(lab.ada.dav("ada").read("/p/f") == text);
 }
 
 #[test]
-fn the_shards_of_what_is_deleted_replaced_or_broken_off_go_but_not_under_a_reader() {
+fn the_shards_of_deleted_replaced_and_aborted_files_are_collected_but_not_under_a_reader() {
     let mut lab = Lab::new(2, "--level mirror:2");
     lab.ada.ok("pool rule /p --stripe-size 1M");
-    let (dav, text) = (lab.ada.dav("ada"), noise(1, 40 << 20));
+    let dav = lab.ada.dav("ada");
+    let text = random_text(1, 40 << 20);
     dav.put("/p/f", &text).is(201);
     let reading = dav.open("GET", "/p/f", &[], "").unwrap();
     dav.put("/p/f", "replaced").is(204);
@@ -211,11 +221,11 @@ fn a_shard_that_cannot_be_read_is_damage_and_an_audit_says_what_it_could_not_che
     let dav = lab.ada.dav("ada");
     dav.put("/p/f", "text").is(201);
     let [bad, good] = &lab.all_shards()[..] else { panic!("it has two shards") };
-    // As with a bad sector, reading fails. Here it cannot be written anew either.
+    // As with a bad sector, reading fails. Here it cannot be rewritten either.
     fs::remove_file(bad).and_then(|()| fs::create_dir(bad)).unwrap();
     lab.ada.refuses_lines("pool audit /p", "damaged shards are being made anew");
     eventually("it is on the third branch", || lab.all_shards().len() == 2);
-    lab.settles(0);
+    lab.wait_until_healthy(0);
     let holder = (0..3).find(|lender| lab.shards(*lender).contains(good)).unwrap();
     lab.destroy(holder);
     lab.ada.refuses_lines("pool audit /p", "since their branches do not answer: 1");
@@ -229,7 +239,7 @@ fn a_repair_goes_before_a_long_migration() {
     dav.put("/p/small", "text").is(201);
     lab.ada.ok("pool rule /p --name big --level single --stripe-size 1M");
 
-    dav.put("/p/big", &noise(1, 24 << 20)).is(201);
+    dav.put("/p/big", &random_text(1, 24 << 20)).is(201);
     let holder = (0..4).find(|lender| lab.shards(*lender).len() == 1).unwrap();
     lab.ada.ok("pool rule /p --name big --stripe-size 512K");
     eventually("the migration runs", || lab.status()["jobs"][0]["bytes"].as_u64() > Some(0));

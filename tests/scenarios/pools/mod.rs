@@ -23,26 +23,29 @@ struct Lab {
     world: World,
 }
 
-/// Text that does not compress to under half, and is the same for the same seed.
-fn noise(seed: usize, length: usize) -> String {
+/// Makes text that does not compress to under half, and is the same for the same seed.
+fn random_text(seed: usize, length: usize) -> String {
     let mut bytes = vec![0; length.div_ceil(4) * 3];
     blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof().fill(&mut bytes);
     data_encoding::BASE64URL.encode(&bytes)[..length].into()
 }
 
-/// Files with sizes on both sides of the edges of a piece and of a stripe, at a stripe size of 16K.
+/// Writes files whose sizes lie on both sides of the boundaries of a piece and of a stripe, at a
+/// stripe size of 16K.
 fn fill(dav: &Dav) -> Files {
     dav.call("MKCOL", "/p/sub").is(201);
     let sizes = [0, 1, 8 << 10, (8 << 10) + 1, (16 << 10) + 1, 64 << 10, (64 << 10) - 1, 300_007];
-    let file = |size| (format!("/p/{}f{size}", ["", "sub/"][size % 2]), noise(size, size));
+    let file = |size| (format!("/p/{}f{size}", ["", "sub/"][size % 2]), random_text(size, size));
     let files = Files::from(sizes.map(file));
-    files.iter().for_each(|(path, text)| drop(dav.put(path, text).is(201)));
+    for (path, text) in &files {
+        dav.put(path, text).is(201);
+    }
     files
 }
 
 /// Checks that the pool has just these names and bytes.
 #[track_caller]
-fn holds(dav: &Dav, files: &Files) {
+fn assert_holds(dav: &Dav, files: &Files) {
     assert_eq!(dav.files_in("/p/"), files.keys().cloned().collect::<Vec<_>>());
     for (path, text) in files {
         assert!(dav.read(path) == *text, "{path} reads back changed");
@@ -55,8 +58,9 @@ fn files_below(folder: PathBuf) -> Vec<PathBuf> {
 }
 
 impl Lab {
-    /// With offers and no pool yet. No peer caches, so that what is read comes from the branches.
-    fn lending(count: usize, size: &str) -> Self {
+    /// Starts peers with offers, and no pool yet. The lenders do not cache, so that what they read
+    /// comes from the branches.
+    fn with_offers(count: usize, size: &str) -> Self {
         let world = World::new();
         let ada = world.found();
         let lend = |n| {
@@ -67,9 +71,9 @@ impl Lab {
         Self { lenders: (0..count).map(lend).collect(), ada, world }
     }
 
-    /// With a pool that every member may use.
+    /// Starts peers with offers, and a pool that every member may use.
     fn new(count: usize, flags: &str) -> Self {
-        let lab = Self::lending(count, "200M");
+        let lab = Self::with_offers(count, "200M");
         lab.create(flags);
         lab
     }
@@ -83,18 +87,19 @@ impl Lab {
         self.ada.operator().get("/.vofs/api/v1/pools/status?path=/p").json()
     }
 
-    /// Waits until the pool has these branches lost, and no file at risk or to migrate.
+    /// Waits until the pool has `lost` lost branches, and no file at risk or to migrate.
     #[track_caller]
-    fn settles(&self, lost: usize) {
+    fn wait_until_healthy(&self, lost: usize) {
         eventually("the pool is whole", || {
             let status = self.status();
-            let states = status["branches"].as_array().unwrap().iter().map(|one| &one["state"]);
+            let states =
+                status["branches"].as_array().unwrap().iter().map(|branch| &branch["state"]);
             states.filter(|state| *state == "lost").count() == lost
                 && [&status["at_risk"], &status["to_migrate"]] == [0, 0]
         });
     }
 
-    /// The peer and its disk are gone for good.
+    /// Kills a lender's peer, and deletes its offered folder.
     fn destroy(&mut self, lender: usize) {
         self.lenders[lender].kill();
         fs::remove_dir_all(self.world.path(format!("offer-{lender}"))).unwrap();
@@ -112,7 +117,7 @@ impl Lab {
     }
 
     /// The folder in which a lender has the directory's records.
-    fn notes(&self, lender: usize) -> PathBuf {
+    fn log_folder(&self, lender: usize) -> PathBuf {
         let paths = files_below(self.world.path(format!("offer-{lender}")));
         paths
             .iter()
@@ -134,6 +139,8 @@ impl Lab {
         self.ada.ok(&format!("pool standby /p m{lender}"));
         self.lenders[lender].sync_with(&self.ada);
         self.lenders[lender].ok("pool standby /p --accept");
-        self.lenders.iter().for_each(|peer| peer.sync_with(&self.ada));
+        for peer in &self.lenders {
+            peer.sync_with(&self.ada);
+        }
     }
 }

@@ -2,28 +2,31 @@
 
 use std::os::unix::fs::MetadataExt;
 
-use super::{Lab, files_below, fill, holds, noise};
+use super::{Lab, assert_holds, files_below, fill, random_text};
 use crate::harness::{World, eventually};
 
 #[test]
-fn an_offer_holds_to_its_size_and_a_full_pool_can_still_delete() {
-    let lab = Lab::lending(1, "1M");
+fn an_offer_keeps_to_its_size_and_a_full_pool_can_still_delete() {
+    let lab = Lab::with_offers(1, "1M");
     lab.create("--level single");
-    let (dav, text) = (lab.ada.dav("ada"), noise(1, 200_000));
-    dav.put("/p/huge", &noise(2, 2 << 20)).is(507).says("m0's offer");
-    eventually("what was stored of it goes", || lab.all_shards().is_empty());
-    eventually("there is room again", || dav.put("/p/0", &text).status == 201);
+    let dav = lab.ada.dav("ada");
+    let text = random_text(1, 200_000);
+    dav.put("/p/huge", &random_text(2, 2 << 20)).is(507).says("m0's offer");
+    eventually("its partial shards are deleted", || lab.all_shards().is_empty());
+    eventually("there is space again", || dav.put("/p/0", &text).status == 201);
     let refused = (1..6).find(|n| dav.put(&format!("/p/{n}"), &text).status == 507).unwrap();
     assert!(refused >= 2 && dav.list("/p").len() == refused);
     let used = files_below(lab.world.path("offer-0")).into_iter().flat_map(|path| path.metadata());
     assert!(used.map(|found| 512 * found.blocks()).sum::<u64>() <= 1 << 20);
-    // Each is a record, and together they are more than the room that is kept for records.
-    (0..60).for_each(|n| drop(dav.proppatch("/p/0", &format!("<t:n>{n}</t:n>")).is(207)));
+    // Each change is a log record, and together they exceed the space that is reserved for records.
+    for n in 0..60 {
+        dav.proppatch("/p/0", &format!("<t:n>{n}</t:n>")).is(207);
+    }
     dav.call("DELETE", "/p/0").is(204);
-    eventually("its room is free", || dav.put("/p/next", &text).status == 201);
+    eventually("its space is free", || dav.put("/p/next", &text).status == 201);
 
     lab.lenders[0].ok("offer offer-0 --size 10M");
-    dav.put("/p/huge", &noise(2, 2 << 20)).is(201);
+    dav.put("/p/huge", &random_text(2, 2 << 20)).is(201);
     eventually("the catalog shows what is free", || {
         let offer = &lab.ada.json("offer list")[0];
         offer["size"] == 10 << 20 && offer["free"].as_u64() < Some(7 << 20)
@@ -32,7 +35,7 @@ fn an_offer_holds_to_its_size_and_a_full_pool_can_still_delete() {
 
 #[test]
 fn an_offer_is_open_only_to_its_roles_and_holds_nothing_readable() {
-    let lab = Lab::lending(1, "10M");
+    let lab = Lab::with_offers(1, "10M");
     lab.lenders[0].ok("offer offer-0 --size 10M --to physics");
     lab.ada.refuses("pool create /p --level single", "single needs 1 branch");
     lab.ada.refuses("pool create /p --level single --branch m0", "no offer that is open to you");
@@ -72,12 +75,12 @@ fn withdrawing_and_draining_move_the_shards_first() {
     lab.ada.refuses("pool drain /p m2", "mirror:2 needs 2 branches");
     lab.lenders[2].ok("offer withdraw offer-2 --now");
     assert!(lab.world.names("offer-2").is_empty());
-    holds(&dav, &files);
+    assert_holds(&dav, &files);
 
     lab.ada.ok("pool add /p m0");
     lab.ada.ok("pool repair /p");
     lab.destroy(3);
-    holds(&dav, &files);
+    assert_holds(&dav, &files);
 }
 
 #[test]
@@ -108,9 +111,13 @@ fn one_member_cannot_fill_a_pool_with_branches() {
     let lab = Lab::new(1, "--level single");
     let member = lab.world.join(&lab.ada, "eve", "");
     for round in 0..3 {
-        (0..8).for_each(|n| drop(member.ok(&format!("offer eve-{round}-{n} --size 1M"))));
+        for n in 0..8 {
+            member.ok(&format!("offer eve-{round}-{n} --size 1M"));
+        }
         lab.ada.ok("pool set /p --rate 10M");
-        (0..8).for_each(|n| drop(member.ok(&format!("offer withdraw eve-{round}-{n} --now"))));
+        for n in 0..8 {
+            member.ok(&format!("offer withdraw eve-{round}-{n} --now"));
+        }
     }
     assert!(lab.status()["branches"].as_array().unwrap().len() <= 17);
     lab.ada.ok("pool repair /p");

@@ -2,42 +2,43 @@
 
 use std::collections::BTreeSet;
 
-use super::{Lab, fill, holds, noise};
+use super::{Lab, assert_holds, fill, random_text};
 use crate::harness::eventually;
 
 #[test]
 fn rules_choose_by_name_and_size_and_files_migrate_when_a_rule_or_a_name_changes() {
     let lab = Lab::new(3, "--level single");
-    let (dav, text) = (lab.ada.dav("ada"), noise(1, 200_000));
-    let comes_to = |percent: u64| {
-        lab.settles(0);
+    let dav = lab.ada.dav("ada");
+    let text = random_text(1, 200_000);
+    let wait_for_stored_percent = |percent: u64| {
+        lab.wait_until_healthy(0);
         eventually("the shards take what the rules say", || {
             (percent..percent + 3).contains(&(lab.stored_bytes() / 2000))
         });
     };
     dav.put("/p/a.dat", &text).is(201);
-    comes_to(100);
+    wait_for_stored_percent(100);
     assert_eq!((0..3).filter(|lender| lab.shards(*lender).is_empty()).count(), 2);
     let etag = dav.get("/p/a.dat").header("etag");
     lab.ada.ok("pool rule /p --min-size 100K --level ec:2+1");
-    comes_to(150);
+    wait_for_stored_percent(150);
     lab.ada.ok("pool rule /p --name *.RAW --level mirror:3");
     dav.transfer("MOVE", "/p/a.dat", "/p/a.raw").is(201);
-    comes_to(300);
+    wait_for_stored_percent(300);
     lab.ada.ok("pool rule /p --name *.RAW --remove");
-    comes_to(150);
+    wait_for_stored_percent(150);
     let reply = dav.get("/p/a.raw");
     assert!(reply.header("etag") == etag && reply.text == text);
 
-    // A body of unknown length goes by the size that it turns out to have.
+    // A body of unknown length gets the rule for the size that it turns out to have.
     let body = reqwest::blocking::Body::new(std::io::Cursor::new(text));
     dav.send("PUT", "/p/chunked", &[], body).is(201);
     assert_eq!(lab.status()["to_migrate"], 0);
-    comes_to(300);
+    wait_for_stored_percent(300);
     lab.ada.ok("pool rule /p --name *.log --compress");
     let log = "the same line again\n".repeat(10_000);
     dav.put("/p/a.log", &log).is(201);
-    comes_to(300);
+    wait_for_stored_percent(300);
     let part = dav.send("GET", "/p/a.log", &[("range", "bytes=16380-40000")], "").is(206);
     assert!(part.text == log[16_380..=40_000]);
 
@@ -56,30 +57,30 @@ fn parity_rotates_or_sits_where_it_is_told_and_a_rename_touches_no_shard() {
         let pieces: BTreeSet<_> = shards.iter().map(|path| path.extension().unwrap()).collect();
         pieces.iter().map(|piece| piece.to_str().unwrap()).collect::<String>()
     };
-    dav.put("/p/f", &noise(1, 200_000)).is(201);
+    dav.put("/p/f", &random_text(1, 200_000)).is(201);
     assert_eq!([0, 1, 2].map(pieces), ["012"; 3]);
     lab.ada.ok("pool rule /p --parity-on m1");
     eventually("m1 has the parity", || pieces(1) == "2" && (pieces(0) + &pieces(2)).len() == 2);
 
     dav.call("DELETE", "/p/f").is(204);
-    eventually("its shards go", || lab.all_shards().is_empty());
+    eventually("its shards are deleted", || lab.all_shards().is_empty());
     dav.put("/p/small", "0123456789").is(201);
     assert!(lab.all_shards().len() == 2 && lab.stored_bytes() < 100);
     dav.call("DELETE", "/p/small").is(204);
-    eventually("its shards go", || lab.all_shards().is_empty());
+    eventually("its shards are deleted", || lab.all_shards().is_empty());
 
     let files = fill(&dav);
     let before = lab.all_shards();
     dav.transfer("MOVE", "/p/sub", "/p/renamed").is(201);
     assert_eq!(lab.all_shards(), before);
     let renamed = files.into_iter().map(|(path, text)| (path.replace("sub", "renamed"), text));
-    holds(&dav, &renamed.collect());
+    assert_holds(&dav, &renamed.collect());
 }
 
 #[test]
 fn a_tree_moves_into_a_pool_and_out_again_with_its_properties() {
     let lab = Lab::new(2, "--level stripe:2");
-    let text = noise(1, 100_000);
+    let text = random_text(1, 100_000);
     lab.world.write("own/tree/deep/f", &text);
     lab.world.write("own/tree/empty", "");
     lab.world.mkdir("own/tree/bare");

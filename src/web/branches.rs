@@ -9,7 +9,7 @@ use crate::{
     error::{Kind, Result, blocking},
     peer::Peer,
     pool::{BranchState, Config, Site},
-    shard::{BranchNo, Bucket, Shelf},
+    shard::{BranchNo, Bucket, ObjectStorage},
 };
 
 /// The size of a folder that a keeper names as a branch: its disk is the limit.
@@ -49,7 +49,7 @@ async fn sites_of(
         };
         let (key_id, secret) = key_id.zip(secret).ok_or_else(missing)?;
         let bucket = Bucket { url: name, key_id, secret };
-        bucket.open("")?.room().await.map_err(|error| error.about(&bucket.url))?;
+        bucket.open("")?.capacity().await.map_err(|error| error.about(&bucket.url))?;
         return Ok(vec![Site::Bucket(bucket)]);
     }
     if Path::new(&name).is_absolute() && peer.offers.at(name.as_ref()).is_none() {
@@ -97,11 +97,11 @@ pub async fn with_sites<T>(
     let done = done.await;
     if done.is_err() {
         let (offers, pools) = (peer.offers.clone(), peer.pools.all());
-        let records: Vec<_> = pools.iter().flat_map(|pool| pool.deed().branches).collect();
+        let records: Vec<_> = pools.iter().flat_map(|pool| pool.descriptor().branches).collect();
         let is_unused = move |id: &Serial| {
             !records
                 .iter()
-                .any(|known| matches!(known.site, Site::Offer { offer, .. } if offer == *id))
+                .any(|known| matches!(known.location, Site::Offer { offer, .. } if offer == *id))
         };
         let undo = move || {
             new.iter()
@@ -125,7 +125,7 @@ pub fn branch_of(peer: &Peer, config: &Config, name: &str) -> Result<BranchNo> {
     };
     let present = config.numbered().filter(|(_, record)| record.state != BranchState::Gone);
     let found: Vec<_> = present
-        .filter(|(number, record)| name == number.to_string() || is_named(&record.site))
+        .filter(|(number, record)| name == number.to_string() || is_named(&record.location))
         .collect();
     match found[..] {
         [(number, _)] => Ok(number),

@@ -14,9 +14,9 @@ use crate::{
     error::{Cause, Result},
     owner::{FileWrite, Mutation, Placement, no_folder, nothing_staged},
     pool::{
+        Pool,
         change::Change,
         directory::{Body, Node, NodeId, Op, Receipt, new_id},
-        keeper::Pool,
     },
     shard::{Blob, BlobId},
 };
@@ -171,7 +171,7 @@ impl Commit<'_, '_> {
         }
         // The new name may call for another redundancy rule.
         if self.change.directory().config.rules.len() > 1 {
-            self.pool.replicator.urge();
+            self.pool.maintenance.repairer.request();
         }
         self.move_node(from, &to.path)
     }

@@ -11,7 +11,7 @@ use transfer::StagedCopy;
 use tree::{PoolEntry, PoolNode, PoolTree};
 use voms::VoPath;
 
-use super::{Pools, contents::StagedBlob, keeper::Pool};
+use super::{Pool, Pools, staging::StagedBlob};
 use crate::{
     backend::{Checksum, Content, Entry, Meta, Opened, Search, Space, TreeItem},
     error::{Error, Kind, Result, blocking},
@@ -46,7 +46,7 @@ impl Pools {
     async fn for_reading(&self, at: &Location) -> Result<Arc<Pool>> {
         let pool = self.of(at)?;
         if !pool.is_kept() {
-            pool.catch_up().await?;
+            pool.follower.catch_up().await?;
         }
         Ok(pool)
     }
@@ -54,7 +54,7 @@ impl Pools {
 
 /// Runs `look` on the directory as it is now.
 fn look<T>(pool: &Arc<Pool>, look: impl FnOnce(&PoolTree<'_>) -> Result<T>) -> Result<T> {
-    look(&PoolTree { pool, directory: &*pool.read()? })
+    look(&PoolTree { pool, directory: &*pool.log.directory()? })
 }
 
 impl Storage for Pools {
@@ -85,9 +85,9 @@ impl Storage for Pools {
             let opened = Opened { meta, content: select(&node.key, &meta)? };
             Ok((opened, node.handle.hold_contents()))
         })?;
-        let Some((blob, lease)) = contents else { return Ok((opened, stream_of([]))) };
+        let Some((blob, reference)) = contents else { return Ok((opened, stream_of([]))) };
         let path = at.path;
-        let bytes = pool.array.read(blob, lease, opened.range()).await;
+        let bytes = pool.blobs.read(blob, reference, opened.range()).await;
         let bytes = bytes.map_err(|error| error.about(&path))?;
         Ok((opened, bytes.map(move |chunk| chunk.map_err(|error| error.about(&path))).boxed()))
     }
@@ -109,8 +109,8 @@ impl Storage for Pools {
 
     async fn space(&self, at: PoolNode) -> Result<Space> {
         let pool = at.handle.pool;
-        let directory = pool.read()?;
-        Ok(Space { used: directory.bytes, available: pool.room_for_files(&directory.config) })
+        let directory = pool.log.directory()?;
+        Ok(Space { used: directory.bytes, available: pool.branches.free_space(&directory.config) })
     }
 
     /// It is that of the bytes as they came, which each shard's seal vouches for.
@@ -138,7 +138,7 @@ impl Storage for Pools {
                     if id == top || !matches(&node.name, &node.meta(), &node.properties) {
                         return None;
                     }
-                    Some((locate(&tree.directory.way(top, id)?)?, node.meta()))
+                    Some((locate(&tree.directory.names_between(top, id)?)?, node.meta()))
                 };
                 let candidates = tree.directory.index.candidates(&search).into_iter();
                 Ok(Some(candidates.filter_map(hit).take(Search::MAX_FOUND + 1).collect()))
@@ -152,7 +152,7 @@ impl Storage for Pools {
     }
 
     async fn check_takes_changes(&self, at: &Location) -> Result<()> {
-        self.of(at)?.get_ready().await
+        self.of(at)?.prepare_to_change().await
     }
 
     async fn stage_file(
@@ -161,7 +161,7 @@ impl Storage for Pools {
         length: Option<u64>,
         body: ByteStream,
     ) -> Result<(Staged, u64)> {
-        let blob = self.of(at)?.store(at.path.name().unwrap_or_default(), length, body).await?;
+        let blob = self.of(at)?.stage(at.path.name().unwrap_or_default(), length, body).await?;
         let size = blob.body.blob.size;
         Ok((Staged::File(blob), size))
     }

@@ -12,9 +12,9 @@ use crate::{
     error::{Cause, Kind, Result, blocking},
     owner::{CopyOrigin, Exported, Walk, WalkStep},
     pool::{
-        contents::StagedBlob,
+        Pool,
         directory::{Node, NodeId, new_id},
-        keeper::Pool,
+        staging::StagedBlob,
     },
     streams::{TryStream, stream_of},
 };
@@ -31,7 +31,7 @@ pub struct StagedCopy {
 
 /// The tree as it is at this moment, whatever happens to it while it is sent.
 pub async fn export(pool: Arc<Pool>, top: VoPath, deep: bool) -> Result<TryStream<Exported>> {
-    let array = pool.array.clone();
+    let blobs = pool.blobs.clone();
     let steps = blocking(move || {
         look(&pool, |tree| {
             let mut walk = Walk::new(tree.node_at(&top), deep);
@@ -52,10 +52,10 @@ pub async fn export(pool: Arc<Pool>, top: VoPath, deep: bool) -> Result<TryStrea
         })
     });
     let parts = stream::iter(steps.await?).then(move |(step, contents)| {
-        let array = array.clone();
+        let blobs = blobs.clone();
         async move {
-            let Some(((blob, lease), path)) = contents else { return Ok(stream_of([step])) };
-            let bytes = array.read(blob.clone(), lease, 0..blob.size).await;
+            let Some(((blob, reference), path)) = contents else { return Ok(stream_of([step])) };
+            let bytes = blobs.read(blob.clone(), reference, 0..blob.size).await;
             let bytes = bytes.map_err(|error| error.about(path))?;
             Result::<_>::Ok(stream_of([step]).chain(bytes.map_ok(Exported::Data)).boxed())
         }
@@ -95,7 +95,7 @@ pub async fn stage(
             copy.blobs.push(blob);
         }
         node.name = entry.name;
-        size_in_memory += node.weight();
+        size_in_memory += node.memory_size();
         if size_in_memory > MAX_COPY_BYTES {
             return Err(
                 Kind::Full.because("the folder has too many files for one copy: copy it in parts")
@@ -127,6 +127,6 @@ async fn stage_contents(
         Ok(())
     };
     let bytes = stream::poll_fn(move |context| receiver.poll_recv(context)).boxed();
-    let ((), blob) = tokio::try_join!(biased; forward, pool.store(name, Some(size), bytes))?;
+    let ((), blob) = tokio::try_join!(biased; forward, pool.stage(name, Some(size), bytes))?;
     Ok(blob)
 }

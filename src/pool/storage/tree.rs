@@ -9,14 +9,14 @@ use crate::{
     error::{Error, Kind, Result},
     owner::{self, Authorship, Children, Found, Location, PathKey, StoredTree, Tree, Upload},
     pool::{
-        directory::{Directory, MAX_WEIGHT, Node, NodeId, ROOT},
-        keeper::Pool,
+        Pool,
+        directory::{Directory, MAX_MEMORY_SIZE, Node, NodeId, ROOT},
     },
-    shard::{Blob, Lease},
+    shard::{Blob, BlobRef},
 };
 
 /// Properties lie in the directory, and one user must not be able to fill that with them.
-const PROPERTY_QUOTA_BYTES: usize = MAX_WEIGHT / 4;
+const PROPERTY_QUOTA_BYTES: usize = MAX_MEMORY_SIZE / 4;
 
 #[derive(Clone)]
 pub struct PoolEntry {
@@ -29,9 +29,9 @@ pub type PoolNode = owner::Node<PoolEntry>;
 
 impl PoolEntry {
     /// A file's blob, kept from collection. The caller still has the directory locked.
-    pub fn hold_contents(&self) -> Option<(Arc<Blob>, Lease)> {
+    pub fn hold_contents(&self) -> Option<(Arc<Blob>, BlobRef)> {
         let blob = &self.stored.as_ref()?.1.body.as_ref()?.blob;
-        Some((blob.clone(), self.pool.array.lease(blob.id)))
+        Some((blob.clone(), self.pool.blobs.reference(blob.id)))
     }
 }
 

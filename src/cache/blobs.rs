@@ -77,6 +77,10 @@ struct Pinned {
     keys: HashSet<Key>,
 }
 
+impl file::Document for Pinned {
+    const FORMAT: u32 = 1;
+}
+
 #[derive(Default)]
 struct Index {
     slots: HashMap<Key, Slot>,

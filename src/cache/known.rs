@@ -83,6 +83,10 @@ struct Folder {
     used: u64,
 }
 
+impl file::Document for Folder {
+    const FORMAT: u32 = 1;
+}
+
 impl Folder {
     fn note_vanished(&mut self, name: &str, item: &Item) {
         self.vanished.extend(item.seen.map(|seen| (name.to_owned(), seen)));

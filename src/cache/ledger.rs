@@ -8,7 +8,7 @@ use std::{
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde::{Deserialize, Serialize};
 use voms::{PeerId, VoPath, file};
 
 use super::owner;
@@ -42,12 +42,20 @@ pub struct State {
     pub locks: Vec<Held>,
 }
 
+impl file::Document for State {
+    const FORMAT: u32 = 1;
+}
+
 /// A queued write gets an ETag at once, and another from its owner later. Clients go on using the first.
 #[derive(Default, Serialize, Deserialize)]
 struct Aliases {
     oldest_first: VecDeque<(ETag, ETag)>,
     #[serde(skip)]
     by_old: HashMap<ETag, ETag>,
+}
+
+impl file::Document for Aliases {
+    const FORMAT: u32 = 1;
 }
 
 /// A value, and whether its file is behind.
@@ -57,7 +65,7 @@ struct Saved<T> {
     flushing: Mutex<()>,
 }
 
-impl<T: Default + Serialize + DeserializeOwned> Saved<T> {
+impl<T: Default + file::Document> Saved<T> {
     fn open(path: PathBuf) -> Result<Self> {
         Ok(Self {
             value: Mutex::new((file::load(&path)?.unwrap_or_default(), false)),

@@ -64,6 +64,10 @@ pub struct Queued {
     pub refused: Option<String>,
 }
 
+impl file::Document for Queued {
+    const FORMAT: u32 = 1;
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 pub struct QueuedInfo {
     pub id: Serial,

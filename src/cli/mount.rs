@@ -59,6 +59,10 @@ struct Kept {
     password: Secret,
 }
 
+impl file::Document for Kept {
+    const FORMAT: u32 = 1;
+}
+
 fn read_ca(path: PathBuf) -> Result<(Certificate, PathBuf)> {
     let der = CertificateDer::from_pem_file(&path).map_err(|cause| Kind::Invalid.because(cause));
     let ca = der.and_then(|der| Ok(Certificate::from_der(&der)?));

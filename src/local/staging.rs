@@ -41,6 +41,10 @@ struct Note {
     was: Option<String>,
 }
 
+impl voms::file::Document for Note {
+    const FORMAT: u32 = 1;
+}
+
 pub struct Journal {
     path: PathBuf,
     /// The temporaries that are in use.

@@ -35,6 +35,10 @@ pub struct Exposure {
     pub pool: Option<Box<PoolMark>>,
 }
 
+impl voms::file::Document for Exposure {
+    const FORMAT: u32 = 1;
+}
+
 /// Tells an exposure from its peer's others, of which some may be at the same path.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct ExposureId {

@@ -34,6 +34,10 @@ struct OffersFile {
     offers: Vec<Terms>,
 }
 
+impl file::Document for OffersFile {
+    const FORMAT: u32 = 1;
+}
+
 pub struct Offers {
     file: PathBuf,
     all: RwLock<Vec<Arc<Offer>>>,

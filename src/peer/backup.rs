@@ -26,6 +26,10 @@ struct Backup {
     checksum: String,
 }
 
+impl file::Document for Backup {
+    const FORMAT: u32 = 1;
+}
+
 impl Backup {
     fn sum(&self) -> String {
         blake3::hash(&serde_json::to_vec(&(&self.files, &self.rows)).unwrap_or_default())

@@ -31,6 +31,10 @@ pub struct Identity {
     pub restored: Option<jiff::Timestamp>,
 }
 
+impl file::Document for Identity {
+    const FORMAT: u32 = 1;
+}
+
 /// How commands reach the running peer. Whoever can read it acts as the peer's user.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Control {
@@ -39,9 +43,17 @@ pub struct Control {
     pub secret: Secret,
 }
 
+impl file::Document for Control {
+    const FORMAT: u32 = 1;
+}
+
 #[derive(Serialize, Deserialize)]
 struct KeyFile {
     key: PrivateKey,
+}
+
+impl file::Document for KeyFile {
+    const FORMAT: u32 = 1;
 }
 
 #[derive(Debug, Clone)]

@@ -15,6 +15,9 @@ use crate::{
     units::Size,
 };
 
+/// Of the settings file.
+const FORMAT: u32 = 1;
+
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
 pub enum Neighbours {
@@ -60,7 +63,7 @@ fn is_default(lifetimes: &Lifetimes) -> bool {
 impl Default for Settings {
     fn default() -> Self {
         Self {
-            format: file::FORMAT,
+            format: FORMAT,
             listen: (Ipv4Addr::LOCALHOST, 7443).into(),
             advertise: None,
             durability: Durability::default(),
@@ -197,7 +200,8 @@ impl Settings {
             .get("format")
             .and_then(toml::Value::as_integer);
         file::check_format(
-            format.map_or(file::FORMAT, |found| found.try_into().unwrap_or(u32::MAX)),
+            format.map_or(FORMAT, |found| found.try_into().unwrap_or(u32::MAX)),
+            FORMAT,
             path.display(),
         )?;
         toml::from_str(&text).map(Some).map_err(malformed)

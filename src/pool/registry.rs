@@ -23,6 +23,10 @@ struct DescriptorsFile {
     pools: Vec<PoolDescriptor>,
 }
 
+impl file::Document for DescriptorsFile {
+    const FORMAT: u32 = 1;
+}
+
 /// The pools that this peer keeps, or is a standby of.
 pub struct Pools {
     descriptors_file: PathBuf,

@@ -84,7 +84,7 @@ impl PoolKey {
         let plain = self.cipher(name).open_in_place(nonce, Aad::from([format]), text);
         let length = plain.map_err(|_| OpenError::Damaged)?.len();
         // The format byte is authenticated, so damage is never mistaken for a newer format.
-        voms::file::check_format(format.into(), "an object of the pool")
+        voms::file::check_format(format.into(), FORMAT.into(), "an object of the pool")
             .map_err(|error| OpenError::NewerFormat(error.into()))?;
         Ok(Bytes::from(object).slice(HEADER_BYTES..HEADER_BYTES + length))
     }

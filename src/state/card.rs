@@ -17,6 +17,10 @@ pub struct Card {
     pub offers: Vec<OfferCard>,
 }
 
+impl voms::file::Document for Card {
+    const FORMAT: u32 = 1;
+}
+
 /// An offer as the catalog shows it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct OfferCard {

@@ -127,7 +127,7 @@ impl Replica {
     }
 }
 
-fn read<T: serde::de::DeserializeOwned>(peer: PeerId, value: &[u8]) -> Option<T> {
+fn read<T: file::Document>(peer: PeerId, value: &[u8]) -> Option<T> {
     let read = file::decode(value, format_args!("an entry in the log of peer {peer}"));
     read.inspect_err(|cause| tracing::warn!("{cause}")).ok()
 }

@@ -14,8 +14,20 @@ use crate::{
     Result, Serial,
 };
 
-/// The version of every JSON document that this build writes, in a file or a log.
-pub const FORMAT: u32 = 1;
+/// A JSON object that is stored in a file or a log.
+///
+/// Each kind of document has its own format number, so raising one leaves all the others readable
+/// by earlier releases. A new field that an earlier release can safely ignore needs no new number.
+pub trait Document: Serialize + DeserializeOwned {
+    /// The newest format of this document that this build reads.
+    const FORMAT: u32;
+
+    /// The format that is written for this value. A document that other peers read gives the lowest
+    /// format that can express it, so that they need to upgrade only when a new feature is used.
+    fn format(&self) -> u32 {
+        Self::FORMAT
+    }
+}
 
 #[derive(Serialize)]
 struct Versioned<'a, T> {
@@ -25,48 +37,52 @@ struct Versioned<'a, T> {
 }
 
 /// `value` as a JSON object, with a `format` field added.
-pub fn encode<T: Serialize>(value: &T) -> Vec<u8> {
-    serde_json::to_vec(&Versioned { format: FORMAT, value })
+pub fn encode<T: Document>(value: &T) -> Vec<u8> {
+    serde_json::to_vec(&Versioned { format: value.format(), value })
         .expect("documents are structs with text keys")
 }
 
 /// Reads what [`encode`] wrote. `what` names the document in errors.
-pub fn decode<T: DeserializeOwned>(bytes: &[u8], what: impl std::fmt::Display) -> Result<T> {
+pub fn decode<T: Document>(bytes: &[u8], what: impl std::fmt::Display) -> Result<T> {
     #[derive(Deserialize)]
-    struct Document {
+    struct Fields {
         format: u32,
         #[serde(flatten)]
         fields: serde_json::Map<String, serde_json::Value>,
     }
     let damaged = |cause| Invalid.because(format!("{what} is damaged: {cause}"));
-    let document: Document = serde_json::from_slice(bytes).map_err(damaged)?;
-    check_format(document.format, &what)?;
+    let document: Fields = serde_json::from_slice(bytes).map_err(damaged)?;
+    check_format(document.format, T::FORMAT, &what)?;
     serde_json::from_value(document.fields.into()).map_err(damaged)
 }
 
 /// As [`decode`], in a fraction of the memory, for a type that lets unknown fields by.
-pub fn decode_large<T: DeserializeOwned>(bytes: &[u8], what: impl std::fmt::Display) -> Result<T> {
+pub fn decode_large<T: Document>(bytes: &[u8], what: impl std::fmt::Display) -> Result<T> {
     #[derive(Deserialize)]
     struct Version {
         format: u32,
     }
     let damaged = |cause| Invalid.because(format!("{what} is damaged: {cause}"));
-    check_format(serde_json::from_slice::<Version>(bytes).map_err(damaged)?.format, &what)?;
+    check_format(
+        serde_json::from_slice::<Version>(bytes).map_err(damaged)?.format,
+        T::FORMAT,
+        &what,
+    )?;
     serde_json::from_slice(bytes).map_err(damaged)
 }
 
-/// Refuses a format newer than this build's.
-pub fn check_format(format: u32, what: impl std::fmt::Display) -> Result<()> {
-    if format > FORMAT {
+/// Refuses a format above the `newest` that this build reads.
+pub fn check_format(format: u32, newest: u32, what: impl std::fmt::Display) -> Result<()> {
+    if format > newest {
         return Err(Invalid.because(format!(
-            "{what} has format {format}, and this VOFS reads up to {FORMAT}: upgrade VOFS"
+            "{what} has format {format}, and this VOFS reads up to {newest}: upgrade VOFS"
         )));
     }
     Ok(())
 }
 
 /// Loads a document; `None` if the file does not exist.
-pub fn load<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
+pub fn load<T: Document>(path: &Path) -> Result<Option<T>> {
     match fs::read(path) {
         Ok(bytes) => decode(&bytes, path.display()).map(Some),
         Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
@@ -74,7 +90,7 @@ pub fn load<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
     }
 }
 
-pub fn save<T: Serialize>(path: &Path, value: &T) -> Result<()> {
+pub fn save<T: Document>(path: &Path, value: &T) -> Result<()> {
     write(path, &encode(value))
 }
 
@@ -143,6 +159,37 @@ mod tests {
     #[serde(deny_unknown_fields)]
     struct Note {
         text: String,
+    }
+
+    impl Document for Note {
+        const FORMAT: u32 = 1;
+    }
+
+    /// A later release's note, which needs format 2 only if it is secret.
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    struct LaterNote {
+        text: String,
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        is_secret: bool,
+    }
+
+    impl Document for LaterNote {
+        const FORMAT: u32 = 2;
+
+        fn format(&self) -> u32 {
+            if self.is_secret { 2 } else { 1 }
+        }
+    }
+
+    #[test]
+    fn an_earlier_release_reads_a_document_until_it_uses_a_new_feature() {
+        let [plain, secret] =
+            [false, true].map(|is_secret| LaterNote { text: "hi".into(), is_secret });
+        assert_eq!(decode(&encode(&plain), "the note"), Ok(Note { text: "hi".into() }));
+        assert!(
+            decode::<Note>(&encode(&secret), "the note").unwrap_err().message.contains("upgrade")
+        );
+        assert_eq!(decode(&encode(&secret), "the note"), Ok(secret));
     }
 
     #[test]

@@ -8,7 +8,7 @@ use std::{
 
 use foldhash::HashMap;
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde::{Deserialize, Serialize};
 
 use crate::{
     AclEntry, ErrorKind, PeerId, PublicKey, Result, Role, Serial, UserName, VoPath, Who, file,
@@ -84,7 +84,7 @@ pub struct Placement {
 }
 
 /// One kind of row in the authority's log.
-pub(crate) trait Record: Serialize + DeserializeOwned {
+pub(crate) trait Record: file::Document {
     fn key(&self) -> String;
 
     fn put(&self) -> Edit {
@@ -96,10 +96,18 @@ pub(crate) trait Record: Serialize + DeserializeOwned {
     }
 }
 
+impl file::Document for User {
+    const FORMAT: u32 = 1;
+}
+
 impl Record for User {
     fn key(&self) -> String {
         format!("user/{}", self.name)
     }
+}
+
+impl file::Document for PeerRecord {
+    const FORMAT: u32 = 1;
 }
 
 impl Record for PeerRecord {
@@ -108,10 +116,18 @@ impl Record for PeerRecord {
     }
 }
 
+impl file::Document for Claim {
+    const FORMAT: u32 = 1;
+}
+
 impl Record for Claim {
     fn key(&self) -> String {
         format!("claim/{}", self.path.key())
     }
+}
+
+impl file::Document for Placement {
+    const FORMAT: u32 = 1;
 }
 
 impl Record for Placement {
@@ -120,10 +136,18 @@ impl Record for Placement {
     }
 }
 
+impl file::Document for AclEntry {
+    const FORMAT: u32 = 1;
+}
+
 impl Record for AclEntry {
     fn key(&self) -> String {
         AclEntry::key(self)
     }
+}
+
+impl file::Document for PolicySource {
+    const FORMAT: u32 = 1;
 }
 
 impl Record for PolicySource {

@@ -18,6 +18,8 @@ use crate::{
     shard::{ObjectName, PoolKey},
 };
 
+/// Of a segment's JSON, and so of every [`Op`] in it.
+const FORMAT: u32 = 1;
 const PART_BYTES: usize = 1 << 20;
 /// Both limits are well above what the largest directory needs.
 const MAX_PARTS: u32 = 1024;
@@ -124,7 +126,7 @@ impl LogSegment {
         let encoder = zstd::Encoder::new(Vec::new(), COMPRESSION_LEVEL).map_err(format_error)?;
         let mut writer = BufWriter::new(encoder);
         let records: Vec<_> = records.iter().map(AsRef::as_ref).collect();
-        serde_json::to_writer(&mut writer, &SegmentBody { format: file::FORMAT, records })
+        serde_json::to_writer(&mut writer, &SegmentBody { format: FORMAT, records })
             .map_err(format_error)?;
         let encoder = writer.into_inner().map_err(format_error)?;
         let compressed = encoder.finish().map_err(format_error)?;
@@ -145,7 +147,7 @@ impl LogSegment {
         let json = || zstd::Decoder::new(&compressed[..]).map(limited).map_err(format_error);
         let SegmentBody::<serde::de::IgnoredAny> { format, .. } =
             serde_json::from_reader(json()?).map_err(format_error)?;
-        file::check_format(format, "the pool's directory")?;
+        file::check_format(format, FORMAT, "the pool's directory")?;
         let SegmentBody::<Vec<LogRecord>> { records, .. } =
             serde_json::from_reader(json()?).map_err(format_error)?;
         if !records.iter().flatten().all(is_valid) {
@@ -194,7 +196,7 @@ mod tests {
         };
         assert!(refusal(r#"{"format": 2, "records": {"new": 1}}"#.into()).contains("upgrade VOFS"));
         let no_rules = Config::new(voms::PeerId([1; 16]), true, MaintenanceConfig::default());
-        let body = SegmentBody { format: file::FORMAT, records: [[Op::Config(no_rules.into())]] };
+        let body = SegmentBody { format: FORMAT, records: [[Op::Config(no_rules.into())]] };
         assert!(refusal(serde_json::to_string(&body).unwrap()).contains("impossible"));
     }
 }

@@ -47,6 +47,10 @@ pub struct SavedProgress {
     pub down_since: BTreeMap<BranchNo, Timestamp>,
 }
 
+impl file::Document for SavedProgress {
+    const FORMAT: u32 = 1;
+}
+
 /// Keeps a [`SavedProgress`] in memory, and in a file in the home.
 pub struct ProgressFile {
     path: PathBuf,

@@ -20,6 +20,10 @@ pub(super) struct Secrets {
     pub invitations: Vec<PendingInvitation>,
 }
 
+impl crate::file::Document for Secrets {
+    const FORMAT: u32 = 1;
+}
+
 /// An invitation that has not expired. Whether it has been used is recorded in the VO state.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct PendingInvitation {

@@ -104,6 +104,14 @@ impl Conditions {
             || self.lists.iter().flatten().any(names_a_tag)
     }
 
+    /// Whether a queued write with these must give way to any version that its user had not seen.
+    ///
+    /// An editor on a mount sends conditions with every save under its lock. Those saves are
+    /// ordinary edits, of which the last wins.
+    pub fn bind_at_replay(&self) -> bool {
+        self.tokens.is_empty() && (self.none_match.is_some() || self.expects_a_version())
+    }
+
     /// For a change. `meta` is `None` if the name is free.
     pub fn check(&self, path: &VoPath, meta: Option<&Meta>, locks: &[Lock]) -> Result<()> {
         self.check_expected(path, meta, locks)?;

@@ -16,6 +16,9 @@ pub struct Replay {
     /// The lock tokens that came with the write.
     pub tokens: Vec<String>,
     pub step: Step,
+    /// Its user asked for it only on a condition, so it acts on no version that they had not seen.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_conditional: bool,
 }
 
 /// A `base` is the version that the writer had seen at the path; none if they had seen nothing.

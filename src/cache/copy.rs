@@ -174,14 +174,19 @@ impl Cache {
                 spool.step(base.take(), None)
             };
             let done = self
-                .enqueue(&permit, &conditions, Pending::of(step, old.take()), Some(spool))
+                .enqueue(
+                    &permit,
+                    &conditions,
+                    Pending::of(step, old.take()).for_target_of(request),
+                    Some(spool),
+                )
                 .await?;
             if let Some(patch) = patch {
                 let base = done.meta.and_then(|meta| meta.etag);
                 self.enqueue(
                     &permit,
                     &conditions,
-                    Pending::of(Step::Patch { patch, base }, None),
+                    Pending::of(Step::Patch { patch, base }, None).conditional(),
                     None,
                 )
                 .await?;

@@ -33,11 +33,22 @@ pub struct Pending {
     old: Option<Entry>,
     to: Option<VoPath>,
     inside: Vec<(VoPath, Option<ETag>)>,
+    is_conditional: bool,
 }
 
 impl Pending {
     pub fn of(step: Step, old: Option<Entry>) -> Self {
-        Self { step, old, to: None, inside: Vec::new() }
+        Self { step, old, to: None, inside: Vec::new(), is_conditional: false }
+    }
+
+    /// For a step that must act only on the version that it builds on.
+    pub fn conditional(self) -> Self {
+        Self { is_conditional: true, ..self }
+    }
+
+    /// For the step that puts a move or a copy at its target.
+    pub fn for_target_of(self, request: &Transfer) -> Self {
+        Self { is_conditional: !request.overwrite || request.target.bind_at_replay(), ..self }
     }
 }
 
@@ -174,7 +185,8 @@ impl Cache {
             replaces: self.base(to, &target, &request.target),
             steps_aside: false,
         };
-        let pending = Pending { to: Some(target.path), ..Pending::of(step, target.handle) };
+        let pending = Pending { to: Some(target.path), ..Pending::of(step, target.handle) }
+            .for_target_of(request);
         let done = self.enqueue(from, &request.conditions, pending, None).await?;
         self.change_locks(from, &request.conditions, &lock_changes).await?;
         Ok(done)
@@ -219,7 +231,7 @@ impl Cache {
         pending: Pending,
         spool: Option<Spool>,
     ) -> Result<Done> {
-        let Pending { step, old, to, inside } = pending;
+        let Pending { step, old, to, inside, is_conditional } = pending;
         let spool = spool.unwrap_or_else(|| self.spool(None));
         let seen = old.as_ref().and_then(|old| Timestamp::from_second(old.meta.modified).ok());
         let made = self.queue.next_time(seen);
@@ -254,6 +266,7 @@ impl Cache {
             to,
             inside,
             tokens: conditions.tokens.clone(),
+            is_conditional: is_conditional || conditions.bind_at_replay(),
             shows,
             refused: None,
         };

@@ -56,6 +56,9 @@ pub struct Queued {
     pub inside: Vec<(VoPath, Option<ETag>)>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub tokens: Vec<String>,
+    /// As in [`Replay`](crate::backend::Replay).
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_conditional: bool,
     /// How a new file or folder shows until its owner has it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub shows: Option<Entry>,

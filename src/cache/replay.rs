@@ -279,6 +279,7 @@ impl Cache {
             id: format!("{}-{part}", write.id),
             made: write.made,
             tokens: write.tokens.clone(),
+            is_conditional: write.is_conditional,
             step,
         };
         for (part, (path, base)) in (1..).zip(&write.inside) {

@@ -15,7 +15,7 @@ use crate::{
     authority::EnrolmentClient,
     error::{Kind, Result, blocking},
     rpc::wire::Request,
-    state::{Announcement, Card},
+    state::{Announcement, Capability, Card},
     store::Batch,
     streams::stream_of,
 };
@@ -133,6 +133,7 @@ impl Peer {
             version: crate::VERSION.into(),
             free_bytes,
             offers: self.offers.cards().await?,
+            capabilities: Capability::OWN.into(),
         };
         let is_near = |old: u64, new: u64, least| old.abs_diff(new) <= (old / 10).max(least);
         let still_true = |mut old: Card| {

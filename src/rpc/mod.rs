@@ -25,13 +25,13 @@ use voms::{PeerId, ca};
 use wire::{Call, Reply, Request};
 
 use crate::{
-    error::{Error, Kind, Result},
+    error::{Cause, Error, Kind, Result},
     net::{
         Connection, Stream, connect, dial,
         tls::{self, Tls},
     },
     pep::Subject,
-    state::Replica,
+    state::{Capability, Replica},
     streams::{TryStream, stream_of},
 };
 
@@ -67,6 +67,10 @@ impl RpcClient {
         Arc::new(Self { me, tls, replica, idle: Mutex::default(), hung: Mutex::default() })
     }
 
+    pub fn supports(&self, peer: PeerId, capability: Capability) -> bool {
+        self.replica.has_capability(peer, capability)
+    }
+
     /// Sends `request` on behalf of `subject`, or of this peer's own user, with `body` after it.
     pub async fn call<T: DeserializeOwned>(
         self: &Arc<Self>,
@@ -77,6 +81,11 @@ impl RpcClient {
     ) -> Result<Answer<T>> {
         if self.hung.lock().contains(&peer) {
             return Err(self.away(peer, "it does not answer"));
+        }
+        if request.capability().is_some_and(|needed| !self.supports(peer, needed)) {
+            return Err(Cause::Protocol.because(format_args!(
+                "the peer {peer:.8} runs an earlier VOFS that cannot do this: upgrade it"
+            )));
         }
         let call = Call::new(self.replica.snapshot().head, subject, request);
         let sent = Arc::new(AtomicU64::new(0));

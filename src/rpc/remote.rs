@@ -21,6 +21,7 @@ use crate::{
     error::Result,
     namespace::MAX_STANDBYS,
     pep::{Permit, while_permitted},
+    state::Capability,
     streams::{ByteStream, TryStream, stream_of},
 };
 
@@ -177,8 +178,16 @@ impl Owners for Remote {
         replay: Replay,
         body: ByteStream,
     ) -> Result<Replayed> {
-        let (rights, operation) =
-            (replay.step.needs(), Operation::Replay { to: to.map(Place::of), replay });
+        let rights = replay.step.needs();
+        let to = to.map(Place::of);
+        let operation = if !replay.is_conditional {
+            Operation::Replay { to, replay }
+        } else if self.rpc.supports(permit.layer().exposure.peer, Capability::ConditionalReplay) {
+            Operation::ConditionalReplay { to, replay }
+        } else {
+            // The first release lets the later write win, so the earliest time displaces nothing.
+            Operation::Replay { to, replay: Replay { made: jiff::Timestamp::UNIX_EPOCH, ..replay } }
+        };
         self.call(permit, rights, operation, body.map_ok(Frame::Data).boxed()).await?.finish().await
     }
 

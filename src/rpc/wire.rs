@@ -9,6 +9,7 @@ use crate::{
     audit,
     backend::{Conditions, Edit, Place, Read, Replay, Search, Transfer, Write},
     pep::{Limit, Subject},
+    state::Capability,
 };
 
 /// Ends in the version of everything in this file.
@@ -98,14 +99,45 @@ pub enum Operation {
     Checksum,
     Search(Search),
     Write(Write),
-    Edit { conditions: Conditions, edit: Edit },
-    Transfer { to: Place, request: Transfer },
+    Edit {
+        conditions: Conditions,
+        edit: Edit,
+    },
+    Transfer {
+        to: Place,
+        request: Transfer,
+    },
     Export(Transfer),
     Import(Transfer),
-    Replay { to: Option<Place>, replay: Replay },
+    Replay {
+        to: Option<Place>,
+        replay: Replay,
+    },
+    /// As `Replay`, for one that [`Replay::is_conditional`].
+    ConditionalReplay {
+        to: Option<Place>,
+        replay: Replay,
+    },
+}
+
+impl Request {
+    /// What a peer must announce before it is sent this.
+    pub fn capability(&self) -> Option<Capability> {
+        match self {
+            Self::File { operation, .. } => operation.capability(),
+            _ => None,
+        }
+    }
 }
 
 impl Operation {
+    fn capability(&self) -> Option<Capability> {
+        match self {
+            Self::ConditionalReplay { .. } => Some(Capability::ConditionalReplay),
+            _ => None,
+        }
+    }
+
     pub fn only_reads(&self) -> bool {
         match self {
             Self::Stat

@@ -175,7 +175,7 @@ async fn serve_file(
         }
     };
     Ok(match operation {
-        Operation::Replay { to, replay } => {
+        Operation::Replay { to, replay } | Operation::ConditionalReplay { to, replay } => {
             // The answer describes the target, on which only a move checks the rights.
             let to = to.filter(|_| matches!(replay.step, Step::Move { .. }));
             let to = to.as_ref().map(target_at).transpose()?;

@@ -15,6 +15,9 @@ pub struct Card {
     pub free_bytes: u64,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub offers: Vec<OfferCard>,
+    /// The first release announces none.
+    #[serde(default)]
+    pub capabilities: BTreeSet<Capability>,
 }
 
 impl voms::file::Document for Card {
@@ -30,4 +33,41 @@ pub struct OfferCard {
     /// Besides its own user. With none, it is a folder that a keeper has named for a pool of its own.
     pub to: BTreeSet<Role>,
     pub withdrawn: bool,
+}
+
+/// A call that a peer answers, beyond those of the first release.
+///
+/// A peer ignores the fields that it does not know, so it would silently misread a field that
+/// changes what a call means. Such a change is a new call, which is sent only to peers that
+/// announce its capability.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Capability {
+    /// It replays a queued write so that the write's preconditions still hold.
+    ConditionalReplay,
+    /// One that a later release has added.
+    #[serde(other)]
+    Unknown,
+}
+
+impl Capability {
+    /// Those of this build.
+    pub const OWN: [Self; 1] = [Self::ConditionalReplay];
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_cards_of_earlier_and_later_releases_are_read() {
+        let read = |rest: &str| {
+            let card =
+                format!(r#"{{"format":1,"addresses":[],"version":"","free_bytes":0{rest}}}"#);
+            voms::file::decode::<Card>(card.as_bytes(), "the card").unwrap().capabilities
+        };
+        assert_eq!(read(""), [].into());
+        let later = read(r#","capabilities":["time_travel","conditional_replay"]"#);
+        assert_eq!(later, [Capability::ConditionalReplay, Capability::Unknown].into());
+    }
 }

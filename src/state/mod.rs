@@ -4,5 +4,5 @@
 mod card;
 mod replica;
 
-pub use card::{Card, OfferCard};
+pub use card::{Capability, Card, OfferCard};
 pub use replica::{Announcement, Replica};

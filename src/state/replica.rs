@@ -7,7 +7,7 @@ use parking_lot::RwLock;
 use tokio::sync::watch;
 use voms::{PeerId, VoState, file};
 
-use super::Card;
+use super::{Capability, Card};
 use crate::{
     namespace::{Exposure, ExposureId, Tree},
     pep::Snapshot,
@@ -71,6 +71,10 @@ impl Replica {
 
     pub fn card(&self, peer: PeerId) -> Option<Card> {
         self.cards.read().get(&peer).cloned()
+    }
+
+    pub fn has_capability(&self, peer: PeerId, capability: Capability) -> bool {
+        self.cards.read().get(&peer).is_some_and(|card| card.capabilities.contains(&capability))
     }
 
     pub fn hint(&self, peer: PeerId, addresses: Vec<String>) {

@@ -47,6 +47,7 @@ struct Planner<'a, H> {
     permit: &'a Permit,
     incoming: Authorship,
     conditions: Conditions,
+    is_conditional: bool,
     plan: Plan<H, ()>,
     /// The deepest folder that the plan makes.
     made_folder: Option<VoPath>,
@@ -75,6 +76,7 @@ pub fn plan_replay<H: Clone + 'static>(
         tree,
         permit,
         conditions: Conditions { tokens: replay.tokens.clone(), ..Conditions::default() },
+        is_conditional: replay.is_conditional,
         plan: Plan::new(()),
         made_folder: None,
         conflict: None,
@@ -140,6 +142,12 @@ impl<H: Clone + 'static> Planner<'_, H> {
             (Step::Move { base, steps_aside: true, .. }, Some(_))
                 if at.node.file_etag() != *base =>
             {
+                Ok(false)
+            }
+            (Step::Patch { base, .. }, Some(_))
+                if self.is_conditional && at.node.is_file() && at.node.file_etag() != *base =>
+            {
+                self.report_conflict(at.node.path.clone(), &self.incoming.clone(), None);
                 Ok(false)
             }
             (Step::Move { replaces, .. }, Some(_)) => self.rename(target()?, *replaces),
@@ -295,9 +303,11 @@ impl<H: Clone + 'static> Planner<'_, H> {
             && self.tree.content_hash(one)? == self.tree.content_hash(other)?)
     }
 
-    /// A folder always keeps its name, and so does a file that the writer may not replace.
+    /// A folder always keeps its name, and so does a file that the writer may not replace, or
+    /// asked not to.
     fn wins_over(&self, present: &ResolvedPath<H>) -> Result<bool> {
-        Ok(present.node.is_file()
+        Ok(!self.is_conditional
+            && present.node.is_file()
             && present.permit.has(Right::Write)
             && self.incoming.wins_over(&self.tree.authorship(&present.node)?))
     }
@@ -326,7 +336,7 @@ impl<H: Clone + 'static> Planner<'_, H> {
         Err(Error::not_found(&at.node.path))
     }
 
-    /// With no `kept_as`, the loser is a deletion or a move that is not made.
+    /// With no `kept_as`, the loser is a deletion, a move or a patch that is not made.
     fn report_conflict(&mut self, path: VoPath, loser: &Authorship, kept_as: Option<VoPath>) {
         self.conflict =
             Some(Conflict { path, loser: loser.user.clone(), kept_as, at: self.rules.now });

@@ -500,3 +500,29 @@ fn writes_that_are_replayed_at_once_bring_back_one_folder_together() {
         assert_eq!(files(case), expected);
     });
 }
+
+#[test]
+fn a_write_with_a_precondition_displaces_nothing_that_its_user_had_not_seen() {
+    let story = |ada: &Dav, bob: &Dav| {
+        let seen = bob.get("/d/f.txt").header("etag");
+        for name in ["new", "moved", "copied", "f.txt"] {
+            put(ada, &format!("/d/{name}"), "ada's");
+        }
+        bob.send("PUT", "/d/new", &[("if-none-match", "*")], "bob's").is(201);
+        bob.send("PUT", "/d/f.txt", &[("if-match", &seen)], "bob's").is(204);
+        for (method, to) in [("COPY", "/d/copied"), ("MOVE", "/d/moved")] {
+            bob.send(method, "/d/sub/g", &[("destination", to), ("overwrite", "F")], "").is(201);
+        }
+    };
+    let expected = [
+        "copied.conflict-bob=old g",
+        "copied=ada's",
+        "f.conflict-bob.txt=bob's",
+        "f.txt=ada's",
+        "moved.conflict-bob=old g",
+        "moved=ada's",
+        "new.conflict-bob=bob's",
+        "new=ada's",
+    ];
+    ends(story, &expected);
+}

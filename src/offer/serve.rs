@@ -50,7 +50,8 @@ impl Offers {
         let offer = self
             .get(call.offer)
             .ok_or_else(|| Kind::Unavailable.because("the lender no longer offers this space"))?;
-        // Only puts need this. A user who may no longer store here can still move their shards away.
+        // Only puts need this. A user who may no longer store here can still move their shards
+        // away.
         let may_store = !offer.is_withdrawn()
             && match borrower {
                 Borrower::Owner => true,

@@ -1,8 +1,8 @@
 //! Pools: folders whose bytes are spread over the space that members offer. `docs/pools.md`
 //! describes the design.
 //!
-//! A pool's keeper is the only writer of its directory. The directory is also stored, sealed, on the
-//! branches, so the pool's key is all that a standby or a recovery needs.
+//! A pool's keeper is the only writer of its directory. The directory is also stored, sealed, on
+//! the branches, so the pool's key is all that a standby or a recovery needs.
 //!
 //! A [`Pool`] is made of these parts:
 //!

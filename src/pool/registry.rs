@@ -160,8 +160,8 @@ impl Pools {
         .await
     }
 
-    /// Starts the jobs of any pool that has none yet, and saves the descriptors. The peer calls this
-    /// regularly, once it is serving its port and knows the VO.
+    /// Starts the jobs of any pool that has none yet, and saves the descriptors. The peer calls
+    /// this regularly, once it is serving its port and knows the VO.
     pub async fn tend(self: &Arc<Self>) -> Result<()> {
         let all = self.all();
         for pool in &all {

@@ -84,7 +84,8 @@ impl Run {
 }
 
 impl Blob {
-    /// The other methods assume this, so it must be checked when another peer wrote the description.
+    /// The other methods assume this, so it must be checked when another peer wrote the
+    /// description.
     pub fn is_valid(&self) -> bool {
         let end_if_valid = |start: u64, run: &Run| {
             let is_next = run.stripes.start == start

@@ -113,7 +113,8 @@ impl ObjectFolder {
     }
 
     /// An unreadable object is returned as empty, and one larger than any valid object is cut
-    /// short. Neither decrypts, so the pool treats it as a damaged shard and not as a failed branch.
+    /// short. Neither decrypts, so the pool treats it as a damaged shard and not as a failed
+    /// branch.
     pub fn get(&self, name: &ObjectName) -> Option<Bytes> {
         let read = |file: fs::File| {
             let length = file.metadata()?.len().min(MAX_OBJECT_BYTES as u64);

@@ -93,8 +93,9 @@ impl Bucket {
                 .is_ok_and(|url| matches!(url.scheme_str(), Some("http" | "https")))
         };
         if !is_printable(&self.key_id) {
-            return Err(Kind::Invalid
-                .because("the access key's id contains a space or a character that is not ASCII"));
+            return Err(Kind::Invalid.because(
+                "the access key's id contains a space or a character that is not printable ASCII",
+            ));
         }
         for (name, value) in form_urlencoded::parse(query.as_bytes()) {
             match &*name {

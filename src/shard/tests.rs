@@ -232,7 +232,7 @@ async fn check_all_losses(level: &str, compress: bool, size: usize, seed: u64) {
             fixture.store.probe().await;
             fixture.store.damaged.retain(|_| false);
         }
-        // Mirrored stripes check_all_losses more losses, as long as each piece keeps a copy.
+        // Mirrored stripes survive more losses, as long as each piece keeps a copy.
         let kept: HashSet<_> =
             blob.shards().filter(|(branch, _)| !is_lost(*branch)).map(|(_, name)| name).collect();
         let must_read =

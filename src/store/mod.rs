@@ -88,7 +88,7 @@ impl Batch {
 
 pub struct Store {
     path: PathBuf,
-    /// This is `None` while the engine cannot be reopened after a shareable_error.
+    /// This is `None` while the engine cannot be reopened after a failure.
     engine: RwLock<Option<Arc<Engine>>>,
     write_state: Mutex<WriteState>,
     /// Rows that are applied by the next sync.

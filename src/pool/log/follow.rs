@@ -184,7 +184,8 @@ impl Follower {
     }
 
     /// Probes the branches. While the directory is unread, it first adds every open offer as a
-    /// possible branch, because any of them may have joined the pool after the descriptor was saved.
+    /// possible branch, because any of them may have joined the pool after the descriptor was
+    /// saved.
     pub(super) async fn discover_branches(&self) -> Result<()> {
         if self.log.directory().is_err() {
             let ask_peers = self.offers_timer.take_if_due(ASK_FOR_OFFERS_PERIOD);

@@ -2,10 +2,10 @@
 //! only once it, and every change before it, is in as many failure domains as any file of the pool
 //! needs.
 //!
-//! After each write to a branch, the keeper looks there for the fence of the next epoch. A peer that
-//! takes over first puts that fence on so many branches that the rest are too few for a write, and
-//! only then reads them. So either the old keeper sees a fence and acknowledges nothing, or the new
-//! keeper sees the change.
+//! After each write to a branch, the keeper looks there for the fence of the next epoch. A peer
+//! that takes over first puts that fence on so many branches that the rest are too few for a write,
+//! and only then reads them. So either the old keeper sees a fence and acknowledges nothing, or the
+//! new keeper sees the change.
 
 use std::{
     collections::{HashSet, VecDeque},
@@ -116,7 +116,8 @@ impl ReplicatedLog {
         Ok(())
     }
 
-    /// Returns false, and sends nothing, if the branches have no snapshot for the records to follow.
+    /// Returns false, and sends nothing, if the branches have no snapshot for the records to
+    /// follow.
     async fn send_records(self: &Arc<Self>, position: Position) -> Result<bool> {
         let _sending = self.send_lock.lock().await;
         let unsent = {
@@ -181,7 +182,8 @@ impl ReplicatedLog {
     }
 
     /// Writes a snapshot of the whole directory to the home and to every branch, and deletes what
-    /// that makes obsolete. Success also shows that no other peer had taken over when the call began.
+    /// that makes obsolete. Success also shows that no other peer had taken over when the call
+    /// began.
     ///
     /// The work runs to its end even if the caller is cancelled. Cancelling it would release its
     /// locks while a blocking thread still writes and prunes the local copy.

@@ -26,8 +26,8 @@ impl Compactor {
     /// Writes a snapshot if the log has grown long. It also does so if the usable branches have
     /// changed, so that all of them have the directory again. Expired receipts are dropped first.
     pub async fn snapshot_if_due(&self, pool: &Arc<Pool>) -> Result<()> {
-        let (config, nodes) =
-            pool.log.directory().map(|directory| (directory.config.clone(), directory.len()))?;
+        let config = pool.config()?;
+        let nodes = pool.log.directory()?.len();
         let usable: Vec<_> = config
             .in_state(&[BranchState::Active])
             .filter(|number| pool.blobs.is_up(*number))

@@ -28,7 +28,8 @@ pub enum ReviewReason {
     Routine,
     /// A write or a new setting may need more branches.
     BranchesNeeded,
-    /// The user has run `vofs pool repair`, which declares that the branches that are down are lost.
+    /// The user has run `vofs pool repair`, which declares that the branches that are down are
+    /// lost.
     RepairCommand,
 }
 

@@ -8,7 +8,8 @@ use std::{
 use super::{Lab, random_text};
 use crate::harness::{Dav, eventually};
 
-/// The seeds of what a file may hold, with `None` for its absence. A write that failed may have taken effect.
+/// The seeds of what a file may hold, with `None` for its absence. A write that failed may have
+/// taken effect.
 type Versions = BTreeSet<Option<usize>>;
 
 fn contents(seed: usize) -> String {

@@ -1,4 +1,5 @@
-//! Pools. In each story ada keeps the pool `/p`, and members lend it the folders `offer-0` and so on.
+//! Pools. In each story ada keeps the pool `/p`, and members lend it the folders `offer-0` and so
+//! on.
 
 mod crashes;
 mod find;

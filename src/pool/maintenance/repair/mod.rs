@@ -60,8 +60,8 @@ impl Repairer {
         self.obstacle.lock().clone()
     }
 
-    /// Runs a round and then a sweep, each if it is due. It fails while some work cannot be done, so
-    /// that the job's back-off spaces out the retries.
+    /// Runs a round and then a sweep, each if it is due. It fails while some work cannot be done,
+    /// so that the job's back-off spaces out the retries.
     pub async fn run_if_due(&self, pool: &Arc<Pool>) -> Result<()> {
         if !pool.is_kept() || pool.log.records_since_snapshot().is_none() {
             return Ok(());
@@ -78,7 +78,8 @@ impl Repairer {
     }
 
     /// Runs one round, and leaves its first failure in [`Repairer::obstacle`]. Returns whether more
-    /// damage was found than could be tracked, in which case it requests an audit to find that again.
+    /// damage was found than could be tracked, in which case it requests an audit to find that
+    /// again.
     pub async fn run_round(&self, pool: &Arc<Pool>, migration_time_limit: Duration) -> bool {
         let _shards = pool.maintenance.sweeper.lock_shards().await;
         self.is_migration_interrupted.store(false, SeqCst);

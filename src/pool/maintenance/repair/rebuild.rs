@@ -83,8 +83,9 @@ async fn rebuild_file(
                     break;
                 }
             }
-            // The change goes on if this task is cancelled, and the shard lock is then released. The
-            // reference keeps a sweep from taking the new shards for orphans until it is committed.
+            // The change goes on if this task is cancelled, and the shard lock is then released.
+            // The reference keeps a sweep from taking the new shards for orphans until it is
+            // committed.
             let reference = blobs.reference(blob.id);
             if !replace_blob(pool, id, blob.id, blob.clone(), reference).await? {
                 return Ok(());

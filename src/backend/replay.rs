@@ -21,6 +21,19 @@ pub struct Replay {
     pub is_conditional: bool,
 }
 
+impl Replay {
+    /// The nearest to a conditional replay that an owner of the first release can do. It lets the
+    /// later write win, so a write at the earliest time displaces nothing.
+    pub fn for_first_release(mut self) -> Self {
+        match &mut self.step {
+            Step::Write { modified, .. } => _ = modified.get_or_insert(self.made.as_second()),
+            Step::Move { steps_aside, only_base, .. } => *steps_aside |= *only_base,
+            _ => return self,
+        }
+        Self { made: Timestamp::UNIX_EPOCH, ..self }
+    }
+}
+
 /// A `base` is the version that the writer had seen at the path; none if they had seen nothing.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -45,6 +58,9 @@ pub enum Step {
         replaces: Option<ETag>,
         /// A new file takes the source's name later: the move is part of an editor's save.
         steps_aside: bool,
+        /// Its user asked to move only the version `base`. Such a replay is conditional.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        only_base: bool,
     },
     /// The time is set only on the version `base`.
     Patch {

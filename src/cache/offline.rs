@@ -184,9 +184,16 @@ impl Cache {
             base: self.base(from, &source, &request.conditions),
             replaces: self.base(to, &target, &request.target),
             steps_aside: false,
+            only_base: request.conditions.bind_at_replay(),
         };
-        let pending = Pending { to: Some(target.path), ..Pending::of(step, target.handle) }
+        let mut pending = Pending { to: Some(target.path), ..Pending::of(step, target.handle) }
             .for_target_of(request);
+        // An editor that has just moved the old version aside expects the name to be free. Its
+        // save is an ordinary edit.
+        let latest = self.queue.latest(to, to.path(), Timestamp::MAX);
+        if latest.is_some_and(|write| write.to.is_some() && write.place.path == *to.path()) {
+            pending.is_conditional = false;
+        }
         let done = self.enqueue(from, &request.conditions, pending, None).await?;
         self.change_locks(from, &request.conditions, &lock_changes).await?;
         Ok(done)

@@ -308,7 +308,7 @@ impl Cache {
                 );
             }
             Step::Delete { base } | Step::Patch { base, .. } => *base = current(base),
-            Step::Move { base, replaces, steps_aside } => {
+            Step::Move { base, replaces, steps_aside, .. } => {
                 (*base, *replaces) = (current(base), current(replaces));
                 *steps_aside = base.is_some() && self.queue.is_replaced_later(write);
             }

@@ -317,9 +317,11 @@ impl<S: Storage> OwnerBackend for Owner<S> {
         &self,
         permit: &Permit,
         to: Option<&Permit>,
-        replay: Replay,
+        mut replay: Replay,
         body: ByteStream,
     ) -> Result<Replayed> {
+        // The owner takes no time from the future. It is fixed here, so that each plan is the same.
+        replay.made = replay.made.clamp(jiff::Timestamp::UNIX_EPOCH, permit.now());
         permit.require_any(replay.step.needs())?;
         let removes = matches!(replay.step, Step::Delete { .. } | Step::Move { .. });
         let request = ReplayRequest { permit: permit.clone(), to: to.cloned(), replay };

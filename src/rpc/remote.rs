@@ -185,8 +185,7 @@ impl Owners for Remote {
         } else if self.rpc.supports(permit.layer().exposure.peer, Capability::ConditionalReplay) {
             Operation::ConditionalReplay { to, replay }
         } else {
-            // The first release lets the later write win, so the earliest time displaces nothing.
-            Operation::Replay { to, replay: Replay { made: jiff::Timestamp::UNIX_EPOCH, ..replay } }
+            Operation::Replay { to, replay: replay.for_first_release() }
         };
         self.call(permit, rights, operation, body.map_ok(Frame::Data).boxed()).await?.finish().await
     }

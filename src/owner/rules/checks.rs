@@ -110,7 +110,7 @@ impl<H: Clone + 'static> Rules<'_, H> {
         Err(at.permit.refusal(right))
     }
 
-    fn is_open_upload(&self, at: &ResolvedPath<H>) -> Result<bool> {
+    pub(super) fn is_open_upload(&self, at: &ResolvedPath<H>) -> Result<bool> {
         let Some(meta) = at.node.meta().filter(|meta| !meta.is_folder()) else { return Ok(false) };
         let is_locked = self.is_locked_by_user(at);
         if meta.size > 0 && !is_locked && !self.is_locked_offline {
@@ -130,9 +130,17 @@ impl<H: Clone + 'static> Rules<'_, H> {
         let is_unfinished = size == 0 || self.is_locked_offline || self.is_locked_by_user(at);
         // A user with `w` alone who empties another's file has not begun an upload.
         let is_theirs = || !at.node.exists() || self.require_or_uploading(at, Right::List).is_ok();
+        // Further writes do not prolong the time, or a modified peer could keep the file open.
+        let until = || {
+            let earlier =
+                at.node.exists().then(|| self.tree.upload(&at.node).ok().flatten()).flatten();
+            earlier
+                .and_then(|upload| upload.locked_offline_until)
+                .unwrap_or(self.now + UPLOAD_WINDOW)
+        };
         (is_unfinished && may_begin_upload(&at.permit) && is_theirs()).then(|| Upload {
             author: self.author(&at.permit),
-            locked_offline_until: self.is_locked_offline.then(|| self.now + UPLOAD_WINDOW),
+            locked_offline_until: self.is_locked_offline.then(until),
         })
     }
 

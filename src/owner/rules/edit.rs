@@ -7,7 +7,7 @@ use super::{Plan, ResolvedPath, Rules, checks::check_property_size};
 use crate::{
     backend::{Conditions, Done, Edit, Lock, Patch, Property, Write, needs},
     error::{Cause, Kind, Result},
-    owner::{FileWrite, LockChange, Mutation, Placement, locks},
+    owner::{FileWrite, Found, LockChange, Mutation, Placement, locks},
     pep::Permit,
 };
 
@@ -206,8 +206,12 @@ impl<H: Clone + 'static> Rules<'_, H> {
         conditions: &Conditions,
         seconds: u32,
     ) -> Result<Plan<H>> {
-        let at = self.resolve_existing(permit)?;
-        self.require_or_uploading(&at, Right::Write)?;
+        let at = self.resolve(permit)?;
+        // An entry peer caches nothing of a drop box, yet it answers for the locks that it granted.
+        if at.node.found != Found::Unknown {
+            at.node.existing()?;
+            self.require_or_uploading(&at, Right::Write)?;
+        }
         self.check_conditions(&at.node, conditions)?;
         let mut covering = self.locks.covering(&at.node.key, self.now).into_iter();
         let Some(lock) = covering.find(|lock| lock.is_submitted(permit.user(), &conditions.tokens))

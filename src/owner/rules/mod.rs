@@ -24,7 +24,7 @@ pub struct Rules<'a, H> {
     now: Timestamp,
     /// When the user made the request. For a replayed write, that is earlier than `now`.
     made: Timestamp,
-    /// The request is a replayed write that came with a lock token, which may be its entry peer's own.
+    /// The request is a replayed write that may have been made under a lock of its entry peer's own.
     is_locked_offline: bool,
 }
 

@@ -5,13 +5,12 @@
 //! repeated write harmless. A disk can crash between a step and its receipt, so planning a step
 //! that was already taken must also find nothing more to do.
 
-use jiff::Timestamp;
 use voms::{Right, VoPath};
 
 use super::{Plan, ResolvedPath, Rules, transfer::check_apart};
 use crate::{
     backend::{Conditions, Conflict, ETag, Meta, Replay, Replayed, Step, Transfer},
-    error::{Error, Kind, Result},
+    error::{Cause, Error, Kind, Result},
     owner::{
         Authorship, Found, LockScope, LockTable, Mutation, Node, Placement, Receipt, StoredTree,
     },
@@ -68,8 +67,8 @@ pub fn plan_replay<H: Clone + 'static>(
         return Ok(Plan::new(receipt.clone()).with(Mutation::Receipt(receipt)));
     }
     let now = permit.now();
-    let made = replay.made.clamp(Timestamp::UNIX_EPOCH, now);
-    let rules = Rules { tree, locks, now, made, is_locked_offline: !replay.tokens.is_empty() };
+    let is_locked_offline = !replay.tokens.is_empty() || matches!(replay.step, Step::Touch);
+    let rules = Rules { tree, locks, now, made: replay.made, is_locked_offline };
     let planner = Planner {
         incoming: rules.author(permit),
         rules,
@@ -138,16 +137,14 @@ impl<H: Clone + 'static> Planner<'_, H> {
             }
             (Step::Delete { .. }, None) => Ok(true),
             (Step::Delete { base }, Some(_)) => self.delete(at, *base),
+            (Step::Move { base, only_base: true, .. }, Some(_)) if at.node.file_etag() != *base => {
+                self.give_way();
+                Ok(false)
+            }
             // Another user's edit stays at its name, to be settled with the save that follows.
             (Step::Move { base, steps_aside: true, .. }, Some(_))
                 if at.node.file_etag() != *base =>
             {
-                Ok(false)
-            }
-            (Step::Patch { base, .. }, Some(_))
-                if self.is_conditional && at.node.is_file() && at.node.file_etag() != *base =>
-            {
-                self.report_conflict(at.node.path.clone(), &self.incoming.clone(), None);
                 Ok(false)
             }
             (Step::Move { replaces, .. }, Some(_)) => self.rename(target()?, *replaces),
@@ -157,6 +154,11 @@ impl<H: Clone + 'static> Planner<'_, H> {
             (Step::Patch { patch, base }, Some(_)) => {
                 let mut patch = patch.clone();
                 if at.node.is_file() && at.node.file_etag() != *base {
+                    if self.is_conditional {
+                        self.rules.require_or_uploading(at, Right::Write)?;
+                        self.give_way();
+                        return Ok(false);
+                    }
                     patch.modified = None;
                 }
                 self.plan.push(self.rules.patch(at, &self.conditions, patch)?);
@@ -201,6 +203,11 @@ impl<H: Clone + 'static> Planner<'_, H> {
         }
         permit.require(Right::Insert)?;
         if at.node.is_file() {
+            if self.is_conditional {
+                return Err(
+                    Cause::WouldReplace.because(format_args!("{} has become a file", at.node.path))
+                );
+            }
             self.rules.check_change(&at, &self.conditions)?;
             let loser = self.tree.authorship(&at.node)?;
             let beside = self.name_beside(&at, &loser, |_| Ok(false))?;
@@ -219,12 +226,17 @@ impl<H: Clone + 'static> Planner<'_, H> {
         let size = contents.staged_size.unwrap_or(0);
         let holds_them =
             |node: &Node<H>| Ok(has_size(node, size) && tree.content_hash(node)? == contents.hash);
-        let is_unseen = at.node.exists() && (base.is_none() || at.node.file_etag() != base);
+        // A user who may not list the folder has no base for the empty file that they began.
+        let is_own_empty_upload = has_size(&at.node, 0) && self.rules.is_open_upload(&at)?;
+        let is_unseen = at.node.exists()
+            && !is_own_empty_upload
+            && (base.is_none() || at.node.file_etag() != base);
         let may_compare = at.permit.has(Right::Read) || at.permit.has(Right::Write);
         if is_unseen && may_compare && holds_them(&at.node)? {
             return Ok(true);
         }
         if is_unseen && !self.wins_over(&at)? {
+            self.rules.check_locks(&at, LockScope::Itself, &self.conditions)?;
             let beside = self.name_beside(&at, &self.incoming.clone(), holds_them)?;
             if !beside.node.exists() {
                 let mut write =
@@ -248,7 +260,7 @@ impl<H: Clone + 'static> Planner<'_, H> {
         let is_seen = at.node.file_etag() == base
             && (at.node.is_file() || self.tree.children(&at.node)?.next().is_none());
         if !is_seen {
-            self.report_conflict(at.node.path.clone(), &self.incoming.clone(), None);
+            self.give_way();
             return Ok(false);
         }
         self.rules.check_removal(at, &self.conditions)?;
@@ -293,7 +305,7 @@ impl<H: Clone + 'static> Planner<'_, H> {
         let target = self.rules.resolve(to)?.node;
         let is_there = target.exists() && target.file_etag() == base;
         if !is_there && !steps_aside {
-            self.report_conflict(self.permit.path().clone(), &self.incoming.clone(), None);
+            self.give_way();
         }
         Ok(is_there)
     }
@@ -336,7 +348,11 @@ impl<H: Clone + 'static> Planner<'_, H> {
         Err(Error::not_found(&at.node.path))
     }
 
-    /// With no `kept_as`, the loser is a deletion, a move or a patch that is not made.
+    /// Reports a deletion, a move or a patch that is not made.
+    fn give_way(&mut self) {
+        self.report_conflict(self.permit.path().clone(), &self.incoming.clone(), None);
+    }
+
     fn report_conflict(&mut self, path: VoPath, loser: &Authorship, kept_as: Option<VoPath>) {
         self.conflict =
             Some(Conflict { path, loser: loser.user.clone(), kept_as, at: self.rules.now });

@@ -162,7 +162,14 @@ fn a_folder_keeps_a_name_against_a_file() {
 
 #[test]
 fn each_editors_way_of_saving_counts_as_an_edit() {
-    let ways: [fn(&Dav); 3] = [
+    let ways: [fn(&Dav); 4] = [
+        |bob| {
+            put(bob, "/d/1.tmp", "bob's");
+            for (from, to) in [("/d/f.txt", "/d/2.tmp"), ("/d/1.tmp", "/d/f.txt")] {
+                bob.send("MOVE", from, &[("destination", to), ("overwrite", "F")], "").is(201);
+            }
+            delete(bob, "/d/2.tmp");
+        },
         |bob| {
             put(bob, "/d/.tmp", "bob's");
             rename(bob, "/d/.tmp", "/d/f.txt");
@@ -525,4 +532,42 @@ fn a_write_with_a_precondition_displaces_nothing_that_its_user_had_not_seen() {
         "new=ada's",
     ];
     ends(story, &expected);
+}
+
+#[test]
+fn a_conditional_move_leaves_a_version_that_its_user_had_not_seen() {
+    let story = |ada: &Dav, bob: &Dav| {
+        let seen = bob.get("/d/f.txt").header("etag");
+        put(ada, "/d/f.txt", "ada's");
+        bob.send("MOVE", "/d/f.txt", &[("destination", "/d/sub/g"), ("if-match", &seen)], "")
+            .is(204);
+    };
+    ends_and_then(story, &["f.txt=ada's", "sub/g=old g"], |case| {
+        assert_eq!(case.entry.column("conflicts", "path"), ["/d/f.txt"]);
+    });
+}
+
+#[test]
+fn a_write_that_will_lose_still_waits_for_a_lock_on_its_file() {
+    apart(World::new, |case| {
+        put(&case.entry.dav("bob"), "/d/f.txt", "bob's");
+        put(&case.owner.dav("ada"), "/d/f.txt", "ada's");
+        lock(&case.owner.dav("ada"), "/d/f.txt", "0");
+        case.entry.ok("online");
+        case.entry.refuses_lines("sync", "waits: /d/f.txt is locked by ada");
+    });
+}
+
+#[test]
+fn a_student_finishes_an_upload_offline_at_a_peer_that_caches_nothing_of_the_drop_box() {
+    on_each_storage(World::new, |case| {
+        case.setacl("-dir /d -acl teacher i");
+        let bob = case.entry.dav("bob");
+        bob.put("/d/essay", "").is(201);
+        case.entry.ok("offline");
+        put(&bob, "/d/essay", "finished");
+        case.entry.ok("online");
+        case.entry.ok("sync");
+        assert_eq!(files(case), ["essay=finished"]);
+    });
 }

@@ -14,7 +14,9 @@ const DATA_BYTES: usize = 256 << 20;
 fn rate<T>(stripes: &[T], work: impl Fn(&T)) -> f64 {
     let round = |_| {
         let start = Instant::now();
-        stripes.iter().for_each(&work);
+        for item in stripes.iter() {
+            work(item);
+        }
         DATA_BYTES as f64 / start.elapsed().as_nanos() as f64
     };
     let mut rounds: Vec<_> = (0..ROUNDS).map(round).collect();
@@ -25,29 +27,34 @@ fn rate<T>(stripes: &[T], work: impl Fn(&T)) -> f64 {
 fn main() {
     let mut data = vec![0; DATA_BYTES];
     fastrand::Rng::with_seed(1).fill(&mut data);
-    let (data, key, blob) = (Bytes::from(data), PoolKey::random(), BlobId::random());
+    let data = Bytes::from(data);
+    let key = PoolKey::random();
+    let blob = BlobId::random();
     println!("GB/s     encode   encode and seal   decode, with all the losses that it outlasts");
     for level in ["ec:4+1", "ec:4+2", "ec:8+3"].map(|text| text.parse::<Level>().unwrap()) {
         let length = Layout::of(level).stripe_bytes();
         let stripes: Vec<_> = data.chunks(length).map(|chunk| data.slice_ref(chunk)).collect();
-        let cut = |bytes: &Bytes| Stripe::cut(level, false, bytes.clone()).unwrap();
+        let cut = |bytes: &Bytes| Stripe::encode(level, false, bytes.clone()).unwrap();
         let encode = rate(&stripes, |bytes| drop(black_box(cut(bytes))));
         let seal = rate(&stripes, |bytes| {
             let stripe = cut(bytes);
-            (0..level.pieces()).for_each(|at| drop(black_box(stripe.seal(&key, blob, 0, at))));
+            for at in 0..level.pieces() {
+                drop(black_box(stripe.seal(&key, blob, 0, at)));
+            }
         });
 
         let damage = |bytes: &Bytes| {
-            let (whole, mut left) = (cut(bytes), Stripe::empty(level));
+            let whole = cut(bytes);
+            let mut left = Stripe::empty(level);
             for piece in level.parity()..level.pieces() {
                 let (name, shard) = whole.seal(&key, blob, 0, piece).unwrap();
                 left.add(piece, key.open(&name, shard).unwrap()).unwrap();
             }
-            assert_eq!(left.clone().bytes(length, 0..length).unwrap().concat(), *bytes);
+            assert_eq!(left.clone().decode(length, 0..length).unwrap().concat(), *bytes);
             left
         };
         let damaged: Vec<_> = stripes.iter().map(damage).collect();
-        let decode = rate(&damaged, |left| drop(black_box(left.clone().bytes(length, 0..length))));
+        let decode = rate(&damaged, |left| drop(black_box(left.clone().decode(length, 0..length))));
         println!("{level}   {encode:6.2}   {seal:15.2}   {decode:6.2}");
     }
 }

@@ -1,10 +1,10 @@
 """A server as the clients see it."""
 
-import base64
 from dataclasses import dataclass
 from pathlib import Path
 
-from .processes import Daemon
+from harness.client import basic_authorization
+from harness.processes import Daemon
 
 CIPHER_SUITE = "TLS_AES_256_GCM_SHA384"
 # curl and wrk offer nothing else, so no server can choose a cheaper suite.
@@ -15,16 +15,17 @@ CLIENT_ENV = {"OPENSSL_CONF": str(Path(__file__).with_name("openssl.cnf").resolv
 class Server:
     name: str
     url: str
-    """Of the share, with a final slash."""
+    """The URL of the shared folder, with a final slash."""
     ca: Path
     daemons: tuple[Daemon, ...]
-    """All that work on a request."""
+    """The processes that handle a request. Their processor time is reported."""
     login: tuple[str, str] | None = None
-    enter: tuple[str, ...] = ()
+    prefix: tuple[str, ...] = ()
     """The prefix that runs a client in the server's network namespace."""
+    is_baseline: bool = False
 
     def headers(self) -> list[str]:
-        """As arguments for curl or wrk."""
+        """The Authorization header, as arguments for curl or wrk."""
         if self.login is None:
             return []
-        return ["-H", f"Authorization: Basic {base64.b64encode(':'.join(self.login).encode()).decode()}"]
+        return ["-H", f"Authorization: {basic_authorization(*self.login)}"]

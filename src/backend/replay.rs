@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use voms::{Right, UserName, VoPath};
 
 use super::{ETag, Meta, Patch, needs};
+use crate::error::{Error, Kind};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Replay {
@@ -15,6 +16,22 @@ pub struct Replay {
     /// The lock tokens that came with the write.
     pub tokens: Vec<String>,
     pub step: Step,
+    /// Its user asked for it only on a condition, so it acts on no version that they had not seen.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_conditional: bool,
+}
+
+impl Replay {
+    /// The nearest to a conditional replay that an owner of the first release can do. It lets the
+    /// later write win, so a write at the earliest time displaces nothing.
+    pub fn for_first_release(mut self) -> Self {
+        match &mut self.step {
+            Step::Write { modified, .. } => _ = modified.get_or_insert(self.made.as_second()),
+            Step::Move { steps_aside, only_base, .. } => *steps_aside |= *only_base,
+            _ => return self,
+        }
+        Self { made: Timestamp::UNIX_EPOCH, ..self }
+    }
 }
 
 /// A `base` is the version that the writer had seen at the path; none if they had seen nothing.
@@ -41,6 +58,9 @@ pub enum Step {
         replaces: Option<ETag>,
         /// A new file takes the source's name later: the move is part of an editor's save.
         steps_aside: bool,
+        /// Its user asked to move only the version `base`. Such a replay is conditional.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        only_base: bool,
     },
     /// The time is set only on the version `base`.
     Patch {
@@ -53,6 +73,11 @@ pub enum Step {
 }
 
 impl Step {
+    /// For contents that do not have the hash of their [`Step::Write`].
+    pub fn damaged(path: &VoPath) -> Error {
+        Kind::Invalid.because(format_args!("the queued contents of {path} are damaged"))
+    }
+
     pub fn needs(&self) -> &'static [Right] {
         match self {
             Self::Delete { .. } | Self::Move { .. } => needs::DELETE,

@@ -279,6 +279,7 @@ impl Cache {
             id: format!("{}-{part}", write.id),
             made: write.made,
             tokens: write.tokens.clone(),
+            is_conditional: write.is_conditional,
             step,
         };
         for (part, (path, base)) in (1..).zip(&write.inside) {
@@ -307,7 +308,7 @@ impl Cache {
                 );
             }
             Step::Delete { base } | Step::Patch { base, .. } => *base = current(base),
-            Step::Move { base, replaces, steps_aside } => {
+            Step::Move { base, replaces, steps_aside, .. } => {
                 (*base, *replaces) = (current(base), current(replaces));
                 *steps_aside = base.is_some() && self.queue.is_replaced_later(write);
             }

@@ -10,7 +10,7 @@ use std::{
 
 use tokio::time::sleep;
 
-use super::{Peer, diagnostics::DATABASE_JOB};
+use super::{Peer, Stores, diagnostics::DATABASE_JOB};
 use crate::{
     error::{Result, blocking},
     jobs::Next,
@@ -41,7 +41,6 @@ pub fn start(peer: &Arc<Peer>) {
     every(peer, "old records", 3600 * SECOND, delete_old_records);
 
     every(peer, "pools", SECOND / 2, |peer| async move { peer.pool_admin.maintain().await });
-    every(peer, "pool upkeep", SECOND, |peer| async move { peer.stores.pools.check() });
 
     every(peer, DATABASE_JOB, 2 * SECOND, |peer| blocking(move || peer.stores.database.sync()));
     repeat(peer, "spare database", refresh_spare_database);
@@ -116,7 +115,13 @@ async fn purge_unreadable(peer: Arc<Peer>) -> Result<Next> {
 async fn delete_old_records(peer: Arc<Peer>) -> Result<()> {
     // The delay keeps this work out of the way of start-up.
     sleep(60 * SECOND).await;
-    peer.stores.local.sweep_history().await.and(peer.stores.cache.trim().await)
+    let trimmed = peer.stores.cache.trim().await;
+    let now = peer.clock.now();
+    let forgotten = blocking(move || {
+        let Stores { local, owner_state, .. } = &peer.stores;
+        local.forget_old_records(now).and(owner_state.forget_old_conflicts(now))
+    });
+    forgotten.await.and(trimmed)
 }
 
 async fn refresh_spare_database(peer: Arc<Peer>) -> Result<Next> {
@@ -127,6 +132,10 @@ async fn refresh_spare_database(peer: Arc<Peer>) -> Result<Next> {
 
 async fn clean_up(peer: Arc<Peer>) -> Result<()> {
     peer.network.rpc.sweep();
-    peer.stores.local.sweep().await?;
-    blocking(move || peer.auth.tokens.sweep()).await
+    blocking(move || {
+        peer.stores.local.drop_unused_watches();
+        peer.stores.owner_state.forget_expired_locks(peer.clock.now())?;
+        peer.auth.tokens.sweep()
+    })
+    .await
 }

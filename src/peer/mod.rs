@@ -31,7 +31,7 @@ use self::{
 };
 use crate::{
     auth::Auth, authority::AuthorityClient, cache::Cache, clock::Clock, files::Files, jobs::Jobs,
-    local::Local, owner::OwnerState, pep::Pep, pool::Pools, store::Store,
+    local::DiskStorage, owner::OwnerState, pep::Pep, pool::Pools, store::Store,
 };
 
 pub struct Peer {
@@ -59,7 +59,7 @@ pub struct Peer {
 
 /// The stores behind [`Files`], for the calls and jobs that concern one of them.
 pub struct Stores {
-    pub local: Arc<Local>,
+    pub local: Arc<DiskStorage>,
     pub pools: Arc<Pools>,
     pub cache: Arc<Cache>,
     pub owner_state: Arc<OwnerState>,

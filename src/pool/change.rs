@@ -1,47 +1,31 @@
-//! Making a change: its steps are tried on the directory and undone, then written down, and only then
-//! applied for good. So no reader sees a change that failed, or half of one.
+//! Makes a change to a pool's directory. Its steps are first tried and undone, then written to the
+//! log, and only then applied for good. So no reader sees a change that failed, or half of one.
 
 use std::sync::Arc;
 
-use jiff::Timestamp;
-use voms::VoPath;
-
 use super::{
-    config::{BranchState, Config},
-    directory::{Directory, MAX_WEIGHT, Node, NodeId, Op, Position, ROOT},
-    keeper::Pool,
-    view::{Spot, View},
+    Pool,
+    directory::{
+        Directory, MAX_MEMORY_SIZE, Node, NodeId, Op, Position,
+        config::{BranchState, Config},
+    },
 };
 use crate::{
-    backend::{MAX_PROPERTY_BYTES, Meta},
+    backend::Meta,
     error::{Kind, Result, blocking, joined},
-    owner::{OwnerState, reconcile::Authorship},
-    pep::Permit,
-    store::Batch,
 };
-
-/// What follows a change outside the directory. It gives rows for the peer's database.
-type Sequel = Box<dyn FnOnce(&OwnerState) -> Batch + Send>;
 
 pub struct Change<'a> {
     pool: &'a Pool,
     directory: &'a mut Directory,
     ops: Vec<Op>,
     undo: Vec<Op>,
-    sequels: Vec<Sequel>,
-}
-
-pub fn written_now(permit: &Permit) -> Authorship {
-    Authorship { user: permit.user().clone(), made: Timestamp::now() }
-}
-
-pub fn new_id() -> NodeId {
-    u64::from_le_bytes(voms::random()).max(ROOT + 1)
 }
 
 impl Change<'_> {
-    pub fn view(&self) -> View<'_> {
-        View { pool: self.pool, directory: self.directory }
+    /// The directory with the steps so far applied.
+    pub fn directory(&self) -> &Directory {
+        self.directory
     }
 
     pub fn apply(&mut self, op: Op) {
@@ -49,43 +33,17 @@ impl Change<'_> {
         self.undo.push(self.directory.apply(op));
     }
 
-    pub fn then(&mut self, sequel: impl FnOnce(&OwnerState) -> Batch + Send + 'static) {
-        self.sequels.push(Box::new(sequel));
-    }
-
-    /// Has the change logged, and those told who cache the folder.
-    pub fn announce(&mut self, action: &'static str, spot: &Spot, from: Option<VoPath>) {
-        let (permit, key) = (spot.permit.clone(), spot.key.clone());
-        self.then(move |owner_state| {
-            owner_state.record(action, &permit, from.as_ref());
-            owner_state.watchers.changed(&key);
-            Batch::default()
-        });
-    }
-
+    /// Fails if the node's contents lie on a branch that the pool no longer has.
     pub fn set(&mut self, id: NodeId, node: Node) -> Result<Meta> {
-        if node.properties.iter().map(|property| property.weight()).sum::<usize>()
-            > MAX_PROPERTY_BYTES
-        {
-            return Err(Kind::Full.because(format_args!(
-                "the properties of {} may take {} KiB",
-                node.name,
-                MAX_PROPERTY_BYTES >> 10
-            )));
-        }
-        for number in
-            node.body.iter().flat_map(|body| &body.blob.runs).flat_map(|run| &run.branches)
-        {
-            match self
-                .directory
-                .config
-                .branches
-                .get(usize::from(*number))
-                .map(|record| record.state)
-            {
+        let runs = node.body.iter().flat_map(|body| &body.blob.runs);
+        for number in runs.flat_map(|run| &run.branches) {
+            let branch = self.directory.config.branches.get(usize::from(*number));
+            match branch.map(|record| record.state) {
                 Some(BranchState::Active) => {}
-                // It may have come to that during the write.
-                Some(BranchState::Lost | BranchState::Draining) => self.pool.replicator.urge(),
+                // The branch may have been lost, or begun to drain, during the write.
+                Some(BranchState::Lost | BranchState::Draining) => {
+                    self.pool.maintenance.repairer.request()
+                }
                 _ => {
                     return Err(
                         Kind::Full.because("a branch was drained during the write: write it again")
@@ -98,34 +56,6 @@ impl Change<'_> {
         Ok(meta)
     }
 
-    /// Puts `node` at `spot`, where any file that is there keeps its name's spelling and its id.
-    pub fn put(&mut self, spot: &Spot, node: Node) -> Result<Meta> {
-        match &spot.found {
-            Some((id, old)) => {
-                self.set(*id, Node { parent: old.parent, name: old.name.clone(), ..node })
-            }
-            None => self.set(
-                new_id(),
-                Node {
-                    parent: spot.folder,
-                    name: spot.path().name().unwrap_or_default().into(),
-                    ..node
-                },
-            ),
-        }
-    }
-
-    /// Takes `tree` away with the locks below its top, and with `unlocks`, those on the top too.
-    pub fn remove(&mut self, tree: &[Spot], unlocks: bool) {
-        tree.iter()
-            .rev()
-            .filter_map(|spot| spot.found.as_ref())
-            .for_each(|(id, _)| self.apply(Op::Node(*id, None)));
-        if let Some(key) = tree.first().map(|top| top.key.clone()) {
-            self.then(move |owner_state| owner_state.locks.forget(&key, unlocks));
-        }
-    }
-
     pub fn configure<T>(&mut self, change: impl FnOnce(&mut Config) -> Result<T>) -> Result<T> {
         let mut config = Config::clone(&self.directory.config);
         let done = change(&mut config)?;
@@ -135,32 +65,37 @@ impl Change<'_> {
 }
 
 impl Pool {
-    /// Looks at the directory as it is now.
-    pub(super) fn look<T>(&self, look: impl FnOnce(View<'_>) -> Result<T>) -> Result<T> {
-        look(View { pool: self, directory: &*self.read()? })
-    }
-
-    /// For a change: waits until it is known that this peer is the keeper, and the branches are known.
-    pub(super) async fn get_ready(self: &Arc<Self>) -> Result<()> {
-        self.make_sure().await?;
-        self.require_kept()?;
-        if self.check_log_sites(self.config()?.log_copies()).is_err() {
-            self.array.probe().await;
+    /// Waits until this peer is known to be the keeper, and the state of the branches is known.
+    pub(super) async fn prepare_to_change(self: &Arc<Self>) -> Result<()> {
+        self.succession.confirm_keeper().await?;
+        self.log.require_keeper()?;
+        if self.branches.check_log_domains(self.config()?.log_copies()).is_err() {
+            self.blobs.probe().await;
         }
         Ok(())
     }
 
-    /// Returns once the change is on the branches. It goes on if the caller does not.
+    /// Returns once the change is on the branches. It goes on if the caller stops waiting.
     pub(super) async fn change<T: Send + 'static>(
         self: &Arc<Self>,
         steps: impl FnOnce(&mut Change<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.get_ready().await?;
-        let (pool, sender) = (self.clone(), self.clone());
+        self.change_then(steps, |done| done).await
+    }
+
+    /// As [`Pool::change`]. `applied` runs once the change is in force, before the next one begins.
+    pub(super) async fn change_then<D, T: Send + 'static>(
+        self: &Arc<Self>,
+        steps: impl FnOnce(&mut Change<'_>) -> Result<D> + Send + 'static,
+        applied: impl FnOnce(D) -> T + Send + 'static,
+    ) -> Result<T> {
+        self.prepare_to_change().await?;
+        let pool = self.clone();
         joined(tokio::spawn(async move {
-            let (done, position) = blocking(move || pool.commit(steps)).await?;
+            let committer = pool.clone();
+            let (done, position) = blocking(move || committer.commit(steps, applied)).await?;
             if let Some(position) = position {
-                let sent = sender.send_up_to(position).await;
+                let sent = pool.log.replicate_up_to(position).await;
                 sent.map_err(|error| {
                     error.about("the keeper has made the change, but it is not yet safe")
                 })?;
@@ -170,29 +105,26 @@ impl Pool {
         .await
     }
 
-    /// Also returns how far the branches have to have the directory for the answer to hold.
-    fn commit<T>(
+    /// Also returns the position up to which the branches must have the log for the answer to hold.
+    fn commit<D, T>(
         &self,
-        steps: impl FnOnce(&mut Change<'_>) -> Result<T>,
+        steps: impl FnOnce(&mut Change<'_>) -> Result<D>,
+        applied: impl FnOnce(D) -> T,
     ) -> Result<(T, Option<Position>)> {
-        let turn = self.journal.turn.lock();
-        self.require_kept()?;
-        let mut guard = self.directory.write();
-        let directory = guard.as_mut().ok_or_else(|| self.unread())?;
-        let (weight, before) = (directory.weight, directory.position);
-        let mut change = Change {
-            pool: self,
-            directory,
-            ops: Vec::new(),
-            undo: Vec::new(),
-            sequels: Vec::new(),
-        };
+        let _one_at_a_time = self.log.lock_commits();
+        self.log.require_keeper()?;
+        let mut guard = self.log.directory_mut()?;
+        let size_before = guard.memory_size;
+        let next = Position { seq: guard.position.seq + 1, ..guard.position };
+        let mut change =
+            Change { pool: self, directory: &mut guard, ops: Vec::new(), undo: Vec::new() };
         let done = steps(&mut change);
-        let Change { directory, ops, undo, sequels, .. } = change;
-        let (is_too_large, copies) =
-            (directory.weight > weight.max(MAX_WEIGHT), directory.config.log_copies());
-        let changes_settings = ops.iter().any(|op| matches!(op, Op::Config(_)));
-        undo.into_iter().rev().for_each(|op| drop(directory.apply(op)));
+        let Change { directory, ops, undo, .. } = change;
+        let is_too_large = directory.memory_size > size_before.max(MAX_MEMORY_SIZE);
+        let copies = directory.config.log_copies();
+        for op in undo.into_iter().rev() {
+            directory.apply(op);
+        }
         drop(guard);
         let done = done?;
         if is_too_large {
@@ -201,40 +133,33 @@ impl Pool {
                 self.path
             )));
         }
+        if ops.is_empty() {
+            return Ok((applied(done), None));
+        }
 
-        let (at, is_change) = (Position { seq: before.seq + 1, ..before }, !ops.is_empty());
-        if is_change {
-            // Adding a branch has to be possible when there are too few.
-            if !changes_settings {
-                self.check_log_sites(copies)?;
-            }
-            let record = Arc::new(ops);
-            self.write_down(at, record.clone())?;
-            self.apply_record(at, &record);
+        let changes_settings = ops.iter().any(|op| matches!(op, Op::Config(_)));
+        // Adding a branch has to be possible when there are too few.
+        if !changes_settings {
+            self.branches.check_log_domains(copies)?;
         }
-        let (owner_state, mut rows) = (&self.context.owner_state, Batch::default());
-        sequels.into_iter().for_each(|sequel| rows.append(sequel(owner_state)));
+        let record = Arc::new(ops);
+        self.log.append(next, record.clone())?;
+        self.apply_record(next, &record);
         if changes_settings {
-            self.connect(&self.config()?.branches);
-            self.replicator.urge();
+            self.branches.connect(&self.config()?.branches);
+            self.maintenance.repairer.request();
         }
-        drop(turn);
-        // They are locks and notes of conflicts, which are in force or in the answer all the same.
-        if let Err(error) = owner_state.store.commit(rows) {
-            tracing::warn!("{}: {error}", self.path);
-        }
-        Ok((done, is_change.then_some(at)))
+        Ok((applied(done), Some(next)))
     }
 
     fn apply_record(&self, at: Position, record: &[Op]) {
-        let Some(directory) = &mut *self.directory.write() else { return };
-        let mut garbage = self.garbage.lock();
+        let Ok(mut directory) = self.log.directory_mut() else { return };
         for op in record {
             if let Op::Node(_, Some(old)) = directory.apply(op.clone())
                 && let Some(body) =
                     old.body.as_ref().filter(|body| directory.blob(body.blob.id).is_none())
             {
-                garbage.insert(body.blob.id, body.blob.clone());
+                self.maintenance.garbage.add(body.blob.clone());
             }
         }
         directory.position = at;

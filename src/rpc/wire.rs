@@ -4,11 +4,12 @@
 use serde::{Deserialize, Serialize};
 use voms::{Change, Enrolment, Secret, Serial, Token, UserName, VoPath};
 
-use super::branch::ShelfCall;
+use super::branch::BranchCall;
 use crate::{
     audit,
     backend::{Conditions, Edit, Place, Read, Replay, Search, Transfer, Write},
     pep::{Limit, Subject},
+    state::Capability,
 };
 
 /// Ends in the version of everything in this file.
@@ -65,7 +66,8 @@ pub enum Request {
     /// To any peer: what space do you offer now?
     Offers,
     /// To a peer that offers space. The bytes of a put follow.
-    Shelf(ShelfCall),
+    #[serde(rename = "shelf")]
+    Branch(BranchCall),
     /// From a pool's keeper to a peer that it has invited to be a standby. The answer is whether it now is one.
     Invite(Serial),
     /// From that peer to the keeper.
@@ -97,14 +99,45 @@ pub enum Operation {
     Checksum,
     Search(Search),
     Write(Write),
-    Edit { conditions: Conditions, edit: Edit },
-    Transfer { to: Place, request: Transfer },
+    Edit {
+        conditions: Conditions,
+        edit: Edit,
+    },
+    Transfer {
+        to: Place,
+        request: Transfer,
+    },
     Export(Transfer),
     Import(Transfer),
-    Replay { to: Option<Place>, replay: Replay },
+    Replay {
+        to: Option<Place>,
+        replay: Replay,
+    },
+    /// As `Replay`, for one that [`Replay::is_conditional`].
+    ConditionalReplay {
+        to: Option<Place>,
+        replay: Replay,
+    },
+}
+
+impl Request {
+    /// What a peer must announce before it is sent this.
+    pub fn capability(&self) -> Option<Capability> {
+        match self {
+            Self::File { operation, .. } => operation.capability(),
+            _ => None,
+        }
+    }
 }
 
 impl Operation {
+    fn capability(&self) -> Option<Capability> {
+        match self {
+            Self::ConditionalReplay { .. } => Some(Capability::ConditionalReplay),
+            _ => None,
+        }
+    }
+
     pub fn only_reads(&self) -> bool {
         match self {
             Self::Stat

@@ -122,7 +122,7 @@ async fn serve(
         Request::Neighbours => reply(peer, peer.network.gossip.live_neighbours().await?),
         Request::Audit(query) => reply(peer, peer.audit.read(subject, query).await?),
         Request::Offers => reply(peer, peer.lending.offers().cards().await?),
-        Request::Shelf(call) => {
+        Request::Branch(call) => {
             let body = frames.and_then(|frame| ready(frame.into_data())).boxed();
             let (answer, rest) =
                 peer.lending.offers().serve(&peer.lending.borrower(subject)?, call, body).await?;
@@ -174,7 +174,7 @@ async fn serve_file(
 ) -> Result<TryStream<Frame>> {
     let permit_at = |place: &Place| peer.files.own_permit(subject, &place.exposure, &place.path);
     let permit = permit_at(&at)?;
-    let local = peer.files.own_backend(&permit);
+    let backend = peer.files.own_backend(&permit);
     let is_pool = permit.layer().exposure.pool.is_some();
     // The watch starts before the answer is read, so that no change can be missed in between.
     let watched = match operation {
@@ -182,10 +182,8 @@ async fn serve_file(
         Operation::Read(_) if watch => Some(permit.parent().unwrap_or_else(|| permit.clone())),
         _ => None,
     };
-    match watched {
-        Some(folder) if is_pool => peer.stores.pools.watch(&folder),
-        Some(folder) => peer.stores.local.watch(&folder).await,
-        None => {}
+    if let Some(folder) = watched {
+        backend.watch(&folder).await;
     }
     let target_at = |place: &Place| {
         let to = permit_at(place)?;
@@ -200,50 +198,45 @@ async fn serve_file(
         }
     };
     Ok(match operation {
-        Operation::Replay { to, replay } => {
+        Operation::Replay { to, replay } | Operation::ConditionalReplay { to, replay } => {
             // The answer describes the target, but only a move checks the caller's rights there.
             let to = if matches!(replay.step, Step::Move { .. }) { to } else { None };
             let to = to.as_ref().map(target_at).transpose()?;
             let body = frames.and_then(|frame| ready(frame.into_data())).boxed();
-            let replayed = if is_pool {
-                peer.stores.pools.replay(&permit, to.as_ref(), replay, body).await
-            } else {
-                peer.stores.local.replay(&permit, to.as_ref(), replay, body).await
-            };
-            reply(peer, replayed?)
+            reply(peer, backend.replay(&permit, to.as_ref(), replay, body).await?)
         }
         Operation::Search(search) => {
-            let found = local.search(&permit, &search).await?.ok_or_else(frame::unexpected)?;
+            let found = backend.search(&permit, &search).await?.ok_or_else(frame::unexpected)?;
             reply(peer, ()).chain(found.map_ok(|one| Frame::json(&one))).boxed()
         }
-        Operation::Stat => reply(peer, local.stat(&permit).await?),
-        Operation::Space => reply(peer, local.space(&permit).await?),
-        Operation::Checksum => reply(peer, local.checksum(&permit).await?),
+        Operation::Stat => reply(peer, backend.stat(&permit).await?),
+        Operation::Space => reply(peer, backend.space(&permit).await?),
+        Operation::Checksum => reply(peer, backend.checksum(&permit).await?),
         Operation::List => {
-            let (entry, batches) = local.list(&permit).await?;
+            let (entry, batches) = backend.list(&permit).await?;
             reply(peer, entry).chain(batches.map_ok(|batch| Frame::json(&batch))).boxed()
         }
         Operation::Read(request) => {
-            let (opened, bytes) = local.read(&permit, request).await?;
+            let (opened, bytes) = backend.read(&permit, request).await?;
             reply(peer, opened).chain(bytes.map_ok(Frame::Data)).boxed()
         }
         Operation::Write(request) => {
             let body = frames.and_then(|frame| ready(frame.into_data())).boxed();
-            reply(peer, local.write(&permit, request, body).await?)
+            reply(peer, backend.write(&permit, request, body).await?)
         }
         Operation::Edit { conditions, edit } => {
-            reply(peer, local.edit(&permit, conditions, edit).await?)
+            reply(peer, backend.edit(&permit, conditions, edit).await?)
         }
         Operation::Transfer { to, request } => {
-            reply(peer, local.transfer(&permit, &target_at(&to)?, request).await?)
+            reply(peer, backend.transfer(&permit, &target_at(&to)?, request).await?)
         }
         Operation::Export(request) => {
-            let pieces = local.export(&permit, request).await?;
+            let pieces = backend.export(&permit, request).await?;
             reply(peer, ()).chain(pieces.map_ok(Frame::from)).boxed()
         }
         Operation::Import(request) => {
             let pieces = frames.and_then(|frame| ready(frame.into_piece())).boxed();
-            reply(peer, local.import(&permit, request, pieces).await?)
+            reply(peer, backend.import(&permit, request, pieces).await?)
         }
     })
 }

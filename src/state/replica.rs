@@ -7,7 +7,7 @@ use parking_lot::RwLock;
 use tokio::sync::watch;
 use voms::{PeerId, VoState, file};
 
-use super::Card;
+use super::{Capability, Card};
 use crate::{
     namespace::{Exposure, ExposureId, Tree},
     pep::Snapshot,
@@ -73,6 +73,10 @@ impl Replica {
         self.cards.read().get(&peer).cloned()
     }
 
+    pub fn has_capability(&self, peer: PeerId, capability: Capability) -> bool {
+        self.cards.read().get(&peer).is_some_and(|card| card.capabilities.contains(&capability))
+    }
+
     pub fn set_address_hints(&self, peer: PeerId, addresses: Vec<String>) {
         self.address_hints.write().insert(peer, addresses);
     }
@@ -132,7 +136,7 @@ impl Replica {
     }
 }
 
-fn decode_entry<T: serde::de::DeserializeOwned>(peer: PeerId, value: &[u8]) -> Option<T> {
+fn decode_entry<T: file::Document>(peer: PeerId, value: &[u8]) -> Option<T> {
     let entry = file::decode(value, format_args!("an entry in the log of peer {peer}"));
     entry.inspect_err(|cause| tracing::warn!("{cause}")).ok()
 }

@@ -94,7 +94,6 @@ fn status_lists_each_job_and_shows_a_failure_until_the_job_succeeds_again() {
             "old records",
             "pins",
             "policy files",
-            "pool upkeep",
             "pools",
             "sign-ins",
             "spare database",

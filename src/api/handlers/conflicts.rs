@@ -26,8 +26,8 @@ use crate::{
 /// The conflicts that this peer's queued writes caused, and those in its own folders.
 async fn all_conflicts(peer: &Arc<Peer>) -> Result<Vec<Conflict>> {
     let mut conflicts = peer.stores.cache.conflicts();
-    let local = peer.stores.local.clone();
-    conflicts.extend(blocking(move || local.conflicts()).await?);
+    let owner_state = peer.stores.owner_state.clone();
+    conflicts.extend(blocking(move || owner_state.conflicts()).await?);
     conflicts.sort_by_key(|conflict| conflict.at);
     Ok(conflicts)
 }
@@ -43,7 +43,7 @@ async fn forget_matching(
     matches: impl Fn(&Conflict) -> bool + Send + Sync + 'static,
 ) -> Result<()> {
     peer.stores.cache.forget_conflicts(&matches).await?;
-    blocking(move || peer.stores.local.forget_conflicts(matches)).await
+    blocking(move || peer.stores.owner_state.forget_conflicts(matches)).await
 }
 
 pub async fn forget(

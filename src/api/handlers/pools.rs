@@ -156,7 +156,9 @@ async fn execute(peer: &Peer, path: &VoPath, order: Order) -> Result<OrderOutcom
         }
         Order::Set { care } => {
             pool?
-                .configure(|config| care.applied_to(config.care).map(|care| config.care = care))
+                .configure(|config| {
+                    care.applied_to(config.maintenance).map(|care| config.maintenance = care)
+                })
                 .await?
         }
         Order::Add { branch } => {

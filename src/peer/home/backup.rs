@@ -39,6 +39,10 @@ struct Backup {
     checksum: String,
 }
 
+impl file::Document for Backup {
+    const FORMAT: u32 = 1;
+}
+
 impl Backup {
     fn of(home: &Home, database: &Store) -> Result<Self> {
         let rows = database.dump()?;
@@ -134,7 +138,7 @@ pub fn repair(mut home: Home, now: Timestamp) -> Result<Repaired> {
     })?;
     let _lock = home.lock()?;
     let restored = home.file(Home::AUTHORITY).exists().then_some(now);
-    Store::repair(&home.file(Home::DATABASE), || {
+    Store::repair(&home.file(Home::DATABASE), now, || {
         home.save_identity(&Identity { restored, ..identity })
     })
 }

@@ -40,6 +40,10 @@ pub struct Identity {
     pub restored: Option<jiff::Timestamp>,
 }
 
+impl file::Document for Identity {
+    const FORMAT: u32 = 1;
+}
+
 /// Tells commands how to reach the running peer. Anyone who can read it can act as the peer's user.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ControlFile {
@@ -48,9 +52,17 @@ pub struct ControlFile {
     pub secret: Secret,
 }
 
+impl file::Document for ControlFile {
+    const FORMAT: u32 = 1;
+}
+
 #[derive(Serialize, Deserialize)]
 struct KeyFile {
     key: PrivateKey,
+}
+
+impl file::Document for KeyFile {
+    const FORMAT: u32 = 1;
 }
 
 #[derive(Debug, Clone)]

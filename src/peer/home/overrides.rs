@@ -7,7 +7,7 @@ use clap::{Args, FromArgMatches};
 use super::{LogFormat, NeighbourMode, Settings};
 use crate::{
     error::{Kind, Result},
-    local::Durability,
+    owner::Durability,
     units::Size,
 };
 

@@ -9,7 +9,7 @@ use super::PoolAdmin;
 use crate::{
     error::{Kind, Result, blocking},
     pool::{BranchState, Config, Site},
-    shard::{BranchNo, Bucket, Shelf},
+    shard::{BranchNo, Bucket, ObjectStorage},
 };
 
 /// The size of the offer that is created for a local folder, so that only its disk limits it.
@@ -52,7 +52,7 @@ impl PoolAdmin {
             };
             let (key_id, secret) = key_id.zip(secret).ok_or_else(missing)?;
             let bucket = Bucket { url: name, key_id, secret };
-            bucket.open("")?.room().await.map_err(|error| error.about(&bucket.url))?;
+            bucket.open("")?.capacity().await.map_err(|error| error.about(&bucket.url))?;
             return Ok(vec![Site::Bucket(bucket)]);
         }
         if Path::new(&name).is_absolute() && self.lending.offers().at(name.as_ref()).is_none() {
@@ -104,11 +104,12 @@ impl PoolAdmin {
         if done.is_err() {
             let offers = self.lending.offers().clone();
             let pools = self.pools.all();
-            let records: Vec<_> = pools.iter().flat_map(|pool| pool.deed().branches).collect();
+            let records: Vec<_> =
+                pools.iter().flat_map(|pool| pool.descriptor().branches).collect();
             let is_unused = move |id: &Serial| {
-                !records
-                    .iter()
-                    .any(|known| matches!(known.site, Site::Offer { offer, .. } if offer == *id))
+                !records.iter().any(
+                    |known| matches!(known.location, Site::Offer { offer, .. } if offer == *id),
+                )
             };
             let withdraw_unused = move || {
                 for id in new.iter().filter_map(|folder| offers.at(folder)).filter(is_unused) {
@@ -133,7 +134,7 @@ impl PoolAdmin {
         };
         let present = config.numbered().filter(|(_, record)| record.state != BranchState::Gone);
         let found: Vec<_> = present
-            .filter(|(number, record)| name == number.to_string() || is_named(&record.site))
+            .filter(|(number, record)| name == number.to_string() || is_named(&record.location))
             .collect();
         match found[..] {
             [(number, _)] => Ok(number),

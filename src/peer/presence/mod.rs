@@ -12,7 +12,7 @@ use super::{Home, Network};
 use crate::{
     error::Result,
     offer::Offers,
-    state::{Announcement, Card},
+    state::{Announcement, Capability, Card},
     store::Batch,
 };
 
@@ -34,6 +34,7 @@ impl Presence {
             version: crate::VERSION.into(),
             free_bytes: self.home.free_bytes().await?,
             offers: self.offers.cards().await?,
+            capabilities: Capability::OWN.into(),
         };
         let announced = self.network.replica.card(self.network.me);
         if announced.is_some_and(|announced| is_nearly_equal(announced, &card)) {

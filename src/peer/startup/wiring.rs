@@ -15,10 +15,10 @@ use crate::{
     files::Files,
     gossip::{Gossip, Keyring, Links, Outbox},
     jobs::Jobs,
-    local::{Local, Roots},
+    local::{self, DiskStorage, Roots},
     net::tls::Tls,
     offer::Offers,
-    owner::OwnerState,
+    owner::{Owner, OwnerState},
     peer::{
         AuditAccess, Backups, Diagnostics, Exposures, Home, Lending, Membership, Network, Peer,
         PolicyFiles, PoolAdmin, Presence, Stores,
@@ -118,35 +118,43 @@ pub fn wire(
 
     // The stores, and the file service over them.
     let roots = Arc::new(Roots::load(&database)?);
-    let owner_state = OwnerState::open(database.clone(), audit.clone(), authority.clone())?;
-    let local = Arc::new(Local::open(
-        home.path(),
-        home.file(Home::STAGING),
+    let durability = settings.durability;
+    let owner_state =
+        OwnerState::open(database.clone(), durability, audit.clone(), authority.clone())?;
+    let disk_options = local::Options {
+        home: home.path().into(),
+        staging: home.file(Home::STAGING),
+        user: identity.user.clone(),
+        durability,
+        clock: clock.clone(),
+    };
+    let local = DiskStorage::open(
+        disk_options,
         roots.clone(),
-        owner_state.clone(),
-        settings.durability,
-    )?);
+        database.clone(),
+        owner_state.watchers.clone(),
+    )?;
     let offers = Offers::load(home.file(Home::OFFERS))?;
     let context = PoolContext {
         clock: clock.clone(),
         jobs: jobs.clone(),
-        owner_state: owner_state.clone(),
         rpc: rpc.clone(),
         replica: replica.clone(),
         offers: offers.clone(),
     };
     let pools = Pools::open(home.file(Home::POOL_DESCRIPTORS), home.file(Home::POOLS), context)?;
     let remote = Arc::new(Remote { rpc: rpc.clone(), watch: settings.cache });
-    let cache_clock = clock.clone();
     let options = cache::Options {
         folder: home.file(Home::CACHE),
         queue_folder: home.file(Home::QUEUE),
         limit: if settings.cache { settings.cache_size.0 } else { 0 },
-        clock: Box::new(move || cache_clock.now()),
+        clock: clock.clone(),
     };
     let cache = Cache::open(options, remote.clone(), pep.clone(), own_subject.clone())?;
     let others: Arc<dyn Backend> = if settings.cache { cache.clone() } else { remote };
-    let files = Arc::new(Files::new(me, pep.clone(), local.clone(), pools.clone(), others));
+    let on_disk = Arc::new(Owner::new(local.clone(), owner_state.clone()));
+    let in_pools = Arc::new(Owner::new(pools.clone(), owner_state.clone()));
+    let files = Arc::new(Files::new(me, pep.clone(), on_disk, in_pools, others));
 
     // Sign-in.
     let sessions = Sessions::load(

@@ -53,8 +53,10 @@ impl FromRequestParts<Arc<Peer>> for AnyPassword {
     async fn from_request_parts(head: &mut Parts, peer: &Arc<Peer>) -> Result<Self> {
         let AnyCredential(client) = AnyCredential::from_request_parts(head, peer).await?;
         if client.access == AccessLevel::ReadOnly || client.subject.limit.is_some() {
-            return Err(Kind::Denied
-                .because("a token, a link or a cookie alone gives access only to files: sign in with your password"));
+            return Err(Kind::Denied.because(
+                "a token, a link or a cookie alone gives access only to files: sign in with \
+                     your password",
+            ));
         }
         Ok(Self(client))
     }
@@ -83,7 +85,8 @@ async fn require_access(
         _ if access >= needed => return Ok(subject),
         AccessLevel::Home => "only the command line of this peer's own home may do that",
         _ if access == AccessLevel::OwnUser => {
-            "this gives access to the peer's disks: sign in with the link that `vofs web` prints on the peer's machine"
+            "this gives access to the peer's disks: sign in with the link that `vofs web` \
+             prints on the peer's machine"
         }
         _ => {
             "only the command line of this peer's own home may do that, or its user on its web page"

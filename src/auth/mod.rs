@@ -67,7 +67,10 @@ pub struct Auth {
 }
 
 pub fn peer_removed() -> Error {
-    Kind::Denied.because("this peer was removed from the VO: ask an admin for an invitation, and join with a new --home")
+    Kind::Denied.because(
+        "this peer was removed from the VO: ask an admin for an invitation, and join with a new \
+         --home",
+    )
 }
 
 /// Whether `subject` is an admin, and signed in with a credential that may manage the VO.

@@ -91,7 +91,8 @@ impl BearerTokens {
     ) -> Result<(Secret, TokenInfo)> {
         if self.list(Some(&creator.user), purpose).len() >= MAX_PER_USER {
             return Err(Cause::OverQuota.because(format_args!(
-                "a user may have {MAX_PER_USER} tokens at a peer, and as many links: revoke some that are unused"
+                "a user may have {MAX_PER_USER} tokens at a peer, and as many links: revoke \
+                 some that are unused"
             )));
         }
         let secret = Secret::from(format!("vofs_{}", Secret::random().reveal()));

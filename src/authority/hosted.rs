@@ -49,7 +49,8 @@ impl Host for HostedAuthority {
             .filter_map(|edit| VoState::user_of_key(&edit.key));
         if let Some(user) = users.find(|user| self.unconfirmed_users.lock().contains(user)) {
             return Err(voms::ErrorKind::Conflict.because(format!(
-                "{user} may have changed since the backup: first start another peer, or remove the peers that no longer exist"
+                "{user} may have changed since the backup: first start another peer, or remove \
+                 the peers that no longer exist"
             )));
         }
         let published = tokio::runtime::Handle::current().block_on(self.gossip.publish(edits));

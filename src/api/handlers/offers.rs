@@ -76,7 +76,8 @@ pub async fn withdraw(
     Query(Withdrawal { local, now }): Query<Withdrawal>,
 ) -> Result<Json<Notes>> {
     let is_gone = peer.lending.withdraw(local, now).await?;
-    let note = "the offer accepts no new shards, and is freed once the pools' keepers have moved their shards; \
+    let note = "the offer accepts no new shards, and is freed once the pools' keepers have moved their \
+         shards; \
                 --now deletes them at once";
     Ok(Json(Notes { notes: if is_gone { Vec::new() } else { vec![note.into()] } }))
 }

@@ -71,7 +71,8 @@ fn connection_error(cause: hyper::Error) -> Error {
     let source = std::iter::successors(std::error::Error::source(&cause), |cause| cause.source());
     source.filter_map(|cause| cause.downcast_ref::<Error>()).next().cloned().unwrap_or_else(|| {
         Kind::Unavailable.because(format_args!(
-            "the peer stopped before it had answered ({cause}): start it, and check whether the command took effect"
+            "the peer stopped before it had answered ({cause}): start it, and check whether the \
+             command took effect"
         ))
     })
 }

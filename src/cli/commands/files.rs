@@ -229,7 +229,9 @@ async fn move_one(client: &FileClient, from: &VoPath, target: &VoPath, into: boo
                 && (old.kind == NodeKind::Folder
                     || client.stat(from).await?.kind == NodeKind::Folder) =>
         {
-            return Err(Cause::WouldReplace.because(format_args!( "{to} exists already, and only a file replaces a file: delete it first, or choose another name"
+            return Err(Cause::WouldReplace.because(format_args!(
+                "{to} exists already, and only a file replaces a file: delete it first, or \
+                 choose another name"
             )));
         }
         old => old.and_then(|old| old.etag),

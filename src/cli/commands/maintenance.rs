@@ -77,7 +77,8 @@ pub fn restore(home: Home, file: &Path) -> Result<()> {
     backup::restore(home, &input::read(file, u64::MAX)?, Clock::system().now())
         .map_err(|error| error.about(format_args!("cannot restore {}", file.display())))?;
     output::note(
-        "restored: never start the old home again; run `vofs up`, with --listen or --advertise if the address is new",
+        "restored: never start the old home again; run `vofs up`, with --listen or --advertise \
+         if the address is new",
     );
     Ok(())
 }
@@ -87,7 +88,8 @@ pub fn repair(home: Home) -> Result<()> {
     let aside = set_aside.map(|path| format!(" (the damaged one is now {})", path.display()));
     output::note(&format!(
         "the database is as it was at {as_of:.0}{}: run `vofs up`, and make new tokens. What changed \
-         since is fetched from other peers; if there are none, repeat those changes, including removals and ACLs",
+         since is fetched from other peers; if there are none, repeat those changes, \
+         including removals and ACLs",
         aside.unwrap_or_default()
     ));
     Ok(())

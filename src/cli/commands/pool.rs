@@ -299,8 +299,10 @@ fn report_audit(client: &ApiClient, audited: &Audited) -> Result<()> {
     match (damaged_shards, unchecked_shards) {
         (0, 0) => Ok(()),
         (0, _) => Err(Kind::Unavailable.because(format_args!(
-            "shards not checked, since their branches do not answer: {unchecked_shards}; see `vofs pool status`"
+            "shards not checked, since their branches do not answer: {unchecked_shards}; see \
+             `vofs pool status`"
         ))),
-        _ => Err(Kind::Conflict.because("the damaged shards are being made anew: `vofs pool repair` waits for that")),
+        _ => Err(Kind::Conflict
+            .because("the damaged shards are being made anew: `vofs pool repair` waits for that")),
     }
 }

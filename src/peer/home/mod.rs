@@ -140,11 +140,12 @@ impl Home {
         let is_home = exists(Self::KEY) || exists(Self::IDENTITY);
         if !is_home && let Some(name) = own_files.into_iter().find(|name| exists(name)) {
             return Err(Cause::NotEmpty.because(format_args!(
-                "{} is not a VOFS home, and VOFS would overwrite {name} in it: give a new folder as --home",
+                "{} is not a VOFS home, and VOFS would overwrite {name} in it: give a new \
+                 folder as --home",
                 path.display()
             )));
         }
-        // A folder that already has other files keeps its mode. The peer's own files are private anyway.
+        // A folder that has other files keeps its mode. The peer's own files are private anyway.
         if path.read_dir().map_err(failed)?.next().is_none() {
             platform::set_mode(&path, 0o700).map_err(failed)?;
         }

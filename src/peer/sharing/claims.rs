@@ -37,7 +37,8 @@ impl Exposures {
             None if path.is_root() => Err(unreachable),
             None => {
                 notes.push(format!(
-                    "the authority is unreachable, so only you can open {path} until your claim is recorded"
+                    "the authority is unreachable, so only you can open {path} until your claim \
+                     is recorded"
                 ));
                 Ok(None)
             }

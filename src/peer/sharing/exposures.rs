@@ -88,7 +88,8 @@ impl Exposures {
         let _changing = self.change_lock.lock().await;
         if !self.pep.view(|view| view.tree.has_room(self.me(), &path)) {
             return Err(Cause::OverQuota.because(
-                "this peer has reached the limit on exposures: expose one folder that contains several of them",
+                "this peer has reached the limit on exposures: expose one folder that contains \
+                 several of them",
             ));
         }
         let now = self.pep.now().as_millisecond().max(0) as u64;
@@ -129,7 +130,9 @@ impl Exposures {
         let layer = self.pep.view(|view| view.admit(&exposure.into()));
         if layer.is_some_and(|layer| layer.standing == Standing::Beneath) {
             notes.push(
-                "you lack the right w there, so if two files have the same name, the other user's is shown".into(),
+                "you lack the right w there, so if two files have the same name, the other \
+                 user's is shown"
+                    .into(),
             );
         }
         Ok(notes)

@@ -99,7 +99,9 @@ impl CopyArgs {
             } else {
                 (target.clone(), there.clone())
             };
-            if matches!((&from, &to), (CopyEndpoint::Shared(from), CopyEndpoint::Shared(to)) if to.starts_with(from))
+            if let CopyEndpoint::Shared(source) = &from
+                && let CopyEndpoint::Shared(target) = &to
+                && target.starts_with(source)
             {
                 return Err(Kind::Conflict
                     .because(format_args!("{from} cannot be copied onto or into itself")));

@@ -1,42 +1,49 @@
-//! The backend for other peers' exposures that keeps working while they are away.
+//! The backend for other peers' exposures, which keeps working while their owners are unreachable.
 //!
-//! While an owner answers, reads are validated there and writes go through. While it does not,
-//! reads come from what is known, and writes wait in a queue that is laid over that. Only an owner's
-//! *absence* leads here: a refusal is passed on as it is.
+//! While an owner answers, each read is validated with it and each write is sent to it. Otherwise,
+//! reads come from the cache and writes wait in a queue. Only an *unreachable* owner causes this
+//! fallback: a refusal is passed on as it is.
 //!
-//! Everything is in plain files, so a damaged database costs no queued write.
+//! Everything is stored in plain files, so a damaged database loses no queued write.
+//!
+//! [`Cache`] only connects the parts. [`stores`] holds what is on disk, [`view`] applies the queued
+//! writes to it, and [`recorder`] updates it with the owners' answers. [`read`] and [`mod@write`]
+//! serve requests, while [`replay`], [`pins`], [`listeners`] and [`cleanup`] work in the background.
 
-mod blobs;
-mod changes;
-mod copy;
-mod download;
-mod known;
-mod ledger;
-mod marks;
+mod cleanup;
+mod listeners;
 #[cfg(test)]
 mod model;
-mod offline;
-mod offline_tree;
-mod outcomes;
-mod overlay;
+mod own_user;
+mod owners;
 mod pins;
-mod queue;
 mod read;
+mod recorder;
 mod replay;
-mod spool;
-mod through;
+mod status;
+mod stores;
+mod view;
+mod write;
 
-use std::{
-    path::{Path, PathBuf},
-    sync::{Arc, Weak},
-};
+use std::{path::PathBuf, sync::Arc};
 
 use async_trait::async_trait;
-pub use marks::Marks;
+use cleanup::Cleanup;
+use listeners::ChangeListeners;
+use own_user::OwnUser;
+use owners::{OwnerAccess, is_unreachable};
 pub use pins::Progress;
-pub use queue::QueuedInfo;
-use serde::{Deserialize, Serialize};
-use voms::{PeerId, Right, Serial, VoPath};
+use pins::{PinChanges, PinFetcher, Pins};
+use read::{EntryReader, FileReader};
+use recorder::Recorder;
+use replay::{ReplaySchedule, ReplaySender, Replayer};
+pub use status::{CacheFlags as Marks, CacheStatus};
+use status::{CacheFlags, FolderFlags};
+pub use stores::QueuedInfo;
+use stores::Stores;
+use view::Overlay;
+use voms::{Serial, UserName, VoPath};
+use write::{OfflineCopier, OfflineWriter, WriteThrough};
 
 use crate::{
     backend::{
@@ -44,237 +51,250 @@ use crate::{
         Read, Search, Space, Transfer, Write, checksum_by_reading,
     },
     clock::Clock,
-    error::{Error, Kind, Result, blocking},
-    pep::{Pep, Permit, Subject},
+    error::{Kind, Result},
+    pep::{Pep, Permit, Subject, Subjects},
     streams::{ByteStream, TryStream},
 };
 
 pub struct Options {
-    /// What may be thrown away, and the queue, which may not.
+    /// This holds everything except the queue.
     pub folder: PathBuf,
+    /// This holds the only copy of offline edits, so unlike `folder` it must never be thrown away.
     pub queue_folder: PathBuf,
+    /// With a limit of zero, nothing new is cached, but what was queued is still replayed.
     pub limit: u64,
     pub clock: Clock,
 }
 
 pub struct Cache {
-    me: Weak<Self>,
-    owners: Arc<dyn Owners>,
-    pep: Arc<Pep>,
-    /// This peer's own user. Nothing rests here that they may not read.
-    own: Arc<Subject>,
-    known: known::MetadataCache,
-    blobs: Arc<blobs::Blobs>,
-    queue: queue::Queue,
-    ledger: ledger::CacheState,
-    monitor: replay::Monitor,
-    listeners: changes::Listeners,
-    pinning: pins::Pinning,
-    openings: read::Openings,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct CacheStatus {
-    pub enabled: bool,
-    /// Switched off by hand.
-    pub offline: bool,
-    pub limit_bytes: u64,
-    /// Cached and queued together.
-    pub used_bytes: u64,
-    pub pinned_bytes: u64,
-    pub files: usize,
-    pub pins: Vec<VoPath>,
-    /// How far the fetching of pins has come, while it is under way.
-    pub fetching: Option<Progress>,
-    pub queue: Vec<QueuedInfo>,
+    stores: Arc<Stores>,
+    owners: OwnerAccess,
+    own_user: OwnUser,
+    listeners: Arc<ChangeListeners>,
+    entries: Arc<EntryReader>,
+    files: Arc<FileReader>,
+    writes: WriteThrough,
+    replayer: Replayer,
+    pins: Pins,
+    cleanup: Cleanup,
 }
 
 impl Cache {
-    /// A `limit` of zero means that nothing new is cached, and what was queued is still replayed.
+    /// `own_subject` is this peer's own user.
     pub fn open(
         options: Options,
         owners: Arc<dyn Owners>,
         pep: Arc<Pep>,
-        own: Arc<Subject>,
+        own_subject: Arc<Subject>,
     ) -> Result<Arc<Self>> {
         let Options { folder, queue_folder, limit, clock } = options;
-        let blobs = blobs::Blobs::open(folder.join("files"), limit)?;
-        let known = known::MetadataCache::open(folder.join("listings"))?;
-        let queue = queue::Queue::open(queue_folder, &blobs, clock)?;
-        let ledger = ledger::CacheState::open(&folder)?;
-        Ok(Arc::new_cyclic(|me| Self {
-            me: me.clone(),
-            owners,
+        let stores = Arc::new(Stores::open(&folder, queue_folder, limit, clock)?);
+        let owners = OwnerAccess::new(owners, stores.clone());
+        let own_user = OwnUser::new(own_subject, pep.clone());
+        let overlay = Arc::new(Overlay::new(stores.clone(), own_user.clone()));
+        let recorder = Arc::new(Recorder::new(stores.clone(), own_user.clone()));
+        let replay_schedule = Arc::new(ReplaySchedule::default());
+        let pin_changes = Arc::new(PinChanges::default());
+        let listeners = Arc::new(ChangeListeners::new(
+            stores.clone(),
+            owners.clone(),
+            replay_schedule.clone(),
+            pin_changes.clone(),
+        ));
+
+        let entries = Arc::new(EntryReader {
+            stores: stores.clone(),
+            owners: owners.clone(),
+            own_user: own_user.clone(),
+            overlay: overlay.clone(),
+            recorder: recorder.clone(),
+            listeners: listeners.clone(),
+        });
+        let files = Arc::new(FileReader::new(
+            stores.clone(),
+            owners.clone(),
+            own_user.clone(),
+            overlay.clone(),
+            recorder.clone(),
+            listeners.clone(),
+        ));
+
+        let offline =
+            Arc::new(OfflineWriter::new(stores.clone(), overlay.clone(), replay_schedule.clone()));
+        let offline_copier = OfflineCopier {
+            stores: stores.clone(),
+            own_user: own_user.clone(),
+            overlay: overlay.clone(),
+            files: files.clone(),
+            writer: offline.clone(),
+        };
+        let writes = WriteThrough {
+            stores: stores.clone(),
+            owners: owners.clone(),
+            own_user: own_user.clone(),
+            overlay,
+            recorder: recorder.clone(),
+            replay_schedule: replay_schedule.clone(),
+            offline,
+            offline_copier,
+        };
+
+        let sender = ReplaySender {
+            stores: stores.clone(),
+            owners: owners.clone(),
             pep,
-            own,
-            known,
-            blobs,
-            queue,
-            ledger,
-            monitor: Default::default(),
-            listeners: Default::default(),
-            pinning: Default::default(),
-            openings: Default::default(),
+            recorder: recorder.clone(),
+        };
+        let replayer = Replayer::new(stores.clone(), replay_schedule, sender);
+        let fetcher = PinFetcher::new(
+            stores.clone(),
+            entries.clone(),
+            files.clone(),
+            recorder.clone(),
+            listeners.clone(),
+        );
+        let pins = Pins::new(stores.clone(), own_user.clone(), pin_changes, fetcher);
+        let cleanup = Cleanup { stores: stores.clone(), own_user: own_user.clone(), recorder };
+        Ok(Arc::new(Self {
+            stores,
+            owners,
+            own_user,
+            listeners,
+            entries,
+            files,
+            writes,
+            replayer,
+            pins,
+            cleanup,
         }))
     }
 
-    fn shared(&self) -> Arc<Self> {
-        self.me.upgrade().expect("a cache is only ever made inside an Arc")
+    pub fn status(&self) -> CacheStatus {
+        CacheStatus::of(&self.stores, self.pins.progress())
     }
 
-    /// The way to the owners, unless it was closed by hand.
-    fn owners(&self) -> Result<&dyn Owners> {
-        if self.ledger.is_offline() {
-            return Err(Kind::Unavailable.because("this peer was taken offline: run `vofs online`"));
-        }
-        Ok(&*self.owners)
-    }
-
-    fn own_user_has(&self, permit: &Permit, right: Right) -> bool {
-        permit.for_subject(&self.own).has(right)
-    }
-
-    fn require_enabled(&self) -> Result<()> {
-        match self.blobs.limit {
-            0 => {
-                Err(Kind::Conflict.because("this peer runs with --no-cache: start it with --cache"))
-            }
-            _ => Ok(()),
-        }
-    }
-
-    async fn on_disk<T: Send + 'static>(
+    /// Returns a blocking function that gives the flags of `folder` and of the entries in it. Only
+    /// the writes of `user` count as waiting, or everyone's if there is no `user`.
+    pub fn marker(
         &self,
-        work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let cache = self.shared();
-        blocking(move || work(&cache)).await
-    }
-
-    /// Makes all that has been learned durable.
-    pub async fn flush(&self) -> Result<()> {
-        self.on_disk(|cache| cache.blobs.flush().and(cache.known.flush()).and(cache.ledger.flush()))
-            .await
-    }
-
-    /// Keeps the listings within their share of the limit.
-    pub async fn trim(&self) -> Result<()> {
-        self.on_disk(|cache| cache.known.trim(cache.blobs.limit, |path| cache.is_needed(path)))
-            .await
-    }
-
-    /// Drops the contents that this peer's user may no longer read. A closed time window drops none.
-    pub async fn purge(&self) -> Result<()> {
-        self.on_disk(|cache| {
-            for path in cache.known.holders() {
-                for top in cache.roots_of(&path).0.into_iter().filter(|top| *top.path() == path) {
-                    let names = cache.known.names(&top);
-                    let files = names.iter().flat_map(|name| top.child(name)).chain([top.clone()]);
-                    files
-                        .filter(|file| file.rights().is_ok_and(|rights| !rights.has(Right::Read)))
-                        .filter(|file| !file.depends_on_time())
-                        .for_each(|file| cache.forget_contents(&file));
-                }
-            }
-            Ok(())
-        })
-        .await
-    }
-
-    /// Whether a listing of `folder` is part of a pin, or has writes waiting in it.
-    fn is_needed(&self, folder: &VoPath) -> bool {
-        let related = |other: &VoPath| folder.starts_with(other) || other.starts_with(folder);
-        self.ledger.pins().iter().any(related) || self.queue.any_path(related)
+        folder: &VoPath,
+        user: Option<&UserName>,
+    ) -> impl Fn(&VoPath, &Entry) -> CacheFlags + use<> {
+        let flags = FolderFlags::new(self.stores.clone(), self.own_user.clone(), folder, user);
+        move |path, entry| flags.of(path, entry)
     }
 
     pub async fn set_offline(&self, offline: bool) -> Result<()> {
         if offline {
             self.require_enabled()?;
         }
-        self.ledger.change(|state| state.offline = offline);
-        self.known.expire_all();
-        self.monitor.urge();
-        self.pinning.refresh_all();
+        self.stores.state.set_offline(offline);
+        self.listeners.resynchronize();
         self.flush().await
     }
 
-    /// Drops all that is neither pinned nor queued.
-    pub async fn clear(&self) -> Result<()> {
-        self.on_disk(|cache| {
-            cache.blobs.clear();
-            cache.known.trim(0, |path| cache.is_needed(path))
-        })
-        .await
+    fn require_enabled(&self) -> Result<()> {
+        if !self.stores.is_caching_enabled() {
+            return Err(
+                Kind::Conflict.because("this peer runs with --no-cache: start it with --cache")
+            );
+        }
+        Ok(())
     }
 
-    pub fn status(&self) -> CacheStatus {
-        let (used_bytes, pinned_bytes, files) = self.blobs.usage();
-        CacheStatus {
-            enabled: self.blobs.limit > 0,
-            offline: self.ledger.is_offline(),
-            limit_bytes: self.blobs.limit,
-            used_bytes,
-            pinned_bytes,
-            files,
-            pins: self.ledger.pins(),
-            fetching: self.pinning.progress(),
-            queue: self.queue.describe(),
-        }
+    /// Makes everything that is cached durable.
+    pub async fn flush(&self) -> Result<()> {
+        self.stores.flush().await
+    }
+
+    /// See [`Cleanup::trim_listings`].
+    pub async fn trim(&self) -> Result<()> {
+        self.cleanup.trim_listings().await
+    }
+
+    /// See [`Cleanup::purge_unreadable`].
+    pub async fn purge(&self) -> Result<()> {
+        self.cleanup.purge_unreadable().await
+    }
+
+    /// See [`Cleanup::clear`].
+    pub async fn clear(&self) -> Result<()> {
+        self.cleanup.clear().await
+    }
+
+    /// See [`Replayer::run_round`].
+    pub async fn replay(&self, subjects: &dyn Subjects, retry_refused: bool) -> Result<bool> {
+        self.replayer.run_round(subjects, retry_refused).await
+    }
+
+    /// See [`ReplaySchedule::wait_until_due`].
+    pub async fn wait_for_work(&self, failures: u32) {
+        self.replayer.wait_until_due(failures).await;
+    }
+
+    /// See [`Replayer::discard`].
+    pub async fn discard(&self, id: Serial) -> Result<()> {
+        self.replayer.discard(id).await
     }
 
     /// The conflicts that this peer's queued writes ran into.
     pub fn conflicts(&self) -> Vec<Conflict> {
-        self.ledger.read(|state| state.conflicts.iter().cloned().collect())
+        self.stores.state.conflicts()
     }
 
-    pub async fn forget_conflicts(&self, gone: impl Fn(&Conflict) -> bool) -> Result<()> {
-        self.ledger.change(|state| state.conflicts.retain(|conflict| !gone(conflict)));
+    pub async fn forget_conflicts(&self, matches: impl Fn(&Conflict) -> bool) -> Result<()> {
+        self.stores.state.remove_conflicts(matches);
         self.flush().await
     }
 
-    /// Gives a queued write up, for good.
-    pub async fn discard(&self, id: Serial) -> Result<()> {
-        let _round = self.monitor.round.lock().await;
-        self.on_disk(move |cache| cache.queue.discard(id)).await
+    /// See [`Pins::pin`].
+    pub async fn pin(&self, path: &VoPath) -> Result<Progress> {
+        self.require_enabled()?;
+        self.pins.pin(path).await
     }
-}
 
-fn owner(permit: &Permit) -> PeerId {
-    permit.layer().exposure.peer
-}
+    pub async fn unpin(&self, path: &VoPath) -> Result<()> {
+        self.pins.unpin(path).await
+    }
 
-fn is_away<T>(result: &Result<T>) -> bool {
-    result.as_ref().is_err_and(Error::is_offline)
-}
+    /// See [`Pins::refresh`].
+    pub async fn refresh_pins(&self) -> Result<()> {
+        self.pins.refresh().await
+    }
 
-/// Words a failure of the cache's own disk.
-fn disk_error(path: &Path, cause: &std::io::Error) -> Error {
-    let name = path.parent().and_then(Path::file_name).unwrap_or_default().display();
-    Error::of_own_io(cause, format_args!("the entry peer cannot use its {name} folder"))
+    /// Asks for a full refresh of the pins, because the exposures or the policy have changed.
+    pub fn review_pins(&self) {
+        self.pins.changes.add_everything();
+    }
+
+    /// Waits until [`Cache::refresh_pins`] is due.
+    pub async fn wait_for_pin_changes(&self) {
+        self.pins.changes.wait().await;
+    }
 }
 
 #[async_trait]
 impl Backend for Cache {
     async fn stat(&self, permit: &Permit) -> Result<Entry> {
-        self.entry(permit).await
+        self.entries.stat(permit).await
     }
 
     async fn list(&self, permit: &Permit) -> Result<(Entry, TryStream<Vec<Entry>>)> {
-        self.listing(permit).await
+        self.entries.list(permit).await
     }
 
     async fn space(&self, permit: &Permit) -> Result<Space> {
-        self.owners()?.space(permit).await
+        self.owners.if_online()?.space(permit).await
     }
 
     async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, ByteStream)> {
-        self.open_file(permit, request).await
+        self.files.read(permit, request).await
     }
 
     async fn checksum(&self, permit: &Permit) -> Result<Checksum> {
-        if let Some(owners) = self.owners().ok().filter(|_| !self.queue.touches(permit)) {
+        if let Some(owners) = self.owners.if_up_to_date(permit) {
             let answer = owners.checksum(permit).await;
-            if !is_away(&answer) {
+            if !is_unreachable(&answer) {
                 return answer;
             }
         }
@@ -286,27 +306,25 @@ impl Backend for Cache {
         permit: &Permit,
         search: &Search,
     ) -> Result<Option<TryStream<(VoPath, Meta)>>> {
-        let Some(owners) = self.owners().ok().filter(|_| !self.queue.touches(permit)) else {
-            return Ok(None);
-        };
+        let Some(owners) = self.owners.if_up_to_date(permit) else { return Ok(None) };
         let answer = owners.search(permit, search).await;
-        if is_away(&answer) { Ok(None) } else { answer }
+        if is_unreachable(&answer) { Ok(None) } else { answer }
     }
 
     async fn write(&self, permit: &Permit, request: Write, body: ByteStream) -> Result<Done> {
-        self.write_through(permit, request, body).await
+        self.writes.write(permit, request, body).await
     }
 
     async fn edit(&self, permit: &Permit, conditions: Conditions, edit: Edit) -> Result<Done> {
-        self.edit_through(permit, conditions, edit).await
+        self.writes.edit(permit, conditions, edit).await
     }
 
     async fn transfer(&self, from: &Permit, to: &Permit, request: Transfer) -> Result<Done> {
-        self.transfer_through(from, to, request).await
+        self.writes.transfer(from, to, request).await
     }
 
     async fn export(&self, permit: &Permit, request: Transfer) -> Result<TryStream<Piece>> {
-        self.export_through(permit, request).await
+        self.writes.export(permit, request).await
     }
 
     async fn import(
@@ -315,6 +333,6 @@ impl Backend for Cache {
         request: Transfer,
         pieces: TryStream<Piece>,
     ) -> Result<Done> {
-        self.import_through(permit, request, pieces).await
+        self.writes.import(permit, request, pieces).await
     }
 }

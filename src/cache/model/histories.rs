@@ -91,7 +91,7 @@ impl History<'_> {
         self.log
             .push(format!("peer {peer}, dice {dice}, at {at}, {} cut off", net.cut.lock().len()));
         // A step stands for more time than a listing lives.
-        self.world.clients[peer].cache.known.expire_all();
+        self.world.clients[peer].cache.stores.metadata.expire_all();
         *net.mishap.lock() = (self.rng.u8(..8) == 0)
             .then(|| (self.rng.usize(..3), [Loss::Request, Loss::Reply][self.rng.usize(..2)]));
         match dice {
@@ -162,7 +162,7 @@ impl History<'_> {
         let disks = self.world.disks();
         let mut kept: BTreeSet<_> = disks.values().flatten().cloned().collect();
         for client in &self.world.clients {
-            client.cache.known.expire_all();
+            client.cache.stores.metadata.expire_all();
             let mut seen = client.look("/a").await.unwrap();
             seen.extend(client.look("/b").await.unwrap());
             assert_eq!(seen, disks, "{log}");

@@ -1,0 +1,285 @@
+//! Opens a file for reading. One conditional request to the owner settles the version, and the
+//! bytes then come from the queue, the cache or the owner.
+
+use std::{
+    collections::HashMap,
+    fs::File,
+    sync::{Arc, Weak},
+};
+
+use futures_util::{StreamExt, TryStreamExt};
+use parking_lot::Mutex;
+use tokio::sync::OwnedMutexGuard;
+use voms::{PeerId, Right};
+
+use super::download::{Downloader, read_local};
+use crate::{
+    backend::{Conditions, Content, Entry, Meta, Opened, Place, Read, Tags, needs},
+    cache::{
+        listeners::ChangeListeners,
+        own_user::OwnUser,
+        owners::{OwnerAccess, owner_of},
+        recorder::Recorder,
+        stores::{ContentKey, Lookup, OpenContent, QueuedWrite, Stores, disk_error},
+        view::{Origin, Overlay},
+    },
+    error::{Error, Kind, Result},
+    pep::{Permit, while_permitted},
+    streams::{ByteStream, stream_of},
+};
+
+#[derive(Default)]
+struct Openings(Mutex<HashMap<(PeerId, Place), Weak<tokio::sync::Mutex<()>>>>);
+
+impl Openings {
+    async fn lock(&self, permit: &Permit) -> OwnedMutexGuard<()> {
+        let lock = {
+            let mut all = self.0.lock();
+            all.retain(|_, lock| lock.strong_count() > 0);
+            let weak = all.entry((owner_of(permit), Place::of(permit))).or_default();
+            let lock: Arc<tokio::sync::Mutex<()>> = weak.upgrade().unwrap_or_default();
+            *weak = Arc::downgrade(&lock);
+            lock
+        };
+        lock.lock_owned().await
+    }
+}
+
+pub struct FileReader {
+    stores: Arc<Stores>,
+    owners: OwnerAccess,
+    own_user: OwnUser,
+    overlay: Arc<Overlay>,
+    recorder: Arc<Recorder>,
+    listeners: Arc<ChangeListeners>,
+    /// Clients that open the same uncached file at once take turns, so that the first starts the
+    /// download and the others share it.
+    download_locks: Openings,
+}
+
+impl FileReader {
+    pub fn new(
+        stores: Arc<Stores>,
+        owners: OwnerAccess,
+        own_user: OwnUser,
+        overlay: Arc<Overlay>,
+        recorder: Arc<Recorder>,
+        listeners: Arc<ChangeListeners>,
+    ) -> Self {
+        let download_locks = Openings::default();
+        Self { stores, owners, own_user, overlay, recorder, listeners, download_locks }
+    }
+
+    pub async fn read(&self, permit: &Permit, mut request: Read) -> Result<(Opened, ByteStream)> {
+        permit.require_any(needs::READ)?;
+        request.conditions = self.stores.translate_conditions(permit, request.conditions);
+        let (opened, bytes) = match self.overlay.provenance(permit).origin {
+            Origin::Removed => return Err(Error::not_found(permit.path())),
+            Origin::Queued(write) => {
+                let opened = self.select_content(permit, &request, None)?;
+                if opened.range().is_empty() {
+                    return Ok((opened, stream_of([])));
+                }
+                self.read_queued(permit, &request, &write, opened).await?
+            }
+            Origin::Owner(origin) => match self.read_at_origin(permit, &origin, &request).await {
+                // The owner may have made the queued move already.
+                Err(error) if error.kind == Kind::NotFound && origin.path() != permit.path() => {
+                    self.read_at_origin(permit, permit, &request).await?
+                }
+                answer => answer?,
+            },
+        };
+        Ok((opened, while_permitted(bytes, permit, needs::READ)))
+    }
+
+    async fn read_queued(
+        &self,
+        permit: &Permit,
+        request: &Read,
+        write: &QueuedWrite,
+        opened: Opened,
+    ) -> Result<(Opened, ByteStream)> {
+        let path = self.stores.queue.data_file(write.id);
+        match File::open(&path) {
+            Ok(file) => {
+                let bytes = read_local(OpenContent::fixed(file, opened.meta.size), opened.range());
+                Ok((opened, bytes))
+            }
+            // The write has been replayed meanwhile.
+            Err(_) if !self.stores.queue.affects(permit) => {
+                self.read_at_origin(permit, permit, request).await
+            }
+            Err(cause) => Err(disk_error(&path, &cause)),
+        }
+    }
+
+    /// Evaluates the request's conditions and range against the version `meta`, or else against the
+    /// version that the overlay has at the permit's path.
+    fn select_content(
+        &self,
+        permit: &Permit,
+        request: &Read,
+        meta: Option<Meta>,
+    ) -> Result<Opened> {
+        let (overlay_meta, locks) = match self.overlay.offline_entry(permit) {
+            Lookup::Present(entry) => (Some(entry.meta), entry.locks),
+            Lookup::Absent | Lookup::Unknown => (None, Vec::new()),
+        };
+        let meta = meta.or(overlay_meta).ok_or_else(|| Error::not_found(permit.path()))?;
+        Ok(Opened { meta, content: request.select(permit.path(), &meta, &locks)? })
+    }
+
+    /// Reads the owner's file at `origin`, which clients see at the path of `permit`. The version
+    /// becomes the base of the next write.
+    async fn read_at_origin(
+        &self,
+        permit: &Permit,
+        origin: &Permit,
+        request: &Read,
+    ) -> Result<(Opened, ByteStream)> {
+        let (opened, bytes) = self.read_from_owner_or_cache(permit, origin, request).await?;
+        let etag = opened.meta.etag;
+        let range = opened.range();
+        let mut remaining = range.end - range.start;
+        if remaining == 0 {
+            if matches!(opened.content, Content::Whole | Content::NotModified) {
+                self.recorder.record_base_version(origin, etag);
+            }
+            return Ok((opened, bytes));
+        }
+        // The base changes only with the last byte, because a client whose download broke off still
+        // has the previous version.
+        let recorder = self.recorder.clone();
+        let origin = origin.clone();
+        let counted = bytes.inspect_ok(move |chunk| {
+            remaining = remaining.saturating_sub(chunk.len() as u64);
+            if remaining == 0 {
+                recorder.record_base_version(&origin, etag);
+            }
+        });
+        Ok((opened, counted.boxed()))
+    }
+
+    async fn read_from_owner_or_cache(
+        &self,
+        permit: &Permit,
+        origin: &Permit,
+        request: &Read,
+    ) -> Result<(Opened, ByteStream)> {
+        let may_cache = self.own_user.has(origin, Right::Read);
+        let answer = match self.owners.if_online() {
+            Ok(_) if may_cache && request.conditions.lists.is_empty() => {
+                self.read_validated(origin, request).await
+            }
+            Ok(owners) => owners.read(origin, request.clone()).await,
+            Err(error) => Err(error),
+        };
+        match answer {
+            Err(error) if error.is_offline() && may_cache => {
+                self.read_offline(permit, request, error)
+            }
+            answer => answer,
+        }
+    }
+
+    fn read_offline(
+        &self,
+        permit: &Permit,
+        request: &Read,
+        offline_error: Error,
+    ) -> Result<(Opened, ByteStream)> {
+        // A name that was absent may exist by now, so an offline read never reports "not found".
+        let Lookup::Present(entry) = self.overlay.offline_entry(permit) else {
+            return Err(offline_error);
+        };
+        let opened = self.select_content(permit, request, Some(entry.meta))?;
+        if opened.range().is_empty() && entry.meta.etag.is_some() {
+            return Ok((opened, stream_of([])));
+        }
+        let content = ContentKey::of(permit, &entry.meta)
+            .filter(|key| self.stores.contents.is_complete(key))
+            .and_then(|key| self.stores.contents.open_version(&key))
+            .ok_or_else(|| offline_error.about(format_args!("{} is not cached", permit.path())))?;
+        let bytes = read_local(content, opened.range());
+        Ok((opened, bytes))
+    }
+
+    /// The latest version at the permit's path of which some or all is cached.
+    fn cached_version(&self, permit: &Permit) -> Option<Meta> {
+        let Lookup::Present(cached) = self.stores.metadata.get(permit) else { return None };
+        cached.versions().find(|meta| self.stores.has_part_of(permit, meta))
+    }
+
+    /// Asks the owner whether the cached version is current, and downloads what the cache lacks.
+    pub async fn read_validated(
+        &self,
+        permit: &Permit,
+        request: &Read,
+    ) -> Result<(Opened, ByteStream)> {
+        let mut download_guard = None;
+        if self.cached_version(permit).is_none() && request.range.is_none() {
+            download_guard = Some(self.download_locks.lock(permit).await);
+        }
+        let cached = self.cached_version(permit);
+        if cached.is_some() {
+            // Another client has started the download meanwhile.
+            drop(download_guard.take());
+        }
+
+        let conditional = unless_cached(request, cached);
+        let requested_at = self.stores.metadata.tick();
+        let answer = self.owners.if_online()?.read(permit, conditional).await;
+        self.recorder.record_answer(permit, requested_at, &answer, |(opened, _), old| {
+            let blank = || Entry::placeholder(permit.path(), opened.meta.kind, 0);
+            Entry { meta: opened.meta, ..old.cloned().unwrap_or_else(blank) }
+        });
+        let (Opened { meta, content }, bytes) = answer?;
+        self.listeners.listen_to(owner_of(permit));
+
+        // `content` is what the owner sends, and `opened` is what the client has asked for.
+        let opened = Opened { meta, content: request.select(permit.path(), &meta, &[])? };
+        let Some(key) = ContentKey::of(permit, &meta) else {
+            return Ok((Opened { meta, content }, bytes));
+        };
+        if opened.range().is_empty() && (meta.size > 0 || opened.content != Content::Whole) {
+            return Ok((opened, stream_of([])));
+        }
+        let whole_file = match content {
+            Content::NotModified => None,
+            Content::Whole if opened.content == content => Some(bytes),
+            content => return Ok((Opened { meta, content }, bytes)),
+        };
+        let downloader = Downloader {
+            stores: self.stores.clone(),
+            owners: self.owners.clone(),
+            recorder: self.recorder.clone(),
+            permit: permit.clone(),
+            meta,
+            key,
+            last_start: None,
+        };
+        match downloader.read(opened.range(), whole_file).await {
+            // Since it was validated, the version has been evicted here and replaced at the owner.
+            Err(error) if error.kind == Kind::Precondition => {
+                self.owners.if_online()?.read(permit, request.clone()).await
+            }
+            bytes => Ok((opened, bytes?)),
+        }
+    }
+}
+
+/// Adds the `cached` version to the request's `If-None-Match`, so that the owner does not send it.
+fn unless_cached(request: &Read, cached: Option<Meta>) -> Read {
+    let mut request = request.clone();
+    if let Some(etag) = cached.and_then(|meta| meta.etag) {
+        let mut tags = match request.conditions.none_match.take() {
+            Some(Tags::These(tags)) => tags,
+            _ => Vec::new(),
+        };
+        tags.push(etag.to_string());
+        let none_match = Some(Tags::These(tags));
+        request.conditions = Conditions { none_match, modified_since: None, ..request.conditions };
+    }
+    request
+}

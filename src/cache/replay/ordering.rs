@@ -1,0 +1,56 @@
+//! Finds the writes that depend on earlier ones, and so must not overtake them.
+
+use std::collections::BTreeSet;
+
+use voms::KeysBelow;
+
+use crate::cache::stores::QueuedWrite;
+
+/// The index keys of the paths of some writes.
+#[derive(Default)]
+pub struct PathSet(BTreeSet<String>);
+
+impl PathSet {
+    pub fn add(&mut self, write: &QueuedWrite) {
+        self.0.extend(write.keys());
+    }
+
+    pub fn remove(&mut self, write: &QueuedWrite) {
+        for key in write.keys() {
+            self.0.remove(&key);
+        }
+    }
+
+    /// Whether the set has a path at, above or below one of the paths of `write`.
+    pub fn overlaps(&self, write: &QueuedWrite) -> bool {
+        write.keys().any(|key| {
+            let ancestors = key.match_indices('/').map(|(end, _)| &key[..end]);
+            ancestors.chain([key.as_str()]).any(|key| self.0.contains(key))
+                || self.0.range::<str, _>(KeysBelow::new(&key)).next().is_some()
+        })
+    }
+}
+
+/// The paths of the writes that were refused in this round. A write that builds on one of them is
+/// refused too, so that they stay together and are retried in order.
+#[derive(Default)]
+pub struct RefusedPaths {
+    new: PathSet,
+    /// These writes had been refused before. They were already hidden from the tree, so only other
+    /// refused writes can build on them.
+    repeated: PathSet,
+}
+
+impl RefusedPaths {
+    pub fn add(&mut self, write: &QueuedWrite) {
+        if write.is_refused() {
+            self.repeated.add(write);
+        } else {
+            self.new.add(write);
+        }
+    }
+
+    pub fn has_dependency_of(&self, write: &QueuedWrite) -> bool {
+        self.new.overlaps(write) || (write.is_refused() && self.repeated.overlaps(write))
+    }
+}

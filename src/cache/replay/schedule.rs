@@ -1,0 +1,81 @@
+//! Decides when the next round of replay starts.
+
+use std::{
+    collections::HashMap,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use tokio::{
+    sync::{Notify, watch},
+    time::timeout,
+};
+use voms::PeerId;
+
+use crate::cache::stores::WriteQueue;
+
+const FIRST_WAIT: Duration = Duration::from_millis(250);
+const LONGEST_WAIT: Duration = Duration::from_secs(8);
+/// How long a new write waits for the earlier ones at its path, before it is queued behind them.
+const ROUND_TIMEOUT: Duration = Duration::from_secs(2);
+/// A new write does not wait at all if its owner was unreachable this recently.
+const RECENTLY: Duration = Duration::from_millis(250);
+
+#[derive(Default)]
+struct RoundCounts {
+    started: u64,
+    finished: u64,
+}
+
+#[derive(Default)]
+pub struct ReplaySchedule {
+    write_queued: Notify,
+    retry_requested: Notify,
+    rounds: watch::Sender<RoundCounts>,
+    last_unreachable: Mutex<HashMap<PeerId, Instant>>,
+}
+
+impl ReplaySchedule {
+    /// Starts a round if the queue was empty. A back-off is not cut short.
+    pub fn notify_queued(&self) {
+        self.write_queued.notify_one();
+    }
+
+    /// Starts a round even during a back-off, because an owner may be reachable again.
+    pub fn retry_now(&self) {
+        self.notify_queued();
+        self.retry_requested.notify_one();
+    }
+
+    /// Starts a round and waits briefly for its end, unless `owner` was unreachable a moment ago.
+    pub async fn wait_for_round(&self, owner: PeerId) {
+        if self.last_unreachable.lock().get(&owner).is_some_and(|at| at.elapsed() < RECENTLY) {
+            return;
+        }
+        let started = self.rounds.borrow().started;
+        self.retry_now();
+        let mut rounds = self.rounds.subscribe();
+        let _ = timeout(ROUND_TIMEOUT, rounds.wait_for(|rounds| rounds.finished > started)).await;
+    }
+
+    /// Waits until the next round is due. `failures` counts the rounds in a row that left writes.
+    pub async fn wait_until_due(&self, queue: &WriteQueue, failures: u32) {
+        if failures == 0 && !queue.has_waiting() {
+            return self.write_queued.notified().await;
+        }
+        let wait = (FIRST_WAIT * 2u32.pow(failures.min(8))).min(LONGEST_WAIT);
+        let _ = timeout(wait, self.retry_requested.notified()).await;
+    }
+
+    pub(super) fn record_round_start(&self) {
+        self.rounds.send_modify(|rounds| rounds.started += 1);
+    }
+
+    pub(super) fn record_round_end(&self) {
+        self.rounds.send_modify(|rounds| rounds.finished = rounds.started);
+    }
+
+    pub(super) fn record_unreachable(&self, owner: PeerId) {
+        self.last_unreachable.lock().insert(owner, Instant::now());
+    }
+}

@@ -1,0 +1,96 @@
+//! What the cache keeps on disk. The stores never contact an owner.
+
+mod contents;
+mod metadata;
+mod queue;
+mod state;
+
+use std::{
+    io,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+pub use contents::{ContentCache, ContentKey, ContentWriter, OpenContent};
+pub use metadata::{CachedEntry, Lookup, MetadataCache, UploadedVersion, normalized_name};
+pub use queue::{QueuedInfo, QueuedWrite, Spool, WriteQueue};
+use state::{CacheState, ETagAliases, GrantedLocks};
+
+use crate::{
+    backend::{Conditions, Meta},
+    clock::Clock,
+    error::{Error, Result, blocking},
+    pep::Permit,
+};
+
+pub struct Stores {
+    pub contents: Arc<ContentCache>,
+    pub metadata: MetadataCache,
+    pub queue: WriteQueue,
+    pub aliases: ETagAliases,
+    pub state: CacheState,
+    pub locks: GrantedLocks,
+}
+
+impl Stores {
+    pub fn open(folder: &Path, queue_folder: PathBuf, limit: u64, clock: Clock) -> Result<Self> {
+        let contents = ContentCache::open(folder.join("files"), limit)?;
+        let metadata = MetadataCache::open(folder.join("listings"))?;
+        let queue = WriteQueue::open(queue_folder, contents.clone(), clock)?;
+        let aliases = ETagAliases::open(folder.join("etags.json"))?;
+        let state = CacheState::open(folder.join("state.json"))?;
+        let locks = state.granted_locks();
+        Ok(Self { contents, metadata, queue, aliases, state, locks })
+    }
+
+    /// Runs disk work off the async threads. The work runs to its end even if the caller goes.
+    pub async fn run_blocking<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let stores = self.clone();
+        blocking(move || work(&stores)).await
+    }
+
+    /// Makes every store durable, and goes on past a failure. The queue is always durable.
+    pub async fn flush(self: &Arc<Self>) -> Result<()> {
+        self.run_blocking(|stores| {
+            stores.contents.flush().and(stores.metadata.flush()).and(stores.flush_state())
+        })
+        .await
+    }
+
+    /// Makes the state, the locks and the ETag aliases durable. This blocks.
+    pub fn flush_state(&self) -> Result<()> {
+        self.state.flush().and(self.aliases.flush())
+    }
+
+    /// This is `false` for a peer that runs with `--no-cache`.
+    pub fn is_caching_enabled(&self) -> bool {
+        self.contents.limit > 0
+    }
+
+    /// Whether all of the version `meta` is cached.
+    pub fn has_complete(&self, permit: &Permit, meta: &Meta) -> bool {
+        ContentKey::of(permit, meta).is_some_and(|key| self.contents.is_complete(&key))
+    }
+
+    /// Whether some or all of the version `meta` is cached.
+    pub fn has_part_of(&self, permit: &Permit, meta: &Meta) -> bool {
+        ContentKey::of(permit, meta).is_some_and(|key| self.contents.contains(&key))
+    }
+
+    /// Rewrites a client's conditions for the owner, which knows neither the ETags nor the locks
+    /// that this peer gave out while offline.
+    pub fn translate_conditions(&self, permit: &Permit, mut conditions: Conditions) -> Conditions {
+        self.aliases.resolve_in(&mut conditions);
+        self.locks.remove_local_tests(permit, &mut conditions);
+        conditions
+    }
+}
+
+/// The error for a failure of the cache's own disk. It names only the folder that holds `path`.
+pub fn disk_error(path: &Path, cause: &io::Error) -> Error {
+    let name = path.parent().and_then(Path::file_name).unwrap_or_default().display();
+    Error::of_own_io(cause, format_args!("the entry peer cannot use its {name} folder"))
+}

@@ -1,0 +1,283 @@
+//! The writes that wait for their owners.
+//!
+//! Each write is described by a JSON file, and has its contents in a data file. The JSON file is
+//! written last and deleted first, so a write that exists always has its contents.
+
+mod index;
+mod spool;
+mod write;
+
+use std::{collections::HashSet, fs, ops::Bound, path::PathBuf, sync::Arc};
+
+use index::{IndexedWrite, QueueIndex};
+use jiff::{SignedDuration, Timestamp};
+use parking_lot::Mutex;
+pub use spool::Spool;
+use voms::{KeysBelow, Serial, VoPath, file};
+use write::{ATTRIBUTES_SUFFIX, index_key};
+pub use write::{QueuedInfo, QueuedWrite};
+
+use super::{
+    contents::{ContentCache, SpaceReservation, size_on_disk},
+    disk_error,
+};
+use crate::{
+    backend::Step,
+    cache::owners::owner_of,
+    clock::Clock,
+    error::{Kind, Result},
+    pep::Permit,
+};
+
+/// The number is limited because each queued write is also in memory.
+const MAX_WRITES: usize = 100_000;
+
+pub struct WriteQueue {
+    folder: PathBuf,
+    /// Queued writes count towards its limit.
+    contents: Arc<ContentCache>,
+    clock: Clock,
+    index: Mutex<QueueIndex>,
+}
+
+/// The index key of `path` in the permit's exposure.
+fn key_in(permit: &Permit, path: &str) -> String {
+    index_key(owner_of(permit), &permit.layer().exposure.id(), path)
+}
+
+impl WriteQueue {
+    pub fn open(folder: PathBuf, contents: Arc<ContentCache>, clock: Clock) -> Result<Self> {
+        file::create_dir(&folder)?;
+        let (json_files, other_files): (Vec<_>, Vec<_>) = folder
+            .read_dir()
+            .map_err(|cause| disk_error(&folder, &cause))?
+            .flatten()
+            .map(|entry| entry.path())
+            .partition(|path| path.extension().is_some_and(|extension| extension == "json"));
+        let mut index = QueueIndex::default();
+        let mut data_files = HashSet::new();
+        for path in json_files {
+            let loaded = file::load::<QueuedWrite>(&path).map_err(|cause| {
+                Kind::Internal.because(format_args!(
+                    "{cause}; it is a queued write: to start without it, move it and its .data file away"
+                ))
+            })?;
+            if let Some(write) = loaded {
+                let space = SpaceReservation::new(&contents, size_on_disk(write.size()));
+                index.insert(IndexedWrite::new(write, space));
+                data_files.insert(path.with_extension("data"));
+            }
+        }
+        // Any other file belongs to a write that was never acknowledged, or has been applied.
+        for path in other_files.iter().filter(|path| !data_files.contains(*path)) {
+            let _ = fs::remove_file(path);
+        }
+        Ok(Self { folder, contents, clock, index: index.into() })
+    }
+
+    pub fn data_file(&self, id: Serial) -> PathBuf {
+        self.folder.join(format!("{id}.data"))
+    }
+
+    fn json_file(&self, id: Serial) -> PathBuf {
+        self.folder.join(format!("{id}.json"))
+    }
+
+    /// Every write needs a spool, even one without contents, for its id and its space.
+    pub fn new_spool(&self, length: Option<u64>) -> Spool {
+        let id = Serial::random();
+        let space = SpaceReservation::new(&self.contents, 0);
+        Spool::new(id, self.data_file(id), space, length.unwrap_or(0))
+    }
+
+    /// A hybrid logical clock. It gives the current time, but always a time after every queued
+    /// write and after `replaced`, the modification time of what the new write replaces.
+    pub fn next_time(&self, replaced: Option<Timestamp>) -> Timestamp {
+        let now = self.clock.now();
+        let mut index = self.index.lock();
+        // A file that is dated far in the future must not move every later write there.
+        let replaced =
+            replaced.filter(|time| time.duration_since(now) < SignedDuration::from_hours(24));
+        let latest = index.last_time.max(replaced.unwrap_or_default());
+        index.last_time = now.max(latest + SignedDuration::from_micros(1));
+        index.last_time
+    }
+
+    /// The write is durable when this returns. The caller has synced any contents. This blocks.
+    pub fn push(&self, write: QueuedWrite, mut spool: Spool) -> Result<()> {
+        spool.check()?;
+        if self.index.lock().by_time.len() >= MAX_WRITES {
+            return Err(Kind::Full.because(format_args!(
+                "{MAX_WRITES} writes are waiting already: see `vofs status`"
+            )));
+        }
+        // This also syncs the folder, and so the name of the data file.
+        file::save(&self.json_file(write.id), &write)?;
+        spool.is_queued = true;
+        let space = std::mem::replace(&mut spool.space, SpaceReservation::new(&self.contents, 0));
+        self.index.lock().insert(IndexedWrite::new(write, space));
+        Ok(())
+    }
+
+    /// Every write in order, including those that were refused.
+    pub fn all(&self) -> Vec<Arc<QueuedWrite>> {
+        self.index.lock().by_time.values().map(|indexed| indexed.write.clone()).collect()
+    }
+
+    /// The writes that are not refused, in order.
+    pub fn waiting(&self) -> Vec<Arc<QueuedWrite>> {
+        self.all().into_iter().filter(|write| !write.is_refused()).collect()
+    }
+
+    pub fn has_waiting(&self) -> bool {
+        self.index.lock().by_time.values().any(|indexed| !indexed.write.is_refused())
+    }
+
+    /// Whether any write, refused or not, has a path that `matches`.
+    pub fn any_path(&self, matches: impl Fn(&VoPath) -> bool) -> bool {
+        self.index.lock().by_time.values().any(|indexed| indexed.write.paths().any(&matches))
+    }
+
+    /// The latest waiting write that is at or above `path`, and earlier than `before`.
+    pub fn latest_at_or_above(
+        &self,
+        permit: &Permit,
+        path: &VoPath,
+        before: Timestamp,
+    ) -> Option<Arc<QueuedWrite>> {
+        let index = self.index.lock();
+        if index.by_path.is_empty() {
+            return None;
+        }
+        let made = path
+            .ancestor_keys()
+            .map(|key| key_in(permit, key))
+            .chain([key_in(permit, path.key()) + ATTRIBUTES_SUFFIX])
+            .filter_map(|key| index.by_path.get(&key)?.range(..before).next_back())
+            .max()?;
+        index.get(made).cloned()
+    }
+
+    /// The latest waiting write that changes a name directly in `folder`.
+    pub fn latest_in(&self, permit: &Permit, folder: &VoPath) -> Option<Arc<QueuedWrite>> {
+        let index = self.index.lock();
+        if index.by_folder.is_empty() {
+            return None;
+        }
+        let made = index.by_folder.get(&key_in(permit, folder.key()))?.last()?;
+        index.get(made).cloned()
+    }
+
+    /// Whether a write waits at, above or below the permit's path.
+    pub fn affects(&self, permit: &Permit) -> bool {
+        if self.latest_at_or_above(permit, permit.path(), Timestamp::MAX).is_some() {
+            return true;
+        }
+        let below = KeysBelow::new(&key_in(permit, permit.path().key()));
+        self.index.lock().by_path.range::<str, _>(below).next().is_some()
+    }
+
+    /// The names directly in `folder` at which writes wait, as the latest write spells each.
+    pub fn names_in(&self, permit: &Permit, folder: &VoPath) -> Vec<String> {
+        let index = self.index.lock();
+        let folder_key = key_in(permit, folder.key());
+        let is_child = |key: &str| {
+            key[folder_key.len()..].trim_end_matches(ATTRIBUTES_SUFFIX).matches('/').count() == 1
+        };
+        let below = index.by_path.range::<str, _>(KeysBelow::new(&folder_key));
+        below
+            .filter(|(key, _)| is_child(key))
+            .filter_map(|(key, times)| {
+                let write = index.get(times.last()?)?;
+                let (path, _) = write.paths().zip(write.keys()).find(|(_, other)| other == key)?;
+                path.name().map(Into::into)
+            })
+            .collect()
+    }
+
+    /// Whether a later write puts a new file at the source of the move `write`.
+    pub fn is_replaced_later(&self, write: &QueuedWrite) -> bool {
+        let index = self.index.lock();
+        let source = write.keys().next().unwrap_or_default();
+        let after = (Bound::Excluded(write.made), Bound::Unbounded);
+        let creates = |later: &QueuedWrite| {
+            later.writes_a_file() || later.to.as_ref() == Some(&write.place.path)
+        };
+        // Refused writes are not indexed by path.
+        if write.is_refused() {
+            let mut later = index.by_time.range(after).map(|(_, indexed)| &*indexed.write);
+            return later.any(|later| later.keys().any(|key| key == source) && creates(later));
+        }
+        let times = index.by_path.get(&source).into_iter().flat_map(|times| times.range(after));
+        times.filter_map(|made| index.get(made)).any(|later| creates(later))
+    }
+
+    pub fn set_wait_reason(&self, write: &QueuedWrite, reason: &str) {
+        if let Some(indexed) = self.index.lock().by_time.get_mut(&write.made) {
+            indexed.wait_reason = Some(reason.into());
+        }
+    }
+
+    /// The refusal is durable when this returns. This blocks.
+    pub fn mark_refused(&self, write: &QueuedWrite, reason: &str) -> Result<()> {
+        let write = QueuedWrite { refusal: Some(reason.into()), ..write.clone() };
+        file::save(&self.json_file(write.id), &write)?;
+        let mut index = self.index.lock();
+        if let Some(mut indexed) = index.remove(write.made) {
+            indexed.write = write.into();
+            index.insert(indexed);
+        }
+        Ok(())
+    }
+
+    /// Removes a write from memory. Its files stay until [`WriteQueue::delete_files`]. After a
+    /// restart in between, an applied write is replayed again, which has no effect.
+    pub fn remove(&self, write: &QueuedWrite) {
+        // Releasing the write's space takes another lock, so it happens after the index is unlocked.
+        let removed = self.index.lock().remove(write.made);
+        drop(removed);
+    }
+
+    /// The data files go only after the deletion of the JSON files is durable. This blocks.
+    pub fn delete_files(&self, ids: &[Serial]) -> Result<()> {
+        let Some(first) = ids.first().map(|id| self.json_file(*id)) else { return Ok(()) };
+        let failed = |cause| disk_error(&first, &cause);
+        for id in ids {
+            fs::remove_file(self.json_file(*id)).map_err(failed)?;
+        }
+        file::sync_parent(&first).map_err(failed)?;
+        for id in ids {
+            let _ = fs::remove_file(self.data_file(*id));
+        }
+        Ok(())
+    }
+
+    /// Deletes a write without applying it. This blocks.
+    pub fn discard(&self, id: Serial) -> Result<()> {
+        let write = self.all().into_iter().find(|write| write.id == id).ok_or_else(|| {
+            Kind::NotFound.because(format_args!("no write {id} is queued: see `vofs status`"))
+        })?;
+        self.delete_files(&[id])?;
+        self.remove(&write);
+        Ok(())
+    }
+
+    pub fn describe(&self) -> Vec<QueuedInfo> {
+        let describe = |IndexedWrite { write, wait_reason, .. }: &IndexedWrite| {
+            let reason = write.refusal.as_deref().or(wait_reason.as_deref());
+            let has_contents = matches!(write.step, Step::Write { .. });
+            QueuedInfo {
+                id: write.id,
+                made: write.made,
+                user: write.user.clone(),
+                action: write.action_name().into(),
+                path: write.place.path.clone(),
+                to: write.to.clone(),
+                refused: write.is_refused(),
+                reason: reason.unwrap_or("it has not been tried yet").into(),
+                contents: has_contents.then(|| self.data_file(write.id)),
+            }
+        };
+        self.index.lock().by_time.values().map(describe).collect()
+    }
+}

@@ -1,0 +1,129 @@
+//! One queued write: as it is stored, and as `vofs status` shows it.
+
+use std::path::PathBuf;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use voms::{PeerId, Serial, UserName, VoPath, file};
+
+use crate::{
+    backend::{ETag, Entry, Place, Step},
+    namespace::ExposureId,
+    pep::Limit,
+};
+
+/// Ends the key of a write to a path's properties or lock, which affects nothing below that path.
+pub const ATTRIBUTES_SUFFIX: &str = "/\0";
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct QueuedWrite {
+    pub id: Serial,
+    /// This is later than the time of every write queued before, so it also gives their order.
+    pub made: Timestamp,
+    pub user: UserName,
+    /// The limit of the token that made the write. It applies to the replay too.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub limit: Option<Limit>,
+    pub owner: PeerId,
+    /// If the exposure is a pool, the write goes to whichever peer keeps the pool at replay.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pool: Option<Serial>,
+    #[serde(flatten)]
+    pub place: Place,
+    pub step: Step,
+    /// The target of a move.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub to: Option<VoPath>,
+    /// For a deleted folder, everything that the user saw in it, with its base version. Each folder
+    /// comes after its contents.
+    #[serde(rename = "inside", default, skip_serializing_if = "Vec::is_empty")]
+    pub descendants: Vec<(VoPath, Option<ETag>)>,
+    #[serde(rename = "tokens", default, skip_serializing_if = "Vec::is_empty")]
+    pub lock_tokens: Vec<String>,
+    /// See [`Replay`](crate::backend::Replay).
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_conditional: bool,
+    /// The entry that clients see for a new file or folder until its owner has it.
+    #[serde(rename = "shows", default, skip_serializing_if = "Option::is_none")]
+    pub provisional_entry: Option<Entry>,
+    /// Why the owner refused the write. A refused write is hidden from the tree, and delays no
+    /// other write.
+    #[serde(rename = "refused", default, skip_serializing_if = "Option::is_none")]
+    pub refusal: Option<String>,
+}
+
+impl file::Document for QueuedWrite {
+    const FORMAT: u32 = 1;
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct QueuedInfo {
+    pub id: Serial,
+    pub made: Timestamp,
+    pub user: UserName,
+    pub action: String,
+    pub path: VoPath,
+    pub to: Option<VoPath>,
+    pub refused: bool,
+    /// Why the write is still queued.
+    pub reason: String,
+    /// The file on this peer's disk that holds what was written.
+    pub contents: Option<PathBuf>,
+}
+
+/// The key of a path in the queue's indexes. Within one exposure, keys nest as their paths do.
+pub fn index_key(owner: PeerId, exposure: &ExposureId, path: &str) -> String {
+    format!("{owner}{}\0{}", exposure.key(), path.trim_end_matches('/'))
+}
+
+impl QueuedWrite {
+    pub fn is_refused(&self) -> bool {
+        self.refusal.is_some()
+    }
+
+    /// The write's own path, and then the target if it is a move.
+    pub fn paths(&self) -> impl Iterator<Item = &VoPath> {
+        [&self.place.path].into_iter().chain(&self.to)
+    }
+
+    /// The index key of each of [`QueuedWrite::paths`].
+    pub fn keys(&self) -> impl Iterator<Item = String> {
+        let suffix = if self.changes_only_attributes() { ATTRIBUTES_SUFFIX } else { "" };
+        self.paths().map(move |path| self.key_of(path) + suffix)
+    }
+
+    /// The index keys of the folders that get a new ETag from this write.
+    pub(super) fn folder_keys(&self) -> Vec<String> {
+        if self.changes_only_attributes() {
+            return Vec::new();
+        }
+        self.paths().filter_map(VoPath::parent).map(|folder| self.key_of(&folder)).collect()
+    }
+
+    fn key_of(&self, path: &VoPath) -> String {
+        index_key(self.owner, &self.place.exposure, path.key())
+    }
+
+    fn changes_only_attributes(&self) -> bool {
+        matches!(self.step, Step::Patch { .. } | Step::Unlock { .. })
+    }
+
+    pub fn writes_a_file(&self) -> bool {
+        matches!(self.step, Step::Write { .. } | Step::Touch)
+    }
+
+    pub(super) fn size(&self) -> u64 {
+        if let Step::Write { size, .. } = self.step { size } else { 0 }
+    }
+
+    pub(super) fn action_name(&self) -> &'static str {
+        match self.step {
+            Step::Write { .. } | Step::Touch => "write",
+            Step::MakeFolder => "make_folder",
+            Step::Delete { .. } => "delete",
+            Step::Move { .. } => "move",
+            Step::Patch { .. } => "set_properties",
+            Step::Unlock { .. } => "unlock",
+        }
+    }
+}

@@ -1,0 +1,274 @@
+//! Changes go straight to the owner. They are queued if the owner is unreachable, or if earlier
+//! writes at the same path are still waiting, because they must not overtake those.
+
+mod offline;
+mod offline_copy;
+mod pending;
+
+use std::sync::Arc;
+
+pub use offline::OfflineWriter;
+pub use offline_copy::OfflineCopier;
+
+use super::{
+    own_user::OwnUser,
+    owners::{OwnerAccess, earlier_writes_waiting, is_unreachable, needs_owner, owner_of},
+    recorder::Recorder,
+    replay::ReplaySchedule,
+    stores::{Lookup, Spool, Stores},
+    view::Overlay,
+};
+use crate::{
+    backend::{Conditions, Done, Edit, Owners, Piece, Transfer, Write, needs, verify_body},
+    error::{Kind, Result, blocking},
+    owner::{LockChange, LockScope, PathKey},
+    pep::Permit,
+    streams::{ByteStream, TryStream},
+};
+
+pub struct WriteThrough {
+    pub stores: Arc<Stores>,
+    pub owners: OwnerAccess,
+    pub own_user: OwnUser,
+    pub overlay: Arc<Overlay>,
+    pub recorder: Arc<Recorder>,
+    pub replay_schedule: Arc<ReplaySchedule>,
+    pub offline: Arc<OfflineWriter>,
+    pub offline_copier: OfflineCopier,
+}
+
+impl WriteThrough {
+    pub async fn write(
+        &self,
+        permit: &Permit,
+        mut request: Write,
+        body: ByteStream,
+    ) -> Result<Done> {
+        permit.require_any(needs::WRITE)?;
+        request.conditions = self.stores.translate_conditions(permit, request.conditions);
+        self.check_local_locks(permit, LockScope::of_change, &request.conditions.tokens)?;
+        let body = verify_body(body, permit.path(), request.length, None);
+        let owners = self.owners_if_ready(&[permit]).await;
+        if !self.own_user.allows_queueing(permit) {
+            let done = owners?.write(permit, request, body).await?;
+            self.recorder.record_change(permit, done.meta);
+            return Ok(done);
+        }
+        let spool = self.stores.queue.new_spool(request.length);
+        let (spool, offline_error) = match owners {
+            Err(error) => {
+                // A write that is sure to be refused is refused before its contents are received.
+                spool.check()?;
+                self.overlay
+                    .run_rules(permit, &error, |rules, _| rules.plan_write(permit, &request, 0))?;
+                (spool.receive(body).await?, error)
+            }
+            // The contents are spooled as they are sent. They are then cached or, if the owner
+            // becomes unreachable midway, queued.
+            Ok(owners) => {
+                let (receive, copy) = spool.tee(body);
+                let send = async {
+                    let answer = owners.write(permit, request.clone(), copy).await;
+                    // Only a refusal ends the spooling early.
+                    if is_unreachable(&answer) { Ok(answer) } else { answer.map(Ok) }
+                };
+                match tokio::try_join!(biased; receive, send)? {
+                    (spool, Ok(done)) => return self.cache_upload(permit, spool, done).await,
+                    (spool, Err(error)) => (spool, error),
+                }
+            }
+        };
+        self.offline.write(permit, request, spool, &offline_error).await
+    }
+
+    async fn cache_upload(&self, permit: &Permit, mut spool: Spool, done: Done) -> Result<Done> {
+        let recorder = self.recorder.clone();
+        let permit = permit.clone();
+        blocking(move || {
+            spool.space.release();
+            recorder.record_upload(&permit, done.meta, &spool.path);
+            Ok(done)
+        })
+        .await
+    }
+
+    pub async fn edit(&self, permit: &Permit, conditions: Conditions, edit: Edit) -> Result<Done> {
+        permit.require_any(edit.needs())?;
+        let conditions = self.stores.translate_conditions(permit, conditions);
+        self.check_edit_against_local_locks(permit, &edit, &conditions.tokens)?;
+        if self.is_edit_of_local_lock(&edit, &conditions.tokens) {
+            let reason =
+                Kind::Unavailable.because("this lock was granted while the owner was unreachable");
+            return self.offline.edit(permit, conditions, edit, reason).await;
+        }
+        let answer = match self.owners_if_ready(&[permit]).await {
+            Ok(owners) => owners.edit(permit, conditions.clone(), edit.clone()).await,
+            Err(error) => Err(error),
+        };
+        match answer {
+            Ok(done) => {
+                self.recorder.record_edit(permit, &edit, &done);
+                if matches!(edit, Edit::Delete { .. }) {
+                    self.end_locks_under(permit);
+                }
+                Ok(done)
+            }
+            Err(error) if error.is_offline() && self.own_user.allows_queueing(permit) => {
+                self.offline.edit(permit, conditions, edit, error).await
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    pub async fn transfer(
+        &self,
+        from: &Permit,
+        to: &Permit,
+        mut request: Transfer,
+    ) -> Result<Done> {
+        from.require_all(request.source_needs())?;
+        to.require_any(needs::CREATE)?;
+        request.conditions = self.stores.translate_conditions(from, request.conditions);
+        request.target = self.stores.translate_conditions(to, request.target);
+        if request.moving {
+            self.check_local_locks(from, |_| LockScope::Name, &request.conditions.tokens)?;
+        }
+        self.check_local_locks(to, LockScope::of_replacement, &request.conditions.tokens)?;
+        let answer = match self.owners_if_ready(&[from, to]).await {
+            Ok(owners) => owners.transfer(from, to, request.clone()).await,
+            Err(error) => Err(error),
+        };
+        match answer {
+            Ok(done) if request.moving => {
+                self.recorder.record_move(from, to, done.meta);
+                self.end_locks_under(from);
+                Ok(done)
+            }
+            Ok(done) => {
+                self.recorder.record_copy(to, done.meta);
+                Ok(done)
+            }
+            Err(error) if !error.is_offline() || !self.own_user.allows_queueing(to) => Err(error),
+            Err(error) if request.moving => self.offline.rename(from, to, &request, error).await,
+            Err(error) => {
+                let pieces = self.offline_copier.export(from, &request, &error)?;
+                self.offline_copier.import(to, &request, pieces, error).await
+            }
+        }
+    }
+
+    pub async fn export(&self, permit: &Permit, mut request: Transfer) -> Result<TryStream<Piece>> {
+        permit.require_all(request.source_needs())?;
+        request.conditions = self.stores.translate_conditions(permit, request.conditions);
+        if request.moving {
+            self.check_local_locks(permit, |_| LockScope::Name, &request.conditions.tokens)?;
+        }
+        let answer = match self.owners_if_ready(&[permit]).await {
+            Ok(owners) => owners.export(permit, request.clone()).await,
+            Err(error) => Err(error),
+        };
+        match answer {
+            Err(error) if error.is_offline() && !request.moving => {
+                self.offline_copier.export(permit, &request, &error)
+            }
+            answer => answer,
+        }
+    }
+
+    /// A move between owners is never queued, because its source may be deleted only once the other
+    /// owner has the copy.
+    pub async fn import(
+        &self,
+        permit: &Permit,
+        mut request: Transfer,
+        pieces: TryStream<Piece>,
+    ) -> Result<Done> {
+        permit.require_any(needs::CREATE)?;
+        request.target = self.stores.translate_conditions(permit, request.target);
+        self.check_local_locks(permit, LockScope::of_replacement, &request.conditions.tokens)?;
+        // The pieces can be read only once, so a ping first decides where they go.
+        let reachable_owners = async {
+            let owners = self.owners_if_ready(&[permit]).await?;
+            owners.ping(owner_of(permit)).await?;
+            Result::<_>::Ok(owners)
+        };
+        match reachable_owners.await {
+            Ok(owners) => {
+                let done = owners.import(permit, request, pieces).await?;
+                self.recorder.record_copy(permit, done.meta);
+                Ok(done)
+            }
+            Err(error) if !error.is_offline() || !self.own_user.allows_queueing(permit) => {
+                Err(error)
+            }
+            Err(error) if request.moving => Err(needs_owner(error, "a move between owners")),
+            Err(error) => self.offline_copier.import(permit, &request, pieces, error).await,
+        }
+    }
+
+    /// The owners, if a change at these paths may be sent now. Writes that wait at those paths first
+    /// get a short chance to be replayed.
+    async fn owners_if_ready(&self, permits: &[&Permit]) -> Result<&dyn Owners> {
+        let blocked = || permits.iter().find(|permit| self.stores.queue.affects(permit));
+        self.owners.if_online()?;
+        if blocked().is_some() {
+            self.replay_schedule.wait_for_round(owner_of(permits[0])).await;
+        }
+        match blocked() {
+            Some(permit) => Err(earlier_writes_waiting(permit)),
+            None => self.owners.if_online(),
+        }
+    }
+
+    /// Refuses a change that conflicts with a local lock, which the owner may not know of. `scope`
+    /// is given whether the path exists.
+    fn check_local_locks(
+        &self,
+        permit: &Permit,
+        scope: fn(bool) -> LockScope,
+        tokens: &[String],
+    ) -> Result<()> {
+        let locks = self.stores.locks.local_table(permit);
+        if locks.is_empty() {
+            return Ok(());
+        }
+        let scope = scope(matches!(self.overlay.offline_entry(permit), Lookup::Present(_)));
+        locks.check(&PathKey::of_shared(permit.path()), scope, permit.user(), tokens, permit.now())
+    }
+
+    fn check_edit_against_local_locks(
+        &self,
+        permit: &Permit,
+        edit: &Edit,
+        tokens: &[String],
+    ) -> Result<()> {
+        match edit {
+            Edit::Refresh { .. } | Edit::Unlock { .. } => Ok(()),
+            Edit::Lock { shared, deep, .. } => {
+                let key = PathKey::of_shared(permit.path());
+                let locks = self.stores.locks.local_table(permit);
+                locks.check_compatible(&key, *shared, *deep, permit.now())
+            }
+            Edit::Patch(_) => self.check_local_locks(permit, |_| LockScope::Itself, tokens),
+            Edit::MakeFolder | Edit::Delete { .. } | Edit::CheckDelete => {
+                self.check_local_locks(permit, |_| LockScope::Name, tokens)
+            }
+        }
+    }
+
+    fn is_edit_of_local_lock(&self, edit: &Edit, tokens: &[String]) -> bool {
+        let is_local =
+            |token: &String| self.stores.locks.find(token).is_some_and(|lock| lock.is_local);
+        match edit {
+            Edit::Refresh { .. } => tokens.iter().any(is_local),
+            Edit::Unlock { token } => is_local(token),
+            _ => false,
+        }
+    }
+
+    /// The owner ends its locks on what it removes. This ends the ones that are recorded here.
+    fn end_locks_under(&self, permit: &Permit) {
+        let removed = LockChange::EndAtAndBelow(PathKey::of_shared(permit.path()));
+        self.stores.locks.end(permit, &removed);
+    }
+}

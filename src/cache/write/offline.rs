@@ -1,0 +1,223 @@
+//! Accepts a change while its owner is unreachable. The owner's rules run on the cached tree, and
+//! their plan is queued with the base versions that the user had seen.
+
+use std::sync::Arc;
+
+use tokio::sync::{Mutex, MutexGuard};
+use voms::Right;
+
+use super::pending::{PendingWrite, cannot_be_queued, check_replaceable};
+use crate::{
+    backend::{Conditions, Done, Edit, Entry, Step, Transfer, Write},
+    cache::{
+        owners::needs_owner,
+        replay::ReplaySchedule,
+        stores::{Spool, Stores},
+        view::{OfflineTree, Overlay},
+    },
+    error::{Error, Result, blocking},
+    owner::{
+        LockChange, Mutation,
+        rules::{Plan, right_to_make_folder},
+        subtree,
+    },
+    pep::Permit,
+};
+
+pub struct OfflineWriter {
+    stores: Arc<Stores>,
+    overlay: Arc<Overlay>,
+    replay_schedule: Arc<ReplaySchedule>,
+    queue_lock: Mutex<()>,
+}
+
+impl OfflineWriter {
+    pub fn new(
+        stores: Arc<Stores>,
+        overlay: Arc<Overlay>,
+        replay_schedule: Arc<ReplaySchedule>,
+    ) -> Self {
+        Self { stores, overlay, replay_schedule, queue_lock: Mutex::new(()) }
+    }
+
+    /// Hold this from checking a change against the overlay until the change is queued.
+    pub(super) async fn lock_queue(&self) -> MutexGuard<'_, ()> {
+        self.queue_lock.lock().await
+    }
+
+    pub async fn write(
+        &self,
+        permit: &Permit,
+        request: Write,
+        spool: Spool,
+        offline_error: &Error,
+    ) -> Result<Done> {
+        let spool = blocking(move || spool.close()).await?;
+        let _queue = self.lock_queue().await;
+        let plan = self.overlay.run_rules(permit, offline_error, |rules, _| {
+            rules.plan_write(permit, &request, spool.size())
+        })?;
+        let Some(Mutation::Write(write)) = plan.mutations.into_iter().next() else {
+            return Err(cannot_be_queued(permit.path()));
+        };
+        let base = self.overlay.base_version(permit, &write.at, &request.conditions);
+        let pending = PendingWrite::new(spool.write_step(base, request.modified), write.at.handle);
+        self.enqueue(permit, &request.conditions, pending, Some(spool)).await
+    }
+
+    pub async fn edit(
+        &self,
+        permit: &Permit,
+        conditions: Conditions,
+        edit: Edit,
+        offline_error: Error,
+    ) -> Result<Done> {
+        let _queue = self.lock_queue().await;
+        let is_granted_here = |token: &String| self.stores.locks.find(token).is_some();
+        match &edit {
+            Edit::MakeFolder if right_to_make_folder(permit)? == Right::Reserve => {
+                return Err(needs_owner(offline_error, "reserving a folder"));
+            }
+            Edit::Delete { unchanged: Some(_) } => return Err(offline_error),
+            // The lock may have been taken through another peer.
+            Edit::Refresh { .. } if !conditions.tokens.iter().any(is_granted_here) => {
+                return Err(offline_error);
+            }
+            Edit::Unlock { token } if !is_granted_here(token) => return Err(offline_error),
+            _ => {}
+        }
+        let (pending, lock_changes, mut done) =
+            self.overlay.run_rules(permit, &offline_error, |rules, tree| {
+                let Plan { mut mutations, lock_changes, answer } =
+                    rules.plan_edit(permit, &conditions, &edit)?;
+                let pending = match mutations.pop() {
+                    Some(mutation) => {
+                        Some(self.pending_edit(permit, tree, mutation, &conditions)?)
+                    }
+                    None => None,
+                };
+                Ok((pending, lock_changes, answer))
+            })?;
+        if let Some(pending) = pending {
+            done.meta = self.enqueue(permit, &conditions, pending, None).await?.meta;
+        }
+        self.apply_lock_changes(permit, &conditions, &lock_changes).await?;
+        Ok(done)
+    }
+
+    /// Converts a mutation that carries no contents.
+    fn pending_edit(
+        &self,
+        permit: &Permit,
+        tree: &OfflineTree<'_>,
+        mutation: Mutation<Option<Entry>>,
+        conditions: &Conditions,
+    ) -> Result<PendingWrite> {
+        Ok(match mutation {
+            Mutation::Write(write) if !write.is_staged => PendingWrite::new(Step::Touch, None),
+            Mutation::MakeFolder { .. } => PendingWrite::new(Step::MakeFolder, None),
+            Mutation::Patch { at, patch, .. } => {
+                let base = self.overlay.base_version(permit, &at, conditions);
+                PendingWrite::new(Step::Patch { patch, base }, at.handle)
+            }
+            Mutation::Remove { at, .. } => {
+                // The owner deletes only what was seen here, so each path goes with its version.
+                let mut descendants = Vec::new();
+                for node in subtree(tree, &at).skip(1) {
+                    let node = node?;
+                    let base = self.overlay.base_version(permit, &node, &Conditions::default());
+                    descendants.push((node.path, base));
+                }
+                descendants.reverse();
+                let base = self.overlay.base_version(permit, &at, conditions);
+                PendingWrite { descendants, ..PendingWrite::new(Step::Delete { base }, at.handle) }
+            }
+            _ => return Err(cannot_be_queued(permit.path())),
+        })
+    }
+
+    pub async fn rename(
+        &self,
+        from: &Permit,
+        to: &Permit,
+        request: &Transfer,
+        offline_error: Error,
+    ) -> Result<Done> {
+        if !from.layer().is(to.layer()) {
+            return Err(needs_owner(offline_error, "a move to another exposure"));
+        }
+        let _queue = self.lock_queue().await;
+        let Plan { mut mutations, lock_changes, .. } =
+            self.overlay
+                .run_rules(from, &offline_error, |rules, _| rules.plan_move(from, to, request))?;
+        let Some(Mutation::Rename { from: source, to: target, .. }) = mutations.pop() else {
+            return Err(cannot_be_queued(from.path()));
+        };
+        check_replaceable(&target, source.is_folder(), &offline_error)?;
+        let step = Step::Move {
+            base: self.overlay.base_version(from, &source, &request.conditions),
+            replaces: self.overlay.base_version(to, &target, &request.target),
+            steps_aside: false,
+        };
+        let pending =
+            PendingWrite { to: Some(target.path), ..PendingWrite::new(step, target.handle) }
+                .for_target_of(request);
+        let done = self.enqueue(from, &request.conditions, pending, None).await?;
+        self.apply_lock_changes(from, &request.conditions, &lock_changes).await?;
+        Ok(done)
+    }
+
+    /// A lock that is granted here keeps out this peer's other clients, but nobody elsewhere. The
+    /// caller holds the queue lock.
+    async fn apply_lock_changes(
+        &self,
+        permit: &Permit,
+        conditions: &Conditions,
+        changes: &[LockChange],
+    ) -> Result<()> {
+        let locks = &self.stores.locks;
+        let mut is_changed = false;
+        for change in changes {
+            match change {
+                LockChange::Grant(_, lock) | LockChange::Refresh(_, lock) => {
+                    locks.insert_local(permit, lock.clone());
+                    is_changed = true;
+                }
+                LockChange::Release(_, token) if locks.is_at_owner(token) => {
+                    let unlock = PendingWrite::new(Step::Unlock { token: token.clone() }, None);
+                    self.enqueue(permit, conditions, unlock, None).await?;
+                }
+                _ => {}
+            }
+            is_changed |= locks.end(permit, change);
+        }
+        if is_changed {
+            self.stores.run_blocking(Stores::flush_state).await?;
+        }
+        Ok(())
+    }
+
+    /// The write is durable when this returns. The caller holds the queue lock.
+    pub(super) async fn enqueue(
+        &self,
+        permit: &Permit,
+        conditions: &Conditions,
+        pending: PendingWrite,
+        spool: Option<Spool>,
+    ) -> Result<Done> {
+        let spool = spool.unwrap_or_else(|| self.stores.queue.new_spool(None));
+        let made = self.stores.queue.next_time(pending.old_time());
+        let existed = pending.old.is_some();
+        let write = pending.into_queued(permit, conditions, spool.id, made);
+        let meta = write.provisional_entry.as_ref().map(|entry| entry.meta);
+        self.stores
+            .run_blocking(move |stores| {
+                // The metadata that the write builds on must survive any crash that the write does.
+                stores.metadata.flush()?;
+                stores.queue.push(write, spool)
+            })
+            .await?;
+        self.replay_schedule.notify_queued();
+        Ok(Done { meta, ..Done::at(existed) })
+    }
+}

@@ -26,6 +26,7 @@ use wire::{Call, Reply, Request};
 
 use crate::{
     error::{Cause, Error, Kind, Result},
+    namespace::{Exposure, MAX_STANDBYS},
     net::{
         Connection, Stream, connect, dial,
         tls::{self, Tls},
@@ -115,6 +116,28 @@ impl RpcClient {
         let value = answer.finish().await?;
         self.replica.catch_up(seen).await;
         Ok(value)
+    }
+
+    /// Returns `keeper_answer`, unless `exposure` is a pool and its keeper is unreachable. Then this
+    /// calls `ask` for each standby in turn, and returns the answer of the first that is reachable.
+    /// If none is, the error is the keeper's. Use it only for requests that change nothing.
+    pub async fn fall_back_to_standbys<T, F: Future<Output = Result<T>>>(
+        exposure: &Exposure,
+        keeper_answer: Result<T>,
+        ask: impl Fn(PeerId) -> F,
+    ) -> Result<T> {
+        let keeper_error = match keeper_answer {
+            Err(error) if error.is_offline() => error,
+            answer => return answer,
+        };
+        let standbys = exposure.pool.as_ref().map_or(&[][..], |pool| &pool.standbys);
+        for standby in standbys.iter().take(MAX_STANDBYS) {
+            match ask(*standby).await {
+                Err(error) if error.is_offline() => {}
+                answer => return answer,
+            }
+        }
+        Err(keeper_error)
     }
 
     /// A call whose answer goes on for good, and says something at least each [`wire::HEARTBEAT`].

@@ -19,7 +19,6 @@ use crate::{
         Replay, Replayed, Search, Space, Transfer, Write, needs,
     },
     error::Result,
-    namespace::MAX_STANDBYS,
     pep::{Permit, while_permitted},
     state::Capability,
     streams::{ByteStream, TryStream, stream_of},
@@ -54,23 +53,11 @@ impl Remote {
             };
             self.rpc.call::<T>(peer, Some(permit.subject()), request, body)
         };
-        let again = exposure
-            .pool
-            .as_ref()
-            .filter(|_| operation.only_reads())
-            .map(|mark| (mark, operation.clone()));
+        let for_standbys = operation.only_reads().then(|| operation.clone());
         let mut answer = ask(exposure.peer, operation, while_permitted(body, permit, rights)).await;
-        if let Some((mark, operation)) = again {
-            for standby in mark.standbys.iter().take(MAX_STANDBYS) {
-                let Some(away) = answer.as_ref().err().filter(|error| error.is_offline()) else {
-                    break;
-                };
-                let away = away.clone();
-                answer = match ask(*standby, operation.clone(), stream_of([])).await {
-                    Err(error) if error.is_offline() => Err(away),
-                    answer => answer,
-                };
-            }
+        if let Some(operation) = for_standbys {
+            let ask_standby = |standby| ask(standby, operation.clone(), stream_of([]));
+            answer = RpcClient::fall_back_to_standbys(exposure, answer, ask_standby).await;
         }
         let answer = answer?;
         Ok(Answer { rest: while_permitted(answer.rest, permit, rights), ..answer })

@@ -11,7 +11,7 @@ use crate::{
     cache::{
         listeners::ChangeListeners,
         own_user::OwnUser,
-        owners::{OwnerAccess, owner_of},
+        owners::{OwnerAccess, earlier_writes_waiting, owner_of},
         recorder::Recorder,
         stores::{Lookup, Stores},
         view::{Origin, Overlay},
@@ -122,10 +122,14 @@ impl EntryReader {
 
     async fn list_unfiltered(&self, permit: &Permit) -> Result<PartialListing> {
         let provenance = self.overlay.provenance(permit);
-        let mut answer = match &provenance.origin {
-            Origin::Owner(origin) => self.list_online(origin).await,
-            _ => Err(Kind::Unavailable.because("")),
+        let Origin::Owner(origin) = &provenance.origin else {
+            // The queue alone decides what is at this path, so the owner is not asked.
+            if provenance.was_moved() {
+                permit.require(Right::List)?;
+            }
+            return self.list_offline(permit, earlier_writes_waiting(permit));
         };
+        let mut answer = self.list_online(origin).await;
         if provenance.was_moved() {
             permit.require(Right::List)?;
             // The owner may have made the queued move already.

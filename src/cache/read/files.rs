@@ -1,15 +1,10 @@
 //! Opens a file for reading. One conditional request to the owner settles the version, and the
 //! bytes then come from the queue, the cache or the owner.
 
-use std::{
-    collections::HashMap,
-    fs::File,
-    sync::{Arc, Weak},
-};
+use std::{fs::File, sync::Arc};
 
 use futures_util::{StreamExt, TryStreamExt};
-use parking_lot::Mutex;
-use tokio::sync::OwnedMutexGuard;
+use tokio::sync::Mutex;
 use voms::{PeerId, Right};
 
 use super::download::{Downloader, read_local};
@@ -24,26 +19,10 @@ use crate::{
         view::{Origin, Overlay},
     },
     error::{Error, Kind, Result},
+    keyed::KeyedLocks,
     pep::{Permit, while_permitted},
     streams::{ByteStream, stream_of},
 };
-
-#[derive(Default)]
-struct Openings(Mutex<HashMap<(PeerId, Place), Weak<tokio::sync::Mutex<()>>>>);
-
-impl Openings {
-    async fn lock(&self, permit: &Permit) -> OwnedMutexGuard<()> {
-        let lock = {
-            let mut all = self.0.lock();
-            all.retain(|_, lock| lock.strong_count() > 0);
-            let weak = all.entry((owner_of(permit), Place::of(permit))).or_default();
-            let lock: Arc<tokio::sync::Mutex<()>> = weak.upgrade().unwrap_or_default();
-            *weak = Arc::downgrade(&lock);
-            lock
-        };
-        lock.lock_owned().await
-    }
-}
 
 pub struct FileReader {
     stores: Arc<Stores>,
@@ -54,7 +33,7 @@ pub struct FileReader {
     listeners: Arc<ChangeListeners>,
     /// Clients that open the same uncached file at once take turns, so that the first starts the
     /// download and the others share it.
-    download_locks: Openings,
+    download_locks: KeyedLocks<(PeerId, Place), Mutex<()>>,
 }
 
 impl FileReader {
@@ -66,7 +45,7 @@ impl FileReader {
         recorder: Arc<Recorder>,
         listeners: Arc<ChangeListeners>,
     ) -> Self {
-        let download_locks = Openings::default();
+        let download_locks = KeyedLocks::default();
         Self { stores, owners, own_user, overlay, recorder, listeners, download_locks }
     }
 
@@ -219,7 +198,8 @@ impl FileReader {
     ) -> Result<(Opened, ByteStream)> {
         let mut download_guard = None;
         if self.cached_version(permit).is_none() && request.range.is_none() {
-            download_guard = Some(self.download_locks.lock(permit).await);
+            let lock = self.download_locks.get((owner_of(permit), Place::of(permit)));
+            download_guard = Some(lock.lock_owned().await);
         }
         let cached = self.cached_version(permit);
         if cached.is_some() {

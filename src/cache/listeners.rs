@@ -11,18 +11,17 @@ use parking_lot::Mutex;
 use voms::PeerId;
 
 use super::{owners::OwnerAccess, pins::PinChanges, replay::ReplaySchedule, stores::Stores};
-use crate::{backend::Place, error::Result, streams::TryStream};
+use crate::{backend::Place, backoff::Backoff, error::Result, jobs::Jobs, streams::TryStream};
 
 /// A listener ends once its owner has not been used for this long. Pins use theirs more often.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(900);
-const FIRST_WAIT: Duration = Duration::from_millis(250);
-const LONGEST_WAIT: Duration = Duration::from_secs(8);
 
 pub struct ChangeListeners {
     stores: Arc<Stores>,
     owners: OwnerAccess,
     replay_schedule: Arc<ReplaySchedule>,
     pin_changes: Arc<PinChanges>,
+    jobs: Jobs,
     /// Each owner in this map has one listener.
     last_used: Mutex<HashMap<PeerId, Instant>>,
 }
@@ -33,14 +32,15 @@ impl ChangeListeners {
         owners: OwnerAccess,
         replay_schedule: Arc<ReplaySchedule>,
         pin_changes: Arc<PinChanges>,
+        jobs: Jobs,
     ) -> Self {
-        Self { stores, owners, replay_schedule, pin_changes, last_used: Mutex::default() }
+        Self { stores, owners, replay_schedule, pin_changes, jobs, last_used: Mutex::default() }
     }
 
     /// Starts a listener for `owner`, or keeps the one that it has from timing out.
     pub fn listen_to(self: &Arc<Self>, owner: PeerId) {
         if self.last_used.lock().insert(owner, Instant::now()).is_none() {
-            tokio::spawn(listen(Arc::downgrade(self), owner));
+            self.jobs.spawn(listen(Arc::downgrade(self), owner));
         }
     }
 
@@ -77,7 +77,7 @@ fn if_in_use(listeners: &Weak<ChangeListeners>, owner: PeerId) -> Option<Arc<Cha
 }
 
 async fn listen(weak: Weak<ChangeListeners>, owner: PeerId) {
-    let mut wait = FIRST_WAIT;
+    let mut backoff = Backoff::default();
     let mut is_reconnecting = false;
     while let Some(listeners) = if_in_use(&weak, owner) {
         let subscription = listeners.subscribe(owner).await;
@@ -87,7 +87,7 @@ async fn listen(weak: Weak<ChangeListeners>, owner: PeerId) {
         }
         drop(listeners);
         if let Ok(mut changes) = subscription {
-            wait = FIRST_WAIT;
+            backoff.reset();
             while let Ok(Some(folders)) = changes.try_next().await {
                 let Some(listeners) = if_in_use(&weak, owner) else { return };
                 for folder in folders {
@@ -96,7 +96,6 @@ async fn listen(weak: Weak<ChangeListeners>, owner: PeerId) {
             }
         }
         is_reconnecting = true;
-        tokio::time::sleep(wait).await;
-        wait = (2 * wait).min(LONGEST_WAIT);
+        tokio::time::sleep(backoff.next_wait()).await;
     }
 }

@@ -52,6 +52,7 @@ use crate::{
     },
     clock::Clock,
     error::{Kind, Result},
+    jobs::Jobs,
     pep::{Pep, Permit, Subject, Subjects},
     streams::{ByteStream, TryStream},
 };
@@ -64,6 +65,8 @@ pub struct Options {
     /// With a limit of zero, nothing new is cached, but what was queued is still replayed.
     pub limit: u64,
     pub clock: Clock,
+    /// The change listeners run on this, so that they stop with the peer.
+    pub jobs: Jobs,
 }
 
 pub struct Cache {
@@ -87,7 +90,7 @@ impl Cache {
         pep: Arc<Pep>,
         own_subject: Arc<Subject>,
     ) -> Result<Arc<Self>> {
-        let Options { folder, queue_folder, limit, clock } = options;
+        let Options { folder, queue_folder, limit, clock, jobs } = options;
         let stores = Arc::new(Stores::open(&folder, queue_folder, limit, clock)?);
         let owners = OwnerAccess::new(owners, stores.clone());
         let own_user = OwnUser::new(own_subject, pep.clone());
@@ -100,6 +103,7 @@ impl Cache {
             owners.clone(),
             replay_schedule.clone(),
             pin_changes.clone(),
+            jobs,
         ));
 
         let entries = Arc::new(EntryReader {
@@ -227,9 +231,9 @@ impl Cache {
         self.replayer.run_round(subjects, retry_refused).await
     }
 
-    /// See [`ReplaySchedule::wait_until_due`].
-    pub async fn wait_for_work(&self, failures: u32) {
-        self.replayer.wait_until_due(failures).await;
+    /// Waits until the next [`Cache::replay`] is due. `has_left_writes` is what the last one returned.
+    pub async fn wait_for_work(&self, has_left_writes: bool) {
+        self.replayer.wait_until_due(has_left_writes).await;
     }
 
     /// See [`Replayer::discard`].

@@ -332,6 +332,7 @@ fn wire(
         queue_folder: home.file(Home::QUEUE),
         limit: if settings.cache { settings.cache_size.0 } else { 0 },
         clock: ready.clock.clone(),
+        jobs: jobs.clone(),
     };
     let cache = Cache::open(options, remote.clone(), pep.clone(), own.clone())?;
     let others: Arc<dyn Backend> = if settings.cache { cache.clone() } else { remote };

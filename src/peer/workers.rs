@@ -70,13 +70,8 @@ pub fn start(peer: &Arc<Peer>) {
     });
     spawn(peer, "cache", SECOND / 2, None, |peer| async move { peer.cache.flush().await });
     spawn(peer, "write queue", Duration::ZERO, None, |peer| async move {
-        for failures in 1.. {
-            let waiting = peer.cache.replay(&peer.auth, false).await?;
-            peer.cache.wait_for_work(if waiting { failures } else { 0 }).await;
-            if !waiting {
-                break;
-            }
-        }
+        let has_left_writes = peer.cache.replay(&peer.auth, false).await?;
+        peer.cache.wait_for_work(has_left_writes).await;
         Ok(())
     });
     spawn(peer, "pins", SECOND / 4, None, |peer| async move {

@@ -21,6 +21,7 @@ use crate::{
     clock::Clock,
     error::Result,
     files::Files,
+    jobs::Jobs,
     local::{self, DiskStorage, Root, Roots},
     memory::MemoryVo,
     namespace::{Exposure, NodeKind},
@@ -162,6 +163,7 @@ impl<'a> World<'a> {
             queue_folder: self.queue_folder(peer),
             limit: 1 << 20,
             clock,
+            jobs: Jobs::default(),
         };
         let wire = Arc::new(Wire { net: self.net.clone(), from: subject.peer });
         let cache = Cache::open(options, wire, pep.clone(), subject.clone()).unwrap();

@@ -37,8 +37,8 @@ impl Replayer {
         Self { stores, schedule, sender, round_lock: tokio::sync::Mutex::new(()) }
     }
 
-    pub async fn wait_until_due(&self, failures: u32) {
-        self.schedule.wait_until_due(&self.stores.queue, failures).await;
+    pub async fn wait_until_due(&self, has_left_writes: bool) {
+        self.schedule.wait_until_due(&self.stores.queue, has_left_writes).await;
     }
 
     /// Tries each waiting write once, and with `retry_refused` each refused one too. Returns whether

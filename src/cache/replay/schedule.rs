@@ -12,10 +12,8 @@ use tokio::{
 };
 use voms::PeerId;
 
-use crate::cache::stores::WriteQueue;
+use crate::{backoff::Backoff, cache::stores::WriteQueue};
 
-const FIRST_WAIT: Duration = Duration::from_millis(250);
-const LONGEST_WAIT: Duration = Duration::from_secs(8);
 /// How long a new write waits for the earlier ones at its path, before it is queued behind them.
 const ROUND_TIMEOUT: Duration = Duration::from_secs(2);
 /// A new write does not wait at all if its owner was unreachable this recently.
@@ -31,6 +29,7 @@ struct RoundCounts {
 pub struct ReplaySchedule {
     write_queued: Notify,
     retry_requested: Notify,
+    backoff: Mutex<Backoff>,
     rounds: watch::Sender<RoundCounts>,
     last_unreachable: Mutex<HashMap<PeerId, Instant>>,
 }
@@ -58,12 +57,16 @@ impl ReplaySchedule {
         let _ = timeout(ROUND_TIMEOUT, rounds.wait_for(|rounds| rounds.finished > started)).await;
     }
 
-    /// Waits until the next round is due. `failures` counts the rounds in a row that left writes.
-    pub async fn wait_until_due(&self, queue: &WriteQueue, failures: u32) {
-        if failures == 0 && !queue.has_waiting() {
-            return self.write_queued.notified().await;
+    /// Waits until the next round is due. The wait grows with each round in a row that has left
+    /// writes waiting. `has_left_writes` says whether the last round did.
+    pub async fn wait_until_due(&self, queue: &WriteQueue, has_left_writes: bool) {
+        if !has_left_writes {
+            self.backoff.lock().reset();
+            if !queue.has_waiting() {
+                return self.write_queued.notified().await;
+            }
         }
-        let wait = (FIRST_WAIT * 2u32.pow(failures.min(8))).min(LONGEST_WAIT);
+        let wait = self.backoff.lock().next_wait();
         let _ = timeout(wait, self.retry_requested.notified()).await;
     }
 

@@ -33,7 +33,8 @@ impl Cleanup {
             .await
     }
 
-    /// Removes the contents that the own user may no longer read. A closed time window removes none.
+    /// Removes the contents that the own user may no longer read. A closed time window removes
+    /// none.
     pub async fn purge_unreadable(&self) -> Result<()> {
         let cleanup = self.clone();
         blocking(move || {

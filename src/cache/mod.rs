@@ -8,7 +8,8 @@
 //!
 //! [`Cache`] only connects the parts. [`stores`] holds what is on disk, [`view`] applies the queued
 //! writes to it, and [`recorder`] updates it with the owners' answers. [`read`] and [`mod@write`]
-//! serve requests, while [`replay`], [`pins`], [`listeners`] and [`cleanup`] work in the background.
+//! serve requests, while [`replay`], [`pins`], [`listeners`] and [`cleanup`] work in the
+//! background.
 
 mod cleanup;
 mod listeners;
@@ -231,7 +232,8 @@ impl Cache {
         self.replayer.run_round(subjects, retry_refused).await
     }
 
-    /// Waits until the next [`Cache::replay`] is due. `has_left_writes` is what the last one returned.
+    /// Waits until the next [`Cache::replay`] is due. `has_left_writes` is what the last one
+    /// returned.
     pub async fn wait_for_work(&self, has_left_writes: bool) {
         self.replayer.wait_until_due(has_left_writes).await;
     }

@@ -40,7 +40,8 @@ impl Recorder {
         match answer {
             Ok(value) => metadata.store_answer(permit, requested_at, |old| {
                 let mut entry = to_entry(value, old.as_ref().map(|old| &old.entry));
-                // An answer about one path has the caller's spelling, and a listing has the owner's.
+                // An answer about one path has the caller's spelling, and a listing has the
+                // owner's.
                 if let Some(old) = &old {
                     entry.name.clone_from(&old.entry.name);
                 }
@@ -58,8 +59,8 @@ impl Recorder {
         self.stores.metadata.annotate(permit, |cached| cached.base_version = etag);
     }
 
-    /// Records that all of the version `meta` has passed through this peer, and removes the contents
-    /// of the version before it.
+    /// Records that all of the version `meta` has passed through this peer, and removes the
+    /// contents of the version before it.
     pub fn record_contents(&self, permit: &Permit, meta: Meta) {
         let mut previous = None;
         self.stores.metadata.annotate(permit, |cached| {
@@ -80,8 +81,8 @@ impl Recorder {
         }
     }
 
-    /// Records that the owner has stored the local file `contents` as the version `meta`, and caches
-    /// that file. This blocks.
+    /// Records that the owner has stored the local file `contents` as the version `meta`, and
+    /// caches that file. This blocks.
     pub fn record_upload(&self, permit: &Permit, meta: Option<Meta>, contents: &Path) {
         self.record_change(permit, meta);
         self.record_uploader(permit, meta);

@@ -1,4 +1,4 @@
-//! Listing a folder that is made of several owners' folders, of exposures, or of both.
+//! Lists a folder that is made of several owners' folders, of exposures, or of both.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -6,7 +6,7 @@ use futures_util::{StreamExt, TryStreamExt, future::join_all, stream};
 use unicode_normalization::UnicodeNormalization;
 use voms::{Right, VoPath};
 
-use super::{Files, last_known::Listing, route::Route};
+use super::{Files, recent_listings::OwnerListing, route::Route};
 use crate::{
     backend::{Entry, needs},
     error::{Error, Kind, Result},
@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// A merged listing is built in memory, so each owner's part has a limit.
-const MAX_WEIGHT: usize = 64 << 20;
+const MAX_LISTING_BYTES: usize = 64 << 20;
 /// How many owners of exposed files are asked at once.
 const CONCURRENCY: usize = 64;
 
@@ -31,29 +31,32 @@ impl Files {
         if let ([only], Below::Nothing) = (route.permits.as_slice(), route.below) {
             return self.backend(only).list(only).await;
         }
-        let (own, mut entries) = self.merge(&route).await?;
-        if own.meta.is_folder() {
+        let (own_entry, mut entries) = self.merge(&route).await?;
+        if own_entry.meta.is_folder() {
             let mut children = self.pep.view(|view| view.children(path, &subject.user));
             children.retain(|child| subject.may_see(&child.path));
-            let shown: Vec<_> = children
+            let lookups: Vec<_> = children
                 .into_iter()
                 .map(|child| {
                     let name = child.path.key_segments().next_back().unwrap_or_default().to_owned();
-                    let real = entries.remove(&name);
-                    async move { (name, self.child_entry(subject, child, real).await) }
+                    let on_disk = entries.remove(&name);
+                    async move { (name, self.child_entry(subject, child, on_disk).await) }
                 })
                 .collect();
             entries.extend(
-                stream::iter(shown).buffer_unordered(CONCURRENCY).collect::<Vec<_>>().await,
+                stream::iter(lookups).buffer_unordered(CONCURRENCY).collect::<Vec<_>>().await,
             );
         }
-        Ok((own, in_batches(entries.into_values())))
+        Ok((own_entry, in_batches(entries.into_values())))
     }
 
-    /// The owners' listings laid over each other, by name in normal form.
+    /// Merges the owners' listings by normalized name. The first layer that has a name wins.
     async fn merge(&self, route: &Route) -> Result<(Entry, BTreeMap<String, Entry>)> {
-        let listings = join_all(route.permits.iter().map(|permit| self.listing(permit))).await;
-        let (mut own, mut entries, mut refusal) = (None, BTreeMap::new(), None);
+        let listings =
+            join_all(route.permits.iter().map(|permit| self.owner_listing(permit))).await;
+        let mut own_entry = None;
+        let mut entries = BTreeMap::new();
+        let mut refusal = None;
         for (permit, listing) in route.permits.iter().zip(listings) {
             let listing = match listing {
                 Ok(listing) => listing,
@@ -62,71 +65,79 @@ impl Files {
                     refusal.get_or_insert(error);
                     continue;
                 }
-                // Nobody may bar the way to others' files by being away.
-                Err(error) if error.kind != Kind::Full && route.leads_down() => continue,
-                Err(_) if own.is_some() && permit.layer().standing == Standing::Beneath => continue,
+                // An unreachable owner must not block the path to other owners' exposures.
+                Err(error) if error.kind != Kind::Full && route.leads_to_exposures() => continue,
+                Err(_) if own_entry.is_some() && permit.layer().standing == Standing::Beneath => {
+                    continue;
+                }
                 // Leaving an owner's part out would tell the client that it was deleted.
                 Err(error) => return Err(error),
             };
             if listing.entry.meta.is_folder() {
-                own.get_or_insert_with(|| listing.entry.clone());
+                own_entry.get_or_insert_with(|| listing.entry.clone());
                 let may_list = permit.lister()?;
-                for entry in listing.entries.iter().filter(|entry| may_list(&entry.name)) {
+                for entry in listing.children.iter().filter(|entry| may_list(&entry.name)) {
                     entries.entry(entry.name.nfc().collect()).or_insert_with(|| entry.clone());
                 }
-            } else if own.is_none() && route.below != Below::Exposures {
+            } else if own_entry.is_none() && route.below != Below::Exposures {
                 return Ok((listing.entry.clone(), entries));
             }
         }
-        let own = own.or_else(|| route.leads_down().then(|| route.placeholder()));
-        Ok((own.ok_or_else(|| refusal.unwrap_or_else(|| Error::not_found(&route.path)))?, entries))
+        match own_entry {
+            Some(own_entry) => Ok((own_entry, entries)),
+            None if route.leads_to_exposures() => Ok((route.placeholder(), entries)),
+            None => Err(refusal.unwrap_or_else(|| Error::not_found(&route.path))),
+        }
     }
 
-    /// One owner's listing, or its last known one while it is away.
-    async fn listing(&self, permit: &Permit) -> Result<Arc<Listing>> {
+    /// One owner's listing, or its most recent one while the owner is unreachable.
+    async fn owner_listing(&self, permit: &Permit) -> Result<Arc<OwnerListing>> {
         permit.require_any(needs::STAT)?;
         let fetch = async {
             let (entry, mut batches) = self.backend(permit).list(permit).await?;
-            let (mut entries, mut weight) = (Vec::new(), 0);
+            let mut children = Vec::new();
+            let mut bytes = 0;
             while let Some(batch) = batches.try_next().await? {
-                weight += 64 + batch.iter().map(Entry::weight).sum::<usize>();
-                if weight > MAX_WEIGHT {
+                bytes += 64 + batch.iter().map(Entry::weight).sum::<usize>();
+                if bytes > MAX_LISTING_BYTES {
                     return Err(Kind::Full
                         .because(format_args!("{} has too many entries to merge", permit.path())));
                 }
-                entries.extend(batch);
+                children.extend(batch);
             }
-            Ok(Arc::new(Listing { entry, entries }))
+            Ok(Arc::new(OwnerListing { entry, children }))
         };
         let fetched: Result<_> = fetch.await;
         match fetched.as_ref().map_err(|error| error.kind) {
-            Ok(listing) => self.last_known.insert(permit, Some(listing.clone())),
-            Err(Kind::NotFound) => self.last_known.insert(permit, None),
+            Ok(listing) => self.recent_listings.insert(permit, Some(listing.clone())),
+            Err(Kind::NotFound) => self.recent_listings.insert(permit, None),
             Err(Kind::Unavailable) => {
                 permit.require_any(needs::LIST)?;
-                if self.last_known.has(permit) == Some(false) {
+                if self.recent_listings.existed(permit) == Some(false) {
                     return Err(Error::not_found(permit.path()));
                 }
-                return self.last_known.get(permit).map_or(fetched, Ok);
+                return self.recent_listings.get(permit).map_or(fetched, Ok);
             }
             Err(_) => {}
         }
         fetched
     }
 
-    /// How an exposure, or the way to one, shows in its folder. `real` is what the folder's own
-    /// owners have under that name. Only an exposed file's owner is asked, for its size.
+    /// The entry of an exposure, or of a folder that leads to one. `on_disk` is what the owners of
+    /// the listed folder have under that name. Only an exposed file's owner is asked, for its size.
     async fn child_entry(
         &self,
         subject: &Arc<Subject>,
         Child { path, resolved }: Child,
-        real: Option<Entry>,
+        on_disk: Option<Entry>,
     ) -> Entry {
-        let shadows = resolved.layers.first().is_some_and(|top| top.exposure.path == path);
-        if let Some(real) = real.filter(|real| {
-            !shadows && (real.meta.is_folder() || resolved.below != Below::Exposures)
-        }) {
-            return real;
+        let is_hidden_by_exposure =
+            resolved.layers.first().is_some_and(|top| top.exposure.path == path);
+        if !is_hidden_by_exposure
+            && let Some(entry) = on_disk
+            && (entry.meta.is_folder() || resolved.below != Below::Exposures)
+        {
+            return entry;
         }
         let Some(layer) = resolved.layers.into_iter().find(|layer| layer.exposure.path == path)
         else {
@@ -136,17 +147,19 @@ impl Files {
         if placeholder.meta.is_folder() {
             return placeholder;
         }
-        let listing = self.listing(&self.pep.permit(subject.clone(), layer, path)).await;
+        let listing = self.owner_listing(&self.pep.permit(subject.clone(), layer, path)).await;
         listing.map_or(placeholder, |listing| listing.entry.clone())
     }
 
-    /// What is known of a path whose owner is away: an exposure stays in the tree.
-    pub(super) fn stand_in(&self, route: &Route) -> Option<Entry> {
-        let mut open = route.permits.iter().filter(|permit| permit.has(Right::List));
-        let known = open.clone().find_map(|permit| self.last_known.entry(permit));
-        known.or_else(|| {
-            Some(route.placeholder())
-                .filter(|entry| entry.meta.is_folder() && open.any(Permit::is_root))
-        })
+    /// The entry of a path whose owner is unreachable. An exposed folder stays in the tree even if
+    /// it was never listed.
+    pub(super) fn offline_entry(&self, route: &Route) -> Option<Entry> {
+        let mut listable = route.permits.iter().filter(|permit| permit.has(Right::List));
+        if let Some(entry) = listable.clone().find_map(|permit| self.recent_listings.entry(permit))
+        {
+            return Some(entry);
+        }
+        let placeholder = route.placeholder();
+        (placeholder.meta.is_folder() && listable.any(Permit::is_root)).then_some(placeholder)
     }
 }

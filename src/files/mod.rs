@@ -1,17 +1,18 @@
-//! The shared tree as a front sees it: resolves a path, passes the PEP, and picks the backend.
+//! The shared tree, as WebDAV and the JSON API use it. Each operation resolves its path, gets
+//! permits from the PEP, and picks the backend.
 //!
 //! A path in one exposure goes straight to its backend. The rest of this module is for folders
 //! that several exposures make up.
 
-mod last_known;
 mod listing;
+mod recent_listings;
 mod route;
 mod search;
 mod transfer;
 
 use std::sync::Arc;
 
-use last_known::LastKnown;
+use recent_listings::RecentListings;
 use route::Route;
 pub use search::Findings;
 use voms::{PeerId, Right, Rights, VoPath};
@@ -33,7 +34,7 @@ pub struct Files {
     local: Arc<dyn OwnerBackend>,
     pools: Arc<dyn OwnerBackend>,
     remote: Arc<dyn Backend>,
-    last_known: LastKnown,
+    recent_listings: RecentListings,
 }
 
 impl Files {
@@ -44,11 +45,11 @@ impl Files {
         pools: Arc<dyn OwnerBackend>,
         remote: Arc<dyn Backend>,
     ) -> Self {
-        Self { me, pep, local, pools, remote, last_known: LastKnown::new() }
+        Self { me, pep, local, pools, remote, recent_listings: RecentListings::new() }
     }
 
-    /// The permit for a call from another peer. The owner resolves the path for itself, and serves
-    /// it only if `exposure` is one of its layers here too.
+    /// The permit for a call from another peer. This peer resolves the path itself, and serves it
+    /// only if it too finds `exposure` among the path's layers.
     pub fn own_permit(
         &self,
         subject: &Arc<Subject>,
@@ -56,10 +57,10 @@ impl Files {
         path: &VoPath,
     ) -> Result<Permit> {
         let is_own = |permit: &Permit| {
-            let found = &permit.layer().exposure;
-            let stands_by =
-                found.pool.as_ref().is_some_and(|mark| mark.standbys.contains(&self.me));
-            (found.peer == self.me || stands_by) && found.id() == *exposure
+            let candidate = &permit.layer().exposure;
+            let is_standby =
+                candidate.pool.as_ref().is_some_and(|pool| pool.standbys.contains(&self.me));
+            (candidate.peer == self.me || is_standby) && candidate.id() == *exposure
         };
         self.route(subject, path)?
             .permits
@@ -76,7 +77,7 @@ impl Files {
         }
     }
 
-    /// For a permit from [`Files::own_permit`].
+    /// The backend for a permit from [`Files::own_permit`].
     pub fn own_backend(&self, permit: &Permit) -> &dyn OwnerBackend {
         if permit.layer().exposure.pool.is_some() { &*self.pools } else { &*self.local }
     }
@@ -87,18 +88,21 @@ impl Files {
         match found {
             Ok(entry) if entry.meta.is_folder() || route.below != Below::Exposures => Ok(entry),
             Err(error) if error.kind == Kind::Unauthenticated => Err(error),
-            _ if route.leads_down() => Ok(route.placeholder()),
-            Err(error) if error.kind == Kind::Unavailable => self.stand_in(&route).ok_or(error),
+            _ if route.leads_to_exposures() => Ok(route.placeholder()),
+            Err(error) if error.kind == Kind::Unavailable => {
+                self.offline_entry(&route).ok_or(error)
+            }
             found => found,
         }
     }
 
-    /// Of the disk that a new file in `path` would go to. A virtual directory has none.
+    /// The space on the disk that a new file in `path` would go to. A virtual directory has none.
     pub async fn space(&self, subject: &Arc<Subject>, path: &VoPath) -> Result<Space> {
         let route = self.route(subject, path)?;
-        let open = route.permits.iter().filter(|permit| permit.has(Right::List));
-        let first = open.min_by_key(|p| (!p.has(Right::Insert), p.layer().place_in_line()));
-        let permit = first.ok_or_else(|| route::is_virtual(path))?;
+        let listable = route.permits.iter().filter(|permit| permit.has(Right::List));
+        let first = listable
+            .min_by_key(|permit| (!permit.has(Right::Insert), permit.layer().place_in_line()));
+        let permit = first.ok_or_else(|| route::virtual_directory_error(path))?;
         self.backend(permit).space(permit).await
     }
 
@@ -112,22 +116,22 @@ impl Files {
         if let ([only], Below::Nothing) = (route.permits.as_slice(), route.below) {
             return self.backend(only).read(only, request).await;
         }
-        if self.is_junction(&route).await {
+        if self.is_implied_folder(&route).await {
             return Ok((
                 Opened { meta: route.placeholder().meta, content: Content::Folder },
                 stream_of([]),
             ));
         }
-        let permit = Box::pin(self.holder(&route, needs::READ)).await?;
+        let permit = Box::pin(self.existing_layer(&route, needs::READ)).await?;
         self.backend(&permit).read(&permit, request).await
     }
 
     pub async fn checksum(&self, subject: &Arc<Subject>, path: &VoPath) -> Result<Checksum> {
         let route = self.route(subject, path)?;
-        if self.is_junction(&route).await {
+        if self.is_implied_folder(&route).await {
             return Err(Cause::IsFolder.because(format_args!("{path} is a folder")));
         }
-        let permit = self.holder(&route, needs::READ).await?;
+        let permit = self.existing_layer(&route, needs::READ).await?;
         self.backend(&permit).checksum(&permit).await
     }
 
@@ -137,17 +141,18 @@ impl Files {
         permits.iter().flat_map(Permit::rights).flat_map(Rights::iter).collect()
     }
 
-    /// As [`Files::stat`], but the top of a drop box, which may not be looked at, is a folder by its rights.
+    /// As [`Files::stat`], but reports the root of a drop box as a folder. The user may not stat
+    /// it, so this is inferred from their rights.
     pub async fn stat_or_drop_box(&self, subject: &Arc<Subject>, path: &VoPath) -> Result<Entry> {
-        let only_takes = |path: &VoPath| {
+        let is_drop_box = |path: &VoPath| {
             let rights = self.rights(subject, path);
             !rights.has(Right::List) && needs::MAKE_FOLDER.iter().any(|right| rights.has(*right))
         };
         match self.stat(subject, path).await {
             Err(error)
                 if error.kind == Kind::Denied
-                    && only_takes(path)
-                    && !path.parent().as_ref().is_some_and(only_takes) =>
+                    && is_drop_box(path)
+                    && !path.parent().as_ref().is_some_and(is_drop_box) =>
             {
                 Ok(self.route(subject, path)?.placeholder())
             }
@@ -163,14 +168,13 @@ impl Files {
         body: ByteStream,
     ) -> Result<Done> {
         let route = self.route(subject, path)?;
-        if self.is_junction(&route).await {
+        if self.is_implied_folder(&route).await {
             return Err(Cause::IsFolder.because(format_args!("{path} is a folder")));
         }
-        let permit = self.target(&route, needs::WRITE, None).await?;
-        self.backend(&permit)
-            .write(&permit, request, body)
-            .await
-            .inspect(|_| self.last_known.forget(&permit))
+        let permit = self.target_layer(&route, needs::WRITE, None).await?;
+        let done = self.backend(&permit).write(&permit, request, body).await?;
+        self.recent_listings.invalidate(&permit);
+        Ok(done)
     }
 
     pub async fn edit(
@@ -181,56 +185,62 @@ impl Files {
         edit: Edit,
     ) -> Result<Done> {
         let route = self.route(subject, path)?;
-        let is_junction = self.is_junction(&route).await;
+        let is_implied_folder = self.is_implied_folder(&route).await;
         if matches!(edit, Edit::Lock { deep: true, .. })
-            && (is_junction || self.is_merged(&route, edit.needs()).await)
+            && (is_implied_folder || self.is_merged(&route, edit.needs()).await)
         {
             return Err(Kind::Denied.because(format_args!(
-                "{path} is not one owner's folder, so no lock can cover all of it"
+                "{path} is not one owner's folder, so no lock can cover all of it: lock its files instead"
             )));
         }
-        let permit = match (&edit, is_junction) {
+        let permit = match (&edit, is_implied_folder) {
             (Edit::MakeFolder, true) => {
                 return Err(Cause::AlreadyExists.because(format_args!("{path} exists already")));
             }
-            (Edit::Delete { .. }, true) => return Err(route.must_stay()),
+            (Edit::Delete { .. }, true) => return Err(route.cannot_remove()),
             (Edit::Delete { .. }, false) => return self.delete(&route, conditions, edit).await,
             (_, true) => match self.find(&route, edit.needs()).await {
                 Ok((permit, entry)) if entry.meta.is_folder() => permit,
                 Err(error) if error.kind != Kind::NotFound => return Err(error),
-                _ => return Err(route::is_virtual(path)),
+                _ => return Err(route::virtual_directory_error(path)),
             },
-            (_, false) if edit.may_create() => self.target(&route, edit.needs(), None).await?,
-            (_, false) => self.holder(&route, edit.needs()).await?,
+            (_, false) if edit.may_create() => {
+                self.target_layer(&route, edit.needs(), None).await?
+            }
+            (_, false) => self.existing_layer(&route, edit.needs()).await?,
         };
         let done = self.backend(&permit).edit(&permit, conditions, edit).await?;
         if done.created {
-            self.last_known.forget(&permit);
+            self.recent_listings.invalidate(&permit);
         }
         Ok(done)
     }
 
+    /// Whether the path is a folder of which several layers have a part.
     async fn is_merged(&self, route: &Route, rights: &[Right]) -> bool {
         route.permits.len() > 1
-            && self.parts(route, rights).await.is_ok_and(|parts| parts.len() > 1)
+            && self.existing_layers(route, rights).await.is_ok_and(|parts| parts.len() > 1)
     }
 
     /// Asks every owner of a merged folder before any acts, so that a refusal changes nothing.
     async fn check_removal(&self, parts: &[Permit], conditions: &Conditions) -> Result<()> {
-        for (at, permit) in parts.iter().enumerate().filter(|_| parts.len() > 1) {
-            let conditions = if at == 0 { conditions.clone() } else { conditions.tokens_only() };
+        if parts.len() <= 1 {
+            return Ok(());
+        }
+        for (index, permit) in parts.iter().enumerate() {
+            let conditions = if index == 0 { conditions.clone() } else { conditions.tokens_only() };
             self.backend(permit).edit(permit, conditions, Edit::CheckDelete).await?;
         }
         Ok(())
     }
 
-    /// A merged folder goes at each of its owners.
+    /// A merged folder is deleted at each of its owners.
     async fn delete(&self, route: &Route, mut conditions: Conditions, edit: Edit) -> Result<Done> {
-        let parts = self.parts(route, needs::DELETE).await?;
+        let parts = self.existing_layers(route, needs::DELETE).await?;
         self.check_removal(&parts, &conditions).await?;
         for permit in parts {
             self.backend(&permit).edit(&permit, conditions.clone(), edit.clone()).await?;
-            self.last_known.forget(&permit);
+            self.recent_listings.invalidate(&permit);
             conditions = conditions.tokens_only();
         }
         Ok(Done::default())

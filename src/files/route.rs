@@ -1,4 +1,5 @@
-//! Which of a path's layers has a name, and which gets a new one.
+//! Chooses among a path's layers: the one that has an existing name, or the one that gets a new
+//! name.
 
 use std::sync::Arc;
 
@@ -13,21 +14,22 @@ use crate::{
     pep::{Permit, Subject},
 };
 
+/// A path that has been resolved for one user.
 pub struct Route {
     pub subject: Arc<Subject>,
     pub path: VoPath,
-    /// One for each layer, in the order in which a clash of names is settled.
+    /// There is one permit for each layer. If several layers have a name, the first of them wins.
     pub permits: Vec<Permit>,
     pub below: Below,
 }
 
 impl Route {
-    /// Whether the path is on the way to an exposure. The root always is.
-    pub fn leads_down(&self) -> bool {
+    /// Whether exposures lie below the path. An unexposed root counts too, even in an empty tree.
+    pub fn leads_to_exposures(&self) -> bool {
         self.below != Below::Nothing || (self.path.is_root() && self.permits.is_empty())
     }
 
-    /// The path as the namespace alone knows it.
+    /// An entry for the path that is made from the namespace alone, without asking an owner.
     pub fn placeholder(&self) -> Entry {
         match self
             .permits
@@ -40,7 +42,7 @@ impl Route {
         }
     }
 
-    pub fn must_stay(&self) -> Error {
+    pub fn cannot_remove(&self) -> Error {
         Kind::Denied.because(format_args!(
             "{} leads to exposures: their owners remove them with `vofs unexpose`",
             self.path
@@ -48,29 +50,30 @@ impl Route {
     }
 }
 
-pub fn is_virtual(folder: &VoPath) -> Error {
+pub fn virtual_directory_error(folder: &VoPath) -> Error {
     Kind::Denied.because(format_args!(
         "{folder} is a virtual directory, which holds no files: write inside an exposed folder, or expose one here"
     ))
 }
 
-/// What asking the layers in turn found.
-enum Search {
+/// The result of asking the layers for a path, one after another.
+enum LayerLookup {
     /// The entry is an error if the user may not see it.
     Found(Permit, Result<Entry>),
-    /// With the error of an owner that could not be asked, or of a layer that is closed to the user.
+    /// The error is that of an owner that could not be asked, or of a layer that denies access.
     Missing(Option<Error>),
 }
 
-/// Whether an operation that needs one of `rights` only looks.
-fn is_looking(rights: &[Right]) -> bool {
+/// Whether an operation that needs one of `rights` changes nothing.
+fn is_read_only(rights: &[Right]) -> bool {
     rights.iter().any(|right| matches!(right, Right::Read | Right::List))
 }
 
 impl Files {
     pub(super) fn route(&self, subject: &Arc<Subject>, path: &VoPath) -> Result<Route> {
         let resolved = self.pep.view(|view| {
-            subject.check(view.state, self.pep.now()).map(|()| view.resolve(path, &subject.user))
+            subject.check(view.state, self.pep.now())?;
+            Result::<_>::Ok(view.resolve(path, &subject.user))
         })?;
         if !subject.may_see(path) {
             return Err(Kind::Denied.because(format_args!("the token does not cover {path}")));
@@ -81,100 +84,112 @@ impl Files {
     }
 
     /// Whether exposures below make the path a folder, whatever the owners' disks have there.
-    pub(super) async fn is_junction(&self, route: &Route) -> bool {
+    pub(super) async fn is_implied_folder(&self, route: &Route) -> bool {
         match route.below {
             Below::Yielding => !Box::pin(self.find(route, needs::STAT))
                 .await
                 .is_ok_and(|(_, entry)| !entry.meta.is_folder()),
-            _ => route.leads_down(),
+            _ => route.leads_to_exposures(),
         }
     }
 
-    async fn search(&self, permits: &[Permit], rights: &[Right]) -> Search {
-        let (mut closed, mut away) = (None, None);
-        let mut asked = false;
+    async fn look_up(&self, permits: &[Permit], rights: &[Right]) -> LayerLookup {
+        let mut denied = None;
+        let mut unavailable = None;
+        let mut has_asked = false;
         for permit in permits {
             if let Err(refusal) = permit.require_any(&[rights, needs::STAT].concat()) {
-                closed.get_or_insert(refusal);
+                denied.get_or_insert(refusal);
                 continue;
             }
-            // An exposure that may hide nothing does not stand in for an owner who is away.
-            if away.is_some()
+            // Another user's exposure that may hide nothing must not answer for an unreachable
+            // owner.
+            if unavailable.is_some()
                 && permit.layer().standing == Standing::Beneath
                 && permit.layer().owner != *permit.user()
             {
                 continue;
             }
-            asked = true;
+            has_asked = true;
             match self.backend(permit).stat(permit).await {
                 Err(error) if error.kind == Kind::NotFound && permits.len() > 1 => {
-                    self.last_known.insert(permit, None)
+                    self.recent_listings.insert(permit, None)
                 }
                 Err(error) if error.kind == Kind::NotFound => {}
                 Err(error) if error.kind == Kind::Unavailable => {
-                    match self.last_known.has(permit) {
-                        Some(true) => return Search::Found(permit.clone(), Err(error)),
+                    match self.recent_listings.existed(permit) {
+                        Some(true) => return LayerLookup::Found(permit.clone(), Err(error)),
                         Some(false) => {}
-                        None if is_looking(rights) => away = away.or(Some(error)),
+                        None if is_read_only(rights) => unavailable = unavailable.or(Some(error)),
                         None if permit.layer().standing == Standing::Beneath
                             && permit.layer() != permits[0].layer() => {}
-                        // What is changed further down would be hidden once this owner is back.
-                        None => return Search::Found(permit.clone(), Err(error)),
+                        // A change in a lower layer could be hidden once this owner is back.
+                        None => return LayerLookup::Found(permit.clone(), Err(error)),
                     }
                 }
-                found => return Search::Found(permit.clone(), found),
+                found => return LayerLookup::Found(permit.clone(), found),
             }
         }
-        Search::Missing(away.or(closed.filter(|_| !asked)))
+        if has_asked { LayerLookup::Missing(unavailable) } else { LayerLookup::Missing(denied) }
     }
 
     /// The entry at the path, and the layer that it is in.
     pub(super) async fn find(&self, route: &Route, rights: &[Right]) -> Result<(Permit, Entry)> {
-        match self.search(&route.permits, rights).await {
-            Search::Found(permit, entry) => Ok((permit, entry?)),
-            Search::Missing(error) => Err(error.unwrap_or_else(|| Error::not_found(&route.path))),
+        match self.look_up(&route.permits, rights).await {
+            LayerLookup::Found(permit, entry) => Ok((permit, entry?)),
+            LayerLookup::Missing(error) => {
+                Err(error.unwrap_or_else(|| Error::not_found(&route.path)))
+            }
         }
     }
 
     /// The layer to ask about something that should exist.
-    pub(super) async fn holder(&self, route: &Route, rights: &[Right]) -> Result<Permit> {
+    pub(super) async fn existing_layer(&self, route: &Route, rights: &[Right]) -> Result<Permit> {
         if let [only] = route.permits.as_slice() {
             return Ok(only.clone());
         }
-        match self.search(&route.permits, rights).await {
-            Search::Found(permit, _) => Ok(permit),
-            Search::Missing(error) => Err(error.unwrap_or_else(|| Error::not_found(&route.path))),
+        match self.look_up(&route.permits, rights).await {
+            LayerLookup::Found(permit, _) => Ok(permit),
+            LayerLookup::Missing(error) => {
+                Err(error.unwrap_or_else(|| Error::not_found(&route.path)))
+            }
         }
     }
 
     /// The layer of a file, or every layer that has a part of a folder.
-    pub(super) async fn parts(&self, route: &Route, rights: &[Right]) -> Result<Vec<Permit>> {
+    pub(super) async fn existing_layers(
+        &self,
+        route: &Route,
+        rights: &[Right],
+    ) -> Result<Vec<Permit>> {
         if route.permits.len() <= 1 {
-            return Ok(vec![self.holder(route, rights).await?]);
+            return Ok(vec![self.existing_layer(route, rights).await?]);
         }
         let (top, entry) = self.find(route, rights).await?;
         let mut parts = vec![top.clone()];
-        let others = route
-            .permits
-            .iter()
-            .filter(|permit| entry.meta.is_folder() && !permit.layer().is(top.layer()));
-        for permit in others {
-            match self.search(std::slice::from_ref(permit), rights).await {
-                Search::Found(permit, entry) => {
-                    parts.extend(entry?.meta.is_folder().then_some(permit))
+        if !entry.meta.is_folder() {
+            return Ok(parts);
+        }
+        for permit in route.permits.iter().filter(|permit| !permit.layer().is(top.layer())) {
+            match self.look_up(std::slice::from_ref(permit), rights).await {
+                LayerLookup::Found(permit, entry) => {
+                    if entry?.meta.is_folder() {
+                        parts.push(permit);
+                    }
                 }
-                Search::Missing(Some(error)) if error.kind == Kind::Unavailable => {
+                LayerLookup::Missing(Some(error)) if error.kind == Kind::Unavailable => {
                     return Err(error);
                 }
-                Search::Missing(_) => {}
+                LayerLookup::Missing(_) => {}
             }
         }
         Ok(parts)
     }
 
-    /// The layer that has the name or, if it is free, the one that gets it: that of `source` if it
-    /// can, so that a rename leaves a file with its owner, or else the earliest that is writable.
-    pub(super) async fn target(
+    /// The layer that has the name or, if the name is free, the one that gets it. That is the layer
+    /// of `source` if possible, so that a renamed file stays with its owner. Otherwise it is the
+    /// earliest layer that is writable.
+    pub(super) async fn target_layer(
         &self,
         route: &Route,
         rights: &[Right],
@@ -182,31 +197,32 @@ impl Files {
     ) -> Result<Permit> {
         let parent =
             route.path.parent().map(|parent| self.route(&route.subject, &parent)).transpose()?;
-        // A folder that leads to exposures shows in listings even if no owner has it on disk.
-        let virtual_parent =
-            parent.filter(Route::leads_down).map(|parent| is_virtual(&parent.path));
+        // A folder that leads to exposures appears in listings even if no owner has it on disk.
+        let virtual_parent = parent
+            .filter(Route::leads_to_exposures)
+            .map(|parent| virtual_directory_error(&parent.path));
         match route.permits.as_slice() {
             [] => return Err(virtual_parent.unwrap_or_else(|| no_folder(&route.path))),
             [only] if virtual_parent.is_none() || only.is_root() => return Ok(only.clone()),
             [_] => {}
             several => {
-                if let Search::Found(permit, _) = self.search(several, rights).await {
+                if let LayerLookup::Found(permit, _) = self.look_up(several, rights).await {
                     return Ok(permit);
                 }
             }
         }
-        let mut line: Vec<_> =
+        let mut candidates: Vec<_> =
             route.permits.iter().filter(|permit| permit.require_any(rights).is_ok()).collect();
-        if line.is_empty() {
+        if candidates.is_empty() {
             return Ok(route.permits[0].clone());
         }
-        line.sort_by_key(|permit| {
+        candidates.sort_by_key(|permit| {
             (
                 source.is_none_or(|source| !source.layer().is(permit.layer())),
                 permit.layer().place_in_line(),
             )
         });
-        for permit in line {
+        for permit in candidates {
             let Some(folder) = permit.parent().filter(|folder| !folder.is_root()) else {
                 return Ok(permit.clone());
             };
@@ -215,7 +231,7 @@ impl Files {
                 Err(error) if error.kind == Kind::NotFound => {}
                 Err(error)
                     if error.kind == Kind::Unavailable
-                        && self.last_known.has(&folder) == Some(false) => {}
+                        && self.recent_listings.existed(&folder) == Some(false) => {}
                 _ => return Ok(permit.clone()),
             }
         }

@@ -1,4 +1,4 @@
-//! Searching the tree: by a pool's index where there is one, and elsewhere folder by folder.
+//! Searches the tree, with a pool's index where there is one, and elsewhere folder by folder.
 
 use std::sync::Arc;
 
@@ -15,7 +15,7 @@ use crate::{
 
 const MAX_FOUND: usize = Search::MAX_FOUND;
 const MAX_WAITING_FOLDERS: usize = 100_000;
-const MAX_GAPS: usize = 100;
+const MAX_REPORTED_ERRORS: usize = 100;
 
 #[derive(Default)]
 pub struct Findings {
@@ -36,20 +36,21 @@ impl Findings {
 }
 
 impl Files {
-    /// What lies below `top`, sorted.
+    /// The matches below `root`, sorted by path.
     pub async fn search_tree(
         &self,
         subject: &Arc<Subject>,
-        top: &VoPath,
+        root: &VoPath,
         search: &Search,
     ) -> Result<Findings> {
-        if let Ok(entry) = self.stat(subject, top).await
+        if let Ok(entry) = self.stat(subject, root).await
             && !entry.meta.is_folder()
         {
             return Err(Kind::Unsuitable
-                .because(format_args!("{top} is a file: name a folder to search in")));
+                .because(format_args!("{root} is a file: name a folder to search in")));
         }
-        let (mut findings, mut folders) = (Findings::default(), vec![top.clone()]);
+        let mut findings = Findings::default();
+        let mut folders = vec![root.clone()];
         while let Some(folder) = folders.pop() {
             let Err(error) =
                 self.search_folder(subject, &folder, search, &mut findings, &mut folders).await
@@ -62,9 +63,11 @@ impl Files {
                     findings.gaps.push(error);
                     break;
                 }
-                _ if folder == *top => return Err(error),
+                _ if folder == *root => return Err(error),
                 Kind::Denied | Kind::NotFound => {}
-                _ if findings.gaps.len() < MAX_GAPS => findings.gaps.push(error.about(folder)),
+                _ if findings.gaps.len() < MAX_REPORTED_ERRORS => {
+                    findings.gaps.push(error.about(folder))
+                }
                 _ => {}
             }
         }
@@ -80,7 +83,8 @@ impl Files {
         findings: &mut Findings,
         folders: &mut Vec<VoPath>,
     ) -> Result<()> {
-        let (route, matches) = (self.route(subject, folder)?, search.matcher()?);
+        let route = self.route(subject, folder)?;
+        let matches = search.matcher()?;
         if let ([only], Below::Nothing) = (route.permits.as_slice(), route.below)
             && let Some(found) = self.backend(only).search(only, search).await?
         {
@@ -102,7 +106,9 @@ impl Files {
                         Kind::TooLarge.because("there are too many folders: search further down")
                     );
                 }
-                folders.extend(entry.meta.is_folder().then(|| path.clone()));
+                if entry.meta.is_folder() {
+                    folders.push(path.clone());
+                }
                 if matches(&entry.name, &entry.meta, &entry.properties) {
                     findings.add(path, entry.meta)?;
                 }

@@ -26,42 +26,40 @@ impl Files {
                 "{from} and {to} overlap: choose a target outside the source"
             )));
         }
-        let (source, target) = (self.route(subject, from)?, self.route(subject, to)?);
-        let parts = self
-            .source_parts(&source, if request.moving { needs::DELETE } else { needs::READ })
-            .await?;
+        let source = self.route(subject, from)?;
+        let target = self.route(subject, to)?;
+        let rights = if request.moving { needs::DELETE } else { needs::READ };
+        let parts = self.source_parts(&source, rights).await?;
         if parts.is_empty() && request.moving {
-            return Err(source.must_stay());
+            return Err(source.cannot_remove());
         }
-        if self.is_merged(&target, needs::CREATE).await || self.is_junction(&target).await {
-            return Err(match request.overwrite {
-                true => Kind::Denied.because(format_args!(
-                    "{to} is shared by several exposures, and cannot be replaced"
-                )),
-                false => Kind::Precondition.because(format_args!("{to} exists already")),
-            });
+        if self.is_merged(&target, needs::CREATE).await || self.is_implied_folder(&target).await {
+            if !request.overwrite {
+                return Err(Kind::Precondition.because(format_args!("{to} exists already")));
+            }
+            return Err(Kind::Denied.because(format_args!(
+                "{to} is shared by several exposures, and cannot be replaced: choose another name"
+            )));
         }
-        let destination =
-            self.target(&target, needs::CREATE, parts.first().filter(|_| request.moving)).await?;
+        let moved = if request.moving { parts.as_slice() } else { &[] };
+        let destination = self.target_layer(&target, needs::CREATE, moved.first()).await?;
         destination.require_any(needs::CREATE)?;
-        parts
-            .iter()
-            .filter(|_| request.moving)
-            .chain([&destination])
-            .for_each(|permit| self.last_known.forget(permit));
+        for permit in moved.iter().chain([&destination]) {
+            self.recent_listings.invalidate(permit);
+        }
         match parts.as_slice() {
             [only] => self.transfer_part(only, &destination, request).await,
             _ if request.moving => self.rename_merged(&parts, &target, request).await,
-            _ => self.copy_composed(&source, &destination, request).await,
+            _ => self.copy_merged(&source, &destination, request).await,
         }
     }
 
-    /// The layers that have the source; none if exposures lie below it.
+    /// The layers that have the source. The list is empty if exposures lie below the source.
     async fn source_parts(&self, source: &Route, rights: &[Right]) -> Result<Vec<Permit>> {
-        if self.is_junction(source).await {
+        if self.is_implied_folder(source).await {
             Ok(Vec::new())
         } else {
-            self.parts(source, rights).await
+            self.existing_layers(source, rights).await
         }
     }
 
@@ -75,22 +73,22 @@ impl Files {
         copy_across((self.backend(from), from), (self.backend(to), to), request).await
     }
 
-    /// Each owner renames its own part, so that no file changes hands or meets one of its name.
+    /// Each owner renames its own part, so that no file changes its owner or clashes with another.
     async fn rename_merged(
         &self,
         parts: &[Permit],
         target: &Route,
         mut request: Transfer,
     ) -> Result<Done> {
-        let taken = self
+        let is_taken = self
             .find(target, needs::CREATE)
             .await
             .err()
             .is_none_or(|error| error.kind != Kind::NotFound);
         let mut pairs = Vec::new();
         for from in parts {
-            let to = self.target(target, needs::CREATE, Some(from)).await?;
-            if taken || !to.layer().is(from.layer()) {
+            let to = self.target_layer(target, needs::CREATE, Some(from)).await?;
+            if is_taken || !to.layer().is(from.layer()) {
                 return Err(Kind::Conflict.because(format_args!(
                     "{} has several owners, and can only take a free name beside it: copy it, then delete it",
                     from.path()
@@ -108,16 +106,16 @@ impl Files {
     }
 
     /// Copies a folder as its listing shows it, whichever owners its contents come from.
-    async fn copy_composed(&self, source: &Route, to: &Permit, request: Transfer) -> Result<Done> {
-        let own = self.stat(&source.subject, &source.path).await?;
-        request.conditions.check(&source.path, Some(&own.meta), &own.locks)?;
+    async fn copy_merged(&self, source: &Route, to: &Permit, request: Transfer) -> Result<Done> {
+        let entry = self.stat(&source.subject, &source.path).await?;
+        request.conditions.check(&source.path, Some(&entry.meta), &entry.locks)?;
         let (pieces, mut received) = mpsc::channel(4);
         let inner = Transfer { conditions: Conditions::default(), ..request.clone() };
         let send = async move {
-            let end = self
-                .export_tree(source, &inner, &pieces)
-                .await
-                .map(|()| Piece::End { fingerprint: 0 });
+            let end = match self.export_tree(source, &inner, &pieces).await {
+                Ok(()) => Ok(Piece::End { fingerprint: 0 }),
+                Err(error) => Err(error),
+            };
             let _ = pieces.send(end).await;
             drop(pieces);
             std::future::pending().await
@@ -140,14 +138,15 @@ impl Files {
         out: &'a mpsc::Sender<Result<Piece>>,
     ) -> BoxFuture<'a, Result<()>> {
         let send = move |piece| async move {
-            out.send(Ok(piece))
-                .await
-                .map_err(|_| -> Error { Kind::Unavailable.because("the copy's target went away") })
+            out.send(Ok(piece)).await.map_err(|_| -> Error {
+                Kind::Unavailable.because("the copy's target stopped receiving: copy again")
+            })
         };
         Box::pin(async move {
             let parts = self.source_parts(route, needs::READ).await?;
             if let [only] = parts.as_slice() {
-                // It is read as one tree under this name, so its owner cannot put anything beside it.
+                // The pieces are parsed as one tree under this name, so that their owner cannot add
+                // anything beside it.
                 let pieces = self.backend(only).export(only, request.clone()).await?;
                 let (_, mut items) = read_tree(&route.path, pieces).await?;
                 while let Some(item) = items.try_next().await? {
@@ -155,10 +154,14 @@ impl Files {
                 }
                 return Ok(());
             }
-            parts.iter().try_for_each(|permit| permit.require_any(needs::READ))?;
-            let (own, mut batches) = self.list(&route.subject, &route.path).await?;
-            send(Piece::Enter { entry: own, mode: None }).await?;
-            while let Some(batch) = batches.try_next().await?.filter(|_| request.deep) {
+            for permit in &parts {
+                permit.require_any(needs::READ)?;
+            }
+            let (entry, mut batches) = self.list(&route.subject, &route.path).await?;
+            send(Piece::Enter { entry, mode: None }).await?;
+            while let Some(batch) = batches.try_next().await?
+                && request.deep
+            {
                 for entry in batch {
                     let child = self.route(&route.subject, &route.path.join(&entry.name)?)?;
                     self.export_tree(&child, request, out).await?;

@@ -18,7 +18,8 @@ use crate::{
 pub const FRAMES: Parser = Parser {
     check: frames,
     seeds: || {
-        let (json, data) = (Ok(Frame::json(&Piece::Leave)), Ok(Frame::Data("bytes".into())));
+        let json = Ok(Frame::json(&Piece::Leave));
+        let data = Ok(Frame::Data("bytes".into()));
         let error = Err(Kind::Full.because("no room"));
         seeds([vec![json.clone()], vec![json, data.clone(), data, error]].map(encode))
     },
@@ -31,19 +32,19 @@ pub const JSON: Parser = Parser {
     words: &["null", "true", "[]", "{}", "-1", "1e99", "18446744073709551615", "\\u0000", "/.."],
 };
 
-fn at_once<T>(future: impl Future<Output = T>) -> T {
+fn run_to_completion<T>(future: impl Future<Output = T>) -> T {
     future.now_or_never().expect("nothing in memory waits")
 }
 
 fn encode(frames: Vec<Result<Frame>>) -> Bytes {
     let body = frame::encode(stream::iter(frames).boxed());
-    at_once(axum::body::to_bytes(body, usize::MAX)).expect("errors travel as frames")
+    run_to_completion(axum::body::to_bytes(body, usize::MAX)).expect("errors travel as frames")
 }
 
 /// Decodes `bytes` as they arrive `size` at a time, and joins the data that was cut.
 fn decode(bytes: &[u8], size: usize) -> Vec<Result<Frame>> {
     let chunks: Vec<_> = bytes.chunks(size).map(Bytes::copy_from_slice).collect();
-    let frames: Vec<_> = at_once(frame::decode(stream_of(chunks)).collect());
+    let frames: Vec<_> = run_to_completion(frame::decode(stream_of(chunks)).collect());
     let runs = frames.chunk_by(|a, b| matches!((a, b), (Ok(Frame::Data(_)), Ok(Frame::Data(_)))));
     let join = |run: &[Result<Frame>]| match run {
         [one] => one.clone(),
@@ -70,20 +71,20 @@ fn json(input: &[u8]) -> Option<()> {
     let frame = Frame::Json(Bytes::copy_from_slice(input));
     assert!(!matches!(frame.clone().into_piece(), Ok(Piece::Data(_))));
     let kinds = [
-        passed_on::<Call>,
-        passed_on::<Piece>,
-        passed_on::<Vec<Entry>>,
-        passed_on::<Reply<Entry>>,
-        passed_on::<Reply<Opened>>,
-        passed_on::<Reply<Done>>,
-        passed_on::<Reply<Replayed>>,
-        passed_on::<Reply<voms::Outcome>>,
+        round_trips::<Call>,
+        round_trips::<Piece>,
+        round_trips::<Vec<Entry>>,
+        round_trips::<Reply<Entry>>,
+        round_trips::<Reply<Opened>>,
+        round_trips::<Reply<Done>>,
+        round_trips::<Reply<Replayed>>,
+        round_trips::<Reply<voms::Outcome>>,
     ];
     kinds.iter().filter_map(|check| check(&frame)).reduce(|(), ()| ())
 }
 
-/// What one peer has accepted, the next must accept and read the same.
-fn passed_on<T: Serialize + DeserializeOwned>(frame: &Frame) -> Option<()> {
+/// A message that one peer has accepted must be accepted by the next, with the same meaning.
+fn round_trips<T: Serialize + DeserializeOwned>(frame: &Frame) -> Option<()> {
     let sent = Frame::json(&frame.clone().parse::<T>().ok()?);
     assert_eq!(sent.clone().parse::<T>().map(|again| Frame::json(&again)), Ok(sent));
     Some(())

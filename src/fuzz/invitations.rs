@@ -7,11 +7,17 @@ use super::{Parser, seeds, text};
 
 pub const CODE: Parser = Parser {
     check: code,
-    seeds: || seeds(bodies().iter().flat_map(|body| [sealed(body), mailed(&sealed(body))])),
+    seeds: || {
+        seeds(
+            bodies()
+                .iter()
+                .flat_map(|body| [with_checksum(body), line_wrapped(&with_checksum(body))]),
+        )
+    },
     words: &["vofs1", "VOFS2", " ", "\r\n", "=", "\u{a0}", "\u{212a}"],
 };
 
-/// What lies behind the checksum, which a mutated code never gets past.
+/// Fuzzes the body with a correct checksum added, because a mutated code never passes that check.
 pub const BODY: Parser = Parser { check: body, seeds: bodies, words: &[",", ":7443", "[::1]"] };
 
 const FIXED_BYTES: usize = 48;
@@ -21,12 +27,12 @@ fn bodies() -> Vec<Vec<u8>> {
     seeds(addresses.map(|addresses| [&[7; FIXED_BYTES], addresses.as_bytes()].concat()))
 }
 
-fn sealed(body: &[u8]) -> String {
+fn with_checksum(body: &[u8]) -> String {
     let bytes = [body, &sha256(body)[..4]].concat();
     format!("vofs1{}", BASE32_NOPAD.encode(&bytes).to_lowercase())
 }
 
-fn mailed(code: &str) -> String {
+fn line_wrapped(code: &str) -> String {
     let (first, second) = code.split_at(code.len() / 2);
     format!(" {first}\r\n{}\n", second.to_uppercase())
 }
@@ -42,12 +48,12 @@ fn code(input: &[u8]) -> Option<()> {
 }
 
 fn body(input: &[u8]) -> Option<()> {
-    let code = sealed(input);
+    let code = with_checksum(input);
     let parsed = code.parse::<Invitation>();
     assert_eq!(parsed.is_ok(), input.get(FIXED_BYTES..).and_then(text).is_some());
     let invitation = parsed.ok()?;
     assert_eq!([&invitation.fingerprint[..], &invitation.secret].concat(), input[..FIXED_BYTES]);
     assert_eq!(invitation.to_string(), code);
-    assert_eq!(mailed(&code).parse(), Ok(invitation));
+    assert_eq!(line_wrapped(&code).parse(), Ok(invitation));
     Some(())
 }

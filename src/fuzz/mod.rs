@@ -1,5 +1,5 @@
-//! What must hold of the parsers on any input. The targets in `fuzz/` and the property tests run
-//! these same checks, from the same valid inputs.
+//! Invariants that the parsers must keep on any input. The targets in `fuzz/` and the property
+//! tests run these same checks, from the same valid inputs.
 
 mod frames;
 mod gossip;
@@ -31,11 +31,11 @@ pub const XACML: Target =
     Target { parsers: &[policies::POLICY, policies::REQUEST, policies::VALUE, policies::FUNCTION] };
 
 struct Parser {
-    /// Panics if an invariant is broken. `None` if the input was refused.
+    /// Panics if an invariant is broken. Returns `None` if the input was refused.
     check: fn(&[u8]) -> Option<()>,
     /// Inputs that are accepted.
     seeds: fn() -> Vec<Vec<u8>>,
-    /// Pieces worth putting into an input.
+    /// The fuzzer's dictionary: fragments that are worth inserting into an input.
     words: &'static [&'static str],
 }
 

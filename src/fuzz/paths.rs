@@ -11,8 +11,8 @@ use crate::{dav::url, error::Kind};
 pub const VO_PATH: Parser = Parser {
     check: vo_path,
     seeds: || {
-        let (deep, long) =
-            ("/a".repeat(VoPath::MAX_DEPTH), "/".to_owned() + &"\u{958}".repeat(682));
+        let deep = "/a".repeat(VoPath::MAX_DEPTH);
+        let long = "/".to_owned() + &"\u{958}".repeat(682);
         seeds(["/", "@se/kth", "/a//b c/", "/gru\u{308}n/\u{1112}\u{1161}/.vofs/...", &deep, &long])
     },
     words: &[
@@ -37,7 +37,8 @@ pub const URL: Parser = Parser {
 pub const DISK_NAME: Parser = Parser {
     check: disk_name,
     seeds: || {
-        let (escapes, mixed) = ("\u{efc3}\u{efa9}".as_bytes(), b"\xee\xbe\x80\xff");
+        let escapes = "\u{efc3}\u{efa9}".as_bytes();
+        let mixed = b"\xee\xbe\x80\xff";
         seeds([&b"plain.txt"[..], b"gr\xfcn", b"\xe2\x82", escapes, mixed])
     },
     words: &["\u{ef80}", "\u{efff}", "\u{ef2f}", "\u{ef2e}", "\u{ef00}"],
@@ -47,7 +48,7 @@ const HOST: &str = "lab.example.org";
 
 fn vo_path(input: &[u8]) -> Option<()> {
     let path: VoPath = text(input)?.parse().ok()?;
-    assert_sound(&path);
+    assert_valid(&path);
     assert_eq!(path.key().parse().as_ref(), Ok(&path));
     if let Ok(decomposed) = path.as_str().nfd().collect::<String>().parse::<VoPath>() {
         assert_eq!(decomposed, path);
@@ -64,12 +65,13 @@ fn vo_path(input: &[u8]) -> Option<()> {
     Some(())
 }
 
-/// What holds of a path wherever it came from.
-fn assert_sound(path: &VoPath) {
+/// Checks the invariants that hold for every path, wherever it came from.
+fn assert_valid(path: &VoPath) {
     for spelling in [path.as_str(), path.key()] {
         assert!(spelling.len() <= VoPath::MAX_BYTES && !spelling.contains('\0'));
         let below_root = spelling.strip_prefix('/').expect("a path is absolute");
-        let names: Vec<_> = below_root.split('/').filter(|_| !path.is_root()).collect();
+        let names: Vec<_> =
+            if path.is_root() { Vec::new() } else { below_root.split('/').collect() };
         assert!(names.len() == path.depth() && names.len() <= VoPath::MAX_DEPTH);
         assert!(names.iter().all(|name| !matches!(*name, "" | "." | "..")));
         assert_ne!(names.first(), Some(&VoPath::RESERVED));
@@ -84,13 +86,16 @@ fn assert_sound(path: &VoPath) {
 
 fn url(input: &[u8]) -> Option<()> {
     let given = text(input)?;
-    let (echo, decoded) = (url::as_requested(given), url::decode(given).ok());
+    let echo = url::as_requested(given);
+    let decoded = url::decode(given).ok();
     assert!(echo.bytes().all(|byte| byte.is_ascii_graphic() && !b"&<>\"".contains(&byte)));
     assert_eq!(url::decode(&echo).ok(), decoded);
-    decoded.iter().for_each(assert_sound);
+    if let Some(path) = &decoded {
+        assert_valid(path);
+    }
 
     let path = url::resolve(given, Some(HOST)).ok()?;
-    assert_sound(&path);
+    assert_valid(&path);
     assert_eq!(url::resolve(given, None).as_ref(), Ok(&path));
     let full = format!("https://{HOST}{}", url::encode(&path));
     assert_eq!(url::resolve(&full, Some(HOST)), Ok(path));
@@ -109,9 +114,9 @@ fn disk_name(input: &[u8]) -> Option<()> {
     let shown = shown_name(name);
     let found = disk_name(&shown)?;
     assert_eq!(shown_name(&found), shown);
-    // A look-up tries both.
+    // A look-up tries both spellings.
     assert!(name == found || name == shown.as_str(), "{name:?} is listed but cannot be opened");
-    // No separator, dot or NUL may come of an escape.
+    // No separator, dot or NUL may result from an escape.
     assert!(
         shown.bytes().filter(u8::is_ascii).eq(found
             .as_bytes()

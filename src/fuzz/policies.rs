@@ -100,10 +100,11 @@ impl Attributes for Bags {
     }
 }
 
-/// Fails on an attribute that the policy did not declare: the decision cache goes by that list.
-struct Declared<'a>(Vec<&'a Designator>, &'a dyn Attributes);
+/// Fails on an attribute that the policy did not declare, as the decision cache relies on that
+/// list.
+struct DeclaredOnly<'a>(Vec<&'a Designator>, &'a dyn Attributes);
 
-impl Attributes for Declared<'_> {
+impl Attributes for DeclaredOnly<'_> {
     fn bag(&self, designator: &Designator) -> Cow<'_, [Value]> {
         assert!(self.0.binary_search(&designator).is_ok(), "{designator:?} is not declared");
         self.1.bag(designator)
@@ -123,9 +124,11 @@ fn load<T>(xml: &str, parse: fn(&str) -> Result<T, xacml::Error>) -> Option<T> {
 }
 
 fn decide(policy: &Policy, attributes: &dyn Attributes) -> Outcome {
-    let outcome = policy.evaluate(&Declared(policy.designators(), attributes));
+    let outcome = policy.evaluate(&DeclaredOnly(policy.designators(), attributes));
     assert_eq!(outcome.cause().is_some(), outcome.decision == Decision::Indeterminate);
-    outcome.cause().into_iter().for_each(assert_fit_for_a_log);
+    if let Some(cause) = outcome.cause() {
+        assert_fit_for_a_log(cause);
+    }
     let has_effect = matches!(outcome.decision, Decision::Permit | Decision::Deny);
     assert!(has_effect || (outcome.obligations.is_empty() && outcome.advice.is_empty()));
     assert_eq!(policy.evaluate(attributes).decision, outcome.decision);
@@ -183,7 +186,8 @@ fn apply(name: &str, arguments: &str) -> String {
 
 fn argument(line: &str) -> String {
     let literal = |(data_type, text): (DataType, &str)| {
-        let (uri, text) = (data_type.uri(), quick_xml::escape::escape(text));
+        let uri = data_type.uri();
+        let text = quick_xml::escape::escape(text);
         format!("<AttributeValue DataType='{uri}'>{text}</AttributeValue>")
     };
     match (line.strip_prefix("bag ").and_then(typed), typed(line)) {
@@ -194,7 +198,7 @@ fn argument(line: &str) -> String {
 }
 
 /// A policy that permits, and hands out the result of `expression`.
-fn yielding(expression: &str) -> Option<Policy> {
+fn policy_returning(expression: &str) -> Option<Policy> {
     let xml = format!(
         "<Policy PolicyId='p' RuleCombiningAlgId='{PREFIX}:rule-combining-algorithm:deny-overrides'>\
          <Target/><Rule RuleId='r' Effect='Permit'><AdviceExpressions>\
@@ -208,12 +212,12 @@ fn yielding(expression: &str) -> Option<Policy> {
 fn function(input: &[u8]) -> Option<()> {
     let mut lines = text(input).filter(|text| !text.contains('\''))?.split('\n');
     let call = apply(lines.next()?, &lines.map(argument).collect::<String>());
-    let outcome = decide(&yielding(&call)?, &Bags(0));
+    let outcome = decide(&policy_returning(&call)?, &Bags(0));
     if let Some(result) = outcome.advice.first().and_then(|advice| advice.assignments.first()) {
-        // The loader lets only a value or a bag of that type into these.
+        // The loader accepts only a value or a bag of that type as the argument of these functions.
         let data_type = result.value.data_type();
         let mut uses = ["bag", "bag-size"].iter().map(|name| format!("{data_type}-{name}"));
-        assert!(uses.any(|name| yielding(&apply(&name, &call)).is_some()));
+        assert!(uses.any(|name| policy_returning(&apply(&name, &call)).is_some()));
     }
     Some(())
 }

@@ -1,4 +1,4 @@
-//! Runs each check on its seeds, on mutations of them, and on inputs made from nothing.
+//! Runs each check on its seeds, on mutations of them, and on random inputs.
 
 use proptest::{
     collection::vec,
@@ -13,15 +13,16 @@ use super::*;
 enum Mutation {
     Set(u8),
     Flip(u8),
-    /// Puts these bytes in the place of so many.
+    /// Replaces this many bytes with the given ones.
     Replace(usize, Vec<u8>),
-    /// Inserts so many bytes from elsewhere in the input.
+    /// Inserts this many bytes from elsewhere in the input.
     Copy(Index, usize),
     Truncate,
 }
 
 fn mutate(mut input: Vec<u8>, (at, mutation): (Index, Mutation)) -> Vec<u8> {
-    let (length, at) = (input.len(), at.index(input.len() + 1));
+    let length = input.len();
+    let at = at.index(length + 1);
     match mutation {
         Mutation::Set(_) | Mutation::Flip(_) if at == length => {}
         Mutation::Set(byte) => input[at] = byte,
@@ -56,7 +57,7 @@ fn inputs(seeds: Vec<Vec<u8>>, words: &[&str]) -> impl Strategy<Value = Vec<u8>>
     ]
 }
 
-fn holds(parser: &Parser, cases: u32) {
+fn check_parser(parser: &Parser, cases: u32) {
     let seeds = (parser.seeds)();
     for seed in &seeds {
         assert!((parser.check)(seed).is_some(), "a seed is refused: {}", seed.escape_ascii());
@@ -82,7 +83,7 @@ macro_rules! properties {
         $(#[$attribute])*
         #[test]
         fn $name() {
-            holds(&$parser, $cases);
+            check_parser(&$parser, $cases);
         }
     )*};
 }

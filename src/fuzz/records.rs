@@ -24,7 +24,8 @@ fn size(state: &VoState) -> usize {
 
 fn record(input: &[u8]) -> Option<()> {
     let tab = input.iter().position(|byte| *byte == b'\t')?;
-    let (key, value) = (text(&input[..tab])?, &input[tab + 1..]);
+    let key = text(&input[..tab])?;
+    let value = &input[tab + 1..];
     let before = VoState::default();
     let mut state = before.clone();
     state.apply(key, Some(value));
@@ -37,26 +38,32 @@ fn record(input: &[u8]) -> Option<()> {
         assert_eq!(size(&state), 0, "an unreadable row is partly applied");
         return None;
     }
-    // A row that is passed over in silence might have denied something.
+    // No row may be skipped silently, because it might have denied something.
     assert_eq!(size(&state), usize::from(!key.starts_with("place/")));
     assert!(state.users().all(|user| state.user(&user.name) == Some(user)));
     assert!(state.claims().all(|claim| state.claim_over(&claim.path) == Some(claim)));
-    state.repository().acl_policies().for_each(|acl| assert_enforced(acl));
+    for acl in state.repository().acl_policies() {
+        assert_enforced(acl);
+    }
     Some(())
 }
 
 /// An entry that the authority would accept must load as XACML, and decide what it says.
 fn assert_enforced(acl: &AclPolicy) {
     let entry = &acl.entry;
-    let (rights, effect) = match entry.negative {
-        true => (entry.rights.rights.denying(), Decision::Deny),
-        false => (entry.rights.rights.granting(), Decision::Permit),
+    let (rights, effect) = if entry.negative {
+        (entry.rights.rights.denying(), Decision::Deny)
+    } else {
+        (entry.rights.rights.granting(), Decision::Permit)
     };
     if rights.is_empty() || entry.window.as_ref().is_some_and(|window| window.check().is_err()) {
         return;
     }
     let policy = acl.policy().expect("an entry's policy loads");
-    for right in Right::ALL.into_iter().filter(|_| entry.window.is_none()) {
+    if entry.window.is_some() {
+        return;
+    }
+    for right in Right::ALL {
         let expected = if rights.has(right) { effect } else { Decision::NotApplicable };
         assert_eq!(policy.evaluate(&request(entry, right)).decision, expected);
     }

@@ -94,7 +94,7 @@ fn range(input: &[u8]) -> Option<()> {
     (!ranges.is_empty()).then_some(())
 }
 
-/// Takes each element below the root for a property.
+/// Treats each element below the root as a property.
 fn request_xml(input: &[u8]) -> Option<()> {
     let text = voms::text::decode(input, None).ok()?;
     let document = xml::parse(&text).ok()?;

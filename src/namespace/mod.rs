@@ -1,4 +1,4 @@
-//! The shared tree: who exposes what, and which exposures make up a path. No IO.
+//! The shared tree: who exposes what, and which exposures make up a path. This module does no IO.
 
 mod pool_mark;
 mod tree;
@@ -26,11 +26,12 @@ pub struct Exposure {
     pub path: VoPath,
     pub kind: NodeKind,
     pub read_only: bool,
-    /// The claim that it lives under; none until the authority has recorded one.
+    /// The claim that covers the exposure. This is `None` until the authority has recorded one.
     pub claim: Option<Serial>,
-    /// Milliseconds since 1970, and above the stamp of every exposure that its owner saw there.
+    /// The time of exposure in milliseconds since 1970. It is greater than the stamp of every
+    /// exposure that the owner saw at that path.
     pub stamp: u64,
-    /// Set if it is a pool, and its peer the pool's keeper.
+    /// This is set if the exposure is a pool. `peer` is then the pool's keeper.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pool: Option<Box<PoolMark>>,
 }
@@ -39,7 +40,7 @@ impl voms::file::Document for Exposure {
     const FORMAT: u32 = 1;
 }
 
-/// Tells an exposure from its peer's others, of which some may be at the same path.
+/// Identifies an exposure among those of its peer, which may have several at one path.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct ExposureId {
     pub path: VoPath,
@@ -49,14 +50,14 @@ pub struct ExposureId {
 impl Exposure {
     /// Whether this is the same pool as `old`, under a later keeper.
     pub fn succeeds(&self, old: &Self) -> bool {
-        let marks = self.pool.as_ref().zip(old.pool.as_ref());
-        marks.is_some_and(|(new, old)| new.id == old.id && new.epoch > old.epoch)
+        let pools = self.pool.as_ref().zip(old.pool.as_ref());
+        pools.is_some_and(|(new, old)| new.id == old.id && new.epoch > old.epoch)
             && self.path == old.path
     }
 
-    /// False if it poses as a pool whose key its peer has not shown to have.
+    /// Returns `false` if the exposure claims to be a pool, but is not signed with that pool's key.
     pub fn is_genuine(&self) -> bool {
-        self.pool.as_ref().is_none_or(|mark| mark.is_for(self.peer, &self.path))
+        self.pool.as_ref().is_none_or(|pool| pool.is_signed_for(self.peer, &self.path))
     }
 
     pub fn id(&self) -> ExposureId {
@@ -65,15 +66,15 @@ impl Exposure {
 }
 
 impl ExposureId {
-    /// The key of its rows: the stamp, then the path.
+    /// The key of the exposure's rows, which is the stamp followed by the path.
     pub fn key(&self) -> String {
         format!("{}{}", self.stamp, self.path.key())
     }
 
-    /// Takes only what [`ExposureId::key`] writes, so that no two keys name one exposure.
+    /// Accepts only what [`ExposureId::key`] writes, so that no two keys name one exposure.
     pub fn from_key(key: &str) -> Option<Self> {
         let (stamp, path) = key.split_at(key.find('/')?);
-        Some(Self { path: path.parse().ok()?, stamp: stamp.parse().ok()? })
-            .filter(|id| id.key() == key)
+        let id = Self { path: path.parse().ok()?, stamp: stamp.parse().ok()? };
+        (id.key() == key).then_some(id)
     }
 }

@@ -1,5 +1,5 @@
-//! What makes an exposure a pool. It is signed with the pool's key, so only a peer that has the key
-//! can pose as its keeper.
+//! The part of an exposure that says it is a pool. It is signed with the pool's key, so only a peer
+//! that has the key can announce itself as the keeper.
 
 use aws_lc_rs::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 use data_encoding::HEXLOWER;
@@ -10,11 +10,11 @@ pub const MAX_STANDBYS: usize = 4;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PoolMark {
-    /// From the hash of `public_key`.
+    /// This is derived from the hash of `public_key`.
     pub id: Serial,
-    /// Grows each time that a keeper takes the pool over.
+    /// This grows each time that a keeper takes the pool over.
     pub epoch: u32,
-    /// The peers that serve reads while the keeper is away.
+    /// The peers that serve reads while the keeper is unreachable.
     pub standbys: Vec<PeerId>,
     public_key: String,
     signature: String,
@@ -25,7 +25,7 @@ fn id_of(public_key: &[u8]) -> Serial {
     Serial(std::array::from_fn(|at| hash.as_bytes()[at]))
 }
 
-fn statement(keeper: PeerId, path: &VoPath, epoch: u32) -> String {
+fn signed_message(keeper: PeerId, path: &VoPath, epoch: u32) -> String {
     format!("{keeper} keeps from epoch {epoch} the pool {}", path.key())
 }
 
@@ -41,18 +41,18 @@ impl PoolMark {
         epoch: u32,
         standbys: Vec<PeerId>,
     ) -> Self {
-        let signature = signer.sign(statement(keeper, path, epoch).as_bytes());
+        let signature = signer.sign(signed_message(keeper, path, epoch).as_bytes());
         let [public_key, signature] =
             [signer.public_key().as_ref(), signature.as_ref()].map(|bytes| HEXLOWER.encode(bytes));
         Self { id: Self::id_for(signer), epoch, standbys, public_key, signature }
     }
 
-    pub(super) fn is_for(&self, keeper: PeerId, path: &VoPath) -> bool {
+    pub(super) fn is_signed_for(&self, keeper: PeerId, path: &VoPath) -> bool {
         let [key, signature] = [&self.public_key, &self.signature]
             .map(|text| HEXLOWER.decode(text.as_bytes()).unwrap_or_default());
-        let said = statement(keeper, path, self.epoch);
+        let message = signed_message(keeper, path, self.epoch);
         id_of(&key) == self.id
-            && UnparsedPublicKey::new(&ED25519, key).verify(said.as_bytes(), &signature).is_ok()
+            && UnparsedPublicKey::new(&ED25519, key).verify(message.as_bytes(), &signature).is_ok()
     }
 }
 
@@ -64,12 +64,16 @@ mod tests {
     fn a_mark_holds_only_for_its_keeper_path_epoch_and_key() {
         let [key, other] =
             [1, 2].map(|seed| Ed25519KeyPair::from_seed_unchecked(&[seed; 32]).unwrap());
-        let (ada, eve, path) = (PeerId([1; 16]), PeerId([2; 16]), "/p".parse().unwrap());
+        let ada = PeerId([1; 16]);
+        let eve = PeerId([2; 16]);
+        let path = "/p".parse().unwrap();
         let mark = PoolMark::new(&key, ada, &path, 1, Vec::new());
-        assert!(mark.is_for(ada, &path));
-        assert!(!mark.is_for(eve, &path) && !mark.is_for(ada, &"/q".parse().unwrap()));
-        assert!(!PoolMark { epoch: 2, ..mark.clone() }.is_for(ada, &path));
+        assert!(mark.is_signed_for(ada, &path));
+        assert!(
+            !mark.is_signed_for(eve, &path) && !mark.is_signed_for(ada, &"/q".parse().unwrap())
+        );
+        assert!(!PoolMark { epoch: 2, ..mark.clone() }.is_signed_for(ada, &path));
         let forged = PoolMark { id: mark.id, ..PoolMark::new(&other, eve, &path, 2, Vec::new()) };
-        assert!(!forged.is_for(eve, &path));
+        assert!(!forged.is_signed_for(eve, &path));
     }
 }

@@ -9,26 +9,27 @@ use voms::{PeerId, VoPath};
 
 use super::{Exposure, ExposureId};
 
-/// Its contents depend only on which exposures are in it, never on the order in which they came.
+/// The tree's contents depend only on which exposures are in it, never on the order of their
+/// arrival.
 #[derive(Debug, Default)]
 pub struct Tree {
-    pub(super) root: Node,
+    pub(super) root: PathNode,
     /// The depths of each peer's exposures, added up. Every level can cost a node.
     levels: HashMap<PeerId, usize>,
 }
 
-/// Enough for 100,000 exposures five levels down. A peer never announces more unless it was
+/// This is enough for 100,000 exposures five levels down. A peer never announces more unless it was
 /// modified, and only then can the order of arrival matter.
 const MAX_LEVELS_PER_PEER: usize = 600_000;
 
 /// Every node has an exposure at or below it, except an empty root. Names and a lone exposure are
-/// held inline, since a lookup in a large tree costs what its cache misses do.
+/// held inline, because cache misses dominate the cost of a lookup in a large tree.
 #[derive(Debug, Default)]
-pub(super) struct Node {
-    /// Ordered by peer and stamp.
+pub(super) struct PathNode {
+    /// These are ordered by peer and stamp.
     pub exposures: SmallVec<[Arc<Exposure>; 1]>,
-    /// By name in normal form.
-    pub children: HashMap<CompactString, Node>,
+    /// The keys are normalized names.
+    pub children: HashMap<CompactString, PathNode>,
 }
 
 impl Tree {
@@ -43,10 +44,10 @@ impl Tree {
         for name in exposure.path.key_segments() {
             node = node.children.entry(name.into()).or_default();
         }
-        let at = node
+        let position = node
             .exposures
             .partition_point(|other| (other.peer, other.stamp) < (exposure.peer, exposure.stamp));
-        node.exposures.insert(at, exposure.into());
+        node.exposures.insert(position, exposure.into());
     }
 
     pub fn has_room(&self, peer: PeerId, path: &VoPath) -> bool {
@@ -74,28 +75,31 @@ impl Tree {
 
     /// The exposures at and below `path`, admitted to the view or not, in no order.
     pub fn under(&self, path: &VoPath) -> impl Iterator<Item = &Arc<Exposure>> + use<'_> {
-        self.node(path).into_iter().flat_map(Node::all)
+        self.node(path).into_iter().flat_map(PathNode::all)
     }
 
-    pub(super) fn node(&self, path: &VoPath) -> Option<&Node> {
+    pub(super) fn node(&self, path: &VoPath) -> Option<&PathNode> {
         path.key_segments().try_fold(&self.root, |node, name| node.children.get(name))
     }
 }
 
-impl Node {
-    fn remove(&mut self, which: (PeerId, u64), names: &mut dyn Iterator<Item = &str>) {
+impl PathNode {
+    fn remove(&mut self, peer_and_stamp: (PeerId, u64), names: &mut dyn Iterator<Item = &str>) {
         let Some(name) = names.next() else {
-            return self.exposures.retain(|exposure| (exposure.peer, exposure.stamp) != which);
+            return self
+                .exposures
+                .retain(|exposure| (exposure.peer, exposure.stamp) != peer_and_stamp);
         };
         if let Some(child) = self.children.get_mut(name) {
-            child.remove(which, names);
+            child.remove(peer_and_stamp, names);
             if child.exposures.is_empty() && child.children.is_empty() {
                 self.children.remove(name);
             }
         }
     }
 
-    /// Lazy, so that finding one exposure below a node costs its depth and not its size.
+    /// The iterator is lazy, so the cost of finding one exposure depends on the subtree's depth and
+    /// not on its size.
     pub fn below(&self) -> impl Iterator<Item = &Arc<Exposure>> {
         let mut stack = Vec::from_iter((!self.children.is_empty()).then(|| self.children.values()));
         let nodes = std::iter::from_fn(move || {

@@ -10,7 +10,7 @@ use voms::{Claim, Right, Rights, Serial, UserName, VoPath, VoState};
 
 use super::{Exposure, NodeKind, Tree};
 
-/// Each layer of a folder costs a call when it is listed. Those beneath this many are left out.
+/// Each layer of a folder costs a call when it is listed. Layers past this number are left out.
 const MAX_LAYERS: usize = 256;
 
 /// Says what a user may do at a path, whoever's files lie there.
@@ -18,7 +18,7 @@ pub trait Judge {
     fn rights(&self, user: &UserName, path: &VoPath) -> Rights;
 }
 
-/// How an exposure stands among others.
+/// Whether an exposure may hide the others at its path.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Standing {
     /// Its user holds the claim or has `w`, so it may hide others' files.
@@ -36,7 +36,8 @@ pub struct Layer {
     pub owner: UserName,
     pub claim: Option<Serial>,
     pub standing: Standing,
-    /// Lower is earlier. Unlike the stamp, nobody but the claim's holder can back-date it.
+    /// A lower value means an earlier exposure. Unlike the stamp, nobody but the claim's holder can
+    /// back-date it.
     pub seniority: u64,
     /// No other exposure has a part in the path for which this was resolved, or lies below it.
     pub alone: bool,
@@ -52,15 +53,15 @@ pub enum Below {
     Exposures,
 }
 
-/// What a path is made of.
+/// The exposures that make up a path.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Resolved {
-    /// A clash of names goes to the first that has the name.
+    /// If several layers have a name, the first of them wins.
     pub layers: Vec<Layer>,
     pub below: Below,
 }
 
-/// A name in a folder that is an exposure, or the way to one.
+/// A name in a folder that is an exposure, or leads to one.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Child {
     pub path: VoPath,
@@ -76,7 +77,8 @@ pub struct View<'a> {
 impl View<'_> {
     /// The longest-prefix match. `user` matters only where no claim is recorded yet.
     pub fn resolve(&self, path: &VoPath, user: &UserName) -> Resolved {
-        let (mut node, mut names) = (Some(&self.tree.root), path.key_segments());
+        let mut node = Some(&self.tree.root);
+        let mut names = path.key_segments();
         let claim = self.state.claim_over(path);
         let mut layers = Vec::new();
         let mut below = Below::Nothing;
@@ -92,9 +94,9 @@ impl View<'_> {
             layers.retain(|layer| layer.owner == *user);
         }
         if layers.len() > 1 {
-            stack(&mut layers);
+            order_layers(&mut layers);
         }
-        // Nothing lies inside a file, and a file gives way to exposures below it.
+        // Nothing lies inside a file, and exposures below a file hide it.
         let is_leaf = |layer: &Layer| layer.exposure.path == *path && below != Below::Exposures;
         layers.retain(|layer| layer.exposure.kind == NodeKind::Folder || is_leaf(layer));
         layers.truncate(MAX_LAYERS);
@@ -104,13 +106,14 @@ impl View<'_> {
         Resolved { layers, below }
     }
 
-    /// The exposures, and the ways to exposures, directly in `folder`, by name.
+    /// The exposures, and the folders that lead to exposures, directly in `folder`, sorted by name.
     pub fn children(&self, folder: &VoPath, user: &UserName) -> Vec<Child> {
         let nodes = self.tree.node(folder).into_iter().flat_map(|node| &node.children);
-        let child = |(key, node): (&str, &super::tree::Node)| {
+        let child = |(key, node): (&str, &super::tree::PathNode)| {
             let exposure = node.all().find(|exposure| self.admit(exposure).is_some())?;
-            // Exposures below may spell the way differently, and every peer must show the same.
-            let name = exposure.path.name().filter(|_| exposure.path.depth() == folder.depth() + 1);
+            // Exposures below may spell this name differently, and every peer must show the same.
+            let is_direct_child = exposure.path.depth() == folder.depth() + 1;
+            let name = if is_direct_child { exposure.path.name() } else { None };
             let path = folder.join(name.unwrap_or(key)).ok()?;
             Some(Child { resolved: self.resolve(&path, user), path })
         };
@@ -120,12 +123,13 @@ impl View<'_> {
         children
     }
 
-    /// `exposure` as it stands at its own path; `None` if the tree does not admit it.
+    /// The layer of `exposure` at its own path, or `None` if the tree does not admit it.
     pub fn admit(&self, exposure: &Arc<Exposure>) -> Option<Layer> {
         self.layer(exposure, self.state.claim_over(&exposure.path), &exposure.path)
     }
 
-    /// Both the exposure and the claim lie at or above `path`, so the shorter is the higher.
+    /// Both the exposure and the claim lie at or above `path`, so the shorter path is the higher
+    /// one.
     fn layer(
         &self,
         exposure: &Arc<Exposure>,
@@ -143,7 +147,7 @@ impl View<'_> {
                 return None;
             }
             Some(claim) if claim.holder == *owner => (Standing::Full, exposure.stamp),
-            Some(_) => self.guest(exposure, owner, path)?,
+            Some(_) => self.guest_standing(exposure, owner, path)?,
         };
         let claim = claim.map(|claim| claim.id);
         Some(Layer {
@@ -156,9 +160,9 @@ impl View<'_> {
         })
     }
 
-    /// An exposure under someone else's claim. Its user's rights count both at its own path and at
-    /// the one that is asked for, which an entry further down may close to them.
-    fn guest(
+    /// The standing and seniority of an exposure under someone else's claim. Its user needs the
+    /// rights both at the exposure's path and at `path`, where a deeper ACL entry may deny them.
+    fn guest_standing(
         &self,
         exposure: &Exposure,
         owner: &UserName,
@@ -184,8 +188,8 @@ impl View<'_> {
     }
 }
 
-/// Orders `layers` for a clash of names, and drops those that are hidden altogether.
-fn stack(layers: &mut Vec<Layer>) {
+/// Sorts `layers` by precedence, and drops those that are completely hidden.
+fn order_layers(layers: &mut Vec<Layer>) {
     let length = |layer: &Layer| layer.exposure.path.key().len();
     // Only someone who may replace a pool's files can take its keeper's place.
     let keepers = layers
@@ -219,7 +223,7 @@ impl Layer {
         self.exposure == other.exposure
     }
 
-    /// New names go to the writable layer for which this is least.
+    /// New names go to the writable layer for which this value is lowest.
     pub fn place_in_line(&self) -> impl Ord + use<> {
         (self.standing == Standing::Beneath, self.seniority, self.exposure.peer)
     }

@@ -1,4 +1,5 @@
-//! The bodies of calls and replies: frames of one byte of kind, four of length, and a payload.
+//! The bodies of calls and replies are frames. A frame has one byte for its kind, four for its
+//! length, and then the payload.
 //!
 //! An error is a frame too, so that a transfer that fails halfway still says why.
 
@@ -25,7 +26,7 @@ const MAX_JSON_BYTES: usize = 4 << 20;
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Frame {
     Json(Bytes),
-    /// May arrive cut into several.
+    /// One data frame may be decoded as several.
     Data(Bytes),
 }
 
@@ -74,7 +75,7 @@ impl From<Piece> for Frame {
     }
 }
 
-/// Ends after the first error.
+/// The body ends after the first error.
 pub fn encode(frames: TryStream<Frame>) -> Body {
     let payloads = stream::unfold(Some(frames), async |frames| {
         let mut frames = frames?;
@@ -93,44 +94,44 @@ pub fn encode(frames: TryStream<Frame>) -> Body {
 }
 
 pub fn decode(bytes: ByteStream) -> TryStream<Frame> {
-    let reader = Reader { bytes: bytes.fuse().boxed(), chunk: Bytes::new(), data_left: 0 };
-    stream::try_unfold(reader, async |mut reader| {
-        Ok(reader.frame().await?.map(|frame| (frame, reader)))
+    let decoder = FrameDecoder { bytes: bytes.fuse().boxed(), chunk: Bytes::new(), data_left: 0 };
+    stream::try_unfold(decoder, async |mut decoder| {
+        Ok(decoder.next_frame().await?.map(|frame| (frame, decoder)))
     })
     .boxed()
 }
 
-struct Reader {
+struct FrameDecoder {
     bytes: ByteStream,
     chunk: Bytes,
     data_left: usize,
 }
 
-impl Reader {
-    async fn frame(&mut self) -> Result<Option<Frame>> {
+impl FrameDecoder {
+    async fn next_frame(&mut self) -> Result<Option<Frame>> {
         while self.data_left == 0 {
-            if !self.fill().await? {
+            if !self.refill().await? {
                 return Ok(None);
             }
-            let mut header = self.exactly(HEADER_BYTES).await?;
+            let mut header = self.take_exactly(HEADER_BYTES).await?;
             match (header.get_u8(), header.get_u32() as usize) {
                 (DATA, length) => self.data_left = length,
                 (JSON, length @ ..=MAX_JSON_BYTES) => {
-                    return Ok(Some(Frame::Json(self.exactly(length).await?)));
+                    return Ok(Some(Frame::Json(self.take_exactly(length).await?)));
                 }
                 (ERROR, length @ ..=MAX_JSON_BYTES) => {
-                    return Err(Frame::Json(self.exactly(length).await?).parse()?);
+                    return Err(Frame::Json(self.take_exactly(length).await?).parse()?);
                 }
                 _ => return Err(unexpected()),
             }
         }
-        let data = self.up_to(self.data_left).await?;
+        let data = self.take_up_to(self.data_left).await?;
         self.data_left -= data.len();
         Ok(Some(Frame::Data(data)))
     }
 
-    /// `false` at the end.
-    async fn fill(&mut self) -> Result<bool> {
+    /// Makes sure that `chunk` is not empty. Returns `false` at the end of the body.
+    async fn refill(&mut self) -> Result<bool> {
         while self.chunk.is_empty() {
             match self.bytes.try_next().await? {
                 Some(chunk) => self.chunk = chunk,
@@ -140,19 +141,21 @@ impl Reader {
         Ok(true)
     }
 
-    async fn up_to(&mut self, length: usize) -> Result<Bytes> {
-        if !self.fill().await? {
-            return Err(Kind::Unavailable.because("the transfer between peers broke off"));
+    async fn take_up_to(&mut self, length: usize) -> Result<Bytes> {
+        if !self.refill().await? {
+            return Err(
+                Kind::Unavailable.because("the transfer between peers broke off: try again")
+            );
         }
         Ok(self.chunk.split_to(length.min(self.chunk.len())))
     }
 
-    async fn exactly(&mut self, length: usize) -> Result<Bytes> {
-        let mut gathered = BytesMut::new();
-        while gathered.len() < length {
-            gathered.extend_from_slice(&self.up_to(length - gathered.len()).await?);
+    async fn take_exactly(&mut self, length: usize) -> Result<Bytes> {
+        let mut buffer = BytesMut::new();
+        while buffer.len() < length {
+            buffer.extend_from_slice(&self.take_up_to(length - buffer.len()).await?);
         }
-        Ok(gathered.freeze())
+        Ok(buffer.freeze())
     }
 }
 
@@ -161,7 +164,7 @@ mod tests {
     use super::*;
     use crate::streams::stream_of;
 
-    async fn wire(frames: Vec<Result<Frame>>) -> Bytes {
+    async fn encoded(frames: Vec<Result<Frame>>) -> Bytes {
         axum::body::to_bytes(encode(stream::iter(frames).boxed()), usize::MAX).await.unwrap()
     }
 
@@ -169,7 +172,8 @@ mod tests {
     async fn frames_and_errors_survive_any_cutting() {
         let full = Kind::Full.because("no room");
         let bytes =
-            wire(vec![Ok(Frame::json(&7)), Ok(Frame::Data("ab".into())), Err(full.clone())]).await;
+            encoded(vec![Ok(Frame::json(&7)), Ok(Frame::Data("ab".into())), Err(full.clone())])
+                .await;
         let one_by_one: Vec<_> = (0..bytes.len()).map(|at| bytes.slice(at..=at)).collect();
         let frames: Vec<_> = decode(stream_of(one_by_one)).collect().await;
         assert_eq!(
@@ -185,7 +189,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_frame_cut_short_or_too_long_is_an_error() {
-        let bytes = wire(vec![Ok(Frame::Data("abc".into()))]).await;
+        let bytes = encoded(vec![Ok(Frame::Data("abc".into()))]).await;
         for bad in (1..bytes.len())
             .map(|end| bytes.slice(..end))
             .chain([Bytes::from_static(b"J\xff\xff\xff\xff")])

@@ -36,14 +36,15 @@ use crate::{
     streams::{TryStream, stream_of},
 };
 
-/// A call that is silent for `QUIET` has its peer pinged, and fails if that takes `PING` too.
-const QUIET: Duration = Duration::from_millis(750);
-const PING: Duration = Duration::from_secs(2);
-/// A ping waits behind a large upload on a slow line, so such a call outlasts this many failures.
-const BULK_PATIENCE: u32 = 10;
-const BULK_BYTES: u64 = 256 << 10;
-/// Below the time after which a peer closes an idle connection.
-const IDLE: Duration = Duration::from_secs(45);
+/// When a call has been silent for this long, its peer is pinged. The call fails if the ping does.
+const SILENCE_BEFORE_PING: Duration = Duration::from_millis(750);
+const PING_TIMEOUT: Duration = Duration::from_secs(2);
+/// A ping waits behind a large upload on a slow line, so such a call survives this many failed
+/// pings.
+const LARGE_UPLOAD_FAILED_PINGS: u32 = 10;
+const LARGE_UPLOAD_BYTES: u64 = 256 << 10;
+/// This must be shorter than the time after which the other peer closes an idle connection.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(45);
 const MAX_IDLE_PER_PEER: usize = 32;
 
 pub struct RpcClient {
@@ -52,10 +53,10 @@ pub struct RpcClient {
     replica: Arc<Replica>,
     idle: Mutex<HashMap<PeerId, Vec<(Instant, Connection)>>>,
     /// Peers that stopped answering. Calls to them fail at once until a ping gets through.
-    hung: Mutex<HashSet<PeerId>>,
+    unresponsive: Mutex<HashSet<PeerId>>,
 }
 
-/// The value of a call, and whatever follows it.
+/// The value that a call returns, and the frames that follow it.
 pub struct Answer<T> {
     pub value: T,
     /// The other peer's position in the authority's log.
@@ -65,7 +66,7 @@ pub struct Answer<T> {
 
 impl RpcClient {
     pub fn new(me: PeerId, tls: Arc<Tls>, replica: Arc<Replica>) -> Arc<Self> {
-        Arc::new(Self { me, tls, replica, idle: Mutex::default(), hung: Mutex::default() })
+        Arc::new(Self { me, tls, replica, idle: Mutex::default(), unresponsive: Mutex::default() })
     }
 
     pub fn supports(&self, peer: PeerId, capability: Capability) -> bool {
@@ -80,8 +81,8 @@ impl RpcClient {
         request: Request,
         body: TryStream<Frame>,
     ) -> Result<Answer<T>> {
-        if self.hung.lock().contains(&peer) {
-            return Err(self.away(peer, "it does not answer"));
+        if self.unresponsive.lock().contains(&peer) {
+            return Err(self.unreachable_error(peer, "it does not answer"));
         }
         if request.capability().is_some_and(|needed| !self.supports(peer, needed)) {
             return Err(Cause::Protocol.because(format_args!(
@@ -94,17 +95,19 @@ impl RpcClient {
         let body = body
             .inspect_ok(move |frame| _ = counter.fetch_add(frame.len() as u64, Ordering::Relaxed));
         let answer: Answer<T> =
-            self.watch(peer, &sent, self.exchange(peer, &call, body.boxed())).await?;
+            self.while_peer_responds(peer, &sent, self.exchange(peer, &call, body.boxed())).await?;
         let rest =
             stream::try_unfold((self.clone(), answer.rest), move |(rpc, mut rest)| async move {
-                let frame = rpc.watch(peer, &AtomicU64::new(0), rest.try_next()).await?;
+                let frame =
+                    rpc.while_peer_responds(peer, &AtomicU64::new(0), rest.try_next()).await?;
                 Ok(frame.map(|frame| (frame, (rpc, rest))))
             });
         Ok(Answer { rest: rest.boxed(), ..answer })
     }
 
-    /// A call with nothing after the request or the reply. When it returns, this peer's VO state
-    /// has all that the other's had, so a change that it made is in force here.
+    /// Makes a call that has no frames after the request or the reply. It then waits for this
+    /// peer's VO state to catch up with the other's, so that a change made by the call is in force
+    /// here.
     pub async fn ask<T: DeserializeOwned>(
         self: &Arc<Self>,
         peer: PeerId,
@@ -118,9 +121,10 @@ impl RpcClient {
         Ok(value)
     }
 
-    /// Returns `keeper_answer`, unless `exposure` is a pool and its keeper is unreachable. Then this
-    /// calls `ask` for each standby in turn, and returns the answer of the first that is reachable.
-    /// If none is, the error is the keeper's. Use it only for requests that change nothing.
+    /// Returns `keeper_answer`, unless `exposure` is a pool and its keeper is unreachable. Then
+    /// this calls `ask` for each standby in turn, and returns the answer of the first that is
+    /// reachable. If none is, the error is the keeper's. Use it only for requests that change
+    /// nothing.
     pub async fn fall_back_to_standbys<T, F: Future<Output = Result<T>>>(
         exposure: &Exposure,
         keeper_answer: Result<T>,
@@ -140,37 +144,46 @@ impl RpcClient {
         Err(keeper_error)
     }
 
-    /// A call whose answer goes on for good, and says something at least each [`wire::HEARTBEAT`].
+    /// Makes a call whose answer never ends. The other peer sends a frame at least once in each
+    /// [`wire::HEARTBEAT`].
     pub async fn subscribe(
         self: &Arc<Self>,
         peer: PeerId,
         request: Request,
     ) -> Result<TryStream<Frame>> {
         let call = Call::new(self.replica.snapshot().head, None, request);
-        let answer: Answer<()> =
-            self.watch(peer, &AtomicU64::new(0), self.exchange(peer, &call, stream_of([]))).await?;
-        let silent = self.away(peer, "it does not answer");
-        let frames = stream::try_unfold((answer.rest, silent), async |(mut rest, silent)| {
-            let frame = timeout(3 * wire::HEARTBEAT, rest.try_next())
-                .await
-                .map_err(|_| silent.clone())??;
-            Ok(frame.map(|frame| (frame, (rest, silent))))
-        });
+        let answer: Answer<()> = self
+            .while_peer_responds(
+                peer,
+                &AtomicU64::new(0),
+                self.exchange(peer, &call, stream_of([])),
+            )
+            .await?;
+        let timeout_error = self.unreachable_error(peer, "it does not answer");
+        let frames =
+            stream::try_unfold((answer.rest, timeout_error), async |(mut rest, timeout_error)| {
+                let frame = timeout(3 * wire::HEARTBEAT, rest.try_next())
+                    .await
+                    .map_err(|_| timeout_error.clone())??;
+                Ok(frame.map(|frame| (frame, (rest, timeout_error))))
+            });
         Ok(frames.boxed())
     }
 
-    /// Whether `peer` answers, within two seconds. A refusal is an answer.
+    /// Checks that `peer` answers within two seconds. A refusal counts as an answer.
     pub async fn ping(self: &Arc<Self>, peer: PeerId) -> Result<()> {
         let call = Call::new(0, None, Request::Ping);
         let ping = async { self.exchange::<()>(peer, &call, stream_of([])).await?.finish().await };
-        timeout(PING, ping).await.unwrap_or_else(|_| Err(self.away(peer, "it does not answer")))
+        timeout(PING_TIMEOUT, ping)
+            .await
+            .unwrap_or_else(|_| Err(self.unreachable_error(peer, "it does not answer")))
     }
 
     pub async fn open_link(&self, peer: PeerId) -> Result<Stream> {
         dial(&self.replica.addresses(peer), &ca::server_name(peer), self.tls.gossip_client()).await
     }
 
-    /// Whether a new connection to `peer` can be made, whatever the open ones say.
+    /// Checks that a new connection to `peer` can be made, even if some are open already.
     pub async fn knock(&self, peer: PeerId) -> Result<()> {
         self.dial_for_calls(peer).await.map(drop)
     }
@@ -179,7 +192,7 @@ impl RpcClient {
         dial(&self.replica.addresses(peer), &ca::server_name(peer), self.tls.call_client()).await
     }
 
-    /// Which member listens at `address`.
+    /// Finds out which peer listens at `address`.
     pub async fn identify(&self, address: &str) -> Result<PeerId> {
         let stream = dial(&[address.into()], ca::ANY_PEER, self.tls.call_client()).await?;
         tls::peer_of(stream.get_ref().1)
@@ -189,8 +202,9 @@ impl RpcClient {
     /// Closes the connections that nobody has used for a while.
     pub fn sweep(&self) {
         self.idle.lock().retain(|_, connections| {
-            connections
-                .retain(|(since, connection)| since.elapsed() < IDLE && connection.is_ready());
+            connections.retain(|(since, connection)| {
+                since.elapsed() < IDLE_TIMEOUT && connection.is_ready()
+            });
             !connections.is_empty()
         });
     }
@@ -202,7 +216,7 @@ impl RpcClient {
         body: TryStream<Frame>,
     ) -> Result<Answer<T>> {
         let usable = |(since, connection): &(Instant, Connection)| {
-            since.elapsed() < IDLE && connection.is_ready()
+            since.elapsed() < IDLE_TIMEOUT && connection.is_ready()
         };
         let pooled = self
             .idle
@@ -213,19 +227,22 @@ impl RpcClient {
             Some((_, connection)) => connection,
             None => {
                 let stream = self.dial_for_calls(peer).await;
-                connect(stream.map_err(|error| self.away(peer, error))?).await?
+                connect(stream.map_err(|error| self.unreachable_error(peer, error))?).await?
             }
         };
         let rpc = self.clone();
         let answer =
-            exchange(&mut connection, call, body, move |cause| rpc.away(peer, cause)).await;
+            exchange(&mut connection, call, body, move |cause| rpc.unreachable_error(peer, cause))
+                .await;
         let rpc = self.clone();
         tokio::spawn(async move {
-            // Ready again once the reply has been read to its end.
+            // The connection is ready again once the reply has been read to its end.
             if connection.ready().await.is_ok() {
                 let mut idle = rpc.idle.lock();
                 let idle = idle.entry(peer).or_default();
-                idle.extend((idle.len() < MAX_IDLE_PER_PEER).then(|| (Instant::now(), connection)));
+                if idle.len() < MAX_IDLE_PER_PEER {
+                    idle.push((Instant::now(), connection));
+                }
             }
         });
         answer
@@ -233,65 +250,68 @@ impl RpcClient {
 
     /// Waits for `work` for as long as `peer` is alive, however slow it is. `sent` counts the bytes
     /// that the call has sent.
-    async fn watch<T>(
+    async fn while_peer_responds<T>(
         self: &Arc<Self>,
         peer: PeerId,
         sent: &AtomicU64,
         work: impl Future<Output = Result<T>>,
     ) -> Result<T> {
-        let silence = async {
-            let mut failures = 0;
+        let unresponsive = async {
+            let mut failed_pings = 0;
             loop {
-                sleep(QUIET).await;
-                let before = sent.load(Ordering::Relaxed);
-                let away = self.ping(peer).await.err().filter(|error| error.is_offline());
-                failures = if sent.load(Ordering::Relaxed) == before && away.is_some() {
-                    failures + 1
-                } else {
-                    0
-                };
-                if let Some(error) =
-                    away.filter(|_| failures > if before > BULK_BYTES { BULK_PATIENCE } else { 0 })
-                {
-                    self.mark_hung(peer);
-                    return error;
+                sleep(SILENCE_BEFORE_PING).await;
+                let sent_before = sent.load(Ordering::Relaxed);
+                let ping = self.ping(peer).await;
+                let is_stalled = sent.load(Ordering::Relaxed) == sent_before;
+                match ping {
+                    Err(error) if error.is_offline() && is_stalled => {
+                        failed_pings += 1;
+                        if sent_before <= LARGE_UPLOAD_BYTES
+                            || failed_pings > LARGE_UPLOAD_FAILED_PINGS
+                        {
+                            self.mark_unresponsive(peer);
+                            return error;
+                        }
+                    }
+                    _ => failed_pings = 0,
                 }
             }
         };
         tokio::select! {
             biased;
             done = work => done,
-            error = silence => Err(error),
+            error = unresponsive => Err(error),
         }
     }
 
-    fn mark_hung(self: &Arc<Self>, peer: PeerId) {
-        if !self.hung.lock().insert(peer) {
+    fn mark_unresponsive(self: &Arc<Self>, peer: PeerId) {
+        if !self.unresponsive.lock().insert(peer) {
             return;
         }
         self.idle.lock().remove(&peer);
         let rpc = self.clone();
         tokio::spawn(async move {
-            // A quick failure ends this too: callers can then find it out for themselves.
+            // A ping that fails quickly ends this too, because calls then fail quickly by
+            // themselves.
             loop {
                 let started = Instant::now();
-                if rpc.ping(peer).await.is_ok() || started.elapsed() < QUIET {
+                if rpc.ping(peer).await.is_ok() || started.elapsed() < SILENCE_BEFORE_PING {
                     break;
                 }
             }
-            rpc.hung.lock().remove(&peer);
+            rpc.unresponsive.lock().remove(&peer);
         });
     }
 
-    fn away(&self, peer: PeerId, cause: impl std::fmt::Display) -> Error {
+    fn unreachable_error(&self, peer: PeerId, cause: impl std::fmt::Display) -> Error {
         let snapshot = self.replica.snapshot();
-        let whose = snapshot
+        let user_prefix = snapshot
             .state
             .peer(peer)
             .map(|record| format!("{}'s ", record.user))
             .unwrap_or_default();
         Kind::Unavailable.because(format_args!(
-            "{whose}peer {peer:.8} is unreachable ({cause}): try again later"
+            "{user_prefix}peer {peer:.8} is unreachable ({cause}): try again later"
         ))
     }
 }
@@ -306,28 +326,29 @@ impl<T> Answer<T> {
     }
 }
 
-/// One call on an open connection. `broken` words a failure of the connection itself.
+/// Makes one call on an open connection. `connection_error` converts a failure of the connection.
 pub async fn exchange<T: DeserializeOwned>(
     connection: &mut Connection,
     call: &Call,
     body: TryStream<Frame>,
-    broken: impl Fn(hyper::Error) -> Error + Send + 'static,
+    connection_error: impl Fn(hyper::Error) -> Error + Send + 'static,
 ) -> Result<Answer<T>> {
-    // The connection would go on sending after a refusal, or after the caller has gone. The body
-    // then ends in an error, never cleanly, so that a part is not taken for the whole.
-    let ended = tokio_util::sync::CancellationToken::new();
-    let _ends = ended.clone().drop_guard();
-    let body = stream::try_unfold((body, ended), async |(mut body, ended)| {
-        let frame = ended.run_until_cancelled(body.try_next()).await;
+    // Without this, the connection would go on sending after a refusal, or after the caller has
+    // gone. A cancelled body ends in an error, so that the other peer does not take a part for the
+    // whole.
+    let cancelled = tokio_util::sync::CancellationToken::new();
+    let _cancel_on_return = cancelled.clone().drop_guard();
+    let body = stream::try_unfold((body, cancelled), async |(mut body, cancelled)| {
+        let frame = cancelled.run_until_cancelled(body.try_next()).await;
         let frame =
-            frame.unwrap_or_else(|| Err(Kind::Unavailable.because("the call was given up")))?;
-        Ok(frame.map(|frame| (frame, (body, ended))))
+            frame.unwrap_or_else(|| Err(Kind::Unavailable.because("the call was cancelled")))?;
+        Ok(frame.map(|frame| (frame, (body, cancelled))))
     });
     let request = http::Request::post(wire::CALL_PATH).header(http::header::HOST, ca::ANY_PEER);
     let request = request.body(frame::encode(stream_of([Frame::json(call)]).chain(body).boxed()));
     let request = request.map_err(|cause| Kind::Internal.because(cause))?;
-    let response = connection.send_request(request).await.map_err(&broken)?;
-    let bytes = http_body_util::BodyDataStream::new(response.into_body()).map_err(broken);
+    let response = connection.send_request(request).await.map_err(&connection_error)?;
+    let bytes = http_body_util::BodyDataStream::new(response.into_body()).map_err(connection_error);
     let mut rest = frame::decode(bytes.boxed());
     let Reply { seen, value } = rest.try_next().await?.ok_or_else(frame::unexpected)?.parse()?;
     Ok(Answer { value, seen, rest })

@@ -1,4 +1,4 @@
-//! The backend for other peers' exposures. It checks each right before it troubles the owner, and
+//! The backend for other peers' exposures. It checks each right before it calls the owner, and
 //! trusts the owner for its own files only.
 
 use std::sync::Arc;
@@ -26,12 +26,12 @@ use crate::{
 
 pub struct Remote {
     pub rpc: Arc<RpcClient>,
-    /// Whether what is read gets cached.
+    /// This peer caches what it reads, and so asks the owners to report changes.
     pub watch: bool,
 }
 
-/// An owner has no say in what its entry is called in someone else's folder.
-fn named(permit: &Permit, entry: Entry) -> Entry {
+/// An owner must not choose the name under which its entry appears in someone else's folder.
+fn with_requested_name(permit: &Permit, entry: Entry) -> Entry {
     Entry { name: permit.path().name().unwrap_or_default().into(), ..entry }
 }
 
@@ -53,7 +53,7 @@ impl Remote {
             };
             self.rpc.call::<T>(peer, Some(permit.subject()), request, body)
         };
-        let for_standbys = operation.only_reads().then(|| operation.clone());
+        let for_standbys = operation.is_read_only().then(|| operation.clone());
         let mut answer = ask(exposure.peer, operation, while_permitted(body, permit, rights)).await;
         if let Some(operation) = for_standbys {
             let ask_standby = |standby| ask(standby, operation.clone(), stream_of([]));
@@ -69,13 +69,13 @@ impl Backend for Remote {
     async fn stat(&self, permit: &Permit) -> Result<Entry> {
         let entry =
             self.call(permit, needs::STAT, Operation::Stat, stream_of([])).await?.finish().await?;
-        Ok(named(permit, entry))
+        Ok(with_requested_name(permit, entry))
     }
 
     async fn list(&self, permit: &Permit) -> Result<(Entry, TryStream<Vec<Entry>>)> {
         let answer = self.call(permit, needs::STAT, Operation::List, stream_of([])).await?;
         Ok((
-            named(permit, answer.value),
+            with_requested_name(permit, answer.value),
             answer.rest.and_then(|frame| ready(frame.parse())).boxed(),
         ))
     }
@@ -94,7 +94,7 @@ impl Backend for Remote {
         if range.is_empty() {
             return Ok((answer.finish().await?, stream_of([])));
         }
-        Ok((answer.value, exactly(answer.rest, range.end - range.start)))
+        Ok((answer.value, data_of_length(answer.rest, range.end - range.start)))
     }
 
     async fn checksum(&self, permit: &Permit) -> Result<Checksum> {
@@ -172,7 +172,8 @@ impl Owners for Remote {
         } else if self.rpc.supports(permit.layer().exposure.peer, Capability::ConditionalReplay) {
             Operation::ConditionalReplay { to, replay }
         } else {
-            // The first release lets the later write win, so the earliest time displaces nothing.
+            // The first release lets the later write win, so a write with the earliest time
+            // replaces nothing.
             Operation::Replay { to, replay: Replay { made: jiff::Timestamp::UNIX_EPOCH, ..replay } }
         };
         self.call(permit, rights, operation, body.map_ok(Frame::Data).boxed()).await?.finish().await
@@ -194,17 +195,17 @@ impl Owners for Remote {
 
 /// The data in `frames`, which must be `length` bytes. The last of them are held back until the
 /// owner has ended its reply, since a reader that has them all stops listening.
-fn exactly(frames: TryStream<Frame>, length: u64) -> ByteStream {
-    let next = async |(mut frames, left): (TryStream<Frame>, u64)| {
-        if left == 0 {
+fn data_of_length(frames: TryStream<Frame>, length: u64) -> ByteStream {
+    let next = async |(mut frames, remaining): (TryStream<Frame>, u64)| {
+        if remaining == 0 {
             return Ok(None);
         }
         let data = frames.try_next().await?.ok_or_else(frame::unexpected)?.into_data()?;
-        let left = left.checked_sub(data.len() as u64).ok_or_else(frame::unexpected)?;
-        if left == 0 && frames.try_next().await?.is_some() {
+        let remaining = remaining.checked_sub(data.len() as u64).ok_or_else(frame::unexpected)?;
+        if remaining == 0 && frames.try_next().await?.is_some() {
             return Err(frame::unexpected());
         }
-        Ok(Some((data, (frames, left))))
+        Ok(Some((data, (frames, remaining))))
     };
     stream::try_unfold((frames, length), next).boxed()
 }

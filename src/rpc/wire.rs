@@ -12,7 +12,7 @@ use crate::{
     state::Capability,
 };
 
-/// Ends in the version of everything in this file.
+/// The last segment is the version of every message in this file.
 pub const CALL_PATH: &str = "/.vofs/peer/1";
 pub const HEARTBEAT: std::time::Duration = std::time::Duration::from_secs(10);
 
@@ -45,7 +45,7 @@ pub struct Reply<T> {
 #[serde(rename_all = "snake_case")]
 pub enum Request {
     Ping,
-    /// To an owner.
+    /// Asks an owner for a file operation.
     File {
         at: Place,
         operation: Box<Operation>,
@@ -53,38 +53,38 @@ pub enum Request {
         #[serde(default)]
         watch: bool,
     },
-    /// To an owner: keep telling me which of the folders that I watch have changed.
+    /// Asks an owner for a stream of the changes to the folders that the caller watches.
     Changes,
-    /// To another peer of the same user: withdraw what you expose at and below this path.
+    /// Asks another peer of the same user to withdraw its exposures at and below this path.
     Unexpose(VoPath),
-    /// To any peer: call me back, and say what time it is.
+    /// Asks any peer to connect back to the caller, and to report its time.
     Probe,
-    /// To any peer: which peers do you gossip with now?
+    /// Asks any peer which peers it gossips with now.
     Neighbours,
-    /// To any peer, for an admin: a page of your audit log.
+    /// Asks any peer for a page of its audit log, on behalf of an admin.
     Audit(audit::Query),
-    /// To any peer: what space do you offer now?
+    /// Asks any peer what space it offers now.
     Offers,
-    /// To a peer that offers space. The bytes of a put follow.
+    /// Asks a peer that offers space to act on an object. The bytes of a put follow the call.
     #[serde(rename = "shelf")]
     Branch(BranchCall),
-    /// From a pool's keeper to a peer that it has invited to be a standby. The answer is whether it now is one.
+    /// A pool's keeper invites a peer to be a standby. The answer is whether that peer now is one.
     Invite(Serial),
-    /// From that peer to the keeper.
+    /// The invited peer asks the keeper for the pool's descriptor.
     #[serde(rename = "deed")]
     Descriptor(Serial),
-    /// From the keeper to a standby, which is to forget the key.
+    /// The keeper tells a standby to forget the pool's key.
     Dismiss(Serial),
-    /// To a pool's keeper or standby.
+    /// Asks a pool's keeper or standby for the pool's status.
     PoolStatus(VoPath),
-    /// To the authority, as are the rest.
+    /// Asks the authority to change the VO state. The remaining requests go to the authority too.
     Change(Change),
     SignIn {
         user: UserName,
         password: Secret,
     },
     RenewToken(Token),
-    /// The only request that needs no certificate.
+    /// This is the only request that needs no certificate.
     Enrol(Enrolment),
 }
 
@@ -113,7 +113,7 @@ pub enum Operation {
         to: Option<Place>,
         replay: Replay,
     },
-    /// As `Replay`, for one that [`Replay::is_conditional`].
+    /// Takes the place of `Replay` when [`Replay::is_conditional`] is set.
     ConditionalReplay {
         to: Option<Place>,
         replay: Replay,
@@ -121,7 +121,7 @@ pub enum Operation {
 }
 
 impl Request {
-    /// What a peer must announce before it is sent this.
+    /// The capability that a peer must have announced before it is sent this request.
     pub fn capability(&self) -> Option<Capability> {
         match self {
             Self::File { operation, .. } => operation.capability(),
@@ -138,7 +138,7 @@ impl Operation {
         }
     }
 
-    pub fn only_reads(&self) -> bool {
+    pub fn is_read_only(&self) -> bool {
         match self {
             Self::Stat
             | Self::List

@@ -1,4 +1,4 @@
-//! Moving the chunks of a flow from and to files.
+//! Reads and writes the chunks of a byte stream in files.
 
 use std::{
     fs::File,
@@ -7,14 +7,14 @@ use std::{
 
 use bytes::Bytes;
 
-/// What is read at a time. It stays in the processor's cache on its way to the socket, and a
-/// reader that stalls holds little.
+/// The size of one read. A chunk of this size stays in the processor's cache until it is sent, and
+/// a reader that stalls holds little memory.
 pub const CHUNK_BYTES: usize = 128 << 10;
 
-/// Fewer than `length` bytes only at the file's end. This blocks.
-pub fn read_at(mut file: &File, at: u64, length: usize) -> io::Result<Vec<u8>> {
+/// Returns fewer than `length` bytes only at the end of the file. This blocks.
+pub fn read_at(mut file: &File, offset: u64, length: usize) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::with_capacity(length);
-    file.seek(SeekFrom::Start(at))?;
+    file.seek(SeekFrom::Start(offset))?;
     file.take(length as u64).read_to_end(&mut bytes)?;
     Ok(bytes)
 }
@@ -22,13 +22,14 @@ pub fn read_at(mut file: &File, at: u64, length: usize) -> io::Result<Vec<u8>> {
 /// Returns how many bytes `chunks` had. This blocks.
 pub fn write_chunks(mut file: &File, chunks: &[Bytes]) -> io::Result<u64> {
     let slices = chunks.iter().filter(|chunk| !chunk.is_empty()).map(|chunk| IoSlice::new(chunk));
-    let (mut slices, mut total): (Vec<_>, _) = (slices.collect(), 0);
-    let mut left = &mut slices[..];
-    while !left.is_empty() {
-        match file.write_vectored(left) {
+    let mut slices: Vec<_> = slices.collect();
+    let mut total = 0;
+    let mut unwritten = &mut slices[..];
+    while !unwritten.is_empty() {
+        match file.write_vectored(unwritten) {
             Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
             Ok(count) => {
-                IoSlice::advance_slices(&mut left, count);
+                IoSlice::advance_slices(&mut unwritten, count);
                 total += count as u64;
             }
             Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}

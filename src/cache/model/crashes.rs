@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, fs};
 
-use super::{Vo, World, wire::Loss};
+use super::{ModelVo, Simulation, transport::Loss};
 use crate::{
     backend::{Conditions, Edit},
     store::{Batch, Table},
@@ -12,16 +12,17 @@ use crate::{
 const CAROL: usize = 2;
 
 /// carol queues one write of each kind, while ada changes some of the same files.
-async fn prepare(vo: &Vo) -> World<'_> {
-    let world = World::new(vo);
-    let (ada, carol) = (&world.clients[0], &world.clients[CAROL]);
+async fn prepare(vo: &ModelVo) -> Simulation<'_> {
+    let simulation = Simulation::new(vo);
+    let ada = &simulation.clients[0];
+    let carol = &simulation.clients[CAROL];
     ada.edit("/a/old", Edit::MakeFolder).await.unwrap();
     for name in ["plain", "both", "moved", "deleted", "old/inside", "saved"] {
         ada.write(&format!("/a/{name}"), name, Conditions::default()).await.unwrap();
     }
-    carol.look("/a").await.unwrap();
+    carol.read_tree("/a").await.unwrap();
     carol.cache.flush().await.unwrap();
-    world.net.cut.lock().insert(carol.subject.peer);
+    simulation.net.partitioned.lock().insert(carol.subject.peer);
     carol.edit("/a/new", Edit::MakeFolder).await.unwrap();
     for name in ["new/file", "plain", "both", "clash", "saved.tmp"] {
         carol
@@ -42,16 +43,16 @@ async fn prepare(vo: &Vo) -> World<'_> {
             .unwrap();
     }
     ada.edit("/a/clash", Edit::MakeFolder).await.unwrap();
-    world.net.cut.lock().clear();
-    world
+    simulation.net.partitioned.lock().clear();
+    simulation
 }
 
 /// The files on the owner's disk, without the times in their names.
-fn files(world: &World<'_>) -> Vec<String> {
+fn files(simulation: &Simulation<'_>) -> Vec<String> {
     let file = |(path, contents): (String, Option<String>)| {
         Some(format!("{}: {}", path.split("-20").next()?, contents?))
     };
-    world.disks().into_iter().filter_map(file).collect()
+    simulation.disks().into_iter().filter_map(file).collect()
 }
 
 const EXPECTED: [&str; 8] = [
@@ -67,7 +68,7 @@ const EXPECTED: [&str; 8] = [
 
 #[tokio::test(start_paused = true)]
 async fn a_crash_at_any_step_ends_as_no_crash_does() {
-    let vo = Vo::new();
+    let vo = ModelVo::new();
     let store = &vo.members[0].store;
     let receipts =
         || store.scan(Table::Receipts, "").map(|row| row.unwrap().0).collect::<BTreeSet<_>>();
@@ -75,50 +76,54 @@ async fn a_crash_at_any_step_ends_as_no_crash_does() {
         for (loss, owner_crashes) in
             [(Loss::Request, false), (Loss::Reply, false), (Loss::Reply, true)]
         {
-            let mut world = prepare(&vo).await;
-            // First up to the call before, so that the receipts of the fatal round can be told apart.
-            *world.net.mishap.lock() = Some((calls, Loss::Request));
-            world.clients[CAROL].replay().await;
-            if world.net.mishap.lock().take().is_some() {
-                assert_eq!((calls, files(&world)), (12, EXPECTED.map(String::from).into()));
+            let mut simulation = prepare(&vo).await;
+            // A first round stops before that call, so that the receipts of the next can be told
+            // apart.
+            *simulation.net.planned_loss.lock() = Some((calls, Loss::Request));
+            simulation.clients[CAROL].replay().await;
+            if simulation.net.planned_loss.lock().take().is_some() {
+                assert_eq!((calls, files(&simulation)), (12, EXPECTED.map(String::from).into()));
                 return;
             }
-            world.net.cut.lock().clear();
-            *world.net.mishap.lock() = Some((0, loss));
+            simulation.net.partitioned.lock().clear();
+            *simulation.net.planned_loss.lock() = Some((0, loss));
             let before = receipts();
-            world.replay_and_crash(CAROL).await;
+            simulation.replay_and_crash(CAROL).await;
             // The owner changed its disk, and died before it could note that.
             let mut unwritten = Batch::default();
-            receipts()
-                .difference(&before)
-                .filter(|_| owner_crashes)
-                .for_each(|key| unwritten.delete(Table::Receipts, key));
+            if owner_crashes {
+                for key in receipts().difference(&before) {
+                    unwritten.delete(Table::Receipts, key);
+                }
+            }
             store.apply(unwritten).unwrap();
 
-            world.net.cut.lock().clear();
-            world.replay_and_crash(CAROL).await;
-            assert!(!world.clients[CAROL].replay().await);
+            simulation.net.partitioned.lock().clear();
+            simulation.replay_and_crash(CAROL).await;
+            assert!(!simulation.clients[CAROL].replay().await);
             assert_eq!(
-                files(&world),
+                files(&simulation),
                 EXPECTED,
                 "after {calls} calls, {loss:?}, owner crashes: {owner_crashes}"
             );
-            assert_eq!(world.queue_folder(CAROL).read_dir().unwrap().count(), 0);
+            assert_eq!(simulation.queue_folder(CAROL).read_dir().unwrap().count(), 0);
         }
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_write_that_is_replayed_again_does_not_undo_what_came_after() {
-    let vo = Vo::new();
-    let mut world = prepare(&vo).await;
-    world.replay_and_crash(CAROL).await;
-    let disk = world.folder.path().join("a");
+    let vo = ModelVo::new();
+    let mut simulation = prepare(&vo).await;
+    simulation.replay_and_crash(CAROL).await;
+    let disk = simulation.folder.path().join("a");
     fs::remove_dir_all(disk.join("new")).unwrap();
-    ["plain", "moved"].iter().for_each(|name| fs::write(disk.join(name), "later").unwrap());
+    for name in ["plain", "moved"] {
+        fs::write(disk.join(name), "later").unwrap();
+    }
     fs::create_dir(disk.join("old")).unwrap();
-    let later = world.disks();
-    assert_eq!(world.clients[CAROL].cache.status().queue.len(), 11);
-    assert!(!world.clients[CAROL].replay().await);
-    assert_eq!(world.disks(), later);
+    let later = simulation.disks();
+    assert_eq!(simulation.clients[CAROL].cache.status().queue.len(), 11);
+    assert!(!simulation.clients[CAROL].replay().await);
+    assert_eq!(simulation.disks(), later);
 }

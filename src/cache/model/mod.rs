@@ -1,8 +1,8 @@
-//! The real caches, owners and queues of three peers in one process, with a wire that can fail.
+//! The real caches, owners and queues of three peers in one process, with a network that can fail.
 
 mod crashes;
 mod histories;
-mod wire;
+mod transport;
 
 use std::{collections::BTreeMap, fs, path::PathBuf, sync::Arc};
 
@@ -11,8 +11,8 @@ use bytes::Bytes;
 use futures_util::TryStreamExt;
 use jiff::SignedDuration;
 use tempfile::TempDir;
+use transport::{FaultyTransport, SimulatedNetwork};
 use voms::{Caller, Change, Serial, UserName, VoPath};
-use wire::{Net, Wire};
 
 use super::{Cache, Options};
 use crate::{
@@ -43,7 +43,7 @@ impl Reservations for NoReservations {
     }
 }
 
-struct Member {
+struct ModelMember {
     caller: Caller,
     subject: Arc<Subject>,
     store: Arc<Store>,
@@ -51,14 +51,14 @@ struct Member {
     local: Arc<Owner<DiskStorage>>,
 }
 
-/// What is slow to set up, and so is shared by many histories.
-struct Vo {
+/// The parts that are slow to set up, and so are shared by many histories.
+struct ModelVo {
     memory: MemoryVo,
-    members: Vec<Member>,
+    members: Vec<ModelMember>,
     scratch: TempDir,
 }
 
-impl Vo {
+impl ModelVo {
     fn new() -> Self {
         // Syncs cost nothing there, and these tests crash no machine.
         let scratch = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
@@ -66,8 +66,8 @@ impl Vo {
         let member = |caller: Caller| {
             let home = scratch.path().canonicalize().unwrap().join(caller.user.as_str());
             let store = Arc::new(Store::open(&home.join("db"), true).unwrap());
-            let (roots, audit) =
-                (Arc::new(Roots::load(&store).unwrap()), Arc::new(Audit::new(&home)));
+            let roots = Arc::new(Roots::load(&store).unwrap());
+            let audit = Arc::new(Audit::new(&home));
             let durability = Durability::Relaxed;
             let state =
                 OwnerState::open(store.clone(), durability, audit, Arc::new(NoReservations))
@@ -83,7 +83,7 @@ impl Vo {
                 DiskStorage::open(options, roots.clone(), store.clone(), state.watchers.clone());
             let local = Owner::new(disk.unwrap(), state).into();
             let subject = Subject::of_peer(caller.user.clone(), caller.peer).into();
-            Member { caller, subject, store, roots, local }
+            ModelMember { caller, subject, store, roots, local }
         };
         let members = [memory.ada.clone(), memory.join("bob", &[]), memory.join("carol", &[])]
             .map(member)
@@ -94,36 +94,37 @@ impl Vo {
 }
 
 /// A peer's process, as far as other peers' files go.
-struct Client {
+struct ModelPeer {
     cache: Arc<Cache>,
     files: Files,
     subject: Arc<Subject>,
 }
 
 #[async_trait]
-impl Subjects for Client {
+impl Subjects for ModelPeer {
     async fn subject_of(&self, _: &UserName) -> Result<Arc<Subject>> {
         Ok(self.subject.clone())
     }
 }
 
-/// Empty folders and empty caches.
-struct World<'a> {
-    vo: &'a Vo,
-    net: Arc<Net>,
-    clients: Vec<Client>,
+/// One run, which starts with empty folders and empty caches.
+struct Simulation<'a> {
+    vo: &'a ModelVo,
+    net: Arc<SimulatedNetwork>,
+    clients: Vec<ModelPeer>,
     folder: TempDir,
 }
 
-impl<'a> World<'a> {
-    fn new(vo: &'a Vo) -> Self {
+impl<'a> Simulation<'a> {
+    fn new(vo: &'a ModelVo) -> Self {
         let folder = tempfile::tempdir_in(vo.scratch.path()).unwrap();
-        let net = Arc::new(Net::new(
+        let net = Arc::new(SimulatedNetwork::new(
             vo.members.iter().map(|member| (member.caller.peer, member.local.clone())),
         ));
         for (name, member) in EXPOSED.iter().zip(&vo.members) {
             fs::create_dir(folder.path().join(name)).unwrap();
-            let (path, peer) = (format!("/{name}").parse::<VoPath>().unwrap(), member.caller.peer);
+            let path = format!("/{name}").parse::<VoPath>().unwrap();
+            let peer = member.caller.peer;
             let claim = vo
                 .memory
                 .change(&member.caller, Change::Place { path: path.clone(), stamp: 1 })
@@ -144,9 +145,9 @@ impl<'a> World<'a> {
             member.roots.insert(exposure.id(), root);
             vo.memory.tree.write().insert(exposure);
         }
-        let mut world = Self { vo, net, clients: Vec::new(), folder };
-        world.clients = (0..3).map(|peer| world.start(peer)).collect();
-        world
+        let mut simulation = Self { vo, net, clients: Vec::new(), folder };
+        simulation.clients = (0..3).map(|peer| simulation.start(peer)).collect();
+        simulation
     }
 
     fn queue_folder(&self, peer: usize) -> PathBuf {
@@ -154,8 +155,9 @@ impl<'a> World<'a> {
     }
 
     /// The three clocks are an hour apart.
-    fn start(&self, peer: usize) -> Client {
-        let (Member { subject, local, .. }, pep) = (&self.vo.members[peer], &self.vo.memory.pep);
+    fn start(&self, peer: usize) -> ModelPeer {
+        let ModelMember { subject, local, .. } = &self.vo.members[peer];
+        let pep = &self.vo.memory.pep;
         let clock =
             Clock::new(move || Clock::system().now() + SignedDuration::from_hours(peer as i64 - 1));
         let options = Options {
@@ -165,9 +167,9 @@ impl<'a> World<'a> {
             clock,
             jobs: Jobs::default(),
         };
-        let wire = Arc::new(Wire { net: self.net.clone(), from: subject.peer });
-        let cache = Cache::open(options, wire, pep.clone(), subject.clone()).unwrap();
-        Client {
+        let transport = Arc::new(FaultyTransport { net: self.net.clone(), from: subject.peer });
+        let cache = Cache::open(options, transport, pep.clone(), subject.clone()).unwrap();
+        ModelPeer {
             files: Files::new(
                 subject.peer,
                 pep.clone(),
@@ -182,7 +184,8 @@ impl<'a> World<'a> {
 
     /// Whatever the process had not written is gone.
     async fn crash(&mut self, peer: usize) {
-        // The runtime's clock is paused, so this ends when its tasks have, as they would with a process.
+        // The runtime's clock is paused, so this ends when its tasks have, as they would with a
+        // process.
         tokio::time::sleep(std::time::Duration::from_millis(1)).await;
         self.clients[peer] = self.start(peer);
     }
@@ -192,20 +195,19 @@ impl<'a> World<'a> {
         let files = self.queue_folder(peer).read_dir().unwrap().map(|entry| entry.unwrap().path());
         let files: Vec<_> = files.map(|path| (fs::read(&path).unwrap(), path)).collect();
         self.clients[peer].replay().await;
-        files
-            .iter()
-            .filter(|(_, path)| !path.exists())
-            .for_each(|(bytes, path)| fs::write(path, bytes).unwrap());
+        for (bytes, path) in files.iter().filter(|(_, path)| !path.exists()) {
+            fs::write(path, bytes).unwrap();
+        }
         self.crash(peer).await;
     }
 
     /// Every file on the owners' disks with its contents, and every folder with none.
     fn disks(&self) -> BTreeMap<String, Option<String>> {
-        let (mut found, mut todo) =
-            (BTreeMap::new(), Vec::from(EXPOSED.map(|name| format!("/{name}"))));
-        while let Some(path) = todo.pop() {
+        let mut found = BTreeMap::new();
+        let mut unvisited = Vec::from(EXPOSED.map(|name| format!("/{name}")));
+        while let Some(path) = unvisited.pop() {
             let local = self.folder.path().join(&path[1..]);
-            todo.extend(
+            unvisited.extend(
                 local
                     .read_dir()
                     .into_iter()
@@ -222,7 +224,7 @@ fn path(text: &str) -> VoPath {
     text.parse().unwrap()
 }
 
-impl Client {
+impl ModelPeer {
     async fn replay(&self) -> bool {
         self.cache.replay(self, false).await.unwrap()
     }
@@ -243,12 +245,13 @@ impl Client {
         Ok((own, batches.try_concat().await?))
     }
 
-    /// All that shows at and below `at`, in the form of [`World::disks`].
-    async fn look(&self, at: &str) -> Result<BTreeMap<String, Option<String>>> {
-        let (mut found, mut todo) = (BTreeMap::new(), vec![at.to_owned()]);
-        while let Some(at) = todo.pop() {
+    /// Everything that the peer sees at and below `at`, in the form of [`Simulation::disks`].
+    async fn read_tree(&self, at: &str) -> Result<BTreeMap<String, Option<String>>> {
+        let mut found = BTreeMap::new();
+        let mut unvisited = vec![at.to_owned()];
+        while let Some(at) = unvisited.pop() {
             let (own, entries) = self.list(&at).await?;
-            todo.extend(entries.iter().map(|entry| format!("{at}/{}", entry.name)));
+            unvisited.extend(entries.iter().map(|entry| format!("{at}/{}", entry.name)));
             found.insert(
                 at.clone(),
                 if own.meta.is_folder() { None } else { Some(self.read(&at).await?) },

@@ -72,8 +72,8 @@ impl PinFetcher {
         update(self.progress.lock().get_or_insert_default());
     }
 
-    /// Returns whether any of `roots` exists. It continues past failures, and then reports the first.
-    /// Unless `is_full`, it enters only the subfolders that have no cached listing.
+    /// Returns whether any of `roots` exists. It continues past failures, and then reports the
+    /// first. Unless `is_full`, it enters only the subfolders that have no cached listing.
     pub async fn fetch_trees(&self, roots: Vec<Permit>, is_full: bool) -> Result<bool> {
         for root in &roots {
             self.listeners.listen_to(owner_of(root));

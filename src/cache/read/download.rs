@@ -140,9 +140,9 @@ async fn next_batch(bytes: &mut Fuse<ByteStream>) -> Option<Vec<Result<Bytes>>> 
 }
 
 impl Downloader {
-    /// Streams `range`. `whole_file` is all of the version, if the owner is sending it already. Once
-    /// this returns, the version is open here or at the owner, so replacing the file does not break
-    /// the read.
+    /// Streams `range`. `whole_file` is all of the version, if the owner is sending it already.
+    /// Once this returns, the version is open here or at the owner, so replacing the file does not
+    /// break the read.
     pub async fn read(
         mut self,
         range: Range<u64>,

@@ -41,8 +41,8 @@ impl Replayer {
         self.schedule.wait_until_due(&self.stores.queue, has_left_writes).await;
     }
 
-    /// Tries each waiting write once, and with `retry_refused` each refused one too. Returns whether
-    /// any write is still waiting.
+    /// Tries each waiting write once, and with `retry_refused` each refused one too. Returns
+    /// whether any write is still waiting.
     pub async fn run_round(&self, subjects: &dyn Subjects, retry_refused: bool) -> Result<bool> {
         let _round = self.round_lock.lock().await;
         self.schedule.record_round_start();
@@ -142,8 +142,8 @@ impl Replayer {
         }
         self.stores
             .run_blocking(move |stores| {
-                // A failed flush is ignored. On a full disk, deleting the files is what frees space,
-                // and the owner has all of these writes.
+                // A failed flush is ignored. On a full disk, deleting the files is what frees
+                // space, and the owner has all of these writes.
                 let _ = stores.metadata.flush().and(stores.flush_state());
                 stores.queue.delete_files(&applied)
             })

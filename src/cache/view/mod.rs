@@ -173,8 +173,8 @@ impl Overlay {
         Entry { meta, locks: Vec::new(), ..cached.entry }
     }
 
-    /// The version that a write at `node` builds on. Unless `conditions` name a version, that is the
-    /// one last read or written here, even if a later one has been listed.
+    /// The version that a write at `node` builds on. Unless `conditions` name a version, that is
+    /// the one last read or written here, even if a later one has been listed.
     pub fn base_version(
         &self,
         permit: &Permit,

@@ -206,8 +206,8 @@ impl WriteThrough {
         }
     }
 
-    /// The owners, if a change at these paths may be sent now. Writes that wait at those paths first
-    /// get a short chance to be replayed.
+    /// The owners, if a change at these paths may be sent now. Writes that wait at those paths
+    /// first get a short chance to be replayed.
     async fn owners_if_ready(&self, permits: &[&Permit]) -> Result<&dyn Owners> {
         let blocked = || permits.iter().find(|permit| self.stores.queue.affects(permit));
         self.owners.if_online()?;

@@ -89,7 +89,8 @@ impl OfflineCopier {
         Ok(())
     }
 
-    /// Receives all of the pieces before it queues any, so that a copy that breaks off leaves nothing.
+    /// Receives all of the pieces before it queues any, so that a copy that breaks off leaves
+    /// nothing.
     pub async fn import(
         &self,
         to: &Permit,

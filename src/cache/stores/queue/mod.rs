@@ -233,7 +233,8 @@ impl WriteQueue {
     /// Removes a write from memory. Its files stay until [`WriteQueue::delete_files`]. After a
     /// restart in between, an applied write is replayed again, which has no effect.
     pub fn remove(&self, write: &QueuedWrite) {
-        // Releasing the write's space takes another lock, so it happens after the index is unlocked.
+        // Releasing the write's space takes another lock, so it happens after the index is
+        // unlocked.
         let removed = self.index.lock().remove(write.made);
         drop(removed);
     }

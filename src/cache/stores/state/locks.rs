@@ -110,7 +110,8 @@ impl GrantedLocks {
         })
     }
 
-    /// Removes from `conditions` the tests that a local lock satisfies, as the owner would fail them.
+    /// Removes from `conditions` the tests that a local lock satisfies, as the owner would fail
+    /// them.
     pub fn remove_local_tests(&self, permit: &Permit, conditions: &mut Conditions) {
         let key = PathKey::of_shared(permit.path());
         let local = self.local_table(permit).covering(&key, permit.now());

@@ -28,28 +28,32 @@ pub enum Loss {
     Reply,
 }
 
-pub struct Net {
+pub struct SimulatedNetwork {
     owners: HashMap<PeerId, Arc<Owner<DiskStorage>>>,
     /// These peers reach nobody, and nobody reaches them.
-    pub cut: Mutex<HashSet<PeerId>>,
-    /// After so many more changes, one suffers this, and its caller is cut off.
-    pub mishap: Mutex<Option<(usize, Loss)>>,
+    pub partitioned: Mutex<HashSet<PeerId>>,
+    /// After this many more changes, the next one suffers this loss, and its caller is cut off.
+    pub planned_loss: Mutex<Option<(usize, Loss)>>,
 }
 
-impl Net {
+impl SimulatedNetwork {
     pub fn new(owners: impl Iterator<Item = (PeerId, Arc<Owner<DiskStorage>>)>) -> Self {
-        Self { owners: owners.collect(), cut: Mutex::default(), mishap: Mutex::default() }
+        Self {
+            owners: owners.collect(),
+            partitioned: Mutex::default(),
+            planned_loss: Mutex::default(),
+        }
     }
 }
 
-pub struct Wire {
-    pub net: Arc<Net>,
+pub struct FaultyTransport {
+    pub net: Arc<SimulatedNetwork>,
     pub from: PeerId,
 }
 
-impl Wire {
+impl FaultyTransport {
     fn peer(&self, owner: PeerId) -> Result<&Owner<DiskStorage>> {
-        let cut = self.net.cut.lock();
+        let cut = self.net.partitioned.lock();
         if cut.contains(&self.from) || cut.contains(&owner) {
             Err(Kind::Unavailable.because("cut off"))
         } else {
@@ -63,13 +67,15 @@ impl Wire {
 
     async fn change<T>(&self, call: impl Future<Output = Result<T>>) -> Result<T> {
         let loss = {
-            let mut mishap = self.net.mishap.lock();
-            let due = mishap.take_if(|(before, _)| *before == 0);
-            mishap.iter_mut().for_each(|(before, _)| *before -= 1);
+            let mut planned_loss = self.net.planned_loss.lock();
+            let due = planned_loss.take_if(|(before, _)| *before == 0);
+            if let Some((before, _)) = &mut *planned_loss {
+                *before -= 1;
+            }
             due
         };
         let Some((_, loss)) = loss else { return call.await };
-        self.net.cut.lock().insert(self.from);
+        self.net.partitioned.lock().insert(self.from);
         if loss == Loss::Reply {
             let _ = call.await;
         }
@@ -78,7 +84,7 @@ impl Wire {
 }
 
 #[async_trait]
-impl Backend for Wire {
+impl Backend for FaultyTransport {
     async fn stat(&self, permit: &Permit) -> Result<Entry> {
         self.owner(permit)?.stat(permit).await
     }
@@ -122,7 +128,7 @@ impl Backend for Wire {
 }
 
 #[async_trait]
-impl Owners for Wire {
+impl Owners for FaultyTransport {
     async fn replay(
         &self,
         permit: &Permit,
@@ -137,7 +143,7 @@ impl Owners for Wire {
         self.peer(owner).map(drop)
     }
 
-    /// The news is only a hint, so none comes.
+    /// Change notifications are only hints, so this sends none.
     async fn changes(&self, _: PeerId) -> Result<TryStream<Vec<Place>>> {
         Ok(futures_util::stream::pending().boxed())
     }

@@ -22,8 +22,6 @@ pub enum Next {
     After(Duration),
     /// When this future completes.
     When(BoxFuture<'static, ()>),
-    /// The job is finished, and leaves the status.
-    Never,
 }
 
 impl Next {
@@ -107,7 +105,6 @@ impl Jobs {
                 match outcome {
                     Ok(Next::After(period)) => sleep(period).await,
                     Ok(Next::When(event)) => event.await,
-                    Ok(Next::Never) => return,
                     Err(_) => sleep(backoff.next_wait()).await,
                 }
             }

@@ -1,12 +1,6 @@
 //! The peer's background jobs. Their names appear in `vofs status`, so they must not change.
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicU32, Ordering},
-    },
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use tokio::time::sleep;
 
@@ -34,8 +28,7 @@ pub fn start(peer: &Arc<Peer>) {
     on_log_change(peer, "policy files", |peer| async move { peer.policy_files.update().await });
 
     every(peer, "cache", SECOND / 2, |peer| async move { peer.stores.cache.flush().await });
-    let unfinished_rounds = Arc::new(AtomicU32::new(0));
-    repeat(peer, "write queue", move |peer| replay_writes(peer, unfinished_rounds.clone()));
+    repeat(peer, "write queue", replay_writes);
     repeat(peer, "pins", refresh_pins);
     repeat(peer, "cached rights", purge_unreadable);
     every(peer, "old records", 3600 * SECOND, delete_old_records);
@@ -79,13 +72,9 @@ where
     });
 }
 
-/// `unfinished_rounds` counts the rounds in a row that have left writes in the queue.
-async fn replay_writes(peer: Arc<Peer>, unfinished_rounds: Arc<AtomicU32>) -> Result<Next> {
-    let earlier = unfinished_rounds.swap(0, Ordering::Relaxed);
-    let has_waiting_writes = peer.stores.cache.replay(&peer.auth, false).await?;
-    let rounds = if has_waiting_writes { earlier.saturating_add(1) } else { 0 };
-    unfinished_rounds.store(rounds, Ordering::Relaxed);
-    Ok(Next::when(async move { peer.stores.cache.wait_for_work(rounds).await }))
+async fn replay_writes(peer: Arc<Peer>) -> Result<Next> {
+    let has_left_writes = peer.stores.cache.replay(&peer.auth, false).await?;
+    Ok(Next::when(async move { peer.stores.cache.wait_for_work(has_left_writes).await }))
 }
 
 async fn refresh_pins(peer: Arc<Peer>) -> Result<Next> {

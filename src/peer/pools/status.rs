@@ -7,10 +7,9 @@ use voms::{Right, VoPath};
 use super::PoolAdmin;
 use crate::{
     error::{Kind, Result},
-    namespace::MAX_STANDBYS,
     pep::Subject,
     pool::PoolStatus,
-    rpc::wire::Request,
+    rpc::{RpcClient, wire::Request},
 };
 
 impl PoolAdmin {
@@ -22,14 +21,7 @@ impl PoolAdmin {
         };
         let ask =
             |peer| self.network.rpc.ask(peer, Some(subject), Request::PoolStatus(path.clone()));
-        let standbys = exposure.pool.as_ref().map(|mark| mark.standbys.clone()).unwrap_or_default();
-        let mut answer = ask(exposure.peer).await;
-        for standby in standbys.into_iter().take(MAX_STANDBYS) {
-            if answer.as_ref().is_err_and(|error| error.kind == Kind::Unavailable) {
-                answer = ask(standby).await.or(answer);
-            }
-        }
-        answer
+        RpcClient::fall_back_to_standbys(&exposure, ask(exposure.peer).await, ask).await
     }
 
     /// The status as this peer sees it. The caller must be allowed to list the pool or to set its

@@ -149,6 +149,7 @@ pub fn wire(
         queue_folder: home.file(Home::QUEUE),
         limit: if settings.cache { settings.cache_size.0 } else { 0 },
         clock: clock.clone(),
+        jobs: jobs.clone(),
     };
     let cache = Cache::open(options, remote.clone(), pep.clone(), own_subject.clone())?;
     let others: Arc<dyn Backend> = if settings.cache { cache.clone() } else { remote };

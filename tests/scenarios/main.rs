@@ -13,6 +13,7 @@ mod file_commands;
 mod gossip;
 pub mod harness;
 mod in_process;
+mod layers;
 mod limits;
 mod links;
 mod main_job;

@@ -7,7 +7,7 @@ pub mod harness;
 
 use std::{io::Read, time::Instant};
 
-use harness::{Dav, Peer, World};
+use harness::{Dav, Peer, TestBed};
 use serde_json::json;
 
 const ROUNDS: usize = 21;
@@ -23,8 +23,8 @@ fn post(api: &Dav, route: &str, body: serde_json::Value) {
     .is(200);
 }
 
-fn expose(world: &World, api: &Dav, path: &str) {
-    post(api, "exposures", json!({"local": world.path("disk"), "path": format!("{path}/folder")}));
+fn expose(bed: &TestBed, api: &Dav, path: &str) {
+    post(api, "exposures", json!({"local": bed.path("disk"), "path": format!("{path}/folder")}));
 }
 
 /// Milliseconds from before `act` until each of `clients` gets `status` for `path`.
@@ -51,32 +51,26 @@ fn report(what: &str, times: impl Iterator<Item = f64>) {
     );
 }
 
-fn start(world: &World, count: usize, flags: &str) -> Vec<Peer> {
-    let mut peers = vec![world.home("a")];
-    peers[0].up(&format!("--user ada --password-file {} {flags}", world.password_file("ada")));
-    world.mkdir("disk");
+fn start(bed: &TestBed, count: usize, flags: &str) -> Vec<Peer> {
+    let mut peers = vec![bed.home("a")];
+    peers[0].up(&format!("--user ada --password-file {} {flags}", bed.password_file("ada")));
+    bed.mkdir("disk");
     for n in 1..count {
-        peers.push(world.join_with(
-            &peers[0],
-            &format!("user{n}"),
-            "teacher",
-            &n.to_string(),
-            flags,
-        ));
+        peers.push(bed.join_with(&peers[0], &format!("user{n}"), "teacher", &n.to_string(), flags));
     }
     peers
 }
 
 fn thirty_two_peers() {
-    let world = World::spawned();
-    let peers = start(&world, 32, "");
+    let bed = TestBed::spawned();
+    let peers = start(&bed, 32, "");
     for peer in peers.iter() {
         peer.sync_with(&peers[31]);
     }
     let apis: Vec<_> = peers.iter().map(Peer::operator).collect();
     let round = |n: usize| {
         let path = format!("/new{n}");
-        until_all(&apis, &path, 207, || expose(&world, &apis[n * 7 % 32], &path))
+        until_all(&apis, &path, 207, || expose(&bed, &apis[n * 7 % 32], &path))
     };
     report("32 peers, an exposure at a free path is visible everywhere", (0..100).map(round));
 
@@ -85,7 +79,7 @@ fn thirty_two_peers() {
     peers[0].ok("setacl -dir /d -acl teacher r");
     let removals = (0..5).map(|n| {
         let user = format!("tess{n}");
-        world.add_user(&peers[0], &user, "teacher");
+        bed.add_user(&peers[0], &user, "teacher");
         let clients: Vec<_> = peers.iter().map(|peer| peer.dav(&user)).collect();
         until_all(&clients, "/d", 207, || ());
         [
@@ -103,7 +97,7 @@ fn thirty_two_peers() {
     let remove = |n: usize| {
         let path = format!("/leaver{n}");
         let peer = peers[n].id();
-        until_all(&apis[..n], &path, 207, || expose(&world, &apis[n], &path));
+        until_all(&apis[..n], &path, 207, || expose(&bed, &apis[n], &path));
         until_all(&apis[..n], &path, 404, || change(json!({"change": "remove_peer", "peer": peer})))
     };
     report("32 peers, a removed peer is dropped everywhere", (27..32).rev().map(remove));
@@ -111,8 +105,8 @@ fn thirty_two_peers() {
 
 /// The paper's first experiment, on a chain of nine peers.
 fn hops() {
-    let world = World::spawned();
-    let peers = start(&world, 9, "--neighbours manual");
+    let bed = TestBed::spawned();
+    let peers = start(&bed, 9, "--neighbours manual");
     let ids: Vec<_> = peers.iter().map(Peer::id).collect();
     for (n, peer) in peers.iter().enumerate().skip(1) {
         peer.ok(&format!("neighbour add {}", peers[n - 1].address));
@@ -129,8 +123,7 @@ fn hops() {
     for hops in [1, 2, 4, 8] {
         let round = |n| {
             let path = format!("/d/{hops}-{n}");
-            let time =
-                until_all(&apis[hops..=hops], &path, 207, || expose(&world, &apis[0], &path));
+            let time = until_all(&apis[hops..=hops], &path, 207, || expose(&bed, &apis[0], &path));
             until_all(&apis, &path, 207, || ());
             time
         };
@@ -140,8 +133,8 @@ fn hops() {
 
 /// The paper's second experiment: the time from reconnecting until the last missed update is in.
 fn missed_updates() {
-    let world = World::spawned();
-    let peers = start(&world, 2, "--neighbours manual");
+    let bed = TestBed::spawned();
+    let peers = start(&bed, 2, "--neighbours manual");
     peers[0].ok("expose disk /d");
     peers[1].ok("neighbour add ada");
     peers[1].sync_with(&peers[0]);
@@ -152,7 +145,7 @@ fn missed_updates() {
             let paths: Vec<_> =
                 (0..missed).map(|update| format!("/d/{missed}-{n}-{update}")).collect();
             for path in paths.iter() {
-                expose(&world, &apis[0], path);
+                expose(&bed, &apis[0], path);
             }
             assert_ne!(apis[1].propfind(&paths[0], "0").status, 207);
             until_all(&apis[1..], &paths[missed - 1], 207, || {
@@ -165,8 +158,8 @@ fn missed_updates() {
 
 fn memory() {
     for mebibytes in [64, 4096] {
-        let world = World::spawned();
-        let (mut ada, mut bob) = world.ada_and_bob();
+        let bed = TestBed::spawned();
+        let (mut ada, mut bob) = bed.ada_and_bob();
         let token = bob.ok("token");
         // A restart forgets the peak that hashing the first passwords left.
         for peer in [&mut ada, &mut bob] {
@@ -203,8 +196,8 @@ fn memory() {
 fn replay() {
     const AT_ONCE: usize = 16;
     for count in [1000, 10_000] {
-        let world = World::spawned();
-        let (_ada, bob) = world.ada_and_bob();
+        let bed = TestBed::spawned();
+        let (_ada, bob) = bed.ada_and_bob();
         let dav = bob.dav("bob");
         let contents = "x".repeat(4096);
         let write_all = |folder: &str| {
@@ -230,7 +223,7 @@ fn replay() {
         bob.ok("online");
         bob.ok("sync");
         let replayed = start.elapsed().as_secs_f64();
-        assert_eq!(world.names("disk/queued").len(), count);
+        assert_eq!(bed.names("disk/queued").len(), count);
         println!(
             "{count} writes of 4 KiB: {online:.2} s online, {queueing:.2} s to queue, {replayed:.2} s to replay, which is {:.2} times online",
             replayed / online
@@ -239,8 +232,8 @@ fn replay() {
 }
 
 fn hung_owner() {
-    let world = World::spawned();
-    let (ada, bob) = world.ada_and_bob();
+    let bed = TestBed::spawned();
+    let (ada, bob) = bed.ada_and_bob();
     let dav = bob.dav("bob");
     dav.put("/d/f", "cached").is(201);
     ada.signal(rustix::process::Signal::STOP);

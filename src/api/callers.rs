@@ -69,7 +69,7 @@ impl FromRequestParts<Arc<Peer>> for Member {
         let AnyPassword(AuthenticatedClient { subject, access }) =
             AnyPassword::from_request_parts(head, peer).await?;
         if access < AccessLevel::Home {
-            subject.check_manages(&peer.network.state())?;
+            subject.check_manages(&peer.network.state(), peer.clock.now())?;
         }
         Ok(Self { subject, access })
     }

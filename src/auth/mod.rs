@@ -76,7 +76,7 @@ pub fn peer_removed() -> Error {
 /// Whether `subject` is an admin, and signed in with a credential that may manage the VO.
 pub fn is_admin(pep: &Pep, subject: &Subject) -> bool {
     let state = &pep.snapshot().state;
-    subject.check_manages(state).is_ok()
+    subject.check_manages(state, pep.now()).is_ok()
         && state.user(&subject.user).is_some_and(|user| user.is_admin(pep.now()))
 }
 

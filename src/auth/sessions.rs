@@ -132,7 +132,7 @@ impl Sessions {
     }
 
     pub(super) fn may_manage(&self, subject: &Subject) -> bool {
-        subject.check_manages(&self.replica.snapshot().state).is_ok()
+        subject.check_manages(&self.replica.snapshot().state, self.clock.now()).is_ok()
     }
 
     /// Returns any valid sign-in of `user` at this peer.

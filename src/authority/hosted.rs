@@ -72,7 +72,7 @@ impl Host for HostedAuthority {
 impl HostedAuthority {
     pub async fn change(self: &Arc<Self>, subject: &Subject, change: Change) -> Result<Outcome> {
         let _changing = self.change_lock.lock().await;
-        subject.check_manages(&self.state())?;
+        subject.check_manages(&self.state(), self.now())?;
         let hosted = self.clone();
         let caller = Caller {
             user: subject.user.clone(),

@@ -38,8 +38,8 @@ use pins::{PinChanges, PinFetcher, Pins};
 use read::{EntryReader, FileReader};
 use recorder::Recorder;
 use replay::{ReplaySchedule, ReplaySender, Replayer};
-pub use status::{CacheFlags as Marks, CacheStatus};
-use status::{CacheFlags, FolderFlags};
+use status::FolderFlags;
+pub use status::{CacheFlags, CacheStatus};
 pub use stores::QueuedInfo;
 use stores::Stores;
 use view::Overlay;
@@ -180,7 +180,7 @@ impl Cache {
 
     /// Returns a blocking function that gives the flags of `folder` and of the entries in it. Only
     /// the writes of `user` count as waiting, or everyone's if there is no `user`.
-    pub fn marker(
+    pub fn flags_in(
         &self,
         folder: &VoPath,
         user: Option<&UserName>,

@@ -85,7 +85,7 @@ impl Offers {
     }
 
     /// The id of the offer of `folder`, if that folder is offered.
-    pub fn at(&self, folder: &Path) -> Option<Serial> {
+    pub fn id_of(&self, folder: &Path) -> Option<Serial> {
         let folder = folder.canonicalize().unwrap_or_else(|_| folder.into());
         self.all_terms().into_iter().find(|terms| terms.folder == folder).map(|terms| terms.id)
     }
@@ -112,7 +112,7 @@ impl Offers {
             refuse(format_args!("an offer must be at least {}", String::from(Size(MIN_SIZE))))
         } else if to.len() > MAX_ROLES {
             refuse(format_args!("an offer can be open to at most {MAX_ROLES} roles"))
-        } else if self.at(folder).is_none() && self.all.read().len() >= MAX_OFFERS {
+        } else if self.id_of(folder).is_none() && self.all.read().len() >= MAX_OFFERS {
             refuse(format_args!("a peer can make at most {MAX_OFFERS} offers: withdraw one first"))
         } else {
             Ok(())
@@ -121,9 +121,9 @@ impl Offers {
 
     /// Offers `folder`, or changes its terms if it is offered already. `folder` must exist, and its
     /// path must contain no symbolic link. This blocks.
-    pub fn make(&self, folder: PathBuf, size: u64, to: BTreeSet<Role>) -> Result<Serial> {
+    pub fn create(&self, folder: PathBuf, size: u64, to: BTreeSet<Role>) -> Result<Serial> {
         let _changing = self.change_lock.lock();
-        let id = self.at(&folder).unwrap_or_else(Serial::random);
+        let id = self.id_of(&folder).unwrap_or_else(Serial::random);
         self.check_terms(&folder, size, &to)?;
         let terms = Terms { id, folder, size, to, withdrawn: false };
         terms.create_root()?;
@@ -157,7 +157,7 @@ impl Offers {
     }
 
     /// Removes the withdrawn offers that their pools have emptied.
-    pub async fn sweep(self: &Arc<Self>) -> Result<()> {
+    pub async fn remove_withdrawn(self: &Arc<Self>) -> Result<()> {
         for Terms { id, .. } in self.all_terms().into_iter().filter(|terms| terms.withdrawn) {
             let offers = self.clone();
             blocking(move || {

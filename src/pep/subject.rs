@@ -91,8 +91,8 @@ impl Subject {
     }
 
     /// As [`Subject::check`], for more than files: a device's password or a bearer token will not do.
-    pub fn check_manages(&self, state: &VoState) -> Result<()> {
-        self.check(state, Timestamp::now())?;
+    pub fn check_manages(&self, state: &VoState, now: Timestamp) -> Result<()> {
+        self.check(state, now)?;
         let main = state.user(&self.user).and_then(|user| user.password);
         if self.limit.is_some() || (self.credential.is_some() && self.credential != main) {
             return Err(Kind::Denied.because(

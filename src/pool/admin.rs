@@ -69,7 +69,7 @@ impl Pool {
     }
 
     /// Makes an invited peer a standby, and returns the descriptor, with the key, to send to it.
-    pub async fn entrust(self: &Arc<Self>, peer: PeerId) -> Result<PoolDescriptor> {
+    pub async fn add_standby(self: &Arc<Self>, peer: PeerId) -> Result<PoolDescriptor> {
         let path = self.path.clone();
         let require_invited = move |config: &Config| {
             if config.invited.contains(&peer) || config.standbys.contains(&peer) {
@@ -159,7 +159,7 @@ impl Pool {
     }
 
     /// Ends an empty pool, and deletes its objects from the branches that answer.
-    pub async fn dissolve(self: &Arc<Self>) -> Result<()> {
+    pub async fn remove(self: &Arc<Self>) -> Result<()> {
         self.prepare_to_change().await?;
         // This fails if the keeper has a successor, whose files would not show in this directory.
         self.checkpoint().await?;

@@ -30,11 +30,6 @@ use std::{path::PathBuf, sync::Arc};
 use parking_lot::Mutex;
 use voms::{Serial, VoPath};
 
-// The earlier names, which the peer, the API and the command line still use.
-pub use self::{
-    AuditReport as Audited, BranchLocation as Site, MaintenanceConfig as Care, Takeover as Claim,
-    TaskProgress as Job,
-};
 use self::{
     branches::Branches,
     directory::Position,
@@ -116,7 +111,7 @@ impl Pool {
     }
 
     /// Whether this peer is the keeper, as far as it knows.
-    pub fn is_kept(&self) -> bool {
+    pub fn is_keeper(&self) -> bool {
         self.log.role().is_keeper()
     }
 
@@ -129,7 +124,7 @@ impl Pool {
     pub fn is_dismissed(&self) -> bool {
         self.log.directory().is_ok_and(|directory| {
             directory.position > *self.key_received_at.lock()
-                && !directory.config.names(self.context.rpc.me)
+                && !directory.config.is_key_holder(self.context.rpc.me)
         })
     }
 
@@ -169,7 +164,7 @@ impl Pool {
     }
 
     /// Checks a report that this keeper has a successor. See [`Follower::check_for_successor`].
-    pub async fn look_again(&self) {
+    pub async fn check_for_successor(&self) {
         self.follower.check_for_successor().await;
     }
 

@@ -139,7 +139,7 @@ impl Pools {
         if let Some(known) = self.get(descriptor.id()) {
             *known.key_received_at.lock() = descriptor.key_received_at;
             self.save().await?;
-            return if known.is_kept() { Ok(()) } else { known.follower.catch_up().await };
+            return if known.is_keeper() { Ok(()) } else { known.follower.catch_up().await };
         }
         let pool = self.open_new(PoolDescriptor { is_own: false, ..descriptor }).await?;
         if let Err(error) = pool.follower.catch_up().await {
@@ -166,7 +166,7 @@ impl Pools {
 
     /// Starts the jobs of any pool that has none yet, and saves the descriptors. The peer calls
     /// this regularly, once it is serving its port and knows the VO.
-    pub async fn tend(self: &Arc<Self>) -> Result<()> {
+    pub async fn maintain(self: &Arc<Self>) -> Result<()> {
         let all = self.all();
         for pool in &all {
             pool.maintenance.schedule.start(pool);

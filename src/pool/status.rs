@@ -74,7 +74,7 @@ pub struct PoolStatus {
 impl PoolStatus {
     /// Removes what only the keeper's user may see: the addresses of buckets, and messages that
     /// could name any file.
-    pub fn mask(&mut self) {
+    pub fn redact(&mut self) {
         let hint = |_| "see `vofs pool status` at the keeper".into();
         self.obstacle = self.obstacle.take().map(hint);
         for bucket in self.branches.iter_mut().filter(|branch| branch.offer.is_none()) {
@@ -87,7 +87,7 @@ impl PoolStatus {
 impl Pool {
     pub async fn status(self: &Arc<Self>) -> Result<PoolStatus> {
         self.blobs.probe().await;
-        if !self.is_kept() {
+        if !self.is_keeper() {
             self.follower.catch_up().await?;
         }
         let pool = self.clone();

@@ -184,7 +184,7 @@ impl RpcClient {
     }
 
     /// Checks that a new connection to `peer` can be made, even if some are open already.
-    pub async fn knock(&self, peer: PeerId) -> Result<()> {
+    pub async fn check_connectable(&self, peer: PeerId) -> Result<()> {
         self.dial_for_calls(peer).await.map(drop)
     }
 

@@ -36,8 +36,6 @@ pub use folder::ObjectFolder;
 pub use level::Level;
 pub use object::{Capacity, MAX_OBJECT_BYTES, ObjectGroup, ObjectName, ObjectStorage};
 pub use rate_limiter::RateLimiter;
-// The earlier name, which the command line still uses.
-pub use repair::VerifyCounts as Faults;
 pub use repair::VerifyCounts;
 pub use s3::Bucket;
 pub use seal::{OpenError, PoolKey};

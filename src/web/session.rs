@@ -65,7 +65,7 @@ pub async fn show(
         Some(SessionInfo {
             roles: state.user(&subject.user)?.roles_at(peer.clock.now()).collect(),
             user: subject.user.clone(),
-            manages: subject.check_manages(state).is_ok(),
+            manages: subject.check_manages(state, peer.clock.now()).is_ok(),
             admin: is_admin(&peer.pep, &subject),
             own: access >= AccessLevel::OwnUser,
             may_expose: access >= AccessLevel::Machine,

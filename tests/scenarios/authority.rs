@@ -2,14 +2,14 @@
 
 use serde_json::Value;
 
-use crate::harness::{Peer, World, eventually, free_address};
+use crate::harness::{Peer, TestBed, eventually, free_address};
 
 /// bob exposes `bobs` at `/b` to teachers, of whom carol has a peer and tess has none.
-fn three_peers_with_bob_as_owner(world: &World) -> [Peer; 3] {
-    let (ada, bob) = world.ada_and_bob();
-    let carol = world.join(&ada, "carol", "teacher");
-    world.add_user(&ada, "tess", "teacher");
-    world.write("bobs/f", "bob's");
+fn three_peers_with_bob_as_owner(bed: &TestBed) -> [Peer; 3] {
+    let (ada, bob) = bed.ada_and_bob();
+    let carol = bed.join(&ada, "carol", "teacher");
+    bed.add_user(&ada, "tess", "teacher");
+    bed.write("bobs/f", "bob's");
     bob.ok("expose bobs /b");
     bob.ok("setacl -dir /b -acl teacher rwid");
     for peer in [&ada, &carol] {
@@ -20,8 +20,8 @@ fn three_peers_with_bob_as_owner(world: &World) -> [Peer; 3] {
 
 #[test]
 fn with_the_authority_dead_signed_in_users_carry_on_across_restarts() {
-    let world = World::spawned();
-    let [mut ada, mut bob, mut carol] = three_peers_with_bob_as_owner(&world);
+    let bed = TestBed::spawned();
+    let [mut ada, mut bob, mut carol] = three_peers_with_bob_as_owner(&bed);
     carol.dav("tess").get("/b/f").is(200);
     ada.kill();
     bob.crash_and_restart();
@@ -38,7 +38,7 @@ fn with_the_authority_dead_signed_in_users_carry_on_across_restarts() {
         .says("a first sign-in at this peer: this needs the authority");
     bob.refuses("setacl -dir /b -acl member r", "this needs the authority");
 
-    world.write("carols/g", "carol's");
+    bed.write("carols/g", "carol's");
     carol.ok("expose carols /b/nested");
     bob.ok("expose bobs /b/again");
     eventually("bob reads the new exposure", || {
@@ -57,8 +57,8 @@ fn with_the_authority_dead_signed_in_users_carry_on_across_restarts() {
 
 #[test]
 fn an_exposure_that_loses_the_race_for_its_path_is_not_opened_by_the_winner() {
-    let world = World::new();
-    let [mut ada, mut bob, carol] = three_peers_with_bob_as_owner(&world);
+    let bed = TestBed::new();
+    let [mut ada, mut bob, carol] = three_peers_with_bob_as_owner(&bed);
     ada.stop();
     bob.ok("expose bobs /free");
     bob.stop();
@@ -73,24 +73,24 @@ fn an_exposure_that_loses_the_race_for_its_path_is_not_opened_by_the_winner() {
 
 #[test]
 fn a_backup_brings_the_authority_up_at_a_new_address() {
-    let world = World::spawned();
-    let [mut ada, bob, carol] = three_peers_with_bob_as_owner(&world);
+    let bed = TestBed::spawned();
+    let [mut ada, bob, carol] = three_peers_with_bob_as_owner(&bed);
     let code = ada.ok("invite dan");
-    world.write("thesis", "not a backup");
+    bed.write("thesis", "not a backup");
     ada.refuses("backup thesis", "exists and is not a VOFS backup");
     ada.ok("backup vo.backup");
     ada.ok("backup vo.backup");
     // The restored authority must learn this from the others, and not undo it.
     ada.ok("role revoke carol teacher");
-    let mut dan = world.home("dan");
+    let mut dan = bed.home("dan");
     dan.up(&format!("--join {code}"));
     for peer in [&bob, &carol] {
         peer.sync_with(&ada);
     }
     ada.kill();
 
-    let mut new = world.home("new");
-    world.write("damaged", world.read("vo.backup").replacen("[\"", "[\"AAAA", 1));
+    let mut new = bed.home("new");
+    bed.write("damaged", bed.read("vo.backup").replacen("[\"", "[\"AAAA", 1));
     new.refuses("restore damaged", "its checksum does not match");
     bob.refuses("restore vo.backup", "is running in");
     new.ok("restore vo.backup");
@@ -102,14 +102,14 @@ fn a_backup_brings_the_authority_up_at_a_new_address() {
     carol.dav("carol").get("/b/f").is(403);
     carol.dav("carol").get("/d/f").is(200);
     assert_eq!(new.column("peer list", "user"), ["ada", "bob", "carol", "dan"]);
-    let eve = world.join_with(&new, "eve", "", "eve", &format!("--advertise {}", free_address()));
+    let eve = bed.join_with(&new, "eve", "", "eve", &format!("--advertise {}", free_address()));
     eventually("a new member reads", || eve.dav("eve").get("/d/f").status == 200);
 }
 
 #[test]
 fn removing_a_role_a_user_or_a_peer_takes_effect_everywhere_on_open_connections() {
-    let world = World::new();
-    let [ada, bob, carol] = three_peers_with_bob_as_owner(&world);
+    let bed = TestBed::new();
+    let [ada, bob, carol] = three_peers_with_bob_as_owner(&bed);
     let clients = [&ada, &bob, &carol].map(|peer| peer.dav("tess"));
     let all_get = |status| {
         eventually("all peers agree", || clients.iter().all(|dav| dav.get("/b/f").status == status))
@@ -123,7 +123,7 @@ fn removing_a_role_a_user_or_a_peer_takes_effect_everywhere_on_open_connections(
     all_get(401);
 
     // A new user of the same name inherits nothing.
-    world.add_user(&ada, "tess", "");
+    bed.add_user(&ada, "tess", "");
     all_get(403);
 
     let dav = carol.dav("carol");
@@ -150,8 +150,8 @@ fn removing_a_role_a_user_or_a_peer_takes_effect_everywhere_on_open_connections(
 
 #[test]
 fn the_vo_always_keeps_an_admin_and_its_authority() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
     ada.ok("role grant bob admin --until 2999-01-01");
     for line in
         ["user remove ada", "role revoke ada admin", "role grant ada admin --until 2999-01-01"]
@@ -165,19 +165,19 @@ fn the_vo_always_keeps_an_admin_and_its_authority() {
     bob.refuses("peer remove ada", "hosts the authority");
     bob.ok("role revoke ada admin");
     ada.refuses("invite eve", "ada is not an admin");
-    world.join(&bob, "eve", "");
+    bed.join(&bob, "eve", "");
 }
 
 #[test]
 fn the_audit_log_says_who_changed_wrote_and_was_denied() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
-    world.add_user(&ada, "sam", "");
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    bed.add_user(&ada, "sam", "");
     bob.dav("bob").put("/d/f", "").is(201);
     bob.dav("bob").transfer("MOVE", "/d/f", "/d/g").is(201);
     bob.dav("sam").get("/d/g").is(403);
     let log = |name: &str| -> Vec<Value> {
-        world.read(name).lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+        bed.read(name).lines().map(|line| serde_json::from_str(line).unwrap()).collect()
     };
     let brief = |line: &Value| {
         let fields = [
@@ -212,23 +212,23 @@ fn the_audit_log_says_who_changed_wrote_and_was_denied() {
 
 #[test]
 fn a_restored_authority_does_not_bring_a_removed_user_back() {
-    let world = World::new();
-    let (mut ada, mut bob) = world.ada_and_bob();
-    world.add_user(&ada, "gone", "teacher");
+    let bed = TestBed::new();
+    let (mut ada, mut bob) = bed.ada_and_bob();
+    bed.add_user(&ada, "gone", "teacher");
     ada.ok("backup vo.backup");
     ada.ok("user remove gone");
     bob.sync_with(&ada);
     for peer in [&mut ada, &mut bob] {
         peer.stop();
     }
-    let mut new = world.home("new");
+    let mut new = bed.home("new");
     new.ok("restore vo.backup");
     new.up("");
     new.refuses(
         "role grant gone guest",
         "may have changed since the backup: first start another peer",
     );
-    world.join(&new, "carol", "");
+    bed.join(&new, "carol", "");
 
     bob.up("");
     eventually("it has caught up", || new.run("role grant bob guest").status.success());

@@ -3,13 +3,13 @@
 use std::{io::Read, sync::atomic::Ordering};
 
 use crate::{
-    harness::{Peer, World, eventually, free_address, proxy::Proxy},
+    harness::{Peer, TestBed, eventually, free_address, proxy::Proxy},
     writes::LARGE,
 };
 
 /// ada is reached only through the proxy, which counts what she sends.
-fn through_a_proxy(world: &World) -> (Peer, Peer, Proxy) {
-    let (mut ada, mut bob) = world.ada_and_bob();
+fn through_a_proxy(bed: &TestBed) -> (Peer, Peer, Proxy) {
+    let (mut ada, mut bob) = bed.ada_and_bob();
     ada.stop();
     // bob does not know the new port, so no connection can bypass the proxy.
     ada.address = free_address();
@@ -33,13 +33,13 @@ fn patterned_bytes(bytes: usize) -> Vec<u8> {
 
 #[test]
 fn a_read_is_validated_and_outlives_its_owner_and_a_restart() {
-    let world = World::spawned();
-    let (mut ada, mut bob) = world.ada_and_bob();
-    world.write("disk/read", "one");
-    world.write("disk/unread", "never fetched");
+    let bed = TestBed::spawned();
+    let (mut ada, mut bob) = bed.ada_and_bob();
+    bed.write("disk/read", "one");
+    bed.write("disk/unread", "never fetched");
     let dav = bob.dav("bob");
     assert_eq!(dav.read("/d/read"), "one");
-    world.write("disk/read", "edited on the disk");
+    bed.write("disk/read", "edited on the disk");
     assert_eq!(dav.read("/d/read"), "edited on the disk");
     dav.put("/d/written", "kept as it passed").is(201);
     dav.list("/d");
@@ -63,14 +63,14 @@ fn a_read_is_validated_and_outlives_its_owner_and_a_restart() {
 
 #[test]
 fn readers_share_one_download_and_a_broken_one_resumes() {
-    let world = World::spawned();
-    let (mut ada, bob, Proxy { answered, .. }) = through_a_proxy(&world);
+    let bed = TestBed::spawned();
+    let (mut ada, bob, Proxy { answered, .. }) = through_a_proxy(&bed);
     let contents = patterned_bytes(LARGE);
     let dav = bob.dav("bob");
     let sent = || answered.swap(0, Ordering::Relaxed) as usize;
     let download =
         |path: &str| dav.open("GET", path, &[], "").unwrap().bytes().unwrap() == contents;
-    world.write("disk/shared", &contents);
+    bed.write("disk/shared", &contents);
     std::thread::scope(|scope| {
         for _ in 0..3 {
             scope.spawn(|| assert!(download("/d/shared")));
@@ -80,7 +80,7 @@ fn readers_share_one_download_and_a_broken_one_resumes() {
     assert!((LARGE..LARGE * 11 / 10).contains(&once), "{once} bytes were sent");
     assert!(download("/d/shared") && sent() < 1 << 20);
 
-    world.write("disk/broken", &contents);
+    bed.write("disk/broken", &contents);
     let mut first = dav.open("GET", "/d/broken", &[], "").unwrap();
     first.read_exact(&mut vec![0; LARGE / 8]).unwrap();
     ada.kill();
@@ -93,23 +93,23 @@ fn readers_share_one_download_and_a_broken_one_resumes() {
 
 #[test]
 fn a_slow_but_live_transfer_is_not_cut_off() {
-    let world = World::new();
-    let (ada, bob, proxy) = through_a_proxy(&world);
+    let bed = TestBed::new();
+    let (ada, bob, proxy) = through_a_proxy(&bed);
     // Each way then takes 5 s, and a hung owner is given up after 3.
     proxy.delay.store(320, Ordering::Relaxed);
     let contents = "x".repeat(250 << 10);
     bob.dav("bob").put("/d/up", &contents).is(201);
-    assert_eq!(world.read("disk/up"), contents);
+    assert_eq!(bed.read("disk/up"), contents);
     ada.dav("ada").transfer("COPY", "/d/up", "/d/down").is(201);
     assert_eq!(bob.dav("bob").read("/d/down"), contents);
 }
 
 #[test]
 fn neither_the_first_byte_nor_a_range_waits_for_a_huge_file() {
-    let world = World::new();
-    let (_ada, mut bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (_ada, mut bob) = bed.ada_and_bob();
     // Sparse. Were any reader to wait for all of it, the test would run out of time or disk.
-    std::fs::File::create(world.path("disk/huge")).unwrap().set_len(10 << 30).unwrap();
+    std::fs::File::create(bed.path("disk/huge")).unwrap().set_len(10 << 30).unwrap();
     for size in ["20G", "1M"] {
         bob.stop();
         bob.up(&format!("--cache-size {size}"));
@@ -130,7 +130,7 @@ fn neither_the_first_byte_nor_a_range_waits_for_a_huge_file() {
                 .sum::<u64>()
         };
         eventually("the download stops", || {
-            world.names("home-bob/cache/files").iter().all(|name| !name.ends_with(".tmp"))
+            bed.names("home-bob/cache/files").iter().all(|name| !name.ends_with(".tmp"))
         });
         assert!(on_disk() < 2 << 30);
     }
@@ -138,15 +138,15 @@ fn neither_the_first_byte_nor_a_range_waits_for_a_huge_file() {
 
 #[test]
 fn the_least_recently_used_goes_first_and_pins_and_queued_writes_never() {
-    let world = World::spawned();
-    let (mut ada, mut bob) = world.ada_and_bob();
+    let bed = TestBed::spawned();
+    let (mut ada, mut bob) = bed.ada_and_bob();
     bob.stop();
     bob.up("--cache-size 4M");
     let megabyte = "x".repeat(1 << 20);
     for name in ["pinned/f", "a", "b", "c", "d"] {
-        world.write(&format!("disk/{name}"), &megabyte);
+        bed.write(&format!("disk/{name}"), &megabyte);
     }
-    world.write("disk/large/f", megabyte.repeat(5));
+    bed.write("disk/large/f", megabyte.repeat(5));
     let dav = bob.dav("bob");
     bob.ok("pin /d/pinned");
     bob.refuses("pin /d/large", "does not fit in the cache");
@@ -169,16 +169,16 @@ fn the_least_recently_used_goes_first_and_pins_and_queued_writes_never() {
     dav.put("/d/new3", &megabyte).is(201);
     ada.up("");
     bob.ok("sync");
-    assert!((0..4).all(|n| world.read(&format!("disk/new{n}")) == megabyte));
+    assert!((0..4).all(|n| bed.read(&format!("disk/new{n}")) == megabyte));
 }
 
 #[test]
 fn a_pin_is_fetched_whole_and_follows_edits_on_the_owners_disk() {
-    let world = World::spawned();
-    let (mut ada, bob) = world.ada_and_bob();
-    world.write("disk/deep/er/f", "one");
-    world.write("disk/empty", "");
-    world.write("nested/g", "nested");
+    let bed = TestBed::spawned();
+    let (mut ada, bob) = bed.ada_and_bob();
+    bed.write("disk/deep/er/f", "one");
+    bed.write("disk/empty", "");
+    bed.write("nested/g", "nested");
     ada.ok("expose nested /d/nested");
     bob.sync_with(&ada);
     bob.refuses("pin /d/none", "does not exist");
@@ -187,17 +187,17 @@ fn a_pin_is_fetched_whole_and_follows_edits_on_the_owners_disk() {
 
     // Nobody asks bob's peer for these: only the owner's notifications make it fetch them.
     let holds = |text: &str| {
-        world.names("home-bob/cache/files").iter().any(|name| {
+        bed.names("home-bob/cache/files").iter().any(|name| {
             std::fs::read(bob.home.join("cache/files").join(name))
                 .is_ok_and(|bytes| bytes == text.as_bytes())
         })
     };
-    world.write("disk/deep/er/f", "two, longer");
+    bed.write("disk/deep/er/f", "two, longer");
     eventually("the edit is fetched", || holds("two, longer") && !holds("one"));
-    world.write("disk/deep/new/h", "in a new folder");
+    bed.write("disk/deep/new/h", "in a new folder");
     eventually("the new folder is fetched", || holds("in a new folder"));
     ada.crash_and_restart();
-    world.write("disk/after", "after a restart");
+    bed.write("disk/after", "after a restart");
     eventually("the owner is listened to again", || holds("after a restart"));
     ada.kill();
 
@@ -210,12 +210,12 @@ fn a_pin_is_fetched_whole_and_follows_edits_on_the_owners_disk() {
 
 #[test]
 fn a_fresh_listing_answers_for_its_files_without_the_owner() {
-    let world = World::new();
-    let (_ada, bob, Proxy { answered, .. }) = through_a_proxy(&world);
+    let bed = TestBed::new();
+    let (_ada, bob, Proxy { answered, .. }) = through_a_proxy(&bed);
     let dav = bob.dav("bob");
     let names = Vec::from_iter((0..20).map(|n| format!("file-{n:02}")));
     for name in names.iter() {
-        world.write(&format!("disk/{name}"), "");
+        bed.write(&format!("disk/{name}"), "");
     }
     // Gossip also goes through the proxy, and on a busy machine the listing can expire first.
     eventually("twenty PROPFINDs cost the owner next to nothing", || {
@@ -227,19 +227,19 @@ fn a_fresh_listing_answers_for_its_files_without_the_owner() {
         dav.propfind("/d/none", "0").is(404);
         answered.load(Ordering::Relaxed) < 500
     });
-    world.write("disk/new", "");
+    bed.write("disk/new", "");
     eventually("the listing shows a new file", || dav.list("/d").len() == 21);
 }
 
 #[test]
 fn a_cached_file_is_never_served_without_the_right_offline_included() {
-    let world = World::spawned();
-    let (mut ada, mut bob) = world.ada_and_bob();
+    let bed = TestBed::spawned();
+    let (mut ada, mut bob) = bed.ada_and_bob();
     for (user, role) in [("sam", "student"), ("tess", "teacher"), ("fired", "teacher")] {
-        world.add_user(&ada, user, role);
+        bed.add_user(&ada, user, role);
     }
-    world.write("disk/f", "secret");
-    world.write("disk/closed/g", "more secret");
+    bed.write("disk/f", "secret");
+    bed.write("disk/closed/g", "more secret");
     bob.ok("pin /d");
     for user in ["sam", "tess", "fired"] {
         bob.dav(user).propfind("/", "0").is(207);
@@ -276,10 +276,10 @@ fn a_cached_file_is_never_served_without_the_right_offline_included() {
 
 #[test]
 fn nothing_is_stored_at_a_peer_whose_own_user_may_not_read_it() {
-    let world = World::spawned();
-    let (mut ada, _bob) = world.ada_and_bob();
-    let mut sam = world.join(&ada, "sam", "student");
-    world.write("disk/secret-name", "secret contents");
+    let bed = TestBed::spawned();
+    let (mut ada, _bob) = bed.ada_and_bob();
+    let mut sam = bed.join(&ada, "sam", "student");
+    bed.write("disk/secret-name", "secret contents");
     let dav = sam.dav("bob");
     assert_eq!(
         (dav.read("/d/secret-name"), dav.list("/d")),
@@ -294,14 +294,14 @@ fn nothing_is_stored_at_a_peer_whose_own_user_may_not_read_it() {
     assert!(
         ["cache/files", "cache/listings", "queue"]
             .iter()
-            .all(|folder| world.names(&format!("home-sam/{folder}")).is_empty())
+            .all(|folder| bed.names(&format!("home-sam/{folder}")).is_empty())
     );
 }
 
 #[test]
 fn no_cache_keeps_nothing_and_still_delivers_what_was_queued() {
-    let world = World::new();
-    let (mut ada, mut bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (mut ada, mut bob) = bed.ada_and_bob();
     ada.stop();
     bob.dav("bob").put("/d/queued", "earlier").is(201);
     bob.stop();
@@ -317,10 +317,10 @@ fn no_cache_keeps_nothing_and_still_delivers_what_was_queued() {
 
 #[test]
 fn the_parents_of_a_pin_can_be_listed_offline_and_losing_a_right_evicts_the_file() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
-    world.write("disk/a/b/f", "one");
-    world.write("disk/a/b/closed/g", "two");
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    bed.write("disk/a/b/f", "one");
+    bed.write("disk/a/b/closed/g", "two");
     bob.ok("pin /d/a/b");
     bob.ok("offline");
     assert_eq!([bob.dav("bob").list("/d"), bob.dav("bob").list("/d/a")], [["a/"], ["b/"]]);

@@ -1,13 +1,13 @@
 //! Mistakes at the command line: each gets one clear line, and changes nothing.
 
-use crate::harness::{World, free_address, occupy};
+use crate::harness::{TestBed, free_address, occupy};
 
 #[test]
 fn a_first_run_that_is_refused_leaves_no_home() {
-    let world = World::new();
-    let peer = world.home("new/home");
+    let bed = TestBed::new();
+    let peer = bed.home("new/home");
     let (_listener, taken) = occupy();
-    world.write("two-lines", "a\nb\n");
+    bed.write("two-lines", "a\nb\n");
     peer.refuses(
         &format!("up --listen {taken}"),
         "is in use: stop what listens there, or choose another port with --listen",
@@ -22,15 +22,15 @@ fn a_first_run_that_is_refused_leaves_no_home() {
         "check --tls-cert and --tls-key",
     );
     peer.fails(&format!("{up} --expose nowhere"), 2, "write LOCAL=VOPATH");
-    assert!(!world.exists("new"));
+    assert!(!bed.exists("new"));
 }
 
 #[test]
 fn an_invitation_works_once_and_a_bad_one_says_what_to_do() {
-    let world = World::new();
-    let mut ada = world.found();
+    let bed = TestBed::new();
+    let mut ada = bed.found();
     let code = ada.ok("invite bob --role teacher");
-    let late = world.home("late");
+    let late = bed.home("late");
     let join = |code: &str| format!("up --listen {} --join {code}", late.address);
     late.refuses(&join(&code[..code.len() - 3]), "mistyped or cut short: copy it again");
     late.refuses(&join("hello"), "mistyped");
@@ -38,18 +38,18 @@ fn an_invitation_works_once_and_a_bad_one_says_what_to_do() {
     // A joiner whose port is taken has not used the code up.
     let (_listener, taken) = occupy();
     late.refuses(&format!("up --listen {taken} --join {code}"), "is in use");
-    let mut bob = world.home("b");
+    let mut bob = bed.home("b");
     bob.up(&format!("--join {code}"));
     late.refuses(&join(&code), "was used already: ask an admin for a new one");
 
     let unused = ada.ok("invite carol");
     ada.stop();
     late.refuses(&join(&unused), "cannot reach the VO's authority (nothing listens at");
-    let mut impostor = world.home("impostor");
+    let mut impostor = bed.home("impostor");
     impostor.address = ada.address;
     impostor.up("--user ada");
     late.refuses(&join(&unused), "is not of this VO");
-    assert!(!world.exists("late"));
+    assert!(!bed.exists("late"));
 
     // The first run's command line can stay in a service file.
     bob.stop();
@@ -60,17 +60,17 @@ fn an_invitation_works_once_and_a_bad_one_says_what_to_do() {
 
 #[test]
 fn commands_need_a_running_peer_and_a_home_takes_only_one() {
-    let world = World::spawned();
-    world.home("none").refuses("status", "is not running: start it with `vofs --home");
-    assert!(!world.exists("none"));
-    let mut ada = world.found();
+    let bed = TestBed::spawned();
+    bed.home("none").refuses("status", "is not running: start it with `vofs --home");
+    assert!(!bed.exists("none"));
+    let mut ada = bed.found();
     ada.refuses(&format!("up --listen {}", free_address()), "is running in");
     ada.ok("status");
     ada.kill();
     ada.refuses("invite bob", "is not running");
 
     // Another peer at the dead one's address must not be taken for it.
-    let mut other = world.home("other");
+    let mut other = bed.home("other");
     other.address = ada.address;
     other.up("--user eve");
     ada.refuses("invite bob", "is not running");
@@ -78,8 +78,8 @@ fn commands_need_a_running_peer_and_a_home_takes_only_one() {
 
 #[test]
 fn bad_arguments_change_nothing() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
     let state = || ["tree", "listacl /d", "claim list", "user list"].map(|line| ada.json(line));
     let before = state();
     ada.refuses("expose nowhere /x", "it does not exist; check the path, or make the folder first");
@@ -109,8 +109,8 @@ fn bad_arguments_change_nothing() {
 
 #[test]
 fn a_home_from_a_newer_release_or_with_no_database_is_refused() {
-    let world = World::new();
-    let mut ada = world.found();
+    let bed = TestBed::new();
+    let mut ada = bed.found();
     ada.stop();
     for (name, old, new) in [
         ("identity.json", r#""format":1"#, r#""format":2"#),
@@ -119,24 +119,24 @@ fn a_home_from_a_newer_release_or_with_no_database_is_refused() {
         ("settings.toml", "format = 1", "format = 2\nnovelty = true"),
     ] {
         let path = format!("a/{name}");
-        let text = world.read(&format!("a/{name}"));
-        world.write(&path, text.replace(old, new));
+        let text = bed.read(&format!("a/{name}"));
+        bed.write(&path, text.replace(old, new));
         ada.refuses(
             "up",
             &format!("{name} has format 2, and this VOFS reads up to 1: upgrade VOFS"),
         );
-        world.write(&path, text);
+        bed.write(&path, text);
     }
-    std::fs::rename(world.path("a/db"), world.path("db")).unwrap();
+    std::fs::rename(bed.path("a/db"), bed.path("db")).unwrap();
     ada.refuses("up", "is damaged (it is missing)");
-    std::fs::rename(world.path("db"), world.path("a/db")).unwrap();
+    std::fs::rename(bed.path("db"), bed.path("a/db")).unwrap();
     ada.up("");
 }
 
 #[test]
 fn control_characters_in_names_do_not_reach_the_terminal() {
-    let world = World::new();
-    let (ada, _bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (ada, _bob) = bed.ada_and_bob();
     ada.ok("expose disk /red\u{1b}[31m\u{9b}");
     ada.ok("setacl -dir /red\u{1b}[31m\u{9b} -acl teacher r");
     for line in ["tree", "tree --json", "claim list", "status", "policy list"] {
@@ -152,15 +152,15 @@ fn control_characters_in_names_do_not_reach_the_terminal() {
 
 #[test]
 fn a_folder_of_the_users_own_is_not_taken_over_as_a_home() {
-    let world = World::new();
-    world.write("project/policies/mine.xml", "mine");
-    let peer = world.home("project");
+    let bed = TestBed::new();
+    bed.write("project/policies/mine.xml", "mine");
+    let peer = bed.home("project");
     peer.refuses(
         &format!("up --listen {}", peer.address),
         "is not a VOFS home, and VOFS would overwrite policies",
     );
     assert_eq!(
-        (world.names("project"), world.read("project/policies/mine.xml")),
+        (bed.names("project"), bed.read("project/policies/mine.xml")),
         (vec!["policies".into()], "mine".into())
     );
 }

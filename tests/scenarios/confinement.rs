@@ -3,15 +3,15 @@
 use std::{fs, os::unix::fs::symlink};
 
 use crate::{
-    harness::{LOCK, World},
+    harness::{LOCK, TestBed},
     webdav::at_both_peers,
 };
 
 #[test]
 fn no_spelling_of_a_path_climbs_out() {
-    at_both_peers(|world, dav, _| {
-        world.write("secret", "outside");
-        world.write("disk/f", "inside");
+    at_both_peers(|bed, dav, _| {
+        bed.write("secret", "outside");
+        bed.write("disk/f", "inside");
         for path in
             ["/d/../secret", "/d/%2e%2e/secret", "/d/..%2fsecret", "/d/%2Fetc/passwd", "/d/f%00"]
         {
@@ -22,22 +22,22 @@ fn no_spelling_of_a_path_climbs_out() {
                 "{path}"
             );
         }
-        assert_eq!(world.read("secret"), "outside");
+        assert_eq!(bed.read("secret"), "outside");
     });
 }
 
 #[test]
 fn links_and_special_files_are_neither_followed_nor_replaced() {
-    let world = World::new();
-    let (_ada, bob) = world.ada_and_bob();
-    world.write("outside/secret", "outside");
-    world.write("disk/sub/f", "inside");
-    symlink(world.path("outside"), world.path("disk/sub/to-folder")).unwrap();
-    symlink("../../outside/secret", world.path("disk/sub/to-file")).unwrap();
-    symlink("../../outside/new", world.path("disk/sub/dangling")).unwrap();
+    let bed = TestBed::new();
+    let (_ada, bob) = bed.ada_and_bob();
+    bed.write("outside/secret", "outside");
+    bed.write("disk/sub/f", "inside");
+    symlink(bed.path("outside"), bed.path("disk/sub/to-folder")).unwrap();
+    symlink("../../outside/secret", bed.path("disk/sub/to-file")).unwrap();
+    symlink("../../outside/new", bed.path("disk/sub/dangling")).unwrap();
     assert!(
         std::process::Command::new("mkfifo")
-            .arg(world.path("disk/sub/pipe"))
+            .arg(bed.path("disk/sub/pipe"))
             .status()
             .unwrap()
             .success()
@@ -64,21 +64,21 @@ fn links_and_special_files_are_neither_followed_nor_replaced() {
         }
     }
     dav.transfer("COPY", "/d/sub", "/d/copy").is(201);
-    assert_eq!(world.names("disk/copy"), ["f"]);
+    assert_eq!(bed.names("disk/copy"), ["f"]);
     dav.call("DELETE", "/d/sub").is(204);
     assert_eq!(
-        (world.names("outside"), world.read("outside/secret")),
+        (bed.names("outside"), bed.read("outside/secret")),
         (vec!["secret".into()], "outside".into())
     );
 }
 
 #[test]
 fn a_folder_that_keeps_turning_into_a_link_never_leads_out() {
-    let world = World::new();
-    let (ada, _bob) = world.ada_and_bob();
-    world.write("outside/f", "outside");
-    world.write("real/f", "inside");
-    symlink(world.path("outside"), world.path("link")).unwrap();
+    let bed = TestBed::new();
+    let (ada, _bob) = bed.ada_and_bob();
+    bed.write("outside/f", "outside");
+    bed.write("real/f", "inside");
+    symlink(bed.path("outside"), bed.path("link")).unwrap();
     let dav = ada.dav("bob");
     std::thread::scope(|scope| {
         let client = scope.spawn(|| {
@@ -90,37 +90,37 @@ fn a_folder_that_keeps_turning_into_a_link_never_leads_out() {
         });
         while !client.is_finished() {
             for name in ["real", "link"] {
-                fs::rename(world.path(name), world.path("disk/sub")).unwrap();
-                fs::rename(world.path("disk/sub"), world.path(name)).unwrap();
+                fs::rename(bed.path(name), bed.path("disk/sub")).unwrap();
+                fs::rename(bed.path("disk/sub"), bed.path(name)).unwrap();
             }
         }
     });
-    assert_eq!(world.names("outside"), ["f"]);
+    assert_eq!(bed.names("outside"), ["f"]);
 }
 
 #[test]
 fn a_file_that_is_read_again_and_again_shows_each_change_at_once() {
-    let world = World::new();
-    let (ada, _bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (ada, _bob) = bed.ada_and_bob();
     let dav = ada.dav("bob");
     let read_often = |text: &str| {
         for _ in 0..5 {
             assert_eq!(dav.read("/d/sub/f"), text);
         }
     };
-    world.write("outside/f", "outside");
+    bed.write("outside/f", "outside");
     for round in 0..10 {
-        world.write("disk/sub/f", "in place".repeat(1 + round));
+        bed.write("disk/sub/f", "in place".repeat(1 + round));
         read_often(&"in place".repeat(1 + round));
-        world.write("new", "replaced");
-        fs::rename(world.path("new"), world.path("disk/sub/f")).unwrap();
+        bed.write("new", "replaced");
+        fs::rename(bed.path("new"), bed.path("disk/sub/f")).unwrap();
         read_often("replaced");
-        fs::rename(world.path("disk/sub"), world.path("away")).unwrap();
+        fs::rename(bed.path("disk/sub"), bed.path("away")).unwrap();
         dav.get("/d/sub/f").is(404);
-        symlink(world.path("outside"), world.path("disk/sub")).unwrap();
+        symlink(bed.path("outside"), bed.path("disk/sub")).unwrap();
         dav.get("/d/sub/f").is(404);
-        fs::remove_file(world.path("disk/sub")).unwrap();
-        fs::rename(world.path("away"), world.path("disk/sub")).unwrap();
+        fs::remove_file(bed.path("disk/sub")).unwrap();
+        fs::rename(bed.path("away"), bed.path("disk/sub")).unwrap();
         read_often("replaced");
     }
     ada.ok("setacl -dir /d/sub/f -acl user:bob r -negative");
@@ -129,12 +129,12 @@ fn a_file_that_is_read_again_and_again_shows_each_change_at_once() {
 
 #[test]
 fn a_link_moved_into_the_way_of_an_exposure_is_not_followed() {
-    let world = World::new();
-    let (ada, _bob) = world.ada_and_bob();
-    world.write("outside/secret", "outside");
-    world.mkdir("disk/a/public");
-    world.mkdir("disk/b");
-    symlink(world.path("outside"), world.path("disk/b/public")).unwrap();
+    let bed = TestBed::new();
+    let (ada, _bob) = bed.ada_and_bob();
+    bed.write("outside/secret", "outside");
+    bed.mkdir("disk/a/public");
+    bed.mkdir("disk/b");
+    symlink(bed.path("outside"), bed.path("disk/b/public")).unwrap();
     ada.ok("expose disk/a/public /public");
     ada.ok("setacl -dir /public -acl member r");
     ada.dav("bob").transfer("MOVE", "/d/b", "/d/a").is(204);
@@ -143,10 +143,10 @@ fn a_link_moved_into_the_way_of_an_exposure_is_not_followed() {
 
 #[test]
 fn the_home_is_not_served_from_a_folder_that_holds_it() {
-    let world = World::new();
-    world.write("all/config/note", "visible");
-    let mut ada = world.home("all/config/vofs");
-    ada.up(&format!("--user ada --password-file {} --expose all=/all", world.password_file("ada")));
+    let bed = TestBed::new();
+    bed.write("all/config/note", "visible");
+    let mut ada = bed.home("all/config/vofs");
+    ada.up(&format!("--user ada --password-file {} --expose all=/all", bed.password_file("ada")));
     let dav = ada.dav("ada");
     assert_eq!(dav.list("/all/config"), ["note"]);
     dav.get("/all/config/vofs/key.json").is(404);
@@ -157,16 +157,16 @@ fn the_home_is_not_served_from_a_folder_that_holds_it() {
     dav.transfer("MOVE", "/all/config", "/all/moved").is(403);
     dav.transfer("COPY", "/all/config", "/all/copy").is(201);
     dav.transfer("COPY", "/all/copy", "/all/config").is(403);
-    assert_eq!(world.names("all/copy"), ["note"]);
-    assert!(world.exists("all/config/vofs/key.json") && world.exists("all/config/note"));
+    assert_eq!(bed.names("all/copy"), ["note"]);
+    assert!(bed.exists("all/config/vofs/key.json") && bed.exists("all/config/note"));
 }
 
 #[test]
 fn an_exposed_file_opens_nothing_beside_it() {
-    let world = World::new();
-    let ada = world.found();
-    world.write("folder/shared", "one");
-    world.write("folder/private", "private");
+    let bed = TestBed::new();
+    let ada = bed.found();
+    bed.write("folder/shared", "one");
+    bed.write("folder/private", "private");
     ada.ok("expose folder/shared /x/notes.txt");
     let dav = ada.dav("ada");
     dav.put("/x/notes.txt", "two").is(204);
@@ -175,7 +175,7 @@ fn an_exposed_file_opens_nothing_beside_it() {
     dav.put("/x/other", "").is(403).says("/x is a virtual directory");
     dav.call("DELETE", "/x/notes.txt").is(403);
     assert_eq!(
-        (world.names("folder"), world.read("folder/shared")),
+        (bed.names("folder"), bed.read("folder/shared")),
         (vec!["private".into(), "shared".into()], "two".into())
     );
 }

@@ -7,7 +7,7 @@ use std::{
     sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
 };
 
-use crate::harness::{Dav, LOCK, Peer, World, eventually};
+use crate::harness::{Dav, LOCK, Peer, TestBed, eventually};
 
 /// Every line names the version, so a part of a file or a mix of two shows.
 fn contents(version: usize) -> String {
@@ -113,11 +113,11 @@ fn run_commands(
 #[test]
 fn killing_the_owner_the_entry_or_the_authority_during_writes_loses_nothing() {
     let rounds = std::env::var("VOFS_KILLS").map_or(9, |count| count.parse().unwrap());
-    let world = World::spawned();
-    let ada = world.found();
-    let [carol, bob] = ["carol", "bob"].map(|user| world.join(&ada, user, "teacher"));
+    let bed = TestBed::spawned();
+    let ada = bed.found();
+    let [carol, bob] = ["carol", "bob"].map(|user| bed.join(&ada, user, "teacher"));
     for folder in ["disk", "other"] {
-        world.mkdir(folder);
+        bed.mkdir(folder);
     }
     for command in ["expose disk /d", "expose other /e", "setacl -dir /d -acl teacher rwid"] {
         carol.ok(command);
@@ -154,10 +154,10 @@ fn killing_the_owner_the_entry_or_the_authority_during_writes_loses_nothing() {
         });
         peers[victim].crash_and_restart();
         eventually("the queue is empty", || peers[2].run("sync").status.success());
-        check_files(&world, &peers[1], &acknowledged[acknowledged.len() - 3..]);
+        check_files(&bed, &peers[1], &acknowledged[acknowledged.len() - 3..]);
         check_commands(&peers, &commands[commands.len() - 1]);
     }
-    check_files(&world, &peers[1], &acknowledged);
+    check_files(&bed, &peers[1], &acknowledged);
     for done in commands.iter() {
         check_commands(&peers, done);
     }
@@ -165,10 +165,10 @@ fn killing_the_owner_the_entry_or_the_authority_during_writes_loses_nothing() {
     println!("{rounds} kills: {files} files and {} commands checked", commands.concat().len());
 }
 
-fn check_files(world: &World, owner: &Peer, acknowledged: &[(Acknowledged, String)]) {
+fn check_files(bed: &TestBed, owner: &Peer, acknowledged: &[(Acknowledged, String)]) {
     let dav = owner.dav("bob");
     for (files, folder) in acknowledged {
-        let on_disk = world.path("disk").join(folder);
+        let on_disk = bed.path("disk").join(folder);
         let is_temporary = |path: &PathBuf| path.to_string_lossy().contains(".vofs");
         // The owner may still be finishing a copy for an entry peer that died.
         eventually("no temporary file is left", || !files_below(&on_disk).iter().any(is_temporary));
@@ -210,8 +210,8 @@ fn check_commands(peers: &[Peer; 3], done: &[(String, &str, String)]) {
 
 #[test]
 fn a_lock_and_a_property_outlive_a_crash_of_the_owner() {
-    let world = World::spawned();
-    let (mut ada, bob) = world.ada_and_bob();
+    let bed = TestBed::spawned();
+    let (mut ada, bob) = bed.ada_and_bob();
     let dav = bob.dav("bob");
     dav.put("/d/f", "").is(201);
     dav.proppatch("/d/f", "<t:tag>kept</t:tag>").is(207);
@@ -230,8 +230,8 @@ fn damage(peer: &Peer) {
 
 #[test]
 fn a_damaged_database_is_reported_and_repaired_with_the_queue_kept() {
-    let world = World::spawned();
-    let (mut ada, mut bob) = world.ada_and_bob();
+    let bed = TestBed::spawned();
+    let (mut ada, mut bob) = bed.ada_and_bob();
     bob.refuses("repair", "is running in");
     let token = bob.ok("token");
     bob.stop();
@@ -245,12 +245,12 @@ fn a_damaged_database_is_reported_and_repaired_with_the_queue_kept() {
         bob.refuses("up", "run `vofs repair`");
     }
     bob.ok("repair");
-    assert!(world.names("home-bob").iter().any(|name| name.starts_with("db.damaged-")));
+    assert!(bed.names("home-bob").iter().any(|name| name.starts_with("db.damaged-")));
     bob.up("");
     bob.bearer(&token).get("/d").is(401);
     bob.ok("online");
     bob.ok("sync");
-    assert_eq!(world.read("disk/f"), "the only copy");
+    assert_eq!(bed.read("disk/f"), "the only copy");
 
     // The authority gets the changes that its old spare copy lacks from the other peers.
     ada.stop();

@@ -5,14 +5,14 @@ use std::os::unix::fs::PermissionsExt;
 use jiff::{SignedDuration, Timestamp};
 use voms::{Host, PrivateKey};
 
-use crate::harness::{Peer, World, eventually, memory::MemoryVo};
+use crate::harness::{Peer, TestBed, eventually, memory::MemoryVo};
 
 #[test]
 fn a_token_is_narrowed_bound_to_its_peer_and_revocable() {
-    let world = World::spawned();
-    let (ada, mut bob) = world.ada_and_bob();
-    world.write("disk/sub/f", "in");
-    world.write("disk/other", "out");
+    let bed = TestBed::spawned();
+    let (ada, mut bob) = bed.ada_and_bob();
+    bed.write("disk/sub/f", "in");
+    bed.write("disk/other", "out");
     let token = bob.ok("token --path /d/sub --rights r --ttl 30d");
     bob.crash_and_restart();
     let dav = bob.bearer(&token);
@@ -36,8 +36,8 @@ fn a_token_is_narrowed_bound_to_its_peer_and_revocable() {
 
 #[test]
 fn a_changed_or_revoked_password_ends_at_every_peer() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
     let device = bob.ok("password create laptop");
     assert!(device.len() <= 32);
     let works = |peer: &Peer, password: &str| {
@@ -61,9 +61,9 @@ fn a_changed_or_revoked_password_ends_at_every_peer() {
 
 #[test]
 fn a_second_peer_keeps_its_users_password_and_rights() {
-    let world = World::spawned();
-    let (_ada, bob) = world.ada_and_bob();
-    let mut second = world.home("second");
+    let bed = TestBed::spawned();
+    let (_ada, bob) = bed.ada_and_bob();
+    let mut second = bed.home("second");
     second.up(&format!("--join {}", bob.ok("invite bob")));
     assert_eq!(second.printed[1..], ["user: bob"]);
     eventually("it serves bob", || second.dav("bob").put("/d/f", "").status == 201);
@@ -71,8 +71,8 @@ fn a_second_peer_keeps_its_users_password_and_rights() {
 
 #[test]
 fn guessing_is_throttled_and_those_signed_in_are_not() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
     for peer in [&ada, &bob] {
         let signed_in = peer.dav("ada");
         signed_in.propfind("/d", "1").is(207);
@@ -92,10 +92,10 @@ fn guessing_is_throttled_and_those_signed_in_are_not() {
 
 #[test]
 fn certificates_and_tokens_renew_automatically_even_after_they_have_expired() {
-    let world = World::new();
-    world.write("a/settings.toml", "[lifetimes]\ncertificate = \"8s\"\ntoken = \"2s\"\n");
-    let (ada, mut bob) = world.ada_and_bob();
-    world.add_user(&ada, "tess", "teacher");
+    let bed = TestBed::new();
+    bed.write("a/settings.toml", "[lifetimes]\ncertificate = \"8s\"\ntoken = \"2s\"\n");
+    let (ada, mut bob) = bed.ada_and_bob();
+    bed.add_user(&ada, "tess", "teacher");
     bob.dav("tess").put("/d/f", "before").is(201);
     let expiry = |peer: &Peer| {
         peer.json("status")["certificate_expires"].as_str().unwrap().parse::<Timestamp>().unwrap()
@@ -103,18 +103,18 @@ fn certificates_and_tokens_renew_automatically_even_after_they_have_expired() {
     let first = expiry(&bob);
     eventually("bob renews", || expiry(&bob) > first);
     bob.stop();
-    world.advance(SignedDuration::from_secs(9));
+    bed.advance(SignedDuration::from_secs(9));
 
     bob.up("");
-    eventually("bob has a certificate again", || expiry(&bob) > world.now());
+    eventually("bob has a certificate again", || expiry(&bob) > bed.now());
     assert_eq!(bob.dav("tess").read("/d/f"), "before");
 }
 
 #[test]
 fn tokens_links_and_tickets_expire_on_time_and_a_year_later_the_peers_still_work() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
-    world.add_user(&ada, "tess", "teacher");
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    bed.add_user(&ada, "tess", "teacher");
     bob.dav("tess").put("/d/f", "before").is(201);
     let token = bob.bearer(&bob.ok("token"));
     let link = format!("/d/f?link={}", bob.ok("link /d/f").split_once("?link=").unwrap().1);
@@ -122,18 +122,18 @@ fn tokens_links_and_tickets_expire_on_time_and_a_year_later_the_peers_still_work
     let anonymous = bob.client(None);
     let statuses = || [token.get("/d/f").status, anonymous.get(&link).status];
 
-    world.advance(SignedDuration::from_mins(11));
+    bed.advance(SignedDuration::from_mins(11));
     let json = [("content-type", "application/json")];
     anonymous.send("POST", "/.vofs/api/v1/session", &json, ticket.to_string()).is(401);
     assert_eq!(statuses(), [200, 200]);
-    world.advance(SignedDuration::from_hours(1));
+    bed.advance(SignedDuration::from_hours(1));
     assert_eq!(statuses(), [401, 200]);
-    world.advance(SignedDuration::from_hours(7 * 24));
+    bed.advance(SignedDuration::from_hours(7 * 24));
     assert_eq!(statuses(), [401, 401]);
 
-    world.advance(SignedDuration::from_hours(365 * 24));
+    bed.advance(SignedDuration::from_hours(365 * 24));
     eventually("certificates and sign-ins are renewed", || {
-        bob.dav("tess").put("/d/f", "after").status == 204 && world.read("disk/f") == "after"
+        bob.dav("tess").put("/d/f", "after").status == 204 && bed.read("disk/f") == "after"
     });
 }
 
@@ -158,18 +158,18 @@ fn an_invitation_expires_dies_with_its_user_and_repeats_only_for_its_own_key() {
 
 #[test]
 fn secrets_are_stored_in_private_files_and_passwords_are_not_stored() {
-    let world = World::spawned();
+    let bed = TestBed::spawned();
     let verbose = |peer: &mut Peer, flags: &str| {
         let mut command = peer.command(&format!("up --listen {} {flags}", peer.address));
         command.env("VOFS_LOG", "vofs=trace");
         peer.spawn(command);
     };
-    let mut ada = world.home("a");
-    let mut bob = world.home("b");
-    verbose(&mut ada, &format!("--user ada --password-file {}", world.password_file("ada")));
+    let mut ada = bed.home("a");
+    let mut bob = bed.home("b");
+    verbose(&mut ada, &format!("--user ada --password-file {}", bed.password_file("ada")));
     let code = ada.ok("invite bob");
-    verbose(&mut bob, &format!("--join {code} --password-file {}", world.password_file("bob")));
-    world.add_user(&ada, "sam", "");
+    verbose(&mut bob, &format!("--join {code} --password-file {}", bed.password_file("bob")));
+    bed.add_user(&ada, "sam", "");
     let token = bob.ok("token");
     let device = bob.ok("password create");
     for dav in [bob.dav("sam"), bob.bearer(&token), ada.dav_with("bob", &device)] {
@@ -221,14 +221,14 @@ fn secrets_are_stored_in_private_files_and_passwords_are_not_stored() {
 
 #[test]
 fn clients_can_be_served_with_an_operators_certificate() {
-    let world = World::new();
-    let (mut ada, bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (mut ada, bob) = bed.ada_and_bob();
     let own = rcgen::generate_simple_self_signed([ada.address.ip().to_string()]).unwrap();
-    world.write("cert.pem", own.cert.pem());
-    world.write("key.pem", own.signing_key.serialize_pem());
+    bed.write("cert.pem", own.cert.pem());
+    bed.write("key.pem", own.signing_key.serialize_pem());
     ada.stop();
     ada.up("--tls-cert cert.pem --tls-key key.pem");
-    crate::harness::Dav::new(ada.address, &world.path("cert.pem"), None).get("/").is(401);
+    crate::harness::Dav::new(ada.address, &bed.path("cert.pem"), None).get("/").is(401);
     assert!(ada.client(None).open("GET", "/", &[], "").is_err());
     // Peers and commands still know it by the VO's own.
     bob.dav("bob").put("/d/f", "").is(201);

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::harness::{Peer, World, eventually, free_address};
+use crate::harness::{Peer, TestBed, eventually, free_address};
 
 fn paths(peer: &Peer) -> Vec<String> {
     peer.column("tree", "path")
@@ -10,9 +10,9 @@ fn paths(peer: &Peer) -> Vec<String> {
 
 #[test]
 fn a_peer_that_was_away_catches_up_from_anyone_and_nothing_comes_back() {
-    let world = World::spawned();
-    let (mut ada, mut bob) = world.ada_and_bob();
-    let carol = world.join(&ada, "carol", "");
+    let bed = TestBed::spawned();
+    let (mut ada, mut bob) = bed.ada_and_bob();
+    let carol = bed.join(&ada, "carol", "");
     bob.sync_with(&carol);
     bob.stop();
     for n in 0..5 {
@@ -29,8 +29,8 @@ fn a_peer_that_was_away_catches_up_from_anyone_and_nothing_comes_back() {
 
 #[test]
 fn an_exposure_that_a_peer_has_listed_survives_its_crash_with_no_other_peer_up() {
-    let world = World::spawned();
-    let (mut ada, mut bob) = world.ada_and_bob();
+    let bed = TestBed::spawned();
+    let (mut ada, mut bob) = bed.ada_and_bob();
     for path in ["/d/one", "/d/two", "/d/three"] {
         ada.ok(&format!("expose disk {path}"));
         eventually("bob hears of it", || paths(&bob).iter().any(|known| known == path));
@@ -44,8 +44,8 @@ fn an_exposure_that_a_peer_has_listed_survives_its_crash_with_no_other_peer_up()
 
 #[test]
 fn the_peer_list_shows_who_is_online() {
-    let world = World::spawned();
-    let (ada, mut bob) = world.ada_and_bob();
+    let bed = TestBed::spawned();
+    let (ada, mut bob) = bed.ada_and_bob();
     bob.ok("expose disk /bobs");
     ada.sync_with(&bob);
     let row = ada.json("peer list")[1].clone();
@@ -59,16 +59,16 @@ fn the_peer_list_shows_who_is_online() {
     bob.kill();
     eventually("bob is offline", || ada.column("tree", "online") == ["false", "true"]);
     let seen: jiff::Timestamp = ada.column("peer list", "last_seen")[1].parse().unwrap();
-    assert!(seen <= world.now());
+    assert!(seen <= bed.now());
     assert!(ada.ok("tree").contains("offline"));
 }
 
 #[test]
 fn a_peer_that_moves_is_found_again_even_with_the_authority_away() {
-    let world = World::spawned();
-    let (mut ada, mut bob) = world.ada_and_bob();
-    let carol = world.join(&ada, "carol", "");
-    world.write("bobs/f", "found");
+    let bed = TestBed::spawned();
+    let (mut ada, mut bob) = bed.ada_and_bob();
+    let carol = bed.join(&ada, "carol", "");
+    bed.write("bobs/f", "found");
     bob.ok("expose bobs /b");
     bob.ok("setacl -dir /b -acl member r");
     carol.sync_with(&bob);
@@ -81,8 +81,8 @@ fn a_peer_that_moves_is_found_again_even_with_the_authority_away() {
 
 #[test]
 fn two_peers_that_both_moved_meet_again_by_hand() {
-    let world = World::new();
-    let (mut ada, mut bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (mut ada, mut bob) = bed.ada_and_bob();
     for peer in [&mut ada, &mut bob] {
         peer.stop();
         peer.address = free_address();
@@ -97,16 +97,16 @@ fn two_peers_that_both_moved_meet_again_by_hand() {
 
 #[test]
 fn a_peer_that_can_only_dial_out_hears_everything_and_uses_others_files() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
-    let hidden = world.join_with(
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    let hidden = bed.join_with(
         &ada,
         "carol",
         "teacher",
         "hidden",
         &format!("--advertise {}", free_address()),
     );
-    world.write("bobs/f", "bob's");
+    bed.write("bobs/f", "bob's");
     bob.ok("expose bobs /d/bob");
     eventually("carol hears of it", || hidden.dav("carol").get("/d/bob/f").text == "bob's");
     hidden.dav("carol").put("/d/hers", "").is(201);
@@ -116,12 +116,12 @@ fn a_peer_that_can_only_dial_out_hears_everything_and_uses_others_files() {
 
 #[test]
 fn a_neighbour_list_edited_by_hand_is_kept_and_updates_travel_through_it() {
-    let world = World::spawned();
-    let mut ada = world.found();
+    let bed = TestBed::spawned();
+    let mut ada = bed.found();
     ada.stop();
     ada.up("--neighbours manual");
     let [bob, mut carol] =
-        ["bob", "carol"].map(|user| world.join_with(&ada, user, "", user, "--neighbours manual"));
+        ["bob", "carol"].map(|user| bed.join_with(&ada, user, "", user, "--neighbours manual"));
     bob.sync_with(&carol);
     bob.ok("neighbour add ada");
     carol.ok("neighbour add bob");
@@ -130,7 +130,7 @@ fn a_neighbour_list_edited_by_hand_is_kept_and_updates_travel_through_it() {
     carol.refuses("neighbour add nobody", "no peer is called");
     carol.crash_and_restart();
 
-    world.mkdir("disk");
+    bed.mkdir("disk");
     ada.ok("expose disk /d");
     eventually("carol hears of it through bob", || paths(&carol) == ["/d"]);
     assert_eq!(
@@ -141,16 +141,16 @@ fn a_neighbour_list_edited_by_hand_is_kept_and_updates_travel_through_it() {
 
 #[test]
 fn a_home_restored_from_an_old_copy_does_not_split_the_view() {
-    let world = World::new();
-    let (mut ada, mut bob) = world.ada_and_bob();
-    world.write("bobs/f", "bob's");
+    let bed = TestBed::new();
+    let (mut ada, mut bob) = bed.ada_and_bob();
+    bed.write("bobs/f", "bob's");
     bob.ok("expose bobs /b/kept");
     bob.ok("expose bobs /b/withdrawn");
     bob.stop();
     assert!(
         Command::new("cp")
             .arg("-Rp")
-            .args([&bob.home, &world.path("copy")])
+            .args([&bob.home, &bed.path("copy")])
             .status()
             .unwrap()
             .success()
@@ -164,7 +164,7 @@ fn a_home_restored_from_an_old_copy_does_not_split_the_view() {
 
     // The old copy writes before it has heard from anyone.
     std::fs::remove_dir_all(&bob.home).unwrap();
-    std::fs::rename(world.path("copy"), &bob.home).unwrap();
+    std::fs::rename(bed.path("copy"), &bob.home).unwrap();
     bob.up("");
     bob.ok("expose bobs /d/after");
     ada.up("");

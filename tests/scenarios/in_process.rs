@@ -2,21 +2,21 @@
 
 use jiff::SignedDuration;
 
-use crate::harness::{World, eventually};
+use crate::harness::{TestBed, eventually};
 
 #[test]
 #[cfg(target_os = "linux")]
 fn a_stopped_peer_holds_nothing_open_and_starts_again() {
-    let world = World::new();
-    let (mut ada, mut bob) = world.ada_and_bob_with_a_pool();
-    world.write("disk/f", "on a disk");
+    let bed = TestBed::new();
+    let (mut ada, mut bob) = bed.ada_and_bob_with_a_pool();
+    bed.write("disk/f", "on a disk");
     ada.ok("expose disk /d/disk");
     bob.sync_with(&ada);
     bob.dav("bob").put("/d/f", "in a pool").is(201);
     bob.ok("pin /d");
     ada.stop();
     bob.stop();
-    let folder = world.path("").canonicalize().unwrap();
+    let folder = bed.path("").canonicalize().unwrap();
     let open: Vec<_> = std::fs::read_dir("/proc/self/fd")
         .unwrap()
         .flat_map(|descriptor| descriptor?.path().read_link())
@@ -30,28 +30,28 @@ fn a_stopped_peer_holds_nothing_open_and_starts_again() {
 
 #[test]
 fn advancing_the_clock_ends_a_role_at_every_peer() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
     let hour = SignedDuration::from_hours(1);
-    ada.ok(&format!("role grant bob teacher --until {}", world.now() + hour));
+    ada.ok(&format!("role grant bob teacher --until {}", bed.now() + hour));
     bob.sync_with(&ada);
     let statuses = || [&ada, &bob].map(|peer| peer.dav("bob").propfind("/d", "1").status);
     assert_eq!(statuses(), [207, 207]);
-    world.advance(hour);
+    bed.advance(hour);
     assert_eq!(statuses(), [403, 403]);
 }
 
 #[test]
 #[should_panic(expected = "a bug in a task")]
 fn a_panic_in_a_peers_task_fails_the_test() {
-    let world = World::new();
-    let ada = world.found();
+    let bed = TestBed::new();
+    let ada = bed.found();
     let task = ada.runtime().spawn(async { panic!("a bug in a task") });
     eventually("the task ends", || task.is_finished());
 }
 
 #[test]
-#[should_panic(expected = "use World::spawned()")]
+#[should_panic(expected = "use TestBed::spawned()")]
 fn a_peer_inside_the_test_process_cannot_be_killed() {
-    World::new().found().kill();
+    TestBed::new().found().kill();
 }

@@ -5,24 +5,24 @@ use std::process::Command;
 
 use rustix::process::{Resource, Rlimit, getrlimit, prlimit, setrlimit};
 
-use crate::harness::{Dav, LOCK, Peer, World, eventually};
+use crate::harness::{Dav, LOCK, Peer, TestBed, eventually};
 
 const CAP: u64 = 512 << 20;
 
 /// ada's peer, with `disk` at `/d`. An allocation past the cap would end it.
-fn capped(world: &World, descriptors: u64) -> Peer {
+fn capped(bed: &TestBed, descriptors: u64) -> Peer {
     let own = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: own.maximum, ..own }).unwrap();
-    world.write("disk/f", "kept");
-    let mut ada = world.home("a");
-    let flags = format!("--user ada --password-file {}", world.password_file("ada"));
+    bed.write("disk/f", "kept");
+    let mut ada = bed.home("a");
+    let flags = format!("--user ada --password-file {}", bed.password_file("ada"));
     let up = ada.command(&format!("up --listen {} {flags} --expose disk=/d", ada.address));
     let descriptors = descriptors.min(own.maximum.unwrap_or(u64::MAX));
     let mut shell = Command::new("sh");
     shell.arg("-c").arg(format!("ulimit -n {descriptors} && exec \"$0\" \"$@\""));
     // Each thread's stack counts, so the cap is for a machine of this size.
     shell.env("TOKIO_WORKER_THREADS", "4");
-    shell.arg(up.get_program()).args(up.get_args()).current_dir(world.path("."));
+    shell.arg(up.get_program()).args(up.get_args()).current_dir(bed.path("."));
     ada.spawn(shell);
     prlimit(Some(ada.pid()), Resource::Data, Rlimit { current: Some(CAP), maximum: Some(CAP) })
         .unwrap();
@@ -35,8 +35,8 @@ fn endless(byte: u8) -> reqwest::blocking::Body {
 
 #[test]
 fn a_request_past_a_limit_is_refused_and_one_at_it_is_served() {
-    let world = World::spawned();
-    let ada = capped(&world, 4096);
+    let bed = TestBed::spawned();
+    let ada = capped(&bed, 4096);
     let dav = ada.dav("ada");
     let path = |levels: usize, name: usize| {
         format!("/d{}", format!("/{}", "n".repeat(name)).repeat(levels))
@@ -90,13 +90,13 @@ fn a_request_past_a_limit_is_refused_and_one_at_it_is_served() {
     shared().is(507).says("64 locks");
     let owner = format!("<owner>{}</owner></lockinfo>", "x".repeat(4096));
     dav.send("LOCK", "/d/g", &[], LOCK.replace("</lockinfo>", &owner)).is(413);
-    assert_eq!((world.names("disk"), dav.read("/d/f")), (vec!["f".into()], "kept".into()));
+    assert_eq!((bed.names("disk"), dav.read("/d/f")), (vec!["f".into()], "kept".into()));
 }
 
 #[test]
 fn a_user_who_has_too_many_locks_gets_no_more_until_one_is_released() {
-    let world = World::spawned();
-    let mut ada = capped(&world, 4096);
+    let bed = TestBed::spawned();
+    let mut ada = capped(&bed, 4096);
     ada.stop();
     ada.up("--durability relaxed");
     let dav = ada.dav("ada");
@@ -116,8 +116,8 @@ fn a_user_who_has_too_many_locks_gets_no_more_until_one_is_released() {
 #[test]
 fn a_client_past_the_limit_on_connections_is_told_so_and_commands_still_work() {
     let most = std::env::var("VOFS_CONNECTIONS").map_or(200, |count| count.parse().unwrap());
-    let world = World::spawned();
-    let ada = capped(&world, 3 * most);
+    let bed = TestBed::spawned();
+    let ada = capped(&bed, 3 * most);
     let dav = ada.dav("ada");
     let connect = |dav: &Dav| {
         let mut connection = dav.raw("OPTIONS", "/", "");
@@ -135,9 +135,9 @@ fn a_client_past_the_limit_on_connections_is_told_so_and_commands_still_work() {
 #[test]
 fn clients_that_stall_in_the_middle_of_a_transfer_do_not_use_up_the_memory() {
     let count = std::env::var("VOFS_CONNECTIONS").map_or(200, |count| count.parse().unwrap());
-    let world = World::spawned();
-    let ada = capped(&world, u64::MAX);
-    std::fs::File::create(world.path("disk/big")).unwrap().set_len(1 << 30).unwrap();
+    let bed = TestBed::spawned();
+    let ada = capped(&bed, u64::MAX);
+    std::fs::File::create(bed.path("disk/big")).unwrap().set_len(1 << 30).unwrap();
     let dav = ada.dav("ada");
     let part = vec![0; 500 << 10];
     let resident = || {

@@ -2,7 +2,7 @@
 
 use std::io::{Cursor, Read};
 
-use crate::harness::{Dav, World, eventually};
+use crate::harness::{Dav, TestBed, eventually};
 
 fn unzip(dav: &Dav, query: &str) -> Vec<(String, String)> {
     let bytes =
@@ -20,10 +20,10 @@ fn unzip(dav: &Dav, query: &str) -> Vec<(String, String)> {
 
 #[test]
 fn a_link_reads_its_own_folder_for_as_long_as_its_maker_may() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
-    world.write("disk/open/f", "shown");
-    world.write("disk/opening", "hidden");
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    bed.write("disk/open/f", "shown");
+    bed.write("disk/opening", "hidden");
     bob.refuses("link /d/typo", "/d/typo does not exist");
     bob.refuses("link /", "an exposed file or folder that you may read");
     bob.refuses("link /d/open --ttl 400d", "at most 366 days");
@@ -69,10 +69,10 @@ fn a_link_reads_its_own_folder_for_as_long_as_its_maker_may() {
 
 #[test]
 fn a_zip_has_all_that_may_be_read_says_what_it_lacks_and_is_never_cut_short() {
-    let world = World::new();
-    let (mut ada, bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (mut ada, bob) = bed.ada_and_bob();
     for name in ["sm\u{f6}r", "sub/a\\b", "secret"] {
-        world.write(&format!("disk/{name}"), name);
+        bed.write(&format!("disk/{name}"), name);
     }
     ada.ok("setacl -dir /d/secret -acl teacher r -negative");
     bob.sync_with(&ada);
@@ -83,7 +83,7 @@ fn a_zip_has_all_that_may_be_read_says_what_it_lacks_and_is_never_cut_short() {
     assert!(found[3].1 == "sub/a\\b" && found[4].1.ends_with("\n/d/secret\n"));
     dav.get("/.vofs/api/v1/zip?path=/d/sm%C3%B6r").is(409).says(r#""cause":"not_folder""#);
 
-    world.write("disk/sub/uncached", "x");
+    bed.write("disk/sub/uncached", "x");
     eventually("the new file is listed", || dav.list("/d/sub").len() == 2);
     ada.stop();
     dav.get("/.vofs/api/v1/zip?path=/d").is(0);

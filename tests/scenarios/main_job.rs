@@ -2,16 +2,16 @@
 
 use std::os::unix::fs::PermissionsExt;
 
-use crate::harness::{LOCK, World};
+use crate::harness::{LOCK, TestBed};
 
 #[test]
 fn a_teacher_works_in_the_folder_from_any_peer_and_a_student_cannot() {
-    let world = World::new();
-    let ada = world.found();
-    let bob = world.join(&ada, "bob", "teacher");
-    let carol = world.join(&ada, "carol", "teacher");
-    world.add_user(&ada, "sam", "student");
-    world.write("results/old.txt", "was here");
+    let bed = TestBed::new();
+    let ada = bed.found();
+    let bob = bed.join(&ada, "bob", "teacher");
+    let carol = bed.join(&ada, "carol", "teacher");
+    bed.add_user(&ada, "sam", "student");
+    bed.write("results/old.txt", "was here");
     ada.ok("expose results /vo/se/kth");
     bob.sync_with(&ada);
     bob.dav("bob").get("/vo/se/kth/old.txt").is(403);
@@ -22,7 +22,7 @@ fn a_teacher_works_in_the_folder_from_any_peer_and_a_student_cannot() {
     }
     assert_eq!(bob.dav("bob").list("/vo/se"), ["kth/"]);
     bob.dav("bob").put("/vo/se/kth/new.txt", "from bob").is(201);
-    assert_eq!(world.read("results/new.txt"), "from bob");
+    assert_eq!(bed.read("results/new.txt"), "from bob");
     assert_eq!(carol.dav("carol").read("/vo/se/kth/new.txt"), "from bob");
 
     for peer in [&ada, &bob] {
@@ -44,8 +44,8 @@ fn a_teacher_works_in_the_folder_from_any_peer_and_a_student_cannot() {
 
 #[test]
 fn peers_come_back_with_everything_after_a_stop_or_a_crash() {
-    let world = World::spawned();
-    let (mut ada, mut bob) = world.ada_and_bob();
+    let bed = TestBed::spawned();
+    let (mut ada, mut bob) = bed.ada_and_bob();
     let dav = bob.dav("bob");
     let etag = dav.put("/d/paper.tex", "v1").is(201).header("etag");
     dav.proppatch("/d/paper.tex", "<t:stage>draft</t:stage>").is(207);
@@ -66,14 +66,14 @@ fn peers_come_back_with_everything_after_a_stop_or_a_crash() {
         ada.dav("ada").put("/d/paper.tex", "over bob's lock").is(423);
     }
     bob.dav("bob").send("PUT", "/d/paper.tex", &[("if", &format!("({token})"))], "v2").is(204);
-    assert_eq!(world.read("disk/paper.tex"), "v2");
+    assert_eq!(bed.read("disk/paper.tex"), "v2");
 }
 
 #[test]
 fn one_command_serves_a_folder_and_says_how_to_mount_it() {
-    let world = World::spawned();
-    world.write("docs/a.md", "hello");
-    let mut peer = world.home("new/home");
+    let bed = TestBed::spawned();
+    bed.write("docs/a.md", "hello");
+    let mut peer = bed.home("new/home");
     peer.up("--user ada --expose ./docs=/vo/docs");
     assert_eq!(peer.printed[1], "user: ada");
     let password = peer.printed[2].strip_prefix("password: ").unwrap().to_owned();
@@ -90,8 +90,8 @@ fn one_command_serves_a_folder_and_says_how_to_mount_it() {
 
 #[test]
 fn a_stop_lets_an_upload_finish() {
-    let world = World::spawned();
-    let (mut ada, _bob) = world.ada_and_bob();
+    let bed = TestBed::spawned();
+    let (mut ada, _bob) = bed.ada_and_bob();
     let mut upload = ada.dav("bob").begin_put("/d/late.txt", 4, "");
     ada.signal(rustix::process::Signal::TERM);
     crate::harness::eventually("the peer begins to stop", || {
@@ -100,5 +100,5 @@ fn a_stop_lets_an_upload_finish() {
     upload.send("late");
     assert_eq!(upload.status(), 201);
     ada.stop();
-    assert_eq!(world.read("disk/late.txt"), "late");
+    assert_eq!(bed.read("disk/late.txt"), "late");
 }

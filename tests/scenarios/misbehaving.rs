@@ -4,7 +4,7 @@ use data_encoding::BASE64;
 use rustls::pki_types::PrivateKeyDer;
 use serde_json::{Value, json};
 
-use crate::harness::{Peer, World, eventually, tls_config};
+use crate::harness::{Peer, TestBed, eventually, tls_config};
 
 /// Speaks the peers' protocol to one target.
 struct RawPeerClient {
@@ -86,10 +86,10 @@ fn transfer(moving: bool) -> Value {
 
 #[test]
 fn the_owner_decides_whatever_the_entry_peer_lets_through() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
-    let mallory = world.join(&ada, "mallory", "student");
-    world.write("disk/f", "secret");
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    let mallory = bed.join(&ada, "mallory", "student");
+    bed.write("disk/f", "secret");
     let [honest, modified] =
         [&bob, &mallory].map(|peer| RawPeerClient::new(Some(peer), &ada, "peer"));
     assert_eq!(
@@ -130,16 +130,16 @@ fn the_owner_decides_whatever_the_entry_peer_lets_through() {
         &json!({"change": {"change": "reserve", "path": "/d/f", "user": "mallory"}}),
         "may not reserve",
     );
-    assert_eq!((world.names("disk"), world.read("disk/f")), (vec!["f".into()], "secret".into()));
-    assert!(world.read("a/audit-denied.jsonl").contains("mallory lacks the right"));
+    assert_eq!((bed.names("disk"), bed.read("disk/f")), (vec!["f".into()], "secret".into()));
+    assert!(bed.read("a/audit-denied.jsonl").contains("mallory lacks the right"));
 }
 
 #[test]
 fn a_token_that_an_owner_keeps_is_of_no_use_to_it() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
-    let mallory = world.join(&ada, "mallory", "student");
-    world.add_user(&ada, "tess", "teacher");
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    let mallory = bed.join(&ada, "mallory", "student");
+    bed.add_user(&ada, "tess", "teacher");
     let [entry, modified] =
         [&bob, &mallory].map(|peer| RawPeerClient::new(Some(peer), &ada, "peer"));
     let token = entry
@@ -174,9 +174,9 @@ fn a_token_that_an_owner_keeps_is_of_no_use_to_it() {
 
 #[test]
 fn outsiders_and_removed_peers_get_nothing() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
-    let mut outsider = world.home("outsider");
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    let mut outsider = bed.home("outsider");
     outsider.up("--user bob");
     let stat = file(&ada, "/d", json!("stat"));
     RawPeerClient::new(None, &ada, "peer").is_refused(None, &stat, "no connection");
@@ -199,8 +199,8 @@ fn outsiders_and_removed_peers_get_nothing() {
 
 #[test]
 fn malformed_calls_and_copies_are_refused_and_leave_nothing() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
     let modified = RawPeerClient::new(Some(&bob), &ada, "peer");
     for body in
         [&b""[..], b"J", b"J\xff\xff\xff\xff", b"X\0\0\0\0", b"D\0\0\0\x01x", b"J\0\0\0\x02{}"]
@@ -223,16 +223,16 @@ fn malformed_calls_and_copies_are_refused_and_leave_nothing() {
     import(&[&top, &leave, &enter("beside", "file", 0), &end]).unwrap_err();
     import(&[&top, &enter("short", "file", 9), &leave, &end]).unwrap_err();
     import(&[&top, &leave]).unwrap_err();
-    eventually("no draft is left", || world.names("disk").is_empty());
+    eventually("no draft is left", || bed.names("disk").is_empty());
     import(&[&top, &enter("fine", "file", 0), &leave, &end]).unwrap();
-    assert_eq!(world.names("disk/new"), ["fine"]);
+    assert_eq!(bed.names("disk/new"), ["fine"]);
 }
 
 #[test]
 fn a_replay_tells_nothing_of_a_path_that_it_only_names() {
-    for set_up in [World::ada_and_bob, World::ada_and_bob_with_a_pool] {
-        let world = World::new();
-        let (ada, bob) = set_up(&world);
+    for set_up in [TestBed::ada_and_bob, TestBed::ada_and_bob_with_a_pool] {
+        let bed = TestBed::new();
+        let (ada, bob) = set_up(&bed);
         ada.dav("ada").put("/d/hidden", "secret").is(201);
         ada.ok("setacl -dir /d -acl teacher i");
         let to = file(&ada, "/d/hidden", json!("stat"))["file"]["at"].clone();
@@ -246,13 +246,13 @@ fn a_replay_tells_nothing_of_a_path_that_it_only_names() {
 
 #[test]
 fn a_pools_key_and_shards_are_out_of_other_members_reach() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob_with_a_pool();
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob_with_a_pool();
     ada.dav("ada").put("/d/f", "text").is(201);
     let modified = RawPeerClient::new(Some(&bob), &ada, "peer");
-    modified.is_refused(None, &json!({"deed": world.names("a/pools")[0]}), "denied");
+    modified.is_refused(None, &json!({"deed": bed.names("a/pools")[0]}), "denied");
     assert_eq!(modified.call(None, &json!({"invite": "0123456789abcdef"}), &[]), Ok(false.into()));
-    modified.call(None, &json!({"dismiss": world.names("a/pools")[0]}), &[]).unwrap();
+    modified.call(None, &json!({"dismiss": bed.names("a/pools")[0]}), &[]).unwrap();
     let offer = &ada.column("offer list", "id")[0];
     let shelf = |action| json!({"shelf": {"offer": offer, "pass": "guess", "action": action}});
     modified.is_refused(None, &shelf(json!({"put": ["00.0.0", 0]})), "not open to you");

@@ -2,7 +2,7 @@
 
 use rustix::process::Signal;
 
-use crate::harness::{LOCK, Peer, World};
+use crate::harness::{LOCK, Peer, TestBed};
 
 /// Exposes, and waits until all of `others` have heard.
 fn expose(owner: &Peer, what: &str, others: &[&Peer]) {
@@ -14,9 +14,9 @@ fn expose(owner: &Peer, what: &str, others: &[&Peer]) {
 
 #[test]
 fn missing_ancestors_are_virtual_and_hold_no_files() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
-    world.write("deep/f", "deep");
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    bed.write("deep/f", "deep");
     expose(&bob, "deep /vo/se/kth", &[&ada]);
     let dav = ada.dav("ada");
     assert_eq!([dav.list("/"), dav.list("/vo")], [vec!["d/", "vo/"], vec!["se/"]]);
@@ -34,10 +34,10 @@ fn missing_ancestors_are_virtual_and_hold_no_files() {
 
 #[test]
 fn a_later_file_overrides_until_it_is_withdrawn() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
-    world.write("ada.txt", "ada's");
-    world.write("bob.txt", "bob's, longer");
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    bed.write("ada.txt", "ada's");
+    bed.write("bob.txt", "bob's, longer");
     expose(&ada, "ada.txt /d/f", &[&bob]);
     expose(&bob, "bob.txt /d/f", &[&ada]);
     for dav in [ada.dav("bob"), bob.dav("bob")] {
@@ -52,8 +52,8 @@ fn a_later_file_overrides_until_it_is_withdrawn() {
 
 #[test]
 fn folders_merge_with_clashes_to_the_later_and_new_names_to_the_earliest_writable() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
     for (name, text) in [
         ("disk/both", "ada's"),
         ("disk/sub/a", ""),
@@ -61,7 +61,7 @@ fn folders_merge_with_clashes_to_the_later_and_new_names_to_the_earliest_writabl
         ("bobs/sub/b", ""),
         ("bobs/own/c", ""),
     ] {
-        world.write(name, text);
+        bed.write(name, text);
     }
     expose(&bob, "bobs /d", &[&ada]);
     let dav = ada.dav("bob");
@@ -74,32 +74,28 @@ fn folders_merge_with_clashes_to_the_later_and_new_names_to_the_earliest_writabl
     dav.put("/d/new", "").is(201);
     dav.put("/d/own/new", "").is(201);
     dav.transfer("MOVE", "/d/sub/b", "/d/sub/renamed").is(201);
-    assert_eq!([world.read("disk/both"), world.read("bobs/both")], ["ada's", "edited"]);
-    assert!(
-        world.exists("disk/new")
-            && world.exists("bobs/own/new")
-            && world.exists("bobs/sub/renamed")
-    );
+    assert_eq!([bed.read("disk/both"), bed.read("bobs/both")], ["ada's", "edited"]);
+    assert!(bed.exists("disk/new") && bed.exists("bobs/own/new") && bed.exists("bobs/sub/renamed"));
 
     dav.transfer("COPY", "/d/sub", "/d/copy").is(201);
-    assert_eq!(world.names("disk/copy"), ["a", "renamed"]);
+    assert_eq!(bed.names("disk/copy"), ["a", "renamed"]);
     dav.transfer("MOVE", "/d/sub", "/d/moved").is(201);
-    assert!(world.exists("disk/moved/a") && world.exists("bobs/moved/renamed"));
+    assert!(bed.exists("disk/moved/a") && bed.exists("bobs/moved/renamed"));
     dav.call("DELETE", "/d/moved").is(204);
-    assert!(!world.exists("disk/moved") && !world.exists("bobs/moved"));
+    assert!(!bed.exists("disk/moved") && !bed.exists("bobs/moved"));
 
     expose(&ada, "disk /d --read-only", &[&bob]);
     dav.put("/d/newer", "").is(201);
-    assert!(world.exists("bobs/newer"));
+    assert!(bed.exists("bobs/newer"));
     dav.put("/d/new", "").is(403).says("read-only");
 }
 
 #[test]
 fn two_folders_of_one_peer_merge_too() {
-    let world = World::new();
-    let ada = world.found();
-    world.write("one/a", "");
-    world.write("two/b", "");
+    let bed = TestBed::new();
+    let ada = bed.found();
+    bed.write("one/a", "");
+    bed.write("two/b", "");
     expose(&ada, "one /m", &[]);
     expose(&ada, "two /m", &[]);
     assert_eq!(ada.dav("ada").list("/m"), ["a", "b"]);
@@ -109,11 +105,11 @@ fn two_folders_of_one_peer_merge_too() {
 
 #[test]
 fn unexposing_withdraws_the_users_exposures_below_and_keeps_those_of_others() {
-    let world = World::spawned();
-    let (mut ada, bob) = world.ada_and_bob();
-    let laptop = world.join_with(&ada, "ada", "", "laptop", "");
+    let bed = TestBed::spawned();
+    let (mut ada, bob) = bed.ada_and_bob();
+    let laptop = bed.join_with(&ada, "ada", "", "laptop", "");
     for name in ["disk/top", "adas/f", "laptops/f", "bobs/f"] {
-        world.write(name, name);
+        bed.write(name, name);
     }
     expose(&ada, "adas /d/x/ada", &[&bob, &laptop]);
     expose(&laptop, "laptops /d/laptop", &[&ada, &bob]);
@@ -123,10 +119,7 @@ fn unexposing_withdraws_the_users_exposures_below_and_keeps_those_of_others() {
         [vec!["laptop/", "top", "x/"], vec!["ada/", "bob/"]]
     );
     bob.dav("bob").transfer("COPY", "/d/x", "/d/copy").is(201);
-    assert_eq!(
-        [world.read("disk/copy/ada/f"), world.read("disk/copy/bob/f")],
-        ["adas/f", "bobs/f"]
-    );
+    assert_eq!([bed.read("disk/copy/ada/f"), bed.read("disk/copy/bob/f")], ["adas/f", "bobs/f"]);
     bob.dav("bob").transfer("MOVE", "/d/x", "/d/y").is(403).says("leads to exposures");
 
     ada.ok("unexpose /d");
@@ -136,15 +129,15 @@ fn unexposing_withdraws_the_users_exposures_below_and_keeps_those_of_others() {
     assert_eq!([ada.dav("bob").list("/d"), ada.dav("bob").list("/d/x")], [["x/"], ["bob/"]]);
     assert_eq!(ada.dav("bob").read("/d/x/bob/f"), "bobs/f");
     ada.dav("bob").get("/d/top").is(404);
-    assert_eq!(world.read("disk/top"), "disk/top");
+    assert_eq!(bed.read("disk/top"), "disk/top");
 }
 
 #[test]
 fn a_real_folder_can_be_the_root_and_only_an_admins() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
-    world.write("root/readme", "top");
-    world.write("root/d/shadowed", "");
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    bed.write("root/readme", "top");
+    bed.write("root/d/shadowed", "");
     bob.refuses("expose root /", "ask one to claim /");
     expose(&ada, "root @", &[&bob]);
     assert_eq!(bob.dav("bob").list("/"), ["d/"]);
@@ -155,17 +148,17 @@ fn a_real_folder_can_be_the_root_and_only_an_admins() {
         [bob.dav("bob").list("/"), bob.dav("bob").list("/d")],
         [vec!["d/", "new", "readme"], vec![]]
     );
-    assert!(world.exists("root/new"));
+    assert!(bed.exists("root/new"));
 }
 
 #[test]
 fn a_dead_owner_costs_only_its_own_files() {
-    let world = World::spawned();
-    let (mut ada, mut bob) = world.ada_and_bob();
+    let bed = TestBed::spawned();
+    let (mut ada, mut bob) = bed.ada_and_bob();
     ada.stop();
     ada.up("--no-cache");
     for name in ["disk/adas", "bobs/bobs", "nested/f", "single"] {
-        world.write(name, name);
+        bed.write(name, name);
     }
     for what in ["bobs /d", "nested /d/nested", "single /d/single"] {
         expose(&bob, what, &[&ada]);
@@ -192,9 +185,9 @@ fn a_dead_owner_costs_only_its_own_files() {
 
 #[test]
 fn a_nested_exposure_works_while_the_folder_around_it_is_away() {
-    let world = World::spawned();
-    let (mut ada, bob) = world.ada_and_bob();
-    world.write("nested/f", "here");
+    let bed = TestBed::spawned();
+    let (mut ada, bob) = bed.ada_and_bob();
+    bed.write("nested/f", "here");
     expose(&bob, "nested /d/x/bob", &[&ada]);
     ada.kill();
     let dav = bob.dav("bob");
@@ -205,10 +198,10 @@ fn a_nested_exposure_works_while_the_folder_around_it_is_away() {
 
 #[test]
 fn an_unreachable_owner_does_not_block_access_to_other_owners_files() {
-    let world = World::spawned();
-    let (ada, mut bob) = world.ada_and_bob();
-    world.write("disk/f", "");
-    world.write("bobs/g", "");
+    let bed = TestBed::spawned();
+    let (ada, mut bob) = bed.ada_and_bob();
+    bed.write("disk/f", "");
+    bed.write("bobs/g", "");
     expose(&ada, "disk /vo/kth", &[]);
     ada.ok("setacl -dir /vo/kth -acl member i");
     expose(&bob, "bobs /vo/kth", &[]);
@@ -223,12 +216,12 @@ fn an_unreachable_owner_does_not_block_access_to_other_owners_files() {
 
 #[test]
 fn nothing_is_written_where_an_absent_owners_file_could_hide_it() {
-    let world = World::spawned();
-    let (mut ada, mut bob) = world.ada_and_bob();
+    let bed = TestBed::spawned();
+    let (mut ada, mut bob) = bed.ada_and_bob();
     ada.stop();
     ada.up("--no-cache");
-    world.write("disk/both", "ada's");
-    world.write("bobs/both", "bob's");
+    bed.write("disk/both", "ada's");
+    bed.write("bobs/both", "bob's");
     expose(&bob, "bobs /d", &[&ada]);
     bob.kill();
     for reply in [
@@ -238,20 +231,20 @@ fn nothing_is_written_where_an_absent_owners_file_could_hide_it() {
     ] {
         reply.is(503);
     }
-    assert_eq!(world.read("disk/both"), "ada's");
+    assert_eq!(bed.read("disk/both"), "ada's");
 }
 
 #[test]
 fn a_merged_folder_is_not_partly_deleted_when_one_owner_refuses() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
-    world.write("disk/sub/a", "");
-    world.write("bobs/sub/b", "");
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    bed.write("disk/sub/a", "");
+    bed.write("bobs/sub/b", "");
     expose(&bob, "bobs /d", &[&ada]);
     let dav = ada.dav("bob");
     dav.send("LOCK", "/d/sub", &[], LOCK).is(403).says("no lock can cover all of it");
     ada.dav("ada").send("LOCK", "/d/sub/a", &[], LOCK).is(200);
     dav.call("DELETE", "/d/sub").is(423);
     dav.transfer("MOVE", "/d/sub", "/d/moved").is(423);
-    assert!(world.exists("disk/sub/a") && world.exists("bobs/sub/b"));
+    assert!(bed.exists("disk/sub/a") && bed.exists("bobs/sub/b"));
 }

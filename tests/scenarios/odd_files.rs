@@ -15,7 +15,7 @@ use std::{
 
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-use crate::{harness::World, webdav::at_both_peers};
+use crate::{harness::TestBed, webdav::at_both_peers};
 
 #[test]
 fn any_name_can_be_written_listed_read_and_moved() {
@@ -50,8 +50,8 @@ fn any_name_can_be_written_listed_read_and_moved() {
         ".vofs",
         "-rf",
     ];
-    at_both_peers(|world, dav, _| {
-        world.mkdir("disk/sub");
+    at_both_peers(|bed, dav, _| {
+        bed.mkdir("disk/sub");
         for name in odd.into_iter().chain(long.iter().map(String::as_str)) {
             let encoded = utf8_percent_encode(name, NON_ALPHANUMERIC);
             dav.put(&format!("/d/{encoded}"), name).is(201);
@@ -65,18 +65,18 @@ fn any_name_can_be_written_listed_read_and_moved() {
             let name = percent_encoding::percent_decode_str(&href).decode_utf8().unwrap();
             assert_eq!(dav.read(&format!("/d/copy/{href}")), name);
         }
-        assert_eq!(world.names("disk/copy"), world.names("disk/sub"));
+        assert_eq!(bed.names("disk/copy"), bed.names("disk/sub"));
         dav.put(&format!("/d/{}", "n".repeat(256)), "").is(400).says("too long");
     });
 }
 
 #[test]
 fn names_that_are_not_utf_8_or_differ_only_in_form_are_files_of_their_own() {
-    at_both_peers(|world, dav, _| {
+    at_both_peers(|bed, dav, _| {
         let names: [&[u8]; 5] =
             [b"caf\xe9", b"caf\xe8", b"\xff\xfe", "caf\u{e9}".as_ref(), "cafe\u{301}".as_ref()];
-        world.mkdir("disk/sub");
-        let path = |name| world.path("disk/sub").join(OsStr::from_bytes(name));
+        bed.mkdir("disk/sub");
+        let path = |name| bed.path("disk/sub").join(OsStr::from_bytes(name));
         for (n, name) in names.into_iter().enumerate() {
             fs::write(path(name), n.to_string()).unwrap();
         }
@@ -94,8 +94,8 @@ fn names_that_are_not_utf_8_or_differ_only_in_form_are_files_of_their_own() {
 
 #[test]
 fn a_file_over_4_gib_or_from_before_1970_is_described_and_read_right() {
-    at_both_peers(|world, dav, _| {
-        let file = File::create(world.path("disk/huge")).unwrap();
+    at_both_peers(|bed, dav, _| {
+        let file = File::create(bed.path("disk/huge")).unwrap();
         let size = (5 << 30) + 3;
         file.write_all_at(b"end", size - 3).unwrap();
         file.set_modified(UNIX_EPOCH - Duration::from_millis(1_000_000_000_500)).unwrap();
@@ -110,41 +110,41 @@ fn a_file_over_4_gib_or_from_before_1970_is_described_and_read_right() {
 
 #[test]
 fn sockets_loops_of_links_and_paths_past_the_limit_spoil_no_listing() {
-    at_both_peers(|world, dav, _| {
-        world.write("disk/sub/f", "fine");
-        let _socket = UnixListener::bind(world.path("disk/sub/socket")).unwrap();
-        symlink("loop", world.path("disk/sub/loop")).unwrap();
-        symlink(".", world.path("disk/sub/self")).unwrap();
+    at_both_peers(|bed, dav, _| {
+        bed.write("disk/sub/f", "fine");
+        let _socket = UnixListener::bind(bed.path("disk/sub/socket")).unwrap();
+        symlink("loop", bed.path("disk/sub/loop")).unwrap();
+        symlink(".", bed.path("disk/sub/self")).unwrap();
         assert_eq!(dav.list("/d/sub"), ["f"]);
         for name in ["socket", "loop", "self/f"] {
             dav.get(&format!("/d/sub/{name}")).is(404);
         }
         let deepest = "/a".repeat(127);
-        world.write(&format!("disk{deepest}/too-deep"), "");
+        bed.write(&format!("disk{deepest}/too-deep"), "");
         assert_eq!(dav.list(&format!("/d{deepest}")), ["too-deep"]);
         dav.get(&format!("/d{deepest}/too-deep")).is(400).says("128 levels");
         dav.call("DELETE", "/d/a").is(400);
-        assert!(world.exists(&format!("disk{deepest}/too-deep")));
-        fs::remove_dir_all(world.path("disk/a")).unwrap();
+        assert!(bed.exists(&format!("disk{deepest}/too-deep")));
+        fs::remove_dir_all(bed.path("disk/a")).unwrap();
     });
 }
 
 #[test]
 fn what_the_owner_cannot_read_is_listed_and_refused_and_never_half_deleted() {
-    let world = World::spawned();
+    let bed = TestBed::spawned();
     for name in ["open", "sub/fine", "sub/secret", "sub/shut/f", "sub/blind/f"] {
-        world.write(&format!("disk/{name}"), name);
+        bed.write(&format!("disk/{name}"), name);
     }
-    let mut ada = world.home("a");
-    let flags = format!("--user ada --password-file {}", world.password_file("ada"));
+    let mut ada = bed.home("a");
+    let flags = format!("--user ada --password-file {}", bed.password_file("ada"));
     let mut up = ada.command(&format!("up --listen {} {flags} --expose disk=/d", ada.address));
     // root can read everything, so it runs the peer as `nobody`, from a folder that `nobody` can open.
     if rustix::process::getuid().is_root() {
         let run = |program: &str, args: &[&OsStr]| {
             assert!(Command::new(program).args(args).status().unwrap().success());
         };
-        let root = world.path(".");
-        let binary = world.path("vofs");
+        let root = bed.path(".");
+        let binary = bed.path("vofs");
         run("cp", &[up.get_program(), binary.as_ref()]);
         run("chown", &["-R".as_ref(), "65534".as_ref(), root.as_ref()]);
         let mut other = Command::new(binary);
@@ -153,7 +153,7 @@ fn what_the_owner_cannot_read_is_listed_and_refused_and_never_half_deleted() {
     }
     ada.spawn(up);
     let chmod = |name: &str, mode| {
-        fs::set_permissions(world.path(format!("disk/sub/{name}")), Permissions::from_mode(mode))
+        fs::set_permissions(bed.path(format!("disk/sub/{name}")), Permissions::from_mode(mode))
     };
     for (name, mode) in [("secret", 0), ("shut", 0), ("blind", 0o400)] {
         chmod(name, mode).unwrap();
@@ -168,7 +168,7 @@ fn what_the_owner_cannot_read_is_listed_and_refused_and_never_half_deleted() {
     }
     dav.transfer("COPY", "/d/sub", "/d/copy").is(403);
     dav.call("DELETE", "/d/sub").is(403);
-    assert_eq!(world.names("disk"), ["open", "sub"]);
+    assert_eq!(bed.names("disk"), ["open", "sub"]);
     assert_eq!(dav.read("/d/sub/fine"), "sub/fine");
     for name in ["shut", "blind"] {
         chmod(name, 0o700).unwrap();
@@ -177,8 +177,8 @@ fn what_the_owner_cannot_read_is_listed_and_refused_and_never_half_deleted() {
 
 #[test]
 fn files_that_come_and_go_during_requests_break_no_listing() {
-    at_both_peers(|world, dav, _| {
-        world.write("disk/sub/steady", "steady");
+    at_both_peers(|bed, dav, _| {
+        bed.write("disk/sub/steady", "steady");
         std::thread::scope(|scope| {
             let client = scope.spawn(|| {
                 for _ in 0..60 {
@@ -192,11 +192,11 @@ fn files_that_come_and_go_during_requests_break_no_listing() {
             });
             while !client.is_finished() {
                 for n in 0..20 {
-                    world.write("new", "whole");
-                    fs::rename(world.path("new"), world.path(format!("disk/sub/{n}"))).unwrap();
+                    bed.write("new", "whole");
+                    fs::rename(bed.path("new"), bed.path(format!("disk/sub/{n}"))).unwrap();
                 }
                 for n in 0..20 {
-                    fs::remove_file(world.path(format!("disk/sub/{n}"))).unwrap();
+                    fs::remove_file(bed.path(format!("disk/sub/{n}"))).unwrap();
                 }
             }
         });

@@ -3,7 +3,7 @@
 use rustix::process::Signal;
 
 use crate::{
-    harness::{LOCK, Peer, World, eventually},
+    harness::{LOCK, Peer, TestBed, eventually},
     writes::LARGE,
 };
 
@@ -13,10 +13,10 @@ pub fn waiting(peer: &Peer) -> Vec<serde_json::Value> {
 
 #[test]
 fn every_method_works_and_reads_back_and_reaches_the_owner_after_a_crash() {
-    let world = World::spawned();
-    let (mut ada, mut bob) = world.ada_and_bob();
+    let bed = TestBed::spawned();
+    let (mut ada, mut bob) = bed.ada_and_bob();
     for name in ["edit", "old/moved", "old/deep/kept", "doomed/f"] {
-        world.write(&format!("disk/{name}"), name);
+        bed.write(&format!("disk/{name}"), name);
     }
     bob.ok("pin /d");
     ada.kill();
@@ -63,24 +63,24 @@ fn every_method_works_and_reads_back_and_reaches_the_owner_after_a_crash() {
 
 #[test]
 fn offline_and_online_switch_by_hand_and_the_switch_is_remembered() {
-    let world = World::spawned();
-    let (_ada, mut bob) = world.ada_and_bob();
+    let bed = TestBed::spawned();
+    let (_ada, mut bob) = bed.ada_and_bob();
     bob.ok("offline");
     bob.crash_and_restart();
     bob.dav("bob").put("/d/f", "later").is(201);
     bob.refuses("sync", "run `vofs online`");
-    assert!(bob.ok("status").contains("bob's write of /d/f waits") && !world.exists("disk/f"));
+    assert!(bob.ok("status").contains("bob's write of /d/f waits") && !bed.exists("disk/f"));
     bob.ok("online");
     // At once, and in order after the one that waited.
     bob.dav("bob").put("/d/f", "latest").is(204);
     bob.ok("sync");
-    assert_eq!((world.names("disk"), world.read("disk/f")), (vec!["f".into()], "latest".into()));
+    assert_eq!((bed.names("disk"), bed.read("disk/f")), (vec!["f".into()], "latest".into()));
 }
 
 #[test]
 fn a_clients_etag_and_lock_hold_across_going_offline_and_back() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
     let dav = bob.dav("bob");
     let save = |path: &str, etag: &str, token: &str| {
         let condition = format!("<{}> ({token})", dav.url(path));
@@ -106,15 +106,15 @@ fn a_clients_etag_and_lock_hold_across_going_offline_and_back() {
     bob.ok("sync");
     save("/d/late", &etags[1], &late);
     unlock("/d/late", &late);
-    assert_eq!(world.names("disk"), ["early", "late"]);
-    assert_eq!(world.read("disk/late"), format!("after {}", etags[1]));
+    assert_eq!(bed.names("disk"), ["early", "late"]);
+    assert_eq!(bed.read("disk/late"), format!("after {}", etags[1]));
     ["/d/early", "/d/late"].iter().for_each(|path| drop(ada.dav("ada").put(path, "free").is(204)));
 }
 
 #[test]
 fn an_upload_whose_owner_dies_or_hangs_is_queued_whole() {
-    let world = World::spawned();
-    let (mut ada, bob) = world.ada_and_bob();
+    let bed = TestBed::spawned();
+    let (mut ada, bob) = bed.ada_and_bob();
     let dav = bob.dav("bob");
     let mut upload = dav.begin_put("/d/big", LARGE + 3, "");
     upload.send(vec![b'x'; LARGE]);
@@ -122,7 +122,7 @@ fn an_upload_whose_owner_dies_or_hangs_is_queued_whole() {
     upload.send("end");
     assert_eq!(upload.status(), 201);
     bob.ok("sync");
-    assert!(world.read("disk/big") == "x".repeat(LARGE) + "end");
+    assert!(bed.read("disk/big") == "x".repeat(LARGE) + "end");
 
     ada.signal(Signal::STOP);
     dav.put("/d/f", "while hung").is(201);
@@ -130,16 +130,16 @@ fn an_upload_whose_owner_dies_or_hangs_is_queued_whole() {
     ada.signal(Signal::CONT);
     eventually("it arrives", || waiting(&bob).is_empty());
     assert_eq!(
-        (world.names("disk"), world.read("disk/f")),
+        (bed.names("disk"), bed.read("disk/f")),
         (vec!["big".into(), "f".into()], "while hung".into())
     );
 }
 
 #[test]
 fn a_copy_to_an_absent_owner_is_queued_and_a_move_is_not() {
-    let world = World::new();
-    let (mut ada, bob) = world.ada_and_bob();
-    world.write("bobs/tree/f", "bob's");
+    let bed = TestBed::new();
+    let (mut ada, bob) = bed.ada_and_bob();
+    bed.write("bobs/tree/f", "bob's");
     bob.ok("expose bobs /b");
     let dav = bob.dav("bob");
     dav.list("/d");
@@ -152,18 +152,18 @@ fn a_copy_to_an_absent_owner_is_queued_and_a_move_is_not() {
     ada.up("");
     bob.ok("sync");
     assert_eq!(
-        ["disk/tree/f", "bobs/tree/f", "bobs/back"].map(|name| world.read(name)),
+        ["disk/tree/f", "bobs/tree/f", "bobs/back"].map(|name| bed.read(name)),
         ["bob's"; 3]
     );
 }
 
 #[test]
 fn a_drop_box_takes_an_upload_made_offline() {
-    let world = World::new();
-    let (ada, _bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (ada, _bob) = bed.ada_and_bob();
     ada.ok("setacl -dir /d -acl student i");
-    world.write("disk/taken", "another's");
-    let sam = world.join(&ada, "sam", "student");
+    bed.write("disk/taken", "another's");
+    let sam = bed.join(&ada, "sam", "student");
     sam.sync_with(&ada);
     sam.ok("offline");
     let dav = sam.dav("sam");
@@ -174,19 +174,15 @@ fn a_drop_box_takes_an_upload_made_offline() {
     sam.ok("online");
     sam.ok("sync");
     assert_eq!(
-        world
-            .names("disk")
-            .iter()
-            .map(|name| world.read(&format!("disk/{name}")))
-            .collect::<Vec<_>>(),
+        bed.names("disk").iter().map(|name| bed.read(&format!("disk/{name}"))).collect::<Vec<_>>(),
         ["sam's", "another's", "sam's"]
     );
 }
 
 #[test]
 fn a_queued_write_outlives_the_database_and_says_what_it_is() {
-    let world = World::spawned();
-    let (mut ada, mut bob) = world.ada_and_bob();
+    let bed = TestBed::spawned();
+    let (mut ada, mut bob) = bed.ada_and_bob();
     bob.ok("backup bob.backup");
     ada.stop();
     bob.dav("bob").put("/d/f", "only copy").is(201);
@@ -195,11 +191,11 @@ fn a_queued_write_outlives_the_database_and_says_what_it_is() {
     assert_eq!(std::fs::read_to_string(queued["contents"].as_str().unwrap()).unwrap(), "only copy");
     assert_eq!(bob.file(&format!("queue/{}.json", queued["id"].as_str().unwrap()))["path"], "/d/f");
 
-    let mut new = world.home("new");
+    let mut new = bed.home("new");
     new.ok("restore bob.backup");
     std::fs::rename(bob.home.join("queue"), new.home.join("queue")).unwrap();
     ada.up("");
     new.up("");
     new.ok("sync");
-    assert_eq!(world.read("disk/f"), "only copy");
+    assert_eq!(bed.read("disk/f"), "only copy");
 }

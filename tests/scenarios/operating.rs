@@ -2,15 +2,15 @@
 
 use serde_json::Value;
 
-use crate::harness::{Peer, World, eventually, free_address};
+use crate::harness::{Peer, TestBed, eventually, free_address};
 
 #[test]
 fn flags_beat_the_environment_which_beats_the_file_and_is_not_remembered() {
-    let world = World::spawned();
-    let mut ada = world.found();
+    let bed = TestBed::spawned();
+    let mut ada = bed.found();
     ada.stop();
     let file = format!("# ours\nlisten = \"{}\"\ncache_size = \"1K\" # small\n", ada.address);
-    world.write("a/settings.toml", &file);
+    bed.write("a/settings.toml", &file);
     let mut size = |flags: &str, variable: &str| {
         let mut up = ada.command(&format!("up {flags}"));
         up.env("VOFS_CACHE_SIZE", variable);
@@ -23,7 +23,7 @@ fn flags_beat_the_environment_which_beats_the_file_and_is_not_remembered() {
         [size("", "2K"), size("", ""), size("--cache-size 3K", "2K"), size("", "")],
         [2, 1, 3, 3]
     );
-    assert_eq!(world.read("a/settings.toml"), file.replace("1K", "3K"));
+    assert_eq!(bed.read("a/settings.toml"), file.replace("1K", "3K"));
 
     for (variable, value) in
         [("VOFS_CACHE_SIZE", "lots"), ("VOFS_LOG", "verbose"), ("VOFS_CACHE", "maybe")]
@@ -39,12 +39,12 @@ fn flags_beat_the_environment_which_beats_the_file_and_is_not_remembered() {
 
 #[test]
 fn requests_are_logged_and_counted_with_no_secret() {
-    let world = World::spawned();
-    let mut ada = world.home("a");
-    world.write("disk/f", "x");
+    let bed = TestBed::spawned();
+    let mut ada = bed.home("a");
+    bed.write("disk/f", "x");
     ada.up(&format!(
         "--user ada --password-file {} --expose disk=/d --log info --log-format json",
-        world.password_file("ada")
+        bed.password_file("ada")
     ));
     let anonymous = ada.client(None);
     let link = ada.ok("link /d/f");
@@ -62,7 +62,7 @@ fn requests_are_logged_and_counted_with_no_secret() {
         assert!(metrics.lines().any(|found| found == line), "{line} in {metrics}");
     }
     ada.stop();
-    let log = world.read("a.log");
+    let log = bed.read("a.log");
     let lines: Vec<Value> = log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     let brew = lines.iter().find(|line| line["span"]["method"] == "BREW").unwrap();
     assert!(
@@ -73,8 +73,8 @@ fn requests_are_logged_and_counted_with_no_secret() {
 
 #[test]
 fn status_lists_each_job_and_shows_a_failure_until_the_job_succeeds_again() {
-    let world = World::new();
-    let ada = world.found();
+    let bed = TestBed::new();
+    let ada = bed.found();
     assert_eq!(
         ada.json("status")["workers"]
             .as_array()
@@ -100,12 +100,12 @@ fn status_lists_each_job_and_shows_a_failure_until_the_job_succeeds_again() {
             "write queue"
         ]
     );
-    eventually("the policy is written", || world.exists("a/policies/default.xml"));
-    std::fs::remove_dir_all(world.path("a/policies")).unwrap();
-    world.write("a/policies", "a file in the way");
-    world.add_user(&ada, "sam", "");
+    eventually("the policy is written", || bed.exists("a/policies/default.xml"));
+    std::fs::remove_dir_all(bed.path("a/policies")).unwrap();
+    bed.write("a/policies", "a file in the way");
+    bed.add_user(&ada, "sam", "");
     eventually("the failure shows", || ada.ok("status").contains("problem:      policy files"));
-    std::fs::remove_file(world.path("a/policies")).unwrap();
+    std::fs::remove_file(bed.path("a/policies")).unwrap();
     eventually("the job is retried", || !ada.ok("status").contains("problem:"));
 }
 
@@ -119,13 +119,13 @@ fn finding(peer: &Peer, check: &str) -> (bool, String) {
 
 #[test]
 fn doctor_finds_why_peers_cannot_reach_each_other() {
-    let world = World::new();
-    let (mut ada, mut bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (mut ada, mut bob) = bed.ada_and_bob();
     for check in ["calling out", "calling in", "authority", "clock", "certificate"] {
         assert_eq!(finding(&bob, check), (true, "ok".into()), "{check}");
     }
     assert_eq!(finding(&bob, "address"), (true, "warning".into()));
-    std::fs::rename(world.path("disk"), world.path("unplugged")).unwrap();
+    std::fs::rename(bed.path("disk"), bed.path("unplugged")).unwrap();
     assert_eq!(finding(&ada, "exposed disks"), (false, "problem".into()));
 
     bob.stop();
@@ -145,10 +145,10 @@ fn doctor_finds_why_peers_cannot_reach_each_other() {
 
 #[test]
 fn expose_and_invite_say_who_will_get_in() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
     assert!(ada.says("invite carol").contains("listens on loopback"));
-    world.mkdir("it's");
+    bed.mkdir("it's");
     let said = ada.says("expose it's /it's");
     assert!(said.contains("only you can see into /it's"), "{said}");
     let advice = shlex::split(said.rsplit_once("run: vofs ").unwrap().1).unwrap();
@@ -166,17 +166,15 @@ fn expose_and_invite_say_who_will_get_in() {
 
 #[test]
 fn help_for_shells_and_systems_needs_no_peer() {
-    let world = World::new();
-    let nobody = world.home("no home");
-    world.write("complete.bash", nobody.ok("completions bash"));
+    let bed = TestBed::new();
+    let nobody = bed.home("no home");
+    bed.write("complete.bash", nobody.ok("completions bash"));
     let script = "source complete.bash; COMP_WORDS=(vofs unm); COMP_CWORD=1; _vofs vofs unm vofs; echo $COMPREPLY";
-    let bash = std::process::Command::new("bash")
-        .args(["-c", script])
-        .current_dir(world.path(""))
-        .output();
+    let bash =
+        std::process::Command::new("bash").args(["-c", script]).current_dir(bed.path("")).output();
     assert_eq!(bash.unwrap().stdout, b"unmount\n");
     nobody.ok("man pages");
-    assert!(world.read("pages/vofs-user-add.1").contains("vofs user add sam"));
+    assert!(bed.read("pages/vofs-user-add.1").contains("vofs user add sam"));
     assert!(nobody.ok("service").contains(&format!("--home \"{}\" up\n", nobody.home.display())));
     let steps = nobody.ok("mount --print windows --url https://[::1]:8443 --user sam");
     assert!(

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::{Dav, PASSWORD, Peer, Reply, World};
+use crate::harness::{Dav, PASSWORD, Peer, Reply, TestBed};
 
 const SESSION: &str = "/.vofs/api/v1/session";
 const JSON: (&str, &str) = ("content-type", "application/json");
@@ -45,9 +45,9 @@ impl Browser {
 
 #[test]
 fn a_browser_is_led_to_the_page_and_a_webdav_client_is_not() {
-    let world = World::new();
-    let (ada, _bob) = world.ada_and_bob();
-    world.write("disk/a b/f.html", "<script>");
+    let bed = TestBed::new();
+    let (ada, _bob) = bed.ada_and_bob();
+    bed.write("disk/a b/f.html", "<script>");
     let anonymous = ada.client(None);
     let bob = ada.dav("bob");
     // The redirect reveals nothing to someone who is not signed in, since every path gets one.
@@ -92,8 +92,8 @@ fn a_browser_is_led_to_the_page_and_a_webdav_client_is_not() {
 
 #[test]
 fn a_cookie_does_nothing_for_another_site_and_only_reads_without_its_key() {
-    let world = World::new();
-    let (ada, bobs) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (ada, bobs) = bed.ada_and_bob();
     let bob = Browser::of(&ada, "bob");
     let other = Browser::of(&ada, "bob");
     bob.send("PUT", "/d/f", &[("sec-fetch-site", "same-origin")], json!(1)).is(201);
@@ -118,7 +118,7 @@ fn a_cookie_does_nothing_for_another_site_and_only_reads_without_its_key() {
         thief.get("users").is(403);
         assert_eq!(thief.get("session").json(), Value::Null);
     }
-    assert_eq!(world.read("disk/f"), "1");
+    assert_eq!(bed.read("disk/f"), "1");
     Browser { http: bobs.client(None), key: bob.key.clone(), cookie: bob.cookie.clone() }
         .get("users")
         .is(401);
@@ -134,10 +134,10 @@ fn a_cookie_does_nothing_for_another_site_and_only_reads_without_its_key() {
 
 #[test]
 fn only_the_peers_own_user_manages_it_and_exposes_only_from_its_machine() {
-    let world = World::new();
-    let (ada, mut bob) = world.ada_and_bob();
-    world.mkdir("more");
-    let expose = json!({ "local": world.path("more"), "path": "/more" });
+    let bed = TestBed::new();
+    let (ada, mut bob) = bed.ada_and_bob();
+    bed.mkdir("more");
+    let expose = json!({ "local": bed.path("more"), "path": "/more" });
     let device = bob.ok("password create phone");
     for outsider in [
         Browser::of(&bob, "ada"),
@@ -185,12 +185,12 @@ fn only_the_peers_own_user_manages_it_and_exposes_only_from_its_machine() {
 
 #[test]
 fn keeping_one_version_deletes_none_that_the_user_has_not_seen() {
-    let world = World::new();
-    let (_ada, bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (_ada, bob) = bed.ada_and_bob();
     bob.dav("bob").put("/d/f.txt", "first").is(201);
     bob.ok("offline");
     bob.dav("bob").put("/d/f.txt", "bob's").is(204);
-    world.write("disk/f.txt", "ada's edit");
+    bed.write("disk/f.txt", "ada's edit");
     for line in ["online", "sync"] {
         bob.ok(line);
     }
@@ -204,15 +204,15 @@ fn keeping_one_version_deletes_none_that_the_user_has_not_seen() {
     for (keep, edited) in [("copy", "disk/f.txt"), ("current", &on_disk), ("current", "disk/f.txt")]
     {
         let stale = choice(keep);
-        world.write(edited, world.read(edited) + " and more");
+        bed.write(edited, bed.read(edited) + " and more");
         own.api("POST", "conflicts", stale).is(412);
-        assert_eq!(world.names("disk").len(), 2);
+        assert_eq!(bed.names("disk").len(), 2);
     }
     own.api("DELETE", "conflicts?idd=1", Value::Null).is(400).says(r#"{"kind":"invalid""#);
-    let wanted = world.read(&on_disk);
+    let wanted = bed.read(&on_disk);
     crate::harness::eventually("the choice is taken", || {
         own.api("POST", "conflicts", choice("copy")).status == 200
     });
-    assert_eq!((world.names("disk"), world.read("disk/f.txt")), (vec!["f.txt".into()], wanted));
+    assert_eq!((bed.names("disk"), bed.read("disk/f.txt")), (vec!["f.txt".into()], wanted));
     assert_eq!(bob.json("conflicts"), json!([]));
 }

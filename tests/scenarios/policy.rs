@@ -2,7 +2,7 @@
 
 use voms::{Host, Right};
 
-use crate::harness::{Peer, World, memory::MemoryVo};
+use crate::harness::{Peer, TestBed, memory::MemoryVo};
 
 const XS: &str = "http://www.w3.org/2001/XMLSchema#";
 
@@ -25,12 +25,12 @@ fn permitted(peer: &Peer, user: &str, path: &str, at: &str) -> String {
 
 #[test]
 fn setacl_writes_a_xacml_file_that_any_engine_can_evaluate() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
     let name = ada.column("policy list", "name").pop().unwrap();
-    assert_eq!(world.names("a/policies"), [format!("{name}.xml"), "default.xml".into()]);
+    assert_eq!(bed.names("a/policies"), [format!("{name}.xml"), "default.xml".into()]);
     assert_eq!(
-        world.read(&format!("a/policies/{name}.xml")).trim_end(),
+        bed.read(&format!("a/policies/{name}.xml")).trim_end(),
         bob.ok(&format!("policy show {name}"))
     );
 
@@ -63,7 +63,7 @@ fn setacl_writes_a_xacml_file_that_any_engine_can_evaluate() {
             ),
             category("3.0:attribute-category:resource", resource.clone()),
         ];
-        world.write(
+        bed.write(
             "request.xml",
             format!(
                 r#"<Request xmlns="urn:oasis:names:tc:xacml:3.0:core:schema:wd-17">{}</Request>"#,
@@ -71,24 +71,24 @@ fn setacl_writes_a_xacml_file_that_any_engine_can_evaluate() {
             ),
         );
         assert_eq!(
-            world.home("none").ok(&format!("policy eval a/policies/{name}.xml request.xml")),
+            bed.home("none").ok(&format!("policy eval a/policies/{name}.xml request.xml")),
             decision
         );
     }
     ada.ok("setacl -dir /d -acl teacher none");
-    assert_eq!(world.names("a/policies"), ["default.xml"]);
+    assert_eq!(bed.names("a/policies"), ["default.xml"]);
 }
 
 #[test]
 fn a_broken_policy_is_refused_by_name_and_the_old_one_stays() {
-    let world = World::new();
-    let (ada, _bob) = world.ada_and_bob();
-    world.write("rules.xml", policy("Deny", ""));
+    let bed = TestBed::new();
+    let (ada, _bob) = bed.ada_and_bob();
+    bed.write("rules.xml", policy("Deny", ""));
     ada.ok("policy add rules.xml");
     ada.dav("bob").get("/d").is(403).says("the policy rules denies it");
     ada.dav("ada").get("/d").is(200);
 
-    world.write(
+    bed.write(
         "rules.xml",
         policy("Permit", r#"<Condition><Apply FunctionId="urn:example:guess"/></Condition>"#),
     );
@@ -102,8 +102,8 @@ fn a_broken_policy_is_refused_by_name_and_the_old_one_stays() {
 
 #[test]
 fn indeterminate_decisions_and_unknown_obligations_permit_nothing() {
-    let world = World::new();
-    let (ada, _bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (ada, _bob) = bed.ada_and_bob();
     let obligation = r#"<ObligationExpressions><ObligationExpression ObligationId="urn:example:watermark" FulfillOn="Permit"/></ObligationExpressions>"#;
     let missing = format!(
         r#"<Condition><Apply FunctionId="urn:oasis:names:tc:xacml:1.0:function:boolean-one-and-only">
@@ -114,7 +114,7 @@ fn indeterminate_decisions_and_unknown_obligations_permit_nothing() {
         ("Deny", &missing, "Indeterminate"),
         ("Permit", &missing, "Permit"),
     ] {
-        world.write("p.xml", policy(effect, inside));
+        bed.write("p.xml", policy(effect, inside));
         ada.ok("policy add p.xml");
         assert_eq!(ada.json("why /d --user bob")["rights"][0]["decision"], decision);
         assert_eq!(ada.dav("bob").get("/d").status, if decision == "Permit" { 200 } else { 403 });
@@ -150,21 +150,21 @@ fn a_record_from_a_newer_release_makes_every_decision_an_error() {
 
 #[test]
 fn the_worked_examples_do_what_they_say() {
-    let world = World::new();
-    let ada = world.found();
+    let bed = TestBed::new();
+    let ada = bed.found();
     for name in ["course", "lab"] {
-        world.mkdir(name);
+        bed.mkdir(name);
         ada.ok(&format!("expose {name} /{name}"));
         std::fs::copy(
             format!("{}/policies/{name}.xml", env!("CARGO_MANIFEST_DIR")),
-            world.path(format!("{name}.xml")),
+            bed.path(format!("{name}.xml")),
         )
         .unwrap();
         let added = ada.run(&format!("policy add {name}.xml"));
         assert!(added.status.success() && added.stderr.is_empty(), "{added:?}");
     }
     for role in ["teacher", "student", "staff", "guest"] {
-        world.add_user(&ada, role, role);
+        bed.add_user(&ada, role, role);
     }
     // The 1st of June 2027 is a Tuesday, and Stockholm is then two hours ahead.
     for (user, path, at, rights) in [

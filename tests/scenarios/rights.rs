@@ -5,7 +5,7 @@ use std::io::Read;
 use serde_json::json;
 
 use crate::{
-    harness::{Dav, World, eventually},
+    harness::{Dav, TestBed, eventually},
     writes::LARGE,
 };
 
@@ -14,8 +14,8 @@ fn every_api_route_is_open_to_exactly_whom_it_should_be() {
     const ANY_MEMBER: usize = 2;
     const ADMIN: usize = 3;
     const OPERATOR: usize = 4;
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
     let policy = include_str!("../../policies/lab.xml");
     let change = |level, body| ("POST", "changes", level, body);
     let mut routes = vec![
@@ -41,9 +41,9 @@ fn every_api_route_is_open_to_exactly_whom_it_should_be() {
         change(usize::MAX, json!({"change": "place", "path": "/x", "stamp": 1})),
         change(usize::MAX, json!({"change": "unplace", "path": "/x", "stamp": 1})),
         change(usize::MAX, json!({"change": "reserve", "path": "/d/x", "user": "bob"})),
-        ("POST", "exposures", OPERATOR, json!({"local": world.path("disk"), "path": "/e"})),
+        ("POST", "exposures", OPERATOR, json!({"local": bed.path("disk"), "path": "/e"})),
         ("DELETE", "exposures?path=/e", OPERATOR, json!({})),
-        ("POST", "offers", OPERATOR, json!({"local": world.path("lent"), "size": "1G"})),
+        ("POST", "offers", OPERATOR, json!({"local": bed.path("lent"), "size": "1G"})),
         ("POST", "pools", OPERATOR, json!({"path": "/p", "layout": {"level": "single"}})),
         ("POST", "pools/orders", OPERATOR, json!({"path": "/p", "order": "audit"})),
         ("DELETE", "pools?path=/p", OPERATOR, json!({})),
@@ -113,9 +113,9 @@ fn every_api_route_is_open_to_exactly_whom_it_should_be() {
 
 #[test]
 fn a_new_exposure_is_its_users_alone_and_they_cannot_be_locked_out() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
-    world.write("bobs/f", "bob's");
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    bed.write("bobs/f", "bob's");
     bob.ok("expose bobs /lab/bob");
     ada.sync_with(&bob);
     let admin = ada.dav("ada");
@@ -142,9 +142,9 @@ fn a_new_exposure_is_its_users_alone_and_they_cannot_be_locked_out() {
 
 #[test]
 fn exposing_at_above_or_below_captures_nothing() {
-    let world = World::new();
-    let ada = world.found();
-    let [bob, mallory] = ["bob", "mallory"].map(|user| world.join(&ada, user, ""));
+    let bed = TestBed::new();
+    let ada = bed.found();
+    let [bob, mallory] = ["bob", "mallory"].map(|user| bed.join(&ada, user, ""));
     for (name, text) in [
         ("bobs/f", "bob's"),
         ("bobs/sub/g", ""),
@@ -152,7 +152,7 @@ fn exposing_at_above_or_below_captures_nothing() {
         ("trap/extra", ""),
         ("trap/kth/f", "forged"),
     ] {
-        world.write(name, text);
+        bed.write(name, text);
     }
     bob.ok("expose bobs /vo/kth");
     for at in ["/vo/kth", "/vo/kth/sub"] {
@@ -178,7 +178,7 @@ fn exposing_at_above_or_below_captures_nothing() {
     assert_eq!(dav.read("/vo/kth/f"), "bob's");
     dav.put("/vo/kth/new", "").is(201);
     dav.put("/vo/kth/sub/new", "").is(201);
-    assert!(world.exists("bobs/new") && world.exists("bobs/sub/new"));
+    assert!(bed.exists("bobs/new") && bed.exists("bobs/sub/new"));
     mallory.refuses("setacl -dir /vo/kth/sub -acl member w", "lacks the right a");
 
     bob.ok("setacl -dir /vo/kth -acl member none");
@@ -188,10 +188,10 @@ fn exposing_at_above_or_below_captures_nothing() {
 
 #[test]
 fn a_claim_outlives_its_exposure_and_its_next_holder_gets_no_files() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
-    let carol = world.join(&ada, "carol", "");
-    world.write("bobs/f", "bob's");
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    let carol = bed.join(&ada, "carol", "");
+    bed.write("bobs/f", "bob's");
     bob.ok("expose bobs /x");
     bob.ok("setacl -dir /x -acl admin r");
     bob.ok("unexpose /x");
@@ -211,9 +211,9 @@ fn a_claim_outlives_its_exposure_and_its_next_holder_gets_no_files() {
 
 #[test]
 fn taking_a_right_away_ends_a_download_that_is_under_way() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
-    std::fs::File::create(world.path("disk/big")).unwrap().set_len(LARGE as u64).unwrap();
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    std::fs::File::create(bed.path("disk/big")).unwrap().set_len(LARGE as u64).unwrap();
     let mut downloads =
         [&ada, &bob].map(|peer| peer.dav("bob").open("GET", "/d/big", &[], "").unwrap());
     for download in &mut downloads {
@@ -230,10 +230,10 @@ fn taking_a_right_away_ends_a_download_that_is_under_way() {
 
 #[test]
 fn a_reserved_folder_is_closed_to_other_makers_and_takes_its_acl_with_it() {
-    let world = World::new();
-    let ada = world.found();
-    let [sam, tom] = ["sam", "tom"].map(|user| world.join(&ada, user, "student"));
-    world.mkdir("disk");
+    let bed = TestBed::new();
+    let ada = bed.found();
+    let [sam, tom] = ["sam", "tom"].map(|user| bed.join(&ada, user, "student"));
+    bed.mkdir("disk");
     ada.ok("expose disk /h");
     ada.ok("setacl -dir /h -acl student v(all)");
     let sams = ada.dav("sam");
@@ -250,32 +250,32 @@ fn a_reserved_folder_is_closed_to_other_makers_and_takes_its_acl_with_it() {
     tom.sync_with(&ada);
     assert_eq!(tom.column("listacl /h/tom/inside", "who"), ["student", "user:tom"]);
 
-    world.write("later/other", "");
+    bed.write("later/other", "");
     ada.ok("expose later /h");
     sams.call("MKCOL", "/h/tom").is(403).says("cannot reserve a name in a merged folder");
 }
 
 #[test]
 fn read_only_and_unexpose_reach_requests_that_are_under_way() {
-    let world = World::new();
-    let (ada, _bob) = world.ada_and_bob();
-    world.write("disk/f", "old");
-    std::fs::File::create(world.path("disk/big")).unwrap().set_len(LARGE as u64).unwrap();
+    let bed = TestBed::new();
+    let (ada, _bob) = bed.ada_and_bob();
+    bed.write("disk/f", "old");
+    std::fs::File::create(bed.path("disk/big")).unwrap().set_len(LARGE as u64).unwrap();
     let mut upload = ada.dav("bob").begin_put("/d/f", 3, "");
     let mut download = ada.dav("bob").open("GET", "/d/big", &[], "").unwrap();
     ada.ok("expose disk /d --read-only");
     upload.send("new");
-    assert_eq!((upload.status(), world.read("disk/f")), (403, "old".into()));
+    assert_eq!((upload.status(), bed.read("disk/f")), (403, "old".into()));
     ada.ok("unexpose /d");
     assert!(std::io::copy(&mut download, &mut std::io::sink()).is_err());
 }
 
 #[test]
 fn an_owner_other_than_the_founder_records_and_ends_a_reservation() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
-    world.add_user(&ada, "sam", "student");
-    world.mkdir("bobs");
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    bed.add_user(&ada, "sam", "student");
+    bed.mkdir("bobs");
     bob.ok("expose bobs /work");
     bob.ok("setacl -dir /work -acl student v(rwid)");
     ada.sync_with(&bob);

@@ -1,6 +1,6 @@
 //! Class lists, policies, passwords and settings, as people and their programs save them.
 
-use crate::harness::World;
+use crate::harness::TestBed;
 
 /// `text` in each encoding and line ending that can be detected.
 fn forms(text: &str) -> [Vec<u8>; 5] {
@@ -21,8 +21,8 @@ fn latin1(text: &str) -> Vec<u8> {
 
 #[test]
 fn a_class_list_gives_the_same_users_however_it_was_saved() {
-    let world = World::new();
-    let ada = world.found();
+    let bed = TestBed::new();
+    let ada = bed.found();
     let list = "Klass 9B;;\n\nUser Name;ROLES;Password\n\u{c5}sa;ta;l\u{f6}sen\n;;\nbo;;\n";
     let import = |flags: &str| {
         let printed = ada.ok(&format!("user import list.csv --role student {flags}"));
@@ -37,10 +37,10 @@ fn a_class_list_gives_the_same_users_however_it_was_saved() {
         }
     };
     for form in forms(list) {
-        world.write("list.csv", form);
+        bed.write("list.csv", form);
         import("");
     }
-    world.write("list.csv", latin1(list));
+    bed.write("list.csv", latin1(list));
     ada.refuses(
         "user import list.csv",
         "line 4 is not valid UTF-8; the file may be in a legacy code page",
@@ -51,8 +51,8 @@ fn a_class_list_gives_the_same_users_however_it_was_saved() {
 
 #[test]
 fn a_class_list_with_faults_adds_nobody_and_names_each_line() {
-    let world = World::new();
-    let ada = world.found();
+    let bed = TestBed::new();
+    let ada = bed.found();
     for (list, faults) in [
         (
             "user\nann\nb b\ncy\nd/d\n",
@@ -63,7 +63,7 @@ fn a_class_list_with_faults_adds_nobody_and_names_each_line() {
             ["line 3: ada is a user already", "line 5: ann is listed twice"],
         ),
     ] {
-        world.write("list.csv", list);
+        bed.write("list.csv", list);
         let output = ada.run("user import list.csv");
         let said = String::from_utf8(output.stderr).unwrap();
         assert!(
@@ -76,8 +76,8 @@ fn a_class_list_with_faults_adds_nobody_and_names_each_line() {
 
 #[test]
 fn a_policy_and_a_password_read_the_same_however_they_were_saved() {
-    let world = World::new();
-    let ada = world.found();
+    let bed = TestBed::new();
+    let ada = bed.found();
     let policy = include_str!("../../policies/lab.xml").replace("/lab<", "/labb\u{e4}nk<");
     let declared = policy.replace("UTF-8", "windows-1252");
     let saved = forms(&policy)
@@ -85,15 +85,15 @@ fn a_policy_and_a_password_read_the_same_however_they_were_saved() {
         .into_iter()
         .chain([(latin1(&declared), &declared)]);
     for (form, text) in saved {
-        world.write("lab.xml", form);
+        bed.write("lab.xml", form);
         ada.ok("policy add lab.xml");
         assert_eq!(ada.json("policy show lab")["xml"], **text);
     }
-    world.write("lab.xml", latin1(&policy));
+    bed.write("lab.xml", latin1(&policy));
     ada.refuses("policy add lab.xml", "is not valid UTF-8");
 
     for (form, n) in forms(" p\u{e5} \n").into_iter().zip(0..) {
-        world.write("password", form);
+        bed.write("password", form);
         ada.ok(&format!("user add u{n} --password-file password"));
         ada.dav_with(&format!("u{n}"), " pa\u{30a} ").get("/").is(200);
     }
@@ -101,22 +101,22 @@ fn a_policy_and_a_password_read_the_same_however_they_were_saved() {
 
 #[test]
 fn settings_read_the_same_however_they_were_saved_and_are_not_rewritten() {
-    let world = World::spawned();
-    let mut ada = world.found();
+    let bed = TestBed::spawned();
+    let mut ada = bed.found();
     ada.stop();
     let settings = format!("# f\u{f6}r labbet\n\nlisten = \"{}\"\n", ada.address);
     for form in forms(&settings) {
-        world.write("a/settings.toml", &form);
+        bed.write("a/settings.toml", &form);
         ada.spawn(ada.command("up"));
         ada.stop();
-        assert_eq!(std::fs::read(world.path("a/settings.toml")).unwrap(), form);
+        assert_eq!(std::fs::read(bed.path("a/settings.toml")).unwrap(), form);
     }
     for (form, cause) in [
         (latin1(&settings), "line 1 is not valid UTF-8"),
         (settings.replace("listen", "Listen").into(), "line 3: unknown field `Listen`"),
         (settings.replace('#', ";").into(), "settings.toml: line 1"),
     ] {
-        world.write("a/settings.toml", form);
+        bed.write("a/settings.toml", form);
         ada.refuses("up", cause);
     }
 }

@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use rustls::{ClientConnection, ProtocolVersion};
 
-use crate::harness::{Dav, World, tls_config};
+use crate::harness::{Dav, TestBed, tls_config};
 
 /// Runs `story` as bob at each peer, in an empty `/d` on ada's disk. The second client is ada's.
-pub fn at_both_peers(story: impl Fn(&World, &Dav, &Dav)) {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
+pub fn at_both_peers(story: impl Fn(&TestBed, &Dav, &Dav)) {
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
     for peer in [&ada, &bob] {
-        story(&world, &peer.dav("bob"), &peer.dav("ada"));
+        story(&bed, &peer.dav("bob"), &peer.dav("ada"));
         for name in ada.dav("ada").list("/d") {
             ada.dav("ada").call("DELETE", &format!("/d/{name}")).is(204);
         }
@@ -20,8 +20,8 @@ pub fn at_both_peers(story: impl Fn(&World, &Dav, &Dav)) {
 
 #[test]
 fn options_advertises_class_2_everywhere_and_everyone_is_challenged() {
-    let world = World::new();
-    let ada = world.found();
+    let bed = TestBed::new();
+    let ada = bed.found();
     let options = ada.dav("ada").call("OPTIONS", "/").is(200);
     assert_eq!(
         (options.header("dav"), options.header("ms-author-via")),
@@ -39,10 +39,10 @@ fn options_advertises_class_2_everywhere_and_everyone_is_challenged() {
 
 #[test]
 fn a_large_folder_is_listed_whole() {
-    let world = World::new();
-    let (_ada, bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (_ada, bob) = bed.ada_and_bob();
     let names: Vec<_> = (0..3000).map(|n| format!("file-{n:04}")).collect();
-    names.iter().for_each(|name| world.write(&format!("disk/{name}"), ""));
+    names.iter().for_each(|name| bed.write(&format!("disk/{name}"), ""));
     assert_eq!(bob.dav("bob").list("/d"), names);
 }
 
@@ -63,8 +63,8 @@ fn tls_1_2_works_with_no_server_name_and_no_certificate_is_asked_for() {
             true
         }
     }
-    let world = World::new();
-    let ada = world.found();
+    let bed = TestBed::new();
+    let ada = bed.found();
     let config = tls_config(&ada.home.join("ca.pem"), &[&rustls::version::TLS12]);
     let mut config = config.with_client_cert_resolver(Arc::new(NeverAsked));
     config.enable_sni = false;

@@ -3,7 +3,7 @@
 use jiff::{SignedDuration, Timestamp};
 use voms::{Change, Host, Right, Window};
 
-use crate::harness::{World, eventually, memory::MemoryVo};
+use crate::harness::{TestBed, eventually, memory::MemoryVo};
 
 /// Checks that a teacher's right begins and ends at exactly the moments in `open`, which are in UTC.
 fn assert_open(window: serde_json::Value, around: (&str, &str), open: &[(&str, &str)]) {
@@ -104,8 +104,8 @@ fn a_cached_decision_does_not_outlive_a_role() {
 
 #[test]
 fn the_papers_line_works_as_written_in_the_callers_zone() {
-    let world = World::new();
-    let (ada, _bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (ada, _bob) = bed.ada_and_bob();
     ada.ok("expose disk /se/kth");
     let mut command = ada.command("setacl -dir @/se/kth -acl teacher rwid -time 01:00:00 13:00:00");
     assert!(command.env("TZ", "Europe/Stockholm").status().unwrap().success());
@@ -125,17 +125,17 @@ fn the_papers_line_works_as_written_in_the_callers_zone() {
 
 #[test]
 fn a_real_window_closes_on_a_client_that_keeps_asking() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
-    let closes = Timestamp::from_second(world.now().as_second() + 3).unwrap();
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    let closes = Timestamp::from_second(bed.now().as_second() + 3).unwrap();
     let [from, to] = [closes - SignedDuration::from_hours(1), closes]
         .map(|time| time.strftime("%T").to_string());
     ada.ok(&format!("setacl -dir /d -acl teacher r -time {from} {to}"));
     let dav = bob.dav("bob");
     eventually("the window has closed", || {
-        let sent = world.now();
+        let sent = bed.now();
         let status = dav.propfind("/d", "0").status;
-        let answered = world.now();
+        let answered = bed.now();
         assert!(
             (status == 207 && sent < closes) || (status == 403 && answered >= closes),
             "{status} at {sent}"

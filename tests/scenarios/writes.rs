@@ -9,7 +9,7 @@ use std::{
 use rustix::process::Signal;
 
 use crate::{
-    harness::{World, eventually},
+    harness::{TestBed, eventually},
     webdav::at_both_peers,
 };
 
@@ -18,9 +18,9 @@ pub const LARGE: usize = 96 << 20;
 
 #[test]
 fn a_crash_during_an_upload_leaves_the_old_file_and_nothing_else() {
-    let world = World::spawned();
-    let (mut ada, mut bob) = world.ada_and_bob();
-    world.write("disk/f", "old");
+    let bed = TestBed::spawned();
+    let (mut ada, mut bob) = bed.ada_and_bob();
+    bed.write("disk/f", "old");
     for owner_dies in [true, false] {
         let mut upload = bob.dav("bob").begin_put("/d/f", LARGE + 1, "");
         upload.send(vec![b'x'; LARGE]);
@@ -29,31 +29,28 @@ fn a_crash_during_an_upload_leaves_the_old_file_and_nothing_else() {
         } else {
             bob.crash_and_restart()
         }
-        eventually("no draft is left", || world.names("disk") == ["f"]);
+        eventually("no draft is left", || bed.names("disk") == ["f"]);
         assert_eq!(bob.dav("bob").read("/d/f"), "old");
     }
 }
 
 #[test]
 fn a_replaced_file_keeps_its_mode() {
-    at_both_peers(|world, dav, _| {
+    at_both_peers(|bed, dav, _| {
         for (mode, kept) in [(0o600, 0o600), (0o754, 0o754), (0o4755, 0o755)] {
-            world.write("disk/f", "old");
-            fs::set_permissions(world.path("disk/f"), Permissions::from_mode(mode)).unwrap();
+            bed.write("disk/f", "old");
+            fs::set_permissions(bed.path("disk/f"), Permissions::from_mode(mode)).unwrap();
             dav.put("/d/f", "new").is(204);
-            assert_eq!(
-                world.path("disk/f").metadata().unwrap().permissions().mode() & 0o7777,
-                kept
-            );
+            assert_eq!(bed.path("disk/f").metadata().unwrap().permissions().mode() & 0o7777, kept);
         }
     });
 }
 
 #[test]
 fn a_download_that_cannot_be_completed_breaks_and_is_never_padded() {
-    let world = World::spawned();
-    let (mut ada, bob) = world.without_cache();
-    let file = || fs::File::create(world.path("disk/big")).unwrap().set_len(LARGE as u64).unwrap();
+    let bed = TestBed::spawned();
+    let (mut ada, bob) = bed.without_cache();
+    let file = || fs::File::create(bed.path("disk/big")).unwrap().set_len(LARGE as u64).unwrap();
     let download = |mishap: &mut dyn FnMut()| {
         file();
         let mut response = bob.dav("bob").open("GET", "/d/big", &[], "").unwrap();
@@ -62,15 +59,15 @@ fn a_download_that_cannot_be_completed_breaks_and_is_never_padded() {
         std::io::copy(&mut response, &mut std::io::sink()).is_ok()
     };
     assert!(download(&mut || ()));
-    assert!(!download(&mut || world.write("disk/big", "cut short")));
-    assert!(!download(&mut || world.write("disk/big", vec![1; LARGE])));
+    assert!(!download(&mut || bed.write("disk/big", "cut short")));
+    assert!(!download(&mut || bed.write("disk/big", vec![1; LARGE])));
     assert!(!download(&mut || ada.kill()));
 }
 
 #[test]
 fn an_absent_owner_or_disk_is_503_and_never_404() {
-    let world = World::spawned();
-    let (mut ada, bob) = world.without_cache();
+    let bed = TestBed::spawned();
+    let (mut ada, bob) = bed.without_cache();
     let dav = bob.dav("bob");
     dav.put("/d/f", "here").is(201);
     let is_away = |cause: &str| {
@@ -85,9 +82,9 @@ fn an_absent_owner_or_disk_is_503_and_never_404() {
         assert_eq!(dav.list("/"), ["d/"]);
         dav.propfind("/d", "0").is(207);
     };
-    fs::rename(world.path("disk"), world.path("unplugged")).unwrap();
+    fs::rename(bed.path("disk"), bed.path("unplugged")).unwrap();
     is_away("cannot reach it on disk");
-    fs::rename(world.path("unplugged"), world.path("disk")).unwrap();
+    fs::rename(bed.path("unplugged"), bed.path("disk")).unwrap();
 
     ada.signal(Signal::STOP);
     is_away("does not answer");

@@ -236,7 +236,7 @@ mod tests {
 
     #[test]
     fn nobody_can_ask_for_a_reserved_name() {
-        let ca = Ca::generate(Timestamp::now()).unwrap();
+        let ca = Ca::generate(Timestamp::UNIX_EPOCH).unwrap();
         let key = PrivateKey::generate().unwrap().public();
         for host in [
             AUTHORITY,
@@ -246,7 +246,7 @@ mod tests {
             "*.org",
         ] {
             assert!(
-                ca.issue(&key, &[host.into()], false, Timestamp::now(), DAY).is_err(),
+                ca.issue(&key, &[host.into()], false, Timestamp::UNIX_EPOCH, DAY).is_err(),
                 "{host}"
             );
         }

@@ -324,12 +324,6 @@ impl VoState {
             || self.claims.contains_key(path)
     }
 
-    /// The former name of [`Self::may_have_own_policy`].
-    #[doc(hidden)]
-    pub fn singles_out(&self, path: &VoPath) -> bool {
-        self.may_have_own_policy(path)
-    }
-
     pub fn has_claim_below(&self, path: &VoPath) -> bool {
         self.claimed_paths.range::<str, _>(path.keys_below()).next().is_some()
     }

@@ -17,7 +17,7 @@ use crate::{
         types::{DisplacedVersion, FileInfo, ForgetQuery, Notes},
     },
     backend::{Conditions, Conflict, Edit, Tags, Transfer},
-    cache::Marks,
+    cache::CacheFlags,
     error::{Cause, Kind, Result, blocking},
     peer::Peer,
     pep::Subject,
@@ -79,7 +79,7 @@ async fn stat_if_present(
     let Some(path) = path else { return Ok(None) };
     match peer.files.stat(subject, path).await {
         Err(error) if error.kind == Kind::NotFound => Ok(None),
-        found => Ok(Some(FileInfo::new(found?, Marks::default()))),
+        found => Ok(Some(FileInfo::new(found?, CacheFlags::default()))),
     }
 }
 

@@ -23,7 +23,7 @@ use crate::{
     },
     auth::AccessLevel,
     backend::{Checksum, Entry, Meta, Search, Tag},
-    cache::Marks,
+    cache::CacheFlags,
     error::{Kind, Result, blocking},
     files::Findings,
     mounting::{MountSource, MountStep, OperatingSystem},
@@ -43,12 +43,13 @@ pub async fn list(
         peer.files.list(subject, &path).await?
     };
     // A link or a token is not shown what this peer has cached or queued.
-    let marker = subject.limit.is_none().then(|| {
+    let flags_of = subject.limit.is_none().then(|| {
         let only_writes_of = (client.access < AccessLevel::OwnUser).then_some(&subject.user);
-        peer.stores.cache.marker(&path, only_writes_of)
+        peer.stores.cache.flags_in(&path, only_writes_of)
     });
     let info = std::sync::Arc::new(move |path: &VoPath, entry: Entry| {
-        let marks = marker.as_ref().map_or_else(Marks::default, |marker| marker(path, &entry));
+        let marks =
+            flags_of.as_ref().map_or_else(CacheFlags::default, |flags_of| flags_of(path, &entry));
         FileInfo::new(entry, marks)
     });
     let rights = peer.files.rights(subject, &path);
@@ -114,7 +115,7 @@ pub async fn find(
     let Findings { found, gaps } = peer.files.search_tree(&client.subject, &path, &search).await?;
     let describe = |(path, meta): (VoPath, Meta)| {
         let entry = Entry { meta, ..Entry::placeholder(&path, meta.kind, 0) };
-        Found { path, info: FileInfo::new(entry, Marks::default()) }
+        Found { path, info: FileInfo::new(entry, CacheFlags::default()) }
     };
     let gaps = gaps.into_iter().map(|error| error.message).collect();
     Ok(Json(SearchResults { found: found.into_iter().map(describe).collect(), gaps }))

@@ -18,7 +18,7 @@ use crate::{
     },
     error::{Kind, Result},
     peer::Peer,
-    pool::{Care, Claim, Config, PoolStatus, Selector, Site},
+    pool::{BranchLocation, Config, MaintenanceConfig, PoolStatus, Selector, Takeover},
     shard::Layout,
 };
 
@@ -79,14 +79,14 @@ impl NewLayout {
 }
 
 impl NewMaintenance {
-    fn applied_to(self, old: Care) -> Result<Care> {
+    fn applied_to(self, old: MaintenanceConfig) -> Result<MaintenanceConfig> {
         if [self.grace, self.audit_every].iter().flatten().any(|time| !time.is_positive())
             || self.rate.is_some_and(|rate| rate.0 < 64 << 10)
         {
             return Err(Kind::Invalid
                 .because("a period must be longer than 0 s, and a rate must be at least 64K"));
         }
-        Ok(Care {
+        Ok(MaintenanceConfig {
             grace: self.grace.unwrap_or(old.grace),
             audit_every: self.audit_every.unwrap_or(old.audit_every),
             rate: self.rate.unwrap_or(old.rate),
@@ -107,17 +107,20 @@ async fn create_pool(
     peer: &Peer,
     NewPool { path, layout, branches, care }: NewPool,
 ) -> Result<Vec<String>> {
-    let mut config =
-        Config::new(peer.network.me, branches.is_empty(), care.applied_to(Care::default())?);
+    let mut config = Config::new(
+        peer.network.me,
+        branches.is_empty(),
+        care.applied_to(MaintenanceConfig::default())?,
+    );
     if config.takes_offers {
-        for site in peer.stores.pools.context.open_offers(true).await {
-            if config.welcomes(&site) {
-                config.add_branch(site)?;
+        for location in peer.stores.pools.context.open_offers(true).await {
+            if config.should_add_offer(&location) {
+                config.add_branch(location)?;
             }
         }
     }
-    let create = async |sites: Vec<Site>| {
-        sites.into_iter().try_for_each(|site| config.add_branch(site))?;
+    let create = async |locations: Vec<BranchLocation>| {
+        locations.into_iter().try_for_each(|location| config.add_branch(location))?;
         let layout = layout.resolve(peer, &config, &Selector::default())?;
         config.set_rule(Selector::default(), Some(layout))?;
         peer.pool_admin.create(path.clone(), config).await
@@ -163,9 +166,9 @@ async fn execute(peer: &Peer, path: &VoPath, order: Order) -> Result<OrderOutcom
         }
         Order::Add { branch } => {
             let pool = pool?;
-            let add = async |sites: Vec<Site>| {
+            let add = async |locations: Vec<BranchLocation>| {
                 pool.configure(|config| {
-                    sites.into_iter().try_for_each(|site| config.add_branch(site))
+                    locations.into_iter().try_for_each(|location| config.add_branch(location))
                 })
                 .await
             };
@@ -182,10 +185,10 @@ async fn execute(peer: &Peer, path: &VoPath, order: Order) -> Result<OrderOutcom
         }
         Order::Accept => peer.pool_admin.accept_invitation(path).await?,
         Order::Promote { force } => {
-            outcome.notes = peer.pool_admin.take_over(path, Claim::Promotion, force).await?
+            outcome.notes = peer.pool_admin.take_over(path, Takeover::Promotion, force).await?
         }
         Order::Recover { force } => {
-            outcome.notes = peer.pool_admin.take_over(path, Claim::Recovery, force).await?
+            outcome.notes = peer.pool_admin.take_over(path, Takeover::Recovery, force).await?
         }
     }
     Ok(outcome)

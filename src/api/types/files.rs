@@ -8,7 +8,7 @@ use voms::{PeerId, Rights, UserName, VoPath};
 
 use crate::{
     backend::{Conflict, Entry},
-    cache::{Marks, QueuedInfo},
+    cache::{CacheFlags, QueuedInfo},
     namespace::NodeKind,
 };
 
@@ -25,11 +25,11 @@ pub struct FileInfo {
     pub etag: Option<String>,
     pub executable: bool,
     #[serde(flatten)]
-    pub marks: Marks,
+    pub marks: CacheFlags,
 }
 
 impl FileInfo {
-    pub fn new(Entry { name, meta, .. }: Entry, marks: Marks) -> Self {
+    pub fn new(Entry { name, meta, .. }: Entry, marks: CacheFlags) -> Self {
         let has_time = meta.etag.is_some() || meta.modified != 0;
         Self {
             name,

@@ -8,7 +8,7 @@ use voms::{PeerId, Role, VoPath};
 
 use crate::{
     peer::pools::BranchSpec,
-    pool::{Audited, Selector},
+    pool::{AuditReport, Selector},
     shard::Level,
     state::OfferCard,
     units::Size,
@@ -118,5 +118,5 @@ pub struct OrderRequest {
 pub struct OrderOutcome {
     pub notes: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub audited: Option<Audited>,
+    pub audited: Option<AuditReport>,
 }

@@ -13,8 +13,8 @@ use crate::{
     },
     error::{Kind, Result},
     peer::pools::BranchSpec,
-    pool::{Audited, PoolStatus, Selector},
-    shard::{Faults, Level},
+    pool::{AuditReport, PoolStatus, Selector},
+    shard::{Level, VerifyCounts},
     units::{self, Size},
 };
 
@@ -288,8 +288,9 @@ fn send_order(client: &ApiClient, order: OrderRequest) -> Result<()> {
     }
 }
 
-fn report_audit(client: &ApiClient, audited: &Audited) -> Result<()> {
-    let Audited { files, bytes, faults: Faults { damaged_shards, unchecked_shards } } = *audited;
+fn report_audit(client: &ApiClient, audited: &AuditReport) -> Result<()> {
+    let AuditReport { files, bytes, faults: VerifyCounts { damaged_shards, unchecked_shards } } =
+        *audited;
     let bytes = units::bytes(bytes);
     if client.json {
         output::json(audited);

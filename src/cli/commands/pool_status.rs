@@ -2,11 +2,11 @@
 
 use crate::{
     cli::output,
-    pool::{BranchState, Job, PoolStatus, Rule},
+    pool::{BranchState, PoolStatus, Rule, TaskProgress},
     units::{Size, bytes},
 };
 
-pub fn job(job: &Job) -> String {
+pub fn job(job: &TaskProgress) -> String {
     let kind = format!("{:?}", job.kind).to_lowercase();
     format!("{kind}, {} of {} files, {} so far", job.files, job.files_total, bytes(job.bytes))
 }

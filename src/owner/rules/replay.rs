@@ -288,7 +288,8 @@ impl<H: Clone + 'static> Planner<'_, H> {
             || (are_files
                 && (target.node.file_etag() == replaces
                     || self.have_same_contents(&source.node, &target.node)?));
-        if !is_seen && !(are_files && self.wins_over(&target)?) {
+        let may_replace = is_seen || (are_files && self.wins_over(&target)?);
+        if !may_replace {
             let beside = self.name_beside(&target, &self.incoming.clone(), |_| Ok(false))?;
             self.plan.push(self.rules.rename(&source, &beside, None)?);
             return Ok(false);

@@ -38,7 +38,7 @@ pub(super) struct Probe {
 
 impl Diagnostics {
     pub async fn answer_probe(&self, caller: PeerId) -> ProbeReply {
-        let callback_error = self.network.rpc.knock(caller).await.err();
+        let callback_error = self.network.rpc.check_connectable(caller).await.err();
         ProbeReply { time: self.clock.now(), callback_error }
     }
 

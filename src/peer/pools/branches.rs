@@ -8,7 +8,7 @@ use voms::{PeerId, Secret, Serial};
 use super::PoolAdmin;
 use crate::{
     error::{Kind, Result, blocking},
-    pool::{BranchState, Config, Site},
+    pool::{BranchLocation, BranchState, Config},
     shard::{BranchNo, Bucket, ObjectStorage},
 };
 
@@ -32,7 +32,7 @@ impl PoolAdmin {
         let has_prefix = |id: String| lower.len() >= 4 && id.starts_with(&lower);
         let is_folder = at == self.network.me
             && Path::new(name).is_absolute()
-            && self.lending.offers().at(name.as_ref()) == Some(id);
+            && self.lending.offers().id_of(name.as_ref()) == Some(id);
         is_folder
             || has_prefix(id.to_string())
             || has_prefix(at.to_string())
@@ -43,7 +43,7 @@ impl PoolAdmin {
     async fn resolve_sites(
         &self,
         BranchSpec { name, key_id, secret }: BranchSpec,
-    ) -> Result<Vec<Site>> {
+    ) -> Result<Vec<BranchLocation>> {
         if name.starts_with("s3://") {
             let missing = || {
                 Kind::Invalid.because(
@@ -53,9 +53,9 @@ impl PoolAdmin {
             let (key_id, secret) = key_id.zip(secret).ok_or_else(missing)?;
             let bucket = Bucket { url: name, key_id, secret };
             bucket.open("")?.capacity().await.map_err(|error| error.about(&bucket.url))?;
-            return Ok(vec![Site::Bucket(bucket)]);
+            return Ok(vec![BranchLocation::Bucket(bucket)]);
         }
-        if Path::new(&name).is_absolute() && self.lending.offers().at(name.as_ref()).is_none() {
+        if Path::new(&name).is_absolute() && self.lending.offers().id_of(name.as_ref()).is_none() {
             self.lending.offer(name.clone().into(), UNLIMITED, BTreeSet::new()).await?;
         }
         let mut offers = self.pools.context.catalog(true).await;
@@ -75,18 +75,21 @@ impl PoolAdmin {
                 "{name:?} matches offers of several users: name the peer, from `vofs peer list`"
             )));
         }
-        Ok(offers.into_iter().map(|(peer, card)| Site::Offer { peer, offer: card.id }).collect())
+        Ok(offers
+            .into_iter()
+            .map(|(peer, card)| BranchLocation::Offer { peer, offer: card.id })
+            .collect())
     }
 
-    /// Runs `work` with the sites of `branches`. If it fails, the offers that were created for it are
+    /// Runs `work` with the locations of `branches`. If it fails, the offers that were created for it are
     /// withdrawn again, unless a pool uses them.
     pub async fn with_sites<T>(
         &self,
         branches: Vec<BranchSpec>,
-        work: impl AsyncFnOnce(Vec<Site>) -> Result<T>,
+        work: impl AsyncFnOnce(Vec<BranchLocation>) -> Result<T>,
     ) -> Result<T> {
         let is_new =
-            |folder: &&Path| folder.is_absolute() && self.lending.offers().at(folder).is_none();
+            |folder: &&Path| folder.is_absolute() && self.lending.offers().id_of(folder).is_none();
         let new: Vec<_> = branches
             .iter()
             .map(|branch| Path::new(&branch.name))
@@ -94,11 +97,11 @@ impl PoolAdmin {
             .map(Path::to_owned)
             .collect();
         let done = async {
-            let mut sites = Vec::new();
+            let mut locations = Vec::new();
             for branch in branches {
-                sites.extend(self.resolve_sites(branch).await?);
+                locations.extend(self.resolve_sites(branch).await?);
             }
-            work(sites).await
+            work(locations).await
         };
         let done = done.await;
         if done.is_err() {
@@ -108,11 +111,11 @@ impl PoolAdmin {
                 pools.iter().flat_map(|pool| pool.descriptor().branches).collect();
             let is_unused = move |id: &Serial| {
                 !records.iter().any(
-                    |known| matches!(known.location, Site::Offer { offer, .. } if offer == *id),
+                    |known| matches!(known.location, BranchLocation::Offer { offer, .. } if offer == *id),
                 )
             };
             let withdraw_unused = move || {
-                for id in new.iter().filter_map(|folder| offers.at(folder)).filter(is_unused) {
+                for id in new.iter().filter_map(|folder| offers.id_of(folder)).filter(is_unused) {
                     offers.withdraw(id, true)?;
                 }
                 Ok(())
@@ -124,13 +127,13 @@ impl PoolAdmin {
 
     /// Finds the one branch of a pool that `name` refers to. It may also be the branch's number.
     pub fn find_branch(&self, config: &Config, name: &str) -> Result<BranchNo> {
-        let is_named = |site: &Site| match site {
-            Site::Bucket(bucket) => {
+        let is_named = |location: &BranchLocation| match location {
+            BranchLocation::Bucket(bucket) => {
                 bucket.url == name
                     || bucket.url.split('?').next().map(|url| url.trim_end_matches('/'))
                         == Some(name.trim_end_matches('/'))
             }
-            Site::Offer { peer: at, offer } => self.refers_to_offer(name, *at, *offer),
+            BranchLocation::Offer { peer: at, offer } => self.refers_to_offer(name, *at, *offer),
         };
         let present = config.numbered().filter(|(_, record)| record.state != BranchState::Gone);
         let found: Vec<_> = present

@@ -16,7 +16,7 @@ use crate::{
     jobs::Jobs,
     namespace::Exposure,
     pep::Pep,
-    pool::{Claim, Config, Pool, Pools},
+    pool::{Config, Pool, Pools, Takeover},
 };
 
 pub struct PoolAdmin {
@@ -73,7 +73,7 @@ impl PoolAdmin {
         let is_taken = self
             .pep
             .view(|view| view.tree.at(&path).iter().any(|exposure| view.admit(exposure).is_some()));
-        if is_taken || self.pools.all().iter().any(|pool| pool.path == path && pool.is_kept()) {
+        if is_taken || self.pools.all().iter().any(|pool| pool.path == path && pool.is_keeper()) {
             let error = Kind::Conflict.because(format_args!(
                 "there is a pool or an exposure at {path} already: choose another path, or for a \
                  pool that was unexposed, run `vofs pool recover`"
@@ -93,7 +93,7 @@ impl PoolAdmin {
         // A key left over from an earlier pool at the path is deleted before the current pool's.
         let exposures = self.exposures_at(path);
         let is_leftover = |pool: &Arc<Pool>| {
-            pool.path == *path && !pool.is_kept() && !is_exposed_by(pool, &exposures)
+            pool.path == *path && !pool.is_keeper() && !is_exposed_by(pool, &exposures)
         };
         let pool = match self.pools.all().into_iter().find(is_leftover) {
             Some(leftover) if force => leftover,
@@ -106,7 +106,7 @@ impl PoolAdmin {
         if !force {
             let hint =
                 "to delete only this peer's key and leave the branches unchanged, add --force";
-            pool.dissolve().await.map_err(|error| match error.kind {
+            pool.remove().await.map_err(|error| match error.kind {
                 Kind::Conflict => error,
                 _ => Error { message: format!("{error}; {hint}"), ..error },
             })?;
@@ -119,13 +119,18 @@ impl PoolAdmin {
 
     /// Makes this peer the keeper: by recovery if it was the keeper before, or by promotion if it is
     /// a standby. Returns notes for the user.
-    pub async fn take_over(&self, path: &VoPath, claim: Claim, force: bool) -> Result<Vec<String>> {
+    pub async fn take_over(
+        &self,
+        path: &VoPath,
+        takeover: Takeover,
+        force: bool,
+    ) -> Result<Vec<String>> {
         let pool = self.find(path)?;
-        if claim == Claim::Promotion {
+        if takeover == Takeover::Promotion {
             self.check_may_keep(path)?;
         }
-        pool.take_over(claim, force).await?;
-        if !pool.is_kept() {
+        pool.take_over(takeover, force).await?;
+        if !pool.is_keeper() {
             let keeper = self.pools.context.peer_name(pool.config()?.keeper);
             return Err(Kind::Conflict.because(format_args!(
                 "{keeper} keeps {path}: to take its place, run `vofs pool promote`"
@@ -160,7 +165,8 @@ impl PoolAdmin {
 
     /// Runs the upkeep of pools and offers, and updates each pool's exposure to match its keeper.
     pub async fn maintain(&self) -> Result<()> {
-        let upkeep = self.pools.tend().await.and(self.lending.offers().sweep().await);
+        let upkeep =
+            self.pools.maintain().await.and(self.lending.offers().remove_withdrawn().await);
         for pool in self.pools.all() {
             let Ok(config) = pool.config() else { continue };
             let own = self.own_exposure_of(&pool);
@@ -173,8 +179,8 @@ impl PoolAdmin {
                     self.pools.forget(&pool).await?;
                 }
             } else if has_successor {
-                self.jobs.spawn(async move { pool.look_again().await });
-            } else if pool.is_kept()
+                self.jobs.spawn(async move { pool.check_for_successor().await });
+            } else if pool.is_keeper()
                 && own.is_some_and(|own| own.pool.iter().any(|mark| !pool.is_marked_by(mark)))
             {
                 self.expose(&pool).await?;

@@ -21,7 +21,7 @@ impl PoolAdmin {
         self.network.check_not_me(standby)?;
         pool.configure(move |config| config.invite(standby)).await?;
         let has_accepted = self.network.rpc.ask(standby, None, Request::Invite(pool.id)).await;
-        Ok(has_accepted.unwrap_or(false) || pool.config()?.names(standby))
+        Ok(has_accepted.unwrap_or(false) || pool.config()?.is_key_holder(standby))
     }
 
     /// Gives the pool's key to the calling peer, if it was invited. The invitation is for the peer,
@@ -31,7 +31,7 @@ impl PoolAdmin {
             .pools
             .get(id)
             .ok_or_else(|| Kind::NotFound.because("this peer is not the keeper of that pool"))?;
-        let descriptor = pool.entrust(subject.peer).await?;
+        let descriptor = pool.add_standby(subject.peer).await?;
         self.expose(&pool).await?;
         Ok(descriptor)
     }

@@ -27,7 +27,7 @@ impl PoolAdmin {
     /// The status as this peer sees it. The caller must be allowed to list the pool or to set its
     /// ACL, and is shown only the names of files that they may list.
     pub async fn local_status(&self, subject: &Arc<Subject>, path: &VoPath) -> Result<PoolStatus> {
-        subject.check_manages(&self.network.state())?;
+        subject.check_manages(&self.network.state(), self.pep.now())?;
         let pool = self.find(path)?;
         let is_own = subject.user == self.own_user;
         let may_list = |path: &VoPath| is_own || self.files.rights(subject, path).has(Right::List);
@@ -43,7 +43,7 @@ impl PoolAdmin {
                 .all(|ancestor| may_list(&ancestor))
         });
         if !is_own {
-            status.mask();
+            status.redact();
         }
         Ok(status)
     }

@@ -26,7 +26,7 @@ impl Lending {
 
     pub fn borrower(&self, subject: &Subject) -> Result<Borrower> {
         let state = &self.pep.snapshot().state;
-        subject.check_manages(state)?;
+        subject.check_manages(state, self.pep.now())?;
         if subject.user == self.own_user {
             return Ok(Borrower::Owner);
         }
@@ -52,7 +52,7 @@ impl Lending {
             std::fs::create_dir_all(&folder).map_err(|cause| refuse(&cause))?;
             let canonical = folder.canonicalize().map_err(|cause| refuse(&cause))?;
             folders.check_can_offer(&canonical)?;
-            folders.offers.make(canonical, size, roles)
+            folders.offers.create(canonical, size, roles)
         })
         .await?;
         self.presence.refresh_card().await?;
@@ -64,7 +64,7 @@ impl Lending {
     pub async fn withdraw(&self, folder: PathBuf, delete_now: bool) -> Result<bool> {
         let offers = self.offers().clone();
         let is_gone = blocking(move || {
-            let id = offers.at(&folder).ok_or_else(|| {
+            let id = offers.id_of(&folder).ok_or_else(|| {
                 Kind::NotFound.because(format_args!(
                     "{} is not offered: see `vofs offer list`",
                     folder.display()

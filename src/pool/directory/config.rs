@@ -167,7 +167,7 @@ impl Config {
     }
 
     /// Whether `peer` is the keeper or a standby, and so is meant to have the key.
-    pub fn names(&self, peer: PeerId) -> bool {
+    pub fn is_key_holder(&self, peer: PeerId) -> bool {
         self.keeper == peer || self.standbys.contains(&peer)
     }
 
@@ -230,7 +230,7 @@ impl Config {
     }
 
     /// Whether an open offer should become a branch automatically.
-    pub fn welcomes(&self, location: &BranchLocation) -> bool {
+    pub fn should_add_offer(&self, location: &BranchLocation) -> bool {
         let same_lender =
             self.branches.iter().filter(|known| known.location.lender() == location.lender());
         let is_wanted = match self.branches.iter().find(|known| known.location.is_same_as(location))

@@ -87,7 +87,7 @@ impl Succession {
         if takeover == Takeover::Recovery && config.keeper != me {
             return Ok(());
         }
-        if !config.names(me) {
+        if !config.is_key_holder(me) {
             return Err(Kind::Denied
                 .because(format_args!("this peer is no longer a standby of {}", log.path)));
         }

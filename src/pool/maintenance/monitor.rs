@@ -114,13 +114,13 @@ impl BranchMonitor {
             return;
         }
         let mut offers = pool.context.open_offers(reason != ReviewReason::Routine).await;
-        offers.retain(|offer| config.welcomes(offer));
+        offers.retain(|offer| config.should_add_offer(offer));
         if offers.is_empty() || !self.may_add_branches(&config, reason).await {
             return;
         }
         let add = move |config: &mut Config| {
             for offer in offers {
-                if config.welcomes(&offer) {
+                if config.should_add_offer(&offer) {
                     config.add_branch(offer)?;
                 }
             }
@@ -132,7 +132,7 @@ impl BranchMonitor {
         self.log.blobs().probe().await;
     }
 
-    /// Marks the branches that have been down for too long as lost, takes back those that answer
+    /// CacheFlags the branches that have been down for too long as lost, takes back those that answer
     /// again, and starts to drain those that were withdrawn.
     pub async fn update_states(&self, pool: &Arc<Pool>, reason: ReviewReason) -> Result<()> {
         let config = self.log.config()?;

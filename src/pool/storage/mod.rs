@@ -30,7 +30,7 @@ impl Pools {
         // The mark shows that the exposure's peer has the key, which a dismissed standby may have kept.
         let is_genuine = |pool: &Arc<Pool>| {
             pool.path == exposure.path
-                && pool.config().map_or(true, |config| config.names(exposure.peer))
+                && pool.config().map_or(true, |config| config.is_key_holder(exposure.peer))
         };
         exposure.pool.as_ref().and_then(|mark| self.get(mark.id)).filter(is_genuine).ok_or_else(
             || {
@@ -45,7 +45,7 @@ impl Pools {
     /// A standby first reads what the keeper has last written.
     async fn for_reading(&self, at: &Location) -> Result<Arc<Pool>> {
         let pool = self.of(at)?;
-        if !pool.is_kept() {
+        if !pool.is_keeper() {
             pool.follower.catch_up().await?;
         }
         Ok(pool)

@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use reqwest::blocking::Body;
 
 use super::{Case, everywhere};
-use crate::harness::{Dav, LOCK, Reply, World};
+use crate::harness::{Dav, LOCK, Reply, TestBed};
 
 const WINDOWS: [(&str, &str); 2] =
     [("user-agent", "Microsoft-WebDAV-MiniRedir/10.0.22631"), ("translate", "f")];
@@ -237,9 +237,9 @@ fn gvfs_and_rclone_keep_a_files_time() {
 
 #[test]
 fn quota_is_the_owners_disk_and_is_kept_from_macos() {
-    let world = World::spawned();
-    let (mut ada, bob) = world.ada_and_bob();
-    let disk = rustix::fs::statvfs(world.path("disk")).unwrap();
+    let bed = TestBed::spawned();
+    let (mut ada, bob) = bed.ada_and_bob();
+    let disk = rustix::fs::statvfs(bed.path("disk")).unwrap();
     let quota = |dav: &Dav, path: &str, agent: &[(&str, &str)]| {
         let found = Agent(dav, agent).send(&format!("PROPFIND {path}"), &[("depth", "0")], QUOTA);
         let found = found.is(207).says("<D:collection/>");

@@ -1,6 +1,6 @@
 //! Every method against every right: on a disk, in a pool, and in the cache.
 
-use crate::harness::{Dav, LOCK, Reply, World};
+use crate::harness::{Dav, LOCK, Reply, TestBed};
 
 /// What is tried, the rights of which one set is needed, and the status when it is allowed.
 type Case = (&'static str, &'static [&'static str], u16, fn(&Dav) -> Reply);
@@ -55,18 +55,18 @@ fn lock_and_unlock(dav: &Dav, path: &str) -> Reply {
 
 #[test]
 fn every_method_needs_exactly_its_rights_at_the_owner_and_through_a_peer() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
-    world.add_user(&ada, "sam", "");
-    world.mkdir("other");
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    bed.add_user(&ada, "sam", "");
+    bed.mkdir("other");
     bob.ok("expose other /o");
     bob.ok("setacl -dir /o -acl member rwid");
     ada.sync_with(&bob);
     let files = [("disk/f", "f"), ("disk/sub/g", "g"), ("other/f", "o")];
     let contents = || {
         (
-            ["disk", "other"].map(|folder| world.names(folder)),
-            files.map(|(name, _)| std::fs::read(world.path(name)).ok()),
+            ["disk", "other"].map(|folder| bed.names(folder)),
+            files.map(|(name, _)| std::fs::read(bed.path(name)).ok()),
         )
     };
 
@@ -80,13 +80,13 @@ fn every_method_needs_exactly_its_rights_at_the_owner_and_through_a_peer() {
         {
             for entry in ["disk", "other"]
                 .iter()
-                .flat_map(|folder| world.path(folder).read_dir().unwrap().flatten())
+                .flat_map(|folder| bed.path(folder).read_dir().unwrap().flatten())
             {
                 std::fs::remove_file(entry.path())
                     .or_else(|_| std::fs::remove_dir_all(entry.path()))
                     .unwrap();
             }
-            files.iter().for_each(|(name, text)| world.write(name, text));
+            files.iter().for_each(|(name, text)| bed.write(name, text));
             let (before, reply) = (contents(), attempt(dav));
             let may = allows(&given, needs);
             assert_eq!(
@@ -106,23 +106,23 @@ fn every_method_needs_exactly_its_rights_at_the_owner_and_through_a_peer() {
 
 #[test]
 fn every_method_needs_exactly_its_rights_in_a_pool() {
-    let world = World::new();
-    let (ada, _bob) = world.ada_and_bob_with_a_pool();
-    world.add_user(&ada, "sam", "");
-    world.mkdir("other");
+    let bed = TestBed::new();
+    let (ada, _bob) = bed.ada_and_bob_with_a_pool();
+    bed.add_user(&ada, "sam", "");
+    bed.mkdir("other");
     ada.ok("expose other /o");
     ada.ok("setacl -dir /o -acl member rwid");
     let (owner, sam) = (ada.dav("ada"), ada.dav("sam"));
     let contents = || {
         let tags = ["/d", "/d/sub"].map(|folder| owner.propfind(folder, "1").text);
-        (tags, world.names("other"))
+        (tags, bed.names("other"))
     };
     let set_up = || {
         owner.list("/d").iter().for_each(|name| drop(owner.call("DELETE", &format!("/d/{name}"))));
         owner.call("MKCOL", "/d/sub").is(201);
         ["/d/f", "/d/sub/g"].iter().for_each(|path| drop(owner.put(path, "x").is(201)));
-        let _ = std::fs::remove_file(world.path("other/new"));
-        world.write("other/f", "o");
+        let _ = std::fs::remove_file(bed.path("other/new"));
+        bed.write("other/f", "o");
         contents()
     };
     let mut before = set_up();
@@ -145,11 +145,11 @@ fn every_method_needs_exactly_its_rights_in_a_pool() {
 
 #[test]
 fn every_method_needs_exactly_its_rights_on_cached_files_with_the_owner_away() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
-    world.add_user(&ada, "sam", "");
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    bed.add_user(&ada, "sam", "");
     ada.ok("setacl -dir /d -acl user:bob a");
-    [("disk/f", "f"), ("disk/sub/g", "g")].iter().for_each(|(name, text)| world.write(name, text));
+    [("disk/f", "f"), ("disk/sub/g", "g")].iter().for_each(|(name, text)| bed.write(name, text));
     bob.ok("pin /d");
     bob.ok("offline");
     let (dav, api) = (bob.dav("sam"), bob.operator());

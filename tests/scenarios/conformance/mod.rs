@@ -16,7 +16,7 @@ mod writes;
 
 use std::{fs::Metadata, path::PathBuf};
 
-use crate::harness::{Dav, LOCK, Peer, World};
+use crate::harness::{Dav, LOCK, Peer, TestBed};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Storage {
@@ -35,7 +35,7 @@ pub enum Route {
 pub struct Case {
     pub owner: Peer,
     pub entry: Peer,
-    pub world: World,
+    pub bed: TestBed,
     pub storage: Storage,
     pub route: Route,
     is_offline: bool,
@@ -45,7 +45,7 @@ pub struct Case {
 /// Runs `story` six times, each in an empty `/d`. Users and ACL entries stay from one route to the next.
 pub fn everywhere(story: impl Fn(&mut Case)) {
     for storage in [Storage::Disk, Storage::Pool] {
-        let mut case = Case::new(World::new(), storage);
+        let mut case = Case::new(TestBed::new(), storage);
         for route in [Route::Owner, Route::Peer, Route::Offline] {
             eprintln!("{storage:?}, {route:?}");
             case.route = route;
@@ -60,23 +60,23 @@ pub fn everywhere(story: impl Fn(&mut Case)) {
 }
 
 /// Runs `story` on a disk and in a pool, for a story that goes offline by itself.
-pub fn on_each_storage(world: fn() -> World, story: impl Fn(&mut Case)) {
+pub fn on_each_storage(bed: fn() -> TestBed, story: impl Fn(&mut Case)) {
     for storage in [Storage::Disk, Storage::Pool] {
         eprintln!("{storage:?}");
-        story(&mut Case::new(world(), storage));
+        story(&mut Case::new(bed(), storage));
     }
 }
 
 impl Case {
-    fn new(world: World, storage: Storage) -> Self {
+    fn new(bed: TestBed, storage: Storage) -> Self {
         let (owner, entry) = match storage {
-            Storage::Disk => world.ada_and_bob(),
-            Storage::Pool => world.ada_and_bob_with_a_pool(),
+            Storage::Disk => bed.ada_and_bob(),
+            Storage::Pool => bed.ada_and_bob_with_a_pool(),
         };
         Self {
             owner,
             entry,
-            world,
+            bed,
             storage,
             route: Route::Owner,
             is_offline: false,
@@ -85,11 +85,11 @@ impl Case {
     }
 
     fn emptied(self) -> Self {
-        if self.world.is_spawned() {
-            return Self::new(World::new(), self.storage);
+        if self.bed.is_spawned() {
+            return Self::new(TestBed::new(), self.storage);
         }
         // Any locks expire.
-        self.world.advance(jiff::SignedDuration::from_hours(2));
+        self.bed.advance(jiff::SignedDuration::from_hours(2));
         let ada = self.owner.dav("ada");
         for name in ada.list("/d") {
             ada.call("DELETE", &format!("/d/{name}")).is(204);
@@ -101,7 +101,7 @@ impl Case {
     /// Puts a file into `/d` at the owner, with its folders. On a disk, VOFS is not told.
     pub fn seed(&self, name: &str, contents: &str) {
         if self.storage == Storage::Disk {
-            return self.world.write(&format!("disk/{name}"), contents);
+            return self.bed.write(&format!("disk/{name}"), contents);
         }
         let ada = self.owner.dav("ada");
         let encode = |name: &str| name.replace('%', "%25").replace('#', "%23");
@@ -116,7 +116,7 @@ impl Case {
     pub fn add_students(&mut self, users: &[&str]) {
         for user in users {
             if !self.students.iter().any(|known| known == user) {
-                self.world.add_user(&self.owner, user, "student");
+                self.bed.add_user(&self.owner, user, "student");
                 self.students.push((*user).into());
             }
         }
@@ -175,15 +175,15 @@ impl Case {
     pub fn files(&self) -> Vec<String> {
         let mut files = Vec::new();
         if self.storage == Storage::Disk {
-            let mut names = self.world.names("disk");
+            let mut names = self.bed.names("disk");
             while let Some(name) = names.pop() {
                 let local = format!("disk/{name}");
-                if self.world.path(&local).is_dir() {
+                if self.bed.path(&local).is_dir() {
                     names.extend(
-                        self.world.names(&local).iter().map(|inner| format!("{name}/{inner}")),
+                        self.bed.names(&local).iter().map(|inner| format!("{name}/{inner}")),
                     );
                 } else {
-                    files.push(format!("{name}={}", self.world.read(&local)));
+                    files.push(format!("{name}={}", self.bed.read(&local)));
                 }
             }
         } else {
@@ -204,7 +204,7 @@ impl Case {
 
     /// Where a name in `/d` is on the owner's disk. `None` in a pool.
     pub fn local_path(&self, name: &str) -> Option<PathBuf> {
-        (self.storage == Storage::Disk).then(|| self.world.path("disk").join(name))
+        (self.storage == Storage::Disk).then(|| self.bed.path("disk").join(name))
     }
 
     pub fn local_metadata(&self, name: &str) -> Option<Metadata> {

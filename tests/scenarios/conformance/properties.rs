@@ -3,7 +3,7 @@
 use std::os::unix::fs::MetadataExt;
 
 use super::{EXECUTABLE, everywhere, on_each_storage, set_day};
-use crate::harness::World;
+use crate::harness::TestBed;
 
 #[test]
 fn properties_follow_their_file_and_a_patch_is_all_or_nothing() {
@@ -88,7 +88,7 @@ fn a_copy_has_its_sources_attributes_and_a_write_keeps_the_targets() {
 
 #[test]
 fn a_folder_with_megabytes_of_properties_is_listed_through_a_peer() {
-    on_each_storage(World::new, |case| {
+    on_each_storage(TestBed::new, |case| {
         let ada = case.owner.dav("ada");
         ada.put("/d/0", "").is(201);
         ada.proppatch("/d/0", &format!("<t:big>{}</t:big>", "x".repeat(60_000))).is(207);

@@ -2,14 +2,14 @@
 
 use super::{Case, Storage, lock, on_each_storage, set_day, unlock};
 use crate::{
-    harness::{Dav, World, eventually},
+    harness::{Dav, TestBed, eventually},
     offline::waiting,
     writes::LARGE,
 };
 
 /// Runs `story` once bob has pinned `/d`, which holds `f.txt` and `sub/g`, and has gone offline.
-fn apart(world: fn() -> World, story: impl Fn(&mut Case)) {
-    on_each_storage(world, |case| {
+fn apart(bed: fn() -> TestBed, story: impl Fn(&mut Case)) {
+    on_each_storage(bed, |case| {
         case.seed("f.txt", "old");
         case.seed("sub/g", "old g");
         case.entry.ok("pin /d");
@@ -37,7 +37,7 @@ fn ends(story: impl Fn(&Dav, &Dav), expected: &[&str]) {
 
 #[track_caller]
 fn ends_and_then(story: impl Fn(&Dav, &Dav), expected: &[&str], then: impl Fn(&Case)) {
-    apart(World::new, |case| {
+    apart(TestBed::new, |case| {
         story(&case.owner.dav("ada"), &case.entry.dav("bob"));
         case.entry.ok("online");
         case.entry.ok("sync");
@@ -198,7 +198,7 @@ fn each_editors_way_of_saving_counts_as_an_edit() {
 
 #[test]
 fn a_write_waits_for_anothers_lock_and_holds_up_nothing_else() {
-    apart(World::new, |case| {
+    apart(TestBed::new, |case| {
         let Case { owner: ada, entry: bob, .. } = &*case;
         let token = lock(&ada.dav("ada"), "/d/f.txt", "0");
         let dav = bob.dav("bob");
@@ -227,7 +227,7 @@ fn a_refused_write_stays_with_its_writer_until_it_is_taken_or_discarded() {
         ("role revoke bob teacher", "bob lacks the right", "role grant bob teacher"),
         ("unexpose /d", "/d is no longer exposed", "expose disk /d"),
     ] {
-        apart(World::spawned, |case| {
+        apart(TestBed::spawned, |case| {
             // A pool cannot be exposed again.
             if case.storage == Storage::Pool && take.starts_with("unexpose") {
                 return;
@@ -260,11 +260,11 @@ fn a_refused_write_stays_with_its_writer_until_it_is_taken_or_discarded() {
 
 #[test]
 fn a_write_whose_window_has_closed_waits_for_the_next() {
-    apart(World::new, |case| {
+    apart(TestBed::new, |case| {
         let Case { owner: ada, entry: bob, .. } = &*case;
         put(&bob.dav("bob"), "/d/f.txt", "bob's");
         let from_now = |seconds| {
-            (case.world.now() + jiff::SignedDuration::from_secs(seconds)).strftime("%T").to_string()
+            (case.bed.now() + jiff::SignedDuration::from_secs(seconds)).strftime("%T").to_string()
         };
         ada.ok(&format!(
             "setacl -dir /d -acl teacher rwid -time {} {}",
@@ -285,35 +285,35 @@ fn a_write_whose_window_has_closed_waits_for_the_next() {
 
 #[test]
 fn a_conflict_on_an_exposed_file_stays_with_its_writer() {
-    let world = World::new();
-    let (ada, bob) = world.ada_and_bob();
-    world.write("own/single", "old");
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    bed.write("own/single", "old");
     ada.ok("expose own/single /d/single");
     bob.sync_with(&ada);
     bob.ok("pin /d/single");
     bob.ok("offline");
-    world.write("own/single", "ada's");
+    bed.write("own/single", "ada's");
     put(&bob.dav("bob"), "/d/single", "bob's");
     bob.ok("online");
     bob.refuses_lines("sync", "an exposed file has no folder for a second version");
-    assert_eq!(world.names("own"), ["single"]);
-    assert_eq!(world.read("own/single"), "ada's");
+    assert_eq!(bed.names("own"), ["single"]);
+    assert_eq!(bed.read("own/single"), "ada's");
 }
 
 #[test]
 fn a_version_that_was_only_fetched_or_read_in_part_was_not_seen() {
-    let world = World::new();
-    let (_ada, bob) = world.ada_and_bob();
+    let bed = TestBed::new();
+    let (_ada, bob) = bed.ada_and_bob();
     let dav = bob.dav("bob");
     for name in ["any", "broken", "deleted", "edited", "saved"] {
-        world.write(&format!("disk/{name}"), "old");
+        bed.write(&format!("disk/{name}"), "old");
         assert_eq!(dav.read(&format!("/d/{name}")), "old");
-        world.write(&format!("disk/{name}"), "ada's");
+        bed.write(&format!("disk/{name}"), "ada's");
     }
-    std::fs::remove_file(world.path("disk/saved")).unwrap();
+    std::fs::remove_file(bed.path("disk/saved")).unwrap();
     bob.ok("pin /d");
-    world.write("disk/saved", "ada's");
-    world.write("disk/broken", vec![b'a'; LARGE]);
+    bed.write("disk/saved", "ada's");
+    bed.write("disk/broken", vec![b'a'; LARGE]);
     bob.ok("pin /d");
     let _unfinished = dav.open("GET", "/d/broken", &[], "").unwrap();
     bob.ok("offline");
@@ -325,12 +325,12 @@ fn a_version_that_was_only_fetched_or_read_in_part_was_not_seen() {
     let mut reported = bob.column("conflicts", "path");
     reported.sort();
     assert_eq!(reported, ["/d/any", "/d/broken", "/d/deleted", "/d/edited", "/d/saved"]);
-    assert_eq!((world.names("disk").len(), world.read("disk/deleted")), (9, "ada's".into()));
+    assert_eq!((bed.names("disk").len(), bed.read("disk/deleted")), (9, "ada's".into()));
 }
 
 #[test]
 fn what_builds_on_a_refused_write_is_kept_with_it_and_retried_in_order() {
-    apart(World::new, |case| {
+    apart(TestBed::new, |case| {
         let Case { owner: ada, entry: bob, .. } = &*case;
         put(&bob.dav("bob"), "/d/.tmp", "bob's");
         rename(&bob.dav("bob"), "/d/.tmp", "/d/f.txt");
@@ -347,7 +347,7 @@ fn what_builds_on_a_refused_write_is_kept_with_it_and_retried_in_order() {
 
 #[test]
 fn a_refused_save_that_is_retried_still_counts_as_an_edit() {
-    apart(World::new, |case| {
+    apart(TestBed::new, |case| {
         let Case { owner: ada, entry: bob, .. } = &*case;
         rename(&bob.dav("bob"), "/d/f.txt", "/d/f.txt~");
         put(&bob.dav("bob"), "/d/f.txt", "bob's");
@@ -410,7 +410,7 @@ fn a_folder_that_merged_is_not_taken_for_empty() {
 
 #[test]
 fn a_tokens_limits_bind_its_queued_writes() {
-    on_each_storage(World::new, |case| {
+    on_each_storage(TestBed::new, |case| {
         let bob = &case.entry;
         case.seed("f.txt", "ada's");
         let dav = bob.bearer(&bob.ok("token --path /d --rights i"));
@@ -466,7 +466,7 @@ fn queue_damaged_write(case: &Case, path: &str) {
 
 #[test]
 fn a_write_that_has_to_wait_for_a_lock_on_its_folder_is_told_before_its_contents_are_read() {
-    apart(World::new, |case| {
+    apart(TestBed::new, |case| {
         lock(&case.owner.dav("ada"), "/d/sub", "0");
         queue_damaged_write(case, "/d/sub/new");
         case.entry.ok("online");
@@ -476,7 +476,7 @@ fn a_write_that_has_to_wait_for_a_lock_on_its_folder_is_told_before_its_contents
 
 #[test]
 fn a_refused_write_does_not_bring_back_its_deleted_folder() {
-    apart(World::new, |case| {
+    apart(TestBed::new, |case| {
         queue_damaged_write(case, "/d/sub/g");
         delete(&case.owner.dav("ada"), "/d/sub");
         case.entry.ok("online");
@@ -488,7 +488,7 @@ fn a_refused_write_does_not_bring_back_its_deleted_folder() {
 #[test]
 fn writes_that_are_replayed_at_once_bring_back_one_folder_together() {
     let names: Vec<_> = ('a'..='t').map(|name| format!("sub/deep/{name}")).collect();
-    on_each_storage(World::new, |case| {
+    on_each_storage(TestBed::new, |case| {
         case.seed("sub/deep/old", "");
         case.entry.ok("pin /d");
         case.entry.ok("offline");
@@ -549,7 +549,7 @@ fn a_conditional_move_leaves_a_version_that_its_user_had_not_seen() {
 
 #[test]
 fn a_write_that_will_lose_still_waits_for_a_lock_on_its_file() {
-    apart(World::new, |case| {
+    apart(TestBed::new, |case| {
         put(&case.entry.dav("bob"), "/d/f.txt", "bob's");
         put(&case.owner.dav("ada"), "/d/f.txt", "ada's");
         lock(&case.owner.dav("ada"), "/d/f.txt", "0");
@@ -560,7 +560,7 @@ fn a_write_that_will_lose_still_waits_for_a_lock_on_its_file() {
 
 #[test]
 fn a_student_finishes_an_upload_offline_at_a_peer_that_caches_nothing_of_the_drop_box() {
-    on_each_storage(World::new, |case| {
+    on_each_storage(TestBed::new, |case| {
         case.setacl("-dir /d -acl teacher i");
         let bob = case.entry.dav("bob");
         bob.put("/d/essay", "").is(201);

@@ -3,7 +3,7 @@
 use jiff::SignedDuration;
 
 use super::{everywhere, lock, on_each_storage, unlock};
-use crate::harness::{LOCK, World, eventually};
+use crate::harness::{LOCK, TestBed, eventually};
 
 #[test]
 fn entries_add_up_and_a_negative_one_wins_in_every_spelling_and_at_every_depth() {
@@ -97,16 +97,16 @@ fn an_empty_upload_closes_an_hour_after_its_last_write() {
         case.setacl("-dir /d -acl student i");
         let [sam] = case.begin(["sam"]);
         sam.put("/d/essay", "").is(201);
-        case.world.advance(SignedDuration::from_mins(50));
+        case.bed.advance(SignedDuration::from_mins(50));
         sam.proppatch("/d/essay", "<t:tag/>").is(207);
-        case.world.advance(SignedDuration::from_mins(20));
+        case.bed.advance(SignedDuration::from_mins(20));
         sam.put("/d/essay", "too late").is(403);
     });
 }
 
 #[test]
 fn what_was_written_with_full_rights_was_never_an_upload() {
-    on_each_storage(World::new, |case| {
+    on_each_storage(TestBed::new, |case| {
         let teacher = case.owner.dav("bob");
         teacher.put("/d/notes", "notes").is(201);
         let token = lock(&teacher, "/d/notes", "0");

@@ -3,7 +3,7 @@
 use std::os::unix::fs::MetadataExt;
 
 use super::{etag, everywhere, on_each_storage, set_day};
-use crate::harness::{Dav, World, eventually};
+use crate::harness::{Dav, TestBed, eventually};
 
 #[test]
 fn ranges_are_honoured() {
@@ -112,7 +112,7 @@ fn a_conditional_delete_of_a_folder_spares_a_colleagues_new_file() {
 
 #[test]
 fn a_folder_that_changed_just_before_its_owner_went_away_has_no_stale_etag() {
-    on_each_storage(World::new, |case| {
+    on_each_storage(TestBed::new, |case| {
         case.seed("sub/old", "old");
         let bob = case.entry.dav("bob");
         bob.list("/d/sub");

@@ -1,7 +1,7 @@
 //! Starts peers, runs their commands, and talks WebDAV to them.
 //!
 //! Peers run inside the test process, on a clock that the test can move. A story that needs a
-//! crash, a signal, a process limit or what `vofs up` prints asks for [`World::spawned`]. Commands
+//! crash, a signal, a process limit or what `vofs up` prints asks for [`TestBed::spawned`]. Commands
 //! other than `up` are always short-lived processes.
 
 mod dav;
@@ -72,20 +72,20 @@ pub fn occupy() -> (TcpListener, SocketAddr) {
 }
 
 /// The folder in which a story's homes and files lie, and its commands run.
-pub struct World {
+pub struct TestBed {
     folder: Arc<TempDir>,
     /// How far the peers' clock is ahead of the system's.
     clock_offset: Arc<Mutex<SignedDuration>>,
     spawns_peers: bool,
 }
 
-impl Default for World {
+impl Default for TestBed {
     fn default() -> Self {
         Self::new()
     }
 }
 
-impl World {
+impl TestBed {
     /// Its peers run inside the test process.
     pub fn new() -> Self {
         let folder = tempfile::tempdir().unwrap().into();
@@ -109,7 +109,7 @@ impl World {
     /// Moves the time of day forward at every peer. Timeouts and the periods of jobs do not move.
     #[track_caller]
     pub fn advance(&self, duration: impl TryInto<SignedDuration, Error: std::fmt::Debug>) {
-        assert!(!self.spawns_peers, "spawned peers follow the system's clock: use World::new()");
+        assert!(!self.spawns_peers, "spawned peers follow the system's clock: use TestBed::new()");
         *self.clock_offset.lock() += duration.try_into().unwrap();
     }
 
@@ -207,7 +207,7 @@ impl World {
         ));
     }
 
-    /// As [`World::ada_and_bob`], with the cache turned off at bob's peer.
+    /// As [`TestBed::ada_and_bob`], with the cache turned off at bob's peer.
     pub fn without_cache(&self) -> (Peer, Peer) {
         let (ada, mut bob) = self.ada_and_bob();
         bob.stop();
@@ -221,7 +221,7 @@ impl World {
         self.ada_and_bob_after("expose disk /d")
     }
 
-    /// As [`World::ada_and_bob`], but `/d` is a pool.
+    /// As [`TestBed::ada_and_bob`], but `/d` is a pool.
     pub fn ada_and_bob_with_a_pool(&self) -> (Peer, Peer) {
         self.ada_and_bob_after("pool create /d --level single --branch ./shards")
     }
@@ -364,7 +364,7 @@ impl Peer {
         assert!(
             self.in_process.is_none(),
             "this peer runs inside the test process, so it has no pid and cannot be killed or \
-             signalled: use World::spawned()"
+             signalled: use TestBed::spawned()"
         );
     }
 

@@ -1,11 +1,11 @@
 //! `vofs find`, which must answer alike from a pool's index and from a folder on a disk.
 
-use crate::harness::World;
+use crate::harness::TestBed;
 
 #[test]
 fn find_goes_by_name_size_time_and_tag_and_shows_only_what_may_be_listed() {
-    let world = World::spawned();
-    let (mut ada, bob) = world.ada_and_bob();
+    let bed = TestBed::spawned();
+    let (mut ada, bob) = bed.ada_and_bob();
     ada.ok("pool create /p --level single --branch ./shards");
     ada.ok("setacl -dir /p -acl teacher rwid");
     let dav = ada.dav("ada");

@@ -53,7 +53,7 @@ fn with_the_keeper_killed_reads_go_through_a_standby_and_recover_rebuilds_its_da
 fn a_backup_from_before_the_first_file_brings_back_the_whole_pool() {
     let mut lab = Lab::spawned(2, "--level mirror:2");
     lab.ada.ok("backup saved");
-    let late = lab.world.join(&lab.ada, "late", "");
+    let late = lab.bed.join(&lab.ada, "late", "");
     late.ok("offer offer-late --size 100M");
     eventually("the new offer is a branch", || lab.status()["branches"][2]["state"] == "active");
     let files = fill_and_change(&lab.ada.dav("ada"));
@@ -102,7 +102,7 @@ fn a_keeper_with_an_old_or_damaged_copy_of_the_directory_loses_nothing() {
 #[test]
 fn writes_queue_for_an_absent_keeper_and_go_to_the_one_that_is_promoted() {
     let mut lab = Lab::spawned(3, "--level mirror:2");
-    let bob = lab.world.join(&lab.ada, "bob", "");
+    let bob = lab.bed.join(&lab.ada, "bob", "");
     lab.make_standby(0);
     bob.sync_with(&lab.ada);
     let mut files = fill(&lab.ada.dav("ada"));
@@ -200,7 +200,7 @@ fn a_peer_has_the_key_only_while_both_its_user_and_the_keeper_agree() {
     lab.ada.ok("pool standby /p m0 --remove");
     lab.ada.refuses("pool standby /p m0 --remove", "is no standby");
     lab.lenders[0].refuses("pool promote /p", "does not have the key");
-    let laptop = lab.world.join_with(&lab.ada, "ada", "", "laptop", "");
+    let laptop = lab.bed.join_with(&lab.ada, "ada", "", "laptop", "");
     assert!(
         lab.ada.says(&format!("pool standby /p {}", laptop.id())).contains("has the pool's key")
     );

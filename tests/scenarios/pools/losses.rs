@@ -151,7 +151,7 @@ fn corrupt_and_missing_shards_are_never_served_and_an_audit_has_them_rebuilt() {
     corrupt(&lab, 1);
     assert_holds(&dav, &files);
     lab.ada.ok("pool set /p --audit-every 1s");
-    let since = lab.world.now() + jiff::SignedDuration::from_secs(1);
+    let since = lab.bed.now() + jiff::SignedDuration::from_secs(1);
     eventually("an audit has run by itself", || {
         lab.status()["last_audit"].as_str().unwrap().parse::<jiff::Timestamp>().unwrap() > since
     });
@@ -211,7 +211,7 @@ fn the_shards_of_deleted_replaced_and_aborted_files_are_collected_but_not_under_
     lab.ada.dav("ada").call("DELETE", "/p/f").is(204);
     eventually("no shard is left", || lab.all_shards().is_empty());
     lab.ada.ok("pool remove /p");
-    assert_eq!(super::files_below(lab.world.path("offer-0")).len(), 1, "only the offer's README");
+    assert_eq!(super::files_below(lab.bed.path("offer-0")).len(), 1, "only the offer's README");
     lab.ada.dav("ada").propfind("/p", "0").is(404);
 }
 

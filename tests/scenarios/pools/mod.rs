@@ -12,7 +12,7 @@ use std::{collections::BTreeMap, fs, path::PathBuf};
 
 use serde_json::Value;
 
-use crate::harness::{Dav, Peer, World, eventually};
+use crate::harness::{Dav, Peer, TestBed, eventually};
 
 /// What the pool should hold, by path.
 type Files = BTreeMap<String, String>;
@@ -21,7 +21,7 @@ struct Lab {
     ada: Peer,
     /// The peers of the users `m0` and so on.
     lenders: Vec<Peer>,
-    world: World,
+    bed: TestBed,
 }
 
 /// Makes text that does not compress to under half, and is the same for the same seed.
@@ -61,26 +61,26 @@ fn files_below(folder: PathBuf) -> Vec<PathBuf> {
 impl Lab {
     /// Starts peers with offers, and no pool yet. The lenders do not cache, so that what they read
     /// comes from the branches.
-    fn with_offers(world: World, count: usize, size: &str) -> Self {
-        let ada = world.found();
+    fn with_offers(bed: TestBed, count: usize, size: &str) -> Self {
+        let ada = bed.found();
         let lend = |n| {
-            let peer = world.join_with(&ada, &format!("m{n}"), "", &format!("m{n}"), "--no-cache");
+            let peer = bed.join_with(&ada, &format!("m{n}"), "", &format!("m{n}"), "--no-cache");
             peer.ok(&format!("offer offer-{n} --size {size}"));
             peer
         };
-        Self { lenders: (0..count).map(lend).collect(), ada, world }
+        Self { lenders: (0..count).map(lend).collect(), ada, bed }
     }
 
     /// Starts peers with offers, and a pool that every member may use.
     fn new(count: usize, flags: &str) -> Self {
-        let lab = Self::with_offers(World::new(), count, "200M");
+        let lab = Self::with_offers(TestBed::new(), count, "200M");
         lab.create(flags);
         lab
     }
 
     /// As [`Lab::new`], with peers that can be killed.
     fn spawned(count: usize, flags: &str) -> Self {
-        let lab = Self::with_offers(World::spawned(), count, "200M");
+        let lab = Self::with_offers(TestBed::spawned(), count, "200M");
         lab.create(flags);
         lab
     }
@@ -109,12 +109,12 @@ impl Lab {
     /// Kills a lender's peer, and deletes its offered folder.
     fn destroy(&mut self, lender: usize) {
         self.lenders[lender].kill();
-        fs::remove_dir_all(self.world.path(format!("offer-{lender}"))).unwrap();
+        fs::remove_dir_all(self.bed.path(format!("offer-{lender}"))).unwrap();
     }
 
     /// The shards of files on a lender's disk, without the directory's records.
     fn shards(&self, lender: usize) -> Vec<PathBuf> {
-        let mut paths = files_below(self.world.path(format!("offer-{lender}")));
+        let mut paths = files_below(self.bed.path(format!("offer-{lender}")));
         paths.retain(|path| {
             let name = path.file_name().unwrap().to_str().unwrap();
             name.starts_with(|c: char| c.is_ascii_hexdigit())
@@ -125,7 +125,7 @@ impl Lab {
 
     /// The folder in which a lender has the directory's records.
     fn log_folder(&self, lender: usize) -> PathBuf {
-        let paths = files_below(self.world.path(format!("offer-{lender}")));
+        let paths = files_below(self.bed.path(format!("offer-{lender}")));
         paths
             .iter()
             .filter_map(|path| path.parent())

@@ -81,19 +81,19 @@ fn parity_rotates_or_sits_where_it_is_told_and_a_rename_touches_no_shard() {
 fn a_tree_moves_into_a_pool_and_out_again_with_its_properties() {
     let lab = Lab::new(2, "--level stripe:2");
     let text = random_text(1, 100_000);
-    lab.world.write("own/tree/deep/f", &text);
-    lab.world.write("own/tree/empty", "");
-    lab.world.mkdir("own/tree/bare");
+    lab.bed.write("own/tree/deep/f", &text);
+    lab.bed.write("own/tree/empty", "");
+    lab.bed.mkdir("own/tree/bare");
     lab.lenders[0].ok("expose own /own");
     lab.lenders[0].sync_with(&lab.ada);
     let dav = lab.lenders[0].dav("m0");
     dav.proppatch("/own/tree/deep/f", "<t:run>7</t:run>").is(207);
     dav.transfer("MOVE", "/own/tree", "/p/tree").is(201);
-    assert!(lab.world.names("own").is_empty());
+    assert!(lab.bed.names("own").is_empty());
     dav.transfer("COPY", "/p/tree", "/p/copy").is(201);
     dav.call("DELETE", "/p/tree").is(204);
     dav.transfer("MOVE", "/p/copy", "/own/back").is(201);
-    assert_eq!(lab.world.names("own/back"), ["bare", "deep", "empty"]);
-    assert!(lab.world.read("own/back/deep/f") == text && dav.list("/p").is_empty());
+    assert_eq!(lab.bed.names("own/back"), ["bare", "deep", "empty"]);
+    assert!(lab.bed.read("own/back/deep/f") == text && dav.list("/p").is_empty());
     assert_eq!(dav.propfind("/own/back/deep/f", "0").values("run"), ["7"]);
 }

@@ -126,12 +126,6 @@ impl Change {
         matches!(self, Self::Reserve { .. } | Self::Place { .. } | Self::Unplace { .. })
     }
 
-    /// The former name of [`Self::is_owner_report`].
-    #[doc(hidden)]
-    pub fn is_an_owners(&self) -> bool {
-        self.is_owner_report()
-    }
-
     /// Describes the change for the audit log, leaving out passwords and the text of policies.
     pub fn summary(&self) -> serde_json::Value {
         let mut change = self.clone();

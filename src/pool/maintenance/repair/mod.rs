@@ -63,7 +63,7 @@ impl Repairer {
     /// Runs a round and then a sweep, each if it is due. It fails while some work cannot be done,
     /// so that the job's back-off spaces out the retries.
     pub async fn run_if_due(&self, pool: &Arc<Pool>) -> Result<()> {
-        if !pool.is_kept() || pool.log.records_since_snapshot().is_none() {
+        if !pool.is_keeper() || pool.log.records_since_snapshot().is_none() {
             return Ok(());
         }
         let has_work = self.obstacle().is_some() || !pool.blobs.damaged.is_empty();

@@ -24,6 +24,25 @@ pub struct Conditions {
     /// The lock tokens that the client submits.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub tokens: Vec<String>,
+    /// The change must not have been applied before. An owner of the first release ignores this.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub request_id: Option<RequestId>,
+}
+
+/// Names a change that an entry peer sends while connected. The owner keeps a receipt under the
+/// id, so that the peer can replay the change under the same id if the reply is lost.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RequestId {
+    /// As in [`Replay`](super::Replay).
+    pub id: String,
+    /// Earlier ids whose replies have arrived, so that their receipts can go.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub settled: Vec<String>,
+}
+
+impl RequestId {
+    /// The owner looks at no more of [`RequestId::settled`].
+    pub const MAX_SETTLED: usize = 64;
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

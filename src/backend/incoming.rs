@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use voms::VoPath;
 
-use super::{Entry, Meta, Piece, Step};
+use super::{Attributes, Entry, Meta, Omissions, Piece, Step};
 use crate::{
     error::{Error, Kind, Result},
     streams::{ByteStream, TryStream, stream_of},
@@ -59,7 +59,7 @@ impl Body {
 /// A [`Piece`] that is known to be in its place. A file's `Enter` is followed by exactly its size
 /// in `Data`, and a folder's by its entries and a `Leave`.
 pub enum TreeItem {
-    Enter { path: VoPath, entry: Entry, mode: Option<u32> },
+    Enter { path: VoPath, entry: Entry, attributes: Attributes },
     Data(Bytes),
     Leave,
 }
@@ -67,7 +67,7 @@ pub enum TreeItem {
 impl From<TreeItem> for Piece {
     fn from(item: TreeItem) -> Self {
         match item {
-            TreeItem::Enter { entry, mode, .. } => Self::Enter { entry, mode },
+            TreeItem::Enter { entry, attributes, .. } => Self::Enter { entry, attributes },
             TreeItem::Data(bytes) => Self::Data(bytes),
             TreeItem::Leave => Self::Leave,
         }
@@ -85,16 +85,23 @@ struct TreeReader {
     open_folders: Vec<VoPath>,
     /// Of the file that is arriving.
     bytes_left: u64,
+    omissions: Omissions,
 }
 
 /// Reads `pieces` as exactly one file or tree, which is given the path `top`. Returns the
-/// description of its top, and all its items.
+/// description of its top, and all its items. What its source left out is added to `omissions`.
 pub async fn read_tree(
     top: &VoPath,
     pieces: TryStream<Piece>,
+    omissions: Omissions,
 ) -> Result<(Meta, TryStream<TreeItem>)> {
-    let mut reader =
-        TreeReader { pieces, top: Some(top.clone()), open_folders: Vec::new(), bytes_left: 0 };
+    let mut reader = TreeReader {
+        pieces,
+        top: Some(top.clone()),
+        open_folders: Vec::new(),
+        bytes_left: 0,
+        omissions,
+    };
     let first = reader.next().await?;
     let Some(TreeItem::Enter { entry, .. }) = &first else { return Err(malformed_copy()) };
     let meta = entry.meta;
@@ -123,12 +130,15 @@ impl TreeReader {
                     TreeItem::Data(bytes)
                 }
                 _ if self.bytes_left > 0 => return Err(malformed_copy()),
-                Piece::Enter { entry, mode } => self.enter(entry, mode)?,
+                Piece::Enter { entry, attributes } => self.enter(entry, attributes)?,
                 Piece::Leave => {
                     self.open_folders.pop().ok_or_else(malformed_copy)?;
                     TreeItem::Leave
                 }
-                Piece::End { .. } => {
+                Piece::End { left_out, .. } => {
+                    for line in left_out {
+                        self.omissions.add_line(line);
+                    }
                     let is_whole = self.top.is_none() && self.open_folders.is_empty();
                     if is_whole && self.pieces.try_next().await?.is_none() {
                         return Ok(None);
@@ -140,7 +150,7 @@ impl TreeReader {
         }
     }
 
-    fn enter(&mut self, mut entry: Entry, mode: Option<u32>) -> Result<TreeItem> {
+    fn enter(&mut self, mut entry: Entry, attributes: Attributes) -> Result<TreeItem> {
         let path = match self.top.take() {
             Some(top) => {
                 entry.name = top.name().unwrap_or_default().into();
@@ -153,6 +163,6 @@ impl TreeReader {
         } else {
             self.bytes_left = entry.meta.size;
         }
-        Ok(TreeItem::Enter { path, entry, mode })
+        Ok(TreeItem::Enter { path, entry, attributes })
     }
 }

@@ -3,6 +3,7 @@
 //! Each operation is one call, with its conditions, so that the owner can check and act in one
 //! step, and a small operation costs one round trip.
 
+mod attributes;
 mod conditions;
 mod etag;
 mod incoming;
@@ -11,8 +12,9 @@ mod search;
 mod types;
 
 use async_trait::async_trait;
+pub use attributes::{Attributes, LeftOut, LocalAttributes, Omissions};
 use bytes::Bytes;
-pub use conditions::{Conditions, IfItem, IfTest, Tags, Validator};
+pub use conditions::{Conditions, IfItem, IfTest, RequestId, Tags, Validator};
 pub use etag::ETag;
 use futures_util::StreamExt;
 pub use incoming::{TreeItem, malformed_copy, next_data, read_tree, verify_body};
@@ -148,7 +150,7 @@ pub async fn copy_across(
     let exported = std::sync::Arc::new(std::sync::OnceLock::new());
     let note = exported.clone();
     let pieces = source.export(from, request.clone()).await?.inspect(move |piece| {
-        if let Ok(Piece::End { fingerprint }) = piece {
+        if let Ok(Piece::End { fingerprint, .. }) = piece {
             note.get_or_init(|| *fingerprint);
         }
     });

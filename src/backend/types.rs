@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use voms::{Right, UserName, VoPath};
 
-use super::{Conditions, ETag, Validator, needs};
+use super::{Attributes, Conditions, ETag, Validator, needs};
 use crate::{
     namespace::{ExposureId, NodeKind},
     pep::Permit,
@@ -319,15 +319,18 @@ pub enum Piece {
     Enter {
         #[serde(flatten)]
         entry: Entry,
-        /// Its permission bits at the source. The copy is no more open than that.
-        mode: Option<u32>,
+        #[serde(flatten)]
+        attributes: Attributes,
     },
     #[serde(skip)]
     Data(Bytes),
     Leave,
-    /// Nothing is missing. The fingerprint covers every name and version that was sent.
+    /// Nothing has gone missing on the way. The fingerprint covers every name and version that was sent.
     End {
         fingerprint: u64,
+        /// A line for each thing in the source that was not sent.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        left_out: Vec<String>,
     },
 }
 
@@ -341,6 +344,9 @@ pub struct Done {
     /// What is at the path now.
     pub meta: Option<Meta>,
     pub lock: Option<Lock>,
+    /// A line for each thing that a copy does not have.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub left_out: Vec<String>,
 }
 
 impl Done {

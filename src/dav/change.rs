@@ -94,9 +94,29 @@ pub async fn transfer(request: &DavRequest<'_>, moving: bool) -> Result<Response
     let (conditions, expected) =
         if_header::add_conditions(headers::conditions(request), request, Some(&target)).await?;
     let transfer = Transfer { moving, deep, overwrite, conditions, target: expected };
-    Ok(changed_response(
-        &request.files.transfer(request.subject, &request.path, &target, transfer).await?,
-    ))
+    let transferred =
+        request.files.transfer(request.subject, &request.path, &target, transfer).await?;
+    Ok(with_omissions(changed_response(&transferred), &transferred.left_out))
+}
+
+/// Names what a copy has left out, a line each. The status stays a success, since clients would
+/// otherwise throw the copy away.
+fn with_omissions(mut response: Response, left_out: &[String]) -> Response {
+    if left_out.is_empty() {
+        return response;
+    }
+    if response.status() == StatusCode::NO_CONTENT {
+        *response.status_mut() = StatusCode::OK;
+    }
+    *response.body_mut() = left_out
+        .iter()
+        .map(|line| line.replace(['\r', '\n'], " ") + "\n")
+        .collect::<String>()
+        .into();
+    response.headers_mut().remove(http::header::CONTENT_LENGTH);
+    response
+        .with_header("content-type", "text/plain; charset=utf-8")
+        .with_header("x-content-type-options", "nosniff")
 }
 
 pub async fn lock(request: &DavRequest<'_>, body: ByteStream) -> Result<Response> {

@@ -8,7 +8,7 @@ use voms::{Right, VoPath};
 
 use super::{Files, route::Route};
 use crate::{
-    backend::{Conditions, Done, Piece, Transfer, copy_across, needs, read_tree},
+    backend::{Conditions, Done, Omissions, Piece, Transfer, copy_across, needs, read_tree},
     error::{Error, Kind, Result},
     pep::{Permit, Subject},
 };
@@ -112,10 +112,11 @@ impl Files {
         let (pieces, mut received) = mpsc::channel(4);
         let inner = Transfer { conditions: Conditions::default(), ..request.clone() };
         let send = async move {
-            let end = match self.export_tree(source, &inner, &pieces).await {
-                Ok(()) => Ok(Piece::End { fingerprint: 0 }),
-                Err(error) => Err(error),
-            };
+            let omissions = Omissions::default();
+            let end = self
+                .export_tree(source, &inner, &pieces, &omissions)
+                .await
+                .map(|()| Piece::End { fingerprint: 0, left_out: omissions.take() });
             let _ = pieces.send(end).await;
             drop(pieces);
             std::future::pending().await
@@ -136,6 +137,7 @@ impl Files {
         route: &'a Route,
         request: &'a Transfer,
         out: &'a mpsc::Sender<Result<Piece>>,
+        omissions: &'a Omissions,
     ) -> BoxFuture<'a, Result<()>> {
         let send = move |piece| async move {
             out.send(Ok(piece)).await.map_err(|_| -> Error {
@@ -148,7 +150,7 @@ impl Files {
                 // The pieces are parsed as one tree under this name, so that their owner cannot add
                 // anything beside it.
                 let pieces = self.backend(only).export(only, request.clone()).await?;
-                let (_, mut items) = read_tree(&route.path, pieces).await?;
+                let (_, mut items) = read_tree(&route.path, pieces, omissions.clone()).await?;
                 while let Some(item) = items.try_next().await? {
                     send(item.into()).await?;
                 }
@@ -158,13 +160,13 @@ impl Files {
                 permit.require_any(needs::READ)?;
             }
             let (entry, mut batches) = self.list(&route.subject, &route.path).await?;
-            send(Piece::Enter { entry, mode: None }).await?;
+            send(Piece::Enter { entry, attributes: Default::default() }).await?;
             while let Some(batch) = batches.try_next().await?
                 && request.deep
             {
                 for entry in batch {
                     let child = self.route(&route.subject, &route.path.join(&entry.name)?)?;
-                    self.export_tree(&child, request, out).await?;
+                    self.export_tree(&child, request, out, omissions).await?;
                 }
             }
             send(Piece::Leave).await

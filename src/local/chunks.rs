@@ -1,30 +1,49 @@
-//! A range of one version of a file. If the file is changed in place meanwhile, the next chunk is
-//! an error, so that no byte of another version is ever sent.
+//! Reads a range of one version of a file. If the file is edited in place meanwhile, the next chunk
+//! is an error, so that no byte of another version is sent.
+//!
+//! A file that only grows, as a log does, still has the bytes that it had at the start. That is
+//! taken to be so while its first and last bytes from then are unchanged.
 
-use std::{fs::File, ops::Range};
+use std::{fs::File, io, ops::Range, time::Duration};
 
 use bytes::Bytes;
 use cap_std::fs::Metadata;
 use futures_util::{StreamExt, stream};
 use voms::VoPath;
 
-use super::{At, versions::Signature};
+use super::{At, versions::modified_time};
 use crate::{
     error::{Cause, Result, blocking},
     platform,
     streams::{ByteStream, CHUNK_BYTES, read_at},
 };
 
+/// How much of each end is compared.
+const END_BYTES: u64 = 4096;
+/// An append sets the file's time a moment before its size.
+const APPEND_TIME: Duration = Duration::from_millis(20);
+
 pub struct Chunks {
     file: File,
-    signature: Signature,
+    /// The size and modified time at the start.
+    size: u64,
+    modified: i128,
+    /// A hash of both ends, taken before the first chunk if there is more than one.
+    ends: Option<blake3::Hash>,
     left: Range<u64>,
     path: VoPath,
 }
 
 impl Chunks {
     pub fn new(file: File, metadata: &Metadata, range: Range<u64>, path: VoPath) -> Self {
-        Self { file, signature: Signature::of(metadata), left: range, path }
+        Self {
+            file,
+            size: metadata.len(),
+            modified: modified_time(metadata),
+            ends: None,
+            left: range,
+            path,
+        }
     }
 
     pub fn file(&self) -> &File {
@@ -37,11 +56,8 @@ impl Chunks {
             if chunks.left.is_empty() {
                 return Ok(None);
             }
-            if is_local
-                && let Some(bytes) =
-                    platform::read_nowait(&chunks.file, chunks.left.start, chunks.wanted())
-            {
-                return Ok(Some((chunks.check_unchanged(bytes)?, chunks)));
+            if is_local && let Some(bytes) = chunks.read_nowait() {
+                return Ok(Some((bytes, chunks)));
             }
             blocking(move || Ok(Some((chunks.read()?, chunks)))).await
         };
@@ -52,18 +68,56 @@ impl Chunks {
         (self.left.end - self.left.start).min(CHUNK_BYTES as u64) as usize
     }
 
-    fn read(&mut self) -> Result<Bytes> {
-        self.check_unchanged(read_at(&self.file, self.left.start, self.wanted()).at(&self.path)?)
+    fn needs_ends(&self) -> bool {
+        self.ends.is_none() && self.left.end - self.left.start > CHUNK_BYTES as u64
     }
 
-    /// Passes on `bytes`, which were just read, if the file is still the version that was opened.
-    fn check_unchanged(&mut self, bytes: Vec<u8>) -> Result<Bytes> {
-        if bytes.is_empty() || Signature::of_file(&self.file).at(&self.path)? != self.signature {
+    fn read_nowait(&mut self) -> Option<Bytes> {
+        if self.needs_ends() {
+            return None;
+        }
+        let bytes = platform::read_nowait(&self.file, self.left.start, self.wanted())?;
+        self.is_untouched().ok()?.then(|| self.advance(bytes))
+    }
+
+    fn read(&mut self) -> Result<Bytes> {
+        if self.needs_ends() {
+            self.ends = Some(self.hash_ends().at(&self.path)?);
+        }
+        let bytes = read_at(&self.file, self.left.start, self.wanted()).at(&self.path)?;
+        if bytes.is_empty()
+            || !(self.is_untouched().at(&self.path)? || self.has_only_grown().at(&self.path)?)
+        {
             return Err(Cause::ChangedWhileRead
                 .because(format_args!("{} changed while it was read: read it again", self.path)));
         }
+        Ok(self.advance(bytes))
+    }
+
+    fn advance(&mut self, bytes: Vec<u8>) -> Bytes {
         self.left.start += bytes.len() as u64;
-        Ok(bytes.into())
+        bytes.into()
+    }
+
+    /// The change time does not count, since a rename or a new version in its place changes that.
+    fn is_untouched(&self) -> io::Result<bool> {
+        let now = Metadata::from_file(&self.file)?;
+        Ok(now.len() == self.size && modified_time(&now) == self.modified)
+    }
+
+    fn has_only_grown(&self) -> io::Result<bool> {
+        if self.file.metadata()?.len() == self.size {
+            std::thread::sleep(APPEND_TIME);
+        }
+        Ok(self.file.metadata()?.len() > self.size
+            && (self.ends.is_none() || self.ends == Some(self.hash_ends()?)))
+    }
+
+    fn hash_ends(&self) -> io::Result<blake3::Hash> {
+        let length = self.size.min(END_BYTES);
+        let mut bytes = read_at(&self.file, 0, length as usize)?;
+        bytes.extend(read_at(&self.file, self.size - length, length as usize)?);
+        Ok(blake3::hash(&bytes))
     }
 }
 

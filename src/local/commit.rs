@@ -1,7 +1,7 @@
 //! Applies mutations to a disk: each whole or not at all, and durable before it is acknowledged.
 //!
-//! A disk cannot roll back, so each mutation first does everything that can fail without changing
-//! anything. The names change next, then their folders are synced, and the database comes last.
+//! A disk cannot roll back, so everything that can fail without changing anything comes first. The
+//! names change next, then their folders are synced, and the database comes last.
 
 use std::{io, sync::Arc};
 
@@ -11,23 +11,25 @@ use jiff::Timestamp;
 use voms::{UserName, VoPath};
 
 use super::{
-    At, Disk,
+    At, Disk, attributes,
     guards::Guard,
     import::StagedTop,
+    receipts::Expected,
     records::Records,
+    rename,
     resolve::{self, DiskEntry, DiskNode, OpenFolder},
-    stage::{Staged, draft_for, inherit},
-    versions::set_modified,
+    stage::{Staged, prepare_draft},
+    versions::{Record, Stat},
 };
 use crate::{
     backend::{Meta, Patch},
-    error::Result,
+    error::{Kind, Result},
     owner::{
-        Authorship, Durability, FileWrite, Mutation, PathKey, Placement, StoredTree, nothing_staged,
+        Authorship, Durability, FileWrite, Found, Mutation, PathKey, Placement, Receipt,
+        StoredTree, nothing_staged, subtree,
     },
-    platform,
+    platform::{self, FileSystem},
     store::Batch,
-    streams::write_chunks,
 };
 
 type DiskMutation = Mutation<DiskEntry>;
@@ -54,88 +56,144 @@ pub fn plan_under_guard<P>(
 /// Returns what the last mutation left at its path.
 pub fn apply(
     disk: &Disk,
-    mutations: Vec<DiskMutation>,
-    staged: Option<Staged>,
+    mut mutations: Vec<DiskMutation>,
+    mut staged: Option<Staged>,
 ) -> Result<Option<Meta>> {
+    let receipt = match mutations.pop_if(|last| matches!(last, Mutation::Receipt(_))) {
+        Some(Mutation::Receipt(receipt)) => Some(receipt),
+        _ => None,
+    };
+    for mutation in &mutations {
+        match mutation {
+            Mutation::Write(write) => {
+                staged = Some(Staged::File(prepare_draft(disk, write, staged)?))
+            }
+            Mutation::Rename { from, to, .. } => rename::check_same_disk(from, to)?,
+            _ => {}
+        }
+    }
     let mut commit = Commit {
         disk,
         staged,
         durability: disk.durability,
+        pending_intent: None,
+        has_intent: false,
+        needs_sync: false,
         changed_folders: Vec::new(),
         rows: Batch::default(),
         obsolete_rows: Batch::default(),
-        result: None,
     };
-    let applied = mutations.into_iter().try_for_each(|mutation| commit.apply(mutation));
+    let mut result = Ok(None);
+    let mut mutations = mutations.into_iter().peekable();
+    while result.is_ok()
+        && let Some(mutation) = mutations.next()
+    {
+        commit.pending_intent = receipt.as_ref().filter(|_| mutations.peek().is_none());
+        result = commit.apply(mutation);
+    }
     // What was changed before a failure still has to become durable, with its rows.
-    let synced = commit.make_durable();
-    applied.and(synced)
+    let synced = commit.sync_folders();
+    let result = result.and_then(|meta| synced.and(Ok(meta)));
+    if let Some(receipt) = &receipt {
+        let answer = result.as_ref().ok().map(|meta| receipt.complete(*meta));
+        commit.needs_sync |= !commit.has_intent;
+        commit.commit_rows()?;
+        disk.receipts.conclude(receipt, answer, disk.clock.now());
+    } else {
+        commit.commit_rows()?;
+    }
+    commit.sync_records()?;
+    result
 }
 
 struct Commit<'a> {
     disk: &'a Disk,
     staged: Option<Staged>,
     durability: Durability,
+    /// The receipt, while the mutation that is being applied is the one that it stands for.
+    pending_intent: Option<&'a Receipt>,
+    has_intent: bool,
+    /// A receipt or the record of a version waits for the database's next sync.
+    needs_sync: bool,
     /// Each with a path for an error to name.
     changed_folders: Vec<(Arc<OpenFolder>, VoPath)>,
     rows: Batch,
     /// Rows that do no harm if they stay.
     obsolete_rows: Batch,
-    result: Option<Meta>,
 }
 
 impl Commit<'_> {
-    fn apply(&mut self, mutation: DiskMutation) -> Result<()> {
-        self.result = match mutation {
-            Mutation::Write(write) => Some(self.write(write)?),
-            Mutation::Import { at, author } => self.import(&at, &author)?,
-            Mutation::MakeFolder { at, .. } => self.make_folder(at)?,
+    fn apply(&mut self, mutation: DiskMutation) -> Result<Option<Meta>> {
+        match mutation {
+            Mutation::Write(write) => self.write(write).map(Some),
+            Mutation::Import { at, author } => self.import(&at, &author),
+            Mutation::MakeFolder { at, .. } => self.make_folder(at),
             Mutation::Rename { from, to, keep_old_as } => {
-                self.rename(&from, to, keep_old_as.as_ref())?
+                self.rename(&from, to, keep_old_as.as_ref())
             }
-            Mutation::Remove { at, recursive } => {
-                self.remove(&at, recursive)?;
-                None
+            Mutation::Remove { at, recursive } => self.remove(&at, recursive).and(Ok(None)),
+            Mutation::Patch { at, patch, by } => self.patch(&at, &patch, &by).map(Some),
+            Mutation::Receipt(_) => {
+                Err(Kind::Internal.because("a receipt must be a plan's last mutation"))
             }
-            Mutation::Patch { at, patch, by } => Some(self.patch(&at, &patch, &by)?),
-            Mutation::Receipt(receipt) => {
-                let answer = receipt.complete(self.result);
-                Records::note_receipt(&receipt.key, &answer, self.disk.clock.now(), &mut self.rows);
-                self.result
+        }
+    }
+
+    fn sync_folders(&mut self) -> Result<()> {
+        let disk = self.disk;
+        for (folder, path) in &self.changed_folders {
+            let metadata = folder.dir.dir_metadata().at(path)?;
+            let stat = Stat { folder, name: ".".as_ref(), metadata: &metadata };
+            if stat.is_coarse() {
+                self.needs_sync |=
+                    disk.resolver.versions.set(stat, disk.resolver.versions.new_record(stat));
             }
-        };
+            if self.durability == Durability::Strict {
+                let id = (metadata.dev(), metadata.ino());
+                disk.syncs.share(id, || platform::sync_dir(&folder.dir)).at(path)?;
+            }
+        }
         Ok(())
     }
 
-    fn make_durable(self) -> Result<Option<Meta>> {
-        let Self { disk, durability, .. } = self;
-        if durability == Durability::Strict {
-            for (folder, path) in &self.changed_folders {
-                let found = folder.dir.dir_metadata().at(path)?;
-                disk.syncs
-                    .share((found.dev(), found.ino()), || platform::sync_dir(&folder.dir))
-                    .at(path)?;
-            }
-        }
-        let mut rows = self.obsolete_rows;
+    fn commit_rows(&mut self) -> Result<()> {
+        let mut rows = std::mem::take(&mut self.obsolete_rows);
         if self.rows.is_empty() {
-            durability.commit_removals(&disk.store, rows)?;
-        } else {
-            rows.append(self.rows);
-            durability.commit(&disk.store, rows)?;
+            return self.durability.commit_removals(&self.disk.store, rows);
         }
-        Ok(self.result)
+        rows.append(std::mem::take(&mut self.rows));
+        self.durability.commit(&self.disk.store, rows)
     }
 
-    /// Runs `change`, which changes the name of `at`, if the database has room for its `rows`.
+    /// The change itself is durable already, so a full home is no reason to report it as failed.
+    fn sync_records(&self) -> Result<()> {
+        if !self.needs_sync || self.durability == Durability::Relaxed {
+            return Ok(());
+        }
+        self.disk
+            .store
+            .sync()
+            .or_else(|error| if error.kind == Kind::Full { Ok(()) } else { Err(error) })
+    }
+
+    /// Runs `change`, after which the name of `at` is as `expected`, if the database has room for
+    /// its `rows`.
     fn change_name(
         &mut self,
         at: &DiskNode,
+        expected: Expected,
         rows: Batch,
         change: impl FnOnce() -> io::Result<()>,
     ) -> Result<()> {
+        let receipts = &self.disk.receipts;
         self.disk.store.check_room(&rows)?;
-        change().at(&at.path)?;
+        self.has_intent = self
+            .pending_intent
+            .is_some_and(|receipt| receipts.intend(receipt, at, expected, self.durability));
+        if !self.has_intent && self.durability == Durability::Strict {
+            receipts.sync();
+        }
+        change().map_err(|cause| rename::explain_refused_name(at, cause))?;
         self.rows.append(rows);
         self.note_changed(at);
         Ok(())
@@ -148,39 +206,39 @@ impl Commit<'_> {
         }
     }
 
-    fn forget_version(&mut self, gone: &DiskNode) {
-        if let Some(metadata) = gone.handle.metadata.as_ref().filter(|_| gone.exists()) {
-            self.disk.resolver.versions.forget(metadata, &mut self.obsolete_rows);
-        }
+    /// Removes the record of what was at `node`, and returns it.
+    fn take_record(&self, node: &DiskNode) -> Option<Record> {
+        let stat = node.handle.stat(node.handle.metadata.as_ref().filter(|_| node.exists())?);
+        let record = self.disk.resolver.versions.record(stat);
+        self.disk.resolver.versions.forget(stat);
+        Some(record)
     }
 
-    fn describe(&self, at: &DiskNode) -> Option<Meta> {
-        Some(self.disk.resolver.versions.describe(&at.handle.stat().ok()?))
+    /// Stores a record for what `metadata` describes at `at`, and returns its description.
+    fn set_record(
+        &mut self,
+        at: &DiskNode,
+        metadata: &Metadata,
+        record: impl FnOnce(Stat<'_>) -> Record,
+    ) -> Meta {
+        let stat = at.handle.stat(metadata);
+        self.needs_sync |= self.disk.resolver.versions.set(stat, record(stat));
+        self.disk.resolver.describe(&at.handle, metadata)
+    }
+
+    /// For what has just been given the name of `at`, and keeps its version.
+    fn carry_record(&mut self, at: &DiskNode, record: Option<Record>) -> Option<Meta> {
+        let record = record?;
+        Some(self.set_record(at, &at.handle.look_again().ok()?, |_| record))
     }
 
     fn write(&mut self, write: FileWrite<DiskEntry>) -> Result<Meta> {
-        let FileWrite { mut at, placement, is_staged, author, modified, upload } = write;
+        let FileWrite { mut at, placement, author, modified, upload, .. } = write;
         let Self { disk, durability, .. } = *self;
         disk.resolver.open_missing(&mut at)?;
-        let mut draft = match (is_staged, self.staged.take()) {
-            (false, _) => draft_for(&disk.journal, &at)?,
-            (true, Some(Staged::Buffered(chunks))) => {
-                let draft = draft_for(&disk.journal, &at)?;
-                write_chunks(&draft.file, &chunks).at(&at.path)?;
-                draft
-            }
-            (true, Some(Staged::File(draft))) => {
-                inherit(&draft, &at)?;
-                draft
-            }
-            (true, _) => return Err(nothing_staged(&at.path)),
+        let Some(Staged::File(mut draft)) = self.staged.take() else {
+            return Err(nothing_staged(&at.path));
         };
-        // The kernel's own stamp is too coarse to tell two quick writes apart.
-        set_modified(&draft.file, modified).at(&at.path)?;
-        durability.sync_file(&draft.file).at(&at.path)?;
-        let metadata = Metadata::from_file(&draft.file).at(&at.path)?;
-        let meta = disk.resolver.versions.describe(&metadata);
-
         let (target, keep_old_as) = match &placement {
             Placement::Replace => (&at, None),
             Placement::KeepOldAs(beside) => (&at, Some(beside)),
@@ -193,21 +251,35 @@ impl Commit<'_> {
         if let Some(beside) = keep_old_as {
             disk.properties.copy_tree(&at.key, &beside.key, &mut rows)?;
         }
-        if let Some((etag, upload)) = meta.etag.zip(upload) {
-            Records::note_upload(&target.key, etag, upload, &mut rows);
+        if upload.is_some() {
+            disk.store.check_free(0)?;
         }
-        self.change_name(target, rows, || {
-            replace_keeping(target, keep_old_as, durability, || {
+        let drafted = Metadata::from_file(&draft.file).at(&at.path)?;
+        self.change_name(target, Expected::exactly(&target.handle.folder, &drafted), rows, || {
+            rename::replace_keeping(target, keep_old_as, durability, || {
                 disk.journal.install(&mut draft, target, durability)
             })
         })?;
-        let mut replaced = None;
-        if keep_old_as.is_none() {
-            self.forget_version(target);
-            replaced = target.file_etag();
+
+        let old = self.take_record(target);
+        if let Some(beside) = keep_old_as {
+            self.carry_record(beside, old);
         }
+        let installed = draft.metadata_once_closed(&target.handle).at(&target.path)?;
+        let executable = at.meta().map(|old| old.executable);
+        let meta = self.set_record(target, &installed, |stat| {
+            disk.resolver.versions.new_record(stat).wanting(
+                stat,
+                Some(modified.as_second()),
+                executable,
+            )
+        });
         if let Some(etag) = meta.etag {
+            let replaced = target.file_etag().filter(|_| keep_old_as.is_none());
             disk.records.note_author(replaced, etag, &author, disk.clock.now());
+            if let Some(upload) = upload {
+                Records::note_upload(&target.key, etag, upload, &mut self.rows);
+            }
         }
         Ok(meta)
     }
@@ -219,34 +291,63 @@ impl Commit<'_> {
         };
         self.durability = copy.durability;
         copy.check_intact(disk, at)?;
-        if let StagedTop::File(draft) = &copy.top
-            && !copy.is_move
-            && at.is_file()
-        {
-            inherit(draft, at)?;
-            platform::set_executable(&draft.file, copy.meta.executable).at(&at.path)?;
-        }
+        let staged = match &copy.top {
+            StagedTop::File(draft) => Metadata::from_file(&draft.file),
+            StagedTop::Folder(top) => top.folder.dir.symlink_metadata(&top.name),
+        };
+        let expected = Expected::exactly(&at.handle.folder, &staged.at(&at.path)?);
         let mut rows = Batch::default();
         disk.properties.remove_tree(&at.key, &mut rows)?;
         rows.append(std::mem::take(&mut copy.property_rows));
-        self.change_name(at, rows, || match &mut copy.top {
+        self.change_name(at, expected, rows, || match &mut copy.top {
             StagedTop::File(draft) => disk.journal.install(draft, at, copy.durability),
             StagedTop::Folder(top) => disk.journal.rename(&top.folder.dir, &top.name, true, at),
         })?;
-        self.forget_version(at);
-        let meta = self.describe(at);
-        if let Some(etag) = meta.and_then(|meta| meta.etag) {
+
+        self.take_record(at);
+        let installed = match copy.top {
+            StagedTop::File(draft) => draft.metadata_once_closed(&at.handle),
+            StagedTop::Folder(_) => at.handle.look_again(),
+        };
+        let installed = installed.at(&at.path)?;
+        let new_record = |source: Meta| {
+            move |stat: Stat<'_>| {
+                disk.resolver.versions.new_record(stat).wanting(
+                    stat,
+                    Some(source.modified),
+                    Some(source.executable),
+                )
+            }
+        };
+        let meta = self.set_record(at, &installed, new_record(copy.meta));
+        if !copy.entries_to_record.is_empty() {
+            let top = DiskNode { found: Found::Present(meta), ..at.clone() };
+            for node in subtree(disk, &top).skip(1).flatten() {
+                if let (Some(source), Some(metadata)) =
+                    (copy.entries_to_record.get(&node.key), &node.handle.metadata)
+                {
+                    self.set_record(&node, metadata, new_record(*source));
+                }
+            }
+        }
+        if let Some(etag) = meta.etag {
             disk.records.note_author(at.file_etag(), etag, author, disk.clock.now());
         }
-        Ok(meta)
+        Ok(Some(meta))
     }
 
     fn make_folder(&mut self, mut at: DiskNode) -> Result<Option<Meta>> {
-        self.disk.resolver.open_missing(&mut at)?;
+        let disk = self.disk;
+        disk.resolver.open_missing(&mut at)?;
         let mut rows = Batch::default();
-        self.disk.properties.remove_tree(&at.key, &mut rows)?;
-        self.change_name(&at, rows, || at.handle.folder.dir.create_dir(&at.handle.name))?;
-        Ok(self.describe(&at))
+        disk.properties.remove_tree(&at.key, &mut rows)?;
+        self.change_name(&at, Expected::AnyFolder, rows, || {
+            at.handle.folder.dir.create_dir(&at.handle.name)
+        })?;
+        let made = at.handle.look_again().ok();
+        Ok(made.map(|made| {
+            self.set_record(&at, &made, |stat| disk.resolver.versions.new_record(stat))
+        }))
     }
 
     fn rename(
@@ -263,32 +364,58 @@ impl Commit<'_> {
         }
         disk.properties.copy_tree(&from.key, &to.key, &mut rows)?;
         disk.properties.remove_tree(&from.key, &mut rows)?;
-        let source = &from.handle;
-        self.change_name(&to, rows, || {
-            replace_keeping(&to, keep_old_as, durability, || {
-                disk.journal.rename(&source.folder.dir, &source.name, from.is_folder(), &to)
+        let source = from.handle.metadata.as_ref().ok_or_else(|| nothing_staged(&from.path))?;
+        self.change_name(&to, Expected::exactly(&to.handle.folder, source), rows, || {
+            rename::replace_keeping(&to, keep_old_as, durability, || {
+                rename::rename(&disk.journal, from, &to)
             })
         })?;
         self.note_changed(from);
-        if are_two_links(from, &to) {
-            // Renaming one link of a file onto another does nothing.
-            source.folder.dir.remove_file(&source.name).at(&from.path)?;
-        } else if keep_old_as.is_none() && to.file_etag() != from.file_etag() {
-            self.forget_version(&to);
+
+        let moved = self.take_record(from);
+        let replaced = self.take_record(&to);
+        if let Some(beside) = keep_old_as {
+            self.carry_record(beside, replaced);
         }
-        Ok(self.describe(&to))
+        // The file may have been edited on the disk at the same moment.
+        let unedited = Expected::exactly(&to.handle.folder, source);
+        let Ok(now) = to.handle.look_again() else { return Ok(None) };
+        let meta = match moved
+            .filter(|_| from.is_folder() || Expected::exactly(&to.handle.folder, &now) == unedited)
+        {
+            Some(record) => self.set_record(&to, &now, |_| record),
+            None => disk.resolver.describe(&to.handle, &now),
+        };
+        if from.is_folder() && to.handle.folder.traits.file_system != FileSystem::Native {
+            self.follow_folder(from, DiskNode { found: Found::Present(meta), ..to });
+        }
+        Ok(Some(meta))
+    }
+
+    /// Keeps the ETags below a folder that was renamed, on a disk where they depend on the path.
+    fn follow_folder(&mut self, from: &DiskNode, to: DiskNode) {
+        let [old_top, new_top] =
+            [from, &to].map(|node| node.handle.folder.path.join(&node.handle.name));
+        for node in subtree(self.disk, &to).skip(1).flatten() {
+            let Some(metadata) = &node.handle.metadata else { continue };
+            let stat = node.handle.stat(metadata);
+            if let Ok(below) = stat.local_path().strip_prefix(&new_top) {
+                self.disk.resolver.versions.follow_folder(stat, old_top.join(below));
+                self.needs_sync = true;
+            }
+        }
     }
 
     fn remove(&mut self, at: &DiskNode, recursive: bool) -> Result<()> {
         let DiskEntry { folder, name, .. } = &at.handle;
-        let removed = match (at.is_folder(), recursive) {
-            (false, _) => folder.dir.remove_file(name),
-            (true, false) => folder.dir.remove_dir(name),
-            (true, true) => folder.dir.remove_dir_all(name),
-        };
-        removed.at(&at.path)?;
-        self.note_changed(at);
-        self.forget_version(at);
+        self.change_name(at, Expected::Nothing, Batch::default(), || {
+            match (at.is_folder(), recursive) {
+                (false, _) => folder.dir.remove_file(name),
+                (true, false) => folder.dir.remove_dir(name),
+                (true, true) => folder.dir.remove_dir_all(name),
+            }
+        })?;
+        self.take_record(at);
         // Rows that stay are removed when the name is next used.
         let _ = self.disk.properties.remove_tree(&at.key, &mut self.obsolete_rows);
         Ok(())
@@ -305,84 +432,41 @@ impl Commit<'_> {
         }
         disk.store.check_room(&rows)?;
         let executable = patch.executable.filter(|wanted| *wanted != meta.executable);
-        let modified = patch.modified.and_then(|seconds| Timestamp::from_second(seconds).ok());
-        if modified.is_some() || executable.is_some() {
-            disk.store.check_free(0)?;
-            meta = self.set_attributes(at, modified, executable, &mut rows)?;
+        if patch.modified.is_some() || executable.is_some() {
+            meta = self.set_attributes(at, patch.modified, executable)?;
         }
         self.rows.append(rows);
         Ok(meta)
     }
 
     fn set_attributes(
-        &self,
+        &mut self,
         at: &DiskNode,
-        modified: Option<Timestamp>,
+        modified: Option<i64>,
         executable: Option<bool>,
-        rows: &mut Batch,
     ) -> Result<Meta> {
-        let versions = &self.disk.resolver.versions;
+        let disk = self.disk;
+        let folder = &at.handle.folder;
         let (file, before) = resolve::open(at)?;
-        let etag = versions.describe(&before).etag;
-        if let Some(wanted) = executable {
-            platform::set_executable(&file, wanted).at(&at.path)?;
+        let record = disk.resolver.versions.record(at.handle.stat(&before));
+        if self.durability == Durability::Strict {
+            disk.receipts.sync();
         }
-        if let Some(time) = modified {
-            set_modified(&file, time).at(&at.path)?;
+        if let Some(wanted) = executable {
+            attributes::set_executable(folder, &file, wanted).at(&at.path)?;
+        }
+        if let Some(time) = modified.and_then(|seconds| Timestamp::from_second(seconds).ok()) {
+            attributes::set_modified(folder, &file, time).at(&at.path)?;
         }
         let after = Metadata::from_file(&file).at(&at.path)?;
-        // With another size, the file was edited on the disk at the same moment.
-        if let Some(etag) = etag.filter(|_| modified.is_some() && after.len() == before.len()) {
-            versions.forget(&before, rows);
-            versions.keep(etag, &after, self.disk.clock.now(), rows);
-        }
+        disk.resolver.versions.forget(at.handle.stat(&before));
+        let meta = self.set_record(at, &after, |stat| {
+            // With another size, the file was edited on the disk at the same moment.
+            let is_edited = after.len() != before.len();
+            let record = if is_edited { disk.resolver.versions.new_record(stat) } else { record };
+            record.wanting(stat, modified, executable)
+        });
         self.durability.sync_file(&file).at(&at.path)?;
-        Ok(versions.describe(&after))
+        Ok(meta)
     }
-}
-
-/// Runs `replace`, which puts something new at `at`. With `keep_as`, the file that is there gets
-/// that name first, and loses it again if `replace` fails.
-fn replace_keeping(
-    at: &DiskNode,
-    keep_as: Option<&DiskNode>,
-    durability: Durability,
-    replace: impl FnOnce() -> io::Result<()>,
-) -> io::Result<()> {
-    let Some(kept) = keep_as.filter(|kept| !kept.exists()) else { return replace() };
-    let dir = &at.handle.folder.dir;
-    let [name, kept] = [at, kept].map(|node| &node.handle.name);
-    let is_linked = match dir.hard_link(name, dir, kept) {
-        Ok(()) => true,
-        Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists => return Err(cause),
-        // Some file systems have no links. The name is then free for a moment.
-        Err(_) => {
-            dir.rename(name, dir, kept)?;
-            false
-        }
-    };
-    let replaced = durability.sync_dir(dir).and_then(|()| replace());
-    if replaced.is_err() {
-        let old = at.handle.metadata.as_ref().map(MetadataExt::ino);
-        match at.handle.stat() {
-            Ok(now) if is_linked && Some(now.ino()) == old => drop(dir.remove_file(kept)),
-            Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
-                drop(dir.rename(kept, dir, name))
-            }
-            _ => {}
-        }
-    }
-    replaced
-}
-
-/// Where case is ignored, two names may also be one link, and that link has to stay.
-fn are_two_links(one: &DiskNode, other: &DiskNode) -> bool {
-    let linked_inode = |node: &DiskNode| {
-        let metadata =
-            node.handle.metadata.as_ref().filter(|found| node.is_file() && found.nlink() > 1)?;
-        Some((metadata.dev(), metadata.ino()))
-    };
-    linked_inode(one).is_some()
-        && linked_inode(one) == linked_inode(other)
-        && one.key.as_str().to_lowercase() != other.key.as_str().to_lowercase()
 }

@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use cap_std::fs::Metadata;
+
 use super::{
-    Disk,
+    At, Disk, attributes,
     chunks::Chunks,
     resolve::{self, DiskEntry, DiskNode},
 };
@@ -11,7 +13,6 @@ use crate::{
     backend::Entry,
     error::Result,
     owner::{Exported, Walk, WalkStep},
-    platform,
     streams::{TryStream, from_blocking_iter},
 };
 
@@ -34,17 +35,13 @@ impl Export {
         let (file, metadata) = resolve::open(&node)?;
         let entry = Entry {
             name: node.path.name().unwrap_or_default().into(),
-            meta: self.disk.resolver.versions.describe(&metadata),
+            meta: self.disk.resolver.describe(&node.handle, &metadata),
             properties: self.disk.properties.get(&node.key)?,
             locks: Vec::new(),
         };
+        let attributes = attributes::read(&node.handle.folder, &file, &metadata).at(&node.path)?;
         self.chunks = Some(Chunks::new(file, &metadata, 0..entry.meta.size, node.path.clone()));
-        Ok(Exported::Enter {
-            path: node.path,
-            key: node.key,
-            entry,
-            mode: platform::mode(&metadata),
-        })
+        Ok(Exported::Enter { path: node.path, key: node.key, entry, attributes })
     }
 }
 
@@ -55,9 +52,19 @@ impl Iterator for Export {
         if let Some(chunk) = self.chunks.as_mut().and_then(Iterator::next) {
             return Some(chunk.map(Exported::Data));
         }
-        Some(self.walk.next(&*self.disk)?.and_then(|step| match step {
-            WalkStep::Enter(node) => self.enter(node),
-            WalkStep::Leave => Ok(Exported::Leave),
-        }))
+        loop {
+            return Some(match self.walk.next(&*self.disk)? {
+                // The peer's home is no part of any folder, so a copy does not report it as left out.
+                Ok(WalkStep::Enter(node))
+                    if !node.exists()
+                        && node.handle.metadata.as_ref().is_some_and(Metadata::is_dir) =>
+                {
+                    continue;
+                }
+                Ok(WalkStep::Enter(node)) => self.enter(node),
+                Ok(WalkStep::Leave) => Ok(Exported::Leave),
+                Err(error) => Err(error),
+            });
+        }
     }
 }

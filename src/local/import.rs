@@ -2,6 +2,7 @@
 //! name in one step once all of it is on the disk.
 
 use std::{
+    collections::BTreeMap,
     ffi::OsStr,
     fs::File,
     io::{self, Write},
@@ -12,31 +13,31 @@ use futures_util::TryStreamExt;
 use voms::VoPath;
 
 use super::{
-    At, Disk,
+    At, Disk, attributes,
     resolve::{DiskEntry, OpenFolder},
-    stage::draft_for,
     staging::{self, Draft, Temporary},
-    versions::set_modified,
 };
 use crate::{
-    backend::{Entry, Meta, TreeItem, malformed_copy},
+    backend::{Attributes, Entry, Meta, TreeItem, malformed_copy},
     error::{Kind, Result, blocking},
     owner::{CopyOrigin, Durability, Found, Location, Node, PathKey, subtree},
-    platform,
+    platform::{self, FileSystem},
     store::Batch,
     streams::{TryStream, into_blocking_sink},
 };
 
 /// The properties of a whole tree wait in memory until it is in place.
 const MAX_PROPERTY_BYTES: usize = 64 << 20;
+const MAX_ENTRIES_TO_RECORD: usize = 100_000;
 
 pub struct StagedCopy {
     pub top: StagedTop,
     /// Describes the source's top.
     pub meta: Meta,
-    pub is_move: bool,
     pub durability: Durability,
     pub property_rows: Batch,
+    /// On a disk that cannot hold every time and mode: the source of each entry below the top.
+    pub entries_to_record: BTreeMap<PathKey, Meta>,
     /// How many files and folders it has, its top included.
     entries: usize,
 }
@@ -52,11 +53,14 @@ struct Unfinished<T> {
     path: VoPath,
     key: PathKey,
     meta: Meta,
+    nanoseconds: u32,
 }
 
 struct Builder {
     disk: Arc<Disk>,
     origin: CopyOrigin,
+    /// The folder that the copy is made in.
+    destination: Arc<OpenFolder>,
     folders: Vec<Unfinished<Arc<OpenFolder>>>,
     file: Option<Unfinished<File>>,
     property_bytes: usize,
@@ -70,10 +74,10 @@ pub async fn stage(
     origin: CopyOrigin,
     mut items: TryStream<TreeItem>,
 ) -> Result<StagedCopy> {
-    let Some(TreeItem::Enter { entry, mode, .. }) = items.try_next().await? else {
+    let Some(TreeItem::Enter { entry, attributes, .. }) = items.try_next().await? else {
         return Err(malformed_copy());
     };
-    let builder = blocking(move || Builder::begin(disk, at, origin, &entry, mode)).await?;
+    let builder = blocking(move || Builder::begin(disk, at, origin, &entry, &attributes)).await?;
     let cost = |item: &TreeItem| match item {
         TreeItem::Data(bytes) => bytes.len(),
         // Each entry costs a sync, so a batch of them should be short.
@@ -95,23 +99,35 @@ impl Builder {
         at: Location,
         origin: CopyOrigin,
         entry: &Entry,
-        mode: Option<u32>,
+        attributes: &Attributes,
     ) -> Result<Self> {
         let guard = disk.guards.hold(vec![disk.resolver.key(&at)?]);
         let target = disk.resolver.resolve(&at)?;
         let Node { path, key, .. } = target.clone();
         let meta = entry.meta;
+        let nanoseconds = attributes.nanoseconds;
+        let destination = target.handle.folder.clone();
         let mut folders = Vec::new();
         let mut file = None;
         let top = if meta.is_folder() {
             let temporary = disk.journal.temporary(&target.handle.folder, None).at(&path)?;
-            let handle = make_folder(&target.handle.folder, &temporary.name, mode).at(&path)?;
-            folders.push(Unfinished { handle, path, key, meta });
+            let handle =
+                make_folder(&target.handle.folder, &temporary.name, &path, attributes, &origin)?;
+            folders.push(Unfinished { handle, path, key, meta, nanoseconds });
             StagedTop::Folder(temporary)
         } else {
-            let draft = draft_for(&disk.journal, &target)?;
-            platform::restrict(&draft.file, mode).at(&path)?;
-            file = Some(Unfinished { handle: draft.file.try_clone().at(&path)?, path, key, meta });
+            let draft = disk.journal.draft(&destination).at(&path)?;
+            keep_attributes(&destination, &draft.file, false, &path, attributes, &origin)?;
+            if let Some(old) = target.handle.metadata.as_ref().filter(|_| target.is_file()) {
+                attributes::restrict_like(&destination, &draft.file, old).at(&path)?;
+            }
+            file = Some(Unfinished {
+                handle: draft.file.try_clone().at(&path)?,
+                path,
+                key,
+                meta,
+                nanoseconds,
+            });
             StagedTop::File(draft)
         };
         drop(guard);
@@ -120,12 +136,13 @@ impl Builder {
         let copy = StagedCopy {
             top,
             meta,
-            is_move: origin.is_move,
             durability,
             property_rows: Batch::default(),
+            entries_to_record: BTreeMap::new(),
             entries: 1,
         };
-        let mut builder = Self { disk, origin, folders, file, property_bytes: 0, copy };
+        let mut builder =
+            Self { disk, origin, destination, folders, file, property_bytes: 0, copy };
         builder.add_properties(&target.key, entry)?;
         Ok(builder)
     }
@@ -137,15 +154,16 @@ impl Builder {
                     let file = self.file.as_mut().ok_or_else(malformed_copy)?;
                     file.handle.write_all(&bytes).at(&file.path)?;
                 }
-                TreeItem::Enter { path, entry, mode } => {
+                TreeItem::Enter { path, entry, attributes } => {
                     self.close_file()?;
-                    self.enter(path, &entry, mode)?;
+                    self.enter(path, &entry, &attributes)?;
                 }
                 TreeItem::Leave => {
                     self.close_file()?;
                     let folder = self.folders.pop().ok_or_else(malformed_copy)?;
                     if let Some(file) = platform::as_file(&folder.handle.dir).at(&folder.path)? {
-                        self.finish_entry(&file, &folder.meta).at(&folder.path)?;
+                        self.finish_entry(&file, &folder.meta, folder.nanoseconds)
+                            .at(&folder.path)?;
                     }
                 }
             }
@@ -153,7 +171,7 @@ impl Builder {
         Ok(())
     }
 
-    fn enter(&mut self, path: VoPath, entry: &Entry, mode: Option<u32>) -> Result<()> {
+    fn enter(&mut self, path: VoPath, entry: &Entry, attributes: &Attributes) -> Result<()> {
         let parent = self.folders.last().ok_or_else(malformed_copy)?;
         let key = parent.key.join(&entry.name);
         let parent = parent.handle.clone();
@@ -162,14 +180,20 @@ impl Builder {
             .ok_or_else(|| Kind::Invalid.because(format_args!("{path} cannot be stored there")))?;
         self.add_properties(&key, entry)?;
         self.copy.entries += 1;
+        if parent.traits.file_system == FileSystem::Fat
+            && self.copy.entries <= MAX_ENTRIES_TO_RECORD
+        {
+            self.copy.entries_to_record.insert(key.clone(), entry.meta);
+        }
         let meta = entry.meta;
+        let nanoseconds = attributes.nanoseconds;
         if meta.is_folder() {
-            let handle = make_folder(&parent, &name, mode).at(&path)?;
-            self.folders.push(Unfinished { handle, path, key, meta });
+            let handle = make_folder(&parent, &name, &path, attributes, &self.origin)?;
+            self.folders.push(Unfinished { handle, path, key, meta, nanoseconds });
         } else {
             let handle = staging::create(&parent.dir, &name).at(&path)?;
-            platform::restrict(&handle, mode).at(&path)?;
-            self.file = Some(Unfinished { handle, path, key, meta });
+            keep_attributes(&parent, &handle, false, &path, attributes, &self.origin)?;
+            self.file = Some(Unfinished { handle, path, key, meta, nanoseconds });
         }
         Ok(())
     }
@@ -189,13 +213,18 @@ impl Builder {
     }
 
     fn close_file(&mut self) -> Result<()> {
-        let Some(Unfinished { handle, path, meta, .. }) = self.file.take() else { return Ok(()) };
-        platform::set_executable(&handle, meta.executable).at(&path)?;
-        self.finish_entry(&handle, &meta).at(&path)
+        let Some(Unfinished { handle, path, meta, nanoseconds, .. }) = self.file.take() else {
+            return Ok(());
+        };
+        attributes::set_executable(&self.destination, &handle, meta.executable).at(&path)?;
+        self.finish_entry(&handle, &meta, nanoseconds).at(&path)
     }
 
-    fn finish_entry(&self, file: &File, source: &Meta) -> io::Result<()> {
-        set_modified(file, self.origin.modified(source))?;
+    fn finish_entry(&self, file: &File, source: &Meta, nanoseconds: u32) -> io::Result<()> {
+        let time = jiff::Timestamp::from_nanosecond(
+            i128::from(source.modified) * 1_000_000_000 + i128::from(nanoseconds % 1_000_000_000),
+        );
+        attributes::set_modified(&self.destination, file, time.unwrap_or(self.origin.author.made))?;
         self.copy.durability.sync_file(file)
     }
 }
@@ -215,12 +244,28 @@ impl StagedCopy {
 fn make_folder(
     parent: &OpenFolder,
     name: &OsStr,
-    mode: Option<u32>,
-) -> io::Result<Arc<OpenFolder>> {
-    parent.dir.create_dir(name)?;
-    let folder = parent.open(name)?;
-    if let Some(file) = platform::as_file(&folder.dir)? {
-        platform::restrict(&file, mode)?;
+    path: &VoPath,
+    attributes: &Attributes,
+    origin: &CopyOrigin,
+) -> Result<Arc<OpenFolder>> {
+    parent.dir.create_dir(name).at(path)?;
+    let folder = parent.open(name).at(path)?;
+    if let Some(file) = platform::as_file(&folder.dir).at(path)? {
+        keep_attributes(parent, &file, true, path, attributes, origin)?;
     }
     Ok(folder)
+}
+
+fn keep_attributes(
+    folder: &OpenFolder,
+    copy: &File,
+    is_folder: bool,
+    path: &VoPath,
+    attributes: &Attributes,
+    origin: &CopyOrigin,
+) -> Result<()> {
+    for what in attributes::apply(folder, copy, is_folder, attributes).at(path)? {
+        origin.omissions.add(path, what);
+    }
+    Ok(())
 }

@@ -6,8 +6,9 @@ use futures_util::{StreamExt, TryStreamExt};
 
 use super::{
     Disk,
-    resolve::DiskNode,
+    resolve::{DiskNode, OpenFolder},
     tree::{Name, Names},
+    versions::Stat,
 };
 use crate::{
     backend::Entry,
@@ -25,14 +26,17 @@ const BATCHES_AT_ONCE: usize = 3;
 struct Listing {
     disk: Arc<Disk>,
     folder: DiskNode,
+    opened: Arc<OpenFolder>,
     has_properties: bool,
 }
 
 /// This blocks.
 pub fn list(disk: Arc<Disk>, folder: DiskNode) -> Result<TryStream<Vec<Entry>>> {
-    let mut names = Names::of(&disk.resolver, &folder)?.peekable();
+    let names = Names::of(&disk.resolver, &folder)?;
+    let opened = names.folder();
+    let mut names = names.peekable();
     let has_properties = disk.properties.any_below(&folder.key);
-    let listing = Arc::new(Listing { disk, folder, has_properties });
+    let listing = Arc::new(Listing { disk, folder, opened, has_properties });
     // Most folders fit one batch, and need no second trip to a blocking thread.
     let first = stream_of([listing.batch(names.by_ref().take(BATCH_NAMES / 2))?]);
     let rest = match names.peek() {
@@ -81,9 +85,12 @@ impl Listing {
     fn entry(&self, name: Name) -> Result<Option<Entry>> {
         let Self { disk, folder, .. } = self;
         let metadata = name.metadata();
+        let on_disk = name.on_disk();
         let name = name.shown;
         let metadata = match metadata {
-            Ok(Some(metadata)) if disk.resolver.is_served(&name, Some(&metadata)) => metadata,
+            Ok(Some(metadata)) if disk.resolver.is_served(&folder.key, &name, Some(&metadata)) => {
+                metadata
+            }
             Ok(_) => return Ok(None),
             // It is shown, so that it is not taken for deleted. Opening it tells what is wrong.
             Err(_) => {
@@ -97,7 +104,11 @@ impl Listing {
         if self.has_properties {
             properties = disk.properties.get(&folder.key.join(&name))?;
         }
-        let meta = disk.resolver.versions.describe(&metadata);
+        let meta = disk.resolver.versions.describe(Stat {
+            folder: &self.opened,
+            name: &on_disk,
+            metadata: &metadata,
+        });
         Ok(Some(Entry { name, meta, properties, locks: Vec::new() }))
     }
 }

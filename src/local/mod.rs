@@ -3,6 +3,7 @@
 //! Contents and names are the user's own files. What a disk cannot hold (properties, who wrote a
 //! version, receipts) is in the peer's database, so that nothing of VOFS lies in a user's folder.
 
+mod attributes;
 mod chunks;
 mod commit;
 mod export;
@@ -12,7 +13,9 @@ mod list;
 mod names;
 mod properties;
 mod read;
+mod receipts;
 mod records;
+mod rename;
 mod resolve;
 mod roots;
 mod stage;
@@ -61,6 +64,7 @@ struct Disk {
     resolver: Arc<Resolver>,
     properties: properties::Properties,
     records: records::Records,
+    receipts: receipts::Receipts,
     journal: staging::Journal,
     guards: guards::Guards,
     syncs: syncs::Syncs,
@@ -79,11 +83,15 @@ impl DiskStorage {
         watchers: Arc<Watchers>,
     ) -> Result<Arc<Self>> {
         let Options { home, staging, user, durability, clock } = options;
+        let versions = versions::Versions::load(store.clone(), !roots.ids().is_empty())?;
+        let resolver = Resolver::new(&home, roots, versions)?;
+        let journal = staging::Journal::open(staging)?;
         let disk = Disk {
-            resolver: Resolver::new(&home, roots, versions::Versions::load(&store)?)?.into(),
+            receipts: receipts::Receipts::open(store.clone(), &resolver, clock.now())?,
+            resolver: resolver.into(),
             properties: properties::Properties::new(store.clone()),
             records: records::Records::new(store.clone(), user),
-            journal: staging::Journal::open(staging)?,
+            journal,
             guards: guards::Guards::default(),
             syncs: syncs::Syncs::default(),
             watcher: watch::FolderWatcher::new(watchers),
@@ -169,7 +177,7 @@ impl Storage for DiskStorage {
         if length.is_some_and(|length| length <= Self::BUFFERED_BYTES) {
             return stage::in_memory(body).await;
         }
-        stage::on_disk(self.0.clone(), at.clone(), body).await
+        stage::on_disk(self.0.clone(), at.clone(), length, body).await
     }
 
     async fn stage_tree(
@@ -207,9 +215,11 @@ trait At<T> {
 
 impl<T> At<T> for io::Result<T> {
     fn at(self, path: &VoPath) -> Result<T> {
-        self.map_err(|cause| {
-            let error = Error::of_io(&cause, format_args!("{path}: the owner's system says"));
-            if error.kind == Kind::NotFound { Error::not_found(path) } else { error }
-        })
+        self.map_err(|cause| describe_io(&cause, path))
     }
+}
+
+fn describe_io(cause: &io::Error, path: &VoPath) -> Error {
+    let error = Error::of_io(cause, format_args!("{path}: the owner's system says"));
+    if error.kind == Kind::NotFound { Error::not_found(path) } else { error }
 }

@@ -5,11 +5,10 @@ use std::{
     io,
 };
 
-use cap_fs_ext::MetadataExt;
 use cap_std::fs::{Dir, Metadata};
 use unicode_normalization::UnicodeNormalization;
 
-use crate::platform;
+use crate::{owner::fold_case, platform};
 
 /// Looks `shown` up exactly, then in its other spellings. No link is followed.
 ///
@@ -40,17 +39,33 @@ pub fn look_up(dir: &Dir, shown: &str) -> io::Result<(OsString, Option<Metadata>
     Ok((name, found))
 }
 
-/// Whether the file system found `metadata` under a name that is not `name`, as one that ignores
-/// case does. An ACL on the real name would then be passed by.
-pub fn is_alias(dir: &Dir, name: &OsStr, metadata: &Metadata) -> io::Result<bool> {
+/// Whether `dir`, which has something called `name`, stores it under another spelling. A disk does
+/// that if it ignores case, drops a final dot, or has short names such as `THESIS~1`.
+pub fn is_other_spelling(dir: &Dir, name: &OsStr) -> io::Result<bool> {
     let shown = platform::shown_name(name);
-    let other_case =
-        if shown.to_uppercase() == shown { shown.to_lowercase() } else { shown.to_uppercase() };
-    let same_size =
-        |other: Metadata| other.dev() == metadata.dev() && other.len() == metadata.len();
-    let ignores_case =
-        other_case != shown && dir.symlink_metadata(&other_case).is_ok_and(same_size);
-    Ok((ignores_case || cfg!(windows)) && search(dir, &shown.nfc().collect::<String>())?.is_none())
+    // Reading the whole folder is the only sure way, so the cheap ways of ruling it out come first.
+    if !cfg!(windows) && !shown.ends_with(['.', ' ']) && !shown.contains('~') {
+        let flip = |c: char| {
+            if c.is_ascii_lowercase() { c.to_ascii_uppercase() } else { c.to_ascii_lowercase() }
+        };
+        let flipped: String = shown.chars().map(flip).collect();
+        let is_exact = match platform::disk_name(&flipped).filter(|_| flipped != shown) {
+            Some(flipped) => metadata(dir, &flipped)?.is_none(),
+            None => shown.is_ascii(),
+        };
+        if is_exact {
+            return Ok(false);
+        }
+    }
+    Ok(search(dir, &shown.nfc().collect::<String>())?.is_none())
+}
+
+/// How many names in `dir` may be `name` in some spelling.
+pub fn count_spellings(dir: &Dir, name: &OsStr) -> io::Result<usize> {
+    let folded = |name: &OsStr| fold_case(&platform::shown_name(name));
+    let wanted = folded(name);
+    dir.entries()?
+        .try_fold(0, |count, entry| Ok(count + usize::from(folded(&entry?.file_name()) == wanted)))
 }
 
 fn metadata(dir: &Dir, name: &OsStr) -> io::Result<Option<Metadata>> {

@@ -10,11 +10,13 @@ use super::{
 };
 use crate::{
     backend::{Content, Meta, Opened},
-    error::{Result, blocking},
+    error::{Cause, Result, blocking},
     owner::{Location, PathKey},
     platform,
     streams::{ByteStream, stream_of},
 };
+
+const MAX_ATTEMPTS: u32 = 20;
 
 /// Stays on the async thread if the system says that nothing has to wait for a disk.
 pub async fn read(
@@ -41,9 +43,22 @@ fn open(
     at: &Location,
     select: impl FnOnce(&PathKey, &Meta) -> Result<Content>,
 ) -> Result<(Opened, Chunks)> {
-    let node = resolver.resolve(at)?;
-    let (file, metadata) = resolve::open(&node)?;
-    let meta = resolver.versions.describe(&metadata);
+    let mut attempts = 0;
+    let (node, file, metadata, meta) = loop {
+        let node = resolver.resolve(at)?;
+        let (file, metadata) = resolve::open(&node)?;
+        let stat = node.handle.stat(&metadata);
+        let meta = resolver.versions.describe(stat);
+        // On a coarse disk, a version that has just been replaced can pass for its successor.
+        if !stat.is_coarse() || meta.is_folder() || Some(meta) == node.meta() {
+            break (node, file, metadata, meta);
+        }
+        attempts += 1;
+        if attempts == MAX_ATTEMPTS {
+            return Err(Cause::ChangedWhileRead
+                .because(format_args!("{} keeps changing: read it again", at.path)));
+        }
+    };
     let opened = Opened { meta, content: select(&node.key, &meta)? };
     let chunks = Chunks::new(file, &metadata, opened.range(), node.path);
     Ok((opened, chunks))

@@ -1,5 +1,4 @@
-//! What a disk cannot tell of its files: who wrote each version, which files are unfinished
-//! uploads, and which replayed writes have been applied.
+//! What a disk cannot tell of its files: who wrote each version, and which are unfinished uploads.
 
 use std::sync::Arc;
 
@@ -7,19 +6,19 @@ use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 use voms::UserName;
 
-use super::resolve::DiskNode;
+use super::{resolve::DiskNode, versions::Versions};
 use crate::{
-    backend::{ETag, Replayed},
+    backend::ETag,
     error::Result,
     owner::{Authorship, PathKey, Receipt, Upload},
     store::{Batch, Store, Table},
 };
 
 #[derive(Serialize, Deserialize)]
-struct Dated<T> {
-    at: Timestamp,
+pub struct Dated<T> {
+    pub at: Timestamp,
     #[serde(flatten)]
-    value: T,
+    pub value: T,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -46,17 +45,25 @@ impl Records {
         Self { store, owner }
     }
 
-    /// A version with no record was written by the owner, at its modified time.
-    pub fn authorship(&self, file: &DiskNode, now: Timestamp) -> Result<Authorship> {
+    /// A version with no record was written by the owner, on the disk.
+    pub fn authorship(
+        &self,
+        file: &DiskNode,
+        versions: &Versions,
+        now: Timestamp,
+    ) -> Result<Authorship> {
         if let Some(etag) = file.file_etag()
             && let Some(noted) =
                 self.store.get::<Dated<Authorship>>(Table::Writers, etag.to_string())?
         {
             return Ok(noted.value);
         }
-        let modified = file.handle.metadata.as_ref().and_then(|found| found.modified().ok());
-        let made = modified.and_then(|time| Timestamp::try_from(time.into_std()).ok());
-        Ok(Authorship { user: self.owner.clone(), made: made.unwrap_or_default().min(now) })
+        let made = file
+            .handle
+            .metadata
+            .as_ref()
+            .and_then(|found| versions.edit_time(file.handle.stat(found)));
+        Ok(Authorship { user: self.owner.clone(), made: made.unwrap_or(now).min(now) })
     }
 
     /// The record is not synced, and cannot fail a write: without it a conflict is still safe.
@@ -91,14 +98,6 @@ impl Records {
             locked_offline_until: upload.locked_offline_until,
         };
         rows.put(Table::Uploads, key.as_str(), &row);
-    }
-
-    pub fn receipt(&self, key: &str) -> Result<Option<Replayed>> {
-        Ok(self.store.get::<Dated<Replayed>>(Table::Receipts, key)?.map(|receipt| receipt.value))
-    }
-
-    pub fn note_receipt(key: &str, answer: &Replayed, now: Timestamp, rows: &mut Batch) {
-        rows.put(Table::Receipts, key, &Dated { at: now, value: answer });
     }
 
     pub fn forget_old(&self, now: Timestamp) -> Result<()> {

@@ -18,29 +18,37 @@ use cap_fs_ext::{
 };
 use cap_std::fs::{Dir, Metadata, OpenOptions};
 
-use super::{At, Root, Roots, names, staging, versions::Versions};
+use super::{
+    At, Root, Roots, names, staging,
+    versions::{Stat, Versions, birth_time},
+};
 use crate::{
+    backend::Meta,
     error::{Error, Kind, Result},
     namespace::NodeKind,
-    owner::{Found, Location, Node, PathKey},
-    platform,
+    owner::{Found, Location, Node, PathKey, fold_case},
+    platform::{self, FolderTraits},
 };
+
+const CACHED_FOLDERS: usize = 16_384;
 
 /// An open folder, and where it was found.
 pub struct OpenFolder {
     pub dir: Dir,
     pub path: PathBuf,
+    pub traits: FolderTraits,
     /// This process was found to be allowed to add and remove names in it.
     pub is_known_writable: AtomicBool,
 }
 
 impl OpenFolder {
-    pub fn new(dir: Dir, path: PathBuf) -> Arc<Self> {
-        Arc::new(Self { dir, path, is_known_writable: false.into() })
+    pub fn new(dir: Dir, path: PathBuf, traits: FolderTraits) -> Arc<Self> {
+        Arc::new(Self { dir, path, traits, is_known_writable: false.into() })
     }
 
+    /// For a folder that this peer has just made, which is like its parent.
     pub fn open(&self, name: &OsStr) -> io::Result<Arc<Self>> {
-        Ok(Self::new(self.dir.open_dir_nofollow(name)?, self.path.join(name)))
+        Ok(Self::new(self.dir.open_dir_nofollow(name)?, self.path.join(name), self.traits))
     }
 }
 
@@ -62,8 +70,19 @@ impl DiskEntry {
         Self { folder, missing: Vec::new(), name, metadata }
     }
 
+    pub fn stat<'a>(&'a self, metadata: &'a Metadata) -> Stat<'a> {
+        Stat { folder: &self.folder, name: &self.name, metadata }
+    }
+
+    fn open(&self) -> io::Result<cap_std::fs::File> {
+        let mut options = OpenOptions::new();
+        // Without `nonblock`, a pipe put in the file's place would hang the thread.
+        options.read(true).follow(FollowSymlinks::No).nonblock(true).maybe_dir(true);
+        self.folder.dir.open_with(&self.name, &options)
+    }
+
     /// What has the name now, which may not be what was found.
-    pub fn stat(&self) -> io::Result<Metadata> {
+    pub fn look_again(&self) -> io::Result<Metadata> {
         self.folder.dir.symlink_metadata(&self.name)
     }
 }
@@ -71,10 +90,7 @@ impl DiskEntry {
 /// Opens the file or folder for reading, and describes the very one that was opened.
 pub fn open(node: &DiskNode) -> Result<(File, Metadata)> {
     node.existing()?;
-    let mut options = OpenOptions::new();
-    // Without `nonblock`, a pipe put in the file's place would hang the thread.
-    options.read(true).follow(FollowSymlinks::No).nonblock(true).maybe_dir(true);
-    let file = node.handle.folder.dir.open_with(&node.handle.name, &options).at(&node.path)?;
+    let file = node.handle.open().at(&node.path)?;
     let metadata = file.metadata().at(&node.path)?;
     if metadata.is_file() || (metadata.is_dir() && node.is_folder()) {
         return Ok((file.into_std(), metadata));
@@ -85,21 +101,59 @@ pub fn open(node: &DiskNode) -> Result<(File, Metadata)> {
 pub struct Resolver {
     pub versions: Versions,
     roots: Arc<Roots>,
-    home: PathKey,
-    /// The device and inode of the peer's home.
-    home_id: (u64, u64),
+    home: HomeFolder,
+    /// By a folder's device, inode and time of birth or change, since an inode number is reused.
+    traits: quick_cache::sync::Cache<(u64, u64, Option<i128>), FolderTraits>,
+}
+
+struct HomeFolder {
+    key: PathKey,
+    /// Its device and inode. They stay the same on any disk while `_open` is held.
+    id: (u64, u64),
+    _open: Dir,
+    /// The key in folded case, if the home's disk may know it by other spellings.
+    folded: Option<String>,
+}
+
+impl HomeFolder {
+    fn open(path: &Path) -> io::Result<Self> {
+        let dir = platform::open_root(path)?;
+        let metadata = dir.dir_metadata()?;
+        let key = PathKey::of(path);
+        let is_exact = platform::folder_traits(&dir, &metadata)?.is_case_sensitive;
+        let folded = (!is_exact).then(|| fold_case(key.as_str()) + "/");
+        Ok(Self { key, id: (metadata.dev(), metadata.ino()), _open: dir, folded })
+    }
+
+    fn contains(&self, key: &PathKey) -> bool {
+        key.is_within(&self.key)
+            || self
+                .folded
+                .as_ref()
+                .is_some_and(|home| (fold_case(key.as_str()) + "/").starts_with(home))
+    }
+
+    fn is_within(&self, key: &PathKey) -> bool {
+        self.key.is_within(key)
+            || self
+                .folded
+                .as_ref()
+                .is_some_and(|home| home.starts_with(&(fold_case(key.as_str()) + "/")))
+    }
+}
+
+/// Why a name is not served although the disk may have it.
+#[derive(Clone, Copy)]
+enum Hidden {
+    Unservable,
+    OtherSpelling,
 }
 
 impl Resolver {
     pub fn new(home: &Path, roots: Arc<Roots>, versions: Versions) -> Result<Self> {
-        let metadata = platform::open_root(home).and_then(|dir| dir.dir_metadata());
-        let metadata = metadata.map_err(|cause| Error::of_own_io(&cause, home.display()))?;
-        Ok(Self {
-            versions,
-            roots,
-            home: PathKey::of(home),
-            home_id: (metadata.dev(), metadata.ino()),
-        })
+        let home =
+            HomeFolder::open(home).map_err(|cause| Error::of_own_io(&cause, home.display()))?;
+        Ok(Self { versions, roots, home, traits: quick_cache::sync::Cache::new(CACHED_FOLDERS) })
     }
 
     fn root(&self, at: &Location) -> Result<Arc<Root>> {
@@ -118,8 +172,7 @@ impl Resolver {
         let Ok(root) = self.root(at) else { return false };
         let mut path = root.path.clone();
         path.extend(at.names());
-        // Checking the spelling looks a name up in the other case, which may not be cached.
-        !at.needs_exact_spelling && platform::is_cached(&path)
+        platform::is_cached(&path)
     }
 
     pub fn resolve(&self, at: &Location) -> Result<DiskNode> {
@@ -130,29 +183,32 @@ impl Resolver {
             Kind::Unavailable
                 .because(format_args!("the owner of {exposure} cannot reach it on disk: {cause}"))
         })?;
-        let mut is_served = true;
+        let mut hidden = None;
         for shown in at.names() {
+            let is_folder =
+                hidden.is_none() && entry.metadata.as_ref().is_some_and(Metadata::is_dir);
+            entry = self.step(entry, is_folder, shown).at(&at.path)?;
+            hidden = self.why_hidden(&entry, &key, shown).at(&at.path)?;
             key = key.join(shown);
-            let is_folder = is_served && entry.metadata.as_ref().is_some_and(Metadata::is_dir);
-            (entry, is_served) = self.step(entry, is_folder, shown, at).at(&at.path)?;
         }
-        let found = match &entry.metadata {
-            _ if !is_served => Found::Unservable,
-            Some(metadata) => Found::Present(self.versions.describe(metadata)),
-            None if entry.missing.is_empty() => Found::Free,
-            None => Found::NoParent,
+        let found = match (hidden, &entry.metadata) {
+            (Some(Hidden::Unservable), _) => Found::Unservable,
+            (Some(Hidden::OtherSpelling), _) => Found::OtherSpelling,
+            (None, Some(metadata)) => Found::Present(self.describe(&entry, metadata)),
+            (None, None) if entry.missing.is_empty() => Found::Free,
+            (None, None) => Found::NoParent,
         };
         Ok(Node::new(at.path.clone(), key, found, entry))
     }
 
-    /// The entry called `shown` in `parent`, and whether that name may be served.
-    fn step(
-        &self,
-        mut parent: DiskEntry,
-        is_folder: bool,
-        shown: &str,
-        at: &Location,
-    ) -> io::Result<(DiskEntry, bool)> {
+    /// As [`Versions::describe`], after a look at the contents where the disk's times need that.
+    pub fn describe(&self, entry: &DiskEntry, metadata: &Metadata) -> Meta {
+        self.versions.verify(entry.stat(metadata), || Ok(entry.open()?.into_std()));
+        self.versions.describe(entry.stat(metadata))
+    }
+
+    /// The entry called `shown` in `parent`.
+    fn step(&self, mut parent: DiskEntry, is_folder: bool, shown: &str) -> io::Result<DiskEntry> {
         let opened = match (is_folder, parent.name == ".") {
             (false, _) => Err(io::ErrorKind::NotFound.into()),
             (true, true) => Ok(parent.folder.clone()),
@@ -167,20 +223,27 @@ impl Resolver {
             {
                 let name = platform::disk_name(shown).ok_or(io::ErrorKind::InvalidFilename)?;
                 parent.missing.push(parent.name);
-                let entry = DiskEntry { name, metadata: None, ..parent };
-                return Ok((entry, self.is_served(shown, None)));
+                return Ok(DiskEntry { name, metadata: None, ..parent });
             }
             opened => opened?,
         };
         let (name, metadata) = names::look_up(&folder.dir, shown)?;
-        let is_alias = match &metadata {
-            Some(metadata) if at.needs_exact_spelling => {
-                names::is_alias(&folder.dir, &name, metadata)?
-            }
-            _ => false,
-        };
-        let is_served = !is_alias && self.is_served(shown, metadata.as_ref());
-        Ok((DiskEntry::new(folder, name, metadata), is_served))
+        Ok(DiskEntry::new(folder, name, metadata))
+    }
+
+    fn why_hidden(
+        &self,
+        entry: &DiskEntry,
+        folder: &PathKey,
+        shown: &str,
+    ) -> io::Result<Option<Hidden>> {
+        if !self.is_served(folder, shown, entry.metadata.as_ref()) {
+            return Ok(Some(Hidden::Unservable));
+        }
+        let is_other_spelling = entry.metadata.is_some()
+            && !entry.folder.traits.is_case_sensitive
+            && names::is_other_spelling(&entry.folder.dir, &entry.name)?;
+        Ok(is_other_spelling.then_some(Hidden::OtherSpelling))
     }
 
     fn open_root(&self, root: &Root, key: &PathKey) -> io::Result<DiskEntry> {
@@ -191,13 +254,33 @@ impl Resolver {
             (NodeKind::File, Some(parent), Some(name)) => (parent, name),
             _ => (root.path.as_path(), ".".as_ref()),
         };
-        let dir = platform::open_root(path)?;
-        let metadata = if name == "." { dir.dir_metadata() } else { dir.symlink_metadata(name) }?;
-        let is_same_kind = metadata.is_dir() == (root.kind == NodeKind::Folder);
-        if !is_same_kind || !self.is_served("", Some(&metadata)) || key.is_within(&self.home) {
+        let (folder, mut metadata) = self.adopt(platform::open_root(path)?, path.into())?;
+        if name != "." {
+            metadata = folder.dir.symlink_metadata(name)?;
+        }
+        let is_same_kind =
+            if root.kind == NodeKind::Folder { metadata.is_dir() } else { metadata.is_file() };
+        if !is_same_kind || self.is_home(&metadata) || self.home.contains(key) {
             return Err(io::Error::other("something else is in its place"));
         }
-        Ok(DiskEntry::new(OpenFolder::new(dir, path.into()), name.into(), Some(metadata)))
+        Ok(DiskEntry::new(folder, name.into(), Some(metadata)))
+    }
+
+    /// Opens a folder by a local path that this peer has stored.
+    pub fn open_local(&self, path: &Path) -> io::Result<Arc<OpenFolder>> {
+        Ok(self.adopt(platform::open_root(path)?, path.into())?.0)
+    }
+
+    fn adopt(&self, dir: Dir, path: PathBuf) -> io::Result<(Arc<OpenFolder>, Metadata)> {
+        let metadata = dir.dir_metadata()?;
+        let id = (
+            metadata.dev(),
+            metadata.ino(),
+            birth_time(&metadata).or(platform::change_time(&metadata)),
+        );
+        let traits =
+            self.traits.get_or_insert_with(&id, || platform::folder_traits(&dir, &metadata))?;
+        Ok((OpenFolder::new(dir, path, traits), metadata))
     }
 
     /// Opens the folder that `node` is.
@@ -215,25 +298,29 @@ impl Resolver {
 
     /// It checks the folder that it has opened, since the name may have changed hands.
     fn open_folder(&self, parent: &OpenFolder, name: &OsStr) -> io::Result<Arc<OpenFolder>> {
-        let opened = parent.open(name)?;
-        if self.is_home(&opened.dir.dir_metadata()?) {
+        let (opened, metadata) =
+            self.adopt(parent.dir.open_dir_nofollow(name)?, parent.path.join(name))?;
+        if self.is_home(&metadata) {
             return Err(io::ErrorKind::NotFound.into());
         }
         Ok(opened)
     }
 
     pub fn is_home(&self, metadata: &Metadata) -> bool {
-        metadata.is_dir() && (metadata.dev(), metadata.ino()) == self.home_id
+        metadata.is_dir() && (metadata.dev(), metadata.ino()) == self.home.id
     }
 
     pub fn holds_home(&self, key: &PathKey) -> bool {
         self.home.is_within(key)
     }
 
-    /// Whether a name, and what has it if anything does, is part of the shared tree.
-    pub fn is_served(&self, name: &str, metadata: Option<&Metadata>) -> bool {
+    /// Whether a name in `folder`, and what has it if anything does, is part of the shared tree.
+    pub fn is_served(&self, folder: &PathKey, name: &str, metadata: Option<&Metadata>) -> bool {
+        let is_home = |found| {
+            self.is_home(found)
+                || (self.home.folded.is_some() && self.home.contains(&folder.join(name)))
+        };
         !staging::is_temporary(name)
-            && metadata
-                .is_none_or(|found| found.is_file() || (found.is_dir() && !self.is_home(found)))
+            && metadata.is_none_or(|found| found.is_file() || (found.is_dir() && !is_home(found)))
     }
 }

@@ -71,7 +71,12 @@ impl Roots {
                 Kind::Internal
                     .because(format_args!("the row {key:?} of the table Local is damaged"))
             };
-            Ok((ExposureId::from_key(&key).ok_or_else(damaged)?, Arc::new(root)))
+            // The first release did not recognize a bind mount.
+            let mounted = root.mounted || platform::is_mount_point(&root.path);
+            Ok((
+                ExposureId::from_key(&key).ok_or_else(damaged)?,
+                Arc::new(Root { mounted, ..root }),
+            ))
         };
         store
             .load(Table::Local)?

@@ -7,14 +7,14 @@ use futures_util::TryStreamExt;
 use voms::VoPath;
 
 use super::{
-    At, Disk,
+    At, Disk, attributes,
     import::StagedCopy,
-    resolve::DiskNode,
+    resolve::{DiskEntry, DiskNode},
     staging::{Draft, Journal},
 };
 use crate::{
-    error::{Result, blocking},
-    owner::Location,
+    error::{Kind, Result, blocking},
+    owner::{FileWrite, Location, nothing_staged},
     platform,
     streams::{ByteStream, into_blocking_sink, write_chunks},
 };
@@ -56,11 +56,18 @@ impl Upload {
     }
 }
 
-pub async fn on_disk(disk: Arc<Disk>, at: Location, body: ByteStream) -> Result<(Staged, u64)> {
+pub async fn on_disk(
+    disk: Arc<Disk>,
+    at: Location,
+    length: Option<u64>,
+    body: ByteStream,
+) -> Result<(Staged, u64)> {
     let durability = disk.durability;
     let upload = blocking(move || {
         let _guard = disk.guards.hold(vec![disk.resolver.key(&at)?]);
-        let draft = draft_for(&disk.journal, &disk.resolver.resolve(&at)?)?;
+        let target = disk.resolver.resolve(&at)?;
+        check_room(&target, length.unwrap_or(0))?;
+        let draft = draft_for(&disk.journal, &target)?;
         Ok(Upload { path: at.path, draft, written: 0, written_back: 0 })
     });
     let (mut upload, rest) =
@@ -79,14 +86,45 @@ pub async fn on_disk(disk: Arc<Disk>, at: Location, body: ByteStream) -> Result<
 /// An empty draft near `target`, which is no more open to the machine's other users than `target` is.
 pub fn draft_for(journal: &Journal, target: &DiskNode) -> Result<Draft> {
     let draft = journal.draft(&target.handle.folder).at(&target.path)?;
-    inherit(&draft, target)?;
+    attributes::inherit(&draft.file, target)?;
     Ok(draft)
 }
 
-/// Gives `draft` the mode and group of the file that it replaces, if there is one.
-pub fn inherit(draft: &Draft, replaced: &DiskNode) -> Result<()> {
-    match &replaced.handle.metadata {
-        Some(old) if replaced.is_file() => platform::inherit(&draft.file, old).at(&replaced.path),
+/// The contents of `write` with their time and permissions, on the disk and ready for their name.
+pub fn prepare_draft(
+    disk: &Disk,
+    write: &FileWrite<DiskEntry>,
+    staged: Option<Staged>,
+) -> Result<Draft> {
+    let at = &write.at;
+    let draft = match (write.is_staged, staged) {
+        (false, _) => draft_for(&disk.journal, at)?,
+        (true, Some(Staged::Buffered(chunks))) => {
+            let draft = draft_for(&disk.journal, at)?;
+            write_chunks(&draft.file, &chunks).at(&at.path)?;
+            draft
+        }
+        (true, Some(Staged::File(draft))) => {
+            attributes::inherit(&draft.file, at)?;
+            draft
+        }
+        (true, _) => return Err(nothing_staged(&at.path)),
+    };
+    attributes::set_modified(&at.handle.folder, &draft.file, write.modified).at(&at.path)?;
+    disk.durability.sync_file(&draft.file).at(&at.path)?;
+    Ok(draft)
+}
+
+/// Refuses contents that cannot fit before they are sent.
+fn check_room(target: &DiskNode, length: u64) -> Result<()> {
+    let folder = &target.handle.folder;
+    // A file system that reports no size at all is asked by trying.
+    match platform::space(&folder.dir, &folder.path) {
+        Ok((used, available)) if available < length && used + available > 0 => Err(Kind::Full
+            .because(format_args!(
+                "{} needs {length} bytes, and its owner's disk has {available} free",
+                target.path
+            ))),
         _ => Ok(()),
     }
 }

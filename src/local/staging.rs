@@ -12,16 +12,16 @@ use std::{
 };
 
 use cap_fs_ext::MetadataExt;
-use cap_std::fs::{Dir, OpenOptions};
+use cap_std::fs::{Dir, Metadata, OpenOptions};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use voms::Serial;
 
-use super::resolve::{DiskNode, OpenFolder};
+use super::resolve::{DiskEntry, DiskNode, OpenFolder};
 use crate::{
     error::{Cause, Error, Result},
     owner::{Durability, PathKey},
-    platform,
+    platform::{self, FileSystem},
 };
 
 const PREFIX: &str = ".vofs-tmp-";
@@ -30,10 +30,27 @@ pub fn is_temporary(name: &str) -> bool {
     name.get(..PREFIX.len()).is_some_and(|start| start.eq_ignore_ascii_case(PREFIX))
 }
 
-/// Names are as [`platform::shown_name`] gives them.
+/// A local path that can be stored as JSON, with each name as [`platform::shown_name`] gives it.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct StoredPath(Vec<String>);
+
+impl StoredPath {
+    pub fn of(path: &std::path::Path) -> Self {
+        Self(path.iter().map(platform::shown_name).collect())
+    }
+
+    pub fn to_path(&self) -> PathBuf {
+        self.0.iter().map(|name| on_disk(name)).collect()
+    }
+}
+
+fn on_disk(shown: &str) -> OsString {
+    platform::disk_name(shown).unwrap_or_else(|| shown.into())
+}
+
 #[derive(Serialize, Deserialize)]
 struct Note {
-    folder: Vec<String>,
+    folder: StoredPath,
     /// Tells the folder from the empty mount point that is there while its disk is away.
     inode: u64,
     name: String,
@@ -62,7 +79,7 @@ impl Journal {
             let cleared = voms::file::load::<Note>(&file)
                 .ok()
                 .flatten()
-                .map_or(Ok(()), |note| recover(&note));
+                .map_or(Ok(()), |note| recover(&note, &file));
             match cleared {
                 Ok(()) => drop(fs::remove_file(file)),
                 Err(cause) => {
@@ -94,7 +111,7 @@ impl Journal {
     ) -> io::Result<Temporary> {
         let id = Serial::random();
         let note = Note {
-            folder: folder.path.iter().map(platform::shown_name).collect(),
+            folder: StoredPath::of(&folder.path),
             inode: folder.dir.dir_metadata()?.ino(),
             name: format!("{PREFIX}{id}"),
             was: was.map(platform::shown_name),
@@ -165,10 +182,12 @@ impl Journal {
         if !(target.exists() && (is_folder || target.is_folder())) {
             return dir.rename(name, &folder.dir, &target.handle.name);
         }
-        let aside = self.temporary(folder, Some(&target.handle.name))?;
+        let mut aside = self.temporary(folder, Some(&target.handle.name))?;
         folder.dir.rename(&target.handle.name, &folder.dir, &aside.name)?;
         dir.rename(name, &folder.dir, &target.handle.name)?;
-        platform::sync_dir(&folder.dir)
+        platform::sync_dir(&folder.dir)?;
+        aside.give_up_for_good();
+        Ok(())
     }
 }
 
@@ -184,6 +203,23 @@ pub struct Temporary {
     note: PathBuf,
     key: PathKey,
     live: Arc<Mutex<Vec<PathKey>>>,
+}
+
+impl Temporary {
+    /// What stepped aside has been replaced, and must not come back even if the name is freed again.
+    fn give_up_for_good(&mut self) {
+        self.was = None;
+        if forget_old_name(&self.note).is_err() {
+            let _ = fs::remove_file(&self.note);
+        }
+    }
+}
+
+fn forget_old_name(file: &std::path::Path) -> voms::Result<()> {
+    match voms::file::load::<Note>(file)? {
+        Some(note) if note.was.is_some() => voms::file::save(file, &Note { was: None, ..note }),
+        _ => Ok(()),
+    }
 }
 
 impl Drop for Temporary {
@@ -205,14 +241,28 @@ pub struct Draft {
     temporary: Option<Temporary>,
 }
 
-fn recover(note: &Note) -> io::Result<()> {
-    let on_disk = |name: &String| platform::disk_name(name).unwrap_or_else(|| name.into());
-    let path: PathBuf = note.folder.iter().map(on_disk).collect();
-    let dir = platform::open_root(&path)?;
+impl Draft {
+    /// Describes the file once it has been installed as `entry`. A disk that a program provides may
+    /// set the file's time when it is closed, so there it is looked up again.
+    pub fn metadata_once_closed(self, entry: &DiskEntry) -> io::Result<Metadata> {
+        if entry.folder.traits.file_system == FileSystem::Native {
+            return Metadata::from_file(&self.file);
+        }
+        drop(self);
+        entry.look_again()
+    }
+}
+
+fn recover(note: &Note, file: &std::path::Path) -> io::Result<()> {
+    let dir = platform::open_root(&note.folder.to_path())?;
     if dir.dir_metadata()?.ino() != note.inode && !dir.exists(&note.name) {
         return Err(io::Error::other("its disk seems to be away"));
     }
-    clear(&dir, note.name.as_ref(), note.was.as_ref().map(on_disk).as_deref())
+    if note.was.as_ref().is_some_and(|was| dir.symlink_metadata(on_disk(was)).is_ok()) {
+        // Should the clearing fail, a later start must not bring back what was replaced.
+        forget_old_name(file).map_err(io::Error::other)?;
+    }
+    clear(&dir, note.name.as_ref(), note.was.as_deref().map(on_disk).as_deref())
 }
 
 fn clear(dir: &Dir, name: &OsStr, was: Option<&OsStr>) -> io::Result<()> {
@@ -241,7 +291,8 @@ mod tests {
             fs::create_dir_all(path.join(name)).unwrap();
             fs::write(path.join(name).join("old"), "").unwrap();
         }
-        let folder = OpenFolder::new(platform::open_root(&path).unwrap(), path.clone());
+        let folder =
+            OpenFolder::new(platform::open_root(&path).unwrap(), path.clone(), Default::default());
         let journal = Journal::open(notes.clone()).unwrap();
         let draft = journal.temporary(&folder, None).unwrap();
         create(&folder.dir, &draft.name).unwrap();

@@ -5,7 +5,6 @@ use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
 };
 
-use cap_fs_ext::MetadataExt;
 use cap_std::fs::{DirEntry, Metadata, ReadDir};
 use voms::{UserName, VoPath};
 
@@ -13,12 +12,13 @@ use super::{
     At, Disk,
     resolve::{self, DiskEntry, DiskNode, OpenFolder, Resolver},
     staging,
+    versions::Stat,
 };
 use crate::{
     backend::{Property, Replayed},
     error::{Cause, Error, Kind, Result},
     owner::{Authorship, Children, Found, Location, Node, PathKey, StoredTree, Tree, Upload},
-    platform,
+    platform::{self, Obstacle},
 };
 
 /// A name that a folder was found to have.
@@ -28,6 +28,10 @@ pub struct Name {
 }
 
 impl Name {
+    pub fn on_disk(&self) -> std::ffi::OsString {
+        self.entry.file_name()
+    }
+
     /// `None` if it has vanished.
     pub fn metadata(&self) -> io::Result<Option<Metadata>> {
         match self.entry.metadata() {
@@ -49,6 +53,10 @@ impl Names {
         let folder = resolver.enter(node)?;
         let entries = folder.dir.entries().at(&node.path)?;
         Ok(Self { folder, entries, path: node.path.clone() })
+    }
+
+    pub fn folder(&self) -> Arc<OpenFolder> {
+        self.folder.clone()
     }
 }
 
@@ -77,13 +85,17 @@ impl FolderNodes {
         let Some(metadata) = name.metadata().at(&path).map_err(unreachable)? else {
             return Ok(None);
         };
-        let found = if self.resolver.is_served(&name.shown, Some(&metadata)) {
-            Found::Present(self.resolver.versions.describe(&metadata))
+        let disk_name = name.on_disk();
+        let found = if self.resolver.is_served(&self.key, &name.shown, Some(&metadata)) {
+            Found::Present(self.resolver.versions.describe(Stat {
+                folder: &self.names.folder,
+                name: &disk_name,
+                metadata: &metadata,
+            }))
         } else {
             Found::Unservable
         };
-        let entry =
-            DiskEntry::new(self.names.folder.clone(), name.entry.file_name(), Some(metadata));
+        let entry = DiskEntry::new(self.names.folder.clone(), disk_name, Some(metadata));
         Ok(Some(Node::new(path, self.key.join(&name.shown), found, entry)))
     }
 }
@@ -126,6 +138,17 @@ impl Tree<DiskEntry> for Disk {
         self.records.upload(file)
     }
 
+    fn check_overwritable(&self, file: &DiskNode) -> Result<()> {
+        let DiskEntry { folder, name, metadata, .. } = &file.handle;
+        if metadata.as_ref().is_some_and(|found| !platform::is_writable(&folder.dir, name, found)) {
+            return Err(Kind::Denied.because(format_args!(
+                "{} is read-only on its owner's disk: ask them to make it writable",
+                file.path
+            )));
+        }
+        Ok(())
+    }
+
     fn check_movable(&self, node: &DiskNode) -> Result<()> {
         if self.resolver.holds_home(&node.key) {
             return Err(holds_home(&node.path));
@@ -134,25 +157,36 @@ impl Tree<DiskEntry> for Disk {
     }
 
     fn check_deletable(&self, node: &DiskNode) -> Result<()> {
-        let DiskEntry { folder, metadata, .. } = &node.handle;
-        if !folder.is_known_writable.load(Relaxed) {
-            platform::check_writable(&folder.dir).at(&node.path)?;
-            folder.is_known_writable.store(true, Relaxed);
-        }
-        let Some(metadata) = metadata.as_ref().filter(|found| found.is_dir()) else {
+        let DiskEntry { folder, name, metadata: Some(metadata), .. } = &node.handle else {
             return Ok(());
         };
+        let path = &node.path;
         if self.resolver.is_home(metadata) {
-            return Err(holds_home(&node.path.parent().unwrap_or_else(VoPath::root)));
+            return Err(holds_home(&path.parent().unwrap_or_else(VoPath::root)));
         }
-        // A deletion would empty the other disk, and only then find that its folder cannot go.
-        if metadata.dev() != folder.dir.dir_metadata().at(&node.path)?.dev() {
-            return Err(Cause::Busy.because(format_args!(
-                "another disk is mounted at {}: its owner has to unmount it first",
-                node.path
-            )));
+        if !folder.is_known_writable.load(Relaxed) {
+            platform::check_writable(&folder.dir).at(path)?;
+            folder.is_known_writable.store(true, Relaxed);
         }
-        Ok(())
+        let obstacle = folder
+            .dir
+            .dir_metadata()
+            .and_then(|parent| platform::obstacle(&folder.dir, &parent, name, metadata));
+        match obstacle {
+            Ok(None) => Ok(()),
+            // A deletion would empty the other disk, and only then find that its folder cannot go.
+            Ok(Some(Obstacle::MountPoint)) => Err(Cause::Busy.because(format_args!(
+                "another disk is mounted at {path}: its owner has to unmount it first"
+            ))),
+            Ok(Some(Obstacle::Immutable)) => Err(Kind::Denied.because(format_args!(
+                "{path} is marked immutable or append-only on its owner's disk"
+            ))),
+            Ok(Some(Obstacle::Sticky)) => Err(Kind::Denied.because(format_args!(
+                "{path} belongs to another user of its owner's machine, in a folder where only they can delete it"
+            ))),
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(()),
+            Err(cause) => Err(cause).at(path),
+        }
     }
 }
 
@@ -163,11 +197,11 @@ impl StoredTree<DiskEntry> for Disk {
     }
 
     fn authorship(&self, file: &DiskNode) -> Result<Authorship> {
-        self.records.authorship(file, self.clock.now())
+        self.records.authorship(file, &self.resolver.versions, self.clock.now())
     }
 
     fn receipt(&self, key: &str) -> Result<Option<Replayed>> {
-        self.records.receipt(key)
+        self.receipts.get(key)
     }
 }
 

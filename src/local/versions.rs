@@ -1,10 +1,26 @@
 //! The [`ETag`]s of files and folders on a disk.
 //!
-//! An ETag is a hash of what the system says of a file, so an edit made straight on the disk gives
-//! a new one with no bookkeeping. Setting a file's time also changes that hash, and must not change
-//! the ETag. The ETag that such a file keeps is stored under its new hash.
+//! A file's *signature* is a hash of what the system says of it, its change time included. The
+//! signature is normally the ETag, so an edit made straight on the disk gives a new ETag with no
+//! bookkeeping. A *record* under the signature takes over in three cases:
+//!
+//! - A rename, or a new time or mode, changes the signature and must not change the ETag.
+//! - On a *coarse* disk, whose times are whole seconds, a new version can have the old signature.
+//!   Each write then gets a random ETag. To notice edits on the disk, a sample of the contents is
+//!   compared for as long as the change time could hide one, which on FAT is for ever.
+//! - The disk cannot hold a time or an executable bit that a client has set.
+//!
+//! A record that is lost makes its file look edited, which costs at most a conflict copy.
 
-use std::{collections::HashMap, fs::File, io, time::UNIX_EPOCH};
+use std::{
+    collections::HashMap,
+    ffi::OsStr,
+    fs::File,
+    io,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::UNIX_EPOCH,
+};
 
 use cap_fs_ext::MetadataExt;
 use cap_std::fs::Metadata;
@@ -12,108 +28,329 @@ use jiff::Timestamp;
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
+use super::resolve::OpenFolder;
 use crate::{
     backend::{ETag, Meta},
+    clock::Clock,
     error::Result,
     namespace::NodeKind,
-    platform,
+    platform::{self, FileSystem},
     store::{Batch, Store, Table},
+    streams::read_at,
 };
 
-/// Past this many, the oldest are forgotten. Their files then look edited, which is safe.
-const MAX_KEPT: usize = 200_000;
+/// Past this many, the oldest records are forgotten.
+const MAX_RECORDS: usize = 200_000;
+/// A sample is this much from each end of a file.
+const SAMPLE_BYTES: u64 = 2 << 20;
+const SECOND: i128 = 1_000_000_000;
+/// For this long after a whole-second change time, a further edit may get the same time.
+const AMBIGUOUS_FOR: i128 = 2 * SECOND;
+/// The row that holds [`Versions::upgraded`].
+const UPGRADED_KEY: &str = "upgraded";
 
-/// Changes whenever the system reports a change to a file's contents or time.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Signature(ETag);
+/// What the system says of a name in a folder.
+#[derive(Clone, Copy)]
+pub struct Stat<'a> {
+    pub folder: &'a OpenFolder,
+    pub name: &'a OsStr,
+    pub metadata: &'a Metadata,
+}
 
-impl Signature {
-    /// The time of birth is in it because file systems reuse inode numbers at once, and clients can
-    /// set the modified time.
-    pub fn of(metadata: &Metadata) -> Self {
-        let (modified, created) = nanoseconds(metadata);
-        let parts = [metadata.ino().into(), size(metadata).into(), modified, created.unwrap_or(0)];
-        Self(ETag::hashed(parts.map(i128::to_le_bytes).as_flattened()))
+impl Stat<'_> {
+    fn file_system(&self) -> FileSystem {
+        self.folder.traits.file_system
     }
 
-    pub fn of_file(file: &File) -> io::Result<Self> {
-        Ok(Self::of(&Metadata::from_file(file)?))
+    pub fn local_path(&self) -> PathBuf {
+        self.folder.path.join(self.name)
+    }
+
+    fn change_time(&self) -> Option<i128> {
+        platform::change_time(self.metadata).filter(|_| self.file_system() != FileSystem::Fat)
+    }
+
+    pub fn is_coarse(&self) -> bool {
+        self.change_time().is_none_or(|time| time % SECOND == 0)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+struct Signature(ETag);
+
+/// What is known of a version beyond what the system says.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    etag: ETag,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    modified: Option<i64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    executable: Option<bool>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    sample: Option<ETag>,
+    /// When a sample showed an edit, in seconds since 1970.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    edited: Option<i64>,
+}
+
+impl Record {
+    fn of(etag: ETag) -> Self {
+        Self { etag, modified: None, executable: None, sample: None, edited: None }
+    }
+
+    /// Adds those of the attributes that the disk, as `stat` shows it, has not taken.
+    pub fn wanting(
+        mut self,
+        stat: Stat<'_>,
+        modified: Option<i64>,
+        executable: Option<bool>,
+    ) -> Self {
+        if let Some(wanted) = modified {
+            self.modified =
+                Some(wanted).filter(|wanted| *wanted != seconds(modified_time(stat.metadata)));
+        }
+        if let Some(wanted) = executable {
+            self.executable = Some(wanted).filter(|wanted| *wanted != is_executable(stat));
+        }
+        self
     }
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
-struct Kept {
-    etag: ETag,
+struct Row {
+    #[serde(flatten)]
+    record: Record,
     /// When it was stored, in seconds since 1970.
     at: i64,
 }
 
-pub struct Versions(RwLock<HashMap<Signature, Kept>>);
+/// Changes reach the database with its next sync.
+pub struct Versions {
+    rows: RwLock<HashMap<Signature, Row>>,
+    /// The first release left the change time out of the signature. What has not changed since
+    /// this time keeps the ETag that it had then, on which other peers' queued writes may build.
+    upgraded: i128,
+    store: Arc<Store>,
+    /// It is compared with the times that the system gives to files.
+    system_clock: Clock,
+}
 
 impl Versions {
-    pub fn load(store: &Store) -> Result<Self> {
-        let rows = store.load::<Kept>(Table::Versions)?.into_iter();
-        let kept = rows.filter_map(|(key, kept)| Some((Signature(ETag::parse(&key)?), kept)));
-        Ok(Self(RwLock::new(kept.collect())))
+    /// A home that `has_exposures` and no rows here was made by the first release.
+    pub fn load(store: Arc<Store>, has_exposures: bool) -> Result<Self> {
+        let system_clock = Clock::system();
+        let upgraded = match store.get::<Timestamp>(Table::Versions, UPGRADED_KEY)? {
+            Some(time) => time,
+            None => {
+                let time = if has_exposures { system_clock.now() } else { Timestamp::UNIX_EPOCH };
+                let mut rows = Batch::default();
+                rows.put(Table::Versions, UPGRADED_KEY, &time);
+                store.defer(rows);
+                // With the disk full, the row is stored once there is room.
+                let _ = store.sync();
+                time
+            }
+        };
+        let mut rows = HashMap::new();
+        for row in store.scan(Table::Versions, "") {
+            let (key, value) = row?;
+            let signature = str::from_utf8(&key).ok().and_then(ETag::parse).map(Signature);
+            rows.extend(signature.zip(serde_json::from_slice(&value).ok()));
+        }
+        Ok(Self {
+            rows: RwLock::new(rows),
+            upgraded: upgraded.as_nanosecond(),
+            store,
+            system_clock,
+        })
     }
 
-    pub fn describe(&self, metadata: &Metadata) -> Meta {
-        let signature = Signature::of(metadata);
-        let (modified, created) = nanoseconds(metadata);
-        let seconds = |nanos: i128| nanos.div_euclid(1_000_000_000) as i64;
+    fn signature(&self, stat: Stat<'_>) -> Signature {
+        self.signature_at(stat, || stat.local_path())
+    }
+
+    /// The time of birth is in it because file systems reuse inode numbers at once.
+    fn signature_at(&self, stat: Stat<'_>, local_path: impl FnOnce() -> PathBuf) -> Signature {
+        let metadata = stat.metadata;
+        let is_native = stat.file_system() == FileSystem::Native;
+        let identity = if is_native { metadata.ino() } else { hash_path(&local_path()) };
+        let changed = stat.change_time().unwrap_or(0);
+        let parts = [
+            identity.into(),
+            size(metadata).into(),
+            modified_time(metadata),
+            birth_time(metadata).unwrap_or(0),
+            changed,
+        ];
+        let count = if is_native && changed < self.upgraded { 4 } else { 5 };
+        Signature(ETag::hashed(parts.map(i128::to_le_bytes)[..count].as_flattened()))
+    }
+
+    fn get(&self, signature: Signature) -> Record {
+        self.rows.read().get(&signature).map_or(Record::of(signature.0), |row| row.record)
+    }
+
+    pub fn record(&self, stat: Stat<'_>) -> Record {
+        self.get(self.signature(stat))
+    }
+
+    /// It reads no contents, so on a coarse disk it can miss an edit that [`Versions::verify`] finds.
+    pub fn describe(&self, stat: Stat<'_>) -> Meta {
+        let record = self.record(stat);
+        let metadata = stat.metadata;
+        let modified = modified_time(metadata);
         Meta {
             kind: if metadata.is_dir() { NodeKind::Folder } else { NodeKind::File },
             size: size(metadata),
-            modified: seconds(modified),
-            created: seconds(created.unwrap_or(modified)),
-            etag: Some(self.0.read().get(&signature).map_or(signature.0, |kept| kept.etag)),
-            executable: platform::is_executable(metadata),
+            modified: record.modified.unwrap_or(seconds(modified)),
+            created: seconds(birth_time(metadata).unwrap_or(modified)),
+            etag: Some(record.etag),
+            executable: record.executable.unwrap_or(is_executable(stat)),
         }
     }
 
-    /// Gives `etag` to the file that `metadata` now describes. `rows` make that durable.
-    pub fn keep(&self, etag: ETag, metadata: &Metadata, now: Timestamp, rows: &mut Batch) {
-        let signature = Signature::of(metadata);
-        if signature.0 == etag {
-            return self.forget(metadata, rows);
+    /// Gives a file on a coarse disk a new ETag if its contents differ from the last sample.
+    pub fn verify(&self, stat: Stat<'_>, open: impl FnOnce() -> io::Result<File>) {
+        if !stat.is_coarse() || !stat.metadata.is_file() {
+            return;
         }
-        let mut all = self.0.write();
-        if all.len() >= MAX_KEPT {
-            let mut by_age: Vec<_> =
-                all.iter().map(|(signature, kept)| (kept.at, *signature)).collect();
-            by_age.select_nth_unstable_by_key(MAX_KEPT / 100, |(at, _)| *at);
-            for (_, oldest) in &by_age[..MAX_KEPT / 100] {
-                all.remove(oldest);
-                rows.delete(Table::Versions, oldest.0.to_string());
+        let now = self.system_clock.now();
+        let is_ambiguous = stat
+            .change_time()
+            .is_none_or(|time| (now.as_nanosecond() - time).abs() < AMBIGUOUS_FOR);
+        let signature = self.signature(stat);
+        let known = self.get(signature);
+        if !is_ambiguous && known.sample.is_none() {
+            return;
+        }
+        // A file that cannot be read cannot be served either.
+        let Ok(sample) = open().and_then(|file| sample(&file, stat.metadata.len())) else { return };
+        let mut record = known;
+        if known.sample.is_some_and(|old| old != sample) {
+            record = Record {
+                etag: ETag::random(),
+                edited: Some(now.as_second()),
+                modified: None,
+                ..known
+            };
+        }
+        record.sample = is_ambiguous.then_some(sample);
+        // A write may have stored its own record meanwhile.
+        self.replace(signature, record, |present| present == known);
+    }
+
+    /// When the file was last edited on the disk. Its modified time may have been set to anything.
+    pub fn edit_time(&self, stat: Stat<'_>) -> Option<Timestamp> {
+        let noticed = self.record(stat).edited.map(|seconds| i128::from(seconds) * SECOND);
+        // FAT keeps no such time. Its file counts as edited just now, and so keeps its name.
+        let nanoseconds = stat.change_time()?.max(noticed.unwrap_or(0));
+        Timestamp::from_nanosecond(nanoseconds).ok()
+    }
+
+    /// The record for a version that has just been written.
+    pub fn new_record(&self, stat: Stat<'_>) -> Record {
+        Record::of(if stat.is_coarse() { ETag::random() } else { self.signature(stat).0 })
+    }
+
+    /// Returns whether anything had to be stored.
+    pub fn set(&self, stat: Stat<'_>, record: Record) -> bool {
+        self.replace(self.signature(stat), record, |_| true)
+    }
+
+    /// No file is described by `stat` any more.
+    pub fn forget(&self, stat: Stat<'_>) {
+        let signature = self.signature(stat);
+        self.replace(signature, Record::of(signature.0), |_| true);
+    }
+
+    /// Keeps the version of something whose folder was renamed, on a disk where the path is part of
+    /// the signature. It was at `old_path`.
+    pub fn follow_folder(&self, stat: Stat<'_>, old_path: PathBuf) {
+        let old = self.signature_at(stat, || old_path);
+        self.set(stat, self.get(old));
+        self.replace(old, Record::of(old.0), |_| true);
+    }
+
+    fn replace(
+        &self,
+        signature: Signature,
+        record: Record,
+        may_replace: impl FnOnce(Record) -> bool,
+    ) -> bool {
+        let unrecorded = Record::of(signature.0);
+        let mut rows = self.rows.write();
+        let present = rows.get(&signature).map_or(unrecorded, |row| row.record);
+        if present == record || !may_replace(present) {
+            return false;
+        }
+        let mut batch = Batch::default();
+        if record == unrecorded {
+            rows.remove(&signature);
+            batch.delete(Table::Versions, signature.0.to_string());
+        } else {
+            if rows.len() >= MAX_RECORDS {
+                forget_oldest(&mut rows, &mut batch);
             }
+            let row = Row { record, at: self.system_clock.now().as_second() };
+            rows.insert(signature, row);
+            batch.put(Table::Versions, signature.0.to_string(), &row);
         }
-        let kept = Kept { etag, at: now.as_second() };
-        all.insert(signature, kept);
-        rows.put(Table::Versions, signature.0.to_string(), &kept);
+        // Readers may go on, and other changes wait so that they reach the database in order.
+        let _rows = parking_lot::RwLockWriteGuard::downgrade(rows);
+        self.store.defer(batch);
+        true
     }
+}
 
-    /// No file is described by `metadata` any more.
-    pub fn forget(&self, metadata: &Metadata, rows: &mut Batch) {
-        let signature = Signature::of(metadata);
-        if self.0.write().remove(&signature).is_some() {
-            rows.delete(Table::Versions, signature.0.to_string());
-        }
+fn forget_oldest(rows: &mut HashMap<Signature, Row>, batch: &mut Batch) {
+    const AT_ONCE: usize = MAX_RECORDS / 100;
+    let mut by_age: Vec<_> = rows.iter().map(|(signature, row)| (row.at, *signature)).collect();
+    by_age.select_nth_unstable_by_key(AT_ONCE, |(at, _)| *at);
+    for (_, oldest) in &by_age[..AT_ONCE] {
+        rows.remove(oldest);
+        batch.delete(Table::Versions, oldest.0.to_string());
     }
+}
+
+fn sample(file: &File, size: u64) -> io::Result<ETag> {
+    let mut bytes = read_at(file, 0, size.min(SAMPLE_BYTES) as usize)?;
+    let tail = size.saturating_sub(SAMPLE_BYTES).max(SAMPLE_BYTES);
+    if size > tail {
+        bytes.extend(read_at(file, tail, (size - tail) as usize)?);
+    }
+    Ok(ETag::hashed(&bytes))
+}
+
+fn hash_path(path: &Path) -> u64 {
+    let normal: PathBuf = path.components().collect();
+    ETag::hashed(normal.as_os_str().as_encoded_bytes()).0
+}
+
+/// FAT shows the same mode for every file.
+fn is_executable(stat: Stat<'_>) -> bool {
+    stat.file_system() != FileSystem::Fat && platform::is_executable(stat.metadata)
 }
 
 fn size(metadata: &Metadata) -> u64 {
     if metadata.is_dir() { 0 } else { metadata.len() }
 }
 
-/// The times of modification and, where the system has one, of birth, since 1970.
-fn nanoseconds(metadata: &Metadata) -> (i128, Option<i128>) {
-    let nanos = |time: cap_std::time::SystemTime| match time.into_std().duration_since(UNIX_EPOCH) {
-        Ok(after) => after.as_nanos() as i128,
-        Err(before) => -(before.duration().as_nanos() as i128),
-    };
-    (metadata.modified().map_or(0, nanos), metadata.created().ok().map(nanos))
+fn seconds(nanoseconds: i128) -> i64 {
+    nanoseconds.div_euclid(SECOND) as i64
 }
 
-pub fn set_modified(file: &File, time: Timestamp) -> io::Result<()> {
-    file.set_modified(time.try_into().map_err(|_| io::ErrorKind::InvalidInput)?)
+fn nanoseconds(time: cap_std::time::SystemTime) -> i128 {
+    match time.into_std().duration_since(UNIX_EPOCH) {
+        Ok(after) => after.as_nanos() as i128,
+        Err(before) => -(before.duration().as_nanos() as i128),
+    }
+}
+
+/// In nanoseconds since 1970.
+pub fn modified_time(metadata: &Metadata) -> i128 {
+    metadata.modified().map_or(0, nanoseconds)
+}
+
+pub fn birth_time(metadata: &Metadata) -> Option<i128> {
+    metadata.created().ok().map(nanoseconds)
 }

@@ -58,10 +58,13 @@ impl FolderWatcher {
 
     fn start(&self) -> notify::Result<RecommendedWatcher> {
         let watchers = self.watchers.clone();
-        let report = move |event: notify::Result<notify::Event>| {
-            for path in event.map(|event| event.paths).unwrap_or_default() {
-                watchers.changed(&PathKey::of(&path));
+        let report = move |event: notify::Result<notify::Event>| match event {
+            Ok(event) if !event.need_rescan() => {
+                for path in &event.paths {
+                    watchers.changed(&PathKey::of(path));
+                }
             }
+            _ => watchers.all_changed(),
         };
         RecommendedWatcher::new(
             report,

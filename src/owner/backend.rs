@@ -15,14 +15,17 @@ use super::{
     export::export_pieces,
     listing::visible_entries,
     reconcile::Authorship,
-    rules::{Plan, ReplayRequest, Rules, check_imported_entry, plan_replay, right_to_make_folder},
+    rules::{
+        Plan, ReplayRequest, Rules, check_imported_entry, plan_once, plan_replay,
+        right_to_make_folder,
+    },
     state::Effects,
 };
 use crate::{
     backend::{
-        Backend, Checksum, Conditions, Done, Edit, Entry, Meta, Opened, OwnerBackend, Piece,
-        Property, Read, Replay, Replayed, Search, Space, Step, Transfer, TreeItem, Write,
-        checksum_by_reading, copy_across, needs, read_tree, verify_body,
+        Backend, Checksum, Conditions, Done, Edit, Entry, Meta, Omissions, Opened, OwnerBackend,
+        Piece, Property, Read, Replay, Replayed, RequestId, Search, Space, Step, Transfer,
+        TreeItem, Write, checksum_by_reading, copy_across, needs, read_tree, verify_body,
     },
     error::{Cause, Result},
     pep::{Permit, while_permitted},
@@ -91,12 +94,17 @@ impl<S: Storage> Owner<S> {
     async fn change(
         &self,
         permits: &[&Permit],
+        request_id: Option<RequestId>,
         staged: Option<S::Staged>,
         plan: impl Fn(&Rules<'_, S::Handle>, &Permit) -> Result<Plan<S::Handle>> + Send + 'static,
     ) -> Result<Done> {
         let permit = permits[0].clone();
         let plan = move |tree: &dyn StoredTree<S::Handle>, locks: &LockTable| {
-            plan(&Rules::new(tree, locks, permit.now()), &permit)
+            let plan = || plan(&Rules::new(tree, locks, permit.now()), &permit);
+            match &request_id {
+                Some(request_id) => plan_once(tree, &permit, request_id, plan),
+                None => plan(),
+            }
         };
         let (done, result) = self.commit(permits, staged, plan).await?;
         Ok(Done { meta: result.or(done.meta), ..done })
@@ -104,15 +112,17 @@ impl<S: Storage> Owner<S> {
 
     async fn make_folder(&self, permit: &Permit, conditions: Conditions) -> Result<Done> {
         let by = right_to_make_folder(permit)?;
+        // A reserved folder can be taken back, and is never queued.
+        let request_id = conditions.request_id.clone().filter(|_| by != Right::Reserve);
         let done = self
-            .change(&[permit], None, move |rules, permit| {
+            .change(&[permit], request_id, None, move |rules, permit| {
                 rules.plan_make_folder(permit, &conditions, by)
             })
             .await?;
         if by == Right::Reserve
             && let Err(error) = self.state.reserve(permit).await
         {
-            self.change(&[permit], None, |rules, permit| rules.plan_undo_make_folder(permit))
+            self.change(&[permit], None, None, |rules, permit| rules.plan_undo_make_folder(permit))
                 .await?;
             return Err(error);
         }
@@ -221,9 +231,12 @@ impl<S: Storage> Backend for Owner<S> {
         let body = while_permitted(body, permit, needs::WRITE);
         let body = verify_body(body, &at.path, request.length, None);
         let (staged, size) = self.storage.stage_file(&at, request.length, body).await?;
-        self.change(&[permit], Some(staged), move |rules, permit| {
-            rules.plan_write(permit, &request, size)
-        })
+        self.change(
+            &[permit],
+            request.conditions.request_id.clone(),
+            Some(staged),
+            move |rules, permit| rules.plan_write(permit, &request, size),
+        )
         .await
     }
 
@@ -234,7 +247,7 @@ impl<S: Storage> Backend for Owner<S> {
         }
         let deletes = matches!(edit, Edit::Delete { .. });
         let done = self
-            .change(&[permit], None, move |rules, permit| {
+            .change(&[permit], conditions.request_id.clone(), None, move |rules, permit| {
                 rules.plan_edit(permit, &conditions, &edit)
             })
             .await?;
@@ -249,9 +262,12 @@ impl<S: Storage> Backend for Owner<S> {
         let asked = request.clone();
         if request.moving {
             let renamed = self
-                .change(&[from, to], None, move |rules, from| {
-                    rules.plan_move(from, &target, &asked)
-                })
+                .change(
+                    &[from, to],
+                    request.conditions.request_id.clone(),
+                    None,
+                    move |rules, from| rules.plan_move(from, &target, &asked),
+                )
                 .await;
             if !renamed.as_ref().is_err_and(|error| error.is(Cause::CrossDevice)) {
                 let done = renamed?;
@@ -282,7 +298,8 @@ impl<S: Storage> Backend for Owner<S> {
         let at = Location::of(permit);
         self.storage.check_takes_changes(&at).await?;
         let pieces = while_permitted(pieces, permit, needs::CREATE);
-        let (top, items) = read_tree(permit.path(), pieces).await?;
+        let omissions = Omissions::default();
+        let (top, items) = read_tree(permit.path(), pieces, omissions.clone()).await?;
         let is_folder = top.is_folder();
         let asked = request.clone();
         self.view(permit, move |rules, permit| {
@@ -302,12 +319,15 @@ impl<S: Storage> Backend for Owner<S> {
             ready(checked.and(Ok(item)))
         });
         let author = Authorship { user: permit.user().clone(), made: permit.now() };
-        let origin = CopyOrigin { author, is_move: request.moving };
+        let origin = CopyOrigin { author, is_move: request.moving, omissions: omissions.clone() };
         let staged = self.storage.stage_tree(&at, origin, items.boxed()).await?;
-        self.change(&[permit], Some(staged), move |rules, permit| {
-            rules.plan_import(permit, &request, is_folder, property_bytes.load(Relaxed))
-        })
-        .await
+        let request_id = request.conditions.request_id.clone();
+        let done = self
+            .change(&[permit], request_id, Some(staged), move |rules, permit| {
+                rules.plan_import(permit, &request, is_folder, property_bytes.load(Relaxed))
+            })
+            .await?;
+        Ok(Done { left_out: omissions.take(), ..done })
     }
 }
 

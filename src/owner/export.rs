@@ -1,10 +1,11 @@
 //! Turns what a storage reads out into the pieces of a copy, with the user's rights checked on each.
 
 use futures_util::{StreamExt, TryStreamExt, stream};
+use voms::Right;
 
 use super::{Exported, Fingerprint, LockTable};
 use crate::{
-    backend::{Piece, Transfer, needs},
+    backend::{LeftOut, Omissions, Piece, Transfer, needs},
     error::{Error, Kind, Result},
     pep::{Permit, while_permitted},
     streams::{TryStream, stream_of},
@@ -15,6 +16,7 @@ struct Export {
     permit: Permit,
     request: Transfer,
     fingerprint: Fingerprint,
+    omissions: Omissions,
 }
 
 pub async fn export_pieces(
@@ -38,6 +40,7 @@ pub async fn export_pieces(
         permit: permit.clone(),
         request,
         fingerprint: Fingerprint::default(),
+        omissions: Omissions::default(),
     };
     let pieces = stream::try_unfold(Some(export), async |export| {
         let Some(mut export) = export else { return Ok(None) };
@@ -52,10 +55,10 @@ impl Export {
     async fn next_piece(&mut self) -> Result<Piece> {
         while let Some(step) = self.steps.try_next().await? {
             match step {
-                Exported::Enter { path, key, entry, mode } => {
+                Exported::Enter { path, key, entry, attributes } => {
                     self.permit.at(&path).require_all(self.request.source_needs())?;
                     self.fingerprint.add(&key, Some(entry.meta));
-                    return Ok(Piece::Enter { entry, mode });
+                    return Ok(Piece::Enter { entry, attributes });
                 }
                 Exported::Data(bytes) => return Ok(Piece::Data(bytes)),
                 Exported::Leave => return Ok(Piece::Leave),
@@ -67,9 +70,12 @@ impl Export {
                         path.name().unwrap_or_default()
                     )));
                 }
+                Exported::Unservable(path) if self.permit.at(&path).has(Right::List) => {
+                    self.omissions.add(&path, LeftOut::Unservable)
+                }
                 Exported::Unservable(_) => {}
             }
         }
-        Ok(Piece::End { fingerprint: self.fingerprint.0 })
+        Ok(Piece::End { fingerprint: self.fingerprint.0, left_out: self.omissions.take() })
     }
 }

@@ -49,3 +49,8 @@ impl PathKey {
         self.0.strip_prefix(&other.0).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
     }
 }
+
+/// Equal for any two spellings that a disk which ignores case takes for one name, and for some others.
+pub fn fold_case(text: &str) -> String {
+    text.nfc().flat_map(char::to_uppercase).flat_map(char::to_lowercase).collect()
+}

@@ -17,7 +17,7 @@ mod tree;
 mod watchers;
 
 pub use backend::Owner;
-pub use key::PathKey;
+pub use key::{PathKey, fold_case};
 pub use locks::{HeldLock, LockChange, LockScope, LockTable};
 pub use reconcile::Authorship;
 pub use state::{Durability, OwnerState, Reservations};

@@ -12,7 +12,10 @@ use voms::{UserName, VoPath};
 
 use super::{Authorship, Node, PathKey, StoredTree, Upload};
 use crate::{
-    backend::{Checksum, Content, Entry, Meta, Opened, Patch, Replayed, Search, Space, TreeItem},
+    backend::{
+        Attributes, Checksum, Content, Entry, Meta, Omissions, Opened, Patch, Replayed, Search,
+        Space, TreeItem,
+    },
     error::{Error, Kind, Result},
     namespace::Exposure,
     pep::Permit,
@@ -24,18 +27,11 @@ use crate::{
 pub struct Location {
     pub exposure: Arc<Exposure>,
     pub path: VoPath,
-    /// A policy names some path in the exposure, so a disk that ignores case must not find a name
-    /// by another spelling.
-    pub needs_exact_spelling: bool,
 }
 
 impl Location {
     pub fn of(permit: &Permit) -> Self {
-        Self {
-            exposure: permit.layer().exposure.clone(),
-            path: permit.path().clone(),
-            needs_exact_spelling: !permit.is_exposure_uniform(),
-        }
+        Self { exposure: permit.layer().exposure.clone(), path: permit.path().clone() }
     }
 
     /// The names that lead from the exposure's root to the path.
@@ -57,7 +53,7 @@ pub enum Mutation<H> {
         at: Node<H>,
         author: Authorship,
     },
-    /// Replaces whatever is at `to`. With `keep_old_as`, that is a file, and it gets this name.
+    /// Replaces whatever is at `to`, unless that is another spelling of `from`. With `keep_old_as`, that is a file, and it gets this name.
     Rename {
         from: Node<H>,
         to: Node<H>,
@@ -99,18 +95,25 @@ pub enum Placement<H> {
     Beside(Node<H>),
 }
 
-/// The answer to a replayed write, which is stored so that the write is applied only once.
+/// The answer to another peer's write, which is stored so that the write is applied only once.
 #[derive(Clone)]
 pub struct Receipt {
     pub key: String,
     pub answer: Replayed,
     /// The answer describes what the last mutation leaves, which only the storage can tell.
     pub includes_result: bool,
+    /// The keys of receipts that are no longer needed.
+    pub settled: Vec<String>,
 }
 
 impl Receipt {
     /// How long a storage keeps a receipt.
     pub const LIFETIME: jiff::SignedDuration = jiff::SignedDuration::from_hours(90 * 24);
+
+    /// Each peer chooses its own ids, so they are kept apart by peer and cut to a fixed length.
+    pub fn key(permit: &Permit, id: &str) -> String {
+        format!("{}{id:.40}", permit.subject().peer)
+    }
 
     pub fn complete(&self, result: Option<Meta>) -> Replayed {
         let mut answer = self.answer.clone();
@@ -143,13 +146,14 @@ impl<H> Mutation<H> {
 }
 
 /// A step of [`Storage::export`], which goes depth first.
+#[expect(clippy::large_enum_variant, reason = "only a few steps exist at a time")]
 pub enum Exported {
     /// A file, whose bytes follow, or a folder, whose entries follow until [`Exported::Leave`].
     Enter {
         path: VoPath,
         key: PathKey,
         entry: Entry,
-        mode: Option<u32>,
+        attributes: Attributes,
     },
     Data(Bytes),
     Leave,
@@ -161,14 +165,8 @@ pub enum Exported {
 pub struct CopyOrigin {
     pub author: Authorship,
     pub is_move: bool,
-}
-
-impl CopyOrigin {
-    /// The modified time for the copy of `source`. A move keeps the time, and a copy is new.
-    pub fn modified(&self, source: &Meta) -> Timestamp {
-        let kept = Timestamp::from_second(source.modified).ok().filter(|_| self.is_move);
-        kept.unwrap_or(self.author.made)
-    }
+    /// The storage adds what it cannot keep.
+    pub omissions: Omissions,
 }
 
 /// The entries that a storage returns have no locks in them: the owner adds those.

@@ -30,6 +30,9 @@ pub enum Found {
     NoParent,
     /// A symbolic link, a device, a temporary file or the peer's home. It is neither shown nor replaced.
     Unservable,
+    /// The disk ignores case, and holds something under another spelling of this name. That is
+    /// not served under this one, or the spelling would get past an ACL entry.
+    OtherSpelling,
     /// Only the owner knows, and it is away.
     Unknown,
 }
@@ -101,6 +104,11 @@ pub trait Tree<H> {
     fn property_quota_left(&self, user: &UserName) -> Result<usize>;
 
     fn upload(&self, file: &Node<H>) -> Result<Option<Upload>>;
+
+    /// Fails if the storage marks the contents of `file` as read-only.
+    fn check_overwritable(&self, _file: &Node<H>) -> Result<()> {
+        Ok(())
+    }
 
     /// Fails if the storage itself could not take `node` out of its folder.
     fn check_movable(&self, _node: &Node<H>) -> Result<()> {

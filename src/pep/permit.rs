@@ -170,20 +170,11 @@ impl Permit {
     /// Whether everything below the path is decided as the path itself is, so that a listing or a
     /// recursive operation need not ask for each entry.
     pub fn is_uniform(&self) -> bool {
-        self.is_uniform_below(&self.path)
-    }
-
-    /// As [`Permit::is_uniform`], for the whole exposure.
-    pub fn is_exposure_uniform(&self) -> bool {
-        self.is_uniform_below(&self.layer.exposure.path)
-    }
-
-    fn is_uniform_below(&self, path: &VoPath) -> bool {
         let state = &self.pep.snapshot().state;
         let repository = state.repository();
         repository.custom().next().is_none()
-            && repository.below(path).next().is_none()
-            && !state.has_claim_below(path)
+            && repository.below(&self.path).next().is_none()
+            && !state.has_claim_below(&self.path)
     }
 
     /// Whether an ACL entry may keep a name in this folder out of the user's listing.

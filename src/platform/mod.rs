@@ -1,5 +1,7 @@
 //! Every call that differs between systems, each with a portable fallback.
 
+mod disks;
+mod permissions;
 mod speed;
 
 use std::{
@@ -9,7 +11,9 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use cap_std::fs::{Dir, Metadata};
+use cap_std::fs::Dir;
+pub use disks::*;
+pub use permissions::*;
 pub use speed::*;
 
 /// Options for a file that only its owner can read.
@@ -109,11 +113,10 @@ mod system {
         fs::Permissions,
         os::unix::{
             ffi::{OsStrExt, OsStringExt},
-            fs::{MetadataExt as _, PermissionsExt, fchown},
+            fs::PermissionsExt,
         },
     };
 
-    use cap_std::fs::MetadataExt;
     use rustix::io::Errno;
     use tokio::signal::unix::{SignalKind, signal};
 
@@ -140,62 +143,8 @@ mod system {
         matches!(Errno::from_io_error(cause), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM))
     }
 
-    pub fn is_executable(metadata: &Metadata) -> bool {
-        metadata.is_file() && metadata.mode() & 0o100 != 0
-    }
-
-    /// Whoever may read the file may then run it.
-    pub fn set_executable(file: &File, executable: bool) -> io::Result<()> {
-        let mode = file.metadata()?.mode() & 0o777;
-        if (mode & 0o100 != 0) == executable {
-            return Ok(());
-        }
-        let mode = if executable { mode | (mode & 0o444) >> 2 } else { mode & !0o111 };
-        file.set_permissions(Permissions::from_mode(mode))
-    }
-
-    /// Gives `file` the mode of `old`, and its owner and group where the system allows. Set-id
-    /// bits do not pass to contents that someone else wrote.
-    pub fn inherit(file: &File, old: &Metadata) -> io::Result<()> {
-        let new = file.metadata()?;
-        if (new.uid(), new.gid()) != (old.uid(), old.gid()) {
-            let _ = fchown(file, Some(old.uid()), Some(old.gid()))
-                .or_else(|_| fchown(file, None, Some(old.gid())));
-        }
-        if new.mode() & 0o777 == old.mode() & 0o777 {
-            return Ok(());
-        }
-        file.set_permissions(Permissions::from_mode(old.mode() & 0o777))
-    }
-
-    pub fn mode(metadata: &Metadata) -> Option<u32> {
-        Some(metadata.mode() & 0o777)
-    }
-
-    /// Takes from the group and from others what `mode` does not give them.
-    pub fn restrict(file: &File, mode: Option<u32>) -> io::Result<()> {
-        let present = file.metadata()?.mode() & 0o7777;
-        let wanted = present & (mode.unwrap_or(0o777) | 0o7700);
-        if wanted == present {
-            Ok(())
-        } else {
-            file.set_permissions(Permissions::from_mode(wanted))
-        }
-    }
-
-    /// Fails unless this process may add and remove names in `dir`.
-    pub fn check_writable(dir: &Dir) -> io::Result<()> {
-        use rustix::fs::{Access, AtFlags, accessat};
-        Ok(accessat(dir, ".", Access::WRITE_OK, AtFlags::empty())?)
-    }
-
     pub fn set_mode(path: &Path, mode: u32) -> io::Result<()> {
         std::fs::set_permissions(path, Permissions::from_mode(mode))
-    }
-
-    pub fn is_mount_point(path: &Path) -> bool {
-        let device = |path: &Path| path.metadata().map(|metadata| metadata.dev()).ok();
-        path.is_dir() && path.parent().is_some_and(|parent| device(parent) != device(path))
     }
 
     /// The byte that `c` stands for, if it is an escape.
@@ -288,36 +237,8 @@ mod system {
         cause.kind() == io::ErrorKind::OutOfMemory
     }
 
-    pub fn is_executable(_: &Metadata) -> bool {
-        false
-    }
-
-    pub fn set_executable(_: &File, _: bool) -> io::Result<()> {
-        Ok(())
-    }
-
-    pub fn inherit(_: &File, _: &Metadata) -> io::Result<()> {
-        Ok(())
-    }
-
-    pub fn mode(_: &Metadata) -> Option<u32> {
-        None
-    }
-
-    pub fn restrict(_: &File, _: Option<u32>) -> io::Result<()> {
-        Ok(())
-    }
-
-    pub fn check_writable(_: &Dir) -> io::Result<()> {
-        Ok(())
-    }
-
     pub fn set_mode(_: &Path, _: u32) -> io::Result<()> {
         Ok(())
-    }
-
-    pub fn is_mount_point(_: &Path) -> bool {
-        false
     }
 
     pub fn shown_name(name: &OsStr) -> String {

@@ -18,17 +18,14 @@ mod system {
     };
     use tokio::net::TcpStream;
 
-    /// ext2 to ext4, XFS, Btrfs, F2FS, tmpfs and overlayfs. Others may ask a server or a program.
-    const LOCAL: [u32; 6] =
-        [0xef53, 0x5846_5342, 0x9123_683e, 0xf2f5_2010, 0x0102_1994, 0x794c_7630];
-
-    /// The devices that were last found to be of such a kind.
+    /// The devices that were last found to be disks of this machine.
     static LOCAL_DEVICES: RwLock<BTreeSet<u64>> = RwLock::new(BTreeSet::new());
 
     /// Whether `file` is on a disk of this machine, where describing it never waits. If it is not,
     /// finding that out may.
     pub fn is_local(file: &File) -> bool {
-        let is_local = fstatfs(file).is_ok_and(|disk| LOCAL.contains(&(disk.f_type as u32)));
+        let is_local = fstatfs(file)
+            .is_ok_and(|disk| crate::platform::LOCAL_FILE_SYSTEMS.contains(&(disk.f_type as u32)));
         match device(file).filter(|device| LOCAL_DEVICES.read().contains(device) != is_local) {
             Some(device) if is_local => _ = LOCAL_DEVICES.write().insert(device),
             Some(device) => _ = LOCAL_DEVICES.write().remove(&device),

@@ -44,9 +44,11 @@ pub enum Table {
     Uploads = b'u',
     /// The results of replayed writes, so that none is applied twice.
     Receipts = b'e',
+    /// The changes to a disk that are under way, and will get a receipt.
+    Intents = b'i',
     /// Who wrote each version of a file through VOFS, and when.
     Writers = b'w',
-    /// The ETags that files on a disk keep when their time is set.
+    /// What is known of the versions of files on a disk beyond what the system says.
     Versions = b'v',
     Conflicts = b'c',
     Sessions = b's',

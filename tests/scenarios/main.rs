@@ -23,6 +23,7 @@ mod namespace_model;
 mod odd_files;
 mod offline;
 mod operating;
+mod owners_disk;
 mod page;
 mod policy;
 mod pools;

@@ -6,6 +6,7 @@ mod provenance;
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use jiff::Timestamp;
 pub use offline_tree::{CachedNode, OfflineTree};
 pub use provenance::{Origin, Provenance};
 use voms::VoPath;
@@ -87,8 +88,18 @@ impl Overlay {
             && let Some(latest) = writes.max_by_key(|write| write.made)
         {
             meta.etag = Some(ETag::hashed(&latest.id.0));
-            meta.modified = meta.modified.max(latest.made.as_second());
+            if !paths.iter().any(|path| self.was_dated_after(permit, path, latest.made)) {
+                meta.modified = meta.modified.max(latest.made.as_second());
+            }
         }
+    }
+
+    /// Whether the latest queued write to `path` sets its time, and was made after `made`.
+    fn was_dated_after(&self, permit: &Permit, path: &VoPath, made: Timestamp) -> bool {
+        self.stores.queue.latest_at_or_above(permit, path, Timestamp::MAX).is_some_and(|write| {
+            write.made > made
+                && matches!(&write.step, Step::Patch { patch, .. } if patch.modified.is_some())
+        })
     }
 
     fn add_locks(&self, permit: &Permit, entry: &mut Entry) {

@@ -12,8 +12,8 @@ use super::{
 };
 use crate::{
     backend::{
-        Done, Entry, Meta, Patch, Piece, Read, Step, Transfer, TreeItem, malformed_copy, next_data,
-        read_tree,
+        Done, Entry, Meta, Omissions, Patch, Piece, Read, Step, Transfer, TreeItem, malformed_copy,
+        next_data, read_tree,
     },
     cache::{
         own_user::OwnUser,
@@ -70,11 +70,12 @@ impl OfflineCopier {
                     (opened, bytes) = files.read(&permit.at(&path), Read::default()).await?;
                     entry.meta = opened.meta;
                 }
-                let enter = stream_of([Piece::Enter { entry, mode: None }]);
+                let enter = stream_of([Piece::Enter { entry, attributes: Default::default() }]);
                 Result::<_>::Ok(enter.chain(bytes.map_ok(Piece::Data)).boxed())
             }
         });
-        Ok(pieces.try_flatten().chain(stream_of([Piece::End { fingerprint: 0 }])).boxed())
+        let end = Piece::End { fingerprint: 0, left_out: Vec::new() };
+        Ok(pieces.try_flatten().chain(stream_of([end])).boxed())
     }
 
     fn check_readable(&self, permit: &Permit, meta: Meta) -> Result<()> {
@@ -98,7 +99,8 @@ impl OfflineCopier {
         pieces: TryStream<Piece>,
         offline_error: Error,
     ) -> Result<Done> {
-        let (root, mut items) = read_tree(to.path(), pieces).await?;
+        let omissions = Omissions::default();
+        let (root, mut items) = read_tree(to.path(), pieces, omissions.clone()).await?;
         let plan_target = || {
             let mut plan = self.overlay.run_rules(to, &offline_error, |rules, _| {
                 rules.plan_import(to, request, root.is_folder(), 0)
@@ -112,7 +114,10 @@ impl OfflineCopier {
         plan_target()?;
         let mut received = Vec::new();
         while let Some(item) = items.try_next().await? {
-            let TreeItem::Enter { path, entry, .. } = item else { continue };
+            let TreeItem::Enter { path, entry, attributes } = item else { continue };
+            for what in attributes.unkept() {
+                omissions.add(&path, what);
+            }
             let permit = to.at(&path);
             check_imported_entry(&permit, &entry)?;
             if !self.own_user.allows_queueing(&permit) {
@@ -134,12 +139,13 @@ impl OfflineCopier {
         let mut base = self.overlay.base_version(to, &target, &request.target);
         let mut old = target.handle;
         let mut root_done = None;
+        let mut folder_times = Vec::new();
         for (permit, entry, spool) in received {
             let patch = attributes_patch(old.as_ref(), &entry);
             let step = if entry.meta.is_folder() {
                 Step::MakeFolder
             } else {
-                spool.write_step(base.take(), None)
+                spool.write_step(base.take(), Some(entry.meta.modified))
             };
             let pending = PendingWrite::new(step, old.take()).for_target_of(request);
             let done = self.writer.enqueue(&permit, &conditions, pending, Some(spool)).await?;
@@ -149,8 +155,17 @@ impl OfflineCopier {
                 self.writer.enqueue(&permit, &conditions, pending, None).await?;
             }
             root_done.get_or_insert(done);
+            if entry.meta.is_folder() && permit.has(Right::Write) {
+                folder_times.push((permit, entry.meta.modified));
+            }
         }
-        root_done.ok_or_else(malformed_copy)
+        // A folder's time is set last, since each entry in it changes that.
+        for (permit, modified) in folder_times {
+            let patch = Patch { modified: Some(modified), ..Patch::default() };
+            let pending = PendingWrite::new(Step::Patch { patch, base: None }, None);
+            self.writer.enqueue(&permit, &conditions, pending, None).await?;
+        }
+        Ok(Done { left_out: omissions.take(), ..root_done.ok_or_else(malformed_copy)? })
     }
 
     /// Spools the contents of the entry that `meta` describes. A folder has none.

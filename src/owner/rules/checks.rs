@@ -91,6 +91,9 @@ impl<H: Clone + 'static> Rules<'_, H> {
             Found::Present(_) => Ok(()),
             Found::Free | Found::Unknown => check_new_name(path),
             Found::NoParent => Err(no_folder(path)),
+            Found::OtherSpelling => Err(Cause::NameTaken.because(format_args!(
+                "the disk of {path} ignores case, and has that name in another spelling: use that, or choose another name"
+            ))),
             Found::Unservable => Err(Kind::Denied.because(format_args!(
                 "{path} is a link or another thing that VOFS does not serve: choose another name"
             ))),
@@ -177,6 +180,10 @@ impl<H: Clone + 'static> Rules<'_, H> {
         }
         self.check_conditions(&at.node, conditions)?;
         self.check_locks(at, LockScope::of_change(at.node.exists()), conditions)
+    }
+
+    pub(super) fn check_overwritable(&self, node: &Node<H>) -> Result<()> {
+        if node.is_file() { self.tree.check_overwritable(node) } else { Ok(()) }
     }
 
     /// Everything that must hold for a name to leave its folder, except the rights below it.

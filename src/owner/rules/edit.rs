@@ -34,6 +34,7 @@ impl<H: Clone + 'static> Rules<'_, H> {
             return Err(Cause::IsFolder.because(format_args!("{} is a folder", permit.path())));
         }
         self.check_change(&at, &request.conditions)?;
+        self.check_overwritable(&at.node)?;
         let write = self.file_write(&at, Some(size), request.modified);
         Ok(Plan::new(Done::at(at.node.exists())).with(Mutation::Write(write)))
     }

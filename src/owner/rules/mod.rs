@@ -13,7 +13,7 @@ mod transfer;
 pub use checks::{check_imported_entry, may_begin_upload};
 pub use edit::right_to_make_folder;
 use jiff::Timestamp;
-pub use replay::{ReplayRequest, plan_replay};
+pub use replay::{ReplayRequest, plan_once, plan_replay};
 
 use super::{Authorship, LockChange, LockTable, Mutation, Node, Tree};
 use crate::{backend::Done, pep::Permit};

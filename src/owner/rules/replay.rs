@@ -7,9 +7,12 @@
 
 use voms::{Right, VoPath};
 
-use super::{Plan, ResolvedPath, Rules, transfer::check_apart};
+use super::{
+    Plan, ResolvedPath, Rules,
+    transfer::{check_apart, is_respelling},
+};
 use crate::{
-    backend::{Conditions, Conflict, ETag, Meta, Replay, Replayed, Step, Transfer},
+    backend::{Conditions, Conflict, ETag, Meta, Replay, Replayed, RequestId, Step, Transfer},
     error::{Cause, Error, Kind, Result},
     owner::{
         Authorship, Found, LockScope, LockTable, Mutation, Node, Placement, Receipt, StoredTree,
@@ -26,9 +29,8 @@ pub struct ReplayRequest {
 }
 
 impl ReplayRequest {
-    /// Each peer chooses its own ids, so they are kept apart by peer and cut to a fixed length.
     pub fn receipt_key(&self) -> String {
-        format!("{}{:.40}", self.permit.subject().peer, self.replay.id)
+        Receipt::key(&self.permit, &self.replay.id)
     }
 }
 
@@ -63,7 +65,7 @@ pub fn plan_replay<H: Clone + 'static>(
     let key = request.receipt_key();
     if let Some(answer) = tree.receipt(&key)? {
         // It is stored again, because a pool's first record may not have reached the branches.
-        let receipt = Receipt { key, answer, includes_result: false };
+        let receipt = Receipt { key, answer, includes_result: false, settled: Vec::new() };
         return Ok(Plan::new(receipt.clone()).with(Mutation::Receipt(receipt)));
     }
     let now = permit.now();
@@ -83,6 +85,41 @@ pub fn plan_replay<H: Clone + 'static>(
     planner.finish(key, &replay.step, request.to.as_ref())
 }
 
+/// Adds a receipt to the plan of a change that came with `request_id`. It fails if the change has
+/// been replayed already, and this is its first attempt arriving late.
+pub fn plan_once<H>(
+    tree: &dyn StoredTree<H>,
+    permit: &Permit,
+    request_id: &RequestId,
+    plan: impl FnOnce() -> Result<Plan<H>>,
+) -> Result<Plan<H>> {
+    let key = Receipt::key(permit, &request_id.id);
+    if tree.receipt(&key)?.is_some() {
+        return Err(Kind::Precondition
+            .because(format_args!("this change to {} was applied already", permit.path())));
+    }
+    let plan = plan()?;
+    let Some(last) = plan.mutations.last() else { return Ok(plan) };
+    let answer = Replayed {
+        applied: true,
+        created: plan.answer.created,
+        before: plan.answer.before,
+        ..Replayed::default()
+    };
+    let settled = request_id.settled.iter().take(RequestId::MAX_SETTLED);
+    let receipt = Receipt {
+        key,
+        answer,
+        includes_result: may_know_of_files(permit) || matches!(last, Mutation::Write(_)),
+        settled: settled.map(|id| Receipt::key(permit, id)).collect(),
+    };
+    Ok(plan.with(Mutation::Receipt(receipt)))
+}
+
+fn may_know_of_files(permit: &Permit) -> bool {
+    [Right::List, Right::Read, Right::Write].iter().any(|right| permit.has(*right))
+}
+
 impl<H: Clone + 'static> Planner<'_, H> {
     fn finish(mut self, key: String, step: &Step, to: Option<&Permit>) -> Result<Plan<H, Receipt>> {
         let permit = self.permit;
@@ -90,9 +127,8 @@ impl<H: Clone + 'static> Planner<'_, H> {
         let applied = self.plan_step(step, &at, to)?;
 
         // A user who may only add files learns nothing of those that are there.
-        let may_know = to.is_some()
-            || matches!(step, Step::Patch { .. })
-            || [Right::List, Right::Read, Right::Write].iter().any(|right| permit.has(*right));
+        let may_know =
+            to.is_some() || matches!(step, Step::Patch { .. }) || may_know_of_files(permit);
         let mut answer = Replayed {
             applied,
             created: !at.node.is_folder(),
@@ -106,7 +142,12 @@ impl<H: Clone + 'static> Planner<'_, H> {
             answer.after = self.rules.resolve(to.unwrap_or(permit))?.node.meta();
         }
         let is_write = matches!(self.plan.mutations.last(), Some(Mutation::Write(_)));
-        let receipt = Receipt { key, answer, includes_result: applied && (may_know || is_write) };
+        let receipt = Receipt {
+            key,
+            answer,
+            includes_result: applied && (may_know || is_write),
+            settled: Vec::new(),
+        };
         let Plan { mutations, lock_changes, .. } = self.plan;
         let plan = Plan { mutations, lock_changes, answer: receipt.clone() };
         Ok(plan.with(Mutation::Receipt(receipt)))
@@ -248,6 +289,7 @@ impl<H: Clone + 'static> Planner<'_, H> {
             return Ok(false);
         }
         self.rules.check_change(&at, &self.conditions)?;
+        self.rules.check_overwritable(&at.node)?;
         let mut write = self.rules.file_write(&at, contents.staged_size, contents.modified);
         if is_unseen {
             write.placement = Placement::KeepOldAs(self.name_for_old_version(&at)?);
@@ -281,6 +323,11 @@ impl<H: Clone + 'static> Planner<'_, H> {
         let source = self.rules.resolve_source(self.permit, &request)?;
         check_apart(&source.node, &self.rules.resolve(to)?.node, true)?;
         self.make_folders_above(to)?;
+        let target = self.rules.resolve(to)?;
+        if is_respelling(&source.node, &target.node) {
+            self.plan.push(self.rules.rename(&source, &target, None)?);
+            return Ok(true);
+        }
         let target = self.resolve_target(to)?;
 
         let are_files = source.node.is_file() && target.node.is_file();

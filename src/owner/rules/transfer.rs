@@ -6,7 +6,7 @@ use super::{Plan, ResolvedPath, Rules};
 use crate::{
     backend::{Done, Transfer},
     error::{Cause, Kind, Result},
-    owner::{LockScope, Mutation, Node, subtree},
+    owner::{Found, LockScope, Mutation, Node, fold_case, subtree},
     pep::Permit,
 };
 
@@ -33,6 +33,9 @@ impl<H: Clone + 'static> Rules<'_, H> {
         to.require(Right::Insert)?;
         let target = self.resolve_target(to)?;
         self.check_destination(&target, request, is_folder)?;
+        if !request.moving {
+            self.check_overwritable(&target.node)?;
+        }
         self.check_property_quota(to, property_bytes)?;
         let plan = Plan::new(Done::at(target.node.exists()));
         Ok(plan.with(Mutation::Import { at: target.node, author: self.author(to) }))
@@ -44,7 +47,9 @@ impl<H: Clone + 'static> Rules<'_, H> {
         let target = self.resolve(to)?;
         check_apart(&source.node, &target.node, true)?;
         to.require(Right::Insert)?;
-        Self::check_target(&target.node)?;
+        if !is_respelling(&source.node, &target.node) {
+            Self::check_target(&target.node)?;
+        }
         self.check_destination(&target, request, source.node.is_folder())?;
         let plan = Plan::new(Done::at(target.node.exists()));
         Ok(plan.with(self.rename(&source, &target, None)?))
@@ -137,4 +142,11 @@ pub(super) fn check_apart<H>(source: &Node<H>, target: &Node<H>, is_deep: bool) 
         );
     }
     Ok(())
+}
+
+/// Whether a move only changes the case of a name, on a disk that takes both spellings for one.
+pub(super) fn is_respelling<H>(source: &Node<H>, target: &Node<H>) -> bool {
+    target.found == Found::OtherSpelling
+        && source.key.ancestors().next() == target.key.ancestors().next()
+        && fold_case(source.key.as_str()) == fold_case(target.key.as_str())
 }

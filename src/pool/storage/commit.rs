@@ -48,6 +48,9 @@ pub fn apply(
             Mutation::Receipt(receipt) => {
                 let stored =
                     Receipt { at: pool.context.clock.now(), replayed: receipt.complete(result) };
+                for key in receipt.settled {
+                    commit.change.apply(Op::Receipt(key, None));
+                }
                 commit.change.apply(Op::Receipt(receipt.key, Some(stored.into())));
                 result
             }

@@ -8,7 +8,7 @@ use voms::VoPath;
 
 use super::{look, tree::stored};
 use crate::{
-    backend::{TreeItem, next_data},
+    backend::{Attributes, TreeItem, next_data},
     error::{Cause, Kind, Result, blocking},
     owner::{CopyOrigin, Exported, Walk, WalkStep},
     pool::{
@@ -44,7 +44,12 @@ pub async fn export(pool: Arc<Pool>, top: VoPath, deep: bool) -> Result<TryStrea
                 let entry = stored(&node)?.1.entry();
                 let contents = node.handle.hold_contents().map(|held| (held, node.path.clone()));
                 steps.push((
-                    Exported::Enter { path: node.path, key: node.key, entry, mode: None },
+                    Exported::Enter {
+                        path: node.path,
+                        key: node.key,
+                        entry,
+                        attributes: Attributes::default(),
+                    },
                     contents,
                 ));
             }
@@ -73,7 +78,7 @@ pub async fn stage(
     let mut path_hashes = HashSet::new();
     let mut size_in_memory = 0;
     while let Some(item) = items.try_next().await? {
-        let TreeItem::Enter { path, entry, .. } = item else {
+        let TreeItem::Enter { path, entry, attributes } = item else {
             open_folders.pop();
             continue;
         };
@@ -84,7 +89,12 @@ pub async fn stage(
         let id = new_id();
         let mut node = Node::new(origin.author.clone(), None);
         node.parent = open_folders.last().copied().unwrap_or(node.parent);
-        node.modified = origin.modified(&entry.meta).as_second();
+        if jiff::Timestamp::from_second(entry.meta.modified).is_ok() {
+            node.modified = entry.meta.modified;
+        }
+        for what in attributes.unkept() {
+            origin.omissions.add(&path, what);
+        }
         node.set_properties(entry.properties, origin.author.user.clone());
         if entry.meta.is_folder() {
             open_folders.push(id);

@@ -16,7 +16,7 @@ mod writes;
 
 use std::{fs::Metadata, path::PathBuf};
 
-use crate::harness::{Dav, LOCK, Peer, TestBed};
+use crate::harness::{Dav, LOCK, Peer, TestBed, test_disk};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Storage {
@@ -42,9 +42,14 @@ pub struct Case {
     students: Vec<String>,
 }
 
+/// A pool does not depend on the kind of disk, so a run on another kind leaves it out.
+fn storages() -> impl Iterator<Item = Storage> {
+    [Storage::Disk].into_iter().chain(test_disk().is_none().then_some(Storage::Pool))
+}
+
 /// Runs `story` six times, each in an empty `/d`. Users and ACL entries stay from one route to the next.
 pub fn everywhere(story: impl Fn(&mut Case)) {
-    for storage in [Storage::Disk, Storage::Pool] {
+    for storage in storages() {
         let mut case = Case::new(TestBed::new(), storage);
         for route in [Route::Owner, Route::Peer, Route::Offline] {
             eprintln!("{storage:?}, {route:?}");
@@ -61,7 +66,7 @@ pub fn everywhere(story: impl Fn(&mut Case)) {
 
 /// Runs `story` on a disk and in a pool, for a story that goes offline by itself.
 pub fn on_each_storage(bed: fn() -> TestBed, story: impl Fn(&mut Case)) {
-    for storage in [Storage::Disk, Storage::Pool] {
+    for storage in storages() {
         eprintln!("{storage:?}");
         story(&mut Case::new(bed(), storage));
     }
@@ -207,8 +212,11 @@ impl Case {
         (self.storage == Storage::Disk).then(|| self.bed.path("disk").join(name))
     }
 
+    /// `None` in a pool and on exFAT, which has no modes and no times before 1980.
     pub fn local_metadata(&self, name: &str) -> Option<Metadata> {
-        Some(self.local_path(name)?.metadata().unwrap())
+        const FUSE: u32 = 0x6573_5546;
+        let path = self.local_path(name)?;
+        (rustix::fs::statfs(&path).unwrap().f_type as u32 != FUSE).then(|| path.metadata().unwrap())
     }
 }
 

@@ -87,6 +87,26 @@ fn a_copy_has_its_sources_attributes_and_a_write_keeps_the_targets() {
 }
 
 #[test]
+fn a_copy_keeps_the_times_of_files_and_folders() {
+    everywhere(|case| {
+        case.seed("sub/f", "");
+        for path in ["/d/sub/f", "/d/sub"] {
+            set_day(&case.owner.dav("ada"), path, "Mon, 01 Jan 2001");
+        }
+        let [dav] = case.begin(["bob"]);
+        dav.transfer("COPY", "/d/sub", "/d/copy").is(201);
+        case.end();
+        for path in ["/d/copy/f", "/d/copy"] {
+            assert_eq!(
+                case.property(path, "getlastmodified"),
+                ["Mon, 01 Jan 2001 00:00:00 GMT"],
+                "{path}"
+            );
+        }
+    });
+}
+
+#[test]
 fn a_folder_with_megabytes_of_properties_is_listed_through_a_peer() {
     on_each_storage(TestBed::new, |case| {
         let ada = case.owner.dav("ada");

@@ -40,6 +40,17 @@ fn other_binary() -> Option<std::ffi::OsString> {
     std::env::var_os("VOFS_UNDER_TEST")
 }
 
+/// `VOFS_COMMAND` names a copy of this build's binary, for a user who cannot reach the original.
+fn binary() -> std::ffi::OsString {
+    let copy = || std::env::var_os("VOFS_COMMAND");
+    other_binary().or_else(copy).unwrap_or(env!("CARGO_BIN_EXE_vofs").into())
+}
+
+/// `VOFS_TEST_DISK` names a folder on another kind of disk, in which ada's `disk` is to lie.
+pub fn test_disk() -> Option<std::ffi::OsString> {
+    std::env::var_os("VOFS_TEST_DISK")
+}
+
 /// Waits for a condition. The deadline is only there to turn a hang into a failure.
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
@@ -77,6 +88,7 @@ pub struct TestBed {
     /// How far the peers' clock is ahead of the system's.
     clock_offset: Arc<Mutex<SignedDuration>>,
     spawns_peers: bool,
+    other_disk: Option<TempDir>,
 }
 
 impl Default for TestBed {
@@ -89,7 +101,13 @@ impl TestBed {
     /// Its peers run inside the test process.
     pub fn new() -> Self {
         let folder = tempfile::tempdir().unwrap().into();
-        Self { folder, clock_offset: Arc::default(), spawns_peers: other_binary().is_some() }
+        let other_disk = test_disk().map(|disk| tempfile::tempdir_in(disk).unwrap());
+        Self {
+            folder,
+            other_disk,
+            clock_offset: Arc::default(),
+            spawns_peers: other_binary().is_some(),
+        }
     }
 
     /// Each of its peers is a `vofs up` process, which can be killed or signalled.
@@ -217,7 +235,10 @@ impl TestBed {
 
     /// ada exposes the folder `disk` at `/d` to teachers, of whom bob is one.
     pub fn ada_and_bob(&self) -> (Peer, Peer) {
-        self.mkdir("disk");
+        match &self.other_disk {
+            Some(folder) => std::os::unix::fs::symlink(folder, self.path("disk")).unwrap(),
+            None => self.mkdir("disk"),
+        }
         self.ada_and_bob_after("expose disk /d")
     }
 
@@ -257,7 +278,7 @@ pub struct Peer {
 impl Peer {
     /// `line` is split at spaces.
     pub fn command(&self, line: &str) -> Command {
-        let mut command = Command::new(other_binary().unwrap_or(env!("CARGO_BIN_EXE_vofs").into()));
+        let mut command = Command::new(binary());
         command
             .current_dir(self.cwd.path())
             .env("TZ", "UTC")

@@ -152,9 +152,8 @@ async fn download(
             )
         })?
         .into_parts();
-    if let Ok(old) = to.metadata() {
-        platform::inherit(&file, &cap_std::fs::Metadata::from_just_metadata(old))
-            .map_err(local_error(to))?;
+    if let Ok(old) = File::open(to) {
+        platform::inherit(&file, &old).map_err(local_error(to))?;
     }
     let store = |(file, hasher): &mut (File, blake3::Hasher), chunks: Vec<Bytes>| {
         for chunk in &chunks {

@@ -1,0 +1,87 @@
+//! What a copy keeps of a file beyond its entry, and the report of what it could not keep.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use voms::VoPath;
+
+/// The first release sends and reads only the mode.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Attributes {
+    /// The copy's permission bits are no more open than these.
+    pub mode: Option<u32>,
+    /// The part of the modified time below a second.
+    pub nanoseconds: u32,
+    /// The extended attributes named `user.*`, with their values in Base64.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub xattrs: Vec<(String, String)>,
+    /// The source has extended attributes that are too large to send.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub lacks_xattrs: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub has_acl: bool,
+    #[serde(skip)]
+    pub local: Option<LocalAttributes>,
+}
+
+/// What has a meaning only on the source's machine, and so never leaves it.
+#[derive(Debug, Clone)]
+pub struct LocalAttributes {
+    pub mode: Option<u32>,
+    pub group: Option<u32>,
+    pub acl: Option<Vec<u8>>,
+}
+
+impl Attributes {
+    /// What a target that holds none of them leaves out.
+    pub fn unkept(&self) -> impl Iterator<Item = LeftOut> {
+        let xattrs = (self.lacks_xattrs || !self.xattrs.is_empty()).then_some(LeftOut::Xattrs);
+        xattrs.into_iter().chain(self.has_acl.then_some(LeftOut::Acl))
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum LeftOut {
+    /// A symbolic link, a device or the like.
+    Unservable,
+    Xattrs,
+    Acl,
+}
+
+/// Collects a line for each thing that a copy leaves out. Clones share the lines.
+#[derive(Clone, Default)]
+pub struct Omissions(Arc<Mutex<Vec<String>>>);
+
+impl Omissions {
+    const MAX_LINES: usize = 100;
+    const MAX_LINE_BYTES: usize = 2 * VoPath::MAX_BYTES;
+
+    pub fn add(&self, path: &VoPath, what: LeftOut) {
+        self.add_line(match what {
+            LeftOut::Unservable => {
+                format!("{path} is a link or a special file, and was not copied")
+            }
+            LeftOut::Xattrs => {
+                format!("{path} does not have the extended attributes of its source")
+            }
+            LeftOut::Acl => format!("{path} does not have the POSIX ACL of its source"),
+        });
+    }
+
+    /// The line may come from another peer.
+    pub fn add_line(&self, mut line: String) {
+        let mut lines = self.0.lock();
+        line.truncate(line.floor_char_boundary(Self::MAX_LINE_BYTES));
+        match lines.len() {
+            ..Self::MAX_LINES => lines.push(line),
+            Self::MAX_LINES => lines.push("more was left out than can be listed".into()),
+            _ => {}
+        }
+    }
+
+    pub fn take(&self) -> Vec<String> {
+        std::mem::take(&mut self.0.lock())
+    }
+}

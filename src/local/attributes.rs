@@ -1,0 +1,157 @@
+//! Passes a file's times, permissions and extended attributes on to its next version or its copy.
+//!
+//! A disk without modes gives every file the same, so there is nothing to keep or to narrow there.
+//! The times and executable bits that it cannot hold are kept by [`super::versions`].
+
+use std::{fs::File, io};
+
+use cap_std::fs::Metadata;
+use jiff::Timestamp;
+
+use super::{
+    At,
+    resolve::{self, DiskNode, OpenFolder},
+    versions::modified_time,
+};
+use crate::{
+    backend::{Attributes, LeftOut, LocalAttributes},
+    error::Result,
+    platform::{self, ACL_ATTRIBUTE, FileSystem},
+};
+
+/// Extended attributes past this size would not fit in a message between peers.
+const MAX_XATTR_BYTES: usize = 256 << 10;
+
+fn has_modes(folder: &OpenFolder) -> bool {
+    folder.traits.file_system != FileSystem::Fat
+}
+
+/// Ignores a refusal by a disk that is not the system's own kind.
+fn where_supported(folder: &OpenFolder, outcome: io::Result<()>) -> io::Result<()> {
+    match outcome {
+        Err(cause)
+            if folder.traits.file_system != FileSystem::Native
+                && platform::is_unsupported(&cause) =>
+        {
+            Ok(())
+        }
+        outcome => outcome,
+    }
+}
+
+pub fn set_modified(folder: &OpenFolder, file: &File, time: Timestamp) -> io::Result<()> {
+    let time = time.try_into().map_err(|_| io::ErrorKind::InvalidInput)?;
+    where_supported(folder, file.set_modified(time))
+}
+
+pub fn set_executable(folder: &OpenFolder, file: &File, executable: bool) -> io::Result<()> {
+    if !has_modes(folder) {
+        return Ok(());
+    }
+    where_supported(folder, platform::set_executable(file, executable))
+}
+
+/// Gives `file` the permissions and extended attributes of the file that it replaces, if any.
+pub fn inherit(file: &File, replaced: &DiskNode) -> Result<()> {
+    let folder = &replaced.handle.folder;
+    if !replaced.is_file() || !has_modes(folder) {
+        return Ok(());
+    }
+    let (old, _) = resolve::open(replaced)?;
+    where_supported(folder, platform::inherit(file, &old)).at(&replaced.path)
+}
+
+/// Makes `file` no more open than the file with `old` that it replaces.
+pub fn restrict_like(folder: &OpenFolder, file: &File, old: &Metadata) -> io::Result<()> {
+    let Some((mut mode, group)) =
+        platform::mode(old).zip(platform::group(old)).filter(|_| has_modes(folder))
+    else {
+        return Ok(());
+    };
+    if platform::group(&Metadata::from_file(file)?) != Some(group) {
+        mode = platform::for_another_group(mode);
+    }
+    where_supported(folder, platform::restrict(file, mode, 0o700))
+}
+
+/// What a copy of the open `file` should keep. `folder` is the one that it is in.
+pub fn read(folder: &OpenFolder, file: &File, metadata: &Metadata) -> io::Result<Attributes> {
+    let nanoseconds = modified_time(metadata).rem_euclid(1_000_000_000) as u32;
+    let mut attributes = Attributes { nanoseconds, ..Attributes::default() };
+    if !has_modes(folder) {
+        return Ok(attributes);
+    }
+    let mut local = LocalAttributes {
+        mode: platform::mode(metadata),
+        group: platform::group(metadata),
+        acl: None,
+    };
+    let mut size = 0;
+    for (name, value) in platform::read_xattrs(file)? {
+        if name == ACL_ATTRIBUTE {
+            local.acl = Some(value);
+        } else if name.starts_with("user.") {
+            size += name.len() + value.len();
+            attributes.xattrs.push((name, data_encoding::BASE64.encode(&value)));
+        }
+    }
+    if size > MAX_XATTR_BYTES {
+        attributes.xattrs.clear();
+        attributes.lacks_xattrs = true;
+    }
+    // Another machine has other users and groups, so it gets a mode that is safe without them.
+    attributes.has_acl = local.acl.is_some();
+    attributes.mode = if attributes.has_acl {
+        local.mode.map(|mode| mode & 0o700)
+    } else if platform::has_usual_group(metadata, &folder.dir.dir_metadata()?) {
+        local.mode
+    } else {
+        local.mode.map(platform::for_another_group)
+    };
+    attributes.local = Some(local);
+    Ok(attributes)
+}
+
+/// Gives a new copy the `attributes` of its source. Returns what the disk has not taken.
+pub fn apply(
+    folder: &OpenFolder,
+    copy: &File,
+    is_folder: bool,
+    attributes: &Attributes,
+) -> io::Result<Vec<LeftOut>> {
+    let mut left_out = Vec::new();
+    let store = |(name, value): &(String, String)| {
+        let value = data_encoding::BASE64.decode(value.as_bytes());
+        name.starts_with("user.")
+            && value.is_ok_and(|value| platform::write_xattr(copy, name, &value).is_ok())
+    };
+    let stored = attributes.xattrs.iter().filter(|xattr| store(xattr)).count();
+    if attributes.lacks_xattrs || stored < attributes.xattrs.len() {
+        left_out.push(LeftOut::Xattrs);
+    }
+
+    let mut mode = attributes.mode;
+    let mut lacks_acl = attributes.has_acl;
+    if let Some(local) = attributes.local.as_ref().filter(|_| has_modes(folder))
+        && let Some(group) = local.group
+        && platform::set_group(copy, group)?
+        && local
+            .acl
+            .as_ref()
+            .is_none_or(|acl| platform::write_xattr(copy, ACL_ATTRIBUTE, acl).is_ok())
+    {
+        mode = local.mode;
+        lacks_acl = false;
+    }
+    if lacks_acl {
+        left_out.push(LeftOut::Acl);
+    }
+    if let Some(mode) = mode.filter(|_| has_modes(folder)) {
+        // This peer has to be able to read the copy, and to fill a folder.
+        where_supported(
+            folder,
+            platform::restrict(copy, mode, if is_folder { 0o700 } else { 0o400 }),
+        )?;
+    }
+    Ok(left_out)
+}

@@ -1,0 +1,238 @@
+//! Modes, groups, POSIX ACLs and extended attributes. Whatever cannot be kept, a new file is never
+//! open to more of the machine's users than the one that it replaces or copies.
+
+use std::{fs::File, io};
+
+use cap_std::fs::{Dir, Metadata};
+pub use modes::*;
+pub use xattrs::*;
+
+/// The extended attribute that holds a file's POSIX ACL.
+pub const ACL_ATTRIBUTE: &str = "system.posix_acl_access";
+
+/// Extended attributes, by name.
+pub type Xattrs = Vec<(String, Vec<u8>)>;
+
+/// Whether `cause` means that the disk or the system lets nobody here make such a change.
+pub fn is_unsupported(cause: &io::Error) -> bool {
+    matches!(cause.kind(), io::ErrorKind::Unsupported | io::ErrorKind::PermissionDenied)
+}
+
+/// `mode` for a file whose group is another than the one that the mode was meant for. The members
+/// of either group get only what both the group and everyone else had.
+pub fn for_another_group(mode: u32) -> u32 {
+    let common = (mode >> 3) & mode & 0o7;
+    (mode & !0o77) | (common << 3) | common
+}
+
+#[cfg(unix)]
+mod modes {
+    use std::{
+        fs::Permissions,
+        os::unix::fs::{MetadataExt as _, PermissionsExt, fchown},
+    };
+
+    use cap_std::fs::MetadataExt;
+    use rustix::fs::{Access, AtFlags, accessat};
+
+    use super::*;
+
+    pub fn is_executable(metadata: &Metadata) -> bool {
+        metadata.is_file() && metadata.mode() & 0o100 != 0
+    }
+
+    pub fn mode(metadata: &Metadata) -> Option<u32> {
+        Some(metadata.mode() & 0o777)
+    }
+
+    pub fn group(metadata: &Metadata) -> Option<u32> {
+        Some(metadata.gid())
+    }
+
+    /// Whether new files in `folder` can be expected to have the group of this file in it.
+    pub fn has_usual_group(metadata: &Metadata, folder: &Metadata) -> bool {
+        [folder.gid(), rustix::process::getegid().as_raw()].contains(&metadata.gid())
+    }
+
+    fn change_mode(file: &File, change: impl FnOnce(u32) -> u32) -> io::Result<()> {
+        let present = file.metadata()?.mode() & 0o7777;
+        let wanted = change(present);
+        if wanted == present {
+            Ok(())
+        } else {
+            file.set_permissions(Permissions::from_mode(wanted))
+        }
+    }
+
+    /// Whoever may read the file may then run it.
+    pub fn set_executable(file: &File, executable: bool) -> io::Result<()> {
+        change_mode(file, |mode| match (executable, mode & 0o100 != 0) {
+            (true, false) => (mode & 0o777) | (mode & 0o444) >> 2,
+            (false, true) => mode & 0o666,
+            _ => mode,
+        })
+    }
+
+    /// Takes away the permissions that `mode` does not give. The owner keeps those in `owner_keeps`.
+    pub fn restrict(file: &File, mode: u32, owner_keeps: u32) -> io::Result<()> {
+        change_mode(file, |present| present & (mode | 0o7000 | owner_keeps))
+    }
+
+    /// Returns whether the file now has that group.
+    pub fn set_group(file: &File, group: u32) -> io::Result<bool> {
+        Ok(file.metadata()?.gid() == group || fchown(file, None, Some(group)).is_ok())
+    }
+
+    /// Gives `file` the owner, group, mode, ACL and extended attributes of `old`, as far as the
+    /// system allows. Set-id bits and capabilities do not pass to contents that someone else wrote.
+    pub fn inherit(file: &File, old: &File) -> io::Result<()> {
+        let wanted = old.metadata()?;
+        if file.metadata()?.uid() != wanted.uid() {
+            let _ = fchown(file, Some(wanted.uid()), None);
+        }
+        let has_group = set_group(file, wanted.gid())?;
+        let attributes = read_xattrs(old)?;
+        // The new file may have got an ACL from its folder.
+        if attributes.iter().all(|(name, _)| name != ACL_ATTRIBUTE) {
+            remove_acl(file)?;
+        }
+        for (name, value) in &attributes {
+            if name.starts_with("user.") || name.starts_with("system.") {
+                write_xattr(file, name, value)?;
+            } else if !["security.capability", "security.ima", "security.evm"]
+                .contains(&name.as_str())
+            {
+                // The system decides who may set a security label.
+                let _ = write_xattr(file, name, value);
+            }
+        }
+        let mode = wanted.mode() & 0o777;
+        if has_group {
+            return change_mode(file, |_| mode);
+        }
+        // With an ACL, the group bits are its mask, and say nothing of what the old group had.
+        let has_acl = attributes.iter().any(|(name, _)| name == ACL_ATTRIBUTE);
+        change_mode(file, |_| if has_acl { mode & 0o700 } else { for_another_group(mode) })
+    }
+
+    /// Whether a program of this user could open the file for writing. Its mode binds root too.
+    pub fn is_writable(dir: &Dir, name: &std::ffi::OsStr, metadata: &Metadata) -> bool {
+        metadata.mode() & 0o222 != 0
+            && accessat(dir, name, Access::WRITE_OK, AtFlags::empty())
+                != Err(rustix::io::Errno::ACCESS)
+    }
+
+    /// Fails unless this process may add and remove names in `dir`.
+    pub fn check_writable(dir: &Dir) -> io::Result<()> {
+        Ok(accessat(dir, ".", Access::WRITE_OK, AtFlags::empty())?)
+    }
+}
+
+#[cfg(not(unix))]
+mod modes {
+    use super::*;
+
+    pub fn is_executable(_: &Metadata) -> bool {
+        false
+    }
+
+    pub fn mode(_: &Metadata) -> Option<u32> {
+        None
+    }
+
+    pub fn group(_: &Metadata) -> Option<u32> {
+        None
+    }
+
+    pub fn has_usual_group(_: &Metadata, _: &Metadata) -> bool {
+        true
+    }
+
+    pub fn set_executable(_: &File, _: bool) -> io::Result<()> {
+        Ok(())
+    }
+
+    pub fn restrict(_: &File, _: u32, _: u32) -> io::Result<()> {
+        Ok(())
+    }
+
+    pub fn set_group(_: &File, _: u32) -> io::Result<bool> {
+        Ok(false)
+    }
+
+    pub fn inherit(_: &File, _: &File) -> io::Result<()> {
+        Ok(())
+    }
+
+    pub fn is_writable(_: &Dir, _: &std::ffi::OsStr, metadata: &Metadata) -> bool {
+        !metadata.permissions().readonly()
+    }
+
+    pub fn check_writable(_: &Dir) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[cfg(target_os = "linux")]
+mod xattrs {
+    use rustix::{
+        fs::{
+            XattrFlags, fgetxattr, fgetxattr_query, flistxattr, flistxattr_query, fremovexattr,
+            fsetxattr,
+        },
+        io::Errno,
+    };
+
+    use super::*;
+
+    /// Linux allows no longer value, and no longer list of names.
+    const MAX_BYTES: usize = 64 << 10;
+
+    /// Empty on a disk that has none.
+    pub fn read_xattrs(file: &File) -> io::Result<Xattrs> {
+        if matches!(flistxattr_query(file), Ok(0) | Err(Errno::NOTSUP)) {
+            return Ok(Vec::new());
+        }
+        let mut names = vec![0; MAX_BYTES];
+        let length = flistxattr(file, &mut names[..])?;
+        let mut buffer = vec![0; MAX_BYTES];
+        let mut attributes = Vec::new();
+        for name in names[..length].split(|byte| *byte == 0).filter(|name| !name.is_empty()) {
+            let name = str::from_utf8(name)
+                .map_err(|_| io::Error::other("an extended attribute's name is not UTF-8"))?;
+            match fgetxattr(file, name, &mut buffer[..]) {
+                Err(Errno::NODATA) => {}
+                length => attributes.push((name.into(), buffer[..length?].into())),
+            }
+        }
+        Ok(attributes)
+    }
+
+    pub fn write_xattr(file: &File, name: &str, value: &[u8]) -> io::Result<()> {
+        Ok(fsetxattr(file, name, value, XattrFlags::empty())?)
+    }
+
+    pub fn remove_acl(file: &File) -> io::Result<()> {
+        if fgetxattr_query(file, ACL_ATTRIBUTE).is_ok() {
+            fremovexattr(file, ACL_ATTRIBUTE)?;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+mod xattrs {
+    use super::*;
+
+    pub fn read_xattrs(_: &File) -> io::Result<Xattrs> {
+        Ok(Vec::new())
+    }
+
+    pub fn write_xattr(_: &File, _: &str, _: &[u8]) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    pub fn remove_acl(_: &File) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -13,7 +13,7 @@ use jiff::{
     tz::{Offset, TimeZone},
 };
 use voms::{
-    Days, Right, Serial, User, UserName, VoPath, VoState, Who, Window,
+    Days, Right, Serial, User, UserName, VoPath, VoState, Who,
     repository::attribute::{Attribute, path_value},
 };
 use xacml::{Attributes, Designator, Value};
@@ -101,7 +101,7 @@ impl<'a> Pip<'a> {
     fn wall_clock(&self, zone: &str) -> Option<DateTime> {
         let mut known = self.zone.borrow_mut();
         if known.as_ref().is_none_or(|(name, _)| name != zone) {
-            *known = Some((zone.into(), Window::time_zone(zone).ok()?.to_datetime(self.second)));
+            *known = Some((zone.into(), voms::zone::find(zone).ok()?.to_datetime(self.second)));
         }
         known.as_ref().map(|(_, clock)| *clock)
     }

@@ -18,6 +18,7 @@ mod limits;
 mod links;
 mod main_job;
 mod misbehaving;
+mod mistakes;
 mod namespace;
 mod namespace_model;
 mod odd_files;

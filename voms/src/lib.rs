@@ -23,6 +23,7 @@ mod state;
 pub mod text;
 mod token;
 mod window;
+pub mod zone;
 
 pub use acl::{AclEntry, Scope, Who};
 pub use authority::{

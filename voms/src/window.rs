@@ -2,13 +2,10 @@
 
 use std::{fmt, str::FromStr};
 
-use jiff::{
-    civil::{Date, Time, Weekday},
-    tz::TimeZone,
-};
+use jiff::civil::{Date, Time, Weekday};
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, ErrorKind::Invalid, Result, names::serde_as_text};
+use crate::{Error, ErrorKind::Invalid, Result, names::serde_as_text, zone};
 
 /// A range of times of day, a range of dates and a set of weekdays, in the local time of one zone.
 /// The window is open when all the parts that are given match.
@@ -25,21 +22,13 @@ pub struct Window {
     pub date: Option<(Date, Date)>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub days: Option<Days>,
-    /// An IANA name, or a POSIX rule such as `CET-1CEST,M3.5.0,M10.5.0/3`.
+    /// See [`zone::find`].
     pub zone: String,
 }
 
 impl Window {
-    pub fn time_zone(name: &str) -> Result<TimeZone> {
-        TimeZone::get(name).or_else(|_| TimeZone::posix(name)).map_err(|_| {
-            Invalid.because(format!(
-                "unknown time zone {name:?}: give a name such as Europe/Stockholm or UTC"
-            ))
-        })
-    }
-
     pub fn check(&self) -> Result<()> {
-        Self::time_zone(&self.zone)?;
+        zone::check(&self.zone)?;
         if let Some((from, to)) = self.time {
             if from == to {
                 return Err(Invalid.because(format!(

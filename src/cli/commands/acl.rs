@@ -7,7 +7,7 @@ use jiff::{
     civil::{Date, Time},
     tz::TimeZone,
 };
-use voms::{AclEntry, Change, Days, Scope, SetAcl, UserName, VoPath, Window};
+use voms::{AclEntry, Change, Days, Scope, SetAcl, UserName, VoPath, Window, zone};
 
 use crate::{
     api::types::Why,
@@ -63,6 +63,7 @@ pub fn expand_afs_flags(args: impl Iterator<Item = OsString>) -> impl Iterator<I
 fn own_zone() -> Result<String> {
     let named = TimeZone::try_system().ok().and_then(|zone| zone.iana_name().map(Into::into));
     let rule = std::env::var("TZ").ok().filter(|rule| TimeZone::posix(rule).is_ok());
+    let rule = rule.as_deref().map(zone::of_system_rule);
     let system = TimeZone::system();
     let now = Clock::system().now();
     let is_utc = system.to_offset(now).is_zero() && system.following(now).next().is_none();
@@ -88,7 +89,7 @@ impl SetAclArgs {
         let window = if time.is_none() && date.is_none() && days.is_none() {
             // The zone is unused without a window, but a mistyped one is still reported.
             if let Some(zone) = &self.tz {
-                Window::time_zone(zone)?;
+                zone::check(zone)?;
             }
             None
         } else {
@@ -108,6 +109,7 @@ pub fn list(client: &ApiClient, path: &VoPath) -> Result<()> {
                 (entry.scope == Scope::Admin).then(|| "set by an admin".to_owned()),
                 entry.reserved_at.map(|_| "reserved".into()),
                 entry.only_on.map(|user| format!("only on {user}'s files")),
+                entry.window.as_ref().and_then(|window| zone::warning(&window.zone)),
             ];
             let rights =
                 format!("{}{}", entry.rights, if entry.negative { " (negative)" } else { "" });

@@ -6,8 +6,9 @@ use crate::{
     AclEntry,
     ErrorKind::{Denied, Invalid, NotFound},
     Grant, Result, Right, Rights, Scope, UserName, VoPath, Who,
-    repository::{CustomPolicy, DEFAULT_NAME, PolicySource, attribute},
+    repository::{CustomPolicy, DEFAULT_NAME, PolicySource, attribute::Attribute},
     state::Record,
+    zone,
 };
 
 const MAX_POLICY_BYTES: usize = 256 << 10;
@@ -49,6 +50,7 @@ pub(super) fn set_acl(cx: &Context<'_>, request: SetAcl) -> Result<Plan> {
         quota::check(cx, cx.caller)?;
     }
     let mut plan = Plan::default();
+    plan.outcome.notes.extend(window.as_ref().and_then(|window| zone::warning(&window.zone)));
     let roles = cx.state.roles();
     // Entries that the creator of a reserved folder sets in it must be deleted with the folder.
     let is_admin_or_holder = cx.is_admin()
@@ -187,10 +189,20 @@ pub(super) fn add_policy(cx: &Context<'_>, name: String, xml: String) -> Result<
     let custom = CustomPolicy::compile(PolicySource { name, xml })?;
     let mut plan = Plan::of([custom.source.put()]);
     for designator in custom.policy.designators() {
-        if attribute::Attribute::of(designator).is_none() {
-            let note =
-                format!("VOFS supplies no attribute {} of that category and type", designator.id);
-            plan.outcome.notes.push(note);
+        match Attribute::of(designator) {
+            None => plan.outcome.notes.push(format!(
+                "VOFS supplies no attribute {} of that category and type",
+                designator.id
+            )),
+            Some(
+                Attribute::LocalTime(name)
+                | Attribute::LocalDate(name)
+                | Attribute::LocalWeekday(name),
+            ) => {
+                zone::check(name)?;
+                plan.outcome.notes.extend(zone::warning(name));
+            }
+            Some(_) => {}
         }
     }
     plan.outcome.notes.dedup();

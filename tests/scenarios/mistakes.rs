@@ -1,0 +1,53 @@
+//! Input that could give more access than was meant is refused or questioned.
+
+use std::fs;
+
+use crate::harness::TestBed;
+
+#[test]
+fn a_zone_that_could_lie_on_either_side_of_greenwich_is_refused() {
+    let bed = TestBed::new();
+    let (ada, _bob) = bed.ada_and_bob();
+    let setacl = "setacl -dir /d -acl teacher r -time 09:00 10:00";
+    for zone in ["UTC+2", "GMT-5", "utc+5:30", "CET+1"] {
+        ada.fails(&format!("{setacl} -tz {zone}"), 2, "east or west");
+    }
+    for zone in ["localtime", "Etc/Unknown"] {
+        ada.fails(&format!("{setacl} -tz {zone}"), 2, "unknown time zone");
+    }
+    let change = r#"{"change": "set_acl", "folder": "/d", "entries": [["teacher", "r"]],
+        "window": {"days": "mon", "zone": "UTC+2"}}"#;
+    let json = [("content-type", "application/json")];
+    ada.operator().send("POST", "/.vofs/api/v1/changes", &json, change).is(400);
+    let policy = include_str!("../../policies/lab.xml").replace("Europe/Stockholm", "UTC+2");
+    bed.write("lab.xml", policy);
+    ada.refuses("policy add lab.xml", "east or west");
+    assert!(ada.ok("listacl /d").contains("always"));
+
+    assert!(ada.says(&format!("{setacl} -tz Etc/GMT+2")).contains("west of Greenwich"));
+    assert!(ada.ok("listacl /d").contains("west of Greenwich"));
+    assert!(ada.command(setacl).env("TZ", "JST-9").status().unwrap().success());
+    let why = ada.json("why /d --user bob --at 2027-01-04T00:30Z");
+    assert_eq!(why["rights"][0]["decision"], "Permit");
+}
+
+#[test]
+fn a_zone_means_the_same_at_a_peer_whose_system_lacks_it() {
+    let bed = TestBed::spawned();
+    let (ada, mut bob) = bed.ada_and_bob();
+    // A zone file of version 1 with no transitions and one type, which is UTC.
+    let counts = [0_u32, 0, 0, 0, 1, 4].map(u32::to_be_bytes).concat();
+    bed.mkdir("zones/Europe");
+    let only_utc = [&b"TZif"[..], &[0; 16], &counts, &[0; 6], b"UTC\0"].concat();
+    fs::write(bed.path("zones/Europe/Athens"), only_utc).unwrap();
+    bob.stop();
+    let mut up = bob.command(&format!("up --listen {}", bob.address));
+    up.env("TZDIR", bed.path("zones"));
+    bob.spawn(up);
+    for (zone, inside) in [("Asia/Calcutta", "04:00"), ("Europe/Athens", "07:30")] {
+        ada.ok(&format!("setacl -dir /d -acl teacher r -time 09:00 10:00 -tz {zone}"));
+        bob.sync_with(&ada);
+        let why = bob.json(&format!("why /d --at 2027-01-04T{inside}Z"));
+        assert_eq!(why["rights"][0]["decision"], "Permit", "{zone}");
+    }
+}

@@ -17,7 +17,7 @@ function newUserFields(initialName) {
       field("User name", user),
       field("Roles", roles, "Separate roles with commas. Everyone also has the role member."),
     ],
-    read: () => ({ name: user.value.trim(), roles: roles.value.split(/[\s,]+/).filter(Boolean) }),
+    read: () => ({ name: user.value.trim(), roles: roles.value.split(",").map((role) => role.trim()).filter(Boolean) }),
   };
 }
 

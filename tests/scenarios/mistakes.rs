@@ -51,3 +51,20 @@ fn a_zone_means_the_same_at_a_peer_whose_system_lacks_it() {
         assert_eq!(why["rights"][0]["decision"], "Permit", "{zone}");
     }
 }
+
+#[test]
+fn no_word_of_a_title_in_a_class_list_becomes_a_role() {
+    let bed = TestBed::new();
+    let ada = bed.found();
+    for title in ["Course Admin", "course admin", "Admin", "ta;ADMIN", "Non-editing teacher"] {
+        bed.write("class.csv", format!("user,role\nann,student\nbo,{title}\n"));
+        ada.refuses_lines("user import class.csv", "line 3: ");
+    }
+    assert_eq!(ada.column("user list", "name"), ["ada"]);
+    bed.write("class.csv", "user,role\nann,student ta\nbo,course-admin\ncy,Teacher; admin\n");
+    ada.ok("user import class.csv");
+    assert_eq!(
+        ada.column("user list", "roles")[1..],
+        [r#"["student","ta"]"#, r#"["course-admin"]"#, r#"["admin","teacher"]"#]
+    );
+}

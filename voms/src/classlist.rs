@@ -136,14 +136,36 @@ fn parse_user(row: &Row, columns: &Columns) -> Result<NewUser> {
     let cell =
         |at: Option<usize>| at.and_then(|at| row.cells.get(at)).filter(|cell| !cell.is_empty());
     let name = cell(Some(columns.user)).ok_or_else(|| Invalid.because("the user name is empty"))?;
-    let roles = cell(columns.roles).into_iter().flat_map(|cell| cell.split([' ', ',', ';', '|']));
-    let roles: BTreeSet<Role> =
-        roles.filter(|role| !role.is_empty()).map(str::parse).collect::<Result<_>>()?;
+    let roles = cell(columns.roles).map(|cell| parse_roles(cell)).transpose()?.unwrap_or_default();
     let password = cell(columns.password).map(|text| text.clone().into());
     if let Some(password) = &password {
         password::check(password)?;
     }
     Ok(NewUser { name: name.parse()?, roles, password, line: Some(row.line) })
+}
+
+/// A space separates roles, but it also occurs in titles such as `Course Admin` and `Former teacher`.
+/// No word of a title may become a role, so whatever could be one is refused.
+fn parse_roles(cell: &str) -> Result<BTreeSet<Role>> {
+    let mut roles = BTreeSet::new();
+    for phrase in cell.split([',', ';', '|']).map(str::trim) {
+        let words: Vec<Role> = phrase.split_whitespace().map(str::parse).collect::<Result<_>>()?;
+        let names_admin = words.contains(&Role::admin());
+        if words.len() > 1 && (names_admin || phrase.contains(char::is_uppercase)) {
+            let joined = words.iter().map(Role::as_str).collect::<Vec<_>>().join("-");
+            return Err(Invalid.because(format!(
+                "{phrase:?} could be one role or several: write {joined}, or put ; between roles"
+            )));
+        }
+        if names_admin && phrase != Role::admin().as_str() {
+            return Err(Invalid.because(format!(
+                "{phrase:?} would give control of the whole VO: write admin if you mean that, or \
+                 name another role"
+            )));
+        }
+        roles.extend(words);
+    }
+    Ok(roles)
 }
 
 #[cfg(test)]

@@ -21,18 +21,35 @@ function newUserFields(initialName) {
   };
 }
 
-function invite(initialName = "") {
-  const { fields, read } = newUserFields(initialName);
+/**
+ * @param {string} user
+ * @param {string[]} roles
+ */
+async function createInvitation(user, roles) {
+  const { invitation, notes } = await change("invite", { user, roles });
+  showSecret(
+    `Invitation for ${user}`,
+    "Ask them to run this command on their machine. It can be used once.",
+    `vofs up --listen 0.0.0.0:7443 --join ${invitation}`,
+    notes,
+  );
+  refresh();
+}
+
+/** @param {string} chosenUser The existing user whose menu this was opened from, if any. */
+function invite(chosenUser = "") {
+  const { fields, read } = newUserFields(chosenUser);
   formDialog("Invite someone to run a peer", fields, "Create invitation", async () => {
     const { name, roles } = read();
-    const { invitation, notes } = await change("invite", { user: name, roles });
-    showSecret(
-      `Invitation for ${name}`,
-      "Ask them to run this command on their machine. It can be used once.",
-      `vofs up --listen 0.0.0.0:7443 --join ${invitation}`,
-      notes,
+    const user = name.toLowerCase().normalize();
+    const isTaken = user !== chosenUser && (await get("users")).some((known) => known.name === user);
+    if (!isTaken) return createInvitation(user, roles);
+    confirmDialog(
+      `${user} is a user already`,
+      `Whoever uses this invitation gets ${user}'s account, files and roles. For someone else, choose another name.`,
+      `Invite ${user} again`,
+      () => createInvitation(user, roles),
     );
-    refresh();
   });
 }
 

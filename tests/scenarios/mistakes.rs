@@ -68,3 +68,14 @@ fn no_word_of_a_title_in_a_class_list_becomes_a_role() {
         [r#"["student","ta"]"#, r#"["course-admin"]"#, r#"["admin","teacher"]"#]
     );
 }
+
+#[test]
+fn an_invitation_for_a_name_in_use_says_so_and_prolongs_no_role() {
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    ada.ok("role grant bob ta --until 2999-01-01");
+    assert!(ada.says("invite Bob --role ta").contains("bob is a user already"));
+    assert!(ada.ok("user list").contains("ta (until 2999"));
+    assert!(!ada.says("invite carol").contains("already"));
+    assert!(!bob.says("invite bob").contains("already"));
+}

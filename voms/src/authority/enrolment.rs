@@ -114,8 +114,17 @@ impl Authority {
                 "{name} has already enrolled {MAX_OWN_PEERS} peers: ask an admin to invite another"
             )));
         }
-        let mut user = cx.state.user(&name).cloned().unwrap_or_else(|| members::new_user(name));
-        members::add_roles(&mut user, roles, None)?;
+        let existing = cx.state.user(&name).cloned();
+        let warning = (existing.is_some() && name != cx.caller.name).then(|| {
+            format!(
+                "{name} is a user already: whoever uses this code gets {name}'s account, files \
+                 and roles; for someone else, invite another name and keep this code to yourself"
+            )
+        });
+        let mut user = existing.unwrap_or_else(|| members::new_user(name));
+        // A role that the user has keeps its end date.
+        let new_roles = &roles - &user.roles_at(cx.now).collect();
+        members::add_roles(&mut user, new_roles, None)?;
         let invitation = Invitation {
             addresses: cx.host.addresses(),
             fingerprint: self.secrets.lock().ca.certificate.fingerprint(),
@@ -138,6 +147,7 @@ impl Authority {
                 .saturating_add(self.lifetimes.invitation)
                 .unwrap_or(jiff::Timestamp::MAX),
         });
+        plan.outcome.notes.extend(warning);
         plan.outcome.invitation = Some(invitation.to_string().into());
         Ok(plan)
     }

@@ -5,8 +5,8 @@ use axum::routing::{get, post};
 use super::{
     PREFIX, Routes,
     handlers::{
-        access, cache, conflicts, diagnostics, exposures, files, offers, peers, pools, public,
-        tokens, zip,
+        access, cache, changes, conflicts, diagnostics, exposures, files, offers, peers, pools,
+        public, tokens, zip,
     },
     path,
 };
@@ -42,7 +42,7 @@ pub fn client_routes() -> Routes {
         (path("policies"), get(access::policies)),
         (path("policies/{name}"), get(access::policy)),
         (path("passwords"), get(access::passwords)),
-        (path("changes"), post(access::change)),
+        (path("changes"), post(changes::change)),
         (path("audit"), get(diagnostics::audit)),
         (path("tokens"), get(tokens::list).post(tokens::create).delete(tokens::revoke)),
         (path("links"), get(tokens::links).post(tokens::create_link).delete(tokens::revoke_link)),

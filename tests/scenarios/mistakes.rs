@@ -79,3 +79,23 @@ fn an_invitation_for_a_name_in_use_says_so_and_prolongs_no_role() {
     assert!(!ada.says("invite carol").contains("already"));
     assert!(!bob.says("invite bob").contains("already"));
 }
+
+#[test]
+fn a_denial_on_a_path_that_is_not_there_is_questioned() {
+    let bed = TestBed::new();
+    let (ada, mut bob) = bed.ada_and_bob();
+    bed.mkdir("disk/exam");
+    let deny = |path: &str| ada.says(&format!("setacl -dir {path} -acl teacher r -negative"));
+    for mistyped in ["/d/exma", "/d/Exam", "/e/exam"] {
+        assert!(deny(mistyped).contains(&format!("{mistyped} does not exist")));
+    }
+    assert_eq!(deny("/d/exam"), "");
+    assert_eq!(ada.says("setacl -dir /d/exma -acl teacher none -negative"), "");
+
+    bed.mkdir("other");
+    bob.ok("expose other /o");
+    bob.ok("setacl -dir /o -acl user:ada r");
+    ada.sync_with(&bob);
+    bob.stop();
+    assert!(deny("/o/exam").contains("could not be looked up"));
+}

@@ -1,13 +1,11 @@
-//! Routes for membership and policy.
+//! Routes that show membership and policy.
 
 use axum::{
     Json,
     extract::{Path, Query, State},
 };
 use jiff::Timestamp;
-use voms::{
-    AclEntry, Change, Claim, Device, Invitation, Outcome, Right, Role, Scope, User, repository,
-};
+use voms::{AclEntry, Claim, Device, Right, Role, Scope, User, repository};
 
 use crate::{
     api::{
@@ -16,35 +14,9 @@ use crate::{
         types::{AtPath, PolicyInfo, UserInfo, Why, WhyQuery},
     },
     error::{Kind, Result},
-    peer::{current_peers, is_loopback},
+    peer::current_peers,
     pep::{Pep, Question},
 };
-
-pub async fn change(
-    State(peer): PeerState,
-    member: Member,
-    Json(change): Json<Change>,
-) -> Result<Json<Outcome>> {
-    if change.is_owner_report() {
-        return Err(
-            Kind::Denied.because("only a peer itself may report its exposures to the authority")
-        );
-    }
-    let mut outcome = peer.authority.change(&member.subject, change).await?;
-    if let Err(error) = peer.policy_files.update().await {
-        outcome.notes.push(error.message);
-    }
-    let invitation =
-        outcome.invitation.as_ref().and_then(|code| code.reveal().parse::<Invitation>().ok());
-    if invitation.is_some_and(|code| code.addresses.iter().all(|address| is_loopback(address))) {
-        outcome.notes.push(
-            "this code works only on the authority's own machine, where it listens on loopback: \
-             for others, run its peer with --listen 0.0.0.0:7443"
-                .into(),
-        );
-    }
-    Ok(Json(outcome))
-}
 
 fn given_roles(user: &User, at: Timestamp) -> Vec<Role> {
     user.roles_at(at).filter(|role| *role != Role::member()).collect()

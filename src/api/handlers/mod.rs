@@ -2,6 +2,7 @@
 
 pub mod access;
 pub mod cache;
+pub mod changes;
 pub mod conflicts;
 pub mod diagnostics;
 pub mod exposures;

@@ -1,0 +1,67 @@
+//! The route for changes to membership and policy, with the checks that the authority cannot make
+//! because they need the files.
+
+use std::sync::Arc;
+
+use axum::{Json, extract::State};
+use voms::{Change, Invitation, Outcome, SetAcl};
+
+use crate::{
+    api::{PeerState, callers::Member},
+    error::{Kind, Result},
+    peer::{Peer, is_loopback},
+    pep::Subject,
+};
+
+pub async fn change(
+    State(peer): PeerState,
+    member: Member,
+    Json(change): Json<Change>,
+) -> Result<Json<Outcome>> {
+    if change.is_owner_report() {
+        return Err(
+            Kind::Denied.because("only a peer itself may report its exposures to the authority")
+        );
+    }
+    let mut warning = None;
+    if let Change::SetAcl(request) = &change {
+        // An authority of the first release takes zones that are refused now.
+        if let Some(window) = &request.window {
+            window.check()?;
+        }
+        warning = missing_path_warning(&peer, &member.subject, request).await;
+    }
+    let mut outcome = peer.authority.change(&member.subject, change).await?;
+    outcome.notes.extend(warning);
+    if let Err(error) = peer.policy_files.update().await {
+        outcome.notes.push(error.message);
+    }
+    let invitation =
+        outcome.invitation.as_ref().and_then(|code| code.reveal().parse::<Invitation>().ok());
+    if invitation.is_some_and(|code| code.addresses.iter().all(|address| is_loopback(address))) {
+        outcome.notes.push(
+            "this code works only on the authority's own machine, where it listens on loopback: \
+             for others, run its peer with --listen 0.0.0.0:7443"
+                .into(),
+        );
+    }
+    Ok(Json(outcome))
+}
+
+/// A denial on a mistyped path leaves the path that was meant open.
+async fn missing_path_warning(
+    peer: &Peer,
+    subject: &Arc<Subject>,
+    SetAcl { folder, entries, negative, .. }: &SetAcl,
+) -> Option<String> {
+    if !negative || entries.iter().all(|(_, grant)| grant.rights.is_empty()) {
+        return None;
+    }
+    let error = peer.files.stat(subject, folder).await.err()?;
+    Some(match error.kind {
+        Kind::NotFound => format!(
+            "{folder} does not exist, so the negative entry protects nothing yet: check its spelling"
+        ),
+        _ => format!("check the spelling of {folder}, which could not be looked up: {error}"),
+    })
+}

@@ -64,6 +64,10 @@ impl Host for HostedAuthority {
         self.pep.grant(user, path, self.now())
     }
 
+    fn reserved_rights(&self, user: &UserName, path: &VoPath) -> voms::ReservedRights {
+        self.pep.reserved_rights(user, path, self.now())
+    }
+
     fn addresses(&self) -> Vec<String> {
         self.replica.addresses(self.me)
     }

@@ -19,7 +19,7 @@ pub use pip::Question;
 pub(crate) use subject::Subjects;
 pub use subject::{Limit, Subject};
 use tokio::sync::watch;
-use voms::{Grant, Right, Rights, UserName, VoPath, VoState};
+use voms::{Grant, ReservedRights, Right, Rights, UserName, VoPath, VoState};
 
 use crate::{
     clock::Clock,
@@ -88,7 +88,18 @@ impl Pep {
         let snapshot = self.snapshot();
         let question = Question::about_path(&snapshot.state, user, path);
         let rights = self.rights(&snapshot, question, now);
-        Grant { rights, reserve: pdp::reserved_rights(&snapshot.state, question, now) }
+        Grant { rights, reserve: pdp::reserved_rights(&snapshot.state, question, now).rights }
+    }
+
+    /// What `user` would get in a folder that they made at `path` by the reserve right.
+    pub fn reserved_rights(
+        &self,
+        user: &UserName,
+        path: &VoPath,
+        now: Timestamp,
+    ) -> ReservedRights {
+        let state = &self.snapshot().state;
+        pdp::reserved_rights(state, Question::about_path(state, user, path), now)
     }
 
     /// The decision on one right, with its reason. `read_only` is the exposure's path, if it is so.

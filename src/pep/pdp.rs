@@ -8,7 +8,7 @@ use std::{fmt, ops::Range};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use voms::{
-    AclEntry, Right, Rights, VoPath, VoState,
+    AclEntry, ReservedRights, Right, Rights, VoPath, VoState,
     repository::{self, AclPolicy},
 };
 use xacml::Policy;
@@ -213,13 +213,17 @@ fn reason(
 }
 
 /// What the user would get in a folder that they made here by the reserve right.
-pub(super) fn reserved_rights(state: &VoState, question: Question<'_>, now: Timestamp) -> Rights {
+pub(super) fn reserved_rights(
+    state: &VoState,
+    question: Question<'_>,
+    now: Timestamp,
+) -> ReservedRights {
     let case = Case::open(state, question, now).ok();
     let Some(case) = case.filter(|case| case.decide(Right::Reserve).0 == Decision::Permit) else {
-        return Rights::NONE;
+        return ReservedRights::default();
     };
     let in_force = case
         .entries(Right::Reserve)
         .filter(|(_, policy)| policy.evaluate(&case.pip).decision == xacml::Decision::Permit);
-    in_force.flat_map(|(entry, _)| entry.rights.reserve.iter()).collect()
+    ReservedRights::of(&in_force.map(|(entry, _)| entry).collect::<Vec<_>>())
 }

@@ -221,7 +221,9 @@ impl Permit {
     pub fn reserves(&self) -> bool {
         let reserved =
             || pdp::reserved_rights(&self.pep.snapshot().state, self.question(), self.now());
-        *self.user() != self.layer.owner && self.has(Right::Reserve) && !reserved().is_empty()
+        *self.user() != self.layer.owner
+            && self.has(Right::Reserve)
+            && !reserved().rights.is_empty()
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::fs;
 
+use jiff::SignedDuration;
+
 use crate::harness::TestBed;
 
 #[test]
@@ -98,4 +100,25 @@ fn a_denial_on_a_path_that_is_not_there_is_questioned() {
     ada.sync_with(&bob);
     bob.stop();
     assert!(deny("/o/exam").contains("could not be looked up"));
+}
+
+#[test]
+fn a_reserved_folder_keeps_the_window_of_the_right_that_made_it() {
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    bed.add_user(&ada, "sam", "student");
+    let day = |days: i64| (bed.now() + SignedDuration::from_hours(24 * days)).strftime("%F");
+    ada.ok(&format!("setacl -dir /d -acl student v(rwid) -date {} {}", day(-1), day(1)));
+    // An entry for all times lends its own rights to the folder, and not its lack of a window.
+    ada.ok("setacl -dir /d -acl user:sam v(l)");
+    bob.sync_with(&ada);
+    let sam = bob.dav("sam");
+    sam.call("MKCOL", "/d/sam").is(201);
+    sam.put("/d/sam/essay", "in time").is(201);
+    let why = ada.json(&format!("why /d/sam --user sam --at {}", day(3)));
+    assert_eq!(why["rights"][2]["decision"], "NotApplicable");
+    bed.advance(SignedDuration::from_hours(72));
+    for peer in [&ada, &bob] {
+        peer.dav("sam").put("/d/sam/essay", "too late").is(403);
+    }
 }

@@ -4,7 +4,9 @@ use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Grant, Result, Role, Serial, UserName, VoPath, Window, names::serde_as_text};
+use crate::{
+    Error, Grant, Result, Rights, Role, Serial, UserName, VoPath, Window, names::serde_as_text,
+};
 
 /// The role or user that an entry applies to, written as `teacher` or `user:bob`.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -68,6 +70,28 @@ pub struct AclEntry {
     /// Limits the entry to this user's exposures.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub only_on: Option<UserName>,
+}
+
+/// What the creator of a reserved folder gets in it.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct ReservedRights {
+    pub rights: Rights,
+    pub window: Option<Window>,
+}
+
+impl ReservedRights {
+    /// What the `v` of these entries gives together. The creator gets a single entry, which can have
+    /// only one window, so this is the choice with the most rights that outlasts none of them.
+    pub fn of(entries: &[&AclEntry]) -> Self {
+        let during = |window: &Option<Window>| {
+            let open = entries.iter().filter(|e| e.window.is_none() || e.window == *window);
+            let rights = open.flat_map(|entry| entry.rights.reserve.iter()).collect();
+            Self { rights, window: window.clone() }
+        };
+        let choices = entries.iter().map(|entry| during(&entry.window));
+        let worth = |one: &Self| (one.rights.granting().iter().count(), one.window.is_none());
+        choices.max_by_key(worth).unwrap_or_default()
+    }
 }
 
 impl AclEntry {

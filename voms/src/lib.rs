@@ -25,7 +25,7 @@ mod token;
 mod window;
 pub mod zone;
 
-pub use acl::{AclEntry, Scope, Who};
+pub use acl::{AclEntry, ReservedRights, Scope, Who};
 pub use authority::{
     Authority, Caller, Change, Enrolled, Enrolment, Host, Lifetimes, NewUser, Outcome, SetAcl,
 };

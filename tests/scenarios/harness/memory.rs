@@ -51,6 +51,10 @@ impl Host for MemoryVo {
         self.pep.grant(user, path, self.now())
     }
 
+    fn reserved_rights(&self, user: &UserName, path: &VoPath) -> voms::ReservedRights {
+        self.pep.reserved_rights(user, path, self.now())
+    }
+
     fn addresses(&self) -> Vec<String> {
         vec!["127.0.0.1:7443".into()]
     }

@@ -23,8 +23,8 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Edit,
     ErrorKind::{Denied, Invalid, NotFound, Unauthenticated},
-    Grant, PeerId, PrivateKey, Result, Secret, Serial, Token, TokenClaims, User, UserName, VoPath,
-    VoState,
+    Grant, PeerId, PrivateKey, ReservedRights, Result, Secret, Serial, Token, TokenClaims, User,
+    UserName, VoPath, VoState,
     ca::Ca,
     file, password,
 };
@@ -40,6 +40,8 @@ pub trait Host {
     fn publish(&self, edits: Vec<Edit>) -> Result<()>;
     /// The rights that the policy gives `user` at `path`, regardless of who owns the files there.
     fn rights(&self, user: &UserName, path: &VoPath) -> Grant;
+    /// What `user` would get in a folder that they created at `path` with the reserve right.
+    fn reserved_rights(&self, user: &UserName, path: &VoPath) -> ReservedRights;
     /// The addresses at which a joining peer can reach the authority.
     fn addresses(&self) -> Vec<String>;
 }

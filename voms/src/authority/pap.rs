@@ -5,7 +5,7 @@ use super::{Context, Plan, SetAcl, quota};
 use crate::{
     AclEntry,
     ErrorKind::{Denied, Invalid, NotFound},
-    Grant, Result, Right, Rights, Scope, UserName, VoPath, Who,
+    Grant, ReservedRights, Result, Right, Rights, Scope, UserName, VoPath, Who,
     repository::{CustomPolicy, DEFAULT_NAME, PolicySource, attribute::Attribute},
     state::Record,
     zone,
@@ -141,7 +141,7 @@ pub(super) fn reserve(
     let refused =
         || Denied.because(format!("{creator} may not reserve {folder} at {owner}'s peer"));
     let claim = cx.state.claim_over(folder).ok_or_else(refused)?;
-    let rights = cx.host.rights(creator, folder).reserve;
+    let ReservedRights { rights, window } = cx.host.reserved_rights(creator, folder);
     let administers = cx.host.rights(owner, folder).rights.has(Right::Administer);
     let exposes = cx.state.placements_of(cx.peer).any(|placed| folder.starts_with(&placed.path));
     if rights.is_empty() || !(administers || exposes) {
@@ -154,7 +154,7 @@ pub(super) fn reserve(
         rights: Grant { rights, reserve: Rights::NONE },
         negative: false,
         scope: Scope::Claim(claim.id),
-        window: None,
+        window,
         by: creator.clone(),
         reserved_at: Some(owner.clone()),
         only_on: (!administers).then(|| owner.clone()),

@@ -1277,6 +1277,7 @@ components:
         roles: {$ref: "#/components/schemas/Names", description: "The user's current roles, excluding `member`."}
         at: {$ref: "#/components/schemas/Time"}
         owner: {oneOf: [{$ref: "#/components/schemas/Name"}, {type: "null"}], description: Null in a virtual directory.}
+        owners: {$ref: "#/components/schemas/Names", description: "The owners of all the exposures that decide, of which `owner` is the first."}
         rights: {type: array, items: {$ref: "#/components/schemas/Ruling"}}
     Ruling:
       type: object

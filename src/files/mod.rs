@@ -4,6 +4,7 @@
 //! A path in one exposure goes straight to its backend. The rest of this module is for folders
 //! that several exposures make up.
 
+mod explain;
 mod listing;
 mod recent_listings;
 mod route;
@@ -12,6 +13,7 @@ mod transfer;
 
 use std::sync::Arc;
 
+pub use explain::Explanation;
 use recent_listings::RecentListings;
 use route::Route;
 pub use search::Findings;

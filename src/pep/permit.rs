@@ -6,7 +6,7 @@ use futures_util::StreamExt;
 use jiff::Timestamp;
 use voms::{Right, Rights, UserName, VoPath};
 
-use super::{Pep, Question, READ_ONLY, Snapshot, Subject, pdp};
+use super::{Pep, Question, READ_ONLY, Ruling, Snapshot, Subject, pdp};
 use crate::{
     error::{Cause, Error, Kind, Result},
     namespace::Layer,
@@ -151,16 +151,22 @@ impl Permit {
         }
     }
 
-    pub fn refusal(&self, right: Right) -> Error {
-        let (snapshot, now) = (self.pep.snapshot(), self.now());
+    /// The policy's decision on one right at the time `at`, with its reason.
+    pub fn ruling(&self, right: Right, at: Timestamp) -> Ruling {
+        let snapshot = self.pep.snapshot();
         let read_only =
-            (self.is_read_only(&snapshot, now) == Ok(true)).then_some(&self.layer.exposure.path);
+            (self.is_read_only(&snapshot, at) == Ok(true)).then_some(&self.layer.exposure.path);
+        Pep::explain(&snapshot.state, self.question(), read_only, right, at)
+    }
+
+    pub fn refusal(&self, right: Right) -> Error {
+        let is_read_only = self.is_read_only(&self.pep.snapshot(), self.now()) == Ok(true);
         let reason = match self.subject.cap(&self.path).has(right) {
-            true => Pep::explain(&snapshot.state, self.question(), read_only, right, now).reason,
+            true => self.ruling(right, self.now()).reason,
             false => "the token does not cover it".into(),
         };
         let message = format!("{} lacks the right {right} on {}: {reason}", self.user(), self.path);
-        if read_only.is_some() && !READ_ONLY.has(right) {
+        if is_read_only && !READ_ONLY.has(right) {
             Cause::ReadOnly.because(message)
         } else {
             Kind::Denied.because(message)

@@ -32,5 +32,6 @@ mod rights;
 mod saved_files;
 mod transfers;
 mod webdav;
+mod why;
 mod windows;
 mod writes;

@@ -28,6 +28,7 @@ pub mod zone;
 pub use acl::{AclEntry, ReservedRights, Scope, Who};
 pub use authority::{
     Authority, Caller, Change, Enrolled, Enrolment, Host, Lifetimes, NewUser, Outcome, SetAcl,
+    acl_scope,
 };
 pub use error::{Error, ErrorKind, Result};
 pub use invitation::Invitation;

@@ -5,7 +5,7 @@ use axum::{
     extract::{Path, Query, State},
 };
 use jiff::Timestamp;
-use voms::{AclEntry, Claim, Device, Right, Role, Scope, User, repository};
+use voms::{AclEntry, Claim, Device, Role, Scope, User, repository};
 
 use crate::{
     api::{
@@ -14,8 +14,8 @@ use crate::{
         types::{AtPath, PolicyInfo, UserInfo, Why, WhyQuery},
     },
     error::{Kind, Result},
+    files::Explanation,
     peer::current_peers,
-    pep::{Pep, Question},
 };
 
 fn given_roles(user: &User, at: Timestamp) -> Vec<Role> {
@@ -74,29 +74,14 @@ pub async fn why(
 ) -> Result<Json<Why>> {
     let user = user.unwrap_or_else(|| member.subject.user.clone());
     let at = at.unwrap_or_else(|| peer.clock.now());
-    peer.pep.view(|view| {
-        let unknown = || {
-            Kind::NotFound.because(format_args!("there is no user {user}: see `vofs user list`"))
-        };
-        let roles = given_roles(view.state.user(&user).ok_or_else(unknown)?, at);
-        let layer = view.resolve(&path, &user).layers.into_iter().next();
-        let mut question = Question::about_path(view.state, &user, &path);
-        question.owner = layer.as_ref().map(|layer| &layer.owner);
-        let read_only = layer
-            .as_ref()
-            .filter(|layer| layer.exposure.read_only)
-            .map(|layer| &layer.exposure.path);
-        let rights =
-            Right::ALL.map(|right| Pep::explain(view.state, question, read_only, right, at)).into();
-        Ok(Json(Why {
-            owner: question.owner.cloned(),
-            path: path.clone(),
-            user: user.clone(),
-            roles,
-            at,
-            rights,
-        }))
-    })
+    let state = peer.network.state();
+    let record = state.user(&user).ok_or_else(|| {
+        Kind::NotFound.because(format_args!("there is no user {user}: see `vofs user list`"))
+    })?;
+    let Explanation { owners, rulings } =
+        peer.files.explain(&member.subject, record, &path, at).await?;
+    let roles = given_roles(record, at);
+    Ok(Json(Why { path, user, roles, at, owner: owners.first().cloned(), owners, rights: rulings }))
 }
 
 pub async fn policies(State(peer): PeerState, _: Member) -> Json<Vec<PolicyInfo>> {

@@ -42,6 +42,9 @@ pub struct Why {
     pub at: Timestamp,
     /// The owner of the exposure at the path, or `None` in a virtual directory.
     pub owner: Option<UserName>,
+    /// The owners of all the exposures that decide, of which `owner` is the first.
+    #[serde(default)]
+    pub owners: Vec<UserName>,
     pub rights: Vec<Ruling>,
 }
 

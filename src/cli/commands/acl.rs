@@ -141,10 +141,11 @@ pub fn why(
         query.into_iter().filter_map(|(name, value)| Some((name, value?))).collect();
     client.show("why", &query, |why: Why| {
         let roles = output::joined(why.roles.iter().chain([&voms::Role::member()]));
-        let owner = why.owner.map_or_else(
-            || "where nothing is exposed".into(),
-            |owner| format!("exposed by {owner}"),
-        );
+        let owner = match why.owner {
+            _ if why.owners.len() > 1 => format!("exposed by {}", output::joined(why.owners)),
+            Some(owner) => format!("exposed by {owner}"),
+            None => "where nothing is exposed".into(),
+        };
         output::lines([format!(
             "{} ({roles}) at {}, {owner}, on {}",
             why.user,

@@ -11,6 +11,8 @@ use crate::{
     pep::Permit,
 };
 
+pub const NO_RESERVING_IN_MERGED_FOLDER: &str = "v cannot reserve a name in a merged folder";
+
 /// The right by which the user would make a folder at the permit's path: `i`, or `v`.
 pub fn right_to_make_folder(permit: &Permit) -> Result<Right> {
     if !permit.reserves() {
@@ -21,7 +23,7 @@ pub fn right_to_make_folder(permit: &Permit) -> Result<Right> {
     }
     // The new ACL entry would also open a folder of that name at another owner.
     let allowed = permit.require(Right::Insert);
-    allowed.map_err(|error| error.about("v cannot reserve a name in a merged folder"))?;
+    allowed.map_err(|error| error.about(NO_RESERVING_IN_MERGED_FOLDER))?;
     Ok(Right::Insert)
 }
 

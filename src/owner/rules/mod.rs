@@ -11,7 +11,7 @@ mod replay;
 mod transfer;
 
 pub use checks::{check_imported_entry, may_begin_upload};
-pub use edit::right_to_make_folder;
+pub use edit::{NO_RESERVING_IN_MERGED_FOLDER, right_to_make_folder};
 use jiff::Timestamp;
 pub use replay::{ReplayRequest, plan_once, plan_replay};
 

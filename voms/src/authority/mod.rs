@@ -16,6 +16,7 @@ use std::{path::PathBuf, sync::Arc};
 pub use change::{Change, NewUser, Outcome, SetAcl};
 pub use enrolment::{Enrolled, Enrolment};
 use jiff::{SignedDuration, Timestamp};
+pub use pap::acl_scope;
 use parking_lot::Mutex;
 use secrets::Secrets;
 use serde::{Deserialize, Serialize};

@@ -1,11 +1,13 @@
 //! The policy administration point: plans changes to ACL entries and to the custom XACML policies
 //! that admins add.
 
+use jiff::Timestamp;
+
 use super::{Context, Plan, SetAcl, quota};
 use crate::{
     AclEntry,
     ErrorKind::{Denied, Invalid, NotFound},
-    Grant, ReservedRights, Result, Right, Rights, Scope, UserName, VoPath, Who,
+    Grant, ReservedRights, Result, Right, Rights, Scope, User, UserName, VoPath, VoState, Who,
     repository::{CustomPolicy, DEFAULT_NAME, PolicySource, attribute::Attribute},
     state::Record,
     zone,
@@ -14,21 +16,31 @@ use crate::{
 const MAX_POLICY_BYTES: usize = 256 << 10;
 const MAX_POLICIES: usize = 256;
 
-/// Checks that the caller may set ACL entries on `folder`, and returns the scope that they get.
 fn scope(cx: &Context<'_>, folder: &VoPath) -> Result<Scope> {
-    let user = &cx.caller.name;
-    let claim = cx.state.claim_over(folder);
-    if cx.is_admin() {
+    let rights = cx.host.rights(&cx.caller.name, folder).rights;
+    acl_scope(cx.state, cx.caller, rights, folder, cx.now)
+}
+
+/// Checks that `caller`, who has `rights` on `folder`, may set ACL entries there. Returns the scope
+/// that the entries get.
+pub fn acl_scope(
+    state: &VoState,
+    caller: &User,
+    rights: Rights,
+    folder: &VoPath,
+    now: Timestamp,
+) -> Result<Scope> {
+    let user = &caller.name;
+    let claim = state.claim_over(folder);
+    if caller.is_admin(now) {
         // Within their own claim an admin acts as an ordinary holder, so that a user with the right
         // `a` there may change the entries. The entries cover the same files either way, because no
         // claim lies below the folder and none can be made below another claim.
-        let own = claim.filter(|claim| claim.holder == *user && !cx.state.has_claim_below(folder));
+        let own = claim.filter(|claim| claim.holder == *user && !state.has_claim_below(folder));
         return Ok(own.map_or(Scope::Admin, |claim| Scope::Claim(claim.id)));
     }
     match claim {
-        Some(claim) if cx.host.rights(user, folder).rights.has(Right::Administer) => {
-            Ok(Scope::Claim(claim.id))
-        }
+        Some(claim) if rights.has(Right::Administer) => Ok(Scope::Claim(claim.id)),
         Some(claim) => Err(Denied.because(format!(
             "{user} lacks the right {} on {folder}: ask {} or an admin",
             Right::Administer,

@@ -1,16 +1,15 @@
 //! PUT, MKCOL, DELETE, COPY, MOVE, LOCK and UNLOCK.
 
 use axum::response::Response;
-use futures_util::TryStreamExt;
 use http::StatusCode;
 
 use super::{
-    DavRequest, WithHeader, empty,
+    DavRequest, WithHeader, digests, empty,
     headers::{self, Depth},
-    if_header, respond_xml, url, xml,
+    if_header, respond_xml, unsupported, url, xml,
 };
 use crate::{
-    backend::{Done, Edit, Transfer, Write},
+    backend::{Done, Edit, Tags, Transfer, Write},
     error::{Cause, Kind, Result},
     streams::ByteStream,
 };
@@ -28,12 +27,6 @@ async fn edit(request: &DavRequest<'_>, edit: Edit) -> Result<Done> {
 }
 
 pub async fn put(request: &DavRequest<'_>, body: ByteStream) -> Result<Response> {
-    // Ignoring the header would replace the whole file with the part.
-    if request.header("content-range").is_some() {
-        return Err(
-            Kind::Invalid.because("a PUT replaces the whole file: send it without Content-Range")
-        );
-    }
     if request.head.uri.path().ends_with('/') {
         return Err(Cause::IsFolder
             .because("a file's URL does not end in a slash: make a folder with MKCOL"));
@@ -45,16 +38,19 @@ pub async fn put(request: &DavRequest<'_>, body: ByteStream) -> Result<Response>
             .because("the Content-Length or X-Expected-Entity-Length header is not a number")
     })?;
     let modified = request.header("x-oc-mtime").and_then(super::times::parse_seconds);
-    let write = Write { conditions: request.conditions().await?, length, modified };
+    let mut conditions = request.conditions().await?;
+    if !headers::overwrite(request)? {
+        conditions.none_match = Some(Tags::Any);
+    }
+    let write = Write { conditions, length, modified };
+    let body = digests::verified(body, &request.head.headers, &request.path)?;
     let response =
         changed_response(&request.files.write(request.subject, &request.path, write, body).await?);
     Ok(if modified.is_some() { response.with_header("x-oc-mtime", "accepted") } else { response })
 }
 
 pub async fn make_folder(request: &DavRequest<'_>, body: ByteStream) -> Result<Response> {
-    if body.try_any(|chunk| std::future::ready(!chunk.is_empty())).await? {
-        return Err(Kind::UnsupportedBody.because("MKCOL takes no body"));
-    }
+    unsupported::require_no_body(request.head, body).await?;
     Ok(changed_response(&edit(request, Edit::MakeFolder).await?))
 }
 
@@ -68,21 +64,23 @@ async fn require_infinite_depth(request: &DavRequest<'_>) -> Result<()> {
     Ok(())
 }
 
-pub async fn delete(request: &DavRequest<'_>) -> Result<Response> {
+pub async fn delete(request: &DavRequest<'_>, body: ByteStream) -> Result<Response> {
+    unsupported::require_no_body(request.head, body).await?;
     require_infinite_depth(request).await?;
     Ok(changed_response(&edit(request, Edit::Delete { unchanged: None }).await?))
 }
 
-pub async fn transfer(request: &DavRequest<'_>, moving: bool) -> Result<Response> {
+pub async fn transfer(
+    request: &DavRequest<'_>,
+    body: ByteStream,
+    moving: bool,
+) -> Result<Response> {
+    unsupported::require_no_transfer_body(request.head, body).await?;
     let target = request
         .header("destination")
         .ok_or_else(|| Kind::Invalid.because("the Destination header is missing"))?;
     let target = url::resolve(target, request.host())?;
-    let overwrite = match request.header("overwrite") {
-        None | Some("T" | "t") => true,
-        Some("F" | "f") => false,
-        Some(_) => return Err(Kind::Invalid.because("Overwrite must be T or F")),
-    };
+    let overwrite = headers::overwrite(request)?;
     let deep = match headers::depth(request)? {
         _ if moving => {
             require_infinite_depth(request).await?;
@@ -170,7 +168,8 @@ fn parse_lock(text: &str, depth: Option<Depth>, seconds: u32) -> Result<Edit> {
     })
 }
 
-pub async fn unlock(request: &DavRequest<'_>) -> Result<Response> {
+pub async fn unlock(request: &DavRequest<'_>, body: ByteStream) -> Result<Response> {
+    unsupported::require_no_body(request.head, body).await?;
     let token = request
         .header("lock-token")
         .ok_or_else(|| Kind::Invalid.because("the Lock-Token header is missing"))?;

@@ -29,6 +29,14 @@ pub fn depth(request: &DavRequest<'_>) -> Result<Option<Depth>> {
     }
 }
 
+pub fn overwrite(request: &DavRequest<'_>) -> Result<bool> {
+    match request.header("overwrite") {
+        None | Some("T" | "t") => Ok(true),
+        Some("F" | "f") => Ok(false),
+        Some(_) => Err(Kind::Invalid.because("Overwrite must be T or F")),
+    }
+}
+
 /// A weak tag keeps its `W/`, and so matches nothing.
 pub fn unquote(tag: &str) -> String {
     tag.trim().replace('"', "")
@@ -49,6 +57,8 @@ pub fn conditions(request: &DavRequest<'_>) -> Conditions {
         match given.as_slice() {
             [] => None,
             ["*"] => Some(Tags::Any),
+            // In `If-None-Match`, a `*` that was taken for a tag would let the file be replaced.
+            _ if weak && given.contains(&"*") => Some(Tags::Any),
             _ => Some(Tags::These(given.iter().map(tag).collect())),
         }
     };

@@ -1,6 +1,7 @@
 //! The WebDAV front (RFC 4918, classes 1 and 2): translates each request into a call to [`Files`].
 
 mod change;
+mod digests;
 mod get;
 mod headers;
 mod if_header;
@@ -8,6 +9,7 @@ mod live;
 mod propfind;
 mod proppatch;
 mod times;
+mod unsupported;
 pub mod url;
 pub mod xml;
 
@@ -64,16 +66,22 @@ pub async fn serve(
 }
 
 async fn serve_other(request: DavRequest<'_>, body: ByteStream) -> Result<Response> {
-    match request.head.method.as_str() {
-        "PROPFIND" => propfind::propfind(&request, body).await,
+    let method = request.head.method.as_str();
+    if method == "PROPFIND" {
+        return propfind::propfind(&request, body).await;
+    }
+    if let Some(response) = unsupported::refusal(request.head) {
+        return Ok(response);
+    }
+    match method {
         "PROPPATCH" => proppatch::proppatch(&request, body).await,
         "PUT" => change::put(&request, body).await,
         "MKCOL" => change::make_folder(&request, body).await,
-        "DELETE" => change::delete(&request).await,
-        "COPY" => change::transfer(&request, false).await,
-        "MOVE" => change::transfer(&request, true).await,
+        "DELETE" => change::delete(&request, body).await,
+        "COPY" => change::transfer(&request, body, false).await,
+        "MOVE" => change::transfer(&request, body, true).await,
         "LOCK" => change::lock(&request, body).await,
-        "UNLOCK" => change::unlock(&request).await,
+        "UNLOCK" => change::unlock(&request, body).await,
         method => {
             Err(Kind::Unsuitable.because(format_args!("the method {method} is not supported")))
         }

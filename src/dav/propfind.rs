@@ -52,19 +52,23 @@ impl PropfindQuery {
         let root = xml::root(&document, "propfind")?;
         match ["prop", "allprop", "propname"].map(|name| xml::child(root, name)) {
             [Some(list), None, None] => {
-                let mut properties = Vec::<RequestedProperty>::new();
-                for (name, _) in xml::names(list.children())? {
-                    if properties.iter().all(|earlier| earlier.name != name) {
-                        properties.push(name.into());
-                    }
-                }
-                Ok(Self { properties, all: false, names_only: false })
+                Self { properties: Vec::new(), all: false, names_only: false }.with(Some(list))
             }
-            [None, Some(_), None] => Ok(every(false)),
+            [None, Some(_), None] => every(false).with(xml::child(root, "include")),
             [None, None, Some(_)] => Ok(every(true)),
             _ => Err(Kind::Invalid
                 .because("a propfind must hold exactly one of prop, allprop and propname")),
         }
+    }
+
+    /// Adds the properties that `list` names.
+    fn with(mut self, list: Option<roxmltree::Node<'_, '_>>) -> Result<Self> {
+        for (name, _) in xml::names(list.iter().flat_map(roxmltree::Node::children))? {
+            if self.properties.iter().all(|earlier| earlier.name != name) {
+                self.properties.push(name.into());
+            }
+        }
+        Ok(self)
     }
 
     /// Writes the rest of a response whose href has been written up to its final slash.

@@ -64,6 +64,9 @@ impl Connection {
         body: ByteStream,
         address: ClientAddress,
     ) -> Response {
+        if let Err(error) = self.fragments.check(&head) {
+            return self.reject(&head, error);
+        }
         if routers::is_public(head.uri.path()) {
             let body = body::at_most(body, MAX_PUBLIC_BODY_BYTES);
             return Box::pin(self.server.routers.serve_public(address, head, body)).await;
@@ -86,7 +89,6 @@ impl Connection {
 
     async fn admit(&self, head: &Parts, address: ClientAddress) -> Result<AuthenticatedClient> {
         let peer = &self.server.peer;
-        self.fragments.check(head)?;
         if self.is_overflow && !is_reserved(head) {
             return Err(Cause::Overloaded.because("this peer has too many connections: try later"));
         }

@@ -20,7 +20,9 @@ use tokio_util::{io::InspectReader, sync::CancellationToken, task::AbortOnDropHa
 use voms::PeerId;
 
 use super::{
-    GRACE_PERIOD, Server, body, calls, fragments::FragmentDetector, idle_timeout::IdleTimeout,
+    GRACE_PERIOD, Server, body, calls,
+    fragments::{FragmentScanner, Fragments},
+    idle_timeout::IdleTimeout,
     unauthenticated::ConnectionSlot,
 };
 use crate::{
@@ -34,7 +36,7 @@ use crate::{
 };
 
 /// The limit on a request's line and headers. Two of the longest paths fit, with every byte encoded.
-const MAX_HEADER_BYTES: usize = 64 << 10;
+pub const MAX_HEADER_BYTES: usize = 64 << 10;
 /// The limit on concurrent requests on one HTTP/2 connection.
 const MAX_STREAMS: u32 = 128;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -49,7 +51,7 @@ pub struct Connection {
     /// The connection arrived when the regular limit was already reached.
     pub is_overflow: bool,
     pub closing: CancellationToken,
-    pub fragments: FragmentDetector,
+    pub fragments: Fragments,
 }
 
 /// Who is at the other end, according to the handshake.
@@ -107,9 +109,14 @@ pub async fn serve(
         idle_timeout.clone(),
         slot.clone(),
     )));
-    let fragments = FragmentDetector::default();
-    let detector = fragments.clone();
-    let stream = InspectReader::new(stream, move |read: &[u8]| detector.inspect(read));
+    let fragments = Fragments::default();
+    let mut scanner = matches!(caller, Caller::Client(_))
+        .then(|| FragmentScanner::new(is_http2, fragments.clone()));
+    let stream = InspectReader::new(stream, move |read: &[u8]| {
+        if let Some(scanner) = &mut scanner {
+            scanner.scan(read);
+        }
+    });
     let stream = TokioIo::new(Hooked(stream, CoalesceReads::default()));
     let connection = Arc::new(Connection { server, caller, slot, is_overflow, closing, fragments });
     let service = service_fn(|request| {

@@ -5,12 +5,14 @@
 //! [`Case::begin`], makes its requests, calls [`Case::end`], and then looks at what the owner has.
 
 mod clients;
+mod fields;
 mod locks;
 mod methods;
 mod names;
 mod properties;
 mod replay;
 mod rights;
+mod targets;
 mod versions;
 mod writes;
 

@@ -18,6 +18,8 @@ use rustls::{
 };
 use vofs::clock::Clock;
 
+use super::http2::Http2;
+
 /// The status given to a reply that was cut off, for example because a right was revoked meanwhile.
 pub const BROKEN: u16 = 0;
 pub const LOCK: &str = r#"<lockinfo xmlns="DAV:"><lockscope><exclusive/></lockscope><locktype><write/></locktype></lockinfo>"#;
@@ -184,18 +186,34 @@ impl Dav {
 
     /// Sends the head of a request exactly as given, including mistakes that an HTTP library would correct.
     pub fn raw(&self, method: &str, target: &str, headers: &str) -> Raw {
-        let tls = ClientConnection::new(self.tls.clone(), self.address.ip().into()).unwrap();
-        let mut raw = Raw(StreamOwned::new(tls, TcpStream::connect(self.address).unwrap()));
+        let mut raw = self.connect(None);
+        raw.send(self.head(method, target, "HTTP/1.1", headers));
+        raw
+    }
+
+    /// The head of a request, with `Host` and `Authorization` before `headers`.
+    pub fn head(&self, method: &str, target: &str, version: &str, headers: &str) -> String {
         let authorization = self
             .authorization
             .iter()
             .map(|value| format!("Authorization: {value}\r\n"))
             .collect::<String>();
-        raw.send(format!(
-            "{method} {target} HTTP/1.1\r\nHost: {}\r\n{authorization}{headers}\r\n",
+        format!(
+            "{method} {target} {version}\r\nHost: {}\r\n{authorization}{headers}\r\n",
             self.address
-        ));
-        raw
+        )
+    }
+
+    /// Opens a connection, on which TLS asks for `protocol`.
+    pub fn connect(&self, protocol: Option<&str>) -> Raw {
+        let mut config = ClientConfig::clone(&self.tls);
+        config.alpn_protocols.extend(protocol.map(Into::into));
+        let tls = ClientConnection::new(config.into(), self.address.ip().into()).unwrap();
+        Raw(StreamOwned::new(tls, TcpStream::connect(self.address).unwrap()))
+    }
+
+    pub fn http2(&self) -> Http2 {
+        Http2::new(self.connect(Some("h2")), self.authorization.clone().unwrap_or_default())
     }
 
     /// Begins a PUT of `length` bytes, and returns once the peer asks for them.
@@ -215,6 +233,12 @@ pub struct Raw(StreamOwned<ClientConnection, TcpStream>);
 impl Raw {
     pub fn send(&mut self, bytes: impl AsRef<[u8]>) {
         self.0.write_all(bytes.as_ref()).and_then(|()| self.0.flush()).unwrap();
+    }
+
+    pub fn receive(&mut self, count: usize) -> Vec<u8> {
+        let mut bytes = vec![0; count];
+        self.0.read_exact(&mut bytes).unwrap();
+        bytes
     }
 
     /// Reads the head of the next response.

@@ -5,6 +5,7 @@
 //! other than `up` are always short-lived processes.
 
 mod dav;
+mod http2;
 mod in_process;
 pub mod memory;
 pub mod proxy;

@@ -8,6 +8,7 @@ mod conditions;
 mod etag;
 mod incoming;
 mod replay;
+mod same_file;
 mod search;
 mod types;
 
@@ -147,6 +148,10 @@ pub async fn copy_across(
     (target, to): (&dyn Backend, &Permit),
     request: Transfer,
 ) -> Result<Done> {
+    let lookalike = match request.overwrite {
+        true => same_file::find_lookalike((source, from), (target, to)).await?,
+        false => None,
+    };
     let exported = std::sync::Arc::new(std::sync::OnceLock::new());
     let note = exported.clone();
     let pieces = source.export(from, request.clone()).await?.inspect(move |piece| {
@@ -161,10 +166,14 @@ pub async fn copy_across(
             Kind::Conflict.because(format_args!("{kept}: the copy may be incomplete"))
         })?;
         let delete = Edit::Delete { unchanged: Some(fingerprint) };
-        source
-            .edit(from, request.conditions.tokens_only(), delete)
-            .await
-            .map_err(|e| e.about(kept))?;
+        let delete = source.edit(from, request.conditions.tokens_only(), delete);
+        let deleted = match lookalike {
+            Some(meta) => {
+                same_file::with_shifted_time((target, to), &request.conditions, meta, delete).await
+            }
+            None => delete.await,
+        };
+        deleted.map_err(|error| error.about(kept))?;
     }
     Ok(done)
 }

@@ -240,11 +240,20 @@ impl Files {
     async fn delete(&self, route: &Route, mut conditions: Conditions, edit: Edit) -> Result<Done> {
         let parts = self.existing_layers(route, needs::DELETE).await?;
         self.check_removal(&parts, &conditions).await?;
-        for permit in parts {
-            self.backend(&permit).edit(&permit, conditions.clone(), edit.clone()).await?;
+        for (index, permit) in parts.into_iter().enumerate() {
+            let deleted = self.backend(&permit).edit(&permit, conditions.clone(), edit.clone());
+            unless_gone_with_earlier_part(index, deleted.await)?;
             self.recent_listings.invalidate(&permit);
             conditions = conditions.tokens_only();
         }
         Ok(Done::default())
+    }
+}
+
+/// Two peers may expose one folder at one path. Its second part then goes when the first does.
+fn unless_gone_with_earlier_part(index: usize, removed: Result<Done>) -> Result<()> {
+    match removed {
+        Err(error) if index > 0 && error.kind == Kind::NotFound => Ok(()),
+        removed => removed.map(drop),
     }
 }

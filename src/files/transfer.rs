@@ -98,8 +98,9 @@ impl Files {
             pairs.push((from, to));
         }
         self.check_removal(parts, &request.conditions).await?;
-        for (from, to) in pairs {
-            self.transfer_part(from, &to, request.clone()).await?;
+        for (index, (from, to)) in pairs.into_iter().enumerate() {
+            let moved = self.transfer_part(from, &to, request.clone()).await;
+            super::unless_gone_with_earlier_part(index, moved)?;
             request.conditions = request.conditions.tokens_only();
         }
         Ok(Done { created: true, ..Done::default() })

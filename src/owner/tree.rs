@@ -191,15 +191,15 @@ pub fn subtree<'a, H: Clone + 'static>(
     })
 }
 
-/// A sum over the names and file versions in a tree, in any order. A move between owners deletes
-/// its source only if that still has the fingerprint of what was copied.
+/// A sum over the names and versions in a tree, in any order. A move between owners deletes its
+/// source only if that still has the fingerprint of what was copied. Folders count too: if two
+/// peers expose one folder, the copy may have taken the source's place.
 #[derive(Default)]
 pub struct Fingerprint(pub u64);
 
 impl Fingerprint {
     pub fn add(&mut self, key: &PathKey, meta: Option<Meta>) {
-        let etag = meta.filter(|meta| !meta.is_folder()).and_then(|meta| meta.etag);
-        let version = etag.map_or(0, |etag| etag.0).to_le_bytes();
+        let version = meta.and_then(|meta| meta.etag).map_or(0, |etag| etag.0).to_le_bytes();
         let part = ETag::hashed(&[key.as_str().as_bytes(), &version].concat());
         self.0 = self.0.wrapping_add(part.0);
     }

@@ -30,6 +30,7 @@ mod policy;
 mod pools;
 mod rights;
 mod saved_files;
+mod shared_disk;
 mod transfers;
 mod webdav;
 mod why;

@@ -41,15 +41,20 @@ pub fn davfs_folder(ca: Option<&Certificate>) -> String {
     format!("/etc/davfs2/vofs{vo}")
 }
 
-/// With its default buffer, davfs2 cannot list a folder on recent kernels.
+/// The lines that start davfs2's settings file. The user's own lines follow, and so override them.
+///
+/// With its default buffer, davfs2 cannot list a folder on recent kernels. With its default delay,
+/// it renames an editor's new file over the old one before it has uploaded the contents.
 pub fn davfs_settings(ca: Option<&Certificate>) -> Vec<String> {
     let trust = ca.map(|_| format!("trust_ca_cert {}/ca.pem", davfs_folder(ca)));
-    trust.into_iter().chain(["buf_size 64".into()]).collect()
+    trust.into_iter().chain(["buf_size 64", UPLOAD_AT_CLOSE].map(Into::into)).collect()
 }
 
+pub const UPLOAD_AT_CLOSE: &str = "delay_upload 0";
+
 /// The modes keep the machine's other users from working in the mount under this user's name.
-pub fn davfs_options(ca: Option<&Certificate>, uid: &str) -> String {
-    format!("conf={}/davfs2.conf,uid={uid},dir_mode=700,file_mode=600", davfs_folder(ca))
+pub fn davfs_options(settings_file: &str, uid: &str) -> String {
+    format!("conf={settings_file},uid={uid},dir_mode=700,file_mode=600")
 }
 
 fn step(text: impl Into<String>, command: Option<String>) -> MountStep {
@@ -72,24 +77,33 @@ impl MountSource<'_> {
     fn linux(&self) -> Vec<MountStep> {
         let ca = self.ca.map(|(ca, _)| ca);
         let folder = davfs_folder(ca);
-        let options = davfs_options(ca, "$(id -u)");
+        let file = format!("{folder}/davfs2.conf");
+        let options = davfs_options(&file, "$(id -u)");
         let trust = self.ca.map(|(_, file)| {
             let file = file.to_string_lossy();
             let command = format!("sudo install -D -m 644 {} {folder}/ca.pem", shell_quote(&file));
             step("Let davfs2, and nothing else, trust the VO's certificate.", Some(command))
         });
-        let lines: String = davfs_settings(ca).iter().map(|line| format!(" '{line}'")).collect();
+        let [lines, patterns] = ["", " -e"].map(|flag| {
+            davfs_settings(ca).iter().map(|line| format!("{flag} '{line}'")).collect::<String>()
+        });
         let settings = format!(
-            "printf '%s\\n'{lines} | sudo install -D -m 644 /dev/stdin {folder}/davfs2.conf"
+            "own=$(grep -svxF{patterns} {file} || true); \
+             printf '%s\\n'{lines} \"$own\" | sudo install -D -m 644 /dev/stdin {file}"
         );
         let url = self.url();
         let mount = format!(
             "mkdir -p ~/shared && sudo mount -t davfs -o {options} {} ~/shared",
             shell_quote(&url)
         );
+        let sign_in = format!(
+            "Mount the tree at ~/shared, and sign in as {0}. If davfs2 asks for no name, it has \
+             taken one from /etc/davfs2/secrets: unmount, and add the option username={0}.",
+            self.user
+        );
         let rest = [
-            step("Write its settings.", Some(settings)),
-            step(format!("Mount the tree at ~/shared, and sign in as {}.", self.user), Some(mount)),
+            step("Write its settings, and keep any of your own.", Some(settings)),
+            step(sign_in, Some(mount)),
         ];
         let install = step("Install davfs2.", Some("sudo apt install davfs2".into()));
         [install].into_iter().chain(trust).chain(rest).collect()

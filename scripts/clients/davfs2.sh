@@ -13,7 +13,8 @@ mount_at() {
   davfs_cache=$(mktemp -d "$work/cache.XXXXXX")
   chgrp davfs2 "$davfs_cache"
   chmod 775 "$davfs_cache"
-  printf '%s\n' "delay_upload 0" "cache_dir $davfs_cache" >>"$trust/davfs2.conf"
+  sed -i '/^cache_dir /d' "$trust/davfs2.conf"
+  echo "cache_dir $davfs_cache" >>"$trust/davfs2.conf"
   mkdir -p "$work/mnt-$1"
   printf '%s\n' "$2" "$password" | eval "${commands[2]% *} $work/mnt-$1" >/dev/null
 }

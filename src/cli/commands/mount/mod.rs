@@ -1,12 +1,12 @@
 //! `mount` and `unmount`. Only davfs2 needs root, so its commands run through sudo.
 
-use std::{
-    io::{IsTerminal, Write},
-    path::{Path, PathBuf},
-    process::{Command, Stdio},
-};
+mod davfs;
+mod root;
+
+use std::path::{Path, PathBuf};
 
 use http::uri::Authority;
+use root::{as_root, run};
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 use serde::{Deserialize, Serialize};
 use voms::{Change, Device, Secret, UserName, VoPath, ca::Certificate, file};
@@ -20,9 +20,9 @@ use crate::{
         },
         output,
     },
-    error::{Cause, Error, Kind, Result},
+    error::{Cause, Kind, Result},
     mounting::{self, MountSource, OperatingSystem},
-    peer::{Home, is_loopback},
+    peer::Home,
     platform,
 };
 
@@ -142,7 +142,7 @@ pub fn mount(
         }
         None => device_password(&home?, &target.user)?,
     };
-    mount_davfs(&target, &password, &dir)?;
+    davfs::mount(&target.source(), &password, &dir)?;
     let dir = dir.display();
     output::note(&format!(
         "the shared tree is at {dir}, until `vofs unmount {}`",
@@ -241,33 +241,6 @@ fn device_password(home: &Home, user: &UserName) -> Result<Secret> {
     Ok(password)
 }
 
-/// The password goes to davfs2 through a pipe, so it appears in no command line and no system file.
-fn mount_davfs(target: &MountTarget, password: &Secret, dir: &Path) -> Result<()> {
-    let ca = target.ca.as_ref().map(|(ca, _)| ca);
-    let settings = mounting::davfs_settings(ca).join("\n") + "\n";
-    for (name, text) in
-        ca.map(|ca| (Home::CA, ca.pem())).into_iter().chain([(Home::DAVFS, settings)])
-    {
-        let path = format!("{}/{name}", mounting::davfs_folder(ca));
-        // A file that already has these lines is left alone, because it may have been edited by hand.
-        if !std::fs::read_to_string(&path)
-            .is_ok_and(|old| text.lines().all(|line| old.contains(line)))
-        {
-            run(as_root("install").args(["-D", "-m", "644", "/dev/stdin", &path]), &text)?;
-        }
-    }
-    std::fs::create_dir_all(dir).map_err(|cause| Error::of_io(&cause, dir.display()))?;
-    let uid = if platform::user_id() == 0 { std::env::var("SUDO_UID").ok() } else { None };
-    let options =
-        mounting::davfs_options(ca, &uid.unwrap_or_else(|| platform::user_id().to_string()));
-    let mut mount = as_root("mount");
-    mount.args(["-t", "davfs", "-o", &options, &target.source().url()]).arg(dir);
-    if is_loopback(target.authority.as_str()) {
-        mount.env("no_proxy", "*");
-    }
-    run(&mut mount, &format!("{}\n{}\n", target.user, password.reveal()))
-}
-
 pub fn unmount(dir: &Path) -> Result<()> {
     if THIS_SYSTEM != OperatingSystem::Linux {
         return Err(Kind::Unsuitable
@@ -287,49 +260,4 @@ pub fn unmount(dir: &Path) -> Result<()> {
         ));
     }
     Ok(())
-}
-
-fn as_root(program: &str) -> Command {
-    if platform::user_id() == 0 {
-        return Command::new(program);
-    }
-    let mut sudo = Command::new("sudo");
-    sudo.args((!std::io::stdin().is_terminal()).then_some("--non-interactive")).arg(program);
-    sudo
-}
-
-/// Whether `command` goes through sudo, and sudo is missing or does not let this user run it. A
-/// password that was just typed is still cached, so asking does not prompt again.
-fn is_refused_by_sudo(command: &Command) -> bool {
-    if command.get_program() != "sudo" {
-        return false;
-    }
-    let mut query = Command::new("sudo");
-    query.args(["--non-interactive", "--list"]);
-    query.args(command.get_args().filter(|word| *word != "--non-interactive"));
-    !query.output().is_ok_and(|answer| answer.status.success())
-}
-
-fn run(command: &mut Command, input: &str) -> Result<()> {
-    let program = command.get_program().display().to_string();
-    let started =
-        command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn();
-    let ended = started.and_then(|mut child| {
-        // A command that fails at once has closed the pipe, and its own error message says more.
-        let _ = child.stdin.take().map(|mut pipe| pipe.write_all(input.as_bytes()));
-        child.wait_with_output()
-    });
-    let cause = match ended {
-        Ok(ended) if ended.status.success() => return Ok(()),
-        Ok(ended) => {
-            String::from_utf8_lossy(&ended.stderr).split_whitespace().collect::<Vec<_>>().join(" ")
-        }
-        Err(cause) => format!("cannot run {program}: {cause}"),
-    };
-    let advice = if is_refused_by_sudo(command) {
-        "; davfs2 needs root, so without sudo, use `vofs cp` or the web page"
-    } else {
-        ""
-    };
-    Err(Kind::Conflict.because(format_args!("{cause}{advice}")))
 }

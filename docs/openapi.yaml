@@ -360,6 +360,8 @@ paths:
       summary: Change membership or policy
       description: The authority must be reachable. The schema of each kind of change says who may make it.
       tags: [member]
+      parameters:
+        - {name: force, in: query, schema: {type: boolean, default: false}, description: "Removes a user or a peer even if a pool needs it. Otherwise that is refused with `conflict`."}
       requestBody:
         required: true
         content: {application/json: {schema: {$ref: "#/components/schemas/Change"}}}

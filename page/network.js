@@ -1,10 +1,11 @@
 // The Peers view: a graph of the gossip links, this peer's neighbours, and a table of all peers.
 
-import { change, get, post, remove } from "./api.js";
-import { button, confirmDialog, formDialog, showOutcome } from "./dialogs.js";
+import { get, post, remove } from "./api.js";
+import { button, formDialog, showOutcome } from "./dialogs.js";
 import { badge, field, heading, hint, nameInput, onlineBadge, section, svg, table } from "./dom.js";
 import { formatBytes, formatTime, pluralize, safeText } from "./format.js";
 import { icon } from "./icons.js";
+import { confirmRemoval } from "./removal.js";
 
 const [WIDTH, HEIGHT, MAX_LABELS, MAX_PEERS_DRAWN] = [420, 300, 20, 150];
 
@@ -85,10 +86,8 @@ function neighbourSection(neighbours) {
 function row(peer, session) {
   const consequence =
     "The peer will be removed permanently, and its exposures will leave the tree. Its user can join again with a new invitation.";
-  const confirmRemoval = () =>
-    confirmDialog(`Remove ${peer.user}'s peer?`, consequence, "Remove", () =>
-      change("remove_peer", { peer: peer.id }).then(showOutcome),
-    );
+  const removePeer = () =>
+    confirmRemoval(`Remove ${peer.user}'s peer?`, consequence, { change: "remove_peer", peer: peer.id });
   const mayRemove = !peer.authority && (session.admin || peer.user === session.user);
   return [
     [peer.user, onlineBadge(peer.online), peer.authority && badge("authority"), peer.this_peer && badge("this peer")],
@@ -97,7 +96,7 @@ function row(peer, session) {
     safeText(peer.version ?? ""),
     formatBytes(peer.free_bytes),
     peer.online ? "Now" : formatTime(peer.last_seen) || "Not recently",
-    mayRemove && button("Remove", confirmRemoval, { ariaLabel: `Remove ${peer.user}'s peer ${peer.id.slice(0, 8)}` }),
+    mayRemove && button("Remove", removePeer, { ariaLabel: `Remove ${peer.user}'s peer ${peer.id.slice(0, 8)}` }),
   ];
 }
 

@@ -6,6 +6,7 @@ import { badge, box, field, fill, h, heading, hint, nameInput, select, table } f
 import { formatTime, pluralize } from "./format.js";
 import { icon } from "./icons.js";
 import { refresh } from "./place.js";
+import { confirmRemoval } from "./removal.js";
 
 const MAX_USERS_SHOWN = 200;
 
@@ -17,7 +18,13 @@ function newUserFields(initialName) {
       field("User name", user),
       field("Roles", roles, "Separate roles with commas. Everyone also has the role member."),
     ],
-    read: () => ({ name: user.value.trim(), roles: roles.value.split(",").map((role) => role.trim()).filter(Boolean) }),
+    read: () => ({
+      name: user.value.trim(),
+      roles: roles.value
+        .split(",")
+        .map((role) => role.trim())
+        .filter(Boolean),
+    }),
   };
 }
 
@@ -94,7 +101,6 @@ function revoke({ name, roles }) {
 function row(info) {
   const user = info.name;
   const reset = () => change("set_password", { user }).then(showPassword);
-  const removeUser = () => change("remove_user", { user }).then(showOutcome);
   const showActions = () =>
     menu(more, [
       ["Grant a role", () => grant(user)],
@@ -113,11 +119,10 @@ function row(info) {
       [
         "Remove",
         () =>
-          confirmDialog(
+          confirmRemoval(
             `Remove ${user}?`,
             "Their peers and ACL entries will also be removed, and their claims will pass to you.",
-            "Remove",
-            removeUser,
+            { change: "remove_user", user },
           ),
       ],
     ]);

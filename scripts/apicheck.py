@@ -320,7 +320,8 @@ def peers(api: Api, ada: Client, bob: Client) -> None:
         api.call_nonempty(ada, "readAudit", "events", topic=topic, before="2999-01-01T00:00:00Z")
     other = api.call(bob, "getStatus")["peer"]
     api.call(ada, "readAudit", peer=other)
-    api.change(ada, "remove_peer", peer=other)
+    api.changes.add("remove_peer")
+    api.call(ada, "change", {"change": "remove_peer", "peer": other}, force=True)
 
 
 def other_methods(api: Api, ada: Client) -> None:

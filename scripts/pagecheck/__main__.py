@@ -28,6 +28,7 @@ STORIES = [
     managing.manage_policies_and_read_the_log,
     managing.manage_the_peer,
     managing.watch_a_pool,
+    managing.keep_a_lender,
     managing.manage_the_account,
 ]
 

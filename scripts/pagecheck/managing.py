@@ -131,6 +131,21 @@ def watch_a_pool(testbed: Testbed, ada: BrowserUser, _: BrowserUser) -> None:
     ada.check_layout("pools")
 
 
+def keep_a_lender(testbed: Testbed, ada: BrowserUser, _: BrowserUser) -> None:
+    testbed.vofs("b", "offer", "lent-alone", "--size", "1G")
+    offer = next(line for line in testbed.vofs("b", "offer", "list").splitlines() if "lent-alone" in line)
+    testbed.vofs("a", "pool", "create", "/alone", "--level", "single", "--branch", offer.split()[0])
+    testbed.vofs("a", "cp", str(testbed.write("only-copy", "data")), "@/alone/")
+    ada.tab("Users")
+    ada.choose_action("bob", "Remove")
+    with ada.expects_refusal(409):
+        ada.press("Remove", ada.dialog())
+        ada.sees("vofs pool drain /alone 0")
+    expect(ada.dialog().get_by_label("Remove even if")).not_to_be_checked()
+    ada.check_layout("remove-lender")
+    ada.confirm("Cancel")
+
+
 def manage_the_account(testbed: Testbed, _: BrowserUser, bob: BrowserUser) -> None:
     bob.tab("bob")
     bob.press("Add a device")

@@ -203,7 +203,12 @@ pub enum User {
     /// List the users and their roles
     List,
     /// Remove a user with their peers and ACL entries. Their claims pass to you
-    Remove { name: UserName },
+    Remove {
+        name: UserName,
+        /// Remove the user even if a pool needs their peers. The pool's files may become unreadable
+        #[arg(long)]
+        force: bool,
+    },
     /// Set a user's password. The old one stops working at every peer
     Passwd {
         /// The user [default: you]
@@ -326,6 +331,9 @@ pub enum Peer {
     Remove {
         /// The peer's id or a prefix of it, its user, or its address
         peer: String,
+        /// Remove it even if a pool needs it. The pool's files may become unreadable
+        #[arg(long)]
+        force: bool,
     },
 }
 

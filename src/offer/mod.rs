@@ -1,22 +1,24 @@
 //! Offers: the disk space that this peer lends to pools. An offer holds only ciphertext, under
 //! names that reveal nothing about the files.
 
+mod inheritance;
 mod serve;
 mod space;
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeMap, BTreeSet},
     fs, io,
     path::{Path, PathBuf},
     sync::Arc,
 };
 
+pub use inheritance::{folder_name, proof};
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 pub use serve::Borrower;
 use space::{Offer, Terms};
 use tokio::sync::Semaphore;
-use voms::{Role, Serial, UserName, file};
+use voms::{PeerId, Role, Serial, UserName, file};
 
 use crate::{
     error::{Kind, Result, blocking},
@@ -79,6 +81,17 @@ impl Offers {
         blocking(move || Ok(all.iter().map(|offer| offer.card()).collect())).await
     }
 
+    /// For each offer, the proofs of the shards that it has inherited.
+    pub fn proofs(&self) -> BTreeMap<Serial, Vec<Serial>> {
+        let mut proofs = BTreeMap::<_, Vec<_>>::new();
+        let all = self.all_terms();
+        let pairs = all.iter().flat_map(|terms| terms.inherited.iter().map(|one| (terms.id, one)));
+        for (id, inherited) in pairs.take(inheritance::MAX_PROOFS) {
+            proofs.entry(id).or_default().push(inherited.proof);
+        }
+        proofs
+    }
+
     /// The folders that hold shards.
     pub fn roots(&self) -> Vec<PathBuf> {
         self.all.read().iter().map(|offer| offer.root()).collect()
@@ -121,11 +134,20 @@ impl Offers {
 
     /// Offers `folder`, or changes its terms if it is offered already. `folder` must exist, and its
     /// path must contain no symbolic link. This blocks.
-    pub fn create(&self, folder: PathBuf, size: u64, to: BTreeSet<Role>) -> Result<Serial> {
+    pub fn create(
+        &self,
+        me: PeerId,
+        folder: PathBuf,
+        size: u64,
+        to: BTreeSet<Role>,
+    ) -> Result<Serial> {
         let _changing = self.change_lock.lock();
         let id = self.id_of(&folder).unwrap_or_else(Serial::random);
         self.check_terms(&folder, size, &to)?;
-        let terms = Terms { id, folder, size, to, withdrawn: false };
+        let inherited = self.get(id).map(|old| old.terms.read().inherited.clone());
+        let inherited = inherited.unwrap_or_default();
+        let mut terms = Terms { id, folder, size, to, withdrawn: false, inherited };
+        terms.find_inherited(me);
         terms.create_root()?;
         self.set_terms(id, Some(terms))?;
         Ok(id)

@@ -14,7 +14,7 @@ use crate::{
         branch::{BranchAction, BranchAnswer, BranchCall, MAX_NAMES_PER_FRAME, read_object},
         frame::Frame,
     },
-    shard::{Capacity, MAX_OBJECT_BYTES, ObjectFolder, ObjectName},
+    shard::{Capacity, MAX_OBJECT_BYTES, ObjectName},
     streams::{ByteStream, TryStream, from_blocking_iter, stream_of},
 };
 
@@ -82,7 +82,7 @@ fn answer(
     object: &[u8],
     may_store: bool,
 ) -> Result<(BranchAnswer, TryStream<Frame>)> {
-    let folder = ObjectFolder(offer.existing_root()?.join(&call.secret.fingerprint()[..32]));
+    let folder = offer.pool_folder(&call.secret)?;
     let without_body = |answer| Ok((answer, stream_of([])));
     match call.action {
         BranchAction::Put(name, _) => {

@@ -5,10 +5,11 @@ use std::{collections::BTreeSet, path::PathBuf};
 
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
-use voms::{Role, Serial, file};
+use voms::{Role, Secret, Serial, file};
 
+use super::inheritance::{self, Inherited};
 use crate::{
-    error::{Kind, Result},
+    error::{Error, Kind, Result},
     keyed::KeyedLocks,
     shard::{Capacity, ObjectFolder, ObjectGroup, ObjectName},
     state::OfferCard,
@@ -16,6 +17,7 @@ use crate::{
 
 /// The space that is left to the disk's other users, whatever size was offered.
 const MIN_DISK_FREE: u64 = 16 << 20;
+pub const ROOT_PREFIX: &str = "vofs-";
 const MARKER: &str = "README.txt";
 const MARKER_TEXT: &str =
     "Encrypted shards of VOFS pools. To get the space back, run `vofs offer withdraw`.\n";
@@ -28,6 +30,8 @@ pub struct Terms {
     /// The roles whose pools may store here.
     pub to: BTreeSet<Role>,
     pub withdrawn: bool,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub inherited: Vec<Inherited>,
 }
 
 pub struct Offer {
@@ -43,7 +47,12 @@ pub struct Offer {
 impl Terms {
     /// The folder that VOFS owns, inside the offered folder.
     pub fn root(&self) -> PathBuf {
-        self.folder.join(format!("vofs-{}", self.id))
+        self.root_of(self.id)
+    }
+
+    /// The root that the offer `id` has, or had, in the same folder.
+    pub fn root_of(&self, id: Serial) -> PathBuf {
+        self.folder.join(format!("{ROOT_PREFIX}{id}"))
     }
 
     pub fn create_root(&self) -> Result<()> {
@@ -81,6 +90,23 @@ impl Offer {
                 .because("the offered folder is missing: its lender should check the disk"));
         }
         Ok(root)
+    }
+
+    /// The folder of the branch with this secret.
+    pub fn pool_folder(&self, secret: &Secret) -> Result<ObjectFolder> {
+        let name = inheritance::folder_name(secret);
+        let folder = self.existing_root()?.join(&name);
+        let inherited = self.terms.read().inherited_folder(&name);
+        if let Some(old) = inherited.filter(|old| old.exists()) {
+            let _no_writes = self.writes.write();
+            let moved = inheritance::take_over(&old, &folder).map_err(|cause| {
+                Error::of_own_io(&cause, "the lender cannot take over the folder's earlier shards")
+            })?;
+            if moved {
+                *self.used.lock() = None;
+            }
+        }
+        Ok(ObjectFolder(folder))
     }
 
     fn pool_folders(&self) -> Vec<ObjectFolder> {

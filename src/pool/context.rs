@@ -7,15 +7,15 @@ use std::{
 };
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
-use voms::{PeerId, Role};
+use voms::{PeerId, Role, Secret, Serial};
 
 use super::BranchLocation;
 use crate::{
     clock::Clock,
     jobs::Jobs,
-    offer::Offers,
+    offer::{self, Offers},
     rpc::{RpcClient, wire::Request},
-    state::{OfferCard, Replica},
+    state::{Card, OfferCard, Replica},
 };
 
 const MAX_PEERS_ASKED: usize = 128;
@@ -72,6 +72,24 @@ impl PoolContext {
                 cards.into_iter().take(MAX_OFFERS_PER_PEER).map(move |card| (peer, card))
             })
             .collect()
+    }
+
+    /// The offer that has the branch which was made at `offer` of `peer`. That is another one if
+    /// the first is gone, and a member has proved that they now have its folder.
+    pub fn current_offer(&self, peer: PeerId, offer: Serial, secret: &Secret) -> (PeerId, Serial) {
+        let state = &self.replica.snapshot().state;
+        let is_dropped = |card: Card| card.offers.iter().all(|known| known.id != offer);
+        if !state.is_removed(peer) && !self.replica.card(peer).is_some_and(is_dropped) {
+            return (peer, offer);
+        }
+        let name = offer::folder_name(secret);
+        let heirs =
+            state.all_peers().filter(|(_, record)| !record.removed).filter_map(|(id, _)| {
+                let proof = offer::proof(&name, id);
+                let mut offers = self.replica.card(id)?.inherited.into_iter();
+                offers.find(|(_, proofs)| proofs.contains(&proof)).map(|(offer, _)| (id, offer))
+            });
+        heirs.min().unwrap_or((peer, offer))
     }
 
     /// Whether this peer's user may store on an offer of `peer`.

@@ -169,6 +169,7 @@ impl Pools {
     pub async fn maintain(self: &Arc<Self>) -> Result<()> {
         let all = self.all();
         for pool in &all {
+            pool.branches.follow_offers();
             pool.maintenance.schedule.start(pool);
         }
         if all.is_empty() { Ok(()) } else { self.save().await }

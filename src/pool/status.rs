@@ -7,8 +7,7 @@ use serde::{Deserialize, Serialize};
 use voms::{PeerId, Serial, VoPath};
 
 use super::{
-    BranchLocation, BranchState, MaintenanceConfig, Pool, Rule, TaskProgress,
-    directory::config::BranchRecord,
+    BranchState, MaintenanceConfig, Pool, Rule, TaskProgress, directory::config::BranchRecord,
 };
 use crate::{
     error::{Result, blocking},
@@ -163,10 +162,7 @@ impl Pool {
         Some(BranchStatus {
             number,
             name: branch.name.clone(),
-            offer: match record.location {
-                BranchLocation::Offer { offer, .. } => Some(offer),
-                BranchLocation::Bucket(_) => None,
-            },
+            offer: self.branches.offer_of(number),
             state: record.state,
             stored_bytes,
             free_bytes: if health.is_up() { health.capacity.free } else { None },

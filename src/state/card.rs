@@ -1,6 +1,6 @@
 //! What each peer announces about itself.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use voms::{Role, Serial};
@@ -15,6 +15,9 @@ pub struct Card {
     pub free_bytes: u64,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub offers: Vec<OfferCard>,
+    /// For each offer, proofs that it holds the shards that earlier offers left in its folder.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub inherited: BTreeMap<Serial, Vec<Serial>>,
     /// The first release announces none.
     #[serde(default)]
     pub capabilities: BTreeSet<Capability>,

@@ -35,6 +35,7 @@ const ASSETS: &[(&str, &str)] = assets![
     "policies.js",
     "pools.js",
     "preview.js",
+    "removal.js",
     "share.js",
     "signin.js",
     "base.css",

@@ -1,9 +1,13 @@
 //! The route for changes to membership and policy, with the checks that the authority cannot make
-//! because they need the files.
+//! because they need the files and the pools.
 
 use std::sync::Arc;
 
-use axum::{Json, extract::State};
+use axum::{
+    Json,
+    extract::{Query, State},
+};
+use serde::Deserialize;
 use voms::{Change, Invitation, Outcome, SetAcl};
 
 use crate::{
@@ -13,15 +17,26 @@ use crate::{
     pep::Subject,
 };
 
+#[derive(Deserialize)]
+pub struct ChangeQuery {
+    /// Removes a user or a peer even if a pool needs it.
+    #[serde(default)]
+    force: bool,
+}
+
 pub async fn change(
     State(peer): PeerState,
     member: Member,
+    Query(ChangeQuery { force }): Query<ChangeQuery>,
     Json(change): Json<Change>,
 ) -> Result<Json<Outcome>> {
     if change.is_owner_report() {
         return Err(
             Kind::Denied.because("only a peer itself may report its exposures to the authority")
         );
+    }
+    if !force {
+        peer.pool_admin.check_removal(&member.subject, &change).await?;
     }
     let mut warning = None;
     if let Change::SetAcl(request) = &change {

@@ -31,6 +31,10 @@ pub fn runtime() -> Result<Runtime> {
     runtime.map_err(|cause| Error::of_own_io(&cause, "cannot start the runtime"))
 }
 
+fn to_json(body: &impl Serialize) -> Result<Vec<u8>> {
+    serde_json::to_vec(body).map_err(|cause| Kind::Invalid.because(cause))
+}
+
 impl ApiClient {
     /// With `json`, listings are printed as the peer sends them.
     pub fn of(home: &Home, json: bool) -> Result<Self> {
@@ -79,11 +83,7 @@ impl ApiClient {
         route: &str,
         body: &impl Serialize,
     ) -> Result<T> {
-        parse(&self.request(
-            method,
-            api_target(route, &[]),
-            serde_json::to_vec(body).map_err(|cause| Kind::Invalid.because(cause))?,
-        )?)
+        parse(&self.request(method, api_target(route, &[]), to_json(body)?)?)
     }
 
     pub fn delete<T: DeserializeOwned>(&self, route: &str, query: &[(&str, String)]) -> Result<T> {
@@ -92,7 +92,13 @@ impl ApiClient {
 
     /// Asks the authority for `change`, and prints its notes.
     pub fn change(&self, change: Change) -> Result<Outcome> {
-        let outcome: Outcome = self.post("changes", &change)?;
+        self.change_or_force(change, false)
+    }
+
+    /// With `force`, a user or a peer is removed even if a pool needs it.
+    pub fn change_or_force(&self, change: Change, force: bool) -> Result<Outcome> {
+        let target = api_target("changes", &[("force", force.to_string())]);
+        let outcome: Outcome = parse(&self.request(Method::POST, target, to_json(&change)?)?)?;
         for note in &outcome.notes {
             output::note(note);
         }

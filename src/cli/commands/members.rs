@@ -48,7 +48,9 @@ pub fn user(client: &ApiClient, command: User) -> Result<()> {
             };
             output::table(["USER", "ROLES", "PEERS"], users.into_iter().map(row));
         }),
-        User::Remove { name } => client.change(Change::RemoveUser { user: name }).map(drop),
+        User::Remove { name, force } => {
+            client.change_or_force(Change::RemoveUser { user: name }, force).map(drop)
+        }
         User::Passwd { name, password_file } => {
             let password = input::password(password_file.as_deref())?;
             let user =

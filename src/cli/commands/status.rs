@@ -133,13 +133,13 @@ pub fn peer(client: &ApiClient, command: Peer) -> Result<()> {
                 peers.into_iter().map(row),
             );
         }),
-        Peer::Remove { peer } => {
+        Peer::Remove { peer, force } => {
             let peers: Vec<PeerInfo> = client.get("peers")?;
             let peer = find_peer(
                 &peer,
                 peers.iter().map(|info| (info.id, &info.user, info.addresses.clone())),
             )?;
-            client.change(Change::RemovePeer { peer }).map(drop)
+            client.change_or_force(Change::RemovePeer { peer }, force).map(drop)
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Pool administration: creates, removes and takes over pools, and keeps their exposures in step.
 
 mod branches;
+mod removal;
 mod standbys;
 mod status;
 

@@ -34,6 +34,7 @@ impl Presence {
             version: crate::VERSION.into(),
             free_bytes: self.home.free_bytes().await?,
             offers: self.offers.cards().await?,
+            inherited: self.offers.proofs(),
             capabilities: Capability::OWN.into(),
         };
         let announced = self.network.replica.card(self.network.me);

@@ -38,6 +38,7 @@ impl Lending {
     /// Creates the folder if it is missing. Without `roles`, only this peer's user can store there.
     pub async fn offer(&self, folder: PathBuf, size: u64, roles: BTreeSet<Role>) -> Result<Serial> {
         let folders = self.folders.clone();
+        let me = self.presence.network.me;
         let id = blocking(move || {
             let refuse = |why: &dyn Display| {
                 Kind::Invalid.because(format_args!("cannot offer {}: {why}", folder.display()))
@@ -52,7 +53,7 @@ impl Lending {
             std::fs::create_dir_all(&folder).map_err(|cause| refuse(&cause))?;
             let canonical = folder.canonicalize().map_err(|cause| refuse(&cause))?;
             folders.check_can_offer(&canonical)?;
-            folders.offers.create(canonical, size, roles)
+            folders.offers.create(me, canonical, size, roles)
         })
         .await?;
         self.presence.refresh_card().await?;

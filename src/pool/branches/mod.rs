@@ -5,7 +5,7 @@ mod offer_storage;
 use std::{collections::HashMap, sync::Arc};
 
 use parking_lot::Mutex;
-use voms::{Serial, VoPath};
+use voms::{PeerId, Secret, Serial, VoPath};
 
 use self::offer_storage::OfferStorage;
 use super::{
@@ -27,6 +27,8 @@ pub struct Branches {
     context: PoolContext,
     /// The records from which the blob store's current branches were made.
     records: Mutex<Vec<BranchRecord>>,
+    /// The offer that each branch was opened at. It differs from the record's if it was inherited.
+    offers: Mutex<HashMap<BranchNo, (PeerId, Serial)>>,
 }
 
 impl Branches {
@@ -37,6 +39,7 @@ impl Branches {
             pool_path: descriptor.path.clone(),
             context,
             records: Mutex::default(),
+            offers: Mutex::default(),
         };
         branches.connect(&descriptor.branches);
         Arc::new(branches)
@@ -49,7 +52,36 @@ impl Branches {
     /// Makes the blob store's branches match `records`. A branch that has not changed keeps its
     /// measured health.
     pub fn connect(&self, records: &[BranchRecord]) {
+        self.connect_from(&mut self.records.lock(), records);
+    }
+
+    /// Reopens the branches whose folders have passed to other offers.
+    pub fn follow_offers(&self) {
         let mut current = self.records.lock();
+        let records = current.clone();
+        if (0..).zip(&records).any(|(number, record)| self.has_moved(number, record)) {
+            self.connect_from(&mut current, &records);
+        }
+    }
+
+    /// The id of the offer that serves a branch, or `None` for a bucket.
+    pub fn offer_of(&self, number: BranchNo) -> Option<Serial> {
+        self.offers.lock().get(&number).map(|(_, offer)| *offer)
+    }
+
+    fn secret_of(&self, peer: PeerId, offer: Serial) -> Secret {
+        self.blobs.key.branch_secret(&format!("{peer} {offer}"))
+    }
+
+    fn has_moved(&self, number: BranchNo, record: &BranchRecord) -> bool {
+        let BranchLocation::Offer { peer, offer } = record.location else { return false };
+        record.state != BranchState::Gone && {
+            let current = self.context.current_offer(peer, offer, &self.secret_of(peer, offer));
+            self.offers.lock().get(&number) != Some(&current)
+        }
+    }
+
+    fn connect_from(&self, current: &mut Vec<BranchRecord>, records: &[BranchRecord]) {
         let mut branches = Vec::new();
         for (number, record) in (0..).zip(records) {
             if record.state == BranchState::Gone {
@@ -57,7 +89,8 @@ impl Branches {
             }
             let is_unchanged = current
                 .get(usize::from(number))
-                .is_some_and(|old| old.location.is_identical_to(&record.location));
+                .is_some_and(|old| old.location.is_identical_to(&record.location))
+                && !self.has_moved(number, record);
             let branch = match self.blobs.branch(number) {
                 Some(branch) if is_unchanged => Ok(branch),
                 _ => self.open(number, &record.location),
@@ -82,7 +115,9 @@ impl Branches {
                 Ok(Branch::new(number, name, bucket.failure_domain(), Arc::new(storage)))
             }
             &BranchLocation::Offer { peer, offer } => {
-                let secret = self.blobs.key.branch_secret(&format!("{peer} {offer}"));
+                let secret = self.secret_of(peer, offer);
+                let (peer, offer) = self.context.current_offer(peer, offer, &secret);
+                self.offers.lock().insert(number, (peer, offer));
                 let storage = OfferStorage { context: self.context.clone(), peer, offer, secret };
                 let name = format!("{}'s offer {offer:.6}", self.context.user_of(peer));
                 Ok(Branch::new(number, name, peer.to_string(), Arc::new(storage)))

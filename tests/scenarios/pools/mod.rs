@@ -6,6 +6,7 @@ mod find;
 mod keepers;
 mod losses;
 mod offers;
+mod removals;
 mod rules;
 
 use std::{collections::BTreeMap, fs, path::PathBuf};

@@ -1,0 +1,117 @@
+//! Refuses to remove a peer without which a pool's files could not be read.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use voms::{Change, PeerId, Serial};
+
+use super::PoolAdmin;
+use crate::{
+    error::{Kind, Result},
+    mounting::shell_quote,
+    namespace::Exposure,
+    peer::current_peers,
+    pep::Subject,
+    pool::PoolStatus,
+};
+
+/// A peer that is to be removed, with one of its offers.
+type LeavingOffer = (PeerId, Serial);
+
+impl PoolAdmin {
+    /// Fails if `change` removes a peer that a pool needs, or may need.
+    pub async fn check_removal(&self, subject: &Arc<Subject>, change: &Change) -> Result<()> {
+        let leaving = self.peers_removed_by(subject, change);
+        if leaving.is_empty() {
+            return Ok(());
+        }
+        let mut offers = self.pools.context.catalog(true).await;
+        offers.retain(|(peer, _)| leaving.contains(peer));
+        let offers: Vec<_> = offers.into_iter().map(|(peer, card)| (peer, card.id)).collect();
+        let mut problems = Vec::new();
+        for pool in self.current_pools() {
+            if leaving.contains(&pool.peer) {
+                problems.push(self.keeper_problem(&pool));
+            } else if !offers.is_empty() {
+                problems.extend(match self.status(subject, &pool.path).await {
+                    Ok(status) => lender_problem(&status, &offers),
+                    Err(error) => Some(format!(
+                        "{} may need the space that is lent ({error}): first run `vofs pool drain` \
+                         at its keeper, or `vofs offer withdraw` at the lender",
+                        pool.path
+                    )),
+                });
+            }
+        }
+        if problems.is_empty() {
+            return Ok(());
+        }
+        Err(Kind::Conflict.because(format_args!(
+            "{}; to remove at once all the same, add --force",
+            problems.join("; ")
+        )))
+    }
+
+    /// There are none if the authority is going to refuse the change, since its reason matters more.
+    fn peers_removed_by(&self, subject: &Subject, change: &Change) -> Vec<PeerId> {
+        let state = self.network.state();
+        let is_admin = state.user(&subject.user).is_some_and(|user| user.is_admin(self.pep.now()));
+        let removed = current_peers(&state).filter(|(id, record)| match change {
+            Change::RemoveUser { user } => record.user == *user && is_admin,
+            Change::RemovePeer { peer } => id == peer && (is_admin || record.user == subject.user),
+            _ => false,
+        });
+        let removed: Vec<_> = removed.map(|(id, _)| id).collect();
+        if state.founder().is_some_and(|id| removed.contains(&id)) { Vec::new() } else { removed }
+    }
+
+    /// Each pool's exposure at its newest keeper, sorted by path.
+    fn current_pools(&self) -> Vec<Arc<Exposure>> {
+        let all: Vec<_> = self.pep.view(|view| {
+            let pools = view.tree.under(&voms::VoPath::root()).filter(|one| one.pool.is_some());
+            pools.filter(|pool| view.admit(pool).is_some()).cloned().collect()
+        });
+        let mut current = all.clone();
+        current.retain(|pool| !all.iter().any(|other| other.succeeds(pool)));
+        current.sort_by(|a, b| a.path.cmp(&b.path));
+        current
+    }
+
+    fn keeper_problem(&self, pool: &Exposure) -> String {
+        let path = shell_quote(pool.path.as_str());
+        format!(
+            "{} keeps the pool {path}: first hand it over with `vofs pool standby {path} PEER` and \
+             `vofs pool promote {path}`, and empty that peer's branches with `vofs pool drain \
+             {path} BRANCH`",
+            self.pools.context.peer_name(pool.peer)
+        )
+    }
+}
+
+/// It assumes the worst: that a file of the weakest level has a shard on every branch that is
+/// leaving or does not answer.
+fn lender_problem(status: &PoolStatus, offers: &[LeavingOffer]) -> Option<String> {
+    let mut lenders = BTreeSet::new();
+    let mut commands = Vec::new();
+    let mut down = 0;
+    for branch in status.branches.iter().filter(|branch| branch.stored_bytes > 0) {
+        match offers.iter().find(|(_, offer)| branch.offer == Some(*offer)) {
+            Some((peer, _)) => {
+                lenders.insert(peer);
+                let path = shell_quote(status.path.as_str());
+                commands.push(format!("`vofs pool drain {path} {}`", branch.number));
+            }
+            None => down += usize::from(branch.problem.is_some()),
+        }
+    }
+    let levels = status.rules.iter().map(|rule| rule.layout.level.tolerance());
+    // A file that has yet to be migrated may have any level.
+    let tolerated = levels.min().filter(|_| status.to_migrate == 0).unwrap_or(0);
+    (!lenders.is_empty() && lenders.len() + down > tolerated).then(|| {
+        format!(
+            "files in the pool {} would become unreadable: first run {} at the peer of {}",
+            status.path,
+            commands.join(" and "),
+            status.keeper.user
+        )
+    })
+}

@@ -171,12 +171,16 @@ async fn index(request: &DavRequest<'_>) -> Result<Response> {
     let start = format!(
         "<!DOCTYPE html>\n<meta name=\"color-scheme\" content=\"light dark\"><title>{title}</title><h1>{title}</h1>\n<ul>\n"
     );
+    // The entries of a link's folder can be fetched only with that link.
+    let mut pairs = request.head.uri.query().unwrap_or_default().split('&');
+    let link = pairs.find(|pair| pair.starts_with("link="));
+    let query = link.map(|pair| format!("?{}", xml::escape(pair))).unwrap_or_default();
     let items = batches.map_ok(move |batch| {
         batch.iter().fold(String::new(), |mut out, entry| {
             let slash = if entry.meta.is_folder() { "/" } else { "" };
             out.extend(["<li><a href=\"", &folder, "/"]);
             url::push_name(&mut out, &entry.name);
-            out.extend([slash, "\">", &xml::escape(&entry.name), slash, "</a>\n"]);
+            out.extend([slash, &query, "\">", &xml::escape(&entry.name), slash, "</a>\n"]);
             out
         })
     });

@@ -23,6 +23,18 @@ pub fn push_name(href: &mut String, name: &str) {
     href.extend(utf8_percent_encode(name, ENCODED));
 }
 
+/// The value of `Content-Disposition`. `kind` is `inline` or `attachment`.
+pub fn content_disposition(kind: &str, name: &str) -> Vec<u8> {
+    // curl reads only `filename`, and takes its bytes as they are, with no escapes.
+    let plain = name.replace(|c: char| c.is_control() || matches!(c, '"' | '\\'), "_");
+    let mut value = format!("{kind}; filename=\"{plain}\"");
+    if !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b" ._-".contains(&byte)) {
+        value += "; filename*=UTF-8''";
+        push_name(&mut value, name);
+    }
+    value.into()
+}
+
 /// The result has no final slash, so the root is the empty string.
 pub fn encode(path: &VoPath) -> String {
     path.segments().fold(String::new(), |mut href, name| {

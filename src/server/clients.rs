@@ -122,7 +122,7 @@ impl Connection {
         } else {
             let response = dav::serve(&peer.files, &subject, &head, body).await;
             let response = response.unwrap_or_else(|error| dav::error_response(&error));
-            web::redirect_to_page(peer, &head, response)
+            web::describe_file(&head, web::redirect_to_page(peer, &head, response)).await
         };
         match response.extensions().get::<Error>() {
             Some(error) if error.kind == Kind::Denied => {

@@ -2,6 +2,7 @@
 //! redirects to the page. A request without a cookie, a link or a browser's headers is unaffected.
 
 mod credentials;
+mod downloads;
 mod page;
 mod redirects;
 mod request;
@@ -9,6 +10,7 @@ mod session;
 
 use axum::routing::{get, post};
 pub use credentials::{ClientAddress, authenticate};
+pub use downloads::describe_file;
 pub use redirects::{avoid_password_dialog, redirect_to_page};
 
 use crate::api::{self, PREFIX, Routes};

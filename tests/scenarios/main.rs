@@ -9,6 +9,7 @@ mod confinement;
 mod conformance;
 mod crashes;
 mod credentials;
+mod downloads;
 mod file_commands;
 mod gossip;
 pub mod harness;

@@ -9,7 +9,7 @@ use axum::{
     Json,
     body::Body,
     extract::{Query, State},
-    response::{IntoResponse, Response},
+    response::Response,
 };
 use contents::ZipContents;
 use http::header;
@@ -17,7 +17,7 @@ use serde::Serialize;
 
 use crate::{
     api::{PeerState, callers::AnyCredential, types::AtPath},
-    dav::url,
+    dav::{WithHeader, url},
     error::Result,
 };
 
@@ -49,12 +49,9 @@ pub async fn download(
     Query(AtPath { path }): Query<AtPath>,
 ) -> Result<Response> {
     let contents = ZipContents::list(&peer.files, &client.subject, path).await?;
-    let mut disposition = String::from("attachment; filename*=UTF-8''");
-    url::push_name(&mut disposition, &format!("{}.zip", contents.title()));
-    let headers = [
-        (header::CONTENT_TYPE, "application/zip".into()),
-        (header::CONTENT_DISPOSITION, disposition),
-    ];
+    let disposition = url::content_disposition("attachment", &format!("{}.zip", contents.title()));
     let bytes = writer::stream_zip(peer.files.clone(), client.subject, contents);
-    Ok((headers, Body::from_stream(bytes)).into_response())
+    Ok(Response::new(Body::from_stream(bytes))
+        .with_header(header::CONTENT_TYPE, "application/zip")
+        .with_header(header::CONTENT_DISPOSITION, disposition))
 }

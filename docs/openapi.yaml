@@ -16,6 +16,7 @@ servers:
 tags:
   - {name: anyone, description: "Anyone, without signing in."}
   - {name: reader, description: "Any credential. The caller's rights at the path apply, further limited by a token or link."}
+  - {name: writer, description: "As `reader`, except with a link, or a cookie without its key."}
   - {name: scraper, description: "Any credential except a link, or a cookie without its key. A token does not need any rights."}
   - {name: user, description: A user who signed in with their main password or a device password.}
   - {name: member, description: A user who signed in with their main password.}
@@ -152,6 +153,51 @@ paths:
         "200":
           description: The hash and the size.
           content: {application/json: {schema: {$ref: "#/components/schemas/Checksum"}}}
+        default: {$ref: "#/components/responses/Error"}
+
+  /.vofs/api/v1/attributes:
+    get:
+      operationId: getAttributes
+      summary: Get what a copy of a file or folder should keep besides its contents
+      description: The caller needs the right `r`, and the owner must be reachable.
+      tags: [reader]
+      security: [{password: []}, {home: []}, {token: []}, {cookie: []}, {link: []}]
+      parameters: [{$ref: "#/components/parameters/path"}]
+      responses:
+        "200":
+          description: The attributes, and what a folder's listing leaves out.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [attributes, left_out]
+                properties:
+                  attributes: {$ref: "#/components/schemas/Attributes"}
+                  left_out: {type: array, items: {type: string}, description: A line for each link or special file in the folder.}
+        default: {$ref: "#/components/responses/Error"}
+    post:
+      operationId: setAttributes
+      summary: Give a copy the attributes of its source
+      description: |
+        The caller needs the right `w`. The mode can only be narrowed, and only by a caller who could replace the file or
+        folder. What the target cannot hold is ignored, so read the attributes back to see what it has kept.
+      tags: [writer]
+      security: [{password: []}, {home: []}, {token: []}, {cookie: [], key: []}]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [path]
+              additionalProperties: false
+              properties:
+                path: {$ref: "#/components/schemas/Path"}
+                modified: {type: [integer, "null"], description: Seconds since 1970.}
+                executable: {type: [boolean, "null"]}
+                attributes: {$ref: "#/components/schemas/Attributes"}
+      responses:
+        "200": {$ref: "#/components/responses/Done"}
         default: {$ref: "#/components/responses/Error"}
 
   /.vofs/api/v1/find:
@@ -1281,6 +1327,17 @@ components:
         owner: {oneOf: [{$ref: "#/components/schemas/Name"}, {type: "null"}], description: Null in a virtual directory.}
         owners: {$ref: "#/components/schemas/Names", description: "The owners of all the exposures that decide, of which `owner` is the first."}
         rights: {type: array, items: {$ref: "#/components/schemas/Ruling"}}
+    Attributes:
+      type: object
+      properties:
+        mode: {type: [integer, "null"], description: "The permission bits, or null where there are none, as in a pool."}
+        nanoseconds: {type: integer, description: The part of the modified time below a second.}
+        xattrs:
+          description: The extended attributes named `user.*`, each as its name and its value in Base64.
+          type: array
+          items: {type: array, items: {type: string}, minItems: 2, maxItems: 2}
+        lacks_xattrs: {type: boolean, description: The extended attributes are too large to send.}
+        has_acl: {type: boolean, description: "There is a POSIX ACL, which has no meaning on another machine."}
     Ruling:
       type: object
       required: [right, action, decision, reason]

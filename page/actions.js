@@ -65,7 +65,9 @@ function showAfterChange(path, next) {
  */
 async function move(path, target) {
   if (target === path) return;
-  await dav("MOVE", path, { destination: encodePath(rejectDotNames(target)), overwrite: "F" });
+  const response = await dav("MOVE", path, { destination: encodePath(rejectDotNames(target)), overwrite: "F" });
+  const leftOut = (await response.text()).split("\n").filter(Boolean);
+  for (const line of leftOut) toast(escapeControls(line), "bad");
   showAfterChange(path, target);
 }
 

@@ -191,6 +191,9 @@ def tree(api: Api, ada: Client, bob: Client, folder: Path) -> None:
             api.call_nonempty(caller, "explainRights", "rights", path=path)
         api.call(caller, "listFiles", path="/vo/lab/notes", shallow=True)
         api.call(caller, "getChecksum", path="/vo/lab/notes")
+        attributes = {"mode": 0o640, "nanoseconds": 5, "xattrs": [["user.colour", "cmVk"]]}
+        api.call(caller, "setAttributes", {"path": "/vo/lab/notes", "modified": 1, "attributes": attributes})
+        api.call(caller, "getAttributes", path="/vo/lab/notes")
     api.call(ada, "explainRights", path="/vo/lab", user="di", at="2030-01-07T09:00:00Z")
     api.call_nonempty(ada, "getStatus", "exposures")
     for policy in api.call_nonempty(ada, "listPolicies"):

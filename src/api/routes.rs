@@ -26,6 +26,7 @@ pub fn client_routes() -> Routes {
         (format!("{PREFIX}metrics"), get(diagnostics::metrics)),
         (path("files"), get(files::list)),
         (path("checksum"), get(files::checksum)),
+        (path("attributes"), get(files::attributes).post(files::set_attributes)),
         (path("zip"), get(zip::download)),
         (path("zip/contents"), get(zip::summary)),
         (path("find"), get(files::find)),

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use jiff::Timestamp;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use voms::VoPath;
@@ -26,6 +27,14 @@ pub struct Attributes {
     pub local: Option<LocalAttributes>,
 }
 
+/// What a client needs, beyond a listing, to copy a file or folder by itself.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Inspection {
+    pub attributes: Attributes,
+    /// A line for each thing in the folder that its listing leaves out.
+    pub left_out: Vec<String>,
+}
+
 /// What has a meaning only on the source's machine, and so never leaves it.
 #[derive(Debug, Clone)]
 pub struct LocalAttributes {
@@ -35,11 +44,20 @@ pub struct LocalAttributes {
 }
 
 impl Attributes {
+    /// Extended attributes past this size would not fit in a message between peers.
+    pub const MAX_XATTR_BYTES: usize = 256 << 10;
+
     /// What a target that holds none of them leaves out.
     pub fn unkept(&self) -> impl Iterator<Item = LeftOut> {
         let xattrs = (self.lacks_xattrs || !self.xattrs.is_empty()).then_some(LeftOut::Xattrs);
         xattrs.into_iter().chain(self.has_acl.then_some(LeftOut::Acl))
     }
+}
+
+/// Joins a [`Meta`](super::Meta)'s modified time and [`Attributes::nanoseconds`].
+pub fn precise_time(seconds: i64, nanoseconds: u32) -> Option<Timestamp> {
+    let fraction = i128::from(nanoseconds % 1_000_000_000);
+    Timestamp::from_nanosecond(i128::from(seconds) * 1_000_000_000 + fraction).ok()
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -48,6 +66,17 @@ pub enum LeftOut {
     Unservable,
     Xattrs,
     Acl,
+}
+
+impl LeftOut {
+    /// `path` is that of the copy, or of the source if there is no copy.
+    pub fn describe(self, path: impl std::fmt::Display) -> String {
+        match self {
+            Self::Unservable => format!("{path} is a link or a special file, and was not copied"),
+            Self::Xattrs => format!("{path} does not have the extended attributes of its source"),
+            Self::Acl => format!("{path} does not have the POSIX ACL of its source"),
+        }
+    }
 }
 
 /// Collects a line for each thing that a copy leaves out. Clones share the lines.
@@ -59,15 +88,7 @@ impl Omissions {
     const MAX_LINE_BYTES: usize = 2 * VoPath::MAX_BYTES;
 
     pub fn add(&self, path: &VoPath, what: LeftOut) {
-        self.add_line(match what {
-            LeftOut::Unservable => {
-                format!("{path} is a link or a special file, and was not copied")
-            }
-            LeftOut::Xattrs => {
-                format!("{path} does not have the extended attributes of its source")
-            }
-            LeftOut::Acl => format!("{path} does not have the POSIX ACL of its source"),
-        });
+        self.add_line(what.describe(path));
     }
 
     /// The line may come from another peer.

@@ -13,7 +13,7 @@ mod search;
 mod types;
 
 use async_trait::async_trait;
-pub use attributes::{Attributes, LeftOut, LocalAttributes, Omissions};
+pub use attributes::{Attributes, Inspection, LeftOut, LocalAttributes, Omissions, precise_time};
 use bytes::Bytes;
 pub use conditions::{Conditions, IfItem, IfTest, RequestId, Tags, Validator};
 pub use etag::ETag;
@@ -59,6 +59,10 @@ pub trait Backend: Send + Sync {
     /// Worked out where the file lies, so that its bytes need not travel.
     async fn checksum(&self, permit: &Permit) -> Result<Checksum> {
         checksum_by_reading(self, permit).await
+    }
+
+    async fn inspect(&self, _: &Permit) -> Result<Inspection> {
+        Ok(Inspection::default())
     }
 
     /// What the user may list below the folder and `search` matches, by its path. `None` if there is

@@ -279,6 +279,10 @@ pub struct Patch {
     pub properties: Vec<(PropertyName, Option<String>)>,
     pub modified: Option<i64>,
     pub executable: Option<bool>,
+    /// Those of a source whose copy this is. A pool keeps none, nor does an owner without
+    /// [`Capability::Attributes`](crate::state::Capability), so the sender reads them back.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub attributes: Option<Box<Attributes>>,
 }
 
 impl Patch {

@@ -48,8 +48,8 @@ use write::{OfflineCopier, OfflineWriter, WriteThrough};
 
 use crate::{
     backend::{
-        Backend, Checksum, Conditions, Conflict, Done, Edit, Entry, Meta, Opened, Owners, Piece,
-        Read, Search, Space, Transfer, Write, checksum_by_reading,
+        Backend, Checksum, Conditions, Conflict, Done, Edit, Entry, Inspection, Meta, Opened,
+        Owners, Piece, Read, Search, Space, Transfer, Write, checksum_by_reading,
     },
     clock::Clock,
     error::{Kind, Result},
@@ -305,6 +305,14 @@ impl Backend for Cache {
             }
         }
         checksum_by_reading(self, permit).await
+    }
+
+    async fn inspect(&self, permit: &Permit) -> Result<Inspection> {
+        let owners = self.owners.if_online()?;
+        if self.stores.queue.affects(permit) {
+            return Err(owners::earlier_writes_waiting(permit));
+        }
+        owners.inspect(permit).await
     }
 
     async fn search(

@@ -21,8 +21,8 @@ use voms::{PeerId, Right, Rights, VoPath};
 
 use crate::{
     backend::{
-        Backend, Checksum, Conditions, Content, Done, Edit, Entry, Opened, OwnerBackend, Read,
-        Space, Write, needs,
+        Backend, Checksum, Conditions, Content, Done, Edit, Entry, Inspection, Omissions, Opened,
+        OwnerBackend, Read, Space, Write, needs,
     },
     error::{Cause, Error, Kind, Result},
     namespace::{Below, ExposureId},
@@ -135,6 +135,26 @@ impl Files {
         }
         let permit = self.existing_layer(&route, needs::READ).await?;
         self.backend(&permit).checksum(&permit).await
+    }
+
+    /// A merged folder has the attributes of its first part, and the omissions of all.
+    pub async fn inspect(&self, subject: &Arc<Subject>, path: &VoPath) -> Result<Inspection> {
+        let route = self.route(subject, path)?;
+        let mut attributes = None;
+        let omissions = Omissions::default();
+        let parts = self.existing_layers(&route, needs::READ).await;
+        let is_virtual = |error: &Error| {
+            matches!(error.kind, Kind::NotFound | Kind::Denied) && route.leads_to_exposures()
+        };
+        for permit in parts.or_else(|e| if is_virtual(&e) { Ok(Vec::new()) } else { Err(e) })? {
+            let part = match self.backend(&permit).inspect(&permit).await {
+                Err(error) if is_virtual(&error) => continue,
+                part => part?,
+            };
+            attributes.get_or_insert(part.attributes);
+            part.left_out.into_iter().for_each(|line| omissions.add_line(line));
+        }
+        Ok(Inspection { attributes: attributes.unwrap_or_default(), left_out: omissions.take() })
     }
 
     /// What `subject` may do at `path` in at least one of its layers. No owner is asked.

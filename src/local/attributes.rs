@@ -19,9 +19,6 @@ use crate::{
     platform::{self, ACL_ATTRIBUTE, FileSystem},
 };
 
-/// Extended attributes past this size would not fit in a message between peers.
-const MAX_XATTR_BYTES: usize = 256 << 10;
-
 fn has_modes(folder: &OpenFolder) -> bool {
     folder.traits.file_system != FileSystem::Fat
 }
@@ -76,11 +73,24 @@ pub fn restrict_like(folder: &OpenFolder, file: &File, old: &Metadata) -> io::Re
 
 /// What a copy of the open `file` should keep. `folder` is the one that it is in.
 pub fn read(folder: &OpenFolder, file: &File, metadata: &Metadata) -> io::Result<Attributes> {
-    let nanoseconds = modified_time(metadata).rem_euclid(1_000_000_000) as u32;
-    let mut attributes = Attributes { nanoseconds, ..Attributes::default() };
     if !has_modes(folder) {
-        return Ok(attributes);
+        return Ok(only_time(metadata));
     }
+    read_attributes(file, metadata, &folder.dir.dir_metadata()?)
+}
+
+fn only_time(metadata: &Metadata) -> Attributes {
+    let nanoseconds = modified_time(metadata).rem_euclid(1_000_000_000) as u32;
+    Attributes { nanoseconds, ..Attributes::default() }
+}
+
+/// As [`read`], for a file anywhere on this machine. `folder` describes the one that it is in.
+pub fn read_attributes(
+    file: &File,
+    metadata: &Metadata,
+    folder: &Metadata,
+) -> io::Result<Attributes> {
+    let mut attributes = only_time(metadata);
     let mut local = LocalAttributes {
         mode: platform::mode(metadata),
         group: platform::group(metadata),
@@ -95,7 +105,7 @@ pub fn read(folder: &OpenFolder, file: &File, metadata: &Metadata) -> io::Result
             attributes.xattrs.push((name, data_encoding::BASE64.encode(&value)));
         }
     }
-    if size > MAX_XATTR_BYTES {
+    if size > Attributes::MAX_XATTR_BYTES {
         attributes.xattrs.clear();
         attributes.lacks_xattrs = true;
     }
@@ -103,13 +113,24 @@ pub fn read(folder: &OpenFolder, file: &File, metadata: &Metadata) -> io::Result
     attributes.has_acl = local.acl.is_some();
     attributes.mode = if attributes.has_acl {
         local.mode.map(|mode| mode & 0o700)
-    } else if platform::has_usual_group(metadata, &folder.dir.dir_metadata()?) {
+    } else if platform::has_usual_group(metadata, folder) {
         local.mode
     } else {
         local.mode.map(platform::for_another_group)
     };
     attributes.local = Some(local);
     Ok(attributes)
+}
+
+/// Returns whether `copy` now has all the extended attributes of its source.
+pub fn store_xattrs(copy: &File, attributes: &Attributes) -> bool {
+    let store = |(name, value): &(String, String)| {
+        let value = data_encoding::BASE64.decode(value.as_bytes());
+        name.starts_with("user.")
+            && value.is_ok_and(|value| platform::write_xattr(copy, name, &value).is_ok())
+    };
+    let stored = attributes.xattrs.iter().filter(|xattr| store(xattr)).count();
+    !attributes.lacks_xattrs && stored == attributes.xattrs.len()
 }
 
 /// Gives a new copy the `attributes` of its source. Returns what the disk has not taken.
@@ -120,13 +141,7 @@ pub fn apply(
     attributes: &Attributes,
 ) -> io::Result<Vec<LeftOut>> {
     let mut left_out = Vec::new();
-    let store = |(name, value): &(String, String)| {
-        let value = data_encoding::BASE64.decode(value.as_bytes());
-        name.starts_with("user.")
-            && value.is_ok_and(|value| platform::write_xattr(copy, name, &value).is_ok())
-    };
-    let stored = attributes.xattrs.iter().filter(|xattr| store(xattr)).count();
-    if attributes.lacks_xattrs || stored < attributes.xattrs.len() {
+    if !store_xattrs(copy, attributes) {
         left_out.push(LeftOut::Xattrs);
     }
 

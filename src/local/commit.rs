@@ -7,7 +7,6 @@ use std::{io, sync::Arc};
 
 use cap_fs_ext::MetadataExt;
 use cap_std::fs::Metadata;
-use jiff::Timestamp;
 use voms::{UserName, VoPath};
 
 use super::{
@@ -22,7 +21,7 @@ use super::{
     versions::{Record, Stat},
 };
 use crate::{
-    backend::{Meta, Patch},
+    backend::{Attributes, Meta, Patch, precise_time},
     error::{Kind, Result},
     owner::{
         Authorship, Durability, FileWrite, Found, Mutation, PathKey, Placement, Receipt,
@@ -432,8 +431,9 @@ impl Commit<'_> {
         }
         disk.store.check_room(&rows)?;
         let executable = patch.executable.filter(|wanted| *wanted != meta.executable);
-        if patch.modified.is_some() || executable.is_some() {
-            meta = self.set_attributes(at, patch.modified, executable)?;
+        if patch.modified.is_some() || executable.is_some() || patch.attributes.is_some() {
+            meta =
+                self.set_attributes(at, patch.modified, executable, patch.attributes.as_deref())?;
         }
         self.rows.append(rows);
         Ok(meta)
@@ -444,6 +444,7 @@ impl Commit<'_> {
         at: &DiskNode,
         modified: Option<i64>,
         executable: Option<bool>,
+        of_source: Option<&Attributes>,
     ) -> Result<Meta> {
         let disk = self.disk;
         let folder = &at.handle.folder;
@@ -455,7 +456,11 @@ impl Commit<'_> {
         if let Some(wanted) = executable {
             attributes::set_executable(folder, &file, wanted).at(&at.path)?;
         }
-        if let Some(time) = modified.and_then(|seconds| Timestamp::from_second(seconds).ok()) {
+        if let Some(of_source) = of_source {
+            attributes::apply(folder, &file, at.is_folder(), of_source).at(&at.path)?;
+        }
+        let nanoseconds = of_source.map_or(0, |of_source| of_source.nanoseconds);
+        if let Some(time) = modified.and_then(|seconds| precise_time(seconds, nanoseconds)) {
             attributes::set_modified(folder, &file, time).at(&at.path)?;
         }
         let after = Metadata::from_file(&file).at(&at.path)?;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use cap_std::fs::Metadata;
+use voms::VoPath;
 
 use super::{
     At, Disk, attributes,
@@ -10,11 +11,13 @@ use super::{
     resolve::{self, DiskEntry, DiskNode},
 };
 use crate::{
-    backend::Entry,
+    backend::{Attributes, Entry},
     error::Result,
-    owner::{Exported, Walk, WalkStep},
+    owner::{Exported, Tree, Walk, WalkStep},
     streams::{TryStream, from_blocking_iter},
 };
+
+const MAX_UNSERVABLE: usize = 1000;
 
 struct Export {
     disk: Arc<Disk>,
@@ -25,6 +28,22 @@ struct Export {
 
 pub fn export(disk: Arc<Disk>, top: DiskNode, deep: bool) -> TryStream<Exported> {
     from_blocking_iter(Export { disk, walk: Walk::new(top, deep), chunks: None })
+}
+
+/// See [`Storage::inspect`](crate::owner::Storage::inspect).
+pub fn inspect(disk: &Disk, node: &DiskNode) -> Result<(Attributes, Vec<VoPath>)> {
+    let (file, metadata) = resolve::open(node)?;
+    let attributes = attributes::read(&node.handle.folder, &file, &metadata).at(&node.path)?;
+    if !node.is_folder() {
+        return Ok((attributes, Vec::new()));
+    }
+    let unservable = disk.children(node)?.flatten().filter(|one| !one.exists() && !is_home(one));
+    Ok((attributes, unservable.map(|one| one.path).take(MAX_UNSERVABLE).collect()))
+}
+
+/// The peer's home is no part of any folder, so a copy does not report it as left out.
+fn is_home(node: &DiskNode) -> bool {
+    !node.exists() && node.handle.metadata.as_ref().is_some_and(Metadata::is_dir)
 }
 
 impl Export {
@@ -54,13 +73,7 @@ impl Iterator for Export {
         }
         loop {
             return Some(match self.walk.next(&*self.disk)? {
-                // The peer's home is no part of any folder, so a copy does not report it as left out.
-                Ok(WalkStep::Enter(node))
-                    if !node.exists()
-                        && node.handle.metadata.as_ref().is_some_and(Metadata::is_dir) =>
-                {
-                    continue;
-                }
+                Ok(WalkStep::Enter(node)) if is_home(&node) => continue,
                 Ok(WalkStep::Enter(node)) => self.enter(node),
                 Ok(WalkStep::Leave) => Ok(Exported::Leave),
                 Err(error) => Err(error),

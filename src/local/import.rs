@@ -18,7 +18,7 @@ use super::{
     staging::{self, Draft, Temporary},
 };
 use crate::{
-    backend::{Attributes, Entry, Meta, TreeItem, malformed_copy},
+    backend::{Attributes, Entry, Meta, TreeItem, malformed_copy, precise_time},
     error::{Kind, Result, blocking},
     owner::{CopyOrigin, Durability, Found, Location, Node, PathKey, subtree},
     platform::{self, FileSystem},
@@ -221,9 +221,7 @@ impl Builder {
     }
 
     fn finish_entry(&self, file: &File, source: &Meta, nanoseconds: u32) -> io::Result<()> {
-        let time = jiff::Timestamp::from_nanosecond(
-            i128::from(source.modified) * 1_000_000_000 + i128::from(nanoseconds % 1_000_000_000),
-        );
+        let time = precise_time(source.modified, nanoseconds);
         attributes::set_modified(&self.destination, file, time.unwrap_or(self.origin.author.made))?;
         self.copy.durability.sync_file(file)
     }

@@ -27,6 +27,7 @@ mod watch;
 
 use std::{io, path::PathBuf, sync::Arc};
 
+pub use attributes::{read_attributes, store_xattrs};
 use jiff::Timestamp;
 use resolve::{DiskEntry, DiskNode, Resolver};
 pub use roots::{Root, Roots};
@@ -34,7 +35,7 @@ use stage::Staged;
 use voms::{UserName, VoPath};
 
 use crate::{
-    backend::{Content, Entry, Meta, Opened, Space, TreeItem},
+    backend::{Attributes, Content, Entry, Meta, Opened, Space, TreeItem},
     clock::Clock,
     error::{Error, Kind, Result, blocking},
     owner::{
@@ -150,6 +151,10 @@ impl Storage for DiskStorage {
 
     async fn export(&self, top: DiskNode, deep: bool) -> Result<TryStream<Exported>> {
         Ok(export::export(self.0.clone(), top, deep))
+    }
+
+    async fn inspect(&self, node: DiskNode) -> Result<(Attributes, Vec<VoPath>)> {
+        self.on_disk(move |disk| export::inspect(&disk, &node)).await
     }
 
     async fn space(&self, at: DiskNode) -> Result<Space> {

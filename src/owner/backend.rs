@@ -23,9 +23,10 @@ use super::{
 };
 use crate::{
     backend::{
-        Backend, Checksum, Conditions, Done, Edit, Entry, Meta, Omissions, Opened, OwnerBackend,
-        Piece, Property, Read, Replay, Replayed, RequestId, Search, Space, Step, Transfer,
-        TreeItem, Write, checksum_by_reading, copy_across, needs, read_tree, verify_body,
+        Backend, Checksum, Conditions, Done, Edit, Entry, Inspection, LeftOut, Meta, Omissions,
+        Opened, OwnerBackend, Piece, Property, Read, Replay, Replayed, RequestId, Search, Space,
+        Step, Transfer, TreeItem, Write, checksum_by_reading, copy_across, needs, read_tree,
+        verify_body,
     },
     error::{Cause, Result},
     pep::{Permit, while_permitted},
@@ -195,6 +196,17 @@ impl<S: Storage> Backend for Owner<S> {
             Some(checksum) => Ok(checksum),
             None => checksum_by_reading(self, permit).await,
         }
+    }
+
+    async fn inspect(&self, permit: &Permit) -> Result<Inspection> {
+        permit.require_any(needs::READ)?;
+        let (node, _) = self.visible(permit).await?;
+        let (attributes, unservable) = self.storage.inspect(node).await?;
+        let omissions = Omissions::default();
+        for path in unservable.iter().filter(|path| permit.at(path).has(Right::List)) {
+            omissions.add(path, LeftOut::Unservable);
+        }
+        Ok(Inspection { attributes, left_out: omissions.take() })
     }
 
     async fn search(

@@ -206,6 +206,14 @@ pub trait Storage: Send + Sync + 'static {
 
     fn space(&self, at: Node<Self::Handle>) -> impl Future<Output = Result<Space>> + Send;
 
+    /// What a copy of the node should keep, and some of the unservable names directly in it.
+    fn inspect(
+        &self,
+        _: Node<Self::Handle>,
+    ) -> impl Future<Output = Result<(Attributes, Vec<VoPath>)>> + Send {
+        async { Ok(Default::default()) }
+    }
+
     /// `None` if the checksum can be had only by reading the file.
     fn stored_checksum(
         &self,

@@ -73,6 +73,11 @@ mod modes {
         })
     }
 
+    /// The set-id and sticky bits stay as they are.
+    pub fn set_permission_bits(file: &File, mode: u32) -> io::Result<()> {
+        change_mode(file, |present| (present & 0o7000) | (mode & 0o777))
+    }
+
     /// Takes away the permissions that `mode` does not give. The owner keeps those in `owner_keeps`.
     pub fn restrict(file: &File, mode: u32, owner_keeps: u32) -> io::Result<()> {
         change_mode(file, |present| present & (mode | 0o7000 | owner_keeps))
@@ -149,6 +154,10 @@ mod modes {
     }
 
     pub fn set_executable(_: &File, _: bool) -> io::Result<()> {
+        Ok(())
+    }
+
+    pub fn set_permission_bits(_: &File, _: u32) -> io::Result<()> {
         Ok(())
     }
 

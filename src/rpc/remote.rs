@@ -15,8 +15,8 @@ use super::{
 };
 use crate::{
     backend::{
-        Backend, Checksum, Conditions, Done, Edit, Entry, Meta, Opened, Owners, Piece, Place, Read,
-        Replay, Replayed, Search, Space, Transfer, Write, needs,
+        Backend, Checksum, Conditions, Done, Edit, Entry, Inspection, Meta, Opened, Owners, Piece,
+        Place, Read, Replay, Replayed, Search, Space, Transfer, Write, needs,
     },
     error::Result,
     pep::{Permit, while_permitted},
@@ -99,6 +99,10 @@ impl Backend for Remote {
 
     async fn checksum(&self, permit: &Permit) -> Result<Checksum> {
         self.call(permit, needs::READ, Operation::Checksum, stream_of([])).await?.finish().await
+    }
+
+    async fn inspect(&self, permit: &Permit) -> Result<Inspection> {
+        self.call(permit, needs::READ, Operation::Inspect, stream_of([])).await?.finish().await
     }
 
     async fn search(

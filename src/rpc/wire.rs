@@ -97,6 +97,7 @@ pub enum Operation {
     Space,
     Read(Read),
     Checksum,
+    Inspect,
     Search(Search),
     Write(Write),
     Edit {
@@ -134,6 +135,7 @@ impl Operation {
     fn capability(&self) -> Option<Capability> {
         match self {
             Self::ConditionalReplay { .. } => Some(Capability::ConditionalReplay),
+            Self::Inspect => Some(Capability::Attributes),
             _ => None,
         }
     }
@@ -145,6 +147,7 @@ impl Operation {
             | Self::Space
             | Self::Read(_)
             | Self::Checksum
+            | Self::Inspect
             | Self::Search(_) => true,
             Self::Export(request) => !request.moving,
             _ => false,

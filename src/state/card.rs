@@ -49,6 +49,8 @@ pub struct OfferCard {
 pub enum Capability {
     /// It replays a queued write so that the write's preconditions still hold.
     ConditionalReplay,
+    /// It tells the attributes of a file or folder, and takes them in a patch.
+    Attributes,
     /// One that a later release has added.
     #[serde(other)]
     Unknown,
@@ -56,7 +58,7 @@ pub enum Capability {
 
 impl Capability {
     /// Those of this build.
-    pub const OWN: [Self; 1] = [Self::ConditionalReplay];
+    pub const OWN: [Self; 2] = [Self::ConditionalReplay, Self::Attributes];
 }
 
 #[cfg(test)]

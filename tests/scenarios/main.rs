@@ -7,6 +7,7 @@ mod cache;
 mod commands;
 mod confinement;
 mod conformance;
+mod copying;
 mod crashes;
 mod credentials;
 mod downloads;

@@ -19,10 +19,12 @@ use crate::{
         PeerState,
         callers::{AnyCredential, AnyPassword},
         requested_host,
-        types::{AtPath, FileInfo, Found, Listing, ListingQuery, SearchResults},
+        types::{
+            AtPath, FileInfo, Found, Listing, ListingQuery, NewAttributes, Notes, SearchResults,
+        },
     },
     auth::AccessLevel,
-    backend::{Checksum, Entry, Meta, Search, Tag},
+    backend::{Checksum, Conditions, Edit, Entry, Inspection, Meta, Patch, Search, Tag},
     cache::CacheFlags,
     error::{Kind, Result, blocking},
     files::Findings,
@@ -90,6 +92,25 @@ pub async fn checksum(
     Query(AtPath { path }): Query<AtPath>,
 ) -> Result<Json<Checksum>> {
     peer.files.checksum(&client.subject, &path).await.map(Json)
+}
+
+pub async fn attributes(
+    State(peer): PeerState,
+    AnyCredential(client): AnyCredential,
+    Query(AtPath { path }): Query<AtPath>,
+) -> Result<Json<Inspection>> {
+    peer.files.inspect(&client.subject, &path).await.map(Json)
+}
+
+pub async fn set_attributes(
+    State(peer): PeerState,
+    AnyCredential(client): AnyCredential,
+    Json(NewAttributes { path, modified, executable, attributes }): Json<NewAttributes>,
+) -> Result<Json<Notes>> {
+    let attributes = Some(attributes.into());
+    let patch = Patch { properties: Vec::new(), modified, executable, attributes };
+    peer.files.edit(&client.subject, &path, Conditions::default(), Edit::Patch(patch)).await?;
+    super::done()
 }
 
 #[derive(Deserialize)]

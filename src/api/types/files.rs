@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use voms::{PeerId, Rights, UserName, VoPath};
 
 use crate::{
-    backend::{Conflict, Entry},
+    backend::{Attributes, Conflict, Entry},
     cache::{CacheFlags, QueuedInfo},
     namespace::NodeKind,
 };
@@ -141,4 +141,16 @@ pub enum DisplacedVersion {
 #[serde(deny_unknown_fields)]
 pub struct ForgetQuery {
     pub id: Option<voms::Serial>,
+}
+
+/// Gives a copy what its source has besides contents.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewAttributes {
+    pub path: VoPath,
+    /// In seconds since 1970.
+    pub modified: Option<i64>,
+    pub executable: Option<bool>,
+    #[serde(default)]
+    pub attributes: Attributes,
 }

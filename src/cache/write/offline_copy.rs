@@ -198,6 +198,7 @@ fn attributes_patch(replaces: Option<&Entry>, source: &Entry) -> Option<Patch> {
         properties: removed.chain(set).collect(),
         modified: None,
         executable: (is_executable != was_executable).then_some(is_executable),
+        attributes: None,
     };
     (!patch.properties.is_empty() || patch.executable.is_some()).then_some(patch)
 }

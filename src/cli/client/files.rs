@@ -4,10 +4,13 @@ use axum::body::Body;
 use http::{Method, header, request::Builder};
 use voms::VoPath;
 
-use super::http::HttpClient;
+use super::{
+    http::{HttpClient, api_target},
+    to_json,
+};
 use crate::{
-    api::types::{FileInfo, Listing},
-    backend::{Checksum, Tag},
+    api::types::{FileInfo, Listing, NewAttributes},
+    backend::{Checksum, Inspection, Tag},
     dav::{url, xml},
     error::{Kind, Result},
     streams::ByteStream,
@@ -52,6 +55,10 @@ impl FileClient {
         self.http.get("checksum", &[("path", path.to_string())]).await
     }
 
+    pub async fn inspect(&self, path: &VoPath) -> Result<Inspection> {
+        self.http.get("attributes", &[("path", path.to_string())]).await
+    }
+
     pub async fn read(&self, path: &VoPath) -> Result<ByteStream> {
         Ok(self.http.open(self.request("GET", path), Body::empty()).await?.into_body())
     }
@@ -71,15 +78,21 @@ impl FileClient {
     }
 
     /// A refusal is ignored, because the user may have the right to add files but not to change them.
-    pub async fn set_attributes(
-        &self,
-        path: &VoPath,
-        modified: Option<i64>,
-        executable: bool,
-    ) -> Result<()> {
-        let time = modified.map(|time| format!("<lastmodified>{time}</lastmodified>"));
-        let mode =
-            executable.then(|| format!(r#"<executable xmlns="{}">T</executable>"#, xml::APACHE));
+    pub async fn set_attributes(&self, new: &NewAttributes) -> Result<()> {
+        let request = self.http.request(Method::POST, api_target("attributes", &[]));
+        let request = request.header(header::CONTENT_TYPE, "application/json");
+        let set = match self.http.call(request, to_json(new)?.into()).await {
+            // A peer of the first release has no such route.
+            Err(error) if error.kind == Kind::NotFound => self.set_by_properties(new).await,
+            set => set.map(drop),
+        };
+        set.or_else(|error| if error.kind == Kind::Denied { Ok(()) } else { Err(error) })
+    }
+
+    async fn set_by_properties(&self, new: &NewAttributes) -> Result<()> {
+        let time = new.modified.map(|time| format!("<lastmodified>{time}</lastmodified>"));
+        let mode = (new.executable == Some(true))
+            .then(|| format!(r#"<executable xmlns="{}">T</executable>"#, xml::APACHE));
         let properties: String = time.into_iter().chain(mode).collect();
         if properties.is_empty() {
             return Ok(());
@@ -87,10 +100,7 @@ impl FileClient {
         let patch = format!(
             r#"<propertyupdate xmlns="DAV:"><set><prop>{properties}</prop></set></propertyupdate>"#
         );
-        match self.http.call(self.request("PROPPATCH", path), patch.into()).await {
-            Err(error) if error.kind != Kind::Denied => Err(error),
-            _ => Ok(()),
-        }
+        self.http.call(self.request("PROPPATCH", &new.path), patch.into()).await.map(drop)
     }
 
     pub async fn tag(&self, path: &VoPath, tags: &[Tag], remove: bool) -> Result<()> {
@@ -129,19 +139,20 @@ impl FileClient {
     }
 
     /// `method` is `MOVE` or `COPY`. It replaces only the file whose ETag is `old`, and so never a
-    /// folder.
+    /// folder. Returns a line for each thing that the target does not have.
     pub async fn transfer(
         &self,
         method: &str,
         from: &VoPath,
         to: &VoPath,
         old: Option<&str>,
-    ) -> Result<()> {
+    ) -> Result<Vec<String>> {
         let request = self.request(method, from).header("destination", target(to));
         let request = match old {
             Some(etag) => request.header("if", format!("<{}> ([\"{etag}\"])", target(to))),
             None => request.header("overwrite", "F"),
         };
-        self.send_empty(request).await
+        let omissions = self.http.call(request, Body::empty()).await?;
+        Ok(String::from_utf8_lossy(&omissions).lines().map(Into::into).collect())
     }
 }

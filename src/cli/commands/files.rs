@@ -236,5 +236,8 @@ async fn move_one(client: &FileClient, from: &VoPath, target: &VoPath, into: boo
         }
         old => old.and_then(|old| old.etag),
     };
-    client.transfer("MOVE", from, &to, old.as_deref()).await
+    for line in client.transfer("MOVE", from, &to, old.as_deref()).await? {
+        output::note(&line);
+    }
+    Ok(())
 }

@@ -5,7 +5,7 @@ use voms::{Right, VoPath};
 
 use super::{ResolvedPath, Rules};
 use crate::{
-    backend::{Conditions, Entry, Property, needs},
+    backend::{Attributes, Conditions, Entry, Property, needs},
     error::{Cause, Kind, Result},
     owner::{Fingerprint, Found, Location, LockScope, Node, Upload, no_folder, subtree, unknown},
     pep::Permit,
@@ -43,6 +43,20 @@ pub(super) fn check_property_size(path: &VoPath, properties: &[Property]) -> Res
         return Err(Kind::Full.because(format_args!(
             "the properties of {path} may take {} KiB",
             MAX_PROPERTY_BYTES >> 10
+        )));
+    }
+    Ok(())
+}
+
+pub(super) fn check_attributes(permit: &Permit, attributes: &Attributes) -> Result<()> {
+    // The values are in Base64, which makes them longer.
+    if serde_json::to_vec(&attributes.xattrs)
+        .is_ok_and(|text| text.len() > 2 * Attributes::MAX_XATTR_BYTES)
+    {
+        return Err(Kind::TooLarge.because(format_args!(
+            "the extended attributes of {} may take {} KiB",
+            permit.path(),
+            Attributes::MAX_XATTR_BYTES >> 10
         )));
     }
     Ok(())

@@ -3,7 +3,10 @@
 use jiff::Timestamp;
 use voms::Right;
 
-use super::{Plan, ResolvedPath, Rules, checks::check_property_size};
+use super::{
+    Plan, ResolvedPath, Rules,
+    checks::{check_attributes, check_property_size},
+};
 use crate::{
     backend::{Conditions, Done, Edit, Lock, Patch, Property, Write, needs},
     error::{Cause, Kind, Result},
@@ -176,6 +179,13 @@ impl<H: Clone + 'static> Rules<'_, H> {
         patch.modified.take_if(|seconds| Timestamp::from_second(*seconds).is_err());
         if at.node.is_folder() {
             patch.executable = None;
+        }
+        if let Some(attributes) = &mut patch.attributes {
+            check_attributes(&at.permit, attributes)?;
+            // A mode cannot be widened again, so only a user who could replace the node may narrow it.
+            let may_replace =
+                at.permit.has(Right::Insert) && (at.node.is_file() || at.permit.has(Right::Delete));
+            attributes.mode.take_if(|_| !may_replace || at.permit.is_root());
         }
         Ok(Mutation::Patch { at: at.node.clone(), patch, by: at.permit.user().clone() })
     }

@@ -201,6 +201,7 @@ impl<H: Clone + 'static> Planner<'_, H> {
                         return Ok(false);
                     }
                     patch.modified = None;
+                    patch.attributes = None;
                 }
                 self.plan.push(self.rules.patch(at, &self.conditions, patch)?);
                 Ok(true)

@@ -198,6 +198,10 @@ impl Commit<'_, '_> {
         }
         node.modified = patch.modified.unwrap_or(node.modified);
         node.executable = patch.executable.unwrap_or(node.executable);
+        // `vofs cp` patches every file, mostly with what a pool does not hold.
+        if patch.properties.is_empty() && node.meta() == old.meta() {
+            return Ok(old.meta());
+        }
         self.change.set(id, node)
     }
 }

@@ -58,9 +58,13 @@ impl FileDetails {
         }
     }
 
-    /// The modification time in seconds since 1970. An earlier time is not sent to a peer.
+    /// The modification time in seconds since 1970, rounded down.
     pub fn seconds(&self) -> Option<i64> {
-        self.modified.map(|time| time.as_second()).filter(|seconds| *seconds >= 0)
+        self.modified.map(|time| time.as_second() - i64::from(time.subsec_nanosecond() < 0))
+    }
+
+    pub fn has_time_and_executable_bit_of(&self, source: &Self) -> bool {
+        (self.seconds(), self.executable) == (source.seconds(), source.executable)
     }
 
     pub fn is_folder(&self) -> bool {

@@ -9,12 +9,13 @@ use parking_lot::Mutex;
 use voms::VoPath;
 
 use super::{
+    attributes,
     endpoint::{CopyEndpoint, FileDetails, local_error},
     plan::CopyTask,
     report::CopyReport,
 };
 use crate::{
-    backend::Checksum,
+    backend::{Attributes, Checksum},
     cli::client::FileClient,
     error::{Cause, Error, Kind, Result, blocking},
     platform,
@@ -25,26 +26,32 @@ pub async fn copy(client: &FileClient, task: &CopyTask, report: &CopyReport) -> 
     let size = task.details.size.unwrap_or(0);
     if is_already_copied(client, task).await {
         report.bar.inc(size);
-        if let (CopyEndpoint::Shared(to), true, Some(FileDetails { executable: false, .. })) =
-            (&task.to, task.details.executable, &task.old)
-        {
-            client.set_attributes(to, None, true).await?;
-        }
+        attributes::update(client, task, report).await?;
         report.count(|totals| totals.skipped += 1);
         return Ok(());
     }
     let is_verified = match (&task.from, &task.to) {
         (CopyEndpoint::Shared(from), CopyEndpoint::Local(to)) => {
-            download(client, from, to, task, &report.bar).await?;
+            let wanted = attributes::of_source(client, task, report).await?;
+            download(client, from, to, task, &wanted, report).await?;
             true
         }
         (CopyEndpoint::Local(from), CopyEndpoint::Shared(to)) => {
-            verify(client, task, upload(client, from, to, &report.bar).await?).await?
+            let sent = upload(client, from, to, &report.bar).await?;
+            let wanted = attributes::of_source(client, task, report).await?;
+            attributes::keep(client, task, &wanted, report).await?;
+            verify(client, task, sent).await?
         }
         (CopyEndpoint::Shared(from), CopyEndpoint::Shared(to)) => {
             let old = task.old.as_ref().and_then(|old| old.etag.as_deref());
-            client.transfer("COPY", from, to, old).await?;
-            client.set_attributes(to, task.details.seconds(), task.details.executable).await?;
+            for line in client.transfer("COPY", from, to, old).await? {
+                report.leave_out(&line);
+            }
+            // An owner of the first release gives a copy a new time.
+            let copy = task.to.existing(client).await?;
+            if copy.is_some_and(|copy| !copy.has_time_and_executable_bit_of(&task.details)) {
+                attributes::keep_time(client, task, 0).await?;
+            }
             report.bar.inc(size);
             verify(client, task, client.checksum(from).await?).await?
         }
@@ -125,7 +132,6 @@ async fn upload(
     let bytes =
         from_blocking_iter(chunks).inspect_ok(move |chunk| bar.inc(chunk.len() as u64)).boxed();
     client.write(to, size, before.seconds(), bytes).await?;
-    client.set_attributes(to, None, before.executable).await?;
     Ok(Checksum::from(&*hasher.lock()))
 }
 
@@ -135,7 +141,8 @@ async fn download(
     from: &VoPath,
     to: &Path,
     task: &CopyTask,
-    bar: &ProgressBar,
+    wanted: &Attributes,
+    report: &CopyReport,
 ) -> Result<()> {
     // A link that the user has named is written through.
     let to =
@@ -155,6 +162,8 @@ async fn download(
     if let Ok(old) = File::open(to) {
         platform::inherit(&file, &old).map_err(local_error(to))?;
     }
+    // The mode comes before the contents, which may be private.
+    attributes::keep_on_disk(&file, task, wanted, report).map_err(local_error(to))?;
     let store = |(file, hasher): &mut (File, blake3::Hasher), chunks: Vec<Bytes>| {
         for chunk in &chunks {
             hasher.update(chunk);
@@ -163,7 +172,7 @@ async fn download(
             .map(drop)
             .map_err(|cause| Error::of_own_io(&cause, "cannot write"))
     };
-    let bar = bar.clone();
+    let bar = report.bar.clone();
     let bytes =
         client.read(from).await?.inspect_ok(move |chunk| bar.inc(chunk.len() as u64)).boxed();
     let stored = into_blocking_sink((file, blake3::Hasher::new()), bytes, Bytes::len, store).await;
@@ -175,17 +184,11 @@ async fn download(
     if client.checksum(from).await? != Checksum::from(&hasher) {
         return Err(checksum_mismatch(from));
     }
+    attributes::set_time(&file, task, wanted.nanoseconds).map_err(local_error(to))?;
     let to = to.to_owned();
-    let details = task.details.clone();
     let replaces = task.old.is_some();
     blocking(move || {
         let finish = || {
-            if details.executable {
-                platform::set_executable(&file, true)?;
-            }
-            if let Some(time) = details.modified.and_then(|time| time.try_into().ok()) {
-                file.set_modified(time)?;
-            }
             file.sync_all()?;
             // On a case-insensitive disk, another file of this copy may have taken the name by now.
             if replaces {

@@ -1,5 +1,6 @@
 //! `cp`. Its arguments have the same meaning as those of the Unix command.
 
+mod attributes;
 mod endpoint;
 mod file;
 mod plan;
@@ -159,6 +160,9 @@ pub async fn run(client: &FileClient, args: CopyArgs, json: bool) -> Result<()> 
         Ok(()) if totals.failed > 0 => {
             return Err(Kind::Conflict.because(format_args!("{totals}; {resume}")));
         }
+        Ok(()) if totals.left_out > 0 && args.recursive => {
+            return Err(Kind::Conflict.because(format_args!("the copy is not complete: {totals}")));
+        }
         Ok(()) => output::note(&totals.to_string()),
     }
     for target in targets {
@@ -180,13 +184,11 @@ async fn execute(
     concurrency: usize,
     report: &CopyReport,
 ) -> Result<()> {
+    let mut dated_folders = Vec::new();
     for level in &folders {
-        let made: Vec<_> = stream::iter(level)
-            .map(|folder| folder.make_folder(client))
-            .buffered(concurrency)
-            .collect()
-            .await;
-        made.into_iter().collect::<Result<()>>()?;
+        let made = stream::iter(level).map(|task| copy_folder(client, task, report));
+        let made: Vec<_> = made.buffered(concurrency).collect().await;
+        dated_folders.extend(level.iter().zip(made.into_iter().collect::<Result<Vec<_>>>()?));
     }
     let mut copies = stream::iter(&files)
         .map(|task| file::copy(client, task, report))
@@ -202,5 +204,22 @@ async fn execute(
             copied => drop(report.ok_or_report(copied)),
         }
     }
+    // Filling a folder changes its time, so that comes last.
+    stream::iter(dated_folders)
+        .for_each_concurrent(concurrency, async |(task, nanoseconds)| {
+            report.ok_or_report(attributes::keep_time(client, task, nanoseconds).await);
+        })
+        .await;
     Ok(())
+}
+
+/// Makes the folder if it is missing, and gives it its attributes before anything is put in it.
+/// Returns the nanoseconds of its time.
+async fn copy_folder(client: &FileClient, task: &CopyTask, report: &CopyReport) -> Result<u32> {
+    if task.old.is_none() {
+        task.to.make_folder(client).await?;
+    }
+    let wanted = attributes::of_source(client, task, report).await?;
+    report.ok_or_report(attributes::keep(client, task, &wanted, report).await);
+    Ok(wanted.nanoseconds)
 }

@@ -25,8 +25,8 @@ pub struct CopyTask {
 
 #[derive(Default)]
 pub struct CopyPlan {
-    /// The folders to create, grouped by depth.
-    pub folders: Vec<Vec<CopyEndpoint>>,
+    /// The folders, grouped by depth.
+    pub folders: Vec<Vec<CopyTask>>,
     pub files: Vec<CopyTask>,
 }
 
@@ -46,19 +46,13 @@ impl CopyPlan {
                 report.add_file(task.details.size.unwrap_or(0));
             }
             plan.files.extend(files);
-            plan.folders.push(
-                folders
-                    .iter()
-                    .filter(|task| task.old.is_none())
-                    .map(|task| task.to.clone())
-                    .collect(),
-            );
             let listings = stream::iter(&folders)
                 .map(|task| tasks_in_folder(client, task, report))
                 .buffered(concurrency);
             let found =
                 listings.map(|tasks| stream::iter(report.ok_or_report(tasks).unwrap_or_default()));
             tasks = found.flatten().collect().await;
+            plan.folders.push(folders);
         }
         plan.refuse_overlaps()?;
         Ok(plan)
@@ -82,7 +76,7 @@ impl CopyPlan {
 fn check_task(CopyTask { from, to, details, old }: &CopyTask, report: &CopyReport) -> bool {
     let problem = match old {
         _ if details.kind.is_none() => {
-            report.leave_out(from);
+            report.leave_out(&format!("{from} is left out: it is a link or a special file"));
             return false;
         }
         Some(FileDetails { kind: None, .. }) => "is a link or a special file",

@@ -1,12 +1,11 @@
 //! Shows a copy's progress, and counts its results.
 
-use std::{io::IsTerminal, time::Duration};
+use std::{io::IsTerminal, sync::OnceLock, time::Duration};
 
 use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use super::endpoint::CopyEndpoint;
 use crate::{
     cli::output,
     error::{Error, Result},
@@ -25,7 +24,7 @@ pub struct CopyTotals {
     pub unverified: u64,
     /// The files that the target already had.
     pub skipped: u64,
-    /// Links, pipes and devices, which are never copied.
+    /// Links, pipes and devices, which are never copied, and attributes that a copy could not get.
     pub left_out: u64,
     pub failed: u64,
     #[serde(skip)]
@@ -36,6 +35,8 @@ pub struct CopyReport {
     /// The bar counts bytes.
     pub bar: ProgressBar,
     totals: Mutex<CopyTotals>,
+    /// Why the attributes of some source could not be read.
+    unknown_attributes: OnceLock<Error>,
 }
 
 impl CopyReport {
@@ -45,7 +46,7 @@ impl CopyReport {
         );
         let bar =
             ProgressBar::new(0).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
-        Self { bar, totals: Mutex::default() }
+        Self { bar, totals: Mutex::default(), unknown_attributes: OnceLock::new() }
     }
 
     pub fn count(&self, change: impl FnOnce(&mut CopyTotals)) {
@@ -63,11 +64,14 @@ impl CopyReport {
         self.count(|totals| totals.expected += 1);
     }
 
-    pub fn leave_out(&self, endpoint: &CopyEndpoint) {
+    pub fn leave_out(&self, line: &str) {
         self.count(|totals| totals.left_out += 1);
-        self.bar.suspend(|| {
-            output::note(&format!("{endpoint} is left out: it is a link or a special file"))
-        });
+        self.bar.suspend(|| output::note(line));
+    }
+
+    /// The cause is mostly the same for every file, so only the first is kept.
+    pub fn record_unknown_attributes(&self, cause: Error) {
+        self.unknown_attributes.get_or_init(|| cause);
     }
 
     pub fn fail(&self, error: Error) {
@@ -93,7 +97,11 @@ impl CopyReport {
 
     pub fn finish(&self) -> CopyTotals {
         self.bar.finish_and_clear();
-        *self.totals.lock()
+        let totals = *self.totals.lock();
+        if let Some(cause) = self.unknown_attributes.get().filter(|_| totals.copied > 0) {
+            output::note(&format!("modes, extended attributes and links may be left out: {cause}"));
+        }
+        totals
     }
 }
 

@@ -400,6 +400,37 @@ paths:
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Device"}}}}
         default: {$ref: "#/components/responses/Error"}
 
+  /.vofs/api/v1/locks:
+    get:
+      operationId: listLocks
+      summary: List the WebDAV locks on, over and below a path
+      description: It lists those on the caller's own exposures, and those where the caller has the right `a`.
+      tags: [member]
+      parameters: [{$ref: "#/components/parameters/path"}]
+      responses:
+        "200":
+          description: Up to 10,000 locks, sorted by path.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [locks, gaps]
+                properties:
+                  locks: {type: array, items: {$ref: "#/components/schemas/Lock"}}
+                  gaps: {type: array, items: {type: string}, description: The reason for each exposure whose locks may be missing.}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      operationId: liftLocks
+      summary: End the locks that cover a path, whoever holds them
+      description: The caller must own the exposure, or have the right `a` where the lock was taken.
+      tags: [member]
+      parameters: [{$ref: "#/components/parameters/path"}]
+      responses:
+        "200":
+          description: The locks that have ended. If there were none, the status is 404.
+          content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Lock"}}}}
+        default: {$ref: "#/components/responses/Error"}
+
   /.vofs/api/v1/changes:
     post:
       operationId: change
@@ -1338,6 +1369,16 @@ components:
           items: {type: array, items: {type: string}, minItems: 2, maxItems: 2}
         lacks_xattrs: {type: boolean, description: The extended attributes are too large to send.}
         has_acl: {type: boolean, description: "There is a POSIX ACL, which has no meaning on another machine."}
+    Lock:
+      type: object
+      required: [path, holder, client, shared, deep, expires]
+      properties:
+        path: {$ref: "#/components/schemas/Path"}
+        holder: {$ref: "#/components/schemas/Name"}
+        client: {type: string, description: How the program that took the lock described itself.}
+        shared: {type: boolean}
+        deep: {type: boolean, description: The lock also covers everything below the path.}
+        expires: {$ref: "#/components/schemas/Time"}
     Ruling:
       type: object
       required: [right, action, decision, reason]

@@ -8,6 +8,7 @@ import { breadcrumbs } from "./files.js";
 import { baseName, isWithin, messageText, safeText } from "./format.js";
 import { icon } from "./icons.js";
 import { createLink, linkTable } from "./links.js";
+import { lockSection } from "./locks.js";
 import { viewUrl } from "./place.js";
 
 /**
@@ -89,5 +90,6 @@ export async function share({ path }, session) {
       linkTable(links.filter((link) => isWithin(path, link.path) || isWithin(link.path, path))),
       hint("Anyone who has a link can read its files without an account, as long as the link's creator can read them."),
     ),
+    ownAccess.owners.length > 0 && (mayEdit || ownAccess.owners.includes(session.user)) && lockSection(path),
   ];
 }

@@ -98,8 +98,16 @@ interface AclEntry {
   window?: TimeWindow;
 }
 
+interface LockInfo {
+  path: string;
+  holder: string;
+  client: string;
+  expires: string;
+}
+
 interface Why {
   user: string;
+  owners: string[];
   roles: string[];
   rights: { right: string; action: string; decision: string; reason: string }[];
 }
@@ -199,6 +207,7 @@ interface Responses {
   session: Session | null;
   status: { exposures: Exposure[] };
   users: UserInfo[];
+  locks: { locks: LockInfo[]; gaps: string[] };
   why: Why;
   "zip/contents": { files: number; bytes: number; left_out: number };
 }

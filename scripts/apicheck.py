@@ -21,6 +21,8 @@ from harness.checks import CheckError, require, wait_until
 from harness.client import JSON, Client, Json, Response, home_secret
 
 METHODS = ("get", "put", "post", "delete", "patch", "options")
+LOCK = """<lockinfo xmlns="DAV:"><lockscope><exclusive/></lockscope><locktype><write/></locktype>
+  <owner>an editor</owner></lockinfo>"""
 POLICY = """<Policy xmlns="urn:oasis:names:tc:xacml:3.0:core:schema:wd-17" PolicyId="idle" Version="1.0"
   RuleCombiningAlgId="urn:oasis:names:tc:xacml:3.0:rule-combining-algorithm:deny-overrides">
   <Target/>
@@ -194,6 +196,9 @@ def tree(api: Api, ada: Client, bob: Client, folder: Path) -> None:
         attributes = {"mode": 0o640, "nanoseconds": 5, "xattrs": [["user.colour", "cmVk"]]}
         api.call(caller, "setAttributes", {"path": "/vo/lab/notes", "modified": 1, "attributes": attributes})
         api.call(caller, "getAttributes", path="/vo/lab/notes")
+    require(bob.send("lock", "/vo/lab/notes", LOCK).status == 200, "bob cannot lock")
+    api.call_nonempty(ada, "listLocks", "locks", path="/")
+    api.call_nonempty(ada, "liftLocks", path="/vo/lab/notes")
     api.call(ada, "explainRights", path="/vo/lab", user="di", at="2030-01-07T09:00:00Z")
     api.call_nonempty(ada, "getStatus", "exposures")
     for policy in api.call_nonempty(ada, "listPolicies"):

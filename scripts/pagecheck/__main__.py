@@ -24,6 +24,7 @@ STORIES = [
     using.browse_ten_thousand_files,
     using.use_only_the_keyboard,
     using.hand_in_to_a_drop_box,
+    managing.lift_a_lock,
     managing.manage_users,
     managing.manage_policies_and_read_the_log,
     managing.manage_the_peer,

@@ -9,6 +9,21 @@ from harness.checks import require
 from .testbed import BrowserUser, Testbed
 
 
+def lift_a_lock(testbed: Testbed, ada: BrowserUser, bob: BrowserUser) -> None:
+    lock = """<lockinfo xmlns="DAV:"><lockscope><exclusive/></lockscope><locktype><write/></locktype>
+        <owner>&lt;b&gt;Writer</owner></lockinfo>"""
+    take = """(body) => fetch("/vo/results/README.md", {
+        method: "LOCK", body, headers: { "x-vofs-key": localStorage.getItem("vofs-key") } })"""
+    bob.page.evaluate(take, lock)
+    ada.open(".vofs/#/share/vo/results")
+    expect(ada.row("<b>Writer")).to_contain_text("bob")
+    ada.check_layout("locks")
+    ada.press("Lift the lock on /vo/results/README.md")
+    ada.confirm("Lift")
+    ada.sees("There are no locks")
+    require("README" not in testbed.vofs("a", "locks"), "the lock is still there")
+
+
 def manage_users(testbed: Testbed, ada: BrowserUser, _: BrowserUser) -> None:
     ada.tab("Users")
     ada.press("Invite")

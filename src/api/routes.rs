@@ -5,8 +5,8 @@ use axum::routing::{get, post};
 use super::{
     PREFIX, Routes,
     handlers::{
-        access, cache, changes, conflicts, diagnostics, exposures, files, offers, peers, pools,
-        public, tokens, zip,
+        access, cache, changes, conflicts, diagnostics, exposures, files, locks, offers, peers,
+        pools, public, tokens, zip,
     },
     path,
 };
@@ -40,6 +40,7 @@ pub fn client_routes() -> Routes {
         (path("claims"), get(access::claims)),
         (path("acl"), get(access::acl)),
         (path("why"), get(access::why)),
+        (path("locks"), get(locks::list).delete(locks::lift)),
         (path("policies"), get(access::policies)),
         (path("policies/{name}"), get(access::policy)),
         (path("passwords"), get(access::passwords)),

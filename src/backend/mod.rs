@@ -27,7 +27,7 @@ use voms::{PeerId, VoPath};
 use crate::{
     error::{Cause, Kind, Result},
     pep::Permit,
-    streams::{ByteStream, TryStream, into_blocking_sink},
+    streams::{ByteStream, TryStream, into_blocking_sink, stream_of},
 };
 
 /// The rights of which one is needed to begin each operation. The entry peer and the owner both
@@ -69,6 +69,16 @@ pub trait Backend: Send + Sync {
     /// no index, and the caller has to go through the folders.
     async fn search(&self, _: &Permit, _: &Search) -> Result<Option<TryStream<(VoPath, Meta)>>> {
         Ok(None)
+    }
+
+    /// The locks on, over and below the path that the user may lift.
+    async fn locks(&self, _: &Permit) -> Result<TryStream<Lock>> {
+        Ok(stream_of([]))
+    }
+
+    /// Ends the locks that cover the path, whoever holds them, and returns them.
+    async fn lift_locks(&self, _: &Permit) -> Result<Vec<Lock>> {
+        Ok(Vec::new())
     }
 
     /// Creates or replaces a file, whole and durably, or changes nothing.

@@ -12,6 +12,7 @@
 //! background.
 
 mod cleanup;
+mod lifting;
 mod listeners;
 #[cfg(test)]
 mod model;
@@ -48,7 +49,7 @@ use write::{OfflineCopier, OfflineWriter, WriteThrough};
 
 use crate::{
     backend::{
-        Backend, Checksum, Conditions, Conflict, Done, Edit, Entry, Inspection, Meta, Opened,
+        Backend, Checksum, Conditions, Conflict, Done, Edit, Entry, Inspection, Lock, Meta, Opened,
         Owners, Piece, Read, Search, Space, Transfer, Write, checksum_by_reading,
     },
     clock::Clock,
@@ -323,6 +324,14 @@ impl Backend for Cache {
         let Some(owners) = self.owners.if_up_to_date(permit) else { return Ok(None) };
         let answer = owners.search(permit, search).await;
         if is_unreachable(&answer) { Ok(None) } else { answer }
+    }
+
+    async fn locks(&self, permit: &Permit) -> Result<TryStream<Lock>> {
+        Ok(self.all_locks(permit).await)
+    }
+
+    async fn lift_locks(&self, permit: &Permit) -> Result<Vec<Lock>> {
+        self.lift_all_locks(permit).await
     }
 
     async fn write(&self, permit: &Permit, request: Write, body: ByteStream) -> Result<Done> {

@@ -8,8 +8,8 @@ use voms::{Rights, UserName, VoPath};
 
 use super::{
     commands::{
-        acl::SetAclArgs, files::FileCommand, mount::MountArgs, offer::OfferArgs, pool::PoolCommand,
-        up::UpArgs,
+        acl::SetAclArgs, files::FileCommand, locks::LocksArgs, mount::MountArgs, offer::OfferArgs,
+        pool::PoolCommand, up::UpArgs,
     },
     input,
 };
@@ -89,6 +89,8 @@ pub enum Command {
     Unmount { dir: PathBuf },
     #[command(flatten)]
     File(FileCommand),
+    /// List who has locked which of the files that you own or administer
+    Locks(LocksArgs),
     /// Print a link that signs you in on this peer's web page
     Web,
     /// Print a temporary link that lets anyone read a file or folder

@@ -9,7 +9,10 @@ use std::{
 
 use jiff::{Timestamp, tz::TimeZone};
 
-use crate::api::types::Notes;
+use crate::{
+    api::types::Notes,
+    error::{Kind, Result},
+};
 
 fn is_control_or_bidi(c: char) -> bool {
     c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
@@ -111,4 +114,13 @@ pub fn joined<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
 /// Formats a time in the user's time zone.
 pub fn time(time: Timestamp) -> String {
     TimeZone::system().to_datetime(time).strftime("%Y-%m-%d %H:%M:%S").to_string()
+}
+
+/// Prints why parts of a result are missing, and fails with `summary` if any are.
+pub fn gaps(mut gaps: Vec<String>, summary: &str) -> Result<()> {
+    let last = gaps.pop();
+    for gap in &gaps {
+        note(gap);
+    }
+    last.map_or(Ok(()), |gap| Err(Kind::Unavailable.because(gap).about(summary)))
 }

@@ -6,6 +6,7 @@
 
 mod explain;
 mod listing;
+mod locks;
 mod recent_listings;
 mod route;
 mod search;

@@ -23,10 +23,10 @@ use super::{
 };
 use crate::{
     backend::{
-        Backend, Checksum, Conditions, Done, Edit, Entry, Inspection, LeftOut, Meta, Omissions,
-        Opened, OwnerBackend, Piece, Property, Read, Replay, Replayed, RequestId, Search, Space,
-        Step, Transfer, TreeItem, Write, checksum_by_reading, copy_across, needs, read_tree,
-        verify_body,
+        Backend, Checksum, Conditions, Done, Edit, Entry, Inspection, LeftOut, Lock, Meta,
+        Omissions, Opened, OwnerBackend, Piece, Property, Read, Replay, Replayed, RequestId,
+        Search, Space, Step, Transfer, TreeItem, Write, checksum_by_reading, copy_across, needs,
+        read_tree, verify_body,
     },
     error::{Cause, Result},
     pep::{Permit, while_permitted},
@@ -228,6 +228,20 @@ impl<S: Storage> Backend for Owner<S> {
         };
         let found = self.storage.search(&Location::of(permit), search, locate).await?;
         Ok(found.map(stream_of))
+    }
+
+    async fn locks(&self, permit: &Permit) -> Result<TryStream<Lock>> {
+        Ok(stream_of(self.view(permit, |rules, permit| rules.list_locks(permit)).await?))
+    }
+
+    async fn lift_locks(&self, permit: &Permit) -> Result<Vec<Lock>> {
+        let asker = permit.clone();
+        let plan = move |tree: &dyn StoredTree<S::Handle>, locks: &LockTable| {
+            Rules::new(tree, locks, asker.now()).plan_lift(&asker)
+        };
+        let (lifted, _) = self.commit(&[permit], None, plan).await?;
+        self.state.record_lifted(permit, &lifted);
+        Ok(lifted)
     }
 
     async fn write(&self, permit: &Permit, request: Write, body: ByteStream) -> Result<Done> {

@@ -18,7 +18,7 @@ use crate::{
 const MAX_SECONDS: u32 = 3600;
 const MAX_PER_USER: usize = 10_000;
 const MAX_PER_PATH: usize = 64;
-const MAX_OWNER_BYTES: usize = 4096;
+pub const MAX_OWNER_BYTES: usize = 4096;
 
 /// A row of the table of locks.
 #[derive(Clone, Serialize, Deserialize)]
@@ -121,6 +121,15 @@ impl LockTable {
     /// The locks on `key`, and the deep ones above it.
     pub fn covering(&self, key: &PathKey, now: Timestamp) -> Vec<Lock> {
         covering(&self.0.read(), key.as_str(), now)
+    }
+
+    /// The locks on `key`, the deep ones above it, and all below it. Each has the seconds that it
+    /// has left.
+    pub fn around(&self, key: &PathKey, now: Timestamp) -> Vec<(PathKey, Lock)> {
+        let all = self.0.read();
+        let below = below(&all, key).flat_map(|(_, held)| held);
+        let held = held_over(&all, key.as_str()).chain(below);
+        held.filter_map(|held| Some((held.key.clone(), held.current(now)?))).collect()
     }
 
     /// Whether any lock lies below the folder at `key`, or covers it.
@@ -247,9 +256,12 @@ fn covering(all: &ByKey, key: &str, now: Timestamp) -> Vec<Lock> {
     if all.is_empty() {
         return Vec::new();
     }
+    held_over(all, key).filter_map(|held| held.current(now)).collect()
+}
+
+fn held_over<'a>(all: &'a ByKey, key: &'a str) -> impl Iterator<Item = &'a HeldLock> {
     let above = key.rmatch_indices('/').filter_map(|(at, _)| all.get(&key[..at])).flatten();
-    let held = all.get(key).into_iter().flatten().chain(above.filter(|held| held.lock.deep));
-    held.filter_map(|held| held.current(now)).collect()
+    all.get(key).into_iter().flatten().chain(above.filter(|held| held.lock.deep))
 }
 
 fn locked(lock: &Lock) -> Error {

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     audit::{Audit, Event},
-    backend::Conflict,
+    backend::{Conflict, Lock},
     error::{Kind, Result},
     pep::Permit,
     platform,
@@ -177,6 +177,13 @@ impl OwnerState {
             }
         }
         stored
+    }
+
+    pub(super) fn record_lifted(&self, permit: &Permit, locks: &[Lock]) {
+        for lock in locks {
+            let event = Event::Write { action: "lift_lock", path: &lock.root, from: None };
+            self.audit.record(permit.user(), permit.subject().peer, &event);
+        }
     }
 
     /// Called once the reserve right has made the folder, which has to go again if this fails.

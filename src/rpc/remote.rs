@@ -15,8 +15,8 @@ use super::{
 };
 use crate::{
     backend::{
-        Backend, Checksum, Conditions, Done, Edit, Entry, Inspection, Meta, Opened, Owners, Piece,
-        Place, Read, Replay, Replayed, Search, Space, Transfer, Write, needs,
+        Backend, Checksum, Conditions, Done, Edit, Entry, Inspection, Lock, Meta, Opened, Owners,
+        Piece, Place, Read, Replay, Replayed, Search, Space, Transfer, Write, needs,
     },
     error::Result,
     pep::{Permit, while_permitted},
@@ -61,6 +61,18 @@ impl Remote {
         }
         let answer = answer?;
         Ok(Answer { rest: while_permitted(answer.rest, permit, rights), ..answer })
+    }
+
+    /// The locks are at the owner or keeper alone. No one right admits, so the caller has checked.
+    async fn call_about_locks<T: DeserializeOwned>(
+        &self,
+        permit: &Permit,
+        operation: Operation,
+    ) -> Result<Answer<T>> {
+        let request =
+            Request::File { at: Place::of(permit), operation: operation.into(), watch: false };
+        let owner = permit.layer().exposure.peer;
+        self.rpc.call(owner, Some(permit.subject()), request, stream_of([])).await
     }
 }
 
@@ -117,6 +129,15 @@ impl Backend for Remote {
             .call(permit, needs::LIST, Operation::Search(search.clone()), stream_of([]))
             .await?;
         Ok(Some(answer.rest.and_then(|frame| ready(frame.parse())).boxed()))
+    }
+
+    async fn locks(&self, permit: &Permit) -> Result<TryStream<Lock>> {
+        let answer: Answer<()> = self.call_about_locks(permit, Operation::Locks).await?;
+        Ok(answer.rest.and_then(|frame| ready(frame.parse())).boxed())
+    }
+
+    async fn lift_locks(&self, permit: &Permit) -> Result<Vec<Lock>> {
+        self.call_about_locks(permit, Operation::LiftLocks).await?.finish().await
     }
 
     async fn write(&self, permit: &Permit, request: Write, body: ByteStream) -> Result<Done> {

@@ -99,6 +99,8 @@ pub enum Operation {
     Checksum,
     Inspect,
     Search(Search),
+    Locks,
+    LiftLocks,
     Write(Write),
     Edit {
         conditions: Conditions,
@@ -136,6 +138,7 @@ impl Operation {
         match self {
             Self::ConditionalReplay { .. } => Some(Capability::ConditionalReplay),
             Self::Inspect => Some(Capability::Attributes),
+            Self::Locks | Self::LiftLocks => Some(Capability::LockAdministration),
             _ => None,
         }
     }

@@ -221,6 +221,11 @@ async fn serve_file(
             let (opened, bytes) = backend.read(&permit, request).await?;
             reply(peer, opened).chain(bytes.map_ok(Frame::Data)).boxed()
         }
+        Operation::Locks => {
+            let locks = backend.locks(&permit).await?;
+            reply(peer, ()).chain(locks.map_ok(|lock| Frame::json(&lock))).boxed()
+        }
+        Operation::LiftLocks => reply(peer, backend.lift_locks(&permit).await?),
         Operation::Write(request) => {
             let body = frames.and_then(|frame| ready(frame.into_data())).boxed();
             reply(peer, backend.write(&permit, request, body).await?)

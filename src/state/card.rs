@@ -51,6 +51,8 @@ pub enum Capability {
     ConditionalReplay,
     /// It tells the attributes of a file or folder, and takes them in a patch.
     Attributes,
+    /// It lists and lifts the locks on its files.
+    LockAdministration,
     /// One that a later release has added.
     #[serde(other)]
     Unknown,
@@ -58,7 +60,8 @@ pub enum Capability {
 
 impl Capability {
     /// Those of this build.
-    pub const OWN: [Self; 2] = [Self::ConditionalReplay, Self::Attributes];
+    pub const OWN: [Self; 3] =
+        [Self::ConditionalReplay, Self::Attributes, Self::LockAdministration];
 }
 
 #[cfg(test)]

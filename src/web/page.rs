@@ -27,6 +27,7 @@ const ASSETS: &[(&str, &str)] = assets![
     "icons.js",
     "links.js",
     "listing.js",
+    "locks.js",
     "main.js",
     "mount.js",
     "network.js",

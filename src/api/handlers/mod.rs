@@ -7,6 +7,7 @@ pub mod conflicts;
 pub mod diagnostics;
 pub mod exposures;
 pub mod files;
+pub mod locks;
 pub mod offers;
 pub mod peers;
 pub mod pools;

@@ -154,3 +154,22 @@ pub struct NewAttributes {
     #[serde(default)]
     pub attributes: Attributes,
 }
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LockInfo {
+    pub path: VoPath,
+    pub holder: UserName,
+    /// How the program that took the lock described itself.
+    pub client: String,
+    pub shared: bool,
+    /// The lock also covers everything below the path.
+    pub deep: bool,
+    pub expires: Timestamp,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LockList {
+    pub locks: Vec<LockInfo>,
+    /// The reason for each exposure whose locks may be missing.
+    pub gaps: Vec<String>,
+}

@@ -10,7 +10,7 @@ use crate::{
         client::{FileClient, LoginArgs},
         input, output,
     },
-    error::{Kind, Result},
+    error::Result,
     namespace::NodeKind,
     units::Size,
 };
@@ -63,7 +63,7 @@ pub async fn run(client: &FileClient, args: FindArgs, json: bool) -> Result<()> 
     ];
     let given = given.into_iter().filter_map(|(name, value)| Some((name, value?)));
     let query: Vec<_> = given.chain(args.tags.into_iter().map(|tag| ("tag", tag))).collect();
-    let SearchResults { found, mut gaps } = client.http.get("find", &query).await?;
+    let SearchResults { found, gaps } = client.http.get("find", &query).await?;
     let line = |Found { path, info }: &Found| {
         format!("{path}{}", if info.kind == NodeKind::Folder { "/" } else { "" })
     };
@@ -72,11 +72,5 @@ pub async fn run(client: &FileClient, args: FindArgs, json: bool) -> Result<()> 
     } else {
         output::lines(found.iter().map(line))
     }
-    let last = gaps.pop();
-    for gap in &gaps {
-        output::note(gap);
-    }
-    last.map_or(Ok(()), |gap| {
-        Err(Kind::Unavailable.because(gap).about("the search is not complete"))
-    })
+    output::gaps(gaps, "the search is not complete")
 }

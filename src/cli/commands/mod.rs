@@ -4,6 +4,7 @@ pub mod acl;
 mod copy;
 pub mod files;
 mod find;
+pub mod locks;
 mod maintenance;
 mod members;
 pub mod mount;
@@ -75,6 +76,7 @@ fn run_at_peer(client: &ApiClient, command: Command) -> Result<()> {
         Command::Setacl(args) => client.change(Change::SetAcl(args.request()?)).map(drop),
         Command::Listacl { path } => acl::list(client, &path),
         Command::Why { path, user, at } => acl::why(client, &path, user, at),
+        Command::Locks(args) => locks::run(client, args),
         Command::Claim(command) => acl::claim(client, command),
         Command::Invite { user, roles } => members::invite(client, user, roles),
         Command::User(command) => members::user(client, command),

@@ -7,12 +7,16 @@
 
 mod checks;
 mod edit;
+mod lifting;
 mod replay;
 mod transfer;
 
 pub use checks::{check_imported_entry, may_begin_upload};
 pub use edit::{NO_RESERVING_IN_MERGED_FOLDER, right_to_make_folder};
 use jiff::Timestamp;
+pub use lifting::{
+    administered_locks, locks_to_lift, require_lock_admin, require_lock_admin_somewhere,
+};
 pub use replay::{ReplayRequest, plan_once, plan_replay};
 
 use super::{Authorship, LockChange, LockTable, Mutation, Node, Tree};

@@ -6,6 +6,7 @@
 
 mod clients;
 mod fields;
+mod lifting;
 mod locks;
 mod methods;
 mod names;

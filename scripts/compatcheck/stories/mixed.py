@@ -5,14 +5,18 @@ other. Both lend space to the pool; bob is also its standby, and the owner of /b
 """
 
 import json
+import os
 import random
 from collections.abc import Callable
 from functools import partial
 
+from harness.client import JSON
+from harness.peer import PASSWORD
+
 from ..dav import LOCK_BODY, Dav
 from ..releases import FIRST, Release
 from ..report import check, check_equal, check_eventually, wait_for
-from ..vo import Context, Vo, files_in, start_vo
+from ..vo import API, Context, Vo, files_in, start_vo
 
 _LARGE = random.Random(2).randbytes(300_000)
 _REJECTED_GOSSIP = ("forged", "oversized", "malformed", "newer_version")
@@ -220,6 +224,47 @@ def commands_with_the_other_peer(vo: Vo) -> None:
     check("cp --url copies to it and back", files_in(vo.folder / "download") == {"file": _LARGE})
 
 
+def new_calls_to_the_release(vo: Vo) -> None:
+    """A peer of the release is never sent a call that it lacks, and the user is told what is missing."""
+    new, old = ("ada", "bob") if vo["ada"].attempt("locks", "--help").returncode == 0 else ("bob", "ada")
+    peer, top = vo[new], {"ada": "/lab", "bob": "/bob"}[old]
+    vo[old].command("setacl", "-dir", top, "-acl", f"user:{new}", "rwida")
+    vo.wait_for_gossip()
+    source = vo.folder / "tagged"
+    source.mkdir()
+    (source / "file").write_bytes(b"contents")
+    os.setxattr(source / "file", "user.colour", b"red")
+    os.utime(source / "file", (1_000_000_000, 1_000_000_000))
+    sent = peer.attempt("cp", "-r", source, f"@{top}")
+    is_named = sent.returncode == 1 and "does not have the extended attributes" in sent.stderr
+    check("cp names the attributes that the release drops", is_named, sent.stderr)
+    fetched = peer.attempt("cp", "-r", f"@{top}/tagged", vo.folder / "fetched")
+    check("and says that it cannot ask it for any", "may be left out" in fetched.stderr, fetched.stderr)
+    check_equal("the time is kept both ways", (vo.folder / "fetched/file").stat().st_mtime, 1_000_000_000)
+
+    vo[old].dav().lock(f"{top}/tagged/file")
+    for words in (["locks", f"{top}/tagged"], ["locks", "lift", f"{top}/tagged/file"]):
+        answer = peer.attempt(*words)
+        check(f"{' '.join(words)} asks for an upgrade", "upgrade it" in answer.stderr, answer.stderr)
+
+
+def windows(vo: Vo) -> None:
+    """An offset that only the release accepts means the same at every peer."""
+    body = {"change": "set_acl", "folder": "/lab/west", "entries": [["student", "r"]]}
+    window = {"time": ["09:00", "10:00"], "zone": "UTC+2"}
+    text, headers = json.dumps(body | {"window": window}), {"Content-Type": JSON}
+    statuses = [
+        vo[peer].anonymous.basic("ada", PASSWORD).send("POST", f"{API}/changes", text, None, headers).status
+        for peer in ("ada", "bob")
+    ]
+    check("the new version refuses UTC+2", 400 in statuses, str(statuses))
+    vo.wait_for_gossip()
+    query = {"path": "/lab/west", "user": "sam", "at": "2030-01-07T11:30:00Z"}
+    decisions = [vo[peer].get("why", **query)["rights"][0]["decision"] for peer in ("ada", "bob")]
+    expected = "Permit" if 200 in statuses else "NotApplicable"
+    check_equal("and decides on a stored one as the release does", decisions, [expected, expected])
+
+
 def revocation(vo: Vo) -> None:
     ada, bob = vo["ada"], vo["bob"]
     ada.dav().write("/lab/secret", b"secret")
@@ -298,6 +343,8 @@ STORIES: dict[Release, list[Callable[[Vo], None]]] = {
         *_in_folder_and_pool(reads, writes, locks, refusals, offline_queue),
         across_owners,
         commands_with_the_other_peer,
+        new_calls_to_the_release,
+        windows,
         revocation,
         gossip,
     ]

@@ -1159,7 +1159,7 @@ components:
     Status:
       type: object
       required: [version, user, peer, url, addresses, hosts_authority, authority_online, certificate_expires,
-        own_certificate, peers, neighbours, exposures, gossip, workers, offline, queue]
+        own_certificate, peers, neighbours, exposures, gossip, workers, warnings, offline, queue]
       properties:
         version: {type: string}
         user: {$ref: "#/components/schemas/Name", description: The user who runs this peer.}
@@ -1174,6 +1174,7 @@ components:
         neighbours: {$ref: "#/components/schemas/Count"}
         exposures: {type: array, items: {$ref: "#/components/schemas/Exposure"}, description: This peer's exposures.}
         gossip: {$ref: "#/components/schemas/Gossip"}
+        warnings: {type: array, items: {type: string}, description: "What the peer's user should look into, such as a denial on a path that was renamed on the disk. Empty unless the caller has `own` access."}
         workers: {type: array, items: {$ref: "#/components/schemas/Worker"}, description: "Background jobs. Empty unless the caller has `own` access."}
         offline: {type: boolean, description: Offline mode is on.}
         queue: {type: array, items: {$ref: "#/components/schemas/Queued"}, description: "The caller's queued writes, or every user's if the caller has `own` access."}

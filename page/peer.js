@@ -68,6 +68,7 @@ export async function peer(_, session) {
         "notice",
         "You are working offline. Other people's files are read from the cache, and your changes to them are queued.",
       ),
+    status.warnings.map((warning) => box("notice", messageText(warning))),
     exposureSection(status.exposures, session),
     pinSection(cache),
     queueSection(cache.queue),

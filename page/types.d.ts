@@ -197,7 +197,7 @@ interface Responses {
   pools: Exposure[];
   "pools/status": PoolStatus;
   session: Session | null;
-  status: { exposures: Exposure[] };
+  status: { exposures: Exposure[]; warnings: string[] };
   users: UserInfo[];
   why: Why;
   "zip/contents": { files: number; bytes: number; left_out: number };

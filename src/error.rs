@@ -53,6 +53,8 @@ pub enum Kind {
 pub enum Cause {
     NameTooLong,
     ReadOnly,
+    /// A move would leave ACL entries behind.
+    EntriesStay,
     /// A folder cannot be made, because the name is in use.
     AlreadyExists,
     IsFolder,
@@ -141,7 +143,7 @@ impl Cause {
     fn kind(self) -> Kind {
         match self {
             Self::NameTooLong => Kind::Invalid,
-            Self::ReadOnly => Kind::Denied,
+            Self::ReadOnly | Self::EntriesStay => Kind::Denied,
             Self::AlreadyExists | Self::IsFolder | Self::NotFolder => Kind::Unsuitable,
             Self::NoParent
             | Self::NameTaken

@@ -9,10 +9,11 @@ use async_trait::async_trait;
 pub use enrolment::EnrolmentClient;
 pub use hosted::HostedAuthority;
 use serde::de::DeserializeOwned;
-use voms::{Change, Outcome, PeerId, Secret, Token, UserName, VoPath};
+use voms::{Change, Outcome, PeerId, Secret, SetAcl, Token, UserName, VoPath};
 
 use crate::{
     error::{Kind, Result},
+    files::AclEditor,
     owner::Reservations,
     pep::Subject,
     rpc::{RpcClient, wire::Request},
@@ -71,5 +72,16 @@ impl Reservations for AuthorityClient {
         )
         .await
         .map(drop)
+    }
+}
+
+#[async_trait]
+impl AclEditor for AuthorityClient {
+    async fn set_for_move(&self, mover: &Subject, change: SetAcl) -> Result<()> {
+        // A mount signs in with a device's password, which may not set ACLs. This peer's own user
+        // can still rename their folders there, because the entries only follow the files.
+        let is_own_user = mover.user == self.own_subject.user && mover.limit.is_none();
+        let subject = if is_own_user { &self.own_subject } else { mover };
+        self.change(subject, Change::SetAcl(change)).await.map(drop)
     }
 }

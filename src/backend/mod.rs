@@ -25,7 +25,7 @@ use voms::{PeerId, VoPath};
 
 use crate::{
     error::{Cause, Kind, Result},
-    pep::Permit,
+    pep::{Move, Permit},
     streams::{ByteStream, TryStream, into_blocking_sink},
 };
 
@@ -154,7 +154,9 @@ pub async fn copy_across(
             note.get_or_init(|| *fingerprint);
         }
     });
-    let done = target.import(to, request.clone(), pieces.boxed()).await?;
+    let pieces =
+        if request.moving { checked_for_move(pieces.boxed(), from, to) } else { pieces.boxed() };
+    let done = target.import(to, request.clone(), pieces).await?;
     if request.moving {
         let kept = format!("{} was copied to {}, and is kept too", from.path(), to.path());
         let fingerprint = exported.get().copied().ok_or_else(|| {
@@ -167,4 +169,32 @@ pub async fn copy_across(
             .map_err(|e| e.about(kept))?;
     }
     Ok(done)
+}
+
+/// Breaks `pieces` off if their move would widen anyone's access. Neither owner sees both paths.
+fn checked_for_move(pieces: TryStream<Piece>, from: &Permit, to: &Permit) -> TryStream<Piece> {
+    let from = from.clone();
+    let to = to.clone();
+    let mut policies = Move::new(&from, &to, true).policy_check();
+    let mut folders: Vec<VoPath> = Vec::new();
+    let mut check = move |piece: &Piece| -> Result<()> {
+        match piece {
+            Piece::Enter { entry, .. } => {
+                let is_folder = entry.meta.is_folder();
+                let path = match folders.last() {
+                    Some(folder) => folder.join(&entry.name)?,
+                    None => {
+                        Move::new(&from, &to, is_folder).check_entries()?;
+                        from.path().clone()
+                    }
+                };
+                policies.check(&path)?;
+                folders.extend(is_folder.then_some(path));
+            }
+            Piece::Leave => drop(folders.pop()),
+            Piece::Data(_) | Piece::End { .. } => {}
+        }
+        Ok(())
+    };
+    pieces.map(move |piece| piece.and_then(|piece| check(&piece).and(Ok(piece)))).boxed()
 }

@@ -5,6 +5,7 @@
 //! that several exposures make up.
 
 mod listing;
+mod move_entries;
 mod recent_listings;
 mod route;
 mod search;
@@ -12,6 +13,7 @@ mod transfer;
 
 use std::sync::Arc;
 
+pub use move_entries::AclEditor;
 use recent_listings::RecentListings;
 use route::Route;
 pub use search::Findings;
@@ -34,6 +36,7 @@ pub struct Files {
     local: Arc<dyn OwnerBackend>,
     pools: Arc<dyn OwnerBackend>,
     remote: Arc<dyn Backend>,
+    acl_editor: Arc<dyn AclEditor>,
     recent_listings: RecentListings,
 }
 
@@ -44,8 +47,9 @@ impl Files {
         local: Arc<dyn OwnerBackend>,
         pools: Arc<dyn OwnerBackend>,
         remote: Arc<dyn Backend>,
+        acl_editor: Arc<dyn AclEditor>,
     ) -> Self {
-        Self { me, pep, local, pools, remote, recent_listings: RecentListings::new() }
+        Self { me, pep, local, pools, remote, acl_editor, recent_listings: RecentListings::new() }
     }
 
     /// The permit for a call from another peer. This peer resolves the path itself, and serves it

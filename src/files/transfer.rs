@@ -48,9 +48,25 @@ impl Files {
             self.recent_listings.invalidate(permit);
         }
         match parts.as_slice() {
+            [first, ..] if request.moving && !first.entries_within().is_empty() => {
+                Box::pin(self.move_with_entries(&parts, &target, &destination, request)).await
+            }
+            _ if request.moving => self.move_parts(&parts, &target, &destination, request).await,
             [only] => self.transfer_part(only, &destination, request).await,
-            _ if request.moving => self.rename_merged(&parts, &target, request).await,
             _ => self.copy_merged(&source, &destination, request).await,
+        }
+    }
+
+    pub(super) async fn move_parts(
+        &self,
+        parts: &[Permit],
+        target: &Route,
+        to: &Permit,
+        request: Transfer,
+    ) -> Result<Done> {
+        match parts {
+            [only] => self.transfer_part(only, to, request).await,
+            _ => self.rename_merged(parts, target, request).await,
         }
     }
 
@@ -80,11 +96,7 @@ impl Files {
         target: &Route,
         mut request: Transfer,
     ) -> Result<Done> {
-        let is_taken = self
-            .find(target, needs::CREATE)
-            .await
-            .err()
-            .is_none_or(|error| error.kind != Kind::NotFound);
+        let is_taken = !self.is_free(target).await;
         let mut pairs = Vec::new();
         for from in parts {
             let to = self.target_layer(target, needs::CREATE, Some(from)).await?;

@@ -14,6 +14,7 @@ pub mod rules;
 mod state;
 mod storage;
 mod tree;
+mod vacated;
 mod watchers;
 
 pub use backend::Owner;

@@ -9,6 +9,7 @@ use voms::{UserName, VoPath};
 
 use super::{
     FileWrite, HeldLock, LockChange, LockTable, Mutation, PathKey, Placement, Receipt, Watchers,
+    vacated,
 };
 use crate::{
     audit::{Audit, Event},
@@ -108,6 +109,8 @@ impl Effects {
 }
 
 impl AuditedChange {
+    const DELETE: &str = "delete";
+
     fn of<H>(mutation: &Mutation<H>) -> Option<Self> {
         let (action, node, from) = match mutation {
             Mutation::Write(FileWrite { placement: Placement::Beside(at), .. })
@@ -115,7 +118,7 @@ impl AuditedChange {
             Mutation::Import { at, .. } => ("copy", at, None),
             Mutation::MakeFolder { at, .. } => ("make_folder", at, None),
             Mutation::Rename { from, to, .. } => ("move", to, Some(from.path.clone())),
-            Mutation::Remove { at, .. } => ("delete", at, None),
+            Mutation::Remove { at, .. } => (Self::DELETE, at, None),
             Mutation::Patch { at, .. } => ("set_properties", at, None),
             Mutation::Receipt(_) => return None,
         };
@@ -149,11 +152,18 @@ impl OwnerState {
 
     /// The storage still keeps other changes away from the paths. This blocks.
     pub(super) fn apply(&self, permit: &Permit, effects: Effects) -> Result<()> {
+        let mut rows = Batch::default();
         for AuditedChange { action, path, from } in &effects.audited {
+            match from {
+                Some(from) => vacated::note_gone(&self.store, permit, from, Some(path), &mut rows),
+                None if *action == AuditedChange::DELETE => {
+                    vacated::note_gone(&self.store, permit, path, None, &mut rows);
+                }
+                None => vacated::note_present(permit, path, &mut rows),
+            }
             let event = Event::Write { action, path, from: from.as_ref() };
             self.audit.record(permit.user(), permit.subject().peer, &event);
         }
-        let mut rows = Batch::default();
         for change in &effects.lock_changes {
             self.locks.apply(change, permit.now(), &mut rows);
         }
@@ -192,6 +202,11 @@ impl OwnerState {
         {
             tracing::warn!("the ACL of the deleted folder {:?} remains: {error}", permit.path());
         }
+    }
+
+    /// Those of the `missing` denied paths that were not moved or deleted through VOFS. This blocks.
+    pub fn unexplained_absences(&self, missing: Vec<VoPath>) -> Result<Vec<VoPath>> {
+        vacated::unexplained(&self.store, missing)
     }
 
     /// The conflicts that were settled at this peer. This blocks.

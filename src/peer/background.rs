@@ -105,12 +105,14 @@ async fn delete_old_records(peer: Arc<Peer>) -> Result<()> {
     // The delay keeps this work out of the way of start-up.
     sleep(60 * SECOND).await;
     let trimmed = peer.stores.cache.trim().await;
+    // This also forgets the denied paths that no longer matter.
+    let reviewed = peer.diagnostics.denials.warnings().await.map(drop);
     let now = peer.clock.now();
     let forgotten = blocking(move || {
         let Stores { local, owner_state, .. } = &peer.stores;
         local.forget_old_records(now).and(owner_state.forget_old_conflicts(now))
     });
-    forgotten.await.and(trimmed)
+    forgotten.await.and(trimmed).and(reviewed)
 }
 
 async fn refresh_spare_database(peer: Arc<Peer>) -> Result<Next> {

@@ -2,6 +2,7 @@
 //! make one, so a forgotten check does not compile.
 
 mod cache;
+mod moves;
 mod pdp;
 mod permit;
 mod pip;
@@ -11,6 +12,7 @@ use std::sync::Arc;
 
 use cache::{DecisionCache, Gist};
 use jiff::Timestamp;
+pub use moves::{Move, PolicyCheck};
 use parking_lot::RwLock;
 pub use pdp::{Decision, Ruling};
 pub use permit::Permit;

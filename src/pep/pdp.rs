@@ -169,6 +169,29 @@ pub(super) fn decide(state: &VoState, question: Question<'_>, now: Timestamp) ->
     Verdict { rights, holds: case.pip.holds() }
 }
 
+/// The rights that the admins' own policies deny, or might deny, whatever the ACL entries grant.
+pub(super) fn denied_by_custom_policies(
+    state: &VoState,
+    question: Question<'_>,
+    now: Timestamp,
+) -> Rights {
+    let Some(user) = state.user(question.user) else { return Rights::NONE };
+    let pip = Pip::new(state, user, question, now);
+    let is_denied = |right: &Right| {
+        pip.action.set(*right);
+        state.repository().custom().any(|custom| {
+            let outcome = custom.policy.evaluate(&pip);
+            match outcome.decision {
+                xacml::Decision::NotApplicable => false,
+                xacml::Decision::Deny => true,
+                xacml::Decision::Permit => !outcome.obligations.is_empty(),
+                xacml::Decision::Indeterminate => outcome.might_deny(),
+            }
+        })
+    };
+    Right::ALL.into_iter().filter(is_denied).collect()
+}
+
 pub(super) fn explain(
     state: &VoState,
     question: Question<'_>,

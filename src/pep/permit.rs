@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures_util::StreamExt;
 use jiff::Timestamp;
-use voms::{Right, Rights, UserName, VoPath};
+use voms::{AclEntry, Right, Rights, Scope, UserName, VoPath};
 
 use super::{Pep, Question, READ_ONLY, Snapshot, Subject, pdp};
 use crate::{
@@ -88,7 +88,11 @@ impl Permit {
         Some(Self { path, ..self.clone() })
     }
 
-    fn question(&self) -> Question<'_> {
+    pub(super) fn pep(&self) -> &Pep {
+        &self.pep
+    }
+
+    pub(super) fn question(&self) -> Question<'_> {
         let (user, path, owner) = (self.user(), &self.path, Some(&self.layer.owner));
         Question { user, path, owner, claim: self.layer.claim }
     }
@@ -207,6 +211,21 @@ impl Permit {
     /// Whether an entry names this very path, so that a copy beside it would be governed otherwise.
     pub fn has_own_acl(&self) -> bool {
         self.pep.snapshot().state.repository().on(self.path.key()).next().is_some()
+    }
+
+    /// Whether `entry` applies to the files of this exposure.
+    pub(super) fn is_governed_by(&self, entry: &AclEntry) -> bool {
+        let Layer { claim, owner, .. } = &self.layer;
+        claim.is_some_and(|claim| [Scope::Admin, Scope::Claim(claim)].contains(&entry.scope))
+            && entry.only_on.as_ref().is_none_or(|user| user == owner)
+    }
+
+    /// The entries at and below the path that apply to this exposure, folders before what is in them.
+    pub fn entries_within(&self) -> Vec<AclEntry> {
+        let snapshot = self.pep.snapshot();
+        let repository = snapshot.state.repository();
+        let entries = repository.on(self.path.key()).chain(repository.below(&self.path));
+        entries.filter(|entry| self.is_governed_by(entry)).cloned().collect()
     }
 
     /// Whether the reserve right made the folder at this path, or one below it.

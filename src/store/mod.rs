@@ -51,6 +51,8 @@ pub enum Table {
     /// What is known of the versions of files on a disk beyond what the system says.
     Versions = b'v',
     Conflicts = b'c',
+    /// Paths with a negative ACL entry that were moved or deleted through VOFS.
+    Vacated = b'x',
     Sessions = b's',
     Tokens = b't',
 }

@@ -52,6 +52,7 @@ pub async fn status(State(peer): PeerState, member: Member) -> Result<Json<Statu
         gossip: network.gossip.counters().await?,
         // A job's error can name a local path.
         jobs: if is_own_user { peer.jobs.status() } else { Vec::new() },
+        warnings: if is_own_user { peer.diagnostics.denials.warnings().await? } else { Vec::new() },
     }))
 }
 

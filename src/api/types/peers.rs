@@ -29,6 +29,9 @@ pub struct Status {
     pub gossip: ::gossip::Counters,
     #[serde(rename = "workers")]
     pub jobs: Vec<JobStatus>,
+    /// What the peer's own user should look into. It is empty for other callers.
+    #[serde(default)]
+    pub warnings: Vec<String>,
     /// The user has run `vofs offline`.
     pub offline: bool,
     /// The queued writes at this peer. Its own user sees all of them, and others see only theirs.

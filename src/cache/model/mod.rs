@@ -12,7 +12,7 @@ use futures_util::TryStreamExt;
 use jiff::SignedDuration;
 use tempfile::TempDir;
 use transport::{FaultyTransport, SimulatedNetwork};
-use voms::{Caller, Change, Serial, UserName, VoPath};
+use voms::{Caller, Change, Serial, SetAcl, UserName, VoPath};
 
 use super::{Cache, Options};
 use crate::{
@@ -20,7 +20,7 @@ use crate::{
     backend::{Conditions, Done, Edit, Entry, Read, Transfer, Write},
     clock::Clock,
     error::Result,
-    files::Files,
+    files::{AclEditor, Files},
     jobs::Jobs,
     local::{self, DiskStorage, Root, Roots},
     memory::MemoryVo,
@@ -34,12 +34,19 @@ use crate::{
 /// ada exposes `/a` and bob `/b`. carol exposes nothing.
 const EXPOSED: [&str; 2] = ["a", "b"];
 
-struct NoReservations;
+struct NoAuthority;
 
 #[async_trait]
-impl Reservations for NoReservations {
+impl Reservations for NoAuthority {
     async fn reserve(&self, folder: &VoPath, _: Option<&UserName>) -> Result<()> {
         panic!("nobody has the reserve right, yet {folder} was reserved")
+    }
+}
+
+#[async_trait]
+impl AclEditor for NoAuthority {
+    async fn set_for_move(&self, _: &Subject, change: SetAcl) -> Result<()> {
+        panic!("no folder has entries of its own, yet {} was given some", change.folder)
     }
 }
 
@@ -70,8 +77,7 @@ impl ModelVo {
             let audit = Arc::new(Audit::new(&home, Clock::system()));
             let durability = Durability::Relaxed;
             let state =
-                OwnerState::open(store.clone(), durability, audit, Arc::new(NoReservations))
-                    .unwrap();
+                OwnerState::open(store.clone(), durability, audit, Arc::new(NoAuthority)).unwrap();
             let options = local::Options {
                 staging: home.join("staging"),
                 home,
@@ -176,6 +182,7 @@ impl<'a> Simulation<'a> {
                 local.clone(),
                 local.clone(),
                 cache.clone(),
+                Arc::new(NoAuthority),
             ),
             cache,
             subject: subject.clone(),

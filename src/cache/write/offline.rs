@@ -22,7 +22,7 @@ use crate::{
         rules::{Plan, right_to_make_folder},
         subtree,
     },
-    pep::Permit,
+    pep::{Move, Permit},
 };
 
 pub struct OfflineWriter {
@@ -155,6 +155,13 @@ impl OfflineWriter {
             return Err(cannot_be_queued(from.path()));
         };
         check_replaceable(&target, source.is_folder(), &offline_error)?;
+        // Grants may follow only once the owner has confirmed that the new name was free.
+        if !Move::new(from, to, source.is_folder()).grants().is_empty() {
+            return Err(needs_owner(
+                offline_error,
+                "moving a folder whose ACL entries grant rights",
+            ));
+        }
         let step = Step::Move {
             base: self.overlay.base_version(from, &source, &request.conditions),
             replaces: self.overlay.base_version(to, &target, &request.target),

@@ -55,6 +55,7 @@ pub fn status(client: &ApiClient) -> Result<()> {
         output::lines(status.jobs.iter().filter_map(|job| {
             Some(format!("problem:      {}: {}", job.name, job.error.as_ref()?))
         }));
+        output::lines(status.warnings.iter().map(|warning| format!("warning:      {warning}")));
         output::lines(status.offline.then_some("offline:      by hand, until `vofs online`"));
         output::lines([format!("waiting:      {} writes", status.queue.len())]);
         if !status.queue.is_empty() {

@@ -7,7 +7,7 @@ use crate::{
     backend::{Done, Transfer},
     error::{Cause, Kind, Result},
     owner::{Found, LockScope, Mutation, Node, fold_case, subtree},
-    pep::Permit,
+    pep::{Move, Permit},
 };
 
 impl<H: Clone + 'static> Rules<'_, H> {
@@ -109,6 +109,10 @@ impl<H: Clone + 'static> Rules<'_, H> {
     ) -> Result<Mutation<H>> {
         let from = &source.node.path;
         let to = &target.node.path;
+        let moved = Move::new(&source.permit, &target.permit, source.node.is_folder());
+        moved.check_entries()?;
+        let mut policies = moved.policy_check();
+        policies.check(from)?;
         let is_uniform = source.permit.is_uniform() && target.permit.is_uniform();
         // A path that grows past the limits could no longer be read or deleted.
         let paths_grow = to.depth() > from.depth() || to.as_str().len() > from.as_str().len();
@@ -122,10 +126,11 @@ impl<H: Clone + 'static> Rules<'_, H> {
                 if !node.exists() {
                     continue;
                 }
-                let moved = node.path.rebase(from, to)?;
+                let new_path = node.path.rebase(from, to)?;
                 if !is_uniform {
                     source.permit.at(&node.path).require_all(&[Right::Read, Right::Delete])?;
-                    target.permit.at(&moved).require(Right::Insert)?;
+                    target.permit.at(&new_path).require(Right::Insert)?;
+                    policies.check(&node.path)?;
                 }
             }
         }

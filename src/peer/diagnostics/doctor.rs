@@ -58,6 +58,8 @@ impl Diagnostics {
             findings.push(check_pool(&pool.path, pool.status().await));
         }
         findings.push(self.check_queue());
+        let denials = self.denials.warnings().await?;
+        findings.extend(denials.into_iter().map(|line| Verdict::Warning.on("denials", line)));
         findings.extend(self.jobs.status().into_iter().filter_map(|job| {
             Some(Verdict::Warning.on("background", format!("{}: {}", job.name, job.error?)))
         }));

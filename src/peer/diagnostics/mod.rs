@@ -1,11 +1,13 @@
 //! Reports on the state of the peer: its health check, its metrics and `vofs doctor`.
 
+mod denials;
 mod doctor;
 mod metrics;
 mod probes;
 
 use std::sync::Arc;
 
+pub use denials::Denials;
 pub use doctor::{Finding, Verdict};
 pub use metrics::RequestMetrics;
 
@@ -17,6 +19,7 @@ pub(super) const DATABASE_JOB: &str = "database";
 
 pub struct Diagnostics {
     pub requests: RequestMetrics,
+    pub denials: Denials,
     pub(super) clock: Clock,
     pub(super) jobs: Jobs,
     pub(super) location: Location,

@@ -22,6 +22,7 @@ use crate::{
     peer::{
         AuditAccess, Backups, Diagnostics, Exposures, Home, Lending, Membership, Network, Peer,
         PolicyFiles, PoolAdmin, Presence, Stores,
+        diagnostics::Denials,
         home::{Identity, NeighbourMode},
         sharing::SharedFolders,
     },
@@ -155,7 +156,7 @@ pub fn wire(
     let others: Arc<dyn Backend> = if settings.cache { cache.clone() } else { remote };
     let on_disk = Arc::new(Owner::new(local.clone(), owner_state.clone()));
     let in_pools = Arc::new(Owner::new(pools.clone(), owner_state.clone()));
-    let files = Arc::new(Files::new(me, pep.clone(), on_disk, in_pools, others));
+    let files = Arc::new(Files::new(me, pep.clone(), on_disk, in_pools, others, authority.clone()));
 
     // Sign-in.
     let sessions = Sessions::load(
@@ -170,7 +171,7 @@ pub fn wire(
     let auth = Auth::new(
         sessions,
         tokens,
-        own_subject,
+        own_subject.clone(),
         control_secret,
         identity.authority.clone(),
         clock.clone(),
@@ -216,6 +217,12 @@ pub fn wire(
     };
     let diagnostics = Diagnostics {
         requests: Default::default(),
+        denials: Denials {
+            pep: pep.clone(),
+            files: files.clone(),
+            owner_state: owner_state.clone(),
+            own_subject: own_subject.clone(),
+        },
         clock: clock.clone(),
         jobs: jobs.clone(),
         location: location.clone(),

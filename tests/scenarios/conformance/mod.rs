@@ -9,6 +9,7 @@ mod locks;
 mod methods;
 mod names;
 mod properties;
+mod renames;
 mod replay;
 mod rights;
 mod versions;

@@ -17,9 +17,8 @@ fn entries_add_up_and_a_negative_one_wins_in_every_spelling_and_at_every_depth()
         dav.get("/d/top/gru%CC%88n/f").is(403);
         // bob's peer cannot know whether the folder that he may not list exists.
         let refused = case.unless_offline(403);
-        for method in ["MOVE", "COPY"] {
-            dav.transfer(method, "/d/top", "/d/out").is(refused);
-        }
+        dav.transfer("MOVE", "/d/top", "/d/out").is(403);
+        dav.transfer("COPY", "/d/top", "/d/out").is(refused);
         dav.call("DELETE", "/d/top").is(refused);
         dav.send("LOCK", "/d/top", &[], LOCK).is(refused);
         dav.call("MKCOL", "/d/empty").is(201);

@@ -14,6 +14,7 @@ use crate::{
     backend::Entry,
     error::{Result, joined},
     namespace::NodeKind,
+    platform::FileSystem,
     streams::{TryStream, from_blocking_iter, stream_of},
 };
 
@@ -32,11 +33,21 @@ struct Listing {
 
 /// This blocks.
 pub fn list(disk: Arc<Disk>, folder: DiskNode) -> Result<TryStream<Vec<Entry>>> {
+    // See `Disk::hold_steady`.
+    let is_on_fat = folder.handle.folder.traits.file_system == FileSystem::Fat;
+    let steady = is_on_fat.then(|| disk.guards.hold(vec![folder.key.clone()]));
     let names = Names::of(&disk.resolver, &folder)?;
     let opened = names.folder();
     let mut names = names.peekable();
     let has_properties = disk.properties.any_below(&folder.key);
-    let listing = Arc::new(Listing { disk, folder, opened, has_properties });
+    let listing = Arc::new(Listing { disk: disk.clone(), folder, opened, has_properties });
+    if steady.is_some() {
+        let mut batches = Vec::new();
+        while names.peek().is_some() {
+            batches.push(listing.batch(names.by_ref().take(BATCH_NAMES))?);
+        }
+        return Ok(stream_of(batches));
+    }
     // Most folders fit one batch, and need no second trip to a blocking thread.
     let first = stream_of([listing.batch(names.by_ref().take(BATCH_NAMES / 2))?]);
     let rest = match names.peek() {

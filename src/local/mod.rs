@@ -8,6 +8,7 @@ mod chunks;
 mod commit;
 mod export;
 mod guards;
+mod home;
 mod import;
 mod list;
 mod names;
@@ -121,6 +122,17 @@ impl DiskStorage {
     }
 }
 
+impl Disk {
+    /// On FAT, a name is missing for a moment while its file is replaced. A reader there keeps
+    /// changes away from `at` while it looks. This blocks.
+    fn hold_steady(&self, at: &Location) -> Result<Option<guards::Guard<'_>>> {
+        if !self.resolver.is_on_fat(at) {
+            return Ok(None);
+        }
+        Ok(Some(self.guards.hold(vec![self.resolver.key(at)?])))
+    }
+}
+
 impl Storage for DiskStorage {
     type Handle = DiskEntry;
     type Staged = Staged;
@@ -130,10 +142,15 @@ impl Storage for DiskStorage {
 
     async fn view<T: Send + 'static>(
         &self,
-        _: &Location,
+        at: &Location,
         look: impl FnOnce(&dyn StoredTree<DiskEntry>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.on_disk(|disk| look(&*disk)).await
+        let at = at.clone();
+        self.on_disk(move |disk| {
+            let _steady = disk.hold_steady(&at)?;
+            look(&*disk)
+        })
+        .await
     }
 
     async fn read(
@@ -141,7 +158,7 @@ impl Storage for DiskStorage {
         at: Location,
         select: impl FnOnce(&PathKey, &Meta) -> Result<Content> + Send + 'static,
     ) -> Result<(Opened, ByteStream)> {
-        read::read(&self.0.resolver, at, select).await
+        read::read(&self.0, at, select).await
     }
 
     async fn list(&self, folder: DiskNode) -> Result<TryStream<Vec<Entry>>> {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use futures_util::StreamExt;
 
 use super::{
+    Disk,
     chunks::Chunks,
     resolve::{self, Resolver},
 };
@@ -20,17 +21,19 @@ const MAX_ATTEMPTS: u32 = 20;
 
 /// Stays on the async thread if the system says that nothing has to wait for a disk.
 pub async fn read(
-    resolver: &Arc<Resolver>,
+    disk: &Arc<Disk>,
     at: Location,
     select: impl FnOnce(&PathKey, &Meta) -> Result<Content> + Send + 'static,
 ) -> Result<(Opened, ByteStream)> {
-    if resolver.is_cached(&at) {
-        let (opened, chunks) = open(resolver, &at, select)?;
+    if disk.resolver.is_cached(&at) {
+        let (opened, chunks) = open(&disk.resolver, &at, select)?;
         return Ok((opened, chunks.into_stream(true)));
     }
-    let resolver = resolver.clone();
+    let disk = disk.clone();
     blocking(move || {
-        let (opened, mut chunks) = open(&resolver, &at, select)?;
+        let steady = disk.hold_steady(&at)?;
+        let (opened, mut chunks) = open(&disk.resolver, &at, select)?;
+        drop(steady);
         let is_local = platform::is_local(chunks.file());
         let first = stream_of(chunks.next().transpose()?);
         Ok((opened, first.chain(chunks.into_stream(is_local)).boxed()))

@@ -5,6 +5,7 @@
 //! can lead out of the exposed folder.
 
 use std::{
+    collections::HashSet,
     ffi::{OsStr, OsString},
     fs::File,
     io,
@@ -17,17 +18,20 @@ use cap_fs_ext::{
     OpenOptionsSyncExt,
 };
 use cap_std::fs::{Dir, Metadata, OpenOptions};
+use parking_lot::RwLock;
 
 use super::{
-    At, Root, Roots, names, staging,
+    At, Root, Roots,
+    home::HomeFolder,
+    names, staging,
     versions::{Stat, Versions, birth_time},
 };
 use crate::{
     backend::Meta,
     error::{Error, Kind, Result},
     namespace::NodeKind,
-    owner::{Found, Location, Node, PathKey, fold_case},
-    platform::{self, FolderTraits},
+    owner::{Found, Location, Node, PathKey},
+    platform::{self, FileSystem, FolderTraits},
 };
 
 const CACHED_FOLDERS: usize = 16_384;
@@ -102,44 +106,10 @@ pub struct Resolver {
     pub versions: Versions,
     roots: Arc<Roots>,
     home: HomeFolder,
+    /// The exposed paths that have been found on FAT.
+    on_fat: RwLock<HashSet<PathBuf>>,
     /// By a folder's device, inode and time of birth or change, since an inode number is reused.
     traits: quick_cache::sync::Cache<(u64, u64, Option<i128>), FolderTraits>,
-}
-
-struct HomeFolder {
-    key: PathKey,
-    /// Its device and inode. They stay the same on any disk while `_open` is held.
-    id: (u64, u64),
-    _open: Dir,
-    /// The key in folded case, if the home's disk may know it by other spellings.
-    folded: Option<String>,
-}
-
-impl HomeFolder {
-    fn open(path: &Path) -> io::Result<Self> {
-        let dir = platform::open_root(path)?;
-        let metadata = dir.dir_metadata()?;
-        let key = PathKey::of(path);
-        let is_exact = platform::folder_traits(&dir, &metadata)?.is_case_sensitive;
-        let folded = (!is_exact).then(|| fold_case(key.as_str()) + "/");
-        Ok(Self { key, id: (metadata.dev(), metadata.ino()), _open: dir, folded })
-    }
-
-    fn contains(&self, key: &PathKey) -> bool {
-        key.is_within(&self.key)
-            || self
-                .folded
-                .as_ref()
-                .is_some_and(|home| (fold_case(key.as_str()) + "/").starts_with(home))
-    }
-
-    fn is_within(&self, key: &PathKey) -> bool {
-        self.key.is_within(key)
-            || self
-                .folded
-                .as_ref()
-                .is_some_and(|home| home.starts_with(&(fold_case(key.as_str()) + "/")))
-    }
 }
 
 /// Why a name is not served although the disk may have it.
@@ -153,7 +123,8 @@ impl Resolver {
     pub fn new(home: &Path, roots: Arc<Roots>, versions: Versions) -> Result<Self> {
         let home =
             HomeFolder::open(home).map_err(|cause| Error::of_own_io(&cause, home.display()))?;
-        Ok(Self { versions, roots, home, traits: quick_cache::sync::Cache::new(CACHED_FOLDERS) })
+        let traits = quick_cache::sync::Cache::new(CACHED_FOLDERS);
+        Ok(Self { versions, roots, home, on_fat: RwLock::default(), traits })
     }
 
     fn root(&self, at: &Location) -> Result<Arc<Root>> {
@@ -172,7 +143,12 @@ impl Resolver {
         let Ok(root) = self.root(at) else { return false };
         let mut path = root.path.clone();
         path.extend(at.names());
-        platform::is_cached(&path)
+        !self.on_fat.read().contains(&root.path) && platform::is_cached(&path)
+    }
+
+    pub fn is_on_fat(&self, at: &Location) -> bool {
+        let on_fat = self.on_fat.read();
+        !on_fat.is_empty() && self.root(at).is_ok_and(|root| on_fat.contains(&root.path))
     }
 
     pub fn resolve(&self, at: &Location) -> Result<DiskNode> {
@@ -255,6 +231,9 @@ impl Resolver {
             _ => (root.path.as_path(), ".".as_ref()),
         };
         let (folder, mut metadata) = self.adopt(platform::open_root(path)?, path.into())?;
+        if folder.traits.file_system == FileSystem::Fat {
+            self.on_fat.write().insert(root.path.clone());
+        }
         if name != "." {
             metadata = folder.dir.symlink_metadata(name)?;
         }
@@ -318,7 +297,7 @@ impl Resolver {
     pub fn is_served(&self, folder: &PathKey, name: &str, metadata: Option<&Metadata>) -> bool {
         let is_home = |found| {
             self.is_home(found)
-                || (self.home.folded.is_some() && self.home.contains(&folder.join(name)))
+                || (self.home.has_other_spellings() && self.home.contains(&folder.join(name)))
         };
         !staging::is_temporary(name)
             && metadata.is_none_or(|found| found.is_file() || (found.is_dir() && !is_home(found)))

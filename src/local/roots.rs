@@ -10,9 +10,11 @@ use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 use voms::VoPath;
 
+use super::home::HomeFolder;
 use crate::{
     error::{Kind, Result},
     namespace::{ExposureId, NodeKind},
+    owner::PathKey,
     platform,
     store::{Store, Table},
 };
@@ -41,7 +43,7 @@ impl Root {
         if path.to_str().is_none() {
             return Err(refuse(&"its path is not UTF-8; expose a folder above it"));
         }
-        if path.starts_with(home) {
+        if HomeFolder::open(home).map_err(|cause| refuse(&cause))?.contains(&PathKey::of(&path)) {
             return Err(refuse(
                 &"it is in the peer's home, which holds its keys; choose another folder",
             ));

@@ -215,9 +215,13 @@ impl Case {
 
     /// `None` in a pool and on exFAT, which has no modes and no times before 1980.
     pub fn local_metadata(&self, name: &str) -> Option<Metadata> {
+        Some(self.local_path(name).filter(|_| !self.is_on_exfat())?.metadata().unwrap())
+    }
+
+    pub fn is_on_exfat(&self) -> bool {
         const FUSE: u32 = 0x6573_5546;
-        let path = self.local_path(name)?;
-        (rustix::fs::statfs(&path).unwrap().f_type as u32 != FUSE).then(|| path.metadata().unwrap())
+        self.local_path("")
+            .is_some_and(|disk| rustix::fs::statfs(&disk).unwrap().f_type as u32 == FUSE)
     }
 }
 

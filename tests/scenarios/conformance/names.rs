@@ -67,10 +67,16 @@ fn a_folder_needs_no_final_slash_and_a_host_has_no_case() {
 #[test]
 fn a_browser_gets_links_and_cannot_run_a_members_page() {
     everywhere(|case| {
-        case.seed("<b>.html", "<script></script>");
+        // exFAT has no names with `<`.
+        let (name, path, shown) = if case.is_on_exfat() {
+            ("&b;.html", "/d/%26b%3B.html", "&amp;b;.html")
+        } else {
+            ("<b>.html", "/d/%3Cb%3E.html", "&lt;b&gt;.html")
+        };
+        case.seed(name, "<script></script>");
         let [dav] = case.begin(["bob"]);
-        dav.get("/d").is(200).says(r#"<a href="/d/%3Cb%3E.html">&lt;b&gt;.html</a>"#);
-        let page = dav.get("/d/%3Cb%3E.html").is(200);
+        dav.get("/d").is(200).says(&format!(r#"<a href="{path}">{shown}</a>"#));
+        let page = dav.get(path).is(200);
         assert_eq!(
             [page.header("content-type"), page.header("content-security-policy")],
             ["text/html", "sandbox"]

@@ -54,6 +54,8 @@ fn a_reader_sees_the_old_or_the_new_file_during_saves() {
             });
             while !saver.is_finished() {
                 assert!(versions.contains(&reader.read("/d/f")));
+                reader.propfind("/d/f", "0").is(207);
+                assert!(reader.list("/d").contains(&"f".to_owned()));
             }
         });
         assert!(done.into_inner());

@@ -205,7 +205,7 @@ interface Responses {
   pools: Exposure[];
   "pools/status": PoolStatus;
   session: Session | null;
-  status: { exposures: Exposure[] };
+  status: { exposures: Exposure[]; warnings: string[] };
   users: UserInfo[];
   locks: { locks: LockInfo[]; gaps: string[] };
   why: Why;

@@ -7,6 +7,7 @@
 mod explain;
 mod listing;
 mod locks;
+mod move_entries;
 mod recent_listings;
 mod route;
 mod search;
@@ -15,6 +16,7 @@ mod transfer;
 use std::sync::Arc;
 
 pub use explain::Explanation;
+pub use move_entries::AclEditor;
 use recent_listings::RecentListings;
 use route::Route;
 pub use search::Findings;
@@ -37,6 +39,7 @@ pub struct Files {
     local: Arc<dyn OwnerBackend>,
     pools: Arc<dyn OwnerBackend>,
     remote: Arc<dyn Backend>,
+    acl_editor: Arc<dyn AclEditor>,
     recent_listings: RecentListings,
 }
 
@@ -47,8 +50,9 @@ impl Files {
         local: Arc<dyn OwnerBackend>,
         pools: Arc<dyn OwnerBackend>,
         remote: Arc<dyn Backend>,
+        acl_editor: Arc<dyn AclEditor>,
     ) -> Self {
-        Self { me, pep, local, pools, remote, recent_listings: RecentListings::new() }
+        Self { me, pep, local, pools, remote, acl_editor, recent_listings: RecentListings::new() }
     }
 
     /// The permit for a call from another peer. This peer resolves the path itself, and serves it

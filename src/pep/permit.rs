@@ -187,15 +187,6 @@ impl Permit {
             && !state.has_claim_below(&self.path)
     }
 
-    /// The paths below this one that ACL entries name.
-    pub fn paths_with_entries_below(&self) -> Vec<VoPath> {
-        let state = &self.pep.snapshot().state;
-        let mut paths: Vec<_> =
-            state.repository().below(&self.path).map(|entry| entry.folder.clone()).collect();
-        paths.dedup();
-        paths
-    }
-
     /// Whether an ACL entry may keep a name in this folder out of the user's listing.
     pub fn may_hide_entries(&self) -> bool {
         let state = &self.pep.snapshot().state;

@@ -22,8 +22,8 @@ pub fn require_lock_admin(permit: &Permit) -> Result<()> {
 
 /// As [`require_lock_admin`], but passes if an entry further down may give the right.
 pub fn require_lock_admin_somewhere(permit: &Permit) -> Result<()> {
-    let entries = permit.paths_with_entries_below();
-    if entries.iter().any(|path| require_lock_admin(&permit.at(path)).is_ok()) {
+    let entries = permit.entries_within();
+    if entries.iter().any(|entry| require_lock_admin(&permit.at(&entry.folder)).is_ok()) {
         return Ok(());
     }
     require_lock_admin(permit)

@@ -44,23 +44,24 @@ pub fn mount(source: &MountSource<'_>, password: &Secret, dir: &Path) -> Result<
     install(&secrets, "600", &(credentials + "\n"))?;
     let mounted = run(&mut command, &settings);
     let emptied = install(&secrets, "600", "");
-    let connected = mounted.and_then(|warnings| check_connected(dir, &warnings));
-    connected.map_err(|error| with_proxy_advice(error, dir)).and(emptied)
+    check_mounted(mounted, dir).and(emptied)
 }
 
-/// If davfs2 cannot reach the peer, it only warns, and mounts a tree with nothing in it.
-fn check_connected(dir: &Path, warnings: &str) -> Result<()> {
-    if warnings.is_empty() {
-        return Ok(());
-    }
-    let mut entries = dir.read_dir().into_iter().flatten().flatten();
-    if entries.any(|entry| entry.file_name() != "lost+found") {
-        output::note(warnings);
-        return Ok(());
-    }
-    run(as_root("umount").arg(dir), "")?;
+/// If davfs2 cannot reach the peer, it only warns, and mounts its own cache. The peer has just
+/// answered directly, so the cause is then a proxy, which only the system's settings can turn off.
+fn check_mounted(mounted: Result<String>, dir: &Path) -> Result<()> {
+    let system = fs::read_to_string(SYSTEM_SETTINGS).unwrap_or_default();
+    let has_proxy = system.lines().any(|line| matches!(words(line)[..], ["proxy", _]));
+    let cause = match mounted {
+        Ok(warnings) if warnings.is_empty() => return Ok(()),
+        mounted if !has_proxy => return mounted.map(|warnings| output::note(&warnings)),
+        Ok(warnings) => run(as_root("umount").arg(dir), "").map(|_| warnings)?,
+        Err(error) => error.message,
+    };
     Err(Kind::Unavailable.because(format_args!(
-        "nothing is mounted, because davfs2 got no files from the peer ({warnings})"
+        "nothing is mounted ({cause}); {SYSTEM_SETTINGS} names a proxy: to do without it, add the \
+         lines `[{}]` and `use_proxy 0` at its end",
+        dir.display()
     )))
 }
 
@@ -100,20 +101,6 @@ fn store_settings(ca: Option<&Certificate>) -> Result<String> {
 
 fn install(path: &str, mode: &str, text: &str) -> Result<()> {
     run(as_root("install").args(["-D", "-m", mode, "/dev/stdin", path]), text).map(drop)
-}
-
-/// Only the system's own settings can turn their proxy off.
-fn with_proxy_advice(error: Error, dir: &Path) -> Error {
-    let system = fs::read_to_string(SYSTEM_SETTINGS).unwrap_or_default();
-    if !system.lines().any(|line| matches!(words(line)[..], ["proxy", _])) {
-        return error;
-    }
-    let message = format!(
-        "{error}; {SYSTEM_SETTINGS} names a proxy: to do without it, add the lines `[{}]` and \
-         `use_proxy 0` at its end",
-        dir.display()
-    );
-    Error { message, ..error }
 }
 
 fn words(line: &str) -> Vec<&str> {

@@ -124,10 +124,13 @@ pub fn read_attributes(
 
 /// Returns whether `copy` now has all the extended attributes of its source.
 pub fn store_xattrs(copy: &File, attributes: &Attributes) -> bool {
+    // A read-only file takes no attribute, but an earlier copy may have given it the same one.
+    let is_there = |xattr| platform::read_xattrs(copy).is_ok_and(|all| all.contains(&xattr));
     let store = |(name, value): &(String, String)| {
-        let value = data_encoding::BASE64.decode(value.as_bytes());
+        let Ok(value) = data_encoding::BASE64.decode(value.as_bytes()) else { return false };
         name.starts_with("user.")
-            && value.is_ok_and(|value| platform::write_xattr(copy, name, &value).is_ok())
+            && (platform::write_xattr(copy, name, &value).is_ok()
+                || is_there((name.clone(), value)))
     };
     let stored = attributes.xattrs.iter().filter(|xattr| store(xattr)).count();
     !attributes.lacks_xattrs && stored == attributes.xattrs.len()

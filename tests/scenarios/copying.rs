@@ -70,6 +70,8 @@ fn times_modes_and_extended_attributes_go_every_way() {
         }
     }
 
+    assert_eq!(bob.json("cp -rT @/d/b2 b3")["skipped"], 3);
+
     // A file whose contents are there already still gets a new mode.
     fs::set_permissions(bed.path("src/run.sh"), PermissionsExt::from_mode(0o700)).unwrap();
     assert_eq!(bob.json("cp -rT src @/d/b")["skipped"], 3);

@@ -133,7 +133,7 @@ def watch_a_pool(testbed: Testbed, ada: BrowserUser, _: BrowserUser) -> None:
     (testbed.work / "lent-b").rename(testbed.work / "unplugged")
     ada.press("Refresh")
     ada.sees("1 file at risk")
-    expect(ada.row("bob's offer")).to_contain_text("its folder is not there")
+    expect(ada.row("bob's offer")).to_contain_text("the offered folder is missing")
     testbed.vofs("b", "offer", "lent-again", "--size", "1G")
     testbed.vofs("a", "pool", "set", "/archive", "--grace", "1s")
     # The page refreshes by itself.

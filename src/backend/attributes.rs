@@ -33,6 +33,9 @@ pub struct Inspection {
     pub attributes: Attributes,
     /// A line for each thing in the folder that its listing leaves out.
     pub left_out: Vec<String>,
+    /// On a disk, this is the same at every peer on the machine. Clients are not given it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub identity: Option<u64>,
 }
 
 /// What has a meaning only on the source's machine, and so never leaves it.

@@ -162,10 +162,9 @@ pub async fn copy_across(
     (target, to): (&dyn Backend, &Permit),
     request: Transfer,
 ) -> Result<Done> {
-    let lookalike = match request.overwrite {
-        true => same_file::find_lookalike((source, from), (target, to)).await?,
-        false => None,
-    };
+    if request.overwrite {
+        same_file::check_apart((source, from), (target, to)).await?;
+    }
     let exported = std::sync::Arc::new(std::sync::OnceLock::new());
     let note = exported.clone();
     let pieces = source.export(from, request.clone()).await?.inspect(move |piece| {
@@ -182,14 +181,10 @@ pub async fn copy_across(
             Kind::Conflict.because(format_args!("{kept}: the copy may be incomplete"))
         })?;
         let delete = Edit::Delete { unchanged: Some(fingerprint) };
-        let delete = source.edit(from, request.conditions.tokens_only(), delete);
-        let deleted = match lookalike {
-            Some(meta) => {
-                same_file::with_shifted_time((target, to), &request.conditions, meta, delete).await
-            }
-            None => delete.await,
-        };
-        deleted.map_err(|error| error.about(kept))?;
+        source
+            .edit(from, request.conditions.tokens_only(), delete)
+            .await
+            .map_err(|e| e.about(kept))?;
     }
     Ok(done)
 }

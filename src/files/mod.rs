@@ -159,7 +159,11 @@ impl Files {
             attributes.get_or_insert(part.attributes);
             part.left_out.into_iter().for_each(|line| omissions.add_line(line));
         }
-        Ok(Inspection { attributes: attributes.unwrap_or_default(), left_out: omissions.take() })
+        Ok(Inspection {
+            attributes: attributes.unwrap_or_default(),
+            left_out: omissions.take(),
+            identity: None,
+        })
     }
 
     /// What `subject` may do at `path` in at least one of its layers. No owner is asked.

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use cap_fs_ext::MetadataExt;
 use cap_std::fs::Metadata;
-use voms::VoPath;
 
 use super::{
     At, Disk, attributes,
@@ -11,9 +11,10 @@ use super::{
     resolve::{self, DiskEntry, DiskNode},
 };
 use crate::{
-    backend::{Attributes, Entry},
+    backend::{ETag, Entry},
     error::Result,
-    owner::{Exported, Tree, Walk, WalkStep},
+    owner::{Exported, NodeDetails, Tree, Walk, WalkStep},
+    platform,
     streams::{TryStream, from_blocking_iter},
 };
 
@@ -31,14 +32,16 @@ pub fn export(disk: Arc<Disk>, top: DiskNode, deep: bool) -> TryStream<Exported>
 }
 
 /// See [`Storage::inspect`](crate::owner::Storage::inspect).
-pub fn inspect(disk: &Disk, node: &DiskNode) -> Result<(Attributes, Vec<VoPath>)> {
+pub fn inspect(disk: &Disk, node: &DiskNode) -> Result<NodeDetails> {
     let (file, metadata) = resolve::open(node)?;
     let attributes = attributes::read(&node.handle.folder, &file, &metadata).at(&node.path)?;
-    if !node.is_folder() {
-        return Ok((attributes, Vec::new()));
+    let mut unservable = Vec::new();
+    if node.is_folder() {
+        let found = disk.children(node)?.flatten().filter(|one| !one.exists() && !is_home(one));
+        unservable.extend(found.map(|one| one.path).take(MAX_UNSERVABLE));
     }
-    let unservable = disk.children(node)?.flatten().filter(|one| !one.exists() && !is_home(one));
-    Ok((attributes, unservable.map(|one| one.path).take(MAX_UNSERVABLE).collect()))
+    let identity = format!("{} {} {}", platform::machine_id(), metadata.dev(), metadata.ino());
+    Ok(NodeDetails { attributes, unservable, identity: Some(ETag::hashed(identity.as_bytes()).0) })
 }
 
 /// The peer's home is no part of any folder, so a copy does not report it as left out.

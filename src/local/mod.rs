@@ -36,12 +36,12 @@ use stage::Staged;
 use voms::{UserName, VoPath};
 
 use crate::{
-    backend::{Attributes, Content, Entry, Meta, Opened, Space, TreeItem},
+    backend::{Content, Entry, Meta, Opened, Space, TreeItem},
     clock::Clock,
     error::{Error, Kind, Result, blocking},
     owner::{
-        CopyOrigin, Durability, Exported, Location, Mutation, PathKey, Storage, StoredTree,
-        Watchers,
+        CopyOrigin, Durability, Exported, Location, Mutation, NodeDetails, PathKey, Storage,
+        StoredTree, Watchers,
     },
     platform,
     store::Store,
@@ -170,7 +170,7 @@ impl Storage for DiskStorage {
         Ok(export::export(self.0.clone(), top, deep))
     }
 
-    async fn inspect(&self, node: DiskNode) -> Result<(Attributes, Vec<VoPath>)> {
+    async fn inspect(&self, node: DiskNode) -> Result<NodeDetails> {
         self.on_disk(move |disk| export::inspect(&disk, &node)).await
     }
 

@@ -11,7 +11,7 @@ use futures_util::{StreamExt, TryStreamExt, future::ready};
 use voms::{Right, VoPath};
 
 use super::{
-    CopyOrigin, Location, LockTable, Node, OwnerState, Storage, StoredTree,
+    CopyOrigin, Location, LockTable, Node, NodeDetails, OwnerState, Storage, StoredTree,
     export::export_pieces,
     listing::visible_entries,
     reconcile::Authorship,
@@ -201,12 +201,12 @@ impl<S: Storage> Backend for Owner<S> {
     async fn inspect(&self, permit: &Permit) -> Result<Inspection> {
         permit.require_any(needs::READ)?;
         let (node, _) = self.visible(permit).await?;
-        let (attributes, unservable) = self.storage.inspect(node).await?;
+        let NodeDetails { attributes, unservable, identity } = self.storage.inspect(node).await?;
         let omissions = Omissions::default();
         for path in unservable.iter().filter(|path| permit.at(path).has(Right::List)) {
             omissions.add(path, LeftOut::Unservable);
         }
-        Ok(Inspection { attributes, left_out: omissions.take() })
+        Ok(Inspection { attributes, left_out: omissions.take(), identity })
     }
 
     async fn search(

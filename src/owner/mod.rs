@@ -23,7 +23,7 @@ pub use locks::{HeldLock, LockChange, LockScope, LockTable};
 pub use reconcile::Authorship;
 pub use state::{Durability, OwnerState, Reservations};
 pub use storage::{
-    CopyOrigin, Exported, FileWrite, Location, Mutation, Placement, Receipt, Storage,
+    CopyOrigin, Exported, FileWrite, Location, Mutation, NodeDetails, Placement, Receipt, Storage,
     nothing_staged,
 };
 pub use tree::{

@@ -161,6 +161,17 @@ pub enum Exported {
     Unservable(VoPath),
 }
 
+/// What [`Storage::inspect`] finds.
+#[derive(Default)]
+pub struct NodeDetails {
+    /// What a copy of the node should keep.
+    pub attributes: Attributes,
+    /// Some of the unservable names directly in the node.
+    pub unservable: Vec<VoPath>,
+    /// See [`Inspection::identity`](crate::backend::Inspection::identity).
+    pub identity: Option<u64>,
+}
+
 /// Who makes a copy, and whether it is half of a move.
 pub struct CopyOrigin {
     pub author: Authorship,
@@ -206,11 +217,7 @@ pub trait Storage: Send + Sync + 'static {
 
     fn space(&self, at: Node<Self::Handle>) -> impl Future<Output = Result<Space>> + Send;
 
-    /// What a copy of the node should keep, and some of the unservable names directly in it.
-    fn inspect(
-        &self,
-        _: Node<Self::Handle>,
-    ) -> impl Future<Output = Result<(Attributes, Vec<VoPath>)>> + Send {
+    fn inspect(&self, _: Node<Self::Handle>) -> impl Future<Output = Result<NodeDetails>> + Send {
         async { Ok(Default::default()) }
     }
 

@@ -92,6 +92,13 @@ pub fn name_unnamed(_: &File, _: &Dir, _: &OsStr) -> io::Result<()> {
     Err(io::ErrorKind::Unsupported.into())
 }
 
+/// Tells apart the systems within which device and inode numbers are unique. Containers on one
+/// Linux kernel count as one.
+pub fn machine_id() -> String {
+    std::fs::read_to_string("/proc/sys/kernel/random/boot_id")
+        .unwrap_or_else(|_| gethostname::gethostname().to_string_lossy().into())
+}
+
 /// The URL and the place of each of davfs2's mounts. Only Linux tells.
 pub fn webdav_mounts() -> Vec<(String, PathBuf)> {
     let table = std::fs::read("/proc/self/mounts").unwrap_or_default();

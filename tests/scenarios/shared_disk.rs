@@ -1,6 +1,6 @@
 //! Two peers expose one folder, so a source and a target can be the same without either knowing.
 
-use std::os::unix::fs::{MetadataExt, symlink};
+use std::os::unix::fs::symlink;
 
 use crate::harness::{Peer, TestBed, test_disk};
 
@@ -12,6 +12,11 @@ fn exposed_twice(bed: &TestBed, path: &str) -> (Peer, Peer) {
     ada.ok("setacl -dir / -acl teacher rwid");
     bob.sync_with(&ada);
     (ada, bob)
+}
+
+/// exFAT may not hold the time, so the owner is asked.
+fn modified(peer: &Peer, path: &str) -> String {
+    peer.dav("bob").call("HEAD", path).is(200).header("last-modified")
 }
 
 #[test]
@@ -31,7 +36,7 @@ fn nothing_is_lost_by_a_move_or_copy_onto_itself() {
         }
         assert_eq!(bed.names("disk"), ["empty", "file", "made"]);
         assert!(bed.exists("disk/empty/inner") && bed.read("disk/file") == "only copy");
-        assert_eq!(bed.path("disk/file").metadata().unwrap().mtime(), 1_100_000_000);
+        assert_eq!(modified(peer, "/d/file"), "Tue, 09 Nov 2004 11:33:20 GMT");
     }
     if test_disk().is_none() {
         bed.mkdir("disk/linked");
@@ -51,7 +56,7 @@ fn a_move_replaces_a_file_that_only_looks_the_same() {
     }
     dav.transfer("MOVE", "/d/one", "/twin/two").is(204);
     assert_eq!((bed.names("disk"), bed.read("disk/two")), (vec!["two".into()], "one".into()));
-    assert_eq!(bed.path("disk/two").metadata().unwrap().mtime(), 1_000_000_000);
+    assert_eq!(modified(&ada, "/twin/two"), "Sun, 09 Sep 2001 01:46:40 GMT");
 }
 
 #[test]

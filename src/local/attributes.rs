@@ -54,15 +54,17 @@ pub fn set_executable(folder: &OpenFolder, file: &File, executable: bool) -> io:
 /// Gives `file` the permissions and extended attributes of the file that it replaces, if any.
 pub fn inherit(file: &File, replaced: &DiskNode) -> Result<()> {
     let folder = &replaced.handle.folder;
-    if !replaced.is_file() || !has_modes(folder) {
+    // NTFS can have modes, and cannot be told from exFAT.
+    if !replaced.is_file() {
         return Ok(());
     }
     let (old, _) = resolve::open(replaced)?;
     where_supported(folder, platform::inherit(file, &old)).at(&replaced.path)
 }
 
-/// Makes `file` no more open than the file with `old` that it replaces.
-pub fn restrict_like(folder: &OpenFolder, file: &File, old: &Metadata) -> io::Result<()> {
+/// Makes `file` no more open than the file that it replaces, which is `replaced` with the metadata `old`.
+pub fn restrict_like(replaced: &DiskNode, file: &File, old: &Metadata) -> io::Result<()> {
+    let folder = &replaced.handle.folder;
     let Some((mut mode, group)) =
         platform::mode(old).zip(platform::group(old)).filter(|_| has_modes(folder))
     else {
@@ -70,6 +72,11 @@ pub fn restrict_like(folder: &OpenFolder, file: &File, old: &Metadata) -> io::Re
     };
     if platform::group(&Metadata::from_file(file)?) != Some(group) {
         mode = platform::for_another_group(mode);
+    }
+    // With an ACL, the group bits are its mask, and say nothing of what the group may do.
+    let xattrs = resolve::open(replaced).ok().and_then(|(old, _)| platform::read_xattrs(&old).ok());
+    if xattrs.is_none_or(|xattrs| xattrs.iter().any(|(name, _)| name == ACL_ATTRIBUTE)) {
+        mode &= 0o700;
     }
     where_supported(folder, platform::restrict(file, mode, 0o700))
 }
@@ -142,6 +149,11 @@ pub fn apply(
     {
         mode = local.mode;
         lacks_acl = false;
+    }
+    if let Some(group) = attributes.local.as_ref().and_then(|local| local.group)
+        && platform::group(&Metadata::from_file(copy)?) != Some(group)
+    {
+        mode = mode.map(platform::for_another_group);
     }
     if lacks_acl {
         left_out.push(LeftOut::Acl);

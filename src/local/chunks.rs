@@ -13,6 +13,7 @@ use voms::VoPath;
 
 use super::{At, versions::modified_time};
 use crate::{
+    clock::Clock,
     error::{Cause, Result, blocking},
     platform,
     streams::{ByteStream, CHUNK_BYTES, read_at},
@@ -22,13 +23,15 @@ use crate::{
 const END_BYTES: u64 = 4096;
 /// An append sets the file's time a moment before its size.
 const APPEND_TIME: Duration = Duration::from_millis(20);
+/// A file that was modified this recently may be a log in use.
+const ACTIVE_FOR: Duration = Duration::from_secs(5);
 
 pub struct Chunks {
     file: File,
     /// The size and modified time at the start.
     size: u64,
     modified: i128,
-    /// A hash of both ends, taken before the first chunk if there is more than one.
+    /// A hash of both ends, taken at the start if the file is in use or has several chunks.
     ends: Option<blake3::Hash>,
     left: Range<u64>,
     path: VoPath,
@@ -36,14 +39,20 @@ pub struct Chunks {
 
 impl Chunks {
     pub fn new(file: File, metadata: &Metadata, range: Range<u64>, path: VoPath) -> Self {
-        Self {
+        let mut chunks = Self {
             file,
             size: metadata.len(),
             modified: modified_time(metadata),
             ends: None,
             left: range,
             path,
+        };
+        // A file that is being appended to may not be the same by the time of the first chunk.
+        let age = Clock::system().now().as_nanosecond() - chunks.modified;
+        if !chunks.left.is_empty() && age.unsigned_abs() < ACTIVE_FOR.as_nanos() {
+            chunks.ends = chunks.hash_ends().ok();
         }
+        chunks
     }
 
     pub fn file(&self) -> &File {
@@ -82,7 +91,8 @@ impl Chunks {
 
     fn read(&mut self) -> Result<Bytes> {
         if self.needs_ends() {
-            self.ends = Some(self.hash_ends().at(&self.path)?);
+            let ends = self.hash_ends().at(&self.path)?;
+            self.ends = self.is_untouched().at(&self.path)?.then_some(ends);
         }
         let bytes = read_at(&self.file, self.left.start, self.wanted()).at(&self.path)?;
         if bytes.is_empty()
@@ -109,8 +119,7 @@ impl Chunks {
         if self.file.metadata()?.len() == self.size {
             std::thread::sleep(APPEND_TIME);
         }
-        Ok(self.file.metadata()?.len() > self.size
-            && (self.ends.is_none() || self.ends == Some(self.hash_ends()?)))
+        Ok(self.file.metadata()?.len() > self.size && self.ends == Some(self.hash_ends()?))
     }
 
     fn hash_ends(&self) -> io::Result<blake3::Hash> {

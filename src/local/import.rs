@@ -119,7 +119,7 @@ impl Builder {
             let draft = disk.journal.draft(&destination).at(&path)?;
             keep_attributes(&destination, &draft.file, false, &path, attributes, &origin)?;
             if let Some(old) = target.handle.metadata.as_ref().filter(|_| target.is_file()) {
-                attributes::restrict_like(&destination, &draft.file, old).at(&path)?;
+                attributes::restrict_like(&target, &draft.file, old).at(&path)?;
             }
             file = Some(Unfinished {
                 handle: draft.file.try_clone().at(&path)?,

@@ -35,7 +35,7 @@ struct Listing {
 pub fn list(disk: Arc<Disk>, folder: DiskNode) -> Result<TryStream<Vec<Entry>>> {
     // See `Disk::hold_steady`.
     let is_on_fat = folder.handle.folder.traits.file_system == FileSystem::Fat;
-    let steady = is_on_fat.then(|| disk.guards.hold(vec![folder.key.clone()]));
+    let steady = is_on_fat.then(|| disk.guards.hold_for_reading(folder.key.clone()));
     let names = Names::of(&disk.resolver, &folder)?;
     let opened = names.folder();
     let mut names = names.peekable();

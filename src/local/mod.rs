@@ -129,7 +129,7 @@ impl Disk {
         if !self.resolver.is_on_fat(at) {
             return Ok(None);
         }
-        Ok(Some(self.guards.hold(vec![self.resolver.key(at)?])))
+        Ok(Some(self.guards.hold_for_reading(self.resolver.key(at)?)))
     }
 }
 

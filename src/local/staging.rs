@@ -179,7 +179,10 @@ impl Journal {
         target: &DiskNode,
     ) -> io::Result<()> {
         let folder = &target.handle.folder;
-        if !(target.exists() && (is_folder || target.is_folder())) {
+        if !target.exists() {
+            return platform::rename_to_free_name(dir, name, &folder.dir, &target.handle.name);
+        }
+        if !is_folder && !target.is_folder() {
             return dir.rename(name, &folder.dir, &target.handle.name);
         }
         let mut aside = self.temporary(folder, Some(&target.handle.name))?;

@@ -304,8 +304,13 @@ impl Versions {
 
 fn forget_oldest(rows: &mut HashMap<Signature, Row>, batch: &mut Batch) {
     const AT_ONCE: usize = MAX_RECORDS / 100;
-    let mut by_age: Vec<_> = rows.iter().map(|(signature, row)| (row.at, *signature)).collect();
-    by_age.select_nth_unstable_by_key(AT_ONCE, |(at, _)| *at);
+    // Reading a file makes a record that holds only a sample. Those go first.
+    let rank = |signature: &Signature, row: &Row| {
+        (Record { sample: None, ..row.record } != Record::of(signature.0), row.at)
+    };
+    let mut by_age: Vec<_> =
+        rows.iter().map(|(signature, row)| (rank(signature, row), *signature)).collect();
+    by_age.select_nth_unstable_by_key(AT_ONCE, |(rank, _)| *rank);
     for (_, oldest) in &by_age[..AT_ONCE] {
         rows.remove(oldest);
         batch.delete(Table::Versions, oldest.0.to_string());

@@ -92,6 +92,19 @@ pub fn name_unnamed(_: &File, _: &Dir, _: &OsStr) -> io::Result<()> {
     Err(io::ErrorKind::Unsupported.into())
 }
 
+/// Fails if something has taken the new name, on the disks that can tell.
+pub fn rename_to_free_name(from: &Dir, old: &OsStr, to: &Dir, new: &OsStr) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::{fs::RenameFlags, io::Errno};
+        match rustix::fs::renameat_with(from, old, to, new, RenameFlags::NOREPLACE) {
+            Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {}
+            outcome => return Ok(outcome?),
+        }
+    }
+    from.rename(old, to, new)
+}
+
 /// The URL and the place of each of davfs2's mounts. Only Linux tells.
 pub fn webdav_mounts() -> Vec<(String, PathBuf)> {
     let table = std::fs::read("/proc/self/mounts").unwrap_or_default();

@@ -92,11 +92,27 @@ mod modes {
         }
         let has_group = set_group(file, wanted.gid())?;
         let attributes = read_xattrs(old)?;
+        // The mode is set even if an attribute is refused, since some callers go on regardless.
+        let copied = copy_xattrs(file, &attributes);
+        let mode = wanted.mode() & 0o777;
+        // With an ACL, the group bits are its mask, and say nothing of what the old group had.
+        let has_acl = attributes.iter().any(|(name, _)| name == ACL_ATTRIBUTE);
+        let mode = if has_acl && (!has_group || copied.is_err()) {
+            mode & 0o700
+        } else if has_group {
+            mode
+        } else {
+            for_another_group(mode)
+        };
+        change_mode(file, |_| mode).and(copied)
+    }
+
+    fn copy_xattrs(file: &File, attributes: &[(String, Vec<u8>)]) -> io::Result<()> {
         // The new file may have got an ACL from its folder.
         if attributes.iter().all(|(name, _)| name != ACL_ATTRIBUTE) {
             remove_acl(file)?;
         }
-        for (name, value) in &attributes {
+        for (name, value) in attributes {
             if name.starts_with("user.") || name.starts_with("system.") {
                 write_xattr(file, name, value)?;
             } else if !["security.capability", "security.ima", "security.evm"]
@@ -106,13 +122,7 @@ mod modes {
                 let _ = write_xattr(file, name, value);
             }
         }
-        let mode = wanted.mode() & 0o777;
-        if has_group {
-            return change_mode(file, |_| mode);
-        }
-        // With an ACL, the group bits are its mask, and say nothing of what the old group had.
-        let has_acl = attributes.iter().any(|(name, _)| name == ACL_ATTRIBUTE);
-        change_mode(file, |_| if has_acl { mode & 0o700 } else { for_another_group(mode) })
+        Ok(())
     }
 
     /// Whether a program of this user could open the file for writing. Its mode binds root too.

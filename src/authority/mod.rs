@@ -9,7 +9,7 @@ use async_trait::async_trait;
 pub use enrolment::EnrolmentClient;
 pub use hosted::HostedAuthority;
 use serde::de::DeserializeOwned;
-use voms::{Change, Outcome, PeerId, Secret, SetAcl, Token, UserName, VoPath};
+use voms::{Change, Outcome, PeerId, Scope, Secret, SetAcl, Token, UserName, VoPath};
 
 use crate::{
     error::{Kind, Result},
@@ -17,6 +17,7 @@ use crate::{
     owner::Reservations,
     pep::Subject,
     rpc::{RpcClient, wire::Request},
+    state::Capability,
 };
 
 pub struct AuthorityClient {
@@ -77,11 +78,14 @@ impl Reservations for AuthorityClient {
 
 #[async_trait]
 impl AclEditor for AuthorityClient {
-    async fn set_for_move(&self, mover: &Subject, change: SetAcl) -> Result<()> {
+    async fn set_for_move(&self, mover: &Subject, change: SetAcl, scope: Scope) -> Result<()> {
         // A mount signs in with a device's password, which may not set ACLs. This peer's own user
         // can still rename their folders there, because the entries only follow the files.
         let is_own_user = mover.user == self.own_subject.user && mover.limit.is_none();
         let subject = if is_own_user { &self.own_subject } else { mover };
-        self.change(subject, Change::SetAcl(change)).await.map(drop)
+        let keeps_scope = scope != Scope::Admin
+            && (self.hosted.is_some() || self.rpc.supports(self.founder, Capability::ClaimAcl));
+        let change = if keeps_scope { Change::SetClaimAcl(change) } else { Change::SetAcl(change) };
+        self.change(subject, change).await.map(drop)
     }
 }

@@ -177,6 +177,7 @@ fn checked_for_move(pieces: TryStream<Piece>, from: &Permit, to: &Permit) -> Try
     let to = to.clone();
     let mut policies = Move::new(&from, &to, true).policy_check();
     let mut folders: Vec<VoPath> = Vec::new();
+    let mut is_top_folder = false;
     let mut check = move |piece: &Piece| -> Result<()> {
         match piece {
             Piece::Enter { entry, .. } => {
@@ -184,6 +185,7 @@ fn checked_for_move(pieces: TryStream<Piece>, from: &Permit, to: &Permit) -> Try
                 let path = match folders.last() {
                     Some(folder) => folder.join(&entry.name)?,
                     None => {
+                        is_top_folder = is_folder;
                         Move::new(&from, &to, is_folder).check_entries()?;
                         from.path().clone()
                     }
@@ -192,7 +194,9 @@ fn checked_for_move(pieces: TryStream<Piece>, from: &Permit, to: &Permit) -> Try
                 folders.extend(is_folder.then_some(path));
             }
             Piece::Leave => drop(folders.pop()),
-            Piece::Data(_) | Piece::End { .. } => {}
+            // A long move must not miss a denial that was set meanwhile.
+            Piece::End { .. } => Move::new(&from, &to, is_top_folder).check_entries()?,
+            Piece::Data(_) => {}
         }
         Ok(())
     };

@@ -4,17 +4,18 @@
 //! move, and grants are moved after it. The denials at the old path stay, because a cache or a queue
 //! may still have the files under that path.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use async_trait::async_trait;
 use tokio::time::{Instant, sleep};
-use voms::{AclEntry, Grant, SetAcl, VoPath};
+use voms::{AclEntry, Grant, Scope, SetAcl};
 
 use super::{Files, route::Route};
 use crate::{
     backend::{Done, Transfer, needs},
     backoff::Backoff,
     error::{Cause, Kind, Result},
+    owner::no_folder,
     pep::{Move, Permit, Subject},
 };
 
@@ -24,8 +25,8 @@ const SPREAD: Duration = Duration::from_secs(5);
 /// Changes ACL entries at the authority.
 #[async_trait]
 pub trait AclEditor: Send + Sync {
-    /// Returns once the change is in force at this peer.
-    async fn set_for_move(&self, mover: &Subject, change: SetAcl) -> Result<()>;
+    /// Returns once the change is in force at this peer. The new entries get at most `scope`.
+    async fn set_for_move(&self, mover: &Subject, change: SetAcl, scope: Scope) -> Result<()>;
 }
 
 impl Files {
@@ -61,38 +62,19 @@ impl Files {
                 window: None,
             };
             self.acl_editor
-                .set_for_move(mover, probe)
+                .set_for_move(mover, probe, Scope::Admin)
                 .await
                 .map_err(|e| e.about(&cannot_follow))?;
         }
 
-        let attempt = async {
-            self.copy_entries(mover, &moved, &denials)
-                .await
-                .map_err(|e| e.about(&cannot_follow))?;
-            moved.check_entries()?;
-            self.move_once_owner_knows(parts, target, to, request).await
-        };
-        match attempt.await {
-            Ok(done) => {
-                if let Err(error) = self.move_grants(mover, &moved, &grants).await {
-                    tracing::warn!("grants remain at the old path {:?}: {error}", from.path());
-                }
-                Ok(done)
-            }
-            // The owner may have made the move, or may still make it.
-            Err(error) if error.kind == Kind::Unavailable => Err(error),
-            Err(error) => {
-                if !denials.is_empty() && self.is_free(target).await {
-                    for denial in &denials {
-                        let copy = removal(denial, moved.new_path(&denial.folder)?);
-                        // A denial that stays at an unused path does no harm.
-                        let _ = self.acl_editor.set_for_move(mover, copy).await;
-                    }
-                }
-                Err(error)
-            }
+        // The copies stay even if the move fails, because another move may rely on them by then.
+        self.copy_entries(mover, &moved, &denials).await.map_err(|e| e.about(&cannot_follow))?;
+        moved.check_entries()?;
+        let done = self.move_once_owner_knows(parts, target, to, request).await?;
+        if let Err(error) = self.move_grants(mover, &moved, &grants).await {
+            tracing::warn!("grants remain at the old path {:?}: {error}", from.path());
         }
+        Ok(done)
     }
 
     /// Whether `denials` can be set at the target without affecting a file or an entry that is
@@ -104,6 +86,15 @@ impl Files {
         target: &Route,
         to: &Permit,
     ) -> Result<bool> {
+        if denials.is_empty() {
+            return Ok(false);
+        }
+        // A mistyped target should leave no entries behind.
+        if let Some(parent) = to.parent().filter(|parent| !parent.is_root())
+            && self.backend(&parent).stat(&parent).await.is_err_and(|e| e.kind == Kind::NotFound)
+        {
+            return Err(no_folder(to.path()));
+        }
         let present = to.entries_within();
         for denial in denials {
             let path = moved.new_path(&denial.folder)?;
@@ -114,7 +105,7 @@ impl Files {
                 return Ok(false);
             }
         }
-        Ok(!denials.is_empty() && self.is_free(target).await)
+        Ok(self.is_free(target).await)
     }
 
     pub(super) async fn is_free(&self, target: &Route) -> bool {
@@ -146,40 +137,33 @@ impl Files {
         moved: &Move,
         entries: &[AclEntry],
     ) -> Result<()> {
-        let mut changes: Vec<SetAcl> = Vec::new();
-        for entry in entries {
-            let folder = moved.new_path(&entry.folder)?;
-            let line = (entry.who.clone(), entry.rights);
-            match changes.last_mut() {
-                Some(last) if last.folder == folder && last.window == entry.window => {
-                    last.entries.push(line);
-                }
-                _ => changes.push(SetAcl {
-                    folder,
-                    entries: vec![line],
-                    negative: entry.negative,
-                    window: entry.window.clone(),
-                }),
-            }
-        }
-        for change in changes {
-            self.acl_editor.set_for_move(mover, change).await?;
+        let is_alike = |a: &AclEntry, b: &AclEntry| {
+            a.folder == b.folder && a.window == b.window && a.scope == b.scope
+        };
+        for alike in entries.chunk_by(is_alike) {
+            let AclEntry { folder, negative, window, scope, .. } = &alike[0];
+            let change = SetAcl {
+                folder: moved.new_path(folder)?,
+                entries: alike.iter().map(|entry| (entry.who.clone(), entry.rights)).collect(),
+                negative: *negative,
+                window: window.clone(),
+            };
+            self.acl_editor.set_for_move(mover, change, *scope).await?;
         }
         Ok(())
     }
 
     async fn move_grants(&self, mover: &Subject, moved: &Move, grants: &[AclEntry]) -> Result<()> {
         self.copy_entries(mover, moved, grants).await?;
-        // The deepest go first, since the mover's own right `a` may come from one above.
-        for grant in grants.iter().rev() {
-            self.acl_editor.set_for_move(mover, removal(grant, grant.folder.clone())).await?;
+        // The mover's own right `a` may come from one of these. So each folder's go in one step, and
+        // the deepest go first.
+        for on_folder in grants.chunk_by(|a, b| a.folder == b.folder).rev() {
+            let named: BTreeSet<_> = on_folder.iter().map(|grant| &grant.who).collect();
+            let entries = named.into_iter().map(|who| (who.clone(), Grant::default())).collect();
+            let folder = on_folder[0].folder.clone();
+            let removal = SetAcl { folder, entries, negative: false, window: None };
+            self.acl_editor.set_for_move(mover, removal, Scope::Admin).await?;
         }
         Ok(())
     }
-}
-
-/// The change that removes the like of `entry` from `folder`.
-fn removal(entry: &AclEntry, folder: VoPath) -> SetAcl {
-    let entries = vec![(entry.who.clone(), Grant::default())];
-    SetAcl { folder, entries, negative: entry.negative, window: None }
 }

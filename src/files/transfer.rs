@@ -110,8 +110,16 @@ impl Files {
             pairs.push((from, to));
         }
         self.check_removal(parts, &request.conditions).await?;
-        for (from, to) in pairs {
-            self.transfer_part(from, &to, request.clone()).await?;
+        for (finished, (from, to)) in pairs.iter().enumerate() {
+            if let Err(error) = self.transfer_part(from, to, request.clone()).await {
+                // Only an owner can tell whether all of its part may move, so the others move back.
+                let back = Transfer { overwrite: false, target: Conditions::default(), ..request };
+                for (from, to) in &pairs[..finished] {
+                    let kept = format!("{error}; a part of {} is at {}", from.path(), to.path());
+                    self.transfer_part(to, from, back.clone()).await.map_err(|e| e.about(kept))?;
+                }
+                return Err(error);
+            }
             request.conditions = request.conditions.tokens_only();
         }
         Ok(Done { created: true, ..Done::default() })

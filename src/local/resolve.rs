@@ -134,6 +134,10 @@ impl Resolver {
         })
     }
 
+    pub fn roots(&self) -> &Roots {
+        &self.roots
+    }
+
     pub fn key(&self, at: &Location) -> Result<PathKey> {
         Ok(at.names().fold(PathKey::of(&self.root(at)?.path), |key, name| key.join(name)))
     }

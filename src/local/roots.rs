@@ -96,6 +96,21 @@ impl Roots {
         self.0.read().keys().cloned().collect()
     }
 
+    /// The paths of `keys` in each exposure that holds them both.
+    pub fn paths_of(&self, keys: [&PathKey; 2]) -> Vec<(ExposureId, [VoPath; 2])> {
+        let in_root = |(id, root): (&ExposureId, &Arc<Root>)| {
+            let top = PathKey::of(&root.path);
+            let path_of = |key: &PathKey| {
+                let rest =
+                    key.as_str().strip_prefix(top.as_str()).filter(|_| key.is_within(&top))?;
+                let mut names = rest.split('/').filter(|name| !name.is_empty());
+                names.try_fold(id.path.clone(), |path, name| path.join(name).ok())
+            };
+            Some((id.clone(), [path_of(keys[0])?, path_of(keys[1])?]))
+        };
+        self.0.read().iter().filter_map(in_root).collect()
+    }
+
     pub fn insert(&self, id: ExposureId, root: Root) {
         self.0.write().insert(id, root.into());
     }

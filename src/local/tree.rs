@@ -17,6 +17,7 @@ use super::{
 use crate::{
     backend::{Property, Replayed},
     error::{Cause, Error, Kind, Result},
+    namespace::ExposureId,
     owner::{Authorship, Children, Found, Location, Node, PathKey, StoredTree, Tree, Upload},
     platform::{self, Obstacle},
 };
@@ -147,6 +148,10 @@ impl Tree<DiskEntry> for Disk {
             )));
         }
         Ok(())
+    }
+
+    fn paths_of(&self, nodes: [&DiskNode; 2]) -> Vec<(ExposureId, [VoPath; 2])> {
+        self.resolver.roots().paths_of(nodes.map(|node| &node.key))
     }
 
     fn check_movable(&self, node: &DiskNode) -> Result<()> {

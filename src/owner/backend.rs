@@ -351,7 +351,9 @@ impl<S: Storage> OwnerBackend for Owner<S> {
             .commit(&permits, staged, move |tree, locks| plan_replay(tree, locks, &request))
             .await?;
         let replayed = receipt.complete(result);
-        if removes && replayed.applied {
+        let was_moved_aside = to.is_some()
+            && replayed.conflict.as_ref().is_some_and(|conflict| conflict.kept_as.is_some());
+        if removes && (replayed.applied || was_moved_aside) {
             self.state.end_reservations(permit).await;
         }
         Ok(replayed)

@@ -5,7 +5,7 @@ use voms::UserName;
 
 use crate::{
     error::{Kind, Result},
-    pep::Permit,
+    pep::{Move, Permit},
 };
 
 const MAX_CONFLICT_NAMES: u32 = 1000;
@@ -39,7 +39,12 @@ impl Authorship {
             }
             Some(_) if attempt > MAX_CONFLICT_NAMES => Err(no_room("has too many conflict copies")),
             Some(folder) => {
-                folder.child(&self.conflict_name(permit.path().name().unwrap_or_default(), attempt))
+                let name = self.conflict_name(permit.path().name().unwrap_or_default(), attempt);
+                let beside = folder.child(&name)?;
+                match Move::new(permit, &beside, false).policy_check().check(permit.path()) {
+                    Ok(()) => Ok(beside),
+                    Err(_) => Err(no_room("a custom policy would not cover a version beside it")),
+                }
             }
         })
     }

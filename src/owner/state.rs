@@ -155,7 +155,10 @@ impl OwnerState {
         let mut rows = Batch::default();
         for AuditedChange { action, path, from } in &effects.audited {
             match from {
-                Some(from) => vacated::note_gone(&self.store, permit, from, Some(path), &mut rows),
+                Some(from) => {
+                    vacated::note_gone(&self.store, permit, from, Some(path), &mut rows);
+                    vacated::note_present(permit, path, &mut rows);
+                }
                 None if *action == AuditedChange::DELETE => {
                     vacated::note_gone(&self.store, permit, path, None, &mut rows);
                 }

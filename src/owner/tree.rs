@@ -8,6 +8,7 @@ use super::{Authorship, Location, PathKey};
 use crate::{
     backend::{ETag, Meta, Property, Replayed},
     error::{Error, Kind, Result},
+    namespace::ExposureId,
 };
 
 /// A path, and what a [`Tree`] found there.
@@ -104,6 +105,12 @@ pub trait Tree<H> {
     fn property_quota_left(&self, user: &UserName) -> Result<usize>;
 
     fn upload(&self, file: &Node<H>) -> Result<Option<Upload>>;
+
+    /// The paths that two nodes have in each exposure that holds them both. A folder on a disk can be
+    /// in several exposures.
+    fn paths_of(&self, _nodes: [&Node<H>; 2]) -> Vec<(ExposureId, [VoPath; 2])> {
+        Vec::new()
+    }
 
     /// Fails if the storage marks the contents of `file` as read-only.
     fn check_overwritable(&self, _file: &Node<H>) -> Result<()> {

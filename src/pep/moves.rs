@@ -4,14 +4,17 @@
 //! allowed only if what denies access to the moved files also denies it at their new paths. What
 //! they inherit from the folders above may change, since that is why users move files.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use voms::{
-    AclEntry, Right, Rights, Scope, UserName, VoPath, VoState, repository::attribute::Attribute,
+    AclEntry, Right, Rights, Role, Scope, User, VoPath, VoState, repository::attribute::Attribute,
 };
 
 use super::{Permit, Question, pdp};
-use crate::error::{Cause, Kind, Result};
+use crate::{
+    error::{Cause, Kind, Result},
+    namespace::{ExposureId, Layer},
+};
 
 /// The most decisions that checking one move against custom policies may take.
 const MAX_POLICY_DECISIONS: usize = 200_000;
@@ -41,11 +44,24 @@ impl Move {
     }
 
     /// The positive entries that must follow the move. Those of a file stay with its name, because
-    /// editors save by moving the old version aside. Those of a reserved folder end with the move.
+    /// editors save by moving the old version aside. A private folder's end when it is moved itself.
     pub fn grants(&self) -> Vec<AclEntry> {
         let mut entries = self.from.entries_within();
-        entries.retain(|entry| self.is_folder && !entry.negative && entry.reserved_at.is_none());
+        let ends_reservation = self.is_private(self.from.path()) && !self.is_in_private_folder();
+        entries.retain(|entry| {
+            self.is_folder && !entry.negative && !(ends_reservation && entry.reserved_at.is_some())
+        });
         entries
+    }
+
+    /// Whether the reserve right made the folder at `path`, or one above it.
+    fn is_private(&self, path: &VoPath) -> bool {
+        let snapshot = self.from.pep().snapshot();
+        snapshot.state.repository().reservation(path.ancestor_keys()).is_some()
+    }
+
+    fn is_in_private_folder(&self) -> bool {
+        self.from.path().parent().is_some_and(|parent| self.is_private(&parent))
     }
 
     /// Fails unless the denials are in force at the target, and the user may move the grants there.
@@ -53,6 +69,13 @@ impl Move {
         let fixed_grant = || self.grants().into_iter().find(|entry| !self.may_move(entry));
         match self.missing_denials().pop().or_else(fixed_grant) {
             None => Ok(()),
+            Some(entry) if entry.reserved_at.is_some() && !self.is_private(self.from.path()) => {
+                Err(Kind::Denied.because(format_args!(
+                    "{} holds private folders, whose creators would lose them: copy it instead, \
+                     or remove their ACL entries first",
+                    self.from.path()
+                )))
+            }
             Some(_) => Err(Cause::EntriesStay.because(format_args!(
                 "{} has ACL entries of its own, which would not follow it to {}: ask someone who \
                  may set them at both places to move it to a free name",
@@ -60,6 +83,27 @@ impl Move {
                 self.to.path()
             ))),
         }
+    }
+
+    /// Fails if the move leaves a denial behind in another of the owner's exposures, in which it
+    /// goes from the first of `paths` to the second.
+    pub fn check_in_other_exposure(&self, exposure: &ExposureId, paths: [VoPath; 2]) -> Result<()> {
+        let [old, new] = paths;
+        let Layer { exposure: own, owner, .. } = self.from.layer();
+        let layers = self.from.pep().view(|view| view.resolve(&old, owner).layers);
+        let is_it =
+            |layer: &Layer| layer.exposure.peer == own.peer && layer.exposure.id() == *exposure;
+        let Some(layer) = layers.into_iter().find(is_it) else { return Ok(()) };
+        let from = self.from.in_layer(layer, old);
+        let other = Self::new(&from, &from.at(&new), self.is_folder);
+        if !other.missing_denials().is_empty() {
+            return Err(Kind::Denied.because(format_args!(
+                "{} is also exposed as {}, where it has negative ACL entries: move it there",
+                self.from.path(),
+                from.path()
+            )));
+        }
+        other.policy_check().check(from.path())
     }
 
     /// Whether the user may remove `entry`, and set it at its new path.
@@ -70,6 +114,7 @@ impl Move {
         let administers = |path: &VoPath| pep.grant(user, path, now).rights.has(Right::Administer);
         let is_admin = pep.snapshot().state.user(user).is_some_and(|user| user.is_admin(now));
         self.from.subject().limit.is_none()
+            && (entry.reserved_at.is_none() || self.is_private(self.from.path()))
             && (is_admin
                 || (entry.scope != Scope::Admin
                     && administers(&entry.folder)
@@ -84,10 +129,11 @@ impl Move {
         // Within their own claim, an admin's entries are ordinary ones.
         let is_admins = |other: &AclEntry| {
             other.scope == Scope::Admin
-                || state.user(&other.by).is_some_and(|user| user.is_admin(self.to.now()))
+                || (state.claim_over(&path).is_some_and(|claim| claim.holder == other.by)
+                    && state.user(&other.by).is_some_and(|user| user.is_admin(self.to.now())))
         };
         let denied = denial.rights.rights.denying();
-        state.repository().on(path.key()).any(|other| {
+        path.ancestor_keys().flat_map(|key| state.repository().on(key)).any(|other| {
             other.negative
                 && other.who == denial.who
                 && self.to.is_governed_by(other)
@@ -102,7 +148,7 @@ impl Move {
         let snapshot = self.from.pep().snapshot();
         let parent = self.from.path().parent().unwrap_or_else(VoPath::root);
         let users = distinct_users(&snapshot.state, &self.from).into_iter().map(|user| {
-            let inherited = denied_by_policies(&snapshot.state, &self.from, &user, &parent);
+            let inherited = restricted_rights(&snapshot.state, &self.from, &user, &parent);
             (user, inherited)
         });
         PolicyCheck { users: users.collect(), decisions: 0, moved: self }
@@ -113,8 +159,8 @@ impl Move {
 /// a move, because VOFS does not know which part of its text means the path.
 pub struct PolicyCheck {
     moved: Move,
-    /// Each with the rights that are denied in the source's parent folder too.
-    users: Vec<(UserName, Rights)>,
+    /// Each with the rights that are restricted in the source's parent folder too.
+    users: Vec<(User, Rights)>,
     decisions: usize,
 }
 
@@ -136,11 +182,11 @@ impl PolicyCheck {
         let snapshot = from.pep().snapshot();
         let new = self.moved.new_path(old)?;
         for (user, inherited) in &self.users {
-            let before = denied_by_policies(&snapshot.state, from, user, old);
+            let before = restricted_rights(&snapshot.state, from, user, old);
             if before.within(*inherited) == before {
                 continue;
             }
-            let after = denied_by_policies(&snapshot.state, to, user, &new);
+            let after = restricted_rights(&snapshot.state, to, user, &new);
             if before.within(after | *inherited) != before {
                 return Err(Kind::Denied.because(format_args!(
                     "a custom policy restricts {old}, and would not restrict {new}: \
@@ -152,14 +198,14 @@ impl PolicyCheck {
     }
 }
 
-fn denied_by_policies(state: &VoState, permit: &Permit, user: &UserName, path: &VoPath) -> Rights {
-    let question = Question { user, path, ..permit.question() };
-    pdp::denied_by_custom_policies(state, question, permit.now())
+fn restricted_rights(state: &VoState, permit: &Permit, user: &User, path: &VoPath) -> Rights {
+    let question = Question { user: &user.name, path, ..permit.question() };
+    pdp::restricted_by_custom_policies(state, user, question, permit.now())
 }
 
 /// One user for each group that the custom policies cannot tell apart. There are none if no policy
 /// looks at the path.
-fn distinct_users(state: &VoState, source: &Permit) -> Vec<UserName> {
+fn distinct_users(state: &VoState, source: &Permit) -> Vec<User> {
     let designators = state.repository().custom().flat_map(|custom| custom.policy.designators());
     let read: Vec<_> = designators.filter_map(Attribute::of).collect();
     if !read.iter().any(|attribute| matches!(attribute, Attribute::Path | Attribute::Folders)) {
@@ -169,7 +215,17 @@ fn distinct_users(state: &VoState, source: &Permit) -> Vec<UserName> {
     let mut groups = BTreeMap::new();
     for user in state.users() {
         let roles: Vec<_> = user.roles_at(source.now()).collect();
-        groups.entry((roles, reads_names.then_some(&user.name))).or_insert(&user.name);
+        groups.entry((roles, reads_names.then_some(&user.name))).or_insert(user);
     }
-    groups.into_values().cloned().collect()
+    let mut users: Vec<_> = groups.into_values().cloned().collect();
+    // A policy may name a role that nobody has yet.
+    let held = state.roles();
+    let texts = state.repository().custom().flat_map(|custom| custom.source.xml.split(['<', '>']));
+    let named: BTreeSet<Role> = texts.filter_map(|text| text.parse().ok()).collect();
+    if let Some(example) = users.last().cloned() {
+        let with_role =
+            |role: &Role| User { roles: [(role.clone(), None)].into(), ..example.clone() };
+        users.extend(named.difference(&held).map(with_role));
+    }
+    users
 }

@@ -8,7 +8,7 @@ use std::{fmt, ops::Range};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use voms::{
-    AclEntry, Right, Rights, VoPath, VoState,
+    AclEntry, Right, Rights, User, VoPath, VoState,
     repository::{self, AclPolicy},
 };
 use xacml::Policy;
@@ -169,18 +169,22 @@ pub(super) fn decide(state: &VoState, question: Question<'_>, now: Timestamp) ->
     Verdict { rights, holds: case.pip.holds() }
 }
 
-/// The rights that the admins' own policies deny, or might deny, whatever the ACL entries grant.
-pub(super) fn denied_by_custom_policies(
+/// The rights that the admins' own policies deny, might deny, or decide by the time of day or
+/// the date, whatever the ACL entries grant.
+pub(super) fn restricted_by_custom_policies(
     state: &VoState,
+    user: &User,
     question: Question<'_>,
     now: Timestamp,
 ) -> Rights {
-    let Some(user) = state.user(question.user) else { return Rights::NONE };
     let pip = Pip::new(state, user, question, now);
     let is_denied = |right: &Right| {
         pip.action.set(*right);
         state.repository().custom().any(|custom| {
             let outcome = custom.policy.evaluate(&pip);
+            if pip.read_clock.take() {
+                return true;
+            }
             match outcome.decision {
                 xacml::Decision::NotApplicable => false,
                 xacml::Decision::Deny => true,

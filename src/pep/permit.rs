@@ -72,6 +72,10 @@ impl Permit {
         if inside { Self { path: path.clone(), ..self.clone() } } else { self.root() }
     }
 
+    pub(super) fn in_layer(&self, layer: Layer, path: VoPath) -> Self {
+        Self { layer, path, ..self.clone() }
+    }
+
     /// The same path, for someone else.
     pub fn for_subject(&self, subject: &Arc<Subject>) -> Self {
         Self { subject: subject.clone(), ..self.clone() }

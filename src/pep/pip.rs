@@ -45,7 +45,7 @@ pub(super) struct Pip<'a> {
     /// Policies see whole seconds, so a decision that read the clock holds for exactly one.
     second: Timestamp,
     now: Timestamp,
-    read_clock: Cell<bool>,
+    pub read_clock: Cell<bool>,
     zone: RefCell<Option<(String, DateTime)>>,
     name: [Value; 1],
     roles: Vec<Value>,

@@ -46,6 +46,8 @@ pub struct OfferCard {
 pub enum Capability {
     /// It replays a queued write so that the write's preconditions still hold.
     ConditionalReplay,
+    /// Its authority takes [`Change::SetClaimAcl`](voms::Change::SetClaimAcl).
+    ClaimAcl,
     /// One that a later release has added.
     #[serde(other)]
     Unknown,
@@ -53,7 +55,7 @@ pub enum Capability {
 
 impl Capability {
     /// Those of this build.
-    pub const OWN: [Self; 1] = [Self::ConditionalReplay];
+    pub const OWN: [Self; 2] = [Self::ConditionalReplay, Self::ClaimAcl];
 }
 
 #[cfg(test)]

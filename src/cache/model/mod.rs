@@ -12,7 +12,7 @@ use futures_util::TryStreamExt;
 use jiff::SignedDuration;
 use tempfile::TempDir;
 use transport::{FaultyTransport, SimulatedNetwork};
-use voms::{Caller, Change, Serial, SetAcl, UserName, VoPath};
+use voms::{Caller, Change, Scope, Serial, SetAcl, UserName, VoPath};
 
 use super::{Cache, Options};
 use crate::{
@@ -45,7 +45,7 @@ impl Reservations for NoAuthority {
 
 #[async_trait]
 impl AclEditor for NoAuthority {
-    async fn set_for_move(&self, _: &Subject, change: SetAcl) -> Result<()> {
+    async fn set_for_move(&self, _: &Subject, change: SetAcl, _: Scope) -> Result<()> {
         panic!("no folder has entries of its own, yet {} was given some", change.folder)
     }
 }

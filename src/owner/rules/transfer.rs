@@ -111,6 +111,11 @@ impl<H: Clone + 'static> Rules<'_, H> {
         let to = &target.node.path;
         let moved = Move::new(&source.permit, &target.permit, source.node.is_folder());
         moved.check_entries()?;
+        for (exposure, paths) in self.tree.paths_of([&source.node, &target.node]) {
+            if paths[0] != *from {
+                moved.check_in_other_exposure(&exposure, paths)?;
+            }
+        }
         let mut policies = moved.policy_check();
         policies.check(from)?;
         let is_uniform = source.permit.is_uniform() && target.permit.is_uniform();

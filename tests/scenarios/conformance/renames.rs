@@ -73,7 +73,7 @@ fn entries_follow_a_folder_that_is_renamed_by_a_user_who_may_set_them() {
 }
 
 #[test]
-fn a_refused_rename_leaves_no_entry_and_an_existing_target_gets_none() {
+fn a_mistyped_or_existing_target_gets_no_entry() {
     on_each_storage(TestBed::new, |case| {
         hide_an_exam(case);
         case.seed("taken/f", "open");
@@ -181,4 +181,70 @@ fn status_and_doctor_report_a_denial_whose_folder_was_renamed_on_the_disk() {
         case.setacl("-dir /d/old/test -acl student none -negative");
         assert_eq!(case.owner.json("status")["warnings"], serde_json::json!([]));
     });
+}
+
+#[test]
+fn a_second_exposure_of_a_folder_is_no_way_around_its_denials() {
+    let bed = TestBed::new();
+    bed.write("top/course/exam/q", "secret");
+    let ada = bed.found();
+    ada.ok("expose top/course /course");
+    ada.ok("expose top /top");
+    ada.ok("setacl -dir /course/exam -acl student r -negative");
+    let dav = ada.dav("ada");
+    dav.transfer("MOVE", "/top/course/exam", "/top/course/test").is(403).says("as /course/exam");
+    dav.transfer("MOVE", "/course/exam", "/course/test").is(201);
+    assert_eq!(bed.read("top/course/test/q"), "secret");
+}
+
+#[test]
+fn entries_stay_their_holders_when_an_admin_renames_their_folder() {
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    bed.write("bobs/old/f", "");
+    bob.ok("expose bobs /b");
+    bob.ok("setacl -dir /b -acl user:ada rwid");
+    bob.ok("setacl -dir /b/old -acl student r");
+    bob.ok("setacl -dir /b/old -acl guest r -negative");
+    ada.sync_with(&bob);
+    ada.dav("ada").transfer("MOVE", "/b/old", "/b/new").is(201);
+    bob.ok("setacl -dir /b/new -acl student none");
+    bob.ok("setacl -dir /b/new -acl guest none -negative");
+    assert_eq!(bob.column("listacl /b/new", "who"), ["user:ada"]);
+}
+
+#[test]
+fn a_folder_that_holds_private_folders_is_not_renamed() {
+    on_each_storage(TestBed::new, |case| {
+        case.add_students(&["sam"]);
+        case.seed("work/readme", "");
+        case.setacl("-dir /d/work -acl student v(rwid)");
+        let sam = case.owner.dav("sam");
+        sam.call("MKCOL", "/d/work/sam").is(201);
+        sam.put("/d/work/sam/f", "mine").is(201);
+        case.owner.dav("ada").transfer("MOVE", "/d/work", "/d/old").is(403).says("private folders");
+        assert_eq!(sam.read("/d/work/sam/f"), "mine");
+    });
+}
+
+#[test]
+fn a_merged_folder_that_one_owner_refuses_to_rename_keeps_its_name_at_all() {
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    bed.add_user(&ada, "tia", "teacher");
+    bed.mkdir("bobs");
+    bob.ok("expose bobs /d");
+    ada.sync_with(&bob);
+    // The new name makes one owner's path too deep, which only that owner can tell.
+    let deep = "/x".repeat(126);
+    for (disk, other) in [("disk", "bobs"), ("bobs", "disk")] {
+        bed.mkdir(&format!("{disk}/{disk}{deep}"));
+        bed.mkdir(&format!("{other}/{disk}"));
+        bed.mkdir(&format!("{disk}/to"));
+        bed.mkdir(&format!("{other}/to"));
+        ada.dav("tia").transfer("MOVE", &format!("/d/{disk}"), "/d/to/moved").is(400);
+        assert!(
+            bed.exists(&format!("{other}/{disk}")) && bed.names(&format!("{other}/to")).is_empty()
+        );
+    }
 }

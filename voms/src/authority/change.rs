@@ -49,6 +49,9 @@ pub enum Change {
         peer: PeerId,
     },
     SetAcl(SetAcl),
+    /// As `SetAcl`, but the entries belong to the claim even if an admin sets them. Entries that
+    /// follow a rename thus stay the holder's.
+    SetClaimAcl(SetAcl),
     AddPolicy {
         name: String,
         xml: String,

@@ -176,6 +176,7 @@ impl Authority {
             Change::RevokePassword { name } => members::remove_device(&cx, &name),
             Change::RemovePeer { peer } => members::remove_peer(&cx, peer),
             Change::SetAcl(request) => pap::set_acl(&cx, request),
+            Change::SetClaimAcl(request) => pap::set_claim_acl(&cx, request),
             Change::AddPolicy { name, xml } => pap::add_policy(&cx, name, xml),
             Change::RemovePolicy { name } => pap::remove_policy(&cx, &name),
             Change::Reserve { path, user } => pap::reserve(&cx, &path, user.as_ref()),

@@ -40,8 +40,19 @@ fn scope(cx: &Context<'_>, folder: &VoPath) -> Result<Scope> {
 }
 
 pub(super) fn set_acl(cx: &Context<'_>, request: SetAcl) -> Result<Plan> {
+    let scope = scope(cx, &request.folder)?;
+    set_entries(cx, request, scope)
+}
+
+pub(super) fn set_claim_acl(cx: &Context<'_>, request: SetAcl) -> Result<Plan> {
+    let allowed = scope(cx, &request.folder)?;
+    let claim = cx.state.claim_over(&request.folder);
+    let scope = claim.map_or(allowed, |claim| Scope::Claim(claim.id));
+    set_entries(cx, request, scope)
+}
+
+fn set_entries(cx: &Context<'_>, request: SetAcl, scope: Scope) -> Result<Plan> {
     let SetAcl { folder, entries, negative, window } = request;
-    let scope = scope(cx, &folder)?;
     if let Some(window) = &window {
         window.check()?;
     }

@@ -110,9 +110,17 @@ impl Files {
             pairs.push((from, to));
         }
         self.check_removal(parts, &request.conditions).await?;
-        for (index, (from, to)) in pairs.into_iter().enumerate() {
-            let moved = self.transfer_part(from, &to, request.clone()).await;
-            super::unless_gone_with_earlier_part(index, moved)?;
+        for (finished, (from, to)) in pairs.iter().enumerate() {
+            let moved = self.transfer_part(from, to, request.clone()).await;
+            if let Err(error) = super::unless_gone_with_earlier_part(finished, moved) {
+                // Only an owner can tell whether all of its part may move, so the others move back.
+                let back = Transfer { overwrite: false, target: Conditions::default(), ..request };
+                for (from, to) in &pairs[..finished] {
+                    let kept = format!("{error}; a part of {} is at {}", from.path(), to.path());
+                    self.transfer_part(to, from, back.clone()).await.map_err(|e| e.about(kept))?;
+                }
+                return Err(error);
+            }
             request.conditions = request.conditions.tokens_only();
         }
         Ok(Done { created: true, ..Done::default() })

@@ -49,6 +49,8 @@ pub struct OfferCard {
 pub enum Capability {
     /// It replays a queued write so that the write's preconditions still hold.
     ConditionalReplay,
+    /// Its authority takes [`Change::SetClaimAcl`](voms::Change::SetClaimAcl).
+    ClaimAcl,
     /// It tells the attributes of a file or folder, and takes them in a patch.
     Attributes,
     /// It lists and lifts the locks on its files.
@@ -60,8 +62,8 @@ pub enum Capability {
 
 impl Capability {
     /// Those of this build.
-    pub const OWN: [Self; 3] =
-        [Self::ConditionalReplay, Self::Attributes, Self::LockAdministration];
+    pub const OWN: [Self; 4] =
+        [Self::ConditionalReplay, Self::ClaimAcl, Self::Attributes, Self::LockAdministration];
 }
 
 #[cfg(test)]

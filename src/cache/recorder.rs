@@ -81,9 +81,8 @@ impl Recorder {
         }
     }
 
-    /// Records that the owner has stored the local file `contents` as the version `meta`, and
-    /// caches that file. This blocks.
-    pub fn record_upload(&self, permit: &Permit, meta: Option<Meta>, contents: &Path) {
+    /// Records that the owner has stored a client's write as the version `meta`.
+    pub fn record_written_version(&self, permit: &Permit, meta: Option<Meta>) {
         self.record_change(permit, meta);
         self.record_uploader(permit, meta);
         self.record_base_version(permit, meta.and_then(|meta| meta.etag));
@@ -91,9 +90,17 @@ impl Recorder {
             && self.own_user.has(permit, Right::Read)
         {
             self.record_contents(permit, meta);
-            if let Some(key) = ContentKey::of(permit, &meta) {
-                self.stores.contents.link_from(&key, contents);
-            }
+        }
+    }
+
+    /// Caches the local file `contents`, which the owner has stored as the version `meta`. This
+    /// blocks.
+    pub fn cache_upload(&self, permit: &Permit, meta: Option<Meta>, contents: &Path) {
+        if let Some(meta) = meta
+            && self.own_user.has(permit, Right::Read)
+            && let Some(key) = ContentKey::of(permit, &meta)
+        {
+            self.stores.contents.link_from(&key, contents);
         }
     }
 

@@ -10,7 +10,7 @@ use crate::{
         owners::{OwnerAccess, owner_of},
         read::read_local,
         recorder::Recorder,
-        stores::{OpenContent, QueuedWrite, Stores, disk_error},
+        stores::{AppliedWrite, OpenContent, QueuedWrite, Stores, disk_error},
     },
     error::{Error, Kind, Result},
     namespace::Standing,
@@ -166,14 +166,7 @@ fn record_result(
         Step::Patch { .. } => before,
         _ => write.provisional_entry.as_ref().and_then(|entry| entry.meta.etag),
     };
-    if let Some(client_etag) = client_etag
-        && let Some(owner_etag) = after.and_then(|meta| meta.etag)
-    {
-        stores.aliases.insert(client_etag, owner_etag);
-    }
-    if let Some(conflict) = conflict {
-        stores.state.add_conflict(conflict);
-    }
+    let alias = client_etag.zip(after.and_then(|meta| meta.etag));
     match (&write.step, to) {
         _ if !applied => {
             for path in write.paths() {
@@ -184,11 +177,12 @@ fn record_result(
         (Step::Delete { .. }, _) => recorder.record_delete(permit),
         (Step::Move { .. }, Some(to)) => recorder.record_move(permit, to, after),
         (Step::Patch { patch, .. }, _) => recorder.record_patch(permit, patch, before, after),
+        _ if write.writes_a_file() => recorder.record_written_version(permit, after),
         _ => recorder.record_change(permit, after),
     }
     // Removing the write releases its space, which the cached version can then take.
-    stores.queue.remove(write);
+    stores.finish_write(write, AppliedWrite { made: write.made, alias, conflict });
     if applied && write.writes_a_file() {
-        recorder.record_upload(permit, after, &stores.queue.data_file(write.id));
+        recorder.cache_upload(permit, after, &stores.queue.data_file(write.id));
     }
 }

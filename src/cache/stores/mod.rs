@@ -13,7 +13,7 @@ use std::{
 
 pub use contents::{ContentCache, ContentKey, ContentWriter, OpenContent};
 pub use metadata::{CachedEntry, Lookup, MetadataCache, UploadedVersion, normalized_name};
-pub use queue::{QueuedInfo, QueuedWrite, Spool, WriteQueue};
+pub use queue::{AppliedWrite, QueuedInfo, QueuedWrite, Spool, WriteQueue};
 use state::{CacheState, ETagAliases, GrantedLocks};
 
 use crate::{
@@ -36,10 +36,17 @@ impl Stores {
     pub fn open(folder: &Path, queue_folder: PathBuf, limit: u64, clock: Clock) -> Result<Self> {
         let contents = ContentCache::open(folder.join("files"), limit)?;
         let metadata = MetadataCache::open(folder.join("listings"))?;
-        let queue = WriteQueue::open(queue_folder, contents.clone(), clock)?;
         let aliases = ETagAliases::open(folder.join("etags.json"))?;
         let state = CacheState::open(folder.join("state.json"))?;
         let locks = state.granted_locks();
+        AppliedWrite::recover(&queue_folder, |marks| {
+            for mark in marks {
+                remember_applied(&aliases, &state, mark);
+            }
+            // On a full disk these stay in memory, and the peer starts all the same.
+            let _ = state.flush().and(aliases.flush());
+        });
+        let queue = WriteQueue::open(queue_folder, contents.clone(), clock)?;
         Ok(Self { contents, metadata, queue, aliases, state, locks })
     }
 
@@ -65,6 +72,12 @@ impl Stores {
         self.state.flush().and(self.aliases.flush())
     }
 
+    /// Takes a write that its owner has answered out of the queue. This blocks.
+    pub fn finish_write(&self, write: &QueuedWrite, applied: AppliedWrite) {
+        remember_applied(&self.aliases, &self.state, applied.clone());
+        self.queue.mark_applied(write, &applied);
+    }
+
     /// This is `false` for a peer that runs with `--no-cache`.
     pub fn is_caching_enabled(&self) -> bool {
         self.contents.limit > 0
@@ -86,6 +99,15 @@ impl Stores {
         self.aliases.resolve_in(&mut conditions);
         self.locks.remove_local_tests(permit, &mut conditions);
         conditions
+    }
+}
+
+fn remember_applied(aliases: &ETagAliases, state: &CacheState, applied: AppliedWrite) {
+    if let Some((client_etag, owner_etag)) = applied.alias {
+        aliases.insert(client_etag, owner_etag);
+    }
+    if let Some(conflict) = applied.conflict {
+        state.add_conflict(conflict);
     }
 }
 

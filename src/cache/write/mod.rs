@@ -86,7 +86,8 @@ impl WriteThrough {
         let permit = permit.clone();
         blocking(move || {
             spool.space.release();
-            recorder.record_upload(&permit, done.meta, &spool.path);
+            recorder.record_written_version(&permit, done.meta);
+            recorder.cache_upload(&permit, done.meta, &spool.path);
             Ok(done)
         })
         .await

@@ -4,6 +4,7 @@
 //! [tick](MetadataCache::tick) before it asks the owner, and passes that in with the answer.
 
 mod record;
+mod record_file;
 mod table;
 
 use std::{
@@ -14,7 +15,7 @@ use std::{
 
 use record::FolderRecord;
 pub use record::{CachedEntry, UploadedVersion};
-use table::{RecordId, RecordTable};
+use table::{RecordId, RecordTable, Save};
 use unicode_normalization::UnicodeNormalization;
 use voms::{PeerId, VoPath};
 
@@ -132,7 +133,7 @@ impl MetadataCache {
         let mut removed_folders = Vec::new();
         self.records.change(listing_id(permit), permit.path(), |record, all_invalidated_at| {
             if record.is_complete && record.invalidated_at > requested_at {
-                return false;
+                return Save::Nothing;
             }
             let mut old_entries = std::mem::take(&mut record.entries);
             let mut is_changed = !record.is_complete;
@@ -154,12 +155,12 @@ impl MetadataCache {
             record.is_complete = true;
             is_changed |= !old_entries.is_empty();
             for (name, old) in old_entries {
-                record.remember_removed(&name, &old);
+                record.remember_removed(&name, old.base_version);
                 if old.is_folder() {
                     removed_folders.push(old.entry.name);
                 }
             }
-            is_changed
+            if is_changed { Save::AtNextFlush } else { Save::Nothing }
         });
         for folder in removed_folders.iter().flat_map(|name| permit.child(name)) {
             self.move_tree(&folder, None);
@@ -226,11 +227,13 @@ impl MetadataCache {
                 record.take_removed(&name);
             }
             match (old, new) {
-                (_, Some(new)) => record.insert(name, new),
-                (Some(old), None) if !is_own_change => record.remember_removed(&name, &old),
+                (_, Some(new)) => record.insert(name.clone(), new),
+                (Some(old), None) if !is_own_change => {
+                    record.remember_removed(&name, old.base_version)
+                }
                 _ => {}
             }
-            is_changed
+            if is_changed { Save::Now(record.state_of(&name)) } else { Save::Nothing }
         });
         if is_folder_removed {
             self.move_tree(permit, None);
@@ -259,7 +262,8 @@ impl MetadataCache {
             return;
         };
         self.records.change(listing_id(from), from.path(), |record, _| {
-            std::mem::take(&mut record.is_complete) || !entries.is_empty()
+            let had_entries = std::mem::take(&mut record.is_complete) || !entries.is_empty();
+            if had_entries { Save::Now(record.state_of_all()) } else { Save::Nothing }
         });
         self.records.invalidate(listing_id(from));
         for folder in entries.values().filter(|cached| cached.is_folder()) {
@@ -272,7 +276,7 @@ impl MetadataCache {
             self.records.change(listing_id(to), to.path(), |record, _| {
                 record.is_complete = is_complete;
                 record.entries = entries;
-                true
+                Save::Now(record.state_of_all())
             });
             self.records.invalidate(listing_id(to));
         }

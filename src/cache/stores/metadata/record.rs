@@ -80,6 +80,19 @@ pub struct FolderRecord {
     /// The tick at which the record was last used.
     #[serde(skip)]
     pub used_at: u64,
+    #[serde(skip, default = "Instant::now")]
+    pub last_used: Instant,
+    /// How many changes its file has after the whole record.
+    #[serde(skip)]
+    pub appended_changes: usize,
+}
+
+/// The new state of a part of a record.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RecordChange {
+    Entry { name: String, cached: Option<Box<CachedEntry>>, removed_base: Option<ETag> },
+    AllEntries { is_complete: bool, entries: BTreeMap<String, CachedEntry> },
 }
 
 impl file::Document for FolderRecord {
@@ -96,6 +109,42 @@ impl FolderRecord {
             fresh_until: None,
             invalidated_at: 0,
             used_at,
+            last_used: Instant::now(),
+            appended_changes: 0,
+        }
+    }
+
+    /// Whether the record says nothing, and so needs no file.
+    pub fn is_blank(&self) -> bool {
+        !self.is_complete && self.entries.is_empty()
+    }
+
+    /// The change that gives `name` the state that it has in this record.
+    pub fn state_of(&self, name: &str) -> RecordChange {
+        RecordChange::Entry {
+            name: name.into(),
+            cached: self.entries.get(name).cloned().map(Box::new),
+            removed_base: self.removed.iter().find(|(other, _)| other == name).map(|found| found.1),
+        }
+    }
+
+    /// The change that gives all names the state that they have in this record.
+    pub fn state_of_all(&self) -> RecordChange {
+        RecordChange::AllEntries { is_complete: self.is_complete, entries: self.entries.clone() }
+    }
+
+    pub fn apply(&mut self, change: RecordChange) {
+        match change {
+            RecordChange::Entry { name, cached, removed_base } => {
+                self.entries.remove(&name);
+                self.take_removed(&name);
+                self.remember_removed(&name, removed_base);
+                self.entries.extend(cached.map(|cached| (name, *cached)));
+            }
+            RecordChange::AllEntries { is_complete, entries } => {
+                self.is_complete = is_complete;
+                self.entries = entries;
+            }
         }
     }
 
@@ -106,8 +155,8 @@ impl FolderRecord {
         self.entries.insert(name, CachedEntry { base_version, ..cached });
     }
 
-    pub fn remember_removed(&mut self, name: &str, cached: &CachedEntry) {
-        if let Some(base_version) = cached.base_version {
+    pub fn remember_removed(&mut self, name: &str, base_version: Option<ETag>) {
+        if let Some(base_version) = base_version {
             self.removed.push_back((name.to_owned(), base_version));
         }
         if self.removed.len() > MAX_REMOVED_NAMES {

@@ -3,12 +3,14 @@
 //! Each write is described by a JSON file, and has its contents in a data file. The JSON file is
 //! written last and deleted first, so a write that exists always has its contents.
 
+mod applied;
 mod index;
 mod spool;
 mod write;
 
 use std::{collections::HashSet, fs, ops::Bound, path::PathBuf, sync::Arc};
 
+pub use applied::AppliedWrite;
 use index::{IndexedWrite, QueueIndex};
 use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
@@ -81,6 +83,10 @@ impl WriteQueue {
 
     fn json_file(&self, id: Serial) -> PathBuf {
         self.folder.join(format!("{id}.json"))
+    }
+
+    fn applied_file(&self, id: Serial) -> PathBuf {
+        self.json_file(id).with_extension(applied::EXTENSION)
     }
 
     /// Every write needs a spool, even one without contents, for its id and its space.
@@ -230,9 +236,14 @@ impl WriteQueue {
         Ok(())
     }
 
-    /// Removes a write from memory. Its files stay until [`WriteQueue::delete_files`]. After a
-    /// restart in between, an applied write is replayed again, which has no effect.
-    pub fn remove(&self, write: &QueuedWrite) {
+    /// Takes a write out of the queue. Its files stay until [`WriteQueue::delete_files`]. This
+    /// blocks.
+    pub fn mark_applied(&self, write: &QueuedWrite, applied: &AppliedWrite) {
+        applied.save(&self.applied_file(write.id));
+        self.remove(write);
+    }
+
+    fn remove(&self, write: &QueuedWrite) {
         // Releasing the write's space takes another lock, so it happens after the index is
         // unlocked.
         let removed = self.index.lock().remove(write.made);
@@ -249,6 +260,7 @@ impl WriteQueue {
         file::sync_parent(&first).map_err(failed)?;
         for id in ids {
             let _ = fs::remove_file(self.data_file(*id));
+            let _ = fs::remove_file(self.applied_file(*id));
         }
         Ok(())
     }

@@ -164,6 +164,13 @@ impl Error {
         Kind::NotFound.because(format_args!("{path} does not exist"))
     }
 
+    /// For a request to a peer that may have been replaced as the keeper of `pool`. Such a peer
+    /// cannot tell what the answer is.
+    pub fn keeper_changed(pool: &VoPath) -> Self {
+        Kind::Unavailable
+            .because(format_args!("the keeper of {pool} may have changed: try again shortly"))
+    }
+
     /// The same error, with `what` before its message.
     pub fn about(self, what: impl fmt::Display) -> Self {
         Self { message: format!("{what}: {self}"), ..self }

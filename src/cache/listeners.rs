@@ -10,7 +10,10 @@ use futures_util::TryStreamExt;
 use parking_lot::Mutex;
 use voms::PeerId;
 
-use super::{owners::OwnerAccess, pins::PinChanges, replay::ReplaySchedule, stores::Stores};
+use super::{
+    own_user::OwnUser, owners::OwnerAccess, pins::PinChanges, replay::ReplaySchedule,
+    stores::Stores,
+};
 use crate::{backend::Place, backoff::Backoff, error::Result, jobs::Jobs, streams::TryStream};
 
 /// A listener ends once its owner has not been used for this long. Pins use theirs more often.
@@ -19,6 +22,7 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(900);
 pub struct ChangeListeners {
     stores: Arc<Stores>,
     owners: OwnerAccess,
+    own_user: OwnUser,
     replay_schedule: Arc<ReplaySchedule>,
     pin_changes: Arc<PinChanges>,
     jobs: Jobs,
@@ -30,11 +34,20 @@ impl ChangeListeners {
     pub fn new(
         stores: Arc<Stores>,
         owners: OwnerAccess,
+        own_user: OwnUser,
         replay_schedule: Arc<ReplaySchedule>,
         pin_changes: Arc<PinChanges>,
         jobs: Jobs,
     ) -> Self {
-        Self { stores, owners, replay_schedule, pin_changes, jobs, last_used: Mutex::default() }
+        Self {
+            stores,
+            owners,
+            own_user,
+            replay_schedule,
+            pin_changes,
+            jobs,
+            last_used: Mutex::default(),
+        }
     }
 
     /// Starts a listener for `owner`, or keeps the one that it has from timing out.
@@ -57,7 +70,9 @@ impl ChangeListeners {
     }
 
     fn handle_change(&self, owner: PeerId, folder: Place) {
-        self.stores.metadata.expire_folder(owner, &folder);
+        if let Some(permit) = self.own_user.permit_at(owner, &folder) {
+            self.stores.metadata.expire_folder(&permit);
+        }
         if self.stores.state.is_pinned(&folder.path) {
             self.pin_changes.add(owner, folder);
         }

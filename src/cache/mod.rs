@@ -102,6 +102,7 @@ impl Cache {
         let listeners = Arc::new(ChangeListeners::new(
             stores.clone(),
             owners.clone(),
+            own_user.clone(),
             replay_schedule.clone(),
             pin_changes.clone(),
             jobs,
@@ -138,18 +139,14 @@ impl Cache {
             owners: owners.clone(),
             own_user: own_user.clone(),
             overlay,
+            entries: entries.clone(),
             recorder: recorder.clone(),
             replay_schedule: replay_schedule.clone(),
             offline,
             offline_copier,
         };
 
-        let sender = ReplaySender {
-            stores: stores.clone(),
-            owners: owners.clone(),
-            pep,
-            recorder: recorder.clone(),
-        };
+        let sender = ReplaySender::new(stores.clone(), owners.clone(), pep, recorder.clone());
         let replayer = Replayer::new(stores.clone(), replay_schedule, sender);
         let fetcher = PinFetcher::new(
             stores.clone(),
@@ -187,6 +184,18 @@ impl Cache {
     ) -> impl Fn(&VoPath, &Entry) -> CacheFlags + use<> {
         let flags = FolderFlags::new(self.stores.clone(), self.own_user.clone(), folder, user);
         move |path, entry| flags.of(path, entry)
+    }
+
+    /// Whether a write waits at, above or below the permit's path. Requests for that path must then
+    /// go through the cache, even if this peer has become the owner or caches nothing.
+    pub fn has_waiting_writes(&self, permit: &Permit) -> bool {
+        self.stores.queue.affects(permit)
+    }
+
+    /// Notes that this peer serves the permit's exposure itself, so that the cache does not see the
+    /// changes to it. That matters for a pool, whose keeper may be another peer again later.
+    pub fn note_served_here(&self, permit: &Permit) {
+        self.stores.keys.mark_outdated(permit);
     }
 
     pub async fn set_offline(&self, offline: bool) -> Result<()> {

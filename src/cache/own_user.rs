@@ -5,10 +5,13 @@
 
 use std::sync::Arc;
 
-use voms::{Right, VoPath};
+use voms::{PeerId, Right, VoPath};
 
 use super::owners::owner_of;
-use crate::pep::{Pep, Permit, Subject};
+use crate::{
+    backend::Place,
+    pep::{Pep, Permit, Subject},
+};
 
 #[derive(Clone)]
 pub struct OwnUser {
@@ -61,6 +64,12 @@ impl OwnUser {
     pub fn permits_at(&self, path: &VoPath) -> impl Iterator<Item = Permit> {
         let layers = self.pep.view(|view| view.resolve(path, &self.subject.user).layers);
         layers.into_iter().map(|layer| self.pep.permit(self.subject.clone(), layer, path.clone()))
+    }
+
+    /// The own user's permit for a place that `owner` has named.
+    pub fn permit_at(&self, owner: PeerId, place: &Place) -> Option<Permit> {
+        let mut permits = self.permits_at(&place.path);
+        permits.find(|permit| owner_of(permit) == owner && Place::of(permit) == *place)
     }
 
     pub fn roots_under(&self, path: &VoPath) -> SubtreeRoots {

@@ -6,7 +6,7 @@ use voms::Right;
 
 use super::{
     own_user::OwnUser,
-    stores::{CachedEntry, ContentKey, Lookup, Stores, UploadedVersion},
+    stores::{CachedEntry, Lookup, Stores, UploadedVersion},
 };
 use crate::{
     backend::{Done, ETag, Edit, Entry, Meta, Patch},
@@ -68,14 +68,14 @@ impl Recorder {
                 previous = cached.content_version.replace(meta);
             }
         });
-        if let Some(key) = ContentKey::of(permit, &meta)
+        if let Some(key) = self.stores.content_key(permit, &meta)
             && self.stores.state.is_pinned(permit.path())
         {
             self.stores.contents.pin(&key);
         }
         if let Some(previous) = previous
             && previous.etag != meta.etag
-            && let Some(key) = ContentKey::of(permit, &previous)
+            && let Some(key) = self.stores.content_key(permit, &previous)
         {
             self.stores.contents.remove(&key);
         }
@@ -98,7 +98,7 @@ impl Recorder {
     pub fn cache_upload(&self, permit: &Permit, meta: Option<Meta>, contents: &Path) {
         if let Some(meta) = meta
             && self.own_user.has(permit, Right::Read)
-            && let Some(key) = ContentKey::of(permit, &meta)
+            && let Some(key) = self.stores.content_key(permit, &meta)
         {
             self.stores.contents.link_from(&key, contents);
         }
@@ -144,7 +144,7 @@ impl Recorder {
     pub fn remove_contents(&self, permit: &Permit) {
         if let Lookup::Present(cached) = self.stores.metadata.get(permit)
             && let Some(meta) = cached.content_version
-            && let Some(key) = ContentKey::of(permit, &meta)
+            && let Some(key) = self.stores.content_key(permit, &meta)
         {
             self.stores.contents.remove(&key);
         }
@@ -199,8 +199,8 @@ impl Recorder {
             if let Some(old) = cached.content_version
                 && old.etag == before
                 && let Some(new) = after
-                && let Some(old_key) = ContentKey::of(permit, &old)
-                && let Some(new_key) = ContentKey::of(permit, &new)
+                && let Some(old_key) = self.stores.content_key(permit, &old)
+                && let Some(new_key) = self.stores.content_key(permit, &new)
             {
                 self.stores.contents.rename(&old_key, &new_key);
                 cached.content_version = Some(new);

@@ -22,6 +22,7 @@ use crate::{
         Backend, Checksum, Conditions, Content, Done, Edit, Entry, Opened, OwnerBackend, Read,
         Space, Write, needs,
     },
+    cache::Cache,
     error::{Cause, Error, Kind, Result},
     namespace::{Below, ExposureId},
     pep::{Pep, Permit, Subject},
@@ -33,7 +34,9 @@ pub struct Files {
     pep: Arc<Pep>,
     local: Arc<dyn OwnerBackend>,
     pools: Arc<dyn OwnerBackend>,
+    /// This is the cache, unless the peer runs with `--no-cache`.
     remote: Arc<dyn Backend>,
+    cache: Arc<Cache>,
     recent_listings: RecentListings,
 }
 
@@ -44,8 +47,9 @@ impl Files {
         local: Arc<dyn OwnerBackend>,
         pools: Arc<dyn OwnerBackend>,
         remote: Arc<dyn Backend>,
+        cache: Arc<Cache>,
     ) -> Self {
-        Self { me, pep, local, pools, remote, recent_listings: RecentListings::new() }
+        Self { me, pep, local, pools, remote, cache, recent_listings: RecentListings::new() }
     }
 
     /// The permit for a call from another peer. This peer resolves the path itself, and serves it
@@ -62,15 +66,21 @@ impl Files {
                 candidate.pool.as_ref().is_some_and(|pool| pool.standbys.contains(&self.me));
             (candidate.peer == self.me || is_standby) && candidate.id() == *exposure
         };
-        self.route(subject, path)?
-            .permits
-            .into_iter()
-            .find(is_own)
-            .ok_or_else(|| Error::not_found(path))
+        let permits = self.route(subject, path)?.permits;
+        let is_pool = permits.iter().any(|permit| {
+            let other = &permit.layer().exposure;
+            other.pool.is_some() && other.path == exposure.path
+        });
+        permits.into_iter().find(is_own).ok_or_else(|| {
+            if is_pool { Error::keeper_changed(&exposure.path) } else { Error::not_found(path) }
+        })
     }
 
     fn backend(&self, permit: &Permit) -> &dyn Backend {
-        if permit.layer().exposure.peer == self.me {
+        if self.cache.has_waiting_writes(permit) {
+            &*self.cache
+        } else if permit.layer().exposure.peer == self.me {
+            self.cache.note_served_here(permit);
             self.own_backend(permit)
         } else {
             &*self.remote

@@ -68,7 +68,8 @@ impl Files {
         if source == target
             || (source.peer == target.peer && source.pool.is_none() && target.pool.is_none())
         {
-            return self.backend(from).transfer(from, to, request).await;
+            let chooser = if self.cache.has_waiting_writes(to) { to } else { from };
+            return self.backend(chooser).transfer(from, to, request).await;
         }
         copy_across((self.backend(from), from), (self.backend(to), to), request).await
     }

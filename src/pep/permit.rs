@@ -9,7 +9,7 @@ use voms::{Right, Rights, UserName, VoPath};
 use super::{Pep, Question, READ_ONLY, Snapshot, Subject, pdp};
 use crate::{
     error::{Cause, Error, Kind, Result},
-    namespace::Layer,
+    namespace::{ExposureId, Layer},
     streams::TryStream,
 };
 
@@ -88,6 +88,12 @@ impl Permit {
         Some(Self { path, ..self.clone() })
     }
 
+    /// Whether the layer's peer has an exposure with `stamp` at the layer's path.
+    pub fn is_exposed_as(&self, stamp: u64) -> bool {
+        let exposure = &self.layer.exposure;
+        self.pep.tree.read().get(exposure.peer, &ExposureId { stamp, ..exposure.id() }).is_some()
+    }
+
     fn question(&self) -> Question<'_> {
         let (user, path, owner) = (self.user(), &self.path, Some(&self.layer.owner));
         Question { user, path, owner, claim: self.layer.claim }
@@ -111,6 +117,9 @@ impl Permit {
             .read()
             .get(exposure.peer, &exposure.id())
             .map(|current| current.read_only);
+        if read_only.is_none() && exposure.pool.is_some() {
+            return Err(Error::keeper_changed(&exposure.path));
+        }
         let is_guest = state
             .claim_over(&self.path)
             .is_some_and(|claim| Some(claim.id) == self.layer.claim && claim.holder != *owner);

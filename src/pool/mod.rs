@@ -25,7 +25,11 @@ mod status;
 mod storage;
 mod timer;
 
-use std::{path::PathBuf, sync::Arc};
+use std::{
+    path::PathBuf,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use parking_lot::Mutex;
 use voms::{Serial, VoPath};
@@ -33,7 +37,7 @@ use voms::{Serial, VoPath};
 use self::{
     branches::Branches,
     directory::Position,
-    log::{Follower, ReplicatedLog, Succession},
+    log::{Follower, Lease, ReplicatedLog, Succession},
     maintenance::Maintenance,
 };
 pub use self::{
@@ -66,6 +70,9 @@ pub struct Pool {
     log: Arc<ReplicatedLog>,
     follower: Arc<Follower>,
     succession: Succession,
+    lease: Lease,
+    /// When this peer first found that another keeps the pool.
+    replaced_at: Mutex<Option<Instant>>,
     maintenance: Maintenance,
 }
 
@@ -87,6 +94,8 @@ impl Pool {
             key_received_at: descriptor.key_received_at.into(),
             blobs: branches.blobs.clone(),
             succession: Succession::new(log.clone(), follower.clone()),
+            lease: Lease::new(log.clone()),
+            replaced_at: Mutex::default(),
             maintenance: Maintenance::new(&log, &folder, &context),
             folder,
             context,
@@ -128,6 +137,11 @@ impl Pool {
         })
     }
 
+    /// For a peer that is not the keeper. The time counts from the first call.
+    pub fn time_since_replaced(&self) -> Duration {
+        self.replaced_at.lock().get_or_insert_with(Instant::now).elapsed()
+    }
+
     /// The signed statement that makes an exposure this pool.
     pub fn mark(&self) -> Result<PoolMark> {
         let (config, position) = self.log.config_and_position()?;
@@ -156,6 +170,7 @@ impl Pool {
         let pool = self.clone();
         joined(tokio::spawn(async move {
             pool.succession.take_over(takeover, force).await?;
+            *pool.replaced_at.lock() = None;
             pool.maintenance.repairer.request();
             pool.maintenance.schedule.clear_routine_failure();
             Ok(())

@@ -176,6 +176,7 @@ impl<'a> Simulation<'a> {
                 local.clone(),
                 local.clone(),
                 cache.clone(),
+                cache.clone(),
             ),
             cache,
             subject: subject.clone(),

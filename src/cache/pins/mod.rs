@@ -8,15 +8,13 @@ use std::sync::Arc;
 pub use changes::PinChanges;
 use changes::RefreshScope;
 pub use fetch::{PinFetcher, Progress};
-use voms::{PeerId, Right, VoPath};
+use voms::{Right, VoPath};
 
 use super::{
     own_user::{OwnUser, SubtreeRoots},
-    owners::owner_of,
-    stores::{ContentKey, Lookup, Stores},
+    stores::{Lookup, Stores},
 };
 use crate::{
-    backend::Place,
     error::{Error, Kind, Result},
     pep::Permit,
 };
@@ -93,9 +91,10 @@ impl Pins {
         let is_full = matches!(scope, RefreshScope::Everything);
         let roots = match scope {
             RefreshScope::Everything => self.all_roots(),
-            RefreshScope::Folders(folders) => {
-                folders.iter().filter_map(|(owner, place)| self.permit_at(*owner, place)).collect()
-            }
+            RefreshScope::Folders(folders) => folders
+                .iter()
+                .filter_map(|(owner, place)| self.own_user.permit_at(*owner, place))
+                .collect(),
         };
         let fetched = self.fetcher.fetch_trees(self.only_fetchable(roots), is_full).await;
         self.fetcher.finish();
@@ -118,11 +117,6 @@ impl Pins {
         pins.iter().flat_map(|pin| self.own_user.roots_under(pin).permits).collect()
     }
 
-    fn permit_at(&self, owner: PeerId, place: &Place) -> Option<Permit> {
-        let roots = self.own_user.roots_under(&place.path).permits;
-        roots.into_iter().find(|root| owner_of(root) == owner && Place::of(root) == *place)
-    }
-
     /// Keeps the roots that belong to other peers, and that the own user may list.
     fn only_fetchable(&self, mut roots: Vec<Permit>) -> Vec<Permit> {
         roots.retain(|root| !self.own_user.is_exposed_here(root) && root.has(Right::List));
@@ -142,7 +136,9 @@ impl Pins {
         let mut unvisited = self.all_roots();
         while let Some(permit) = unvisited.pop() {
             if let Lookup::Present(cached) = metadata.get(&permit) {
-                for key in cached.versions().filter_map(|meta| ContentKey::of(&permit, &meta)) {
+                for key in
+                    cached.versions().filter_map(|meta| self.stores.content_key(&permit, &meta))
+                {
                     contents.pin(&key);
                 }
             }

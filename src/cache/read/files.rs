@@ -15,7 +15,7 @@ use crate::{
         own_user::OwnUser,
         owners::{OwnerAccess, owner_of},
         recorder::Recorder,
-        stores::{ContentKey, Lookup, OpenContent, QueuedWrite, Stores, disk_error},
+        stores::{Lookup, OpenContent, QueuedWrite, Stores, disk_error},
         view::{Origin, Overlay},
     },
     error::{Error, Kind, Result},
@@ -176,7 +176,9 @@ impl FileReader {
         if opened.range().is_empty() && entry.meta.etag.is_some() {
             return Ok((opened, stream_of([])));
         }
-        let content = ContentKey::of(permit, &entry.meta)
+        let content = self
+            .stores
+            .content_key(permit, &entry.meta)
             .filter(|key| self.stores.contents.is_complete(key))
             .and_then(|key| self.stores.contents.open_version(&key))
             .ok_or_else(|| offline_error.about(format_args!("{} is not cached", permit.path())))?;
@@ -219,7 +221,7 @@ impl FileReader {
 
         // `content` is what the owner sends, and `opened` is what the client has asked for.
         let opened = Opened { meta, content: request.select(permit.path(), &meta, &[])? };
-        let Some(key) = ContentKey::of(permit, &meta) else {
+        let Some(key) = self.stores.content_key(permit, &meta) else {
             return Ok((Opened { meta, content }, bytes));
         };
         if opened.range().is_empty() && (meta.size > 0 || opened.content != Content::Whole) {

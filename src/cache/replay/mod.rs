@@ -1,6 +1,7 @@
 //! Replays the queued writes to their owners, in rounds. Writes to overlapping paths go in order,
 //! and the others go concurrently.
 
+mod destination;
 mod ordering;
 mod schedule;
 mod sender;
@@ -50,9 +51,7 @@ impl Replayer {
         let writes = if retry_refused { queue.all() } else { queue.waiting() };
         let mut by_exposure = BTreeMap::<_, Vec<_>>::new();
         for write in writes {
-            let exposure = &write.place.exposure;
-            let key = (write.owner, exposure.stamp, exposure.path.clone());
-            by_exposure.entry(key).or_default().push(write);
+            by_exposure.entry(write.exposure_key()).or_default().push(write);
         }
         let replays =
             by_exposure.into_values().map(|writes| self.replay_exposure(subjects, writes));
@@ -120,7 +119,7 @@ impl Replayer {
                 }
                 SendOutcome::Unreachable(error) => {
                     queue.set_wait_reason(&write, &error.message);
-                    self.schedule.record_unreachable(write.owner);
+                    self.schedule.record_unreachable(self.sender.owner_of(&write));
                     offline_error = Some(error);
                 }
             }

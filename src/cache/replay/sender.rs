@@ -3,17 +3,18 @@
 use std::{fs::File, sync::Arc};
 
 use jiff::Timestamp;
+use voms::PeerId;
 
+use super::destination::Destinations;
 use crate::{
     backend::{ETag, Replay, Replayed, Step},
     cache::{
-        owners::{OwnerAccess, owner_of},
+        owners::OwnerAccess,
         read::read_local,
         recorder::Recorder,
         stores::{AppliedWrite, OpenContent, QueuedWrite, Stores, disk_error},
     },
     error::{Error, Kind, Result},
-    namespace::Standing,
     pep::{Limit, Pep, Permit, Subject, Subjects},
     streams::{ByteStream, stream_of},
 };
@@ -27,13 +28,35 @@ pub enum SendOutcome {
 }
 
 pub struct ReplaySender {
-    pub stores: Arc<Stores>,
-    pub owners: OwnerAccess,
-    pub pep: Arc<Pep>,
-    pub recorder: Arc<Recorder>,
+    stores: Arc<Stores>,
+    owners: OwnerAccess,
+    pep: Arc<Pep>,
+    recorder: Arc<Recorder>,
+    destinations: Destinations,
 }
 
 impl ReplaySender {
+    pub fn new(
+        stores: Arc<Stores>,
+        owners: OwnerAccess,
+        pep: Arc<Pep>,
+        recorder: Arc<Recorder>,
+    ) -> Self {
+        Self { stores, owners, destinations: Destinations::new(pep.clone()), pep, recorder }
+    }
+
+    /// The peer to which the write would be sent now.
+    pub(super) fn owner_of(&self, write: &QueuedWrite) -> PeerId {
+        self.destinations.layer_for(write).map_or(write.owner, |layer| layer.exposure.peer)
+    }
+
+    /// Checks that the write's owner answers, if it still has one. This peer then knows of every
+    /// revocation that the owner knows of.
+    pub(super) async fn ping(&self, write: &QueuedWrite) -> Result<()> {
+        let Ok(layer) = self.destinations.layer_for(write) else { return Ok(()) };
+        self.owners.if_online()?.ping(layer.exposure.peer).await
+    }
+
     pub(super) async fn send(
         &self,
         subjects: &dyn Subjects,
@@ -44,17 +67,18 @@ impl ReplaySender {
             Err(error) if error.kind == Kind::Denied => return SendOutcome::Refused(error),
             Err(error) => return SendOutcome::RetryLater(error),
         };
-        let permit = match self.permit_for(&subject, write) {
-            Ok(permit) => permit,
-            Err(error) => return SendOutcome::Refused(error),
+        let permit = self.permit_for(&subject, write);
+        let answer = async { self.replay(permit.as_ref().map_err(Error::clone)?, write).await };
+        let Err(error) = self.destinations.allow_for_takeover(write, answer.await) else {
+            return SendOutcome::Applied;
         };
-        let Err(error) = self.replay(&permit, write).await else { return SendOutcome::Applied };
-        let has_time_window = || write.paths().any(|path| permit.at(path).depends_on_time());
+        let has_time_window =
+            |permit: &Permit| write.paths().any(|path| permit.at(path).depends_on_time());
         match error.kind {
-            Kind::Unavailable if self.ping(&permit).await.is_err() => {
-                SendOutcome::Unreachable(error)
+            Kind::Unavailable if self.ping(write).await.is_err() => SendOutcome::Unreachable(error),
+            Kind::Denied if permit.as_ref().is_ok_and(has_time_window) => {
+                SendOutcome::RetryLater(error)
             }
-            Kind::Denied if has_time_window() => SendOutcome::RetryLater(error),
             Kind::Unavailable
             | Kind::Locked
             | Kind::Full
@@ -65,32 +89,15 @@ impl ReplaySender {
         }
     }
 
-    async fn ping(&self, permit: &Permit) -> Result<()> {
-        self.owners.if_online()?.ping(owner_of(permit)).await
-    }
-
-    /// A permit in the write's exposure, or else in one that its owner has since made at that path.
     fn permit_for(&self, subject: &Subject, write: &QueuedWrite) -> Result<Permit> {
-        let path = &write.place.path;
-        let exposure = &write.place.exposure;
-        let mut layers = self.pep.view(|view| view.resolve(path, &subject.user).layers);
-        layers.retain(|layer| {
-            let is_same_pool = layer.standing == Standing::Full
-                && layer.exposure.pool.as_ref().is_some_and(|pool| Some(pool.id) == write.pool);
-            (layer.exposure.peer == write.owner || is_same_pool)
-                && layer.exposure.path == exposure.path
-        });
-        let layer = layers.into_iter().min_by_key(|layer| layer.exposure.stamp != exposure.stamp);
-        let layer = layer.ok_or_else(|| {
-            Kind::NotFound.because(format_args!("{} is no longer exposed", exposure.path))
-        })?;
-        // The write was acknowledged while its token was valid, so only the token's path and rights
-        // still apply.
+        let layer = self.destinations.layer_for(write)?;
+        // The write was acknowledged while its token was valid, so the token's expiry does not
+        // apply.
         let never_ending =
             |limit| Limit { expires: Timestamp::MAX, revoked: Arc::default(), ..limit };
         let limit = write.limit.clone().map(never_ending);
         let subject = Arc::new(Subject { limit, ..subject.clone() });
-        Ok(self.pep.permit(subject, layer, path.clone()))
+        Ok(self.pep.permit(subject, layer, write.place.path.clone()))
     }
 
     async fn replay(&self, permit: &Permit, write: &Arc<QueuedWrite>) -> Result<()> {

@@ -14,7 +14,7 @@ use std::{
 pub use contents::{ContentCache, ContentKey, ContentWriter, OpenContent};
 pub use metadata::{CachedEntry, Lookup, MetadataCache, UploadedVersion, normalized_name};
 pub use queue::{AppliedWrite, QueuedInfo, QueuedWrite, Spool, WriteQueue};
-use state::{CacheState, ETagAliases, GrantedLocks};
+use state::{CacheState, ETagAliases, ExposureKeys, GrantedLocks};
 
 use crate::{
     backend::{Conditions, Meta},
@@ -30,15 +30,17 @@ pub struct Stores {
     pub aliases: ETagAliases,
     pub state: CacheState,
     pub locks: GrantedLocks,
+    pub keys: ExposureKeys,
 }
 
 impl Stores {
     pub fn open(folder: &Path, queue_folder: PathBuf, limit: u64, clock: Clock) -> Result<Self> {
         let contents = ContentCache::open(folder.join("files"), limit)?;
-        let metadata = MetadataCache::open(folder.join("listings"))?;
         let aliases = ETagAliases::open(folder.join("etags.json"))?;
         let state = CacheState::open(folder.join("state.json"))?;
         let locks = state.granted_locks();
+        let keys = state.exposure_keys();
+        let metadata = MetadataCache::open(folder.join("listings"), keys.clone())?;
         AppliedWrite::recover(&queue_folder, |marks| {
             for mark in marks {
                 remember_applied(&aliases, &state, mark);
@@ -47,7 +49,7 @@ impl Stores {
             let _ = state.flush().and(aliases.flush());
         });
         let queue = WriteQueue::open(queue_folder, contents.clone(), clock)?;
-        Ok(Self { contents, metadata, queue, aliases, state, locks })
+        Ok(Self { contents, metadata, queue, aliases, state, locks, keys })
     }
 
     /// Runs disk work off the async threads. The work runs to its end even if the caller goes.
@@ -83,14 +85,19 @@ impl Stores {
         self.contents.limit > 0
     }
 
+    /// Returns `None` for a folder, and for a file that has no ETag.
+    pub fn content_key(&self, permit: &Permit, meta: &Meta) -> Option<ContentKey> {
+        ContentKey::new(self.keys.of(permit).peer, meta)
+    }
+
     /// Whether all of the version `meta` is cached.
     pub fn has_complete(&self, permit: &Permit, meta: &Meta) -> bool {
-        ContentKey::of(permit, meta).is_some_and(|key| self.contents.is_complete(&key))
+        self.content_key(permit, meta).is_some_and(|key| self.contents.is_complete(&key))
     }
 
     /// Whether some or all of the version `meta` is cached.
     pub fn has_part_of(&self, permit: &Permit, meta: &Meta) -> bool {
-        ContentKey::of(permit, meta).is_some_and(|key| self.contents.contains(&key))
+        self.content_key(permit, meta).is_some_and(|key| self.contents.contains(&key))
     }
 
     /// Rewrites a client's conditions for the owner, which knows neither the ETags nor the locks

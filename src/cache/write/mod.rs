@@ -13,6 +13,7 @@ pub use offline_copy::OfflineCopier;
 use super::{
     own_user::OwnUser,
     owners::{OwnerAccess, earlier_writes_waiting, is_unreachable, needs_owner, owner_of},
+    read::EntryReader,
     recorder::Recorder,
     replay::ReplaySchedule,
     stores::{Lookup, Spool, Stores},
@@ -31,6 +32,7 @@ pub struct WriteThrough {
     pub owners: OwnerAccess,
     pub own_user: OwnUser,
     pub overlay: Arc<Overlay>,
+    pub entries: Arc<EntryReader>,
     pub recorder: Arc<Recorder>,
     pub replay_schedule: Arc<ReplaySchedule>,
     pub offline: Arc<OfflineWriter>,
@@ -59,6 +61,7 @@ impl WriteThrough {
             Err(error) => {
                 // A write that is sure to be refused is refused before its contents are received.
                 spool.check()?;
+                self.ask_standby_if_unknown(permit).await;
                 self.overlay
                     .run_rules(permit, &error, |rules, _| rules.plan_write(permit, &request, 0))?;
                 (spool.receive(body).await?, error)
@@ -74,7 +77,10 @@ impl WriteThrough {
                 };
                 match tokio::try_join!(biased; receive, send)? {
                     (spool, Ok(done)) => return self.cache_upload(permit, spool, done).await,
-                    (spool, Err(error)) => (spool, error),
+                    (spool, Err(error)) => {
+                        self.ask_standby_if_unknown(permit).await;
+                        (spool, error)
+                    }
                 }
             }
         };
@@ -115,6 +121,7 @@ impl WriteThrough {
                 Ok(done)
             }
             Err(error) if error.is_offline() && self.own_user.allows_queueing(permit) => {
+                self.ask_standby_if_unknown(permit).await;
                 self.offline.edit(permit, conditions, edit, error).await
             }
             Err(error) => Err(error),
@@ -218,6 +225,17 @@ impl WriteThrough {
         match blocked() {
             Some(permit) => Err(earlier_writes_waiting(permit)),
             None => self.owners.if_online(),
+        }
+    }
+
+    /// A pool's standbys answer while its keeper is away, so the rules need not guess whether a
+    /// name is free, or refuse to change a file because it was never listed.
+    async fn ask_standby_if_unknown(&self, permit: &Permit) {
+        let pool = &permit.layer().exposure.pool;
+        if pool.as_ref().is_some_and(|pool| !pool.standbys.is_empty())
+            && matches!(self.overlay.offline_entry(permit), Lookup::Unknown)
+        {
+            let _ = self.entries.stat(permit).await;
         }
     }
 

@@ -216,7 +216,8 @@ impl OfflineWriter {
         let spool = spool.unwrap_or_else(|| self.stores.queue.new_spool(None));
         let made = self.stores.queue.next_time(pending.old_time());
         let existed = pending.old.is_some();
-        let write = pending.into_queued(permit, conditions, spool.id, made);
+        let mut write = pending.into_queued(permit, conditions, spool.id, made);
+        write.place.exposure = self.stores.queue.exposure_for(permit);
         let meta = write.provisional_entry.as_ref().map(|entry| entry.meta);
         self.stores
             .run_blocking(move |stores| {

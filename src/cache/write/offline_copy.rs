@@ -19,7 +19,7 @@ use crate::{
         own_user::OwnUser,
         owners::needs_owner,
         read::FileReader,
-        stores::{ContentKey, Spool, Stores},
+        stores::{Spool, Stores},
         view::{Origin, Overlay},
     },
     error::{Error, Kind, Result, blocking},
@@ -82,7 +82,9 @@ impl OfflineCopier {
         permit.require(Right::Read)?;
         let is_available = meta.is_folder()
             || matches!(self.overlay.provenance(permit).origin, Origin::Queued(_))
-            || ContentKey::of(permit, &meta)
+            || self
+                .stores
+                .content_key(permit, &meta)
                 .is_some_and(|key| meta.size == 0 || self.stores.contents.is_complete(&key));
         if !is_available {
             return Err(Kind::Unavailable.because(format_args!("{} is not cached", permit.path())));

@@ -4,7 +4,7 @@ mod branches;
 mod standbys;
 mod status;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 pub use branches::BranchSpec;
 use voms::{Right, UserName, VoPath};
@@ -18,6 +18,10 @@ use crate::{
     pep::Pep,
     pool::{Config, Pool, Pools, Takeover},
 };
+
+/// A keeper that was replaced waits this long for its successor's exposure before it withdraws its
+/// own. Without either, the pool's files would seem to have been deleted.
+const SUCCESSOR_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct PoolAdmin {
     pub(super) pools: Arc<Pools>,
@@ -174,8 +178,11 @@ impl PoolAdmin {
                 self.exposures_at(&pool.path).iter().any(|other| other.succeeds(own))
             });
             if config.keeper != self.network.me {
-                self.unexpose(&pool).await?;
-                if pool.is_dismissed() {
+                let is_dismissed = pool.is_dismissed();
+                if has_successor || is_dismissed || pool.time_since_replaced() > SUCCESSOR_TIMEOUT {
+                    self.unexpose(&pool).await?;
+                }
+                if is_dismissed {
                     self.pools.forget(&pool).await?;
                 }
             } else if has_successor {

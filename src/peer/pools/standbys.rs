@@ -97,6 +97,7 @@ impl PoolAdmin {
             && !pool.is_own()
             && pool.config().is_ok_and(|config| config.keeper == subject.peer)
         {
+            self.unexpose(&pool).await?;
             self.pools.forget(&pool).await?;
         }
         Ok(())

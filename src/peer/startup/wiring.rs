@@ -155,7 +155,7 @@ pub fn wire(
     let others: Arc<dyn Backend> = if settings.cache { cache.clone() } else { remote };
     let on_disk = Arc::new(Owner::new(local.clone(), owner_state.clone()));
     let in_pools = Arc::new(Owner::new(pools.clone(), owner_state.clone()));
-    let files = Arc::new(Files::new(me, pep.clone(), on_disk, in_pools, others));
+    let files = Arc::new(Files::new(me, pep.clone(), on_disk, in_pools, others, cache.clone()));
 
     // Sign-in.
     let sessions = Sessions::load(

@@ -58,10 +58,24 @@ impl Follower {
             return Ok(());
         }
         let started = Instant::now();
-        let survey = self.follow().await?;
+        let mut survey = self.follow().await?;
+        let reliable = survey.reliable_branches();
+        if self.log.config().is_ok_and(|config| self.log.could_miss_changes(&config, &reliable)) {
+            // Some of the branches that count as down may be back.
+            self.log.blobs().probe().await;
+            survey = self.follow().await?;
+        }
         if survey.reliable_branches().is_empty() {
             return Err(Kind::Unavailable.because(format_args!(
                 "no branch of {} answers: start the peers that lend it space",
+                self.log.path
+            )));
+        }
+        if let Ok(position) = self.log.position()
+            && survey.goes_past(position).await?
+        {
+            return Err(Kind::Unavailable.because(format_args!(
+                "the latest changes of {} are on branches that do not answer: start their peers",
                 self.log.path
             )));
         }

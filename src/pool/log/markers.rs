@@ -5,8 +5,9 @@ use bytes::Bytes;
 use voms::PeerId;
 
 use crate::{
+    error::Result,
     pool::directory::Position,
-    shard::{ObjectName, PoolKey},
+    shard::{Branch, ObjectName, PoolKey},
 };
 
 const PREFIX: &str = ObjectName::METADATA_PREFIX;
@@ -14,6 +15,12 @@ const PREFIX: &str = ObjectName::METADATA_PREFIX;
 /// A fence tells the keepers of earlier epochs that they have been replaced.
 pub fn fence(epoch: u32) -> ObjectName {
     ObjectName::new_unchecked(format!("{PREFIX}.fence.{epoch}"))
+}
+
+/// Whether `branch` has a fence against the keeper of `epoch`.
+pub async fn is_fenced(branch: &Branch, key: &PoolKey, epoch: u32) -> Result<bool> {
+    let fence = fence(epoch + 1);
+    Ok(branch.get(&fence).await?.is_some_and(|found| key.open(&fence, found).is_ok()))
 }
 
 /// A bid says that `peer` is trying to become the keeper for `epoch`.

@@ -7,11 +7,13 @@
 //! - [`ReplicatedLog`] holds the directory and this peer's role, and writes the log.
 //! - [`Follower`] reads what another keeper, or an earlier run of this one, has written.
 //! - [`Succession`] confirms that this peer is still the keeper, or makes it the keeper.
+//! - [`Lease`] keeps a keeper that was replaced from answering with its old directory.
 //!
 //! Locks are taken in this order: the follower's, `snapshot_lock`, `send_lock`, `commit_lock`, and
 //! then the directory's.
 
 mod follow;
+mod lease;
 mod local_copy;
 mod markers;
 mod replication;
@@ -20,7 +22,7 @@ mod segment;
 mod succession;
 mod survey;
 
-use std::{path::Path, sync::Arc};
+use std::{collections::HashSet, path::Path, sync::Arc};
 
 use parking_lot::{
     MappedRwLockReadGuard, MappedRwLockWriteGuard, Mutex, MutexGuard, RwLock, RwLockReadGuard,
@@ -30,18 +32,19 @@ use voms::{PeerId, VoPath};
 
 pub use self::{
     follow::Follower,
+    lease::Lease,
     role::PoolRole,
     succession::{Succession, Takeover},
 };
 use self::{local_copy::LocalCopy, replication::SendState};
 use super::{
-    Config, PoolContext, PoolDescriptor,
+    BranchState, Config, PoolContext, PoolDescriptor,
     branches::Branches,
     directory::{Directory, NodeId, Op, Position, ROOT, config::BranchRecord},
 };
 use crate::{
     error::{Error, Kind, Result, blocking},
-    shard::BlobStore,
+    shard::{BlobStore, BranchNo},
 };
 
 pub struct ReplicatedLog {
@@ -213,6 +216,21 @@ impl ReplicatedLog {
         self.role.lock().step_down();
     }
 
+    /// This has no effect if the peer has begun a later epoch in the meantime.
+    fn step_down_from(&self, epoch: u32) {
+        if let Ok(directory) = self.directory()
+            && directory.position.epoch == epoch
+        {
+            self.step_down();
+        }
+    }
+
+    /// Whether the branches outside `heard` are enough to hold an acknowledged change alone.
+    fn could_miss_changes(&self, config: &Config, heard: &HashSet<BranchNo>) -> bool {
+        self.blobs().count_domains(unheard_branches(config, heard).into_iter())
+            >= config.log_copies()
+    }
+
     pub fn require_keeper(&self) -> Result<()> {
         let keeper = self.config()?.keeper;
         let path = &self.path;
@@ -243,4 +261,10 @@ impl ReplicatedLog {
         })
         .await
     }
+}
+
+/// The branches that may have the log, and are not among `heard`.
+fn unheard_branches(config: &Config, heard: &HashSet<BranchNo>) -> Vec<BranchNo> {
+    let in_use = config.in_state(&[BranchState::Active, BranchState::Draining]);
+    in_use.filter(|number| !heard.contains(number)).collect()
 }

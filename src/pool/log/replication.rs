@@ -330,7 +330,6 @@ async fn write_to_branch(
             return Err(error);
         }
     }
-    let fence = markers::fence(epoch + 1);
-    let is_fenced = branch.get(&fence).await?.is_some_and(|found| key.open(&fence, found).is_ok());
+    let is_fenced = markers::is_fenced(&branch, &key, epoch).await?;
     Ok(BranchAck { branch, is_fenced })
 }

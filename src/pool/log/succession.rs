@@ -5,10 +5,10 @@ use std::{collections::HashSet, ops::RangeInclusive, sync::Arc};
 
 use futures_util::future::join_all;
 
-use super::{Follower, PoolRole, ReplicatedLog, markers, survey::Survey};
+use super::{Follower, PoolRole, ReplicatedLog, lease, markers, survey::Survey, unheard_branches};
 use crate::{
     error::{Error, Kind, Result, blocking},
-    pool::{BranchState, Config, directory::Op},
+    pool::{Config, directory::Op},
     shard::{Branch, BranchNo},
 };
 
@@ -110,7 +110,12 @@ impl Succession {
         let mut branches = log.blobs().branches();
         branches.retain(|branch| branch.is_up());
         match self.fence_and_read(&branches, next..=epoch, force).await {
-            Ok(config) => self.become_keeper(config, epoch).await,
+            Ok(config) => {
+                if config.keeper != me {
+                    tokio::time::sleep(lease::TAKEOVER_DELAY).await;
+                }
+                self.become_keeper(config, epoch).await
+            }
             Err(error) => {
                 let up = branches.iter().filter(|branch| branch.is_up());
                 join_all(up.map(|branch| branch.delete(vec![markers::bid(next, me)]))).await;
@@ -212,12 +217,11 @@ impl Succession {
 
     /// Fails if the branches outside `heard` are enough to hold an acknowledged change alone.
     fn require_quorum(&self, config: &Config, heard: &HashSet<BranchNo>) -> Result<()> {
-        let blobs = self.log.blobs();
-        let in_use = config.in_state(&[BranchState::Active, BranchState::Draining]);
-        let unheard: Vec<_> = in_use.filter(|number| !heard.contains(number)).collect();
-        if blobs.count_domains(unheard.iter().copied()) < config.log_copies() {
+        if !self.log.could_miss_changes(config, heard) {
             return Ok(());
         }
+        let blobs = self.log.blobs();
+        let unheard = unheard_branches(config, heard);
         let names: Vec<_> =
             unheard.iter().filter_map(|number| Some(blobs.branch(*number)?.name.clone())).collect();
         Err(Kind::Unavailable.because(format_args!(

@@ -42,9 +42,11 @@ impl Pools {
         )
     }
 
-    /// A standby first reads what the keeper has last written.
+    /// A keeper first checks that it has no successor, and a standby reads what the keeper has last
+    /// written.
     async fn for_reading(&self, at: &Location) -> Result<Arc<Pool>> {
         let pool = self.of(at)?;
+        pool.lease.renew().await?;
         if !pool.is_keeper() {
             pool.follower.catch_up().await?;
         }
@@ -190,6 +192,9 @@ impl Storage for Pools {
             return Err(Kind::Invalid.because("a change in a pool cannot reach outside that pool"));
         };
         let pool = self.of(at)?;
+        // A refusal, or a plan that changes nothing, would not meet a fence.
+        pool.prepare_to_change().await?;
+        pool.lease.renew().await?;
         let keeper = pool.clone();
         pool.change_then(
             move |change| {

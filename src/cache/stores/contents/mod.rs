@@ -20,11 +20,11 @@ use parking_lot::Mutex;
 pub use reservation::SpaceReservation;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
-use voms::file;
+use voms::{PeerId, file};
 pub use writer::ContentWriter;
 
 use super::disk_error;
-use crate::{backend::Meta, cache::owners::owner_of, error::Result, pep::Permit};
+use crate::{backend::Meta, error::Result};
 
 const PINNED_FILE: &str = "pinned.json";
 
@@ -34,11 +34,11 @@ pub struct ContentKey(String);
 
 impl ContentKey {
     /// Returns `None` for a folder, and for a file that has no ETag.
-    pub fn of(permit: &Permit, meta: &Meta) -> Option<Self> {
+    pub(super) fn new(owner: PeerId, meta: &Meta) -> Option<Self> {
         if meta.is_folder() {
             return None;
         }
-        Some(Self(format!("{}-{}-{}", owner_of(permit), meta.etag?, meta.size)))
+        Some(Self(format!("{owner}-{}-{}", meta.etag?, meta.size)))
     }
 
     fn size(&self) -> Option<u64> {

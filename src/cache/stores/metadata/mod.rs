@@ -17,14 +17,10 @@ use record::FolderRecord;
 pub use record::{CachedEntry, UploadedVersion};
 use table::{RecordId, RecordTable, Save};
 use unicode_normalization::UnicodeNormalization;
-use voms::{PeerId, VoPath};
+use voms::VoPath;
 
-use crate::{
-    backend::{Entry, Place},
-    cache::owners::owner_of,
-    error::Result,
-    pep::Permit,
-};
+use super::state::{ExposureKey, ExposureKeys};
+use crate::{backend::Entry, error::Result, namespace::ExposureId, pep::Permit};
 
 /// How long a listing is used without asking its owner, unless the owner reports a change.
 const LISTING_TTL: Duration = Duration::from_secs(2);
@@ -38,29 +34,7 @@ pub enum Lookup<T> {
 
 pub struct MetadataCache {
     records: RecordTable,
-}
-
-fn record_id(peer: PeerId, place: &Place, is_listing: bool) -> RecordId {
-    let text = format!("{peer}\0{}\0{}\0{is_listing}", place.exposure.key(), place.path.key());
-    let mut half = [0; 16];
-    half.copy_from_slice(&blake3::hash(text.as_bytes()).as_bytes()[..16]);
-    RecordId::from_le_bytes(half)
-}
-
-/// The record that lists the folder at the permit's path.
-fn listing_id(permit: &Permit) -> RecordId {
-    record_id(owner_of(permit), &Place::of(permit), true)
-}
-
-/// The record that holds the entry at the permit's path, and the entry's name there. An exposure's
-/// root has no parent, so it has a record to itself.
-fn locate_entry(permit: &Permit) -> (RecordId, String) {
-    match permit.parent() {
-        Some(parent) => {
-            (listing_id(&parent), normalized_name(permit.path().name().unwrap_or_default()))
-        }
-        None => (record_id(owner_of(permit), &Place::of(permit), false), String::new()),
-    }
+    keys: ExposureKeys,
 }
 
 pub fn normalized_name(name: &str) -> String {
@@ -68,8 +42,32 @@ pub fn normalized_name(name: &str) -> String {
 }
 
 impl MetadataCache {
-    pub fn open(folder: PathBuf) -> Result<Self> {
-        Ok(Self { records: RecordTable::open(folder)? })
+    pub fn open(folder: PathBuf, keys: ExposureKeys) -> Result<Self> {
+        Ok(Self { records: RecordTable::open(folder)?, keys })
+    }
+
+    fn record_id(&self, permit: &Permit, is_listing: bool) -> RecordId {
+        let ExposureKey { peer, stamp } = self.keys.of(permit);
+        let exposure = ExposureId { stamp, ..permit.layer().exposure.id() };
+        let text = format!("{peer}\0{}\0{}\0{is_listing}", exposure.key(), permit.path().key());
+        let mut half = [0; 16];
+        half.copy_from_slice(&blake3::hash(text.as_bytes()).as_bytes()[..16]);
+        RecordId::from_le_bytes(half)
+    }
+
+    /// The record that lists the folder at the permit's path.
+    fn listing_id(&self, permit: &Permit) -> RecordId {
+        self.record_id(permit, true)
+    }
+
+    /// The record that holds the entry at the permit's path, and the entry's name there. An
+    /// exposure's root has no parent, so it has a record to itself.
+    fn locate_entry(&self, permit: &Permit) -> (RecordId, String) {
+        let name = || normalized_name(permit.path().name().unwrap_or_default());
+        match permit.parent() {
+            Some(parent) => (self.listing_id(&parent), name()),
+            None => (self.record_id(permit, false), String::new()),
+        }
     }
 
     /// The `requested_at` for [`MetadataCache::store_listing`] or [`MetadataCache::store_answer`].
@@ -79,7 +77,7 @@ impl MetadataCache {
     }
 
     pub fn get(&self, permit: &Permit) -> Lookup<CachedEntry> {
-        let (id, name) = locate_entry(permit);
+        let (id, name) = self.locate_entry(permit);
         let find =
             |record: &mut FolderRecord| (record.entries.get(&name).cloned(), record.is_complete);
         match self.records.with(id, find) {
@@ -95,7 +93,7 @@ impl MetadataCache {
 
     /// All of the folder's entries, if its complete listing is cached.
     pub fn listing(&self, permit: &Permit) -> Option<Vec<CachedEntry>> {
-        self.records.with(listing_id(permit), |record| {
+        self.records.with(self.listing_id(permit), |record| {
             record.is_complete.then(|| record.entries.values().cloned().collect())
         })?
     }
@@ -114,16 +112,16 @@ impl MetadataCache {
     /// The cached names in the folder, even if its listing is incomplete.
     pub fn names_in(&self, permit: &Permit) -> Vec<String> {
         self.records
-            .with(listing_id(permit), |record| record.entries.keys().cloned().collect())
+            .with(self.listing_id(permit), |record| record.entries.keys().cloned().collect())
             .unwrap_or_default()
     }
 
     pub fn has_listing(&self, permit: &Permit) -> bool {
-        self.records.with(listing_id(permit), |record| record.is_complete).unwrap_or(false)
+        self.records.with(self.listing_id(permit), |record| record.is_complete).unwrap_or(false)
     }
 
     pub fn is_fresh(&self, permit: &Permit) -> bool {
-        let fresh_until = self.records.with(listing_id(permit), |record| record.fresh_until);
+        let fresh_until = self.records.with(self.listing_id(permit), |record| record.fresh_until);
         fresh_until.flatten().is_some_and(|until| Instant::now() < until)
     }
 
@@ -131,37 +129,41 @@ impl MetadataCache {
     /// fresh, and is stored only if there is no other.
     pub fn store_listing(&self, permit: &Permit, entries: &[Entry], requested_at: u64) {
         let mut removed_folders = Vec::new();
-        self.records.change(listing_id(permit), permit.path(), |record, all_invalidated_at| {
-            if record.is_complete && record.invalidated_at > requested_at {
-                return Save::Nothing;
-            }
-            let mut old_entries = std::mem::take(&mut record.entries);
-            let mut is_changed = !record.is_complete;
-            let expiry = Instant::now() + LISTING_TTL;
-            for entry in entries {
-                let name = normalized_name(&entry.name);
-                let old = old_entries.remove(&name);
-                is_changed |= old.as_ref().is_none_or(|old| old.entry != *entry);
-                if old.as_ref().is_some_and(CachedEntry::is_folder) && !entry.meta.is_folder() {
-                    removed_folders.push(entry.name.clone());
+        self.records.change(
+            self.listing_id(permit),
+            permit.path(),
+            |record, all_invalidated_at| {
+                if record.is_complete && record.invalidated_at > requested_at {
+                    return Save::Nothing;
                 }
-                record.insert(name, CachedEntry::replacing(old, entry.clone()));
-            }
-            // Two names that differ only in Unicode form share one entry, so such a record must not
-            // answer in place of the owner.
-            let has_name_clash = record.entries.len() < entries.len();
-            let is_current = record.invalidated_at.max(all_invalidated_at) < requested_at;
-            record.fresh_until = (is_current && !has_name_clash).then_some(expiry);
-            record.is_complete = true;
-            is_changed |= !old_entries.is_empty();
-            for (name, old) in old_entries {
-                record.remember_removed(&name, old.base_version);
-                if old.is_folder() {
-                    removed_folders.push(old.entry.name);
+                let mut old_entries = std::mem::take(&mut record.entries);
+                let mut is_changed = !record.is_complete;
+                let expiry = Instant::now() + LISTING_TTL;
+                for entry in entries {
+                    let name = normalized_name(&entry.name);
+                    let old = old_entries.remove(&name);
+                    is_changed |= old.as_ref().is_none_or(|old| old.entry != *entry);
+                    if old.as_ref().is_some_and(CachedEntry::is_folder) && !entry.meta.is_folder() {
+                        removed_folders.push(entry.name.clone());
+                    }
+                    record.insert(name, CachedEntry::replacing(old, entry.clone()));
                 }
-            }
-            if is_changed { Save::AtNextFlush } else { Save::Nothing }
-        });
+                // Two names that differ only in Unicode form share one entry, so such a record must not
+                // answer in place of the owner.
+                let has_name_clash = record.entries.len() < entries.len();
+                let is_current = record.invalidated_at.max(all_invalidated_at) < requested_at;
+                record.fresh_until = (is_current && !has_name_clash).then_some(expiry);
+                record.is_complete = true;
+                is_changed |= !old_entries.is_empty();
+                for (name, old) in old_entries {
+                    record.remember_removed(&name, old.base_version);
+                    if old.is_folder() {
+                        removed_folders.push(old.entry.name);
+                    }
+                }
+                if is_changed { Save::AtNextFlush } else { Save::Nothing }
+            },
+        );
         for folder in removed_folders.iter().flat_map(|name| permit.child(name)) {
             self.move_tree(&folder, None);
         }
@@ -174,7 +176,7 @@ impl MetadataCache {
         requested_at: u64,
         update: impl FnOnce(Option<CachedEntry>) -> Option<CachedEntry>,
     ) {
-        let (id, _) = locate_entry(permit);
+        let (id, _) = self.locate_entry(permit);
         if self.records.with(id, |record| record.invalidated_at < requested_at).unwrap_or(true) {
             self.update(permit, false, update);
         }
@@ -196,7 +198,7 @@ impl MetadataCache {
         update: impl FnOnce(Option<CachedEntry>) -> Option<CachedEntry>,
     ) {
         self.update(permit, true, update);
-        self.records.invalidate(locate_entry(permit).0);
+        self.records.invalidate(self.locate_entry(permit).0);
     }
 
     fn update(
@@ -205,7 +207,7 @@ impl MetadataCache {
         is_own_change: bool,
         update: impl FnOnce(Option<CachedEntry>) -> Option<CachedEntry>,
     ) {
-        let (id, name) = locate_entry(permit);
+        let (id, name) = self.locate_entry(permit);
         let parent = permit.parent();
         let is_folder =
             |cached: &Option<CachedEntry>| cached.as_ref().is_some_and(CachedEntry::is_folder);
@@ -258,14 +260,14 @@ impl MetadataCache {
     pub fn move_tree(&self, from: &Permit, to: Option<&Permit>) {
         let take =
             |record: &mut FolderRecord| (record.is_complete, std::mem::take(&mut record.entries));
-        let Some((is_complete, entries)) = self.records.with(listing_id(from), take) else {
+        let Some((is_complete, entries)) = self.records.with(self.listing_id(from), take) else {
             return;
         };
-        self.records.change(listing_id(from), from.path(), |record, _| {
+        self.records.change(self.listing_id(from), from.path(), |record, _| {
             let had_entries = std::mem::take(&mut record.is_complete) || !entries.is_empty();
             if had_entries { Save::Now(record.state_of_all()) } else { Save::Nothing }
         });
-        self.records.invalidate(listing_id(from));
+        self.records.invalidate(self.listing_id(from));
         for folder in entries.values().filter(|cached| cached.is_folder()) {
             let name = &folder.entry.name;
             if let Ok(child) = from.child(name) {
@@ -273,18 +275,18 @@ impl MetadataCache {
             }
         }
         if let Some(to) = to {
-            self.records.change(listing_id(to), to.path(), |record, _| {
+            self.records.change(self.listing_id(to), to.path(), |record, _| {
                 record.is_complete = is_complete;
                 record.entries = entries;
                 Save::Now(record.state_of_all())
             });
-            self.records.invalidate(listing_id(to));
+            self.records.invalidate(self.listing_id(to));
         }
     }
 
     /// For a folder that its owner reports as changed. The listing is kept for use while offline.
-    pub fn expire_folder(&self, owner: PeerId, place: &Place) {
-        self.records.expire(record_id(owner, place, true));
+    pub fn expire_folder(&self, folder: &Permit) {
+        self.records.expire(self.listing_id(folder));
     }
 
     pub fn expire_all(&self) {

@@ -1,14 +1,18 @@
 //! The queued writes in memory: in order, by path, and by the folder that they change.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::{BTreeMap, BTreeSet, HashMap},
     sync::Arc,
 };
 
 use jiff::Timestamp;
+use voms::{PeerId, VoPath};
 
-use super::QueuedWrite;
-use crate::cache::stores::contents::SpaceReservation;
+use super::{
+    QueuedWrite,
+    write::{exposure_key, index_key},
+};
+use crate::{cache::stores::contents::SpaceReservation, namespace::ExposureId, pep::Permit};
 
 pub struct IndexedWrite {
     pub write: Arc<QueuedWrite>,
@@ -32,6 +36,8 @@ pub struct QueueIndex {
     pub by_path: TimesByKey,
     /// Those of them that change a name, under the key of the folder that holds the name.
     pub by_folder: TimesByKey,
+    /// For each owner and exposed path, the stamps of the exposures for which writes were queued.
+    stamps: HashMap<(PeerId, VoPath), BTreeSet<u64>>,
     /// The latest time that any write has been given.
     pub last_time: Timestamp,
 }
@@ -41,8 +47,31 @@ impl QueueIndex {
         self.by_time.get(made).map(|indexed| &indexed.write)
     }
 
+    /// The exposure for which the writes in the permit's layer are queued. That is the layer's own,
+    /// unless writes were queued for an exposure that its owner has since replaced with it. Those
+    /// writes go to this layer, so later ones have to follow them.
+    pub fn exposure_for(&self, permit: &Permit) -> ExposureId {
+        let exposure = &permit.layer().exposure;
+        let stamps = self.stamps.get(&(exposure.peer, exposure.path.clone()));
+        let stamps = stamps.filter(|stamps| !stamps.contains(&exposure.stamp));
+        let withdrawn = stamps.into_iter().flatten().find(|stamp| !permit.is_exposed_as(**stamp));
+        ExposureId { stamp: *withdrawn.unwrap_or(&exposure.stamp), ..exposure.id() }
+    }
+
+    /// Returns a function that gives the index key of a path in the permit's exposure.
+    pub fn keys_in(&self, permit: &Permit) -> impl Fn(&str) -> String + use<> {
+        let exposure = &permit.layer().exposure;
+        let pool = exposure.pool.as_ref().map(|pool| pool.id);
+        let exposure_key = exposure_key(exposure.peer, &self.exposure_for(permit), pool);
+        move |path| index_key(&exposure_key, path)
+    }
+
     pub fn insert(&mut self, indexed: IndexedWrite) {
         let write = indexed.write.clone();
+        if write.pool.is_none() {
+            let ExposureId { path, stamp } = write.place.exposure.clone();
+            self.stamps.entry((write.owner, path)).or_default().insert(stamp);
+        }
         if !write.is_refused() {
             for key in write.keys() {
                 self.by_path.entry(key).or_default().insert(write.made);
@@ -62,6 +91,9 @@ impl QueueIndex {
         }
         for key in indexed.write.folder_keys() {
             remove_time(&mut self.by_folder, &key, made);
+        }
+        if self.by_time.is_empty() {
+            self.stamps.clear();
         }
         Some(indexed)
     }

@@ -16,7 +16,7 @@ use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
 pub use spool::Spool;
 use voms::{KeysBelow, Serial, VoPath, file};
-use write::{ATTRIBUTES_SUFFIX, index_key};
+use write::ATTRIBUTES_SUFFIX;
 pub use write::{QueuedInfo, QueuedWrite};
 
 use super::{
@@ -25,9 +25,9 @@ use super::{
 };
 use crate::{
     backend::Step,
-    cache::owners::owner_of,
     clock::Clock,
     error::{Kind, Result},
+    namespace::ExposureId,
     pep::Permit,
 };
 
@@ -40,11 +40,6 @@ pub struct WriteQueue {
     contents: Arc<ContentCache>,
     clock: Clock,
     index: Mutex<QueueIndex>,
-}
-
-/// The index key of `path` in the permit's exposure.
-fn key_in(permit: &Permit, path: &str) -> String {
-    index_key(owner_of(permit), &permit.layer().exposure.id(), path)
 }
 
 impl WriteQueue {
@@ -125,6 +120,11 @@ impl WriteQueue {
         Ok(())
     }
 
+    /// See [`QueueIndex::exposure_for`].
+    pub fn exposure_for(&self, permit: &Permit) -> ExposureId {
+        self.index.lock().exposure_for(permit)
+    }
+
     /// Every write in order, including those that were refused.
     pub fn all(&self) -> Vec<Arc<QueuedWrite>> {
         self.index.lock().by_time.values().map(|indexed| indexed.write.clone()).collect()
@@ -155,10 +155,11 @@ impl WriteQueue {
         if index.by_path.is_empty() {
             return None;
         }
+        let key_of = index.keys_in(permit);
         let made = path
             .ancestor_keys()
-            .map(|key| key_in(permit, key))
-            .chain([key_in(permit, path.key()) + ATTRIBUTES_SUFFIX])
+            .map(&key_of)
+            .chain([key_of(path.key()) + ATTRIBUTES_SUFFIX])
             .filter_map(|key| index.by_path.get(&key)?.range(..before).next_back())
             .max()?;
         index.get(made).cloned()
@@ -170,7 +171,7 @@ impl WriteQueue {
         if index.by_folder.is_empty() {
             return None;
         }
-        let made = index.by_folder.get(&key_in(permit, folder.key()))?.last()?;
+        let made = index.by_folder.get(&index.keys_in(permit)(folder.key()))?.last()?;
         index.get(made).cloned()
     }
 
@@ -179,14 +180,15 @@ impl WriteQueue {
         if self.latest_at_or_above(permit, permit.path(), Timestamp::MAX).is_some() {
             return true;
         }
-        let below = KeysBelow::new(&key_in(permit, permit.path().key()));
-        self.index.lock().by_path.range::<str, _>(below).next().is_some()
+        let index = self.index.lock();
+        let below = || KeysBelow::new(&index.keys_in(permit)(permit.path().key()));
+        !index.by_path.is_empty() && index.by_path.range::<str, _>(below()).next().is_some()
     }
 
     /// The names directly in `folder` at which writes wait, as the latest write spells each.
     pub fn names_in(&self, permit: &Permit, folder: &VoPath) -> Vec<String> {
         let index = self.index.lock();
-        let folder_key = key_in(permit, folder.key());
+        let folder_key = index.keys_in(permit)(folder.key());
         let is_child = |key: &str| {
             key[folder_key.len()..].trim_end_matches(ATTRIBUTES_SUFFIX).matches('/').count() == 1
         };

@@ -72,8 +72,16 @@ pub struct QueuedInfo {
 }
 
 /// The key of a path in the queue's indexes. Within one exposure, keys nest as their paths do.
-pub fn index_key(owner: PeerId, exposure: &ExposureId, path: &str) -> String {
-    format!("{owner}{}\0{}", exposure.key(), path.trim_end_matches('/'))
+pub fn index_key(exposure_key: &str, path: &str) -> String {
+    format!("{exposure_key}\0{}", path.trim_end_matches('/'))
+}
+
+/// The start of the index keys in one exposure. That of a pool does not depend on its keeper.
+pub fn exposure_key(owner: PeerId, exposure: &ExposureId, pool: Option<Serial>) -> String {
+    match pool {
+        Some(pool) => format!("{pool}{}", exposure.path.key()),
+        None => format!("{owner}{}", exposure.key()),
+    }
 }
 
 impl QueuedWrite {
@@ -84,6 +92,11 @@ impl QueuedWrite {
     /// The write's own path, and then the target if it is a move.
     pub fn paths(&self) -> impl Iterator<Item = &VoPath> {
         [&self.place.path].into_iter().chain(&self.to)
+    }
+
+    /// Writes that have the same key are replayed in order.
+    pub fn exposure_key(&self) -> String {
+        exposure_key(self.owner, &self.place.exposure, self.pool)
     }
 
     /// The index key of each of [`QueuedWrite::paths`].
@@ -101,7 +114,7 @@ impl QueuedWrite {
     }
 
     fn key_of(&self, path: &VoPath) -> String {
-        index_key(self.owner, &self.place.exposure, path.key())
+        index_key(&self.exposure_key(), path.key())
     }
 
     fn changes_only_attributes(&self) -> bool {

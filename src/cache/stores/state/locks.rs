@@ -6,10 +6,9 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use voms::PeerId;
 
-use super::{StateDocument, document::BufferedDocument};
+use super::{ExposureKeys, StateDocument, document::BufferedDocument};
 use crate::{
     backend::{Conditions, IfItem, Lock},
-    cache::owners::owner_of,
     owner::{HeldLock, LockChange, LockTable, PathKey},
     pep::Permit,
 };
@@ -31,14 +30,19 @@ pub struct GrantedLock {
 pub struct GrantedLocks(pub(super) Arc<BufferedDocument<StateDocument>>);
 
 impl GrantedLocks {
+    /// The locks in a pool stay under one peer when its keeper changes.
+    fn owner_of(&self, permit: &Permit) -> PeerId {
+        ExposureKeys(self.0.clone()).of(permit).peer
+    }
+
     /// All of the locks on the files of the permit's owner.
     pub fn table(&self, permit: &Permit) -> LockTable {
-        self.table_of(owner_of(permit), |_| true)
+        self.table_of(self.owner_of(permit), |_| true)
     }
 
     /// Those of them that this peer enforces, because the owner may not know of them.
     pub fn local_table(&self, permit: &Permit) -> LockTable {
-        self.table_of(owner_of(permit), |granted| granted.is_local)
+        self.table_of(self.owner_of(permit), |granted| granted.is_local)
     }
 
     fn table_of(&self, owner: PeerId, is_wanted: impl Fn(&GrantedLock) -> bool) -> LockTable {
@@ -55,9 +59,10 @@ impl GrantedLocks {
 
     /// The names directly in the permit's folder that have a local lock.
     pub fn locally_locked_names(&self, permit: &Permit) -> Vec<String> {
+        let owner = self.owner_of(permit);
         let is_in_folder = |granted: &&GrantedLock| {
             granted.is_local
-                && granted.owner == owner_of(permit)
+                && granted.owner == owner
                 && granted.lock.root.parent().as_ref() == Some(permit.path())
         };
         self.0.read(|state| {
@@ -90,7 +95,7 @@ impl GrantedLocks {
     fn insert(&self, permit: &Permit, lock: Lock, is_at_owner: bool, is_local: bool) {
         let now = permit.now();
         let expires = lock.expiry(now);
-        let owner = owner_of(permit);
+        let owner = self.owner_of(permit);
         self.0.change(|state| {
             state.locks.retain(|old| now < old.expires && old.lock.token != lock.token);
             state.locks.push(GrantedLock { owner, lock, expires, is_at_owner, is_local });
@@ -99,8 +104,9 @@ impl GrantedLocks {
 
     /// Removes the locks at the permit's owner that `change` ends. Returns whether there were any.
     pub fn end(&self, permit: &Permit, change: &LockChange) -> bool {
+        let owner = self.owner_of(permit);
         let is_ended = |granted: &GrantedLock| {
-            granted.owner == owner_of(permit)
+            granted.owner == owner
                 && change.ends(&PathKey::of_shared(&granted.lock.root), &granted.lock.token)
         };
         self.0.change_if(|state| {

@@ -2,20 +2,23 @@
 
 mod aliases;
 mod document;
+mod exposure_keys;
 mod locks;
 
 use std::{
-    collections::{BTreeSet, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     path::PathBuf,
     sync::Arc,
 };
 
 pub use aliases::ETagAliases;
 use document::BufferedDocument;
+use exposure_keys::CachedPool;
+pub use exposure_keys::{ExposureKey, ExposureKeys};
 use locks::GrantedLock;
 pub use locks::GrantedLocks;
 use serde::{Deserialize, Serialize};
-use voms::{VoPath, file};
+use voms::{Serial, VoPath, file};
 
 use crate::{backend::Conflict, error::Result};
 
@@ -27,6 +30,8 @@ struct StateDocument {
     pins: BTreeSet<VoPath>,
     conflicts: VecDeque<Conflict>,
     locks: Vec<GrantedLock>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pools: BTreeMap<Serial, CachedPool>,
 }
 
 impl file::Document for StateDocument {
@@ -42,6 +47,10 @@ impl CacheState {
 
     pub fn granted_locks(&self) -> GrantedLocks {
         GrantedLocks(self.0.clone())
+    }
+
+    pub fn exposure_keys(&self) -> ExposureKeys {
+        ExposureKeys(self.0.clone())
     }
 
     /// This blocks.

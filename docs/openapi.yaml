@@ -1507,7 +1507,7 @@ components:
         id: {$ref: "#/components/schemas/Id"}
         made: {$ref: "#/components/schemas/Time"}
         user: {$ref: "#/components/schemas/Name"}
-        action: {enum: [write, make_folder, delete, move, set_properties, unlock]}
+        action: {enum: [write, make_folder, delete, move, set_properties, unlock, cancel]}
         path: {$ref: "#/components/schemas/Path"}
         to: {oneOf: [{$ref: "#/components/schemas/Path"}, {type: "null"}], description: The target of a move.}
         refused: {type: boolean}

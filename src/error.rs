@@ -78,6 +78,8 @@ pub enum Cause {
     ChangedWhileRead,
     /// A server answered with a certificate that the caller does not trust.
     Untrusted,
+    /// The request never left this peer, so it has certainly had no effect.
+    NotSent,
     /// A cause that a later release has added.
     #[serde(other)]
     Other,
@@ -151,9 +153,11 @@ impl Cause {
             | Self::AddressInUse => Kind::Conflict,
             Self::WouldReplace => Kind::Precondition,
             Self::OverQuota => Kind::Full,
-            Self::Protocol | Self::Overloaded | Self::ChangedWhileRead | Self::Untrusted => {
-                Kind::Unavailable
-            }
+            Self::Protocol
+            | Self::Overloaded
+            | Self::ChangedWhileRead
+            | Self::Untrusted
+            | Self::NotSent => Kind::Unavailable,
             Self::Io | Self::Other => Kind::Internal,
         }
     }
@@ -188,7 +192,8 @@ impl Error {
     /// Whether an owner, its disk or the authority is out of reach. Only then does a peer answer
     /// from its cache and queue writes: an owner that reports a fault is not offline.
     pub fn is_offline(&self) -> bool {
-        self.kind == Kind::Unavailable && matches!(self.cause, None | Some(Cause::Untrusted))
+        self.kind == Kind::Unavailable
+            && matches!(self.cause, None | Some(Cause::Untrusted | Cause::NotSent))
     }
 
     /// For an IO error on a file that the request names, so that a missing file or a refusal by

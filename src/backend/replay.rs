@@ -73,6 +73,15 @@ pub enum Step {
 }
 
 impl Step {
+    /// A step that changes nothing, at an owner of any release. Its replay only uses up its id, so
+    /// that a change which was sent under that id can no longer be applied. The answer is `applied`
+    /// only if that change came first.
+    pub const CANCEL: Self = Self::Unlock { token: String::new() };
+
+    pub fn is_cancel(&self) -> bool {
+        matches!(self, Self::Unlock { token } if token.is_empty())
+    }
+
     /// For contents that do not have the hash of their [`Step::Write`].
     pub fn damaged(path: &VoPath) -> Error {
         Kind::Invalid.because(format_args!("the queued contents of {path} are damaged"))

@@ -44,7 +44,7 @@ pub use stores::QueuedInfo;
 use stores::Stores;
 use view::Overlay;
 use voms::{Serial, UserName, VoPath};
-use write::{OfflineCopier, OfflineWriter, WriteThrough};
+use write::{Attempts, OfflineCopier, OfflineWriter, WriteThrough};
 
 use crate::{
     backend::{
@@ -144,6 +144,7 @@ impl Cache {
             replay_schedule: replay_schedule.clone(),
             offline,
             offline_copier,
+            attempts: Attempts::default(),
         };
 
         let sender = ReplaySender::new(stores.clone(), owners.clone(), pep, recorder.clone());

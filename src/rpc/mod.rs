@@ -82,7 +82,7 @@ impl RpcClient {
         body: TryStream<Frame>,
     ) -> Result<Answer<T>> {
         if self.unresponsive.lock().contains(&peer) {
-            return Err(self.unreachable_error(peer, "it does not answer"));
+            return Err(self.unsent_error(peer, "it does not answer"));
         }
         if request.capability().is_some_and(|needed| !self.supports(peer, needed)) {
             return Err(Cause::Protocol.because(format_args!(
@@ -227,7 +227,7 @@ impl RpcClient {
             Some((_, connection)) => connection,
             None => {
                 let stream = self.dial_for_calls(peer).await;
-                connect(stream.map_err(|error| self.unreachable_error(peer, error))?).await?
+                connect(stream.map_err(|error| self.unsent_error(peer, error))?).await?
             }
         };
         let rpc = self.clone();
@@ -245,7 +245,11 @@ impl RpcClient {
                 }
             }
         });
-        answer
+        // The other peer may pass on the failure of a call of its own, but this call was sent.
+        answer.map_err(|error| Error {
+            cause: error.cause.filter(|cause| *cause != Cause::NotSent),
+            ..error
+        })
     }
 
     /// Waits for `work` for as long as `peer` is alive, however slow it is. `sent` counts the bytes
@@ -301,6 +305,10 @@ impl RpcClient {
             }
             rpc.unresponsive.lock().remove(&peer);
         });
+    }
+
+    fn unsent_error(&self, peer: PeerId, cause: impl std::fmt::Display) -> Error {
+        self.unreachable_error(peer, cause).with_cause(Cause::NotSent)
     }
 
     fn unreachable_error(&self, peer: PeerId, cause: impl std::fmt::Display) -> Error {

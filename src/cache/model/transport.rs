@@ -15,7 +15,7 @@ use crate::{
         Backend, Conditions, Done, Edit, Entry, Opened, OwnerBackend, Owners, Piece, Place, Read,
         Replay, Replayed, Space, Transfer, Write,
     },
-    error::{Kind, Result},
+    error::{Cause, Kind, Result},
     local::DiskStorage,
     owner::Owner,
     pep::Permit,
@@ -55,7 +55,7 @@ impl FaultyTransport {
     fn peer(&self, owner: PeerId) -> Result<&Owner<DiskStorage>> {
         let cut = self.net.partitioned.lock();
         if cut.contains(&self.from) || cut.contains(&owner) {
-            Err(Kind::Unavailable.because("cut off"))
+            Err(Cause::NotSent.because("cut off"))
         } else {
             Ok(&self.net.owners[&owner])
         }

@@ -130,7 +130,11 @@ impl Replayer {
         self.checkpoint(applied).await
     }
 
+    /// A cancellation holds nothing that its user could want back, and so is dropped.
     async fn refuse(&self, write: Arc<QueuedWrite>, reason: String) -> Result<()> {
+        if write.step.is_cancel() {
+            return self.stores.run_blocking(move |stores| stores.queue.discard(write.id)).await;
+        }
         self.stores.run_blocking(move |stores| stores.queue.mark_refused(&write, &reason)).await
     }
 

@@ -45,12 +45,13 @@ impl RefusedPaths {
     pub fn add(&mut self, write: &QueuedWrite) {
         if write.is_refused() {
             self.repeated.add(write);
-        } else {
+        } else if !write.step.is_cancel() {
             self.new.add(write);
         }
     }
 
     pub fn has_dependency_of(&self, write: &QueuedWrite) -> bool {
-        self.new.overlaps(write) || (write.is_refused() && self.repeated.overlaps(write))
+        let is_repeated = write.is_refused() && self.repeated.overlaps(write);
+        (self.new.overlaps(write) || is_repeated) && !write.step.is_cancel()
     }
 }

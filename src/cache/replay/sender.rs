@@ -12,7 +12,7 @@ use crate::{
         owners::OwnerAccess,
         read::read_local,
         recorder::Recorder,
-        stores::{AppliedWrite, OpenContent, QueuedWrite, Stores, disk_error},
+        stores::{AppliedWrite, OpenContent, QueuedWrite, Stores, disk_error, receipt_id},
     },
     error::{Error, Kind, Result},
     pep::{Limit, Pep, Permit, Subject, Subjects},
@@ -101,14 +101,46 @@ impl ReplaySender {
     }
 
     async fn replay(&self, permit: &Permit, write: &Arc<QueuedWrite>) -> Result<()> {
+        let to = write.to.as_ref().map(|to| permit.at(to));
+        let replayed = self.send_parts(permit, to.as_ref(), write).await?;
+        let recorder = self.recorder.clone();
+        let permit = permit.clone();
+        let write = write.clone();
+        self.stores
+            .run_blocking(move |stores| {
+                record_result(stores, &recorder, &permit, to.as_ref(), &write, replayed);
+                Ok(())
+            })
+            .await
+    }
+
+    async fn send_parts(
+        &self,
+        permit: &Permit,
+        to: Option<&Permit>,
+        write: &QueuedWrite,
+    ) -> Result<Replayed> {
         let owners = self.owners.if_online()?;
         let request = |part: usize, step| Replay {
-            id: format!("{}-{part}", write.id),
+            id: receipt_id(write.id, part),
             made: write.made,
             tokens: write.lock_tokens.clone(),
             is_conditional: write.is_conditional,
             step,
         };
+        let mut own_part = 0;
+        // The first attempt has one receipt for the whole folder, so the descendants may be sent
+        // only once it is certain that the attempt has failed.
+        if write.was_sent && !write.descendants.is_empty() {
+            let cancel = owners.replay(permit, None, request(0, Step::CANCEL), stream_of([]));
+            match cancel.await {
+                Ok(first_attempt) if first_attempt.applied => return Ok(first_attempt),
+                Ok(_) => own_part = write.descendants.len() + 1,
+                // A user may have the right to delete, and none to cancel.
+                Err(error) if error.kind == Kind::Denied => {}
+                Err(error) => return Err(error),
+            }
+        }
         for (part, (path, base)) in (1..).zip(&write.descendants) {
             let delete = request(part, Step::Delete { base: self.owner_etag(*base) });
             let replayed = owners.replay(&permit.at(path), None, delete, stream_of([])).await?;
@@ -119,17 +151,7 @@ impl ReplaySender {
             }
         }
         let (step, body) = self.step_and_body(write)?;
-        let to = write.to.as_ref().map(|to| permit.at(to));
-        let replayed = owners.replay(permit, to.as_ref(), request(0, step), body).await?;
-        let recorder = self.recorder.clone();
-        let permit = permit.clone();
-        let write = write.clone();
-        self.stores
-            .run_blocking(move |stores| {
-                record_result(stores, &recorder, &permit, to.as_ref(), &write, replayed);
-                Ok(())
-            })
-            .await
+        owners.replay(permit, to, request(own_part, step), body).await
     }
 
     fn owner_etag(&self, base: Option<ETag>) -> Option<ETag> {
@@ -175,7 +197,7 @@ fn record_result(
     };
     let alias = client_etag.zip(after.and_then(|meta| meta.etag));
     match (&write.step, to) {
-        _ if !applied => {
+        _ if !applied || write.step.is_cancel() => {
             for path in write.paths() {
                 recorder.record_change(&permit.at(path), None);
             }

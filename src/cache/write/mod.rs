@@ -1,14 +1,17 @@
 //! Changes go straight to the owner. They are queued if the owner is unreachable, or if earlier
 //! writes at the same path are still waiting, because they must not overtake those.
 
+mod attempts;
 mod offline;
 mod offline_copy;
 mod pending;
 
 use std::sync::Arc;
 
+pub use attempts::Attempts;
 pub use offline::OfflineWriter;
 pub use offline_copy::OfflineCopier;
+use voms::Serial;
 
 use super::{
     own_user::OwnUser,
@@ -21,7 +24,7 @@ use super::{
 };
 use crate::{
     backend::{Conditions, Done, Edit, Owners, Piece, Transfer, Write, needs, verify_body},
-    error::{Kind, Result, blocking},
+    error::{Error, Kind, Result, blocking},
     owner::{LockChange, LockScope, PathKey},
     pep::Permit,
     streams::{ByteStream, TryStream},
@@ -37,6 +40,7 @@ pub struct WriteThrough {
     pub replay_schedule: Arc<ReplaySchedule>,
     pub offline: Arc<OfflineWriter>,
     pub offline_copier: OfflineCopier,
+    pub attempts: Attempts,
 }
 
 impl WriteThrough {
@@ -56,35 +60,40 @@ impl WriteThrough {
             self.recorder.record_change(permit, done.meta);
             return Ok(done);
         }
-        let spool = self.stores.queue.new_spool(request.length);
-        let (spool, offline_error) = match owners {
+        let spool = self.stores.queue.new_spool(Serial::random(), request.length);
+        let (spool, offline_error, sent_as) = match owners {
             Err(error) => {
                 // A write that is sure to be refused is refused before its contents are received.
                 spool.check()?;
                 self.ask_standby_if_unknown(permit).await;
                 self.overlay
                     .run_rules(permit, &error, |rules, _| rules.plan_write(permit, &request, 0))?;
-                (spool.receive(body).await?, error)
+                (spool.receive(body).await?, error, None)
             }
             // The contents are spooled as they are sent. They are then cached or, if the owner
             // becomes unreachable midway, queued.
             Ok(owners) => {
+                let attempt = self.attempts.begin(permit, spool.id);
+                request.conditions.request_id = attempt.request_id();
                 let (receive, copy) = spool.tee(body);
                 let send = async {
                     let answer = owners.write(permit, request.clone(), copy).await;
                     // Only a refusal ends the spooling early.
                     if is_unreachable(&answer) { Ok(answer) } else { answer.map(Ok) }
                 };
-                match tokio::try_join!(biased; receive, send)? {
-                    (spool, Ok(done)) => return self.cache_upload(permit, spool, done).await,
-                    (spool, Err(error)) => {
+                let (spool, answer) = tokio::try_join!(biased; receive, send)?;
+                let sent_as = attempt.end(&answer, |_| true);
+                match answer {
+                    Ok(done) => return self.cache_upload(permit, spool, done).await,
+                    Err(error) => {
                         self.ask_standby_if_unknown(permit).await;
-                        (spool, error)
+                        (spool, error, sent_as)
                     }
                 }
             }
         };
-        self.offline.write(permit, request, spool, &offline_error).await
+        let queued = self.offline.write(permit, request, spool, &offline_error, sent_as).await;
+        self.cancel_unless_queued(permit, None, sent_as, queued).await
     }
 
     async fn cache_upload(&self, permit: &Permit, mut spool: Spool, done: Done) -> Result<Done> {
@@ -106,11 +115,23 @@ impl WriteThrough {
         if self.is_edit_of_local_lock(&edit, &conditions.tokens) {
             let reason =
                 Kind::Unavailable.because("this lock was granted while the owner was unreachable");
-            return self.offline.edit(permit, conditions, edit, reason).await;
+            return self.offline.edit(permit, conditions, edit, reason, None).await;
         }
-        let answer = match self.owners_if_ready(&[permit]).await {
-            Ok(owners) => owners.edit(permit, conditions.clone(), edit.clone()).await,
-            Err(error) => Err(error),
+        let has_receipt = |done: &Done| match edit {
+            Edit::MakeFolder => !permit.reserves(),
+            Edit::Delete { .. } | Edit::Patch(_) => true,
+            Edit::Lock { .. } => done.created,
+            Edit::CheckDelete | Edit::Refresh { .. } | Edit::Unlock { .. } => false,
+        };
+        let (answer, sent_as) = match self.owners_if_ready(&[permit]).await {
+            Ok(owners) => {
+                let attempt = self.attempts.begin(permit, Serial::random());
+                let sent = Conditions { request_id: attempt.request_id(), ..conditions.clone() };
+                let answer = owners.edit(permit, sent, edit.clone()).await;
+                let sent_as = attempt.end(&answer, has_receipt);
+                (answer, sent_as.filter(|_| has_receipt(&Done::at(false))))
+            }
+            Err(error) => (Err(error), None),
         };
         match answer {
             Ok(done) => {
@@ -122,7 +143,8 @@ impl WriteThrough {
             }
             Err(error) if error.is_offline() && self.own_user.allows_queueing(permit) => {
                 self.ask_standby_if_unknown(permit).await;
-                self.offline.edit(permit, conditions, edit, error).await
+                let queued = self.offline.edit(permit, conditions, edit, error, sent_as).await;
+                self.cancel_unless_queued(permit, None, sent_as, queued).await
             }
             Err(error) => Err(error),
         }
@@ -142,9 +164,15 @@ impl WriteThrough {
             self.check_local_locks(from, |_| LockScope::Name, &request.conditions.tokens)?;
         }
         self.check_local_locks(to, LockScope::of_replacement, &request.conditions.tokens)?;
-        let answer = match self.owners_if_ready(&[from, to]).await {
-            Ok(owners) => owners.transfer(from, to, request.clone()).await,
-            Err(error) => Err(error),
+        let (answer, sent_as) = match self.owners_if_ready(&[from, to]).await {
+            Ok(owners) => {
+                let attempt = self.attempts.begin(to, Serial::random());
+                request.conditions.request_id = attempt.request_id();
+                let answer = owners.transfer(from, to, request.clone()).await;
+                let sent_as = attempt.end(&answer, |_| true);
+                (answer, sent_as)
+            }
+            Err(error) => (Err(error), None),
         };
         match answer {
             Ok(done) if request.moving => {
@@ -157,8 +185,19 @@ impl WriteThrough {
                 Ok(done)
             }
             Err(error) if !error.is_offline() || !self.own_user.allows_queueing(to) => Err(error),
-            Err(error) if request.moving => self.offline.rename(from, to, &request, error).await,
+            Err(error) if request.moving => {
+                self.ask_standby_if_unknown(from).await;
+                self.ask_standby_if_unknown(to).await;
+                let queued = self.offline.rename(from, to, &request, error, sent_as).await;
+                self.cancel_unless_queued(from, Some(to), sent_as, queued).await
+            }
+            // The owner may have copied other versions than those that are cached, so a queued
+            // copy cannot stand for this one.
+            Err(error) if sent_as.is_some() => {
+                self.cancel_unless_queued(to, None, sent_as, Err(error)).await
+            }
             Err(error) => {
+                self.ask_standby_if_unknown(to).await;
                 let pieces = self.offline_copier.export(from, &request, &error)?;
                 self.offline_copier.import(to, &request, pieces, error).await
             }
@@ -202,7 +241,11 @@ impl WriteThrough {
         };
         match reachable_owners.await {
             Ok(owners) => {
-                let done = owners.import(permit, request, pieces).await?;
+                let attempt = self.attempts.begin(permit, Serial::random());
+                request.conditions.request_id = attempt.request_id();
+                let answer = owners.import(permit, request, pieces).await;
+                let sent_as = attempt.end(&answer, |_| true);
+                let done = self.cancel_unless_queued(permit, None, sent_as, answer).await?;
                 self.recorder.record_copy(permit, done.meta);
                 Ok(done)
             }
@@ -212,6 +255,23 @@ impl WriteThrough {
             Err(error) if request.moving => Err(needs_owner(error, "a move between owners")),
             Err(error) => self.offline_copier.import(permit, &request, pieces, error).await,
         }
+    }
+
+    /// Returns the result of queueing a change. If that failed, and the change may have reached
+    /// the owner as `sent_as`, the failure is no refusal: a refused change has had no effect.
+    async fn cancel_unless_queued(
+        &self,
+        permit: &Permit,
+        to: Option<&Permit>,
+        sent_as: Option<Serial>,
+        queued: Result<Done>,
+    ) -> Result<Done> {
+        let (Some(id), Err(error)) = (sent_as, &queued) else { return queued };
+        if self.own_user.allows_queueing(permit) {
+            // The client is told the same whether or not there is room for this.
+            let _ = self.offline.cancel(permit, to, id).await;
+        }
+        Err(outcome_unknown(permit, error))
     }
 
     /// The owners, if a change at these paths may be sent now. Writes that wait at those paths
@@ -290,4 +350,12 @@ impl WriteThrough {
         let removed = LockChange::EndAtAndBelow(PathKey::of_shared(permit.path()));
         self.stores.locks.end(permit, &removed);
     }
+}
+
+/// `error` says why the change could not be queued.
+fn outcome_unknown(permit: &Permit, error: &Error) -> Error {
+    Kind::Unavailable.because(format_args!(
+        "the owner of {} did not answer, and may or may not have made the change: {error}",
+        permit.path()
+    ))
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use tokio::sync::{Mutex, MutexGuard};
-use voms::Right;
+use voms::{Right, Serial};
 
 use super::pending::{PendingWrite, cannot_be_queued, check_replaceable};
 use crate::{
@@ -46,12 +46,14 @@ impl OfflineWriter {
         self.queue_lock.lock().await
     }
 
+    /// Here and below, `sent_as` is the id under which the change was sent, if its reply was lost.
     pub async fn write(
         &self,
         permit: &Permit,
         request: Write,
         spool: Spool,
         offline_error: &Error,
+        sent_as: Option<Serial>,
     ) -> Result<Done> {
         let spool = blocking(move || spool.close()).await?;
         let _queue = self.lock_queue().await;
@@ -63,7 +65,7 @@ impl OfflineWriter {
         };
         let base = self.overlay.base_version(permit, &write.at, &request.conditions);
         let pending = PendingWrite::new(spool.write_step(base, request.modified), write.at.handle);
-        self.enqueue(permit, &request.conditions, pending, Some(spool)).await
+        self.enqueue(permit, &request.conditions, pending.sent_as(sent_as), Some(spool)).await
     }
 
     pub async fn edit(
@@ -72,6 +74,7 @@ impl OfflineWriter {
         conditions: Conditions,
         edit: Edit,
         offline_error: Error,
+        sent_as: Option<Serial>,
     ) -> Result<Done> {
         let _queue = self.lock_queue().await;
         let is_granted_here = |token: &String| self.stores.locks.find(token).is_some();
@@ -100,7 +103,8 @@ impl OfflineWriter {
                 Ok((pending, lock_changes, answer))
             })?;
         if let Some(pending) = pending {
-            done.meta = self.enqueue(permit, &conditions, pending, None).await?.meta;
+            done.meta =
+                self.enqueue(permit, &conditions, pending.sent_as(sent_as), None).await?.meta;
         }
         self.apply_lock_changes(permit, &conditions, &lock_changes).await?;
         Ok(done)
@@ -143,6 +147,7 @@ impl OfflineWriter {
         to: &Permit,
         request: &Transfer,
         offline_error: Error,
+        sent_as: Option<Serial>,
     ) -> Result<Done> {
         if !from.layer().is(to.layer()) {
             return Err(needs_owner(offline_error, "a move to another exposure"));
@@ -163,16 +168,32 @@ impl OfflineWriter {
         };
         let mut pending =
             PendingWrite { to: Some(target.path), ..PendingWrite::new(step, target.handle) }
-                .for_target_of(request);
+                .for_target_of(request)
+                .sent_as(sent_as);
         // An editor that has just moved the old version aside expects the name to be free. Its
         // save is an ordinary edit.
         let latest = self.stores.queue.latest_at_or_above(to, to.path(), Timestamp::MAX);
-        if latest.is_some_and(|write| write.to.is_some() && write.place.path == *to.path()) {
+        if latest.is_some_and(|write| {
+            matches!(write.step, Step::Move { .. }) && write.place.path == *to.path()
+        }) {
             pending.is_conditional = false;
         }
         let done = self.enqueue(from, &request.conditions, pending, None).await?;
         self.apply_lock_changes(from, &request.conditions, &lock_changes).await?;
         Ok(done)
+    }
+
+    /// For a change that was sent as `id`, got no reply, and could not be queued. Its request may
+    /// still be on its way, and must not undo a later change. `to` is the target of a move.
+    pub async fn cancel(&self, permit: &Permit, to: Option<&Permit>, id: Serial) -> Result<()> {
+        let _queue = self.lock_queue().await;
+        if self.stores.queue.contains(id) {
+            return Ok(());
+        }
+        let to = to.filter(|to| to.layer().is(permit.layer())).map(|to| to.path().clone());
+        let pending = PendingWrite { to, ..PendingWrite::new(Step::CANCEL, None) };
+        self.enqueue(permit, &Conditions::default(), pending.sent_as(Some(id)), None).await?;
+        Ok(())
     }
 
     /// A lock that is granted here keeps out this peer's other clients, but nobody elsewhere. The
@@ -213,7 +234,8 @@ impl OfflineWriter {
         pending: PendingWrite,
         spool: Option<Spool>,
     ) -> Result<Done> {
-        let spool = spool.unwrap_or_else(|| self.stores.queue.new_spool(None));
+        let id = || pending.sent_as.unwrap_or_else(Serial::random);
+        let spool = spool.unwrap_or_else(|| self.stores.queue.new_spool(id(), None));
         let made = self.stores.queue.next_time(pending.old_time());
         let existed = pending.old.is_some();
         let mut write = pending.into_queued(permit, conditions, spool.id, made);

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use voms::Right;
+use voms::{Right, Serial};
 
 use super::{
     OfflineWriter,
@@ -176,7 +176,7 @@ impl OfflineCopier {
         meta: &Meta,
         items: &mut TryStream<TreeItem>,
     ) -> Result<Spool> {
-        let mut spool = self.stores.queue.new_spool(Some(meta.size));
+        let mut spool = self.stores.queue.new_spool(Serial::random(), Some(meta.size));
         if !meta.is_folder() {
             // This creates the data file, which an empty file needs too.
             spool = spool.receive(stream_of([])).await?;

@@ -19,6 +19,8 @@ pub struct PendingWrite {
     pub step: Step,
     /// The entry that the write replaces or changes.
     pub old: Option<Entry>,
+    /// The id under which the change was sent, if its reply was lost.
+    pub sent_as: Option<Serial>,
     /// See [`QueuedWrite`] for this field and the rest.
     pub to: Option<VoPath>,
     pub descendants: Vec<(VoPath, Option<ETag>)>,
@@ -27,7 +29,11 @@ pub struct PendingWrite {
 
 impl PendingWrite {
     pub fn new(step: Step, old: Option<Entry>) -> Self {
-        Self { step, old, to: None, descendants: Vec::new(), is_conditional: false }
+        Self { step, old, sent_as: None, to: None, descendants: Vec::new(), is_conditional: false }
+    }
+
+    pub fn sent_as(self, sent_as: Option<Serial>) -> Self {
+        Self { sent_as, ..self }
     }
 
     /// For a step that must act only on its base version.
@@ -52,7 +58,7 @@ impl PendingWrite {
         id: Serial,
         made: Timestamp,
     ) -> QueuedWrite {
-        let Self { step, old, to, descendants, is_conditional } = self;
+        let Self { step, old, sent_as, to, descendants, is_conditional } = self;
         QueuedWrite {
             id,
             made,
@@ -67,6 +73,7 @@ impl PendingWrite {
             descendants,
             lock_tokens: conditions.tokens.clone(),
             is_conditional: is_conditional || conditions.bind_at_replay(),
+            was_sent: sent_as.is_some(),
             refusal: None,
         }
     }

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 pub use spool::Spool;
 use voms::{KeysBelow, Serial, VoPath, file};
 use write::ATTRIBUTES_SUFFIX;
-pub use write::{QueuedInfo, QueuedWrite};
+pub use write::{QueuedInfo, QueuedWrite, receipt_id};
 
 use super::{
     contents::{ContentCache, SpaceReservation, size_on_disk},
@@ -85,8 +85,7 @@ impl WriteQueue {
     }
 
     /// Every write needs a spool, even one without contents, for its id and its space.
-    pub fn new_spool(&self, length: Option<u64>) -> Spool {
-        let id = Serial::random();
+    pub fn new_spool(&self, id: Serial, length: Option<u64>) -> Spool {
         let space = SpaceReservation::new(&self.contents, 0);
         Spool::new(id, self.data_file(id), space, length.unwrap_or(0))
     }
@@ -133,6 +132,10 @@ impl WriteQueue {
     /// The writes that are not refused, in order.
     pub fn waiting(&self) -> Vec<Arc<QueuedWrite>> {
         self.all().into_iter().filter(|write| !write.is_refused()).collect()
+    }
+
+    pub fn contains(&self, id: Serial) -> bool {
+        self.json_file(id).exists()
     }
 
     pub fn has_waiting(&self) -> bool {
@@ -209,7 +212,8 @@ impl WriteQueue {
         let source = write.keys().next().unwrap_or_default();
         let after = (Bound::Excluded(write.made), Bound::Unbounded);
         let creates = |later: &QueuedWrite| {
-            later.writes_a_file() || later.to.as_ref() == Some(&write.place.path)
+            later.writes_a_file()
+                || (later.to.as_ref() == Some(&write.place.path) && !later.step.is_cancel())
         };
         // Refused writes are not indexed by path.
         if write.is_refused() {

@@ -43,6 +43,9 @@ pub struct QueuedWrite {
     /// See [`Replay`](crate::backend::Replay).
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_conditional: bool,
+    /// The change was first sent while connected, under this write's id, and its reply was lost.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub was_sent: bool,
     /// The entry that clients see for a new file or folder until its owner has it.
     #[serde(rename = "shows", default, skip_serializing_if = "Option::is_none")]
     pub provisional_entry: Option<Entry>,
@@ -84,6 +87,12 @@ pub fn exposure_key(owner: PeerId, exposure: &ExposureId, pool: Option<Serial>) 
     }
 }
 
+/// The id under which the owner keeps the receipt for one part of the write `id`. Part 0 is the
+/// write's own step, and the others are its descendants.
+pub fn receipt_id(id: Serial, part: usize) -> String {
+    format!("{id}-{part}")
+}
+
 impl QueuedWrite {
     pub fn is_refused(&self) -> bool {
         self.refusal.is_some()
@@ -107,7 +116,7 @@ impl QueuedWrite {
 
     /// The index keys of the folders that get a new ETag from this write.
     pub(super) fn folder_keys(&self) -> Vec<String> {
-        if self.changes_only_attributes() {
+        if self.changes_only_attributes() || self.step.is_cancel() {
             return Vec::new();
         }
         self.paths().filter_map(VoPath::parent).map(|folder| self.key_of(&folder)).collect()
@@ -117,8 +126,9 @@ impl QueuedWrite {
         index_key(&self.exposure_key(), path.key())
     }
 
+    /// Later writes must follow a cancellation as they would follow the change that it cancels.
     fn changes_only_attributes(&self) -> bool {
-        matches!(self.step, Step::Patch { .. } | Step::Unlock { .. })
+        matches!(self.step, Step::Patch { .. } | Step::Unlock { .. }) && !self.step.is_cancel()
     }
 
     pub fn writes_a_file(&self) -> bool {
@@ -136,6 +146,7 @@ impl QueuedWrite {
             Step::Delete { .. } => "delete",
             Step::Move { .. } => "move",
             Step::Patch { .. } => "set_properties",
+            Step::Unlock { .. } if self.step.is_cancel() => "cancel",
             Step::Unlock { .. } => "unlock",
         }
     }

@@ -237,6 +237,10 @@ impl crate::pep::Subjects for Auth {
             self.sessions.subject_of(user).await
         }
     }
+
+    fn has_token(&self, user: &UserName, limit: &Limit) -> bool {
+        self.tokens.contains(user, limit)
+    }
 }
 
 fn parse_basic(encoded: &str) -> Result<(UserName, Secret)> {

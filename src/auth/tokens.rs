@@ -83,6 +83,15 @@ impl BearerTokens {
             .map(|token| (token.credential, token.info.limit.clone()))
     }
 
+    /// See [`Subjects::has_token`](crate::pep::Subjects::has_token).
+    pub(super) fn contains(&self, user: &UserName, limit: &Limit) -> bool {
+        self.by_fingerprint.read().values().any(|StoredToken { info, .. }| {
+            info.limit.is_same_as(limit)
+                && info.user == *user
+                && !info.limit.revoked.load(Ordering::Relaxed)
+        })
+    }
+
     pub fn create(
         &self,
         creator: &Subject,
@@ -138,10 +147,12 @@ impl BearerTokens {
         Ok(())
     }
 
-    /// Removes the tokens that have expired or were revoked.
-    pub fn sweep(&self) -> Result<()> {
+    /// Removes the tokens that have expired or were revoked. An expired token stays while it
+    /// `has_queued_writes`, because those of a missing token are refused.
+    pub fn sweep(&self, has_queued_writes: impl Fn(&TokenInfo) -> bool) -> Result<()> {
         self.remove_if(|_, token| {
-            self.has_expired(token) || token.info.limit.revoked.load(Ordering::Relaxed)
+            (self.has_expired(token) && !has_queued_writes(&token.info))
+                || token.info.limit.revoked.load(Ordering::Relaxed)
         })?;
         Ok(())
     }

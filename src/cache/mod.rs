@@ -54,7 +54,7 @@ use crate::{
     clock::Clock,
     error::{Kind, Result},
     jobs::Jobs,
-    pep::{Pep, Permit, Subject, Subjects},
+    pep::{Limit, Pep, Permit, Subject, Subjects},
     streams::{ByteStream, TryStream},
 };
 
@@ -191,6 +191,11 @@ impl Cache {
     /// go through the cache, even if this peer has become the owner or caches nothing.
     pub fn has_waiting_writes(&self, permit: &Permit) -> bool {
         self.stores.queue.affects(permit)
+    }
+
+    /// Whether any queued write, refused or not, was made with this token of `user`.
+    pub fn has_writes_by(&self, user: &UserName, token: &Limit) -> bool {
+        self.stores.queue.all().iter().any(|write| write.was_made_with(user, token))
     }
 
     /// Notes that this peer serves the permit's exposure itself, so that the cache does not see the

@@ -124,7 +124,7 @@ async fn clean_up(peer: Arc<Peer>) -> Result<()> {
     blocking(move || {
         peer.stores.local.drop_unused_watches();
         peer.stores.owner_state.forget_expired_locks(peer.clock.now())?;
-        peer.auth.tokens.sweep()
+        peer.auth.tokens.sweep(|token| peer.stores.cache.has_writes_by(&token.user, &token.limit))
     })
     .await
 }

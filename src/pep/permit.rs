@@ -44,6 +44,12 @@ impl Permit {
         &self.subject.user
     }
 
+    /// Whether the subject signed in with another password than the user's main one.
+    pub fn has_device_password(&self) -> bool {
+        let main = self.pep.snapshot().state.user(self.user()).and_then(|user| user.password);
+        self.subject.credential.is_some_and(|id| Some(id) != main)
+    }
+
     pub fn layer(&self) -> &Layer {
         &self.layer
     }

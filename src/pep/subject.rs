@@ -36,6 +36,13 @@ pub struct Limit {
     pub revoked: Arc<AtomicBool>,
 }
 
+impl Limit {
+    /// Whether both are of one token. No two tokens expire in the same nanosecond.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        (self.expires, &self.path, self.rights) == (other.expires, &other.path, other.rights)
+    }
+}
+
 impl Subject {
     /// The user who runs `peer`.
     pub fn of_peer(user: UserName, peer: PeerId) -> Self {
@@ -107,4 +114,8 @@ impl Subject {
 #[async_trait::async_trait]
 pub trait Subjects: Send + Sync {
     async fn subject_of(&self, user: &UserName) -> Result<Arc<Subject>>;
+
+    /// Whether this peer has the token of `user` with this `limit`, expired or not, and it has not
+    /// been revoked.
+    fn has_token(&self, user: &UserName, limit: &Limit) -> bool;
 }

@@ -26,7 +26,7 @@ use crate::{
     memory::MemoryVo,
     namespace::{Exposure, NodeKind},
     owner::{Durability, Owner, OwnerState, Reservations},
-    pep::{Subject, Subjects},
+    pep::{Limit, Subject, Subjects},
     store::Store,
     streams::stream_of,
 };
@@ -104,6 +104,10 @@ struct ModelPeer {
 impl Subjects for ModelPeer {
     async fn subject_of(&self, _: &UserName) -> Result<Arc<Subject>> {
         Ok(self.subject.clone())
+    }
+
+    fn has_token(&self, _: &UserName, _: &Limit) -> bool {
+        false
     }
 }
 

@@ -3,6 +3,7 @@
 
 mod destination;
 mod ordering;
+mod revocation;
 mod schedule;
 mod sender;
 
@@ -16,10 +17,7 @@ use sender::SendOutcome;
 use voms::Serial;
 
 use super::stores::{QueuedWrite, Stores};
-use crate::{
-    error::{Error, Result},
-    pep::Subjects,
-};
+use crate::{error::Result, pep::Subjects};
 
 const MAX_IN_FLIGHT: usize = 16;
 /// The files of applied writes are deleted after this many, and at the end of each round.
@@ -77,22 +75,28 @@ impl Replayer {
         writes: Vec<Arc<QueuedWrite>>,
     ) -> Result<()> {
         let queue = &self.stores.queue;
+        let Some(first) = writes.first() else { return Ok(()) };
+        let mut offline_error = self.sender.ping(first).await.err();
+        if offline_error.is_some() {
+            self.schedule.record_unreachable(self.sender.owner_of(first));
+        }
         let mut unsent = writes.into_iter().peekable();
         let mut in_flight = FuturesUnordered::new();
         let mut in_flight_paths = PathSet::default();
         let mut waiting_paths = PathSet::default();
         let mut refused_paths = RefusedPaths::default();
         let mut applied = Vec::new();
-        let mut offline_error = None::<Error>;
-        // The first write goes alone, to find out whether the owner is reachable.
-        let mut max_in_flight = 1;
         loop {
             while let Some(write) = unsent.next_if(|write| {
-                in_flight.len() < max_in_flight && !in_flight_paths.overlaps(write)
+                in_flight.len() < MAX_IN_FLIGHT && !in_flight_paths.overlaps(write)
             }) {
-                if refused_paths.has_dependency_of(&write) {
+                let refusal = self.sender.revocation_of(subjects, &write).or_else(|| {
+                    let reason = "it comes after another that was refused";
+                    refused_paths.has_dependency_of(&write).then(|| reason.into())
+                });
+                if let Some(reason) = refusal {
                     refused_paths.add(&write);
-                    self.refuse(write, "it comes after another that was refused".into()).await?;
+                    self.refuse(write, reason).await?;
                 } else if let Some(error) = &offline_error {
                     queue.set_wait_reason(&write, &error.message);
                 } else if waiting_paths.overlaps(&write) {
@@ -106,7 +110,6 @@ impl Replayer {
             }
             let Some((outcome, write)) = in_flight.next().await else { break };
             in_flight_paths.remove(&write);
-            max_in_flight = MAX_IN_FLIGHT;
             match outcome {
                 SendOutcome::Applied => applied.push(write.id),
                 SendOutcome::Refused(error) => {

@@ -5,7 +5,7 @@ use std::{fs::File, sync::Arc};
 use jiff::Timestamp;
 use voms::PeerId;
 
-use super::destination::Destinations;
+use super::{destination::Destinations, revocation::revocation_of};
 use crate::{
     backend::{ETag, Replay, Replayed, Step},
     cache::{
@@ -55,6 +55,16 @@ impl ReplaySender {
     pub(super) async fn ping(&self, write: &QueuedWrite) -> Result<()> {
         let Ok(layer) = self.destinations.layer_for(write) else { return Ok(()) };
         self.owners.if_online()?.ping(layer.exposure.peer).await
+    }
+
+    /// See [`revocation_of`].
+    pub(super) fn revocation_of(
+        &self,
+        subjects: &dyn Subjects,
+        write: &QueuedWrite,
+    ) -> Option<String> {
+        // A cancellation only keeps the credential's own change from being applied.
+        revocation_of(write, &self.pep, subjects).filter(|_| !write.step.is_cancel())
     }
 
     pub(super) async fn send(

@@ -13,7 +13,7 @@ use std::{
 
 pub use contents::{ContentCache, ContentKey, ContentWriter, OpenContent};
 pub use metadata::{CachedEntry, Lookup, MetadataCache, UploadedVersion, normalized_name};
-pub use queue::{AppliedWrite, QueuedInfo, QueuedWrite, Spool, WriteQueue, receipt_id};
+pub use queue::{AppliedWrite, QueuedInfo, QueuedWrite, SignIn, Spool, WriteQueue, receipt_id};
 use state::{CacheState, ETagAliases, ExposureKeys, GrantedLocks};
 
 use crate::{

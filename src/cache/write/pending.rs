@@ -7,7 +7,7 @@ use crate::{
     backend::{Conditions, ETag, Entry, Meta, Place, Step, Transfer},
     cache::{
         owners::{needs_owner, owner_of},
-        stores::QueuedWrite,
+        stores::{QueuedWrite, SignIn},
         view::CachedNode,
     },
     error::{Error, Kind, Result},
@@ -64,6 +64,11 @@ impl PendingWrite {
             made,
             user: permit.user().clone(),
             limit: permit.subject().limit.clone(),
+            sign_in: Some(match permit.subject().credential {
+                None => SignIn::Home,
+                Some(id) if permit.has_device_password() => SignIn::Device(id),
+                Some(id) => SignIn::Password(id),
+            }),
             owner: owner_of(permit),
             pool: permit.layer().exposure.pool.as_ref().map(|pool| pool.id),
             place: Place::of(permit),

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 pub use spool::Spool;
 use voms::{KeysBelow, Serial, VoPath, file};
 use write::ATTRIBUTES_SUFFIX;
-pub use write::{QueuedInfo, QueuedWrite, receipt_id};
+pub use write::{QueuedInfo, QueuedWrite, SignIn, receipt_id};
 
 use super::{
     contents::{ContentCache, SpaceReservation, size_on_disk},

@@ -24,6 +24,9 @@ pub struct QueuedWrite {
     /// The limit of the token that made the write. It applies to the replay too.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub limit: Option<Limit>,
+    /// The first release did not record this.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sign_in: Option<SignIn>,
     pub owner: PeerId,
     /// If the exposure is a pool, the write goes to whichever peer keeps the pool at replay.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -53,6 +56,17 @@ pub struct QueuedWrite {
     /// other write.
     #[serde(rename = "refused", default, skip_serializing_if = "Option::is_none")]
     pub refusal: Option<String>,
+}
+
+/// The credential with which a write was made, or with which its token was created. Each password
+/// is given by its id in the VO state.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SignIn {
+    /// The secret in the peer's home.
+    Home,
+    Password(Serial),
+    Device(Serial),
 }
 
 impl file::Document for QueuedWrite {
@@ -96,6 +110,10 @@ pub fn receipt_id(id: Serial, part: usize) -> String {
 impl QueuedWrite {
     pub fn is_refused(&self) -> bool {
         self.refusal.is_some()
+    }
+
+    pub fn was_made_with(&self, user: &UserName, token: &Limit) -> bool {
+        self.user == *user && self.limit.as_ref().is_some_and(|limit| limit.is_same_as(token))
     }
 
     /// The write's own path, and then the target if it is a move.

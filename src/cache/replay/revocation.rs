@@ -1,0 +1,34 @@
+//! Finds the queued writes whose credentials were revoked after they were made.
+
+use crate::{
+    cache::stores::{QueuedWrite, SignIn},
+    pep::{Pep, Subjects},
+};
+
+/// Returns why `write` must be refused, if its credential was revoked.
+///
+/// Users also change their main password as a routine. So a write that was made with the old one is
+/// refused once, and is sent if the peer's own user then retries it with `vofs sync`.
+pub fn revocation_of(write: &QueuedWrite, pep: &Pep, subjects: &dyn Subjects) -> Option<String> {
+    if let Some(limit) = &write.limit {
+        // The first release forgot a token when it expired.
+        let may_be_forgotten = write.sign_in.is_none() && limit.expires <= pep.now();
+        if !may_be_forgotten && !subjects.has_token(&write.user, limit) {
+            return Some("the token that made it was revoked".into());
+        }
+    }
+    let has_ended = |password| !pep.snapshot().state.has_credential(&write.user, password);
+    match write.sign_in? {
+        SignIn::Device(password) if has_ended(password) => {
+            Some("the device password that made it was revoked".into())
+        }
+        SignIn::Password(password) if has_ended(password) && write.limit.is_some() => {
+            Some("the token that made it ended with its user's password".into())
+        }
+        SignIn::Password(password) if has_ended(password) && !write.is_refused() => Some(format!(
+            "{}'s password has changed since: if the write is still wanted, run `vofs sync`",
+            write.user
+        )),
+        _ => None,
+    }
+}

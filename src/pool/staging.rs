@@ -11,7 +11,7 @@ use super::{
     maintenance::{GarbageCollector, ReviewReason, Sweeper},
 };
 use crate::{
-    error::Result,
+    error::{Kind, Result},
     shard::{BlobRef, Layout},
     streams::ByteStream,
 };
@@ -30,15 +30,16 @@ impl Drop for StagedBlob {
     }
 }
 
-/// On drop, requests a sweep for orphaned shards unless the write has finished.
+/// On drop, requests a sweep for orphaned shards if the write has begun and has not finished.
 struct UnfinishedWrite<'a> {
     sweeper: &'a Sweeper,
     may_leave_orphans: bool,
+    received: &'a Mutex<blake3::Hasher>,
 }
 
 impl Drop for UnfinishedWrite<'_> {
     fn drop(&mut self) {
-        if self.may_leave_orphans {
+        if self.may_leave_orphans && self.received.lock().count() > 0 {
             self.sweeper.request();
         }
     }
@@ -54,6 +55,7 @@ impl Pool {
         bytes: ByteStream,
     ) -> Result<StagedBlob> {
         let layout = self.config()?.layout_for(name, length.unwrap_or(0)).clone();
+        self.check_room(&layout, length.unwrap_or(0)).await?;
         let staged = self.stage_with_layout(layout, length, bytes).await?;
         let blob = &staged.body.blob;
         let size = blob.size;
@@ -64,6 +66,28 @@ impl Pool {
         // The size was not known in advance, and has turned out to match another rule.
         let bytes = self.blobs.read(blob.clone(), self.blobs.reference(blob.id), 0..size).await?;
         self.stage_with_layout(layout, Some(size), bytes).await
+    }
+
+    /// Refuses contents that cannot fit before they are sent. The size of compressed contents is
+    /// not known yet, and the write itself explains a lack of branches.
+    async fn check_room(self: &Arc<Self>, layout: &Layout, length: u64) -> Result<()> {
+        let free = || self.branches.free_space_at(layout.level);
+        let lacks_room =
+            || !layout.compress && free() < length && self.blobs.check_level(layout).is_ok();
+        if lacks_room() {
+            self.maintenance.monitor.add_open_offers(self, ReviewReason::BranchesNeeded).await;
+            self.blobs.probe().await;
+        }
+        if lacks_room() {
+            return Err(Kind::Full.because(format_args!(
+                "the file needs {length} bytes, and {} has {} free at the level {}{}",
+                self.path,
+                free(),
+                layout.level,
+                self.blobs.describe_problems()
+            )));
+        }
+        Ok(())
     }
 
     pub(super) async fn stage_with_layout(
@@ -78,9 +102,12 @@ impl Pool {
             self.maintenance.monitor.add_open_offers(self, ReviewReason::BranchesNeeded).await;
             can_begin = self.blobs.check_level(&layout).is_ok();
         }
-        let mut unfinished =
-            UnfinishedWrite { sweeper: &self.maintenance.sweeper, may_leave_orphans: can_begin };
         let hasher = Arc::new(Mutex::new(blake3::Hasher::new()));
+        let mut unfinished = UnfinishedWrite {
+            sweeper: &self.maintenance.sweeper,
+            may_leave_orphans: can_begin,
+            received: &hasher,
+        };
         let stream_hasher = hasher.clone();
         let bytes = bytes.inspect_ok(move |chunk| {
             stream_hasher.lock().update(chunk);

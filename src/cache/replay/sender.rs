@@ -19,6 +19,9 @@ use crate::{
     streams::{ByteStream, stream_of},
 };
 
+/// The owner is asked whether it would take larger contents before they are sent.
+const UNCHECKED_BYTES: u64 = 256 << 10;
+
 pub enum SendOutcome {
     Applied,
     /// The owner is unreachable, so the other writes to that exposure need not be tried.
@@ -161,6 +164,14 @@ impl ReplaySender {
             }
         }
         let (step, body) = self.step_and_body(write)?;
+        // An owner checks its receipts, the rules and its free space before it reads the contents.
+        // If it then complains that they are missing, nothing else stands in the way.
+        if matches!(step, Step::Write { size, .. } if size > UNCHECKED_BYTES) {
+            match owners.replay(permit, to, request(own_part, step.clone()), stream_of([])).await {
+                Err(error) if error.kind == Kind::Invalid => {}
+                answer => return answer,
+            }
+        }
         owners.replay(permit, to, request(own_part, step), body).await
     }
 

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     error::{Error, Kind, Result},
-    shard::{BlobStore, Branch, BranchNo},
+    shard::{BlobStore, Branch, BranchNo, Level},
 };
 
 /// The free space that is assumed for a bucket.
@@ -118,10 +118,14 @@ impl Branches {
         ))
     }
 
-    /// Estimates how many more bytes of files fit under the last rule. A stripe takes an equal
-    /// share from as many failure domains as it is wide, so one large domain adds little.
+    /// Estimates how many more bytes of files fit under the last rule.
     pub fn free_space(&self, config: &Config) -> u64 {
-        let Some(level) = config.rules.last().map(|rule| rule.layout.level) else { return 0 };
+        config.rules.last().map_or(0, |rule| self.free_space_at(rule.layout.level))
+    }
+
+    /// The most bytes that can fit at `level`. A stripe takes an equal share from as many failure
+    /// domains as it is wide, so one large domain adds little.
+    pub fn free_space_at(&self, level: Level) -> u64 {
         let mut by_domain = HashMap::<_, u64>::new();
         for branch in self.writable() {
             let free = branch.health().capacity.free.unwrap_or(UNLIMITED_BYTES);

@@ -1489,6 +1489,7 @@ components:
         pinned_bytes: {$ref: "#/components/schemas/Count"}
         files: {$ref: "#/components/schemas/Count"}
         pins: {type: array, items: {$ref: "#/components/schemas/Path"}}
+        missing_pins: {type: array, items: {$ref: "#/components/schemas/Path"}, description: "The pins whose folders were deleted, or could not be found after a rename."}
         fetching: {oneOf: [{$ref: "#/components/schemas/Progress"}, {type: "null"}], description: Null unless pinned folders are being downloaded.}
         queue: {type: array, items: {$ref: "#/components/schemas/Queued"}}
     Progress:

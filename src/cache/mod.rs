@@ -34,7 +34,7 @@ use listeners::ChangeListeners;
 use own_user::OwnUser;
 use owners::{OwnerAccess, is_unreachable};
 pub use pins::Progress;
-use pins::{PinChanges, PinFetcher, Pins};
+use pins::{PinChanges, PinFetcher, Pins, RenameFinder};
 use read::{EntryReader, FileReader};
 use recorder::Recorder;
 use replay::{ReplaySchedule, ReplaySender, Replayer};
@@ -96,9 +96,10 @@ impl Cache {
         let owners = OwnerAccess::new(owners, stores.clone());
         let own_user = OwnUser::new(own_subject, pep.clone());
         let overlay = Arc::new(Overlay::new(stores.clone(), own_user.clone()));
-        let recorder = Arc::new(Recorder::new(stores.clone(), own_user.clone()));
         let replay_schedule = Arc::new(ReplaySchedule::default());
         let pin_changes = Arc::new(PinChanges::default());
+        let recorder =
+            Arc::new(Recorder::new(stores.clone(), own_user.clone(), pin_changes.clone()));
         let listeners = Arc::new(ChangeListeners::new(
             stores.clone(),
             owners.clone(),
@@ -156,7 +157,12 @@ impl Cache {
             recorder.clone(),
             listeners.clone(),
         );
-        let pins = Pins::new(stores.clone(), own_user.clone(), pin_changes, fetcher);
+        let renames = RenameFinder {
+            stores: stores.clone(),
+            own_user: own_user.clone(),
+            entries: entries.clone(),
+        };
+        let pins = Pins::new(stores.clone(), own_user.clone(), pin_changes, fetcher, renames);
         let cleanup = Cleanup { stores: stores.clone(), own_user: own_user.clone(), recorder };
         Ok(Arc::new(Self {
             stores,
@@ -276,6 +282,11 @@ impl Cache {
 
     pub async fn unpin(&self, path: &VoPath) -> Result<()> {
         self.pins.unpin(path).await
+    }
+
+    /// For a folder that was moved from one owner to another.
+    pub fn move_pins(&self, from: &VoPath, to: &VoPath) {
+        self.writes.recorder.record_folder_move(from, to);
     }
 
     /// See [`Pins::refresh`].

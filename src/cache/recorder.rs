@@ -2,10 +2,11 @@
 
 use std::{path::Path, sync::Arc};
 
-use voms::Right;
+use voms::{Right, VoPath};
 
 use super::{
     own_user::OwnUser,
+    pins::PinChanges,
     stores::{CachedEntry, Lookup, Stores, UploadedVersion},
 };
 use crate::{
@@ -18,11 +19,12 @@ use crate::{
 pub struct Recorder {
     stores: Arc<Stores>,
     own_user: OwnUser,
+    pin_changes: Arc<PinChanges>,
 }
 
 impl Recorder {
-    pub fn new(stores: Arc<Stores>, own_user: OwnUser) -> Self {
-        Self { stores, own_user }
+    pub fn new(stores: Arc<Stores>, own_user: OwnUser, pin_changes: Arc<PinChanges>) -> Self {
+        Self { stores, own_user, pin_changes }
     }
 
     /// Records the owner's answer about one path. `to_entry` is also given the cached entry.
@@ -64,7 +66,10 @@ impl Recorder {
     pub fn record_contents(&self, permit: &Permit, meta: Meta) {
         let mut previous = None;
         self.stores.metadata.annotate(permit, |cached| {
-            if cached.entry.meta.etag == meta.etag || cached.content_version.is_none() {
+            // A file that keeps changing has a later version by the time that one has arrived.
+            let latest = cached.entry.meta.etag;
+            let is_older = |held: Meta| held.etag != latest && held.modified <= meta.modified;
+            if latest == meta.etag || cached.content_version.is_none_or(is_older) {
                 previous = cached.content_version.replace(meta);
             }
         });
@@ -173,6 +178,16 @@ impl Recorder {
             })
         });
         self.record_change(to, meta);
+        if meta.is_some_and(|meta| meta.is_folder()) {
+            self.record_folder_move(from.path(), to.path());
+        }
+    }
+
+    /// The pins in a folder move with it, and a folder that moves into a pinned one is fetched.
+    pub fn record_folder_move(&self, from: &VoPath, to: &VoPath) {
+        if self.stores.state.move_pins(from, to) || self.stores.state.is_pinned(to) {
+            self.pin_changes.add_everything();
+        }
     }
 
     pub fn record_copy(&self, to: &Permit, meta: Option<Meta>) {

@@ -7,7 +7,7 @@ use voms::{UserName, VoPath};
 
 use super::{
     own_user::OwnUser,
-    pins::Progress,
+    pins::{Progress, visible_pins},
     stores::{QueuedInfo, Stores},
 };
 use crate::{backend::Entry, pep::Permit};
@@ -23,6 +23,9 @@ pub struct CacheStatus {
     pub pinned_bytes: u64,
     pub files: usize,
     pub pins: Vec<VoPath>,
+    /// The pins whose folders were deleted, or could not be found after a rename.
+    #[serde(default)]
+    pub missing_pins: Vec<VoPath>,
     /// This is set while pinned folders are being fetched.
     pub fetching: Option<Progress>,
     pub queue: Vec<QueuedInfo>,
@@ -38,7 +41,8 @@ impl CacheStatus {
             used_bytes: usage.used_bytes,
             pinned_bytes: usage.pinned_bytes,
             files: usage.versions,
-            pins: stores.state.pins(),
+            pins: visible_pins(stores).into_iter().map(|(_, visible)| visible).collect(),
+            missing_pins: stores.state.missing_pins(),
             fetching,
             queue: stores.queue.describe(),
         }
@@ -60,6 +64,7 @@ pub struct FolderFlags {
     own_user: OwnUser,
     /// The keys of the paths that have a queued write at or below them.
     waiting: HashSet<String>,
+    pins: HashSet<VoPath>,
 }
 
 impl FolderFlags {
@@ -79,7 +84,8 @@ impl FolderFlags {
                 waiting.extend(child_and_folder.map(str::to_owned));
             }
         }
-        Self { stores, own_user, waiting }
+        let pins = visible_pins(&stores).into_iter().map(|(_, visible)| visible).collect();
+        Self { stores, own_user, waiting, pins }
     }
 
     /// This blocks.
@@ -95,7 +101,7 @@ impl FolderFlags {
         };
         CacheFlags {
             cached: self.own_user.permits_at(path).any(is_cached),
-            pinned: self.stores.state.is_pinned(path),
+            pinned: path.ancestor_keys().any(|key| self.pins.contains(key)),
             waiting: self.waiting.contains(path.key()),
         }
     }

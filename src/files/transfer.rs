@@ -71,7 +71,12 @@ impl Files {
             let chooser = if self.cache.has_waiting_writes(to) { to } else { from };
             return self.backend(chooser).transfer(from, to, request).await;
         }
-        copy_across((self.backend(from), from), (self.backend(to), to), request).await
+        let is_move = request.moving;
+        let done = copy_across((self.backend(from), from), (self.backend(to), to), request).await?;
+        if is_move && done.meta.is_some_and(|meta| meta.is_folder()) {
+            self.cache.move_pins(from.path(), to.path());
+        }
+        Ok(done)
     }
 
     /// Each owner renames its own part, so that no file changes its owner or clashes with another.

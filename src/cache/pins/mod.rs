@@ -2,12 +2,14 @@
 
 mod changes;
 mod fetch;
+mod renames;
 
 use std::sync::Arc;
 
 pub use changes::PinChanges;
 use changes::RefreshScope;
 pub use fetch::{PinFetcher, Progress};
+pub use renames::{RenameFinder, visible_pins};
 use voms::{Right, VoPath};
 
 use super::{
@@ -24,6 +26,7 @@ pub struct Pins {
     own_user: OwnUser,
     pub changes: Arc<PinChanges>,
     fetcher: PinFetcher,
+    renames: RenameFinder,
     /// This allows one fetch at a time.
     fetch_lock: tokio::sync::Mutex<()>,
 }
@@ -34,8 +37,16 @@ impl Pins {
         own_user: OwnUser,
         changes: Arc<PinChanges>,
         fetcher: PinFetcher,
+        renames: RenameFinder,
     ) -> Self {
-        Self { stores, own_user, changes, fetcher, fetch_lock: tokio::sync::Mutex::new(()) }
+        Self {
+            stores,
+            own_user,
+            changes,
+            fetcher,
+            renames,
+            fetch_lock: tokio::sync::Mutex::new(()),
+        }
     }
 
     pub fn progress(&self) -> Option<Progress> {
@@ -68,12 +79,18 @@ impl Pins {
             self.stores.state.remove_pin(path);
             self.repin_contents();
         }
+        // This takes the new pin's fingerprint. The next refresh deals with anything else.
+        if self.renames.follow_renames().await != Ok(false) {
+            self.changes.add_everything();
+        }
         self.stores.flush().await?;
         result
     }
 
     pub async fn unpin(&self, path: &VoPath) -> Result<()> {
-        if !self.stores.state.remove_pin(path) {
+        let pins = visible_pins(&self.stores);
+        let pin = pins.iter().find(|(_, visible)| visible == path).map_or(path, |(pin, _)| pin);
+        if !self.stores.state.remove_pin(pin) {
             return Err(Kind::NotFound
                 .because(format_args!("{path} is not pinned: see `vofs cache status`")));
         }
@@ -98,10 +115,14 @@ impl Pins {
         };
         let fetched = self.fetcher.fetch_trees(self.only_fetchable(roots), is_full).await;
         self.fetcher.finish();
-        if is_full {
-            self.repin_contents();
+        // The files of a renamed folder stay pinned until they have been found at their new paths.
+        let has_moved = self.renames.follow_renames().await;
+        match has_moved {
+            Ok(true) => self.changes.add_everything(),
+            Ok(false) if is_full => self.repin_contents(),
+            _ => {}
         }
-        match fetched {
+        match fetched.and(has_moved) {
             Ok(_) => Ok(()),
             // The owner's change listener asks for a refresh when the owner is back.
             Err(error) if error.is_offline() => Ok(()),

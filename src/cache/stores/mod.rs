@@ -14,6 +14,7 @@ use std::{
 pub use contents::{ContentCache, ContentKey, ContentWriter, OpenContent};
 pub use metadata::{CachedEntry, Lookup, MetadataCache, UploadedVersion, normalized_name};
 pub use queue::{AppliedWrite, QueuedInfo, QueuedWrite, SignIn, Spool, WriteQueue, receipt_id};
+pub use state::FolderFingerprint;
 use state::{CacheState, ETagAliases, ExposureKeys, GrantedLocks};
 
 use crate::{

@@ -107,26 +107,31 @@ pub fn conflicts(client: &ApiClient, command: Option<Conflicts>) -> Result<()> {
 pub fn cache(client: &ApiClient, command: Cache) -> Result<()> {
     match command {
         Cache::Clear => client.delete("cache", &[]).map(output::notes),
-        Cache::Status => client.show("cache", &[], |status: CacheStatus| {
-            let [used, limit, pinned] =
-                [status.used_bytes, status.limit_bytes, status.pinned_bytes].map(units::bytes);
-            output::lines([
-                if status.enabled {
-                    format!("used:     {used} of {limit}, in {} files", status.files)
-                } else {
-                    "used:     off (--no-cache)".into()
-                },
-                format!(
-                    "pinned:   {pinned}{}",
-                    status.pins.iter().map(|pin| format!("  {pin}")).collect::<String>()
-                ),
-                format!("waiting:  {} writes", status.queue.len()),
-            ]);
-            output::lines(
-                status
-                    .fetching
-                    .map(|progress| format!("fetching: {}", describe_progress(progress))),
-            );
-        }),
+        Cache::Status => {
+            client.show("cache", &[], |status: CacheStatus| {
+                let [used, limit, pinned] =
+                    [status.used_bytes, status.limit_bytes, status.pinned_bytes].map(units::bytes);
+                output::lines([
+                    if status.enabled {
+                        format!("used:     {used} of {limit}, in {} files", status.files)
+                    } else {
+                        "used:     off (--no-cache)".into()
+                    },
+                    format!(
+                        "pinned:   {pinned}{}",
+                        status.pins.iter().map(|pin| format!("  {pin}")).collect::<String>()
+                    ),
+                    format!("waiting:  {} writes", status.queue.len()),
+                ]);
+                output::lines(status.missing_pins.iter().map(|pin| {
+                    format!("missing:  {pin} no longer exists: run `vofs unpin {pin}`")
+                }));
+                output::lines(
+                    status
+                        .fetching
+                        .map(|progress| format!("fetching: {}", describe_progress(progress))),
+                );
+            })
+        }
     }
 }

@@ -20,7 +20,12 @@ use unicode_normalization::UnicodeNormalization;
 use voms::VoPath;
 
 use super::state::{ExposureKey, ExposureKeys};
-use crate::{backend::Entry, error::Result, namespace::ExposureId, pep::Permit};
+use crate::{
+    backend::{ETag, Entry},
+    error::Result,
+    namespace::ExposureId,
+    pep::Permit,
+};
 
 /// How long a listing is used without asking its owner, unless the owner reports a change.
 const LISTING_TTL: Duration = Duration::from_secs(2);
@@ -114,6 +119,14 @@ impl MetadataCache {
         self.records
             .with(self.listing_id(permit), |record| record.entries.keys().cloned().collect())
             .unwrap_or_default()
+    }
+
+    /// The ETags of the first `count` entries in the folder, if its complete listing is cached.
+    pub fn first_etags(&self, permit: &Permit, count: usize) -> Option<Vec<ETag>> {
+        self.records.with(self.listing_id(permit), |record| {
+            let etags = record.entries.values().filter_map(|cached| cached.entry.meta.etag);
+            record.is_complete.then(|| etags.take(count).collect())
+        })?
     }
 
     pub fn has_listing(&self, permit: &Permit) -> bool {

@@ -3,6 +3,7 @@
 mod aliases;
 mod document;
 mod exposure_keys;
+mod fingerprint;
 mod locks;
 
 use std::{
@@ -15,6 +16,7 @@ pub use aliases::ETagAliases;
 use document::BufferedDocument;
 use exposure_keys::CachedPool;
 pub use exposure_keys::{ExposureKey, ExposureKeys};
+pub use fingerprint::FolderFingerprint;
 use locks::GrantedLock;
 pub use locks::GrantedLocks;
 use serde::{Deserialize, Serialize};
@@ -28,6 +30,9 @@ const MAX_CONFLICTS: usize = 10_000;
 struct StateDocument {
     offline: bool,
     pins: BTreeSet<VoPath>,
+    /// How each pinned folder looked when it was last fetched. `None` means that it is gone.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    fingerprints: BTreeMap<VoPath, Option<FolderFingerprint>>,
     conflicts: VecDeque<Conflict>,
     locks: Vec<GrantedLock>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
@@ -85,7 +90,46 @@ impl CacheState {
 
     /// Returns whether there was such a pin.
     pub fn remove_pin(&self, path: &VoPath) -> bool {
-        self.0.change(|state| state.pins.remove(path))
+        self.0.change(|state| {
+            state.fingerprints.remove(path);
+            state.pins.remove(path)
+        })
+    }
+
+    /// Moves the pins at and below `from`. Returns whether there were any.
+    pub fn move_pins(&self, from: &VoPath, to: &VoPath) -> bool {
+        self.0.change_if(|state| {
+            let inside = state.pins.iter().filter(|pin| pin.starts_with(from));
+            let moves: Vec<_> =
+                inside.filter_map(|pin| Some((pin.clone(), pin.rebase(from, to).ok()?))).collect();
+            for (old, new) in &moves {
+                state.pins.remove(old);
+                state.pins.insert(new.clone());
+                let fingerprint = state.fingerprints.remove(old);
+                state.fingerprints.extend(fingerprint.map(|moved| (new.clone(), moved)));
+            }
+            !moves.is_empty()
+        })
+    }
+
+    pub fn fingerprint(&self, pin: &VoPath) -> Option<FolderFingerprint> {
+        self.0.read(|state| state.fingerprints.get(pin).cloned().flatten())
+    }
+
+    /// With no `fingerprint`, nothing exists at the pin's path.
+    pub fn set_fingerprint(&self, pin: &VoPath, fingerprint: Option<FolderFingerprint>) {
+        self.0.change_if(|state| {
+            state.pins.contains(pin)
+                && state.fingerprints.insert(pin.clone(), fingerprint.clone()) != Some(fingerprint)
+        });
+    }
+
+    /// The pins at whose paths nothing exists any more.
+    pub fn missing_pins(&self) -> Vec<VoPath> {
+        self.0.read(|state| {
+            let missing = state.fingerprints.iter().filter(|(_, found)| found.is_none());
+            missing.map(|(pin, _)| pin.clone()).collect()
+        })
     }
 
     pub fn conflicts(&self) -> Vec<Conflict> {

@@ -1,6 +1,11 @@
 //! Copies one file, and checks the copy against a checksum that the file's owner computes.
 
-use std::{fs::File, io::Read, path::Path, sync::Arc};
+use std::{
+    fs::File,
+    io::{self, Read, Seek},
+    path::Path,
+    sync::Arc,
+};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
@@ -46,7 +51,7 @@ pub async fn copy(client: &FileClient, task: &CopyTask, report: &CopyReport) -> 
             client.transfer("COPY", from, to, old).await?;
             client.set_attributes(to, task.details.seconds(), task.details.executable).await?;
             report.bar.inc(size);
-            verify(client, task, client.checksum(from).await?).await?
+            verify_copy_of(client, task, from).await?
         }
         (CopyEndpoint::Local(_), CopyEndpoint::Local(_)) => return Err(super::both_local()),
     };
@@ -83,6 +88,37 @@ async fn verify(client: &FileClient, task: &CopyTask, sent: Checksum) -> Result<
     }
 }
 
+/// As [`verify`], for a copy within the shared tree.
+async fn verify_copy_of(client: &FileClient, task: &CopyTask, from: &VoPath) -> Result<bool> {
+    let mut source = client.checksum(from).await?;
+    if Some(source.size) > task.details.size
+        && let Ok(copy) = task.to.checksum(client).await
+    {
+        source = checksum_of_start(client, from, copy.size).await?;
+    }
+    verify(client, task, source).await
+}
+
+/// The checksum of the first `size` bytes of a file that has grown since, as a log does. Its owner
+/// computes only that of the whole file, so the bytes are read again.
+async fn checksum_of_start(client: &FileClient, path: &VoPath, size: u64) -> Result<Checksum> {
+    let mut hasher = blake3::Hasher::new();
+    let mut bytes = client.read(path).await?;
+    while hasher.count() < size
+        && let Some(chunk) = bytes.try_next().await?
+    {
+        hasher.update(&chunk[..(size - hasher.count()).min(chunk.len() as u64) as usize]);
+    }
+    Ok(Checksum::from(&hasher))
+}
+
+/// Whether `file` has grown, and still starts with the bytes that are in `sent`.
+fn has_only_grown(mut file: &File, sent: &blake3::Hasher) -> io::Result<bool> {
+    file.rewind()?;
+    let start = blake3::Hasher::new().update_reader(file.take(sent.count()))?.finalize();
+    Ok(start == sent.finalize() && file.metadata()?.len() > sent.count())
+}
+
 /// Returns the checksum of what was sent.
 async fn upload(
     client: &FileClient,
@@ -108,16 +144,19 @@ async fn upload(
         let mut chunk = vec![0; left.min(CHUNK_BYTES as u64) as usize];
         let read = (&file).read_exact(&mut chunk);
         left -= chunk.len() as u64;
+        let mut sent = shared_hasher.lock();
+        sent.update(&chunk);
         // This is checked before the last bytes are sent, so that a torn copy never replaces a file.
         if left == 0 || read.is_err() {
             let now = FileDetails::on_disk(&path, file.metadata().map_err(local_error(&path))?);
-            if (now.size, now.modified) != (Some(size), modified) {
+            if (now.size, now.modified) != (Some(size), modified)
+                && !has_only_grown(&file, &sent).map_err(local_error(&path))?
+            {
                 return Err(Cause::ChangedWhileRead
                     .because(format_args!("{} changed while it was read", path.display())));
             }
         }
         read.map_err(local_error(&path))?;
-        shared_hasher.lock().update(&chunk);
         Ok(Bytes::from(chunk))
     };
     let chunks = (0..size.div_ceil(CHUNK_BYTES as u64)).map(move |_| next());
@@ -172,7 +211,12 @@ async fn download(
         Ok(sink)
     });
     let (file, hasher) = stored.map_err(|error| error.about(to.display()))?;
-    if client.checksum(from).await? != Checksum::from(&hasher) {
+    let received = Checksum::from(&hasher);
+    let mut source = client.checksum(from).await?;
+    if source.size > received.size {
+        source = checksum_of_start(client, from, received.size).await?;
+    }
+    if source != received {
         return Err(checksum_mismatch(from));
     }
     let to = to.to_owned();

@@ -3,22 +3,14 @@
 use std::{io::Read, sync::atomic::Ordering};
 
 use crate::{
-    harness::{Peer, TestBed, eventually, free_address, proxy::Proxy},
+    harness::{Peer, TestBed, eventually, proxy::Proxy},
     writes::LARGE,
 };
 
 /// ada is reached only through the proxy, which counts what she sends.
 fn through_a_proxy(bed: &TestBed) -> (Peer, Peer, Proxy) {
     let (mut ada, mut bob) = bed.ada_and_bob();
-    ada.stop();
-    // bob does not know the new port, so no connection can bypass the proxy.
-    ada.address = free_address();
-    let proxy = Proxy::to(ada.address);
-    ada.up(&format!("--advertise {}", proxy.address));
-    // bob's invitation named her old address, so he takes a new one.
-    bob.stop();
-    bob.up(&format!("--join {}", ada.ok("invite bob")));
-    bob.sync_with(&ada);
+    let proxy = Proxy::between(&mut ada, &mut bob);
     (ada, bob, proxy)
 }
 

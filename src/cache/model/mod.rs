@@ -2,6 +2,7 @@
 
 mod crashes;
 mod histories;
+mod receipts;
 mod transport;
 
 use std::{collections::BTreeMap, fs, path::PathBuf, sync::Arc};

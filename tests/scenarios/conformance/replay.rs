@@ -416,7 +416,6 @@ fn a_tokens_limits_bind_its_queued_writes() {
         let dav = bob.bearer(&bob.ok("token --path /d --rights i"));
         bob.ok("offline");
         put(&dav, "/d/f.txt", "dropped");
-        bob.ok(&format!("token revoke {}", bob.column("token list", "id")[0]));
         bob.ok("online");
         bob.ok("sync");
         assert_eq!(files(case), ["f.conflict-bob.txt=dropped", "f.txt=ada's"]);

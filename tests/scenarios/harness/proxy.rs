@@ -1,4 +1,4 @@
-//! A TCP proxy in front of a peer, to see how much it sends, or to slow it down.
+//! A TCP proxy in front of a peer, to see how much passes, to slow it down, or to hold its replies.
 
 use std::{
     io::{Read, Write},
@@ -10,50 +10,90 @@ use std::{
     time::Duration,
 };
 
+use parking_lot::RwLock;
+
+use super::{Peer, free_address};
+
 pub struct Proxy {
     pub address: SocketAddr,
     /// The bytes that have come from the peer.
     pub answered: Arc<AtomicU64>,
+    /// The bytes that have gone to the peer.
+    pub asked: Arc<AtomicU64>,
     /// Milliseconds to wait after each 16 KiB, in both directions.
     pub delay: Arc<AtomicU64>,
+    replies: Arc<RwLock<()>>,
+}
+
+/// One direction of a connection.
+struct Direction {
+    count: Arc<AtomicU64>,
+    delay: Arc<AtomicU64>,
+    /// Nothing passes while this is locked for writing.
+    gate: Arc<RwLock<()>>,
 }
 
 impl Proxy {
     /// It runs until the process ends.
     pub fn to(target: SocketAddr) -> Self {
         let (listener, address) = super::occupy();
-        let proxy = Self { address, answered: Arc::default(), delay: Arc::default() };
-        let answered = proxy.answered.clone();
-        let delay = proxy.delay.clone();
+        let [answered, asked, delay] = [(); 3].map(|()| Arc::<AtomicU64>::default());
+        let replies = Arc::<RwLock<()>>::default();
+        let proxy = Self {
+            address,
+            answered: answered.clone(),
+            asked: asked.clone(),
+            delay: delay.clone(),
+            replies: replies.clone(),
+        };
         std::thread::spawn(move || {
             for client in listener.incoming().flatten() {
                 let Ok(server) = TcpStream::connect(target) else { continue };
-                forward(
-                    client.try_clone().unwrap(),
-                    server.try_clone().unwrap(),
-                    Arc::default(),
-                    delay.clone(),
-                );
-                forward(server, client, answered.clone(), delay.clone());
+                Direction { count: asked.clone(), delay: delay.clone(), gate: Arc::default() }
+                    .forward(client.try_clone().unwrap(), server.try_clone().unwrap());
+                Direction { count: answered.clone(), delay: delay.clone(), gate: replies.clone() }
+                    .forward(server, client);
             }
         });
         proxy
     }
+
+    /// Restarts both peers, so that bob reaches ada only through the new proxy.
+    pub fn between(ada: &mut Peer, bob: &mut Peer) -> Self {
+        ada.stop();
+        // bob does not know the new port, so no connection can bypass the proxy.
+        ada.address = free_address();
+        let proxy = Self::to(ada.address);
+        ada.up(&format!("--advertise {}", proxy.address));
+        // bob's invitation named her old address, so he takes a new one.
+        bob.stop();
+        bob.up(&format!("--join {}", ada.ok("invite bob")));
+        bob.sync_with(ada);
+        proxy
+    }
+
+    /// While the guard lives, the peer gets the requests on open connections, and nobody hears it.
+    pub fn hold_replies(&self) -> impl Sized + '_ {
+        self.replies.write()
+    }
 }
 
-fn forward(mut from: TcpStream, mut to: TcpStream, count: Arc<AtomicU64>, delay: Arc<AtomicU64>) {
-    std::thread::spawn(move || {
-        let mut buffer = [0; 16 << 10];
-        let _ = to.set_nodelay(true);
-        while let Ok(length @ 1..) = from.read(&mut buffer) {
-            count.fetch_add(length as u64, Ordering::Relaxed);
-            if to.write_all(&buffer[..length]).is_err() {
-                break;
+impl Direction {
+    fn forward(self, mut from: TcpStream, mut to: TcpStream) {
+        std::thread::spawn(move || {
+            let mut buffer = [0; 16 << 10];
+            let _ = to.set_nodelay(true);
+            while let Ok(length @ 1..) = from.read(&mut buffer) {
+                drop(self.gate.read());
+                self.count.fetch_add(length as u64, Ordering::Relaxed);
+                if to.write_all(&buffer[..length]).is_err() {
+                    break;
+                }
+                std::thread::sleep(Duration::from_millis(
+                    self.delay.load(Ordering::Relaxed) * length as u64 / buffer.len() as u64,
+                ));
             }
-            std::thread::sleep(Duration::from_millis(
-                delay.load(Ordering::Relaxed) * length as u64 / buffer.len() as u64,
-            ));
-        }
-        let _ = (from.shutdown(Shutdown::Both), to.shutdown(Shutdown::Both));
-    });
+            let _ = (from.shutdown(Shutdown::Both), to.shutdown(Shutdown::Both));
+        });
+    }
 }

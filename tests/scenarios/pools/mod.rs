@@ -7,6 +7,7 @@ mod keepers;
 mod losses;
 mod offers;
 mod rules;
+mod takeovers;
 
 use std::{collections::BTreeMap, fs, path::PathBuf};
 

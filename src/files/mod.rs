@@ -5,6 +5,7 @@
 //! that several exposures make up.
 
 mod listing;
+mod move_entries;
 mod recent_listings;
 mod route;
 mod search;
@@ -12,6 +13,7 @@ mod transfer;
 
 use std::sync::Arc;
 
+pub use move_entries::AclEditor;
 use recent_listings::RecentListings;
 use route::Route;
 pub use search::Findings;
@@ -37,6 +39,7 @@ pub struct Files {
     /// This is the cache, unless the peer runs with `--no-cache`.
     remote: Arc<dyn Backend>,
     cache: Arc<Cache>,
+    acl_editor: Arc<dyn AclEditor>,
     recent_listings: RecentListings,
 }
 
@@ -48,8 +51,18 @@ impl Files {
         pools: Arc<dyn OwnerBackend>,
         remote: Arc<dyn Backend>,
         cache: Arc<Cache>,
+        acl_editor: Arc<dyn AclEditor>,
     ) -> Self {
-        Self { me, pep, local, pools, remote, cache, recent_listings: RecentListings::new() }
+        Self {
+            me,
+            pep,
+            local,
+            pools,
+            remote,
+            cache,
+            acl_editor,
+            recent_listings: RecentListings::new(),
+        }
     }
 
     /// The permit for a call from another peer. This peer resolves the path itself, and serves it

@@ -57,6 +57,9 @@ impl RenameFinder {
         let mut has_moved = false;
         for pin in state.pins() {
             let layers: Vec<_> = self.own_user.permits_at(&pin).collect();
+            for layer in layers.iter().filter(|layer| self.is_outdated(layer)) {
+                let _ = self.entries.fetch_listing(layer).await;
+            }
             let is_absent = |layer| matches!(self.stores.metadata.get(layer), Lookup::Absent);
             if layers.is_empty() || !layers.iter().all(is_absent) {
                 if let Some(found) = layers.iter().find_map(|layer| self.fingerprint(layer)) {
@@ -72,6 +75,13 @@ impl RenameFinder {
         Ok(has_moved)
     }
 
+    /// A cached folder loses its ETag when a name in it is found to be gone, as all are after a
+    /// rename. Only the owner can tell whether the folder itself is still there.
+    fn is_outdated(&self, permit: &Permit) -> bool {
+        let cached = self.stores.metadata.get(permit);
+        matches!(cached, Lookup::Present(cached) if cached.entry.meta.etag.is_none())
+    }
+
     /// That of a file matches nothing, since an editor's save renames the old version away.
     fn fingerprint(&self, permit: &Permit) -> Option<FolderFingerprint> {
         let metadata = &self.stores.metadata;
@@ -79,6 +89,7 @@ impl RenameFinder {
         if !cached.is_folder() {
             return Some(FolderFingerprint::default());
         }
+        cached.entry.meta.etag?;
         let children = metadata.first_etags(permit, FolderFingerprint::CHILDREN)?;
         Some(FolderFingerprint::new(&cached.entry.meta, children))
     }

@@ -81,16 +81,17 @@ fn a_waiting_move_is_not_overtaken(meanwhile: impl FnOnce(&Peer, &mut Peer)) {
     let bed = TestBed::new();
     let (ada, mut bob) = bed.ada_and_bob();
     bob.dav("bob").put("/d/report", "original").is(201);
+    bob.dav("bob").call("MKCOL", "/d/archive").is(201);
     bob.ok("offline");
-    bob.dav("bob").transfer("MOVE", "/d/report", "/d/archived").is(201);
-    let token = ada.dav("ada").send("LOCK", "/d/archived", &[], LOCK).is(201).header("lock-token");
+    bob.dav("bob").transfer("MOVE", "/d/report", "/d/archive/report").is(201);
+    let token = ada.dav("ada").send("LOCK", "/d/archive", &[], LOCK).is(200).header("lock-token");
     meanwhile(&ada, &mut bob);
     bob.ok("online");
     bob.dav("bob").put("/d/report", "new");
     assert_eq!(bed.read("disk/report"), "original");
-    ada.dav("ada").send("DELETE", "/d/archived", &[("if", &format!("({token})"))], "").is(204);
+    ada.dav("ada").send("UNLOCK", "/d/archive", &[("lock-token", &token)], "").is(204);
     bob.ok("sync");
-    assert_eq!(bed.read("disk/archived"), "original");
+    assert_eq!(bed.read("disk/archive/report"), "original");
 }
 
 #[test]

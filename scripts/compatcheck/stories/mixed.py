@@ -180,6 +180,26 @@ def offline_queue(vo: Vo, top: str) -> None:
     check_eventually(f"{top}: a pin fetches the owner's new file", is_cached, True)
 
 
+def large_queued_write_and_renamed_pin(vo: Vo, top: str) -> None:
+    """Before a large queued write, this version sends the same call without the contents."""
+    owner, bob, entry, folder = vo["ada"].dav(), vo["bob"], vo["bob"].dav(), f"{top}/large"
+    entry.must("MKCOL", folder)
+    entry.write(f"{folder}/file", b"small")
+    bob.command("pin", folder)
+    bob.command("offline")
+    entry.write(f"{folder}/file", _LARGE)
+    bob.command("online")
+    bob.command("sync")
+    found = (owner.names(folder), owner.read(f"{folder}/file") == _LARGE)
+    check_equal(f"{top}: a large queued write arrives whole", found, (["file"], True))
+    if "missing_pins" in bob.get("cache"):
+        bob.command("pin", folder)
+        owner.must("MOVE", folder, destination=f"{folder}-renamed")
+        check_eventually(
+            f"{top}: a pin follows a rename", lambda: f"{folder}-renamed" in bob.get("cache")["pins"], True
+        )
+
+
 def across_owners(vo: Vo) -> None:
     for user, source, target in (("carol", "/lab", "/bob"), ("ada", "/bob", "/pool")):
         dav, tree, route = vo[user].dav("carol"), f"tree-of-{user}", f"from {source} to {target}"
@@ -265,9 +285,16 @@ def promotion(vo: Vo) -> None:
     check_eventually(
         "the standby reads the keeper's last write", lambda: carol.dav().read("/pool/last") == _LARGE, True
     )
+    carol.command("offline")
+    carol.dav().write("/pool/queued", b"for the old keeper")
     bob.command("pool", "promote", "/pool")
     found = (bob.dav().etag("/pool/last"), bob.dav().property("/pool/last", "colour"))
     check_equal("once promoted, it has the same ETag and properties", found, (etag, "grün"))
+
+    wait_for("the new keeper is known", lambda: "bob" in [one["owner"] for one in carol.get("pools")], True)
+    carol.command("online")
+    carol.command("sync")
+    check_equal("and gets what was queued", bob.dav().read("/pool/queued"), b"for the old keeper")
 
     ada.start()
 
@@ -295,7 +322,7 @@ def _in_folder_and_pool(*stories: Callable[..., None]) -> list[Callable[[Vo], No
 STORIES: dict[Release, list[Callable[[Vo], None]]] = {
     FIRST: [
         membership,
-        *_in_folder_and_pool(reads, writes, locks, refusals, offline_queue),
+        *_in_folder_and_pool(reads, writes, locks, refusals, offline_queue, large_queued_write_and_renamed_pin),
         across_owners,
         commands_with_the_other_peer,
         revocation,

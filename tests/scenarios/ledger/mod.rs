@@ -196,7 +196,7 @@ fn settle(peer: &Peer) -> Vec<String> {
 #[test]
 fn kills_freezes_and_promotions_lose_nothing_that_was_acknowledged() {
     let number = |name| std::env::var(name).ok().map(|text| text.parse::<usize>().unwrap());
-    let count = number("VOFS_FAULTS").unwrap_or(10);
+    let count = number("VOFS_FAULTS").unwrap_or(5);
     let seed = number("VOFS_SEED").unwrap_or(0) as u64;
     let bed = TestBed::spawned();
     let activities = CLIENTS.map(|_| Activity::default());

@@ -196,7 +196,12 @@ impl Cache {
     /// Whether a write waits at, above or below the permit's path. Requests for that path must then
     /// go through the cache, even if this peer has become the owner or caches nothing.
     pub fn has_waiting_writes(&self, permit: &Permit) -> bool {
-        self.stores.queue.affects(permit)
+        // A keeper uses the cache for all of its pool or for none, so that the cache stays current.
+        let is_own = self.own_user.is_exposed_here(permit);
+        if is_own && permit.layer().exposure.pool.is_some() {
+            return self.stores.queue.affects(&permit.root());
+        }
+        !is_own && self.stores.queue.affects(permit)
     }
 
     /// Whether any queued write, refused or not, was made with this token of `user`.

@@ -42,6 +42,13 @@ impl OwnUser {
         owner_of(permit) == self.subject.peer
     }
 
+    /// Whether this peer is the keeper or a standby of the permit's pool.
+    pub fn has_pool_key(&self, permit: &Permit) -> bool {
+        permit.layer().exposure.pool.as_ref().is_some_and(|pool| {
+            self.is_exposed_here(permit) || pool.standbys.contains(&self.subject.peer)
+        })
+    }
+
     /// Whether a write by the permit's user may be stored on this peer's disk.
     pub fn allows_queueing(&self, permit: &Permit) -> bool {
         *permit.user() == self.subject.user || self.has(permit, Right::Read)

@@ -76,6 +76,23 @@ fn writes_that_were_replayed_just_before_a_kill_are_not_shown_again() {
     assert_eq!(bed.names("disk"), ["archived", "slow"]);
 }
 
+#[test]
+fn the_etag_of_a_queued_write_holds_for_a_request_that_waits_for_its_replay() {
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    let dav = bob.dav("bob");
+    dav.put("/d/f", "first").is(201);
+    let token = ada.dav("ada").send("LOCK", "/d/f", &[], LOCK).is(200).header("lock-token");
+    bob.ok("offline");
+    let etag = dav.put("/d/f", "queued").is(204).header("etag");
+    bob.ok("online");
+    bob.refuses_lines("sync", "waits");
+    ada.dav("ada").send("UNLOCK", "/d/f", &[("lock-token", &token)], "").is(204);
+    dav.send("PUT", "/d/f", &[("if-match", &etag)], "last").is(204);
+    bob.ok("sync");
+    assert_eq!((bed.names("disk"), bed.read("disk/f")), (vec!["f".into()], "last".into()));
+}
+
 /// bob's move of `/d/report` waits for a lock of ada's, and must still not be overtaken.
 fn a_waiting_move_is_not_overtaken(meanwhile: impl FnOnce(&Peer, &mut Peer)) {
     let bed = TestBed::new();

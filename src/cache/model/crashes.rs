@@ -127,3 +127,23 @@ async fn a_write_that_is_replayed_again_does_not_undo_what_came_after() {
     assert!(!simulation.clients[CAROL].replay().await);
     assert_eq!(simulation.disks(), later);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_file_that_is_between_two_queued_moves_is_still_found() {
+    let vo = ModelVo::new();
+    let simulation = Simulation::new(&vo);
+    let carol = &simulation.clients[CAROL];
+    for name in ["first", "last"] {
+        carol.write(&format!("/a/{name}"), name, Conditions::default()).await.unwrap();
+    }
+    simulation.net.partitioned.lock().insert(carol.subject.peer);
+    for (from, to) in [("/a/first", "/a/middle"), ("/a/middle", "/a/last")] {
+        carol.transfer(from, to, true, true).await.unwrap();
+    }
+    simulation.net.partitioned.lock().clear();
+    *simulation.net.planned_loss.lock() = Some((0, Loss::Reply));
+    assert!(carol.replay().await);
+    simulation.net.partitioned.lock().clear();
+    assert_eq!(carol.read("/a/last").await.unwrap(), "first");
+    assert_eq!(carol.list("/a/last").await.unwrap().0.meta.size, 5);
+}

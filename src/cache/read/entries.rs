@@ -14,7 +14,7 @@ use crate::{
         owners::{OwnerAccess, earlier_writes_waiting, owner_of},
         recorder::Recorder,
         stores::{Lookup, Stores},
-        view::{Origin, Overlay},
+        view::{Origin, Overlay, Provenance},
     },
     error::{Error, Kind, Result},
     pep::Permit,
@@ -55,16 +55,18 @@ fn is_not_found<T>(answer: &Result<T>) -> bool {
 impl EntryReader {
     pub async fn stat(&self, permit: &Permit) -> Result<Entry> {
         permit.require_any(needs::STAT)?;
-        let provenance = self.overlay.provenance(permit);
+        self.overlay.with_provenance(permit, |provenance| self.stat_from(permit, provenance)).await
+    }
+
+    async fn stat_from(&self, permit: &Permit, provenance: Provenance) -> Result<Entry> {
         let Origin::Owner(origin) = &provenance.origin else {
             return self.stat_offline(permit, Error::not_found(permit.path()));
         };
         let mut answer = self.stat_online(origin).await;
-        if provenance.was_moved() {
+        if let Some(moved) = provenance.after_first_move(permit) {
             permit.require(Right::List)?;
-            // The owner may have made the queued move already.
             if is_not_found(&answer) {
-                answer = self.stat_online(permit).await;
+                answer = self.stat_online(&moved).await;
             }
         }
         match answer {
@@ -111,7 +113,9 @@ impl EntryReader {
 
     pub async fn list(&self, permit: &Permit) -> Result<(Entry, TryStream<Vec<Entry>>)> {
         permit.require_any(needs::STAT)?;
-        let PartialListing { entry, mut children, rest } = self.list_unfiltered(permit).await?;
+        let list = |provenance| self.list_unfiltered(permit, provenance);
+        let PartialListing { entry, mut children, rest } =
+            self.overlay.with_provenance(permit, list).await?;
         // The policy may have changed since the listing was cached.
         if entry.meta.is_folder() {
             let may_list = permit.lister()?;
@@ -120,8 +124,11 @@ impl EntryReader {
         Ok((entry, in_batches(children).chain(rest).boxed()))
     }
 
-    async fn list_unfiltered(&self, permit: &Permit) -> Result<PartialListing> {
-        let provenance = self.overlay.provenance(permit);
+    async fn list_unfiltered(
+        &self,
+        permit: &Permit,
+        provenance: Provenance,
+    ) -> Result<PartialListing> {
         let Origin::Owner(origin) = &provenance.origin else {
             // The queue alone decides what is at this path, so the owner is not asked.
             if provenance.was_moved() {
@@ -130,11 +137,10 @@ impl EntryReader {
             return self.list_offline(permit, earlier_writes_waiting(permit));
         };
         let mut answer = self.list_online(origin).await;
-        if provenance.was_moved() {
+        if let Some(moved) = provenance.after_first_move(permit) {
             permit.require(Right::List)?;
-            // The owner may have made the queued move already.
             if is_not_found(&answer) {
-                answer = self.list_online(permit).await;
+                answer = self.list_online(&moved).await;
             }
         }
         match answer {

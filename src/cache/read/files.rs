@@ -13,10 +13,10 @@ use crate::{
     cache::{
         listeners::ChangeListeners,
         own_user::OwnUser,
-        owners::{OwnerAccess, owner_of},
+        owners::{OwnerAccess, earlier_writes_waiting, owner_of},
         recorder::Recorder,
         stores::{Lookup, OpenContent, QueuedWrite, Stores, disk_error},
-        view::{Origin, Overlay},
+        view::{Origin, Overlay, Provenance},
     },
     error::{Error, Kind, Result},
     keyed::KeyedLocks,
@@ -52,24 +52,36 @@ impl FileReader {
     pub async fn read(&self, permit: &Permit, mut request: Read) -> Result<(Opened, ByteStream)> {
         permit.require_any(needs::READ)?;
         request.conditions = self.stores.translate_conditions(permit, request.conditions);
-        let (opened, bytes) = match self.overlay.provenance(permit).origin {
-            Origin::Removed => return Err(Error::not_found(permit.path())),
+        let read = |provenance| self.read_from(permit, provenance, &request);
+        let (opened, bytes) = self.overlay.with_provenance(permit, read).await?;
+        Ok((opened, while_permitted(bytes, permit, needs::READ)))
+    }
+
+    async fn read_from(
+        &self,
+        permit: &Permit,
+        provenance: Provenance,
+        request: &Read,
+    ) -> Result<(Opened, ByteStream)> {
+        match &provenance.origin {
+            Origin::Removed => Err(Error::not_found(permit.path())),
             Origin::Queued(write) => {
-                let opened = self.select_content(permit, &request, None)?;
+                let opened = self.select_content(permit, request, None)?;
                 if opened.range().is_empty() {
                     return Ok((opened, stream_of([])));
                 }
-                self.read_queued(permit, &request, &write, opened).await?
+                self.read_queued(permit, request, write, opened).await
             }
-            Origin::Owner(origin) => match self.read_at_origin(permit, &origin, &request).await {
-                // The owner may have made the queued move already.
-                Err(error) if error.kind == Kind::NotFound && origin.path() != permit.path() => {
-                    self.read_at_origin(permit, permit, &request).await?
+            Origin::Owner(origin) => {
+                let answer = self.read_at_origin(permit, origin, request).await;
+                match (answer, provenance.after_first_move(permit)) {
+                    (Err(error), Some(moved)) if error.kind == Kind::NotFound => {
+                        self.read_at_origin(permit, &moved, request).await
+                    }
+                    (answer, _) => answer,
                 }
-                answer => answer?,
-            },
-        };
-        Ok((opened, while_permitted(bytes, permit, needs::READ)))
+            }
+        }
     }
 
     async fn read_queued(
@@ -86,8 +98,11 @@ impl FileReader {
                 Ok((opened, bytes))
             }
             // The write has been replayed meanwhile.
-            Err(_) if !self.stores.queue.affects(permit) => {
-                self.read_at_origin(permit, permit, request).await
+            Err(_) if !self.stores.queue.contains(write.id) => {
+                match self.overlay.provenance(permit).origin {
+                    Origin::Owner(origin) => self.read_at_origin(permit, &origin, request).await,
+                    _ => Err(earlier_writes_waiting(permit)),
+                }
             }
             Err(cause) => Err(disk_error(&path, &cause)),
         }
@@ -121,20 +136,29 @@ impl FileReader {
         let etag = opened.meta.etag;
         let range = opened.range();
         let mut remaining = range.end - range.start;
+        let (recorder, overlay) = (self.recorder.clone(), self.overlay.clone());
+        let (permit, origin) = (permit.clone(), origin.clone());
+        let record_base_version = move || {
+            // Once a queued move has been replayed, the origin's name may be another file's.
+            let provenance = overlay.provenance(&permit);
+            if provenance.paths.iter().rev().take(2).any(|path| path == origin.path()) {
+                recorder.record_base_version(&origin, etag);
+            } else if let Origin::Owner(moved) = &provenance.origin {
+                recorder.record_base_version(moved, etag);
+            }
+        };
         if remaining == 0 {
             if matches!(opened.content, Content::Whole | Content::NotModified) {
-                self.recorder.record_base_version(origin, etag);
+                record_base_version();
             }
             return Ok((opened, bytes));
         }
         // The base changes only with the last byte, because a client whose download broke off still
         // has the previous version.
-        let recorder = self.recorder.clone();
-        let origin = origin.clone();
         let counted = bytes.inspect_ok(move |chunk| {
             remaining = remaining.saturating_sub(chunk.len() as u64);
             if remaining == 0 {
-                recorder.record_base_version(&origin, etag);
+                record_base_version();
             }
         });
         Ok((opened, counted.boxed()))

@@ -119,6 +119,7 @@ impl ReplaySender {
         let recorder = self.recorder.clone();
         let permit = permit.clone();
         let write = write.clone();
+        let _queue = self.stores.lock_queue().await;
         self.stores
             .run_blocking(move |stores| {
                 record_result(stores, &recorder, &permit, to.as_ref(), &write, replayed);

@@ -16,9 +16,10 @@ pub use metadata::{CachedEntry, Lookup, MetadataCache, UploadedVersion, normaliz
 pub use queue::{AppliedWrite, QueuedInfo, QueuedWrite, SignIn, Spool, WriteQueue, receipt_id};
 pub use state::FolderFingerprint;
 use state::{CacheState, ETagAliases, ExposureKeys, GrantedLocks};
+use tokio::sync::{Mutex, MutexGuard};
 
 use crate::{
-    backend::{Conditions, Meta},
+    backend::{Conditions, Meta, Transfer},
     clock::Clock,
     error::{Error, Result, blocking},
     pep::Permit,
@@ -32,6 +33,7 @@ pub struct Stores {
     pub state: CacheState,
     pub locks: GrantedLocks,
     pub keys: ExposureKeys,
+    queue_lock: Mutex<()>,
 }
 
 impl Stores {
@@ -50,7 +52,22 @@ impl Stores {
             let _ = state.flush().and(aliases.flush());
         });
         let queue = WriteQueue::open(queue_folder, contents.clone(), clock)?;
-        Ok(Self { contents, metadata, queue, aliases, state, locks, keys })
+        Ok(Self {
+            contents,
+            metadata,
+            queue,
+            aliases,
+            state,
+            locks,
+            keys,
+            queue_lock: Mutex::new(()),
+        })
+    }
+
+    /// Hold this from checking a change against the overlay until the change is queued, and while a
+    /// replayed write passes from the queue to the metadata.
+    pub async fn lock_queue(&self) -> MutexGuard<'_, ()> {
+        self.queue_lock.lock().await
     }
 
     /// Runs disk work off the async threads. The work runs to its end even if the caller goes.
@@ -99,6 +116,12 @@ impl Stores {
     /// Whether some or all of the version `meta` is cached.
     pub fn has_part_of(&self, permit: &Permit, meta: &Meta) -> bool {
         self.content_key(permit, meta).is_some_and(|key| self.contents.contains(&key))
+    }
+
+    /// A request that has waited must do this again, since a replay gives a file its owner's ETag.
+    pub fn resolve_aliases(&self, request: &mut Transfer) {
+        self.aliases.resolve_in(&mut request.conditions);
+        self.aliases.resolve_in(&mut request.target);
     }
 
     /// Rewrites a client's conditions for the owner, which knows neither the ETags nor the locks

@@ -17,10 +17,13 @@ use super::{
 };
 use crate::{
     backend::{Conditions, ETag, Entry, Meta, Step, Tags},
-    error::{Error, Result},
+    error::{Error, Kind, Result},
     owner::{PathKey, rules::Rules},
     pep::Permit,
 };
+
+/// How often a request is made again because a move was replayed while it ran.
+const MAX_ATTEMPTS: usize = 16;
 
 pub struct Overlay {
     stores: Arc<Stores>,
@@ -34,6 +37,24 @@ impl Overlay {
 
     pub fn provenance(&self, permit: &Permit) -> Provenance {
         Provenance::of(&self.stores.queue, permit)
+    }
+
+    /// Runs `request` with the provenance of the permit's path. If one of its moves is replayed
+    /// meanwhile, another file may have taken the origin's name, so the request is made again.
+    pub async fn with_provenance<T, F: Future<Output = Result<T>>>(
+        &self,
+        permit: &Permit,
+        request: impl Fn(Provenance) -> F,
+    ) -> Result<T> {
+        for _ in 0..MAX_ATTEMPTS {
+            let provenance = self.provenance(permit);
+            let moves = provenance.was_moved().then(|| provenance.paths.clone());
+            let answer = request(provenance).await;
+            if moves.is_none_or(|paths| paths == self.provenance(permit).paths) {
+                return answer;
+            }
+        }
+        Err(Kind::Unavailable.because(format_args!("{} is being moved: try again", permit.path())))
     }
 
     /// Turns the `entry` at the origin into the entry that clients see at the permit's path.
@@ -135,7 +156,7 @@ impl Overlay {
         let entry = match &provenance.origin {
             Origin::Removed => None,
             Origin::Queued(write) => write.provisional_entry.clone(),
-            Origin::Owner(origin) => match self.cached_at_origin(permit, origin) {
+            Origin::Owner(origin) => match self.cached_at_origin(&provenance, origin) {
                 Lookup::Present(cached) => Some(self.for_offline_use(permit, cached)),
                 Lookup::Absent => None,
                 Lookup::Unknown => return Lookup::Unknown,
@@ -154,7 +175,8 @@ impl Overlay {
         let provenance = self.provenance(permit);
         let listing = match &provenance.origin {
             Origin::Owner(origin) => {
-                metadata.listing(origin).or_else(|| metadata.listing(permit))?
+                let moved = || metadata.listing(&provenance.after_first_move(permit)?);
+                metadata.listing(origin).or_else(moved)?
             }
             Origin::Queued(_) | Origin::Removed => Vec::new(),
         };
@@ -164,11 +186,10 @@ impl Overlay {
         Some(entries)
     }
 
-    /// Falls back to the permit's own path, because the owner may have made a queued move already.
-    fn cached_at_origin(&self, permit: &Permit, origin: &Permit) -> Lookup<CachedEntry> {
-        match self.stores.metadata.get(origin) {
-            Lookup::Absent if origin.path() != permit.path() => self.stores.metadata.get(permit),
-            found => found,
+    fn cached_at_origin(&self, provenance: &Provenance, origin: &Permit) -> Lookup<CachedEntry> {
+        match (self.stores.metadata.get(origin), provenance.after_first_move(origin)) {
+            (Lookup::Absent, Some(moved)) => self.stores.metadata.get(&moved),
+            (found, _) => found,
         }
     }
 
@@ -197,9 +218,10 @@ impl Overlay {
         }
         let permit = permit.at(&node.path);
         let names_its_base = matches!(conditions.matches, Some(Tags::These(_)));
+        let provenance = self.provenance(&permit);
         if !names_its_base
-            && let Origin::Owner(origin) = self.provenance(&permit).origin
-            && let Lookup::Present(cached) = self.cached_at_origin(&permit, &origin)
+            && let Origin::Owner(origin) = &provenance.origin
+            && let Lookup::Present(cached) = self.cached_at_origin(&provenance, origin)
         {
             return cached.base_version.or(node.file_etag());
         }

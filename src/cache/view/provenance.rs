@@ -62,4 +62,10 @@ impl Provenance {
     pub fn was_moved(&self) -> bool {
         self.paths.len() > 1
     }
+
+    /// Where the owner has it once the first of its queued moves is made. The owner may have made
+    /// that move already, but no later one, since each is sent only after the answer to the last.
+    pub fn after_first_move(&self, permit: &Permit) -> Option<Permit> {
+        self.paths.iter().nth_back(1).map(|path| permit.at(path))
+    }
 }

@@ -11,7 +11,7 @@ use std::sync::Arc;
 pub use attempts::Attempts;
 pub use offline::OfflineWriter;
 pub use offline_copy::OfflineCopier;
-use voms::Serial;
+use voms::{Right, Serial};
 
 use super::{
     own_user::OwnUser,
@@ -29,6 +29,8 @@ use crate::{
     pep::Permit,
     streams::{ByteStream, TryStream},
 };
+
+const MAX_STANDBY_REQUESTS: usize = 4;
 
 pub struct WriteThrough {
     pub stores: Arc<Stores>,
@@ -55,6 +57,7 @@ impl WriteThrough {
         self.check_local_locks(permit, LockScope::of_change, &request.conditions.tokens)?;
         let body = verify_body(body, permit.path(), request.length, None);
         let owners = self.owners_if_ready(&[permit]).await;
+        self.stores.aliases.resolve_in(&mut request.conditions);
         if !self.own_user.allows_queueing(permit) {
             let done = owners?.write(permit, request, body).await?;
             self.recorder.record_change(permit, done.meta);
@@ -65,7 +68,7 @@ impl WriteThrough {
             Err(error) => {
                 // A write that is sure to be refused is refused before its contents are received.
                 spool.check()?;
-                self.ask_standby_if_unknown(permit).await;
+                self.ask_standby_if_unknown(permit).await?;
                 self.overlay
                     .run_rules(permit, &error, |rules, _| rules.plan_write(permit, &request, 0))?;
                 (spool.receive(body).await?, error, None)
@@ -85,15 +88,15 @@ impl WriteThrough {
                 let sent_as = attempt.end(&answer, |_| true);
                 match answer {
                     Ok(done) => return self.cache_upload(permit, spool, done).await,
-                    Err(error) => {
-                        self.ask_standby_if_unknown(permit).await;
-                        (spool, error, sent_as)
-                    }
+                    Err(error) => (spool, error, sent_as),
                 }
             }
         };
-        let queued = self.offline.write(permit, request, spool, &offline_error, sent_as).await;
-        self.cancel_unless_queued(permit, None, sent_as, queued).await
+        let queue = async {
+            self.ask_standby_if_unknown(permit).await?;
+            self.offline.write(permit, request, spool, &offline_error, sent_as).await
+        };
+        self.cancel_unless_queued(permit, None, sent_as, queue.await).await
     }
 
     async fn cache_upload(&self, permit: &Permit, mut spool: Spool, done: Done) -> Result<Done> {
@@ -126,7 +129,9 @@ impl WriteThrough {
         let (answer, sent_as) = match self.owners_if_ready(&[permit]).await {
             Ok(owners) => {
                 let attempt = self.attempts.begin(permit, Serial::random());
-                let sent = Conditions { request_id: attempt.request_id(), ..conditions.clone() };
+                let mut sent =
+                    Conditions { request_id: attempt.request_id(), ..conditions.clone() };
+                self.stores.aliases.resolve_in(&mut sent);
                 let answer = owners.edit(permit, sent, edit.clone()).await;
                 let sent_as = attempt.end(&answer, has_receipt);
                 (answer, sent_as.filter(|_| has_receipt(&Done::at(false))))
@@ -142,9 +147,11 @@ impl WriteThrough {
                 Ok(done)
             }
             Err(error) if error.is_offline() && self.own_user.allows_queueing(permit) => {
-                self.ask_standby_if_unknown(permit).await;
-                let queued = self.offline.edit(permit, conditions, edit, error, sent_as).await;
-                self.cancel_unless_queued(permit, None, sent_as, queued).await
+                let queue = async {
+                    self.ask_standby_if_unknown(permit).await?;
+                    self.offline.edit(permit, conditions, edit, error, sent_as).await
+                };
+                self.cancel_unless_queued(permit, None, sent_as, queue.await).await
             }
             Err(error) => Err(error),
         }
@@ -166,6 +173,7 @@ impl WriteThrough {
         self.check_local_locks(to, LockScope::of_replacement, &request.conditions.tokens)?;
         let (answer, sent_as) = match self.owners_if_ready(&[from, to]).await {
             Ok(owners) => {
+                self.stores.resolve_aliases(&mut request);
                 let attempt = self.attempts.begin(to, Serial::random());
                 request.conditions.request_id = attempt.request_id();
                 let answer = owners.transfer(from, to, request.clone()).await;
@@ -186,10 +194,12 @@ impl WriteThrough {
             }
             Err(error) if !error.is_offline() || !self.own_user.allows_queueing(to) => Err(error),
             Err(error) if request.moving => {
-                self.ask_standby_if_unknown(from).await;
-                self.ask_standby_if_unknown(to).await;
-                let queued = self.offline.rename(from, to, &request, error, sent_as).await;
-                self.cancel_unless_queued(from, Some(to), sent_as, queued).await
+                let queue = async {
+                    self.ask_standby_if_unknown(from).await?;
+                    self.ask_standby_if_unknown(to).await?;
+                    self.offline.rename(from, to, request, error, sent_as).await
+                };
+                self.cancel_unless_queued(from, Some(to), sent_as, queue.await).await
             }
             // The owner may have copied other versions than those that are cached, so a queued
             // copy cannot stand for this one.
@@ -197,7 +207,7 @@ impl WriteThrough {
                 self.cancel_unless_queued(to, None, sent_as, Err(error)).await
             }
             Err(error) => {
-                self.ask_standby_if_unknown(to).await;
+                self.ask_standby_if_unknown(to).await?;
                 let pieces = self.offline_copier.export(from, &request, &error)?;
                 self.offline_copier.import(to, &request, pieces, error).await
             }
@@ -241,6 +251,7 @@ impl WriteThrough {
         };
         match reachable_owners.await {
             Ok(owners) => {
+                self.stores.resolve_aliases(&mut request);
                 let attempt = self.attempts.begin(permit, Serial::random());
                 request.conditions.request_id = attempt.request_id();
                 let answer = owners.import(permit, request, pieces).await;
@@ -290,13 +301,30 @@ impl WriteThrough {
 
     /// A pool's standbys answer while its keeper is away, so the rules need not guess whether a
     /// name is free, or refuse to change a file because it was never listed.
-    async fn ask_standby_if_unknown(&self, permit: &Permit) {
+    ///
+    /// A peer that may have been the keeper does not guess even if nobody answers: its cache has
+    /// not seen what its own clients wrote then.
+    async fn ask_standby_if_unknown(&self, permit: &Permit) -> Result<()> {
         let pool = &permit.layer().exposure.pool;
-        if pool.as_ref().is_some_and(|pool| !pool.standbys.is_empty())
-            && matches!(self.overlay.offline_entry(permit), Lookup::Unknown)
-        {
-            let _ = self.entries.stat(permit).await;
+        let may_ask = pool.as_ref().is_some_and(|pool| !pool.standbys.is_empty())
+            && self.owners.if_online().is_ok()
+            && permit.has(Right::List)
+            && self.own_user.has(permit, Right::List);
+        let is_unknown = || matches!(self.overlay.offline_entry(permit), Lookup::Unknown);
+        // An answer is not cached if a replay has changed its folder meanwhile.
+        for _ in 0..MAX_STANDBY_REQUESTS {
+            if !may_ask || !is_unknown() {
+                return Ok(());
+            }
+            match self.entries.stat(permit).await {
+                Ok(_) => {}
+                Err(error) if error.is_offline() && self.own_user.has_pool_key(permit) => {
+                    return Err(error);
+                }
+                Err(_) => return Ok(()),
+            }
         }
+        if is_unknown() { Err(earlier_writes_waiting(permit)) } else { Ok(()) }
     }
 
     /// Refuses a change that conflicts with a local lock, which the owner may not know of. `scope`

@@ -4,7 +4,6 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use tokio::sync::{Mutex, MutexGuard};
 use voms::{Right, Serial};
 
 use super::pending::{PendingWrite, cannot_be_queued, check_replaceable};
@@ -29,7 +28,6 @@ pub struct OfflineWriter {
     stores: Arc<Stores>,
     overlay: Arc<Overlay>,
     replay_schedule: Arc<ReplaySchedule>,
-    queue_lock: Mutex<()>,
 }
 
 impl OfflineWriter {
@@ -38,25 +36,21 @@ impl OfflineWriter {
         overlay: Arc<Overlay>,
         replay_schedule: Arc<ReplaySchedule>,
     ) -> Self {
-        Self { stores, overlay, replay_schedule, queue_lock: Mutex::new(()) }
-    }
-
-    /// Hold this from checking a change against the overlay until the change is queued.
-    pub(super) async fn lock_queue(&self) -> MutexGuard<'_, ()> {
-        self.queue_lock.lock().await
+        Self { stores, overlay, replay_schedule }
     }
 
     /// Here and below, `sent_as` is the id under which the change was sent, if its reply was lost.
     pub async fn write(
         &self,
         permit: &Permit,
-        request: Write,
+        mut request: Write,
         spool: Spool,
         offline_error: &Error,
         sent_as: Option<Serial>,
     ) -> Result<Done> {
         let spool = blocking(move || spool.close()).await?;
-        let _queue = self.lock_queue().await;
+        let _queue = self.stores.lock_queue().await;
+        self.stores.aliases.resolve_in(&mut request.conditions);
         let plan = self.overlay.run_rules(permit, offline_error, |rules, _| {
             rules.plan_write(permit, &request, spool.size())
         })?;
@@ -71,12 +65,13 @@ impl OfflineWriter {
     pub async fn edit(
         &self,
         permit: &Permit,
-        conditions: Conditions,
+        mut conditions: Conditions,
         edit: Edit,
         offline_error: Error,
         sent_as: Option<Serial>,
     ) -> Result<Done> {
-        let _queue = self.lock_queue().await;
+        let _queue = self.stores.lock_queue().await;
+        self.stores.aliases.resolve_in(&mut conditions);
         let is_granted_here = |token: &String| self.stores.locks.find(token).is_some();
         match &edit {
             Edit::MakeFolder if right_to_make_folder(permit)? == Right::Reserve => {
@@ -145,14 +140,16 @@ impl OfflineWriter {
         &self,
         from: &Permit,
         to: &Permit,
-        request: &Transfer,
+        mut request: Transfer,
         offline_error: Error,
         sent_as: Option<Serial>,
     ) -> Result<Done> {
         if !from.layer().is(to.layer()) {
             return Err(needs_owner(offline_error, "a move to another exposure"));
         }
-        let _queue = self.lock_queue().await;
+        let _queue = self.stores.lock_queue().await;
+        self.stores.resolve_aliases(&mut request);
+        let request = &request;
         let Plan { mut mutations, lock_changes, .. } =
             self.overlay
                 .run_rules(from, &offline_error, |rules, _| rules.plan_move(from, to, request))?;
@@ -193,7 +190,7 @@ impl OfflineWriter {
     /// For a change that was sent as `id`, got no reply, and could not be queued. Its request may
     /// still be on its way, and must not undo a later change. `to` is the target of a move.
     pub async fn cancel(&self, permit: &Permit, to: Option<&Permit>, id: Serial) -> Result<()> {
-        let _queue = self.lock_queue().await;
+        let _queue = self.stores.lock_queue().await;
         if self.stores.queue.contains(id) {
             return Ok(());
         }

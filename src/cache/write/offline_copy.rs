@@ -134,7 +134,7 @@ impl OfflineCopier {
             received.push((permit, entry, spool));
         }
 
-        let _queue = self.writer.lock_queue().await;
+        let _queue = self.stores.lock_queue().await;
         let target = plan_target()?;
         let conditions = request.conditions.tokens_only();
         // Only the root of the copy can replace something, so its step takes these two.

@@ -227,8 +227,7 @@ impl ReplicatedLog {
 
     /// Whether the branches outside `heard` are enough to hold an acknowledged change alone.
     fn could_miss_changes(&self, config: &Config, heard: &HashSet<BranchNo>) -> bool {
-        self.blobs().count_domains(unheard_branches(config, heard).into_iter())
-            >= config.log_copies()
+        self.blobs().count_domains(unheard_branches(config, heard)) >= config.log_copies()
     }
 
     pub fn require_keeper(&self) -> Result<()> {

@@ -1591,6 +1591,7 @@ components:
         pinned_bytes: {$ref: "#/components/schemas/Count"}
         files: {$ref: "#/components/schemas/Count"}
         pins: {type: array, items: {$ref: "#/components/schemas/Path"}}
+        missing_pins: {type: array, items: {$ref: "#/components/schemas/Path"}, description: "The pins whose folders were deleted, or could not be found after a rename."}
         fetching: {oneOf: [{$ref: "#/components/schemas/Progress"}, {type: "null"}], description: Null unless pinned folders are being downloaded.}
         queue: {type: array, items: {$ref: "#/components/schemas/Queued"}}
     Progress:
@@ -1609,7 +1610,7 @@ components:
         id: {$ref: "#/components/schemas/Id"}
         made: {$ref: "#/components/schemas/Time"}
         user: {$ref: "#/components/schemas/Name"}
-        action: {enum: [write, make_folder, delete, move, set_properties, unlock]}
+        action: {enum: [write, make_folder, delete, move, set_properties, unlock, cancel]}
         path: {$ref: "#/components/schemas/Path"}
         to: {oneOf: [{$ref: "#/components/schemas/Path"}, {type: "null"}], description: The target of a move.}
         refused: {type: boolean}

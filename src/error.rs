@@ -80,6 +80,8 @@ pub enum Cause {
     ChangedWhileRead,
     /// A server answered with a certificate that the caller does not trust.
     Untrusted,
+    /// The request never left this peer, so it has certainly had no effect.
+    NotSent,
     /// A cause that a later release has added.
     #[serde(other)]
     Other,
@@ -153,9 +155,11 @@ impl Cause {
             | Self::AddressInUse => Kind::Conflict,
             Self::WouldReplace => Kind::Precondition,
             Self::OverQuota => Kind::Full,
-            Self::Protocol | Self::Overloaded | Self::ChangedWhileRead | Self::Untrusted => {
-                Kind::Unavailable
-            }
+            Self::Protocol
+            | Self::Overloaded
+            | Self::ChangedWhileRead
+            | Self::Untrusted
+            | Self::NotSent => Kind::Unavailable,
             Self::Io | Self::Other => Kind::Internal,
         }
     }
@@ -164,6 +168,13 @@ impl Cause {
 impl Error {
     pub fn not_found(path: &VoPath) -> Self {
         Kind::NotFound.because(format_args!("{path} does not exist"))
+    }
+
+    /// For a request to a peer that may have been replaced as the keeper of `pool`. Such a peer
+    /// cannot tell what the answer is.
+    pub fn keeper_changed(pool: &VoPath) -> Self {
+        Kind::Unavailable
+            .because(format_args!("the keeper of {pool} may have changed: try again shortly"))
     }
 
     /// The same error, with `what` before its message.
@@ -183,7 +194,8 @@ impl Error {
     /// Whether an owner, its disk or the authority is out of reach. Only then does a peer answer
     /// from its cache and queue writes: an owner that reports a fault is not offline.
     pub fn is_offline(&self) -> bool {
-        self.kind == Kind::Unavailable && matches!(self.cause, None | Some(Cause::Untrusted))
+        self.kind == Kind::Unavailable
+            && matches!(self.cause, None | Some(Cause::Untrusted | Cause::NotSent))
     }
 
     /// For an IO error on a file that the request names, so that a missing file or a refusal by

@@ -35,7 +35,7 @@ use listeners::ChangeListeners;
 use own_user::OwnUser;
 use owners::{OwnerAccess, is_unreachable};
 pub use pins::Progress;
-use pins::{PinChanges, PinFetcher, Pins};
+use pins::{PinChanges, PinFetcher, Pins, RenameFinder};
 use read::{EntryReader, FileReader};
 use recorder::Recorder;
 use replay::{ReplaySchedule, ReplaySender, Replayer};
@@ -45,7 +45,7 @@ pub use stores::QueuedInfo;
 use stores::Stores;
 use view::Overlay;
 use voms::{Serial, UserName, VoPath};
-use write::{OfflineCopier, OfflineWriter, WriteThrough};
+use write::{Attempts, OfflineCopier, OfflineWriter, WriteThrough};
 
 use crate::{
     backend::{
@@ -55,7 +55,7 @@ use crate::{
     clock::Clock,
     error::{Kind, Result},
     jobs::Jobs,
-    pep::{Pep, Permit, Subject, Subjects},
+    pep::{Limit, Pep, Permit, Subject, Subjects},
     streams::{ByteStream, TryStream},
 };
 
@@ -97,12 +97,14 @@ impl Cache {
         let owners = OwnerAccess::new(owners, stores.clone());
         let own_user = OwnUser::new(own_subject, pep.clone());
         let overlay = Arc::new(Overlay::new(stores.clone(), own_user.clone()));
-        let recorder = Arc::new(Recorder::new(stores.clone(), own_user.clone()));
         let replay_schedule = Arc::new(ReplaySchedule::default());
         let pin_changes = Arc::new(PinChanges::default());
+        let recorder =
+            Arc::new(Recorder::new(stores.clone(), own_user.clone(), pin_changes.clone()));
         let listeners = Arc::new(ChangeListeners::new(
             stores.clone(),
             owners.clone(),
+            own_user.clone(),
             replay_schedule.clone(),
             pin_changes.clone(),
             jobs,
@@ -139,18 +141,15 @@ impl Cache {
             owners: owners.clone(),
             own_user: own_user.clone(),
             overlay,
+            entries: entries.clone(),
             recorder: recorder.clone(),
             replay_schedule: replay_schedule.clone(),
             offline,
             offline_copier,
+            attempts: Attempts::default(),
         };
 
-        let sender = ReplaySender {
-            stores: stores.clone(),
-            owners: owners.clone(),
-            pep,
-            recorder: recorder.clone(),
-        };
+        let sender = ReplaySender::new(stores.clone(), owners.clone(), pep, recorder.clone());
         let replayer = Replayer::new(stores.clone(), replay_schedule, sender);
         let fetcher = PinFetcher::new(
             stores.clone(),
@@ -159,7 +158,12 @@ impl Cache {
             recorder.clone(),
             listeners.clone(),
         );
-        let pins = Pins::new(stores.clone(), own_user.clone(), pin_changes, fetcher);
+        let renames = RenameFinder {
+            stores: stores.clone(),
+            own_user: own_user.clone(),
+            entries: entries.clone(),
+        };
+        let pins = Pins::new(stores.clone(), own_user.clone(), pin_changes, fetcher, renames);
         let cleanup = Cleanup { stores: stores.clone(), own_user: own_user.clone(), recorder };
         Ok(Arc::new(Self {
             stores,
@@ -188,6 +192,28 @@ impl Cache {
     ) -> impl Fn(&VoPath, &Entry) -> CacheFlags + use<> {
         let flags = FolderFlags::new(self.stores.clone(), self.own_user.clone(), folder, user);
         move |path, entry| flags.of(path, entry)
+    }
+
+    /// Whether a write waits at, above or below the permit's path. Requests for that path must then
+    /// go through the cache, even if this peer has become the owner or caches nothing.
+    pub fn has_waiting_writes(&self, permit: &Permit) -> bool {
+        // A keeper uses the cache for all of its pool or for none, so that the cache stays current.
+        let is_own = self.own_user.is_exposed_here(permit);
+        if is_own && permit.layer().exposure.pool.is_some() {
+            return self.stores.queue.affects(&permit.root());
+        }
+        !is_own && self.stores.queue.affects(permit)
+    }
+
+    /// Whether any queued write, refused or not, was made with this token of `user`.
+    pub fn has_writes_by(&self, user: &UserName, token: &Limit) -> bool {
+        self.stores.queue.all().iter().any(|write| write.was_made_with(user, token))
+    }
+
+    /// Notes that this peer serves the permit's exposure itself, so that the cache does not see the
+    /// changes to it. That matters for a pool, whose keeper may be another peer again later.
+    pub fn note_served_here(&self, permit: &Permit) {
+        self.stores.keys.mark_outdated(permit);
     }
 
     pub async fn set_offline(&self, offline: bool) -> Result<()> {
@@ -262,6 +288,11 @@ impl Cache {
 
     pub async fn unpin(&self, path: &VoPath) -> Result<()> {
         self.pins.unpin(path).await
+    }
+
+    /// For a folder that was moved from one owner to another.
+    pub fn move_pins(&self, from: &VoPath, to: &VoPath) {
+        self.writes.recorder.record_folder_move(from, to);
     }
 
     /// See [`Pins::refresh`].

@@ -5,10 +5,13 @@
 
 use std::sync::Arc;
 
-use voms::{Right, VoPath};
+use voms::{PeerId, Right, VoPath};
 
 use super::owners::owner_of;
-use crate::pep::{Pep, Permit, Subject};
+use crate::{
+    backend::Place,
+    pep::{Pep, Permit, Subject},
+};
 
 #[derive(Clone)]
 pub struct OwnUser {
@@ -39,6 +42,13 @@ impl OwnUser {
         owner_of(permit) == self.subject.peer
     }
 
+    /// Whether this peer is the keeper or a standby of the permit's pool.
+    pub fn has_pool_key(&self, permit: &Permit) -> bool {
+        permit.layer().exposure.pool.as_ref().is_some_and(|pool| {
+            self.is_exposed_here(permit) || pool.standbys.contains(&self.subject.peer)
+        })
+    }
+
     /// Whether a write by the permit's user may be stored on this peer's disk.
     pub fn allows_queueing(&self, permit: &Permit) -> bool {
         *permit.user() == self.subject.user || self.has(permit, Right::Read)
@@ -61,6 +71,12 @@ impl OwnUser {
     pub fn permits_at(&self, path: &VoPath) -> impl Iterator<Item = Permit> {
         let layers = self.pep.view(|view| view.resolve(path, &self.subject.user).layers);
         layers.into_iter().map(|layer| self.pep.permit(self.subject.clone(), layer, path.clone()))
+    }
+
+    /// The own user's permit for a place that `owner` has named.
+    pub fn permit_at(&self, owner: PeerId, place: &Place) -> Option<Permit> {
+        let mut permits = self.permits_at(&place.path);
+        permits.find(|permit| owner_of(permit) == owner && Place::of(permit) == *place)
     }
 
     pub fn roots_under(&self, path: &VoPath) -> SubtreeRoots {

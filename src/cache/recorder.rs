@@ -2,11 +2,12 @@
 
 use std::{path::Path, sync::Arc};
 
-use voms::Right;
+use voms::{Right, VoPath};
 
 use super::{
     own_user::OwnUser,
-    stores::{CachedEntry, ContentKey, Lookup, Stores, UploadedVersion},
+    pins::PinChanges,
+    stores::{CachedEntry, Lookup, Stores, UploadedVersion},
 };
 use crate::{
     backend::{Done, ETag, Edit, Entry, Meta, Patch},
@@ -18,11 +19,12 @@ use crate::{
 pub struct Recorder {
     stores: Arc<Stores>,
     own_user: OwnUser,
+    pin_changes: Arc<PinChanges>,
 }
 
 impl Recorder {
-    pub fn new(stores: Arc<Stores>, own_user: OwnUser) -> Self {
-        Self { stores, own_user }
+    pub fn new(stores: Arc<Stores>, own_user: OwnUser, pin_changes: Arc<PinChanges>) -> Self {
+        Self { stores, own_user, pin_changes }
     }
 
     /// Records the owner's answer about one path. `to_entry` is also given the cached entry.
@@ -64,26 +66,28 @@ impl Recorder {
     pub fn record_contents(&self, permit: &Permit, meta: Meta) {
         let mut previous = None;
         self.stores.metadata.annotate(permit, |cached| {
-            if cached.entry.meta.etag == meta.etag || cached.content_version.is_none() {
+            // A file that keeps changing has a later version by the time that one has arrived.
+            let latest = cached.entry.meta.etag;
+            let is_older = |held: Meta| held.etag != latest && held.modified <= meta.modified;
+            if latest == meta.etag || cached.content_version.is_none_or(is_older) {
                 previous = cached.content_version.replace(meta);
             }
         });
-        if let Some(key) = ContentKey::of(permit, &meta)
+        if let Some(key) = self.stores.content_key(permit, &meta)
             && self.stores.state.is_pinned(permit.path())
         {
             self.stores.contents.pin(&key);
         }
         if let Some(previous) = previous
             && previous.etag != meta.etag
-            && let Some(key) = ContentKey::of(permit, &previous)
+            && let Some(key) = self.stores.content_key(permit, &previous)
         {
             self.stores.contents.remove(&key);
         }
     }
 
-    /// Records that the owner has stored the local file `contents` as the version `meta`, and
-    /// caches that file. This blocks.
-    pub fn record_upload(&self, permit: &Permit, meta: Option<Meta>, contents: &Path) {
+    /// Records that the owner has stored a client's write as the version `meta`.
+    pub fn record_written_version(&self, permit: &Permit, meta: Option<Meta>) {
         self.record_change(permit, meta);
         self.record_uploader(permit, meta);
         self.record_base_version(permit, meta.and_then(|meta| meta.etag));
@@ -91,9 +95,17 @@ impl Recorder {
             && self.own_user.has(permit, Right::Read)
         {
             self.record_contents(permit, meta);
-            if let Some(key) = ContentKey::of(permit, &meta) {
-                self.stores.contents.link_from(&key, contents);
-            }
+        }
+    }
+
+    /// Caches the local file `contents`, which the owner has stored as the version `meta`. This
+    /// blocks.
+    pub fn cache_upload(&self, permit: &Permit, meta: Option<Meta>, contents: &Path) {
+        if let Some(meta) = meta
+            && self.own_user.has(permit, Right::Read)
+            && let Some(key) = self.stores.content_key(permit, &meta)
+        {
+            self.stores.contents.link_from(&key, contents);
         }
     }
 
@@ -137,7 +149,7 @@ impl Recorder {
     pub fn remove_contents(&self, permit: &Permit) {
         if let Lookup::Present(cached) = self.stores.metadata.get(permit)
             && let Some(meta) = cached.content_version
-            && let Some(key) = ContentKey::of(permit, &meta)
+            && let Some(key) = self.stores.content_key(permit, &meta)
         {
             self.stores.contents.remove(&key);
         }
@@ -166,6 +178,16 @@ impl Recorder {
             })
         });
         self.record_change(to, meta);
+        if meta.is_some_and(|meta| meta.is_folder()) {
+            self.record_folder_move(from.path(), to.path());
+        }
+    }
+
+    /// The pins in a folder move with it, and a folder that moves into a pinned one is fetched.
+    pub fn record_folder_move(&self, from: &VoPath, to: &VoPath) {
+        if self.stores.state.move_pins(from, to) || self.stores.state.is_pinned(to) {
+            self.pin_changes.add_everything();
+        }
     }
 
     pub fn record_copy(&self, to: &Permit, meta: Option<Meta>) {
@@ -192,8 +214,8 @@ impl Recorder {
             if let Some(old) = cached.content_version
                 && old.etag == before
                 && let Some(new) = after
-                && let Some(old_key) = ContentKey::of(permit, &old)
-                && let Some(new_key) = ContentKey::of(permit, &new)
+                && let Some(old_key) = self.stores.content_key(permit, &old)
+                && let Some(new_key) = self.stores.content_key(permit, &new)
             {
                 self.stores.contents.rename(&old_key, &new_key);
                 cached.content_version = Some(new);

@@ -9,7 +9,7 @@ use voms::{AclEntry, Right, Rights, Scope, UserName, VoPath};
 use super::{Pep, Question, READ_ONLY, Ruling, Snapshot, Subject, pdp};
 use crate::{
     error::{Cause, Error, Kind, Result},
-    namespace::Layer,
+    namespace::{ExposureId, Layer},
     streams::TryStream,
 };
 
@@ -42,6 +42,12 @@ impl Permit {
 
     pub fn user(&self) -> &UserName {
         &self.subject.user
+    }
+
+    /// Whether the subject signed in with another password than the user's main one.
+    pub fn has_device_password(&self) -> bool {
+        let main = self.pep.snapshot().state.user(self.user()).and_then(|user| user.password);
+        self.subject.credential.is_some_and(|id| Some(id) != main)
     }
 
     pub fn layer(&self) -> &Layer {
@@ -92,6 +98,12 @@ impl Permit {
         Some(Self { path, ..self.clone() })
     }
 
+    /// Whether the layer's peer has an exposure with `stamp` at the layer's path.
+    pub fn is_exposed_as(&self, stamp: u64) -> bool {
+        let exposure = &self.layer.exposure;
+        self.pep.tree.read().get(exposure.peer, &ExposureId { stamp, ..exposure.id() }).is_some()
+    }
+
     pub(super) fn pep(&self) -> &Pep {
         &self.pep
     }
@@ -119,6 +131,9 @@ impl Permit {
             .read()
             .get(exposure.peer, &exposure.id())
             .map(|current| current.read_only);
+        if read_only.is_none() && exposure.pool.is_some() {
+            return Err(Error::keeper_changed(&exposure.path));
+        }
         let is_guest = state
             .claim_over(&self.path)
             .is_some_and(|claim| Some(claim.id) == self.layer.claim && claim.holder != *owner);

@@ -2,6 +2,7 @@
 
 mod crashes;
 mod histories;
+mod receipts;
 mod transport;
 
 use std::{collections::BTreeMap, fs, path::PathBuf, sync::Arc};
@@ -26,7 +27,7 @@ use crate::{
     memory::MemoryVo,
     namespace::{Exposure, NodeKind},
     owner::{Durability, Owner, OwnerState, Reservations},
-    pep::{Subject, Subjects},
+    pep::{Limit, Subject, Subjects},
     store::Store,
     streams::stream_of,
 };
@@ -111,6 +112,10 @@ impl Subjects for ModelPeer {
     async fn subject_of(&self, _: &UserName) -> Result<Arc<Subject>> {
         Ok(self.subject.clone())
     }
+
+    fn has_token(&self, _: &UserName, _: &Limit) -> bool {
+        false
+    }
 }
 
 /// One run, which starts with empty folders and empty caches.
@@ -181,6 +186,7 @@ impl<'a> Simulation<'a> {
                 pep.clone(),
                 local.clone(),
                 local.clone(),
+                cache.clone(),
                 cache.clone(),
                 Arc::new(NoAuthority),
             ),

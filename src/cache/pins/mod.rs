@@ -2,21 +2,21 @@
 
 mod changes;
 mod fetch;
+mod renames;
 
 use std::sync::Arc;
 
 pub use changes::PinChanges;
 use changes::RefreshScope;
 pub use fetch::{PinFetcher, Progress};
-use voms::{PeerId, Right, VoPath};
+pub use renames::{RenameFinder, visible_pins};
+use voms::{Right, VoPath};
 
 use super::{
     own_user::{OwnUser, SubtreeRoots},
-    owners::owner_of,
-    stores::{ContentKey, Lookup, Stores},
+    stores::{Lookup, Stores},
 };
 use crate::{
-    backend::Place,
     error::{Error, Kind, Result},
     pep::Permit,
 };
@@ -26,6 +26,7 @@ pub struct Pins {
     own_user: OwnUser,
     pub changes: Arc<PinChanges>,
     fetcher: PinFetcher,
+    renames: RenameFinder,
     /// This allows one fetch at a time.
     fetch_lock: tokio::sync::Mutex<()>,
 }
@@ -36,8 +37,16 @@ impl Pins {
         own_user: OwnUser,
         changes: Arc<PinChanges>,
         fetcher: PinFetcher,
+        renames: RenameFinder,
     ) -> Self {
-        Self { stores, own_user, changes, fetcher, fetch_lock: tokio::sync::Mutex::new(()) }
+        Self {
+            stores,
+            own_user,
+            changes,
+            fetcher,
+            renames,
+            fetch_lock: tokio::sync::Mutex::new(()),
+        }
     }
 
     pub fn progress(&self) -> Option<Progress> {
@@ -70,12 +79,18 @@ impl Pins {
             self.stores.state.remove_pin(path);
             self.repin_contents();
         }
+        // This takes the new pin's fingerprint. The next refresh deals with anything else.
+        if self.renames.follow_renames().await != Ok(false) {
+            self.changes.add_everything();
+        }
         self.stores.flush().await?;
         result
     }
 
     pub async fn unpin(&self, path: &VoPath) -> Result<()> {
-        if !self.stores.state.remove_pin(path) {
+        let pins = visible_pins(&self.stores);
+        let pin = pins.iter().find(|(_, visible)| visible == path).map_or(path, |(pin, _)| pin);
+        if !self.stores.state.remove_pin(pin) {
             return Err(Kind::NotFound
                 .because(format_args!("{path} is not pinned: see `vofs cache status`")));
         }
@@ -93,16 +108,21 @@ impl Pins {
         let is_full = matches!(scope, RefreshScope::Everything);
         let roots = match scope {
             RefreshScope::Everything => self.all_roots(),
-            RefreshScope::Folders(folders) => {
-                folders.iter().filter_map(|(owner, place)| self.permit_at(*owner, place)).collect()
-            }
+            RefreshScope::Folders(folders) => folders
+                .iter()
+                .filter_map(|(owner, place)| self.own_user.permit_at(*owner, place))
+                .collect(),
         };
         let fetched = self.fetcher.fetch_trees(self.only_fetchable(roots), is_full).await;
         self.fetcher.finish();
-        if is_full {
-            self.repin_contents();
+        // The files of a renamed folder stay pinned until they have been found at their new paths.
+        let has_moved = self.renames.follow_renames().await;
+        match has_moved {
+            Ok(true) => self.changes.add_everything(),
+            Ok(false) if is_full => self.repin_contents(),
+            _ => {}
         }
-        match fetched {
+        match fetched.and(has_moved) {
             Ok(_) => Ok(()),
             // The owner's change listener asks for a refresh when the owner is back.
             Err(error) if error.is_offline() => Ok(()),
@@ -116,11 +136,6 @@ impl Pins {
     fn all_roots(&self) -> Vec<Permit> {
         let pins = self.stores.state.pins();
         pins.iter().flat_map(|pin| self.own_user.roots_under(pin).permits).collect()
-    }
-
-    fn permit_at(&self, owner: PeerId, place: &Place) -> Option<Permit> {
-        let roots = self.own_user.roots_under(&place.path).permits;
-        roots.into_iter().find(|root| owner_of(root) == owner && Place::of(root) == *place)
     }
 
     /// Keeps the roots that belong to other peers, and that the own user may list.
@@ -142,7 +157,9 @@ impl Pins {
         let mut unvisited = self.all_roots();
         while let Some(permit) = unvisited.pop() {
             if let Lookup::Present(cached) = metadata.get(&permit) {
-                for key in cached.versions().filter_map(|meta| ContentKey::of(&permit, &meta)) {
+                for key in
+                    cached.versions().filter_map(|meta| self.stores.content_key(&permit, &meta))
+                {
                     contents.pin(&key);
                 }
             }

@@ -1,7 +1,9 @@
 //! Replays the queued writes to their owners, in rounds. Writes to overlapping paths go in order,
 //! and the others go concurrently.
 
+mod destination;
 mod ordering;
+mod revocation;
 mod schedule;
 mod sender;
 
@@ -15,10 +17,7 @@ use sender::SendOutcome;
 use voms::Serial;
 
 use super::stores::{QueuedWrite, Stores};
-use crate::{
-    error::{Error, Result},
-    pep::Subjects,
-};
+use crate::{error::Result, pep::Subjects};
 
 const MAX_IN_FLIGHT: usize = 16;
 /// The files of applied writes are deleted after this many, and at the end of each round.
@@ -50,9 +49,7 @@ impl Replayer {
         let writes = if retry_refused { queue.all() } else { queue.waiting() };
         let mut by_exposure = BTreeMap::<_, Vec<_>>::new();
         for write in writes {
-            let exposure = &write.place.exposure;
-            let key = (write.owner, exposure.stamp, exposure.path.clone());
-            by_exposure.entry(key).or_default().push(write);
+            by_exposure.entry(write.exposure_key()).or_default().push(write);
         }
         let replays =
             by_exposure.into_values().map(|writes| self.replay_exposure(subjects, writes));
@@ -78,22 +75,28 @@ impl Replayer {
         writes: Vec<Arc<QueuedWrite>>,
     ) -> Result<()> {
         let queue = &self.stores.queue;
+        let Some(first) = writes.first() else { return Ok(()) };
+        let mut offline_error = self.sender.ping(first).await.err();
+        if offline_error.is_some() {
+            self.schedule.record_unreachable(self.sender.owner_of(first));
+        }
         let mut unsent = writes.into_iter().peekable();
         let mut in_flight = FuturesUnordered::new();
         let mut in_flight_paths = PathSet::default();
         let mut waiting_paths = PathSet::default();
         let mut refused_paths = RefusedPaths::default();
         let mut applied = Vec::new();
-        let mut offline_error = None::<Error>;
-        // The first write goes alone, to find out whether the owner is reachable.
-        let mut max_in_flight = 1;
         loop {
             while let Some(write) = unsent.next_if(|write| {
-                in_flight.len() < max_in_flight && !in_flight_paths.overlaps(write)
+                in_flight.len() < MAX_IN_FLIGHT && !in_flight_paths.overlaps(write)
             }) {
-                if refused_paths.has_dependency_of(&write) {
+                let refusal = self.sender.revocation_of(subjects, &write).or_else(|| {
+                    let reason = "it comes after another that was refused";
+                    refused_paths.has_dependency_of(&write).then(|| reason.into())
+                });
+                if let Some(reason) = refusal {
                     refused_paths.add(&write);
-                    self.refuse(write, "it comes after another that was refused".into()).await?;
+                    self.refuse(write, reason).await?;
                 } else if let Some(error) = &offline_error {
                     queue.set_wait_reason(&write, &error.message);
                 } else if waiting_paths.overlaps(&write) {
@@ -107,7 +110,6 @@ impl Replayer {
             }
             let Some((outcome, write)) = in_flight.next().await else { break };
             in_flight_paths.remove(&write);
-            max_in_flight = MAX_IN_FLIGHT;
             match outcome {
                 SendOutcome::Applied => applied.push(write.id),
                 SendOutcome::Refused(error) => {
@@ -120,7 +122,7 @@ impl Replayer {
                 }
                 SendOutcome::Unreachable(error) => {
                     queue.set_wait_reason(&write, &error.message);
-                    self.schedule.record_unreachable(write.owner);
+                    self.schedule.record_unreachable(self.sender.owner_of(&write));
                     offline_error = Some(error);
                 }
             }
@@ -131,7 +133,11 @@ impl Replayer {
         self.checkpoint(applied).await
     }
 
+    /// A cancellation holds nothing that its user could want back, and so is dropped.
     async fn refuse(&self, write: Arc<QueuedWrite>, reason: String) -> Result<()> {
+        if write.step.is_cancel() {
+            return self.stores.run_blocking(move |stores| stores.queue.discard(write.id)).await;
+        }
         self.stores.run_blocking(move |stores| stores.queue.mark_refused(&write, &reason)).await
     }
 

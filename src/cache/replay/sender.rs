@@ -3,20 +3,24 @@
 use std::{fs::File, sync::Arc};
 
 use jiff::Timestamp;
+use voms::PeerId;
 
+use super::{destination::Destinations, revocation::revocation_of};
 use crate::{
     backend::{ETag, Replay, Replayed, Step},
     cache::{
-        owners::{OwnerAccess, owner_of},
+        owners::OwnerAccess,
         read::read_local,
         recorder::Recorder,
-        stores::{OpenContent, QueuedWrite, Stores, disk_error},
+        stores::{AppliedWrite, OpenContent, QueuedWrite, Stores, disk_error, receipt_id},
     },
     error::{Error, Kind, Result},
-    namespace::Standing,
     pep::{Limit, Pep, Permit, Subject, Subjects},
     streams::{ByteStream, stream_of},
 };
+
+/// The owner is asked whether it would take larger contents before they are sent.
+const UNCHECKED_BYTES: u64 = 256 << 10;
 
 pub enum SendOutcome {
     Applied,
@@ -27,13 +31,45 @@ pub enum SendOutcome {
 }
 
 pub struct ReplaySender {
-    pub stores: Arc<Stores>,
-    pub owners: OwnerAccess,
-    pub pep: Arc<Pep>,
-    pub recorder: Arc<Recorder>,
+    stores: Arc<Stores>,
+    owners: OwnerAccess,
+    pep: Arc<Pep>,
+    recorder: Arc<Recorder>,
+    destinations: Destinations,
 }
 
 impl ReplaySender {
+    pub fn new(
+        stores: Arc<Stores>,
+        owners: OwnerAccess,
+        pep: Arc<Pep>,
+        recorder: Arc<Recorder>,
+    ) -> Self {
+        Self { stores, owners, destinations: Destinations::new(pep.clone()), pep, recorder }
+    }
+
+    /// The peer to which the write would be sent now.
+    pub(super) fn owner_of(&self, write: &QueuedWrite) -> PeerId {
+        self.destinations.layer_for(write).map_or(write.owner, |layer| layer.exposure.peer)
+    }
+
+    /// Checks that the write's owner answers, if it still has one. This peer then knows of every
+    /// revocation that the owner knows of.
+    pub(super) async fn ping(&self, write: &QueuedWrite) -> Result<()> {
+        let Ok(layer) = self.destinations.layer_for(write) else { return Ok(()) };
+        self.owners.if_online()?.ping(layer.exposure.peer).await
+    }
+
+    /// See [`revocation_of`].
+    pub(super) fn revocation_of(
+        &self,
+        subjects: &dyn Subjects,
+        write: &QueuedWrite,
+    ) -> Option<String> {
+        // A cancellation only keeps the credential's own change from being applied.
+        revocation_of(write, &self.pep, subjects).filter(|_| !write.step.is_cancel())
+    }
+
     pub(super) async fn send(
         &self,
         subjects: &dyn Subjects,
@@ -44,17 +80,18 @@ impl ReplaySender {
             Err(error) if error.kind == Kind::Denied => return SendOutcome::Refused(error),
             Err(error) => return SendOutcome::RetryLater(error),
         };
-        let permit = match self.permit_for(&subject, write) {
-            Ok(permit) => permit,
-            Err(error) => return SendOutcome::Refused(error),
+        let permit = self.permit_for(&subject, write);
+        let answer = async { self.replay(permit.as_ref().map_err(Error::clone)?, write).await };
+        let Err(error) = self.destinations.allow_for_takeover(write, answer.await) else {
+            return SendOutcome::Applied;
         };
-        let Err(error) = self.replay(&permit, write).await else { return SendOutcome::Applied };
-        let has_time_window = || write.paths().any(|path| permit.at(path).depends_on_time());
+        let has_time_window =
+            |permit: &Permit| write.paths().any(|path| permit.at(path).depends_on_time());
         match error.kind {
-            Kind::Unavailable if self.ping(&permit).await.is_err() => {
-                SendOutcome::Unreachable(error)
+            Kind::Unavailable if self.ping(write).await.is_err() => SendOutcome::Unreachable(error),
+            Kind::Denied if permit.as_ref().is_ok_and(has_time_window) => {
+                SendOutcome::RetryLater(error)
             }
-            Kind::Denied if has_time_window() => SendOutcome::RetryLater(error),
             Kind::Unavailable
             | Kind::Locked
             | Kind::Full
@@ -65,43 +102,59 @@ impl ReplaySender {
         }
     }
 
-    async fn ping(&self, permit: &Permit) -> Result<()> {
-        self.owners.if_online()?.ping(owner_of(permit)).await
-    }
-
-    /// A permit in the write's exposure, or else in one that its owner has since made at that path.
     fn permit_for(&self, subject: &Subject, write: &QueuedWrite) -> Result<Permit> {
-        let path = &write.place.path;
-        let exposure = &write.place.exposure;
-        let mut layers = self.pep.view(|view| view.resolve(path, &subject.user).layers);
-        layers.retain(|layer| {
-            let is_same_pool = layer.standing == Standing::Full
-                && layer.exposure.pool.as_ref().is_some_and(|pool| Some(pool.id) == write.pool);
-            (layer.exposure.peer == write.owner || is_same_pool)
-                && layer.exposure.path == exposure.path
-        });
-        let layer = layers.into_iter().min_by_key(|layer| layer.exposure.stamp != exposure.stamp);
-        let layer = layer.ok_or_else(|| {
-            Kind::NotFound.because(format_args!("{} is no longer exposed", exposure.path))
-        })?;
-        // The write was acknowledged while its token was valid, so only the token's path and rights
-        // still apply.
+        let layer = self.destinations.layer_for(write)?;
+        // The write was acknowledged while its token was valid, so the token's expiry does not
+        // apply.
         let never_ending =
             |limit| Limit { expires: Timestamp::MAX, revoked: Arc::default(), ..limit };
         let limit = write.limit.clone().map(never_ending);
         let subject = Arc::new(Subject { limit, ..subject.clone() });
-        Ok(self.pep.permit(subject, layer, path.clone()))
+        Ok(self.pep.permit(subject, layer, write.place.path.clone()))
     }
 
     async fn replay(&self, permit: &Permit, write: &Arc<QueuedWrite>) -> Result<()> {
+        let to = write.to.as_ref().map(|to| permit.at(to));
+        let replayed = self.send_parts(permit, to.as_ref(), write).await?;
+        let recorder = self.recorder.clone();
+        let permit = permit.clone();
+        let write = write.clone();
+        let _queue = self.stores.lock_queue().await;
+        self.stores
+            .run_blocking(move |stores| {
+                record_result(stores, &recorder, &permit, to.as_ref(), &write, replayed);
+                Ok(())
+            })
+            .await
+    }
+
+    async fn send_parts(
+        &self,
+        permit: &Permit,
+        to: Option<&Permit>,
+        write: &QueuedWrite,
+    ) -> Result<Replayed> {
         let owners = self.owners.if_online()?;
         let request = |part: usize, step| Replay {
-            id: format!("{}-{part}", write.id),
+            id: receipt_id(write.id, part),
             made: write.made,
             tokens: write.lock_tokens.clone(),
             is_conditional: write.is_conditional,
             step,
         };
+        let mut own_part = 0;
+        // The first attempt has one receipt for the whole folder, so the descendants may be sent
+        // only once it is certain that the attempt has failed.
+        if write.was_sent && !write.descendants.is_empty() {
+            let cancel = owners.replay(permit, None, request(0, Step::CANCEL), stream_of([]));
+            match cancel.await {
+                Ok(first_attempt) if first_attempt.applied => return Ok(first_attempt),
+                Ok(_) => own_part = write.descendants.len() + 1,
+                // A user may have the right to delete, and none to cancel.
+                Err(error) if error.kind == Kind::Denied => {}
+                Err(error) => return Err(error),
+            }
+        }
         for (part, (path, base)) in (1..).zip(&write.descendants) {
             let delete = request(part, Step::Delete { base: self.owner_etag(*base) });
             let replayed = owners.replay(&permit.at(path), None, delete, stream_of([])).await?;
@@ -112,17 +165,15 @@ impl ReplaySender {
             }
         }
         let (step, body) = self.step_and_body(write)?;
-        let to = write.to.as_ref().map(|to| permit.at(to));
-        let replayed = owners.replay(permit, to.as_ref(), request(0, step), body).await?;
-        let recorder = self.recorder.clone();
-        let permit = permit.clone();
-        let write = write.clone();
-        self.stores
-            .run_blocking(move |stores| {
-                record_result(stores, &recorder, &permit, to.as_ref(), &write, replayed);
-                Ok(())
-            })
-            .await
+        // An owner checks its receipts, the rules and its free space before it reads the contents.
+        // If it then complains that they are missing, nothing else stands in the way.
+        if matches!(step, Step::Write { size, .. } if size > UNCHECKED_BYTES) {
+            match owners.replay(permit, to, request(own_part, step.clone()), stream_of([])).await {
+                Err(error) if error.kind == Kind::Invalid => {}
+                answer => return answer,
+            }
+        }
+        owners.replay(permit, to, request(own_part, step), body).await
     }
 
     fn owner_etag(&self, base: Option<ETag>) -> Option<ETag> {
@@ -166,16 +217,9 @@ fn record_result(
         Step::Patch { .. } => before,
         _ => write.provisional_entry.as_ref().and_then(|entry| entry.meta.etag),
     };
-    if let Some(client_etag) = client_etag
-        && let Some(owner_etag) = after.and_then(|meta| meta.etag)
-    {
-        stores.aliases.insert(client_etag, owner_etag);
-    }
-    if let Some(conflict) = conflict {
-        stores.state.add_conflict(conflict);
-    }
+    let alias = client_etag.zip(after.and_then(|meta| meta.etag));
     match (&write.step, to) {
-        _ if !applied => {
+        _ if !applied || write.step.is_cancel() => {
             for path in write.paths() {
                 recorder.record_change(&permit.at(path), None);
             }
@@ -184,11 +228,12 @@ fn record_result(
         (Step::Delete { .. }, _) => recorder.record_delete(permit),
         (Step::Move { .. }, Some(to)) => recorder.record_move(permit, to, after),
         (Step::Patch { patch, .. }, _) => recorder.record_patch(permit, patch, before, after),
+        _ if write.writes_a_file() => recorder.record_written_version(permit, after),
         _ => recorder.record_change(permit, after),
     }
     // Removing the write releases its space, which the cached version can then take.
-    stores.queue.remove(write);
+    stores.finish_write(write, AppliedWrite { made: write.made, alias, conflict });
     if applied && write.writes_a_file() {
-        recorder.record_upload(permit, after, &stores.queue.data_file(write.id));
+        recorder.cache_upload(permit, after, &stores.queue.data_file(write.id));
     }
 }

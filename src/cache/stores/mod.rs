@@ -13,11 +13,13 @@ use std::{
 
 pub use contents::{ContentCache, ContentKey, ContentWriter, OpenContent};
 pub use metadata::{CachedEntry, Lookup, MetadataCache, UploadedVersion, normalized_name};
-pub use queue::{QueuedInfo, QueuedWrite, Spool, WriteQueue};
-use state::{CacheState, ETagAliases, GrantedLocks};
+pub use queue::{AppliedWrite, QueuedInfo, QueuedWrite, SignIn, Spool, WriteQueue, receipt_id};
+pub use state::FolderFingerprint;
+use state::{CacheState, ETagAliases, ExposureKeys, GrantedLocks};
+use tokio::sync::{Mutex, MutexGuard};
 
 use crate::{
-    backend::{Conditions, Meta},
+    backend::{Conditions, Meta, Transfer},
     clock::Clock,
     error::{Error, Result, blocking},
     pep::Permit,
@@ -30,17 +32,42 @@ pub struct Stores {
     pub aliases: ETagAliases,
     pub state: CacheState,
     pub locks: GrantedLocks,
+    pub keys: ExposureKeys,
+    queue_lock: Mutex<()>,
 }
 
 impl Stores {
     pub fn open(folder: &Path, queue_folder: PathBuf, limit: u64, clock: Clock) -> Result<Self> {
         let contents = ContentCache::open(folder.join("files"), limit)?;
-        let metadata = MetadataCache::open(folder.join("listings"))?;
-        let queue = WriteQueue::open(queue_folder, contents.clone(), clock)?;
         let aliases = ETagAliases::open(folder.join("etags.json"))?;
         let state = CacheState::open(folder.join("state.json"))?;
         let locks = state.granted_locks();
-        Ok(Self { contents, metadata, queue, aliases, state, locks })
+        let keys = state.exposure_keys();
+        let metadata = MetadataCache::open(folder.join("listings"), keys.clone())?;
+        AppliedWrite::recover(&queue_folder, |marks| {
+            for mark in marks {
+                remember_applied(&aliases, &state, mark);
+            }
+            // On a full disk these stay in memory, and the peer starts all the same.
+            let _ = state.flush().and(aliases.flush());
+        });
+        let queue = WriteQueue::open(queue_folder, contents.clone(), clock)?;
+        Ok(Self {
+            contents,
+            metadata,
+            queue,
+            aliases,
+            state,
+            locks,
+            keys,
+            queue_lock: Mutex::new(()),
+        })
+    }
+
+    /// Hold this from checking a change against the overlay until the change is queued, and while a
+    /// replayed write passes from the queue to the metadata.
+    pub async fn lock_queue(&self) -> MutexGuard<'_, ()> {
+        self.queue_lock.lock().await
     }
 
     /// Runs disk work off the async threads. The work runs to its end even if the caller goes.
@@ -65,19 +92,36 @@ impl Stores {
         self.state.flush().and(self.aliases.flush())
     }
 
+    /// Takes a write that its owner has answered out of the queue. This blocks.
+    pub fn finish_write(&self, write: &QueuedWrite, applied: AppliedWrite) {
+        remember_applied(&self.aliases, &self.state, applied.clone());
+        self.queue.mark_applied(write, &applied);
+    }
+
     /// This is `false` for a peer that runs with `--no-cache`.
     pub fn is_caching_enabled(&self) -> bool {
         self.contents.limit > 0
     }
 
+    /// Returns `None` for a folder, and for a file that has no ETag.
+    pub fn content_key(&self, permit: &Permit, meta: &Meta) -> Option<ContentKey> {
+        ContentKey::new(self.keys.of(permit).peer, meta)
+    }
+
     /// Whether all of the version `meta` is cached.
     pub fn has_complete(&self, permit: &Permit, meta: &Meta) -> bool {
-        ContentKey::of(permit, meta).is_some_and(|key| self.contents.is_complete(&key))
+        self.content_key(permit, meta).is_some_and(|key| self.contents.is_complete(&key))
     }
 
     /// Whether some or all of the version `meta` is cached.
     pub fn has_part_of(&self, permit: &Permit, meta: &Meta) -> bool {
-        ContentKey::of(permit, meta).is_some_and(|key| self.contents.contains(&key))
+        self.content_key(permit, meta).is_some_and(|key| self.contents.contains(&key))
+    }
+
+    /// A request that has waited must do this again, since a replay gives a file its owner's ETag.
+    pub fn resolve_aliases(&self, request: &mut Transfer) {
+        self.aliases.resolve_in(&mut request.conditions);
+        self.aliases.resolve_in(&mut request.target);
     }
 
     /// Rewrites a client's conditions for the owner, which knows neither the ETags nor the locks
@@ -86,6 +130,15 @@ impl Stores {
         self.aliases.resolve_in(&mut conditions);
         self.locks.remove_local_tests(permit, &mut conditions);
         conditions
+    }
+}
+
+fn remember_applied(aliases: &ETagAliases, state: &CacheState, applied: AppliedWrite) {
+    if let Some((client_etag, owner_etag)) = applied.alias {
+        aliases.insert(client_etag, owner_etag);
+    }
+    if let Some(conflict) = applied.conflict {
+        state.add_conflict(conflict);
     }
 }
 

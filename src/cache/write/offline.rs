@@ -4,8 +4,7 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use tokio::sync::{Mutex, MutexGuard};
-use voms::Right;
+use voms::{Right, Serial};
 
 use super::pending::{PendingWrite, cannot_be_queued, check_replaceable};
 use crate::{
@@ -29,7 +28,6 @@ pub struct OfflineWriter {
     stores: Arc<Stores>,
     overlay: Arc<Overlay>,
     replay_schedule: Arc<ReplaySchedule>,
-    queue_lock: Mutex<()>,
 }
 
 impl OfflineWriter {
@@ -38,23 +36,21 @@ impl OfflineWriter {
         overlay: Arc<Overlay>,
         replay_schedule: Arc<ReplaySchedule>,
     ) -> Self {
-        Self { stores, overlay, replay_schedule, queue_lock: Mutex::new(()) }
+        Self { stores, overlay, replay_schedule }
     }
 
-    /// Hold this from checking a change against the overlay until the change is queued.
-    pub(super) async fn lock_queue(&self) -> MutexGuard<'_, ()> {
-        self.queue_lock.lock().await
-    }
-
+    /// Here and below, `sent_as` is the id under which the change was sent, if its reply was lost.
     pub async fn write(
         &self,
         permit: &Permit,
-        request: Write,
+        mut request: Write,
         spool: Spool,
         offline_error: &Error,
+        sent_as: Option<Serial>,
     ) -> Result<Done> {
         let spool = blocking(move || spool.close()).await?;
-        let _queue = self.lock_queue().await;
+        let _queue = self.stores.lock_queue().await;
+        self.stores.aliases.resolve_in(&mut request.conditions);
         let plan = self.overlay.run_rules(permit, offline_error, |rules, _| {
             rules.plan_write(permit, &request, spool.size())
         })?;
@@ -63,17 +59,19 @@ impl OfflineWriter {
         };
         let base = self.overlay.base_version(permit, &write.at, &request.conditions);
         let pending = PendingWrite::new(spool.write_step(base, request.modified), write.at.handle);
-        self.enqueue(permit, &request.conditions, pending, Some(spool)).await
+        self.enqueue(permit, &request.conditions, pending.sent_as(sent_as), Some(spool)).await
     }
 
     pub async fn edit(
         &self,
         permit: &Permit,
-        conditions: Conditions,
+        mut conditions: Conditions,
         edit: Edit,
         offline_error: Error,
+        sent_as: Option<Serial>,
     ) -> Result<Done> {
-        let _queue = self.lock_queue().await;
+        let _queue = self.stores.lock_queue().await;
+        self.stores.aliases.resolve_in(&mut conditions);
         let is_granted_here = |token: &String| self.stores.locks.find(token).is_some();
         match &edit {
             Edit::MakeFolder if right_to_make_folder(permit)? == Right::Reserve => {
@@ -100,7 +98,8 @@ impl OfflineWriter {
                 Ok((pending, lock_changes, answer))
             })?;
         if let Some(pending) = pending {
-            done.meta = self.enqueue(permit, &conditions, pending, None).await?.meta;
+            done.meta =
+                self.enqueue(permit, &conditions, pending.sent_as(sent_as), None).await?.meta;
         }
         self.apply_lock_changes(permit, &conditions, &lock_changes).await?;
         Ok(done)
@@ -141,13 +140,16 @@ impl OfflineWriter {
         &self,
         from: &Permit,
         to: &Permit,
-        request: &Transfer,
+        mut request: Transfer,
         offline_error: Error,
+        sent_as: Option<Serial>,
     ) -> Result<Done> {
         if !from.layer().is(to.layer()) {
             return Err(needs_owner(offline_error, "a move to another exposure"));
         }
-        let _queue = self.lock_queue().await;
+        let _queue = self.stores.lock_queue().await;
+        self.stores.resolve_aliases(&mut request);
+        let request = &request;
         let Plan { mut mutations, lock_changes, .. } =
             self.overlay
                 .run_rules(from, &offline_error, |rules, _| rules.plan_move(from, to, request))?;
@@ -170,16 +172,32 @@ impl OfflineWriter {
         };
         let mut pending =
             PendingWrite { to: Some(target.path), ..PendingWrite::new(step, target.handle) }
-                .for_target_of(request);
+                .for_target_of(request)
+                .sent_as(sent_as);
         // An editor that has just moved the old version aside expects the name to be free. Its
         // save is an ordinary edit.
         let latest = self.stores.queue.latest_at_or_above(to, to.path(), Timestamp::MAX);
-        if latest.is_some_and(|write| write.to.is_some() && write.place.path == *to.path()) {
+        if latest.is_some_and(|write| {
+            matches!(write.step, Step::Move { .. }) && write.place.path == *to.path()
+        }) {
             pending.is_conditional = false;
         }
         let done = self.enqueue(from, &request.conditions, pending, None).await?;
         self.apply_lock_changes(from, &request.conditions, &lock_changes).await?;
         Ok(done)
+    }
+
+    /// For a change that was sent as `id`, got no reply, and could not be queued. Its request may
+    /// still be on its way, and must not undo a later change. `to` is the target of a move.
+    pub async fn cancel(&self, permit: &Permit, to: Option<&Permit>, id: Serial) -> Result<()> {
+        let _queue = self.stores.lock_queue().await;
+        if self.stores.queue.contains(id) {
+            return Ok(());
+        }
+        let to = to.filter(|to| to.layer().is(permit.layer())).map(|to| to.path().clone());
+        let pending = PendingWrite { to, ..PendingWrite::new(Step::CANCEL, None) };
+        self.enqueue(permit, &Conditions::default(), pending.sent_as(Some(id)), None).await?;
+        Ok(())
     }
 
     /// A lock that is granted here keeps out this peer's other clients, but nobody elsewhere. The
@@ -220,10 +238,12 @@ impl OfflineWriter {
         pending: PendingWrite,
         spool: Option<Spool>,
     ) -> Result<Done> {
-        let spool = spool.unwrap_or_else(|| self.stores.queue.new_spool(None));
+        let id = || pending.sent_as.unwrap_or_else(Serial::random);
+        let spool = spool.unwrap_or_else(|| self.stores.queue.new_spool(id(), None));
         let made = self.stores.queue.next_time(pending.old_time());
         let existed = pending.old.is_some();
-        let write = pending.into_queued(permit, conditions, spool.id, made);
+        let mut write = pending.into_queued(permit, conditions, spool.id, made);
+        write.place.exposure = self.stores.queue.exposure_for(permit);
         let meta = write.provisional_entry.as_ref().map(|entry| entry.meta);
         self.stores
             .run_blocking(move |stores| {

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use voms::Right;
+use voms::{Right, Serial};
 
 use super::{
     OfflineWriter,
@@ -19,7 +19,7 @@ use crate::{
         own_user::OwnUser,
         owners::needs_owner,
         read::FileReader,
-        stores::{ContentKey, Spool, Stores},
+        stores::{Spool, Stores},
         view::{Origin, Overlay},
     },
     error::{Error, Kind, Result, blocking},
@@ -82,7 +82,9 @@ impl OfflineCopier {
         permit.require(Right::Read)?;
         let is_available = meta.is_folder()
             || matches!(self.overlay.provenance(permit).origin, Origin::Queued(_))
-            || ContentKey::of(permit, &meta)
+            || self
+                .stores
+                .content_key(permit, &meta)
                 .is_some_and(|key| meta.size == 0 || self.stores.contents.is_complete(&key));
         if !is_available {
             return Err(Kind::Unavailable.because(format_args!("{} is not cached", permit.path())));
@@ -132,7 +134,7 @@ impl OfflineCopier {
             received.push((permit, entry, spool));
         }
 
-        let _queue = self.writer.lock_queue().await;
+        let _queue = self.stores.lock_queue().await;
         let target = plan_target()?;
         let conditions = request.conditions.tokens_only();
         // Only the root of the copy can replace something, so its step takes these two.
@@ -174,7 +176,7 @@ impl OfflineCopier {
         meta: &Meta,
         items: &mut TryStream<TreeItem>,
     ) -> Result<Spool> {
-        let mut spool = self.stores.queue.new_spool(Some(meta.size));
+        let mut spool = self.stores.queue.new_spool(Serial::random(), Some(meta.size));
         if !meta.is_folder() {
             // This creates the data file, which an empty file needs too.
             spool = spool.receive(stream_of([])).await?;

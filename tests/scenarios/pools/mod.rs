@@ -8,6 +8,7 @@ mod losses;
 mod offers;
 mod removals;
 mod rules;
+mod takeovers;
 
 use std::{collections::BTreeMap, fs, path::PathBuf};
 

@@ -3,19 +3,21 @@
 //! Each write is described by a JSON file, and has its contents in a data file. The JSON file is
 //! written last and deleted first, so a write that exists always has its contents.
 
+mod applied;
 mod index;
 mod spool;
 mod write;
 
 use std::{collections::HashSet, fs, ops::Bound, path::PathBuf, sync::Arc};
 
+pub use applied::AppliedWrite;
 use index::{IndexedWrite, QueueIndex};
 use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
 pub use spool::Spool;
 use voms::{KeysBelow, Serial, VoPath, file};
-use write::{ATTRIBUTES_SUFFIX, index_key};
-pub use write::{QueuedInfo, QueuedWrite};
+use write::ATTRIBUTES_SUFFIX;
+pub use write::{QueuedInfo, QueuedWrite, SignIn, receipt_id};
 
 use super::{
     contents::{ContentCache, SpaceReservation, size_on_disk},
@@ -23,9 +25,9 @@ use super::{
 };
 use crate::{
     backend::Step,
-    cache::owners::owner_of,
     clock::Clock,
     error::{Kind, Result},
+    namespace::ExposureId,
     pep::Permit,
 };
 
@@ -38,11 +40,6 @@ pub struct WriteQueue {
     contents: Arc<ContentCache>,
     clock: Clock,
     index: Mutex<QueueIndex>,
-}
-
-/// The index key of `path` in the permit's exposure.
-fn key_in(permit: &Permit, path: &str) -> String {
-    index_key(owner_of(permit), &permit.layer().exposure.id(), path)
 }
 
 impl WriteQueue {
@@ -83,9 +80,12 @@ impl WriteQueue {
         self.folder.join(format!("{id}.json"))
     }
 
+    fn applied_file(&self, id: Serial) -> PathBuf {
+        self.json_file(id).with_extension(applied::EXTENSION)
+    }
+
     /// Every write needs a spool, even one without contents, for its id and its space.
-    pub fn new_spool(&self, length: Option<u64>) -> Spool {
-        let id = Serial::random();
+    pub fn new_spool(&self, id: Serial, length: Option<u64>) -> Spool {
         let space = SpaceReservation::new(&self.contents, 0);
         Spool::new(id, self.data_file(id), space, length.unwrap_or(0))
     }
@@ -119,6 +119,11 @@ impl WriteQueue {
         Ok(())
     }
 
+    /// See [`QueueIndex::exposure_for`].
+    pub fn exposure_for(&self, permit: &Permit) -> ExposureId {
+        self.index.lock().exposure_for(permit)
+    }
+
     /// Every write in order, including those that were refused.
     pub fn all(&self) -> Vec<Arc<QueuedWrite>> {
         self.index.lock().by_time.values().map(|indexed| indexed.write.clone()).collect()
@@ -127,6 +132,10 @@ impl WriteQueue {
     /// The writes that are not refused, in order.
     pub fn waiting(&self) -> Vec<Arc<QueuedWrite>> {
         self.all().into_iter().filter(|write| !write.is_refused()).collect()
+    }
+
+    pub fn contains(&self, id: Serial) -> bool {
+        self.json_file(id).exists()
     }
 
     pub fn has_waiting(&self) -> bool {
@@ -149,10 +158,11 @@ impl WriteQueue {
         if index.by_path.is_empty() {
             return None;
         }
+        let key_of = index.keys_in(permit);
         let made = path
             .ancestor_keys()
-            .map(|key| key_in(permit, key))
-            .chain([key_in(permit, path.key()) + ATTRIBUTES_SUFFIX])
+            .map(&key_of)
+            .chain([key_of(path.key()) + ATTRIBUTES_SUFFIX])
             .filter_map(|key| index.by_path.get(&key)?.range(..before).next_back())
             .max()?;
         index.get(made).cloned()
@@ -164,7 +174,7 @@ impl WriteQueue {
         if index.by_folder.is_empty() {
             return None;
         }
-        let made = index.by_folder.get(&key_in(permit, folder.key()))?.last()?;
+        let made = index.by_folder.get(&index.keys_in(permit)(folder.key()))?.last()?;
         index.get(made).cloned()
     }
 
@@ -173,14 +183,15 @@ impl WriteQueue {
         if self.latest_at_or_above(permit, permit.path(), Timestamp::MAX).is_some() {
             return true;
         }
-        let below = KeysBelow::new(&key_in(permit, permit.path().key()));
-        self.index.lock().by_path.range::<str, _>(below).next().is_some()
+        let index = self.index.lock();
+        let below = || KeysBelow::new(&index.keys_in(permit)(permit.path().key()));
+        !index.by_path.is_empty() && index.by_path.range::<str, _>(below()).next().is_some()
     }
 
     /// The names directly in `folder` at which writes wait, as the latest write spells each.
     pub fn names_in(&self, permit: &Permit, folder: &VoPath) -> Vec<String> {
         let index = self.index.lock();
-        let folder_key = key_in(permit, folder.key());
+        let folder_key = index.keys_in(permit)(folder.key());
         let is_child = |key: &str| {
             key[folder_key.len()..].trim_end_matches(ATTRIBUTES_SUFFIX).matches('/').count() == 1
         };
@@ -201,7 +212,8 @@ impl WriteQueue {
         let source = write.keys().next().unwrap_or_default();
         let after = (Bound::Excluded(write.made), Bound::Unbounded);
         let creates = |later: &QueuedWrite| {
-            later.writes_a_file() || later.to.as_ref() == Some(&write.place.path)
+            later.writes_a_file()
+                || (later.to.as_ref() == Some(&write.place.path) && !later.step.is_cancel())
         };
         // Refused writes are not indexed by path.
         if write.is_refused() {
@@ -230,9 +242,14 @@ impl WriteQueue {
         Ok(())
     }
 
-    /// Removes a write from memory. Its files stay until [`WriteQueue::delete_files`]. After a
-    /// restart in between, an applied write is replayed again, which has no effect.
-    pub fn remove(&self, write: &QueuedWrite) {
+    /// Takes a write out of the queue. Its files stay until [`WriteQueue::delete_files`]. This
+    /// blocks.
+    pub fn mark_applied(&self, write: &QueuedWrite, applied: &AppliedWrite) {
+        applied.save(&self.applied_file(write.id));
+        self.remove(write);
+    }
+
+    fn remove(&self, write: &QueuedWrite) {
         // Releasing the write's space takes another lock, so it happens after the index is
         // unlocked.
         let removed = self.index.lock().remove(write.made);
@@ -249,6 +266,7 @@ impl WriteQueue {
         file::sync_parent(&first).map_err(failed)?;
         for id in ids {
             let _ = fs::remove_file(self.data_file(*id));
+            let _ = fs::remove_file(self.applied_file(*id));
         }
         Ok(())
     }

@@ -24,6 +24,9 @@ pub struct QueuedWrite {
     /// The limit of the token that made the write. It applies to the replay too.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub limit: Option<Limit>,
+    /// The first release did not record this.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sign_in: Option<SignIn>,
     pub owner: PeerId,
     /// If the exposure is a pool, the write goes to whichever peer keeps the pool at replay.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -43,6 +46,9 @@ pub struct QueuedWrite {
     /// See [`Replay`](crate::backend::Replay).
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_conditional: bool,
+    /// The change was first sent while connected, under this write's id, and its reply was lost.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub was_sent: bool,
     /// The entry that clients see for a new file or folder until its owner has it.
     #[serde(rename = "shows", default, skip_serializing_if = "Option::is_none")]
     pub provisional_entry: Option<Entry>,
@@ -50,6 +56,17 @@ pub struct QueuedWrite {
     /// other write.
     #[serde(rename = "refused", default, skip_serializing_if = "Option::is_none")]
     pub refusal: Option<String>,
+}
+
+/// The credential with which a write was made, or with which its token was created. Each password
+/// is given by its id in the VO state.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SignIn {
+    /// The secret in the peer's home.
+    Home,
+    Password(Serial),
+    Device(Serial),
 }
 
 impl file::Document for QueuedWrite {
@@ -72,8 +89,22 @@ pub struct QueuedInfo {
 }
 
 /// The key of a path in the queue's indexes. Within one exposure, keys nest as their paths do.
-pub fn index_key(owner: PeerId, exposure: &ExposureId, path: &str) -> String {
-    format!("{owner}{}\0{}", exposure.key(), path.trim_end_matches('/'))
+pub fn index_key(exposure_key: &str, path: &str) -> String {
+    format!("{exposure_key}\0{}", path.trim_end_matches('/'))
+}
+
+/// The start of the index keys in one exposure. That of a pool does not depend on its keeper.
+pub fn exposure_key(owner: PeerId, exposure: &ExposureId, pool: Option<Serial>) -> String {
+    match pool {
+        Some(pool) => format!("{pool}{}", exposure.path.key()),
+        None => format!("{owner}{}", exposure.key()),
+    }
+}
+
+/// The id under which the owner keeps the receipt for one part of the write `id`. Part 0 is the
+/// write's own step, and the others are its descendants.
+pub fn receipt_id(id: Serial, part: usize) -> String {
+    format!("{id}-{part}")
 }
 
 impl QueuedWrite {
@@ -81,9 +112,18 @@ impl QueuedWrite {
         self.refusal.is_some()
     }
 
+    pub fn was_made_with(&self, user: &UserName, token: &Limit) -> bool {
+        self.user == *user && self.limit.as_ref().is_some_and(|limit| limit.is_same_as(token))
+    }
+
     /// The write's own path, and then the target if it is a move.
     pub fn paths(&self) -> impl Iterator<Item = &VoPath> {
         [&self.place.path].into_iter().chain(&self.to)
+    }
+
+    /// Writes that have the same key are replayed in order.
+    pub fn exposure_key(&self) -> String {
+        exposure_key(self.owner, &self.place.exposure, self.pool)
     }
 
     /// The index key of each of [`QueuedWrite::paths`].
@@ -94,18 +134,19 @@ impl QueuedWrite {
 
     /// The index keys of the folders that get a new ETag from this write.
     pub(super) fn folder_keys(&self) -> Vec<String> {
-        if self.changes_only_attributes() {
+        if self.changes_only_attributes() || self.step.is_cancel() {
             return Vec::new();
         }
         self.paths().filter_map(VoPath::parent).map(|folder| self.key_of(&folder)).collect()
     }
 
     fn key_of(&self, path: &VoPath) -> String {
-        index_key(self.owner, &self.place.exposure, path.key())
+        index_key(&self.exposure_key(), path.key())
     }
 
+    /// Later writes must follow a cancellation as they would follow the change that it cancels.
     fn changes_only_attributes(&self) -> bool {
-        matches!(self.step, Step::Patch { .. } | Step::Unlock { .. })
+        matches!(self.step, Step::Patch { .. } | Step::Unlock { .. }) && !self.step.is_cancel()
     }
 
     pub fn writes_a_file(&self) -> bool {
@@ -123,6 +164,7 @@ impl QueuedWrite {
             Step::Delete { .. } => "delete",
             Step::Move { .. } => "move",
             Step::Patch { .. } => "set_properties",
+            Step::Unlock { .. } if self.step.is_cancel() => "cancel",
             Step::Unlock { .. } => "unlock",
         }
     }

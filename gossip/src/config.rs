@@ -1,6 +1,6 @@
 //! The tunable settings of a node.
 
-use crate::Millis;
+use crate::{Millis, Resolver};
 
 /// The settings of one node. All peers must use the same `max_log_bytes`; the rest may differ.
 #[derive(Clone, Debug)]
@@ -31,6 +31,8 @@ pub struct Config {
     pub rotate_period: Millis,
     /// The limit on the total [weight](crate::Change::weight) of the live entries of one log.
     pub max_log_bytes: u64,
+    /// Corrects the merge of a forked log that was admitted as [`Kind::Log`](crate::Kind::Log).
+    pub resolver: Option<Resolver>,
 }
 
 impl Default for Config {
@@ -47,6 +49,7 @@ impl Default for Config {
             probe_period: 1_000,
             rotate_period: 120_000,
             max_log_bytes: 128 << 20,
+            resolver: None,
         }
     }
 }

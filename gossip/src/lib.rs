@@ -33,6 +33,7 @@ mod update;
 mod wire;
 
 pub use config::Config;
+pub use log::{Resolver, Version};
 pub use node::Node;
 pub use types::{
     Change, Counters, Delivery, Id, Keys, Kind, LoadError, MAX_FRAME, MAX_KEY, MAX_UPDATE,

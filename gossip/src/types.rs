@@ -104,6 +104,8 @@ pub struct Output {
     /// own log or the neighbours that were added or removed by hand.
     pub sync: bool,
     pub delivered: Vec<Delivery>,
+    /// The logs that were forked after a delivery. The driver need not act on this.
+    pub forked: Vec<Id>,
     pub send: Vec<(Id, Bytes)>,
 }
 

@@ -88,6 +88,12 @@ impl HostedAuthority {
         .await
     }
 
+    pub async fn remove_leftovers(self: &Arc<Self>) -> Result<()> {
+        let _changing = self.change_lock.lock().await;
+        let hosted = self.clone();
+        blocking(move || Ok(hosted.authority.remove_leftovers(&*hosted)?)).await
+    }
+
     pub async fn sign_in(
         self: &Arc<Self>,
         peer: PeerId,

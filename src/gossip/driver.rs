@@ -13,7 +13,7 @@ use voms::{PeerId, PrivateKey, PublicKey};
 use crate::{
     clock::Clock,
     error::{Error, Kind, Result},
-    state::Replica,
+    state::{Incident, Replica},
     store::{Batch, Store, Table},
 };
 
@@ -202,6 +202,10 @@ impl Driver {
             let sync = output.sync || !self.unstored.is_empty() || !output.delivered.is_empty();
             for (key, value) in output.store {
                 self.unstored.set(Table::Remote, key, value);
+            }
+            if output.forked.contains(&self.authority) {
+                tracing::warn!("the authority's log has forked: see `vofs doctor`");
+                Incident::Fork.record(self.clock.now(), &mut self.unstored);
             }
             if self.store_error.is_none() && !self.unstored.is_empty() {
                 self.store_rows(sync);

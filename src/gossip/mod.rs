@@ -2,11 +2,12 @@
 //! network, and turns what it delivers into this peer's [`Replica`].
 
 mod driver;
+mod fork;
 mod links;
 
 use std::{sync::Arc, thread::JoinHandle, time::Duration};
 
-use ::gossip::{Change, Config, Counters, Id};
+use ::gossip::{Config, Counters, Id};
 use driver::{Command, Driver};
 pub use driver::{Keyring, Outbox};
 use jiff::Timestamp;
@@ -53,8 +54,8 @@ impl Gossip {
     ) -> Result<(Self, Arc<Replica>, Outbox)> {
         let me = keys.me();
         let authority = keys.authority();
-        let (driver, replica, outbox) =
-            Driver::load(store, keys, Config { automatic, ..Config::default() }, clock)?;
+        let config = Config { automatic, resolver: Some(fork::merge_row), ..Config::default() };
+        let (driver, replica, outbox) = Driver::load(store, keys, config, clock)?;
         let (commands, queue) = mpsc::channel(MAX_WAITING_COMMANDS);
         let thread = std::thread::Builder::new().name("gossip".into());
         let thread = thread
@@ -101,10 +102,13 @@ impl Gossip {
 
     /// Appends to the authority's log.
     pub async fn publish(&self, edits: Vec<voms::Edit>) -> Result<()> {
-        let change = |edit: voms::Edit| Change { key: edit.key, value: edit.value.map(Into::into) };
         let authority = self.authority;
-        let changes = edits.into_iter().map(change).collect();
-        self.call(move |driver| driver.publish(authority, changes, Batch::default())).await
+        self.call(move |driver| {
+            let dated = |edit| fork::dated_change(&driver.node, authority, edit);
+            let changes = edits.into_iter().map(dated).collect();
+            driver.publish(authority, changes, Batch::default())
+        })
+        .await
     }
 
     pub async fn set_neighbour(&self, peer: PeerId, wanted: bool) -> Result<()> {

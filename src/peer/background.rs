@@ -24,6 +24,9 @@ pub fn start(peer: &Arc<Peer>) {
     every(peer, "membership", SECOND, |peer| async move { peer.membership.refresh().await });
     every(peer, "address", 2 * SECOND, |peer| async move { peer.presence.refresh_card().await });
     every(peer, "sign-ins", 5 * SECOND, |peer| async move { peer.auth.sessions.maintain().await });
+    if peer.authority.hosted.is_some() {
+        repeat(peer, "removals", remove_leftovers);
+    }
     on_log_change(peer, "claims", |peer| async move { peer.exposures.reconcile().await });
     on_log_change(peer, "policy files", |peer| async move { peer.policy_files.update().await });
 
@@ -72,6 +75,20 @@ where
     });
 }
 
+/// Waits for the next change to the VO state after this call.
+fn next_state(peer: &Peer) -> impl Future<Output = ()> + use<> {
+    let mut snapshots = peer.network.replica.snapshots();
+    async move { _ = snapshots.changed().await }
+}
+
+async fn remove_leftovers(peer: Arc<Peer>) -> Result<Next> {
+    let changed = next_state(&peer);
+    if let Some(hosted) = &peer.authority.hosted {
+        hosted.remove_leftovers().await?;
+    }
+    Ok(Next::when(async { _ = tokio::join!(changed, sleep(SECOND)) }))
+}
+
 async fn replay_writes(peer: Arc<Peer>) -> Result<Next> {
     let has_left_writes = peer.stores.cache.replay(&peer.auth, false).await?;
     Ok(Next::when(async move { peer.stores.cache.wait_for_work(has_left_writes).await }))
@@ -93,10 +110,10 @@ async fn refresh_pins(peer: Arc<Peer>) -> Result<Next> {
 
 /// Drops the cached files that the peer's user may no longer read, whenever the VO state changes.
 async fn purge_unreadable(peer: Arc<Peer>) -> Result<Next> {
-    let mut snapshots = peer.network.replica.snapshots();
+    let changed = next_state(&peer);
     peer.stores.cache.purge().await?;
     Ok(Next::when(async move {
-        let _ = snapshots.changed().await;
+        changed.await;
         sleep(SECOND).await;
     }))
 }

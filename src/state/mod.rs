@@ -2,7 +2,9 @@
 //! cards. The `gossip` module keeps it up to date, and everything else only reads it.
 
 mod card;
+mod incident;
 mod replica;
 
 pub use card::{Capability, Card, OfferCard};
+pub use incident::Incident;
 pub use replica::{Announcement, Replica};

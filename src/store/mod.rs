@@ -53,6 +53,8 @@ pub enum Table {
     Conflicts = b'c',
     Sessions = b's',
     Tokens = b't',
+    /// When each kind of event that `vofs doctor` reports last happened.
+    Incidents = b'n',
 }
 
 impl Table {

@@ -27,6 +27,7 @@ mod owners_disk;
 mod page;
 mod policy;
 mod pools;
+mod revocation;
 mod rights;
 mod saved_files;
 mod transfers;

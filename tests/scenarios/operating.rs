@@ -95,6 +95,7 @@ fn status_lists_each_job_and_shows_a_failure_until_the_job_succeeds_again() {
             "pins",
             "policy files",
             "pools",
+            "removals",
             "sign-ins",
             "spare database",
             "write queue"

@@ -12,6 +12,7 @@ pub mod ca;
 pub mod classlist;
 mod error;
 pub mod file;
+pub mod fork;
 mod invitation;
 mod keys;
 mod names;

@@ -36,6 +36,10 @@ pub struct Device {
 }
 
 impl User {
+    pub(crate) fn new(name: UserName) -> Self {
+        Self { name, id: Serial::random(), roles: [].into(), password: None, devices: Vec::new() }
+    }
+
     /// The roles that have not expired at `now`. They always include `member`.
     pub fn roles_at(&self, now: Timestamp) -> impl Iterator<Item = Role> {
         let held = self.roles.iter().filter(move |(_, until)| until.is_none_or(|end| now < end));
@@ -44,6 +48,10 @@ impl User {
 
     pub fn is_admin(&self, now: Timestamp) -> bool {
         self.roles_at(now).any(|role| role == Role::admin())
+    }
+
+    pub(crate) fn is_permanent_admin(&self) -> bool {
+        self.roles.get(&Role::admin()) == Some(&None)
     }
 
     pub fn credentials(&self) -> impl Iterator<Item = Serial> {

@@ -32,12 +32,17 @@ impl CausalContext {
         self.ranges.iter().rev().any(|&(first, last)| (first..=last).contains(&seq))
     }
 
+    /// The latest remembered update that deleted `key`.
+    pub fn deleted_at(&self, key: &str) -> Option<u64> {
+        let key = short_hash(key);
+        self.tombstones.iter().rfind(|tombstone| tombstone.1 == key).map(|tombstone| tombstone.0)
+    }
+
     pub fn deleted_after(&self, key: &str, seq: u64) -> bool {
         if self.tombstones.last().is_none_or(|newest| newest.0 <= seq) {
             return false;
         }
-        let key = short_hash(key);
-        self.tombstones.iter().any(|tombstone| tombstone.0 > seq && tombstone.1 == key)
+        self.deleted_at(key).is_some_and(|deleted| deleted > seq)
     }
 
     /// Records an update and the keys that it deleted. `seq` must be greater than the head.

@@ -3,6 +3,7 @@
 mod branch;
 mod context;
 mod lt_hash;
+mod resolve;
 mod state;
 
 use std::cmp::Reverse;
@@ -10,6 +11,7 @@ use std::sync::Arc;
 
 pub use branch::Branch;
 pub use context::{CausalContext, MAX_CONTEXT_BYTES};
+pub use resolve::{Resolver, Version};
 pub use state::{Entries, Entry, State, Transition};
 
 use crate::rows::Batch;
@@ -27,6 +29,7 @@ pub struct Log {
     /// The merged entries, which readers see while there are several branches.
     merged: Option<Entries>,
     fingerprint: u128,
+    resolver: Option<Resolver>,
 }
 
 impl Log {
@@ -34,6 +37,15 @@ impl Log {
         let mut log = Self { branches, ..Self::default() };
         log.normalize(batch);
         log
+    }
+
+    pub fn set_resolver(&mut self, resolver: Option<Resolver>) {
+        self.resolver = resolver;
+        self.merge_branches();
+    }
+
+    pub fn is_forked(&self) -> bool {
+        self.merged.is_some()
     }
 
     pub fn entries(&self) -> &Entries {
@@ -164,12 +176,21 @@ impl Log {
                 kept += 1;
             }
         }
-        self.merged = (self.branches.len() > 1).then(|| {
-            state::merge(&self.branches.iter().map(|branch| &branch.state).collect::<Vec<_>>())
-        });
+        self.merge_branches();
         self.fingerprint = self.branches.first().map_or(0, |top| {
             let tips: Vec<_> = self.tips().collect();
             u128::from_le_bytes(codec::hash("vofs gossip 1 tips", &(top.header.origin, tips)))
+        });
+    }
+
+    fn merge_branches(&mut self) {
+        self.merged = (self.branches.len() > 1).then(|| {
+            let states: Vec<_> = self.branches.iter().map(|branch| &branch.state).collect();
+            let mut merged = state::merge(&states);
+            if let Some(resolver) = self.resolver {
+                resolve::resolve(&mut merged, &states, resolver);
+            }
+            merged
         });
     }
 }

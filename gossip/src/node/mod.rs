@@ -150,6 +150,11 @@ impl<K: Keys> Node<K> {
         Some(&self.log(origin)?.entries().get(key)?.value)
     }
 
+    /// The sequence number of the update that wrote the value of `key`.
+    pub fn written_at(&self, origin: Id, key: &str) -> Option<u64> {
+        Some(self.log(origin)?.entries().get(key)?.seq)
+    }
+
     /// The highest sequence number that this node has of a log, or 0. It never decreases, but it
     /// can jump, so it is not a count of updates.
     pub fn head(&self, origin: Id) -> u64 {
@@ -171,7 +176,8 @@ impl<K: Keys> Node<K> {
         if self.logs.contains_key(&id) {
             return;
         }
-        let log = self.unadmitted_logs.remove(&id).unwrap_or_default();
+        let mut log = self.unadmitted_logs.remove(&id).unwrap_or_default();
+        log.set_resolver(self.config.resolver.filter(|_| kind == Kind::Log));
         self.digests.toggle(self.now, log.fingerprint());
         self.logs.insert(id, log);
         for buffered in
@@ -366,6 +372,9 @@ impl<K: Keys> Node<K> {
         let merge = merge_before.max(work::merge_cost(log));
         self.digests.toggle(self.now, before ^ log.fingerprint());
         self.out.delivered.push(Delivery { origin, head: log.tip().seq, changes });
+        if log.is_forked() {
+            self.out.forked.push(origin);
+        }
         self.out.sync |= self.own.contains_key(&origin);
         self.charge_origin(origin, merge);
         // The change may carry a new address for the origin, so cancel any dial back-off.

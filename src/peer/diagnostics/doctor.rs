@@ -15,6 +15,8 @@ use crate::{
     peer::sharing::SharedFolders,
     platform,
     pool::PoolStatus,
+    state::Incident,
+    store::Store,
     units::bytes,
 };
 
@@ -54,6 +56,8 @@ impl Diagnostics {
         findings.extend(self.check_operator_certificate());
         let folders = self.folders.clone();
         findings.extend(blocking(move || Ok(check_disks(&folders))).await?);
+        let (database, now) = (self.database.clone(), self.clock.now());
+        findings.extend(blocking(move || check_incidents(&database, now)).await?);
         for pool in self.pools.all().iter().filter(|pool| pool.is_own()) {
             findings.push(check_pool(&pool.path, pool.status().await));
         }
@@ -132,6 +136,18 @@ impl Diagnostics {
             Verdict::Ok.on("queue", "no write is waiting")
         }
     }
+}
+
+fn check_incidents(database: &Store, now: Timestamp) -> Result<Vec<Finding>> {
+    let fork = Incident::Fork.recent(database, now)?.map(|time| {
+        let detail = format!(
+            "the authority's log was forked at {time:.0}, because an older copy of the founder's \
+             home made changes; every removal was kept: run only one copy, and check `vofs user \
+             list` and the ACLs"
+        );
+        Verdict::Warning.on("fork", detail)
+    });
+    Ok(fork.into_iter().collect())
 }
 
 fn check_expiry(

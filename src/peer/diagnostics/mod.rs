@@ -10,7 +10,7 @@ pub use doctor::{Finding, Verdict};
 pub use metrics::RequestMetrics;
 
 use super::{Membership, Network, presence::Location, sharing::SharedFolders};
-use crate::{cache::Cache, clock::Clock, jobs::Jobs, pool::Pools};
+use crate::{cache::Cache, clock::Clock, jobs::Jobs, pool::Pools, store::Store};
 
 /// The name of the job that syncs the database. The peer is unhealthy while that job fails.
 pub(super) const DATABASE_JOB: &str = "database";
@@ -25,6 +25,7 @@ pub struct Diagnostics {
     pub(super) folders: SharedFolders,
     pub(super) cache: Arc<Cache>,
     pub(super) pools: Arc<Pools>,
+    pub(super) database: Arc<Store>,
 }
 
 impl Diagnostics {

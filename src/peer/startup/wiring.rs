@@ -224,6 +224,7 @@ pub fn wire(
         folders,
         cache: cache.clone(),
         pools: pools.clone(),
+        database: database.clone(),
     };
     Ok(Arc::new(Peer {
         audit: AuditAccess { log: audit, pep: pep.clone(), files: files.clone() },

@@ -114,7 +114,7 @@ impl Authority {
                 "{name} has already enrolled {MAX_OWN_PEERS} peers: ask an admin to invite another"
             )));
         }
-        let mut user = cx.state.user(&name).cloned().unwrap_or_else(|| members::new_user(name));
+        let mut user = cx.state.user(&name).cloned().unwrap_or_else(|| User::new(name));
         members::add_roles(&mut user, roles, None)?;
         let invitation = Invitation {
             addresses: cx.host.addresses(),
@@ -149,7 +149,7 @@ impl Authority {
         if host.state().founder().is_some() {
             return Err(Conflict.because("this VO has already been founded"));
         }
-        let mut user = members::new_user(name);
+        let mut user = User::new(name);
         members::add_roles(&mut user, [Role::admin()].into(), None)?;
         self.admit(host, user, None, request)
     }

@@ -4,20 +4,16 @@ use std::collections::{BTreeSet, HashSet};
 
 use jiff::Timestamp;
 
-use super::{Context, NewUser, Plan};
+use super::{Context, NewUser, Plan, leftovers};
 use crate::{
-    Claim, Device, Edit,
+    Device,
     ErrorKind::{Conflict, Denied, Invalid, NotFound},
-    PeerId, PeerRecord, Result, Role, Secret, Serial, User, UserName, Who, password,
+    PeerId, Result, Role, Secret, Serial, User, UserName, password,
     state::Record,
 };
 
 const MAX_DEVICES: usize = 32;
 const MAX_ROLES: usize = 256;
-
-pub(super) fn new_user(name: UserName) -> User {
-    User { name, id: Serial::random(), roles: [].into(), password: None, devices: Vec::new() }
-}
 
 pub(super) fn add_roles(
     user: &mut User,
@@ -72,7 +68,7 @@ pub(super) fn add(cx: &Context<'_>, users: Vec<NewUser>) -> Result<Plan> {
     }
     let mut plan = Plan::default();
     for NewUser { name, roles, password, .. } in users {
-        let mut user = new_user(name);
+        let mut user = User::new(name);
         add_roles(&mut user, roles, None)?;
         plan.set_password(&mut user, password)?;
         plan.edits.push(user.put());
@@ -83,8 +79,7 @@ pub(super) fn add(cx: &Context<'_>, users: Vec<NewUser>) -> Result<Plan> {
 /// Fails unless some user other than `except` is a permanent admin. An admin whose role expires
 /// does not count, because the VO would later be left with none.
 fn require_other_admin(cx: &Context<'_>, except: &UserName) -> Result<()> {
-    let is_permanent_admin = |user: &User| user.roles.get(&Role::admin()) == Some(&None);
-    if cx.state.users().any(|user| user.name != *except && is_permanent_admin(user)) {
+    if cx.state.users().any(|user| user.name != *except && user.is_permanent_admin()) {
         return Ok(());
     }
     Err(Conflict.because(format!(
@@ -102,32 +97,15 @@ pub(super) fn remove(cx: &Context<'_>, name: &UserName) -> Result<Plan> {
             "{name} runs the peer that hosts the authority: revoke their roles instead"
         )));
     };
-    let mut plan = Plan::of([user.delete()]);
-    for (id, peer) in cx.state.all_peers().filter(|(_, peer)| peer.user == *name && !peer.removed) {
-        plan.edits.extend(peer_removal_edits(cx, id, peer));
-    }
-    // Pass on the user's claims and delete their ACL entries, so that a later user of the same name
-    // inherits nothing.
     let new_holder = if cx.caller.name == *name { founder } else { &cx.caller.name };
-    let claims: Vec<_> = cx.state.claims().filter(|claim| claim.holder == *name).collect();
-    if !claims.is_empty() {
+    let leftovers = leftovers::of_users(cx.state, |other| other == name, new_holder);
+    let mut plan = Plan::of([user.delete()].into_iter().chain(leftovers));
+    if cx.state.claims().any(|claim| claim.holder == *name) {
         plan.outcome
             .notes
             .push(format!("{name}'s claims passed to {new_holder}: see `vofs claim list`"));
     }
-    plan.edits.extend(
-        claims.into_iter().map(|c| Claim { holder: new_holder.clone(), ..c.clone() }.put()),
-    );
-    let removed_user = Who::User(name.clone());
-    let entries = cx.state.repository().entries();
-    let entries = entries.filter(|e| e.who == removed_user || e.only_on.as_ref() == Some(name));
-    plan.edits.extend(entries.map(Record::delete));
     Ok(plan)
-}
-
-fn peer_removal_edits(cx: &Context<'_>, id: PeerId, peer: &PeerRecord) -> Vec<Edit> {
-    let removed = PeerRecord { removed: true, ..peer.clone() }.put();
-    [removed].into_iter().chain(cx.state.placements_of(id).map(Record::delete)).collect()
 }
 
 pub(super) fn remove_peer(cx: &Context<'_>, id: PeerId) -> Result<Plan> {
@@ -139,7 +117,7 @@ pub(super) fn remove_peer(cx: &Context<'_>, id: PeerId) -> Result<Plan> {
     if cx.state.founder() == Some(id) {
         return Err(Conflict.because("that peer hosts the authority, and cannot be removed"));
     }
-    Ok(Plan::of(peer_removal_edits(cx, id, peer)))
+    Ok(Plan::of(leftovers::remove_peer(cx.state, id, peer)))
 }
 
 pub(super) fn set_password(

@@ -6,6 +6,7 @@
 mod change;
 mod claims;
 mod enrolment;
+mod leftovers;
 mod members;
 mod pap;
 mod quota;
@@ -185,6 +186,12 @@ impl Authority {
             Change::TransferClaim { path, user } => claims::transfer(&cx, &path, user),
         }?;
         self.commit(host, plan)
+    }
+
+    /// Removes whatever removed users and peers still have in the state.
+    pub fn remove_leftovers(&self, host: &dyn Host) -> Result<()> {
+        let _guard = self.change_lock.lock();
+        self.commit(host, Plan::of(leftovers::all(&host.state()))).map(drop)
     }
 
     fn commit(&self, host: &dyn Host, plan: Plan) -> Result<Outcome> {

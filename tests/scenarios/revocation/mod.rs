@@ -1,0 +1,24 @@
+//! What was revoked stays revoked: through lost laptops, restored backups and forked logs.
+
+mod forks;
+
+use std::{fs, path::Path, process::Command};
+
+use crate::harness::Peer;
+
+/// Copies the contents of the folder `from` into `to`, as `cp -a` does.
+pub fn copy_folder(from: &Path, to: &Path) {
+    fs::create_dir_all(to).unwrap();
+    assert!(Command::new("cp").arg("-a").arg(from.join(".")).arg(to).status().unwrap().success());
+}
+
+/// Replaces the home of a stopped peer with `copy`.
+pub fn put_back(copy: &Path, peer: &Peer) {
+    fs::remove_dir_all(&peer.home).unwrap();
+    copy_folder(copy, &peer.home);
+}
+
+/// All that `doctor` prints, whether or not it finds a problem.
+pub fn doctor(peer: &Peer) -> String {
+    String::from_utf8(peer.run("doctor").stdout).unwrap()
+}

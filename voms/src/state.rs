@@ -35,6 +35,21 @@ pub struct Device {
     pub created: Timestamp,
 }
 
+impl Device {
+    const MOUNT_PREFIX: &str = "mount-";
+
+    /// The name of the password that `vofs mount` stores in the home of `peer`. The name is all that
+    /// marks such a password, so that those made by the first release count too.
+    pub fn mount_name(peer: PeerId) -> String {
+        format!("{}{peer:.8}", Self::MOUNT_PREFIX)
+    }
+
+    pub fn is_for_mount(&self) -> bool {
+        let peer = self.name.strip_prefix(Self::MOUNT_PREFIX);
+        peer.is_some_and(|id| id.len() == 8 && id.bytes().all(|digit| digit.is_ascii_hexdigit()))
+    }
+}
+
 impl User {
     pub(crate) fn new(name: UserName) -> Self {
         Self { name, id: Serial::random(), roles: [].into(), password: None, devices: Vec::new() }

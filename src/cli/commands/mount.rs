@@ -224,7 +224,7 @@ fn device_password(home: &Home, user: &UserName) -> Result<Secret> {
         }
     }
     let client = ApiClient::of(home, false)?;
-    let name = format!("mount-{:.8}", client.get::<Status>("status")?.peer);
+    let name = Device::mount_name(client.get::<Status>("status")?.peer);
     if client.get::<Vec<Device>>("passwords")?.iter().any(|device| device.name == name) {
         client.change(Change::RevokePassword { name: name.clone() })?;
     }

@@ -1,6 +1,7 @@
 //! What was revoked stays revoked: through lost laptops, restored backups and forked logs.
 
 mod forks;
+mod lost_laptop;
 
 use std::{fs, path::Path, process::Command};
 

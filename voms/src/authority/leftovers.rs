@@ -6,12 +6,19 @@
 use std::collections::HashSet;
 
 use crate::{
-    AclEntry, Claim, Edit, PeerId, PeerRecord, Role, UserName, VoState, Who, state::Record,
+    AclEntry, Claim, Device, Edit, PeerId, PeerRecord, Role, User, UserName, VoState, Who,
+    state::Record,
 };
 
 pub(super) fn remove_peer(state: &VoState, id: PeerId, peer: &PeerRecord) -> Vec<Edit> {
     let removed = PeerRecord { removed: true, ..peer.clone() }.put();
     [removed].into_iter().chain(state.placements_of(id).map(Record::delete)).collect()
+}
+
+/// Ends the password that `vofs mount` stored in the home of `peer`. Returns whether there was one.
+pub(super) fn end_mount_password(user: &mut User, peer: PeerId) -> bool {
+    let name = Device::mount_name(peer);
+    user.devices.extract_if(.., |device| device.name == name).count() > 0
 }
 
 /// Removes the peers and ACL entries of each user who `is_gone`, and passes on their claims, so that
@@ -40,8 +47,12 @@ pub(super) fn all(state: &VoState) -> Vec<Edit> {
     let Some(founder) = founder.filter(|_| state.fault().is_none()) else { return Vec::new() };
     let mut edits = of_users(state, |name| state.user(name).is_none(), &founder.name);
     edits.extend(second_uses_of_invitations(state));
+    let removed: Vec<_> = state.all_peers().filter(|(_, peer)| peer.removed).collect();
     for user in state.users() {
         let mut settled = user.clone();
+        for (id, _) in removed.iter().filter(|(_, peer)| peer.user == user.name) {
+            end_mount_password(&mut settled, *id);
+        }
         // Each branch may have revoked the role of the admin on whom the other relied.
         if user.name == founder.name && !state.users().any(|user| user.is_permanent_admin()) {
             settled.roles.insert(Role::admin(), None);

@@ -28,8 +28,8 @@ pub(super) fn add_roles(
 }
 
 impl Plan {
-    /// Gives `user` the main password `given`, or a generated one. The caller must still add the
-    /// edit that stores `user`.
+    /// Gives `user` the main password `given`, or a generated one, and ends the passwords of their
+    /// mounts, which they never chose to make. The caller must still add the edit that stores `user`.
     pub(super) fn set_password(&mut self, user: &mut User, given: Option<Secret>) -> Result<()> {
         let password = given.unwrap_or_else(|| {
             let generated = password::generate();
@@ -39,6 +39,11 @@ impl Plan {
         let credential = Serial::random();
         self.hashes.push((credential, password::hash(&password)?));
         user.password = Some(credential);
+        if user.devices.extract_if(.., |device| device.is_for_mount()).count() > 0 {
+            let note =
+                format!("{}'s mounts are signed out: unmount and mount them again", user.name);
+            self.outcome.notes.push(note);
+        }
         Ok(())
     }
 }
@@ -117,7 +122,14 @@ pub(super) fn remove_peer(cx: &Context<'_>, id: PeerId) -> Result<Plan> {
     if cx.state.founder() == Some(id) {
         return Err(Conflict.because("that peer hosts the authority, and cannot be removed"));
     }
-    Ok(Plan::of(leftovers::remove_peer(cx.state, id, peer)))
+    let mut plan = Plan::default();
+    if let Some(mut user) = cx.state.user(&peer.user).cloned()
+        && leftovers::end_mount_password(&mut user, id)
+    {
+        plan.edits.push(user.put());
+    }
+    plan.edits.extend(leftovers::remove_peer(cx.state, id, peer));
+    Ok(plan)
 }
 
 pub(super) fn set_password(

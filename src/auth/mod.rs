@@ -4,6 +4,7 @@
 //! from a client. So an owner cannot replay what it was sent at the entry peer.
 
 mod browsers;
+mod failures;
 mod sessions;
 mod throttle;
 mod tokens;

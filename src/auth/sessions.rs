@@ -11,7 +11,11 @@ use quick_cache::sync::Cache;
 use serde::{Deserialize, Serialize};
 use voms::{PublicKey, Secret, Serial, Token, TokenClaims, UserName, password};
 
-use super::{Throttle, wrong_password};
+use super::{
+    Throttle,
+    failures::{Attempt, Failure, Failures},
+    wrong_password,
+};
 use crate::{
     audit::{Audit, Event},
     authority::AuthorityClient,
@@ -50,6 +54,7 @@ pub struct Sessions {
     /// Maps a keyed hash of what a client sent to the credential that it matched.
     checked: Cache<[u8; 32], Serial>,
     hash_key: [u8; 32],
+    failures: Failures,
     throttle: Throttle,
     clock: Clock,
 }
@@ -73,6 +78,7 @@ impl Sessions {
             sessions: RwLock::default(),
             checked: Cache::new(MAX_CHECKED_PASSWORDS),
             hash_key: voms::random(),
+            failures: Failures::default(),
             throttle: Throttle::new(SIGN_IN_BURST),
             clock,
         };
@@ -101,13 +107,7 @@ impl Sessions {
         // Requests that arrive together with the same password share one check.
         let check = self.checked.get_or_insert_async(&key, async {
             let (user, password) = parse()?;
-            self.throttle.admit(source_network(source), &user)?;
-            Box::pin(self.check(&user, password)).await.inspect_err(|error| {
-                if error.kind == Kind::Unauthenticated {
-                    let event = Event::SignInFailed { source: &source.to_string() };
-                    self.audit.record(&user, self.authority_client.rpc.me, &event);
-                }
-            })
+            Box::pin(self.attempt(key, source, &user, password)).await
         });
         self.subject(Box::pin(check).await?).await.unwrap_or_else(|| {
             Err(Kind::Unavailable
@@ -150,6 +150,38 @@ impl Sessions {
         Err(Kind::Unauthenticated.because(format_args!("{user} has to sign in at this peer again")))
     }
 
+    /// Checks a password that is not known to be right. `key` is the keyed hash of what was sent.
+    async fn attempt(
+        &self,
+        key: [u8; 32],
+        source: IpAddr,
+        user: &UserName,
+        password: Secret,
+    ) -> Result<Serial> {
+        let network = source_network(source);
+        let attempt = Attempt::new(key, network, self.replica.snapshot().state.user(user));
+        let checked = match self.failures.get(&attempt, self.clock.now()) {
+            Some(Failure::Wrong) => return Err(wrong_password()),
+            Some(Failure::Unconfirmed) => self.ask_authority(user, password).await,
+            None => {
+                self.throttle.admit(network, user)?;
+                self.check(user, password).await
+            }
+        };
+        match &checked {
+            Err(error) if error.kind == Kind::Unauthenticated => {
+                self.failures.insert(attempt, Failure::Wrong, self.clock.now());
+                let event = Event::SignInFailed { source: &source.to_string() };
+                self.audit.record(user, self.authority_client.rpc.me, &event);
+            }
+            Err(error) if error.is_offline() => {
+                self.failures.insert(attempt, Failure::Unconfirmed, self.clock.now())
+            }
+            _ => {}
+        }
+        checked
+    }
+
     async fn check(&self, user: &UserName, password: Secret) -> Result<Serial> {
         let state = self.replica.snapshot().state.clone();
         let credentials: Vec<_> =
@@ -166,9 +198,15 @@ impl Sessions {
                 return Ok(credential);
             }
         }
+        match self.ask_authority(user, password).await {
+            Err(error) if error.kind == Kind::Unavailable && knows_all => Err(wrong_password()),
+            checked => checked,
+        }
+    }
+
+    async fn ask_authority(&self, user: &UserName, password: Secret) -> Result<Serial> {
         match self.authority_client.sign_in(user.clone(), password.clone()).await {
             Ok(token) => self.add(token, password).await,
-            Err(error) if error.kind == Kind::Unavailable && knows_all => Err(wrong_password()),
             Err(error) if error.kind == Kind::Unavailable => {
                 Err(error.about("a first sign-in at this peer"))
             }

@@ -26,3 +26,33 @@ fn the_password_of_a_mount_ends_with_its_peer_and_with_a_new_main_password() {
     assert_eq!(statuses(), [401, 401, 207]);
     eventually("it ends at its own peer too", || status_with(&desktop, &passwords[1]) == 401);
 }
+
+#[test]
+fn a_device_that_retries_an_old_password_does_not_lock_out_the_right_one() {
+    let bed = TestBed::new();
+    let (mut ada, mut bob) = bed.ada_and_bob();
+    bob.ok("password create unused");
+    let new = bob.ok("user passwd");
+    let retry = |peer: &Peer, status| {
+        let device = peer.dav("bob");
+        for _ in 0..60 {
+            device.get("/").is(status);
+        }
+    };
+    for peer in [&ada, &bob] {
+        retry(peer, 401);
+        assert_eq!(status_with(peer, &new), 207);
+    }
+
+    // Without the authority, the peer cannot tell that the old password is not the unused one.
+    ada.stop();
+    bob.stop();
+    bob.up("");
+    retry(&bob, 503);
+    bob.dav_with("bob", &new).get("/").is(200);
+
+    ada.up("");
+    eventually("the authority refuses it", || status_with(&bob, "bob-secret") == 401);
+    bob.ok(&format!("user passwd --password-file {}", bed.password_file("bob")));
+    assert_eq!(status_with(&bob, "bob-secret"), 207);
+}

@@ -33,6 +33,21 @@ impl Cleanup {
             .await
     }
 
+    /// Removes the pins, and all that is cached. Queued writes stay, since they have no other copy.
+    pub async fn remove_everything(&self) -> Result<()> {
+        self.stores
+            .run_blocking(|stores| {
+                for pin in stores.state.pins() {
+                    stores.state.remove_pin(&pin);
+                }
+                stores.contents.begin_repinning();
+                stores.contents.end_repinning();
+                stores.contents.clear();
+                stores.metadata.trim(0, |_| false)
+            })
+            .await
+    }
+
     /// Removes the contents that the own user may no longer read. A closed time window removes
     /// none.
     pub async fn purge_unreadable(&self) -> Result<()> {

@@ -227,6 +227,11 @@ impl Cache {
         self.cleanup.clear().await
     }
 
+    /// See [`Cleanup::remove_everything`].
+    pub async fn remove_everything(&self) -> Result<()> {
+        self.cleanup.remove_everything().await
+    }
+
     /// See [`Replayer::run_round`].
     pub async fn replay(&self, subjects: &dyn Subjects, retry_refused: bool) -> Result<bool> {
         self.replayer.run_round(subjects, retry_refused).await

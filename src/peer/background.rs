@@ -21,7 +21,7 @@ pub fn start(peer: &Arc<Peer>) {
         SECOND,
         |peer| async move { peer.membership.renew_certificate().await },
     );
-    every(peer, "membership", SECOND, |peer| async move { peer.membership.refresh().await });
+    every(peer, "membership", SECOND, refresh_membership);
     every(peer, "address", 2 * SECOND, |peer| async move { peer.presence.refresh_card().await });
     every(peer, "sign-ins", 5 * SECOND, |peer| async move { peer.auth.sessions.maintain().await });
     if peer.authority.hosted.is_some() {
@@ -79,6 +79,15 @@ where
 fn next_state(peer: &Peer) -> impl Future<Output = ()> + use<> {
     let mut snapshots = peer.network.replica.snapshots();
     async move { _ = snapshots.changed().await }
+}
+
+/// A peer that has been removed keeps none of the VO's files.
+async fn refresh_membership(peer: Arc<Peer>) -> Result<()> {
+    let refreshed = peer.membership.refresh().await;
+    if peer.membership.check_not_removed().is_err() {
+        peer.stores.cache.remove_everything().await?;
+    }
+    refreshed
 }
 
 async fn remove_leftovers(peer: Arc<Peer>) -> Result<Next> {

@@ -78,10 +78,10 @@ impl Membership {
         self.catch_up_after_restore().await?;
         let Network { me, gossip, rpc, .. } = &*self.network;
         let founder = self.authority.founder;
-        if founder == *me || !gossip.live_neighbours().await?.is_empty() {
-            return Ok(());
-        }
-        if rpc.ping(founder).await.is_err_and(|error| error.kind == Kind::Denied) {
+        let is_cut_off = founder != *me && gossip.live_neighbours().await?.is_empty();
+        if self.network.state().is_removed(*me)
+            || is_cut_off && rpc.ping(founder).await.is_err_and(|error| error.kind == Kind::Denied)
+        {
             self.update_identity(|identity| identity.removed = true).await?;
         }
         self.check_not_removed()

@@ -1,5 +1,8 @@
 //! A user's machine is lost, or the user leaves.
 
+use std::path::Path;
+
+use super::files_below;
 use crate::harness::{Peer, TestBed, eventually};
 
 /// Creates the password that `vofs mount` would store in the peer's home.
@@ -55,4 +58,34 @@ fn a_device_that_retries_an_old_password_does_not_lock_out_the_right_one() {
     eventually("the authority refuses it", || status_with(&bob, "bob-secret") == 401);
     bob.ok(&format!("user passwd --password-file {}", bed.password_file("bob")));
     assert_eq!(status_with(&bob, "bob-secret"), 207);
+}
+
+#[test]
+fn a_removed_users_peer_drops_what_it_cached_and_keeps_their_own_writes() {
+    for is_running in [true, false] {
+        let bed = TestBed::new();
+        let (ada, mut bob) = bed.ada_and_bob();
+        bed.write("disk/pinned/confidential-name", "confidential");
+        bed.write("disk/read", "confidential");
+        bob.ok("pin /d/pinned");
+        bob.dav("bob").get("/d/read").is(200);
+        bob.ok("offline");
+        bob.dav("bob").put("/d/draft", "bob's own").is(201);
+        bob.stop();
+        assert!(any_file_holds(&bob.home, "confidential"));
+        if is_running {
+            bob.up("");
+        }
+        ada.ok("user remove bob");
+        if !is_running {
+            bob.up("");
+        }
+        eventually("no file or name is left", || !any_file_holds(&bob.home, "confidential"));
+        assert!(any_file_holds(&bob.home, "bob's own"));
+    }
+}
+
+fn any_file_holds(home: &Path, text: &str) -> bool {
+    let holds = |bytes: Vec<u8>| String::from_utf8_lossy(&bytes).contains(text);
+    files_below(home).iter().any(|file| std::fs::read(file).is_ok_and(holds))
 }

@@ -3,7 +3,11 @@
 mod forks;
 mod lost_laptop;
 
-use std::{fs, path::Path, process::Command};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
 
 use crate::harness::Peer;
 
@@ -17,6 +21,16 @@ pub fn copy_folder(from: &Path, to: &Path) {
 pub fn put_back(copy: &Path, peer: &Peer) {
     fs::remove_dir_all(&peer.home).unwrap();
     copy_folder(copy, &peer.home);
+}
+
+/// Every file in `folder` and below it, sorted.
+pub fn files_below(folder: &Path) -> Vec<PathBuf> {
+    let paths = folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
+    let mut files: Vec<_> = paths
+        .flat_map(|path| if path.is_dir() { files_below(&path) } else { vec![path] })
+        .collect();
+    files.sort();
+    files
 }
 
 /// All that `doctor` prints, whether or not it finds a problem.

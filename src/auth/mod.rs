@@ -5,6 +5,7 @@
 
 mod browsers;
 mod failures;
+mod revocations;
 mod sessions;
 mod throttle;
 mod tokens;
@@ -15,6 +16,7 @@ pub use browsers::{BrowserCredentials, BrowserSessions};
 use data_encoding::BASE64;
 use http::HeaderValue;
 use quick_cache::sync::Cache;
+pub use revocations::Revocations;
 pub use sessions::{Sessions, source_network};
 pub use throttle::Throttle;
 pub use tokens::{BearerTokens, TokenInfo, TokenPurpose};
@@ -54,7 +56,7 @@ pub enum AccessLevel {
 
 pub struct Auth {
     pub sessions: Sessions,
-    pub tokens: BearerTokens,
+    pub tokens: Arc<BearerTokens>,
     pub browsers: BrowserSessions,
     /// The user who runs this peer.
     pub own_subject: Arc<Subject>,
@@ -88,7 +90,7 @@ fn wrong_password() -> Error {
 impl Auth {
     pub fn new(
         sessions: Sessions,
-        tokens: BearerTokens,
+        tokens: Arc<BearerTokens>,
         own_subject: Arc<Subject>,
         control_secret: &Secret,
         authority_key: PublicKey,

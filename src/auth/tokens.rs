@@ -6,6 +6,7 @@ use std::{
     sync::{Arc, atomic::Ordering},
 };
 
+use jiff::Timestamp;
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 use voms::{Secret, Serial, UserName};
@@ -14,6 +15,7 @@ use crate::{
     clock::Clock,
     error::{Cause, Kind, Result},
     pep::{Limit, Subject},
+    state::Replica,
     store::{Batch, Store, Table},
 };
 
@@ -44,6 +46,9 @@ struct StoredToken {
     credential: Option<Serial>,
     #[serde(default)]
     purpose: TokenPurpose,
+    /// A token of the first release counts as made in 1970.
+    #[serde(default)]
+    created: Timestamp,
 }
 
 impl StoredToken {
@@ -55,15 +60,16 @@ impl StoredToken {
 
 /// The methods that create or remove tokens write to the database, and so block.
 pub struct BearerTokens {
-    store: Arc<Store>,
-    clock: Clock,
+    pub(super) store: Arc<Store>,
+    pub(super) replica: Arc<Replica>,
+    pub(super) clock: Clock,
     by_fingerprint: RwLock<HashMap<String, StoredToken>>,
 }
 
 impl BearerTokens {
-    pub fn load(store: Arc<Store>, clock: Clock) -> Result<Self> {
+    pub fn load(store: Arc<Store>, replica: Arc<Replica>, clock: Clock) -> Result<Self> {
         let by_fingerprint = RwLock::new(store.load(Table::Tokens)?.into_iter().collect());
-        Ok(Self { store, clock, by_fingerprint })
+        Ok(Self { store, replica, clock, by_fingerprint })
     }
 
     fn has_expired(&self, token: &StoredToken) -> bool {
@@ -97,7 +103,12 @@ impl BearerTokens {
         }
         let secret = Secret::from(format!("vofs_{}", Secret::random().reveal()));
         let info = TokenInfo { id: Serial::random(), user: creator.user.clone(), limit };
-        let token = StoredToken { info: info.clone(), credential: creator.credential, purpose };
+        let token = StoredToken {
+            info: info.clone(),
+            credential: creator.credential,
+            purpose,
+            created: self.clock.now(),
+        };
         let mut batch = Batch::default();
         batch.put(Table::Tokens, secret.fingerprint(), &token);
         self.store.commit(batch)?;
@@ -118,24 +129,36 @@ impl BearerTokens {
         tokens
     }
 
+    /// Returns when the token was made.
     pub fn revoke(
         &self,
         user: Option<&UserName>,
         purpose: TokenPurpose,
         id_or_secret: &Secret,
-    ) -> Result<()> {
+    ) -> Result<Timestamp> {
         let fingerprint = id_or_secret.fingerprint();
         let id = id_or_secret.reveal().parse::<Serial>().ok();
         let removed = self.remove_if(|key, token| {
             token.matches(user, purpose) && (key == fingerprint || Some(token.info.id) == id)
         })?;
-        if removed == 0 {
+        removed.first().map(|token| token.created).ok_or_else(|| {
             let word = if purpose == TokenPurpose::Link { "link" } else { "token" };
-            return Err(Kind::NotFound.because(format_args!(
+            Kind::NotFound.because(format_args!(
                 "you have no such {word} at this peer: see `vofs {word} list`"
-            )));
+            ))
+        })
+    }
+
+    /// Refuses every token that was made at or before `time`, and returns whether there is any. The
+    /// next [`BearerTokens::sweep`] removes them.
+    pub(super) fn end_made_until(&self, time: Timestamp) -> bool {
+        let tokens = self.by_fingerprint.read();
+        let mut has_ended_any = false;
+        for token in tokens.values().filter(|token| token.created <= time) {
+            token.info.limit.revoked.store(true, Ordering::Relaxed);
+            has_ended_any = true;
         }
-        Ok(())
+        has_ended_any
     }
 
     /// Removes the tokens that have expired or were revoked.
@@ -146,22 +169,25 @@ impl BearerTokens {
         Ok(())
     }
 
-    /// Returns how many tokens were removed. `condition` also gets each token's fingerprint.
-    fn remove_if(&self, condition: impl Fn(&str, &StoredToken) -> bool) -> Result<usize> {
+    /// Returns the tokens that were removed. `condition` also gets each token's fingerprint.
+    fn remove_if(
+        &self,
+        condition: impl Fn(&str, &StoredToken) -> bool,
+    ) -> Result<Vec<StoredToken>> {
         let mut batch = Batch::default();
-        let mut fingerprints = Vec::new();
+        let mut removed = HashMap::new();
         for (fingerprint, token) in self.by_fingerprint.read().iter() {
             if condition(fingerprint, token) {
                 token.info.limit.revoked.store(true, Ordering::Relaxed);
                 batch.delete(Table::Tokens, fingerprint);
-                fingerprints.push(fingerprint.clone());
+                removed.insert(fingerprint.clone(), token.clone());
             }
         }
         // A token stays listed until its row is deleted, so that a failed revocation can be retried.
         self.store.commit(batch)?;
-        for fingerprint in &fingerprints {
+        for fingerprint in removed.keys() {
             self.by_fingerprint.write().remove(fingerprint);
         }
-        Ok(fingerprints.len())
+        Ok(removed.into_values().collect())
     }
 }

@@ -30,8 +30,17 @@ use self::{
     sharing::{Exposures, Lending},
 };
 use crate::{
-    auth::Auth, authority::AuthorityClient, cache::Cache, clock::Clock, files::Files, jobs::Jobs,
-    local::DiskStorage, owner::OwnerState, pep::Pep, pool::Pools, store::Store,
+    auth::{Auth, Revocations},
+    authority::AuthorityClient,
+    cache::Cache,
+    clock::Clock,
+    files::Files,
+    jobs::Jobs,
+    local::DiskStorage,
+    owner::OwnerState,
+    pep::Pep,
+    pool::Pools,
+    store::Store,
 };
 
 pub struct Peer {
@@ -43,6 +52,7 @@ pub struct Peer {
     pub membership: Arc<Membership>,
     pub authority: Arc<AuthorityClient>,
     pub auth: Auth,
+    pub revocations: Revocations,
     pub pep: Arc<Pep>,
 
     pub files: Arc<Files>,

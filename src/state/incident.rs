@@ -11,6 +11,8 @@ use crate::{
 pub enum Incident {
     /// The authority's log had more than one branch.
     Fork,
+    /// The home turned out to be a copy, and its tokens and links were ended.
+    CopiedHome,
 }
 
 impl Incident {
@@ -19,6 +21,7 @@ impl Incident {
     fn key(self) -> &'static str {
         match self {
             Self::Fork => "fork",
+            Self::CopiedHome => "copied home",
         }
     }
 

@@ -1,11 +1,16 @@
 //! Decodes the gossip logs into the VO state, the tree of exposures and the peers' cards.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+    time::Duration,
+};
 
 use ::gossip::Change;
+use jiff::Timestamp;
 use parking_lot::RwLock;
 use tokio::sync::watch;
-use voms::{PeerId, VoState, file};
+use voms::{PeerId, Serial, VoState, file};
 
 use super::{Capability, Card};
 use crate::{
@@ -15,6 +20,9 @@ use crate::{
 
 const CARD_KEY: &str = "card";
 const EXPOSURE_PREFIX: &str = "exposure/";
+const REVOCATION_PREFIX: &str = "revocation/";
+/// A log has one, and one more for each fork since its peer last revoked a token.
+const MAX_REVOCATIONS: usize = 64;
 const MAX_CARD_BYTES: usize = 4096;
 /// How long a call waits for this peer to reach the VO state that the other peer already has.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(2);
@@ -24,6 +32,7 @@ pub struct Replica {
     snapshots: watch::Sender<Arc<Snapshot>>,
     pub tree: Arc<RwLock<Tree>>,
     cards: RwLock<HashMap<PeerId, Card>>,
+    revocations: RwLock<HashMap<PeerId, BTreeMap<Serial, Timestamp>>>,
     /// Addresses from an invitation or a command, for peers whose card is unknown or out of date.
     address_hints: RwLock<HashMap<PeerId, Vec<String>>>,
     changes: watch::Sender<()>,
@@ -34,6 +43,8 @@ pub enum Announcement {
     Card(Card),
     Expose(Exposure),
     Unexpose(ExposureId),
+    /// The peer has revoked tokens, none of which was made after this time. `None` withdraws the entry.
+    Revocation(Serial, Option<Timestamp>),
 }
 
 impl Announcement {
@@ -43,6 +54,9 @@ impl Announcement {
             Self::Card(card) => (CARD_KEY.into(), Some(file::encode(&card))),
             Self::Expose(exposure) => (key(exposure.id()), Some(file::encode(&exposure))),
             Self::Unexpose(id) => (key(id), None),
+            Self::Revocation(id, latest) => {
+                (format!("{REVOCATION_PREFIX}{id}"), latest.map(|time| time.to_string().into()))
+            }
         };
         Change { key, value: value.map(Into::into) }
     }
@@ -75,6 +89,11 @@ impl Replica {
 
     pub fn has_capability(&self, peer: PeerId, capability: Capability) -> bool {
         self.cards.read().get(&peer).is_some_and(|card| card.capabilities.contains(&capability))
+    }
+
+    /// The entries of [`Announcement::Revocation`] in the log of `peer`.
+    pub fn revocations(&self, peer: PeerId) -> BTreeMap<Serial, Timestamp> {
+        self.revocations.read().get(&peer).cloned().unwrap_or_default()
     }
 
     pub fn set_address_hints(&self, peer: PeerId, addresses: Vec<String>) {
@@ -128,6 +147,15 @@ impl Replica {
                         tree.insert(exposure)
                     }
                     _ => tree.remove(peer, &id),
+                }
+            } else if let Some(Ok(id)) = key.strip_prefix(REVOCATION_PREFIX).map(str::parse) {
+                let time =
+                    value.as_ref().and_then(|value| str::from_utf8(value).ok()?.parse().ok());
+                let mut revocations = self.revocations.write();
+                let of_peer = revocations.entry(peer).or_default();
+                of_peer.remove(&id);
+                if of_peer.len() < MAX_REVOCATIONS {
+                    of_peer.extend(time.map(|time| (id, time)));
                 }
             }
         }

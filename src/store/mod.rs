@@ -53,6 +53,8 @@ pub enum Table {
     Conflicts = b'c',
     Sessions = b's',
     Tokens = b't',
+    /// What a copy of the home needs in order to notice that tokens were revoked after it was made.
+    Revocations = b'x',
     /// When each kind of event that `vofs doctor` reports last happened.
     Incidents = b'n',
 }
@@ -304,10 +306,12 @@ impl Store {
         self.rows(Vec::new(), 0).collect()
     }
 
-    /// Makes a new database at `path` from the rows of a [`Store::dump`].
+    /// Makes a new database at `path` from the rows of a [`Store::dump`]. It leaves out the tokens,
+    /// because any of them may have been revoked since.
     pub fn restore(path: &Path, rows: impl IntoIterator<Item = Result<Row>>) -> Result<()> {
         let store = Self::open(path, true)?;
-        let mut rows = rows.into_iter().peekable();
+        let is_token = |(key, _): &Row| key.first() == Some(&(Table::Tokens as u8));
+        let mut rows = rows.into_iter().filter(|row| !row.as_ref().is_ok_and(is_token)).peekable();
         while rows.peek().is_some() {
             let chunk =
                 rows.by_ref().take(16).map(|row| row.map(|(key, value)| (key, Some(value))));

@@ -13,7 +13,7 @@ use std::{
 
 use jiff::Timestamp;
 
-use super::{Row, Store, Table, engine::EngineError, integrity};
+use super::{Row, Store, engine::EngineError, integrity};
 use crate::error::{Kind, Result};
 
 pub fn spare_path(database: &Path) -> PathBuf {
@@ -92,11 +92,8 @@ impl Store {
         let as_of = spare.metadata().and_then(|metadata| metadata.modified()).map_err(io_error)?;
 
         let _ = fs::remove_dir_all(&new);
-        // A token that was revoked after the spare was written must not come back.
-        let is_token = |(key, _): &Row| key.first() == Some(&(Table::Tokens as u8));
-        let kept =
-            read_rows(&spare).map_err(unusable)?.filter(|row| !row.as_ref().is_ok_and(is_token));
-        Self::restore(&new, kept.map(|row| row.map_err(unusable)))?;
+        let rows = read_rows(&spare).map_err(unusable)?;
+        Self::restore(&new, rows.map(|row| row.map_err(unusable)))?;
         before_swap()?;
         let aside = format!("damaged-{}", now.strftime("%Y%m%dT%H%M%S%.3fZ"));
         let set_aside = path.exists().then(|| path.with_extension(aside));

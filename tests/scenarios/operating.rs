@@ -96,6 +96,7 @@ fn status_lists_each_job_and_shows_a_failure_until_the_job_succeeds_again() {
             "policy files",
             "pools",
             "removals",
+            "revocations",
             "sign-ins",
             "spare database",
             "write queue"

@@ -9,7 +9,7 @@ use axum::{
 use jiff::SignedDuration;
 use voms::{Right, Rights, Secret, UserName, VoPath};
 
-use super::done;
+use super::{done, run_detached};
 use crate::{
     api::{
         PeerState,
@@ -45,6 +45,22 @@ async fn issue(
     blocking(move || peer.auth.tokens.create(&member.subject, limit, purpose)).await
 }
 
+async fn revoke_for_good(
+    peer: Arc<Peer>,
+    user: Option<UserName>,
+    purpose: TokenPurpose,
+    id_or_secret: Secret,
+) -> Result<Json<Notes>> {
+    run_detached(async move {
+        let tokens = peer.auth.tokens.clone();
+        let created =
+            blocking(move || tokens.revoke(user.as_ref(), purpose, &id_or_secret)).await?;
+        peer.revocations.record(created).await
+    })
+    .await?;
+    done()
+}
+
 pub async fn list(State(peer): PeerState, member: Member) -> Json<Vec<TokenInfo>> {
     Json(peer.auth.tokens.list(Some(&member.subject.user), TokenPurpose::Script))
 }
@@ -66,11 +82,7 @@ pub async fn revoke(
     member: Member,
     Json(TokenRef { token }): Json<TokenRef>,
 ) -> Result<Json<Notes>> {
-    blocking(move || {
-        peer.auth.tokens.revoke(Some(&member.subject.user), TokenPurpose::Script, &token)
-    })
-    .await?;
-    done()
+    revoke_for_good(peer, Some(member.subject.user.clone()), TokenPurpose::Script, token).await
 }
 
 /// The user whose links `member` may list and revoke. The peer's own user is responsible for all the
@@ -116,9 +128,6 @@ pub async fn revoke_link(
     member: Member,
     Query(LinkRef { id }): Query<LinkRef>,
 ) -> Result<Json<Notes>> {
-    blocking(move || {
-        peer.auth.tokens.revoke(visible_user(&member), TokenPurpose::Link, &id.to_string().into())
-    })
-    .await?;
-    done()
+    let user = visible_user(&member).cloned();
+    revoke_for_good(peer, user, TokenPurpose::Link, id.to_string().into()).await
 }

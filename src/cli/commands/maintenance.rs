@@ -78,7 +78,7 @@ pub fn restore(home: Home, file: &Path) -> Result<()> {
         .map_err(|error| error.about(format_args!("cannot restore {}", file.display())))?;
     output::note(
         "restored: never start the old home again; run `vofs up`, with --listen or --advertise \
-         if the address is new",
+         if the address is new, and make new tokens and links",
     );
     Ok(())
 }

@@ -147,7 +147,14 @@ fn check_incidents(database: &Store, now: Timestamp) -> Result<Vec<Finding>> {
         );
         Verdict::Warning.on("fork", detail)
     });
-    Ok(fork.into_iter().collect())
+    let copy = Incident::CopiedHome.recent(database, now)?.map(|time| {
+        let detail = format!(
+            "at {time:.0} this home turned out to be a copy, so its tokens and links were ended: \
+             make new ones"
+        );
+        Verdict::Warning.on("copied home", detail)
+    });
+    Ok(fork.into_iter().chain(copy).collect())
 }
 
 fn check_expiry(

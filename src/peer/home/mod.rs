@@ -92,6 +92,7 @@ impl Home {
     pub const STAGING: &str = "staging";
     pub const CACHE: &str = "cache";
     pub const QUEUE: &str = "queue";
+    pub const REVOCATIONS: &str = "revocations";
     const LOCK: &str = "lock";
 
     /// Without a `path`, the home is in the platform's data folder.
@@ -133,6 +134,7 @@ impl Home {
             Self::CACHE,
             Self::QUEUE,
             Self::POOLS,
+            Self::REVOCATIONS,
             Self::OFFERS,
             Self::POOL_DESCRIPTORS,
         ];

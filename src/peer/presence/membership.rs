@@ -4,6 +4,7 @@
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use jiff::Timestamp;
 use parking_lot::Mutex;
 use voms::{Enrolment, PrivateKey};
 
@@ -87,15 +88,24 @@ impl Membership {
         self.check_not_removed()
     }
 
-    /// Asks each peer that joined before the restore for its position in the authority's log, and
-    /// waits until this peer has reached those positions. At least one peer must answer.
     pub async fn catch_up_after_restore(&self) -> Result<()> {
         let Some(hosted) = &self.authority.hosted else { return Ok(()) };
         let Some(restored) = self.identity.lock().restored else { return Ok(()) };
+        if !self.catch_up(restored).await {
+            return Err(Kind::Unavailable
+                .because("the restored authority has not yet caught up with another peer"));
+        }
+        hosted.unconfirmed_users.lock().clear();
+        self.update_identity(|identity| identity.restored = None).await
+    }
+
+    /// Asks each peer that joined before `time` for its position in the authority's log, and waits
+    /// until this peer has reached those positions. Returns `false` if it has not, or none answered.
+    pub async fn catch_up(&self, time: Timestamp) -> bool {
         let Network { me, links, rpc, replica, .. } = &*self.network;
         let state = self.network.state();
         let earlier_peers: Vec<_> = current_peers(&state)
-            .filter(|(id, record)| id != me && record.joined < restored)
+            .filter(|(id, record)| id != me && record.joined < time)
             .map(|(id, _)| id)
             .collect();
         let catch_up_with = async |id| {
@@ -104,13 +114,7 @@ impl Membership {
             Some(replica.catch_up(seen).await)
         };
         let answers = join_all(earlier_peers.into_iter().map(catch_up_with)).await;
-        let has_caught_up = answers.contains(&Some(true)) && !answers.contains(&Some(false));
-        if !answers.is_empty() && !has_caught_up {
-            return Err(Kind::Unavailable
-                .because("the restored authority has not yet caught up with another peer"));
-        }
-        hosted.unconfirmed_users.lock().clear();
-        self.update_identity(|identity| identity.restored = None).await
+        answers.is_empty() || (answers.contains(&Some(true)) && !answers.contains(&Some(false)))
     }
 
     async fn update_identity(&self, change: impl FnOnce(&mut Identity)) -> Result<()> {

@@ -103,7 +103,13 @@ impl OpenPeer {
         }
         peer.presence.refresh_card().await?;
         let _ = timeout(OPTIONAL_STEP_TIMEOUT, peer.membership.catch_up_after_restore()).await;
+        if peer.revocations.is_copy {
+            let _ =
+                timeout(OPTIONAL_STEP_TIMEOUT, peer.membership.catch_up(peer.clock.now())).await;
+        }
         wait_for_vo_state(peer).await?;
+        // If this fails, the job that does the same reports why.
+        let _ = peer.revocations.review().await;
         if let Some(FirstSignIn { token, password }) = self.first_sign_in.take() {
             peer.auth.sessions.add(token, password).await?;
         }

@@ -7,7 +7,7 @@ use voms::{Authority, PrivateKey, PublicKey, Secret};
 use super::preflight::Preflight;
 use crate::{
     audit::Audit,
-    auth::{Auth, BearerTokens, Sessions},
+    auth::{Auth, BearerTokens, Revocations, Sessions},
     authority::{AuthorityClient, HostedAuthority},
     backend::Backend,
     cache::{self, Cache},
@@ -166,7 +166,9 @@ pub fn wire(
         identity.authority.clone(),
         clock.clone(),
     )?;
-    let tokens = BearerTokens::load(database.clone(), clock.clone())?;
+    let tokens = Arc::new(BearerTokens::load(database.clone(), replica.clone(), clock.clone())?);
+    let revocations =
+        Revocations::open(home.file(Home::REVOCATIONS), tokens.clone(), gossip.clone(), me)?;
     let auth = Auth::new(
         sessions,
         tokens,
@@ -245,6 +247,7 @@ pub fn wire(
         membership,
         authority,
         auth,
+        revocations,
         pep,
         files,
         exposures,

@@ -1,5 +1,6 @@
 //! What was revoked stays revoked: through lost laptops, restored backups and forked logs.
 
+mod copies;
 mod forks;
 mod lost_laptop;
 
@@ -31,6 +32,11 @@ pub fn files_below(folder: &Path) -> Vec<PathBuf> {
         .collect();
     files.sort();
     files
+}
+
+/// Makes a link, and returns its path and query.
+pub fn link(peer: &Peer, path: &str) -> String {
+    format!("{path}?link={}", peer.ok(&format!("link {path}")).split_once("?link=").unwrap().1)
 }
 
 /// All that `doctor` prints, whether or not it finds a problem.

@@ -354,6 +354,20 @@ paths:
           content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Device"}}}}
         default: {$ref: "#/components/responses/Error"}
 
+  /.vofs/api/v1/credentials:
+    get:
+      operationId: listCredentials
+      summary: List everything with which someone can act as a user
+      description: Only that user and admins can do this. Every peer is asked for the tokens, links and browser sessions that it holds. The change `end_credentials` ends them.
+      tags: [member]
+      parameters:
+        - {name: user, in: query, schema: {$ref: "#/components/schemas/Name"}, description: "By default, the caller."}
+      responses:
+        "200":
+          description: Sorted by kind. No secret is returned.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Credentials"}}}
+        default: {$ref: "#/components/responses/Error"}
+
   /.vofs/api/v1/changes:
     post:
       operationId: change
@@ -1232,6 +1246,21 @@ components:
         id: {$ref: "#/components/schemas/Id"}
         name: {type: string}
         created: {$ref: "#/components/schemas/Time"}
+    Credentials:
+      type: object
+      required: [credentials, gaps]
+      properties:
+        credentials: {type: array, items: {$ref: "#/components/schemas/Credential"}}
+        gaps: {type: array, items: {type: string}, description: A line for each peer whose credentials are not listed.}
+    Credential:
+      type: object
+      required: [kind, id, about, peer, expires]
+      properties:
+        kind: {enum: [password, device, peer, invitation, token, link, browser, other]}
+        id: {type: [string, "null"], description: Null for a browser session.}
+        about: {type: string, description: "A name, a path or an address, cut to 100 characters."}
+        peer: {oneOf: [{$ref: "#/components/schemas/PeerId"}, {type: "null"}], description: The only peer at which it is valid. Null means every peer.}
+        expires: {oneOf: [{$ref: "#/components/schemas/Time"}, {type: "null"}]}
     Claim:
       type: object
       required: [id, path, holder, since]
@@ -1328,6 +1357,7 @@ components:
         - {$ref: "#/components/schemas/AddUsers"}
         - {$ref: "#/components/schemas/RemoveUser"}
         - {$ref: "#/components/schemas/SetPassword"}
+        - {$ref: "#/components/schemas/EndCredentials"}
         - {$ref: "#/components/schemas/GrantRole"}
         - {$ref: "#/components/schemas/RevokeRole"}
         - {$ref: "#/components/schemas/CreatePassword"}
@@ -1372,6 +1402,15 @@ components:
         change: {const: set_password}
         user: {$ref: "#/components/schemas/Name"}
         password: {type: [string, "null"], description: "By default, a password is generated and returned."}
+    EndCredentials:
+      description: Returns a new password, and ends the user's device passwords, tokens, links, browser sessions and invitations. Only that user and admins can do this.
+      type: object
+      required: [change, user]
+      additionalProperties: false
+      properties:
+        change: {const: end_credentials}
+        user: {$ref: "#/components/schemas/Name"}
+        peers: {type: boolean, default: false, description: "Also removes the user's peers, except the founder and the peer that is called."}
     GrantRole:
       description: Only admins can do this.
       type: object

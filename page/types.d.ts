@@ -143,6 +143,13 @@ interface Conflict {
   at: string;
 }
 
+interface UserCredential {
+  kind: string;
+  about: string;
+  peer: string | null;
+  expires: string | null;
+}
+
 interface Link {
   id: string;
   user: string;
@@ -183,6 +190,7 @@ interface Responses {
   };
   conflicts: (Conflict | (QueuedWrite & { kind: "refused" }))[];
   "conflicts/versions": { current: FileInfo | null; copy: FileInfo | null };
+  credentials: { credentials: UserCredential[]; gaps: string[] };
   files: Listing;
   folders: { local: string; parent: string | null; folders: string[] };
   links: Link[];

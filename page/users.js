@@ -2,8 +2,8 @@
 
 import { change, get } from "./api.js";
 import { button, confirmDialog, formDialog, menu, showOutcome, showSecret } from "./dialogs.js";
-import { badge, box, field, fill, h, heading, hint, nameInput, select, table } from "./dom.js";
-import { formatTime, pluralize } from "./format.js";
+import { badge, box, checkboxField, field, fill, h, heading, hint, nameInput, select, table } from "./dom.js";
+import { formatTime, messageText, pluralize, safeText } from "./format.js";
 import { icon } from "./icons.js";
 import { refresh } from "./place.js";
 
@@ -73,6 +73,26 @@ function revoke({ name, roles }) {
   );
 }
 
+/** @param {string} user */
+async function showCredentials(user) {
+  const { credentials, gaps } = await get("credentials", { user });
+  const rows = credentials.map(({ kind, about, peer, expires }) => [
+    kind,
+    safeText(about),
+    peer?.slice(0, 8) ?? "every peer",
+    formatTime(expires),
+  ]);
+  const peers = h("input", { type: "checkbox" });
+  const fields = [
+    table(["Kind", "About", "Valid at", "Expires"], rows, "There are no credentials."),
+    gaps.map((gap) => hint(messageText(gap))),
+    credentials.some(({ kind }) => kind === "peer") && checkboxField("Also remove their peers for good", peers),
+    hint("Ending them signs this user out everywhere, and gives you a new password for them."),
+  ];
+  const endAll = () => change("end_credentials", { user, peers: peers.checked }).then(showPassword);
+  formDialog(`Credentials of ${user}`, fields, "End all", endAll, "danger");
+}
+
 /** @param {UserInfo} info */
 function row(info) {
   const user = info.name;
@@ -83,6 +103,7 @@ function row(info) {
       ["Grant a role", () => grant(user)],
       info.roles.length > 0 && ["Revoke a role", () => revoke(info)],
       ["Invite to run a peer", () => invite(user)],
+      ["Credentials", () => showCredentials(user)],
       [
         "Reset password",
         () =>

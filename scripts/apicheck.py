@@ -154,6 +154,8 @@ def members(api: Api, ada: Client, bob: Client) -> None:
     users = [{"name": "di", "roles": ["student"], "line": 1}, {"name": "ed", "password": "one for ed alone"}]
     api.change(ada, "add_users", users=users)
     api.change(ada, "set_password", user="di")
+    api.call_nonempty(ada, "listCredentials", "credentials", user="cy")
+    api.change(ada, "end_credentials", user="di", peers=True)
     api.change(ada, "grant_role", user="di", role="guest", until="2999-01-01T00:00:00Z")
     api.call_nonempty(ada, "listUsers")
     api.change(ada, "revoke_role", user="di", role="guest")
@@ -303,6 +305,7 @@ def credentials(api: Api, peer: Client, ada: Client, password: str) -> None:
             require(admitted != (answer.status in (401, 403)), f"{name} gave {who} {answer.status}")
     api.call(page, "signOut")
     api.call_nonempty(ada, "listTokens")
+    api.call_nonempty(ada, "listCredentials", "credentials")
     api.call_nonempty(ada, "listLinks")
     api.call(ada, "revokeToken", {"token": token["id"]})
     api.call(ada, "revokeLink", id=link["id"])

@@ -42,6 +42,7 @@ pub fn client_routes() -> Routes {
         (path("policies"), get(access::policies)),
         (path("policies/{name}"), get(access::policy)),
         (path("passwords"), get(access::passwords)),
+        (path("credentials"), get(access::credentials)),
         (path("changes"), post(access::change)),
         (path("audit"), get(diagnostics::audit)),
         (path("tokens"), get(tokens::list).post(tokens::create).delete(tokens::revoke)),

@@ -41,11 +41,18 @@ pub struct BrowserSessions {
     by_cookie: Mutex<HashMap<String, BrowserSession>>,
     /// The fingerprint and the expiry of the latest ticket.
     ticket: Mutex<Option<(String, Timestamp)>>,
+    /// The value that [`BrowserSessions::end_tickets_if_changed`] was last given.
+    credentials_ended: Mutex<Option<Timestamp>>,
 }
 
 impl BrowserSessions {
     pub fn new(clock: Clock) -> Self {
-        Self { clock, by_cookie: Mutex::default(), ticket: Mutex::default() }
+        Self {
+            clock,
+            by_cookie: Mutex::default(),
+            ticket: Mutex::default(),
+            credentials_ended: Mutex::default(),
+        }
     }
 
     /// If the user already has the most sessions allowed, their oldest one ends.
@@ -87,6 +94,25 @@ impl BrowserSessions {
             .filter(|session| self.clock.now() < session.expires)?;
         let has_key = key.is_some_and(|key| key.fingerprint() == session.key_fingerprint);
         Some((session.credential, has_key))
+    }
+
+    /// The password and the expiry of each session of `user`.
+    pub(super) fn of_user(&self, user: &UserName) -> Vec<(Option<Serial>, Timestamp)> {
+        let sessions = self.by_cookie.lock();
+        let theirs =
+            sessions.values().filter(|one| one.user == *user && self.clock.now() < one.expires);
+        theirs.map(|session| (session.credential, session.expires)).collect()
+    }
+
+    /// Ends the ticket, and the sessions that tickets started, if the own user's
+    /// [`voms::User::credentials_ended`] has changed. Other sessions end with their password.
+    pub(super) fn end_tickets_if_changed(&self, credentials_ended: Option<Timestamp>) {
+        let mut known = self.credentials_ended.lock();
+        if *known < credentials_ended {
+            *known = credentials_ended;
+            self.ticket.lock().take();
+            self.by_cookie.lock().retain(|_, session| session.credential.is_some());
+        }
     }
 
     /// Creates a single-use secret that signs a browser in as the peer's own user. It replaces any

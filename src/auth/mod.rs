@@ -4,6 +4,7 @@
 //! from a client. So an owner cannot replay what it was sent at the entry peer.
 
 mod browsers;
+mod credentials;
 mod failures;
 mod revocations;
 mod sessions;
@@ -13,6 +14,7 @@ mod tokens;
 use std::{net::IpAddr, sync::Arc};
 
 pub use browsers::{BrowserCredentials, BrowserSessions};
+pub use credentials::{Credential, CredentialKind};
 use data_encoding::BASE64;
 use http::HeaderValue;
 use quick_cache::sync::Cache;
@@ -81,6 +83,10 @@ pub fn is_admin(pep: &Pep, subject: &Subject) -> bool {
     let state = &pep.snapshot().state;
     subject.check_manages(state, pep.now()).is_ok()
         && state.user(&subject.user).is_some_and(|user| user.is_admin(pep.now()))
+}
+
+fn credentials_ended(state: &VoState, user: &UserName) -> Option<jiff::Timestamp> {
+    state.user(user)?.credentials_ended
 }
 
 fn wrong_password() -> Error {

@@ -11,6 +11,7 @@ use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 use voms::{Secret, Serial, UserName};
 
+use super::credentials_ended;
 use crate::{
     clock::Clock,
     error::{Cause, Kind, Result},
@@ -49,6 +50,9 @@ struct StoredToken {
     /// A token of the first release counts as made in 1970.
     #[serde(default)]
     created: Timestamp,
+    /// [`voms::User::credentials_ended`], as it was when the token was made.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    credentials_ended: Option<Timestamp>,
 }
 
 impl StoredToken {
@@ -72,8 +76,14 @@ impl BearerTokens {
         Ok(Self { store, replica, clock, by_fingerprint })
     }
 
+    /// Whether the token has expired, or has ended together with its user's other credentials.
     fn has_expired(&self, token: &StoredToken) -> bool {
-        self.clock.now() >= token.info.limit.expires
+        let state = &self.replica.snapshot().state;
+        let user = &token.info.user;
+        let is_ended = credentials_ended(state, user) > token.credentials_ended
+            || token.credential.is_some_and(|id| !state.has_credential(user, id));
+        // While a record is unreadable, a user who seems to be gone may not be.
+        self.clock.now() >= token.info.limit.expires || (is_ended && state.fault().is_none())
     }
 
     /// Returns the credential that created the token, and the token's limits.
@@ -108,6 +118,7 @@ impl BearerTokens {
             credential: creator.credential,
             purpose,
             created: self.clock.now(),
+            credentials_ended: credentials_ended(&self.replica.snapshot().state, &creator.user),
         };
         let mut batch = Batch::default();
         batch.put(Table::Tokens, secret.fingerprint(), &token);

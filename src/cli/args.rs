@@ -212,6 +212,16 @@ pub enum User {
         #[arg(long, value_name = "FILE")]
         password_file: Option<PathBuf>,
     },
+    /// List a user's passwords, peers, invitations, tokens, links and browser sessions, or end them
+    Credentials {
+        name: UserName,
+        /// End all of them except the peers, and print a new password
+        #[arg(long)]
+        revoke: bool,
+        /// Also remove the user's peers for good, except the founder and this one
+        #[arg(long, requires = "revoke")]
+        peers: bool,
+    },
     /// Add all users in a class list, or none if it has errors. Prints generated passwords as CSV
     Import {
         /// A CSV file with the column `user`, and optionally `roles` and `password`

@@ -27,7 +27,9 @@ pub fn start(peer: &Arc<Peer>) {
     if peer.authority.hosted.is_some() {
         repeat(peer, "removals", remove_leftovers);
     }
-    on_log_change(peer, "revocations", |peer| async move { peer.revocations.review().await });
+    on_log_change(peer, "revocations", |peer| async move {
+        peer.auth.remove_ended().await.and(peer.revocations.review().await)
+    });
     on_log_change(peer, "claims", |peer| async move { peer.exposures.reconcile().await });
     on_log_change(peer, "policy files", |peer| async move { peer.policy_files.update().await });
 

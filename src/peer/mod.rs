@@ -5,6 +5,7 @@
 
 mod audit_access;
 mod background;
+pub mod credentials;
 pub mod diagnostics;
 pub mod home;
 mod network;

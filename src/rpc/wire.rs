@@ -63,6 +63,8 @@ pub enum Request {
     Neighbours,
     /// Asks any peer for a page of its audit log, on behalf of an admin.
     Audit(audit::AuditQuery),
+    /// Asks any peer which credentials it holds for a user, on behalf of that user or an admin.
+    Credentials(UserName),
     /// Asks any peer what space it offers now.
     Offers,
     /// Asks a peer that offers space to act on an object. The bytes of a put follow the call.
@@ -125,6 +127,9 @@ impl Request {
     pub fn capability(&self) -> Option<Capability> {
         match self {
             Self::File { operation, .. } => operation.capability(),
+            Self::Credentials(_) | Self::Change(Change::EndCredentials { .. }) => {
+                Some(Capability::Credentials)
+            }
             _ => None,
         }
     }

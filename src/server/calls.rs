@@ -15,7 +15,7 @@ use crate::{
     authority::HostedAuthority,
     backend::{Place, Step},
     error::{Kind, Result},
-    peer::Peer,
+    peer::{Peer, credentials},
     pep::Subject,
     rpc::{
         frame::{self, Frame},
@@ -121,6 +121,7 @@ async fn serve(
         Request::Probe => reply(peer, peer.diagnostics.answer_probe(subject.peer).await),
         Request::Neighbours => reply(peer, peer.network.gossip.live_neighbours().await?),
         Request::Audit(query) => reply(peer, peer.audit.read(subject, query).await?),
+        Request::Credentials(user) => reply(peer, credentials::held_here(peer, subject, &user)?),
         Request::Offers => reply(peer, peer.lending.offers().cards().await?),
         Request::Branch(call) => {
             let body = frames.and_then(|frame| ready(frame.into_data())).boxed();

@@ -46,6 +46,8 @@ pub struct OfferCard {
 pub enum Capability {
     /// It replays a queued write so that the write's preconditions still hold.
     ConditionalReplay,
+    /// It lists the credentials that it holds for a user, and ends them all when the VO state says so.
+    Credentials,
     /// One that a later release has added.
     #[serde(other)]
     Unknown,
@@ -53,7 +55,7 @@ pub enum Capability {
 
 impl Capability {
     /// Those of this build.
-    pub const OWN: [Self; 1] = [Self::ConditionalReplay];
+    pub const OWN: [Self; 2] = [Self::ConditionalReplay, Self::Credentials];
 }
 
 #[cfg(test)]

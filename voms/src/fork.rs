@@ -57,6 +57,7 @@ impl Facts for User {
     }
 
     fn merge(&mut self, earlier: &Self, stands: &dyn Fn(&str) -> bool) {
+        self.credentials_ended = self.credentials_ended.max(earlier.credentials_ended);
         // Of two end times for one role, the later row's is collected last, and wins.
         let roles = earlier.roles.clone().into_iter().chain(std::mem::take(&mut self.roles));
         self.roles = roles.filter(|(role, until)| stands(&role_fact(role, *until))).collect();

@@ -25,6 +25,10 @@ pub struct User {
     /// The id of the user's main password, if one is set. Only the authority has the hash.
     pub password: Option<Serial>,
     pub devices: Vec<Device>,
+    /// When all of the user's credentials were last ended. A token or an invitation keeps the value
+    /// that it was made under, and ends when the value grows.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub credentials_ended: Option<Timestamp>,
 }
 
 /// An additional password of a user, for one device. It gives access only to files.
@@ -52,7 +56,14 @@ impl Device {
 
 impl User {
     pub(crate) fn new(name: UserName) -> Self {
-        Self { name, id: Serial::random(), roles: [].into(), password: None, devices: Vec::new() }
+        Self {
+            name,
+            id: Serial::random(),
+            roles: [].into(),
+            password: None,
+            devices: Vec::new(),
+            credentials_ended: None,
+        }
     }
 
     /// The roles that have not expired at `now`. They always include `member`.

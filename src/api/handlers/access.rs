@@ -13,10 +13,10 @@ use crate::{
     api::{
         PeerState,
         callers::Member,
-        types::{AtPath, PolicyInfo, UserInfo, Why, WhyQuery},
+        types::{AtPath, Credentials, CredentialsQuery, PolicyInfo, UserInfo, Why, WhyQuery},
     },
     error::{Kind, Result},
-    peer::{current_peers, is_loopback},
+    peer::{credentials, current_peers, is_loopback},
     pep::{Pep, Question},
 };
 
@@ -30,7 +30,15 @@ pub async fn change(
             Kind::Denied.because("only a peer itself may report its exposures to the authority")
         );
     }
+    let ended_user = match &change {
+        Change::EndCredentials { user, .. } => Some(user.clone()),
+        _ => None,
+    };
     let mut outcome = peer.authority.change(&member.subject, change).await?;
+    if let Some(user) = ended_user {
+        outcome.notes.extend(peer.auth.remove_ended().await.err().map(|error| error.message));
+        outcome.notes.extend(credentials::outdated_peers(&peer, &user));
+    }
     if let Err(error) = peer.policy_files.update().await {
         outcome.notes.push(error.message);
     }
@@ -170,4 +178,14 @@ pub async fn passwords(State(peer): PeerState, member: Member) -> Json<Vec<Devic
             .map(|user| user.devices.clone())
             .unwrap_or_default(),
     )
+}
+
+pub async fn credentials(
+    State(peer): PeerState,
+    member: Member,
+    Query(CredentialsQuery { user }): Query<CredentialsQuery>,
+) -> Result<Json<Credentials>> {
+    let user = user.as_ref().unwrap_or(&member.subject.user);
+    let (credentials, gaps) = credentials::list(&peer, &member.subject, user).await?;
+    Ok(Json(Credentials { credentials, gaps }))
 }

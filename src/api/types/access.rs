@@ -6,7 +6,10 @@ use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 use voms::{PeerId, Rights, Role, Secret, UserName, VoPath};
 
-use crate::{auth::TokenInfo, pep::Ruling};
+use crate::{
+    auth::{Credential, TokenInfo},
+    pep::Ruling,
+};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct UserInfo {
@@ -17,6 +20,18 @@ pub struct UserInfo {
     pub until: BTreeMap<Role, Timestamp>,
     pub has_password: bool,
     pub peers: Vec<PeerId>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct CredentialsQuery {
+    pub user: Option<UserName>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Credentials {
+    pub credentials: Vec<Credential>,
+    /// A line for each peer whose tokens, links and browser sessions are not listed.
+    pub gaps: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

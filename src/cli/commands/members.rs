@@ -5,8 +5,11 @@ use std::path::Path;
 use voms::{Change, Device, NewUser, Outcome, Role, Secret, Serial, UserName};
 
 use crate::{
-    api::types::{CreatedLink, CreatedToken, NewLink, NewToken, Notes, Status, TokenRef, UserInfo},
-    auth::TokenInfo,
+    api::types::{
+        CreatedLink, CreatedToken, Credentials, NewLink, NewToken, Notes, Status, TokenRef,
+        UserInfo,
+    },
+    auth::{Credential, TokenInfo},
     cli::{
         args::{self, Link, LinkCommand, Password, Token, TokenCommand, User},
         client::ApiClient,
@@ -55,10 +58,37 @@ pub fn user(client: &ApiClient, command: User) -> Result<()> {
                 name.map_or_else(|| client.get("status").map(|status: Status| status.user), Ok)?;
             client.change(Change::SetPassword { user, password }).map(print_passwords)
         }
+        User::Credentials { name, revoke: false, .. } => list_credentials(client, &name),
+        User::Credentials { name, peers, .. } => {
+            client.change(Change::EndCredentials { user: name, peers }).map(print_passwords)
+        }
         User::Import { file, roles, encoding } => {
             import(client, &file, &roles, encoding.as_deref())
         }
     }
+}
+
+fn list_credentials(client: &ApiClient, user: &UserName) -> Result<()> {
+    client.show(
+        "credentials",
+        &[("user", user.to_string())],
+        |Credentials { credentials, gaps }| {
+            let row = |Credential { kind, id, about, peer, expires }| {
+                [
+                    format!("{kind:?}").to_lowercase(),
+                    id.unwrap_or_default(),
+                    about,
+                    peer.map_or_else(|| "every peer".into(), |id| format!("{id:.8}")),
+                    expires.map(output::time).unwrap_or_default(),
+                ]
+            };
+            output::table(
+                ["KIND", "ID", "ABOUT", "VALID AT", "EXPIRES"],
+                credentials.into_iter().map(row),
+            );
+            output::notes(Notes { notes: gaps });
+        },
+    )
 }
 
 fn import(client: &ApiClient, file: &Path, roles: &[Role], encoding: Option<&str>) -> Result<()> {

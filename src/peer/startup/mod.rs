@@ -109,7 +109,7 @@ impl OpenPeer {
         }
         wait_for_vo_state(peer).await?;
         // If this fails, the job that does the same reports why.
-        let _ = peer.revocations.review().await;
+        let _ = peer.auth.remove_ended().await.and(peer.revocations.review().await);
         if let Some(FirstSignIn { token, password }) = self.first_sign_in.take() {
             peer.auth.sessions.add(token, password).await?;
         }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::files_below;
+use super::{files_below, link};
 use crate::harness::{Peer, TestBed, eventually};
 
 /// Creates the password that `vofs mount` would store in the peer's home.
@@ -88,4 +88,56 @@ fn a_removed_users_peer_drops_what_it_cached_and_keeps_their_own_writes() {
 fn any_file_holds(home: &Path, text: &str) -> bool {
     let holds = |bytes: Vec<u8>| String::from_utf8_lossy(&bytes).contains(text);
     files_below(home).iter().any(|file| std::fs::read(file).is_ok_and(holds))
+}
+
+#[test]
+fn an_admin_lists_and_ends_all_credentials_of_a_user_even_at_a_peer_that_is_stopped() {
+    const JSON: [(&str, &str); 1] = [("content-type", "application/json")];
+    let bed = TestBed::new();
+    let (ada, mut bob) = bed.ada_and_bob();
+    bed.write("disk/f", "text");
+    let device = bob.ok("password create phone");
+    let code = bob.ok("invite bob");
+    let (token, link) = (bob.ok("token"), link(&bob, "/d/f"));
+    let elsewhere = ada.dav("bob").send("POST", "/.vofs/api/v1/tokens", &JSON, "{}").json();
+    let elsewhere = ada.bearer(elsewhere["token"].as_str().unwrap());
+    let ticket = serde_json::json!({ "ticket": bob.ok("web").rsplit('/').next().unwrap() });
+    let session = bob.client(None).send("POST", "/.vofs/api/v1/session", &JSON, ticket.to_string());
+    let cookie = session.header("set-cookie").split(';').next().unwrap().to_owned();
+    let admins_token = ada.ok("token");
+    let kinds = || {
+        let listed = ada.json("user credentials bob");
+        let all = listed["credentials"].as_array().unwrap().iter();
+        all.map(|one| one["kind"].as_str().unwrap()).collect::<Vec<_>>().join(" ")
+    };
+    let statuses = |bob: &Peer| {
+        [
+            status_with(bob, "bob-secret"),
+            status_with(bob, &device),
+            bob.bearer(&token).get("/d/f").status,
+            bob.client(None).get(&link).status,
+            elsewhere.get("/d/f").status,
+            bob.client(None).send("GET", "/d/f", &[("cookie", &cookie)], "").status,
+        ]
+    };
+    assert_eq!(kinds(), "password device peer invitation token token link browser");
+    assert_eq!(statuses(&bob), [207, 207, 200, 200, 200, 200]);
+    bob.refuses("user credentials ada", "not an admin");
+    bob.refuses("user credentials ada --revoke", "not an admin");
+
+    let new = ada.ok("user credentials bob --revoke");
+    eventually("all of them end", || statuses(&bob) == [401; 6]);
+    bed.home("thief").refuses(&format!("up --listen 127.0.0.1:0 --join {code}"), "no longer vouch");
+    assert_eq!((kinds().as_str(), status_with(&bob, &new)), ("password peer", 207));
+    ada.bearer(&admins_token).get("/d/f").is(200);
+
+    let token = bob.ok("token");
+    bob.bearer(&token).get("/d/f").is(200);
+    bob.stop();
+    assert!(ada.says("user credentials bob").contains("is not listed"));
+    assert!(ada.says("user credentials bob --revoke").contains("still acts as bob"));
+    bob.up("");
+    eventually("it ends once its peer is back", || bob.bearer(&token).get("/d/f").status == 401);
+    ada.ok("user credentials bob --revoke --peers");
+    assert_eq!(kinds(), "password");
 }

@@ -29,6 +29,14 @@ pub enum Change {
         user: UserName,
         password: Option<Secret>,
     },
+    /// Replaces the user's password with a generated one, and ends their device passwords, tokens,
+    /// links, browser sessions and invitations.
+    EndCredentials {
+        user: UserName,
+        /// Also removes the user's peers, except the founder and the one that sends this change.
+        #[serde(default)]
+        peers: bool,
+    },
     GrantRole {
         user: UserName,
         role: Role,

@@ -127,11 +127,13 @@ impl Authority {
             fingerprint: secret_text(&invitation.secret).fingerprint(),
             user: user.name,
             user_id: user.id,
+            credentials_ended: user.credentials_ended,
             issuer: Issuer {
                 user: cx.caller.name.clone(),
                 user_id: cx.caller.id,
                 peer: cx.peer,
                 credential: cx.credential,
+                credentials_ended: cx.caller.credentials_ended,
             },
             expires: cx
                 .now

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 
 use super::{Context, NewUser, Plan, leftovers};
 use crate::{
@@ -142,6 +142,28 @@ pub(super) fn set_password(
     let mut plan = Plan::default();
     plan.set_password(&mut user, given)?;
     plan.edits.push(user.put());
+    Ok(plan)
+}
+
+pub(super) fn end_credentials(cx: &Context<'_>, name: &UserName, peers: bool) -> Result<Plan> {
+    cx.require_self_or_admin(name, "end another user's credentials")?;
+    let mut user = cx.user(name)?.clone();
+    user.devices.clear();
+    // The time must grow even if the clock has gone back.
+    let after = |last: Timestamp| last.checked_add(SignedDuration::from_nanos(1)).ok();
+    user.credentials_ended = user.credentials_ended.and_then(after).max(Some(cx.now));
+    let mut plan = Plan::default();
+    plan.set_password(&mut user, None)?;
+    plan.edits.push(user.put());
+    for (id, peer) in cx.state.all_peers().filter(|(_, peer)| peer.user == *name && !peer.removed) {
+        if peers && id != cx.peer && cx.state.founder() != Some(id) {
+            plan.edits.extend(leftovers::remove_peer(cx.state, id, peer));
+        } else {
+            plan.outcome.notes.push(format!(
+                "the peer {id:.8} still acts as {name}: if it is lost, run `vofs peer remove {id:.8}`"
+            ));
+        }
+    }
     Ok(plan)
 }
 

@@ -171,6 +171,7 @@ impl Authority {
             Change::AddUsers { users } => members::add(&cx, users),
             Change::RemoveUser { user } => members::remove(&cx, &user),
             Change::SetPassword { user, password } => members::set_password(&cx, &user, password),
+            Change::EndCredentials { user, peers } => members::end_credentials(&cx, &user, peers),
             Change::GrantRole { user, role, until } => members::grant(&cx, &user, role, until),
             Change::RevokeRole { user, role } => members::revoke(&cx, &user, &role),
             Change::CreatePassword { name } => members::add_device(&cx, name),
@@ -240,6 +241,25 @@ impl Authority {
             Some(credential) => self.issue_token(host, user.clone(), peer, credential),
             None => Err(Unauthenticated.because("wrong user name or password")),
         }
+    }
+
+    /// The id, the invited user and the expiry of each unused invitation that is for `user`, or was made by them.
+    pub fn invitations(
+        &self,
+        host: &dyn Host,
+        user: &UserName,
+    ) -> Vec<(Serial, UserName, Timestamp)> {
+        let (state, now) = (host.state(), host.now());
+        let is_used = |id| state.all_peers().any(|(_, peer)| peer.invitation == Some(id));
+        let secrets = self.secrets.lock();
+        let theirs =
+            secrets.invitations.iter().filter(|one| one.user == *user || one.issuer.user == *user);
+        theirs
+            .filter(|one| {
+                now < one.expires && one.issuer_may_still_invite(&state, now) && !is_used(one.id)
+            })
+            .map(|one| (one.id, one.user.clone(), one.expires))
+            .collect()
     }
 
     fn is_password(&self, credential: Serial, password: &Secret) -> bool {

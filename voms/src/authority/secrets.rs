@@ -34,6 +34,9 @@ pub(super) struct PendingInvitation {
     pub user_id: Serial,
     pub expires: Timestamp,
     pub issuer: Issuer,
+    /// [`User::credentials_ended`] of the invited user, as it was when the invitation was made.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub credentials_ended: Option<Timestamp>,
 }
 
 /// The user who made an invitation, and the peer and password that they used.
@@ -43,17 +46,25 @@ pub(super) struct Issuer {
     pub user_id: Serial,
     pub peer: PeerId,
     pub credential: Option<Serial>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub credentials_ended: Option<Timestamp>,
 }
 
 impl PendingInvitation {
     /// Whether the issuer could still make this invitation. It is valid only for as long as they
-    /// could.
+    /// could, and neither user's credentials have been ended.
     pub fn issuer_may_still_invite(&self, state: &VoState, now: Timestamp) -> bool {
-        let Issuer { user, user_id, peer, credential } = &self.issuer;
+        let Issuer { user, user_id, peer, credential, credentials_ended } = &self.issuer;
         let may_invite = |issuer: &User| {
-            issuer.id == *user_id && (issuer.id == self.user_id || issuer.is_admin(now))
+            issuer.id == *user_id
+                && (issuer.id == self.user_id || issuer.is_admin(now))
+                && issuer.credentials_ended <= *credentials_ended
+        };
+        let is_invited = |invited: &User| {
+            invited.id == self.user_id && invited.credentials_ended <= self.credentials_ended
         };
         state.user(user).is_some_and(may_invite)
+            && state.user(&self.user).is_some_and(is_invited)
             && state.peer(*peer).is_some()
             && credential.is_none_or(|id| state.has_credential(user, id))
     }

@@ -6,6 +6,7 @@
 mod browsers;
 mod credentials;
 mod failures;
+mod links;
 mod revocations;
 mod sessions;
 mod throttle;
@@ -17,6 +18,7 @@ pub use browsers::{BrowserCredentials, BrowserSessions};
 pub use credentials::{Credential, CredentialKind};
 use data_encoding::BASE64;
 use http::HeaderValue;
+pub use links::LinkTarget;
 use quick_cache::sync::Cache;
 pub use revocations::Revocations;
 pub use sessions::{Sessions, source_network};
@@ -27,6 +29,7 @@ use voms::{PeerId, PublicKey, Secret, Serial, Token, TokenClaims, UserName, VoSt
 use crate::{
     clock::Clock,
     error::{Error, Kind, Result},
+    files::Files,
     pep::{Limit, Pep, Subject},
 };
 
@@ -62,6 +65,7 @@ pub struct Auth {
     pub browsers: BrowserSessions,
     /// The user who runs this peer.
     pub own_subject: Arc<Subject>,
+    files: Arc<Files>,
     /// The fingerprint of the secret that commands read from the home. It changes at each start.
     control_fingerprint: String,
     /// Limits the sign-ins that other peers forward to the authority.
@@ -98,6 +102,7 @@ impl Auth {
         sessions: Sessions,
         tokens: Arc<BearerTokens>,
         own_subject: Arc<Subject>,
+        files: Arc<Files>,
         control_secret: &Secret,
         authority_key: PublicKey,
         clock: Clock,
@@ -107,6 +112,7 @@ impl Auth {
             tokens,
             browsers: BrowserSessions::new(clock),
             own_subject,
+            files,
             control_fingerprint: control_secret.fingerprint(),
             forwarded_sign_ins: Throttle::new(FORWARDED_SIGN_IN_BURST),
             authority_key,
@@ -183,7 +189,7 @@ impl Auth {
     }
 
     pub async fn by_link(&self, secret: &Secret) -> Result<AuthenticatedClient> {
-        let subject = self.by_token(&secret.fingerprint(), TokenPurpose::Link).await?;
+        let subject = self.open_link(&secret.fingerprint()).await?;
         Ok(AuthenticatedClient { subject, access: AccessLevel::ReadOnly })
     }
 
@@ -227,7 +233,8 @@ impl Auth {
             Kind::Unauthenticated.because(match purpose {
                 TokenPurpose::Script => "the token is unknown at this peer, expired or revoked",
                 TokenPurpose::Link => {
-                    "this link has expired, was revoked or is incomplete: ask for a new one"
+                    "this link has expired, was revoked, is incomplete, or named something that is gone: \
+                     ask for a new one"
                 }
             })
         };

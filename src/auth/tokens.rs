@@ -6,12 +6,12 @@ use std::{
     sync::{Arc, atomic::Ordering},
 };
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 use voms::{Secret, Serial, UserName};
 
-use super::credentials_ended;
+use super::{LinkTarget, credentials_ended};
 use crate::{
     clock::Clock,
     error::{Cause, Kind, Result},
@@ -53,6 +53,11 @@ struct StoredToken {
     /// [`voms::User::credentials_ended`], as it was when the token was made.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     credentials_ended: Option<Timestamp>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    target: Option<LinkTarget>,
+    /// When the link's target was last checked.
+    #[serde(skip)]
+    checked: Option<Timestamp>,
 }
 
 impl StoredToken {
@@ -99,12 +104,14 @@ impl BearerTokens {
             .map(|token| (token.credential, token.info.limit.clone()))
     }
 
+    /// Creates a link if there is a `target`, and otherwise a token for a script.
     pub fn create(
         &self,
         creator: &Subject,
         limit: Limit,
-        purpose: TokenPurpose,
+        target: Option<LinkTarget>,
     ) -> Result<(Secret, TokenInfo)> {
+        let purpose = if target.is_some() { TokenPurpose::Link } else { TokenPurpose::Script };
         if self.list(Some(&creator.user), purpose).len() >= MAX_PER_USER {
             return Err(Cause::OverQuota.because(format_args!(
                 "a user may have {MAX_PER_USER} tokens at a peer, and as many links: revoke \
@@ -118,6 +125,8 @@ impl BearerTokens {
             credential: creator.credential,
             purpose,
             created: self.clock.now(),
+            target,
+            checked: Some(self.clock.now()),
             credentials_ended: credentials_ended(&self.replica.snapshot().state, &creator.user),
         };
         let mut batch = Batch::default();
@@ -125,6 +134,40 @@ impl BearerTokens {
         self.store.commit(batch)?;
         self.by_fingerprint.write().insert(secret.fingerprint(), token);
         Ok((secret, info))
+    }
+
+    /// Returns what the link names, and notes that it is being checked.
+    pub(super) fn begin_check(&self, fingerprint: &str) -> Option<LinkTarget> {
+        let mut tokens = self.by_fingerprint.write();
+        let link = tokens.get_mut(fingerprint)?;
+        link.checked = Some(self.clock.now());
+        link.target.clone()
+    }
+
+    /// Returns the fingerprints.
+    pub(super) fn links_unchecked_for(&self, period: SignedDuration) -> Vec<String> {
+        let is_recent = |time: Timestamp| self.clock.now().duration_since(time).abs() < period;
+        let tokens = self.by_fingerprint.read();
+        let links = tokens.iter().filter(|(_, token)| token.purpose == TokenPurpose::Link);
+        links
+            .filter(|(_, link)| !link.checked.is_some_and(is_recent))
+            .map(|(key, _)| key.clone())
+            .collect()
+    }
+
+    /// Stores what a link names. With `None`, that is gone, and the link is removed.
+    pub(super) fn set_target(&self, fingerprint: &str, target: Option<LinkTarget>) -> Result<()> {
+        if target.is_none() {
+            return self.remove_if(|key, _| key == fingerprint).map(drop);
+        }
+        // The row is written under the lock, so that it cannot undo a revocation.
+        let mut tokens = self.by_fingerprint.write();
+        let is_valid = |link: &&mut StoredToken| !link.info.limit.revoked.load(Ordering::Relaxed);
+        let Some(link) = tokens.get_mut(fingerprint).filter(is_valid) else { return Ok(()) };
+        link.target = target;
+        let mut batch = Batch::default();
+        batch.put(Table::Tokens, fingerprint, link);
+        self.store.apply(batch)
     }
 
     /// Lists the unexpired tokens of `user`, or of everyone, ordered by expiry.

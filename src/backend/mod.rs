@@ -9,6 +9,7 @@ mod etag;
 mod incoming;
 mod replay;
 mod search;
+mod tracking;
 mod types;
 
 use async_trait::async_trait;
@@ -20,6 +21,7 @@ use futures_util::StreamExt;
 pub use incoming::{TreeItem, malformed_copy, next_data, read_tree, verify_body};
 pub use replay::{Conflict, Replay, Replayed, Step};
 pub use search::{Search, Tag};
+pub use tracking::{FileIdentity, Lineage, Track, Tracked};
 pub use types::*;
 use voms::{PeerId, VoPath};
 
@@ -64,6 +66,11 @@ pub trait Backend: Send + Sync {
     /// no index, and the caller has to go through the folders.
     async fn search(&self, _: &Permit, _: &Search) -> Result<Option<TryStream<(VoPath, Meta)>>> {
         Ok(None)
+    }
+
+    /// Whether the path still holds what it held before. Only its owner can tell.
+    async fn track(&self, permit: &Permit, _: Track) -> Result<Tracked> {
+        Err(Cause::Protocol.because(format_args!("nothing keeps track of {}", permit.path())))
     }
 
     /// Creates or replaces a file, whole and durably, or changes nothing.

@@ -32,7 +32,7 @@ use async_trait::async_trait;
 use cleanup::Cleanup;
 use listeners::ChangeListeners;
 use own_user::OwnUser;
-use owners::{OwnerAccess, is_unreachable};
+use owners::{OwnerAccess, earlier_writes_waiting, is_unreachable};
 pub use pins::Progress;
 use pins::{PinChanges, PinFetcher, Pins};
 use read::{EntryReader, FileReader};
@@ -49,7 +49,7 @@ use write::{OfflineCopier, OfflineWriter, WriteThrough};
 use crate::{
     backend::{
         Backend, Checksum, Conditions, Conflict, Done, Edit, Entry, Meta, Opened, Owners, Piece,
-        Read, Search, Space, Transfer, Write, checksum_by_reading,
+        Read, Search, Space, Track, Tracked, Transfer, Write, checksum_by_reading,
     },
     clock::Clock,
     error::{Kind, Result},
@@ -310,6 +310,13 @@ impl Backend for Cache {
             }
         }
         checksum_by_reading(self, permit).await
+    }
+
+    async fn track(&self, permit: &Permit, request: Track) -> Result<Tracked> {
+        self.owners.if_online()?;
+        let owners =
+            self.owners.if_up_to_date(permit).ok_or_else(|| earlier_writes_waiting(permit))?;
+        owners.track(permit, request).await
     }
 
     async fn search(

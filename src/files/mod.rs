@@ -4,6 +4,7 @@
 //! A path in one exposure goes straight to its backend. The rest of this module is for folders
 //! that several exposures make up.
 
+mod layers;
 mod listing;
 mod recent_listings;
 mod route;

@@ -21,6 +21,7 @@ mod roots;
 mod stage;
 mod staging;
 mod syncs;
+mod tracking;
 mod tree;
 mod versions;
 mod watch;
@@ -39,7 +40,7 @@ use crate::{
     error::{Error, Kind, Result, blocking},
     owner::{
         CopyOrigin, Durability, Exported, Location, Mutation, PathKey, Storage, StoredTree,
-        Watchers,
+        Tracker, Watchers,
     },
     platform,
     store::Store,
@@ -69,6 +70,7 @@ struct Disk {
     guards: guards::Guards,
     syncs: syncs::Syncs,
     watcher: watch::FolderWatcher,
+    name_watcher: tracking::NameWatcher,
     store: Arc<Store>,
     durability: Durability,
     clock: Clock,
@@ -81,10 +83,12 @@ impl DiskStorage {
         roots: Arc<Roots>,
         store: Arc<Store>,
         watchers: Arc<Watchers>,
+        tracker: Arc<Tracker>,
     ) -> Result<Arc<Self>> {
         let Options { home, staging, user, durability, clock } = options;
         let versions = versions::Versions::load(store.clone(), !roots.ids().is_empty())?;
         let resolver = Resolver::new(&home, roots, versions)?;
+        let name_watcher = tracking::NameWatcher::new(tracker, staging.join("barrier"));
         let journal = staging::Journal::open(staging)?;
         let disk = Disk {
             receipts: receipts::Receipts::open(store.clone(), &resolver, clock.now())?,
@@ -95,6 +99,7 @@ impl DiskStorage {
             guards: guards::Guards::default(),
             syncs: syncs::Syncs::default(),
             watcher: watch::FolderWatcher::new(watchers),
+            name_watcher,
             store,
             durability,
             clock,
@@ -102,9 +107,10 @@ impl DiskStorage {
         Ok(Arc::new(Self(disk.into())))
     }
 
-    /// Stops watching the folders that no peer caches any more. This blocks.
+    /// Stops watching the folders that no peer caches and no link needs any more. This blocks.
     pub fn drop_unused_watches(&self) {
         self.0.watcher.drop_unused();
+        self.0.name_watcher.drop_unused();
     }
 
     /// Forgets old receipts and uploads, and who wrote old versions. This blocks.

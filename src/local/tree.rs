@@ -11,11 +11,11 @@ use voms::{UserName, VoPath};
 use super::{
     At, Disk,
     resolve::{self, DiskEntry, DiskNode, OpenFolder, Resolver},
-    staging,
+    staging, tracking,
     versions::Stat,
 };
 use crate::{
-    backend::{Property, Replayed},
+    backend::{FileIdentity, Property, Replayed},
     error::{Cause, Error, Kind, Result},
     owner::{Authorship, Children, Found, Location, Node, PathKey, StoredTree, Tree, Upload},
     platform::{self, Obstacle},
@@ -198,6 +198,14 @@ impl StoredTree<DiskEntry> for Disk {
 
     fn authorship(&self, file: &DiskNode) -> Result<Authorship> {
         self.records.authorship(file, &self.resolver.versions, self.clock.now())
+    }
+
+    fn identity(&self, node: &DiskNode) -> Result<FileIdentity> {
+        tracking::identity(node)
+    }
+
+    fn await_events(&self, node: &DiskNode) {
+        self.name_watcher.await_events(node);
     }
 
     fn receipt(&self, key: &str) -> Result<Option<Replayed>> {

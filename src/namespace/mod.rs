@@ -47,7 +47,22 @@ pub struct ExposureId {
     pub stamp: u64,
 }
 
+/// Identifies an exposure in the whole VO. A pool stays the same under each of its keepers.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ExposureRef {
+    Disk(PeerId, ExposureId),
+    Pool(Serial),
+}
+
 impl Exposure {
+    pub fn reference(&self) -> ExposureRef {
+        match &self.pool {
+            Some(pool) => ExposureRef::Pool(pool.id),
+            None => ExposureRef::Disk(self.peer, self.id()),
+        }
+    }
+
     /// Whether this is the same pool as `old`, under a later keeper.
     pub fn succeeds(&self, old: &Self) -> bool {
         let pools = self.pool.as_ref().zip(old.pool.as_ref());

@@ -24,10 +24,10 @@ use super::{
 use crate::{
     backend::{
         Backend, Checksum, Conditions, Done, Edit, Entry, Meta, Omissions, Opened, OwnerBackend,
-        Piece, Property, Read, Replay, Replayed, RequestId, Search, Space, Step, Transfer,
-        TreeItem, Write, checksum_by_reading, copy_across, needs, read_tree, verify_body,
+        Piece, Property, Read, Replay, Replayed, RequestId, Search, Space, Step, Track, Tracked,
+        Transfer, TreeItem, Write, checksum_by_reading, copy_across, needs, read_tree, verify_body,
     },
-    error::{Cause, Result},
+    error::{Cause, Result, blocking},
     pep::{Permit, while_permitted},
     streams::{ByteStream, TryStream, stream_of},
 };
@@ -71,7 +71,8 @@ impl<S: Storage> Owner<S> {
         + Send
         + 'static,
     ) -> Result<(A, Option<Meta>)> {
-        let paths = permits.iter().map(|permit| Location::of(permit)).collect();
+        let paths: Vec<_> = permits.iter().map(|permit| Location::of(permit)).collect();
+        let named = paths.clone();
         let state = self.state.clone();
         let plan = move |tree: &dyn StoredTree<S::Handle>| {
             let Plan { mutations, lock_changes, answer } = plan(tree, &state.locks)?;
@@ -79,15 +80,33 @@ impl<S: Storage> Owner<S> {
             if effects.grants_a_lock() {
                 state.check_room_for_lock()?;
             }
-            Ok((mutations, (effects, answer)))
+            let events = state.tracker.plan(tree, &named, &mutations)?;
+            Ok((mutations, (effects, events, answer)))
         };
         let state = self.state.clone();
         let permit = permits[0].clone();
-        let applied = move |(effects, answer), result| {
+        let applied = move |(effects, events, answer), result| {
+            let tracked = state.tracker.commit(events);
             state.apply(&permit, effects)?;
-            Ok((answer, result))
+            Ok((answer, result, tracked))
         };
-        self.storage.commit(paths, staged, plan, applied).await
+        let (answer, result, tracked) = self.storage.commit(paths, staged, plan, applied).await?;
+        self.settle_tracked(tracked).await;
+        Ok((answer, result))
+    }
+
+    /// Stores what is at each of these tracked names now. A failure costs at most their links, and
+    /// only if the peer stops before it has looked again.
+    pub async fn settle_tracked(&self, names: Vec<Location>) {
+        if names.is_empty() {
+            return;
+        }
+        for at in names {
+            let (tracker, name) = (self.state.tracker.clone(), at.clone());
+            let _ = self.storage.view(&at, move |tree| tracker.settle(tree, &name)).await;
+        }
+        let tracker = self.state.tracker.clone();
+        let _ = blocking(move || tracker.sync()).await;
     }
 
     /// As [`Owner::commit`], for a request that is being made now. `plan` gets the first permit.
@@ -195,6 +214,18 @@ impl<S: Storage> Backend for Owner<S> {
             Some(checksum) => Ok(checksum),
             None => checksum_by_reading(self, permit).await,
         }
+    }
+
+    async fn track(&self, permit: &Permit, request: Track) -> Result<Tracked> {
+        permit.require_any(needs::READ)?;
+        let (tracker, asker) = (self.state.tracker.clone(), permit.clone());
+        let look = move |tree: &dyn StoredTree<S::Handle>| tracker.track(tree, &asker, request);
+        let tracked = self.storage.view(&Location::of(permit), look).await?;
+        if matches!(tracked, Tracked::Present(lineage, _) if Some(lineage) != request.known) {
+            let tracker = self.state.tracker.clone();
+            blocking(move || tracker.sync()).await?;
+        }
+        Ok(tracked)
     }
 
     async fn search(

@@ -2,7 +2,7 @@
 //!
 //! [`Owner`] is the backend. For each request it asks the [`rules`] for a plan, gives the plan's
 //! mutations to its [`Storage`], and then updates what both kinds of storage share
-//! ([`OwnerState`]): locks, watchers, the audit log and the list of conflicts.
+//! ([`OwnerState`]): locks, watchers, tracked names, the audit log and the list of conflicts.
 
 mod backend;
 mod export;
@@ -13,6 +13,7 @@ pub mod reconcile;
 pub mod rules;
 mod state;
 mod storage;
+mod tracker;
 mod tree;
 mod watchers;
 
@@ -25,6 +26,7 @@ pub use storage::{
     CopyOrigin, Exported, FileWrite, Location, Mutation, Placement, Receipt, Storage,
     nothing_staged,
 };
+pub use tracker::{NameEvent, Tracker};
 pub use tree::{
     Children, Fingerprint, Found, Node, StoredTree, Tree, Upload, Walk, WalkStep, subtree, unknown,
 };

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use voms::{UserName, VoPath};
 
 use super::{
-    FileWrite, HeldLock, LockChange, LockTable, Mutation, PathKey, Placement, Receipt, Watchers,
+    FileWrite, HeldLock, LockChange, LockTable, Mutation, PathKey, Placement, Receipt, Tracker,
+    Watchers,
 };
 use crate::{
     audit::{Audit, Event},
@@ -63,6 +64,7 @@ pub trait Reservations: Send + Sync {
 pub struct OwnerState {
     pub locks: LockTable,
     pub watchers: Arc<Watchers>,
+    pub tracker: Arc<Tracker>,
     store: Arc<Store>,
     durability: Durability,
     audit: Arc<Audit>,
@@ -129,12 +131,14 @@ impl OwnerState {
         durability: Durability,
         audit: Arc<Audit>,
         reservations: Arc<dyn Reservations>,
+        tracker: Arc<Tracker>,
     ) -> Result<Arc<Self>> {
         let held = store.load::<HeldLock>(Table::Locks)?;
         let locks = held.into_iter().map(|(_, held)| held).collect();
         Ok(Arc::new(Self {
             locks,
             watchers: Arc::default(),
+            tracker,
             store,
             durability,
             audit,

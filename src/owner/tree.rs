@@ -6,7 +6,7 @@ use voms::{UserName, VoPath};
 
 use super::{Authorship, Location, PathKey};
 use crate::{
-    backend::{ETag, Meta, Property, Replayed},
+    backend::{ETag, FileIdentity, Meta, Property, Replayed},
     error::{Error, Kind, Result},
 };
 
@@ -128,6 +128,13 @@ pub trait StoredTree<H>: Tree<H> {
     fn authorship(&self, file: &Node<H>) -> Result<Authorship>;
 
     fn receipt(&self, key: &str) -> Result<Option<Replayed>>;
+
+    /// Fails unless something is there.
+    fn identity(&self, node: &Node<H>) -> Result<FileIdentity>;
+
+    /// Arranges for changes to the node's name that bypass a commit to be reported to the
+    /// [`Tracker`](super::Tracker), and returns once those that were made so far have been.
+    fn await_events(&self, _node: &Node<H>) {}
 }
 
 pub enum WalkStep<H> {

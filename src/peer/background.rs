@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::{Peer, Stores, diagnostics::DATABASE_JOB};
 use crate::{
@@ -30,6 +30,11 @@ pub fn start(peer: &Arc<Peer>) {
     on_log_change(peer, "revocations", |peer| async move {
         peer.auth.remove_ended().await.and(peer.revocations.review().await)
     });
+    every(peer, "links", 5 * SECOND, |peer| async move {
+        peer.auth.check_links().await;
+        Ok(())
+    });
+    repeat(peer, "linked files", settle_tracked);
     on_log_change(peer, "claims", |peer| async move { peer.exposures.reconcile().await });
     on_log_change(peer, "policy files", |peer| async move { peer.policy_files.update().await });
 
@@ -99,6 +104,14 @@ async fn remove_leftovers(peer: Arc<Peer>) -> Result<Next> {
         hosted.remove_leftovers().await?;
     }
     Ok(Next::when(async { _ = tokio::join!(changed, sleep(SECOND)) }))
+}
+
+async fn settle_tracked(peer: Arc<Peer>) -> Result<Next> {
+    peer.stores.settle_tracked().await;
+    Ok(Next::when(async move {
+        sleep(SECOND / 10).await;
+        let _ = timeout(10 * SECOND, peer.stores.owner_state.tracker.changed()).await;
+    }))
 }
 
 async fn replay_writes(peer: Arc<Peer>) -> Result<Next> {

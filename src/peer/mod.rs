@@ -38,7 +38,7 @@ use crate::{
     files::Files,
     jobs::Jobs,
     local::DiskStorage,
-    owner::OwnerState,
+    owner::{Owner, OwnerState},
     pep::Pep,
     pool::Pools,
     store::Store,
@@ -74,5 +74,13 @@ pub struct Stores {
     pub pools: Arc<Pools>,
     pub cache: Arc<Cache>,
     pub owner_state: Arc<OwnerState>,
+    on_disk: Arc<Owner<DiskStorage>>,
     database: Arc<Store>,
+}
+
+impl Stores {
+    /// Looks at each name on a disk that a link names, unless it is known not to have changed.
+    async fn settle_tracked(&self) {
+        self.on_disk.settle_tracked(self.owner_state.tracker.unsettled()).await;
+    }
 }

@@ -99,7 +99,7 @@ impl Permit {
         self.subject.check(&snapshot.state, now)?;
         let cap = if self.is_read_only(&snapshot, now)? { READ_ONLY } else { Rights::ALL };
         let rights = self.pep.rights(&snapshot, self.question(), now);
-        Ok(rights.within(cap).within(self.subject.cap(&self.path)))
+        Ok(rights.within(cap).within(self.subject.cap(&self.layer.exposure, &self.path)))
     }
 
     /// Looks at the exposure as it is now, and fails if it no longer has a part in the path.
@@ -155,7 +155,7 @@ impl Permit {
         let (snapshot, now) = (self.pep.snapshot(), self.now());
         let read_only =
             (self.is_read_only(&snapshot, now) == Ok(true)).then_some(&self.layer.exposure.path);
-        let reason = match self.subject.cap(&self.path).has(right) {
+        let reason = match self.subject.cap(&self.layer.exposure, &self.path).has(right) {
             true => Pep::explain(&snapshot.state, self.question(), read_only, right, now).reason,
             false => "the token does not cover it".into(),
         };

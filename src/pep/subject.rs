@@ -1,15 +1,21 @@
 //! Who is asking, and on what proof.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, Ordering},
+use std::{
+    collections::HashSet,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
 };
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use voms::{PeerId, Rights, Serial, Token, TokenClaims, UserName, VoPath, VoState};
 
-use crate::error::{Kind, Result};
+use crate::{
+    error::{Kind, Result},
+    namespace::{Exposure, ExposureRef},
+};
 
 /// A user whose credential was found good. It can go bad at any time, so [`Subject::check`] is
 /// asked at every decision.
@@ -34,6 +40,9 @@ pub struct Limit {
     /// Set to end the transfers that are under way.
     #[serde(skip)]
     pub revoked: Arc<AtomicBool>,
+    /// The exposures that hold what a link names. Only the peer that serves the link checks this.
+    #[serde(skip)]
+    pub exposures: Option<Arc<HashSet<ExposureRef>>>,
 }
 
 impl Subject {
@@ -76,10 +85,13 @@ impl Subject {
         }
     }
 
-    /// The most that this credential allows at `path`.
-    pub fn cap(&self, path: &VoPath) -> Rights {
+    /// The most that this credential allows at `path` in `exposure`.
+    pub fn cap(&self, exposure: &Exposure, path: &VoPath) -> Rights {
         match &self.limit {
             None => Rights::ALL,
+            Some(Limit { exposures: Some(only), .. }) if !only.contains(&exposure.reference()) => {
+                Rights::NONE
+            }
             Some(limit) if path.starts_with(&limit.path) => limit.rights.granting(),
             Some(_) => Rights::NONE,
         }

@@ -16,7 +16,7 @@ use super::{
 use crate::{
     backend::{
         Backend, Checksum, Conditions, Done, Edit, Entry, Meta, Opened, Owners, Piece, Place, Read,
-        Replay, Replayed, Search, Space, Transfer, Write, needs,
+        Replay, Replayed, Search, Space, Track, Tracked, Transfer, Write, needs,
     },
     error::Result,
     pep::{Permit, while_permitted},
@@ -99,6 +99,13 @@ impl Backend for Remote {
 
     async fn checksum(&self, permit: &Permit) -> Result<Checksum> {
         self.call(permit, needs::READ, Operation::Checksum, stream_of([])).await?.finish().await
+    }
+
+    async fn track(&self, permit: &Permit, request: Track) -> Result<Tracked> {
+        self.call(permit, needs::READ, Operation::Track(request), stream_of([]))
+            .await?
+            .finish()
+            .await
     }
 
     async fn search(

@@ -7,7 +7,7 @@ use voms::{Change, Enrolment, Secret, Serial, Token, UserName, VoPath};
 use super::branch::BranchCall;
 use crate::{
     audit,
-    backend::{Conditions, Edit, Place, Read, Replay, Search, Transfer, Write},
+    backend::{Conditions, Edit, Place, Read, Replay, Search, Track, Transfer, Write},
     pep::{Limit, Subject},
     state::Capability,
 };
@@ -100,6 +100,7 @@ pub enum Operation {
     Read(Read),
     Checksum,
     Search(Search),
+    Track(Track),
     Write(Write),
     Edit {
         conditions: Conditions,
@@ -139,6 +140,7 @@ impl Operation {
     fn capability(&self) -> Option<Capability> {
         match self {
             Self::ConditionalReplay { .. } => Some(Capability::ConditionalReplay),
+            Self::Track(_) => Some(Capability::Tracking),
             _ => None,
         }
     }

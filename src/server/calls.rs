@@ -213,6 +213,7 @@ async fn serve_file(
         Operation::Stat => reply(peer, backend.stat(&permit).await?),
         Operation::Space => reply(peer, backend.space(&permit).await?),
         Operation::Checksum => reply(peer, backend.checksum(&permit).await?),
+        Operation::Track(request) => reply(peer, backend.track(&permit, request).await?),
         Operation::List => {
             let (entry, batches) = backend.list(&permit).await?;
             reply(peer, entry).chain(batches.map_ok(|batch| Frame::json(&batch))).boxed()

@@ -48,6 +48,8 @@ pub enum Capability {
     ConditionalReplay,
     /// It lists the credentials that it holds for a user, and ends them all when the VO state says so.
     Credentials,
+    /// It keeps track of the files that links name.
+    Tracking,
     /// One that a later release has added.
     #[serde(other)]
     Unknown,
@@ -55,7 +57,7 @@ pub enum Capability {
 
 impl Capability {
     /// Those of this build.
-    pub const OWN: [Self; 2] = [Self::ConditionalReplay, Self::Credentials];
+    pub const OWN: [Self; 3] = [Self::ConditionalReplay, Self::Credentials, Self::Tracking];
 }
 
 #[cfg(test)]

@@ -51,6 +51,8 @@ pub enum Table {
     /// What is known of the versions of files on a disk beyond what the system says.
     Versions = b'v',
     Conflicts = b'c',
+    /// The identities of the files and folders that links name.
+    Tracks = b'f',
     Sessions = b's',
     Tokens = b't',
     /// What a copy of the home needs in order to notice that tokens were revoked after it was made.

@@ -90,6 +90,8 @@ fn status_lists_each_job_and_shows_a_failure_until_the_job_succeeds_again() {
             "claims",
             "clean-up",
             "database",
+            "linked files",
+            "links",
             "membership",
             "old records",
             "pins",

@@ -27,22 +27,14 @@ const TOKEN_TTL: SignedDuration = SignedDuration::from_hours(1);
 const LINK_TTL: SignedDuration = SignedDuration::from_hours(7 * 24);
 const MAX_TTL: SignedDuration = SignedDuration::from_hours(366 * 24);
 
-async fn issue(
-    peer: Arc<Peer>,
-    member: Member,
-    purpose: TokenPurpose,
-    path: VoPath,
-    rights: Rights,
-    ttl: SignedDuration,
-) -> Result<(Secret, TokenInfo)> {
+fn new_limit(peer: &Peer, path: VoPath, rights: Rights, ttl: SignedDuration) -> Result<Limit> {
     if !ttl.is_positive() || ttl > MAX_TTL {
         return Err(Kind::Invalid.because(
             "the lifetime of a token or link must be more than 0 s and at most 366 days",
         ));
     }
-    let limit =
-        Limit { path, rights, expires: peer.clock.now() + ttl, revoked: Default::default() };
-    blocking(move || peer.auth.tokens.create(&member.subject, limit, purpose)).await
+    let expires = peer.clock.now() + ttl;
+    Ok(Limit { path, rights, expires, revoked: Default::default(), exposures: None })
 }
 
 async fn revoke_for_good(
@@ -72,8 +64,9 @@ pub async fn create(
 ) -> Result<Json<CreatedToken>> {
     let path = path.unwrap_or_else(VoPath::root);
     let rights = rights.unwrap_or(Rights::ALL);
-    let ttl = ttl.unwrap_or(TOKEN_TTL);
-    let (token, info) = issue(peer, member, TokenPurpose::Script, path, rights, ttl).await?;
+    let limit = new_limit(&peer, path, rights, ttl.unwrap_or(TOKEN_TTL))?;
+    let (token, info) =
+        blocking(move || peer.auth.tokens.create(&member.subject, limit, None)).await?;
     Ok(Json(CreatedToken { token, info }))
 }
 
@@ -116,10 +109,18 @@ pub async fn create_link(
     let start = format!("{}{}", location.public_url(), url::encode(&path).trim_start_matches('/'));
     let warning = "this link works only on the peer's own machine: for others, run the peer with \
                    --listen 0.0.0.0:7443";
-    let notes = if location.is_loopback_only() { vec![warning.into()] } else { Vec::new() };
-    let rights = Rights::of(&[Right::Read]);
-    let ttl = ttl.unwrap_or(LINK_TTL);
-    let (secret, info) = issue(peer, member, TokenPurpose::Link, path, rights, ttl).await?;
+    let mut notes = if location.is_loopback_only() { vec![warning.into()] } else { Vec::new() };
+    let limit = new_limit(&peer, path, Rights::of(&[Right::Read]), ttl.unwrap_or(LINK_TTL))?;
+    let target = peer.auth.link_target(&member.subject, &limit.path, limit.expires).await?;
+    if !target.is_tracked() {
+        notes.push(format!(
+            "the owner of {} is unreachable or runs an earlier VOFS: until that changes, the link \
+             may also open another file that takes the name",
+            limit.path
+        ));
+    }
+    let (secret, info) =
+        blocking(move || peer.auth.tokens.create(&member.subject, limit, Some(target))).await?;
     Ok(Json(CreatedLink { url: format!("{start}?link={}", secret.reveal()).into(), info, notes }))
 }
 

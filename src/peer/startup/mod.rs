@@ -118,6 +118,9 @@ impl OpenPeer {
                 tracing::warn!("{note}");
             }
         }
+        // A save on the disk is recognized only once the file's folder is watched.
+        let _ = timeout(OPTIONAL_STEP_TIMEOUT, peer.stores.settle_tracked()).await;
+        let _ = timeout(OPTIONAL_STEP_TIMEOUT, peer.auth.check_links()).await;
         background::start(peer);
         Ok(file::save(&self.home.file(Home::CONTROL), &self.control)?)
     }
@@ -131,6 +134,7 @@ impl OpenPeer {
     /// Stops the jobs, syncs the cache and the database, and ends the gossip thread.
     pub async fn close(self) -> Result<()> {
         self.peer.jobs.stop().await;
+        let _ = timeout(OPTIONAL_STEP_TIMEOUT, self.peer.stores.settle_tracked()).await;
         let synced = self.sync().await;
         synced.and(self.peer.network.gossip.stop().await)
     }

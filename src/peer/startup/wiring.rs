@@ -18,7 +18,7 @@ use crate::{
     local::{self, DiskStorage, Roots},
     net::tls::Tls,
     offer::Offers,
-    owner::{Owner, OwnerState},
+    owner::{Owner, OwnerState, Tracker},
     peer::{
         AuditAccess, Backups, Diagnostics, Exposures, Home, Lending, Membership, Network, Peer,
         PolicyFiles, PoolAdmin, Presence, Stores,
@@ -119,8 +119,14 @@ pub fn wire(
     // The stores, and the file service over them.
     let roots = Arc::new(Roots::load(&database)?);
     let durability = settings.durability;
-    let owner_state =
-        OwnerState::open(database.clone(), durability, audit.clone(), authority.clone())?;
+    let tracker = Tracker::load(database.clone(), clock.clone())?;
+    let owner_state = OwnerState::open(
+        database.clone(),
+        durability,
+        audit.clone(),
+        authority.clone(),
+        tracker.clone(),
+    )?;
     let disk_options = local::Options {
         home: home.path().into(),
         staging: home.file(Home::STAGING),
@@ -133,6 +139,7 @@ pub fn wire(
         roots.clone(),
         database.clone(),
         owner_state.watchers.clone(),
+        tracker,
     )?;
     let offers = Offers::load(home.file(Home::OFFERS))?;
     let context = PoolContext {
@@ -155,7 +162,7 @@ pub fn wire(
     let others: Arc<dyn Backend> = if settings.cache { cache.clone() } else { remote };
     let on_disk = Arc::new(Owner::new(local.clone(), owner_state.clone()));
     let in_pools = Arc::new(Owner::new(pools.clone(), owner_state.clone()));
-    let files = Arc::new(Files::new(me, pep.clone(), on_disk, in_pools, others));
+    let files = Arc::new(Files::new(me, pep.clone(), on_disk.clone(), in_pools, others));
 
     // Sign-in.
     let sessions = Sessions::load(
@@ -173,6 +180,7 @@ pub fn wire(
         sessions,
         tokens,
         own_subject,
+        files.clone(),
         control_secret,
         identity.authority.clone(),
         clock.clone(),
@@ -239,7 +247,7 @@ pub fn wire(
             home.file(Home::POLICIES),
             network.replica.clone(),
         )),
-        stores: Stores { local, pools, cache, owner_state, database },
+        stores: Stores { local, pools, cache, owner_state, on_disk, database },
         clock: clock.clone(),
         jobs,
         network,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use voms::{UserName, VoPath};
 
 use crate::{
-    backend::{Property, Replayed},
+    backend::{FileIdentity, Property, Replayed},
     error::{Error, Kind, Result},
     owner::{self, Authorship, Children, Found, Location, PathKey, StoredTree, Tree, Upload},
     pool::{
@@ -118,6 +118,11 @@ impl StoredTree<PoolEntry> for PoolTree<'_> {
 
     fn authorship(&self, file: &PoolNode) -> Result<Authorship> {
         Ok(stored(file)?.1.writer.clone())
+    }
+
+    fn identity(&self, node: &PoolNode) -> Result<FileIdentity> {
+        let (id, stored) = stored(node)?;
+        Ok(FileIdentity { own: id, folder: stored.parent, is_unique: true })
     }
 
     fn receipt(&self, key: &str) -> Result<Option<Replayed>> {

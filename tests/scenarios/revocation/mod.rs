@@ -2,6 +2,7 @@
 
 mod copies;
 mod forks;
+mod links;
 mod lost_laptop;
 
 use std::{

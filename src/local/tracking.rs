@@ -1,0 +1,153 @@
+//! Gives the [`Tracker`] the identities of files on a disk, and the events at their names.
+
+use std::{
+    collections::HashSet,
+    fs::File,
+    path::PathBuf,
+    sync::{Arc, mpsc},
+    time::Duration,
+};
+
+use cap_fs_ext::MetadataExt;
+use cap_std::fs::Metadata;
+use notify::{
+    Event, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher,
+    event::{ModifyKind, RenameMode},
+};
+use parking_lot::Mutex;
+
+use super::{
+    At,
+    resolve::{DiskEntry, DiskNode},
+    versions::{birth_time, modified_time},
+};
+use crate::{
+    backend::{ETag, FileIdentity},
+    error::{Error, Result},
+    owner::{NameEvent, PathKey, Tracker},
+    platform::FileSystem,
+};
+
+/// The system limits watches for each user, and their other programs need some.
+const MAX_FOLDERS: usize = 8192;
+const EVENT_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// File systems reuse inode numbers at once, so only a time of birth makes an identity unique.
+/// Without one, a file's size and time stand in for it.
+pub fn identity(node: &DiskNode) -> Result<FileIdentity> {
+    let DiskEntry { folder, metadata: Some(metadata), .. } = &node.handle else {
+        return Err(Error::not_found(&node.path));
+    };
+    let has_inodes = folder.traits.file_system == FileSystem::Native;
+    let hash = |metadata: &Metadata| {
+        let inode = if has_inodes { metadata.ino() } else { 0 };
+        let [time, size] = match birth_time(metadata) {
+            Some(born) => [born, 0],
+            None if metadata.is_dir() => [0, 0],
+            None => [modified_time(metadata), metadata.len().into()],
+        };
+        ETag::hashed([inode.into(), time, size].map(i128::to_le_bytes).as_flattened()).0
+    };
+    Ok(FileIdentity {
+        own: hash(metadata),
+        folder: hash(&folder.dir.dir_metadata().at(&node.path)?),
+        is_unique: has_inodes && birth_time(metadata).is_some(),
+    })
+}
+
+/// Watches the folders that hold tracked names.
+pub struct NameWatcher {
+    tracker: Arc<Tracker>,
+    /// A file in the home. The system reports events in order, so once it has reported a change to
+    /// this file, it has reported all earlier ones.
+    barrier: PathBuf,
+    /// It is started with the first watch.
+    running: Mutex<Option<RunningWatcher>>,
+}
+
+struct RunningWatcher {
+    system: RecommendedWatcher,
+    folders: HashSet<PathBuf>,
+    barrier: File,
+    barrier_events: mpsc::Receiver<()>,
+}
+
+/// The methods block.
+impl NameWatcher {
+    pub fn new(tracker: Arc<Tracker>, barrier: PathBuf) -> Self {
+        Self { tracker, barrier, running: Mutex::new(None) }
+    }
+
+    /// In a folder that cannot be watched, a save on the disk looks like another file.
+    pub fn await_events(&self, node: &DiskNode) {
+        let folder = &node.handle.folder;
+        // A rename locks its folder until it has been reported, and listing waits for that lock.
+        let _ = folder.dir.entries().map(|mut entries| entries.next());
+        let mut running = self.running.lock();
+        if running.is_none() {
+            *running = self.start().ok();
+        }
+        let Some(RunningWatcher { system, folders, barrier, barrier_events }) = &mut *running
+        else {
+            return;
+        };
+        // A path that is watched already is added again, since another folder may have taken it.
+        if (folders.len() < MAX_FOLDERS || folders.contains(&folder.path))
+            && system.watch(&folder.path, RecursiveMode::NonRecursive).is_ok()
+        {
+            folders.insert(folder.path.clone());
+        }
+        let _ = barrier_events.try_recv();
+        if barrier.set_len(0).is_err() || barrier_events.recv_timeout(EVENT_TIMEOUT).is_err() {
+            *running = None;
+            self.tracker.report_missed_events();
+        }
+    }
+
+    fn start(&self) -> notify::Result<RunningWatcher> {
+        let barrier =
+            crate::platform::private_file().write(true).create(true).open(&self.barrier)?;
+        let (sender, barrier_events) = mpsc::sync_channel(1);
+        let (tracker, barrier_path) = (self.tracker.clone(), self.barrier.clone());
+        let handle = move |event: notify::Result<Event>| match event {
+            Ok(event) if event.paths.contains(&barrier_path) => _ = sender.try_send(()),
+            Ok(event) if !event.need_rescan() => report(&tracker, &event),
+            _ => tracker.report_missed_events(),
+        };
+        let config = notify::Config::default().with_event_kinds(EventKindMask::CORE);
+        let mut system = RecommendedWatcher::new(handle, config)?;
+        system.watch(&self.barrier, RecursiveMode::NonRecursive)?;
+        Ok(RunningWatcher { system, folders: HashSet::new(), barrier, barrier_events })
+    }
+
+    pub fn drop_unused(&self) {
+        let Some(RunningWatcher { system, folders, .. }) = &mut *self.running.lock() else {
+            return;
+        };
+        for path in folders.extract_if(|path| !self.tracker.has_names_in(&PathKey::of(path))) {
+            let _ = system.unwatch(&path);
+        }
+    }
+}
+
+fn report(tracker: &Tracker, event: &Event) {
+    let Some(path) = event.paths.first() else { return };
+    let name_event = match event.kind {
+        EventKind::Remove(_) if event.info() == Some("unmount") => {
+            return tracker.report_missed_events();
+        }
+        EventKind::Remove(_) => NameEvent::Removed,
+        EventKind::Create(_) => NameEvent::Taken,
+        EventKind::Modify(ModifyKind::Name(mode)) => match mode {
+            RenameMode::From => NameEvent::MovedAway(None),
+            RenameMode::To => NameEvent::Taken,
+            RenameMode::Both => NameEvent::MovedAway(event.paths.get(1).map(|to| PathKey::of(to))),
+            // Some systems do not say which end of a rename a path is.
+            _ if path.symlink_metadata().is_ok() => NameEvent::Taken,
+            _ => NameEvent::MovedAway(None),
+        },
+        EventKind::Modify(_) => NameEvent::Edited,
+        _ => return,
+    };
+    tracker.report(&PathKey::of(path), &name_event);
+}

@@ -1,11 +1,12 @@
 //! Tells the user who can see into a new exposure, and how to let more members in.
 
-use voms::{Right, Role, VoPath};
+use voms::{Right, Role, Scope, VoPath, VoState};
 
 use super::Exposures;
 use crate::{mounting::shell_quote, namespace::Layer, pep::Question};
 
 const MAX_NAMED_USERS: usize = 5;
+const MAX_NAMED_ENTRIES: usize = 20;
 
 impl Exposures {
     /// Returns lines to show to the user, or none if this peer exposes nothing at `path`.
@@ -34,8 +35,10 @@ impl Exposures {
                 )
             }
         };
+        let mut lines = inherited_entries(&snapshot.state, layer);
         if !viewers.is_empty() && viewers.len() == others().count() {
-            return vec![format!("{summary}: that is every member")];
+            lines.push(format!("{summary}: that is every member"));
+            return lines;
         }
         let may_administer = self.pep.grant(own, path, now).rights.has(Right::Administer);
         let who = match snapshot.state.claim_over(path) {
@@ -46,6 +49,26 @@ impl Exposures {
         let member = Role::member();
         let advice =
             format!("to let every member read it, {who}: vofs setacl -dir {path} -acl {member} r");
-        vec![summary, advice]
+        lines.extend([summary, advice]);
+        lines
     }
+}
+
+/// Names the ACL entries that govern the exposure or a part of it. Entries outlive the exposure for
+/// which they were set, so those at and below its path may be meant for other files.
+fn inherited_entries(state: &VoState, layer: &Layer) -> Vec<String> {
+    let Some(claim) = layer.claim else { return Vec::new() };
+    let path = &layer.exposure.path;
+    let repository = state.repository();
+    let above = path.ancestor_keys().flat_map(|key| repository.on(key));
+    let mut entries: Vec<_> = above
+        .chain(repository.below(path))
+        .filter(|entry| [Scope::Admin, Scope::Claim(claim)].contains(&entry.scope))
+        .filter(|entry| entry.only_on.as_ref().is_none_or(|owner| *owner == layer.owner))
+        .collect();
+    entries.sort_by_key(|entry| (&entry.folder, entry.negative, &entry.who));
+    let more = entries.split_off(entries.len().min(MAX_NAMED_ENTRIES)).len();
+    let more =
+        (more > 0).then(|| format!("{path} inherits {more} more entries: see `vofs policy list`"));
+    entries.into_iter().map(|entry| format!("{path} inherits {entry}")).chain(more).collect()
 }

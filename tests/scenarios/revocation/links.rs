@@ -248,3 +248,16 @@ fn without_the_owner_a_link_opens_only_what_the_owner_has_confirmed() {
     let found = [cached, queued, saved].map(|link| opened(&guest, &link));
     assert_eq!(found, [None, None, Some("second".into())]);
 }
+
+#[test]
+fn expose_names_the_entries_that_it_inherits() {
+    let bed = TestBed::new();
+    let (ada, _bob) = bed.ada_and_bob();
+    ada.ok("setacl -dir /d/new/inner -acl guest r");
+    ada.ok("setacl -dir /d/elsewhere -acl visitor r");
+    bed.mkdir("other");
+    let said = ada.says("expose other /d/new");
+    assert!(said.contains("/d/new inherits the entry `teacher rwid` on /d\n"), "{said}");
+    assert!(said.contains("`guest r` on /d/new/inner") && !said.contains("visitor"), "{said}");
+    assert!(!ada.says("expose other /free").contains("inherits"));
+}

@@ -83,6 +83,6 @@ impl Auth {
             credentials_ended(&self.tokens.replica.snapshot().state, &self.own_subject.user);
         self.browsers.end_tickets_if_changed(ended);
         let tokens = self.tokens.clone();
-        blocking(move || tokens.sweep()).await
+        blocking(move || tokens.remove_ended()).await
     }
 }

@@ -171,7 +171,7 @@ impl Revocations {
         let (tokens, marker) = (self.tokens.clone(), self.marker.clone());
         let traces = blocking(move || {
             // The traces may match again only once the tokens are gone for good.
-            tokens.sweep()?;
+            tokens.remove_ended()?;
             if needs_marker {
                 traces.marker_born = marker.replace(traces.count)?;
             }

@@ -81,14 +81,22 @@ impl BearerTokens {
         Ok(Self { store, replica, clock, by_fingerprint })
     }
 
-    /// Whether the token has expired, or has ended together with its user's other credentials.
     fn has_expired(&self, token: &StoredToken) -> bool {
+        self.clock.now() >= token.info.limit.expires
+    }
+
+    /// Whether the token has ended with its password, or with all of its user's credentials.
+    fn has_ended(&self, token: &StoredToken) -> bool {
         let state = &self.replica.snapshot().state;
         let user = &token.info.user;
-        let is_ended = credentials_ended(state, user) > token.credentials_ended
-            || token.credential.is_some_and(|id| !state.has_credential(user, id));
         // While a record is unreadable, a user who seems to be gone may not be.
-        self.clock.now() >= token.info.limit.expires || (is_ended && state.fault().is_none())
+        state.fault().is_none()
+            && (credentials_ended(state, user) > token.credentials_ended
+                || token.credential.is_some_and(|id| !state.has_credential(user, id)))
+    }
+
+    fn is_valid(&self, token: &StoredToken) -> bool {
+        !self.has_expired(token) && !self.has_ended(token)
     }
 
     /// Returns the credential that created the token, and the token's limits.
@@ -100,7 +108,7 @@ impl BearerTokens {
         self.by_fingerprint
             .read()
             .get(fingerprint)
-            .filter(|token| token.purpose == purpose && !self.has_expired(token))
+            .filter(|token| token.purpose == purpose && self.is_valid(token))
             .map(|token| (token.credential, token.info.limit.clone()))
     }
 
@@ -162,8 +170,8 @@ impl BearerTokens {
         }
         // The row is written under the lock, so that it cannot undo a revocation.
         let mut tokens = self.by_fingerprint.write();
-        let is_valid = |link: &&mut StoredToken| !link.info.limit.revoked.load(Ordering::Relaxed);
-        let Some(link) = tokens.get_mut(fingerprint).filter(is_valid) else { return Ok(()) };
+        let is_live = |link: &&mut StoredToken| !link.info.limit.revoked.load(Ordering::Relaxed);
+        let Some(link) = tokens.get_mut(fingerprint).filter(is_live) else { return Ok(()) };
         link.target = target;
         let mut batch = Batch::default();
         batch.put(Table::Tokens, fingerprint, link);
@@ -176,7 +184,7 @@ impl BearerTokens {
             .by_fingerprint
             .read()
             .values()
-            .filter(|token| token.matches(user, purpose) && !self.has_expired(token))
+            .filter(|token| token.matches(user, purpose) && self.is_valid(token))
             .map(|token| token.info.clone())
             .collect();
         tokens.sort_by_key(|info| (info.limit.expires, info.id));
@@ -203,8 +211,16 @@ impl BearerTokens {
         })
     }
 
+    /// Removes the tokens that have been ended, whether or not they have expired.
+    pub(super) fn remove_ended(&self) -> Result<()> {
+        self.remove_if(|_, token| {
+            self.has_ended(token) || token.info.limit.revoked.load(Ordering::Relaxed)
+        })
+        .map(drop)
+    }
+
     /// Refuses every token that was made at or before `time`, and returns whether there is any. The
-    /// next [`BearerTokens::sweep`] removes them.
+    /// next [`BearerTokens::remove_ended`] removes them.
     pub(super) fn end_made_until(&self, time: Timestamp) -> bool {
         let tokens = self.by_fingerprint.read();
         let mut has_ended_any = false;

@@ -14,7 +14,7 @@ pub use read::{AuditPage, AuditQuery};
 use serde::Serialize;
 use voms::{PeerId, UserName, VoPath};
 
-use crate::clock::Clock;
+use crate::{clock::Clock, streams::read_at};
 
 /// A log file is rotated when it reaches this size.
 const MAX_BYTES: u64 = 16 << 20;
@@ -100,9 +100,13 @@ impl LogFile {
         let (mut file, size) = match open.take() {
             Some(open) => open,
             None => {
-                let file =
-                    crate::platform::private_file().append(true).create(true).open(&self.path)?;
+                let mut options = crate::platform::private_file();
+                let file = options.read(true).append(true).create(true).open(&self.path)?;
                 let size = file.metadata()?.len();
+                // A line that was cut short or zeroed must not take the next one with it.
+                if size > 0 && read_at(&file, size - 1, 1)? != b"\n" {
+                    bytes.insert(0, b'\n');
+                }
                 (file, size)
             }
         };

@@ -12,6 +12,7 @@
 //! background.
 
 mod cleanup;
+mod damage;
 mod listeners;
 #[cfg(test)]
 mod model;
@@ -30,6 +31,7 @@ use std::{path::PathBuf, sync::Arc};
 
 use async_trait::async_trait;
 use cleanup::Cleanup;
+pub use damage::CacheFolders;
 use listeners::ChangeListeners;
 use own_user::OwnUser;
 use owners::{OwnerAccess, earlier_writes_waiting, is_unreachable};
@@ -92,6 +94,9 @@ impl Cache {
         own_subject: Arc<Subject>,
     ) -> Result<Arc<Self>> {
         let Options { folder, queue_folder, limit, clock, jobs } = options;
+        for damage in damage::set_state_aside(&folder)? {
+            tracing::warn!("{damage}");
+        }
         let stores = Arc::new(Stores::open(&folder, queue_folder, limit, clock)?);
         let owners = OwnerAccess::new(owners, stores.clone());
         let own_user = OwnUser::new(own_subject, pep.clone());
@@ -270,6 +275,12 @@ impl Cache {
 
     /// See [`Pins::refresh`].
     pub async fn refresh_pins(&self) -> Result<()> {
+        self.stores
+            .run_blocking(|stores| {
+                stores.contents.verify_pinned();
+                Ok(())
+            })
+            .await?;
         self.pins.refresh().await
     }
 

@@ -153,7 +153,7 @@ pub enum Command {
     Backup { file: PathBuf },
     /// Restore a backup into a new home
     Restore { file: PathBuf },
-    /// Replace a damaged database with the peer's spare copy
+    /// Rebuild a damaged database or file of the home from the peer's spare copy
     Repair,
     /// Check connections to other peers, the clock, certificates and disks
     Doctor,

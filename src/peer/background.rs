@@ -48,6 +48,7 @@ pub fn start(peer: &Arc<Peer>) {
 
     every(peer, DATABASE_JOB, 2 * SECOND, |peer| blocking(move || peer.stores.database.sync()));
     repeat(peer, "spare database", refresh_spare_database);
+    every(peer, "spare files", 2 * SECOND, |peer| async move { peer.update_spare_files().await });
     every(peer, "clean-up", 30 * SECOND, clean_up);
 }
 

@@ -35,6 +35,7 @@ use crate::{
     authority::AuthorityClient,
     cache::Cache,
     clock::Clock,
+    error::{Result, blocking},
     files::Files,
     jobs::Jobs,
     local::DiskStorage,
@@ -47,6 +48,7 @@ use crate::{
 pub struct Peer {
     pub clock: Clock,
     pub jobs: Jobs,
+    home: Home,
 
     pub network: Arc<Network>,
     pub presence: Arc<Presence>,
@@ -66,6 +68,13 @@ pub struct Peer {
     pub diagnostics: Diagnostics,
     pub backups: Backups,
     pub policy_files: Arc<PolicyFiles>,
+}
+
+impl Peer {
+    async fn update_spare_files(&self) -> Result<()> {
+        let home = self.home.clone();
+        blocking(move || home::spares::update(&home)).await
+    }
 }
 
 /// The stores behind [`Files`], for the calls and jobs that concern one of them.

@@ -1,6 +1,11 @@
 //! Wraps redb as one ordered map of bytes in one file. No other module uses redb.
 
-use std::{io, ops::Bound, path::Path};
+use std::{
+    fs::File,
+    io::{self, Read},
+    ops::Bound,
+    path::Path,
+};
 
 use redb::{Database, Durability, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 
@@ -41,6 +46,17 @@ pub struct Engine(Database);
 impl Engine {
     pub fn exists(folder: &Path) -> bool {
         folder.join(FILE).exists()
+    }
+
+    /// Whether the database's file is missing, is empty, or starts with zeros.
+    pub fn lacks_header(folder: &Path) -> bool {
+        let mut start = [0; 8];
+        match File::open(folder.join(FILE)).and_then(|mut file| file.read_exact(&mut start)) {
+            Ok(()) => start == [0; 8],
+            Err(cause) => {
+                matches!(cause.kind(), io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof)
+            }
+        }
     }
 
     /// Opens the database and checks every page. A missing database is created.

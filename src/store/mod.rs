@@ -128,6 +128,14 @@ impl Store {
         Ok(store)
     }
 
+    /// Finds the plainest damage without opening the database, which a running peer has locked.
+    pub fn check_header(path: &Path) -> Result<()> {
+        if Engine::lacks_header(path) {
+            return Err(EngineError::Damaged("its contents are gone".into()).to_error(path));
+        }
+        Ok(())
+    }
+
     fn try_open(path: &Path, may_create: bool) -> Result<Self, EngineError> {
         if !may_create && !Engine::exists(path) {
             return Err(EngineError::Damaged("it is missing".into()));

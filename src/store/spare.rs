@@ -66,18 +66,18 @@ impl Store {
         Ok(bytes)
     }
 
-    /// Replaces the database at `path` with its spare, if the database is damaged. `before_swap`
+    /// Replaces the database at `path` with its spare, or returns `None` if it is sound. `before_swap`
     /// runs when the new database is ready, and before it takes the place of the old one, which
     /// is kept under a name that contains `now`.
     pub fn repair(
         path: &Path,
         now: Timestamp,
         before_swap: impl FnOnce() -> Result<()>,
-    ) -> Result<Repaired> {
+    ) -> Result<Option<Repaired>> {
         match Self::try_open(path, false) {
             Err(EngineError::Damaged(_)) => {}
             Err(cause) => return Err(cause.to_error(path)),
-            Ok(_) => return Err(Kind::Conflict.because("the database is sound: run `vofs up`")),
+            Ok(_) => return Ok(None),
         }
         let spare = spare_path(path);
         let new = path.with_extension("repairing");
@@ -102,7 +102,7 @@ impl Store {
         }
         fs::rename(&new, path).map_err(io_error)?;
         voms::file::sync_parent(path).map_err(io_error)?;
-        Ok(Repaired { as_of: as_of.try_into().unwrap_or_default(), set_aside })
+        Ok(Some(Repaired { as_of: as_of.try_into().unwrap_or_default(), set_aside }))
     }
 }
 

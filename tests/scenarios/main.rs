@@ -9,6 +9,7 @@ mod confinement;
 mod conformance;
 mod crashes;
 mod credentials;
+mod damaged_home;
 mod file_commands;
 mod gossip;
 pub mod harness;

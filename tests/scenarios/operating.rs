@@ -101,6 +101,7 @@ fn status_lists_each_job_and_shows_a_failure_until_the_job_succeeds_again() {
             "revocations",
             "sign-ins",
             "spare database",
+            "spare files",
             "write queue"
         ]
     );

@@ -90,6 +90,16 @@ pub fn load<T: Document>(path: &Path) -> Result<Option<T>> {
     }
 }
 
+/// Whether `path` exists, and holds no document of any kind or format.
+pub fn is_damaged(path: &Path) -> bool {
+    #[derive(Deserialize)]
+    struct AnyDocument {
+        #[serde(rename = "format")]
+        _format: u32,
+    }
+    fs::read(path).is_ok_and(|bytes| serde_json::from_slice::<AnyDocument>(&bytes).is_err())
+}
+
 pub fn save<T: Document>(path: &Path, value: &T) -> Result<()> {
     write(path, &encode(value))
 }

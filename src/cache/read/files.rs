@@ -79,6 +79,7 @@ impl FileReader {
         write: &QueuedWrite,
         opened: Opened,
     ) -> Result<(Opened, ByteStream)> {
+        self.stores.queue.check_contents(write.id)?;
         let path = self.stores.queue.data_file(write.id);
         match File::open(&path) {
             Ok(file) => {

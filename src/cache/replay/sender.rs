@@ -44,6 +44,9 @@ impl ReplaySender {
             Err(error) if error.kind == Kind::Denied => return SendOutcome::Refused(error),
             Err(error) => return SendOutcome::RetryLater(error),
         };
+        if let Err(error) = self.stores.queue.check_contents(write.id) {
+            return SendOutcome::Refused(error);
+        }
         let permit = match self.permit_for(&subject, write) {
             Ok(permit) => permit,
             Err(error) => return SendOutcome::Refused(error),

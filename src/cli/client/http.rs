@@ -83,8 +83,11 @@ impl HttpClient {
         let dial_error = Kind::Unavailable.because(format_args!(
             "the peer of {path} is not running: start it with `vofs --home {path} up`"
         ));
-        let control: ControlFile =
-            voms::file::load(&home.file(Home::CONTROL))?.ok_or_else(|| dial_error.clone())?;
+        let control: ControlFile = voms::file::load(&home.file(Home::CONTROL))
+            .map_err(|cause| {
+                Kind::Unavailable.because(format_args!("{cause}: restart the peer with `vofs up`"))
+            })?
+            .ok_or_else(|| dial_error.clone())?;
         Ok(Self {
             address: control.address.to_string(),
             name: tls::CONTROL_NAME.into(),

@@ -8,10 +8,9 @@ use crate::{
     error::{Cause, Error, Kind, Result},
     peer::{
         Home,
-        diagnostics::{Finding, Verdict},
-        home::backup,
+        diagnostics::{Finding, Verdict, check_files},
+        home::{backup, repair},
     },
-    store::Repaired,
 };
 
 const UNIT: &str = include_str!("../../../packaging/vofs.service");
@@ -19,8 +18,13 @@ const UNIT: &str = include_str!("../../../packaging/vofs.service");
 pub fn doctor(home: &Home, json: bool) -> Result<()> {
     let findings =
         ApiClient::of(home, json).and_then(|client| client.get::<Vec<Finding>>("doctor"));
-    let findings =
-        findings.unwrap_or_else(|error| vec![Verdict::Problem.on("peer", error.message)]);
+    let findings = findings.unwrap_or_else(|error| {
+        let contents = repair::find_damaged_contents(home).into_iter();
+        let peer = [Verdict::Problem.on("peer", error.message)].into_iter();
+        peer.chain(check_files(home))
+            .chain(contents.map(|line| Verdict::Problem.on("queue", line)))
+            .collect()
+    });
     let row = |found: &Finding| {
         [found.check.clone(), format!("{:?}", found.verdict).to_lowercase(), found.detail.clone()]
     };
@@ -84,13 +88,5 @@ pub fn restore(home: Home, file: &Path) -> Result<()> {
 }
 
 pub fn repair(home: Home) -> Result<()> {
-    let Repaired { as_of, set_aside } = backup::repair(home, Clock::system().now())?;
-    let aside = set_aside.map(|path| format!(" (the damaged one is now {})", path.display()));
-    output::note(&format!(
-        "the database is as it was at {as_of:.0}{}: run `vofs up`, and make new tokens. What changed \
-         since is fetched from other peers; if there are none, repeat those changes, \
-         including removals and ACLs",
-        aside.unwrap_or_default()
-    ));
-    Ok(())
+    repair::repair(home, Clock::system().now(), output::note)
 }

@@ -216,7 +216,10 @@ fn device_password(home: &Home, user: &UserName) -> Result<Secret> {
     let check_password = |password: &Secret| {
         check_sign_in(HttpClient::of_home(home)?.signed_in_with(basic(user.as_str(), password)))
     };
-    if let Some(MountFile { password }) = file::load(&home.file(Home::MOUNT))? {
+    let stored = home.file(Home::MOUNT);
+    if !file::is_damaged(&stored)
+        && let Some(MountFile { password }) = file::load(&stored)?
+    {
         match check_password(&password) {
             Err(error) if error.kind == Kind::Unauthenticated => {}
             Err(error) => return Err(error),
@@ -236,7 +239,7 @@ fn device_password(home: &Home, user: &UserName) -> Result<Secret> {
         .into_values()
         .next()
         .ok_or_else(|| Kind::Internal.because("the authority gave no password"))?;
-    file::save(&home.file(Home::MOUNT), &MountFile { password: password.clone() })?;
+    file::save(&stored, &MountFile { password: password.clone() })?;
     check_password(&password)?;
     Ok(password)
 }

@@ -16,7 +16,7 @@ use crate::{
     mounting::shell_quote,
     peer::{
         FirstRun, Home, InitialPassword, Peer, StartOptions,
-        home::{LogFormat, Overrides, Settings},
+        home::{LogFormat, Overrides, Settings, spares},
     },
     platform,
     server::RunningPeer,
@@ -101,6 +101,7 @@ impl EmbeddedPeer {
 
 pub fn run(home: Home, args: UpArgs) -> Result<()> {
     let options = args.into_options(&home, Clock::system())?;
+    spares::check(&home)?;
     let (_, settings) = Settings::resolve(&home.file(Home::SETTINGS), &options.overrides)?;
     start_log(&settings);
     platform::keep_buffers_mapped();

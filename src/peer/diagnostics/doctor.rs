@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     error::{Result, blocking},
-    peer::sharing::SharedFolders,
+    peer::{Home, home::repair, sharing::SharedFolders},
     platform,
     pool::PoolStatus,
     state::Incident,
@@ -56,6 +56,8 @@ impl Diagnostics {
         findings.extend(self.check_operator_certificate());
         let folders = self.folders.clone();
         findings.extend(blocking(move || Ok(check_disks(&folders))).await?);
+        let home = self.folders.home.clone();
+        findings.extend(blocking(move || Ok(check_files(&home))).await?);
         let (database, now) = (self.database.clone(), self.clock.now());
         findings.extend(blocking(move || check_incidents(&database, now)).await?);
         for pool in self.pools.all().iter().filter(|pool| pool.is_own()) {
@@ -136,6 +138,15 @@ impl Diagnostics {
             Verdict::Ok.on("queue", "no write is waiting")
         }
     }
+}
+
+/// Checks the files of a home, whether or not its peer is running. This blocks.
+pub fn check_files(home: &Home) -> Vec<Finding> {
+    let damage =
+        repair::find_damage(home).into_iter().map(|line| Verdict::Problem.on("files", line));
+    let losses =
+        repair::find_losses(home).into_iter().map(|line| Verdict::Warning.on("files", line));
+    damage.chain(losses).collect()
 }
 
 fn check_incidents(database: &Store, now: Timestamp) -> Result<Vec<Finding>> {

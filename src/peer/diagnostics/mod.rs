@@ -6,7 +6,7 @@ mod probes;
 
 use std::sync::Arc;
 
-pub use doctor::{Finding, Verdict};
+pub use doctor::{Finding, Verdict, check_files};
 pub use metrics::RequestMetrics;
 
 use super::{Membership, Network, presence::Location, sharing::SharedFolders};

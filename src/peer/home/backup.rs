@@ -1,8 +1,7 @@
-//! Backup, restore and repair.
+//! Backup and restore.
 //!
 //! A backup is one file from which the peer, and the authority if the peer hosts it, can be started
-//! elsewhere. It holds keys and tables, but no exposed files. A repair restores only the tables, in
-//! place, from the peer's own spare copy.
+//! elsewhere. It holds keys and tables, but no exposed files.
 
 use std::{collections::BTreeMap, fs, io, sync::Arc};
 
@@ -11,22 +10,12 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use voms::file;
 
-use super::{Home, Identity};
+use super::{Home, Identity, spares};
 use crate::{
     error::{Cause, Error, Kind, Result},
     gossip::Gossip,
-    store::{Repaired, Store},
+    store::Store,
 };
-
-/// The identity is restored last, because its presence marks a home as complete.
-const FILES: [&str; 6] = [
-    Home::SETTINGS,
-    Home::KEY,
-    Home::AUTHORITY,
-    Home::OFFERS,
-    Home::POOL_DESCRIPTORS,
-    Home::IDENTITY,
-];
 
 const OPTIONAL_FILES: [&str; 3] = [Home::AUTHORITY, Home::OFFERS, Home::POOL_DESCRIPTORS];
 
@@ -45,11 +34,13 @@ impl file::Document for Backup {
 
 impl Backup {
     fn of(home: &Home, database: &Store) -> Result<Self> {
+        // A backup of a damaged file could replace the last one that has it whole.
+        spares::check(home)?;
         let rows = database.dump()?;
         let rows = rows.iter().map(|(key, value)| (BASE64.encode(key), BASE64.encode(value)));
         let mut backup =
             Self { files: BTreeMap::new(), rows: rows.collect(), checksum: String::new() };
-        for name in FILES {
+        for name in Home::ESSENTIAL {
             match fs::read(home.file(name)) {
                 Ok(bytes) => drop(backup.files.insert(name.into(), BASE64.encode(&bytes))),
                 Err(cause)
@@ -116,7 +107,8 @@ pub fn restore(mut home: Home, bytes: &[u8], now: Timestamp) -> Result<()> {
         )));
     }
     Store::restore(&home.file(Home::DATABASE), rows.into_iter().map(Ok))?;
-    for (name, text) in FILES.iter().filter_map(|name| backup.files.get_key_value(*name)) {
+    for (name, text) in Home::ESSENTIAL.iter().filter_map(|name| backup.files.get_key_value(*name))
+    {
         if name != Home::IDENTITY {
             file::write(&home.file(name), &decode(text)?)?;
             continue;
@@ -128,17 +120,4 @@ pub fn restore(mut home: Home, bytes: &[u8], now: Timestamp) -> Result<()> {
         home.save_identity(&identity)?;
     }
     Ok(())
-}
-
-/// Replaces a damaged database with its spare copy. As after a restore, the peer then gets the newer
-/// changes from other peers.
-pub fn repair(mut home: Home, now: Timestamp) -> Result<Repaired> {
-    let identity = home.identity()?.ok_or_else(|| {
-        Kind::NotFound.because(format_args!("{} is not a peer's home", home.path().display()))
-    })?;
-    let _lock = home.lock()?;
-    let restored = home.file(Home::AUTHORITY).exists().then_some(now);
-    Store::repair(&home.file(Home::DATABASE), now, || {
-        home.save_identity(&Identity { restored, ..identity })
-    })
 }

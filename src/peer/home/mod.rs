@@ -3,7 +3,9 @@
 pub mod backup;
 mod overrides;
 pub(super) mod policy_files;
+pub mod repair;
 mod settings;
+pub mod spares;
 
 use std::{
     fs::{self, File},
@@ -93,7 +95,18 @@ impl Home {
     pub const CACHE: &str = "cache";
     pub const QUEUE: &str = "queue";
     pub const REVOCATIONS: &str = "revocations";
+    const SPARES: &str = "spare";
     const LOCK: &str = "lock";
+    /// The files that a backup holds, and that have spare copies. The identity comes last, because
+    /// its presence marks a home as complete.
+    const ESSENTIAL: [&str; 6] = [
+        Self::SETTINGS,
+        Self::KEY,
+        Self::AUTHORITY,
+        Self::OFFERS,
+        Self::POOL_DESCRIPTORS,
+        Self::IDENTITY,
+    ];
 
     /// Without a `path`, the home is in the platform's data folder.
     pub fn at(path: Option<PathBuf>) -> Result<Self> {
@@ -135,6 +148,7 @@ impl Home {
             Self::QUEUE,
             Self::POOLS,
             Self::REVOCATIONS,
+            Self::SPARES,
             Self::OFFERS,
             Self::POOL_DESCRIPTORS,
         ];

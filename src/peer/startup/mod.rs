@@ -19,7 +19,7 @@ use voms::{Invitation, Secret, UserName, VoPath, file};
 
 use super::{
     Home, Peer, background,
-    home::{ControlFile, HomeLock, Overrides},
+    home::{ControlFile, HomeLock, Overrides, spares},
 };
 use crate::{
     clock::Clock,
@@ -60,6 +60,7 @@ pub async fn open(
     first_run: &mut Option<FirstRun>,
 ) -> Result<(OpenPeer, TcpListener)> {
     let lock = home.lock()?;
+    spares::check(&home)?;
     file::sweep(home.path());
     file::sweep(&home.file(Home::CACHE));
     let expose = options.expose.clone();
@@ -118,6 +119,7 @@ impl OpenPeer {
                 tracing::warn!("{note}");
             }
         }
+        let _ = peer.update_spare_files().await;
         // A save on the disk is recognized only once the file's folder is watched.
         let _ = timeout(OPTIONAL_STEP_TIMEOUT, peer.stores.settle_tracked()).await;
         let _ = timeout(OPTIONAL_STEP_TIMEOUT, peer.auth.check_links()).await;
@@ -135,6 +137,7 @@ impl OpenPeer {
     pub async fn close(self) -> Result<()> {
         self.peer.jobs.stop().await;
         let _ = timeout(OPTIONAL_STEP_TIMEOUT, self.peer.stores.settle_tracked()).await;
+        let _ = self.peer.update_spare_files().await;
         let synced = self.sync().await;
         synced.and(self.peer.network.gossip.stop().await)
     }

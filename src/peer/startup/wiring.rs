@@ -250,6 +250,7 @@ pub fn wire(
         stores: Stores { local, pools, cache, owner_state, on_disk, database },
         clock: clock.clone(),
         jobs,
+        home: home.clone(),
         network,
         presence,
         membership,

@@ -12,7 +12,10 @@ mod pap;
 mod quota;
 mod secrets;
 
-use std::{path::PathBuf, sync::Arc};
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 pub use change::{Change, NewUser, Outcome, SetAcl};
 pub use enrolment::{Enrolled, Enrolment};
@@ -138,6 +141,12 @@ impl Authority {
     /// Loads the authority's secrets from `path`. Returns `None` if there is no such file.
     pub fn open(path: PathBuf, lifetimes: Lifetimes) -> Result<Option<Self>> {
         Ok(file::load(&path)?.map(|secrets| Self::from_secrets(path, lifetimes, secrets)))
+    }
+
+    /// Returns the file at `path` without its password hashes and invitations.
+    pub fn keys_only(path: &Path) -> Result<Option<Vec<u8>>> {
+        let secrets = file::load::<Secrets>(path)?;
+        Ok(secrets.map(|secrets| file::encode(&Secrets::new(secrets.ca, secrets.key))))
     }
 
     fn from_secrets(path: PathBuf, lifetimes: Lifetimes, secrets: Secrets) -> Self {

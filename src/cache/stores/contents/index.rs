@@ -6,25 +6,31 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use voms::file;
 
-use super::{ContentKey, size_on_disk};
+use super::{
+    ContentKey,
+    checksum::{Checksum, Stamp},
+    size_on_disk,
+};
 
 #[derive(Clone)]
 pub enum ContentState {
     /// The channel has the number of bytes that have arrived.
     Downloading(watch::Receiver<u64>),
     /// The download stopped after this many bytes, which are synced.
-    Partial(u64),
+    Partial(u64, Checksum),
     /// All of the bytes have arrived, but they may not survive a crash yet.
     Unsynced,
-    Synced,
+    Synced(Checksum),
 }
 
 impl ContentState {
-    pub fn file_suffix(&self) -> &'static str {
+    pub fn file_suffix(&self) -> String {
+        let suffix =
+            |checksum: &Checksum| checksum.map(|sum| format!(".{sum}")).unwrap_or_default();
         match self {
-            Self::Downloading(_) | Self::Unsynced => ".tmp",
-            Self::Partial(_) => ".part",
-            Self::Synced => "",
+            Self::Downloading(_) | Self::Unsynced => ".tmp".into(),
+            Self::Partial(_, checksum) => suffix(checksum) + ".part",
+            Self::Synced(checksum) => suffix(checksum),
         }
     }
 }
@@ -33,6 +39,8 @@ pub struct IndexedContent {
     pub size: u64,
     pub last_used: u64,
     pub state: ContentState,
+    /// How the file looked when it last matched its checksum.
+    pub verified: Option<Stamp>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -55,6 +63,8 @@ pub struct ContentIndex {
     pub use_counter: u64,
     pub pinned: PinnedKeys,
     pub is_pinned_dirty: bool,
+    /// The pinned versions have been compared with their checksums since the start.
+    pub are_pinned_verified: bool,
     /// The keys pinned since [`begin_repinning`](super::ContentCache::begin_repinning).
     pub repinned: HashSet<ContentKey>,
 }
@@ -68,7 +78,10 @@ impl ContentIndex {
         if matches!(state, ContentState::Unsynced) {
             self.unsynced.push(key.clone());
         }
-        self.by_key.insert(key, IndexedContent { size, last_used: self.use_counter, state });
+        self.by_key.insert(
+            key,
+            IndexedContent { size, last_used: self.use_counter, state, verified: None },
+        );
     }
 
     pub fn remove(&mut self, key: &ContentKey) -> Option<IndexedContent> {

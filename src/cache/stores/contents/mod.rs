@@ -3,8 +3,9 @@
 //!
 //! A version is named by its owner and its ETag, so it never changes and survives a rename. A
 //! file's suffix says how far it can be trusted after a crash: `.tmp` not at all, and `.part` as a
-//! prefix of the version.
+//! prefix of the version. A synced file also has a [`checksum`] in its name.
 
+mod checksum;
 mod index;
 mod reservation;
 mod writer;
@@ -24,7 +25,12 @@ use voms::file;
 pub use writer::ContentWriter;
 
 use super::disk_error;
-use crate::{backend::Meta, cache::owners::owner_of, error::Result, pep::Permit};
+use crate::{
+    backend::{ETag, Meta},
+    cache::owners::owner_of,
+    error::Result,
+    pep::Permit,
+};
 
 const PINNED_FILE: &str = "pinned.json";
 
@@ -96,13 +102,21 @@ impl ContentCache {
         files.sort_by_key(|(metadata, _)| metadata.accessed().ok().max(metadata.modified().ok()));
         for (metadata, entry) in files {
             let name = entry.file_name().to_string_lossy().into_owned();
-            let key = ContentKey(name.trim_end_matches(".part").into());
-            match key.size() {
-                Some(size) if name.ends_with(".part") && metadata.len() < size => {
-                    index.insert(key, size, ContentState::Partial(metadata.len()))
+            let mut fields = name.split('.');
+            let key = ContentKey(fields.next().unwrap_or_default().into());
+            let checksum = fields.next().and_then(ETag::parse);
+            let state = match key.size() {
+                Some(size) if metadata.len() < size => {
+                    ContentState::Partial(metadata.len(), checksum)
                 }
-                Some(size) if name == key.0 && metadata.len() == size => {
-                    index.insert(key, size, ContentState::Synced)
+                _ => ContentState::Synced(checksum),
+            };
+            match key
+                .size()
+                .filter(|size| metadata.len() <= *size && !index.by_key.contains_key(&key))
+            {
+                Some(size) if name == format!("{}{}", key.0, state.file_suffix()) => {
+                    index.insert(key, size, state)
                 }
                 _ => _ = fs::remove_file(entry.path()),
             }
@@ -158,13 +172,50 @@ impl ContentCache {
     pub fn is_complete(&self, key: &ContentKey) -> bool {
         self.index.lock().by_key.get(key).is_some_and(|content| match &content.state {
             ContentState::Downloading(arrived) => *arrived.borrow() == content.size,
-            ContentState::Partial(_) => false,
-            ContentState::Unsynced | ContentState::Synced => true,
+            ContentState::Partial(..) => false,
+            ContentState::Unsynced | ContentState::Synced(_) => true,
         })
+    }
+
+    /// Deletes the version if its file does not match its checksum.
+    fn verify(&self, key: &ContentKey) -> Option<()> {
+        let index = self.index.lock();
+        let content = index.by_key.get(key)?;
+        let (length, checksum) = match content.state {
+            ContentState::Partial(length, checksum) => (length, checksum),
+            ContentState::Synced(checksum) => (content.size, checksum),
+            _ => return None,
+        };
+        let (path, verified) = (self.path(key, &content.state), content.verified);
+        drop(index);
+        let file = File::open(&path).ok()?;
+        let stamp = checksum::stamp(&file);
+        let is_sound = stamp == verified || checksum::matches(&file, length, checksum);
+        let index = &mut *self.index.lock();
+        // A download may have resumed the file meanwhile.
+        let content = index.by_key.get_mut(key).filter(|now| self.path(key, &now.state) == path)?;
+        content.verified = stamp;
+        if !is_sound {
+            tracing::warn!("{} is damaged, and will be fetched again", path.display());
+            self.delete(index, key);
+        }
+        Some(())
+    }
+
+    /// Deletes the pinned versions that are damaged, so that they are fetched before they are needed.
+    /// Only the first call does anything. This blocks.
+    pub fn verify_pinned(&self) {
+        let mut index = self.index.lock();
+        if !std::mem::replace(&mut index.are_pinned_verified, true) {
+            let pinned = index.pinned.keys.clone();
+            drop(index);
+            pinned.iter().for_each(|key| _ = self.verify(key));
+        }
     }
 
     /// Opens as much of the version as is cached, and counts that as a use.
     pub fn open_version(&self, key: &ContentKey) -> Option<OpenContent> {
+        self.verify(key);
         let index = &mut *self.index.lock();
         let content = index.by_key.get_mut(key)?;
         let Ok(file) = File::open(self.path(key, &content.state)) else {
@@ -178,8 +229,10 @@ impl ContentCache {
         index.by_last_use.insert(index.use_counter, key.clone());
         Some(match &content.state {
             ContentState::Downloading(arrived) => OpenContent { file, arrived: arrived.clone() },
-            ContentState::Partial(length) => OpenContent::fixed(file, *length),
-            ContentState::Unsynced | ContentState::Synced => OpenContent::fixed(file, content.size),
+            ContentState::Partial(length, _) => OpenContent::fixed(file, *length),
+            ContentState::Unsynced | ContentState::Synced(_) => {
+                OpenContent::fixed(file, content.size)
+            }
         })
     }
 
@@ -198,8 +251,9 @@ impl ContentCache {
 
     /// Moves contents to the key of another version, as when a file's time is set. This blocks.
     pub fn rename(&self, old: &ContentKey, new: &ContentKey) {
+        self.verify(old);
         let state = self.index.lock().by_key.get(old).map(|content| content.state.clone());
-        if let Some(state @ (ContentState::Unsynced | ContentState::Synced)) = state
+        if let Some(state @ (ContentState::Unsynced | ContentState::Synced(_))) = state
             && old != new
         {
             self.link_from(new, &self.path(old, &state));
@@ -274,14 +328,15 @@ impl ContentCache {
     /// The file loses its `.tmp` suffix only after it is synced.
     fn sync_version(&self, key: &ContentKey) {
         let from = self.path(key, &ContentState::Unsynced);
-        let to = self.path(key, &ContentState::Synced);
         let synced = File::options().write(true).open(&from).and_then(|file| file.sync_data());
+        let synced = synced.and_then(|()| checksum::of(&from)).map(ContentState::Synced);
         let index = &mut *self.index.lock();
         if let Some(content) = index.by_key.get_mut(key)
             && matches!(content.state, ContentState::Unsynced)
         {
-            match synced.and_then(|()| fs::rename(from, to)) {
-                Ok(()) => content.state = ContentState::Synced,
+            match synced.and_then(|state| fs::rename(from, self.path(key, &state)).map(|()| state))
+            {
+                Ok(state) => content.state = state,
                 Err(_) => self.delete(index, key),
             }
         }

@@ -9,7 +9,7 @@ use std::{
 use bytes::Bytes;
 use tokio::sync::watch;
 
-use super::{ContentCache, ContentKey, index::ContentState, size_on_disk};
+use super::{ContentCache, ContentKey, checksum, index::ContentState, size_on_disk};
 use crate::{platform, streams::write_chunks};
 
 /// Caching leaves this much of the disk to the database and the queue.
@@ -39,7 +39,7 @@ impl ContentWriter {
         let state = ContentState::Downloading(receiver);
         let path = cache.path(key, &state);
         match index.by_key.get(key).map(|content| content.state.clone()) {
-            Some(partial @ ContentState::Partial(length)) if length == offset && fits_disk => {
+            Some(partial @ ContentState::Partial(length, _)) if length == offset && fits_disk => {
                 fs::rename(cache.path(key, &partial), &path).ok()?;
             }
             None if offset == 0 && fits_disk && cache.make_space(index, size_on_disk(size)) => {
@@ -84,9 +84,12 @@ impl Drop for ContentWriter {
         let is_usable = arrived == size
             || (arrived > 0
                 && self.file.set_len(arrived).and_then(|()| self.file.sync_data()).is_ok());
-        let state =
-            if arrived == size { ContentState::Unsynced } else { ContentState::Partial(arrived) };
         let from = self.cache.path(&self.key, &ContentState::Unsynced);
+        let state = if arrived == size {
+            ContentState::Unsynced
+        } else {
+            ContentState::Partial(arrived, checksum::of(&from).ok().flatten())
+        };
         let to = self.cache.path(&self.key, &state);
         let index = &mut *self.cache.index.lock();
         if is_usable && fs::rename(from, to).is_ok() {

@@ -23,7 +23,7 @@ use super::{
 };
 use crate::{
     backend::Step,
-    cache::owners::owner_of,
+    cache::{damage, owners::owner_of},
     clock::Clock,
     error::{Kind, Result},
     pep::Permit,
@@ -38,6 +38,8 @@ pub struct WriteQueue {
     contents: Arc<ContentCache>,
     clock: Clock,
     index: Mutex<QueueIndex>,
+    /// The writes whose contents were found damaged at start-up.
+    damaged: HashSet<Serial>,
 }
 
 /// The index key of `path` in the permit's exposure.
@@ -56,13 +58,17 @@ impl WriteQueue {
             .partition(|path| path.extension().is_some_and(|extension| extension == "json"));
         let mut index = QueueIndex::default();
         let mut data_files = HashSet::new();
+        let mut damaged = HashSet::new();
         for path in json_files {
             let loaded = file::load::<QueuedWrite>(&path).map_err(|cause| {
                 Kind::Internal.because(format_args!(
-                    "{cause}; it is a queued write: to start without it, move it and its .data file away"
+                    "{cause}; it is a queued write: to start without it, run `vofs repair`"
                 ))
             })?;
             if let Some(write) = loaded {
+                if damage::has_damaged_contents(&write, &path.with_extension("data")) {
+                    damaged.insert(write.id);
+                }
                 let space = SpaceReservation::new(&contents, size_on_disk(write.size()));
                 index.insert(IndexedWrite::new(write, space));
                 data_files.insert(path.with_extension("data"));
@@ -72,7 +78,16 @@ impl WriteQueue {
         for path in other_files.iter().filter(|path| !data_files.contains(*path)) {
             let _ = fs::remove_file(path);
         }
-        Ok(Self { folder, contents, clock, index: index.into() })
+        Ok(Self { folder, contents, clock, index: index.into(), damaged })
+    }
+
+    /// Fails if the data file of the write must be neither read nor sent.
+    pub fn check_contents(&self, id: Serial) -> Result<()> {
+        if self.damaged.contains(&id) {
+            Err(Kind::Conflict.because(damage::LOST_CONTENTS))
+        } else {
+            Ok(())
+        }
     }
 
     pub fn data_file(&self, id: Serial) -> PathBuf {

@@ -256,7 +256,13 @@ impl Sessions {
         };
         let token = self.authority_client.renew_token(stored.token).await?;
         let claims = token.verify(&self.authority_key, self.authority_client.rpc.me)?;
-        self.save(StoredSession { verifier: stored.verifier, token, claims }).await
+        let renewed = StoredSession { verifier: stored.verifier, token, claims };
+        match self.save(renewed.clone()).await {
+            // The user's queued writes need the token, and the stored one can be renewed again.
+            Err(error) if error.kind == Kind::Full => self.insert(renewed),
+            saved => saved?,
+        }
+        Ok(())
     }
 
     /// Renews each token after a tenth of its lifetime, so that the authority can be unreachable for

@@ -126,7 +126,8 @@ impl Driver {
             let changes = driver.node.entries(origin).map(change).collect();
             driver.apply(&Delivery { origin, head: driver.node.head(origin), changes });
         }
-        driver.transact(|_| Ok(()))?;
+        // Rows that cannot be stored now, as on a full disk, are retried at each tick.
+        driver.process_output();
         Ok((driver, replica, frames))
     }
 

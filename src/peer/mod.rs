@@ -73,7 +73,7 @@ pub struct Peer {
 impl Peer {
     async fn update_spare_files(&self) -> Result<()> {
         let home = self.home.clone();
-        blocking(move || home::spares::update(&home)).await
+        blocking(move || home::spares::update(&home).and(home::reserve::keep(&home))).await
     }
 }
 

@@ -4,6 +4,7 @@ pub mod backup;
 mod overrides;
 pub(super) mod policy_files;
 pub mod repair;
+pub(super) mod reserve;
 mod settings;
 pub mod spares;
 
@@ -96,6 +97,7 @@ impl Home {
     pub const QUEUE: &str = "queue";
     pub const REVOCATIONS: &str = "revocations";
     const SPARES: &str = "spare";
+    const RESERVE: &str = "reserve";
     const LOCK: &str = "lock";
     /// The files that a backup holds, and that have spare copies. The identity comes last, because
     /// its presence marks a home as complete.
@@ -149,6 +151,7 @@ impl Home {
             Self::POOLS,
             Self::REVOCATIONS,
             Self::SPARES,
+            Self::RESERVE,
             Self::OFFERS,
             Self::POOL_DESCRIPTORS,
         ];

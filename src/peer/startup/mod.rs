@@ -14,22 +14,26 @@ use std::{path::PathBuf, sync::Arc, time::Duration};
 use first_run::FirstSignIn;
 pub use first_run::{FirstRun, InitialPassword};
 use preflight::Preflight;
-use tokio::{net::TcpListener, time::timeout};
+use tokio::{
+    net::TcpListener,
+    time::{sleep, timeout},
+};
 use voms::{Invitation, Secret, UserName, VoPath, file};
 
 use super::{
     Home, Peer, background,
-    home::{ControlFile, HomeLock, Overrides, spares},
+    home::{ControlFile, HomeLock, Overrides, reserve, spares},
 };
 use crate::{
     clock::Clock,
-    error::{Kind, Result, blocking},
+    error::{Error, Kind, Result, blocking},
 };
 
 /// How long a new member waits for the VO state.
 const FIRST_SYNC_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long a start waits for a step that a background job would otherwise do later.
 const OPTIONAL_STEP_TIMEOUT: Duration = Duration::from_secs(3);
+const CONTROL_RETRY_PERIOD: Duration = Duration::from_millis(250);
 
 pub struct StartOptions {
     pub clock: Clock,
@@ -61,6 +65,7 @@ pub async fn open(
 ) -> Result<(OpenPeer, TcpListener)> {
     let lock = home.lock()?;
     spares::check(&home)?;
+    reserve::release_if_full(&home);
     file::sweep(home.path());
     file::sweep(&home.file(Home::CACHE));
     let expose = options.expose.clone();
@@ -78,8 +83,8 @@ pub async fn open(
             return Err(error);
         }
     };
-    preflight.settings_to_save.save(&home.file(Home::SETTINGS))?;
-    home.write_client_files(&loaded.identity.ca)?;
+    unless_full(preflight.settings_to_save.save(&home.file(Home::SETTINGS)))?;
+    unless_full(home.write_client_files(&loaded.identity.ca))?;
 
     let secret = Secret::random();
     let peer = wiring::wire(&home, &preflight, loaded.core, loaded.identity, &secret)?;
@@ -102,7 +107,7 @@ impl OpenPeer {
                 );
             }
         }
-        peer.presence.refresh_card().await?;
+        unless_full(peer.presence.refresh_card().await)?;
         let _ = timeout(OPTIONAL_STEP_TIMEOUT, peer.membership.catch_up_after_restore()).await;
         if peer.revocations.is_copy {
             let _ =
@@ -124,7 +129,26 @@ impl OpenPeer {
         let _ = timeout(OPTIONAL_STEP_TIMEOUT, peer.stores.settle_tracked()).await;
         let _ = timeout(OPTIONAL_STEP_TIMEOUT, peer.auth.check_links()).await;
         background::start(peer);
-        Ok(file::save(&self.home.file(Home::CONTROL), &self.control)?)
+        self.write_control_file()
+    }
+
+    /// Without the file, no command reaches the peer. If the disk has no room for it, the peer runs
+    /// all the same, and writes it once sending the queue or the user has made some.
+    fn write_control_file(&self) -> Result<()> {
+        let (path, bytes) = (self.home.file(Home::CONTROL), file::encode(&self.control));
+        let write = move || file::write(&path, &bytes).map_err(Error::from);
+        let written = write().or_else(|_| {
+            reserve::release(&self.home);
+            write()
+        });
+        if written.as_ref().is_err_and(|error| error.kind == Kind::Full) {
+            self.peer.jobs.spawn(async move {
+                while blocking(write.clone()).await.is_err() {
+                    sleep(CONTROL_RETRY_PERIOD).await;
+                }
+            });
+        }
+        unless_full(written)
     }
 
     /// Stops taking commands, and ends the calls that would otherwise stay open for ever.
@@ -139,7 +163,7 @@ impl OpenPeer {
         let _ = timeout(OPTIONAL_STEP_TIMEOUT, self.peer.stores.settle_tracked()).await;
         let _ = self.peer.update_spare_files().await;
         let synced = self.sync().await;
-        synced.and(self.peer.network.gossip.stop().await)
+        unless_full(synced).and(self.peer.network.gossip.stop().await)
     }
 
     async fn sync(&self) -> Result<()> {
@@ -154,6 +178,17 @@ impl OpenPeer {
             Ok(())
         })
         .await
+    }
+}
+
+/// For a step that the peer can do without while the home's disk is full.
+fn unless_full(done: Result<()>) -> Result<()> {
+    match done {
+        Err(error) if error.kind == Kind::Full => {
+            tracing::warn!("{error}");
+            Ok(())
+        }
+        done => done,
     }
 }
 

@@ -15,6 +15,7 @@ mod state;
 mod storage;
 mod tracker;
 mod tree;
+mod vacated;
 mod watchers;
 
 pub use backend::Owner;

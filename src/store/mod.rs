@@ -53,10 +53,12 @@ pub enum Table {
     Conflicts = b'c',
     /// The identities of the files and folders that links name.
     Tracks = b'f',
+    /// Paths with a negative ACL entry that were moved or deleted through VOFS.
+    Vacated = b'x',
     Sessions = b's',
     Tokens = b't',
     /// What a copy of the home needs in order to notice that tokens were revoked after it was made.
-    Revocations = b'x',
+    Revocations = b'o',
     /// When each kind of event that `vofs doctor` reports last happened.
     Incidents = b'n',
 }

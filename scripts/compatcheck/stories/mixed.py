@@ -240,6 +240,32 @@ def revocation(vo: Vo) -> None:
     check("the founder reads the other peer's audit log", any(one["user"] == "bob" for one in events))
 
 
+def links(vo: Vo, top: str) -> None:
+    dav, path = vo["bob"].dav(), f"{top}/linked"
+    dav.write(path, b"first")
+    guest = Dav(vo["bob"].anonymous.link(vo["bob"].command("link", path)))
+    dav.write(f"{path}.new", b"saved")
+    dav.must("MOVE", f"{path}.new", destination=path)
+    check_equal(f"{top}: a link to the other version's file outlives a save", guest.read(path), b"saved")
+
+
+def credentials(vo: Vo) -> None:
+    ada, bob = vo["ada"], vo["bob"]
+    for peer in (ada, bob):
+        peer.command("token", "revoke", peer.command("token"))
+    vo.add_user("tim", "student")
+    check_eventually("a new user signs in", lambda: bob.dav("tim").status("PROPFIND", "/"), 207)
+    if ada.attempt("user", "credentials", "--help").returncode != 0:
+        refused = bob.attempt("user", "credentials", "bob", "--revoke")
+        check("a founder that cannot end credentials is named", "upgrade it" in refused.stderr, refused.stderr)
+        return
+    gaps = ada.get("credentials", user="tim")["gaps"]
+    check_equal("the peers that cannot list credentials are named", len(gaps), 2)
+    password = ada.command("user", "credentials", "tim", "--revoke")
+    check_eventually("ended credentials end at them too", lambda: bob.dav("tim").status("PROPFIND", "/"), 401)
+    check_equal("and they read the user's new record", bob.dav("tim", password).status("PROPFIND", "/"), 207)
+
+
 def gossip(vo: Vo) -> None:
     counters = [peer.get("status")["gossip"] for peer in vo.peers.values()]
     rejected = {name: sum(one[name] for one in counters) for name in _REJECTED_GOSSIP}
@@ -295,10 +321,11 @@ def _in_folder_and_pool(*stories: Callable[..., None]) -> list[Callable[[Vo], No
 STORIES: dict[Release, list[Callable[[Vo], None]]] = {
     FIRST: [
         membership,
-        *_in_folder_and_pool(reads, writes, locks, refusals, offline_queue),
+        *_in_folder_and_pool(reads, writes, locks, refusals, offline_queue, links),
         across_owners,
         commands_with_the_other_peer,
         revocation,
+        credentials,
         gossip,
     ]
 }

@@ -136,6 +136,8 @@ def credentials(vo: Vo) -> Story:
     revoked = ada.command("token", "--ttl", "1d")
     ada.command("token", "revoke", revoked)
     link = ada.command("link", "/lab/plan.txt")
+    disk = vo.share("ada", "/linked", {"f": b"first"})
+    ending = ada.command("link", "/linked/f")
     device = ada.command("password", "create", "laptop")
     yield
     by_token = Dav(ada.anonymous.bearer(token))
@@ -144,6 +146,13 @@ def credentials(vo: Vo) -> Story:
     check_equal("only within its rights and path", beyond, [403, 403])
     check_equal("a revoked token stays so", Dav(ada.anonymous.bearer(revoked)).status("PROPFIND", "/"), 401)
     check_equal("a link reads", Dav(ada.anonymous.link(link)).read("/lab/plan.txt"), b"plan")
+    guest = Dav(ada.anonymous.link(ending))
+    (disk / "f.new").write_bytes(b"saved")
+    (disk / "f.new").replace(disk / "f")
+    check_equal("it outlives a save", guest.read("/linked/f"), b"saved")
+    (disk / "f").unlink()
+    (disk / "f").write_bytes(b"another")
+    check_equal("and ends with its file", guest.status("GET", "/linked/f"), 401)
     check_equal("a device password reads", vo["carol"].dav("ada", device).read("/lab/plan.txt"), b"plan")
 
 

@@ -87,12 +87,11 @@ impl BearerTokens {
 
     /// Whether the token has ended with its password, or with all of its user's credentials.
     fn has_ended(&self, token: &StoredToken) -> bool {
-        let state = &self.replica.snapshot().state;
-        let user = &token.info.user;
-        // While a record is unreadable, a user who seems to be gone may not be.
-        state.fault().is_none()
-            && (credentials_ended(state, user) > token.credentials_ended
-                || token.credential.is_some_and(|id| !state.has_credential(user, id)))
+        // A user who is missing cannot use the token, and may be missing only from a damaged log.
+        self.replica.snapshot().state.user(&token.info.user).is_some_and(|user| {
+            user.credentials_ended > token.credentials_ended
+                || token.credential.is_some_and(|id| user.credentials().all(|other| other != id))
+        })
     }
 
     fn is_valid(&self, token: &StoredToken) -> bool {

@@ -3,7 +3,7 @@
 use std::{
     collections::HashSet,
     fs::File,
-    path::PathBuf,
+    path::{Path, PathBuf},
     sync::{Arc, mpsc},
     time::Duration,
 };
@@ -30,7 +30,7 @@ use crate::{
 
 /// The system limits watches for each user, and their other programs need some.
 const MAX_FOLDERS: usize = 8192;
-const EVENT_TIMEOUT: Duration = Duration::from_secs(2);
+const EVENT_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// File systems reuse inode numbers at once, so only a time of birth makes an identity unique.
 /// Without one, a file's size and time stand in for it.
@@ -70,6 +70,31 @@ struct RunningWatcher {
     folders: HashSet<PathBuf>,
     barrier: File,
     barrier_events: mpsc::Receiver<()>,
+    /// How many times in a row the barrier was not reported in time.
+    timeouts: u32,
+}
+
+impl RunningWatcher {
+    fn watch(&mut self, folder: &Path) {
+        // A path that is watched already is added again, since another folder may have taken it.
+        if (self.folders.len() < MAX_FOLDERS || self.folders.contains(folder))
+            && self.system.watch(folder, RecursiveMode::NonRecursive).is_ok()
+        {
+            self.folders.insert(folder.into());
+        }
+    }
+
+    /// The wait is halved after each timeout, so that a disk which reports nothing costs no time.
+    fn pass_barrier(&mut self) {
+        if self.barrier_events.try_recv().is_ok() {
+            self.timeouts = 0;
+        }
+        let timeout = EVENT_TIMEOUT / 2u32.saturating_pow(self.timeouts);
+        let length = self.barrier.metadata().map_or(0, |metadata| metadata.len());
+        let is_reported = self.barrier.set_len(u64::from(length == 0)).is_ok()
+            && self.barrier_events.recv_timeout(timeout).is_ok();
+        self.timeouts = if is_reported { 0 } else { self.timeouts.saturating_add(1) };
+    }
 }
 
 /// The methods block.
@@ -87,20 +112,9 @@ impl NameWatcher {
         if running.is_none() {
             *running = self.start().ok();
         }
-        let Some(RunningWatcher { system, folders, barrier, barrier_events }) = &mut *running
-        else {
-            return;
-        };
-        // A path that is watched already is added again, since another folder may have taken it.
-        if (folders.len() < MAX_FOLDERS || folders.contains(&folder.path))
-            && system.watch(&folder.path, RecursiveMode::NonRecursive).is_ok()
-        {
-            folders.insert(folder.path.clone());
-        }
-        let _ = barrier_events.try_recv();
-        if barrier.set_len(0).is_err() || barrier_events.recv_timeout(EVENT_TIMEOUT).is_err() {
-            *running = None;
-            self.tracker.report_missed_events();
+        if let Some(running) = &mut *running {
+            running.watch(&folder.path);
+            running.pass_barrier();
         }
     }
 
@@ -108,16 +122,20 @@ impl NameWatcher {
         let barrier =
             crate::platform::private_file().write(true).create(true).open(&self.barrier)?;
         let (sender, barrier_events) = mpsc::sync_channel(1);
-        let (tracker, barrier_path) = (self.tracker.clone(), self.barrier.clone());
-        let handle = move |event: notify::Result<Event>| match event {
-            Ok(event) if event.paths.contains(&barrier_path) => _ = sender.try_send(()),
-            Ok(event) if !event.need_rescan() => report(&tracker, &event),
-            _ => tracker.report_missed_events(),
+        // The watcher's thread ends a moment after the peer, and must not keep its database open.
+        let (tracker, barrier_path) = (Arc::downgrade(&self.tracker), self.barrier.clone());
+        let handle = move |event: notify::Result<Event>| {
+            let Some(tracker) = tracker.upgrade() else { return };
+            match event {
+                Ok(event) if event.paths.contains(&barrier_path) => _ = sender.try_send(()),
+                Ok(event) if !event.need_rescan() => report(&tracker, &event),
+                _ => tracker.report_missed_events(),
+            }
         };
         let config = notify::Config::default().with_event_kinds(EventKindMask::CORE);
         let mut system = RecommendedWatcher::new(handle, config)?;
         system.watch(&self.barrier, RecursiveMode::NonRecursive)?;
-        Ok(RunningWatcher { system, folders: HashSet::new(), barrier, barrier_events })
+        Ok(RunningWatcher { system, folders: HashSet::new(), barrier, barrier_events, timeouts: 0 })
     }
 
     pub fn drop_unused(&self) {

@@ -140,10 +140,10 @@ fn check_service(ada: &Peer, damaged: &str) {
         let is_refused = damaged.starts_with(store) && [409, 503].contains(&reply.status);
         assert!(is_refused || (reply.status == 200 && reply.text == text), "{path}: {reply:?}");
     }
-    ada.ok("role grant ada guest");
+    ada.ok("setacl -dir /d -acl guest l");
     ada.ok("invite newcomer");
     let events = ada.operator().get("/.vofs/api/v1/audit").json();
-    assert_eq!(events["events"][1]["change"]["change"], "grant_role");
+    assert_eq!(events["events"][1]["change"]["change"], "set_acl");
 }
 
 #[test]

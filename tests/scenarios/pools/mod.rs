@@ -4,6 +4,7 @@
 mod crashes;
 mod find;
 mod keepers;
+mod links;
 mod losses;
 mod offers;
 mod rules;

@@ -257,7 +257,9 @@ def credentials(vo: Vo) -> None:
     check_eventually("a new user signs in", lambda: bob.dav("tim").status("PROPFIND", "/"), 207)
     if ada.attempt("user", "credentials", "--help").returncode != 0:
         refused = bob.attempt("user", "credentials", "bob", "--revoke")
-        check("a founder that cannot end credentials is named", "upgrade it" in refused.stderr, refused.stderr)
+        check(
+            "a founder that cannot end credentials is named", "upgrade it" in refused.stderr, refused.stderr
+        )
         return
     gaps = ada.get("credentials", user="tim")["gaps"]
     check_equal("the peers that cannot list credentials are named", len(gaps), 2)

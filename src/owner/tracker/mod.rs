@@ -161,6 +161,11 @@ impl Tracker {
                 moved.push(key.as_str().into());
             }
         }
+        if let NameEvent::MovedAway(Some(to)) = event
+            && let Some(name) = names.get_mut(to.as_str())
+        {
+            name.track.note_removal(key, now);
+        }
         if matches!(event, NameEvent::Removed) {
             moved.retain(|other| {
                 let Some(other) = names.get_mut(other) else { return false };

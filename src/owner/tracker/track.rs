@@ -81,22 +81,34 @@ pub struct NameTrack {
     /// A save or an edit explains a new identity.
     may_differ: bool,
     aside: Option<Aside>,
+    /// When an identity that is not unique was found changed. An edit is reported only once it is
+    /// done, so its event may still come.
+    doubted_since: Option<Timestamp>,
 }
 
 impl NameTrack {
     /// Events count only after the first [`NameTrack::look`].
     pub fn new(lineage: Lineage, is_folder: bool) -> Self {
-        Self { lineage, is_folder, is_followed: false, may_differ: false, aside: None }
+        Self {
+            lineage,
+            is_folder,
+            is_followed: false,
+            may_differ: false,
+            aside: None,
+            doubted_since: None,
+        }
     }
 
     /// Whether a look at the name would change nothing, unless an event was missed.
     pub fn is_settled(&self) -> bool {
-        self.is_followed && !self.may_differ && self.aside.is_none()
+        self.is_followed && !self.may_differ && self.aside.is_none() && self.doubted_since.is_none()
     }
 
     /// Whether the name holds the lineage according to the events alone.
     pub fn is_in_place(&self) -> bool {
-        self.is_followed && self.aside.as_ref().is_none_or(Aside::is_save)
+        self.is_followed
+            && self.doubted_since.is_none()
+            && self.aside.as_ref().is_none_or(Aside::is_save)
     }
 
     pub fn miss_events(&mut self) {
@@ -105,7 +117,11 @@ impl NameTrack {
 
     /// Applies an event at the name `key` itself, and returns whether the lineage goes on.
     pub fn apply(&mut self, key: &PathKey, event: &NameEvent, now: Timestamp) -> bool {
-        if self.aside.as_ref().is_some_and(|aside| aside.is_overdue(now)) {
+        let is_disproved =
+            |since| !matches!(event, NameEvent::Edited) || now.duration_since(since) > STEP_TIME;
+        if self.aside.as_ref().is_some_and(|aside| aside.is_overdue(now))
+            || self.doubted_since.take().is_some_and(is_disproved)
+        {
             return false;
         }
         match event {
@@ -135,7 +151,7 @@ impl NameTrack {
         true
     }
 
-    /// Notes that another name, which may hold the file that was moved aside, has been deleted.
+    /// Notes that another name, which may hold the file that was moved aside, has been deleted or moved back.
     pub fn note_removal(&mut self, removed: &PathKey, now: Timestamp) {
         if let Some(aside) = self.aside.as_mut().filter(|aside| !aside.is_overdue(now)) {
             aside.is_backup |= aside.to.as_ref().is_some_and(|to| to.is_within(removed));
@@ -155,11 +171,19 @@ impl NameTrack {
                 return Standing::Absent;
             }
             Sighting::Found { identity, is_folder } if is_folder == self.is_folder => {
-                let is_saved = self.may_differ && identity.folder == known.folder;
-                if !(identity == known || is_saved)
-                    || !self.aside.as_ref().is_none_or(Aside::is_save)
-                {
+                let is_in_same_folder = identity.folder == known.folder;
+                if !self.aside.as_ref().is_none_or(Aside::is_save) {
                     return Standing::Ended;
+                }
+                if identity != known && !(self.may_differ && is_in_same_folder) {
+                    let may_be_edited = self.is_followed && is_in_same_folder && !known.is_unique;
+                    let since = *self.doubted_since.get_or_insert(now);
+                    let is_in_time = now.duration_since(since) <= STEP_TIME;
+                    return if may_be_edited && is_in_time {
+                        Standing::Absent
+                    } else {
+                        Standing::Ended
+                    };
                 }
                 identity
             }
@@ -168,5 +192,41 @@ impl NameTrack {
         let lineage = Lineage { identity, ..self.lineage };
         *self = Self { is_followed: true, ..Self::new(lineage, self.is_folder) };
         Standing::Present
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const NOW: Timestamp = Timestamp::UNIX_EPOCH;
+
+    /// A file on a disk with no times of birth, whose identity changes with each edit.
+    fn found(own: u64) -> Sighting {
+        Sighting::Found {
+            identity: FileIdentity { own, folder: 0, is_unique: false },
+            is_folder: false,
+        }
+    }
+
+    /// A track that has just found an identity which no event has explained yet.
+    fn doubted() -> NameTrack {
+        let identity = FileIdentity { own: 1, folder: 0, is_unique: false };
+        let mut track = NameTrack::new(Lineage { id: voms::Serial([0; 8]), identity }, false);
+        assert_eq!(
+            [1, 2].map(|own| track.look(found(own), NOW)),
+            [Standing::Present, Standing::Absent]
+        );
+        track
+    }
+
+    #[test]
+    fn only_the_event_of_an_edit_under_way_explains_an_identity_afterwards() {
+        let key = PathKey::of("/d/f".as_ref());
+        let mut edited = doubted();
+        assert!(edited.apply(&key, &NameEvent::Edited, NOW));
+        assert_eq!(edited.look(found(2), NOW), Standing::Present);
+        assert!(!doubted().apply(&key, &NameEvent::Taken, NOW));
+        assert_eq!(doubted().look(found(2), NOW + 2 * STEP_TIME), Standing::Ended);
     }
 }

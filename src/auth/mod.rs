@@ -4,6 +4,10 @@
 //! from a client. So an owner cannot replay what it was sent at the entry peer.
 
 mod browsers;
+mod credentials;
+mod failures;
+mod links;
+mod revocations;
 mod sessions;
 mod throttle;
 mod tokens;
@@ -11,9 +15,12 @@ mod tokens;
 use std::{net::IpAddr, sync::Arc};
 
 pub use browsers::{BrowserCredentials, BrowserSessions};
+pub use credentials::{Credential, CredentialKind};
 use data_encoding::BASE64;
 use http::HeaderValue;
+pub use links::LinkTarget;
 use quick_cache::sync::Cache;
+pub use revocations::Revocations;
 pub use sessions::{Sessions, source_network};
 pub use throttle::Throttle;
 pub use tokens::{BearerTokens, TokenInfo, TokenPurpose};
@@ -22,6 +29,7 @@ use voms::{PeerId, PublicKey, Secret, Serial, Token, TokenClaims, UserName, VoSt
 use crate::{
     clock::Clock,
     error::{Error, Kind, Result},
+    files::Files,
     pep::{Limit, Pep, Subject},
 };
 
@@ -53,10 +61,11 @@ pub enum AccessLevel {
 
 pub struct Auth {
     pub sessions: Sessions,
-    pub tokens: BearerTokens,
+    pub tokens: Arc<BearerTokens>,
     pub browsers: BrowserSessions,
     /// The user who runs this peer.
     pub own_subject: Arc<Subject>,
+    files: Arc<Files>,
     /// The fingerprint of the secret that commands read from the home. It changes at each start.
     control_fingerprint: String,
     /// Limits the sign-ins that other peers forward to the authority.
@@ -80,6 +89,10 @@ pub fn is_admin(pep: &Pep, subject: &Subject) -> bool {
         && state.user(&subject.user).is_some_and(|user| user.is_admin(pep.now()))
 }
 
+fn credentials_ended(state: &VoState, user: &UserName) -> Option<jiff::Timestamp> {
+    state.user(user)?.credentials_ended
+}
+
 fn wrong_password() -> Error {
     Kind::Unauthenticated.because("wrong user name or password")
 }
@@ -87,8 +100,9 @@ fn wrong_password() -> Error {
 impl Auth {
     pub fn new(
         sessions: Sessions,
-        tokens: BearerTokens,
+        tokens: Arc<BearerTokens>,
         own_subject: Arc<Subject>,
+        files: Arc<Files>,
         control_secret: &Secret,
         authority_key: PublicKey,
         clock: Clock,
@@ -98,6 +112,7 @@ impl Auth {
             tokens,
             browsers: BrowserSessions::new(clock),
             own_subject,
+            files,
             control_fingerprint: control_secret.fingerprint(),
             forwarded_sign_ins: Throttle::new(FORWARDED_SIGN_IN_BURST),
             authority_key,
@@ -174,7 +189,7 @@ impl Auth {
     }
 
     pub async fn by_link(&self, secret: &Secret) -> Result<AuthenticatedClient> {
-        let subject = self.by_token(&secret.fingerprint(), TokenPurpose::Link).await?;
+        let subject = self.open_link(&secret.fingerprint()).await?;
         Ok(AuthenticatedClient { subject, access: AccessLevel::ReadOnly })
     }
 
@@ -218,7 +233,8 @@ impl Auth {
             Kind::Unauthenticated.because(match purpose {
                 TokenPurpose::Script => "the token is unknown at this peer, expired or revoked",
                 TokenPurpose::Link => {
-                    "this link has expired, was revoked or is incomplete: ask for a new one"
+                    "this link has expired, was revoked, is incomplete, or named something that is gone: \
+                     ask for a new one"
                 }
             })
         };

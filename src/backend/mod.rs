@@ -10,6 +10,7 @@ mod incoming;
 mod replay;
 mod same_file;
 mod search;
+mod tracking;
 mod types;
 
 use async_trait::async_trait;
@@ -21,6 +22,7 @@ use futures_util::StreamExt;
 pub use incoming::{TreeItem, malformed_copy, next_data, read_tree, verify_body};
 pub use replay::{Conflict, Replay, Replayed, Step};
 pub use search::{Search, Tag};
+pub use tracking::{FileIdentity, Lineage, Track, Tracked};
 pub use types::*;
 use voms::{PeerId, VoPath};
 
@@ -79,6 +81,11 @@ pub trait Backend: Send + Sync {
     /// Ends the locks that cover the path, whoever holds them, and returns them.
     async fn lift_locks(&self, _: &Permit) -> Result<Vec<Lock>> {
         Ok(Vec::new())
+    }
+
+    /// Whether the path still holds what it held before. Only its owner can tell.
+    async fn track(&self, permit: &Permit, _: Track) -> Result<Tracked> {
+        Err(Cause::Protocol.because(format_args!("nothing keeps track of {}", permit.path())))
     }
 
     /// Creates or replaces a file, whole and durably, or changes nothing.

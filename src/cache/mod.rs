@@ -12,6 +12,7 @@
 //! background.
 
 mod cleanup;
+mod damage;
 mod lifting;
 mod listeners;
 #[cfg(test)]
@@ -31,9 +32,10 @@ use std::{path::PathBuf, sync::Arc};
 
 use async_trait::async_trait;
 use cleanup::Cleanup;
+pub use damage::CacheFolders;
 use listeners::ChangeListeners;
 use own_user::OwnUser;
-use owners::{OwnerAccess, is_unreachable};
+use owners::{OwnerAccess, earlier_writes_waiting, is_unreachable};
 pub use pins::Progress;
 use pins::{PinChanges, PinFetcher, Pins, RenameFinder};
 use read::{EntryReader, FileReader};
@@ -50,7 +52,7 @@ use write::{Attempts, OfflineCopier, OfflineWriter, WriteThrough};
 use crate::{
     backend::{
         Backend, Checksum, Conditions, Conflict, Done, Edit, Entry, Inspection, Lock, Meta, Opened,
-        Owners, Piece, Read, Search, Space, Transfer, Write, checksum_by_reading,
+        Owners, Piece, Read, Search, Space, Track, Tracked, Transfer, Write, checksum_by_reading,
     },
     clock::Clock,
     error::{Kind, Result},
@@ -93,6 +95,9 @@ impl Cache {
         own_subject: Arc<Subject>,
     ) -> Result<Arc<Self>> {
         let Options { folder, queue_folder, limit, clock, jobs } = options;
+        for damage in damage::set_state_aside(&folder)? {
+            tracing::warn!("{damage}");
+        }
         let stores = Arc::new(Stores::open(&folder, queue_folder, limit, clock)?);
         let owners = OwnerAccess::new(owners, stores.clone());
         let own_user = OwnUser::new(own_subject, pep.clone());
@@ -254,6 +259,11 @@ impl Cache {
         self.cleanup.clear().await
     }
 
+    /// See [`Cleanup::remove_everything`].
+    pub async fn remove_everything(&self) -> Result<()> {
+        self.cleanup.remove_everything().await
+    }
+
     /// See [`Replayer::run_round`].
     pub async fn replay(&self, subjects: &dyn Subjects, retry_refused: bool) -> Result<bool> {
         self.replayer.run_round(subjects, retry_refused).await
@@ -297,6 +307,12 @@ impl Cache {
 
     /// See [`Pins::refresh`].
     pub async fn refresh_pins(&self) -> Result<()> {
+        self.stores
+            .run_blocking(|stores| {
+                stores.contents.verify_pinned();
+                Ok(())
+            })
+            .await?;
         self.pins.refresh().await
     }
 
@@ -342,9 +358,16 @@ impl Backend for Cache {
     async fn inspect(&self, permit: &Permit) -> Result<Inspection> {
         let owners = self.owners.if_online()?;
         if self.stores.queue.affects(permit) {
-            return Err(owners::earlier_writes_waiting(permit));
+            return Err(earlier_writes_waiting(permit));
         }
         owners.inspect(permit).await
+    }
+
+    async fn track(&self, permit: &Permit, request: Track) -> Result<Tracked> {
+        self.owners.if_online()?;
+        let owners =
+            self.owners.if_up_to_date(permit).ok_or_else(|| earlier_writes_waiting(permit))?;
+        owners.track(permit, request).await
     }
 
     async fn search(

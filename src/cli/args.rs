@@ -155,7 +155,7 @@ pub enum Command {
     Backup { file: PathBuf },
     /// Restore a backup into a new home
     Restore { file: PathBuf },
-    /// Replace a damaged database with the peer's spare copy
+    /// Rebuild a damaged database or file of the home from the peer's spare copy
     Repair,
     /// Check connections to other peers, the clock, certificates and disks
     Doctor,
@@ -218,6 +218,16 @@ pub enum User {
         /// A file with the password, or - for standard input [default: generate one and print it]
         #[arg(long, value_name = "FILE")]
         password_file: Option<PathBuf>,
+    },
+    /// List a user's passwords, peers, invitations, tokens, links and browser sessions, or end them
+    Credentials {
+        name: UserName,
+        /// End all of them except the peers, and print a new password
+        #[arg(long)]
+        revoke: bool,
+        /// Also remove the user's peers for good, except the founder and this one
+        #[arg(long, requires = "revoke")]
+        peers: bool,
     },
     /// Add all users in a class list, or none if it has errors. Prints generated passwords as CSV
     Import {

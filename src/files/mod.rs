@@ -5,6 +5,7 @@
 //! that several exposures make up.
 
 mod explain;
+mod layers;
 mod listing;
 mod locks;
 mod move_entries;

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::{Peer, Stores, diagnostics::DATABASE_JOB};
 use crate::{
@@ -21,9 +21,20 @@ pub fn start(peer: &Arc<Peer>) {
         SECOND,
         |peer| async move { peer.membership.renew_certificate().await },
     );
-    every(peer, "membership", SECOND, |peer| async move { peer.membership.refresh().await });
+    every(peer, "membership", SECOND, refresh_membership);
     every(peer, "address", 2 * SECOND, |peer| async move { peer.presence.refresh_card().await });
     every(peer, "sign-ins", 5 * SECOND, |peer| async move { peer.auth.sessions.maintain().await });
+    if peer.authority.hosted.is_some() {
+        repeat(peer, "removals", remove_leftovers);
+    }
+    on_log_change(peer, "revocations", |peer| async move {
+        peer.auth.remove_ended().await.and(peer.revocations.review().await)
+    });
+    every(peer, "links", 5 * SECOND, |peer| async move {
+        peer.auth.check_links().await;
+        Ok(())
+    });
+    repeat(peer, "linked files", settle_tracked);
     on_log_change(peer, "claims", |peer| async move { peer.exposures.reconcile().await });
     on_log_change(peer, "policy files", |peer| async move { peer.policy_files.update().await });
 
@@ -37,6 +48,7 @@ pub fn start(peer: &Arc<Peer>) {
 
     every(peer, DATABASE_JOB, 2 * SECOND, |peer| blocking(move || peer.stores.database.sync()));
     repeat(peer, "spare database", refresh_spare_database);
+    every(peer, "spare files", 2 * SECOND, |peer| async move { peer.update_spare_files().await });
     every(peer, "clean-up", 30 * SECOND, clean_up);
 }
 
@@ -72,6 +84,37 @@ where
     });
 }
 
+/// Waits for the next change to the VO state after this call.
+fn next_state(peer: &Peer) -> impl Future<Output = ()> + use<> {
+    let mut snapshots = peer.network.replica.snapshots();
+    async move { _ = snapshots.changed().await }
+}
+
+/// A peer that has been removed keeps none of the VO's files.
+async fn refresh_membership(peer: Arc<Peer>) -> Result<()> {
+    let refreshed = peer.membership.refresh().await;
+    if peer.membership.check_not_removed().is_err() {
+        peer.stores.cache.remove_everything().await?;
+    }
+    refreshed
+}
+
+async fn remove_leftovers(peer: Arc<Peer>) -> Result<Next> {
+    let changed = next_state(&peer);
+    if let Some(hosted) = &peer.authority.hosted {
+        hosted.remove_leftovers().await?;
+    }
+    Ok(Next::when(async { _ = tokio::join!(changed, sleep(SECOND)) }))
+}
+
+async fn settle_tracked(peer: Arc<Peer>) -> Result<Next> {
+    peer.stores.settle_tracked().await;
+    Ok(Next::when(async move {
+        sleep(SECOND / 10).await;
+        let _ = timeout(10 * SECOND, peer.stores.owner_state.tracker.changed()).await;
+    }))
+}
+
 async fn replay_writes(peer: Arc<Peer>) -> Result<Next> {
     let has_left_writes = peer.stores.cache.replay(&peer.auth, false).await?;
     Ok(Next::when(async move { peer.stores.cache.wait_for_work(has_left_writes).await }))
@@ -93,10 +136,10 @@ async fn refresh_pins(peer: Arc<Peer>) -> Result<Next> {
 
 /// Drops the cached files that the peer's user may no longer read, whenever the VO state changes.
 async fn purge_unreadable(peer: Arc<Peer>) -> Result<Next> {
-    let mut snapshots = peer.network.replica.snapshots();
+    let changed = next_state(&peer);
     peer.stores.cache.purge().await?;
     Ok(Next::when(async move {
-        let _ = snapshots.changed().await;
+        changed.await;
         sleep(SECOND).await;
     }))
 }

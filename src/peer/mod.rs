@@ -5,6 +5,7 @@
 
 mod audit_access;
 mod background;
+pub mod credentials;
 pub mod diagnostics;
 pub mod home;
 mod network;
@@ -30,19 +31,31 @@ use self::{
     sharing::{Exposures, Lending},
 };
 use crate::{
-    auth::Auth, authority::AuthorityClient, cache::Cache, clock::Clock, files::Files, jobs::Jobs,
-    local::DiskStorage, owner::OwnerState, pep::Pep, pool::Pools, store::Store,
+    auth::{Auth, Revocations},
+    authority::AuthorityClient,
+    cache::Cache,
+    clock::Clock,
+    error::{Result, blocking},
+    files::Files,
+    jobs::Jobs,
+    local::DiskStorage,
+    owner::{Owner, OwnerState},
+    pep::Pep,
+    pool::Pools,
+    store::Store,
 };
 
 pub struct Peer {
     pub clock: Clock,
     pub jobs: Jobs,
+    home: Home,
 
     pub network: Arc<Network>,
     pub presence: Arc<Presence>,
     pub membership: Arc<Membership>,
     pub authority: Arc<AuthorityClient>,
     pub auth: Auth,
+    pub revocations: Revocations,
     pub pep: Arc<Pep>,
 
     pub files: Arc<Files>,
@@ -57,11 +70,26 @@ pub struct Peer {
     pub policy_files: Arc<PolicyFiles>,
 }
 
+impl Peer {
+    async fn update_spare_files(&self) -> Result<()> {
+        let home = self.home.clone();
+        blocking(move || home::spares::update(&home).and(home::reserve::keep(&home))).await
+    }
+}
+
 /// The stores behind [`Files`], for the calls and jobs that concern one of them.
 pub struct Stores {
     pub local: Arc<DiskStorage>,
     pub pools: Arc<Pools>,
     pub cache: Arc<Cache>,
     pub owner_state: Arc<OwnerState>,
+    on_disk: Arc<Owner<DiskStorage>>,
     database: Arc<Store>,
+}
+
+impl Stores {
+    /// Looks at each name on a disk that a link names, unless it is known not to have changed.
+    async fn settle_tracked(&self) {
+        self.on_disk.settle_tracked(self.owner_state.tracker.unsettled()).await;
+    }
 }

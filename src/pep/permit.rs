@@ -119,7 +119,7 @@ impl Permit {
         self.subject.check(&snapshot.state, now)?;
         let cap = if self.is_read_only(&snapshot, now)? { READ_ONLY } else { Rights::ALL };
         let rights = self.pep.rights(&snapshot, self.question(), now);
-        Ok(rights.within(cap).within(self.subject.cap(&self.path)))
+        Ok(rights.within(cap).within(self.subject.cap(&self.layer.exposure, &self.path)))
     }
 
     /// Looks at the exposure as it is now, and fails if it no longer has a part in the path.
@@ -184,7 +184,7 @@ impl Permit {
 
     pub fn refusal(&self, right: Right) -> Error {
         let is_read_only = self.is_read_only(&self.pep.snapshot(), self.now()) == Ok(true);
-        let reason = match self.subject.cap(&self.path).has(right) {
+        let reason = match self.subject.cap(&self.layer.exposure, &self.path).has(right) {
             true => self.ruling(right, self.now()).reason,
             false => "the token does not cover it".into(),
         };

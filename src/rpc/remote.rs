@@ -16,7 +16,8 @@ use super::{
 use crate::{
     backend::{
         Backend, Checksum, Conditions, Done, Edit, Entry, Inspection, Lock, Meta, Opened, Owners,
-        Piece, Place, Read, Replay, Replayed, Search, Space, Transfer, Write, needs,
+        Piece, Place, Read, Replay, Replayed, Search, Space, Track, Tracked, Transfer, Write,
+        needs,
     },
     error::Result,
     pep::{Permit, while_permitted},
@@ -115,6 +116,13 @@ impl Backend for Remote {
 
     async fn inspect(&self, permit: &Permit) -> Result<Inspection> {
         self.call(permit, needs::READ, Operation::Inspect, stream_of([])).await?.finish().await
+    }
+
+    async fn track(&self, permit: &Permit, request: Track) -> Result<Tracked> {
+        self.call(permit, needs::READ, Operation::Track(request), stream_of([]))
+            .await?
+            .finish()
+            .await
     }
 
     async fn search(

@@ -7,7 +7,7 @@ use voms::{Change, Enrolment, Secret, Serial, Token, UserName, VoPath};
 use super::branch::BranchCall;
 use crate::{
     audit,
-    backend::{Conditions, Edit, Place, Read, Replay, Search, Transfer, Write},
+    backend::{Conditions, Edit, Place, Read, Replay, Search, Track, Transfer, Write},
     pep::{Limit, Subject},
     state::Capability,
 };
@@ -63,6 +63,8 @@ pub enum Request {
     Neighbours,
     /// Asks any peer for a page of its audit log, on behalf of an admin.
     Audit(audit::AuditQuery),
+    /// Asks any peer which credentials it holds for a user, on behalf of that user or an admin.
+    Credentials(UserName),
     /// Asks any peer what space it offers now.
     Offers,
     /// Asks a peer that offers space to act on an object. The bytes of a put follow the call.
@@ -101,6 +103,7 @@ pub enum Operation {
     Search(Search),
     Locks,
     LiftLocks,
+    Track(Track),
     Write(Write),
     Edit {
         conditions: Conditions,
@@ -128,6 +131,9 @@ impl Request {
     pub fn capability(&self) -> Option<Capability> {
         match self {
             Self::File { operation, .. } => operation.capability(),
+            Self::Credentials(_) | Self::Change(Change::EndCredentials { .. }) => {
+                Some(Capability::Credentials)
+            }
             _ => None,
         }
     }
@@ -139,6 +145,7 @@ impl Operation {
             Self::ConditionalReplay { .. } => Some(Capability::ConditionalReplay),
             Self::Inspect => Some(Capability::Attributes),
             Self::Locks | Self::LiftLocks => Some(Capability::LockAdministration),
+            Self::Track(_) => Some(Capability::Tracking),
             _ => None,
         }
     }

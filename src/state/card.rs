@@ -55,6 +55,10 @@ pub enum Capability {
     Attributes,
     /// It lists and lifts the locks on its files.
     LockAdministration,
+    /// It lists the credentials that it holds for a user, and ends them all when the VO state says so.
+    Credentials,
+    /// It keeps track of the files that links name.
+    Tracking,
     /// One that a later release has added.
     #[serde(other)]
     Unknown,
@@ -62,8 +66,14 @@ pub enum Capability {
 
 impl Capability {
     /// Those of this build.
-    pub const OWN: [Self; 4] =
-        [Self::ConditionalReplay, Self::ClaimAcl, Self::Attributes, Self::LockAdministration];
+    pub const OWN: [Self; 6] = [
+        Self::ConditionalReplay,
+        Self::ClaimAcl,
+        Self::Attributes,
+        Self::LockAdministration,
+        Self::Credentials,
+        Self::Tracking,
+    ];
 }
 
 #[cfg(test)]

@@ -51,10 +51,16 @@ pub enum Table {
     /// What is known of the versions of files on a disk beyond what the system says.
     Versions = b'v',
     Conflicts = b'c',
+    /// The identities of the files and folders that links name.
+    Tracks = b'f',
     /// Paths with a negative ACL entry that were moved or deleted through VOFS.
     Vacated = b'x',
     Sessions = b's',
     Tokens = b't',
+    /// What a copy of the home needs in order to notice that tokens were revoked after it was made.
+    Revocations = b'o',
+    /// When each kind of event that `vofs doctor` reports last happened.
+    Incidents = b'n',
 }
 
 impl Table {
@@ -122,6 +128,14 @@ impl Store {
             store.commit(Batch([(FORMAT_KEY.into(), Some(FORMAT.to_string().into()))].into()))?;
         }
         Ok(store)
+    }
+
+    /// Finds the plainest damage without opening the database, which a running peer has locked.
+    pub fn check_header(path: &Path) -> Result<()> {
+        if Engine::lacks_header(path) {
+            return Err(EngineError::Damaged("its contents are gone".into()).to_error(path));
+        }
+        Ok(())
     }
 
     fn try_open(path: &Path, may_create: bool) -> Result<Self, EngineError> {
@@ -304,10 +318,12 @@ impl Store {
         self.rows(Vec::new(), 0).collect()
     }
 
-    /// Makes a new database at `path` from the rows of a [`Store::dump`].
+    /// Makes a new database at `path` from the rows of a [`Store::dump`]. It leaves out the tokens,
+    /// because any of them may have been revoked since.
     pub fn restore(path: &Path, rows: impl IntoIterator<Item = Result<Row>>) -> Result<()> {
         let store = Self::open(path, true)?;
-        let mut rows = rows.into_iter().peekable();
+        let is_token = |(key, _): &Row| key.first() == Some(&(Table::Tokens as u8));
+        let mut rows = rows.into_iter().filter(|row| !row.as_ref().is_ok_and(is_token)).peekable();
         while rows.peek().is_some() {
             let chunk =
                 rows.by_ref().take(16).map(|row| row.map(|(key, value)| (key, Some(value))));

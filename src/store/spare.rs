@@ -13,7 +13,7 @@ use std::{
 
 use jiff::Timestamp;
 
-use super::{Row, Store, Table, engine::EngineError, integrity};
+use super::{Row, Store, engine::EngineError, integrity};
 use crate::error::{Kind, Result};
 
 pub fn spare_path(database: &Path) -> PathBuf {
@@ -66,18 +66,18 @@ impl Store {
         Ok(bytes)
     }
 
-    /// Replaces the database at `path` with its spare, if the database is damaged. `before_swap`
+    /// Replaces the database at `path` with its spare, or returns `None` if it is sound. `before_swap`
     /// runs when the new database is ready, and before it takes the place of the old one, which
     /// is kept under a name that contains `now`.
     pub fn repair(
         path: &Path,
         now: Timestamp,
         before_swap: impl FnOnce() -> Result<()>,
-    ) -> Result<Repaired> {
+    ) -> Result<Option<Repaired>> {
         match Self::try_open(path, false) {
             Err(EngineError::Damaged(_)) => {}
             Err(cause) => return Err(cause.to_error(path)),
-            Ok(_) => return Err(Kind::Conflict.because("the database is sound: run `vofs up`")),
+            Ok(_) => return Ok(None),
         }
         let spare = spare_path(path);
         let new = path.with_extension("repairing");
@@ -92,11 +92,8 @@ impl Store {
         let as_of = spare.metadata().and_then(|metadata| metadata.modified()).map_err(io_error)?;
 
         let _ = fs::remove_dir_all(&new);
-        // A token that was revoked after the spare was written must not come back.
-        let is_token = |(key, _): &Row| key.first() == Some(&(Table::Tokens as u8));
-        let kept =
-            read_rows(&spare).map_err(unusable)?.filter(|row| !row.as_ref().is_ok_and(is_token));
-        Self::restore(&new, kept.map(|row| row.map_err(unusable)))?;
+        let rows = read_rows(&spare).map_err(unusable)?;
+        Self::restore(&new, rows.map(|row| row.map_err(unusable)))?;
         before_swap()?;
         let aside = format!("damaged-{}", now.strftime("%Y%m%dT%H%M%S%.3fZ"));
         let set_aside = path.exists().then(|| path.with_extension(aside));
@@ -105,7 +102,7 @@ impl Store {
         }
         fs::rename(&new, path).map_err(io_error)?;
         voms::file::sync_parent(path).map_err(io_error)?;
-        Ok(Repaired { as_of: as_of.try_into().unwrap_or_default(), set_aside })
+        Ok(Some(Repaired { as_of: as_of.try_into().unwrap_or_default(), set_aside }))
     }
 }
 

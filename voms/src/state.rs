@@ -25,6 +25,10 @@ pub struct User {
     /// The id of the user's main password, if one is set. Only the authority has the hash.
     pub password: Option<Serial>,
     pub devices: Vec<Device>,
+    /// When all of the user's credentials were last ended. A token or an invitation keeps the value
+    /// that it was made under, and ends when the value grows.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub credentials_ended: Option<Timestamp>,
 }
 
 /// An additional password of a user, for one device. It gives access only to files.
@@ -35,7 +39,33 @@ pub struct Device {
     pub created: Timestamp,
 }
 
+impl Device {
+    const MOUNT_PREFIX: &str = "mount-";
+
+    /// The name of the password that `vofs mount` stores in the home of `peer`. The name is all that
+    /// marks such a password, so that those made by the first release count too.
+    pub fn mount_name(peer: PeerId) -> String {
+        format!("{}{peer:.8}", Self::MOUNT_PREFIX)
+    }
+
+    pub fn is_for_mount(&self) -> bool {
+        let peer = self.name.strip_prefix(Self::MOUNT_PREFIX);
+        peer.is_some_and(|id| id.len() == 8 && id.bytes().all(|digit| digit.is_ascii_hexdigit()))
+    }
+}
+
 impl User {
+    pub(crate) fn new(name: UserName) -> Self {
+        Self {
+            name,
+            id: Serial::random(),
+            roles: [].into(),
+            password: None,
+            devices: Vec::new(),
+            credentials_ended: None,
+        }
+    }
+
     /// The roles that have not expired at `now`. They always include `member`.
     pub fn roles_at(&self, now: Timestamp) -> impl Iterator<Item = Role> {
         let held = self.roles.iter().filter(move |(_, until)| until.is_none_or(|end| now < end));
@@ -44,6 +74,10 @@ impl User {
 
     pub fn is_admin(&self, now: Timestamp) -> bool {
         self.roles_at(now).any(|role| role == Role::admin())
+    }
+
+    pub(crate) fn is_permanent_admin(&self) -> bool {
+        self.roles.get(&Role::admin()) == Some(&None)
     }
 
     pub fn credentials(&self) -> impl Iterator<Item = Serial> {

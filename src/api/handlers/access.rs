@@ -11,11 +11,11 @@ use crate::{
     api::{
         PeerState,
         callers::Member,
-        types::{AtPath, PolicyInfo, UserInfo, Why, WhyQuery},
+        types::{AtPath, Credentials, CredentialsQuery, PolicyInfo, UserInfo, Why, WhyQuery},
     },
     error::{Kind, Result},
     files::Explanation,
-    peer::current_peers,
+    peer::{credentials, current_peers},
 };
 
 fn given_roles(user: &User, at: Timestamp) -> Vec<Role> {
@@ -127,4 +127,14 @@ pub async fn passwords(State(peer): PeerState, member: Member) -> Json<Vec<Devic
             .map(|user| user.devices.clone())
             .unwrap_or_default(),
     )
+}
+
+pub async fn credentials(
+    State(peer): PeerState,
+    member: Member,
+    Query(CredentialsQuery { user }): Query<CredentialsQuery>,
+) -> Result<Json<Credentials>> {
+    let user = user.as_ref().unwrap_or(&member.subject.user);
+    let (credentials, gaps) = credentials::list(&peer, &member.subject, user).await?;
+    Ok(Json(Credentials { credentials, gaps }))
 }

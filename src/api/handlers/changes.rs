@@ -13,7 +13,7 @@ use voms::{Change, Invitation, Outcome, SetAcl};
 use crate::{
     api::{PeerState, callers::Member},
     error::{Kind, Result},
-    peer::{Peer, is_loopback},
+    peer::{Peer, credentials, is_loopback},
     pep::Subject,
 };
 
@@ -46,8 +46,16 @@ pub async fn change(
         }
         warning = missing_path_warning(&peer, &member.subject, request).await;
     }
+    let ended_user = match &change {
+        Change::EndCredentials { user, .. } => Some(user.clone()),
+        _ => None,
+    };
     let mut outcome = peer.authority.change(&member.subject, change).await?;
     outcome.notes.extend(warning);
+    if let Some(user) = ended_user {
+        outcome.notes.extend(peer.auth.remove_ended().await.err().map(|error| error.message));
+        outcome.notes.extend(credentials::outdated_peers(&peer, &user));
+    }
     if let Err(error) = peer.policy_files.update().await {
         outcome.notes.push(error.message);
     }

@@ -26,7 +26,7 @@ use crate::{
     local::{self, DiskStorage, Root, Roots},
     memory::MemoryVo,
     namespace::{Exposure, NodeKind},
-    owner::{Durability, Owner, OwnerState, Reservations},
+    owner::{Durability, Owner, OwnerState, Reservations, Tracker},
     pep::{Limit, Subject, Subjects},
     store::Store,
     streams::stream_of,
@@ -77,8 +77,15 @@ impl ModelVo {
             let roots = Arc::new(Roots::load(&store).unwrap());
             let audit = Arc::new(Audit::new(&home, Clock::system()));
             let durability = Durability::Relaxed;
-            let state =
-                OwnerState::open(store.clone(), durability, audit, Arc::new(NoAuthority)).unwrap();
+            let tracker = Tracker::load(store.clone(), Clock::system()).unwrap();
+            let state = OwnerState::open(
+                store.clone(),
+                durability,
+                audit,
+                Arc::new(NoAuthority),
+                tracker.clone(),
+            )
+            .unwrap();
             let options = local::Options {
                 staging: home.join("staging"),
                 home,
@@ -86,8 +93,13 @@ impl ModelVo {
                 durability,
                 clock: Clock::system(),
             };
-            let disk =
-                DiskStorage::open(options, roots.clone(), store.clone(), state.watchers.clone());
+            let disk = DiskStorage::open(
+                options,
+                roots.clone(),
+                store.clone(),
+                state.watchers.clone(),
+                tracker,
+            );
             let local = Owner::new(disk.unwrap(), state).into();
             let subject = Subject::of_peer(caller.user.clone(), caller.peer).into();
             ModelMember { caller, subject, store, roots, local }

@@ -80,6 +80,9 @@ impl ReplaySender {
             Err(error) if error.kind == Kind::Denied => return SendOutcome::Refused(error),
             Err(error) => return SendOutcome::RetryLater(error),
         };
+        if let Err(error) = self.stores.queue.check_contents(write.id) {
+            return SendOutcome::Refused(error);
+        }
         let permit = self.permit_for(&subject, write);
         let answer = async { self.replay(permit.as_ref().map_err(Error::clone)?, write).await };
         let Err(error) = self.destinations.allow_for_takeover(write, answer.await) else {

@@ -12,9 +12,11 @@ use super::{
 };
 use crate::{
     error::{Result, blocking},
-    peer::sharing::SharedFolders,
+    peer::{Home, home::repair, sharing::SharedFolders},
     platform,
     pool::PoolStatus,
+    state::Incident,
+    store::Store,
     units::bytes,
 };
 
@@ -54,6 +56,10 @@ impl Diagnostics {
         findings.extend(self.check_operator_certificate());
         let folders = self.folders.clone();
         findings.extend(blocking(move || Ok(check_disks(&folders))).await?);
+        let home = self.folders.home.clone();
+        findings.extend(blocking(move || Ok(check_files(&home))).await?);
+        let (database, now) = (self.database.clone(), self.clock.now());
+        findings.extend(blocking(move || check_incidents(&database, now)).await?);
         for pool in self.pools.all().iter().filter(|pool| pool.is_own()) {
             findings.push(check_pool(&pool.path, pool.status().await));
         }
@@ -134,6 +140,34 @@ impl Diagnostics {
             Verdict::Ok.on("queue", "no write is waiting")
         }
     }
+}
+
+/// Checks the files of a home, whether or not its peer is running. This blocks.
+pub fn check_files(home: &Home) -> Vec<Finding> {
+    let damage =
+        repair::find_damage(home).into_iter().map(|line| Verdict::Problem.on("files", line));
+    let losses =
+        repair::find_losses(home).into_iter().map(|line| Verdict::Warning.on("files", line));
+    damage.chain(losses).collect()
+}
+
+fn check_incidents(database: &Store, now: Timestamp) -> Result<Vec<Finding>> {
+    let fork = Incident::Fork.recent(database, now)?.map(|time| {
+        let detail = format!(
+            "the authority's log was forked at {time:.0}, because an older copy of the founder's \
+             home made changes; every removal was kept: run only one copy, and check `vofs user \
+             list` and the ACLs"
+        );
+        Verdict::Warning.on("fork", detail)
+    });
+    let copy = Incident::CopiedHome.recent(database, now)?.map(|time| {
+        let detail = format!(
+            "at {time:.0} this home turned out to be a copy, so its tokens and links were ended: \
+             make new ones"
+        );
+        Verdict::Warning.on("copied home", detail)
+    });
+    Ok(fork.into_iter().chain(copy).collect())
 }
 
 fn check_expiry(

@@ -8,11 +8,11 @@ mod probes;
 use std::sync::Arc;
 
 pub use denials::Denials;
-pub use doctor::{Finding, Verdict};
+pub use doctor::{Finding, Verdict, check_files};
 pub use metrics::RequestMetrics;
 
 use super::{Membership, Network, presence::Location, sharing::SharedFolders};
-use crate::{cache::Cache, clock::Clock, jobs::Jobs, pool::Pools};
+use crate::{cache::Cache, clock::Clock, jobs::Jobs, pool::Pools, store::Store};
 
 /// The name of the job that syncs the database. The peer is unhealthy while that job fails.
 pub(super) const DATABASE_JOB: &str = "database";
@@ -28,6 +28,7 @@ pub struct Diagnostics {
     pub(super) folders: SharedFolders,
     pub(super) cache: Arc<Cache>,
     pub(super) pools: Arc<Pools>,
+    pub(super) database: Arc<Store>,
 }
 
 impl Diagnostics {

@@ -7,7 +7,7 @@ use voms::{Authority, PrivateKey, PublicKey, Secret};
 use super::preflight::Preflight;
 use crate::{
     audit::Audit,
-    auth::{Auth, BearerTokens, Sessions},
+    auth::{Auth, BearerTokens, Revocations, Sessions},
     authority::{AuthorityClient, HostedAuthority},
     backend::Backend,
     cache::{self, Cache},
@@ -18,7 +18,7 @@ use crate::{
     local::{self, DiskStorage, Roots},
     net::tls::Tls,
     offer::Offers,
-    owner::{Owner, OwnerState},
+    owner::{Owner, OwnerState, Tracker},
     peer::{
         AuditAccess, Backups, Diagnostics, Exposures, Home, Lending, Membership, Network, Peer,
         PolicyFiles, PoolAdmin, Presence, Stores,
@@ -120,8 +120,14 @@ pub fn wire(
     // The stores, and the file service over them.
     let roots = Arc::new(Roots::load(&database)?);
     let durability = settings.durability;
-    let owner_state =
-        OwnerState::open(database.clone(), durability, audit.clone(), authority.clone())?;
+    let tracker = Tracker::load(database.clone(), clock.clone())?;
+    let owner_state = OwnerState::open(
+        database.clone(),
+        durability,
+        audit.clone(),
+        authority.clone(),
+        tracker.clone(),
+    )?;
     let disk_options = local::Options {
         home: home.path().into(),
         staging: home.file(Home::STAGING),
@@ -134,6 +140,7 @@ pub fn wire(
         roots.clone(),
         database.clone(),
         owner_state.watchers.clone(),
+        tracker,
     )?;
     let offers = Offers::load(home.file(Home::OFFERS))?;
     let context = PoolContext {
@@ -159,7 +166,7 @@ pub fn wire(
     let files = Arc::new(Files::new(
         me,
         pep.clone(),
-        on_disk,
+        on_disk.clone(),
         in_pools,
         others,
         cache.clone(),
@@ -175,11 +182,14 @@ pub fn wire(
         identity.authority.clone(),
         clock.clone(),
     )?;
-    let tokens = BearerTokens::load(database.clone(), clock.clone())?;
+    let tokens = Arc::new(BearerTokens::load(database.clone(), replica.clone(), clock.clone())?);
+    let revocations =
+        Revocations::open(home.file(Home::REVOCATIONS), tokens.clone(), gossip.clone(), me)?;
     let auth = Auth::new(
         sessions,
         tokens,
         own_subject.clone(),
+        files.clone(),
         control_secret,
         identity.authority.clone(),
         clock.clone(),
@@ -239,6 +249,7 @@ pub fn wire(
         folders,
         cache: cache.clone(),
         pools: pools.clone(),
+        database: database.clone(),
     };
     Ok(Arc::new(Peer {
         audit: AuditAccess { log: audit, pep: pep.clone(), files: files.clone() },
@@ -251,14 +262,16 @@ pub fn wire(
             home.file(Home::POLICIES),
             network.replica.clone(),
         )),
-        stores: Stores { local, pools, cache, owner_state, database },
+        stores: Stores { local, pools, cache, owner_state, on_disk, database },
         clock: clock.clone(),
         jobs,
+        home: home.clone(),
         network,
         presence,
         membership,
         authority,
         auth,
+        revocations,
         pep,
         files,
         exposures,

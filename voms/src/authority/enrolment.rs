@@ -121,7 +121,7 @@ impl Authority {
                  and roles; for someone else, invite another name and keep this code to yourself"
             )
         });
-        let mut user = existing.unwrap_or_else(|| members::new_user(name));
+        let mut user = existing.unwrap_or_else(|| User::new(name));
         // A role that the user has keeps its end date.
         let new_roles = &roles - &user.roles_at(cx.now).collect();
         members::add_roles(&mut user, new_roles, None)?;
@@ -136,11 +136,13 @@ impl Authority {
             fingerprint: secret_text(&invitation.secret).fingerprint(),
             user: user.name,
             user_id: user.id,
+            credentials_ended: user.credentials_ended,
             issuer: Issuer {
                 user: cx.caller.name.clone(),
                 user_id: cx.caller.id,
                 peer: cx.peer,
                 credential: cx.credential,
+                credentials_ended: cx.caller.credentials_ended,
             },
             expires: cx
                 .now
@@ -159,7 +161,7 @@ impl Authority {
         if host.state().founder().is_some() {
             return Err(Conflict.because("this VO has already been founded"));
         }
-        let mut user = members::new_user(name);
+        let mut user = User::new(name);
         members::add_roles(&mut user, [Role::admin()].into(), None)?;
         self.admit(host, user, None, request)
     }

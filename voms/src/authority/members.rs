@@ -2,22 +2,18 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 
-use super::{Context, NewUser, Plan};
+use super::{Context, NewUser, Plan, leftovers};
 use crate::{
-    Claim, Device, Edit,
+    Device,
     ErrorKind::{Conflict, Denied, Invalid, NotFound},
-    PeerId, PeerRecord, Result, Role, Secret, Serial, User, UserName, Who, password,
+    PeerId, Result, Role, Secret, Serial, User, UserName, password,
     state::Record,
 };
 
 const MAX_DEVICES: usize = 32;
 const MAX_ROLES: usize = 256;
-
-pub(super) fn new_user(name: UserName) -> User {
-    User { name, id: Serial::random(), roles: [].into(), password: None, devices: Vec::new() }
-}
 
 pub(super) fn add_roles(
     user: &mut User,
@@ -32,8 +28,8 @@ pub(super) fn add_roles(
 }
 
 impl Plan {
-    /// Gives `user` the main password `given`, or a generated one. The caller must still add the
-    /// edit that stores `user`.
+    /// Gives `user` the main password `given`, or a generated one, and ends the passwords of their
+    /// mounts, which they never chose to make. The caller must still add the edit that stores `user`.
     pub(super) fn set_password(&mut self, user: &mut User, given: Option<Secret>) -> Result<()> {
         let password = given.unwrap_or_else(|| {
             let generated = password::generate();
@@ -43,6 +39,11 @@ impl Plan {
         let credential = Serial::random();
         self.hashes.push((credential, password::hash(&password)?));
         user.password = Some(credential);
+        if user.devices.extract_if(.., |device| device.is_for_mount()).count() > 0 {
+            let note =
+                format!("{}'s mounts are signed out: unmount and mount them again", user.name);
+            self.outcome.notes.push(note);
+        }
         Ok(())
     }
 }
@@ -72,7 +73,7 @@ pub(super) fn add(cx: &Context<'_>, users: Vec<NewUser>) -> Result<Plan> {
     }
     let mut plan = Plan::default();
     for NewUser { name, roles, password, .. } in users {
-        let mut user = new_user(name);
+        let mut user = User::new(name);
         add_roles(&mut user, roles, None)?;
         plan.set_password(&mut user, password)?;
         plan.edits.push(user.put());
@@ -83,8 +84,7 @@ pub(super) fn add(cx: &Context<'_>, users: Vec<NewUser>) -> Result<Plan> {
 /// Fails unless some user other than `except` is a permanent admin. An admin whose role expires
 /// does not count, because the VO would later be left with none.
 fn require_other_admin(cx: &Context<'_>, except: &UserName) -> Result<()> {
-    let is_permanent_admin = |user: &User| user.roles.get(&Role::admin()) == Some(&None);
-    if cx.state.users().any(|user| user.name != *except && is_permanent_admin(user)) {
+    if cx.state.users().any(|user| user.name != *except && user.is_permanent_admin()) {
         return Ok(());
     }
     Err(Conflict.because(format!(
@@ -102,32 +102,15 @@ pub(super) fn remove(cx: &Context<'_>, name: &UserName) -> Result<Plan> {
             "{name} runs the peer that hosts the authority: revoke their roles instead"
         )));
     };
-    let mut plan = Plan::of([user.delete()]);
-    for (id, peer) in cx.state.all_peers().filter(|(_, peer)| peer.user == *name && !peer.removed) {
-        plan.edits.extend(peer_removal_edits(cx, id, peer));
-    }
-    // Pass on the user's claims and delete their ACL entries, so that a later user of the same name
-    // inherits nothing.
     let new_holder = if cx.caller.name == *name { founder } else { &cx.caller.name };
-    let claims: Vec<_> = cx.state.claims().filter(|claim| claim.holder == *name).collect();
-    if !claims.is_empty() {
+    let leftovers = leftovers::of_users(cx.state, |other| other == name, new_holder);
+    let mut plan = Plan::of([user.delete()].into_iter().chain(leftovers));
+    if cx.state.claims().any(|claim| claim.holder == *name) {
         plan.outcome
             .notes
             .push(format!("{name}'s claims passed to {new_holder}: see `vofs claim list`"));
     }
-    plan.edits.extend(
-        claims.into_iter().map(|c| Claim { holder: new_holder.clone(), ..c.clone() }.put()),
-    );
-    let removed_user = Who::User(name.clone());
-    let entries = cx.state.repository().entries();
-    let entries = entries.filter(|e| e.who == removed_user || e.only_on.as_ref() == Some(name));
-    plan.edits.extend(entries.map(Record::delete));
     Ok(plan)
-}
-
-fn peer_removal_edits(cx: &Context<'_>, id: PeerId, peer: &PeerRecord) -> Vec<Edit> {
-    let removed = PeerRecord { removed: true, ..peer.clone() }.put();
-    [removed].into_iter().chain(cx.state.placements_of(id).map(Record::delete)).collect()
 }
 
 pub(super) fn remove_peer(cx: &Context<'_>, id: PeerId) -> Result<Plan> {
@@ -139,7 +122,14 @@ pub(super) fn remove_peer(cx: &Context<'_>, id: PeerId) -> Result<Plan> {
     if cx.state.founder() == Some(id) {
         return Err(Conflict.because("that peer hosts the authority, and cannot be removed"));
     }
-    Ok(Plan::of(peer_removal_edits(cx, id, peer)))
+    let mut plan = Plan::default();
+    if let Some(mut user) = cx.state.user(&peer.user).cloned()
+        && leftovers::end_mount_password(&mut user, id)
+    {
+        plan.edits.push(user.put());
+    }
+    plan.edits.extend(leftovers::remove_peer(cx.state, id, peer));
+    Ok(plan)
 }
 
 pub(super) fn set_password(
@@ -152,6 +142,28 @@ pub(super) fn set_password(
     let mut plan = Plan::default();
     plan.set_password(&mut user, given)?;
     plan.edits.push(user.put());
+    Ok(plan)
+}
+
+pub(super) fn end_credentials(cx: &Context<'_>, name: &UserName, peers: bool) -> Result<Plan> {
+    cx.require_self_or_admin(name, "end another user's credentials")?;
+    let mut user = cx.user(name)?.clone();
+    user.devices.clear();
+    // The time must grow even if the clock has gone back.
+    let after = |last: Timestamp| last.checked_add(SignedDuration::from_nanos(1)).ok();
+    user.credentials_ended = user.credentials_ended.and_then(after).max(Some(cx.now));
+    let mut plan = Plan::default();
+    plan.set_password(&mut user, None)?;
+    plan.edits.push(user.put());
+    for (id, peer) in cx.state.all_peers().filter(|(_, peer)| peer.user == *name && !peer.removed) {
+        if peers && id != cx.peer && cx.state.founder() != Some(id) {
+            plan.edits.extend(leftovers::remove_peer(cx.state, id, peer));
+        } else {
+            plan.outcome.notes.push(format!(
+                "the peer {id:.8} still acts as {name}: if it is lost, run `vofs peer remove {id:.8}`"
+            ));
+        }
+    }
     Ok(plan)
 }
 

@@ -6,12 +6,16 @@
 mod change;
 mod claims;
 mod enrolment;
+mod leftovers;
 mod members;
 mod pap;
 mod quota;
 mod secrets;
 
-use std::{path::PathBuf, sync::Arc};
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 pub use change::{Change, NewUser, Outcome, SetAcl};
 pub use enrolment::{Enrolled, Enrolment};
@@ -142,6 +146,12 @@ impl Authority {
         Ok(file::load(&path)?.map(|secrets| Self::from_secrets(path, lifetimes, secrets)))
     }
 
+    /// Returns the file at `path` without its password hashes and invitations.
+    pub fn keys_only(path: &Path) -> Result<Option<Vec<u8>>> {
+        let secrets = file::load::<Secrets>(path)?;
+        Ok(secrets.map(|secrets| file::encode(&Secrets::new(secrets.ca, secrets.key))))
+    }
+
     fn from_secrets(path: PathBuf, lifetimes: Lifetimes, secrets: Secrets) -> Self {
         let key = secrets.key.clone();
         Self { path, lifetimes, key, secrets: secrets.into(), change_lock: Mutex::new(()) }
@@ -173,6 +183,7 @@ impl Authority {
             Change::AddUsers { users } => members::add(&cx, users),
             Change::RemoveUser { user } => members::remove(&cx, &user),
             Change::SetPassword { user, password } => members::set_password(&cx, &user, password),
+            Change::EndCredentials { user, peers } => members::end_credentials(&cx, &user, peers),
             Change::GrantRole { user, role, until } => members::grant(&cx, &user, role, until),
             Change::RevokeRole { user, role } => members::revoke(&cx, &user, &role),
             Change::CreatePassword { name } => members::add_device(&cx, name),
@@ -189,6 +200,12 @@ impl Authority {
             Change::TransferClaim { path, user } => claims::transfer(&cx, &path, user),
         }?;
         self.commit(host, plan)
+    }
+
+    /// Removes whatever removed users and peers still have in the state.
+    pub fn remove_leftovers(&self, host: &dyn Host) -> Result<()> {
+        let _guard = self.change_lock.lock();
+        self.commit(host, Plan::of(leftovers::all(&host.state()))).map(drop)
     }
 
     fn commit(&self, host: &dyn Host, plan: Plan) -> Result<Outcome> {
@@ -237,6 +254,25 @@ impl Authority {
             Some(credential) => self.issue_token(host, user.clone(), peer, credential),
             None => Err(Unauthenticated.because("wrong user name or password")),
         }
+    }
+
+    /// The id, the invited user and the expiry of each unused invitation that is for `user`, or was made by them.
+    pub fn invitations(
+        &self,
+        host: &dyn Host,
+        user: &UserName,
+    ) -> Vec<(Serial, UserName, Timestamp)> {
+        let (state, now) = (host.state(), host.now());
+        let is_used = |id| state.all_peers().any(|(_, peer)| peer.invitation == Some(id));
+        let secrets = self.secrets.lock();
+        let theirs =
+            secrets.invitations.iter().filter(|one| one.user == *user || one.issuer.user == *user);
+        theirs
+            .filter(|one| {
+                now < one.expires && one.issuer_may_still_invite(&state, now) && !is_used(one.id)
+            })
+            .map(|one| (one.id, one.user.clone(), one.expires))
+            .collect()
     }
 
     fn is_password(&self, credential: Serial, password: &Secret) -> bool {

@@ -29,8 +29,19 @@ fn capped(bed: &TestBed, descriptors: u64) -> Peer {
     ada
 }
 
-fn endless(byte: u8) -> reqwest::blocking::Body {
-    reqwest::blocking::Body::new(std::io::Read::take(std::io::repeat(byte), CAP + (64 << 20)))
+/// The status of a PROPFIND whose body, of no stated length, is larger than the peer's memory.
+fn endless_propfind(dav: &Dav) -> u16 {
+    let chunk = format!("100000\r\n{}\r\n", " ".repeat(1 << 20));
+    let mut raw = dav.raw("PROPFIND", "/d/f", "Transfer-Encoding: chunked\r\n");
+    raw.send(&chunk);
+    let status = raw.status();
+    // The peer discards the rest for a while, and then hangs up.
+    for _ in 0..(CAP >> 20) + 64 {
+        if raw.try_send(&chunk).is_err() {
+            break;
+        }
+    }
+    status
 }
 
 #[test]
@@ -63,7 +74,8 @@ fn a_request_past_a_limit_is_refused_and_one_at_it_is_served() {
     ask(nested(63)).is(400).says("deeper than 64");
     ask(names(257)).is(413).says("256 properties");
     ask(format!("<a{}/>", (0..65).map(|n| format!(" b{n}=''")).collect::<String>())).is(400);
-    dav.send("PROPFIND", "/d/f", &[], endless(b' ')).is(413).says("256 KiB");
+    ask(" ".repeat(257 << 10)).is(413).says("256 KiB");
+    assert_eq!(endless_propfind(&dav), 413);
     dav.send("PROPFIND", "/d/f", &[], "<!DOCTYPE a [<!ENTITY b 'c'>]><a/>").is(400).says("DTD");
     dav.propfind("/d", "infinity").is(403).says("propfind-finite-depth");
     dav.proppatch("/d/f", &format!("<t:a>{}</t:a>", "x".repeat(63 << 10))).is(207).says("200 OK");

@@ -103,7 +103,8 @@ impl Auth {
             stored.clone().map_or_else(|| self.unconfirmed_target(&subject, &limit.path), Ok)?;
         let confirmed = self.confirm(&subject, &limit.path, limit.expires, &mut target).await;
         if stored.as_ref() != Some(&target) {
-            let (tokens, fingerprint) = (self.tokens.clone(), fingerprint.to_owned());
+            let tokens = self.tokens.clone();
+            let fingerprint = fingerprint.to_owned();
             let target = (!target.is_gone()).then_some(target);
             match blocking(move || tokens.set_target(&fingerprint, target)).await {
                 Err(error) if error.kind != Kind::Full => return Err(error),

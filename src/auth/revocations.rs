@@ -148,7 +148,8 @@ impl Revocations {
         let replaced = earlier.into_keys().map(|id| Announcement::Revocation(id, None));
         let announcements = replaced.chain([Announcement::Revocation(id, Some(latest))]);
         self.gossip.announce(announcements.collect(), traces.rows()).await?;
-        let (marker, count) = (self.marker.clone(), traces.count);
+        let marker = self.marker.clone();
+        let count = traces.count;
         blocking(move || marker.rename_to(count)).await
     }
 
@@ -168,7 +169,8 @@ impl Revocations {
         let Progress { needs_marker, has_ended_tokens, .. } = *progress;
         let mut traces =
             Traces { announced: announced.into_keys().collect(), ..progress.traces.clone() };
-        let (tokens, marker) = (self.tokens.clone(), self.marker.clone());
+        let tokens = self.tokens.clone();
+        let marker = self.marker.clone();
         let traces = blocking(move || {
             // The traces may match again only once the tokens are gone for good.
             tokens.remove_ended()?;

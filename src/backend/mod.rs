@@ -153,7 +153,9 @@ pub async fn checksum_by_reading(
         return Err(Cause::IsFolder.because(format_args!("{} is a folder", permit.path())));
     }
     let add = |hasher: &mut blake3::Hasher, chunks: Vec<Bytes>| {
-        chunks.iter().for_each(|chunk| _ = hasher.update(chunk));
+        for chunk in &chunks {
+            hasher.update(chunk);
+        }
         Ok(())
     };
     let (mut hasher, last) =

@@ -68,10 +68,10 @@ impl Entry {
     }
 
     /// Roughly its size in memory or on the wire.
-    pub fn weight(&self) -> usize {
+    pub fn approximate_size(&self) -> usize {
         let locks = self.locks.iter().map(|lock| 200 + lock.root.key().len() + lock.owner.len());
         160 + self.name.len()
-            + self.properties.iter().map(Property::weight).chain(locks).sum::<usize>()
+            + self.properties.iter().map(Property::approximate_size).chain(locks).sum::<usize>()
     }
 }
 
@@ -92,10 +92,10 @@ pub struct Property {
 
 impl Property {
     pub fn total_size(properties: &[Self]) -> usize {
-        properties.iter().map(Self::weight).sum()
+        properties.iter().map(Self::approximate_size).sum()
     }
 
-    pub fn weight(&self) -> usize {
+    pub fn approximate_size(&self) -> usize {
         40 + self.name.namespace.len() + self.name.name.len() + self.xml.len()
     }
 }

@@ -105,7 +105,9 @@ pub fn verified(body: ByteStream, headers: &HeaderMap, path: &VoPath) -> Result<
     }
     let next = async |(mut body, mut checksums, path): (ByteStream, Vec<Announced>, VoPath)| {
         if let Some(chunk) = body.try_next().await? {
-            checksums.iter_mut().for_each(|checksum| checksum.hasher.update(&chunk));
+            for checksum in &mut checksums {
+                checksum.hasher.update(&chunk);
+            }
             return Ok(Some((chunk, (body, checksums, path))));
         }
         for checksum in checksums {

@@ -98,7 +98,7 @@ impl Files {
             let mut children = Vec::new();
             let mut bytes = 0;
             while let Some(batch) = batches.try_next().await? {
-                bytes += 64 + batch.iter().map(Entry::weight).sum::<usize>();
+                bytes += 64 + batch.iter().map(Entry::approximate_size).sum::<usize>();
                 if bytes > MAX_LISTING_BYTES {
                     return Err(Kind::Full
                         .because(format_args!("{} has too many entries to merge", permit.path())));

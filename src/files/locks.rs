@@ -51,7 +51,8 @@ impl Files {
         let mut answers = stream::iter(permits)
             .map(|permit| async move { self.locks_of_layer(&permit).await })
             .buffer_unordered(CONCURRENCY);
-        let (mut locks, mut gaps) = (Vec::new(), Vec::new());
+        let mut locks = Vec::new();
+        let mut gaps = Vec::new();
         while let Some((found, gap)) = answers.next().await {
             locks.extend(found);
             gaps.extend(gap.filter(|_| gaps.len() < MAX_GAPS));

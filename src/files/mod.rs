@@ -177,7 +177,9 @@ impl Files {
                 part => part?,
             };
             attributes.get_or_insert(part.attributes);
-            part.left_out.into_iter().for_each(|line| omissions.add_line(line));
+            for line in part.left_out {
+                omissions.add_line(line);
+            }
         }
         Ok(Inspection {
             attributes: attributes.unwrap_or_default(),

@@ -46,7 +46,7 @@ impl Weighter<ListingKey, Option<Arc<OwnerListing>>> for ListingSize {
     fn weight(&self, key: &ListingKey, listing: &Option<Arc<OwnerListing>>) -> u64 {
         let entries =
             listing.iter().flat_map(|listing| listing.children.iter().chain([&listing.entry]));
-        (160 + key.path.key().len() + entries.map(Entry::weight).sum::<usize>()) as u64
+        (160 + key.path.key().len() + entries.map(Entry::approximate_size).sum::<usize>()) as u64
     }
 }
 

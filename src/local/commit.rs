@@ -185,7 +185,7 @@ impl Commit<'_> {
         change: impl FnOnce() -> io::Result<()>,
     ) -> Result<()> {
         let receipts = &self.disk.receipts;
-        self.disk.store.check_room(&rows)?;
+        self.disk.store.check_space(&rows)?;
         self.has_intent = self
             .pending_intent
             .is_some_and(|receipt| receipts.intend(receipt, at, expected, self.durability));
@@ -228,7 +228,7 @@ impl Commit<'_> {
     /// For what has just been given the name of `at`, and keeps its version.
     fn carry_record(&mut self, at: &DiskNode, record: Option<Record>) -> Option<Meta> {
         let record = record?;
-        Some(self.set_record(at, &at.handle.look_again().ok()?, |_| record))
+        Some(self.set_record(at, &at.handle.current_metadata().ok()?, |_| record))
     }
 
     fn write(&mut self, write: FileWrite<DiskEntry>) -> Result<Meta> {
@@ -306,7 +306,7 @@ impl Commit<'_> {
         self.take_record(at);
         let installed = match copy.top {
             StagedTop::File(draft) => draft.metadata_once_closed(&at.handle),
-            StagedTop::Folder(_) => at.handle.look_again(),
+            StagedTop::Folder(_) => at.handle.current_metadata(),
         };
         let installed = installed.at(&at.path)?;
         let new_record = |source: Meta| {
@@ -343,7 +343,7 @@ impl Commit<'_> {
         self.change_name(&at, Expected::AnyFolder, rows, || {
             at.handle.folder.dir.create_dir(&at.handle.name)
         })?;
-        let made = at.handle.look_again().ok();
+        let made = at.handle.current_metadata().ok();
         Ok(made.map(|made| {
             self.set_record(&at, &made, |stat| disk.resolver.versions.new_record(stat))
         }))
@@ -378,7 +378,7 @@ impl Commit<'_> {
         }
         // The file may have been edited on the disk at the same moment.
         let unedited = Expected::exactly(&to.handle.folder, source);
-        let Ok(now) = to.handle.look_again() else { return Ok(None) };
+        let Ok(now) = to.handle.current_metadata() else { return Ok(None) };
         let meta = match moved
             .filter(|_| from.is_folder() || Expected::exactly(&to.handle.folder, &now) == unedited)
         {
@@ -429,7 +429,7 @@ impl Commit<'_> {
             patch.apply_to(&mut properties);
             disk.properties.set(&at.key, by, &properties, &mut rows);
         }
-        disk.store.check_room(&rows)?;
+        disk.store.check_space(&rows)?;
         let executable = patch.executable.filter(|wanted| *wanted != meta.executable);
         if patch.modified.is_some() || executable.is_some() || patch.attributes.is_some() {
             meta =

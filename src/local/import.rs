@@ -81,7 +81,7 @@ pub async fn stage(
     let cost = |item: &TreeItem| match item {
         TreeItem::Data(bytes) => bytes.len(),
         // Each entry costs a sync, so a batch of them should be short.
-        TreeItem::Enter { entry, .. } => entry.weight() + (8 << 10),
+        TreeItem::Enter { entry, .. } => entry.approximate_size() + (8 << 10),
         TreeItem::Leave => 0,
     };
     let (mut builder, rest) = into_blocking_sink(builder, items, cost, Builder::add).await?;
@@ -202,7 +202,7 @@ impl Builder {
         if entry.properties.is_empty() {
             return Ok(());
         }
-        self.property_bytes += key.as_str().len() + entry.weight();
+        self.property_bytes += key.as_str().len() + entry.approximate_size();
         if self.property_bytes > MAX_PROPERTY_BYTES {
             return Err(Kind::Full
                 .because("the folder has too many properties for one copy: copy it in parts"));

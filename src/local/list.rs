@@ -83,7 +83,7 @@ impl Listing {
         let mut size = 0;
         for name in names {
             if let Some(entry) = self.entry(name?)? {
-                size += entry.weight();
+                size += entry.approximate_size();
                 batch.push(entry);
             }
             if self.has_properties && size >= BATCH_BYTES {

@@ -84,7 +84,7 @@ pub fn replace_keeping(
     let replaced = durability.sync_dir(dir).and_then(|()| replace());
     if replaced.is_err() {
         let old = at.handle.metadata.as_ref().map(MetadataExt::ino);
-        match at.handle.look_again() {
+        match at.handle.current_metadata() {
             Ok(now) if is_linked && Some(now.ino()) == old => drop(dir.remove_file(kept)),
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
                 drop(dir.rename(kept, dir, name))

@@ -86,7 +86,7 @@ impl DiskEntry {
     }
 
     /// What has the name now, which may not be what was found.
-    pub fn look_again(&self) -> io::Result<Metadata> {
+    pub fn current_metadata(&self) -> io::Result<Metadata> {
         self.folder.dir.symlink_metadata(&self.name)
     }
 }

@@ -66,7 +66,7 @@ pub async fn on_disk(
     let upload = blocking(move || {
         let _guard = disk.guards.hold(vec![disk.resolver.key(&at)?]);
         let target = disk.resolver.resolve(&at)?;
-        check_room(&target, length.unwrap_or(0))?;
+        check_space(&target, length.unwrap_or(0))?;
         let draft = draft_for(&disk.journal, &target)?;
         Ok(Upload { path: at.path, draft, written: 0, written_back: 0 })
     });
@@ -116,7 +116,7 @@ pub fn prepare_draft(
 }
 
 /// Refuses contents that cannot fit before they are sent.
-fn check_room(target: &DiskNode, length: u64) -> Result<()> {
+fn check_space(target: &DiskNode, length: u64) -> Result<()> {
     let folder = &target.handle.folder;
     // A file system that reports no size at all is asked by trying.
     match platform::space(&folder.dir, &folder.path) {

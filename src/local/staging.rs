@@ -252,7 +252,7 @@ impl Draft {
             return Metadata::from_file(&self.file);
         }
         drop(self);
-        entry.look_again()
+        entry.current_metadata()
     }
 }
 

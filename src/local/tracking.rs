@@ -123,7 +123,8 @@ impl NameWatcher {
             crate::platform::private_file().write(true).create(true).open(&self.barrier)?;
         let (sender, barrier_events) = mpsc::sync_channel(1);
         // The watcher's thread ends a moment after the peer, and must not keep its database open.
-        let (tracker, barrier_path) = (Arc::downgrade(&self.tracker), self.barrier.clone());
+        let tracker = Arc::downgrade(&self.tracker);
+        let barrier_path = self.barrier.clone();
         let handle = move |event: notify::Result<Event>| {
             let Some(tracker) = tracker.upgrade() else { return };
             match event {

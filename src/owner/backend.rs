@@ -103,7 +103,8 @@ impl<S: Storage> Owner<S> {
             return;
         }
         for at in names {
-            let (tracker, name) = (self.state.tracker.clone(), at.clone());
+            let tracker = self.state.tracker.clone();
+            let name = at.clone();
             let _ = self.storage.view(&at, move |tree| tracker.settle(tree, &name)).await;
         }
         let tracker = self.state.tracker.clone();
@@ -230,7 +231,8 @@ impl<S: Storage> Backend for Owner<S> {
 
     async fn track(&self, permit: &Permit, request: Track) -> Result<Tracked> {
         permit.require_any(needs::READ)?;
-        let (tracker, asker) = (self.state.tracker.clone(), permit.clone());
+        let tracker = self.state.tracker.clone();
+        let asker = permit.clone();
         let look = move |tree: &dyn StoredTree<S::Handle>| tracker.track(tree, &asker, request);
         let tracked = self.storage.view(&Location::of(permit), look).await?;
         if matches!(tracked, Tracked::Present(lineage, _) if Some(lineage) != request.known) {

@@ -43,7 +43,7 @@ pub fn visible_entries(
                 if has_locks {
                     entry.locks = state.locks.covering(&folder.join(&entry.name), now);
                 }
-                size += entry.weight();
+                size += entry.approximate_size();
                 batch.push(entry);
             }
             (!batch.is_empty()).then_some(batch)

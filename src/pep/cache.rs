@@ -20,7 +20,7 @@ const ENTRY_BYTES: u64 = 160;
 
 /// A question as far as the policy can tell it from others.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Gist<'a> {
+pub(super) struct KeyRef<'a> {
     user: &'a UserName,
     /// A path's key or, with a final slash, that of a folder: any name in it that nothing mentions.
     path: &'a str,
@@ -28,7 +28,7 @@ pub(super) struct Gist<'a> {
     claim: Option<Serial>,
 }
 
-impl<'a> Gist<'a> {
+impl<'a> KeyRef<'a> {
     pub fn of(state: &VoState, Question { user, path, owner, claim }: Question<'a>) -> Self {
         let key = path.key();
         let path = match key.rfind('/') {
@@ -49,20 +49,20 @@ struct Key {
 }
 
 impl Key {
-    fn gist(&self) -> Gist<'_> {
-        Gist { user: &self.user, path: &self.path, owner: self.owner.as_ref(), claim: self.claim }
+    fn borrowed(&self) -> KeyRef<'_> {
+        KeyRef { user: &self.user, path: &self.path, owner: self.owner.as_ref(), claim: self.claim }
     }
 }
 
 impl Hash for Key {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        self.gist().hash(state);
+        self.borrowed().hash(state);
     }
 }
 
-impl Equivalent<Key> for Gist<'_> {
+impl Equivalent<Key> for KeyRef<'_> {
     fn equivalent(&self, key: &Key) -> bool {
-        *self == key.gist()
+        *self == key.borrowed()
     }
 }
 
@@ -89,13 +89,19 @@ impl DecisionCache {
         Self(Cache::with_weighter((CAPACITY_BYTES / 256) as usize, CAPACITY_BYTES, BySize))
     }
 
-    pub fn get(&self, generation: u64, gist: Gist<'_>, now: Timestamp) -> Option<Rights> {
-        let cached = self.0.get(&gist)?;
+    pub fn get(&self, generation: u64, key: KeyRef<'_>, now: Timestamp) -> Option<Rights> {
+        let cached = self.0.get(&key)?;
         (cached.generation == generation && cached.holds.contains(&now)).then_some(cached.rights)
     }
 
-    pub fn insert(&self, generation: u64, gist: Gist<'_>, rights: Rights, holds: Range<Timestamp>) {
-        let Gist { user, path, owner, claim } = gist;
+    pub fn insert(
+        &self,
+        generation: u64,
+        key: KeyRef<'_>,
+        rights: Rights,
+        holds: Range<Timestamp>,
+    ) {
+        let KeyRef { user, path, owner, claim } = key;
         let key = Key { user: user.clone(), path: path.into(), owner: owner.cloned(), claim };
         self.0.insert(key, Cached { generation, rights, holds });
     }

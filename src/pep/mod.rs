@@ -10,7 +10,7 @@ mod subject;
 
 use std::sync::Arc;
 
-use cache::{DecisionCache, Gist};
+use cache::{DecisionCache, KeyRef};
 use jiff::Timestamp;
 pub use moves::{Move, PolicyCheck};
 use parking_lot::RwLock;
@@ -77,10 +77,10 @@ impl Pep {
 
     /// The answer for all actions at once, from the cache if it is there.
     pub fn rights(&self, snapshot: &Snapshot, question: Question<'_>, now: Timestamp) -> Rights {
-        let gist = Gist::of(&snapshot.state, question);
-        self.cache.get(snapshot.generation, gist, now).unwrap_or_else(|| {
+        let key = KeyRef::of(&snapshot.state, question);
+        self.cache.get(snapshot.generation, key, now).unwrap_or_else(|| {
             let verdict = pdp::decide(&snapshot.state, question, now);
-            self.cache.insert(snapshot.generation, gist, verdict.rights, verdict.holds);
+            self.cache.insert(snapshot.generation, key, verdict.rights, verdict.holds);
             verdict.rights
         })
     }

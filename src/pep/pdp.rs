@@ -60,18 +60,18 @@ impl fmt::Display for Source<'_> {
 }
 
 /// The policy that settled a decision, and what went wrong in it, if anything did.
-type Ground<'a> = (Source<'a>, Option<String>);
+type DecidingPolicy<'a> = (Source<'a>, Option<String>);
 
-struct Case<'a> {
+struct Evaluation<'a> {
     pip: Pip<'a>,
     policies: Vec<(Source<'a>, &'a Policy)>,
     /// The reserved folder that the path is in. It is private, so a `v` from above stops there.
     reserved: Option<&'a VoPath>,
 }
 
-impl<'a> Case<'a> {
+impl<'a> Evaluation<'a> {
     /// Fails with the decision on every right, where no policy need be asked.
-    fn open(
+    fn prepare(
         state: &'a VoState,
         question: Question<'a>,
         now: Timestamp,
@@ -109,12 +109,14 @@ impl<'a> Case<'a> {
         Ok(Self { pip, policies, reserved: reserved.map(|(folder, _)| folder) })
     }
 
-    fn decide(&self, right: Right) -> (Decision, Option<Ground<'a>>) {
+    fn decide(&self, right: Right) -> (Decision, Option<DecidingPolicy<'a>>) {
         self.pip.action.set(right);
         if repository::DEFAULT.evaluate(&self.pip).decision == xacml::Decision::Permit {
             return (Decision::Permit, Some((Source::Default, None)));
         }
-        let (mut permit, mut might_deny, mut might_permit) = (None, None, None);
+        let mut permit = None;
+        let mut might_deny = None;
+        let mut might_permit = None;
         for (source, policy) in self.asked_for(right) {
             let outcome = policy.evaluate(&self.pip);
             match (outcome.decision, outcome.obligations.first()) {
@@ -133,10 +135,10 @@ impl<'a> Case<'a> {
             }
         }
         match (might_deny, permit, might_permit) {
-            (Some(ground), ..) | (None, None, Some(ground)) => {
-                (Decision::Indeterminate, Some(ground))
+            (Some(deciding), ..) | (None, None, Some(deciding)) => {
+                (Decision::Indeterminate, Some(deciding))
             }
-            (None, Some(ground), _) => (Decision::Permit, Some(ground)),
+            (None, Some(deciding), _) => (Decision::Permit, Some(deciding)),
             (None, None, None) => (Decision::NotApplicable, None),
         }
     }
@@ -161,12 +163,12 @@ impl<'a> Case<'a> {
 
 /// Decides all actions at once.
 pub(super) fn decide(state: &VoState, question: Question<'_>, now: Timestamp) -> Verdict {
-    let Ok(case) = Case::open(state, question, now) else {
+    let Ok(evaluation) = Evaluation::prepare(state, question, now) else {
         return Verdict { rights: Rights::NONE, holds: now..now };
     };
-    let permitted = |right: &Right| case.decide(*right).0 == Decision::Permit;
+    let permitted = |right: &Right| evaluation.decide(*right).0 == Decision::Permit;
     let rights = Right::ALL.into_iter().filter(permitted).collect();
-    Verdict { rights, holds: case.pip.holds() }
+    Verdict { rights, holds: evaluation.pip.holds() }
 }
 
 /// The rights that the admins' own policies deny, might deny, or decide by the time of day or
@@ -202,28 +204,28 @@ pub(super) fn explain(
     right: Right,
     at: Timestamp,
 ) -> Ruling {
-    let (decision, reason) = match Case::open(state, question, at) {
+    let (decision, reason) = match Evaluation::prepare(state, question, at) {
         Err(settled) => settled,
-        Ok(case) => {
-            let (decision, ground) = case.decide(right);
-            (decision, reason(&case, question, right, decision, ground))
+        Ok(evaluation) => {
+            let (decision, deciding) = evaluation.decide(right);
+            (decision, reason(&evaluation, question, right, decision, deciding))
         }
     };
     Ruling { right: right.letter(), action: right.action().into(), decision, reason }
 }
 
 fn reason(
-    case: &Case<'_>,
+    evaluation: &Evaluation<'_>,
     question: Question<'_>,
     right: Right,
     decision: Decision,
-    ground: Option<Ground<'_>>,
+    deciding: Option<DecidingPolicy<'_>>,
 ) -> String {
-    let Some((source, cause)) = ground else {
+    let Some((source, cause)) = deciding else {
         let would_grant = |entry: &&AclEntry| {
             !entry.negative && entry.window.is_some() && entry.rights.rights.granting().has(right)
         };
-        return match case.entries(right).map(|(entry, _)| entry).find(would_grant) {
+        return match evaluation.entries(right).map(|(entry, _)| entry).find(would_grant) {
             Some(entry) => format!("{entry} is not in force at this time"),
             None if question.claim.is_none() && question.owner.is_some() => {
                 "the exposure is private until the authority records its claim".into()
@@ -245,12 +247,14 @@ pub(super) fn reserved_rights(
     question: Question<'_>,
     now: Timestamp,
 ) -> ReservedRights {
-    let case = Case::open(state, question, now).ok();
-    let Some(case) = case.filter(|case| case.decide(Right::Reserve).0 == Decision::Permit) else {
+    let evaluation = Evaluation::prepare(state, question, now).ok();
+    let Some(evaluation) =
+        evaluation.filter(|evaluation| evaluation.decide(Right::Reserve).0 == Decision::Permit)
+    else {
         return ReservedRights::default();
     };
-    let in_force = case
+    let in_force = evaluation
         .entries(Right::Reserve)
-        .filter(|(_, policy)| policy.evaluate(&case.pip).decision == xacml::Decision::Permit);
+        .filter(|(_, policy)| policy.evaluate(&evaluation.pip).decision == xacml::Decision::Permit);
     ReservedRights::of(&in_force.map(|(entry, _)| entry).collect::<Vec<_>>())
 }

@@ -109,13 +109,16 @@ impl Permit {
     }
 
     pub(super) fn question(&self) -> Question<'_> {
-        let (user, path, owner) = (self.user(), &self.path, Some(&self.layer.owner));
+        let user = self.user();
+        let path = &self.path;
+        let owner = Some(&self.layer.owner);
         Question { user, path, owner, claim: self.layer.claim }
     }
 
     /// What is allowed at this moment. Fails if the credential no longer holds.
     pub fn rights(&self) -> Result<Rights> {
-        let (snapshot, now) = (self.pep.snapshot(), self.now());
+        let snapshot = self.pep.snapshot();
+        let now = self.now();
         self.subject.check(&snapshot.state, now)?;
         let cap = if self.is_read_only(&snapshot, now)? { READ_ONLY } else { Rights::ALL };
         let rights = self.pep.rights(&snapshot, self.question(), now);
@@ -219,7 +222,8 @@ impl Permit {
     /// Tells which names in this folder the user may list, and fails unless they may list the
     /// folder. Only a name that the policy singles out costs a decision.
     pub fn lister(&self) -> Result<impl Fn(&str) -> bool> {
-        let (state, uniform) = (self.pep.snapshot().state.clone(), self.is_uniform());
+        let state = self.pep.snapshot().state.clone();
+        let uniform = self.is_uniform();
         self.require(Right::List)?;
         let may_list = move |path: VoPath| {
             !state.may_have_own_policy(&path) || Self { path, ..self.clone() }.has(Right::List)

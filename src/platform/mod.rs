@@ -210,8 +210,8 @@ mod system {
 
     /// Completes on SIGTERM or Ctrl-C. Both are caught from the moment of this call.
     pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-        let (mut terminate, mut interrupt) =
-            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let mut terminate = signal(SignalKind::terminate())?;
+        let mut interrupt = signal(SignalKind::interrupt())?;
         Ok(async move {
             tokio::select! {
                 _ = terminate.recv() => {}

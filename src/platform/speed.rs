@@ -76,7 +76,8 @@ mod system {
                 text.split_whitespace().last()?.parse::<usize>().ok()
             };
             // The system doubles what is asked for, and then no longer adjusts it.
-            let (allowed, unasked) = (setting("core/wmem_max")?, setting("ipv4/tcp_wmem")?);
+            let allowed = setting("core/wmem_max")?;
+            let unasked = setting("ipv4/tcp_wmem")?;
             Some(allowed.min(16 << 20)).filter(|allowed| 2 * allowed > unasked)
         });
         let socket = socket2::SockRef::from(socket);

@@ -55,7 +55,7 @@ impl Pool {
         bytes: ByteStream,
     ) -> Result<StagedBlob> {
         let layout = self.config()?.layout_for(name, length.unwrap_or(0)).clone();
-        self.check_room(&layout, length.unwrap_or(0)).await?;
+        self.check_space(&layout, length.unwrap_or(0)).await?;
         let staged = self.stage_with_layout(layout, length, bytes).await?;
         let blob = &staged.body.blob;
         let size = blob.size;
@@ -70,7 +70,7 @@ impl Pool {
 
     /// Refuses contents that cannot fit before they are sent. The size of compressed contents is
     /// not known yet, and the write itself explains a lack of branches.
-    async fn check_room(self: &Arc<Self>, layout: &Layout, length: u64) -> Result<()> {
+    async fn check_space(self: &Arc<Self>, layout: &Layout, length: u64) -> Result<()> {
         let free = || self.branches.free_space_at(layout.level);
         let lacks_room =
             || !layout.compress && free() < length && self.blobs.check_level(layout).is_ok();

@@ -214,13 +214,13 @@ impl Store {
 
     /// Fails if the disk has no space for `batch`. A caller that must change something else before
     /// it stores the batch checks this first.
-    pub fn check_room(&self, batch: &Batch) -> Result<()> {
+    pub fn check_space(&self, batch: &Batch) -> Result<()> {
         let rows =
             batch.0.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, Vec::len));
         if batch.is_empty() { Ok(()) } else { self.check_free(2 * rows.sum::<usize>() as u64) }
     }
 
-    /// As [`Store::check_room`], for a number of bytes.
+    /// As [`Store::check_space`], for a number of bytes.
     pub fn check_free(&self, bytes: u64) -> Result<()> {
         match fs4::available_space(&self.path) {
             Ok(free) if free < HEADROOM + bytes => {
@@ -259,7 +259,7 @@ impl Store {
 
     /// Applies `batch` without syncing, and returns how many batches are not yet synced.
     fn write(&self, mut batch: Batch) -> Result<usize> {
-        self.check_room(&batch)?;
+        self.check_space(&batch)?;
         let mut state = self.write_state.lock();
         let engine = self.writable_engine(&mut state)?;
         let applied = apply_with_checksum(&engine, &mut batch, state.checksum);

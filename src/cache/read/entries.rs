@@ -189,7 +189,7 @@ impl EntryReader {
         let mut children = Vec::new();
         let mut bytes = 0;
         while let Some(batch) = batches.try_next().await? {
-            bytes += 64 + batch.iter().map(Entry::weight).sum::<usize>();
+            bytes += 64 + batch.iter().map(Entry::approximate_size).sum::<usize>();
             children.extend(batch);
             if bytes > MAX_LISTING_BYTES {
                 return Ok(PartialListing { entry, children, rest: batches });

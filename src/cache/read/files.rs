@@ -137,8 +137,10 @@ impl FileReader {
         let etag = opened.meta.etag;
         let range = opened.range();
         let mut remaining = range.end - range.start;
-        let (recorder, overlay) = (self.recorder.clone(), self.overlay.clone());
-        let (permit, origin) = (permit.clone(), origin.clone());
+        let recorder = self.recorder.clone();
+        let overlay = self.overlay.clone();
+        let permit = permit.clone();
+        let origin = origin.clone();
         let record_base_version = move || {
             // Once a queued move has been replayed, the origin's name may be another file's.
             let provenance = overlay.provenance(&permit);

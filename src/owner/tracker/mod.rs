@@ -307,7 +307,8 @@ impl Tracker {
             }
             None => {
                 let lineage = Lineage { id: Serial::random(), identity };
-                let (exposure, path) = (at.exposure.clone(), at.path.clone());
+                let exposure = at.exposure.clone();
+                let path = at.path.clone();
                 let row = Row { lineage, is_folder, exposure, path, user: user.clone(), until };
                 self.begin(names, key, row, sighting)?;
                 lineage

@@ -58,7 +58,8 @@ impl Diagnostics {
         findings.extend(blocking(move || Ok(check_disks(&folders))).await?);
         let home = self.folders.home.clone();
         findings.extend(blocking(move || Ok(check_files(&home))).await?);
-        let (database, now) = (self.database.clone(), self.clock.now());
+        let database = self.database.clone();
+        let now = self.clock.now();
         findings.extend(blocking(move || check_incidents(&database, now)).await?);
         for pool in self.pools.all().iter().filter(|pool| pool.is_own()) {
             findings.push(check_pool(&pool.path, pool.status().await));

@@ -135,7 +135,8 @@ impl OpenPeer {
     /// Without the file, no command reaches the peer. If the disk has no room for it, the peer runs
     /// all the same, and writes it once sending the queue or the user has made some.
     fn write_control_file(&self) -> Result<()> {
-        let (path, bytes) = (self.home.file(Home::CONTROL), file::encode(&self.control));
+        let path = self.home.file(Home::CONTROL);
+        let bytes = file::encode(&self.control);
         let write = move || file::write(&path, &bytes).map_err(Error::from);
         let written = write().or_else(|_| {
             reserve::release(&self.home);

@@ -48,7 +48,8 @@ impl Lease {
     pub async fn renew(&self) -> Result<()> {
         let log = &self.log;
         let clock = &log.context.clock;
-        let (requested, requested_at) = (Instant::now(), clock.now());
+        let requested = Instant::now();
+        let requested_at = clock.now();
         if !log.role().is_keeper() || log.config()?.standbys.is_empty() {
             return Ok(());
         }
@@ -78,7 +79,8 @@ impl Lease {
 
     /// Returns `None` if there is a fence, or too few branches answer to rule one out.
     async fn check(&self) -> Option<FenceCheck> {
-        let (started, started_at) = (Instant::now(), self.log.context.clock.now());
+        let started = Instant::now();
+        let started_at = self.log.context.clock.now();
         let (config, position) = self.log.config_and_position().ok()?;
         let heard = self.unfenced_branches(&config, position.epoch).await?;
         let valid_for = if self.is_quorum(&config, &heard) {

@@ -107,7 +107,9 @@ mod tests {
         });
         for size in 1..=sent.len() {
             let mut scanner = Scanner::new(Fragments::default());
-            sent.chunks(size).for_each(|read| scanner.scan(read));
+            for read in sent.chunks(size) {
+                scanner.scan(read);
+            }
             assert_eq!(*scanner.found.0.lock(), expected, "in reads of {size}");
         }
     }

@@ -262,7 +262,8 @@ impl Authority {
         host: &dyn Host,
         user: &UserName,
     ) -> Vec<(Serial, UserName, Timestamp)> {
-        let (state, now) = (host.state(), host.now());
+        let state = host.state();
+        let now = host.now();
         let is_used = |id| state.all_peers().any(|(_, peer)| peer.invitation == Some(id));
         let secrets = self.secrets.lock();
         let theirs =

@@ -184,7 +184,8 @@ impl ContentCache {
             ContentState::Synced(checksum) => (content.size, checksum),
             _ => return None,
         };
-        let (path, verified) = (self.path(key, &content.state), content.verified);
+        let path = self.path(key, &content.state);
+        let verified = content.verified;
         drop(index);
         let file = File::open(&path).ok()?;
         let stamp = checksum::stamp(&file);
@@ -207,7 +208,9 @@ impl ContentCache {
         if !std::mem::replace(&mut index.are_pinned_verified, true) {
             let pinned = index.pinned.keys.clone();
             drop(index);
-            pinned.iter().for_each(|key| _ = self.verify(key));
+            for key in &pinned {
+                self.verify(key);
+            }
         }
     }
 

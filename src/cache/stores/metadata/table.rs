@@ -260,7 +260,8 @@ impl RecordTable {
         }
         let mut records: Vec<_> = state.loaded.iter().collect();
         records.sort_unstable_by_key(|(_, record)| Reverse(record.used_at));
-        let (mut ordinary_bytes, mut large_bytes) = (0, 0);
+        let mut ordinary_bytes = 0;
+        let mut large_bytes = 0;
         let mut unloaded = Vec::new();
         for (id, record) in records {
             let size = record.size_in_memory();

@@ -30,7 +30,9 @@ pub async fn of_source(
         CopyEndpoint::Local(path) => read_local(path).map_err(local_error(path)),
         CopyEndpoint::Shared(path) => match client.inspect(path).await {
             Ok(found) => {
-                found.left_out.iter().for_each(|line| report.leave_out(line));
+                for line in &found.left_out {
+                    report.leave_out(line);
+                }
                 Ok(found.attributes)
             }
             Err(error) if error.kind == Kind::Unauthenticated => Err(error),

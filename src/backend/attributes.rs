@@ -1,4 +1,5 @@
-//! What a copy keeps of a file beyond its entry, and the report of what it could not keep.
+//! The file attributes that a copy preserves beyond its `Entry`, and the report of what it could
+//! not preserve.
 
 use std::sync::Arc;
 
@@ -7,13 +8,13 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use voms::VoPath;
 
-/// The first release sends and reads only the mode.
+/// Peers of the first release send and read only `mode`.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Attributes {
-    /// The copy's permission bits are no more open than these.
+    /// The most permissive mode that the copy may have.
     pub mode: Option<u32>,
-    /// The part of the modified time below a second.
+    /// The sub-second part of the modified time.
     pub nanoseconds: u32,
     /// The extended attributes named `user.*`, with their values in Base64.
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -31,14 +32,15 @@ pub struct Attributes {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Inspection {
     pub attributes: Attributes,
-    /// A line for each thing in the folder that its listing leaves out.
+    /// One message for each item in the folder that its listing leaves out.
     pub left_out: Vec<String>,
-    /// On a disk, this is the same at every peer on the machine. Clients are not given it.
+    /// Identifies a file on a disk, and is the same at every peer on that machine. It is not sent
+    /// to clients.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub identity: Option<u64>,
 }
 
-/// What has a meaning only on the source's machine, and so never leaves it.
+/// Attributes that are meaningful only on the source's machine, and are never sent to another.
 #[derive(Debug, Clone)]
 pub struct LocalAttributes {
     pub mode: Option<u32>,
@@ -50,7 +52,7 @@ impl Attributes {
     /// Extended attributes past this size would not fit in a message between peers.
     pub const MAX_XATTR_BYTES: usize = 256 << 10;
 
-    /// What a target that holds none of them leaves out.
+    /// What is lost if the target can store neither extended attributes nor ACLs.
     pub fn unkept(&self) -> impl Iterator<Item = LeftOut> {
         let xattrs = (self.lacks_xattrs || !self.xattrs.is_empty()).then_some(LeftOut::Xattrs);
         xattrs.into_iter().chain(self.has_acl.then_some(LeftOut::Acl))
@@ -72,7 +74,7 @@ pub enum LeftOut {
 }
 
 impl LeftOut {
-    /// `path` is that of the copy, or of the source if there is no copy.
+    /// The message for the user. `path` is the copy's path, or the source's if no copy was made.
     pub fn describe(self, path: impl std::fmt::Display) -> String {
         match self {
             Self::Unservable => format!("{path} is a link or a special file, and was not copied"),
@@ -82,7 +84,7 @@ impl LeftOut {
     }
 }
 
-/// Collects a line for each thing that a copy leaves out. Clones share the lines.
+/// Collects one message for each thing that a copy leaves out. Clones share the list.
 #[derive(Clone, Default)]
 pub struct Omissions(Arc<Mutex<Vec<String>>>);
 
@@ -94,7 +96,8 @@ impl Omissions {
         self.add_line(what.describe(path));
     }
 
-    /// The line may come from another peer.
+    /// Adds a message. Its length and the number of messages are capped, because it may come from
+    /// another peer.
     pub fn add_line(&self, mut line: String) {
         let mut lines = self.0.lock();
         line.truncate(line.floor_char_boundary(Self::MAX_LINE_BYTES));

@@ -1,4 +1,4 @@
-//! What a request expects of its target (RFC 9110 section 13, RFC 4918 section 10.4).
+//! The preconditions of a request (RFC 9110 section 13, RFC 4918 section 10.4).
 
 use serde::{Deserialize, Serialize};
 use voms::VoPath;
@@ -6,7 +6,7 @@ use voms::VoPath;
 use super::{ETag, Lock, Meta};
 use crate::error::{Cause, Kind, Result};
 
-/// Entity tags are held without quotes. Times are seconds since 1970.
+/// ETags are stored without quotes. Times are seconds since 1970.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Conditions {
@@ -18,30 +18,31 @@ pub struct Conditions {
     pub modified_since: Option<i64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub unmodified_since: Option<i64>,
-    /// If there are any, all the tests of one must hold.
+    /// The lists of the WebDAV `If` header. If there are any, all tests in at least one must pass.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub lists: Vec<Vec<IfTest>>,
     /// The lock tokens that the client submits.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub tokens: Vec<String>,
-    /// The change must not have been applied before. An owner of the first release ignores this.
+    /// If set, the change must not have been applied before under this id. An owner of the first
+    /// release ignores it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub request_id: Option<RequestId>,
 }
 
-/// Names a change that an entry peer sends while connected. The owner keeps a receipt under the
-/// id, so that the peer can replay the change under the same id if the reply is lost.
+/// Identifies a change that an entry peer sends while connected. The owner stores a receipt under
+/// the id, so that the peer can replay the change under the same id if the reply is lost.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RequestId {
-    /// As in [`Replay`](super::Replay).
+    /// The same kind of id as in a [`Replay`](super::Replay).
     pub id: String,
-    /// Earlier ids whose replies have arrived, so that their receipts can go.
+    /// Earlier ids whose replies have arrived, so that the owner can delete their receipts.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub settled: Vec<String>,
 }
 
 impl RequestId {
-    /// The owner looks at no more of [`RequestId::settled`].
+    /// The owner ignores the ids in [`RequestId::settled`] beyond this many.
     pub const MAX_SETTLED: usize = 64;
 }
 
@@ -65,7 +66,7 @@ pub enum IfItem {
     Tag(String),
 }
 
-/// What a client knows of a version.
+/// The ETag or modified time by which a client identifies a version.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Validator {
@@ -96,7 +97,7 @@ impl Tags {
 }
 
 impl IfTest {
-    /// Whether all of `tests` hold for a target with `meta`, on which `locks` lie.
+    /// Whether all `tests` pass for a target with the metadata `meta` and the active `locks`.
     pub fn all_hold(tests: &[Self], meta: Option<&Meta>, locks: &[Lock]) -> bool {
         tests.iter().all(|test| {
             test.not
@@ -109,12 +110,13 @@ impl IfTest {
 }
 
 impl Conditions {
-    /// For a step whose expectations were checked already.
+    /// Keeps only the lock tokens, for a step whose preconditions were already checked.
     pub fn tokens_only(&self) -> Self {
         Self { tokens: self.tokens.clone(), ..Self::default() }
     }
 
-    /// Whether they can be decided only by knowing the target's version, and not just whether it exists.
+    /// Whether evaluating these conditions needs the target's version, and not just whether it
+    /// exists.
     pub fn expects_a_version(&self) -> bool {
         let names_a_tag = |test: &IfTest| matches!(test.item, IfItem::Tag(_));
         self.matches.is_some()
@@ -123,7 +125,8 @@ impl Conditions {
             || self.lists.iter().flatten().any(names_a_tag)
     }
 
-    /// Whether a queued write with these must give way to any version that its user had not seen.
+    /// Whether a queued write with these conditions must, on replay, lose to any version that its
+    /// user had not seen.
     ///
     /// An editor on a mount sends conditions with every save under its lock. Those saves are
     /// ordinary edits, of which the last wins.
@@ -131,7 +134,7 @@ impl Conditions {
         self.tokens.is_empty() && (self.none_match.is_some() || self.expects_a_version())
     }
 
-    /// For a change. `meta` is `None` if the name is free.
+    /// Checks the conditions for a change. `meta` is `None` if nothing exists at `path`.
     pub fn check(&self, path: &VoPath, meta: Option<&Meta>, locks: &[Lock]) -> Result<()> {
         self.check_expected(path, meta, locks)?;
         if self.none_match.as_ref().is_some_and(|tags| tags.hold(meta)) {
@@ -140,7 +143,7 @@ impl Conditions {
         Ok(())
     }
 
-    /// For a read. `false` means that the client has this version.
+    /// Checks the conditions for a read. Returns `false` if the client already has this version.
     pub fn check_read(&self, path: &VoPath, meta: &Meta, locks: &[Lock]) -> Result<bool> {
         self.check_expected(path, Some(meta), locks)?;
         Ok(match &self.none_match {

@@ -1,10 +1,10 @@
-//! The one definition of an ETag, which disks, pools and the offline queue all keep.
+//! The definition of an ETag, which disks, pools and the offline queue all follow.
 
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-/// Names one version of a file or folder, and is the same at every peer.
+/// Identifies one version of a file or folder, and is the same at every peer.
 ///
 /// - A file gets a new ETag with each write, even of the same bytes.
 /// - A folder gets a new one when a name directly in it is added, removed, renamed or written.
@@ -27,13 +27,13 @@ impl ETag {
         Self(u64::from_le_bytes([a, b, c, d, e, f, g, h]))
     }
 
-    /// Takes only what an ETag prints as, since HTTP compares tags as text.
+    /// Accepts only the exact form that `Display` prints, because HTTP compares ETags as text.
     pub fn parse(text: &str) -> Option<Self> {
         let bytes = data_encoding::HEXLOWER.decode(text.as_bytes()).ok()?;
         Some(Self(u64::from_be_bytes(bytes.try_into().ok()?)))
     }
 
-    /// As HTTP has it.
+    /// The ETag in double quotes, as in an HTTP header.
     pub fn quoted(self) -> String {
         let mut text = String::with_capacity(18);
         self.push_quoted(&mut text);

@@ -1,6 +1,6 @@
-//! Checks on contents as they arrive. They may come from another peer, so nothing about their
-//! length, order or names is trusted. A stream that fails a check ends in an error, so whoever
-//! stores it never takes it for complete.
+//! Validates incoming file contents and trees. They may come from another peer, so their length,
+//! order and names are not trusted. A stream that fails a check ends in an error, so that its
+//! consumer never mistakes it for complete.
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -17,11 +17,12 @@ struct Body {
     path: VoPath,
     length: Option<u64>,
     received: u64,
-    /// With the hash that is expected, in hexadecimal.
+    /// The running hash, and the expected hash in hexadecimal.
     hasher: Option<(Box<blake3::Hasher>, String)>,
 }
 
-/// The contents for `path`, which must have the `length` and the BLAKE3 `hash` that were announced.
+/// Wraps the contents for `path` in a stream that fails unless they have the announced `length` and
+/// BLAKE3 `hash`.
 pub fn verify_body(
     bytes: ByteStream,
     path: &VoPath,
@@ -56,8 +57,8 @@ impl Body {
     }
 }
 
-/// A [`Piece`] that is known to be in its place. A file's `Enter` is followed by exactly its size
-/// in `Data`, and a folder's by its entries and a `Leave`.
+/// A [`Piece`] whose position in the stream has been validated. A file's `Enter` is followed by
+/// exactly its size in `Data`, and a folder's by its entries and a `Leave`.
 pub enum TreeItem {
     Enter { path: VoPath, entry: Entry, attributes: Attributes },
     Data(Bytes),
@@ -80,16 +81,16 @@ pub fn malformed_copy() -> Error {
 
 struct TreeReader {
     pieces: TryStream<Piece>,
-    /// Where the first entry goes, until it has come.
+    /// The path for the first entry. `None` once that entry has arrived.
     top: Option<VoPath>,
     open_folders: Vec<VoPath>,
-    /// Of the file that is arriving.
+    /// How many bytes of the current file are still to come.
     bytes_left: u64,
     omissions: Omissions,
 }
 
-/// Reads `pieces` as exactly one file or tree, which is given the path `top`. Returns the
-/// description of its top, and all its items. What its source left out is added to `omissions`.
+/// Reads `pieces` as exactly one file or tree, rooted at the path `top`. Returns the root's
+/// metadata and all the items. What the source left out is added to `omissions`.
 pub async fn read_tree(
     top: &VoPath,
     pieces: TryStream<Piece>,
@@ -111,7 +112,7 @@ pub async fn read_tree(
     Ok((meta, stream_of(first).chain(rest).boxed()))
 }
 
-/// The next bytes of a file whose size has not been reached.
+/// The next chunk of the current file. Call it only while more bytes are expected.
 pub async fn next_data(items: &mut TryStream<TreeItem>) -> Result<Bytes> {
     match items.try_next().await? {
         Some(TreeItem::Data(bytes)) => Ok(bytes),

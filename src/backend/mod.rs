@@ -1,4 +1,5 @@
-//! What every store of files can do. A backend knows nothing of HTTP fronts or of other backends.
+//! The operations that every file store supports. A backend knows nothing of HTTP fronts or of
+//! other backends.
 //!
 //! Each operation is one call, with its conditions, so that the owner can check and act in one
 //! step, and a small operation costs one round trip.
@@ -32,12 +33,12 @@ use crate::{
     streams::{ByteStream, TryStream, into_blocking_sink, stream_of},
 };
 
-/// The rights of which one is needed to begin each operation. The entry peer and the owner both
-/// check these; the owner then checks what depends on its disk.
+/// The rights needed to begin each operation; any one in a list is enough. The entry peer and the
+/// owner both check these, and the owner then checks what depends on its disk.
 pub mod needs {
     use voms::Right::{self, *};
 
-    /// With `i` alone, a user sees only the uploads that they have begun.
+    /// A user with only the insert right sees only the uploads that they have begun.
     pub const STAT: &[Right] = &[List, Insert];
     pub const LIST: &[Right] = &[List];
     pub const READ: &[Right] = &[Read];
@@ -51,14 +52,16 @@ pub mod needs {
 pub trait Backend: Send + Sync {
     async fn stat(&self, permit: &Permit) -> Result<Entry>;
 
-    /// The entry itself and, for a folder, those in it that the user may list, in batches.
+    /// Returns the path's own entry and, for a folder, the children that the user may list, in
+    /// batches.
     async fn list(&self, permit: &Permit) -> Result<(Entry, TryStream<Vec<Entry>>)>;
 
     async fn space(&self, permit: &Permit) -> Result<Space>;
 
     async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, ByteStream)>;
 
-    /// Worked out where the file lies, so that its bytes need not travel.
+    /// Computes the checksum where the file is stored, so that its contents need not be
+    /// transferred.
     async fn checksum(&self, permit: &Permit) -> Result<Checksum> {
         checksum_by_reading(self, permit).await
     }
@@ -67,28 +70,29 @@ pub trait Backend: Send + Sync {
         Ok(Inspection::default())
     }
 
-    /// What the user may list below the folder and `search` matches, by its path. `None` if there is
-    /// no index, and the caller has to go through the folders.
+    /// Returns the paths below the folder that match `search` and that the user may list. `None`
+    /// means that there is no index, and the caller must walk the folders.
     async fn search(&self, _: &Permit, _: &Search) -> Result<Option<TryStream<(VoPath, Meta)>>> {
         Ok(None)
     }
 
-    /// The locks on, over and below the path that the user may lift.
+    /// The locks on, above and below the path that the user may lift.
     async fn locks(&self, _: &Permit) -> Result<TryStream<Lock>> {
         Ok(stream_of([]))
     }
 
-    /// Ends the locks that cover the path, whoever holds them, and returns them.
+    /// Releases the locks that cover the path, whoever holds them, and returns them.
     async fn lift_locks(&self, _: &Permit) -> Result<Vec<Lock>> {
         Ok(Vec::new())
     }
 
-    /// Whether the path still holds what it held before. Only its owner can tell.
+    /// Asks whether the path still holds the same file or folder as before. Only its owner can
+    /// tell.
     async fn track(&self, permit: &Permit, _: Track) -> Result<Tracked> {
         Err(Cause::Protocol.because(format_args!("nothing keeps track of {}", permit.path())))
     }
 
-    /// Creates or replaces a file, whole and durably, or changes nothing.
+    /// Creates or replaces a file atomically and durably.
     async fn write(&self, permit: &Permit, request: Write, body: ByteStream) -> Result<Done>;
 
     async fn edit(&self, permit: &Permit, conditions: Conditions, edit: Edit) -> Result<Done>;
@@ -96,10 +100,10 @@ pub trait Backend: Send + Sync {
     /// Moves or copies between two paths of this backend.
     async fn transfer(&self, from: &Permit, to: &Permit, request: Transfer) -> Result<Done>;
 
-    /// A file or a tree with its properties, for another backend's [`Backend::import`].
+    /// Streams a file or a tree with its properties, for another backend's [`Backend::import`].
     async fn export(&self, permit: &Permit, request: Transfer) -> Result<TryStream<Piece>>;
 
-    /// Builds what was exported out of sight, and puts it in place once it is whole and durable.
+    /// Builds a hidden copy from an export, and puts it in place once it is complete and durable.
     async fn import(
         &self,
         permit: &Permit,
@@ -125,10 +129,11 @@ pub trait OwnerBackend: Backend {
     async fn watch(&self, permit: &Permit);
 }
 
-/// What a cache needs of other peers, beyond their files.
+/// The calls that a cache makes to owners, beyond the file operations.
 #[async_trait]
 pub trait Owners: Backend {
-    /// Applies a write that was made while the owner was away. `to` is the target of a move.
+    /// Applies a write that was queued while the owner was unreachable. `to` is the target of a
+    /// move.
     async fn replay(
         &self,
         permit: &Permit,
@@ -137,7 +142,7 @@ pub trait Owners: Backend {
         body: ByteStream,
     ) -> Result<Replayed>;
 
-    /// Whether `owner` answers.
+    /// Succeeds if `owner` answers.
     async fn ping(&self, owner: PeerId) -> Result<()>;
 
     /// The folders of `owner` that have changed since this peer listed them or read from them.
@@ -162,8 +167,8 @@ pub async fn checksum_by_reading(
     Ok(Checksum::from(&hasher))
 }
 
-/// Moves or copies from one backend to another. The source goes only once the copy is durable, and
-/// only if it is still what was copied.
+/// Moves or copies from one backend to another. A move deletes the source only once the copy is
+/// durable, and only if the source has not changed since it was copied.
 pub async fn copy_across(
     (source, from): (&dyn Backend, &Permit),
     (target, to): (&dyn Backend, &Permit),
@@ -196,7 +201,8 @@ pub async fn copy_across(
     Ok(done)
 }
 
-/// Breaks `pieces` off if their move would widen anyone's access. Neither owner sees both paths.
+/// Fails the stream if the move would widen anyone's access. The check runs here because neither
+/// owner sees both paths.
 fn checked_for_move(pieces: TryStream<Piece>, from: &Permit, to: &Permit) -> TryStream<Piece> {
     let from = from.clone();
     let to = to.clone();
@@ -219,7 +225,7 @@ fn checked_for_move(pieces: TryStream<Piece>, from: &Permit, to: &Permit) -> Try
                 folders.extend(is_folder.then_some(path));
             }
             Piece::Leave => drop(folders.pop()),
-            // A long move must not miss a denial that was set meanwhile.
+            // Check again, in case a denial was added during a long move.
             Piece::End { .. } => Move::new(&from, &to, is_top_folder).check_entries()?,
             Piece::Data(_) => {}
         }

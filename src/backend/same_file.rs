@@ -9,8 +9,8 @@ use crate::{
 
 type End<'a> = (&'a dyn Backend, &'a Permit);
 
-/// Fails if the target is the source. Whatever keeps an end from being looked at is left for the
-/// transfer itself to report.
+/// Fails if the target and the source are the same file or folder. Errors from inspecting either
+/// are ignored here, and left for the transfer itself to report.
 pub async fn check_apart(source: End<'_>, target: End<'_>) -> Result<()> {
     let [here, there] = [source.1, target.1].map(|permit| &permit.layer().exposure);
     let is_between_disks = here.peer != there.peer && here.pool.is_none() && there.pool.is_none();
@@ -24,8 +24,8 @@ pub async fn check_apart(source: End<'_>, target: End<'_>) -> Result<()> {
     Ok(())
 }
 
-/// Equal ETags show it across machines, and at owners of the first release. But each owner may have
-/// its own record of a version, so on one machine the identities decide.
+/// Equal ETags reveal the same file even across machines, and at owners of the first release. But
+/// each owner may have its own ETag for a version, so on one machine the identities decide.
 async fn is_same((source, from): End<'_>, (target, to): End<'_>) -> Result<bool> {
     let old = target.stat(to).await?.meta.etag;
     if old.is_some() && old == source.stat(from).await?.meta.etag {

@@ -1,4 +1,4 @@
-//! What `vofs find` looks for.
+//! The search criteria of `vofs find`.
 
 use serde::{Deserialize, Serialize};
 use unicode_normalization::UnicodeNormalization;
@@ -10,10 +10,11 @@ use crate::error::{Kind, Result};
 const MAX_PATTERN_BYTES: usize = 255;
 const MAX_TAGS: usize = 16;
 
-/// All that is given must hold. Sizes and times include their bounds, and a size fits only files.
+/// A match must meet every criterion that is set. Bounds are inclusive, and size bounds match only
+/// files.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Search {
-    /// With `*` and `?`, in any letter case.
+    /// A case-insensitive pattern, with the wildcards `*` and `?`.
     pub name: Option<String>,
     pub min_size: Option<u64>,
     pub max_size: Option<u64>,
@@ -22,7 +23,7 @@ pub struct Search {
     pub tags: Vec<Tag>,
 }
 
-/// A dead property with this name in any namespace, and if one is given, this text.
+/// Matches a dead property with this name in any namespace and, if `value` is set, that text.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Tag {
     pub name: String,
@@ -30,7 +31,7 @@ pub struct Tag {
 }
 
 impl Tag {
-    /// From `NAME` or `NAME=VALUE`.
+    /// Parses `NAME` or `NAME=VALUE`.
     pub fn parse(text: &str) -> Self {
         let (name, value) =
             text.split_once('=').map_or((text, None), |(name, value)| (name, Some(value.into())));
@@ -55,15 +56,16 @@ impl Tag {
 }
 
 impl Search {
-    /// A backend gives one more, so that its caller can tell that there are too many.
+    /// The limit on results. A backend returns one more, so that its caller can tell that there are
+    /// too many.
     pub const MAX_FOUND: usize = 10_000;
 
-    /// The form in which names and patterns are compared.
+    /// Normalizes a name or pattern for comparison: NFC, in lower case.
     pub fn fold(name: &str) -> String {
         name.nfc().flat_map(char::to_lowercase).collect()
     }
 
-    /// Tells what matches, by its name, its meta and its properties.
+    /// Returns a predicate over an entry's name, metadata and properties.
     pub fn matcher(&self) -> Result<impl Fn(&str, &Meta, &[Property]) -> bool + Send + Sync> {
         if self.name.as_ref().is_some_and(|name| name.len() > MAX_PATTERN_BYTES)
             || self.tags.len() > MAX_TAGS

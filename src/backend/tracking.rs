@@ -6,27 +6,27 @@ use voms::Serial;
 
 use super::Meta;
 
-/// Tells a file or folder from another that has had the same name.
+/// Distinguishes a file or folder from others that have had the same name.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FileIdentity {
     pub own: u64,
-    /// That of the folder which holds it.
+    /// The identity of the parent folder.
     pub folder: u64,
-    /// Otherwise another file may have the same identity, and an edit may change it.
+    /// If false, another file may have the same identity, and an edit may change it.
     pub is_unique: bool,
 }
 
-/// A file together with the files that have replaced it as an editor's saves, or a folder.
+/// A folder, or a file followed through the replacements that an editor's saves make.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Lineage {
     pub id: Serial,
-    /// That of its latest file.
+    /// The identity of the latest file in the lineage.
     pub identity: FileIdentity,
 }
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct Track {
-    /// What the caller has found at the path before. With `None`, it asks for whatever is there.
+    /// What the caller found at the path before. `None` asks for whatever is there now.
     pub known: Option<Lineage>,
     /// The owner keeps track of the path until this time.
     pub until: Timestamp,
@@ -36,7 +36,7 @@ pub struct Track {
 #[serde(rename_all = "snake_case")]
 pub enum Tracked {
     Present(Lineage, Meta),
-    /// It is not there now, but may come back, as it does in the middle of a save.
+    /// The file is missing but may come back, as it does in the middle of a save.
     Absent,
     Gone,
 }

@@ -25,14 +25,14 @@ impl Place {
     }
 }
 
-/// Times are seconds since 1970.
+/// The metadata of a file or folder. Times are seconds since 1970.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Meta {
     pub kind: NodeKind,
     pub size: u64,
     pub modified: i64,
     pub created: i64,
-    /// None for what is known only from the namespace; its size then means nothing.
+    /// `None` for an entry that is known only from the namespace; `size` is then meaningless.
     pub etag: Option<ETag>,
     pub executable: bool,
 }
@@ -54,7 +54,7 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// An entry of which only the namespace tells. `stamp` is that of an exposure, or zero.
+    /// An entry that is known only from the namespace. `stamp` is its exposure's stamp, or zero.
     pub fn placeholder(path: &VoPath, kind: NodeKind, stamp: u64) -> Self {
         let time = (stamp / 1000) as i64;
         let meta =
@@ -67,7 +67,7 @@ impl Entry {
         }
     }
 
-    /// Roughly its size in memory or on the wire.
+    /// The entry's approximate size in bytes, in memory or on the wire.
     pub fn weight(&self) -> usize {
         let locks = self.locks.iter().map(|lock| 200 + lock.root.key().len() + lock.owner.len());
         160 + self.name.len()
@@ -81,7 +81,7 @@ pub struct PropertyName {
     pub name: String,
 }
 
-/// A dead property: one that is stored and given back, and means nothing to VOFS.
+/// A WebDAV dead property, which VOFS stores and returns but does not interpret.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Property {
     #[serde(flatten)]
@@ -108,9 +108,9 @@ pub struct Lock {
     pub holder: UserName,
     pub shared: bool,
     pub deep: bool,
-    /// The client's `owner` element, or nothing.
+    /// The client's `owner` XML element, or an empty string.
     pub owner: String,
-    /// What is left of its life as this is sent, since clocks differ.
+    /// The time left when this was sent. It is a duration because peers' clocks differ.
     pub seconds: u32,
 }
 
@@ -121,10 +121,10 @@ impl Lock {
     }
 }
 
-/// Of a file's contents.
+/// The hash and size of a file's contents.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Checksum {
-    /// In hexadecimal.
+    /// The hash, in hexadecimal.
     pub blake3: String,
     pub size: u64,
 }
@@ -135,7 +135,7 @@ impl From<&blake3::Hasher> for Checksum {
     }
 }
 
-/// The bytes of the disk that a write would go to.
+/// The used and available bytes on the disk that a write would go to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Space {
     pub used: u64,
@@ -145,13 +145,13 @@ pub struct Space {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum ByteRange {
-    /// From the first byte to the last, or to the end.
+    /// The offsets of the first and last byte, inclusive. `None` reads to the end.
     From(u64, Option<u64>),
     Last(u64),
 }
 
 impl ByteRange {
-    /// `None` if no byte of a file of this size is in it.
+    /// Clamps the range to a file of `size` bytes. `None` if no byte of the file is in range.
     pub fn within(self, size: u64) -> Option<Range<u64>> {
         let range = match self {
             Self::From(first, last) => {
@@ -167,7 +167,7 @@ impl ByteRange {
 pub struct Read {
     pub conditions: Conditions,
     pub range: Option<ByteRange>,
-    /// The range applies only to this version; of any other, all is wanted.
+    /// `range` applies only to this version. Any other version is sent whole.
     pub if_range: Option<Validator>,
 }
 
@@ -177,7 +177,7 @@ pub struct Opened {
     pub content: Content,
 }
 
-/// What the bytes that follow an [`Opened`] are.
+/// Describes the body that follows an [`Opened`].
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Content {
@@ -189,7 +189,7 @@ pub enum Content {
 }
 
 impl Read {
-    /// What to send of the file or folder with `meta`, on which `locks` lie.
+    /// Chooses what to send, given the target's metadata and active locks.
     pub fn select(
         &self,
         path: &VoPath,
@@ -211,7 +211,7 @@ impl Read {
 }
 
 impl Opened {
-    /// Which bytes of the file follow.
+    /// The byte range of the file that the body holds.
     pub fn range(&self) -> Range<u64> {
         match &self.content {
             Content::Whole => 0..self.meta.size,
@@ -234,21 +234,21 @@ pub struct Write {
 #[serde(rename_all = "snake_case")]
 pub enum Edit {
     MakeFolder,
-    /// With the fingerprint of an export, deletes only what still matches it.
+    /// If `unchanged` holds an export's fingerprint, deletes only if the path still matches it.
     Delete {
         unchanged: Option<u64>,
     },
-    /// Fails if a deletion would, and changes nothing.
+    /// A dry run: fails if a deletion would, and changes nothing.
     CheckDelete,
     Patch(Patch),
-    /// Makes an empty file if the name is free.
+    /// Also creates an empty file if nothing exists at the path.
     Lock {
         shared: bool,
         deep: bool,
         owner: String,
         seconds: u32,
     },
-    /// Prolongs the lock whose token is among the conditions.
+    /// Extends the lock whose token is in the request's conditions.
     Refresh {
         seconds: u32,
     },
@@ -275,12 +275,13 @@ impl Edit {
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Patch {
-    /// In order; no XML removes the property.
+    /// The properties to set, in order. `None` in place of the XML removes the property.
     pub properties: Vec<(PropertyName, Option<String>)>,
     pub modified: Option<i64>,
     pub executable: Option<bool>,
-    /// Those of a source whose copy this is. A pool keeps none, nor does an owner without
-    /// [`Capability::Attributes`](crate::state::Capability), so the sender reads them back.
+    /// The attributes of the source that this file was copied from. A pool ignores them, as does an
+    /// owner without [`Capability::Attributes`](crate::state::Capability), so the sender reads them
+    /// back to check.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub attributes: Option<Box<Attributes>>,
 }
@@ -301,21 +302,21 @@ pub struct Transfer {
     /// A shallow copy of a folder is an empty folder with its properties.
     pub deep: bool,
     pub overwrite: bool,
-    /// These are about the source, but their lock tokens count at both ends.
+    /// The preconditions on the source. Their lock tokens apply to the target too.
     pub conditions: Conditions,
-    /// What is expected of the target.
+    /// The preconditions on the target.
     #[serde(default)]
     pub target: Conditions,
 }
 
 impl Transfer {
-    /// Every right that the source needs.
+    /// The rights needed on the source. All of them are required.
     pub fn source_needs(&self) -> &'static [Right] {
         if self.moving { &[Right::Read, Right::Delete] } else { &[Right::Read] }
     }
 }
 
-/// A step of an export, which goes depth first.
+/// One item in an export stream, which is in depth-first order.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Piece {
@@ -329,10 +330,10 @@ pub enum Piece {
     #[serde(skip)]
     Data(Bytes),
     Leave,
-    /// Nothing has gone missing on the way. The fingerprint covers every name and version that was sent.
+    /// Marks the export as complete. The fingerprint covers every name and version that was sent.
     End {
         fingerprint: u64,
-        /// A line for each thing in the source that was not sent.
+        /// One message for each thing in the source that was not sent.
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         left_out: Vec<String>,
     },
@@ -341,20 +342,20 @@ pub enum Piece {
 /// The result of a change.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Done {
-    /// The name was free before.
+    /// Nothing existed at the path before.
     pub created: bool,
     /// The version that a patch was applied to.
     pub before: Option<ETag>,
-    /// What is at the path now.
+    /// The metadata of what is now at the path.
     pub meta: Option<Meta>,
     pub lock: Option<Lock>,
-    /// A line for each thing that a copy does not have.
+    /// One message for each thing that a copy left out.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub left_out: Vec<String>,
 }
 
 impl Done {
-    /// For a change that leaves something at a path, where something `existed` or did not.
+    /// The result of a change that creates an entry or, if one `existed`, replaces it.
     pub fn at(existed: bool) -> Self {
         Self { created: !existed, ..Self::default() }
     }

@@ -1,8 +1,7 @@
-//! The PEP's memory of decisions.
+//! The PEP's cache of access decisions.
 //!
-//! An entry is used only for the VO state on which it was decided, and only within the span of
-//! time for which the PDP vouched. Who the subject is, and whether their token still holds, is
-//! never cached here.
+//! An entry is valid only for the VO state on which it was decided, and only within the time span
+//! that the PDP gave. The subject's identity and the validity of their token are never cached here.
 
 use std::{
     hash::{Hash, Hasher},
@@ -18,11 +17,12 @@ use super::Question;
 const CAPACITY_BYTES: u64 = 4 << 20;
 const ENTRY_BYTES: u64 = 160;
 
-/// A question as far as the policy can tell it from others.
+/// A borrowed cache key: a question reduced to the parts that can affect the decision.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct Gist<'a> {
     user: &'a UserName,
-    /// A path's key or, with a final slash, that of a folder: any name in it that nothing mentions.
+    /// The path's key. Names with no ACL entry or claim of their own share a decision, so they use
+    /// their folder's key with a final slash.
     path: &'a str,
     owner: Option<&'a UserName>,
     claim: Option<Serial>,

@@ -28,14 +28,15 @@ use crate::{
     namespace::{Judge, Layer, Tree, View},
 };
 
-/// All that `--read-only` leaves.
+/// The rights that remain on an exposure made with `--read-only`.
 const READ_ONLY: Rights = Rights::of(&[Right::Read, Right::List, Right::Administer]);
 
 /// The VO state as of one position in the authority's log.
 #[derive(Debug, Default)]
 pub struct Snapshot {
     pub head: u64,
-    /// Counts the changes at this peer. The head can stay put while a fork of the log is merged.
+    /// Counts the state changes at this peer. `head` cannot do that, because it may stay the same
+    /// while a fork of the log is merged.
     pub generation: u64,
     pub state: Arc<VoState>,
 }
@@ -60,7 +61,7 @@ impl Pep {
         Arc::new(Self { snapshots, tree, cache: DecisionCache::new(), clock })
     }
 
-    /// The time at which decisions are made.
+    /// The current time, as used for decisions.
     pub fn now(&self) -> Timestamp {
         self.clock.now()
     }
@@ -69,13 +70,13 @@ impl Pep {
         self.snapshots.borrow().clone()
     }
 
-    /// The handle through which `subject` may touch `path` in `layer`. Having it allows nothing
-    /// yet: each use asks for a right, and is decided at that moment.
+    /// Makes the handle through which `subject` accesses `path` in `layer`. The handle itself
+    /// allows nothing: each use asks for a right, and is decided at that moment.
     pub fn permit(self: &Arc<Self>, subject: Arc<Subject>, layer: Layer, path: VoPath) -> Permit {
         Permit::new(self.clone(), subject, layer, path)
     }
 
-    /// The answer for all actions at once, from the cache if it is there.
+    /// All the rights that the policy grants for `question`, from the cache if possible.
     pub fn rights(&self, snapshot: &Snapshot, question: Question<'_>, now: Timestamp) -> Rights {
         let gist = Gist::of(&snapshot.state, question);
         self.cache.get(snapshot.generation, gist, now).unwrap_or_else(|| {
@@ -85,7 +86,8 @@ impl Pep {
         })
     }
 
-    /// What `user` may do at `path`, whoever's files lie there. The PAP is guarded by this.
+    /// What `user` may do at `path`, regardless of who exposes files there. This controls access to
+    /// the policy administration point (PAP).
     pub fn grant(&self, user: &UserName, path: &VoPath, now: Timestamp) -> Grant {
         let snapshot = self.snapshot();
         let question = Question::about_path(&snapshot.state, user, path);
@@ -93,7 +95,8 @@ impl Pep {
         Grant { rights, reserve: pdp::reserved_rights(&snapshot.state, question, now).rights }
     }
 
-    /// What `user` would get in a folder that they made at `path` by the reserve right.
+    /// The rights that `user` would get in a folder that they created at `path` with the reserve
+    /// right.
     pub fn reserved_rights(
         &self,
         user: &UserName,
@@ -104,7 +107,8 @@ impl Pep {
         pdp::reserved_rights(state, Question::about_path(state, user, path), now)
     }
 
-    /// The decision on one right, with its reason. `read_only` is the exposure's path, if it is so.
+    /// The decision on one right, with its reason. `read_only` is the exposure's path if that
+    /// exposure is read-only.
     pub fn explain(
         state: &VoState,
         question: Question<'_>,
@@ -123,7 +127,7 @@ impl Pep {
         }
     }
 
-    /// Looks at the tree as it is now. `look` must not use a permit, which looks at it too.
+    /// Calls `look` on the current tree. `look` must not use a permit, which locks the tree too.
     pub fn view<T>(&self, look: impl FnOnce(&View<'_>) -> T) -> T {
         let snapshot = self.snapshot();
         look(&View {
@@ -133,7 +137,7 @@ impl Pep {
         })
     }
 
-    /// Answers the namespace's questions on `snapshot`.
+    /// A [`Judge`] that answers the namespace's questions about rights from `snapshot`.
     pub fn judge<'a>(&'a self, snapshot: &'a Snapshot) -> impl Judge + 'a {
         (self, snapshot)
     }

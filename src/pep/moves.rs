@@ -16,7 +16,7 @@ use crate::{
     namespace::{ExposureId, Layer},
 };
 
-/// The most decisions that checking one move against custom policies may take.
+/// The limit on decisions when one move is checked against custom policies.
 const MAX_POLICY_DECISIONS: usize = 200_000;
 
 /// A move of the file or folder at one permit's path to another's.
@@ -43,8 +43,9 @@ impl Move {
         entries
     }
 
-    /// The positive entries that must follow the move. Those of a file stay with its name, because
-    /// editors save by moving the old version aside. A private folder's end when it is moved itself.
+    /// The positive entries that must follow the move. A file's entries stay with its name, because
+    /// editors save by moving the old version aside. Moving a private folder itself ends the
+    /// entries that reserved it.
     pub fn grants(&self) -> Vec<AclEntry> {
         let mut entries = self.from.entries_within();
         let ends_reservation = self.is_private(self.from.path()) && !self.is_in_private_folder();
@@ -54,7 +55,7 @@ impl Move {
         entries
     }
 
-    /// Whether the reserve right made the folder at `path`, or one above it.
+    /// Whether the folder at `path`, or one above it, was created with the reserve right.
     fn is_private(&self, path: &VoPath) -> bool {
         let snapshot = self.from.pep().snapshot();
         snapshot.state.repository().reservation(path.ancestor_keys()).is_some()
@@ -85,8 +86,8 @@ impl Move {
         }
     }
 
-    /// Fails if the move leaves a denial behind in another of the owner's exposures, in which it
-    /// goes from the first of `paths` to the second.
+    /// Fails if the move leaves a denial behind in another of the owner's exposures. `paths` are
+    /// the source and the target as that exposure shows them.
     pub fn check_in_other_exposure(&self, exposure: &ExposureId, paths: [VoPath; 2]) -> Result<()> {
         let [old, new] = paths;
         let Layer { exposure: own, owner, .. } = self.from.layer();
@@ -126,7 +127,7 @@ impl Move {
         let Ok(path) = self.new_path(&denial.folder) else { return false };
         let snapshot = self.to.pep().snapshot();
         let state = &snapshot.state;
-        // Within their own claim, an admin's entries are ordinary ones.
+        // An admin's entries within their own claim do not have the admin scope, but count too.
         let is_admins = |other: &AclEntry| {
             other.scope == Scope::Admin
                 || (state.claim_over(&path).is_some_and(|claim| claim.holder == other.by)
@@ -143,7 +144,7 @@ impl Move {
         })
     }
 
-    /// The check against the admins' own policies, which the caller applies to each moved path.
+    /// Builds the check against custom policies, which the caller applies to each moved path.
     pub fn policy_check(self) -> PolicyCheck {
         let snapshot = self.from.pep().snapshot();
         let parent = self.from.path().parent().unwrap_or_else(VoPath::root);
@@ -159,13 +160,13 @@ impl Move {
 /// a move, because VOFS does not know which part of its text means the path.
 pub struct PolicyCheck {
     moved: Move,
-    /// Each with the rights that are restricted in the source's parent folder too.
+    /// The users to check, each with the rights that are already restricted in the source's parent.
     users: Vec<(User, Rights)>,
     decisions: usize,
 }
 
 impl PolicyCheck {
-    /// `old` is at or below the source.
+    /// Checks one moved path. `old` is at or below the source.
     pub fn check(&mut self, old: &VoPath) -> Result<()> {
         if self.users.is_empty() {
             return Ok(());
@@ -203,8 +204,8 @@ fn restricted_rights(state: &VoState, permit: &Permit, user: &User, path: &VoPat
     pdp::restricted_by_custom_policies(state, user, question, permit.now())
 }
 
-/// One user for each group that the custom policies cannot tell apart. There are none if no policy
-/// looks at the path.
+/// Picks one user from each group of users that the custom policies treat alike. Returns none if no
+/// policy depends on the path.
 fn distinct_users(state: &VoState, source: &Permit) -> Vec<User> {
     let designators = state.repository().custom().flat_map(|custom| custom.policy.designators());
     let read: Vec<_> = designators.filter_map(Attribute::of).collect();

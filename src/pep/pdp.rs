@@ -1,7 +1,7 @@
 //! The policy decision point.
 //!
-//! The default policy is asked first. What it does not permit goes to the ACL entries and the
-//! admins' policies, combined by XACML's deny-overrides.
+//! The default policy is evaluated first. What it does not permit is decided by the ACL entries and
+//! the admins' custom policies, combined by XACML's deny-overrides.
 
 use std::{fmt, ops::Range};
 
@@ -15,7 +15,7 @@ use xacml::Policy;
 
 use super::pip::{Pip, Question};
 
-/// Only `Permit` admits.
+/// Only `Permit` grants access.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Decision {
     Permit,
@@ -38,7 +38,7 @@ pub struct Ruling {
 
 pub(super) struct Verdict {
     pub rights: Rights,
-    /// When the same question gets the same answer.
+    /// The time span in which this verdict stays valid.
     pub holds: Range<Timestamp>,
 }
 
@@ -65,12 +65,14 @@ type Ground<'a> = (Source<'a>, Option<String>);
 struct Case<'a> {
     pip: Pip<'a>,
     policies: Vec<(Source<'a>, &'a Policy)>,
-    /// The reserved folder that the path is in. It is private, so a `v` from above stops there.
+    /// The reserved folder that contains the path. It is private, so it does not inherit the
+    /// reserve right (`v`) from above.
     reserved: Option<&'a VoPath>,
 }
 
 impl<'a> Case<'a> {
-    /// Fails with the decision on every right, where no policy need be asked.
+    /// Collects the policies that apply. `Err` holds the decision for every right, when that is
+    /// known without evaluating any policy.
     fn open(
         state: &'a VoState,
         question: Question<'a>,
@@ -169,8 +171,8 @@ pub(super) fn decide(state: &VoState, question: Question<'_>, now: Timestamp) ->
     Verdict { rights, holds: case.pip.holds() }
 }
 
-/// The rights that the admins' own policies deny, might deny, or decide by the time of day or
-/// the date, whatever the ACL entries grant.
+/// The rights that custom policies deny, might deny, or decide by the time of day or the date,
+/// whatever the ACL entries grant.
 pub(super) fn restricted_by_custom_policies(
     state: &VoState,
     user: &User,
@@ -239,7 +241,7 @@ fn reason(
     format!("{source} {verb}{}", cause.map(|cause| format!(": {cause}")).unwrap_or_default())
 }
 
-/// What the user would get in a folder that they made here by the reserve right.
+/// The rights that the user would get in a folder that they created here with the reserve right.
 pub(super) fn reserved_rights(
     state: &VoState,
     question: Question<'_>,

@@ -1,4 +1,4 @@
-//! The value without which no backend can be called.
+//! [`Permit`], the access handle that every backend call requires.
 
 use std::sync::Arc;
 
@@ -35,7 +35,7 @@ impl Permit {
         &self.subject
     }
 
-    /// The time at which this permit would be checked now.
+    /// The current time, as used for decisions.
     pub fn now(&self) -> Timestamp {
         self.pep.now()
     }
@@ -44,7 +44,7 @@ impl Permit {
         &self.subject.user
     }
 
-    /// Whether the subject signed in with another password than the user's main one.
+    /// Whether the subject signed in with a password other than the user's main one.
     pub fn has_device_password(&self) -> bool {
         let main = self.pep.snapshot().state.user(self.user()).and_then(|user| user.password);
         self.subject.credential.is_some_and(|id| Some(id) != main)
@@ -67,12 +67,12 @@ impl Permit {
         Ok(Self { path: self.path.join(name)?, ..self.clone() })
     }
 
-    /// The same access, to the exposed file or folder itself.
+    /// A permit for the same subject at the exposure's root.
     pub fn root(&self) -> Self {
         Self { path: self.layer.exposure.path.clone(), ..self.clone() }
     }
 
-    /// The same access, to another path in the exposure.
+    /// A permit for the same subject at `path`, or at the root if `path` is outside the exposure.
     pub fn at(&self, path: &VoPath) -> Self {
         let inside = path.starts_with(&self.layer.exposure.path);
         if inside { Self { path: path.clone(), ..self.clone() } } else { self.root() }
@@ -82,17 +82,17 @@ impl Permit {
         Self { layer, path, ..self.clone() }
     }
 
-    /// The same path, for someone else.
+    /// A permit for another subject at the same path.
     pub fn for_subject(&self, subject: &Arc<Subject>) -> Self {
         Self { subject: subject.clone(), ..self.clone() }
     }
 
-    /// The names that lead from the exposure's root to the path.
+    /// The path's components below the exposure's root.
     pub fn names(&self) -> impl Iterator<Item = &str> {
         self.path.segments().skip(self.layer.exposure.path.depth())
     }
 
-    /// `None` at the exposure's root.
+    /// A permit for the parent folder, or `None` at the exposure's root.
     pub fn parent(&self) -> Option<Self> {
         let path = self.path.parent().filter(|_| !self.is_root())?;
         Some(Self { path, ..self.clone() })
@@ -113,7 +113,7 @@ impl Permit {
         Question { user, path, owner, claim: self.layer.claim }
     }
 
-    /// What is allowed at this moment. Fails if the credential no longer holds.
+    /// The subject's rights at this moment. Fails if the credential is no longer valid.
     pub fn rights(&self) -> Result<Rights> {
         let (snapshot, now) = (self.pep.snapshot(), self.now());
         self.subject.check(&snapshot.state, now)?;
@@ -122,7 +122,7 @@ impl Permit {
         Ok(rights.within(cap).within(self.subject.cap(&self.layer.exposure, &self.path)))
     }
 
-    /// Looks at the exposure as it is now, and fails if it no longer has a part in the path.
+    /// Whether the exposure is now read-only. Fails if it no longer serves the path.
     fn is_read_only(&self, snapshot: &Snapshot, now: Timestamp) -> Result<bool> {
         let (state, Layer { exposure, owner, .. }) = (&snapshot.state, &self.layer);
         let read_only = self
@@ -164,7 +164,7 @@ impl Permit {
         }
     }
 
-    /// A refusal gives the reason for the first of `rights`.
+    /// Fails unless the subject has one of `rights`. The error explains the first of them.
     pub fn require_any(&self, rights: &[Right]) -> Result<()> {
         let held = self.rights()?;
         if rights.iter().any(|right| held.has(*right)) {
@@ -196,8 +196,8 @@ impl Permit {
         }
     }
 
-    /// Whether everything below the path is decided as the path itself is, so that a listing or a
-    /// recursive operation need not ask for each entry.
+    /// Whether every path below this one gets the same decision as it does, so that a listing or a
+    /// recursive operation need not check each entry.
     pub fn is_uniform(&self) -> bool {
         let state = &self.pep.snapshot().state;
         let repository = state.repository();
@@ -206,7 +206,7 @@ impl Permit {
             && !state.has_claim_below(&self.path)
     }
 
-    /// Whether an ACL entry may keep a name in this folder out of the user's listing.
+    /// Whether an ACL entry may hide a name in this folder from the user's listing.
     pub fn may_hide_entries(&self) -> bool {
         let state = &self.pep.snapshot().state;
         let mut entries = state.repository().below(&self.path);
@@ -216,8 +216,8 @@ impl Permit {
         })
     }
 
-    /// Tells which names in this folder the user may list, and fails unless they may list the
-    /// folder. Only a name that the policy singles out costs a decision.
+    /// Returns a filter for the names in this folder that the user may list. Fails unless they may
+    /// list the folder. Only a name that may have its own policy needs a separate decision.
     pub fn lister(&self) -> Result<impl Fn(&str) -> bool> {
         let (state, uniform) = (self.pep.snapshot().state.clone(), self.is_uniform());
         self.require(Right::List)?;
@@ -227,13 +227,13 @@ impl Permit {
         Ok(move |name: &str| uniform || self.path.join(name).is_ok_and(&may_list))
     }
 
-    /// Whether a time window has a say in the user's rights here.
+    /// Whether the user's rights here depend on a time window.
     pub fn depends_on_time(&self) -> bool {
         let holds = pdp::decide(&self.pep.snapshot().state, self.question(), self.now()).holds;
         holds.end.duration_since(holds.start).as_secs() == 1
     }
 
-    /// Whether an entry names this very path, so that a copy beside it would be governed otherwise.
+    /// Whether an ACL entry names this exact path, so that a copy beside it would get other rights.
     pub fn has_own_acl(&self) -> bool {
         self.pep.snapshot().state.repository().on(self.path.key()).next().is_some()
     }
@@ -245,7 +245,7 @@ impl Permit {
             && entry.only_on.as_ref().is_none_or(|user| user == owner)
     }
 
-    /// The entries at and below the path that apply to this exposure, folders before what is in them.
+    /// The ACL entries at and below the path that apply to this exposure, parents before children.
     pub fn entries_within(&self) -> Vec<AclEntry> {
         let snapshot = self.pep.snapshot();
         let repository = snapshot.state.repository();
@@ -253,7 +253,7 @@ impl Permit {
         entries.filter(|entry| self.is_governed_by(entry)).cloned().collect()
     }
 
-    /// Whether the reserve right made the folder at this path, or one below it.
+    /// Whether the folder at this path, or one below it, was created with the reserve right.
     pub fn holds_reservations(&self) -> bool {
         let state = &self.pep.snapshot().state;
         let mut entries =
@@ -271,7 +271,7 @@ impl Permit {
     }
 }
 
-/// Breaks `flow` off as soon as `permit` has none of `rights`.
+/// Fails the stream `flow` as soon as `permit` has none of `rights`.
 pub fn while_permitted<T: 'static>(
     flow: TryStream<T>,
     permit: &Permit,

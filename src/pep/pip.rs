@@ -18,12 +18,12 @@ use voms::{
 };
 use xacml::{Attributes, Designator, Value};
 
-/// Who wants to do something, and where.
+/// An access request, without the action: which user, on which path.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Question<'a> {
     pub user: &'a UserName,
     pub path: &'a VoPath,
-    /// The user who exposes the file; none when the question is about the path alone.
+    /// The user who exposes the file. `None` when the question is about the path alone.
     pub owner: Option<&'a UserName>,
     pub claim: Option<Serial>,
 }
@@ -42,7 +42,8 @@ pub(super) struct Pip<'a> {
     pub subjects: Vec<Who>,
     pub action: Cell<Right>,
     user: &'a User,
-    /// Policies see whole seconds, so a decision that read the clock holds for exactly one.
+    /// `now` in whole seconds, as policies see it. A decision that read the clock is valid only for
+    /// that second.
     second: Timestamp,
     now: Timestamp,
     pub read_clock: Cell<bool>,
@@ -81,7 +82,7 @@ impl<'a> Pip<'a> {
         }
     }
 
-    /// The span in which every attribute given out so far stays the same.
+    /// The time span in which every attribute supplied so far stays the same.
     pub fn holds(&self) -> Range<Timestamp> {
         let mut span = Timestamp::MIN..Timestamp::MAX;
         if self.read_clock.get() {
@@ -97,7 +98,8 @@ impl<'a> Pip<'a> {
         span
     }
 
-    /// Nothing, for an unknown zone: the policy then cannot be decided, and admits nobody.
+    /// The local time in `zone`. `None` for an unknown zone: the policy then cannot be decided, and
+    /// admits nobody.
     fn wall_clock(&self, zone: &str) -> Option<DateTime> {
         let mut known = self.zone.borrow_mut();
         if known.as_ref().is_none_or(|(name, _)| name != zone) {

@@ -1,4 +1,4 @@
-//! Who is asking, and on what proof.
+//! The user behind a request, and their credential.
 
 use std::{
     collections::HashSet,
@@ -17,16 +17,16 @@ use crate::{
     namespace::{Exposure, ExposureRef},
 };
 
-/// A user whose credential was found good. It can go bad at any time, so [`Subject::check`] is
-/// asked at every decision.
+/// An authenticated user. The credential can expire or be revoked at any time, so every decision
+/// calls [`Subject::check`].
 #[derive(Debug, Clone)]
 pub struct Subject {
     pub user: UserName,
     /// The entry peer.
     pub peer: PeerId,
-    /// The password behind the sign-in; none when a peer acts as its own user.
+    /// The id of the password used to sign in. `None` when a peer acts as its own user.
     pub credential: Option<Serial>,
-    /// What other peers are shown, with its expiry. A peer's own user needs none.
+    /// The token that is presented to other peers, and its expiry. A peer's own user needs none.
     pub token: Option<(Token, Timestamp)>,
     pub limit: Option<Limit>,
 }
@@ -37,23 +37,24 @@ pub struct Limit {
     pub path: VoPath,
     pub rights: Rights,
     pub expires: Timestamp,
-    /// Set to end the transfers that are under way.
+    /// Set when the token is revoked, which ends the transfers in progress.
     #[serde(skip)]
     pub revoked: Arc<AtomicBool>,
-    /// The exposures that hold what a link names. Only the peer that serves the link checks this.
+    /// For a link, the exposures that hold its target. Only the peer that serves the link checks
+    /// this.
     #[serde(skip)]
     pub exposures: Option<Arc<HashSet<ExposureRef>>>,
 }
 
 impl Limit {
-    /// Whether both are of one token. No two tokens expire in the same nanosecond.
+    /// Whether both limits belong to the same token. No two tokens expire in the same nanosecond.
     pub fn is_same_as(&self, other: &Self) -> bool {
         (self.expires, &self.path, self.rights) == (other.expires, &other.path, other.rights)
     }
 }
 
 impl Subject {
-    /// The user who runs `peer`.
+    /// The subject for the user who runs `peer`.
     pub fn of_peer(user: UserName, peer: PeerId) -> Self {
         Self { user, peer, credential: None, token: None, limit: None }
     }
@@ -92,7 +93,7 @@ impl Subject {
         }
     }
 
-    /// The most that this credential allows at `path` in `exposure`.
+    /// The upper bound on this credential's rights at `path` in `exposure`.
     pub fn cap(&self, exposure: &Exposure, path: &VoPath) -> Rights {
         match &self.limit {
             None => Rights::ALL,
@@ -104,12 +105,14 @@ impl Subject {
         }
     }
 
-    /// Whether `path` is within this credential's reach, or on the way there.
+    /// Whether `path` is inside the folder that this credential is limited to, or an ancestor of
+    /// it.
     pub fn may_see(&self, path: &VoPath) -> bool {
         self.limit.as_ref().is_none_or(|l| path.starts_with(&l.path) || l.path.starts_with(path))
     }
 
-    /// As [`Subject::check`], for more than files: a device's password or a bearer token will not do.
+    /// Like [`Subject::check`], but for management calls: refuses device passwords and bearer
+    /// tokens.
     pub fn check_manages(&self, state: &VoState, now: Timestamp) -> Result<()> {
         self.check(state, now)?;
         let main = state.user(&self.user).and_then(|user| user.password);
@@ -122,7 +125,7 @@ impl Subject {
     }
 }
 
-/// Finds the sign-in with which to act for a user again.
+/// Looks up a user's sign-in, so that this peer can act for them again later.
 #[async_trait::async_trait]
 pub trait Subjects: Send + Sync {
     async fn subject_of(&self, user: &UserName) -> Result<Arc<Subject>>;

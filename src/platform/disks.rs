@@ -1,4 +1,4 @@
-//! What kind of file system a folder is on, and what that lets this process do there.
+//! Detects the kind of file system that a folder is on, and what this process can do there.
 
 use std::{ffi::OsStr, io, path::Path};
 
@@ -7,29 +7,29 @@ pub use system::*;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum FileSystem {
-    /// It has modes, change times, and inode numbers that outlast a remount.
+    /// A file system with modes, change times, and inode numbers that survive a remount.
     #[default]
     Native,
-    /// A server or a program is behind it, and may number its inodes anew at each mount.
+    /// A network or FUSE file system, whose inode numbers may change at each mount.
     Remote,
-    /// FAT, exFAT and their like: no modes, no change times, and no lasting inode numbers.
+    /// FAT, exFAT and similar: no modes, no change times, and no stable inode numbers.
     Fat,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct FolderTraits {
     pub file_system: FileSystem,
-    /// It is known to find each name only by its exact spelling.
+    /// The folder is known to match names only by their exact spelling.
     pub is_case_sensitive: bool,
 }
 
-/// Why a name cannot leave a folder that this process may write to.
+/// Why an entry cannot be removed or renamed although this process may write to its folder.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Obstacle {
     MountPoint,
-    /// It or its folder is marked immutable or append-only.
+    /// The entry or its folder is marked immutable or append-only.
     Immutable,
-    /// It belongs to another user, in a folder with the sticky bit.
+    /// The entry belongs to another user, in a folder with the sticky bit.
     Sticky,
 }
 
@@ -43,7 +43,8 @@ mod system {
 
     use super::*;
 
-    /// ext2 to ext4, XFS, Btrfs, F2FS, tmpfs and overlayfs. They never ask a server or a program.
+    /// The `statfs` magic numbers of ext2 to ext4, XFS, Btrfs, F2FS, tmpfs and overlayfs. These
+    /// never wait for a server or a FUSE process.
     pub const LOCAL_FILE_SYSTEMS: [u32; 6] =
         [0xef53, 0x5846_5342, 0x9123_683e, 0xf2f5_2010, 0x0102_1994, 0x794c_7630];
     const FUSE: u32 = 0x6573_5546;
@@ -51,7 +52,7 @@ mod system {
     const FAT: [u32; 2] = [0x4d44, 0x2011_bab0];
     /// SMB, in its two versions, and 9P.
     const RENUMBERED: [u32; 3] = [0xff53_4d42, 0xfe53_4d42, 0x0102_1997];
-    /// The flag of a folder that ignores case.
+    /// The inode flag of a case-insensitive folder.
     const CASEFOLD: u32 = 0x4000_0000;
 
     pub fn folder_traits(dir: &Dir, metadata: &Metadata) -> io::Result<FolderTraits> {
@@ -64,7 +65,7 @@ mod system {
         } else {
             FileSystem::Native
         };
-        // A file system that has no flags cannot have this one.
+        // A file system without inode flags cannot have the casefold flag.
         let has_no_casefold =
             |opened| ioctl_getflags(&opened).map_or(true, |flags| flags.bits() & CASEFOLD == 0);
         let is_case_sensitive =
@@ -73,7 +74,7 @@ mod system {
     }
 
     pub fn is_mount_point(path: &Path) -> bool {
-        // A bind mount can have the device of the folder that it is in.
+        // A bind mount can have the same device number as its parent folder.
         let found = statx(CWD, path, AtFlags::empty(), StatxFlags::empty());
         found.is_ok_and(|found| found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT))
             || has_own_device(path)
@@ -145,8 +146,8 @@ fn has_own_device(_: &Path) -> bool {
     false
 }
 
-/// When the system last changed the file or its metadata, in nanoseconds since 1970. No program
-/// can set this time.
+/// The ctime: when the file or its metadata last changed, in nanoseconds since 1970. No program can
+/// set this time.
 #[cfg(unix)]
 pub fn change_time(metadata: &Metadata) -> Option<i128> {
     use cap_std::fs::MetadataExt;

@@ -25,8 +25,8 @@ pub fn private_file() -> OpenOptions {
     options
 }
 
-/// Opens a folder by a path that had no link in it when it was exposed, and fails if it has one
-/// now: a member could have moved a link into its way.
+/// Opens a folder by a path that had no symlink in it when it was exposed. Fails if it has one now,
+/// because a member could have moved a symlink into the path.
 pub fn open_root(path: &Path) -> io::Result<Dir> {
     #[cfg(target_os = "linux")]
     {
@@ -36,7 +36,7 @@ pub fn open_root(path: &Path) -> io::Result<Dir> {
         };
         let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
         match openat2(CWD, path, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS) {
-            // Old kernels and some sandboxes lack the call.
+            // Old kernels and some sandboxes lack `openat2`.
             Err(Errno::NOSYS | Errno::PERM | Errno::LOOP) => {}
             opened => return Ok(Dir::from_std_file(opened?.into())),
         }
@@ -47,7 +47,8 @@ pub fn open_root(path: &Path) -> io::Result<Dir> {
     Dir::open_ambient_dir(path, cap_std::ambient_authority())
 }
 
-/// `dir` as a file, to sync it or set its time. Windows cannot do that, and needs no such sync.
+/// Opens `dir` as a file, to sync it or set its time. Returns `None` on Windows, which cannot do
+/// that and needs no such sync.
 pub fn as_file(dir: &Dir) -> io::Result<Option<File>> {
     cfg!(unix).then(|| dir.open(".").map(cap_std::fs::File::into_std)).transpose()
 }
@@ -57,7 +58,8 @@ pub fn sync_dir(dir: &Dir) -> io::Result<()> {
     as_file(dir)?.map_or(Ok(()), |file| file.sync_all())
 }
 
-/// A file on the file system of `dir` that has no name, and so cannot be left behind.
+/// Creates an unnamed file (`O_TMPFILE`) on the file system of `dir`. A crash cannot leave it
+/// behind.
 #[cfg(target_os = "linux")]
 pub fn create_unnamed(dir: &Dir) -> Option<File> {
     use rustix::fs::{Mode, OFlags, openat};
@@ -70,11 +72,11 @@ pub fn create_unnamed(dir: &Dir) -> Option<File> {
         .map(File::from)
 }
 
-/// Gives a file from [`create_unnamed`] a name that is free.
+/// Links a file from [`create_unnamed`] into `dir`. `name` must not exist yet.
 #[cfg(target_os = "linux")]
 pub fn name_unnamed(file: &File, dir: &Dir, name: &OsStr) -> io::Result<()> {
     use rustix::fs::{AtFlags, CWD, linkat};
-    // Before Linux 6.10 the direct way needs a privilege.
+    // Before Linux 6.10, `AT_EMPTY_PATH` needs a privilege.
     if linkat(file, "", dir, name, AtFlags::EMPTY_PATH).is_ok() {
         return Ok(());
     }
@@ -92,14 +94,14 @@ pub fn name_unnamed(_: &File, _: &Dir, _: &OsStr) -> io::Result<()> {
     Err(io::ErrorKind::Unsupported.into())
 }
 
-/// Tells apart the systems within which device and inode numbers are unique. Containers on one
-/// Linux kernel count as one.
+/// Identifies the system within which device and inode numbers are unique. Containers on one Linux
+/// kernel get the same id.
 pub fn machine_id() -> String {
     std::fs::read_to_string("/proc/sys/kernel/random/boot_id")
         .unwrap_or_else(|_| gethostname::gethostname().to_string_lossy().into())
 }
 
-/// Fails if something has taken the new name, on the disks that can tell.
+/// Renames, but fails if the new name exists. Without `RENAME_NOREPLACE` it is a plain rename.
 pub fn rename_to_free_name(from: &Dir, old: &OsStr, to: &Dir, new: &OsStr) -> io::Result<()> {
     #[cfg(target_os = "linux")]
     {
@@ -112,7 +114,7 @@ pub fn rename_to_free_name(from: &Dir, old: &OsStr, to: &Dir, new: &OsStr) -> io
     from.rename(old, to, new)
 }
 
-/// The URL and the place of each of davfs2's mounts. Only Linux tells.
+/// The URL and mount point of each davfs2 mount. Empty on systems other than Linux.
 pub fn webdav_mounts() -> Vec<(String, PathBuf)> {
     let table = std::fs::read("/proc/self/mounts").unwrap_or_default();
     let mount = |line: &str| {
@@ -142,7 +144,7 @@ mod system {
 
     use super::*;
 
-    /// Bytes that are not UTF-8 show as the private-use characters this far above them.
+    /// A byte that is not valid UTF-8 is shown as the private-use character `ESCAPE + byte`.
     const ESCAPE: u32 = 0xef00;
 
     /// Whether `cause` means that a disk was unplugged, or that the server behind it is gone.
@@ -172,7 +174,7 @@ mod system {
         u8::try_from(u32::from(c).checked_sub(ESCAPE)?).ok().filter(|byte| !byte.is_ascii())
     }
 
-    /// A name on disk as the shared tree shows it.
+    /// Converts a name on disk to its form in the shared tree, escaping bytes that are not UTF-8.
     pub fn shown_name(name: &OsStr) -> String {
         if let Some(name) = name.to_str() {
             return name.into();
@@ -181,7 +183,7 @@ mod system {
         let mut shown = String::with_capacity(name.len());
         for chunk in name.as_bytes().utf8_chunks() {
             for c in chunk.valid().chars() {
-                // Among escapes, a character that looks like one would be read back as one.
+                // Escape a character that looks like an escape, or it would be decoded as one.
                 match escaped_byte(c) {
                     Some(_) => shown.extend(c.to_string().as_bytes().iter().filter_map(escape)),
                     None => shown.push(c),
@@ -192,7 +194,7 @@ mod system {
         shown
     }
 
-    /// The name on disk that [`shown_name`] shows as `shown`.
+    /// The inverse of [`shown_name`].
     pub fn disk_name(shown: &str) -> Option<OsString> {
         if shown.is_ascii() {
             return Some(shown.into());
@@ -224,7 +226,7 @@ mod system {
         rustix::process::geteuid().as_raw()
     }
 
-    /// Takes all the file descriptors that the system allows: the usual 1,024 are too few.
+    /// Raises the limit on open files to the hard limit, because the usual 1,024 are too few.
     pub fn raise_descriptor_limit() {
         use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
         let limit = getrlimit(Resource::Nofile);
@@ -237,7 +239,7 @@ mod system {
         limit.and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX)
     }
 
-    /// Of the file system that `folder` is on: the bytes in use, and those that may still be written.
+    /// The used and available bytes of the file system that `folder` is on.
     pub fn space(folder: &Dir, _: &Path) -> io::Result<(u64, u64)> {
         let found = rustix::fs::fstatvfs(folder)?;
         let bytes = |blocks: u64| blocks.saturating_mul(found.f_frsize);
@@ -265,7 +267,8 @@ mod system {
         name.to_string_lossy().into()
     }
 
-    /// `None` for a name that Windows would take for a path, a stream or another name.
+    /// `None` for a name that Windows would read as a path, an alternate data stream or another
+    /// name.
     pub fn disk_name(shown: &str) -> Option<OsString> {
         (!shown.contains(['\\', ':']) && !shown.ends_with(['.', ' '])).then(|| shown.into())
     }

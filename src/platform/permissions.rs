@@ -1,5 +1,5 @@
-//! Modes, groups, POSIX ACLs and extended attributes. Whatever cannot be kept, a new file is never
-//! open to more of the machine's users than the one that it replaces or copies.
+//! Modes, groups, POSIX ACLs and extended attributes. Even when some cannot be preserved, a new
+//! file is never accessible to more local users than the file that it replaces or copies.
 
 use std::{fs::File, io};
 
@@ -13,13 +13,13 @@ pub const ACL_ATTRIBUTE: &str = "system.posix_acl_access";
 /// Extended attributes, by name.
 pub type Xattrs = Vec<(String, Vec<u8>)>;
 
-/// Whether `cause` means that the disk or the system lets nobody here make such a change.
+/// Whether `cause` means that the file system does not support a change, or does not permit it.
 pub fn is_unsupported(cause: &io::Error) -> bool {
     matches!(cause.kind(), io::ErrorKind::Unsupported | io::ErrorKind::PermissionDenied)
 }
 
-/// `mode` for a file whose group is another than the one that the mode was meant for. The members
-/// of either group get only what both the group and everyone else had.
+/// Narrows `mode` for a file whose group differs from the one that the mode was meant for. The
+/// group and others both get only the permissions that both had.
 pub fn for_another_group(mode: u32) -> u32 {
     let common = (mode >> 3) & mode & 0o7;
     (mode & !0o77) | (common << 3) | common
@@ -49,7 +49,7 @@ mod modes {
         Some(metadata.gid())
     }
 
-    /// Whether new files in `folder` can be expected to have the group of this file in it.
+    /// Whether the file has the group that a new file in `folder` would be expected to get.
     pub fn has_usual_group(metadata: &Metadata, folder: &Metadata) -> bool {
         [folder.gid(), rustix::process::getegid().as_raw()].contains(&metadata.gid())
     }
@@ -64,7 +64,7 @@ mod modes {
         }
     }
 
-    /// Whoever may read the file may then run it.
+    /// Sets the execute bit for everyone who may read the file, or clears it for all.
     pub fn set_executable(file: &File, executable: bool) -> io::Result<()> {
         change_mode(file, |mode| match (executable, mode & 0o100 != 0) {
             (true, false) => (mode & 0o777) | (mode & 0o444) >> 2,
@@ -73,17 +73,17 @@ mod modes {
         })
     }
 
-    /// The set-id and sticky bits stay as they are.
+    /// Sets the `rwx` bits, and leaves the set-id and sticky bits as they are.
     pub fn set_permission_bits(file: &File, mode: u32) -> io::Result<()> {
         change_mode(file, |present| (present & 0o7000) | (mode & 0o777))
     }
 
-    /// Takes away the permissions that `mode` does not give. The owner keeps those in `owner_keeps`.
+    /// Clears the permission bits that are in neither `mode` nor `owner_keeps`.
     pub fn restrict(file: &File, mode: u32, owner_keeps: u32) -> io::Result<()> {
         change_mode(file, |present| present & (mode | 0o7000 | owner_keeps))
     }
 
-    /// Returns whether the file now has that group.
+    /// Tries to set the file's group, and returns whether the file now has it.
     pub fn set_group(file: &File, group: u32) -> io::Result<bool> {
         Ok(file.metadata()?.gid() == group || fchown(file, None, Some(group)).is_ok())
     }
@@ -97,7 +97,7 @@ mod modes {
         }
         let has_group = set_group(file, wanted.gid())?;
         let attributes = read_xattrs(old)?;
-        // The mode is set even if an attribute is refused, since some callers go on regardless.
+        // Set the mode even if an attribute is refused, because some callers ignore the error.
         let copied = copy_xattrs(file, &attributes);
         let mode = wanted.mode() & 0o777;
         // With an ACL, the group bits are its mask, and say nothing of what the old group had.
@@ -113,7 +113,7 @@ mod modes {
     }
 
     fn copy_xattrs(file: &File, attributes: &[(String, Vec<u8>)]) -> io::Result<()> {
-        // The new file may have got an ACL from its folder.
+        // The new file may have inherited an ACL from its folder.
         if attributes.iter().all(|(name, _)| name != ACL_ATTRIBUTE) {
             remove_acl(file)?;
         }
@@ -130,7 +130,8 @@ mod modes {
         Ok(())
     }
 
-    /// Whether a program of this user could open the file for writing. Its mode binds root too.
+    /// Whether this user could open the file for writing. A file with no write bit counts as
+    /// read-only even for root.
     pub fn is_writable(dir: &Dir, name: &std::ffi::OsStr, metadata: &Metadata) -> bool {
         metadata.mode() & 0o222 != 0
             && accessat(dir, name, Access::WRITE_OK, AtFlags::empty())
@@ -204,10 +205,10 @@ mod xattrs {
 
     use super::*;
 
-    /// Linux allows no longer value, and no longer list of names.
+    /// Linux's limit on the size of one value, and of the list of names.
     const MAX_BYTES: usize = 64 << 10;
 
-    /// Empty on a disk that has none.
+    /// Returns an empty list on a file system without extended attributes.
     pub fn read_xattrs(file: &File) -> io::Result<Xattrs> {
         if matches!(flistxattr_query(file), Ok(0) | Err(Errno::NOTSUP)) {
             return Ok(Vec::new());

@@ -1,4 +1,5 @@
-//! Calls that only save time. Where the system lacks one, the caller takes the slower way.
+//! Syscalls that are only optimizations. Where the system lacks one, the caller takes a slower
+//! path.
 
 pub use system::*;
 
@@ -18,11 +19,11 @@ mod system {
     };
     use tokio::net::TcpStream;
 
-    /// The devices that were last found to be disks of this machine.
+    /// The devices that [`is_local`] last found to be local disks.
     static LOCAL_DEVICES: RwLock<BTreeSet<u64>> = RwLock::new(BTreeSet::new());
 
-    /// Whether `file` is on a disk of this machine, where describing it never waits. If it is not,
-    /// finding that out may.
+    /// Whether `file` is on a local disk, where reading its metadata never blocks. On any other
+    /// disk, this call itself may block.
     pub fn is_local(file: &File) -> bool {
         let is_local = fstatfs(file)
             .is_ok_and(|disk| crate::platform::LOCAL_FILE_SYSTEMS.contains(&(disk.f_type as u32)));
@@ -34,7 +35,7 @@ mod system {
         is_local
     }
 
-    /// Whether the system can walk to `path`, open it and describe it without waiting.
+    /// Whether `path` can be resolved, opened and its metadata read without blocking.
     pub fn is_cached(path: &Path) -> bool {
         let device = open_cached(path).and_then(|found| device(&found));
         device.is_some_and(|device| LOCAL_DEVICES.read().contains(&device))
@@ -53,7 +54,8 @@ mod system {
             .map(File::from)
     }
 
-    /// Up to `length` bytes from `at`, if the first of them are in memory.
+    /// Reads up to `length` bytes at offset `at` without blocking. `None` unless the first of them
+    /// are in the page cache.
     pub fn read_nowait(file: &File, at: u64, length: usize) -> Option<Vec<u8>> {
         let mut bytes = vec![0; length];
         let read = preadv2(file, &mut [IoSliceMut::new(&mut bytes)], at, ReadWriteFlags::NOWAIT);
@@ -61,35 +63,36 @@ mod system {
         Some(bytes)
     }
 
-    /// glibc returns memory to the system as soon as twice the largest block that it has mapped is
-    /// free. Until that is well over a chunk, every transfer would fault its buffers in anew.
+    /// Raises glibc's trim threshold by allocating and freeing one large block. glibc returns
+    /// memory to the system once twice its largest mapped block is free. Unless that is well over a
+    /// chunk, every transfer would page-fault its buffers in again.
     pub fn keep_buffers_mapped() {
         drop(std::hint::black_box(Vec::<u8>::with_capacity(1 << 20)));
     }
 
-    /// Lets `socket` have more on its way than the system would by itself, where that is allowed.
-    /// The usual 4 MiB fill only half of 1 Gbit/s at a round trip of 50 ms.
+    /// Enlarges the socket's send buffer beyond the kernel's autotuning limit, where that is
+    /// allowed. The usual 4 MiB fill only half of 1 Gbit/s at a round trip of 50 ms.
     pub fn widen(socket: &TcpStream) {
         static ROOM: LazyLock<Option<usize>> = LazyLock::new(|| {
             let setting = |name| {
                 let text = std::fs::read_to_string(Path::new("/proc/sys/net").join(name)).ok()?;
                 text.split_whitespace().last()?.parse::<usize>().ok()
             };
-            // The system doubles what is asked for, and then no longer adjusts it.
+            // The kernel doubles the requested size, and then stops autotuning it.
             let (allowed, unasked) = (setting("core/wmem_max")?, setting("ipv4/tcp_wmem")?);
             Some(allowed.min(16 << 20)).filter(|allowed| 2 * allowed > unasked)
         });
         let socket = socket2::SockRef::from(socket);
-        // On a slow line the room must not fill with what is not even sent: the next write would be
-        // so long in coming that the reader would seem to have stalled.
+        // Limit the unsent bytes. On a slow link they would fill the buffer, and delay the next
+        // write so long that the reader would seem to have stalled.
         let is_bounded = socket.set_tcp_notsent_lowat(256 << 10).is_ok();
         if let Some(room) = ROOM.filter(|_| is_bounded) {
             let _ = socket.set_send_buffer_size(room);
         }
     }
 
-    /// Has the disk begin on what was just written in `range`, so that a later sync finds little to
-    /// do, and has the system forget what it takes to be on the disk already.
+    /// Starts writeback of `range`, so that a later sync has little left to flush. The pages of the
+    /// range that are already clean are dropped from the page cache.
     pub fn push_to_disk(file: &File, range: Range<u64>) {
         let _ =
             fadvise(file, range.start, (range.end - range.start).try_into().ok(), Advice::DontNeed);

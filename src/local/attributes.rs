@@ -1,7 +1,7 @@
 //! Passes a file's times, permissions and extended attributes on to its next version or its copy.
 //!
-//! A disk without modes gives every file the same, so there is nothing to keep or to narrow there.
-//! The times and executable bits that it cannot hold are kept by [`super::versions`].
+//! A disk without modes reports the same mode for every file, so there is nothing to preserve or
+//! restrict. The times and executable bits that it cannot store are kept by [`super::versions`].
 
 use std::{fs::File, io};
 
@@ -23,7 +23,7 @@ fn has_modes(folder: &OpenFolder) -> bool {
     folder.traits.file_system != FileSystem::Fat
 }
 
-/// Ignores a refusal by a disk that is not the system's own kind.
+/// Ignores an "unsupported" or "permission denied" error on a file system that is not native.
 fn where_supported(folder: &OpenFolder, outcome: io::Result<()>) -> io::Result<()> {
     match outcome {
         Err(cause)
@@ -51,7 +51,7 @@ pub fn set_executable(folder: &OpenFolder, file: &File, executable: bool) -> io:
 /// Gives `file` the permissions and extended attributes of the file that it replaces, if any.
 pub fn inherit(file: &File, replaced: &DiskNode) -> Result<()> {
     let folder = &replaced.handle.folder;
-    // NTFS can have modes, and cannot be told from exFAT.
+    // There is no `has_modes` check here: NTFS can have modes, and cannot be told from exFAT.
     if !replaced.is_file() {
         return Ok(());
     }
@@ -59,7 +59,7 @@ pub fn inherit(file: &File, replaced: &DiskNode) -> Result<()> {
     where_supported(folder, platform::inherit(file, &old)).at(&replaced.path)
 }
 
-/// Makes `file` no more open than the file that it replaces, which is `replaced` with the metadata `old`.
+/// Makes `file` no more permissive than `replaced`, whose metadata is `old`.
 pub fn restrict_like(replaced: &DiskNode, file: &File, old: &Metadata) -> io::Result<()> {
     let folder = &replaced.handle.folder;
     let Some((mut mode, group)) =
@@ -78,7 +78,7 @@ pub fn restrict_like(replaced: &DiskNode, file: &File, old: &Metadata) -> io::Re
     where_supported(folder, platform::restrict(file, mode, 0o700))
 }
 
-/// What a copy of the open `file` should keep. `folder` is the one that it is in.
+/// Reads the attributes that a copy of `file` should preserve. `folder` is its parent.
 pub fn read(folder: &OpenFolder, file: &File, metadata: &Metadata) -> io::Result<Attributes> {
     if !has_modes(folder) {
         return Ok(only_time(metadata));
@@ -91,7 +91,7 @@ fn only_time(metadata: &Metadata) -> Attributes {
     Attributes { nanoseconds, ..Attributes::default() }
 }
 
-/// As [`read`], for a file anywhere on this machine. `folder` describes the one that it is in.
+/// Like [`read`], for a file anywhere on this machine. `folder` is its parent's metadata.
 pub fn read_attributes(
     file: &File,
     metadata: &Metadata,
@@ -129,9 +129,9 @@ pub fn read_attributes(
     Ok(attributes)
 }
 
-/// Returns whether `copy` now has all the extended attributes of its source.
+/// Writes the source's extended attributes to `copy`, and returns whether it now has them all.
 pub fn store_xattrs(copy: &File, attributes: &Attributes) -> bool {
-    // A read-only file takes no attribute, but an earlier copy may have given it the same one.
+    // A read-only file refuses new attributes, but an earlier copy may have set the same one.
     let is_there = |xattr| platform::read_xattrs(copy).is_ok_and(|all| all.contains(&xattr));
     let store = |(name, value): &(String, String)| {
         let Ok(value) = data_encoding::BASE64.decode(value.as_bytes()) else { return false };
@@ -143,7 +143,7 @@ pub fn store_xattrs(copy: &File, attributes: &Attributes) -> bool {
     !attributes.lacks_xattrs && stored == attributes.xattrs.len()
 }
 
-/// Gives a new copy the `attributes` of its source. Returns what the disk has not taken.
+/// Gives a new copy the `attributes` of its source. Returns those that could not be stored.
 pub fn apply(
     folder: &OpenFolder,
     copy: &File,

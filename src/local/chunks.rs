@@ -1,8 +1,8 @@
 //! Reads a range of one version of a file. If the file is edited in place meanwhile, the next chunk
 //! is an error, so that no byte of another version is sent.
 //!
-//! A file that only grows, as a log does, still has the bytes that it had at the start. That is
-//! taken to be so while its first and last bytes from then are unchanged.
+//! A file that only grows, such as a log, can still be read. It counts as only appended to while
+//! the first and last bytes of its original contents are unchanged.
 
 use std::{fs::File, io, ops::Range, time::Duration};
 
@@ -19,16 +19,16 @@ use crate::{
     streams::{ByteStream, CHUNK_BYTES, read_at},
 };
 
-/// How much of each end is compared.
+/// How many bytes at each end of the file are compared.
 const END_BYTES: u64 = 4096;
-/// An append sets the file's time a moment before its size.
+/// How long to wait for the size to grow: an append updates the modified time just before it.
 const APPEND_TIME: Duration = Duration::from_millis(20);
 /// A file that was modified this recently may be a log in use.
 const ACTIVE_FOR: Duration = Duration::from_secs(5);
 
 pub struct Chunks {
     file: File,
-    /// The size and modified time at the start.
+    /// The file's size and modified time when the read began.
     size: u64,
     modified: i128,
     /// A hash of both ends, taken at the start if the file is in use or has several chunks.
@@ -47,7 +47,7 @@ impl Chunks {
             left: range,
             path,
         };
-        // A file that is being appended to may not be the same by the time of the first chunk.
+        // Hash the ends now, because a file in use may grow before the first chunk is read.
         let age = Clock::system().now().as_nanosecond() - chunks.modified;
         if !chunks.left.is_empty() && age.unsigned_abs() < ACTIVE_FOR.as_nanos() {
             chunks.ends = chunks.hash_ends().ok();
@@ -59,7 +59,7 @@ impl Chunks {
         &self.file
     }
 
-    /// If the file `is_local`, what the system has cached is read on the async threads.
+    /// If the file `is_local`, chunks in the page cache are read without a blocking thread.
     pub fn into_stream(self, is_local: bool) -> ByteStream {
         let next = move |mut chunks: Self| async move {
             if chunks.left.is_empty() {
@@ -109,7 +109,8 @@ impl Chunks {
         bytes.into()
     }
 
-    /// The change time does not count, since a rename or a new version in its place changes that.
+    /// Compares size and modified time. The ctime is ignored, because renaming or replacing the
+    /// file changes it too.
     fn is_untouched(&self) -> io::Result<bool> {
         let now = Metadata::from_file(&self.file)?;
         Ok(now.len() == self.size && modified_time(&now) == self.modified)

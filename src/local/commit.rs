@@ -1,4 +1,4 @@
-//! Applies mutations to a disk: each whole or not at all, and durable before it is acknowledged.
+//! Applies mutations to a disk. Each is atomic, and durable before it is acknowledged.
 //!
 //! A disk cannot roll back, so everything that can fail without changing anything comes first. The
 //! names change next, then their folders are synced, and the database comes last.
@@ -33,8 +33,8 @@ use crate::{
 
 type DiskMutation = Mutation<DiskEntry>;
 
-/// Runs `plan` under a guard on `keys`. A plan can touch other names too, such as a conflict copy
-/// or a missing folder above: it is then made again under a guard on those as well.
+/// Runs `plan` under a guard on `keys`. If the plan touches other paths, such as a conflict copy or
+/// a missing parent folder, it is run again under a guard that covers those too.
 pub fn plan_under_guard<P>(
     disk: &Disk,
     mut keys: Vec<PathKey>,
@@ -52,7 +52,7 @@ pub fn plan_under_guard<P>(
     }
 }
 
-/// Returns what the last mutation left at its path.
+/// Applies `mutations` in order, and returns the metadata of the last one's result.
 pub fn apply(
     disk: &Disk,
     mut mutations: Vec<DiskMutation>,
@@ -109,15 +109,15 @@ struct Commit<'a> {
     disk: &'a Disk,
     staged: Option<Staged>,
     durability: Durability,
-    /// The receipt, while the mutation that is being applied is the one that it stands for.
+    /// The receipt to store an intent for. It is set only while the last mutation is applied.
     pending_intent: Option<&'a Receipt>,
     has_intent: bool,
-    /// A receipt or the record of a version waits for the database's next sync.
+    /// A receipt or a version record is waiting for the database's next sync.
     needs_sync: bool,
-    /// Each with a path for an error to name.
+    /// The folders to sync, each with a path for error messages.
     changed_folders: Vec<(Arc<OpenFolder>, VoPath)>,
     rows: Batch,
-    /// Rows that do no harm if they stay.
+    /// Deletions of rows that are harmless if they remain.
     obsolete_rows: Batch,
 }
 
@@ -164,7 +164,8 @@ impl Commit<'_> {
         self.durability.commit(&self.disk.store, rows)
     }
 
-    /// The change itself is durable already, so a full home is no reason to report it as failed.
+    /// Syncs the database. The change itself is already durable, so a full disk under the home is
+    /// not reported as a failure.
     fn sync_records(&self) -> Result<()> {
         if !self.needs_sync || self.durability == Durability::Relaxed {
             return Ok(());
@@ -175,8 +176,8 @@ impl Commit<'_> {
             .or_else(|error| if error.kind == Kind::Full { Ok(()) } else { Err(error) })
     }
 
-    /// Runs `change`, after which the name of `at` is as `expected`, if the database has room for
-    /// its `rows`.
+    /// Runs `change` on the directory entry of `at`, after checking that the database has room for
+    /// `rows`. `expected` is the entry's state afterwards, for recovery from a crash.
     fn change_name(
         &mut self,
         at: &DiskNode,
@@ -205,7 +206,7 @@ impl Commit<'_> {
         }
     }
 
-    /// Removes the record of what was at `node`, and returns it.
+    /// Removes and returns the version record of the file or folder that was at `node`.
     fn take_record(&self, node: &DiskNode) -> Option<Record> {
         let stat = node.handle.stat(node.handle.metadata.as_ref().filter(|_| node.exists())?);
         let record = self.disk.resolver.versions.record(stat);
@@ -213,7 +214,7 @@ impl Commit<'_> {
         Some(record)
     }
 
-    /// Stores a record for what `metadata` describes at `at`, and returns its description.
+    /// Stores a version record for the entry at `at` with `metadata`, and returns its [`Meta`].
     fn set_record(
         &mut self,
         at: &DiskNode,
@@ -225,7 +226,7 @@ impl Commit<'_> {
         self.disk.resolver.describe(&at.handle, metadata)
     }
 
-    /// For what has just been given the name of `at`, and keeps its version.
+    /// Attaches `record` to the file that was just renamed to `at`, so that it keeps its ETag.
     fn carry_record(&mut self, at: &DiskNode, record: Option<Record>) -> Option<Meta> {
         let record = record?;
         Some(self.set_record(at, &at.handle.look_again().ok()?, |_| record))
@@ -415,7 +416,7 @@ impl Commit<'_> {
             }
         })?;
         self.take_record(at);
-        // Rows that stay are removed when the name is next used.
+        // Any rows left behind are removed when the name is next used.
         let _ = self.disk.properties.remove_tree(&at.key, &mut self.obsolete_rows);
         Ok(())
     }
@@ -466,7 +467,7 @@ impl Commit<'_> {
         let after = Metadata::from_file(&file).at(&at.path)?;
         disk.resolver.versions.forget(at.handle.stat(&before));
         let meta = self.set_record(at, &after, |stat| {
-            // With another size, the file was edited on the disk at the same moment.
+            // A different size means that the file was edited on the disk at the same moment.
             let is_edited = after.len() != before.len();
             let record = if is_edited { disk.resolver.versions.new_record(stat) } else { record };
             record.wanting(stat, modified, executable)

@@ -1,4 +1,4 @@
-//! Reads a file or a tree out for a copy, one file at a time.
+//! Streams a file or a tree for a copy, one file at a time.
 
 use std::sync::Arc;
 
@@ -23,7 +23,7 @@ const MAX_UNSERVABLE: usize = 1000;
 struct Export {
     disk: Arc<Disk>,
     walk: Walk<DiskEntry>,
-    /// Of the file that was entered last.
+    /// The remaining contents of the current file.
     chunks: Option<Chunks>,
 }
 
@@ -44,7 +44,7 @@ pub fn inspect(disk: &Disk, node: &DiskNode) -> Result<NodeDetails> {
     Ok(NodeDetails { attributes, unservable, identity: Some(ETag::hashed(identity.as_bytes()).0) })
 }
 
-/// The peer's home is no part of any folder, so a copy does not report it as left out.
+/// Whether `node` is the peer's home. It is never served, so a copy does not report it as left out.
 fn is_home(node: &DiskNode) -> bool {
     !node.exists() && node.handle.metadata.as_ref().is_some_and(Metadata::is_dir)
 }

@@ -1,10 +1,10 @@
-//! Makes "check, then change" one step, without making unrelated changes wait.
+//! Path locks that make a check and its change atomic, without blocking unrelated changes.
 
 use parking_lot::{Condvar, Mutex};
 
 use crate::owner::{PathKey, fold_case};
 
-/// Guards are granted in the order of their requests, so nobody may ask for one while holding one.
+/// Guards are granted in request order, so asking for one while holding another can deadlock.
 #[derive(Default)]
 pub struct Guards {
     queue: Mutex<Queue>,
@@ -13,14 +13,14 @@ pub struct Guards {
 
 #[derive(Default)]
 struct Queue {
-    /// Those that are held or awaited, oldest first.
+    /// The requests that are granted or waiting, oldest first.
     requests: Vec<Request>,
     next_id: u64,
 }
 
 struct Request {
     id: u64,
-    /// In folded case and with a final slash, since the disk may take two spellings for one name.
+    /// The paths, each with a final slash. They are case-folded, because the disk may ignore case.
     paths: Vec<String>,
     is_reader: bool,
 }

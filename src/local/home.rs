@@ -12,10 +12,10 @@ use crate::{
 
 pub(super) struct HomeFolder {
     key: PathKey,
-    /// Its device and inode. They stay the same on any disk while `_open` is held.
+    /// The home's device and inode, which stay the same on any disk while `_open` is held.
     pub id: (u64, u64),
     _open: Dir,
-    /// The key in folded case, if the home's disk may know it by other spellings.
+    /// The case-folded key, if the home's disk may be case-insensitive.
     folded: Option<String>,
 }
 

@@ -26,19 +26,20 @@ use crate::{
     streams::{TryStream, into_blocking_sink},
 };
 
-/// The properties of a whole tree wait in memory until it is in place.
+/// The limit on a tree's properties, which are buffered in memory until the tree is in place.
 const MAX_PROPERTY_BYTES: usize = 64 << 20;
 const MAX_ENTRIES_TO_RECORD: usize = 100_000;
 
 pub struct StagedCopy {
     pub top: StagedTop,
-    /// Describes the source's top.
+    /// The metadata of the source's root.
     pub meta: Meta,
     pub durability: Durability,
     pub property_rows: Batch,
-    /// On a disk that cannot hold every time and mode: the source of each entry below the top.
+    /// The source's metadata for each entry below the root, on a disk that cannot store every time
+    /// and mode.
     pub entries_to_record: BTreeMap<PathKey, Meta>,
-    /// How many files and folders it has, its top included.
+    /// The number of files and folders in the copy, including its root.
     entries: usize,
 }
 
@@ -64,7 +65,7 @@ struct Builder {
     folders: Vec<Unfinished<Arc<OpenFolder>>>,
     file: Option<Unfinished<File>>,
     property_bytes: usize,
-    /// It is last, so that it is cleared away after the handles into it are closed.
+    /// This field is last so that it is dropped, and deleted, after the handles into it are closed.
     copy: StagedCopy,
 }
 
@@ -131,7 +132,8 @@ impl Builder {
             StagedTop::File(draft)
         };
         drop(guard);
-        // The source of a move is deleted on this peer's word, and its owner has not opted out of syncs.
+        // A move always syncs: its source is deleted once this peer reports success, and the
+        // source's owner has not opted out of syncs.
         let durability = if origin.is_move { Durability::Strict } else { disk.durability };
         let copy = StagedCopy {
             top,
@@ -228,7 +230,8 @@ impl Builder {
 }
 
 impl StagedCopy {
-    /// Fails if something is missing. The owner can delete files on the disk, even hidden ones.
+    /// Fails if entries are missing from the staged tree. The owner can delete files directly on
+    /// the disk, even hidden ones.
     pub(super) fn check_intact(&self, disk: &Disk, target: &Node<DiskEntry>) -> Result<()> {
         let StagedTop::Folder(top) = &self.top else { return Ok(()) };
         let handle = DiskEntry::new(top.folder.clone(), top.name.clone(), None);

@@ -19,9 +19,9 @@ use crate::{
 };
 
 const BATCH_NAMES: usize = 512;
-/// A batch that has properties in it ends at this size.
+/// A batch with properties is cut off at this size.
 const BATCH_BYTES: usize = 128 << 10;
-/// Most of a listing's time goes to asking the system about each name, so several threads do that.
+/// Most of a listing's time goes to one `stat` per name, so several threads share that work.
 const BATCHES_AT_ONCE: usize = 3;
 
 struct Listing {
@@ -31,9 +31,9 @@ struct Listing {
     has_properties: bool,
 }
 
-/// This blocks.
+/// Streams the folder's entries in batches. This call blocks.
 pub fn list(disk: Arc<Disk>, folder: DiskNode) -> Result<TryStream<Vec<Entry>>> {
-    // See `Disk::hold_steady`.
+    // On FAT, keep changes out during the listing. See `Disk::hold_steady`.
     let is_on_fat = folder.handle.folder.traits.file_system == FileSystem::Fat;
     let steady = is_on_fat.then(|| disk.guards.hold_for_reading(folder.key.clone()));
     let names = Names::of(&disk.resolver, &folder)?;
@@ -77,7 +77,7 @@ impl Listing {
         from_blocking_iter(batches).map_ok(describe).try_buffered(BATCHES_AT_ONCE).boxed()
     }
 
-    /// Takes all of `names`, unless properties fill the batch first.
+    /// Builds the entries for `names`, stopping early if properties fill the batch.
     fn batch(&self, names: impl Iterator<Item = Result<Name>>) -> Result<Vec<Entry>> {
         let mut batch = Vec::new();
         let mut size = 0;
@@ -103,7 +103,8 @@ impl Listing {
                 metadata
             }
             Ok(_) => return Ok(None),
-            // It is shown, so that it is not taken for deleted. Opening it tells what is wrong.
+            // List the entry anyway, so that it does not look deleted. Opening it reports the
+            // error.
             Err(_) => {
                 return Ok(Some(Entry {
                     name,

@@ -50,11 +50,11 @@ use crate::{
 };
 
 pub struct Options {
-    /// The peer's home, which is never served. Its path has no links in it.
+    /// The peer's home, which is never served. Its path has no symlinks in it.
     pub home: PathBuf,
-    /// The folder in which temporary names are noted.
+    /// The folder that holds the journal of temporary names.
     pub staging: PathBuf,
-    /// The peer's own user, who counts as the writer of edits made straight on the disk.
+    /// The peer's own user, who counts as the author of edits made directly on the disk.
     pub user: UserName,
     pub durability: Durability,
     pub clock: Clock,
@@ -79,7 +79,7 @@ struct Disk {
 }
 
 impl DiskStorage {
-    /// Also clears away what a crash left in users' folders.
+    /// Opens the storage, and removes the temporary files that a crash left in users' folders.
     pub fn open(
         options: Options,
         roots: Arc<Roots>,
@@ -115,7 +115,7 @@ impl DiskStorage {
         self.0.name_watcher.drop_unused();
     }
 
-    /// Forgets old receipts and uploads, and who wrote old versions. This blocks.
+    /// Deletes old records of receipts, uploads and authors. This blocks.
     pub fn forget_old_records(&self, now: Timestamp) -> Result<()> {
         self.0.records.forget_old(now)
     }
@@ -130,8 +130,8 @@ impl DiskStorage {
 }
 
 impl Disk {
-    /// On FAT, a name is missing for a moment while its file is replaced. A reader there keeps
-    /// changes away from `at` while it looks. This blocks.
+    /// Takes a read guard on `at` if it is on FAT, where a name is missing for a moment while its
+    /// file is replaced. This blocks.
     fn hold_steady(&self, at: &Location) -> Result<Option<guards::Guard<'_>>> {
         if !self.resolver.is_on_fat(at) {
             return Ok(None);
@@ -144,7 +144,7 @@ impl Storage for DiskStorage {
     type Handle = DiskEntry;
     type Staged = Staged;
 
-    /// A small write then takes only one trip to a blocking thread.
+    /// A write up to this size is buffered in memory, and takes only one trip to a blocking thread.
     const BUFFERED_BYTES: u64 = 64 << 10;
 
     async fn view<T: Send + 'static>(
@@ -236,7 +236,7 @@ impl Storage for DiskStorage {
     }
 }
 
-/// Turns the system's errors into ones that name the VO path, and never the owner's local path.
+/// Converts IO errors into errors that name the VO path, and never the owner's local path.
 trait At<T> {
     fn at(self, path: &VoPath) -> Result<T>;
 }

@@ -10,9 +10,9 @@ use unicode_normalization::UnicodeNormalization;
 
 use crate::{owner::fold_case, platform};
 
-/// Looks `shown` up exactly, then in its other spellings. No link is followed.
+/// Looks `shown` up exactly, then in its other Unicode normal forms. Symlinks are not followed.
 ///
-/// If nothing has the name, returns the one that a new entry should get.
+/// If no entry matches, returns the name that a new entry should get.
 pub fn look_up(dir: &Dir, shown: &str) -> io::Result<(OsString, Option<Metadata>)> {
     let given = platform::disk_name(shown).ok_or(io::ErrorKind::InvalidFilename)?;
     if shown.is_ascii() {
@@ -30,8 +30,8 @@ pub fn look_up(dir: &Dir, shown: &str) -> io::Result<(OsString, Option<Metadata>
             _ => {}
         }
     }
-    // Only a name with two accents or more can mix the two forms, so other misses stay cheap.
-    // So do the `._` names that macOS probes for, since it alone makes them, and in one form.
+    // Scan the folder only if the name could mix NFC and NFD, which takes two accents or more. Skip
+    // the `._` names that macOS probes for: only macOS creates them, always in one form.
     let may_mix =
         decomposed.chars().count() > composed.chars().count() + 1 && !shown.starts_with("._");
     let name = if may_mix { search(dir, &composed)? } else { None }.unwrap_or(given);
@@ -39,8 +39,8 @@ pub fn look_up(dir: &Dir, shown: &str) -> io::Result<(OsString, Option<Metadata>
     Ok((name, found))
 }
 
-/// Whether `dir`, which has something called `name`, stores it under another spelling. A disk does
-/// that if it ignores case, drops a final dot, or has short names such as `THESIS~1`.
+/// Whether the entry that `name` finds in `dir` is stored under another spelling. That happens if
+/// the disk ignores case, drops a final dot, or has short names such as `THESIS~1`.
 pub fn is_other_spelling(dir: &Dir, name: &OsStr) -> io::Result<bool> {
     let shown = platform::shown_name(name);
     // Reading the whole folder is the only sure way, so the cheap ways of ruling it out come first.
@@ -60,7 +60,7 @@ pub fn is_other_spelling(dir: &Dir, name: &OsStr) -> io::Result<bool> {
     Ok(search(dir, &shown.nfc().collect::<String>())?.is_none())
 }
 
-/// How many names in `dir` may be `name` in some spelling.
+/// Counts the names in `dir` that equal `name` after case folding.
 pub fn count_spellings(dir: &Dir, name: &OsStr) -> io::Result<usize> {
     let folded = |name: &OsStr| fold_case(&platform::shown_name(name));
     let wanted = folded(name);

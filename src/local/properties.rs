@@ -17,9 +17,9 @@ use crate::{
     store::{Batch, Row, Store, Table},
 };
 
-/// Windows leaves about 700 bytes on each file that it copies in.
+/// Each user's quota for properties. Windows sets about 700 bytes on each file that it copies in.
 const QUOTA_BYTES: usize = 1 << 30;
-/// A user who is near their quota cannot make the peer read the table more often than this.
+/// The minimum time between recounts, so that a user near their quota cannot force constant scans.
 const RECOUNT: Duration = Duration::from_secs(10);
 
 /// The properties of one file or folder. All of them count against the user who last set one.
@@ -29,7 +29,7 @@ struct PropertyRow<P> {
     properties: P,
 }
 
-/// At least what each user's properties take. Nothing is subtracted: it is counted anew instead.
+/// An upper bound on each user's property bytes. Removals show only after a recount.
 struct Usage {
     counted: Instant,
     by_user: HashMap<UserName, usize>,
@@ -100,7 +100,8 @@ impl Properties {
         own.chain(self.store.scan(Table::Properties, format!("{}/", key.as_str())))
     }
 
-    /// Also used on a free name, which may have rows from a file that was deleted on the disk.
+    /// Also called for an unused name, which may have rows from a file deleted directly on the
+    /// disk.
     pub fn remove_tree(&self, key: &PathKey, rows: &mut Batch) -> Result<()> {
         for row in self.rows(key) {
             rows.delete(Table::Properties, row?.0);

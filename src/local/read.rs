@@ -19,7 +19,7 @@ use crate::{
 
 const MAX_ATTEMPTS: u32 = 20;
 
-/// Stays on the async thread if the system says that nothing has to wait for a disk.
+/// Opens a file and streams its contents. Stays on the async thread if nothing would block.
 pub async fn read(
     disk: &Arc<Disk>,
     at: Location,
@@ -52,7 +52,7 @@ fn open(
         let (file, metadata) = resolve::open(&node)?;
         let stat = node.handle.stat(&metadata);
         let meta = resolver.versions.describe(stat);
-        // On a coarse disk, a version that has just been replaced can pass for its successor.
+        // With coarse timestamps, a file that was just replaced can be mistaken for its successor.
         if !stat.is_coarse() || meta.is_folder() || Some(meta) == node.meta() {
             break (node, file, metadata, meta);
         }

@@ -1,9 +1,9 @@
 //! The receipts of other peers' writes to a disk.
 //!
-//! A name on the disk and a row in the database cannot change in one step. So the *intent* to
-//! change the name is stored first, and the next start looks at the disk to see whether a crash
-//! came before or after the change. The receipt itself then need not be synced at once, only before
-//! anything else can change what the intent expects.
+//! A name on the disk and a row in the database cannot change atomically. So the *intent* to change
+//! the name is stored first, and the next start checks the disk to see whether a crash came before
+//! or after the change. The receipt itself then need not be synced at once, only before another
+//! change can alter the state that the intent expects.
 
 use std::{
     ffi::OsStr,
@@ -32,7 +32,7 @@ use crate::{
     store::{Batch, Store, Table},
 };
 
-/// What a name has once a change has been made.
+/// The state that a directory entry will be in after a change.
 #[derive(Serialize, Deserialize, PartialEq, Eq)]
 #[serde(rename_all = "snake_case")]
 pub enum Expected {
@@ -42,7 +42,7 @@ pub enum Expected {
 }
 
 impl Expected {
-    /// The file or folder with `metadata`, once it has been renamed into `folder`.
+    /// Expects the file or folder with `metadata`, once it has been renamed into `folder`.
     pub fn exactly(folder: &OpenFolder, metadata: &Metadata) -> Self {
         Self::Exactly {
             inode: (folder.traits.file_system == FileSystem::Native).then(|| metadata.ino()),
@@ -96,8 +96,8 @@ impl Receipts {
         Ok(self.store.get::<Dated<Replayed>>(Table::Receipts, key)?.map(|receipt| receipt.value))
     }
 
-    /// Returns whether the intent was stored. It is not if the disk could not show the difference,
-    /// if the home is full, or if nothing is synced anyway.
+    /// Stores and syncs an intent, and returns whether it did. It does not if the entry already
+    /// looks as `expected`, if the home's disk is full, or if durability is relaxed.
     pub fn intend(
         &self,
         receipt: &Receipt,
@@ -123,8 +123,8 @@ impl Receipts {
         self.store.sync().is_ok()
     }
 
-    /// Stores the receipt in place of its intent, with the database's next sync. With no `answer`,
-    /// the change has failed.
+    /// Replaces the intent with its receipt, as of the database's next sync. `answer` is `None` if
+    /// the change failed.
     pub fn conclude(&self, receipt: &Receipt, answer: Option<Replayed>, now: Timestamp) {
         let mut rows = Batch::default();
         rows.delete(Table::Intents, &receipt.key);
@@ -138,8 +138,8 @@ impl Receipts {
         self.unsynced.fetch_add(1, SeqCst);
     }
 
-    /// Comes before a change that stores no intent of its own. A failure must not stop that change,
-    /// which may be the deletion that frees the disk.
+    /// Syncs pending receipts. Call it before a change that stores no intent of its own. Errors are
+    /// ignored, because that change may be the deletion that frees disk space.
     pub fn sync(&self) {
         let count = self.unsynced.load(SeqCst);
         if self.synced.load(SeqCst) < count && self.store.sync().is_ok() {

@@ -1,4 +1,4 @@
-//! What a disk cannot tell of its files: who wrote each version, and which are unfinished uploads.
+//! Records that a disk cannot hold: who wrote each version, and which files are unfinished uploads.
 
 use std::sync::Arc;
 
@@ -25,7 +25,7 @@ pub struct Dated<T> {
 struct UploadRow {
     user: UserName,
     etag: Option<ETag>,
-    /// The stored format has the time of the write plus [`UploadRow::OFFSET`].
+    /// The time of the write plus [`UploadRow::OFFSET`], as the stored format requires.
     expires: Timestamp,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     locked_offline_until: Option<Timestamp>,
@@ -45,7 +45,7 @@ impl Records {
         Self { store, owner }
     }
 
-    /// A version with no record was written by the owner, on the disk.
+    /// Who wrote `file`, and when. A version with no record was written by the owner, on the disk.
     pub fn authorship(
         &self,
         file: &DiskNode,
@@ -66,7 +66,8 @@ impl Records {
         Ok(Authorship { user: self.owner.clone(), made: made.unwrap_or(now).min(now) })
     }
 
-    /// The record is not synced, and cannot fail a write: without it a conflict is still safe.
+    /// Records a version's author. The record is not synced and cannot fail a write, because a
+    /// conflict is still resolved safely without it.
     pub fn note_author(
         &self,
         replaced: Option<ETag>,

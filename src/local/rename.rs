@@ -1,4 +1,4 @@
-//! The cases in which giving something a name takes more than one call to the system.
+//! Renames that take more than one syscall.
 
 use std::io;
 
@@ -15,7 +15,7 @@ use crate::{
     platform::FileSystem,
 };
 
-/// Finds most renames that would cross file systems before anything has changed.
+/// Rejects most renames across file systems up front, before anything has changed.
 pub fn check_same_disk(from: &DiskNode, to: &DiskNode) -> Result<()> {
     let device = |node: &DiskNode| {
         Result::<_>::Ok(node.handle.folder.dir.dir_metadata().at(&node.path)?.dev())
@@ -33,12 +33,12 @@ pub fn rename(journal: &Journal, from: &DiskNode, to: &DiskNode) -> io::Result<(
         return respell(journal, &from.handle, &to.handle);
     }
     journal.rename(&folder.dir, name, from.is_folder(), to)?;
-    // Renaming one link of a file onto another does nothing.
+    // Renaming one hard link of a file onto another does nothing, so remove the source.
     if are_two_links(from, to) { folder.dir.remove_file(name) } else { Ok(()) }
 }
 
-/// Some systems do nothing when asked to change only the case of a name, so this goes by way of a
-/// temporary one. If it is interrupted, the old name comes back.
+/// Changes only the case of a name. Some systems ignore such a rename, so it goes through a
+/// temporary name. If it is interrupted, the old name is restored.
 fn respell(journal: &Journal, from: &DiskEntry, to: &DiskEntry) -> io::Result<()> {
     let dir = &from.folder.dir;
     if names::count_spellings(dir, &to.name)? != 1 {
@@ -49,7 +49,8 @@ fn respell(journal: &Journal, from: &DiskEntry, to: &DiskEntry) -> io::Result<()
     dir.rename(&temporary.name, dir, &to.name)
 }
 
-/// Two exposures can show one link under two spellings, and that link has to stay.
+/// Whether the nodes are two distinct hard links to one file. Two exposures can show a single link
+/// under two spellings, and that link must not be removed.
 fn are_two_links(one: &DiskNode, other: &DiskNode) -> bool {
     let linked_inode = |node: &DiskNode| {
         let metadata =
@@ -61,8 +62,8 @@ fn are_two_links(one: &DiskNode, other: &DiskNode) -> bool {
     linked_inode(one).is_some() && linked_inode(one) == linked_inode(other) && !may_be_one_name
 }
 
-/// Runs `replace`, which puts something new at `at`. With `keep_as`, the file that is there gets
-/// that name first, and loses it again if `replace` fails.
+/// Runs `replace`, which puts something new at `at`. With `keep_as`, the existing file is first
+/// preserved under that name, which is undone if `replace` fails.
 pub fn replace_keeping(
     at: &DiskNode,
     keep_as: Option<&DiskNode>,
@@ -75,7 +76,7 @@ pub fn replace_keeping(
     let is_linked = match dir.hard_link(name, dir, kept) {
         Ok(()) => true,
         Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists => return Err(cause),
-        // Some file systems have no links. The name is then free for a moment.
+        // Some file systems have no hard links. The name is then missing for a moment.
         Err(_) => {
             dir.rename(name, dir, kept)?;
             false

@@ -36,12 +36,12 @@ use crate::{
 
 const CACHED_FOLDERS: usize = 16_384;
 
-/// An open folder, and where it was found.
+/// An open folder and its local path.
 pub struct OpenFolder {
     pub dir: Dir,
     pub path: PathBuf,
     pub traits: FolderTraits,
-    /// This process was found to be allowed to add and remove names in it.
+    /// This process has been found to have permission to add and remove entries here.
     pub is_known_writable: AtomicBool,
 }
 
@@ -50,7 +50,7 @@ impl OpenFolder {
         Arc::new(Self { dir, path, traits, is_known_writable: false.into() })
     }
 
-    /// For a folder that this peer has just made, which is like its parent.
+    /// Opens a subfolder that this peer has just created, and so has the same traits.
     pub fn open(&self, name: &OsStr) -> io::Result<Arc<Self>> {
         Ok(Self::new(self.dir.open_dir_nofollow(name)?, self.path.join(name), self.traits))
     }
@@ -63,7 +63,7 @@ pub struct DiskEntry {
     /// The folders between `folder` and `name` that did not exist when the path was resolved.
     pub missing: Vec<OsString>,
     pub name: OsString,
-    /// Of whatever had the name, even if that is not served.
+    /// The metadata of whatever had the name, even if that is not served.
     pub metadata: Option<Metadata>,
 }
 
@@ -80,18 +80,18 @@ impl DiskEntry {
 
     fn open(&self) -> io::Result<cap_std::fs::File> {
         let mut options = OpenOptions::new();
-        // Without `nonblock`, a pipe put in the file's place would hang the thread.
+        // Without `nonblock`, a FIFO put in the file's place would hang the thread.
         options.read(true).follow(FollowSymlinks::No).nonblock(true).maybe_dir(true);
         self.folder.dir.open_with(&self.name, &options)
     }
 
-    /// What has the name now, which may not be what was found.
+    /// Reads the metadata again. The name may now belong to another file.
     pub fn look_again(&self) -> io::Result<Metadata> {
         self.folder.dir.symlink_metadata(&self.name)
     }
 }
 
-/// Opens the file or folder for reading, and describes the very one that was opened.
+/// Opens the file or folder for reading, and returns the metadata of the opened handle.
 pub fn open(node: &DiskNode) -> Result<(File, Metadata)> {
     node.existing()?;
     let file = node.handle.open().at(&node.path)?;
@@ -108,7 +108,7 @@ pub struct Resolver {
     home: HomeFolder,
     /// The exposed paths that have been found on FAT.
     on_fat: RwLock<HashSet<PathBuf>>,
-    /// By a folder's device, inode and time of birth or change, since an inode number is reused.
+    /// Folder traits, cached by device, inode and birth or change time, since inodes are reused.
     traits: quick_cache::sync::Cache<(u64, u64, Option<i128>), FolderTraits>,
 }
 
@@ -181,13 +181,13 @@ impl Resolver {
         Ok(Node::new(at.path.clone(), key, found, entry))
     }
 
-    /// As [`Versions::describe`], after a look at the contents where the disk's times need that.
+    /// Like [`Versions::describe`], but first samples the contents if the timestamps are coarse.
     pub fn describe(&self, entry: &DiskEntry, metadata: &Metadata) -> Meta {
         self.versions.verify(entry.stat(metadata), || Ok(entry.open()?.into_std()));
         self.versions.describe(entry.stat(metadata))
     }
 
-    /// The entry called `shown` in `parent`.
+    /// Resolves one path component: the entry called `shown` in `parent`.
     fn step(&self, mut parent: DiskEntry, is_folder: bool, shown: &str) -> io::Result<DiskEntry> {
         let opened = match (is_folder, parent.name == ".") {
             (false, _) => Err(io::ErrorKind::NotFound.into()),
@@ -266,7 +266,7 @@ impl Resolver {
         Ok((OpenFolder::new(dir, path, traits), metadata))
     }
 
-    /// Opens the folder that `node` is.
+    /// Opens the folder at `node`.
     pub fn enter(&self, node: &DiskNode) -> Result<Arc<OpenFolder>> {
         self.open_folder(&node.handle.folder, &node.handle.name).at(&node.path)
     }
@@ -279,7 +279,8 @@ impl Resolver {
         Ok(())
     }
 
-    /// It checks the folder that it has opened, since the name may have changed hands.
+    /// Opens a subfolder, unless it is the home. The check uses the opened handle, because the name
+    /// may refer to another folder by now.
     fn open_folder(&self, parent: &OpenFolder, name: &OsStr) -> io::Result<Arc<OpenFolder>> {
         let (opened, metadata) =
             self.adopt(parent.dir.open_dir_nofollow(name)?, parent.path.join(name))?;
@@ -297,7 +298,8 @@ impl Resolver {
         self.home.is_within(key)
     }
 
-    /// Whether a name in `folder`, and what has it if anything does, is part of the shared tree.
+    /// Whether `name` in `folder` is part of the shared tree. `metadata` is `None` if it does not
+    /// exist.
     pub fn is_served(&self, folder: &PathKey, name: &str, metadata: Option<&Metadata>) -> bool {
         let is_home = |found| {
             self.is_home(found)

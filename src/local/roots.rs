@@ -21,15 +21,15 @@ use crate::{
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Root {
-    /// Absolute, and with no link in it.
+    /// An absolute path with no symlinks in it.
     pub path: PathBuf,
     pub kind: NodeKind,
-    /// It was a mount point. When it is no longer one, its disk is away, not empty.
+    /// The path was a mount point. If it no longer is, the disk counts as unmounted, not as empty.
     pub mounted: bool,
 }
 
 impl Root {
-    /// Checks that `given` can be exposed at `at` by the peer that lives in `home`.
+    /// Checks that `given` can be exposed at `at` by the peer whose home is `home`.
     pub fn inspect(given: &Path, at: &VoPath, home: &Path) -> Result<Self> {
         let refuse = |why: &dyn std::fmt::Display| {
             Kind::Invalid.because(format_args!("cannot expose {}: {why}", given.display()))
@@ -63,7 +63,8 @@ impl Root {
     }
 }
 
-/// The table in memory. Its rows are written in one batch with the log entries that announce them.
+/// The table's in-memory copy. Its rows are written in one batch with the log entries that announce
+/// them.
 pub struct Roots(RwLock<HashMap<ExposureId, Arc<Root>>>);
 
 impl Roots {

@@ -1,4 +1,4 @@
-//! Receives a file's new contents, out of sight.
+//! Receives a file's new contents into memory or a hidden draft, before they are committed.
 
 use std::sync::Arc;
 
@@ -19,7 +19,7 @@ use crate::{
     streams::{ByteStream, into_blocking_sink, write_chunks},
 };
 
-/// The disk is told to start writing after each so many bytes.
+/// Writeback is started each time this many bytes have been written.
 const WRITE_BACK_BYTES: u64 = 8 << 20;
 
 pub enum Staged {
@@ -74,7 +74,8 @@ pub async fn on_disk(
         into_blocking_sink(upload.await?, body, Bytes::len, Upload::append).await?;
     blocking(move || {
         upload.append(rest)?;
-        // The commit syncs too, but other changes to the path have to wait for that sync.
+        // Sync a large file now. The commit syncs too, but blocks other changes to the path
+        // meanwhile.
         if upload.written_back > 0 {
             durability.sync_file(&upload.draft.file).at(&upload.path)?;
         }
@@ -83,14 +84,14 @@ pub async fn on_disk(
     .await
 }
 
-/// An empty draft near `target`, which is no more open to the machine's other users than `target` is.
+/// Creates an empty draft near `target`, with permissions no wider than those of `target`.
 pub fn draft_for(journal: &Journal, target: &DiskNode) -> Result<Draft> {
     let draft = journal.draft(&target.handle.folder).at(&target.path)?;
     attributes::inherit(&draft.file, target)?;
     Ok(draft)
 }
 
-/// The contents of `write` with their time and permissions, on the disk and ready for their name.
+/// Returns a synced draft with the contents, time and permissions of `write`, ready to install.
 pub fn prepare_draft(
     disk: &Disk,
     write: &FileWrite<DiskEntry>,
@@ -115,10 +116,10 @@ pub fn prepare_draft(
     Ok(draft)
 }
 
-/// Refuses contents that cannot fit before they are sent.
+/// Refuses an upload that cannot fit, before its body is sent.
 fn check_room(target: &DiskNode, length: u64) -> Result<()> {
     let folder = &target.handle.folder;
-    // A file system that reports no size at all is asked by trying.
+    // If the file system reports no size at all, let the write try.
     match platform::space(&folder.dir, &folder.path) {
         Ok((used, available)) if available < length && used + available > 0 => Err(Kind::Full
             .because(format_args!(

@@ -1,7 +1,7 @@
 //! Temporary files and folders, which no reader sees and no crash leaves behind.
 //!
-//! A file has no name until it is whole, where the system can do that. Whatever needs a name is
-//! noted in the peer's home first, and the next start clears away what is still noted.
+//! Where the system supports it, a file has no name until it is complete. Every temporary name is
+//! first noted in a journal in the peer's home, and the next start cleans up what is still noted.
 
 use std::{
     ffi::{OsStr, OsString},
@@ -51,10 +51,10 @@ fn on_disk(shown: &str) -> OsString {
 #[derive(Serialize, Deserialize)]
 struct Note {
     folder: StoredPath,
-    /// Tells the folder from the empty mount point that is there while its disk is away.
+    /// Distinguishes the folder from the empty mount point left while its disk is unmounted.
     inode: u64,
     name: String,
-    /// The temporary is the old contents of this name, and goes back there if the name is free.
+    /// The name that the temporary was moved aside from. It is restored if that name is free.
     was: Option<String>,
 }
 
@@ -75,7 +75,7 @@ impl Journal {
         let is_note =
             |entry: &fs::DirEntry| entry.file_name().to_string_lossy().parse::<Serial>().is_ok();
         for file in notes.flatten().filter(is_note).map(|entry| entry.path()) {
-            // A note that was cut short was written before anything else happened.
+            // A truncated note is safe to drop: its temporary was not created yet.
             let cleared = voms::file::load::<Note>(&file)
                 .ok()
                 .flatten()
@@ -90,9 +90,9 @@ impl Journal {
         Ok(Self { path, live: Arc::default() })
     }
 
-    /// Refuses to let the folder at `node` go or move while something is being built in it: that
-    /// would take a part of it away, or leave it where its note does not say. Temporaries are made
-    /// under the guard of their target, and the caller holds that of `node`.
+    /// Refuses to delete or move the folder at `node` while it holds a live temporary, which would
+    /// lose part of a copy or no longer be where its note says. Temporaries are created under their
+    /// target's guard, and the caller holds the guard of `node`.
     pub fn check_idle(&self, node: &DiskNode) -> Result<()> {
         if self.live.lock().iter().any(|temporary| temporary.is_within(&node.key)) {
             return Err(Cause::Busy.because(format_args!(
@@ -103,7 +103,8 @@ impl Journal {
         Ok(())
     }
 
-    /// A free temporary name in `folder`. `was` is the name whose contents are about to move there.
+    /// Reserves a temporary name in `folder`. `was` is the name about to be moved aside to it, if
+    /// any.
     pub fn temporary(
         &self,
         folder: &Arc<OpenFolder>,
@@ -161,7 +162,7 @@ impl Journal {
             None => {
                 let temporary = self.temporary(&target.handle.folder, None)?;
                 platform::name_unnamed(&draft.file, &target.handle.folder.dir, &temporary.name)?;
-                // Without a journal, the disk may still count the file as having no name.
+                // On a file system without a journal, the link count on disk may still be zero.
                 durability.sync_file(&draft.file)?;
                 temporary
             }
@@ -169,8 +170,8 @@ impl Journal {
         self.rename(&temporary.folder.dir, &temporary.name, false, target)
     }
 
-    /// Renames onto `target`. File onto file is one step. Otherwise what is there steps aside, and
-    /// is deleted only once the new is in place.
+    /// Renames onto `target`. A file replaces a file atomically. Otherwise the old target is moved
+    /// aside, and deleted only once the new one is in place.
     pub fn rename(
         &self,
         dir: &Dir,
@@ -198,7 +199,8 @@ pub fn create(dir: &Dir, name: &OsStr) -> io::Result<File> {
     Ok(dir.open_with(name, OpenOptions::new().write(true).create_new(true))?.into_std())
 }
 
-/// A name whose contents are cleared away when this is dropped.
+/// A temporary name. Dropping it deletes its contents, or restores them if they were moved aside
+/// and their old name is free.
 pub struct Temporary {
     pub folder: Arc<OpenFolder>,
     pub name: OsString,
@@ -209,7 +211,8 @@ pub struct Temporary {
 }
 
 impl Temporary {
-    /// What stepped aside has been replaced, and must not come back even if the name is freed again.
+    /// Marks the old contents as replaced, so that they are not restored even if their name is
+    /// freed.
     fn give_up_for_good(&mut self) {
         self.was = None;
         if forget_old_name(&self.note).is_err() {
@@ -245,8 +248,8 @@ pub struct Draft {
 }
 
 impl Draft {
-    /// Describes the file once it has been installed as `entry`. A disk that a program provides may
-    /// set the file's time when it is closed, so there it is looked up again.
+    /// Returns the file's metadata once it is installed as `entry`. A file system that is not
+    /// native may set the time on close, so there the file is closed and looked up again.
     pub fn metadata_once_closed(self, entry: &DiskEntry) -> io::Result<Metadata> {
         if entry.folder.traits.file_system == FileSystem::Native {
             return Metadata::from_file(&self.file);
@@ -262,7 +265,7 @@ fn recover(note: &Note, file: &std::path::Path) -> io::Result<()> {
         return Err(io::Error::other("its disk seems to be away"));
     }
     if note.was.as_ref().is_some_and(|was| dir.symlink_metadata(on_disk(was)).is_ok()) {
-        // Should the clearing fail, a later start must not bring back what was replaced.
+        // If the cleanup fails, a later start must not restore what was replaced.
         forget_old_name(file).map_err(io::Error::other)?;
     }
     clear(&dir, note.name.as_ref(), note.was.as_deref().map(on_disk).as_deref())

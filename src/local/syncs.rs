@@ -14,12 +14,12 @@ use crate::keyed::KeyedLocks;
 struct FolderSyncs {
     /// How many syncs have begun.
     begun: AtomicU64,
-    /// The number of the last one that succeeded. It is locked while one runs.
-    /// The standard lock sleeps at once, where the other would spin first.
+    /// The number of the last sync that succeeded. The mutex is held while a sync runs. It is the
+    /// standard mutex, which sleeps at once, where `parking_lot`'s would spin first.
     done: std::sync::Mutex<u64>,
 }
 
-/// By device and inode.
+/// The sync state of each folder, by device and inode.
 #[derive(Default)]
 pub struct Syncs(KeyedLocks<(u64, u64), FolderSyncs>);
 

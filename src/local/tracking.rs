@@ -28,12 +28,12 @@ use crate::{
     platform::FileSystem,
 };
 
-/// The system limits watches for each user, and their other programs need some.
+/// The system limits watches per user, and the user's other programs need some.
 const MAX_FOLDERS: usize = 8192;
 const EVENT_TIMEOUT: Duration = Duration::from_secs(4);
 
-/// File systems reuse inode numbers at once, so only a time of birth makes an identity unique.
-/// Without one, a file's size and time stand in for it.
+/// File systems reuse inode numbers at once, so only a birth time makes an identity unique. Without
+/// one, the file's size and modified time are used instead.
 pub fn identity(node: &DiskNode) -> Result<FileIdentity> {
     let DiskEntry { folder, metadata: Some(metadata), .. } = &node.handle else {
         return Err(Error::not_found(&node.path));
@@ -61,7 +61,7 @@ pub struct NameWatcher {
     /// A file in the home. The system reports events in order, so once it has reported a change to
     /// this file, it has reported all earlier ones.
     barrier: PathBuf,
-    /// It is started with the first watch.
+    /// Started with the first watch.
     running: Mutex<Option<RunningWatcher>>,
 }
 
@@ -76,7 +76,7 @@ struct RunningWatcher {
 
 impl RunningWatcher {
     fn watch(&mut self, folder: &Path) {
-        // A path that is watched already is added again, since another folder may have taken it.
+        // Add the watch even if the path has one, because the folder may have been replaced.
         if (self.folders.len() < MAX_FOLDERS || self.folders.contains(folder))
             && self.system.watch(folder, RecursiveMode::NonRecursive).is_ok()
         {
@@ -84,7 +84,8 @@ impl RunningWatcher {
         }
     }
 
-    /// The wait is halved after each timeout, so that a disk which reports nothing costs no time.
+    /// Touches the barrier file and waits for its event. The wait is halved after each timeout, so
+    /// that a disk which reports no events costs no time.
     fn pass_barrier(&mut self) {
         if self.barrier_events.try_recv().is_ok() {
             self.timeouts = 0;
@@ -97,16 +98,19 @@ impl RunningWatcher {
     }
 }
 
-/// The methods block.
+/// These methods block.
 impl NameWatcher {
     pub fn new(tracker: Arc<Tracker>, barrier: PathBuf) -> Self {
         Self { tracker, barrier, running: Mutex::new(None) }
     }
 
-    /// In a folder that cannot be watched, a save on the disk looks like another file.
+    /// Watches the node's folder, and waits until all earlier events have been reported. In a
+    /// folder that cannot be watched, a file saved directly on the disk looks like a different
+    /// file.
     pub fn await_events(&self, node: &DiskNode) {
         let folder = &node.handle.folder;
-        // A rename locks its folder until it has been reported, and listing waits for that lock.
+        // Wait for any rename in progress: it locks its folder until its event is queued, and
+        // reading the folder waits for that lock.
         let _ = folder.dir.entries().map(|mut entries| entries.next());
         let mut running = self.running.lock();
         if running.is_none() {

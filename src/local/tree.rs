@@ -1,4 +1,4 @@
-//! The disk as the rules see it.
+//! Implements [`Tree`] and [`StoredTree`], through which the owner's rules read the disk.
 
 use std::{
     io,
@@ -22,7 +22,7 @@ use crate::{
     platform::{self, Obstacle},
 };
 
-/// A name that a folder was found to have.
+/// A directory entry, with its name as the shared tree shows it.
 pub struct Name {
     pub shown: String,
     entry: DirEntry,
@@ -33,7 +33,7 @@ impl Name {
         self.entry.file_name()
     }
 
-    /// `None` if it has vanished.
+    /// `None` if the entry has been removed since it was listed.
     pub fn metadata(&self) -> io::Result<Option<Metadata>> {
         match self.entry.metadata() {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
@@ -79,7 +79,7 @@ struct FolderNodes {
 }
 
 impl FolderNodes {
-    /// `None` for a name that has vanished.
+    /// `None` if the entry has been removed since it was listed.
     fn node(&self, name: Name) -> Result<Option<DiskNode>> {
         let unreachable = |error: Error| error.about(format_args!("{:?}", name.shown));
         let path = self.names.path.join(&name.shown).map_err(|error| unreachable(error.into()))?;
@@ -179,7 +179,7 @@ impl Tree<DiskEntry> for Disk {
             .and_then(|parent| platform::obstacle(&folder.dir, &parent, name, metadata));
         match obstacle {
             Ok(None) => Ok(()),
-            // A deletion would empty the other disk, and only then find that its folder cannot go.
+            // A deletion would empty the mounted disk, and only then fail on the mount point.
             Ok(Some(Obstacle::MountPoint)) => Err(Cause::Busy.because(format_args!(
                 "another disk is mounted at {path}: its owner has to unmount it first"
             ))),

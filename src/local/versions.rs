@@ -1,8 +1,8 @@
 //! The [`ETag`]s of files and folders on a disk.
 //!
-//! A file's *signature* is a hash of what the system says of it, its change time included. The
-//! signature is normally the ETag, so an edit made straight on the disk gives a new ETag with no
-//! bookkeeping. A *record* under the signature takes over in three cases:
+//! A file's *signature* is a hash of its metadata, including its change time. The signature is
+//! normally the ETag, so an edit made directly on the disk gives a new ETag with no bookkeeping. A
+//! *record* stored under the signature overrides it in three cases:
 //!
 //! - A rename, or a new time or mode, changes the signature and must not change the ETag.
 //! - On a *coarse* disk, whose times are whole seconds, a new version can have the old signature.
@@ -41,7 +41,7 @@ use crate::{
 
 /// Past this many, the oldest records are forgotten.
 const MAX_RECORDS: usize = 200_000;
-/// A sample is this much from each end of a file.
+/// A sample is this many bytes from each end of a file.
 const SAMPLE_BYTES: u64 = 2 << 20;
 const SECOND: i128 = 1_000_000_000;
 /// For this long after a whole-second change time, a further edit may get the same time.
@@ -49,7 +49,7 @@ const AMBIGUOUS_FOR: i128 = 2 * SECOND;
 /// The row that holds [`Versions::upgraded`].
 const UPGRADED_KEY: &str = "upgraded";
 
-/// What the system says of a name in a folder.
+/// A directory entry with its metadata.
 #[derive(Clone, Copy)]
 pub struct Stat<'a> {
     pub folder: &'a OpenFolder,
@@ -78,7 +78,7 @@ impl Stat<'_> {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 struct Signature(ETag);
 
-/// What is known of a version beyond what the system says.
+/// What is known of a version beyond its metadata on the disk.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
     etag: ETag,
@@ -98,7 +98,8 @@ impl Record {
         Self { etag, modified: None, executable: None, sample: None, edited: None }
     }
 
-    /// Adds those of the attributes that the disk, as `stat` shows it, has not taken.
+    /// Records the requested time and executable bit where `stat` shows that the disk did not store
+    /// them.
     pub fn wanting(
         mut self,
         stat: Stat<'_>,
@@ -124,14 +125,15 @@ struct Row {
     at: i64,
 }
 
-/// Changes reach the database with its next sync.
+/// The version records, held in memory. Changes reach the database with its next sync.
 pub struct Versions {
     rows: RwLock<HashMap<Signature, Row>>,
-    /// The first release left the change time out of the signature. What has not changed since
-    /// this time keeps the ETag that it had then, on which other peers' queued writes may build.
+    /// When this home was upgraded from the first release, which left the change time out of the
+    /// signature. A file unchanged since then keeps its old ETag, because other peers' queued
+    /// writes may be based on it.
     upgraded: i128,
     store: Arc<Store>,
-    /// It is compared with the times that the system gives to files.
+    /// The real clock, because its time is compared with file timestamps.
     system_clock: Clock,
 }
 
@@ -169,7 +171,7 @@ impl Versions {
         self.signature_at(stat, || stat.local_path())
     }
 
-    /// The time of birth is in it because file systems reuse inode numbers at once.
+    /// The signature includes the birth time, because file systems reuse inode numbers at once.
     fn signature_at(&self, stat: Stat<'_>, local_path: impl FnOnce() -> PathBuf) -> Signature {
         let metadata = stat.metadata;
         let is_native = stat.file_system() == FileSystem::Native;
@@ -194,7 +196,8 @@ impl Versions {
         self.get(self.signature(stat))
     }
 
-    /// It reads no contents, so on a coarse disk it can miss an edit that [`Versions::verify`] finds.
+    /// Builds a [`Meta`] without reading the contents, so on a coarse disk it can miss an edit that
+    /// [`Versions::verify`] finds.
     pub fn describe(&self, stat: Stat<'_>) -> Meta {
         let record = self.record(stat);
         let metadata = stat.metadata;
@@ -242,7 +245,8 @@ impl Versions {
     /// When the file was last edited on the disk. Its modified time may have been set to anything.
     pub fn edit_time(&self, stat: Stat<'_>) -> Option<Timestamp> {
         let noticed = self.record(stat).edited.map(|seconds| i128::from(seconds) * SECOND);
-        // FAT keeps no such time. Its file counts as edited just now, and so keeps its name.
+        // FAT has no change time. The file then counts as just edited, and keeps its name in a
+        // conflict.
         let nanoseconds = stat.change_time()?.max(noticed.unwrap_or(0));
         Timestamp::from_nanosecond(nanoseconds).ok()
     }
@@ -252,19 +256,19 @@ impl Versions {
         Record::of(if stat.is_coarse() { ETag::random() } else { self.signature(stat).0 })
     }
 
-    /// Returns whether anything had to be stored.
+    /// Stores `record` for the file, and returns whether that changed anything.
     pub fn set(&self, stat: Stat<'_>, record: Record) -> bool {
         self.replace(self.signature(stat), record, |_| true)
     }
 
-    /// No file is described by `stat` any more.
+    /// Drops the record for `stat`, which no longer describes any file.
     pub fn forget(&self, stat: Stat<'_>) {
         let signature = self.signature(stat);
         self.replace(signature, Record::of(signature.0), |_| true);
     }
 
-    /// Keeps the version of something whose folder was renamed, on a disk where the path is part of
-    /// the signature. It was at `old_path`.
+    /// Keeps the ETag of an entry that was at `old_path` before a folder above it was renamed, on a
+    /// disk where the path is part of the signature.
     pub fn follow_folder(&self, stat: Stat<'_>, old_path: PathBuf) {
         let old = self.signature_at(stat, || old_path);
         self.set(stat, self.get(old));
@@ -295,7 +299,7 @@ impl Versions {
             rows.insert(signature, row);
             batch.put(Table::Versions, signature.0.to_string(), &row);
         }
-        // Readers may go on, and other changes wait so that they reach the database in order.
+        // Downgrade the lock: readers may go on, but writers wait, to reach the database in order.
         let _rows = parking_lot::RwLockWriteGuard::downgrade(rows);
         self.store.defer(batch);
         true
@@ -304,7 +308,7 @@ impl Versions {
 
 fn forget_oldest(rows: &mut HashMap<Signature, Row>, batch: &mut Batch) {
     const AT_ONCE: usize = MAX_RECORDS / 100;
-    // Reading a file makes a record that holds only a sample. Those go first.
+    // Reading a file makes a record that holds only a sample. Those are evicted first.
     let rank = |signature: &Signature, row: &Row| {
         (Record { sample: None, ..row.record } != Record::of(signature.0), row.at)
     };
@@ -351,7 +355,7 @@ fn nanoseconds(time: cap_std::time::SystemTime) -> i128 {
     }
 }
 
-/// In nanoseconds since 1970.
+/// The modified time, in nanoseconds since 1970.
 pub fn modified_time(metadata: &Metadata) -> i128 {
     metadata.modified().map_or(0, nanoseconds)
 }

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::resolve::DiskNode;
 use crate::owner::{Location, PathKey, Watchers};
 
-/// The system limits watches for each user, and their other programs need some.
+/// The system limits watches per user, and the user's other programs need some.
 const MAX_FOLDERS: usize = 8192;
 
 pub struct FolderWatcher {
@@ -19,18 +19,18 @@ pub struct FolderWatcher {
 
 #[derive(Default)]
 struct Watches {
-    /// It is started with the first watch.
+    /// Started with the first watch.
     system: Option<RecommendedWatcher>,
     folders: HashSet<PathBuf>,
 }
 
-/// The methods block.
+/// These methods block.
 impl FolderWatcher {
     pub fn new(watchers: Arc<Watchers>) -> Self {
         Self { watchers, state: Mutex::default() }
     }
 
-    /// Returns the key of the folder that is watched.
+    /// Starts watching the folder at `node`, and returns the watched folder's key.
     pub fn watch(&self, at: &Location, node: &DiskNode) -> Option<PathKey> {
         let folder = &node.handle.folder.path;
         // An exposed file is watched through its folder.
@@ -47,7 +47,7 @@ impl FolderWatcher {
             state.system = self.start().ok();
         }
         let key = PathKey::of(&path);
-        // A path that is watched already is added again, since another folder may have taken it.
+        // Add the watch even if the path has one, because the folder may have been replaced.
         if let Some(system) = &mut state.system
             && system.watch(&path, RecursiveMode::NonRecursive).is_ok()
         {

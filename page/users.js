@@ -6,7 +6,7 @@ import { badge, box, checkboxField, field, fill, h, heading, hint, nameInput, se
 import { formatTime, messageText, pluralize, safeText } from "./format.js";
 import { icon } from "./icons.js";
 import { refresh } from "./place.js";
-import { confirmRemoval } from "./removal.js";
+import { confirmRemoval, forcibleRemoval } from "./removal.js";
 
 const MAX_USERS_SHOWN = 200;
 
@@ -107,13 +107,15 @@ async function showCredentials(user) {
     formatTime(expires),
   ]);
   const peers = h("input", { type: "checkbox" });
+  const { forceField, send } = forcibleRemoval();
   const fields = [
     table(["Kind", "About", "Valid at", "Expires"], rows, "There are no credentials."),
     gaps.map((gap) => hint(messageText(gap))),
     credentials.some(({ kind }) => kind === "peer") && checkboxField("Also remove their peers for good", peers),
+    forceField,
     hint("Ending them signs this user out everywhere, and gives you a new password for them."),
   ];
-  const endAll = () => change("end_credentials", { user, peers: peers.checked }).then(showPassword);
+  const endAll = () => send({ change: "end_credentials", user, peers: peers.checked }).then(showPassword);
   formDialog(`Credentials of ${user}`, fields, "End all", endAll, "danger");
 }
 

@@ -228,6 +228,9 @@ pub enum User {
         /// Also remove the user's peers for good, except the founder and this one
         #[arg(long, requires = "revoke")]
         peers: bool,
+        /// Remove the peers even if a pool needs one of them
+        #[arg(long, requires = "peers")]
+        force: bool,
     },
     /// Add all users in a class list, or none if it has errors. Prints generated passwords as CSV
     Import {

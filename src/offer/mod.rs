@@ -153,6 +153,11 @@ impl Offers {
         Ok(id)
     }
 
+    /// Whether the offer's folder held the shards of an earlier offer when it was made.
+    pub fn has_inherited(&self, id: Serial) -> bool {
+        self.get(id).is_some_and(|offer| !offer.terms.read().inherited.is_empty())
+    }
+
     /// Withdraws an offer, and returns whether it is gone. Unless `now`, the offer stays until its
     /// pools have moved their shards elsewhere. This blocks.
     pub fn withdraw(&self, id: Serial, now: bool) -> Result<bool> {

@@ -61,8 +61,9 @@ pub fn user(client: &ApiClient, command: User) -> Result<()> {
             client.change(Change::SetPassword { user, password }).map(print_passwords)
         }
         User::Credentials { name, revoke: false, .. } => list_credentials(client, &name),
-        User::Credentials { name, peers, .. } => {
-            client.change(Change::EndCredentials { user: name, peers }).map(print_passwords)
+        User::Credentials { name, peers, force, .. } => {
+            let change = Change::EndCredentials { user: name, peers };
+            client.change_or_force(change, force).map(print_passwords)
         }
         User::Import { file, roles, encoding } => {
             import(client, &file, &roles, encoding.as_deref())

@@ -116,7 +116,10 @@ impl PoolAdmin {
             };
             let withdraw_unused = move || {
                 for id in new.iter().filter_map(|folder| offers.id_of(folder)).filter(is_unused) {
-                    offers.withdraw(id, true)?;
+                    // The offer may have taken over the shards of a removed lender by now.
+                    if !offers.has_inherited(id) {
+                        offers.withdraw(id, true)?;
+                    }
                 }
                 Ok(())
             };

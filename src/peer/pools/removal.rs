@@ -1,6 +1,6 @@
 //! Refuses to remove a peer without which a pool's files could not be read.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::sync::Arc;
 
 use voms::{Change, PeerId, Serial};
 
@@ -14,9 +14,6 @@ use crate::{
     pool::PoolStatus,
 };
 
-/// A peer that is to be removed, with one of its offers.
-type LeavingOffer = (PeerId, Serial);
-
 impl PoolAdmin {
     /// Fails if `change` removes a peer that a pool needs, or may need.
     pub async fn check_removal(&self, subject: &Arc<Subject>, change: &Change) -> Result<()> {
@@ -26,7 +23,7 @@ impl PoolAdmin {
         }
         let mut offers = self.pools.context.catalog(true).await;
         offers.retain(|(peer, _)| leaving.contains(peer));
-        let offers: Vec<_> = offers.into_iter().map(|(peer, card)| (peer, card.id)).collect();
+        let offers: Vec<_> = offers.into_iter().map(|(_, card)| card.id).collect();
         let mut problems = Vec::new();
         for pool in self.current_pools() {
             if leaving.contains(&pool.peer) {
@@ -55,7 +52,11 @@ impl PoolAdmin {
     fn peers_removed_by(&self, subject: &Subject, change: &Change) -> Vec<PeerId> {
         let state = self.network.state();
         let is_admin = state.user(&subject.user).is_some_and(|user| user.is_admin(self.pep.now()));
+        let is_kept = |id: PeerId| id == subject.peer || state.founder() == Some(id);
         let removed = current_peers(&state).filter(|(id, record)| match change {
+            Change::EndCredentials { user, peers: true } => {
+                record.user == *user && (is_admin || *user == subject.user) && !is_kept(*id)
+            }
             Change::RemoveUser { user } => record.user == *user && is_admin,
             Change::RemovePeer { peer } => id == peer && (is_admin || record.user == subject.user),
             _ => false,
@@ -88,25 +89,23 @@ impl PoolAdmin {
 }
 
 /// It assumes the worst: that a file of the weakest level has a shard on every branch that is
-/// leaving or does not answer.
-fn lender_problem(status: &PoolStatus, offers: &[LeavingOffer]) -> Option<String> {
-    let mut lenders = BTreeSet::new();
+/// leaving or does not answer. Two branches of one peer count as two, because a peer that has taken
+/// over another's folder may hold two shards of a stripe.
+fn lender_problem(status: &PoolStatus, offers: &[Serial]) -> Option<String> {
     let mut commands = Vec::new();
     let mut down = 0;
     for branch in status.branches.iter().filter(|branch| branch.stored_bytes > 0) {
-        match offers.iter().find(|(_, offer)| branch.offer == Some(*offer)) {
-            Some((peer, _)) => {
-                lenders.insert(peer);
-                let path = shell_quote(status.path.as_str());
-                commands.push(format!("`vofs pool drain {path} {}`", branch.number));
-            }
-            None => down += usize::from(branch.problem.is_some()),
+        if branch.offer.is_some_and(|offer| offers.contains(&offer)) {
+            let path = shell_quote(status.path.as_str());
+            commands.push(format!("`vofs pool drain {path} {}`", branch.number));
+        } else {
+            down += usize::from(branch.problem.is_some());
         }
     }
     let levels = status.rules.iter().map(|rule| rule.layout.level.tolerance());
     // A file that has yet to be migrated may have any level.
     let tolerated = levels.min().filter(|_| status.to_migrate == 0).unwrap_or(0);
-    (!lenders.is_empty() && lenders.len() + down > tolerated).then(|| {
+    (!commands.is_empty() && commands.len() + down > tolerated).then(|| {
         format!(
             "files in the pool {} would become unreadable: first run {} at the peer of {}",
             status.path,

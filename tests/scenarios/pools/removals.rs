@@ -33,9 +33,10 @@ fn a_keeper_is_removed_only_by_force() {
     let lab = Lab::with_offers(TestBed::new(), 1, "200M");
     lab.lenders[0].ok("pool create /theirs --level single");
     lab.ada.sync_with(&lab.lenders[0]);
-    for line in ["peer remove m0", "user remove m0"] {
+    for line in ["peer remove m0", "user remove m0", "user credentials m0 --revoke --peers"] {
         lab.ada.refuses(line, "keeps the pool /theirs");
     }
+    lab.ada.ok("user credentials m0 --revoke");
     lab.ada.ok("user remove m0 --force");
 }
 
@@ -76,4 +77,18 @@ fn a_second_offer_of_a_folder_leaves_the_first_lenders_shards_alone() {
     lab.ada.ok("pool repair /p");
     nils.ok("offer withdraw offer-0 --now");
     assert_holds(&lab.ada.dav("ada"), &files);
+}
+
+#[test]
+fn a_peer_that_has_taken_over_the_other_mirror_counts_as_both() {
+    let mut lab = Lab::new(2, "--level mirror:2");
+    let dav = lab.ada.dav("ada");
+    let files = fill(&dav);
+    lab.ada.ok("peer remove m0");
+    lab.lenders[0].stop();
+    lab.lenders[1].ok("offer offer-0 --size 200M");
+    lab.wait_until_healthy(0);
+    lab.ada.refuses("peer remove m1", "vofs pool drain /p");
+    assert_holds(&dav, &files);
+    lab.ada.ok("user credentials m1 --revoke --peers --force");
 }

@@ -66,8 +66,11 @@ pub(super) fn set_claim_acl(cx: &Context<'_>, request: SetAcl) -> Result<Plan> {
 
 fn set_entries(cx: &Context<'_>, request: SetAcl, scope: Scope) -> Result<Plan> {
     let SetAcl { folder, entries, negative, window } = request;
-    if let Some(window) = &window {
-        window.check()?;
+    // An entry of the first release may have a zone that is refused now, and must follow a move.
+    if let Some(Err(error)) = window.as_ref().map(|window| window.check())
+        && cx.state.repository().entries().all(|entry| entry.window != window)
+    {
+        return Err(error);
     }
     if entries.iter().any(|(_, grant)| !grant.rights.is_empty()) {
         quota::check(cx, cx.caller)?;

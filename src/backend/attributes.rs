@@ -71,6 +71,8 @@ pub enum LeftOut {
     Unservable,
     Xattrs,
     Acl,
+    /// The copy is open to more users of its machine than its source is.
+    Mode,
 }
 
 impl LeftOut {
@@ -80,6 +82,7 @@ impl LeftOut {
             Self::Unservable => format!("{path} is a link or a special file, and was not copied"),
             Self::Xattrs => format!("{path} does not have the extended attributes of its source"),
             Self::Acl => format!("{path} does not have the POSIX ACL of its source"),
+            Self::Mode => format!("{path} has a more open mode than its source"),
         }
     }
 }

@@ -20,6 +20,9 @@ use crate::{
     platform,
 };
 
+/// The permission bits that let a file's group and everyone else read it.
+const OTHERS_READ: u32 = 0o044;
+
 /// Also names the links and special files in a shared folder, which its listing does not show.
 pub async fn of_source(
     client: &FileClient,
@@ -73,9 +76,17 @@ pub async fn keep(
         },
         CopyEndpoint::Shared(path) => {
             client.set_attributes(&request(path, task, attributes.clone())).await?;
-            let has_xattrs = attributes.xattrs.is_empty()
-                || client.inspect(path).await.is_ok_and(|new| has_all(&new.attributes, attributes));
-            report_omissions(task, attributes, has_xattrs, report);
+            // The owner ignores what the user may not set, so what matters is read back.
+            let mode = mode_for(task, attributes);
+            let is_private = mode.is_some_and(|mode| mode & OTHERS_READ != OTHERS_READ);
+            let mut stored = Attributes::default();
+            if is_private || !attributes.xattrs.is_empty() {
+                stored = client.inspect(path).await.unwrap_or_default().attributes;
+            }
+            if stored.mode.zip(mode).is_some_and(|(new, old)| new & !old & OTHERS_READ != 0) {
+                report.leave_out(&LeftOut::Mode.describe(&task.to));
+            }
+            report_omissions(task, attributes, has_all(&stored, attributes), report);
             Ok(())
         }
     }

@@ -989,6 +989,7 @@ components:
       properties:
         url: {type: string}
         notes: {$ref: "#/components/schemas/Notes"}
+        address_warning: {type: string, description: "The one of the notes that does not apply if the link is given another address."}
 
     # Files
     File:

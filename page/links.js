@@ -19,7 +19,7 @@ const LIFETIMES = [
 export function createLink(path) {
   const lifetime = select(LIFETIMES, "168h");
   formDialog(`Link to ${path}`, field("Expires after", lifetime), "Create link", async () => {
-    /** @type {{ url: string, notes: string[] }} */
+    /** @type {{ url: string, notes: string[], address_warning?: string }} */
     const link = await post("links", { path, ttl: lifetime.value });
     // Prefer the address that this browser is using, which is known to work, unless it is a loopback address.
     const isLocal = /^(localhost$|127\.|\[::1\])/.test(location.hostname);
@@ -28,7 +28,7 @@ export function createLink(path) {
       "Your link",
       "Anyone who has this link gets read-only access. It works only while this peer is running.",
       url,
-      isLocal ? link.notes : [],
+      isLocal ? link.notes : link.notes.filter((note) => note !== link.address_warning),
     );
     refresh();
   });

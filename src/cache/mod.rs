@@ -364,9 +364,16 @@ impl Backend for Cache {
     }
 
     async fn track(&self, permit: &Permit, request: Track) -> Result<Tracked> {
-        self.owners.if_online()?;
-        let owners =
-            self.owners.if_up_to_date(permit).ok_or_else(|| earlier_writes_waiting(permit))?;
+        let owners = self.owners.if_online()?;
+        // Writes inside a folder do not change which folder it is.
+        if self
+            .stores
+            .queue
+            .latest_at_or_above(permit, permit.path(), jiff::Timestamp::MAX)
+            .is_some()
+        {
+            return Err(earlier_writes_waiting(permit));
+        }
         owners.track(permit, request).await
     }
 

@@ -33,24 +33,22 @@ const MAX_FOLDERS: usize = 8192;
 const EVENT_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// File systems reuse inode numbers at once, so only a birth time makes an identity unique. Without
-/// one, the file's size and modified time are used instead.
+/// one, the modified time and a file's size are used instead.
 pub fn identity(node: &DiskNode) -> Result<FileIdentity> {
     let DiskEntry { folder, metadata: Some(metadata), .. } = &node.handle else {
         return Err(Error::not_found(&node.path));
     };
     let has_inodes = folder.traits.file_system == FileSystem::Native;
-    let hash = |metadata: &Metadata| {
+    let hash = |metadata: &Metadata, stand_in: [i128; 2]| {
         let inode = if has_inodes { metadata.ino() } else { 0 };
-        let [time, size] = match birth_time(metadata) {
-            Some(born) => [born, 0],
-            None if metadata.is_dir() => [0, 0],
-            None => [modified_time(metadata), metadata.len().into()],
-        };
+        let [time, size] = birth_time(metadata).map_or(stand_in, |born| [born, 0]);
         ETag::hashed([inode.into(), time, size].map(i128::to_le_bytes).as_flattened()).0
     };
+    let size = if metadata.is_dir() { 0 } else { metadata.len() };
     Ok(FileIdentity {
-        own: hash(metadata),
-        folder: hash(&folder.dir.dir_metadata().at(&node.path)?),
+        own: hash(metadata, [modified_time(metadata), size.into()]),
+        // Each save changes the time of the parent, so that cannot be part of its identity.
+        folder: hash(&folder.dir.dir_metadata().at(&node.path)?, [0, 0]),
         is_unique: has_inodes && birth_time(metadata).is_some(),
     })
 }

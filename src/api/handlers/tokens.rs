@@ -109,7 +109,8 @@ pub async fn create_link(
     let start = format!("{}{}", location.public_url(), url::encode(&path).trim_start_matches('/'));
     let warning = "this link works only on the peer's own machine: for others, run the peer with \
                    --listen 0.0.0.0:7443";
-    let mut notes = if location.is_loopback_only() { vec![warning.into()] } else { Vec::new() };
+    let address_warning = location.is_loopback_only().then(|| warning.to_owned());
+    let mut notes = Vec::from_iter(address_warning.clone());
     let limit = new_limit(&peer, path, Rights::of(&[Right::Read]), ttl.unwrap_or(LINK_TTL))?;
     let target = peer.auth.link_target(&member.subject, &limit.path, limit.expires).await?;
     if !target.is_tracked() {
@@ -121,7 +122,12 @@ pub async fn create_link(
     }
     let (secret, info) =
         blocking(move || peer.auth.tokens.create(&member.subject, limit, Some(target))).await?;
-    Ok(Json(CreatedLink { url: format!("{start}?link={}", secret.reveal()).into(), info, notes }))
+    Ok(Json(CreatedLink {
+        url: format!("{start}?link={}", secret.reveal()).into(),
+        info,
+        notes,
+        address_warning,
+    }))
 }
 
 pub async fn revoke_link(

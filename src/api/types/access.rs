@@ -99,6 +99,9 @@ pub struct CreatedLink {
     #[serde(flatten)]
     pub info: TokenInfo,
     pub notes: Vec<String>,
+    /// The one of the `notes` that does not apply if the link is given another address.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub address_warning: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -175,7 +175,10 @@ impl NameTrack {
                 if !self.aside.as_ref().is_none_or(Aside::is_save) {
                     return Standing::Ended;
                 }
-                if identity != known && !(self.may_differ && is_in_same_folder) {
+                // A change inside a folder gives it a new time, with no event at its own name.
+                let may_differ =
+                    self.may_differ || (is_folder && self.is_followed && !known.is_unique);
+                if identity != known && !(may_differ && is_in_same_folder) {
                     let may_be_edited = self.is_followed && is_in_same_folder && !known.is_unique;
                     let since = *self.doubted_since.get_or_insert(now);
                     let is_in_time = now.duration_since(since) <= STEP_TIME;

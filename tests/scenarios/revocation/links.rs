@@ -5,7 +5,10 @@ use std::fs;
 use jiff::SignedDuration;
 
 use super::link;
-use crate::harness::{Dav, Peer, TestBed, eventually};
+use crate::{
+    harness::{Dav, LOCK, Peer, TestBed, eventually},
+    offline::waiting,
+};
 
 /// Each story is a list of steps in a folder that starts with the file `f`, to which there is a link.
 const SAVES: [&str; 9] = [
@@ -195,6 +198,39 @@ fn a_link_ends_with_its_folder_or_a_folder_above() {
             assert_eq!((count_open(), guest.read(&whole).as_str()), (0, "text"));
         }
     }
+}
+
+#[test]
+fn a_link_to_a_folder_outlives_a_restart_but_not_a_replacement_during_one() {
+    let bed = TestBed::new();
+    let (mut ada, _bob) = bed.ada_and_bob();
+    bed.write("disk/kept/f", "kept");
+    bed.write("disk/replaced/f", "first");
+    let long_ago = std::time::UNIX_EPOCH + std::time::Duration::from_secs(1 << 30);
+    // On some disks, only its time tells one folder from another.
+    fs::File::open(bed.path("disk/replaced")).unwrap().set_modified(long_ago).unwrap();
+    let links = ["/d/kept", "/d/replaced"].map(|path| inside(&link(&ada, path), "f"));
+    ada.stop();
+    fs::remove_dir_all(bed.path("disk/replaced")).unwrap();
+    bed.write("disk/replaced/f", "private");
+    ada.up("");
+    assert_eq!(links.map(|link| opened(&ada.client(None), &link)), [Some("kept".into()), None]);
+}
+
+#[test]
+fn a_write_that_waits_in_a_folder_does_not_close_a_link_to_it() {
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    bed.write("disk/photos/f", "shared");
+    bed.write("disk/photos/locked", "old");
+    let link = inside(&link(&bob, "/d/photos"), "f");
+    bob.dav("bob").list("/d/photos");
+    bob.ok("offline");
+    bob.dav("bob").put("/d/photos/locked", "new").is(204);
+    ada.dav("ada").send("LOCK", "/d/photos/locked", &[], LOCK).is(200);
+    bob.ok("online");
+    assert_eq!(bob.client(None).read(&link), "shared");
+    assert_eq!(waiting(&bob).len(), 1);
 }
 
 #[test]

@@ -91,6 +91,9 @@ impl User {
 pub struct PeerRecord {
     pub key: PublicKey,
     pub user: UserName,
+    /// Tells the user from a later one of the same name. The first release did not record it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub user_id: Option<Serial>,
     pub joined: Timestamp,
     /// The invitation that the peer joined with, or `None` for the founder.
     pub invitation: Option<Serial>,

@@ -123,3 +123,17 @@ fn an_invitation_that_the_older_copy_accepts_again_admits_no_second_peer() {
         peers.contains(&first) && !peers.contains(&second)
     });
 }
+
+#[test]
+fn a_removed_users_peer_does_not_pass_to_a_new_user_of_that_name() {
+    let bed = TestBed::new();
+    let (mut ada, mut bob) = bed.ada_and_bob();
+    bed.add_user(&ada, "kim", "student");
+    let forgotten = |ada: &Peer| {
+        ada.ok("user remove kim");
+        bed.add_user(ada, "kim", "teacher");
+    };
+    fork(&bed, &mut ada, &mut bob, forgotten, |ada| bed.join(ada, "kim", "").stop());
+    eventually("the old kim's peer goes", || ada.column("peer list", "user") == ["ada", "bob"]);
+    ada.dav("kim").propfind("/d", "1").is(207);
+}

@@ -209,7 +209,14 @@ impl Authority {
         let mut enrolled = self.certify(host, user.name.clone(), invitation.is_none(), request)?;
         let key = request.key.clone();
         let joined = host.now();
-        let peer = PeerRecord { key, user: user.name.clone(), joined, invitation, removed: false };
+        let peer = PeerRecord {
+            key,
+            user: user.name.clone(),
+            user_id: Some(user.id),
+            joined,
+            invitation,
+            removed: false,
+        };
         let mut plan = Plan::of([peer.put()]);
         if let Some(password) = &request.password {
             let is_current = user.password.is_some_and(|id| self.is_password(id, password));

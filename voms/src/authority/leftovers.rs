@@ -47,6 +47,7 @@ pub(super) fn all(state: &VoState) -> Vec<Edit> {
     let Some(founder) = founder.filter(|_| state.fault().is_none()) else { return Vec::new() };
     let mut edits = of_users(state, |name| state.user(name).is_none(), &founder.name);
     edits.extend(second_uses_of_invitations(state));
+    edits.extend(peers_of_earlier_namesakes(state));
     let removed: Vec<_> = state.all_peers().filter(|(_, peer)| peer.removed).collect();
     for user in state.users() {
         let mut settled = user.clone();
@@ -71,4 +72,13 @@ fn second_uses_of_invitations(state: &VoState) -> Vec<Edit> {
     let mut used = HashSet::new();
     peers.retain(|(_, peer)| peer.invitation.is_some_and(|id| !used.insert(id)) && !peer.removed);
     peers.into_iter().flat_map(|(id, peer)| remove_peer(state, id, peer)).collect()
+}
+
+/// An older copy of the authority may enrol a peer for a user whose name another user has by now.
+fn peers_of_earlier_namesakes(state: &VoState) -> Vec<Edit> {
+    let is_outdated = |peer: &PeerRecord| {
+        state.user(&peer.user).zip(peer.user_id).is_some_and(|(user, id)| user.id != id)
+    };
+    let peers = state.all_peers().filter(|(_, peer)| !peer.removed && is_outdated(peer));
+    peers.flat_map(|(id, peer)| remove_peer(state, id, peer)).collect()
 }

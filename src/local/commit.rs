@@ -1,4 +1,5 @@
-//! Applies mutations to a disk. Each is atomic, and durable before it is acknowledged.
+//! Applies mutations to a disk. Each is durable before it is acknowledged, and each is atomic
+//! except the removal of a tree, which is checked whole before it begins.
 //!
 //! A disk cannot roll back, so everything that can fail without changing anything comes first. The
 //! names change next, then their folders are synced, and the database comes last.

@@ -44,10 +44,9 @@ impl Permit {
         &self.subject.user
     }
 
-    /// Whether the subject signed in with a password other than the user's main one.
-    pub fn has_device_password(&self) -> bool {
-        let main = self.pep.snapshot().state.user(self.user()).and_then(|user| user.password);
-        self.subject.credential.is_some_and(|id| Some(id) != main)
+    /// The subject's user, as the VO state has them now.
+    pub fn user_record(&self) -> Option<voms::User> {
+        self.pep.snapshot().state.user(self.user()).cloned()
     }
 
     pub fn layer(&self) -> &Layer {

@@ -207,6 +207,34 @@ fn writes_queued_with_an_old_main_password_are_sent_only_on_request() {
 }
 
 #[test]
+fn a_new_main_password_does_not_strand_the_writes_of_a_mount() {
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    let mount = bob.dav_with("bob", &bob.ok(&format!("password create mount-{:.8}", bob.id())));
+    mount.list("/d");
+    bob.ok("offline");
+    mount.put("/d/f", "queued").is(201);
+    ada.ok("user passwd bob");
+    bob.ok("online");
+    eventually("the write is refused", || waiting(&bob)[0]["refused"] == true);
+    bob.ok("sync");
+    assert_eq!(bed.read("disk/f"), "queued");
+}
+
+#[test]
+fn no_retry_sends_what_was_queued_before_all_credentials_were_revoked() {
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    bob.ok("offline");
+    bob.dav("bob").put("/d/f", "queued").is(201);
+    ada.ok("user credentials bob --revoke");
+    bob.ok("online");
+    eventually("the write is refused", || waiting(&bob)[0]["refused"] == true);
+    bob.refuses_lines("sync", "credentials were revoked");
+    assert!(!bed.exists("disk/f"));
+}
+
+#[test]
 fn a_write_that_does_not_fit_is_not_sent_until_it_does() {
     let bed = TestBed::new();
     let mut ada = bed.found();

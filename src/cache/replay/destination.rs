@@ -19,6 +19,7 @@ const MISSING_POOL_GRACE: SignedDuration = SignedDuration::from_secs(60);
 
 pub struct Destinations {
     pep: Arc<Pep>,
+    /// When each waiting write first found its pool missing.
     pools_missing_since: Mutex<HashMap<Serial, Timestamp>>,
 }
 
@@ -47,16 +48,16 @@ impl Destinations {
     /// Turns "not found" into "unavailable" while the write's pool may be changing its keeper. A
     /// replaced keeper of the first release gives that answer too.
     pub fn allow_for_takeover(&self, write: &QueuedWrite, answer: Result<()>) -> Result<()> {
-        let Some(pool) = write.pool else { return answer };
         let mut missing_since = self.pools_missing_since.lock();
-        if answer.as_ref().is_err_and(|error| error.kind == Kind::NotFound) {
+        let is_missing = answer.as_ref().is_err_and(|error| error.kind == Kind::NotFound);
+        if is_missing && write.pool.is_some() && !write.is_refused() {
             let now = self.pep.now();
-            if now.duration_since(*missing_since.entry(pool).or_insert(now)) < MISSING_POOL_GRACE {
+            let since = *missing_since.entry(write.id).or_insert(now);
+            if now.duration_since(since) < MISSING_POOL_GRACE {
                 return Err(Error::keeper_changed(&write.place.exposure.path));
             }
-        } else {
-            missing_since.remove(&pool);
         }
+        missing_since.remove(&write.id);
         answer
     }
 }

@@ -90,7 +90,7 @@ impl Replayer {
             while let Some(write) = unsent.next_if(|write| {
                 in_flight.len() < MAX_IN_FLIGHT && !in_flight_paths.overlaps(write)
             }) {
-                let refusal = self.sender.revocation_of(subjects, &write).or_else(|| {
+                let refusal = self.sender.refusal_of(subjects, &write).or_else(|| {
                     let reason = "it comes after another that was refused";
                     refused_paths.has_dependency_of(&write).then(|| reason.into())
                 });

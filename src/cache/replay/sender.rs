@@ -60,12 +60,15 @@ impl ReplaySender {
         self.owners.if_online()?.ping(layer.exposure.peer).await
     }
 
-    /// See [`revocation_of`].
-    pub(super) fn revocation_of(
+    /// Why `write` must not be sent at all, which is known without asking its owner.
+    pub(super) fn refusal_of(
         &self,
         subjects: &dyn Subjects,
         write: &QueuedWrite,
     ) -> Option<String> {
+        if let Err(error) = self.stores.queue.check_contents(write.id) {
+            return Some(error.message);
+        }
         // A cancellation only keeps the credential's own change from being applied.
         revocation_of(write, &self.pep, subjects).filter(|_| !write.step.is_cancel())
     }
@@ -80,9 +83,6 @@ impl ReplaySender {
             Err(error) if error.kind == Kind::Denied => return SendOutcome::Refused(error),
             Err(error) => return SendOutcome::RetryLater(error),
         };
-        if let Err(error) = self.stores.queue.check_contents(write.id) {
-            return SendOutcome::Refused(error);
-        }
         let permit = self.permit_for(&subject, write);
         let answer = async { self.replay(permit.as_ref().map_err(Error::clone)?, write).await };
         let Err(error) = self.destinations.allow_for_takeover(write, answer.await) else {

@@ -59,6 +59,12 @@ impl PendingWrite {
         made: Timestamp,
     ) -> QueuedWrite {
         let Self { step, old, sent_as, to, descendants, is_conditional } = self;
+        let user = permit.user_record();
+        // A mount's password ends with the main one, so its writes are treated alike.
+        let is_device = |id| {
+            let mut devices = user.iter().flat_map(|user| &user.devices);
+            devices.any(|device| device.id == id && !device.is_for_mount())
+        };
         QueuedWrite {
             id,
             made,
@@ -66,9 +72,10 @@ impl PendingWrite {
             limit: permit.subject().limit.clone(),
             sign_in: Some(match permit.subject().credential {
                 None => SignIn::Home,
-                Some(id) if permit.has_device_password() => SignIn::Device(id),
+                Some(id) if is_device(id) => SignIn::Device(id),
                 Some(id) => SignIn::Password(id),
             }),
+            credentials_ended: user.as_ref().and_then(|user| user.credentials_ended),
             owner: owner_of(permit),
             pool: permit.layer().exposure.pool.as_ref().map(|pool| pool.id),
             place: Place::of(permit),

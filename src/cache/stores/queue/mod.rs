@@ -246,10 +246,14 @@ impl WriteQueue {
         }
     }
 
-    /// The refusal is durable when this returns. This blocks.
+    /// The refusal is durable when this returns, unless the disk is full. The writes behind it must
+    /// then still be sent, to free space, and this one is tried again after a restart. This blocks.
     pub fn mark_refused(&self, write: &QueuedWrite, reason: &str) -> Result<()> {
         let write = QueuedWrite { refusal: Some(reason.into()), ..write.clone() };
-        file::save(&self.json_file(write.id), &write)?;
+        match file::save(&self.json_file(write.id), &write) {
+            Err(error) if error.kind != voms::ErrorKind::Full => return Err(error.into()),
+            _ => {}
+        }
         let mut index = self.index.lock();
         if let Some(mut indexed) = index.remove(write.made) {
             indexed.write = write.into();

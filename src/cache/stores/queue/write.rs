@@ -27,6 +27,9 @@ pub struct QueuedWrite {
     /// The first release did not record this.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sign_in: Option<SignIn>,
+    /// [`voms::User::credentials_ended`], as this peer knew it when the write was made.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub credentials_ended: Option<Timestamp>,
     pub owner: PeerId,
     /// If the exposure is a pool, the write goes to whichever peer keeps the pool at replay.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -65,6 +68,7 @@ pub struct QueuedWrite {
 pub enum SignIn {
     /// The secret in the peer's home.
     Home,
+    /// The user's main password, or that of a mount.
     Password(Serial),
     Device(Serial),
 }

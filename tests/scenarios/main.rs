@@ -2,6 +2,7 @@
 #![cfg(unix)]
 #![allow(clippy::unwrap_used)]
 
+mod access_model;
 mod authority;
 mod cache;
 mod commands;

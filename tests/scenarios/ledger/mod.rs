@@ -231,6 +231,11 @@ fn kills_freezes_and_promotions_lose_nothing_that_was_acknowledged() {
     problems.extend(peers.iter().flat_map(settle));
     let mut tree = read_tree(&peers[*keeper].dav(USERS[*keeper]), "/p/");
     tree.extend(read_tree(&peers[ADA].dav("ada"), "/d/"));
+    for path in (3..count).step_by(5).map(|round| format!("/p/promotion-{round}")) {
+        if tree.get(&path).is_none_or(|contents| contents != "new") {
+            problems.push(format!("lost: {path}"));
+        }
+    }
     problems.extend(ledgers.into_iter().flat_map(|ledger| ledger.problems(&tree)));
     for peer in peers.iter() {
         let paths = peer.column("conflicts", "path");
@@ -246,4 +251,5 @@ fn kills_freezes_and_promotions_lose_nothing_that_was_acknowledged() {
     let reads: usize = activities.iter().map(|one| one.reads.load(SeqCst)).sum();
     println!("{count} faults, {changes} acknowledged changes, {reads} reads: {kinds:?}");
     assert!(problems.is_empty(), "{problems:#?}");
+    assert!(changes.min(reads) >= count * CLIENTS.len(), "too few requests succeeded to tell");
 }

@@ -395,7 +395,9 @@ def _in_folder_and_pool(*stories: Callable[..., None]) -> list[Callable[[Vo], No
 STORIES: dict[Release, list[Callable[[Vo], None]]] = {
     FIRST: [
         membership,
-        *_in_folder_and_pool(reads, writes, locks, refusals, offline_queue, large_queued_write_and_renamed_pin, links),
+        *_in_folder_and_pool(
+            reads, writes, locks, refusals, offline_queue, large_queued_write_and_renamed_pin, links
+        ),
         across_owners,
         commands_with_the_other_peer,
         new_calls_to_the_release,

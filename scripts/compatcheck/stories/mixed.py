@@ -244,9 +244,34 @@ def commands_with_the_other_peer(vo: Vo) -> None:
     check("cp --url copies to it and back", files_in(vo.folder / "download") == {"file": _LARGE})
 
 
+def _new_and_old(vo: Vo) -> tuple[str, str]:
+    """Which of ada and bob runs the new binary, and which the release."""
+    return ("ada", "bob") if vo["ada"].attempt("locks", "--help").returncode == 0 else ("bob", "ada")
+
+
+def renamed_denial(vo: Vo) -> None:
+    """An owner of the new version keeps a denial through a rename, whichever version the authority runs."""
+    new, old = _new_and_old(vo)
+    owner, top = vo[new], {"ada": "/lab", "bob": "/bob"}[new] + "/course"
+    for folder in (top, f"{top}/exam"):
+        owner.dav().must("MKCOL", folder)
+    for name in ("notes", "exam/answers"):
+        owner.dav().write(f"{top}/{name}", b"text")
+    owner.command("setacl", "-dir", top, "-acl", "student", "r")
+    owner.command("setacl", "-dir", f"{top}/exam", "-acl", "student", "r", "-negative")
+    vo.wait_for_gossip()
+    through_old = vo[old].dav(new).status("MOVE", f"{top}/exam", destination=f"{top}/open")
+    check_equal("a rename that would leave a denial behind is refused", through_old, 403)
+    owner.dav().must("MOVE", f"{top}/exam", destination=f"{top}/test")
+    vo.wait_for_gossip()
+    for peer in (new, old):
+        statuses = [vo[peer].dav("sam").status("GET", f"{top}/{name}") for name in ("notes", "test/answers")]
+        check_equal(f"a denial that followed its folder holds at {peer}", statuses, [200, 403])
+
+
 def new_calls_to_the_release(vo: Vo) -> None:
     """A peer of the release is never sent a call that it lacks, and the user is told what is missing."""
-    new, old = ("ada", "bob") if vo["ada"].attempt("locks", "--help").returncode == 0 else ("bob", "ada")
+    new, old = _new_and_old(vo)
     peer, top = vo[new], {"ada": "/lab", "bob": "/bob"}[old]
     vo[old].command("setacl", "-dir", top, "-acl", f"user:{new}", "rwida")
     vo.wait_for_gossip()
@@ -401,6 +426,7 @@ STORIES: dict[Release, list[Callable[[Vo], None]]] = {
         across_owners,
         commands_with_the_other_peer,
         new_calls_to_the_release,
+        renamed_denial,
         windows,
         revocation,
         credentials,

@@ -82,7 +82,7 @@ impl Replayer {
         }
         let mut unsent = writes.into_iter().peekable();
         let mut in_flight = FuturesUnordered::new();
-        let mut in_flight_paths = PathSet::default();
+        let mut in_flight_paths = PathSet::ordering_times();
         let mut waiting_paths = PathSet::default();
         let mut refused_paths = RefusedPaths::default();
         let mut applied = Vec::new();

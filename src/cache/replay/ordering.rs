@@ -4,29 +4,48 @@ use std::collections::BTreeSet;
 
 use voms::KeysBelow;
 
-use crate::cache::stores::QueuedWrite;
+use crate::{backend::Step, cache::stores::QueuedWrite};
 
 /// The index keys of the paths of some writes.
 #[derive(Default)]
-pub struct PathSet(BTreeSet<String>);
+pub struct PathSet {
+    keys: BTreeSet<String>,
+    orders_times: bool,
+}
 
 impl PathSet {
+    /// A set for the writes that are in flight. Each change in a folder gives the folder a new time,
+    /// so a write that sets that time must not race with one.
+    pub fn ordering_times() -> Self {
+        Self { orders_times: true, ..Self::default() }
+    }
+
+    fn keys_of(&self, write: &QueuedWrite) -> Vec<String> {
+        let sets_time =
+            matches!(&write.step, Step::Patch { patch, .. } if patch.modified.is_some());
+        if self.orders_times && sets_time {
+            write.tree_keys().collect()
+        } else {
+            write.keys().collect()
+        }
+    }
+
     pub fn add(&mut self, write: &QueuedWrite) {
-        self.0.extend(write.keys());
+        self.keys.extend(self.keys_of(write));
     }
 
     pub fn remove(&mut self, write: &QueuedWrite) {
-        for key in write.keys() {
-            self.0.remove(&key);
+        for key in self.keys_of(write) {
+            self.keys.remove(&key);
         }
     }
 
     /// Whether the set has a path at, above or below one of the paths of `write`.
     pub fn overlaps(&self, write: &QueuedWrite) -> bool {
-        write.keys().any(|key| {
+        self.keys_of(write).into_iter().any(|key| {
             let ancestors = key.match_indices('/').map(|(end, _)| &key[..end]);
-            ancestors.chain([key.as_str()]).any(|key| self.0.contains(key))
-                || self.0.range::<str, _>(KeysBelow::new(&key)).next().is_some()
+            ancestors.chain([key.as_str()]).any(|key| self.keys.contains(key))
+                || self.keys.range::<str, _>(KeysBelow::new(&key)).next().is_some()
         })
     }
 }

@@ -133,7 +133,12 @@ impl QueuedWrite {
     /// The index key of each of [`QueuedWrite::paths`].
     pub fn keys(&self) -> impl Iterator<Item = String> {
         let suffix = if self.changes_only_attributes() { ATTRIBUTES_SUFFIX } else { "" };
-        self.paths().map(move |path| self.key_of(path) + suffix)
+        self.tree_keys().map(move |key| key + suffix)
+    }
+
+    /// As [`QueuedWrite::keys`], but each key covers everything below its path, whatever the step.
+    pub fn tree_keys(&self) -> impl Iterator<Item = String> {
+        self.paths().map(|path| self.key_of(path))
     }
 
     /// The index keys of the folders that get a new ETag from this write.

@@ -64,6 +64,17 @@ impl Branches {
         }
     }
 
+    /// Whether `location` is an offer that has taken over the folder of one of the branches.
+    pub fn has_passed_to(&self, location: &BranchLocation) -> bool {
+        self.records().iter().filter(|record| record.state != BranchState::Gone).any(|record| {
+            let BranchLocation::Offer { peer, offer } = record.location else { return false };
+            let (peer, offer) =
+                self.context.current_offer(peer, offer, &self.secret_of(peer, offer));
+            !record.location.is_same_as(location)
+                && BranchLocation::Offer { peer, offer }.is_same_as(location)
+        })
+    }
+
     /// The id of the offer that serves a branch, or `None` for a bucket.
     pub fn offer_of(&self, number: BranchNo) -> Option<Serial> {
         self.offers.lock().get(&number).map(|(_, offer)| *offer)

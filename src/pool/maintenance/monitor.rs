@@ -114,7 +114,8 @@ impl BranchMonitor {
             return;
         }
         let mut offers = pool.context.open_offers(reason != ReviewReason::Routine).await;
-        offers.retain(|offer| config.should_add_offer(offer));
+        offers
+            .retain(|offer| config.should_add_offer(offer) && !pool.branches.has_passed_to(offer));
         if offers.is_empty() || !self.may_add_branches(&config, reason).await {
             return;
         }
@@ -132,7 +133,7 @@ impl BranchMonitor {
         self.log.blobs().probe().await;
     }
 
-    /// CacheFlags the branches that have been down for too long as lost, takes back those that answer
+    /// Marks the branches that have been down for too long as lost, takes back those that answer
     /// again, and starts to drain those that were withdrawn.
     pub async fn update_states(&self, pool: &Arc<Pool>, reason: ReviewReason) -> Result<()> {
         let config = self.log.config()?;

@@ -85,6 +85,19 @@ fn a_pin_follows_a_rename_made_at_the_owner() {
 }
 
 #[test]
+fn a_pin_follows_its_folder_although_a_new_one_has_taken_the_name() {
+    let bed = TestBed::new();
+    let (ada, mut bob) = bed.ada_and_bob_with_a_pool();
+    pin_a_folder(&ada, &bob);
+    bob.stop();
+    bed.advance(jiff::SignedDuration::from_mins(1));
+    ada.dav("ada").transfer("MOVE", "/d/a/pinned", "/d/a/older").is(201);
+    ada.dav("ada").call("MKCOL", "/d/a/pinned").is(201);
+    bob.up("");
+    assert_pinned(&ada, &bob, "/d/a/older");
+}
+
+#[test]
 fn a_pin_follows_a_rename_on_the_owners_disk_and_is_reported_when_its_folder_is_deleted() {
     let bed = TestBed::new();
     let (ada, bob) = bed.ada_and_bob();

@@ -1,8 +1,8 @@
 //! Makes pins follow their folders through renames.
 //!
 //! A pin has the path that its folder has at the owner, so it moves when the owner has made a move
-//! that came through this peer. Of any other rename, this peer only sees that the folder is gone. It
-//! then looks for the folder's fingerprint in the same exposure.
+//! that came through this peer. Of any other rename, this peer only sees that the folder is gone, or
+//! that another has its name. It then looks for the folder's fingerprint in the same exposure.
 
 use std::{
     collections::{HashSet, VecDeque},
@@ -61,15 +61,17 @@ impl RenameFinder {
                 let _ = self.entries.fetch_listing(layer).await;
             }
             let is_absent = |layer| matches!(self.stores.metadata.get(layer), Lookup::Absent);
-            if layers.is_empty() || !layers.iter().all(is_absent) {
-                if let Some(found) = layers.iter().find_map(|layer| self.fingerprint(layer)) {
-                    state.set_fingerprint(&pin, Some(found));
-                }
-                continue;
-            }
-            match self.search(&pin, layers).await? {
-                Some(new_path) => has_moved |= state.move_pins(&pin, &new_path),
-                None => state.set_fingerprint(&pin, None),
+            let is_gone = !layers.is_empty() && layers.iter().all(is_absent);
+            let found = layers.iter().find_map(|layer| self.fingerprint(layer));
+            let known = state.fingerprint(&pin);
+            let is_replaced =
+                known.zip(found.as_ref()).is_some_and(|(known, found)| known.is_replaced_by(found));
+            if (is_gone || is_replaced)
+                && let Some(new_path) = self.search(&pin, layers).await?
+            {
+                has_moved |= state.move_pins(&pin, &new_path);
+            } else if is_gone || found.is_some() {
+                state.set_fingerprint(&pin, found);
             }
         }
         Ok(has_moved)

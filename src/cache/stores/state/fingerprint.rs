@@ -30,6 +30,14 @@ impl FolderFingerprint {
         folder.is_folder() && (self.has_same_etag(folder) || folder.created == self.created)
     }
 
+    /// Whether `now`, which was found at this fingerprint's path, looks like another folder.
+    pub fn is_replaced_by(&self, now: &Self) -> bool {
+        self.etag != now.etag
+            && self.created != now.created
+            && !self.children.is_empty()
+            && !now.children.iter().any(|etag| self.children.contains(etag))
+    }
+
     pub fn matches(&self, folder: &Meta, children: &[Entry]) -> bool {
         let mut etags = children.iter().filter_map(|child| child.meta.etag);
         self.may_match(folder)

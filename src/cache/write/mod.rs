@@ -87,7 +87,12 @@ impl WriteThrough {
                 let (spool, answer) = tokio::try_join!(biased; receive, send)?;
                 let sent_as = attempt.end(&answer, |_| true);
                 match answer {
-                    Ok(done) => return self.cache_upload(permit, spool, done).await,
+                    Ok(done) => {
+                        if request.conditions.tokens.is_empty() {
+                            self.stores.locks.forget_lifted(permit);
+                        }
+                        return self.cache_upload(permit, spool, done).await;
+                    }
                     Err(error) => (spool, error, sent_as),
                 }
             }

@@ -34,6 +34,19 @@ fn a_lock_is_listed_and_lifted_at_either_peer() {
 }
 
 #[test]
+fn a_lock_that_the_owner_has_lifted_does_not_return_offline() {
+    on_each_storage(TestBed::new, |case| {
+        case.seed("f", "old");
+        let bob = case.entry.dav("bob");
+        lock(&bob, "/d/f", "0");
+        case.owner.ok("locks lift /d/f");
+        bob.put("/d/f", "connected").is(204);
+        case.entry.ok("offline");
+        bob.put("/d/f", "offline").is(204);
+    });
+}
+
+#[test]
 fn a_lock_is_lifted_only_by_someone_who_administers_all_that_it_covers() {
     on_each_storage(TestBed::new, |case| {
         case.seed("sub/f", "old");

@@ -116,6 +116,15 @@ impl GrantedLocks {
         })
     }
 
+    /// The owner has accepted a write to the permit's path with no token, so any lock that it had
+    /// granted there has been lifted.
+    pub fn forget_lifted(&self, permit: &Permit) {
+        let of_owner = self.table_of(self.owner_of(permit), |granted| !granted.is_local);
+        for lock in of_owner.covering(&PathKey::of_shared(permit.path()), permit.now()) {
+            self.end(permit, &LockChange::Release(PathKey::of_shared(&lock.root), lock.token));
+        }
+    }
+
     /// Removes from `conditions` the tests that a local lock satisfies, as the owner would fail
     /// them.
     pub fn remove_local_tests(&self, permit: &Permit, conditions: &mut Conditions) {

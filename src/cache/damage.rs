@@ -27,7 +27,7 @@ const DOCUMENTS: [(&str, &str); 2] = [
 const LOST_WRITE: &str = "it described a queued write, which is not sent: any contents are in the \
                           .data file beside it, so copy them to their place";
 pub const LOST_CONTENTS: &str = "the contents of this queued write are damaged on the entry peer's \
-                                 disk: discard it with `vofs conflicts`, and save the file again";
+                                 disk: run `vofs conflicts discard` with its id, and save the file again";
 
 /// A damaged file, with what was lost and what to do about that.
 pub struct Damage {

@@ -78,8 +78,8 @@ impl Move {
                 )))
             }
             Some(_) => Err(Cause::EntriesStay.because(format_args!(
-                "{} has ACL entries of its own, which would not follow it to {}: ask someone who \
-                 may set them at both places to move it to a free name",
+                "{} has ACL entries of its own, which would not follow it to {}: choose a free \
+                 name, and sign in with the main password of a user who may set ACLs at both paths",
                 self.from.path(),
                 self.to.path()
             ))),

@@ -80,9 +80,9 @@ impl PoolAdmin {
     fn keeper_problem(&self, pool: &Exposure) -> String {
         let path = shell_quote(pool.path.as_str());
         format!(
-            "{} keeps the pool {path}: first hand it over with `vofs pool standby {path} PEER` and \
-             `vofs pool promote {path}`, and empty that peer's branches with `vofs pool drain \
-             {path} BRANCH`",
+            "{} keeps the pool {path}: first run `vofs pool standby {path} PEER` there; at PEER, run \
+             `vofs pool standby {path} --accept`, `vofs pool promote {path}`, and `vofs pool drain \
+             {path} BRANCH` for the old keeper's branches",
             self.pools.context.peer_name(pool.peer)
         )
     }

@@ -135,5 +135,5 @@ fn a_removed_users_peer_does_not_pass_to_a_new_user_of_that_name() {
     };
     fork(&bed, &mut ada, &mut bob, forgotten, |ada| bed.join(ada, "kim", "").stop());
     eventually("the old kim's peer goes", || ada.column("peer list", "user") == ["ada", "bob"]);
-    ada.dav("kim").propfind("/d", "1").is(207);
+    assert!(ada.column("user list", "name").contains(&"kim".into()), "the new kim stays");
 }

@@ -389,11 +389,7 @@ def promotion(vo: Vo) -> None:
     found = (bob.dav().etag("/pool/last"), bob.dav().property("/pool/last", "colour"))
     check_equal("once promoted, it has the same ETag and properties", found, (etag, "grün"))
 
-    wait_for("the new keeper is known", lambda: "bob" in [one["owner"] for one in carol.get("pools")], True)
-    carol.command("online")
-    carol.command("sync")
-    check_equal("and gets what was queued", bob.dav().read("/pool/queued"), b"for the old keeper")
-
+    # The pool takes no writes until all three of its branches are back.
     ada.start()
 
     def roles() -> object:
@@ -407,6 +403,12 @@ def promotion(vo: Vo) -> None:
         204,
     )
     check_eventually("and stores it", lambda: bob.dav().read("/pool/last") == _LARGE[::-1], True)
+
+    wait_for("the new keeper is known", lambda: "bob" in [one["owner"] for one in carol.get("pools")], True)
+    carol.command("online")
+    carol.command("sync")
+    check_equal("and gets what was queued", bob.dav().read("/pool/queued"), b"for the old keeper")
+
     ada.command("peer", "remove", "carol")
     check_eventually(
         "a removed peer is dropped", lambda: [one["user"] for one in bob.get("peers")], ["ada", "bob"]

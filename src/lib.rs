@@ -48,6 +48,7 @@ mod rpc;
 mod server;
 #[doc(hidden)]
 pub mod shard;
+mod shared_sync;
 mod state;
 mod store;
 mod streams;

@@ -150,7 +150,7 @@ impl Commit<'_> {
             }
             if self.durability == Durability::Strict {
                 let id = (metadata.dev(), metadata.ino());
-                disk.syncs.share(id, || platform::sync_dir(&folder.dir)).at(path)?;
+                disk.syncs.get(id).run(|| platform::sync_dir(&folder.dir)).at(path)?;
             }
         }
         Ok(())

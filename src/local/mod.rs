@@ -21,7 +21,6 @@ mod resolve;
 mod roots;
 mod stage;
 mod staging;
-mod syncs;
 mod tracking;
 mod tree;
 mod versions;
@@ -40,11 +39,13 @@ use crate::{
     backend::{Content, Entry, Meta, Opened, Space, TreeItem},
     clock::Clock,
     error::{Error, Kind, Result, blocking},
+    keyed::KeyedLocks,
     owner::{
         CopyOrigin, Durability, Exported, Location, Mutation, NodeDetails, PathKey, Storage,
         StoredTree, Tracker, Watchers,
     },
     platform,
+    shared_sync::SharedSync,
     store::Store,
     streams::{ByteStream, TryStream},
 };
@@ -70,7 +71,8 @@ struct Disk {
     receipts: receipts::Receipts,
     journal: staging::Journal,
     guards: guards::Guards,
-    syncs: syncs::Syncs,
+    /// The syncs of folders, by device and inode.
+    syncs: KeyedLocks<(u64, u64), SharedSync>,
     watcher: watch::FolderWatcher,
     name_watcher: tracking::NameWatcher,
     store: Arc<Store>,
@@ -99,7 +101,7 @@ impl DiskStorage {
             records: records::Records::new(store.clone(), user),
             journal,
             guards: guards::Guards::default(),
-            syncs: syncs::Syncs::default(),
+            syncs: KeyedLocks::default(),
             watcher: watch::FolderWatcher::new(watchers),
             name_watcher,
             store,

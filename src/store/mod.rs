@@ -20,7 +20,10 @@ use parking_lot::{Mutex, RwLock};
 use serde::{Serialize, de::DeserializeOwned};
 pub use spare::Repaired;
 
-use crate::error::{Error, Kind, Result};
+use crate::{
+    error::{Error, Kind, Result},
+    shared_sync::SharedSync,
+};
 
 /// The layout of the tables and their rows. A migration from an older one belongs in `open`.
 const FORMAT: u32 = 1;
@@ -105,6 +108,7 @@ pub struct Store {
     write_state: Mutex<WriteState>,
     /// Rows that are applied by the next sync.
     deferred: Mutex<Batch>,
+    syncs: SharedSync,
     /// The number of batches that the spare copy includes.
     spare_batches: AtomicU64,
 }
@@ -158,6 +162,7 @@ impl Store {
                 failed: false,
             }),
             deferred: Mutex::default(),
+            syncs: SharedSync::default(),
             spare_batches: AtomicU64::new(0),
         })
     }
@@ -281,6 +286,10 @@ impl Store {
 
     /// Makes all that was applied durable.
     pub fn sync(&self) -> Result<()> {
+        self.syncs.run(|| self.sync_now())
+    }
+
+    fn sync_now(&self) -> Result<()> {
         self.apply_deferred()?;
         let mut state = self.write_state.lock();
         let engine = self.writable_engine(&mut state)?;

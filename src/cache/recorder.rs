@@ -73,6 +73,10 @@ impl Recorder {
                 previous = cached.content_version.replace(meta);
             }
         });
+        self.replace_contents(permit, previous, meta);
+    }
+
+    fn replace_contents(&self, permit: &Permit, previous: Option<Meta>, meta: Meta) {
         if let Some(key) = self.stores.content_key(permit, &meta)
             && self.stores.state.is_pinned(permit.path())
         {
@@ -88,13 +92,16 @@ impl Recorder {
 
     /// Records that the owner has stored a client's write as the version `meta`.
     pub fn record_written_version(&self, permit: &Permit, meta: Option<Meta>) {
-        self.record_change(permit, meta);
+        let cached_version = meta.filter(|_| self.own_user.has(permit, Right::Read));
+        let mut previous = None;
+        // Each change to an entry is a write to its folder's file, so these are made as one.
+        self.record_annotated_change(permit, meta, |cached| {
+            cached.base_version = meta.and_then(|meta| meta.etag);
+            previous = cached_version.and_then(|meta| cached.content_version.replace(meta));
+        });
         self.record_uploader(permit, meta);
-        self.record_base_version(permit, meta.and_then(|meta| meta.etag));
-        if let Some(meta) = meta
-            && self.own_user.has(permit, Right::Read)
-        {
-            self.record_contents(permit, meta);
+        if let Some(meta) = cached_version {
+            self.replace_contents(permit, previous, meta);
         }
     }
 
@@ -112,17 +119,32 @@ impl Recorder {
     /// Records what a change has left at the permit's path. Without `meta`, this only expires the
     /// listing of its folder.
     pub fn record_change(&self, permit: &Permit, meta: Option<Meta>) {
+        self.record_annotated_change(permit, meta, |_| {});
+    }
+
+    fn record_annotated_change(
+        &self,
+        permit: &Permit,
+        meta: Option<Meta>,
+        annotate: impl FnOnce(&mut CachedEntry),
+    ) {
         if let Some(etag) = meta.and_then(|meta| meta.etag) {
             self.stores.aliases.remove(etag);
         }
         let may_store = meta.is_some() && self.own_user.has(permit, Right::List);
-        self.stores.metadata.store_change(permit, |old| match meta {
-            Some(meta) if may_store => {
-                let blank = || CachedEntry::new(Entry::placeholder(permit.path(), meta.kind, 0));
-                let old = old.filter(|old| old.entry.meta.kind == meta.kind).unwrap_or_else(blank);
-                Some(CachedEntry { entry: Entry { meta, ..old.entry }, ..old })
-            }
-            _ => old,
+        self.stores.metadata.store_change(permit, |old| {
+            let mut cached = match meta {
+                Some(meta) if may_store => {
+                    let blank =
+                        || CachedEntry::new(Entry::placeholder(permit.path(), meta.kind, 0));
+                    let old =
+                        old.filter(|old| old.entry.meta.kind == meta.kind).unwrap_or_else(blank);
+                    CachedEntry { entry: Entry { meta, ..old.entry }, ..old }
+                }
+                _ => old?,
+            };
+            annotate(&mut cached);
+            Some(cached)
         });
     }
 

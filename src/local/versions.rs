@@ -177,15 +177,16 @@ impl Versions {
         let is_native = stat.file_system() == FileSystem::Native;
         let identity = if is_native { metadata.ino() } else { hash_path(&local_path()) };
         let changed = stat.change_time().unwrap_or(0);
-        let parts = [
-            identity.into(),
-            size(metadata).into(),
-            modified_time(metadata),
-            birth_time(metadata).unwrap_or(0),
-            changed,
-        ];
-        let count = if is_native && changed < self.upgraded { 4 } else { 5 };
-        Signature(ETag::hashed(parts.map(i128::to_le_bytes)[..count].as_flattened()))
+        let modified = modified_time(metadata);
+        let born = birth_time(metadata).unwrap_or(0);
+        let parts = if is_native && changed < self.upgraded {
+            // A file that has not changed since the upgrade keeps the first release's ETag.
+            [identity.into(), size(metadata).into(), modified, born]
+        } else {
+            // These fit one block of the hash, which is computed for every entry of a listing.
+            [i128::from(size(metadata)) << 64 | i128::from(identity), changed, modified, born]
+        };
+        Signature(ETag::hashed(parts.map(i128::to_le_bytes).as_flattened()))
     }
 
     fn get(&self, signature: Signature) -> Record {

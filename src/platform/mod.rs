@@ -1,19 +1,23 @@
 //! Every call that differs between systems, each with a portable fallback.
 
 mod disks;
+mod mounts;
 mod permissions;
+mod posix;
 mod speed;
 
 use std::{
     ffi::{OsStr, OsString},
     fs::{File, OpenOptions},
     io,
-    path::{Path, PathBuf},
+    path::Path,
 };
 
 use cap_std::fs::Dir;
 pub use disks::*;
+pub use mounts::*;
 pub use permissions::*;
+pub use posix::*;
 pub use speed::*;
 
 /// Options for a file that only its owner can read.
@@ -114,17 +118,17 @@ pub fn rename_to_free_name(from: &Dir, old: &OsStr, to: &Dir, new: &OsStr) -> io
     from.rename(old, to, new)
 }
 
-/// The URL and mount point of each davfs2 mount. Empty on systems other than Linux.
-pub fn webdav_mounts() -> Vec<(String, PathBuf)> {
-    let table = std::fs::read("/proc/self/mounts").unwrap_or_default();
-    let mount = |line: &str| {
-        let (url, place) = line.split(' ').next().zip(line.split(' ').nth(1))?;
-        let escapes = [("\\040", " "), ("\\011", "\t"), ("\\012", "\n"), ("\\134", "\\")];
-        let place =
-            escapes.iter().fold(place.to_owned(), |place, (code, c)| place.replace(code, c));
-        url.starts_with("https://").then(|| (url.into(), place.into()))
-    };
-    String::from_utf8_lossy(&table).lines().filter_map(mount).collect()
+/// A link's target as text, escaped as [`shown_name`] does.
+pub fn shown_target(target: &[u8]) -> String {
+    #[cfg(unix)]
+    return shown_name(std::os::unix::ffi::OsStrExt::from_bytes(target));
+    #[cfg(not(unix))]
+    String::from_utf8_lossy(target).into()
+}
+
+/// The inverse of [`shown_target`].
+pub fn target_bytes(shown: &str) -> Vec<u8> {
+    disk_name(shown).map_or_else(|| shown.into(), OsString::into_encoded_bytes)
 }
 
 pub use system::*;

@@ -73,9 +73,13 @@ mod modes {
         })
     }
 
-    /// Sets the `rwx` bits, and leaves the set-id and sticky bits as they are.
+    /// Sets the `rwx` bits. A file that gains one loses its set-id bits.
     pub fn set_permission_bits(file: &File, mode: u32) -> io::Result<()> {
-        change_mode(file, |present| (present & 0o7000) | (mode & 0o777))
+        let is_folder = file.metadata()?.is_dir();
+        change_mode(file, |present| {
+            let kept = if is_folder || mode & 0o777 & !present == 0 { 0o7000 } else { 0o1000 };
+            (present & kept) | (mode & 0o777)
+        })
     }
 
     /// Clears the permission bits that are in neither `mode` nor `owner_keeps`.

@@ -3,6 +3,8 @@
 use std::{
     fs::File,
     io::{self, IoSlice, Read, Seek, SeekFrom, Write},
+    ops::Range,
+    sync::LazyLock,
 };
 
 use bytes::Bytes;
@@ -10,6 +12,17 @@ use bytes::Bytes;
 /// The size of one read. A chunk of this size stays in the processor's cache until it is sent, and
 /// a reader that stalls holds little memory.
 pub const CHUNK_BYTES: usize = 128 << 10;
+
+static ZEROS: LazyLock<Vec<u8>> = LazyLock::new(|| vec![0; 1 << 20]);
+
+/// Up to `length` zeros, which [`is_hole`] tells from any that a user has written.
+pub fn hole(length: u64) -> Bytes {
+    Bytes::from_static(&ZEROS[..length.min(ZEROS.len() as u64) as usize])
+}
+
+pub fn is_hole(chunk: &Bytes) -> bool {
+    ZEROS.as_ptr_range().contains(&chunk.as_ptr())
+}
 
 /// Returns fewer than `length` bytes only at the end of the file. This blocks.
 pub fn read_at(mut file: &File, offset: u64, length: usize) -> io::Result<Vec<u8>> {
@@ -37,4 +50,14 @@ pub fn write_chunks(mut file: &File, chunks: &[Bytes]) -> io::Result<u64> {
         }
     }
     Ok(total)
+}
+
+/// The hash of `ranges` of `file`, one after another. This blocks.
+pub fn hash_ranges(mut file: &File, ranges: &[Range<u64>]) -> io::Result<blake3::Hash> {
+    let mut hasher = blake3::Hasher::new();
+    for range in ranges {
+        file.seek(SeekFrom::Start(range.start))?;
+        hasher.update_reader(file.take(range.end - range.start))?;
+    }
+    Ok(hasher.finalize())
 }

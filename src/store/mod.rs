@@ -3,8 +3,10 @@
 //! All tables share one ordered map, which makes a batch atomic across tables. The first byte of a
 //! key says which table it belongs to.
 
+mod deferred;
 mod engine;
 mod integrity;
+mod log;
 mod spare;
 
 use std::{
@@ -14,8 +16,10 @@ use std::{
     sync::{Arc, atomic::AtomicU64},
 };
 
+use deferred::Deferred;
 use engine::{Engine, EngineError};
 use integrity::{CommitCounter, RowChecksum};
+use log::Log;
 use parking_lot::{Mutex, RwLock};
 use serde::{Serialize, de::DeserializeOwned};
 pub use spare::Repaired;
@@ -32,7 +36,6 @@ const FORMAT_KEY: &[u8] = b"\0format";
 /// space. No write is therefore begun with less free space than this.
 const HEADROOM: u64 = 1 << 20;
 const MAX_UNSYNCED: usize = 1024;
-const MAX_DEFERRED: usize = 1024;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[repr(u8)]
@@ -106,9 +109,10 @@ pub struct Store {
     /// This is `None` while the engine cannot be reopened after a failure.
     engine: RwLock<Option<Arc<Engine>>>,
     write_state: Mutex<WriteState>,
-    /// Rows that are applied by the next sync.
-    deferred: Mutex<Batch>,
+    deferred: Mutex<Deferred>,
+    log: Log,
     syncs: SharedSync,
+    log_syncs: SharedSync,
     /// The number of batches that the spare copy includes.
     spare_batches: AtomicU64,
 }
@@ -131,6 +135,8 @@ impl Store {
         if store.write_state.lock().checksum.batches == 0 {
             store.commit(Batch([(FORMAT_KEY.into(), Some(FORMAT.to_string().into()))].into()))?;
         }
+        // This lets scans see the rows from the log. On a full disk they wait for the next sync.
+        let _ = store.apply_deferred();
         Ok(store)
     }
 
@@ -152,6 +158,11 @@ impl Store {
             return Err(EngineError::Damaged("its contents are gone".into()));
         }
         counter.check(checksum)?;
+        let generation = engine.get(log::GENERATION_KEY)?;
+        let generation = generation.and_then(|bytes| serde_json::from_slice(&bytes).ok());
+        let generation = generation.unwrap_or(0);
+        let log = Log::open(path)?;
+        let deferred = Deferred::from_log(generation, log.read(generation)?);
         Ok(Self {
             path: path.into(),
             engine: RwLock::new(Some(engine.into())),
@@ -161,8 +172,10 @@ impl Store {
                 unsynced: VecDeque::new(),
                 failed: false,
             }),
-            deferred: Mutex::default(),
+            deferred: deferred.into(),
+            log,
             syncs: SharedSync::default(),
+            log_syncs: SharedSync::default(),
             spare_batches: AtomicU64::new(0),
         })
     }
@@ -182,7 +195,7 @@ impl Store {
         key: impl AsRef<[u8]>,
     ) -> Result<Option<T>> {
         let key = table.key(key);
-        let deferred = self.deferred.lock().0.get(&key).cloned();
+        let deferred = self.deferred.lock().rows.0.get(&key).cloned();
         let stored = || self.engine()?.get(&key).map_err(|cause| self.shareable_error(cause));
         let value = deferred.map_or_else(stored, Ok)?;
         value.map(|value| decode(table, &value)).transpose()
@@ -235,27 +248,6 @@ impl Store {
         }
     }
 
-    /// Queues rows that may be lost, and are not worth a transaction of their own. Until they are
-    /// applied, only [`Store::get`] sees them.
-    pub fn defer(&self, batch: Batch) {
-        let mut deferred = self.deferred.lock();
-        deferred.append(batch);
-        let is_due = deferred.0.len() >= MAX_DEFERRED;
-        drop(deferred);
-        if is_due && self.apply_deferred().is_err() {
-            self.deferred.lock().0.clear();
-        }
-    }
-
-    fn apply_deferred(&self) -> Result<()> {
-        let mut deferred = self.deferred.lock();
-        if !deferred.is_empty() {
-            self.write(deferred.clone())?;
-            deferred.0.clear();
-        }
-        Ok(())
-    }
-
     /// Applies `batch`. A crash may undo the whole batch, until the next [`Store::sync`].
     pub fn apply(&self, batch: Batch) -> Result<()> {
         let unsynced = self.write(batch)?;
@@ -286,11 +278,15 @@ impl Store {
 
     /// Makes all that was applied durable.
     pub fn sync(&self) -> Result<()> {
-        self.syncs.run(|| self.sync_now())
+        self.syncs.run(|| {
+            let generation = self.apply_deferred()?;
+            self.sync_engine()?;
+            self.deferred.lock().synced_generation = generation;
+            Ok(())
+        })
     }
 
-    fn sync_now(&self) -> Result<()> {
-        self.apply_deferred()?;
+    fn sync_engine(&self) -> Result<()> {
         let mut state = self.write_state.lock();
         let engine = self.writable_engine(&mut state)?;
         let batches = state.checksum.batches;

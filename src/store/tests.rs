@@ -75,3 +75,32 @@ fn after_a_failure_it_opens_again_with_what_was_not_yet_on_the_disk() {
     assert_eq!(store.scan(Table::Properties, "").count(), 3);
     assert!(integrity::verify(store.dump().unwrap().into_iter().map(Ok)).is_ok());
 }
+
+#[test]
+fn deferred_rows_outlive_a_crash_once_synced_and_an_old_log_undoes_nothing() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = Store::open(&folder.path().join("db"), true).unwrap();
+    let mut random = fastrand::Rng::with_seed(13);
+    let mut expected = BTreeMap::new();
+    for round in 0..150 {
+        // Some rounds are large enough to start a generation, or to fill the log.
+        for _ in 0..[1, 3, 3, 900][random.usize(..4)] {
+            let key = random.u32(..1500).to_string();
+            let value = random.bool().then(|| vec![round; random.usize(..4000)]);
+            let mut batch = Batch::default();
+            batch.set(Table::Versions, &key, value.clone());
+            store.defer(batch);
+            expected.insert(key.into_bytes(), value);
+        }
+        if round % 7 == 0 { store.sync() } else { store.sync_deferred() }.unwrap();
+        if round % 5 == 0 {
+            let crashed = folder.path().join(round.to_string());
+            copy(&store.path, &crashed);
+            let crashed = Store::open(&crashed, false).unwrap();
+            let found = crashed.scan(Table::Versions, "").map(Result::unwrap);
+            let rows =
+                expected.iter().filter_map(|(key, value)| Some((key.clone(), value.clone()?)));
+            assert!(found.eq(rows), "round {round}");
+        }
+    }
+}

@@ -82,6 +82,10 @@ pub enum Cause {
     Untrusted,
     /// The request never left this peer, so it has certainly had no effect.
     NotSent,
+    /// A write that changes only a part of a file was based on a version that is gone.
+    BaseReplaced,
+    /// The file's owner cannot store such a thing.
+    Unsupported,
     /// A cause that a later release has added.
     #[serde(other)]
     Other,
@@ -145,7 +149,7 @@ impl Cause {
     fn kind(self) -> Kind {
         match self {
             Self::NameTooLong => Kind::Invalid,
-            Self::ReadOnly | Self::EntriesStay => Kind::Denied,
+            Self::ReadOnly | Self::EntriesStay | Self::Unsupported => Kind::Denied,
             Self::AlreadyExists | Self::IsFolder | Self::NotFolder => Kind::Unsuitable,
             Self::NoParent
             | Self::NameTaken
@@ -153,7 +157,7 @@ impl Cause {
             | Self::Busy
             | Self::CrossDevice
             | Self::AddressInUse => Kind::Conflict,
-            Self::WouldReplace => Kind::Precondition,
+            Self::WouldReplace | Self::BaseReplaced => Kind::Precondition,
             Self::OverQuota => Kind::Full,
             Self::Protocol
             | Self::Overloaded
@@ -241,6 +245,7 @@ impl Error {
             (Some(Cause::AlreadyExists | Cause::NameTaken | Cause::WouldReplace), _) => {
                 Errno::EXIST
             }
+            (Some(Cause::Unsupported), _) => Errno::PERM,
             (Some(Cause::IsFolder), _) => Errno::ISDIR,
             (Some(Cause::NotFolder), _) => Errno::NOTDIR,
             (Some(Cause::NoParent), _) | (_, Kind::NotFound) => Errno::NOENT,

@@ -22,6 +22,7 @@ mod dav;
 #[doc(hidden)]
 pub mod error;
 mod files;
+mod fuse;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;

@@ -1,9 +1,18 @@
-//! The steps that mount the tree on each system. `vofs mount` and the web page both show them.
+//! Which folders can be mount points, and the steps that mount the tree over WebDAV on each system.
+//! `vofs mount` and the web page both show those steps.
 
-use std::{borrow::Cow, path::Path};
+use std::{
+    borrow::Cow,
+    path::{Path, PathBuf},
+};
 
 use serde::{Deserialize, Serialize};
 use voms::ca::Certificate;
+
+use crate::{
+    error::{Cause, Kind, Result},
+    platform,
+};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
@@ -17,6 +26,45 @@ pub enum OperatingSystem {
 pub struct MountStep {
     pub text: String,
     pub command: Option<String>,
+}
+
+/// Returns the mount point with its symlinks resolved.
+pub fn check_mount_point(dir: &Path, exposed: &[PathBuf]) -> Result<PathBuf> {
+    let refuse = |why: &dyn std::fmt::Display| {
+        Kind::Conflict.because(format_args!("cannot mount at {}: {why}", dir.display()))
+    };
+    let path = resolve_mount_point(dir).map_err(|cause| refuse(&cause))?;
+    if platform::webdav_mounts().iter().any(|(_, at)| *at == path)
+        || platform::fuse_mounts().contains(&path)
+        || platform::is_mount_point(&path)
+    {
+        return Err(refuse(&"something is mounted there already").with_cause(Cause::Busy));
+    }
+    if let Some(outer) = platform::fuse_mounts().iter().find(|outer| path.starts_with(outer)) {
+        return Err(refuse(&format_args!("it lies in the mount at {}", outer.display())));
+    }
+    // Anyone who could open that folder would get the whole tree, with this user's rights.
+    if let Some(folder) = exposed.iter().find(|folder| path.starts_with(folder)) {
+        return Err(refuse(&format_args!(
+            "it lies in {}, which is exposed; choose a folder outside",
+            folder.display()
+        )));
+    }
+    match path.read_dir().map(|mut entries| entries.next()) {
+        Ok(Some(_)) => Err(refuse(&"it is not empty, and the mount would hide what is in it")
+            .with_cause(Cause::NotEmpty)),
+        Err(cause) if cause.kind() != std::io::ErrorKind::NotFound => Err(refuse(&cause)),
+        _ => Ok(path),
+    }
+}
+
+/// Canonicalizes `dir`, even if its last components are missing or are a mount that no longer responds.
+pub fn resolve_mount_point(dir: &Path) -> std::io::Result<PathBuf> {
+    let dir = std::path::absolute(dir)?;
+    dir.canonicalize().or_else(|cause| match dir.parent().zip(dir.file_name()) {
+        Some((parent, name)) => Ok(resolve_mount_point(parent)?.join(name)),
+        None => Err(cause),
+    })
 }
 
 /// The peer to mount.

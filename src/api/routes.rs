@@ -5,8 +5,8 @@ use axum::routing::{get, post};
 use super::{
     PREFIX, Routes,
     handlers::{
-        access, cache, changes, conflicts, diagnostics, exposures, files, locks, offers, peers,
-        pools, public, tokens, zip,
+        access, cache, changes, conflicts, diagnostics, exposures, files, locks, mounts, offers,
+        peers, pools, public, symlinks, tokens, zip,
     },
     path,
 };
@@ -27,10 +27,12 @@ pub fn client_routes() -> Routes {
         (path("files"), get(files::list)),
         (path("checksum"), get(files::checksum)),
         (path("attributes"), get(files::attributes).post(files::set_attributes)),
+        (path("symlinks"), get(symlinks::list).post(symlinks::create)),
         (path("zip"), get(zip::download)),
         (path("zip/contents"), get(zip::summary)),
         (path("find"), get(files::find)),
         (path("mounting"), get(files::mounting)),
+        (path("mounts"), get(mounts::list).post(mounts::mount).delete(mounts::unmount)),
         (path("owners"), get(exposures::owners)),
         (path("status"), get(diagnostics::status)),
         (path("tree"), get(exposures::tree)),

@@ -203,7 +203,10 @@ impl Auth {
     ) -> Option<Result<AuthenticatedClient>> {
         let (credential, has_key) = self.browsers.find(cookie, key)?;
         let subject = self.subject_of_credential(credential).await?;
-        Some(subject.map(|subject| {
+        Some(subject.map(|mut subject| {
+            if credential.is_none() {
+                Arc::make_mut(&mut subject).is_from_ticket = true;
+            }
             let is_own =
                 subject.user == self.own_subject.user && self.sessions.may_manage(&subject);
             let access = match (has_key, is_own) {

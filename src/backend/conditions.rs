@@ -39,11 +39,19 @@ pub struct RequestId {
     /// Earlier ids whose replies have arrived, so that the owner can delete their receipts.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub settled: Vec<String>,
+    /// The change is the copy in a move to another disk. It gets no receipt, because the move is
+    /// not made until its source is deleted.
+    #[serde(skip)]
+    pub is_first_half: bool,
 }
 
 impl RequestId {
     /// The owner ignores the ids in [`RequestId::settled`] beyond this many.
     pub const MAX_SETTLED: usize = 64;
+
+    pub fn new(id: String, settled: Vec<String>) -> Self {
+        Self { id, settled, is_first_half: false }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

@@ -59,6 +59,7 @@ impl Body {
 
 /// A [`Piece`] whose position in the stream has been validated. A file's `Enter` is followed by
 /// exactly its size in `Data`, and a folder's by its entries and a `Leave`.
+#[expect(clippy::large_enum_variant, reason = "only a few items exist at a time")]
 pub enum TreeItem {
     Enter { path: VoPath, entry: Entry, attributes: Attributes },
     Data(Bytes),

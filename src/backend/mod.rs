@@ -6,22 +6,28 @@
 
 mod attributes;
 mod conditions;
+mod delta;
 mod etag;
 mod incoming;
+mod range_lock;
 mod replay;
 mod same_file;
 mod search;
 mod tracking;
 mod types;
 
+use std::{fs::File, ops::Range};
+
 use async_trait::async_trait;
 pub use attributes::{Attributes, Inspection, LeftOut, LocalAttributes, Omissions, precise_time};
 use bytes::Bytes;
 pub use conditions::{Conditions, IfItem, IfTest, RequestId, Tags, Validator};
+pub use delta::Delta;
 pub use etag::ETag;
-use futures_util::StreamExt;
+use futures_util::{StreamExt, TryStreamExt};
 pub use incoming::{TreeItem, malformed_copy, next_data, read_tree, verify_body};
-pub use replay::{Conflict, Replay, Replayed, Step};
+pub use range_lock::{HoldLocks, LockAnswer, LockFamily, RangeLock};
+pub use replay::{BatchedWrite, Conflict, FileDetails, Replay, Replayed, Step};
 pub use search::{Search, Tag};
 pub use tracking::{FileIdentity, Lineage, Track, Tracked};
 pub use types::*;
@@ -46,6 +52,9 @@ pub mod needs {
     pub const CREATE: &[Right] = &[Insert];
     pub const MAKE_FOLDER: &[Right] = &[Insert, Reserve];
     pub const DELETE: &[Right] = &[Delete];
+    pub const LOCK: &[Right] = &[Read, Write, Insert];
+    /// Whoever could have made a change may cancel it.
+    pub const CANCEL: &[Right] = &[Write, Insert, Delete];
 }
 
 #[async_trait]
@@ -59,6 +68,21 @@ pub trait Backend: Send + Sync {
     async fn space(&self, permit: &Permit) -> Result<Space>;
 
     async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, ByteStream)>;
+
+    /// Opens the current version as a file on this machine, if it is one or can cheaply become one.
+    async fn open_local(&self, _: &Permit) -> Result<Option<(Meta, File)>> {
+        Ok(None)
+    }
+
+    /// Reads `range`, which is within the file, of the version `meta`.
+    async fn read_range(&self, permit: &Permit, meta: Meta, range: Range<u64>) -> Result<Bytes> {
+        read_range_at_owner(self, permit, meta, range).await
+    }
+
+    /// Takes, renews or releases the locks of a mount.
+    async fn hold_locks(&self, permit: &Permit, _: HoldLocks) -> Result<LockAnswer> {
+        Err(Cause::Protocol.because(format_args!("nothing keeps locks on {}", permit.path())))
+    }
 
     /// Computes the checksum where the file is stored, so that its contents need not be
     /// transferred.
@@ -124,6 +148,9 @@ pub trait OwnerBackend: Backend {
         body: ByteStream,
     ) -> Result<Replayed>;
 
+    /// See [`Owners::replay_batch`].
+    async fn replay_batch(&self, writes: Vec<BatchedWrite>) -> Result<Vec<Result<Replayed>>>;
+
     /// Registers a one-shot notification, for the permit's entry peer, of the next change in the
     /// folder at its path.
     async fn watch(&self, permit: &Permit);
@@ -142,11 +169,42 @@ pub trait Owners: Backend {
         body: ByteStream,
     ) -> Result<Replayed>;
 
+    /// Whether `owner` has [`Capability::Mounts`](crate::state::Capability).
+    fn serves_mounts(&self, owner: PeerId) -> bool;
+
+    /// Applies writes by one user to one exposure, with shared syncs. Each has its own answer.
+    async fn replay_batch(&self, writes: Vec<BatchedWrite>) -> Result<Vec<Result<Replayed>>>;
+
     /// Succeeds if `owner` answers.
     async fn ping(&self, owner: PeerId) -> Result<()>;
 
     /// The folders of `owner` that have changed since this peer listed them or read from them.
     async fn changes(&self, owner: PeerId) -> Result<TryStream<Vec<Place>>>;
+}
+
+/// Fails if the version `meta` has been replaced. A file that was appended to on its owner's disk
+/// counts as the same, as it does for a program that has it open there.
+pub async fn read_range_at_owner(
+    backend: &(impl Backend + ?Sized),
+    permit: &Permit,
+    meta: Meta,
+    range: Range<u64>,
+) -> Result<Bytes> {
+    let request = Read { range: Some(ByteRange::of(&range)), ..Read::default() };
+    let (opened, bytes) = backend.read(permit, request).await?;
+    let now = opened.meta;
+    let has_only_grown = permit.layer().exposure.pool.is_none()
+        && now.created == meta.created
+        && now.modified > now.created + 1
+        && now.size > meta.size;
+    if opened.range() != range || (now.etag != meta.etag && !has_only_grown) {
+        return Err(replaced_while_open(permit.path()));
+    }
+    Ok(bytes.try_collect::<Vec<_>>().await?.concat().into())
+}
+
+pub fn replaced_while_open(path: &VoPath) -> crate::error::Error {
+    Cause::ChangedWhileRead.because(format_args!("{path} was replaced while it was open"))
 }
 
 pub async fn checksum_by_reading(
@@ -188,17 +246,20 @@ pub async fn copy_across(
     });
     let pieces =
         if request.moving { checked_for_move(pieces.boxed(), from, to) } else { pieces.boxed() };
-    let done = target.import(to, request.clone(), pieces).await?;
+    let mut copy = request.clone();
+    if let Some(request_id) = &mut copy.conditions.request_id {
+        request_id.is_first_half = request.moving;
+    }
+    let done = target.import(to, copy, pieces).await?;
     if request.moving {
         let kept = format!("{} was copied to {}, and is kept too", from.path(), to.path());
         let fingerprint = exported.get().copied().ok_or_else(|| {
             Kind::Conflict.because(format_args!("{kept}: the copy may be incomplete"))
         })?;
         let delete = Edit::Delete { unchanged: Some(fingerprint) };
-        source
-            .edit(from, request.conditions.tokens_only(), delete)
-            .await
-            .map_err(|e| e.about(kept))?;
+        let tokens = request.conditions.tokens_only();
+        let conditions = Conditions { request_id: request.conditions.request_id, ..tokens };
+        source.edit(from, conditions, delete).await.map_err(|e| e.about(kept))?;
     }
     Ok(done)
 }

@@ -4,8 +4,11 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use voms::{Right, UserName, VoPath};
 
-use super::{ETag, Meta, Patch, needs};
-use crate::error::{Error, Kind};
+use super::{Delta, ETag, Meta, Patch, is_zero, needs};
+use crate::{
+    error::{Error, Kind},
+    pep::Permit,
+};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Replay {
@@ -20,6 +23,48 @@ pub struct Replay {
     /// The write had preconditions, so it must not act on a version that its user had not seen.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_conditional: bool,
+    /// As in [`RequestId::settled`](super::RequestId::settled).
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub settled: Vec<String>,
+}
+
+/// One of several writes that are replayed in one call. None may depend on another, except on a
+/// folder that an earlier one makes.
+pub struct BatchedWrite {
+    pub permit: Permit,
+    pub to: Option<Permit>,
+    pub replay: Replay,
+    pub body: bytes::Bytes,
+}
+
+impl BatchedWrite {
+    pub const MAX_WRITES: usize = 256;
+    /// The limit on the contents of a whole batch, which both peers hold in memory.
+    pub const MAX_BYTES: u64 = 4 << 20;
+}
+
+/// What a write from a mount says about its file, beyond the contents.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct FileDetails {
+    /// Without one, the file keeps its mode or gets the owner's default.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mode: Option<u16>,
+    /// The sub-second part of the modified time.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub nanoseconds: u32,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_link: bool,
+    /// The base version moves to the replay's target as the new one takes its name. That is an
+    /// editor's save, made in one step so that the name is never free.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub moves_base_aside: bool,
+}
+
+impl FileDetails {
+    fn is_default(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 impl Replay {
@@ -45,6 +90,10 @@ pub enum Step {
         size: u64,
         hash: String,
         modified: Option<i64>,
+        #[serde(default, skip_serializing_if = "FileDetails::is_default")]
+        details: FileDetails,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        delta: Option<Delta>,
     },
     /// Creates an empty file if nothing exists at the path, as a lock does.
     Touch,
@@ -83,6 +132,57 @@ impl Step {
         matches!(self, Self::Unlock { token } if token.is_empty())
     }
 
+    /// Whether an owner without [`Capability::Mounts`](crate::state::Capability) would misread it.
+    /// Such an owner ignores a mode and a sub-second time, which does no harm.
+    pub fn needs_mount_support(&self) -> bool {
+        matches!(self, Self::Write { details, delta, .. }
+            if details.is_link || details.moves_base_aside || delta.is_some())
+    }
+
+    /// The versions that the step was based on, that of its own path first.
+    pub fn bases(&self) -> impl Iterator<Item = ETag> + use<> {
+        let bases = match *self {
+            Self::Write { base, .. } | Self::Delete { base } | Self::Patch { base, .. } => {
+                [base, None]
+            }
+            Self::Move { base, replaces, .. } => [base, replaces],
+            Self::Touch | Self::MakeFolder | Self::Unlock { .. } => [None; 2],
+        };
+        bases.into_iter().flatten()
+    }
+
+    /// Whether the step acts on a second path.
+    pub fn has_target(&self) -> bool {
+        match self {
+            Self::Write { details, .. } => details.moves_base_aside,
+            step => matches!(step, Self::Move { .. }),
+        }
+    }
+
+    /// The parts of the file that the body holds.
+    pub fn body_ranges(&self) -> Vec<std::ops::Range<u64>> {
+        match self {
+            Self::Write { delta: Some(delta), .. } => delta.extents.clone(),
+            Self::Write { size, .. } => std::iter::once(0..*size).collect(),
+            _ => Vec::new(),
+        }
+    }
+
+    pub fn body_length(&self) -> u64 {
+        let lengths =
+            self.body_ranges().into_iter().map(|range| range.end.saturating_sub(range.start));
+        lengths.fold(0, u64::saturating_add)
+    }
+
+    /// Whether the writer has only the changed parts of the file.
+    pub fn is_partial(&self) -> bool {
+        matches!(self, Self::Write { delta: Some(delta), .. } if delta.is_partial)
+    }
+
+    pub fn sets_time(&self) -> bool {
+        matches!(self, Self::Patch { patch, .. } if patch.modified.is_some())
+    }
+
     /// The error for contents that do not match the hash in their [`Step::Write`].
     pub fn damaged(path: &VoPath) -> Error {
         Kind::Invalid.because(format_args!("the queued contents of {path} are damaged"))
@@ -91,6 +191,7 @@ impl Step {
     pub fn needs(&self) -> &'static [Right] {
         match self {
             Self::Delete { .. } | Self::Move { .. } => needs::DELETE,
+            _ if self.is_cancel() => needs::CANCEL,
             _ => needs::WRITE,
         }
     }

@@ -35,9 +35,61 @@ pub struct Meta {
     /// `None` for an entry that is known only from the namespace; `size` is then meaningless.
     pub etag: Option<ETag>,
     pub executable: bool,
+    /// The permission bits. `None` if the storage has none, or its peer does not report them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mode: Option<u16>,
+    /// The sub-second part of `modified`.
+    #[serde(default, rename = "ns", skip_serializing_if = "is_zero")]
+    pub nanoseconds: u32,
+    /// The file is a symbolic link, and its contents are the link's target.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_link: bool,
+}
+
+pub fn is_zero(number: &u32) -> bool {
+    *number == 0
 }
 
 impl Meta {
+    /// For an entry of which only the kind and a time are known.
+    pub fn blank(kind: NodeKind, time: i64) -> Self {
+        Self {
+            kind,
+            size: 0,
+            modified: time,
+            created: time,
+            etag: None,
+            executable: false,
+            mode: None,
+            nanoseconds: 0,
+            is_link: false,
+        }
+    }
+
+    /// Only mounts see symbolic links.
+    pub fn is_visible_to(&self, permit: &Permit) -> bool {
+        !self.is_link || permit.is_mount()
+    }
+
+    /// The mode, or the usual one if there is none.
+    pub fn mode_or_default(&self) -> u16 {
+        let default = match self.is_folder() || self.executable {
+            _ if self.is_link => 0o777,
+            true => 0o755,
+            false => 0o644,
+        };
+        self.mode.map_or(default, |mode| mode & 0o777)
+    }
+
+    pub fn set_mode(&mut self, mode: u16) {
+        self.mode = Some(mode & 0o777);
+        self.executable = !self.is_folder() && mode & 0o100 != 0;
+    }
+
+    pub fn set_modified(&mut self, time: jiff::Timestamp) {
+        (self.modified, self.nanoseconds) = crate::platform::split_time(time);
+    }
+
     pub fn is_folder(&self) -> bool {
         self.kind == NodeKind::Folder
     }
@@ -56,12 +108,9 @@ pub struct Entry {
 impl Entry {
     /// An entry that is known only from the namespace. `stamp` is its exposure's stamp, or zero.
     pub fn placeholder(path: &VoPath, kind: NodeKind, stamp: u64) -> Self {
-        let time = (stamp / 1000) as i64;
-        let meta =
-            Meta { kind, size: 0, modified: time, created: time, etag: None, executable: false };
         Self {
             name: path.name().unwrap_or_default().into(),
-            meta,
+            meta: Meta::blank(kind, (stamp / 1000) as i64),
             properties: Vec::new(),
             locks: Vec::new(),
         }
@@ -151,6 +200,11 @@ pub enum ByteRange {
 }
 
 impl ByteRange {
+    /// `range` must not be empty.
+    pub fn of(range: &Range<u64>) -> Self {
+        Self::From(range.start, Some(range.end - 1))
+    }
+
     /// Clamps the range to a file of `size` bytes. `None` if no byte of the file is in range.
     pub fn within(self, size: u64) -> Option<Range<u64>> {
         let range = match self {
@@ -238,6 +292,8 @@ pub enum Edit {
     Delete {
         unchanged: Option<u64>,
     },
+    /// Deletes a folder, unless it has anything in it.
+    DeleteEmptyFolder,
     /// A dry run: fails if a deletion would, and changes nothing.
     CheckDelete,
     Patch(Patch),
@@ -261,11 +317,15 @@ impl Edit {
     pub fn needs(&self) -> &'static [Right] {
         match self {
             Self::MakeFolder => needs::MAKE_FOLDER,
-            Self::Delete { .. } | Self::CheckDelete => needs::DELETE,
+            Self::Delete { .. } | Self::DeleteEmptyFolder | Self::CheckDelete => needs::DELETE,
             Self::Patch(_) | Self::Lock { .. } | Self::Refresh { .. } | Self::Unlock { .. } => {
                 needs::WRITE
             }
         }
+    }
+
+    pub fn deletes(&self) -> bool {
+        matches!(self, Self::Delete { .. } | Self::DeleteEmptyFolder)
     }
 
     pub fn may_create(&self) -> bool {
@@ -278,7 +338,13 @@ pub struct Patch {
     /// The properties to set, in order. `None` in place of the XML removes the property.
     pub properties: Vec<(PropertyName, Option<String>)>,
     pub modified: Option<i64>,
+    /// The sub-second part of `modified`.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub nanoseconds: u32,
     pub executable: Option<bool>,
+    /// Whoever sets this sets `executable` too, for an owner that knows no modes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mode: Option<u16>,
     /// The attributes of the source that this file was copied from. A pool ignores them, as does an
     /// owner without [`Capability::Attributes`](crate::state::Capability), so the sender reads them
     /// back to check.
@@ -287,6 +353,26 @@ pub struct Patch {
 }
 
 impl Patch {
+    /// Sets the time, the executable bit and the mode.
+    pub fn apply_to_meta(&self, meta: &mut Meta) {
+        if let Some(modified) = self.modified {
+            meta.modified = modified;
+            meta.nanoseconds = self.nanoseconds;
+        }
+        if let Some(wanted) = self.executable.filter(|_| !meta.is_folder() && !meta.is_link)
+            && wanted != meta.executable
+        {
+            meta.executable = wanted;
+            meta.mode = meta.mode.map(|mode| match wanted {
+                true => mode | (mode & 0o444) >> 2,
+                false => mode & 0o666,
+            });
+        }
+        if let Some(mode) = self.mode.filter(|_| !meta.is_link) {
+            meta.set_mode(mode);
+        }
+    }
+
     pub fn apply_to(&self, properties: &mut Vec<Property>) {
         for (name, xml) in &self.properties {
             properties.retain(|old| old.name != *name);
@@ -310,6 +396,12 @@ pub struct Transfer {
 }
 
 impl Transfer {
+    /// A move with no conditions, which replaces its target.
+    pub fn rename() -> Self {
+        let [conditions, target] = Default::default();
+        Self { moving: true, deep: true, overwrite: true, conditions, target }
+    }
+
     /// The rights needed on the source. All of them are required.
     pub fn source_needs(&self) -> &'static [Right] {
         if self.moving { &[Right::Read, Right::Delete] } else { &[Right::Read] }

@@ -20,6 +20,7 @@ pub struct Cleanup {
 impl Cleanup {
     /// Keeps the listings within their share of the limit.
     pub async fn trim_listings(&self) -> Result<()> {
+        self.stores.blocks.retain(|_| true);
         self.stores.run_blocking(|stores| trim_listings(stores, stores.contents.limit)).await
     }
 
@@ -28,6 +29,8 @@ impl Cleanup {
         self.stores
             .run_blocking(|stores| {
                 stores.contents.clear();
+                stores.blocks.retain(|_| false);
+                stores.leases.end_all();
                 trim_listings(stores, 0)
             })
             .await
@@ -43,6 +46,8 @@ impl Cleanup {
                 stores.contents.begin_repinning();
                 stores.contents.end_repinning();
                 stores.contents.clear();
+                stores.blocks.retain(|_| false);
+                stores.leases.end_all();
                 stores.metadata.trim(0, |_| false)
             })
             .await
@@ -53,6 +58,7 @@ impl Cleanup {
     pub async fn purge_unreadable(&self) -> Result<()> {
         let cleanup = self.clone();
         blocking(move || {
+            cleanup.stores.blocks.retain(|file| cleanup.own_user.has(file, Right::Read));
             for path in cleanup.stores.metadata.paths_with_contents() {
                 let roots = cleanup.own_user.roots_under(&path).permits;
                 for root in roots.iter().filter(|root| *root.path() == path) {

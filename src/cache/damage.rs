@@ -13,6 +13,7 @@ use super::stores::QueuedWrite;
 use crate::{
     backend::Step,
     error::{Error, Result},
+    streams::hash_ranges,
 };
 
 const ASIDE: &str = "damaged";
@@ -53,8 +54,7 @@ fn rename(from: &Path, to: &Path) -> Result<()> {
 /// Whether `write` has contents, and the file at `data` does not hold them.
 pub fn has_damaged_contents(write: &QueuedWrite, data: &Path) -> bool {
     let Step::Write { hash, size: 1.., .. } = &write.step else { return false };
-    let found =
-        File::open(data).and_then(|file| Ok(blake3::Hasher::new().update_reader(file)?.finalize()));
+    let found = File::open(data).and_then(|file| hash_ranges(&file, &write.step.body_ranges()));
     match found {
         Ok(found) => found.to_string() != *hash,
         Err(cause) => cause.kind() == std::io::ErrorKind::NotFound,

@@ -61,6 +61,7 @@ impl ChangeListeners {
     /// have been missed, or an owner may have become reachable.
     pub fn resynchronize(&self) {
         self.stores.metadata.expire_all();
+        self.stores.leases.end_all();
         self.replay_schedule.retry_now();
         self.pin_changes.add_everything();
     }
@@ -72,6 +73,7 @@ impl ChangeListeners {
     fn handle_change(&self, owner: PeerId, folder: Place) {
         if let Some(permit) = self.own_user.permit_at(owner, &folder) {
             self.stores.metadata.expire_folder(&permit);
+            self.stores.leases.recall(&permit);
         }
         if self.stores.state.is_pinned(&folder.path) {
             self.pin_changes.add(owner, folder);

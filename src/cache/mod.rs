@@ -17,6 +17,7 @@ mod lifting;
 mod listeners;
 #[cfg(test)]
 mod model;
+mod mounts;
 mod own_user;
 mod owners;
 mod pins;
@@ -28,37 +29,42 @@ mod stores;
 mod view;
 mod write;
 
-use std::{path::PathBuf, sync::Arc};
+use std::{fs::File, ops::Range, path::PathBuf, sync::Arc};
 
 use async_trait::async_trait;
+use bytes::Bytes;
 use cleanup::Cleanup;
 pub use damage::CacheFolders;
+use futures_util::{StreamExt, TryStreamExt};
 use listeners::ChangeListeners;
 use own_user::OwnUser;
 use owners::{OwnerAccess, earlier_writes_waiting, is_unreachable};
 pub use pins::Progress;
 use pins::{PinChanges, PinFetcher, Pins, RenameFinder};
-use read::{EntryReader, FileReader};
+pub use read::read_file;
+use read::{BlockReader, EntryReader, FileReader, LeasedReader, Opener};
 use recorder::Recorder;
+pub use replay::body_of;
 use replay::{ReplaySchedule, ReplaySender, Replayer};
 use status::FolderFlags;
 pub use status::{CacheFlags, CacheStatus};
-pub use stores::QueuedInfo;
 use stores::Stores;
+pub use stores::{Hold, QueuedInfo, ScratchFile};
 use view::Overlay;
 use voms::{Serial, UserName, VoPath};
-use write::{Attempts, OfflineCopier, OfflineWriter, WriteThrough};
+use write::{OfflineCopier, OfflineWriter, WriteThrough};
 
 use crate::{
     backend::{
-        Backend, Checksum, Conditions, Conflict, Done, Edit, Entry, Inspection, Lock, Meta, Opened,
-        Owners, Piece, Read, Search, Space, Track, Tracked, Transfer, Write, checksum_by_reading,
+        Backend, Checksum, Conditions, Conflict, Done, Edit, Entry, HoldLocks, Inspection, Lock,
+        LockAnswer, Meta, Opened, Owners, Piece, Read, Search, Space, Track, Tracked, Transfer,
+        Write, checksum_by_reading,
     },
     clock::Clock,
-    error::{Kind, Result},
+    error::{Error, Kind, Result},
     jobs::Jobs,
     pep::{Limit, Pep, Permit, Subject, Subjects},
-    streams::{ByteStream, TryStream},
+    streams::{ByteStream, TryStream, stream_of},
 };
 
 pub struct Options {
@@ -79,7 +85,9 @@ pub struct Cache {
     own_user: OwnUser,
     listeners: Arc<ChangeListeners>,
     entries: Arc<EntryReader>,
+    leased: Arc<LeasedReader>,
     files: Arc<FileReader>,
+    opener: Opener,
     writes: WriteThrough,
     replayer: Replayer,
     pins: Pins,
@@ -112,7 +120,7 @@ impl Cache {
             own_user.clone(),
             replay_schedule.clone(),
             pin_changes.clone(),
-            jobs,
+            jobs.clone(),
         ));
 
         let entries = Arc::new(EntryReader {
@@ -123,6 +131,13 @@ impl Cache {
             recorder: recorder.clone(),
             listeners: listeners.clone(),
         });
+        let leased = LeasedReader::new(entries.clone(), jobs.clone());
+        let blocks = BlockReader {
+            stores: stores.clone(),
+            owners: owners.clone(),
+            recorder: recorder.clone(),
+            jobs,
+        };
         let files = Arc::new(FileReader::new(
             stores.clone(),
             owners.clone(),
@@ -130,7 +145,14 @@ impl Cache {
             overlay.clone(),
             recorder.clone(),
             listeners.clone(),
+            blocks.clone(),
         ));
+        let opener = Opener {
+            stores: stores.clone(),
+            overlay: overlay.clone(),
+            files: files.clone(),
+            blocks,
+        };
 
         let offline =
             Arc::new(OfflineWriter::new(stores.clone(), overlay.clone(), replay_schedule.clone()));
@@ -151,7 +173,6 @@ impl Cache {
             replay_schedule: replay_schedule.clone(),
             offline,
             offline_copier,
-            attempts: Attempts::default(),
         };
 
         let sender = ReplaySender::new(stores.clone(), owners.clone(), pep, recorder.clone());
@@ -176,7 +197,9 @@ impl Cache {
             own_user,
             listeners,
             entries,
+            leased,
             files,
+            opener,
             writes,
             replayer,
             pins,
@@ -241,7 +264,12 @@ impl Cache {
 
     /// Makes everything that is cached durable.
     pub async fn flush(&self) -> Result<()> {
-        self.stores.flush().await
+        self.stores.flush().await.and(self.replayer.checkpoint_log().await)
+    }
+
+    /// As [`Cache::flush`], and also makes the mounts' latest changes durable.
+    pub async fn close(&self) -> Result<()> {
+        self.stores.promote_logged().await.and(self.flush().await)
     }
 
     /// See [`Cleanup::trim_listings`].
@@ -327,14 +355,39 @@ impl Cache {
     }
 }
 
+/// The cache holds symbolic links for the mounts, and hides them from other clients.
+fn check_visible(permit: &Permit, meta: &Meta) -> Result<()> {
+    if meta.is_visible_to(permit) { Ok(()) } else { Err(Error::not_found(permit.path())) }
+}
+
 #[async_trait]
 impl Backend for Cache {
     async fn stat(&self, permit: &Permit) -> Result<Entry> {
-        self.entries.stat(permit).await
+        if permit.is_mount()
+            && let Some(answer) = self.leased.stat(permit).await
+        {
+            return answer;
+        }
+        let entry = self.entries.stat(permit).await?;
+        check_visible(permit, &entry.meta).and(Ok(entry))
     }
 
     async fn list(&self, permit: &Permit) -> Result<(Entry, TryStream<Vec<Entry>>)> {
-        self.entries.list(permit).await
+        if permit.is_mount()
+            && let Some((entry, mut children)) = self.leased.list(permit).await
+        {
+            let may_list = permit.lister()?;
+            children.retain(|child| may_list(&child.name));
+            return Ok((entry, stream_of([children])));
+        }
+        let (entry, batches) = self.entries.list(permit).await?;
+        check_visible(permit, &entry.meta)?;
+        let permit = permit.clone();
+        let batches = batches.map_ok(move |mut batch| {
+            batch.retain(|child| child.meta.is_visible_to(&permit));
+            batch
+        });
+        Ok((entry, batches.boxed()))
     }
 
     async fn space(&self, permit: &Permit) -> Result<Space> {
@@ -342,7 +395,20 @@ impl Backend for Cache {
     }
 
     async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, ByteStream)> {
-        self.files.read(permit, request).await
+        let (opened, bytes) = self.files.read(permit, request).await?;
+        check_visible(permit, &opened.meta).and(Ok((opened, bytes)))
+    }
+
+    async fn open_local(&self, permit: &Permit) -> Result<Option<(Meta, File)>> {
+        self.opener.open_local(permit).await
+    }
+
+    async fn read_range(&self, permit: &Permit, meta: Meta, range: Range<u64>) -> Result<Bytes> {
+        self.opener.read_range(permit, meta, range).await
+    }
+
+    async fn hold_locks(&self, permit: &Permit, request: HoldLocks) -> Result<LockAnswer> {
+        self.hold_locks_at_owner(permit, request).await
     }
 
     async fn checksum(&self, permit: &Permit) -> Result<Checksum> {

@@ -31,6 +31,10 @@ impl OwnerAccess {
         Ok(&*self.owners)
     }
 
+    pub fn serves_mounts(&self, owner: PeerId) -> bool {
+        self.owners.serves_mounts(owner)
+    }
+
     /// The owners, if this peer is online and no queued write affects the permit's path.
     pub fn if_up_to_date(&self, permit: &Permit) -> Option<&dyn Owners> {
         let owners = self.if_online().ok()?;

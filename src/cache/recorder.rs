@@ -159,6 +159,11 @@ impl Recorder {
         }
     }
 
+    /// A change in `folder` has given it a new time, which a mount must not see go back.
+    pub fn record_folder_time(&self, folder: &Permit, changed: jiff::Timestamp) {
+        self.stores.metadata.annotate(folder, |cached| cached.entry.meta.set_modified(changed));
+    }
+
     /// A folder that was just made is empty, so its listing is cached too.
     pub fn record_new_folder(&self, permit: &Permit, meta: Option<Meta>) {
         self.record_change(permit, meta);
@@ -249,7 +254,7 @@ impl Recorder {
     pub fn record_edit(&self, permit: &Permit, edit: &Edit, done: &Done) {
         match edit {
             Edit::MakeFolder => self.record_new_folder(permit, done.meta),
-            Edit::Delete { .. } => self.record_delete(permit),
+            Edit::Delete { .. } | Edit::DeleteEmptyFolder => self.record_delete(permit),
             Edit::CheckDelete => {}
             Edit::Patch(patch) => self.record_patch(permit, patch, done.before, done.meta),
             Edit::Lock { .. } | Edit::Refresh { .. } | Edit::Unlock { .. } => {

@@ -85,7 +85,7 @@ pub enum Command {
     },
     /// Mount the shared tree as a folder, or print the steps to do so
     Mount(MountArgs),
-    /// Upload the mount's pending changes, and unmount it
+    /// Send a mount's pending changes, and unmount it
     Unmount { dir: PathBuf },
     #[command(flatten)]
     File(FileCommand),

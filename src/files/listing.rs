@@ -76,7 +76,8 @@ impl Files {
             if listing.entry.meta.is_folder() {
                 own_entry.get_or_insert_with(|| listing.entry.clone());
                 let may_list = permit.lister()?;
-                for entry in listing.children.iter().filter(|entry| may_list(&entry.name)) {
+                let visible = listing.children.iter().filter(|one| one.meta.is_visible_to(permit));
+                for entry in visible.filter(|entry| may_list(&entry.name)) {
                     entries.entry(entry.name.nfc().collect()).or_insert_with(|| entry.clone());
                 }
             } else if own_entry.is_none() && route.below != Below::Exposures {

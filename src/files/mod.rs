@@ -8,16 +8,20 @@ mod explain;
 mod layers;
 mod listing;
 mod locks;
+mod mounts;
 mod move_entries;
 mod recent_listings;
 mod route;
 mod search;
+mod symlinks;
 mod transfer;
 
 use std::sync::Arc;
 
 pub use explain::Explanation;
+pub use mounts::Saved;
 pub use move_entries::AclEditor;
+use parking_lot::Mutex;
 use recent_listings::RecentListings;
 use route::Route;
 pub use search::Findings;
@@ -45,6 +49,8 @@ pub struct Files {
     cache: Arc<Cache>,
     acl_editor: Arc<dyn AclEditor>,
     recent_listings: RecentListings,
+    /// The id of a mount's last save to one of this peer's own files.
+    last_own_save: Mutex<Option<String>>,
 }
 
 impl Files {
@@ -66,6 +72,7 @@ impl Files {
             cache,
             acl_editor,
             recent_listings: RecentListings::new(),
+            last_own_save: Mutex::default(),
         }
     }
 
@@ -250,8 +257,8 @@ impl Files {
             (Edit::MakeFolder, true) => {
                 return Err(Cause::AlreadyExists.because(format_args!("{path} exists already")));
             }
-            (Edit::Delete { .. }, true) => return Err(route.cannot_remove()),
-            (Edit::Delete { .. }, false) => return self.delete(&route, conditions, edit).await,
+            (_, true) if edit.deletes() => return Err(route.cannot_remove()),
+            (_, false) if edit.deletes() => return self.delete(&route, conditions, edit).await,
             (_, true) => match self.find(&route, edit.needs()).await {
                 Ok((permit, entry)) if entry.meta.is_folder() => permit,
                 Err(error) if error.kind != Kind::NotFound => return Err(error),

@@ -48,11 +48,35 @@ pub fn set_executable(folder: &OpenFolder, file: &File, executable: bool) -> io:
     where_supported(folder, platform::set_executable(file, executable))
 }
 
+/// Sets as much of `wanted` as opens `file` no further than its folder and the umask allow. The peer
+/// keeps the permissions that it needs itself. [`super::versions`] remembers the rest.
+pub fn set_mode(folder: &OpenFolder, file: &File, wanted: u16) -> io::Result<()> {
+    let metadata = Metadata::from_file(file)?;
+    let Some(present) = platform::mode(&metadata).filter(|_| has_modes(folder)) else {
+        return Ok(());
+    };
+    let wanted = u32::from(wanted);
+    let needed = if metadata.is_dir() { 0o700 } else { 0o400 };
+    let mut allowed = present | 0o700;
+    if wanted & !allowed != 0 {
+        let parent = folder.dir.dir_metadata()?;
+        let mut of_folder = platform::mode(&parent).unwrap_or(0);
+        if !platform::has_usual_group(&metadata, &parent) {
+            of_folder = platform::for_another_group(of_folder);
+        }
+        allowed |= of_folder & !platform::umask();
+    }
+    match platform::set_permission_bits(file, wanted & allowed | needed) {
+        Err(cause) if platform::is_unsupported(&cause) => Ok(()),
+        outcome => outcome,
+    }
+}
+
 /// Gives `file` the permissions and extended attributes of the file that it replaces, if any.
 pub fn inherit(file: &File, replaced: &DiskNode) -> Result<()> {
     let folder = &replaced.handle.folder;
     // There is no `has_modes` check here: NTFS can have modes, and cannot be told from exFAT.
-    if !replaced.is_file() {
+    if !replaced.is_file() || replaced.is_link() {
         return Ok(());
     }
     let (old, _) = resolve::open(replaced)?;

@@ -4,28 +4,29 @@
 //! A disk cannot roll back, so everything that can fail without changing anything comes first. The
 //! names change next, then their folders are synced, and the database comes last.
 
-use std::{io, sync::Arc};
+use std::{collections::VecDeque, io, sync::Arc};
 
 use cap_fs_ext::MetadataExt;
 use cap_std::fs::Metadata;
 use voms::{UserName, VoPath};
 
 use super::{
-    At, Disk, attributes,
+    At, Disk,
     guards::Guard,
     import::StagedTop,
+    patch,
     receipts::Expected,
     records::Records,
     rename,
-    resolve::{self, DiskEntry, DiskNode, OpenFolder},
+    resolve::{DiskEntry, DiskNode, OpenFolder},
     stage::{Staged, prepare_draft},
     versions::{Record, Stat},
 };
 use crate::{
-    backend::{Attributes, Meta, Patch, precise_time},
-    error::{Kind, Result},
+    backend::{Meta, Patch},
+    error::{Cause, Kind, Result},
     owner::{
-        Authorship, Durability, FileWrite, Found, Mutation, PathKey, Placement, Receipt,
+        Authorship, Durability, FileWrite, Found, Location, Mutation, PathKey, Placement, Receipt,
         StoredTree, nothing_staged, subtree,
     },
     platform::{self, FileSystem},
@@ -36,7 +37,7 @@ type DiskMutation = Mutation<DiskEntry>;
 
 /// Runs `plan` under a guard on `keys`. If the plan touches other paths, such as a conflict copy or
 /// a missing parent folder, it is run again under a guard that covers those too.
-pub fn plan_under_guard<P>(
+fn plan_under_guard<P>(
     disk: &Disk,
     mut keys: Vec<PathKey>,
     plan: impl Fn(&dyn StoredTree<DiskEntry>) -> Result<(Vec<DiskMutation>, P)>,
@@ -53,65 +54,31 @@ pub fn plan_under_guard<P>(
     }
 }
 
-/// Applies `mutations` in order, and returns the metadata of the last one's result.
-pub fn apply(
+/// See [`Storage::commit`](crate::owner::Storage::commit).
+pub fn commit<P, T>(
     disk: &Disk,
-    mut mutations: Vec<DiskMutation>,
-    mut staged: Option<Staged>,
-) -> Result<Option<Meta>> {
-    let receipt = match mutations.pop_if(|last| matches!(last, Mutation::Receipt(_))) {
-        Some(Mutation::Receipt(receipt)) => Some(receipt),
-        _ => None,
-    };
-    for mutation in &mutations {
-        match mutation {
-            Mutation::Write(write) => {
-                staged = Some(Staged::File(prepare_draft(disk, write, staged)?))
-            }
-            Mutation::Rename { from, to, .. } => rename::check_same_disk(from, to)?,
-            _ => {}
-        }
+    paths: &[Location],
+    staged: Option<Staged>,
+    plan: impl Fn(&dyn StoredTree<DiskEntry>) -> Result<(Vec<DiskMutation>, P)>,
+    applied: impl FnOnce(P, Option<Meta>) -> Result<T>,
+) -> Result<T> {
+    let keys = paths.iter().map(|at| disk.resolver.key(at)).collect::<Result<_>>()?;
+    let (_guard, mutations, planned) = plan_under_guard(disk, keys, plan)?;
+    let mut commit = DiskCommit::prepare(disk, mutations, staged, disk.durability)?;
+    let result = commit.change_names();
+    let result = commit.conclude(result);
+    if commit.needs_sync {
+        disk.sync_records(false)?;
     }
-    let mut commit = Commit {
-        disk,
-        staged,
-        durability: disk.durability,
-        pending_intent: None,
-        has_intent: false,
-        needs_sync: false,
-        changed_folders: Vec::new(),
-        rows: Batch::default(),
-        obsolete_rows: Batch::default(),
-    };
-    let mut result = Ok(None);
-    let mut mutations = mutations.into_iter().peekable();
-    while result.is_ok()
-        && let Some(mutation) = mutations.next()
-    {
-        commit.pending_intent = receipt.as_ref().filter(|_| mutations.peek().is_none());
-        result = commit.apply(mutation);
-    }
-    // What was changed before a failure still has to become durable, with its rows.
-    let synced = commit.sync_folders();
-    let result = result.and_then(|meta| synced.and(Ok(meta)));
-    if let Some(receipt) = &receipt {
-        let answer = result.as_ref().ok().map(|meta| receipt.complete(*meta));
-        commit.needs_sync |= !commit.has_intent;
-        commit.commit_rows()?;
-        disk.receipts.conclude(receipt, answer, disk.clock.now());
-    } else {
-        commit.commit_rows()?;
-    }
-    commit.sync_records()?;
-    result
+    applied(planned, result?)
 }
 
-struct Commit<'a> {
+pub struct DiskCommit<'a> {
     disk: &'a Disk,
+    mutations: VecDeque<DiskMutation>,
+    receipt: Option<Receipt>,
     staged: Option<Staged>,
     durability: Durability,
-    /// The receipt to store an intent for. It is set only while the last mutation is applied.
-    pending_intent: Option<&'a Receipt>,
     has_intent: bool,
     /// A receipt or a version record is waiting for the database's next sync.
     needs_sync: bool,
@@ -122,7 +89,112 @@ struct Commit<'a> {
     obsolete_rows: Batch,
 }
 
-impl Commit<'_> {
+impl<'a> DiskCommit<'a> {
+    /// Does what can fail without changing anything.
+    pub fn prepare(
+        disk: &'a Disk,
+        mut mutations: Vec<DiskMutation>,
+        mut staged: Option<Staged>,
+        mut durability: Durability,
+    ) -> Result<Self> {
+        let receipt = match mutations.pop_if(|last| matches!(last, Mutation::Receipt(_))) {
+            Some(Mutation::Receipt(receipt)) => Some(receipt),
+            _ => None,
+        };
+        for mutation in &mutations {
+            match (mutation, &staged) {
+                (Mutation::Write(write), _) => {
+                    staged = Some(prepare_draft(disk, write, staged, durability)?)
+                }
+                (Mutation::Import { .. }, Some(Staged::Copy(copy))) => durability = copy.durability,
+                (Mutation::Rename { from, to, .. }, _) => rename::check_same_disk(from, to)?,
+                _ => {}
+            }
+        }
+        Ok(Self {
+            disk,
+            mutations: mutations.into(),
+            receipt,
+            staged,
+            durability,
+            has_intent: false,
+            needs_sync: false,
+            changed_folders: Vec::new(),
+            rows: Batch::default(),
+            obsolete_rows: Batch::default(),
+        })
+    }
+
+    /// Notes what the last mutation will leave, if it is the next one. The caller syncs that.
+    pub fn note_intent(&mut self) -> bool {
+        let (Some(receipt), 1) = (&self.receipt, self.mutations.len()) else { return false };
+        let expected = Expected::after(&self.mutations[0], self.staged.as_ref());
+        expected.is_some_and(|(at, expected)| self.disk.receipts.intend(receipt, at, expected))
+    }
+
+    /// Fails if a program on the owner's machine has changed one of the files since the plan saw it.
+    pub fn check_still_current(&self) -> Result<()> {
+        let files =
+            self.mutations.iter().flat_map(Mutation::nodes).filter(|node| !node.is_folder());
+        for node in files {
+            let signature =
+                |metadata| self.disk.resolver.versions.signature(node.handle.stat(metadata));
+            let now = node.handle.current_metadata().ok();
+            if node.handle.metadata.as_ref().map(signature) != now.as_ref().map(signature) {
+                return Err(Cause::Overloaded.because(format_args!(
+                    "{} is being changed on its owner's disk: try again",
+                    node.path
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// Applies the mutations in order, and returns the metadata of the last one's result.
+    pub fn change_names(&mut self) -> Result<Option<Meta>> {
+        let result = self.apply_all();
+        // What was changed before a failure still has to become durable, with its rows.
+        let synced = self.sync_folders();
+        result.and_then(|meta| synced.and(Ok(meta)))
+    }
+
+    fn apply_all(&mut self) -> Result<Option<Meta>> {
+        let mut result = None;
+        while let Some(next) = self.mutations.front_mut() {
+            if let Mutation::Write(FileWrite { at, .. })
+            | Mutation::MakeFolder { at, .. }
+            | Mutation::Rename { to: at, .. } = next
+            {
+                self.disk.resolver.open_missing(at)?;
+            }
+            if self.durability == Durability::Strict {
+                self.has_intent = self.note_intent() && self.disk.store.sync_deferred().is_ok();
+                if !self.has_intent {
+                    self.disk.receipts.sync();
+                }
+            }
+            if let Some(next) = self.mutations.pop_front() {
+                result = self.apply(next)?;
+            }
+        }
+        Ok(result)
+    }
+
+    pub fn has_rows(&self) -> bool {
+        !self.rows.is_empty()
+    }
+
+    /// Stores the rows and the receipt, once the changes that gave `result` are durable.
+    pub fn conclude(&mut self, result: Result<Option<Meta>>) -> Result<Option<Meta>> {
+        self.commit_rows()?;
+        if let Some(receipt) = &self.receipt {
+            let answer = result.as_ref().ok().map(|meta| receipt.complete(*meta));
+            self.needs_sync |= !self.has_intent;
+            self.disk.receipts.conclude(receipt, answer, self.disk.clock.now());
+        }
+        result
+    }
+
     fn apply(&mut self, mutation: DiskMutation) -> Result<Option<Meta>> {
         match mutation {
             Mutation::Write(write) => self.write(write).map(Some),
@@ -131,7 +203,11 @@ impl Commit<'_> {
             Mutation::Rename { from, to, keep_old_as } => {
                 self.rename(&from, to, keep_old_as.as_ref())
             }
-            Mutation::Remove { at, recursive } => self.remove(&at, recursive).and(Ok(None)),
+            Mutation::Remove { at, recursive } => {
+                self.remove(&at, recursive)?;
+                self.forget_mode(&at);
+                Ok(None)
+            }
             Mutation::Patch { at, patch, by } => self.patch(&at, &patch, &by).map(Some),
             Mutation::Receipt(_) => {
                 Err(Kind::Internal.because("a receipt must be a plan's last mutation"))
@@ -165,35 +241,15 @@ impl Commit<'_> {
         self.durability.commit(&self.disk.store, rows)
     }
 
-    /// Syncs the database. The change itself is already durable, so a full disk under the home is
-    /// not reported as a failure.
-    fn sync_records(&self) -> Result<()> {
-        if !self.needs_sync || self.durability == Durability::Relaxed {
-            return Ok(());
-        }
-        self.disk
-            .store
-            .sync()
-            .or_else(|error| if error.kind == Kind::Full { Ok(()) } else { Err(error) })
-    }
-
     /// Runs `change` on the directory entry of `at`, after checking that the database has room for
-    /// `rows`. `expected` is the entry's state afterwards, for recovery from a crash.
+    /// `rows`.
     fn change_name(
         &mut self,
         at: &DiskNode,
-        expected: Expected,
         rows: Batch,
         change: impl FnOnce() -> io::Result<()>,
     ) -> Result<()> {
-        let receipts = &self.disk.receipts;
         self.disk.store.check_space(&rows)?;
-        self.has_intent = self
-            .pending_intent
-            .is_some_and(|receipt| receipts.intend(receipt, at, expected, self.durability));
-        if !self.has_intent && self.durability == Durability::Strict {
-            receipts.sync();
-        }
         change().map_err(|cause| rename::explain_refused_name(at, cause))?;
         self.rows.append(rows);
         self.note_changed(at);
@@ -215,6 +271,12 @@ impl Commit<'_> {
         Some(record)
     }
 
+    fn forget_mode(&self, node: &DiskNode) {
+        if let Some(metadata) = node.handle.metadata.as_ref().filter(|_| node.exists()) {
+            self.disk.resolver.versions.forget_mode(node.handle.stat(metadata));
+        }
+    }
+
     /// Stores a version record for the entry at `at` with `metadata`, and returns its [`Meta`].
     fn set_record(
         &mut self,
@@ -234,12 +296,9 @@ impl Commit<'_> {
     }
 
     fn write(&mut self, write: FileWrite<DiskEntry>) -> Result<Meta> {
-        let FileWrite { mut at, placement, author, modified, upload, .. } = write;
+        let FileWrite { at, placement, author, modified, mode, upload, .. } = write;
         let Self { disk, durability, .. } = *self;
-        disk.resolver.open_missing(&mut at)?;
-        let Some(Staged::File(mut draft)) = self.staged.take() else {
-            return Err(nothing_staged(&at.path));
-        };
+        let mut staged = self.staged.take().ok_or_else(|| nothing_staged(&at.path))?;
         let (target, keep_old_as) = match &placement {
             Placement::Replace => (&at, None),
             Placement::KeepOldAs(beside) => (&at, Some(beside)),
@@ -255,23 +314,37 @@ impl Commit<'_> {
         if upload.is_some() {
             disk.store.check_free(0)?;
         }
-        let drafted = Metadata::from_file(&draft.file).at(&at.path)?;
-        self.change_name(target, Expected::exactly(&target.handle.folder, &drafted), rows, || {
-            rename::replace_keeping(target, keep_old_as, durability, || {
-                disk.journal.install(&mut draft, target, durability)
+        self.change_name(target, rows, || {
+            rename::replace_keeping(target, keep_old_as, durability, || match &mut staged {
+                Staged::File(draft) => disk.journal.install(draft, target, durability),
+                Staged::Link(link) => {
+                    disk.journal.rename(&link.folder.dir, &link.name, false, target)
+                }
+                _ => Err(io::ErrorKind::InvalidInput.into()),
             })
         })?;
 
         let old = self.take_record(target);
         if let Some(beside) = keep_old_as {
             self.carry_record(beside, old);
+        } else {
+            self.forget_mode(target);
         }
-        let installed = draft.metadata_once_closed(&target.handle).at(&target.path)?;
-        let executable = at.meta().map(|old| old.executable);
+        let installed = match staged {
+            Staged::File(draft) => draft.metadata_once_closed(&target.handle),
+            _ => target.handle.current_metadata(),
+        };
+        let installed = installed.at(&target.path)?;
+        let old_meta = at.meta().filter(|_| installed.is_file());
+        let executable = mode.map(|mode| mode & 0o100 != 0).or(old_meta.map(|old| old.executable));
+        if let Some(mode) = mode.or(old_meta.and_then(|old| old.mode)) {
+            self.needs_sync |=
+                disk.resolver.versions.want_mode(target.handle.stat(&installed), mode);
+        }
         let meta = self.set_record(target, &installed, |stat| {
             disk.resolver.versions.new_record(stat).wanting(
                 stat,
-                Some(modified.as_second()),
+                Some(platform::split_time(modified).0),
                 executable,
             )
         });
@@ -290,17 +363,11 @@ impl Commit<'_> {
         let Some(Staged::Copy(mut copy)) = self.staged.take() else {
             return Err(nothing_staged(&at.path));
         };
-        self.durability = copy.durability;
         copy.check_intact(disk, at)?;
-        let staged = match &copy.top {
-            StagedTop::File(draft) => Metadata::from_file(&draft.file),
-            StagedTop::Folder(top) => top.folder.dir.symlink_metadata(&top.name),
-        };
-        let expected = Expected::exactly(&at.handle.folder, &staged.at(&at.path)?);
         let mut rows = Batch::default();
         disk.properties.remove_tree(&at.key, &mut rows)?;
         rows.append(std::mem::take(&mut copy.property_rows));
-        self.change_name(at, expected, rows, || match &mut copy.top {
+        self.change_name(at, rows, || match &mut copy.top {
             StagedTop::File(draft) => disk.journal.install(draft, at, copy.durability),
             StagedTop::Folder(top) => disk.journal.rename(&top.folder.dir, &top.name, true, at),
         })?;
@@ -337,14 +404,11 @@ impl Commit<'_> {
         Ok(Some(meta))
     }
 
-    fn make_folder(&mut self, mut at: DiskNode) -> Result<Option<Meta>> {
+    fn make_folder(&mut self, at: DiskNode) -> Result<Option<Meta>> {
         let disk = self.disk;
-        disk.resolver.open_missing(&mut at)?;
         let mut rows = Batch::default();
         disk.properties.remove_tree(&at.key, &mut rows)?;
-        self.change_name(&at, Expected::AnyFolder, rows, || {
-            at.handle.folder.dir.create_dir(&at.handle.name)
-        })?;
+        self.change_name(&at, rows, || at.handle.folder.dir.create_dir(&at.handle.name))?;
         let made = at.handle.current_metadata().ok();
         Ok(made.map(|made| {
             self.set_record(&at, &made, |stat| disk.resolver.versions.new_record(stat))
@@ -354,11 +418,10 @@ impl Commit<'_> {
     fn rename(
         &mut self,
         from: &DiskNode,
-        mut to: DiskNode,
+        to: DiskNode,
         keep_old_as: Option<&DiskNode>,
     ) -> Result<Option<Meta>> {
         let Self { disk, durability, .. } = *self;
-        disk.resolver.open_missing(&mut to)?;
         let mut rows = Batch::default();
         if let Some(beside) = keep_old_as {
             disk.properties.copy_tree(&to.key, &beside.key, &mut rows)?;
@@ -366,7 +429,7 @@ impl Commit<'_> {
         disk.properties.copy_tree(&from.key, &to.key, &mut rows)?;
         disk.properties.remove_tree(&from.key, &mut rows)?;
         let source = from.handle.metadata.as_ref().ok_or_else(|| nothing_staged(&from.path))?;
-        self.change_name(&to, Expected::exactly(&to.handle.folder, source), rows, || {
+        self.change_name(&to, rows, || {
             rename::replace_keeping(&to, keep_old_as, durability, || {
                 rename::rename(&disk.journal, from, &to)
             })
@@ -409,12 +472,10 @@ impl Commit<'_> {
 
     fn remove(&mut self, at: &DiskNode, recursive: bool) -> Result<()> {
         let DiskEntry { folder, name, .. } = &at.handle;
-        self.change_name(at, Expected::Nothing, Batch::default(), || {
-            match (at.is_folder(), recursive) {
-                (false, _) => folder.dir.remove_file(name),
-                (true, false) => folder.dir.remove_dir(name),
-                (true, true) => folder.dir.remove_dir_all(name),
-            }
+        self.change_name(at, Batch::default(), || match (at.is_folder(), recursive) {
+            (false, _) => folder.dir.remove_file(name),
+            (true, false) => folder.dir.remove_dir(name),
+            (true, true) => folder.dir.remove_dir_all(name),
         })?;
         self.take_record(at);
         // Any rows left behind are removed when the name is next used.
@@ -432,48 +493,13 @@ impl Commit<'_> {
             disk.properties.set(&at.key, by, &properties, &mut rows);
         }
         disk.store.check_space(&rows)?;
-        let executable = patch.executable.filter(|wanted| *wanted != meta.executable);
-        if patch.modified.is_some() || executable.is_some() || patch.attributes.is_some() {
-            meta =
-                self.set_attributes(at, patch.modified, executable, patch.attributes.as_deref())?;
+        if let Some((changed, needs_sync)) =
+            patch::set_attributes(disk, at, patch, self.durability)?
+        {
+            meta = changed;
+            self.needs_sync |= needs_sync;
         }
         self.rows.append(rows);
-        Ok(meta)
-    }
-
-    fn set_attributes(
-        &mut self,
-        at: &DiskNode,
-        modified: Option<i64>,
-        executable: Option<bool>,
-        of_source: Option<&Attributes>,
-    ) -> Result<Meta> {
-        let disk = self.disk;
-        let folder = &at.handle.folder;
-        let (file, before) = resolve::open(at)?;
-        let record = disk.resolver.versions.record(at.handle.stat(&before));
-        if self.durability == Durability::Strict {
-            disk.receipts.sync();
-        }
-        if let Some(wanted) = executable {
-            attributes::set_executable(folder, &file, wanted).at(&at.path)?;
-        }
-        if let Some(of_source) = of_source {
-            attributes::apply(folder, &file, at.is_folder(), of_source).at(&at.path)?;
-        }
-        let nanoseconds = of_source.map_or(0, |of_source| of_source.nanoseconds);
-        if let Some(time) = modified.and_then(|seconds| precise_time(seconds, nanoseconds)) {
-            attributes::set_modified(folder, &file, time).at(&at.path)?;
-        }
-        let after = Metadata::from_file(&file).at(&at.path)?;
-        disk.resolver.versions.forget(at.handle.stat(&before));
-        let meta = self.set_record(at, &after, |stat| {
-            // A different size means that the file was edited on the disk at the same moment.
-            let is_edited = after.len() != before.len();
-            let record = if is_edited { disk.resolver.versions.new_record(stat) } else { record };
-            record.wanting(stat, modified, executable)
-        });
-        self.durability.sync_file(&file).at(&at.path)?;
         Ok(meta)
     }
 }

@@ -32,12 +32,15 @@ pub fn export(disk: Arc<Disk>, top: DiskNode, deep: bool) -> TryStream<Exported>
 }
 
 /// See [`Storage::inspect`](crate::owner::Storage::inspect).
-pub fn inspect(disk: &Disk, node: &DiskNode) -> Result<NodeDetails> {
+pub fn inspect(disk: &Disk, node: &DiskNode, sees_links: bool) -> Result<NodeDetails> {
     let (file, metadata) = resolve::open(node)?;
     let attributes = attributes::read(&node.handle.folder, &file, &metadata).at(&node.path)?;
     let mut unservable = Vec::new();
     if node.is_folder() {
-        let found = disk.children(node)?.flatten().filter(|one| !one.exists() && !is_home(one));
+        let found = disk
+            .children(node)?
+            .flatten()
+            .filter(|one| (!one.exists() || (one.is_link() && !sees_links)) && !is_home(one));
         unservable.extend(found.map(|one| one.path).take(MAX_UNSERVABLE));
     }
     let identity = format!("{} {} {}", platform::machine_id(), metadata.dev(), metadata.ino());
@@ -51,7 +54,7 @@ fn is_home(node: &DiskNode) -> bool {
 
 impl Export {
     fn enter(&mut self, node: DiskNode) -> Result<Exported> {
-        if !node.exists() {
+        if !node.exists() || node.is_link() {
             return Ok(Exported::Unservable(node.path));
         }
         let (file, metadata) = resolve::open(&node)?;

@@ -7,11 +7,14 @@ mod attributes;
 mod chunks;
 mod commit;
 mod export;
+mod group;
 mod guards;
 mod home;
 mod import;
+mod links;
 mod list;
 mod names;
+mod patch;
 mod properties;
 mod read;
 mod receipts;
@@ -41,8 +44,8 @@ use crate::{
     error::{Error, Kind, Result, blocking},
     keyed::KeyedLocks,
     owner::{
-        CopyOrigin, Durability, Exported, Location, Mutation, NodeDetails, PathKey, Storage,
-        StoredTree, Tracker, Watchers,
+        Commit, CopyOrigin, Durability, Exported, Location, Mutation, NodeDetails, PathKey,
+        Storage, StoredTree, Tracker, Watchers,
     },
     platform,
     shared_sync::SharedSync,
@@ -132,6 +135,16 @@ impl DiskStorage {
 }
 
 impl Disk {
+    /// Syncs the deferred rows and, if `has_rows`, all others. The change that they are about is
+    /// already durable, so a full disk under the home is not reported as a failure.
+    fn sync_records(&self, has_rows: bool) -> Result<()> {
+        if self.durability == Durability::Relaxed {
+            return Ok(());
+        }
+        let synced = if has_rows { self.store.sync() } else { self.store.sync_deferred() };
+        synced.or_else(|error| if error.kind == Kind::Full { Ok(()) } else { Err(error) })
+    }
+
     /// Takes a read guard on `at` if it is on FAT, where a name is missing for a moment while its
     /// file is replaced. This blocks.
     fn hold_steady(&self, at: &Location) -> Result<Option<guards::Guard<'_>>> {
@@ -178,8 +191,8 @@ impl Storage for DiskStorage {
         Ok(export::export(self.0.clone(), top, deep))
     }
 
-    async fn inspect(&self, node: DiskNode) -> Result<NodeDetails> {
-        self.on_disk(move |disk| export::inspect(&disk, &node)).await
+    async fn inspect(&self, node: DiskNode, sees_links: bool) -> Result<NodeDetails> {
+        self.on_disk(move |disk| export::inspect(&disk, &node, sees_links)).await
     }
 
     async fn space(&self, at: DiskNode) -> Result<Space> {
@@ -229,12 +242,15 @@ impl Storage for DiskStorage {
         + 'static,
         applied: impl FnOnce(P, Option<Meta>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.on_disk(move |disk| {
-            let keys = paths.iter().map(|at| disk.resolver.key(at)).collect::<Result<_>>()?;
-            let (_guard, mutations, planned) = commit::plan_under_guard(&disk, keys, plan)?;
-            applied(planned, commit::apply(&disk, mutations, staged)?)
-        })
-        .await
+        self.on_disk(move |disk| commit::commit(&disk, &paths, staged, plan, applied)).await
+    }
+
+    async fn commit_all<P: Send + 'static, T: Send + 'static>(
+        &self,
+        commits: Vec<Commit<Self, P, T>>,
+    ) -> Vec<Result<T>> {
+        let results = self.on_disk(move |disk| Ok(group::commit_all(&disk, commits))).await;
+        results.unwrap_or_else(|error| vec![Err(error)])
     }
 }
 

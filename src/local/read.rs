@@ -7,6 +7,7 @@ use futures_util::StreamExt;
 use super::{
     Disk,
     chunks::Chunks,
+    links,
     resolve::{self, Resolver},
 };
 use crate::{
@@ -19,6 +20,11 @@ use crate::{
 
 const MAX_ATTEMPTS: u32 = 20;
 
+enum Source {
+    File(Chunks),
+    Link(bytes::Bytes),
+}
+
 /// Opens a file and streams its contents. Stays on the async thread if nothing would block.
 pub async fn read(
     disk: &Arc<Disk>,
@@ -26,13 +32,18 @@ pub async fn read(
     select: impl FnOnce(&PathKey, &Meta) -> Result<Content> + Send + 'static,
 ) -> Result<(Opened, ByteStream)> {
     if disk.resolver.is_cached(&at) {
-        let (opened, chunks) = open(&disk.resolver, &at, select)?;
-        return Ok((opened, chunks.into_stream(true)));
+        return Ok(match open(&disk.resolver, &at, select)? {
+            (opened, Source::File(chunks)) => (opened, chunks.into_stream(true)),
+            (opened, Source::Link(target)) => (opened, stream_of([target])),
+        });
     }
     let disk = disk.clone();
     blocking(move || {
         let steady = disk.hold_steady(&at)?;
-        let (opened, mut chunks) = open(&disk.resolver, &at, select)?;
+        let (opened, mut chunks) = match open(&disk.resolver, &at, select)? {
+            (opened, Source::File(chunks)) => (opened, chunks),
+            (opened, Source::Link(target)) => return Ok((opened, stream_of([target]))),
+        };
         drop(steady);
         let is_local = platform::is_local(chunks.file());
         let first = stream_of(chunks.next().transpose()?);
@@ -45,10 +56,18 @@ fn open(
     resolver: &Resolver,
     at: &Location,
     select: impl FnOnce(&PathKey, &Meta) -> Result<Content>,
-) -> Result<(Opened, Chunks)> {
+) -> Result<(Opened, Source)> {
     let mut attempts = 0;
     let (node, file, metadata, meta) = loop {
         let node = resolver.resolve(at)?;
+        if node.is_link() {
+            let target = links::target(&node)?;
+            let meta = Meta { size: target.len() as u64, ..node.existing()? };
+            let opened = Opened { meta, content: select(&node.key, &meta)? };
+            let range = opened.range();
+            let part = target.slice(range.start as usize..range.end as usize);
+            return Ok((opened, Source::Link(part)));
+        }
         let (file, metadata) = resolve::open(&node)?;
         let stat = node.handle.stat(&metadata);
         let meta = resolver.versions.describe(stat);
@@ -64,5 +83,5 @@ fn open(
     };
     let opened = Opened { meta, content: select(&node.key, &meta)? };
     let chunks = Chunks::new(file, &metadata, opened.range(), node.path);
-    Ok((opened, chunks))
+    Ok((opened, Source::File(chunks)))
 }

@@ -20,14 +20,15 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     records::Dated,
-    resolve::{DiskNode, OpenFolder, Resolver},
+    resolve::{DiskEntry, DiskNode, OpenFolder, Resolver},
+    stage::Staged,
     staging::StoredPath,
     versions::{Stat, modified_time},
 };
 use crate::{
     backend::Replayed,
     error::Result,
-    owner::{Durability, Receipt},
+    owner::{FileWrite, Mutation, Placement, Receipt},
     platform::FileSystem,
     store::{Batch, Store, Table},
 };
@@ -42,6 +43,23 @@ pub enum Expected {
 }
 
 impl Expected {
+    /// The name that `mutation` changes, and its state afterwards. `staged` is its prepared contents.
+    pub fn after<'a>(
+        mutation: &'a Mutation<DiskEntry>,
+        staged: Option<&Staged>,
+    ) -> Option<(&'a DiskNode, Self)> {
+        let (at, metadata) = match mutation {
+            Mutation::Write(FileWrite { placement: Placement::Beside(at), .. })
+            | Mutation::Write(FileWrite { at, .. })
+            | Mutation::Import { at, .. } => (at, staged?.metadata().ok()?),
+            Mutation::Rename { from, to, .. } => (to, from.handle.metadata.clone()?),
+            Mutation::MakeFolder { at, .. } => return Some((at, Self::AnyFolder)),
+            Mutation::Remove { at, .. } => return Some((at, Self::Nothing)),
+            Mutation::Patch { .. } | Mutation::Receipt(_) => return None,
+        };
+        Some((at, Self::exactly(&at.handle.folder, &metadata)))
+    }
+
     /// Expects the file or folder with `metadata`, once it has been renamed into `folder`.
     pub fn exactly(folder: &OpenFolder, metadata: &Metadata) -> Self {
         Self::Exactly {
@@ -96,19 +114,11 @@ impl Receipts {
         Ok(self.store.get::<Dated<Replayed>>(Table::Receipts, key)?.map(|receipt| receipt.value))
     }
 
-    /// Stores and syncs an intent, and returns whether it did. It does not if the entry already
-    /// looks as `expected`, if the home's disk is full, or if durability is relaxed.
-    pub fn intend(
-        &self,
-        receipt: &Receipt,
-        at: &DiskNode,
-        expected: Expected,
-        durability: Durability,
-    ) -> bool {
+    /// Stores an intent as of the next sync, unless the entry already looks as `expected`. Returns
+    /// whether it did.
+    pub fn intend(&self, receipt: &Receipt, at: &DiskNode, expected: Expected) -> bool {
         let entry = &at.handle;
-        if durability == Durability::Relaxed
-            || expected.holds(&entry.folder, entry.metadata.as_ref())
-        {
+        if expected.holds(&entry.folder, entry.metadata.as_ref()) {
             return false;
         }
         let intent = Intent {
@@ -120,7 +130,7 @@ impl Receipts {
         let mut rows = Batch::default();
         rows.put(Table::Intents, &receipt.key, &intent);
         self.store.defer(rows);
-        self.store.sync().is_ok()
+        true
     }
 
     /// Replaces the intent with its receipt, as of the database's next sync. `answer` is `None` if
@@ -142,7 +152,7 @@ impl Receipts {
     /// ignored, because that change may be the deletion that frees disk space.
     pub fn sync(&self) {
         let count = self.unsynced.load(SeqCst);
-        if self.synced.load(SeqCst) < count && self.store.sync().is_ok() {
+        if self.synced.load(SeqCst) < count && self.store.sync_deferred().is_ok() {
             self.synced.fetch_max(count, SeqCst);
         }
     }

@@ -306,6 +306,8 @@ impl Resolver {
                 || (self.home.has_other_spellings() && self.home.contains(&folder.join(name)))
         };
         !staging::is_temporary(name)
-            && metadata.is_none_or(|found| found.is_file() || (found.is_dir() && !is_home(found)))
+            && metadata.is_none_or(|found| {
+                found.is_file() || found.is_symlink() || (found.is_dir() && !is_home(found))
+            })
     }
 }

@@ -48,6 +48,15 @@ impl Root {
                 &"it is in the peer's home, which holds its keys; choose another folder",
             ));
         }
+        // Anyone who could open it would get the whole tree, with the rights of the user who mounted it.
+        let overlaps = |mount: &PathBuf| mount.starts_with(&path) || path.starts_with(mount);
+        if let Some(mount) = platform::fuse_mounts().into_iter().find(overlaps) {
+            return Err(Kind::Conflict.because(format_args!(
+                "cannot expose {}: the shared tree itself is mounted at {}; choose another folder",
+                given.display(),
+                mount.display()
+            )));
+        }
         let (kind, readable) = match path.metadata().map_err(|cause| refuse(&cause))? {
             found if found.is_dir() => (NodeKind::Folder, path.read_dir().map(drop)),
             _ if at.is_root() => {

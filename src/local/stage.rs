@@ -1,22 +1,27 @@
 //! Receives a file's new contents into memory or a hidden draft, before they are committed.
 
-use std::sync::Arc;
+use std::{
+    io::{self, Seek, SeekFrom},
+    sync::Arc,
+};
 
 use bytes::Bytes;
+use cap_std::fs::Metadata;
 use futures_util::TryStreamExt;
 use voms::VoPath;
 
 use super::{
     At, Disk, attributes,
-    import::StagedCopy,
+    import::{StagedCopy, StagedTop},
+    links,
     resolve::{DiskEntry, DiskNode},
-    staging::{Draft, Journal},
+    staging::{Draft, Journal, Temporary},
 };
 use crate::{
     error::{Kind, Result, blocking},
-    owner::{FileWrite, Location, nothing_staged},
+    owner::{Durability, FileWrite, Location, nothing_staged},
     platform,
-    streams::{ByteStream, into_blocking_sink, write_chunks},
+    streams::{ByteStream, into_blocking_sink, is_hole, write_chunks},
 };
 
 /// Writeback is started each time this many bytes have been written.
@@ -25,7 +30,24 @@ const WRITE_BACK_BYTES: u64 = 8 << 20;
 pub enum Staged {
     Buffered(Vec<Bytes>),
     File(Draft),
+    Link(Temporary),
     Copy(Box<StagedCopy>),
+}
+
+impl Staged {
+    /// Fails for contents that are still in memory.
+    pub fn metadata(&self) -> io::Result<Metadata> {
+        let of_temporary = |top: &Temporary| top.folder.dir.symlink_metadata(&top.name);
+        match self {
+            Self::Buffered(_) => Err(io::ErrorKind::NotFound.into()),
+            Self::File(draft) => Metadata::from_file(&draft.file),
+            Self::Link(link) => of_temporary(link),
+            Self::Copy(copy) => match &copy.top {
+                StagedTop::File(draft) => Metadata::from_file(&draft.file),
+                StagedTop::Folder(top) => of_temporary(top),
+            },
+        }
+    }
 }
 
 pub async fn in_memory(mut body: ByteStream) -> Result<(Staged, u64)> {
@@ -47,7 +69,16 @@ struct Upload {
 
 impl Upload {
     fn append(&mut self, chunks: Vec<Bytes>) -> Result<()> {
-        self.written += write_chunks(&self.draft.file, &chunks).at(&self.path)?;
+        let mut file = &self.draft.file;
+        for run in chunks.chunk_by(|one, other| is_hole(one) == is_hole(other)) {
+            if !is_hole(&run[0]) {
+                self.written += write_chunks(file, run).at(&self.path)?;
+                continue;
+            }
+            self.written += run.iter().map(|chunk| chunk.len() as u64).sum::<u64>();
+            file.set_len(self.written).at(&self.path)?;
+            file.seek(SeekFrom::Start(self.written)).at(&self.path)?;
+        }
         if self.written - self.written_back >= WRITE_BACK_BYTES {
             platform::push_to_disk(&self.draft.file, self.written_back..self.written);
             self.written_back = self.written;
@@ -96,9 +127,16 @@ pub fn prepare_draft(
     disk: &Disk,
     write: &FileWrite<DiskEntry>,
     staged: Option<Staged>,
-) -> Result<Draft> {
+    durability: Durability,
+) -> Result<Staged> {
     let at = &write.at;
+    let folder = &at.handle.folder;
     let draft = match (write.is_staged, staged) {
+        (true, Some(Staged::Buffered(chunks))) if write.is_link => {
+            let link = links::draft(&disk.journal, folder, &chunks.concat(), write.modified);
+            return Ok(Staged::Link(link.at(&at.path)?));
+        }
+        _ if write.is_link => return Err(nothing_staged(&at.path)),
         (false, _) => draft_for(&disk.journal, at)?,
         (true, Some(Staged::Buffered(chunks))) => {
             let draft = draft_for(&disk.journal, at)?;
@@ -111,9 +149,12 @@ pub fn prepare_draft(
         }
         (true, _) => return Err(nothing_staged(&at.path)),
     };
-    attributes::set_modified(&at.handle.folder, &draft.file, write.modified).at(&at.path)?;
-    disk.durability.sync_file(&draft.file).at(&at.path)?;
-    Ok(draft)
+    if let Some(mode) = write.mode {
+        attributes::set_mode(folder, &draft.file, mode).at(&at.path)?;
+    }
+    attributes::set_modified(folder, &draft.file, write.modified).at(&at.path)?;
+    durability.sync_file(&draft.file).at(&at.path)?;
+    Ok(Staged::File(draft))
 }
 
 /// Refuses an upload that cannot fit, before its body is sent.

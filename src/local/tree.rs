@@ -9,13 +9,13 @@ use cap_std::fs::{DirEntry, Metadata, ReadDir};
 use voms::{UserName, VoPath};
 
 use super::{
-    At, Disk,
+    At, Disk, links,
     resolve::{self, DiskEntry, DiskNode, OpenFolder, Resolver},
     staging, tracking,
     versions::Stat,
 };
 use crate::{
-    backend::{FileIdentity, Property, Replayed},
+    backend::{FileIdentity, Meta, Property, Replayed},
     error::{Cause, Error, Kind, Result},
     namespace::ExposureId,
     owner::{Authorship, Children, Found, Location, Node, PathKey, StoredTree, Tree, Upload},
@@ -139,9 +139,13 @@ impl Tree<DiskEntry> for Disk {
         self.records.upload(file)
     }
 
-    fn check_overwritable(&self, file: &DiskNode) -> Result<()> {
+    fn check_overwritable(&self, file: &DiskNode, sets_mode: bool) -> Result<()> {
         let DiskEntry { folder, name, metadata, .. } = &file.handle;
-        if metadata.as_ref().is_some_and(|found| !platform::is_writable(&folder.dir, name, found)) {
+        let is_writable = |found| {
+            (sets_mode && platform::is_own(found))
+                || platform::is_writable(&folder.dir, name, found)
+        };
+        if !metadata.as_ref().is_none_or(is_writable) {
             return Err(Kind::Denied.because(format_args!(
                 "{} is read-only on its owner's disk: ask them to make it writable",
                 file.path
@@ -197,8 +201,16 @@ impl Tree<DiskEntry> for Disk {
 
 impl StoredTree<DiskEntry> for Disk {
     fn content_hash(&self, file: &DiskNode) -> Result<blake3::Hash> {
+        if file.is_link() {
+            return Ok(blake3::hash(&links::target(file)?));
+        }
         let (opened, _) = resolve::open(file)?;
         Ok(blake3::Hasher::new().update_reader(opened).at(&file.path)?.finalize())
+    }
+
+    fn open_local(&self, file: &DiskNode) -> Result<Option<(Meta, std::fs::File)>> {
+        let (opened, metadata) = resolve::open(file)?;
+        Ok(Some((self.resolver.describe(&file.handle, &metadata), opened)))
     }
 
     fn authorship(&self, file: &DiskNode) -> Result<Authorship> {

@@ -10,6 +10,8 @@
 //!   compared for as long as the change time could hide one, which on FAT is for ever.
 //! - The disk cannot hold a time or an executable bit that a client has set.
 //!
+//! A mode that a mount has set, and that the file must not have on this machine, is recorded too.
+//!
 //! A record that is lost makes its file look edited, which costs at most a conflict copy.
 
 use std::{
@@ -18,7 +20,10 @@ use std::{
     fs::File,
     io,
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
     time::UNIX_EPOCH,
 };
 
@@ -76,7 +81,7 @@ impl Stat<'_> {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-struct Signature(ETag);
+pub struct Signature(ETag);
 
 /// What is known of a version beyond its metadata on the disk.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -88,6 +93,8 @@ pub struct Record {
     executable: Option<bool>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     sample: Option<ETag>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    mode: Option<u16>,
     /// When a sample showed an edit, in seconds since 1970.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     edited: Option<i64>,
@@ -95,7 +102,7 @@ pub struct Record {
 
 impl Record {
     fn of(etag: ETag) -> Self {
-        Self { etag, modified: None, executable: None, sample: None, edited: None }
+        Self { etag, modified: None, executable: None, sample: None, mode: None, edited: None }
     }
 
     /// Records the requested time and executable bit where `stat` shows that the disk did not store
@@ -132,6 +139,8 @@ pub struct Versions {
     /// signature. A file unchanged since then keeps its old ETag, because other peers' queued
     /// writes may be based on it.
     upgraded: i128,
+    /// Without any record of a mode, a listing need not look for one.
+    has_modes: AtomicBool,
     store: Arc<Store>,
     /// The real clock, because its time is compared with file timestamps.
     system_clock: Clock,
@@ -160,6 +169,7 @@ impl Versions {
             rows.extend(signature.zip(serde_json::from_slice(&value).ok()));
         }
         Ok(Self {
+            has_modes: rows.values().any(|row: &Row| row.record.mode.is_some()).into(),
             rows: RwLock::new(rows),
             upgraded: upgraded.as_nanosecond(),
             store,
@@ -167,7 +177,7 @@ impl Versions {
         })
     }
 
-    fn signature(&self, stat: Stat<'_>) -> Signature {
+    pub fn signature(&self, stat: Stat<'_>) -> Signature {
         self.signature_at(stat, || stat.local_path())
     }
 
@@ -175,7 +185,7 @@ impl Versions {
     fn signature_at(&self, stat: Stat<'_>, local_path: impl FnOnce() -> PathBuf) -> Signature {
         let metadata = stat.metadata;
         let is_native = stat.file_system() == FileSystem::Native;
-        let identity = if is_native { metadata.ino() } else { hash_path(&local_path()) };
+        let identity = identity(stat, local_path);
         let changed = stat.change_time().unwrap_or(0);
         let modified = modified_time(metadata);
         let born = birth_time(metadata).unwrap_or(0);
@@ -210,7 +220,24 @@ impl Versions {
             created: seconds(birth_time(metadata).unwrap_or(modified)),
             etag: Some(record.etag),
             executable: record.executable.unwrap_or(is_executable(stat)),
+            mode: self.wanted_mode(stat).or(mode(stat)),
+            nanoseconds: modified.rem_euclid(SECOND) as u32,
+            is_link: metadata.is_symlink(),
         }
+    }
+
+    fn wanted_mode(&self, stat: Stat<'_>) -> Option<u16> {
+        self.has_modes.load(SeqCst).then(|| self.get(mode_signature(stat)).mode)?
+    }
+
+    /// Records `wanted` if the file has another mode, and returns whether that changed anything.
+    pub fn want_mode(&self, stat: Stat<'_>, wanted: u16) -> bool {
+        let wanted = Some(wanted & 0o777).filter(|wanted| Some(*wanted) != mode(stat));
+        if !self.has_modes.fetch_or(wanted.is_some(), SeqCst) && wanted.is_none() {
+            return false;
+        }
+        let signature = mode_signature(stat);
+        self.replace(signature, Record { mode: wanted, ..Record::of(signature.0) }, |_| true)
     }
 
     /// Gives a file on a coarse disk a new ETag if its contents differ from the last sample.
@@ -266,6 +293,14 @@ impl Versions {
     pub fn forget(&self, stat: Stat<'_>) {
         let signature = self.signature(stat);
         self.replace(signature, Record::of(signature.0), |_| true);
+    }
+
+    /// For a file that is gone. One that is renamed keeps its recorded mode.
+    pub fn forget_mode(&self, stat: Stat<'_>) {
+        if self.has_modes.load(SeqCst) {
+            let signature = mode_signature(stat);
+            self.replace(signature, Record::of(signature.0), |_| true);
+        }
     }
 
     /// Keeps the ETag of an entry that was at `old_path` before a folder above it was renamed, on a
@@ -329,6 +364,27 @@ fn sample(file: &File, size: u64) -> io::Result<ETag> {
         bytes.extend(read_at(file, tail, (size - tail) as usize)?);
     }
     Ok(ETag::hashed(&bytes))
+}
+
+fn identity(stat: Stat<'_>, local_path: impl FnOnce() -> PathBuf) -> u64 {
+    let is_native = stat.file_system() == FileSystem::Native;
+    if is_native { stat.metadata.ino() } else { hash_path(&local_path()) }
+}
+
+/// The key of a recorded mode. It outlasts changes to the contents, and ends with a `chmod` on the
+/// disk.
+fn mode_signature(stat: Stat<'_>) -> Signature {
+    let parts = [
+        identity(stat, || stat.local_path()).into(),
+        birth_time(stat.metadata).unwrap_or(0),
+        mode(stat).map_or(-1, i128::from),
+    ];
+    Signature(ETag::hashed(parts.map(i128::to_le_bytes).as_flattened()))
+}
+
+fn mode(stat: Stat<'_>) -> Option<u16> {
+    let has_mode = stat.file_system() != FileSystem::Fat && !stat.metadata.is_symlink();
+    platform::mode(stat.metadata).filter(|_| has_mode).map(|mode| mode as u16)
 }
 
 fn hash_path(path: &Path) -> u64 {

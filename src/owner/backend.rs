@@ -1,9 +1,12 @@
 //! The backend for the files that this peer answers for. The owner decides: every right,
 //! precondition and lock is checked at the moment of the change, whatever the entry peer found.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicUsize, Ordering::Relaxed},
+use std::{
+    fs::File,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
 };
 
 use async_trait::async_trait;
@@ -11,32 +14,35 @@ use futures_util::{StreamExt, TryStreamExt, future::ready};
 use voms::{Right, VoPath};
 
 use super::{
-    CopyOrigin, Location, LockTable, Node, NodeDetails, OwnerState, Storage, StoredTree,
+    Commit, CopyOrigin, Location, LockTable, Node, NodeDetails, OwnerState, Storage, StoredTree,
     export::export_pieces,
     listing::visible_entries,
     reconcile::Authorship,
-    rules::{
-        Plan, ReplayRequest, Rules, check_imported_entry, plan_once, plan_replay,
-        right_to_make_folder,
-    },
+    rules::{Plan, Rules, check_imported_entry, plan_once, right_to_make_folder},
     state::Effects,
+    tracker::PlannedEvents,
 };
 use crate::{
     backend::{
-        Backend, Checksum, Conditions, Done, Edit, Entry, Inspection, LeftOut, Lock, Meta,
-        Omissions, Opened, OwnerBackend, Piece, Property, Read, Replay, Replayed, RequestId,
-        Search, Space, Step, Track, Tracked, Transfer, TreeItem, Write, checksum_by_reading,
-        copy_across, needs, read_tree, verify_body,
+        Backend, BatchedWrite, Checksum, Conditions, Done, Edit, Entry, HoldLocks, Inspection,
+        LeftOut, Lock, LockAnswer, Meta, Omissions, Opened, OwnerBackend, Piece, Property, Read,
+        Replay, Replayed, RequestId, Search, Space, Track, Tracked, Transfer, TreeItem, Write,
+        checksum_by_reading, copy_across, needs, read_tree, verify_body,
     },
-    error::{Cause, Result, blocking},
+    error::{Cause, Error, Result, blocking},
     pep::{Permit, while_permitted},
     streams::{ByteStream, TryStream, stream_of},
 };
 
 pub struct Owner<S> {
-    storage: Arc<S>,
-    state: Arc<OwnerState>,
+    pub(super) storage: Arc<S>,
+    pub(super) state: Arc<OwnerState>,
 }
+
+/// What a plan passes on to the moment after its mutations are applied.
+type Planned<A> = (Effects, PlannedEvents, A);
+/// A plan's answer, what its last mutation left, and the tracked names that it touched.
+type Committed<A> = (A, Option<Meta>, Vec<Location>);
 
 impl<S: Storage> Owner<S> {
     pub fn new(storage: Arc<S>, state: Arc<OwnerState>) -> Self {
@@ -64,7 +70,7 @@ impl<S: Storage> Owner<S> {
 
     /// Runs `plan` and applies it, as one step. `permits` are the paths that the request names.
     /// Returns the plan's answer, and what its last mutation left.
-    async fn commit<A: Send + 'static>(
+    pub(super) async fn commit<A: Send + 'static>(
         &self,
         permits: &[&Permit],
         staged: Option<S::Staged>,
@@ -72,6 +78,20 @@ impl<S: Storage> Owner<S> {
         + Send
         + 'static,
     ) -> Result<(A, Option<Meta>)> {
+        let Commit { paths, staged, plan, applied } = self.prepare_commit(permits, staged, plan);
+        let (answer, result, tracked) = self.storage.commit(paths, staged, plan, applied).await?;
+        self.settle_tracked(tracked).await;
+        Ok((answer, result))
+    }
+
+    pub(super) fn prepare_commit<A: Send + 'static>(
+        &self,
+        permits: &[&Permit],
+        staged: Option<S::Staged>,
+        plan: impl Fn(&dyn StoredTree<S::Handle>, &LockTable) -> Result<Plan<S::Handle, A>>
+        + Send
+        + 'static,
+    ) -> Commit<S, Planned<A>, Committed<A>> {
         let paths: Vec<_> = permits.iter().map(|permit| Location::of(permit)).collect();
         let named = paths.clone();
         let state = self.state.clone();
@@ -91,9 +111,7 @@ impl<S: Storage> Owner<S> {
             state.apply(&permit, effects)?;
             Ok((answer, result, tracked))
         };
-        let (answer, result, tracked) = self.storage.commit(paths, staged, plan, applied).await?;
-        self.settle_tracked(tracked).await;
-        Ok((answer, result))
+        Commit { paths, staged, plan: Box::new(plan), applied: Box::new(applied) }
     }
 
     /// Stores what is at each of these tracked names now. A failure costs at most their links, and
@@ -149,33 +167,6 @@ impl<S: Storage> Owner<S> {
         }
         Ok(done)
     }
-
-    /// Receives the contents of a queued write, unless it is refused or was applied before. A write
-    /// that has to wait is tried again and again, and its contents must not travel each time.
-    async fn stage_replayed(
-        &self,
-        request: &ReplayRequest,
-        body: ByteStream,
-    ) -> Result<Option<S::Staged>> {
-        let Step::Write { size, hash, .. } = &request.replay.step else { return Ok(None) };
-        let at = Location::of(&request.permit);
-        self.storage.check_takes_changes(&at).await?;
-        if *size > S::BUFFERED_BYTES {
-            let state = self.state.clone();
-            let request = request.clone();
-            let is_repeated = self.storage.view(&at, move |tree| {
-                plan_replay(tree, &state.locks, &request)?;
-                Ok(tree.receipt(&request.receipt_key())?.is_some())
-            });
-            if is_repeated.await? {
-                return Ok(None);
-            }
-        }
-        let body = while_permitted(body, &request.permit, needs::WRITE);
-        let body = verify_body(body, &at.path, Some(*size), Some(hash.clone()));
-        let (staged, _) = self.storage.stage_file(&at, Some(*size), body).await?;
-        Ok(Some(staged))
-    }
 }
 
 #[async_trait]
@@ -202,12 +193,29 @@ impl<S: Storage> Backend for Owner<S> {
     async fn read(&self, permit: &Permit, request: Read) -> Result<(Opened, ByteStream)> {
         permit.require_any(needs::READ)?;
         let state = self.state.clone();
-        let path = permit.path().clone();
-        let now = permit.now();
-        let select =
-            move |key: &_, meta: &_| request.select(&path, meta, &state.locks.covering(key, now));
+        let reader = permit.clone();
+        let select = move |key: &_, meta: &Meta| {
+            if !meta.is_visible_to(&reader) {
+                return Err(Error::not_found(reader.path()));
+            }
+            request.select(reader.path(), meta, &state.locks.covering(key, reader.now()))
+        };
         let (opened, bytes) = self.storage.read(Location::of(permit), select).await?;
         Ok((opened, while_permitted(bytes, permit, needs::READ)))
+    }
+
+    async fn open_local(&self, permit: &Permit) -> Result<Option<(Meta, File)>> {
+        permit.require_any(needs::READ)?;
+        let at = Location::of(permit);
+        self.storage.view(&at.clone(), move |tree| tree.open_local(&tree.resolve(&at)?)).await
+    }
+
+    async fn hold_locks(&self, permit: &Permit, request: HoldLocks) -> Result<LockAnswer> {
+        let asker = permit.clone();
+        let plan = move |tree: &dyn StoredTree<S::Handle>, locks: &LockTable| {
+            Rules::new(tree, locks, asker.now()).plan_hold_locks(&asker, &request)
+        };
+        Ok(self.commit(&[permit], None, plan).await?.0)
     }
 
     async fn checksum(&self, permit: &Permit) -> Result<Checksum> {
@@ -221,7 +229,8 @@ impl<S: Storage> Backend for Owner<S> {
     async fn inspect(&self, permit: &Permit) -> Result<Inspection> {
         permit.require_any(needs::READ)?;
         let (node, _) = self.visible(permit).await?;
-        let NodeDetails { attributes, unservable, identity } = self.storage.inspect(node).await?;
+        let NodeDetails { attributes, unservable, identity } =
+            self.storage.inspect(node, permit.is_mount()).await?;
         let omissions = Omissions::default();
         for path in unservable.iter().filter(|path| permit.at(path).has(Right::List)) {
             omissions.add(path, LeftOut::Unservable);
@@ -304,7 +313,7 @@ impl<S: Storage> Backend for Owner<S> {
         if matches!(edit, Edit::MakeFolder) {
             return self.make_folder(permit, conditions).await;
         }
-        let deletes = matches!(edit, Edit::Delete { .. });
+        let deletes = edit.deletes();
         let done = self
             .change(&[permit], conditions.request_id.clone(), None, move |rules, permit| {
                 rules.plan_edit(permit, &conditions, &edit)
@@ -396,26 +405,14 @@ impl<S: Storage> OwnerBackend for Owner<S> {
         &self,
         permit: &Permit,
         to: Option<&Permit>,
-        mut replay: Replay,
+        replay: Replay,
         body: ByteStream,
     ) -> Result<Replayed> {
-        // The owner takes no time from the future. It is fixed here, so that each plan is the same.
-        replay.made = replay.made.clamp(jiff::Timestamp::UNIX_EPOCH, permit.now());
-        permit.require_any(replay.step.needs())?;
-        let removes = matches!(replay.step, Step::Delete { .. } | Step::Move { .. });
-        let request = ReplayRequest { permit: permit.clone(), to: to.cloned(), replay };
-        let staged = self.stage_replayed(&request, body).await?;
-        let permits: Vec<_> = [permit].into_iter().chain(to).collect();
-        let (receipt, result) = self
-            .commit(&permits, staged, move |tree, locks| plan_replay(tree, locks, &request))
-            .await?;
-        let replayed = receipt.complete(result);
-        let was_moved_aside = to.is_some()
-            && replayed.conflict.as_ref().is_some_and(|conflict| conflict.kept_as.is_some());
-        if removes && (replayed.applied || was_moved_aside) {
-            self.state.end_reservations(permit).await;
-        }
-        Ok(replayed)
+        self.replay_one(permit, to, replay, body).await
+    }
+
+    async fn replay_batch(&self, writes: Vec<BatchedWrite>) -> Result<Vec<Result<Replayed>>> {
+        Ok(self.replay_all(writes).await)
     }
 
     async fn watch(&self, permit: &Permit) {

@@ -39,6 +39,10 @@ impl PathKey {
         &self.0
     }
 
+    pub fn parent(&self) -> Option<Self> {
+        self.ancestors().next().map(|parent| Self(parent.into()))
+    }
+
     /// The keys of the folders above, nearest first.
     pub fn ancestors(&self) -> impl Iterator<Item = &str> {
         self.0.rmatch_indices('/').map(|(at, _)| &self.0[..at])

@@ -27,7 +27,9 @@ pub fn visible_entries(
     let prepare = move |mut entries: Vec<Entry>| -> Result<TryStream<Vec<Entry>>> {
         let may_list = permit.lister()?;
         let is_reserved = |name: &str| permit.path().is_root() && name == VoPath::RESERVED;
-        entries.retain(|entry| may_list(&entry.name) && !is_reserved(&entry.name));
+        entries.retain(|entry| {
+            entry.meta.is_visible_to(&permit) && may_list(&entry.name) && !is_reserved(&entry.name)
+        });
 
         let now = permit.now();
         let has_locks = state.locks.affects_entries_of(&folder, now);

@@ -8,7 +8,7 @@ use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 use voms::{KeysBelow, UserName};
 
-use super::PathKey;
+use super::{MountLocks, PathKey, RangeLocks};
 use crate::{
     backend::Lock,
     error::{Error, Kind, Result},
@@ -74,6 +74,8 @@ pub enum LockChange {
     Release(PathKey, String),
     EndAtAndBelow(PathKey),
     EndBelow(PathKey),
+    /// Replaces the locks of one mount.
+    Hold(PathKey, MountLocks),
 }
 
 impl LockChange {
@@ -83,14 +85,15 @@ impl LockChange {
             | Self::Refresh(key, _)
             | Self::Release(key, _)
             | Self::EndAtAndBelow(key)
-            | Self::EndBelow(key) => key,
+            | Self::EndBelow(key)
+            | Self::Hold(key, _) => key,
         }
     }
 
     /// Whether the change ends the lock with `token` that lies on `locked`.
     pub fn ends(&self, locked: &PathKey, token: &str) -> bool {
         match self {
-            Self::Grant(..) | Self::Refresh(..) => false,
+            Self::Grant(..) | Self::Refresh(..) | Self::Hold(..) => false,
             Self::Release(_, released) => released == token,
             Self::EndAtAndBelow(key) => locked.is_within(key),
             Self::EndBelow(key) => locked.is_within(key) && locked != key,
@@ -101,7 +104,10 @@ impl LockChange {
 type ByKey = BTreeMap<String, Vec<HeldLock>>;
 
 /// The locks of an owner, or those that were granted through an entry peer.
-pub struct LockTable(RwLock<ByKey>);
+pub struct LockTable {
+    webdav: RwLock<ByKey>,
+    pub ranges: RangeLocks,
+}
 
 impl FromIterator<HeldLock> for LockTable {
     fn from_iter<I: IntoIterator<Item = HeldLock>>(locks: I) -> Self {
@@ -109,24 +115,24 @@ impl FromIterator<HeldLock> for LockTable {
         for held in locks {
             by_key.entry(held.key.as_str().into()).or_default().push(held);
         }
-        Self(RwLock::new(by_key))
+        Self { webdav: RwLock::new(by_key), ranges: RangeLocks::default() }
     }
 }
 
 impl LockTable {
     pub fn is_empty(&self) -> bool {
-        self.0.read().is_empty()
+        self.webdav.read().is_empty()
     }
 
     /// The locks on `key`, and the deep ones above it.
     pub fn covering(&self, key: &PathKey, now: Timestamp) -> Vec<Lock> {
-        covering(&self.0.read(), key.as_str(), now)
+        covering(&self.webdav.read(), key.as_str(), now)
     }
 
     /// The locks on `key`, the deep ones above it, and all below it. Each has the seconds that it
     /// has left.
     pub fn around(&self, key: &PathKey, now: Timestamp) -> Vec<(PathKey, Lock)> {
-        let all = self.0.read();
+        let all = self.webdav.read();
         let below = below(&all, key).flat_map(|(_, held)| held);
         let held = held_over(&all, key.as_str()).chain(below);
         held.filter_map(|held| Some((held.key.clone(), held.current(now)?))).collect()
@@ -134,7 +140,7 @@ impl LockTable {
 
     /// Whether any lock lies below the folder at `key`, or covers it.
     pub fn affects_entries_of(&self, key: &PathKey, now: Timestamp) -> bool {
-        let all = self.0.read();
+        let all = self.webdav.read();
         below(&all, key).next().is_some() || !covering(&all, key.as_str(), now).is_empty()
     }
 
@@ -147,7 +153,7 @@ impl LockTable {
         tokens: &[String],
         now: Timestamp,
     ) -> Result<()> {
-        let all = self.0.read();
+        let all = self.webdav.read();
         if all.is_empty() {
             return Ok(());
         }
@@ -177,7 +183,7 @@ impl LockTable {
         is_deep: bool,
         now: Timestamp,
     ) -> Result<()> {
-        let all = self.0.read();
+        let all = self.webdav.read();
         let mut others = covering(&all, key.as_str(), now);
         if is_deep {
             let held = below(&all, key).flat_map(|(_, held)| held);
@@ -192,11 +198,12 @@ impl LockTable {
     /// Refuses a new lock that clashes with one that is held, or is over a limit.
     pub fn check_new(&self, key: &PathKey, new: &Lock, now: Timestamp) -> Result<()> {
         self.check_compatible(key, new.shared, new.deep, now)?;
+        self.ranges.check_unlocked(key, new.deep, now).map_err(|error| error.about(&new.root))?;
         if new.owner.len() > MAX_OWNER_BYTES {
             return Err(Kind::TooLarge
                 .because(format_args!("a lock's owner may take {MAX_OWNER_BYTES} bytes")));
         }
-        let all = self.0.read();
+        let all = self.webdav.read();
         let of_user = all.values().flatten().filter(|held| held.lock.holder == new.holder);
         let user_has_too_many = all.values().map(Vec::len).sum::<usize>() >= MAX_PER_USER
             && of_user.count() >= MAX_PER_USER;
@@ -215,10 +222,10 @@ impl LockTable {
                 let held =
                     HeldLock { key: key.clone(), lock: lock.clone(), expires: lock.expiry(now) };
                 rows.put(Table::Locks, &lock.token, &held);
-                self.0.write().entry(key.as_str().into()).or_default().push(held);
+                self.webdav.write().entry(key.as_str().into()).or_default().push(held);
             }
             LockChange::Refresh(_, lock) => {
-                let mut all = self.0.write();
+                let mut all = self.webdav.write();
                 if let Some(held) =
                     all.values_mut().flatten().find(|held| held.lock.token == lock.token)
                 {
@@ -227,16 +234,18 @@ impl LockTable {
                     rows.put(Table::Locks, &lock.token, held);
                 }
             }
+            LockChange::Hold(key, locks) => self.ranges.hold(key, locks),
             _ => self.remove(|held| change.ends(&held.key, &held.lock.token), rows),
         }
     }
 
     pub fn remove_expired(&self, now: Timestamp, rows: &mut Batch) {
         self.remove(|held| now >= held.expires, rows);
+        self.ranges.remove_expired(now);
     }
 
     fn remove(&self, has_ended: impl Fn(&HeldLock) -> bool, rows: &mut Batch) {
-        self.0.write().retain(|_, locks| {
+        self.webdav.write().retain(|_, locks| {
             for held in locks.extract_if(.., |held| has_ended(held)) {
                 rows.delete(Table::Locks, held.lock.token);
             }

@@ -9,7 +9,9 @@ mod export;
 mod key;
 mod listing;
 pub mod locks;
+mod range_locks;
 pub mod reconcile;
+mod replaying;
 pub mod rules;
 mod state;
 mod storage;
@@ -21,11 +23,12 @@ mod watchers;
 pub use backend::Owner;
 pub use key::{PathKey, fold_case};
 pub use locks::{HeldLock, LockChange, LockScope, LockTable};
+pub use range_locks::{MountLocks, RangeLocks};
 pub use reconcile::Authorship;
 pub use state::{Durability, OwnerState, Reservations};
 pub use storage::{
-    CopyOrigin, Exported, FileWrite, Location, Mutation, NodeDetails, Placement, Receipt, Storage,
-    nothing_staged,
+    Commit, CopyOrigin, Exported, FileWrite, Location, Mutation, NodeDetails, Placement, Receipt,
+    Storage, nothing_staged,
 };
 pub use tracker::{NameEvent, Tracker};
 pub use tree::{

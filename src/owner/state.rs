@@ -173,7 +173,9 @@ impl OwnerState {
         for change in &effects.lock_changes {
             self.locks.apply(change, permit.now(), &mut rows);
         }
-        for key in effects.changed.iter().chain(effects.lock_changes.iter().map(LockChange::key)) {
+        // The locks of mounts do not show in listings.
+        let listed = effects.lock_changes.iter().filter(|one| !matches!(one, LockChange::Hold(..)));
+        for key in effects.changed.iter().chain(listed.map(LockChange::key)) {
             self.watchers.changed(key);
         }
         if let Some((key, conflict)) = &effects.conflict {

@@ -81,6 +81,9 @@ pub struct FileWrite<H> {
     pub is_staged: bool,
     pub author: Authorship,
     pub modified: Timestamp,
+    /// See [`FileDetails`](crate::backend::FileDetails).
+    pub mode: Option<u16>,
+    pub is_link: bool,
     pub upload: Option<Upload>,
 }
 
@@ -180,7 +183,19 @@ pub struct CopyOrigin {
     pub omissions: Omissions,
 }
 
-/// The entries that a storage returns have no locks in them: the owner adds those.
+pub type Planner<H, P> =
+    Box<dyn Fn(&dyn StoredTree<H>) -> Result<(Vec<Mutation<H>>, P)> + Send + 'static>;
+
+/// The arguments of one [`Storage::commit`].
+pub struct Commit<S: Storage + ?Sized, P, T> {
+    pub paths: Vec<Location>,
+    pub staged: Option<S::Staged>,
+    pub plan: Planner<S::Handle, P>,
+    pub applied: Box<dyn FnOnce(P, Option<Meta>) -> Result<T> + Send>,
+}
+
+/// The entries that a storage returns have no locks in them: the owner adds those. They include
+/// symbolic links, which the owner hides from all but mounts.
 pub trait Storage: Send + Sync + 'static {
     /// What the storage needs to get back to a [`Node`] without looking it up again.
     type Handle: Clone + Send + Sync + 'static;
@@ -217,7 +232,12 @@ pub trait Storage: Send + Sync + 'static {
 
     fn space(&self, at: Node<Self::Handle>) -> impl Future<Output = Result<Space>> + Send;
 
-    fn inspect(&self, _: Node<Self::Handle>) -> impl Future<Output = Result<NodeDetails>> + Send {
+    /// Symbolic links count as unservable, unless the caller `_sees_links`.
+    fn inspect(
+        &self,
+        _: Node<Self::Handle>,
+        _sees_links: bool,
+    ) -> impl Future<Output = Result<NodeDetails>> + Send {
         async { Ok(Default::default()) }
     }
 
@@ -279,6 +299,21 @@ pub trait Storage: Send + Sync + 'static {
         + 'static,
         applied: impl FnOnce(P, Option<Meta>) -> Result<T> + Send + 'static,
     ) -> impl Future<Output = Result<T>> + Send;
+
+    /// Makes each commit in turn. They are independent, as in a
+    /// [`BatchedWrite`](crate::backend::BatchedWrite), so a storage may let them share its syncs.
+    fn commit_all<P: Send + 'static, T: Send + 'static>(
+        &self,
+        commits: Vec<Commit<Self, P, T>>,
+    ) -> impl Future<Output = Vec<Result<T>>> + Send {
+        async {
+            let mut results = Vec::new();
+            for Commit { paths, staged, plan, applied } in commits {
+                results.push(self.commit(paths, staged, plan, applied).await);
+            }
+            results
+        }
+    }
 }
 
 /// For a commit whose mutations need contents that it was not given.

@@ -29,7 +29,8 @@ pub enum Found {
     Free,
     /// A folder on the way is missing, or is not a folder.
     NoParent,
-    /// A symbolic link, a device, a temporary file or the peer's home. It is neither shown nor replaced.
+    /// A device, a temporary file or the peer's home, and for all but a mount a symbolic link. It
+    /// is neither shown nor replaced.
     Unservable,
     /// The disk ignores case, and holds something under another spelling of this name. That is
     /// not served under this one, or the spelling would get past an ACL entry.
@@ -60,6 +61,10 @@ impl<H> Node<H> {
 
     pub fn is_file(&self) -> bool {
         self.meta().is_some_and(|meta| !meta.is_folder())
+    }
+
+    pub fn is_link(&self) -> bool {
+        self.meta().is_some_and(|meta| meta.is_link)
     }
 
     /// `None` for anything but a file.
@@ -112,8 +117,9 @@ pub trait Tree<H> {
         Vec::new()
     }
 
-    /// Fails if the storage marks the contents of `file` as read-only.
-    fn check_overwritable(&self, _file: &Node<H>) -> Result<()> {
+    /// Fails if the storage marks the contents of `file` as read-only. A write that `sets_mode`
+    /// passes if it could have changed that mark first.
+    fn check_overwritable(&self, _file: &Node<H>, _sets_mode: bool) -> Result<()> {
         Ok(())
     }
 
@@ -135,6 +141,16 @@ pub trait StoredTree<H>: Tree<H> {
     fn authorship(&self, file: &Node<H>) -> Result<Authorship>;
 
     fn receipt(&self, key: &str) -> Result<Option<Replayed>>;
+
+    /// Opens `file` for reading, if it is a file on this machine.
+    fn open_local(&self, _file: &Node<H>) -> Result<Option<(Meta, std::fs::File)>> {
+        Ok(None)
+    }
+
+    /// Fails if the storage cannot hold a symbolic link.
+    fn check_holds_links(&self) -> Result<()> {
+        Ok(())
+    }
 
     /// Fails unless something is there.
     fn identity(&self, node: &Node<H>) -> Result<FileIdentity>;

@@ -40,6 +40,7 @@ pub fn start(peer: &Arc<Peer>) {
 
     every(peer, "cache", SECOND / 2, |peer| async move { peer.stores.cache.flush().await });
     repeat(peer, "write queue", replay_writes);
+    repeat(peer, "write-back", start_write_backs);
     repeat(peer, "pins", refresh_pins);
     repeat(peer, "cached rights", purge_unreadable);
     every(peer, "old records", 3600 * SECOND, delete_old_records);
@@ -118,6 +119,19 @@ async fn settle_tracked(peer: Arc<Peer>) -> Result<Next> {
 async fn replay_writes(peer: Arc<Peer>) -> Result<Next> {
     let has_left_writes = peer.stores.cache.replay(&peer.auth, false).await?;
     Ok(Next::when(async move { peer.stores.cache.wait_for_work(has_left_writes).await }))
+}
+
+/// Each exposure has a task of its own, so that a slow owner holds up no other.
+async fn start_write_backs(peer: Arc<Peer>) -> Result<Next> {
+    for exposure in peer.stores.cache.next_write_backs().await {
+        let handle = peer.clone();
+        peer.jobs.spawn(async move {
+            if let Err(error) = handle.stores.cache.write_back(&handle.auth, &exposure).await {
+                tracing::warn!("write-back: {error}");
+            }
+        });
+    }
+    Ok(Next::After(Duration::ZERO))
 }
 
 async fn refresh_pins(peer: Arc<Peer>) -> Result<Next> {

@@ -48,7 +48,7 @@ use crate::{
 pub struct Peer {
     pub clock: Clock,
     pub jobs: Jobs,
-    home: Home,
+    pub home: Home,
 
     pub network: Arc<Network>,
     pub presence: Arc<Presence>,

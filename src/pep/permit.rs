@@ -44,9 +44,13 @@ impl Permit {
         &self.subject.user
     }
 
-    /// The subject's user, as the VO state has them now.
-    pub fn user_record(&self) -> Option<voms::User> {
-        self.pep.snapshot().state.user(self.user()).cloned()
+    /// See [`Subject::is_mount`].
+    pub fn is_mount(&self) -> bool {
+        self.subject.is_mount
+    }
+
+    pub fn vo_state(&self) -> Arc<voms::VoState> {
+        self.pep.snapshot().state.clone()
     }
 
     pub fn layer(&self) -> &Layer {

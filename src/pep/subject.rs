@@ -26,6 +26,11 @@ pub struct Subject {
     pub peer: PeerId,
     /// The id of the password used to sign in. `None` when a peer acts as its own user.
     pub credential: Option<Serial>,
+    /// The user is in a browser that a ticket from `vofs web` signed in.
+    pub is_from_ticket: bool,
+    /// The request comes from a FUSE mount. It sees symbolic links, and its changes are written
+    /// back. This grants no right, so an owner takes the entry peer's word for it.
+    pub is_mount: bool,
     /// The token that is presented to other peers, and its expiry. A peer's own user needs none.
     pub token: Option<(Token, Timestamp)>,
     pub limit: Option<Limit>,
@@ -56,7 +61,20 @@ impl Limit {
 impl Subject {
     /// The subject for the user who runs `peer`.
     pub fn of_peer(user: UserName, peer: PeerId) -> Self {
-        Self { user, peer, credential: None, token: None, limit: None }
+        Self {
+            user,
+            peer,
+            credential: None,
+            is_from_ticket: false,
+            is_mount: false,
+            token: None,
+            limit: None,
+        }
+    }
+
+    /// See [`Subject::is_mount`].
+    pub fn for_mount(&self) -> Self {
+        Self { is_mount: true, ..self.clone() }
     }
 
     /// `claims` must come from verifying `token`.
@@ -66,6 +84,8 @@ impl Subject {
             user,
             peer,
             credential: Some(credential),
+            is_from_ticket: false,
+            is_mount: false,
             token: Some((token, expires)),
             limit: None,
         }

@@ -11,13 +11,13 @@ use voms::{PeerId, Right, VoPath};
 use super::{
     Answer, RpcClient,
     frame::{self, Frame},
-    wire::{Operation, Request},
+    wire::{BatchItem, Operation, Request},
 };
 use crate::{
     backend::{
-        Backend, Checksum, Conditions, Done, Edit, Entry, Inspection, Lock, Meta, Opened, Owners,
-        Piece, Place, Read, Replay, Replayed, Search, Space, Track, Tracked, Transfer, Write,
-        needs,
+        Backend, BatchedWrite, Checksum, Conditions, Done, Edit, Entry, HoldLocks, Inspection,
+        Lock, LockAnswer, Meta, Opened, Owners, Piece, Place, Read, Replay, Replayed, Search,
+        Space, Track, Tracked, Transfer, Write, needs,
     },
     error::Result,
     pep::{Permit, while_permitted},
@@ -148,6 +148,11 @@ impl Backend for Remote {
         self.call_about_locks(permit, Operation::LiftLocks).await?.finish().await
     }
 
+    async fn hold_locks(&self, permit: &Permit, request: HoldLocks) -> Result<LockAnswer> {
+        let operation = Operation::HoldLocks(request);
+        self.call(permit, needs::LOCK, operation, stream_of([])).await?.finish().await
+    }
+
     async fn write(&self, permit: &Permit, request: Write, body: ByteStream) -> Result<Done> {
         let body = body.map_ok(Frame::Data).boxed();
         self.call(permit, needs::WRITE, Operation::Write(request), body).await?.finish().await
@@ -200,7 +205,9 @@ impl Owners for Remote {
     ) -> Result<Replayed> {
         let rights = replay.step.needs();
         let to = to.map(Place::of);
-        let operation = if !replay.is_conditional {
+        let operation = if replay.step.needs_mount_support() {
+            Operation::MountReplay { to, replay }
+        } else if !replay.is_conditional {
             Operation::Replay { to, replay }
         } else if self.rpc.supports(permit.layer().exposure.peer, Capability::ConditionalReplay) {
             Operation::ConditionalReplay { to, replay }
@@ -208,6 +215,31 @@ impl Owners for Remote {
             Operation::Replay { to, replay: replay.for_first_release() }
         };
         self.call(permit, rights, operation, body.map_ok(Frame::Data).boxed()).await?.finish().await
+    }
+
+    fn serves_mounts(&self, owner: PeerId) -> bool {
+        self.rpc.supports(owner, Capability::Mounts)
+    }
+
+    async fn replay_batch(&self, writes: Vec<BatchedWrite>) -> Result<Vec<Result<Replayed>>> {
+        let Some(first) = writes.first().map(|write| write.permit.clone()) else {
+            return Ok(Vec::new());
+        };
+        let count = writes.len();
+        let mut body = Vec::new();
+        let mut items = Vec::new();
+        for write in writes {
+            body.extend_from_slice(&write.body);
+            let to = write.to.map(|to| to.path().clone());
+            items.push(BatchItem { path: write.permit.path().clone(), to, replay: write.replay });
+        }
+        let operation = Operation::ReplayBatch(items).into();
+        let request = Request::File { at: Place::of(&first), operation, watch: false };
+        let owner = first.layer().exposure.peer;
+        let body = stream_of([Frame::Data(body.into())]);
+        let answer = self.rpc.call(owner, Some(first.subject()), request, body).await?;
+        let answers: Vec<Result<Replayed>> = answer.finish().await?;
+        if answers.len() == count { Ok(answers) } else { Err(frame::unexpected()) }
     }
 
     async fn ping(&self, owner: PeerId) -> Result<()> {

@@ -7,7 +7,7 @@ use voms::{Change, Enrolment, Secret, Serial, Token, UserName, VoPath};
 use super::branch::BranchCall;
 use crate::{
     audit,
-    backend::{Conditions, Edit, Place, Read, Replay, Search, Track, Transfer, Write},
+    backend::{Conditions, Edit, HoldLocks, Place, Read, Replay, Search, Track, Transfer, Write},
     pep::{Limit, Subject},
     state::Capability,
 };
@@ -25,13 +25,18 @@ pub struct Call {
     pub token: Option<Token>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub limit: Option<Limit>,
+    /// See [`Subject::is_mount`].
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_mount: bool,
     pub request: Request,
 }
 
 impl Call {
     pub fn new(seen: u64, subject: Option<&Subject>, request: Request) -> Self {
         let token = subject.and_then(|subject| subject.token.clone()).map(|(token, _)| token);
-        Self { seen, token, limit: subject.and_then(|subject| subject.limit.clone()), request }
+        let limit = subject.and_then(|subject| subject.limit.clone());
+        let is_mount = subject.is_some_and(|subject| subject.is_mount) || request.fills_a_cache();
+        Self { seen, token, limit, is_mount, request }
     }
 }
 
@@ -124,9 +129,31 @@ pub enum Operation {
         to: Option<Place>,
         replay: Replay,
     },
+    /// Takes the place of both when [`Step::needs_mount_support`](crate::backend::Step) says so.
+    MountReplay {
+        to: Option<Place>,
+        replay: Replay,
+    },
+    /// The writes are in the call's exposure. Their bodies follow one after another.
+    ReplayBatch(Vec<BatchItem>),
+    HoldLocks(HoldLocks),
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct BatchItem {
+    pub path: VoPath,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub to: Option<VoPath>,
+    pub replay: Replay,
 }
 
 impl Request {
+    /// A cache serves mounts too, so it has to know of symbolic links whoever asks.
+    fn fills_a_cache(&self) -> bool {
+        matches!(self, Self::File { operation, watch: true, .. }
+            if matches!(**operation, Operation::Stat | Operation::List | Operation::Read(_)))
+    }
+
     /// The capability that a peer must have announced before it is sent this request.
     pub fn capability(&self) -> Option<Capability> {
         match self {
@@ -146,6 +173,10 @@ impl Operation {
             Self::Inspect => Some(Capability::Attributes),
             Self::Locks | Self::LiftLocks => Some(Capability::LockAdministration),
             Self::Track(_) => Some(Capability::Tracking),
+            Self::MountReplay { .. }
+            | Self::ReplayBatch(_)
+            | Self::HoldLocks(_)
+            | Self::Edit { edit: Edit::DeleteEmptyFolder, .. } => Some(Capability::Mounts),
             _ => None,
         }
     }

@@ -8,13 +8,13 @@ use futures_util::{StreamExt, TryStreamExt, future::ready};
 use serde::Serialize;
 use voms::PeerId;
 
-use super::body;
+use super::{batch, body};
 use crate::{
     audit::Event,
     auth,
     authority::HostedAuthority,
-    backend::{Place, Step},
-    error::{Kind, Result},
+    backend::Place,
+    error::{Error, Kind, Result},
     peer::{Peer, credentials},
     pep::Subject,
     rpc::{
@@ -64,7 +64,7 @@ async fn dispatch(
             wire::CALL_PATH
         )));
     }
-    let Call { seen, token, limit, request } =
+    let Call { seen, token, limit, is_mount, request } =
         frames.try_next().await?.ok_or_else(frame::unexpected)?.parse()?;
     let caller = match (caller, &request) {
         (_, Request::Enrol(request)) => {
@@ -85,23 +85,18 @@ async fn dispatch(
             "the other peer does not have the VO's latest policy yet: try again shortly",
         ));
     }
-    let subject = Arc::new(peer.auth.subject_of_call(
-        &peer.network.replica.snapshot().state,
-        caller,
-        token,
-        limit,
-    )?);
-    let answered = serve(peer, &subject, request, frames).await;
-    if let Err(error) = &answered
-        && error.kind == Kind::Denied
-    {
-        peer.audit.log.record(
-            &subject.user,
-            caller,
-            &Event::Denied { action: "call", reason: &error.message },
-        );
+    let subject = peer.auth.subject_of_call(&peer.network.state(), caller, token, limit)?;
+    let subject = Arc::new(Subject { is_mount, ..subject });
+    serve(peer, &subject, request, frames)
+        .await
+        .inspect_err(|error| log_refusal(peer, &subject, error))
+}
+
+fn log_refusal(peer: &Peer, subject: &Subject, error: &Error) {
+    if error.kind == Kind::Denied {
+        let event = Event::Denied { action: "call", reason: &error.message };
+        peer.audit.log.record(&subject.user, subject.peer, &event);
     }
-    answered
 }
 
 async fn serve(
@@ -199,9 +194,20 @@ async fn serve_file(
         }
     };
     Ok(match operation {
-        Operation::Replay { to, replay } | Operation::ConditionalReplay { to, replay } => {
+        Operation::ReplayBatch(items) => {
+            let permit_at = |path| permit_at(&Place { exposure: at.exposure.clone(), path });
+            let answers = batch::replay(backend, items, frames, permit_at).await?;
+            for error in answers.iter().filter_map(|answer| answer.as_ref().err()) {
+                log_refusal(peer, subject, error);
+            }
+            reply(peer, answers)
+        }
+        Operation::HoldLocks(request) => reply(peer, backend.hold_locks(&permit, request).await?),
+        Operation::Replay { to, replay }
+        | Operation::ConditionalReplay { to, replay }
+        | Operation::MountReplay { to, replay } => {
             // The answer describes the target, but only a move checks the caller's rights there.
-            let to = if matches!(replay.step, Step::Move { .. }) { to } else { None };
+            let to = to.filter(|_| replay.step.has_target());
             let to = to.as_ref().map(target_at).transpose()?;
             let body = frames.and_then(|frame| ready(frame.into_data())).boxed();
             reply(peer, backend.replay(&permit, to.as_ref(), replay, body).await?)

@@ -4,6 +4,7 @@
 //! a client from a peer, and runs HTTP. `clients` passes a client's request to WebDAV, the API or the
 //! web page, and `calls` answers another peer.
 
+mod batch;
 mod body;
 mod calls;
 mod clients;
@@ -27,7 +28,7 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use unauthenticated::UnauthenticatedLimiter;
 
-use crate::{peer::Peer, platform};
+use crate::{fuse::Mounts, peer::Peer, platform};
 
 const MAX_CONNECTIONS: usize = 8192;
 /// Besides its socket, a connection may need a file and that file's folder.
@@ -47,9 +48,9 @@ struct Server {
 }
 
 impl Server {
-    fn start(peer: Arc<Peer>, listener: TcpListener) -> Self {
+    fn start(peer: Arc<Peer>, mounts: Arc<Mounts>, listener: TcpListener) -> Self {
         let server = Self {
-            routers: Routers::new(&peer).into(),
+            routers: Routers::new(&peer, mounts).into(),
             peer,
             stopping: CancellationToken::new(),
             connections: TaskTracker::new(),

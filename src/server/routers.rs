@@ -8,6 +8,7 @@ use http::{header, request::Parts};
 use crate::{
     api::{self, PREFIX, Router, Routes},
     auth::AuthenticatedClient,
+    fuse::Mounts,
     peer::Peer,
     streams::ByteStream,
     web::{self, ClientAddress},
@@ -18,6 +19,7 @@ use crate::{
 pub struct Routers {
     public: Router,
     for_clients: Router,
+    mounts: Arc<Mounts>,
 }
 
 /// Whether a request for `path` skips authentication.
@@ -38,10 +40,11 @@ fn client_routes() -> Routes {
 }
 
 impl Routers {
-    pub fn new(peer: &Arc<Peer>) -> Self {
+    pub fn new(peer: &Arc<Peer>, mounts: Arc<Mounts>) -> Self {
         Self {
             public: Router::new(peer.clone(), public_routes()),
             for_clients: Router::new(peer.clone(), client_routes()),
+            mounts,
         }
     }
 
@@ -65,6 +68,7 @@ impl Routers {
         body: ByteStream,
     ) -> Response {
         head.extensions.insert(client);
+        head.extensions.insert(self.mounts.clone());
         self.for_clients.call(head, body).await
     }
 }

@@ -1,10 +1,11 @@
-//! Starts a peer together with the server on its port, and stops both.
+//! Starts a peer together with its mounts and the server on its port, and stops them.
 
 use std::sync::Arc;
 
 use super::Server;
 use crate::{
     error::Result,
+    fuse::Mounts,
     peer::{self, FirstRun, Home, OpenPeer, Peer, StartOptions},
     platform,
 };
@@ -12,6 +13,7 @@ use crate::{
 pub struct RunningPeer {
     open: OpenPeer,
     server: Server,
+    mounts: Arc<Mounts>,
 }
 
 impl RunningPeer {
@@ -23,9 +25,11 @@ impl RunningPeer {
     ) -> Result<Self> {
         platform::raise_descriptor_limit();
         let (mut open, listener) = peer::open(home, options, first_run).await?;
-        let server = Server::start(open.peer.clone(), listener);
+        let mounts = Mounts::new(open.peer.clone());
+        let server = Server::start(open.peer.clone(), mounts.clone(), listener);
         open.start().await?;
-        Ok(Self { open, server })
+        mounts.restore().await?;
+        Ok(Self { open, server, mounts })
     }
 
     pub fn peer(&self) -> &Arc<Peer> {
@@ -34,6 +38,7 @@ impl RunningPeer {
 
     /// Gives the requests in progress a short time to finish, and then syncs the peer's state.
     pub async fn stop(self) -> Result<()> {
+        self.mounts.close().await;
         self.open.begin_to_close();
         self.server.stop().await;
         self.open.close().await

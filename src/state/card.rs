@@ -59,6 +59,8 @@ pub enum Capability {
     Credentials,
     /// It keeps track of the files that links name.
     Tracking,
+    /// It serves mounts: modes, symbolic links, partial writes, batches of writes and their locks.
+    Mounts,
     /// One that a later release has added.
     #[serde(other)]
     Unknown,
@@ -66,13 +68,14 @@ pub enum Capability {
 
 impl Capability {
     /// Those of this build.
-    pub const OWN: [Self; 6] = [
+    pub const OWN: [Self; 7] = [
         Self::ConditionalReplay,
         Self::ClaimAcl,
         Self::Attributes,
         Self::LockAdministration,
         Self::Credentials,
         Self::Tracking,
+        Self::Mounts,
     ];
 }
 

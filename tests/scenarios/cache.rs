@@ -118,7 +118,7 @@ fn neither_the_first_byte_nor_a_range_waits_for_a_huge_file() {
                 .unwrap()
                 .flatten()
                 .flat_map(|entry| entry.metadata())
-                .map(|found| found.len())
+                .map(|found| 512 * std::os::unix::fs::MetadataExt::blocks(&found))
                 .sum::<u64>()
         };
         eventually("the download stops", || {

@@ -92,20 +92,55 @@ fn a_copy_into_a_folder_leaves_that_folders_mode_alone() {
 }
 
 #[test]
-fn a_link_is_named_and_fails_the_copy_every_way() {
+fn a_private_mode_that_the_owner_does_not_apply_is_named() {
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    // Without `d`, a user may not narrow the mode of a folder.
+    ada.ok("setacl -dir /d -acl teacher rwi");
+    bob.sync_with(&ada);
+    make_tree(&bed, "src");
+    leaves_out(&bob, "cp -r src @/d/up", &["/d/up/hollow has a more open mode"]);
+    assert_eq!(bed.read("disk/up/sub/private"), "sub/private");
+}
+
+#[test]
+fn a_link_is_copied_and_a_special_file_is_named_and_fails_the_copy_every_way() {
     let bed = TestBed::new();
     let (_ada, bob) = bed.ada_and_bob();
     for top in ["src", "disk/src"] {
         bed.write(&format!("{top}/sub/file"), "copied");
         symlink("file", bed.path(format!("{top}/sub/link"))).unwrap();
+        std::os::unix::net::UnixListener::bind(bed.path(format!("{top}/sub/socket"))).unwrap();
     }
     for (line, copy) in [
         ("cp -r src @/d/up", "disk/up"),
         ("cp -r @/d/src @/d/twin", "disk/twin"),
         ("cp -r @/d/src down", "down"),
     ] {
-        leaves_out(&bob, line, &["src/sub/link", "1 left out"]);
-        assert_eq!(bed.names(&format!("{copy}/sub")), ["file"]);
+        leaves_out(&bob, line, &["src/sub/socket", "1 left out"]);
+        assert_eq!(bed.names(&format!("{copy}/sub")), ["file", "link"]);
+        assert_eq!(bed.path(format!("{copy}/sub/link")).read_link().unwrap(), *"file");
+    }
+}
+
+#[test]
+fn a_copied_link_replaces_only_a_link_and_is_never_followed() {
+    for start in [TestBed::ada_and_bob, TestBed::ada_and_bob_with_a_pool] {
+        let bed = TestBed::new();
+        let (ada, bob) = start(&bed);
+        bed.mkdir("src");
+        for target in ["first", "../../outside"] {
+            let _ = std::fs::remove_file(bed.path("src/link"));
+            symlink(target, bed.path("src/link")).unwrap();
+            bob.ok("cp -rT src @/d/src");
+            ada.ok("cp -rT @/d/src down");
+            assert_eq!(bed.path("down/link").read_link().unwrap(), *target);
+        }
+        bed.write("other/link", "a file");
+        bob.refuses_lines("cp -rT @/d/src other", "other/link");
+        bob.ok("cp -r other @/d");
+        bob.refuses_lines("cp -rT src @/d/other", "exists already");
+        assert_eq!([bed.read("other/link"), ada.dav("ada").read("/d/other/link")], ["a file"; 2]);
     }
 }
 

@@ -100,12 +100,9 @@ fn cp_says_what_it_cannot_do_and_destroys_nothing() {
     );
     assert_eq!(
         (bed.read("disk/src/run.sh/precious"), bed.names("disk/src").len()),
-        ("kept".into(), 4)
+        ("kept".into(), 5)
     );
-    bob.refuses_lines(
-        "cp -r src @/d",
-        "3 skipped as already there, 1 left out, 1 failed; to go on",
-    );
+    bob.refuses_lines("cp -r src @/d", "4 skipped as already there, 1 failed; to go on");
 
     bed.write("mine", "my only copy");
     bed.write("disk/src/theirs", "not cached");

@@ -1,5 +1,7 @@
 //! The owner makes a change, and its reply never reaches the entry peer.
 
+use std::{cell::Cell, sync::atomic::Ordering::Relaxed};
+
 use serde_json::json;
 
 use crate::{
@@ -132,4 +134,37 @@ fn a_change_that_was_made_is_not_reported_as_refused() {
             || {},
         );
     });
+}
+
+#[test]
+fn a_move_to_another_exposure_that_arrives_late_does_not_replace_a_later_write() {
+    let bed = TestBed::new();
+    let (mut ada, mut bob) = bed.ada_and_bob();
+    bed.write("inbox/f", "old");
+    ada.ok("expose inbox /inbox");
+    ada.ok("setacl -dir /inbox -acl teacher rd");
+    let proxy = Proxy::between(&mut ada, &mut bob);
+    let dav = bob.dav("bob");
+    dav.list("/d");
+    std::thread::scope(|scope| {
+        for _ in 0..4 {
+            scope.spawn(|| (0..4).for_each(|_| drop(dav.read("/inbox/f"))));
+        }
+    });
+    let cut_off = || {
+        dav.transfer("MOVE", "/inbox/f", "/d/f").is(503).says("may or may not");
+        let paths: Vec<_> = waiting(&bob).iter().map(|write| write["path"].clone()).collect();
+        assert_eq!(paths, ["/d/f", "/inbox/f"]);
+        dav.put("/d/f", "later").is(201);
+    };
+    let asked = Cell::new(0);
+    let overtake = || {
+        eventually("the queue empties", || bob.run("sync").status.success());
+        asked.set(proxy.asked.load(Relaxed));
+    };
+    proxy.delay_requests(cut_off, overtake);
+    eventually("the late requests have arrived", || proxy.asked.load(Relaxed) > asked.get());
+    // Stopping waits for the calls that are under way.
+    ada.stop();
+    assert_eq!([bed.read("disk/f"), bed.read("inbox/f")], ["later", "old"]);
 }

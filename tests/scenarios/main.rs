@@ -25,6 +25,8 @@ mod lost_replies;
 mod main_job;
 mod misbehaving;
 mod mistakes;
+#[cfg(target_os = "linux")]
+mod mount;
 mod namespace;
 mod namespace_model;
 mod odd_files;

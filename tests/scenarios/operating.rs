@@ -102,7 +102,8 @@ fn status_lists_each_job_and_shows_a_failure_until_the_job_succeeds_again() {
             "sign-ins",
             "spare database",
             "spare files",
-            "write queue"
+            "write queue",
+            "write-back"
         ]
     );
     eventually("the policy is written", || bed.exists("a/policies/default.xml"));

@@ -105,7 +105,7 @@ fn a_waiting_move_is_not_overtaken(meanwhile: impl FnOnce(&Peer, &mut Peer)) {
     meanwhile(&ada, &mut bob);
     bob.ok("online");
     bob.dav("bob").put("/d/report", "new");
-    assert_eq!(bed.read("disk/report"), "original");
+    assert_eq!(bed.read("disk/report"), "original", "{}", bob.ok("status"));
     ada.dav("ada").send("UNLOCK", "/d/archive", &[("lock-token", &token)], "").is(204);
     bob.ok("sync");
     assert_eq!(bed.read("disk/archive/report"), "original");
@@ -232,6 +232,47 @@ fn no_retry_sends_what_was_queued_before_all_credentials_were_revoked() {
     eventually("the write is refused", || waiting(&bob)[0]["refused"] == true);
     bob.refuses_lines("sync", "credentials were revoked");
     assert!(!bed.exists("disk/f"));
+}
+
+#[test]
+fn revoking_all_credentials_refuses_a_ticket_browsers_writes_and_not_the_command_lines() {
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    let ticket = json!({ "ticket": bob.ok("web").rsplit('/').next().unwrap() }).to_string();
+    let http = bob.client(None);
+    let json = [("content-type", "application/json")];
+    let session = http.send("POST", "/.vofs/api/v1/session", &json, ticket);
+    let cookie = session.header("set-cookie");
+    let key = session.json()["key"].as_str().unwrap().to_owned();
+    bob.ok("offline");
+    let fields = [("cookie", cookie.split(';').next().unwrap()), ("x-vofs-key", &key)];
+    http.send("PUT", "/d/f", &fields, "queued").is(201);
+    bob.operator().put("/d/other", "kept").is(201);
+    ada.ok("user credentials bob --revoke");
+    bob.ok("online");
+    bob.refuses_lines("sync", "credentials were revoked");
+    assert_eq!(bed.names("disk"), ["other"]);
+}
+
+#[test]
+fn a_folders_time_waits_for_a_write_inside_it_that_has_to_wait() {
+    let bed = TestBed::new();
+    let (ada, bob) = bed.ada_and_bob();
+    bed.write("disk/sub/f", "old");
+    let (owner, dav) = (ada.dav("ada"), bob.dav("bob"));
+    dav.read("/d/sub/f");
+    dav.list("/d");
+    bob.ok("offline");
+    dav.put("/d/sub/f", "new").is(204);
+    let time = "<lastmodified xmlns='DAV:'>1000000000</lastmodified>";
+    dav.proppatch("/d/sub", time).is(207);
+    let token = owner.send("LOCK", "/d/sub/f", &[], LOCK).is(200).header("lock-token");
+    bob.ok("online");
+    bob.refuses_lines("sync", "locked");
+    owner.send("UNLOCK", "/d/sub/f", &[("lock-token", &token)], "").is(204);
+    bob.ok("sync");
+    let modified = bed.path("disk/sub").metadata().unwrap().modified().unwrap();
+    assert_eq!(modified.duration_since(std::time::UNIX_EPOCH).unwrap().as_secs(), 1_000_000_000);
 }
 
 #[test]

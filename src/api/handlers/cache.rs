@@ -2,11 +2,11 @@
 //! user may call them.
 
 use axum::{
-    Json,
+    Extension, Json,
     extract::{Query, State},
 };
 
-use super::{done, run_detached};
+use super::{done, mounts::PeerMounts, run_detached};
 use crate::{
     api::{
         PeerState,
@@ -54,8 +54,13 @@ pub async fn go_online(State(peer): PeerState, _: OwnUser) -> Result<Json<Notes>
 }
 
 /// Tries each queued write once, and returns those that are still queued.
-pub async fn sync(State(peer): PeerState, _: OwnUser) -> Result<Json<Vec<QueuedInfo>>> {
+pub async fn sync(
+    State(peer): PeerState,
+    Extension(mounts): PeerMounts,
+    _: OwnUser,
+) -> Result<Json<Vec<QueuedInfo>>> {
     run_detached(async move {
+        mounts.settle().await;
         peer.stores.cache.replay(&peer.auth, true).await?;
         Ok(Json(peer.stores.cache.status().queue))
     })

@@ -1,12 +1,12 @@
 //! Routes for operating the peer: its status, metrics, `doctor`, audit log and backup.
 
 use axum::{
-    Json,
+    Extension, Json,
     extract::{Query, State},
     response::IntoResponse,
 };
 
-use super::exposures::list_exposures;
+use super::{exposures::list_exposures, mounts::PeerMounts};
 use crate::{
     api::{
         PeerState,
@@ -21,7 +21,11 @@ use crate::{
     rpc::wire::Request,
 };
 
-pub async fn status(State(peer): PeerState, member: Member) -> Result<Json<Status>> {
+pub async fn status(
+    State(peer): PeerState,
+    Extension(mounts): PeerMounts,
+    member: Member,
+) -> Result<Json<Status>> {
     let network = &peer.network;
     let identity = peer.membership.identity();
     let founder = identity.founder;
@@ -37,6 +41,8 @@ pub async fn status(State(peer): PeerState, member: Member) -> Result<Json<Statu
     Ok(Json(Status {
         offline,
         queue,
+        mounts: if is_own_user { mounts.list().await } else { Vec::new() },
+        conflicts: if is_own_user { peer.stores.cache.conflicts().len() } else { 0 },
         version: crate::VERSION.into(),
         user: identity.user,
         peer: network.me,

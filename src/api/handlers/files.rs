@@ -108,7 +108,7 @@ pub async fn set_attributes(
     Json(NewAttributes { path, modified, executable, attributes }): Json<NewAttributes>,
 ) -> Result<Json<Notes>> {
     let attributes = Some(attributes.into());
-    let patch = Patch { properties: Vec::new(), modified, executable, attributes };
+    let patch = Patch { modified, executable, attributes, ..Patch::default() };
     peer.files.edit(&client.subject, &path, Conditions::default(), Edit::Patch(patch)).await?;
     super::done()
 }

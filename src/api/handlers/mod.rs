@@ -8,10 +8,12 @@ pub mod diagnostics;
 pub mod exposures;
 pub mod files;
 pub mod locks;
+pub mod mounts;
 pub mod offers;
 pub mod peers;
 pub mod pools;
 pub mod public;
+pub mod symlinks;
 pub mod tokens;
 pub mod zip;
 

@@ -117,6 +117,30 @@ pub struct ExposureInfo {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+pub struct Symlink {
+    pub name: String,
+    pub target: String,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct FolderSymlinks {
+    pub links: Vec<Symlink>,
+    /// One message for each special file in the folder, and each link that could not be read.
+    pub left_out: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NewSymlink {
+    pub path: VoPath,
+    pub target: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct MountPoint {
+    pub dir: PathBuf,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
 pub struct LocalPath {
     pub local: Option<PathBuf>,
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use voms::{PeerId, UserName};
 
 use super::ExposureInfo;
-use crate::{cache::QueuedInfo, jobs::JobStatus};
+use crate::{cache::QueuedInfo, fuse::MountInfo, jobs::JobStatus};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -36,6 +36,12 @@ pub struct Status {
     pub offline: bool,
     /// The queued writes at this peer. Its own user sees all of them, and others see only theirs.
     pub queue: Vec<QueuedInfo>,
+    /// This and `conflicts` are given only to the peer's own user.
+    #[serde(default)]
+    pub mounts: Vec<MountInfo>,
+    /// How many writes from this peer have met someone else's, and have not been resolved.
+    #[serde(default)]
+    pub conflicts: usize,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -2,9 +2,10 @@
 
 use super::{ModelVo, Simulation, path, transport::Loss};
 use crate::{
-    backend::{Backend, Conditions, Edit, RequestId, Transfer},
+    backend::{Backend, Conditions, Edit, RequestId, Transfer, copy_across},
     cache::stores::receipt_id,
     error::Kind,
+    owner::Receipt,
     store::Table,
 };
 
@@ -26,7 +27,7 @@ async fn a_copy_that_arrives_late_does_not_replace_a_later_write() {
 
     let [from, to] = ["/a/source", "/a/target"]
         .map(|at| carol.cache.own_user.permits_at(&path(at)).next().unwrap());
-    let request_id = Some(RequestId { id, settled: Vec::new() });
+    let request_id = Some(RequestId::new(id, Vec::new()));
     let late = Transfer {
         moving: false,
         deep: true,
@@ -56,4 +57,30 @@ async fn the_owner_keeps_only_the_receipt_of_the_last_change_that_was_answered()
         owner.store.sync().unwrap();
         assert_eq!(owner.store.scan(Table::Receipts, "").count(), 1);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_move_by_copying_has_no_receipt_until_its_source_is_deleted() {
+    let vo = ModelVo::new();
+    let simulation = Simulation::new(&vo);
+    let carol = &simulation.clients[CAROL];
+    carol.write("/a/source", "source", Conditions::default()).await.unwrap();
+    let [from, to] = ["/a/source", "/b/target"]
+        .map(|at| carol.cache.own_user.permits_at(&path(at)).next().unwrap());
+    let request_id = Some(RequestId::new("move".into(), Vec::new()));
+    let request = Transfer {
+        moving: true,
+        deep: true,
+        overwrite: true,
+        conditions: Conditions { request_id, ..Conditions::default() },
+        target: Conditions::default(),
+    };
+    // With the two halves at two owners, it shows which of them stores the receipt.
+    let [source, target] = [0, 1].map(|owner| &vo.members[owner]);
+    copy_across((&*source.local, &from), (&*target.local, &to), request).await.unwrap();
+    let has_receipt = [source, target].map(|owner| {
+        let key = Receipt::key(&from, "move");
+        owner.store.get::<serde_json::Value>(Table::Receipts, key).unwrap().is_some()
+    });
+    assert_eq!(has_receipt, [true, false]);
 }

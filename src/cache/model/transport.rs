@@ -12,8 +12,8 @@ use voms::PeerId;
 
 use crate::{
     backend::{
-        Backend, Conditions, Done, Edit, Entry, Opened, OwnerBackend, Owners, Piece, Place, Read,
-        Replay, Replayed, Space, Transfer, Write,
+        Backend, BatchedWrite, Conditions, Done, Edit, Entry, Opened, OwnerBackend, Owners, Piece,
+        Place, Read, Replay, Replayed, Space, Transfer, Write,
     },
     error::{Cause, Kind, Result},
     local::DiskStorage,
@@ -137,6 +137,14 @@ impl Owners for FaultyTransport {
         body: ByteStream,
     ) -> Result<Replayed> {
         self.change(self.owner(permit)?.replay(permit, to, replay, body)).await
+    }
+
+    fn serves_mounts(&self, _: PeerId) -> bool {
+        true
+    }
+
+    async fn replay_batch(&self, writes: Vec<BatchedWrite>) -> Result<Vec<Result<Replayed>>> {
+        self.change(self.owner(&writes[0].permit)?.replay_batch(writes)).await
     }
 
     async fn ping(&self, owner: PeerId) -> Result<()> {

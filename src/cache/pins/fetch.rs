@@ -120,7 +120,7 @@ impl PinFetcher {
 
     /// If the permit's path is a file, this fetches that file.
     async fn fetch_folder(&self, permit: Permit, is_full: bool) -> Result<FetchedFolder> {
-        let PartialListing { entry, children, mut rest } =
+        let PartialListing { entry, children, mut rest, .. } =
             self.entries.fetch_listing(&permit).await?;
         if rest.try_next().await?.is_some() {
             return Err(Kind::Full.because(format_args!(

@@ -139,6 +139,27 @@ async fn next_batch(bytes: &mut Fuse<ByteStream>) -> Option<Vec<Result<Bytes>>> 
     Some(batch)
 }
 
+/// Asks the owner for `range` of the version `meta`.
+pub async fn request_range(
+    owners: &OwnerAccess,
+    permit: &Permit,
+    meta: Meta,
+    range: &Range<u64>,
+) -> Result<ByteStream> {
+    let matches = Some(Tags::These(meta.etag.iter().map(ToString::to_string).collect()));
+    let request = Read {
+        conditions: Conditions { matches, ..Conditions::default() },
+        range: Some(ByteRange::of(range)),
+        if_range: None,
+    };
+    let (opened, bytes) = owners.if_online()?.read(permit, request).await?;
+    if opened.meta.etag != meta.etag || opened.range() != *range {
+        return Err(Kind::Unavailable
+            .because(format_args!("{} changed while it was read: read it again", permit.path())));
+    }
+    Ok(bytes)
+}
+
 impl Downloader {
     /// Streams `range`. `whole_file` is all of the version, if the owner is sending it already.
     /// Once this returns, the version is open here or at the owner, so replacing the file does not
@@ -178,7 +199,7 @@ impl Downloader {
         {
             return Ok(RangeInput::Cache(content));
         }
-        let bytes = self.request_range(range).await?;
+        let bytes = request_range(&self.owners, &self.permit, self.meta, range).await?;
         let completes_the_file = range.start == arrived && range.end == self.meta.size;
         if completes_the_file
             && self.last_start != Some(arrived)
@@ -187,23 +208,6 @@ impl Downloader {
             return Ok(self.spawn_download(writer, bytes));
         }
         Ok(RangeInput::Owner(bytes))
-    }
-
-    async fn request_range(&self, range: &Range<u64>) -> Result<ByteStream> {
-        let matches = Some(Tags::These(self.meta.etag.iter().map(ToString::to_string).collect()));
-        let request = Read {
-            conditions: Conditions { matches, ..Conditions::default() },
-            range: Some(ByteRange::From(range.start, Some(range.end - 1))),
-            if_range: None,
-        };
-        let (opened, bytes) = self.owners.if_online()?.read(&self.permit, request).await?;
-        if opened.meta.etag != self.meta.etag || opened.range() != *range {
-            return Err(Kind::Unavailable.because(format_args!(
-                "{} changed while it was read: read it again",
-                self.permit.path()
-            )));
-        }
-        Ok(bytes)
     }
 
     async fn open_writer(&mut self, offset: u64) -> Option<ContentWriter> {

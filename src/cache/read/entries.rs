@@ -40,11 +40,13 @@ pub struct PartialListing {
     pub children: Vec<Entry>,
     /// The children past [`MAX_LISTING_BYTES`].
     pub rest: TryStream<Vec<Entry>>,
+    /// There is nothing in `rest`.
+    pub is_complete: bool,
 }
 
 impl PartialListing {
     fn complete(entry: Entry, children: Vec<Entry>) -> Self {
-        Self { entry, children, rest: stream_of([]) }
+        Self { entry, children, rest: stream_of([]), is_complete: true }
     }
 }
 
@@ -114,7 +116,7 @@ impl EntryReader {
     pub async fn list(&self, permit: &Permit) -> Result<(Entry, TryStream<Vec<Entry>>)> {
         permit.require_any(needs::STAT)?;
         let list = |provenance| self.list_unfiltered(permit, provenance);
-        let PartialListing { entry, mut children, rest } =
+        let PartialListing { entry, mut children, rest, .. } =
             self.overlay.with_provenance(permit, list).await?;
         // The policy may have changed since the listing was cached.
         if entry.meta.is_folder() {
@@ -146,10 +148,10 @@ impl EntryReader {
         match answer {
             Err(error) if error.is_offline() => self.list_offline(permit, error),
             answer => {
-                let PartialListing { entry, mut children, rest } = answer?;
+                let PartialListing { entry, mut children, rest, is_complete } = answer?;
                 self.overlay.apply_to_listing(permit, &provenance, &mut children);
                 let entry = self.overlay.apply_to_entry(permit, &provenance, entry);
-                Ok(PartialListing { entry, children, rest })
+                Ok(PartialListing { entry, children, rest, is_complete })
             }
         }
     }
@@ -192,7 +194,7 @@ impl EntryReader {
             bytes += 64 + batch.iter().map(Entry::approximate_size).sum::<usize>();
             children.extend(batch);
             if bytes > MAX_LISTING_BYTES {
-                return Ok(PartialListing { entry, children, rest: batches });
+                return Ok(PartialListing { entry, children, rest: batches, is_complete: false });
             }
         }
         if entry.meta.is_folder() && self.own_user.sees_same_listing(permit) {

@@ -1,13 +1,16 @@
 //! Opens a file for reading. One conditional request to the owner settles the version, and the
 //! bytes then come from the queue, the cache or the owner.
 
-use std::{fs::File, sync::Arc};
+use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt};
 use tokio::sync::Mutex;
 use voms::{PeerId, Right};
 
-use super::download::{Downloader, read_local};
+use super::{
+    BlockReader,
+    download::{Downloader, read_local},
+};
 use crate::{
     backend::{Conditions, Content, Entry, Meta, Opened, Place, Read, Tags, needs},
     cache::{
@@ -15,7 +18,7 @@ use crate::{
         own_user::OwnUser,
         owners::{OwnerAccess, earlier_writes_waiting, owner_of},
         recorder::Recorder,
-        stores::{Lookup, OpenContent, QueuedWrite, Stores, disk_error},
+        stores::{Lookup, OpenContent, QueuedWrite, Stores},
         view::{Origin, Overlay, Provenance},
     },
     error::{Error, Kind, Result},
@@ -24,6 +27,9 @@ use crate::{
     streams::{ByteStream, stream_of},
 };
 
+/// A range from the block cache is read into memory, so a longer one is streamed from the owner.
+const MAX_RANGE_IN_BLOCKS: u64 = 1 << 20;
+
 pub struct FileReader {
     stores: Arc<Stores>,
     owners: OwnerAccess,
@@ -31,6 +37,7 @@ pub struct FileReader {
     overlay: Arc<Overlay>,
     recorder: Arc<Recorder>,
     listeners: Arc<ChangeListeners>,
+    blocks: BlockReader,
     /// Clients that open the same uncached file at once take turns, so that the first starts the
     /// download and the others share it.
     download_locks: KeyedLocks<(PeerId, Place), Mutex<()>>,
@@ -44,9 +51,10 @@ impl FileReader {
         overlay: Arc<Overlay>,
         recorder: Arc<Recorder>,
         listeners: Arc<ChangeListeners>,
+        blocks: BlockReader,
     ) -> Self {
         let download_locks = KeyedLocks::default();
-        Self { stores, owners, own_user, overlay, recorder, listeners, download_locks }
+        Self { stores, owners, own_user, overlay, recorder, listeners, blocks, download_locks }
     }
 
     pub async fn read(&self, permit: &Permit, mut request: Read) -> Result<(Opened, ByteStream)> {
@@ -91,9 +99,7 @@ impl FileReader {
         write: &QueuedWrite,
         opened: Opened,
     ) -> Result<(Opened, ByteStream)> {
-        self.stores.queue.check_contents(write.id)?;
-        let path = self.stores.queue.data_file(write.id);
-        match File::open(&path) {
+        match self.stores.queue.open_contents(write) {
             Ok(file) => {
                 let bytes = read_local(OpenContent::fixed(file, opened.meta.size), opened.range());
                 Ok((opened, bytes))
@@ -105,7 +111,7 @@ impl FileReader {
                     _ => Err(earlier_writes_waiting(permit)),
                 }
             }
-            Err(cause) => Err(disk_error(&path, &cause)),
+            Err(error) => Err(error),
         }
     }
 
@@ -219,6 +225,16 @@ impl FileReader {
         cached.versions().find(|meta| self.stores.has_part_of(permit, meta))
     }
 
+    /// The version at the permit's path that is in the block cache, if `request` is for a small part.
+    fn version_in_blocks(&self, permit: &Permit, request: &Read) -> Option<Meta> {
+        let range = request.range.filter(|_| request.if_range.is_none())?;
+        let Lookup::Present(cached) = self.stores.metadata.get(permit) else { return None };
+        let version =
+            self.stores.blocks.get(&self.stores.content_key(permit, &cached.entry.meta)?)?;
+        let range = range.within(version.meta.size)?;
+        (range.end - range.start <= MAX_RANGE_IN_BLOCKS).then_some(version.meta)
+    }
+
     /// Asks the owner whether the cached version is current, and downloads what the cache lacks.
     pub async fn read_validated(
         &self,
@@ -236,7 +252,8 @@ impl FileReader {
             drop(download_guard.take());
         }
 
-        let conditional = unless_cached(request, cached);
+        let in_blocks = self.version_in_blocks(permit, request).filter(|_| cached.is_none());
+        let conditional = unless_cached(request, cached.or(in_blocks));
         let requested_at = self.stores.metadata.tick();
         let answer = self.owners.if_online()?.read(permit, conditional).await;
         self.recorder.record_answer(permit, requested_at, &answer, |(opened, _), old| {
@@ -255,7 +272,18 @@ impl FileReader {
             return Ok((opened, stream_of([])));
         }
         let whole_file = match content {
+            Content::NotModified if in_blocks.is_some() => {
+                return match self.blocks.read(permit, meta, opened.range()).await {
+                    Ok(bytes) => Ok((opened, stream_of([bytes]))),
+                    Err(_) => self.owners.if_online()?.read(permit, request.clone()).await,
+                };
+            }
             Content::NotModified => None,
+            Content::Part(_) => {
+                // A client that has read one range may read more, and those are then cached.
+                self.stores.blocks.open(&key, permit, meta);
+                return Ok((Opened { meta, content }, bytes));
+            }
             Content::Whole if opened.content == content => Some(bytes),
             content => return Ok((Opened { meta, content }, bytes)),
         };

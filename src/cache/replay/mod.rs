@@ -1,39 +1,47 @@
 //! Replays the queued writes to their owners, in rounds. Writes to overlapping paths go in order,
 //! and the others go concurrently.
 
+mod batch;
 mod destination;
 mod ordering;
+mod results;
 mod revocation;
+mod round;
 mod schedule;
 mod sender;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeSet, fs, sync::Arc, time::Duration};
 
-use futures_util::{StreamExt, future::join_all, stream::FuturesUnordered};
-use ordering::{PathSet, RefusedPaths};
+use futures_util::future::join_all;
+pub use round::Urgency;
+use round::{Left, Round};
 pub use schedule::ReplaySchedule;
-pub use sender::ReplaySender;
-use sender::SendOutcome;
+pub use sender::{ReplaySender, body_of};
+use tokio::sync::Mutex;
 use voms::Serial;
 
 use super::stores::{QueuedWrite, Stores};
-use crate::{error::Result, pep::Subjects};
+use crate::{error::Result, keyed::KeyedLocks, pep::Subjects};
 
-const MAX_IN_FLIGHT: usize = 16;
-/// The files of applied writes are deleted after this many, and at the end of each round.
-const CHECKPOINT_WRITES: usize = 2048;
+/// How long a mount's change waits for others to join its batch, or to be merged with it.
+const LINGER: Duration = Duration::from_millis(500);
 
 pub struct Replayer {
     stores: Arc<Stores>,
-    schedule: Arc<ReplaySchedule>,
+    pub schedule: Arc<ReplaySchedule>,
     sender: ReplaySender,
-    /// This is held for the whole of a round.
-    round_lock: tokio::sync::Mutex<()>,
+    /// This is held for the whole of a round over all exposures.
+    round_lock: Mutex<()>,
+    /// Each is held while the writes to its exposure are sent.
+    exposure_locks: KeyedLocks<String, Mutex<()>>,
+    checkpoint_lock: Mutex<()>,
 }
 
 impl Replayer {
     pub fn new(stores: Arc<Stores>, schedule: Arc<ReplaySchedule>, sender: ReplaySender) -> Self {
-        Self { stores, schedule, sender, round_lock: tokio::sync::Mutex::new(()) }
+        let [round_lock, checkpoint_lock] = Default::default();
+        let exposure_locks = KeyedLocks::default();
+        Self { stores, schedule, sender, round_lock, exposure_locks, checkpoint_lock }
     }
 
     pub async fn wait_until_due(&self, has_left_writes: bool) {
@@ -47,12 +55,9 @@ impl Replayer {
         self.schedule.record_round_start();
         let queue = &self.stores.queue;
         let writes = if retry_refused { queue.all() } else { queue.waiting() };
-        let mut by_exposure = BTreeMap::<_, Vec<_>>::new();
-        for write in writes {
-            by_exposure.entry(write.exposure_key()).or_default().push(write);
-        }
-        let replays =
-            by_exposure.into_values().map(|writes| self.replay_exposure(subjects, writes));
+        let exposures: BTreeSet<_> = writes.iter().map(|write| write.exposure_key()).collect();
+        let urgency = if retry_refused { Urgency::Everything } else { Urgency::Routine };
+        let replays = exposures.iter().map(|key| self.replay_exposure(subjects, key, urgency));
         let results = join_all(replays).await;
         self.schedule.record_round_end();
         for result in results {
@@ -61,98 +66,95 @@ impl Replayer {
         Ok(queue.has_waiting())
     }
 
+    /// Sends a mount's changes to one exposure, a moment after the first of them was made.
+    pub async fn write_back(&self, subjects: &dyn Subjects, exposure: &str) -> Result<()> {
+        tokio::time::sleep(LINGER).await;
+        let lock = self.exposure_locks.get(exposure.into());
+        // Changes that are made while an earlier round runs need no further call of this.
+        drop(lock.lock().await);
+        self.schedule.record_write_back_start(exposure);
+        self.replay_exposure(subjects, exposure, Urgency::Routine).await
+    }
+
+    /// Tries each write to one exposure once. What the owner cannot take is durable here afterwards.
+    pub async fn replay_exposure(
+        &self,
+        subjects: &dyn Subjects,
+        exposure: &str,
+        urgency: Urgency,
+    ) -> Result<()> {
+        if urgency != Urgency::Routine {
+            let _queue = self.stores.lock_queue().await;
+            self.stores.queue.end_merging();
+        }
+        let _exposure = self.exposure_locks.get(exposure.into()).lock_owned().await;
+        let mut writes = self.stores.queue.all();
+        writes.retain(|write| {
+            (urgency == Urgency::Everything || !write.is_refused())
+                && write.exposure_key() == exposure
+        });
+        let Left { is_held, is_stalled } =
+            Round::new(self, subjects, writes, urgency).run().await?;
+        if is_stalled {
+            self.schedule.notify_queued();
+            self.stores.promote_logged().await?;
+        } else if is_held {
+            self.schedule.request_write_back(exposure);
+        }
+        Ok(())
+    }
+
     /// Deletes a queued write for good. This waits for any round, which may be sending the write.
     pub async fn discard(&self, id: Serial) -> Result<()> {
-        let _round = self.round_lock.lock().await;
+        let write = self.stores.queue.all().into_iter().find(|write| write.id == id);
+        let exposure = write.map(|write| write.exposure_key()).unwrap_or_default();
+        let _exposure = self.exposure_locks.get(exposure).lock_owned().await;
+        let _queue = self.stores.lock_queue().await;
         self.stores.run_blocking(move |stores| stores.queue.discard(id)).await
     }
 
-    /// Sends several writes at once, but none while an earlier one at, above or below its paths is
-    /// in flight or waiting.
-    async fn replay_exposure(
-        &self,
-        subjects: &dyn Subjects,
-        writes: Vec<Arc<QueuedWrite>>,
-    ) -> Result<()> {
-        let queue = &self.stores.queue;
-        let Some(first) = writes.first() else { return Ok(()) };
-        let mut offline_error = self.sender.ping(first).await.err();
-        if offline_error.is_some() {
-            self.schedule.record_unreachable(self.sender.owner_of(first));
-        }
-        let mut unsent = writes.into_iter().peekable();
-        let mut in_flight = FuturesUnordered::new();
-        let mut in_flight_paths = PathSet::ordering_times();
-        let mut waiting_paths = PathSet::default();
-        let mut refused_paths = RefusedPaths::default();
-        let mut applied = Vec::new();
-        loop {
-            while let Some(write) = unsent.next_if(|write| {
-                in_flight.len() < MAX_IN_FLIGHT && !in_flight_paths.overlaps(write)
-            }) {
-                let refusal = self.sender.refusal_of(subjects, &write).or_else(|| {
-                    let reason = "it comes after another that was refused";
-                    refused_paths.has_dependency_of(&write).then(|| reason.into())
-                });
-                if let Some(reason) = refusal {
-                    refused_paths.add(&write);
-                    self.refuse(write, reason).await?;
-                } else if let Some(error) = &offline_error {
-                    queue.set_wait_reason(&write, &error.message);
-                } else if waiting_paths.overlaps(&write) {
-                    queue.set_wait_reason(&write, "it comes after another that is waiting");
-                    waiting_paths.add(&write);
-                } else {
-                    in_flight_paths.add(&write);
-                    in_flight
-                        .push(async move { (self.sender.send(subjects, &write).await, write) });
-                }
-            }
-            let Some((outcome, write)) = in_flight.next().await else { break };
-            in_flight_paths.remove(&write);
-            match outcome {
-                SendOutcome::Applied => applied.push(write.id),
-                SendOutcome::Refused(error) => {
-                    refused_paths.add(&write);
-                    self.refuse(write, error.message).await?;
-                }
-                SendOutcome::RetryLater(error) => {
-                    queue.set_wait_reason(&write, &error.message);
-                    waiting_paths.add(&write);
-                }
-                SendOutcome::Unreachable(error) => {
-                    queue.set_wait_reason(&write, &error.message);
-                    self.schedule.record_unreachable(self.sender.owner_of(&write));
-                    offline_error = Some(error);
-                }
-            }
-            if applied.len() >= CHECKPOINT_WRITES {
-                self.checkpoint(std::mem::take(&mut applied)).await?;
-            }
-        }
-        self.checkpoint(applied).await
-    }
-
-    /// A cancellation holds nothing that its user could want back, and so is dropped.
-    async fn refuse(&self, write: Arc<QueuedWrite>, reason: String) -> Result<()> {
-        if write.step.is_cancel() {
-            return self.stores.run_blocking(move |stores| stores.queue.discard(write.id)).await;
-        }
-        self.stores.run_blocking(move |stores| stores.queue.mark_refused(&write, &reason)).await
-    }
-
     /// Deletes the files of applied writes, after the metadata that replaces them is durable.
-    async fn checkpoint(&self, applied: Vec<Serial>) -> Result<()> {
+    async fn checkpoint(&self, applied: Vec<Arc<QueuedWrite>>) -> Result<()> {
         if applied.is_empty() {
             return Ok(());
         }
         self.stores
             .run_blocking(move |stores| {
-                // A failed flush is ignored. On a full disk, deleting the files is what frees
-                // space, and the owner has all of these writes.
-                let _ = stores.metadata.flush().and(stores.flush_state());
-                stores.queue.delete_files(&applied)
+                flush_results(stores);
+                let ids: Vec<_> = applied.iter().map(|write| write.id).collect();
+                stores.queue.delete_files(&ids)?;
+                stores.attempts.settle_replayed(applied.iter().map(|write| &**write));
+                Ok(())
             })
             .await
     }
+
+    /// As [`Replayer::checkpoint`], for the writes in the log. No round waits for this.
+    pub async fn checkpoint_log(&self) -> Result<()> {
+        let _checkpoint = self.checkpoint_lock.lock().await;
+        let stores = &self.stores;
+        let Some(count) = stores.queue.due_for_checkpoint() else { return Ok(()) };
+        let flush = |stores: &Stores| {
+            flush_results(stores);
+            Ok(())
+        };
+        stores.run_blocking(flush).await?;
+        let queue_lock = stores.lock_queue().await;
+        let applied = stores.run_blocking(move |stores| stores.queue.checkpoint_log(count)).await?;
+        drop(queue_lock);
+        let delete = move |stores: &Stores| {
+            for write in applied.iter().filter(|write| write.has_contents()) {
+                let _ = fs::remove_file(stores.queue.data_file(write.id));
+            }
+            stores.attempts.settle_replayed(applied.iter());
+            Ok(())
+        };
+        stores.run_blocking(delete).await
+    }
+}
+
+/// A failure is ignored. On a full disk, deleting the files of applied writes is what frees space,
+/// and the owner has all of them.
+fn flush_results(stores: &Stores) {
+    let _ = stores.metadata.flush().and(stores.flush_state());
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use voms::KeysBelow;
 
-use crate::{backend::Step, cache::stores::QueuedWrite};
+use crate::cache::stores::QueuedWrite;
 
 /// The index keys of the paths of some writes.
 #[derive(Default)]
@@ -14,16 +14,14 @@ pub struct PathSet {
 }
 
 impl PathSet {
-    /// A set for the writes that are in flight. Each change in a folder gives the folder a new time,
+    /// A set for the writes that are in flight or waiting. Each change in a folder gives the folder a new time,
     /// so a write that sets that time must not race with one.
     pub fn ordering_times() -> Self {
         Self { orders_times: true, ..Self::default() }
     }
 
     fn keys_of(&self, write: &QueuedWrite) -> Vec<String> {
-        let sets_time =
-            matches!(&write.step, Step::Patch { patch, .. } if patch.modified.is_some());
-        if self.orders_times && sets_time {
+        if self.orders_times && write.step.sets_time() {
             write.tree_keys().collect()
         } else {
             write.keys().collect()

@@ -24,7 +24,7 @@ pub fn revocation_of(write: &QueuedWrite, pep: &Pep, subjects: &dyn Subjects) ->
         .user(&write.user)
         .is_some_and(|user| user.credentials_ended > write.credentials_ended);
     match write.sign_in? {
-        SignIn::Password(_) if have_all_ended => {
+        SignIn::Password(_) | SignIn::Ticket if have_all_ended => {
             Some(format!("all of {}'s credentials were revoked", write.user))
         }
         SignIn::Device(password) if has_ended(password) => {

@@ -32,6 +32,9 @@ pub struct ReplaySchedule {
     backoff: Mutex<Backoff>,
     rounds: watch::Sender<RoundCounts>,
     last_unreachable: Mutex<HashMap<PeerId, Instant>>,
+    /// The exposures that have new changes from a mount, and whether a task has taken each up.
+    write_backs: Mutex<HashMap<String, bool>>,
+    write_back_requested: Notify,
 }
 
 impl ReplaySchedule {
@@ -48,7 +51,7 @@ impl ReplaySchedule {
 
     /// Starts a round and waits briefly for its end, unless `owner` was unreachable a moment ago.
     pub async fn wait_for_round(&self, owner: PeerId) {
-        if self.last_unreachable.lock().get(&owner).is_some_and(|at| at.elapsed() < RECENTLY) {
+        if self.was_just_unreachable(owner) {
             return;
         }
         let started = self.rounds.borrow().started;
@@ -68,6 +71,31 @@ impl ReplaySchedule {
         }
         let wait = self.backoff.lock().next_wait();
         let _ = timeout(wait, self.retry_requested.notified()).await;
+    }
+
+    pub fn was_just_unreachable(&self, owner: PeerId) -> bool {
+        self.last_unreachable.lock().get(&owner).is_some_and(|at| at.elapsed() < RECENTLY)
+    }
+
+    pub fn request_write_back(&self, exposure: &str) {
+        let mut write_backs = self.write_backs.lock();
+        if !write_backs.contains_key(exposure) {
+            write_backs.insert(exposure.into(), false);
+            self.write_back_requested.notify_one();
+        }
+    }
+
+    pub async fn next_write_backs(&self) -> Vec<String> {
+        self.write_back_requested.notified().await;
+        let mut write_backs = self.write_backs.lock();
+        let new = write_backs.iter_mut().filter_map(|(exposure, is_taken)| {
+            (!std::mem::replace(is_taken, true)).then(|| exposure.clone())
+        });
+        new.collect()
+    }
+
+    pub(super) fn record_write_back_start(&self, exposure: &str) {
+        self.write_backs.lock().remove(exposure);
     }
 
     pub(super) fn record_round_start(&self) {

@@ -1,27 +1,35 @@
-//! Sends one queued write to its owner, and records the result.
+//! Sends queued writes to their owner, and says what became of each.
 
-use std::{fs::File, sync::Arc};
+use std::{fs::File, path::Path, sync::Arc};
 
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
 use jiff::Timestamp;
 use voms::PeerId;
 
-use super::{destination::Destinations, revocation::revocation_of};
+use super::{
+    destination::Destinations,
+    results::{self, Answered},
+    revocation::revocation_of,
+};
 use crate::{
-    backend::{ETag, Replay, Replayed, Step},
+    backend::{BatchedWrite, ETag, Patch, Replay, Replayed, Step},
     cache::{
         owners::OwnerAccess,
         read::read_local,
         recorder::Recorder,
-        stores::{AppliedWrite, OpenContent, QueuedWrite, Stores, disk_error, receipt_id},
+        stores::{OpenContent, QueuedWrite, Stores, disk_error, receipt_id},
     },
-    error::{Error, Kind, Result},
+    error::{Cause, Error, Kind, Result, blocking},
     pep::{Limit, Pep, Permit, Subject, Subjects},
-    streams::{ByteStream, stream_of},
+    platform,
+    streams::{ByteStream, hash_ranges, stream_of},
 };
 
 /// The owner is asked whether it would take larger contents before they are sent.
 const UNCHECKED_BYTES: u64 = 256 << 10;
 
+#[derive(Clone)]
 pub enum SendOutcome {
     Applied,
     /// The owner is unreachable, so the other writes to that exposure need not be tried.
@@ -56,8 +64,9 @@ impl ReplaySender {
     /// Checks that the write's owner answers, if it still has one. This peer then knows of every
     /// revocation that the owner knows of.
     pub(super) async fn ping(&self, write: &QueuedWrite) -> Result<()> {
+        let owners = self.owners.if_online()?;
         let Ok(layer) = self.destinations.layer_for(write) else { return Ok(()) };
-        self.owners.if_online()?.ping(layer.exposure.peer).await
+        owners.ping(layer.exposure.peer).await
     }
 
     /// Why `write` must not be sent at all, which is known without asking its owner.
@@ -73,25 +82,144 @@ impl ReplaySender {
         revocation_of(write, &self.pep, subjects).filter(|_| !write.step.is_cancel())
     }
 
+    pub(super) fn takes_batches(&self, write: &QueuedWrite) -> bool {
+        self.owners.serves_mounts(self.owner_of(write))
+    }
+
     pub(super) async fn send(
         &self,
         subjects: &dyn Subjects,
         write: &Arc<QueuedWrite>,
     ) -> SendOutcome {
-        let subject = match subjects.subject_of(&write.user).await {
+        let subject = match subject_of(subjects, write).await {
             Ok(subject) => subject,
-            Err(error) if error.kind == Kind::Denied => return SendOutcome::Refused(error),
-            Err(error) => return SendOutcome::RetryLater(error),
+            Err(outcome) => return outcome,
         };
         let permit = self.permit_for(&subject, write);
-        let answer = async { self.replay(permit.as_ref().map_err(Error::clone)?, write).await };
-        let Err(error) = self.destinations.allow_for_takeover(write, answer.await) else {
+        let answer = async {
+            let permit = permit.clone()?;
+            let replayed = self.send_parts(&permit, write).await?;
+            self.record(vec![Answered { permit, write: write.clone(), replayed }]).await
+        };
+        self.outcome_of(write, &permit, answer.await, None).await
+    }
+
+    /// Sends a move and the write that takes the moved file's name as one step.
+    pub(super) async fn send_save(
+        &self,
+        subjects: &dyn Subjects,
+        first: &Arc<QueuedWrite>,
+        second: &Arc<QueuedWrite>,
+    ) -> SendOutcome {
+        let subject = match subject_of(subjects, second).await {
+            Ok(subject) => subject,
+            Err(outcome) => return outcome,
+        };
+        let permit = self.permit_for(&subject, second);
+        let answer = async {
+            let permit = permit.clone()?;
+            let mut step = second.step.clone();
+            if let Step::Write { base, details, .. } = &mut step {
+                *base = self.owner_etag(first.step.bases().next());
+                details.moves_base_aside = true;
+            }
+            let body = body_of(&step, &self.stores.queue.data_file(second.id))?;
+            let aside = first.to.as_ref().map(|to| permit.at(to));
+            let request = self.request(second, 0, step);
+            let replayed = self.owners.if_online()?.replay(&permit, aside.as_ref(), request, body);
+            let replayed = replayed.await?;
+            let moved = Replayed { applied: true, ..Replayed::default() };
+            self.record(vec![
+                Answered { permit: permit.clone(), write: first.clone(), replayed: moved },
+                Answered { permit, write: second.clone(), replayed },
+            ])
+            .await
+        };
+        self.outcome_of(second, &permit, answer.await, None).await
+    }
+
+    /// Returns an outcome for each of `writes`, which are all by this peer's own user.
+    pub(super) async fn send_batch(
+        &self,
+        subjects: &dyn Subjects,
+        writes: &[Arc<QueuedWrite>],
+    ) -> Vec<SendOutcome> {
+        let Some(first) = writes.first() else { return Vec::new() };
+        let subject = match subject_of(subjects, first).await {
+            Ok(subject) => subject,
+            Err(outcome) => return vec![outcome; writes.len()],
+        };
+        let permit = self.permit_for(&subject, first);
+        let answers =
+            async { self.replay_batch(permit.as_ref().map_err(Error::clone)?, writes).await };
+        let (answers, is_reachable) = match answers.await {
+            Ok(answers) => (answers, true),
+            Err(error) => (vec![Err(error); writes.len()], self.ping(first).await.is_ok()),
+        };
+        let mut outcomes = Vec::new();
+        for (write, answer) in writes.iter().zip(answers) {
+            outcomes.push(self.outcome_of(write, &permit, answer, Some(is_reachable)).await);
+        }
+        outcomes
+    }
+
+    async fn replay_batch(
+        &self,
+        permit: &Permit,
+        writes: &[Arc<QueuedWrite>],
+    ) -> Result<Vec<Result<()>>> {
+        let owners = self.owners.if_online()?;
+        let queued = writes.to_vec();
+        let read = move |stores: &Stores| {
+            let read = |write: &Arc<QueuedWrite>| {
+                let path = stores.queue.data_file(write.id);
+                let length = write.step.body_length() as usize;
+                let mut bytes = vec![0; length];
+                // Contents that cannot be read fail their hash, which refuses only their own write.
+                let file = (length > 0).then(|| File::open(path).ok()).flatten();
+                file.map(|file| platform::read_up_to_end_at(&file, &mut bytes, 0));
+                Bytes::from(bytes)
+            };
+            Ok(queued.iter().map(read).collect::<Vec<_>>())
+        };
+        let bodies = self.stores.run_blocking(read).await?;
+        let batch = writes.iter().zip(bodies).map(|(write, body)| BatchedWrite {
+            permit: permit.at(&write.place.path),
+            to: write.to.as_ref().map(|to| permit.at(to)),
+            replay: self.request(write, 0, self.step_for_owner(write)),
+            body,
+        });
+        let answers = owners.replay_batch(batch.collect()).await?;
+        let mut answered = Vec::new();
+        let answers = writes.iter().zip(answers).map(|(write, answer)| {
+            let permit = permit.at(&write.place.path);
+            answered.push(Answered { permit, write: write.clone(), replayed: answer? });
+            Ok(())
+        });
+        let answers = answers.collect();
+        self.record(answered).await?;
+        Ok(answers)
+    }
+
+    /// Unless `is_reachable` is given, an owner that is unavailable is pinged to find out.
+    async fn outcome_of(
+        &self,
+        write: &QueuedWrite,
+        permit: &Result<Permit>,
+        answer: Result<()>,
+        is_reachable: Option<bool>,
+    ) -> SendOutcome {
+        let Err(error) = self.destinations.allow_for_takeover(write, answer) else {
             return SendOutcome::Applied;
+        };
+        let is_reachable = async || match is_reachable {
+            Some(known) => known,
+            None => self.ping(write).await.is_ok(),
         };
         let has_time_window =
             |permit: &Permit| write.paths().any(|path| permit.at(path).depends_on_time());
         match error.kind {
-            Kind::Unavailable if self.ping(write).await.is_err() => SendOutcome::Unreachable(error),
+            Kind::Unavailable if !is_reachable().await => SendOutcome::Unreachable(error),
             Kind::Denied if permit.as_ref().is_ok_and(has_time_window) => {
                 SendOutcome::RetryLater(error)
             }
@@ -112,39 +240,34 @@ impl ReplaySender {
         let never_ending =
             |limit| Limit { expires: Timestamp::MAX, revoked: Arc::default(), ..limit };
         let limit = write.limit.clone().map(never_ending);
-        let subject = Arc::new(Subject { limit, ..subject.clone() });
+        let subject = Arc::new(Subject { limit, is_mount: write.is_from_mount, ..subject.clone() });
         Ok(self.pep.permit(subject, layer, write.place.path.clone()))
     }
 
-    async fn replay(&self, permit: &Permit, write: &Arc<QueuedWrite>) -> Result<()> {
-        let to = write.to.as_ref().map(|to| permit.at(to));
-        let replayed = self.send_parts(permit, to.as_ref(), write).await?;
+    async fn record(&self, answers: Vec<Answered>) -> Result<()> {
         let recorder = self.recorder.clone();
-        let permit = permit.clone();
-        let write = write.clone();
-        let _queue = self.stores.lock_queue().await;
         self.stores
             .run_blocking(move |stores| {
-                record_result(stores, &recorder, &permit, to.as_ref(), &write, replayed);
+                results::record_all(stores, &recorder, answers);
                 Ok(())
             })
             .await
     }
 
-    async fn send_parts(
-        &self,
-        permit: &Permit,
-        to: Option<&Permit>,
-        write: &QueuedWrite,
-    ) -> Result<Replayed> {
-        let owners = self.owners.if_online()?;
-        let request = |part: usize, step| Replay {
-            id: receipt_id(write.id, part),
+    fn request(&self, write: &QueuedWrite, part: usize, step: Step) -> Replay {
+        Replay {
+            id: receipt_id(write.cancels.unwrap_or(write.id), part),
             made: write.made,
             tokens: write.lock_tokens.clone(),
             is_conditional: write.is_conditional,
+            settled: self.stores.attempts.take_settled(write),
             step,
-        };
+        }
+    }
+
+    async fn send_parts(&self, permit: &Permit, write: &QueuedWrite) -> Result<Replayed> {
+        let owners = self.owners.if_online()?;
+        let request = |part, step| self.request(write, part, step);
         let mut own_part = 0;
         // The first attempt has one receipt for the whole folder, so the descendants may be sent
         // only once it is certain that the attempt has failed.
@@ -153,7 +276,8 @@ impl ReplaySender {
             match cancel.await {
                 Ok(first_attempt) if first_attempt.applied => return Ok(first_attempt),
                 Ok(_) => own_part = write.descendants.len() + 1,
-                // A user may have the right to delete, and none to cancel.
+                // An owner of the first release takes no cancellation from a user who may only
+                // delete.
                 Err(error) if error.kind == Kind::Denied => {}
                 Err(error) => return Err(error),
             }
@@ -167,34 +291,91 @@ impl ReplaySender {
                 self.stores.state.add_conflict(conflict);
             }
         }
-        let (step, body) = self.step_and_body(write)?;
+        let step = self.step_for_owner(write);
+        let has_whole_file =
+            matches!(&step, Step::Write { delta: Some(delta), .. } if !delta.is_partial);
+        let replayed = match self.send_step(permit, write, request(own_part, step.clone())).await {
+            Err(error)
+                if has_whole_file
+                    && (error.is(Cause::BaseReplaced) || error.is(Cause::Protocol)) =>
+            {
+                let step = self.without_delta(write, step).await?;
+                self.send_step(permit, write, request(own_part, step)).await?
+            }
+            replayed => replayed?,
+        };
+        self.keep_executable(permit, write, replayed).await
+    }
+
+    async fn send_step(
+        &self,
+        permit: &Permit,
+        write: &QueuedWrite,
+        request: Replay,
+    ) -> Result<Replayed> {
+        let owners = self.owners.if_online()?;
+        let to = write.to.as_ref().map(|to| permit.at(to));
+        let body = body_of(&request.step, &self.stores.queue.data_file(write.id))?;
         // An owner checks its receipts, the rules and its free space before it reads the contents.
-        // If it then complains that they are missing, nothing else stands in the way.
-        if matches!(step, Step::Write { size, .. } if size > UNCHECKED_BYTES) {
-            match owners.replay(permit, to, request(own_part, step.clone()), stream_of([])).await {
+        // If it then complains that they are missing, nothing else stands in the way. A write that
+        // is sent for the first time has no reason to expect a refusal.
+        if request.step.body_length() > UNCHECKED_BYTES && !self.stores.queue.is_logged(write.id) {
+            match owners.replay(permit, to.as_ref(), request.clone(), stream_of([])).await {
                 Err(error) if error.kind == Kind::Invalid => {}
                 answer => return answer,
             }
         }
-        owners.replay(permit, to, request(own_part, step), body).await
+        owners.replay(permit, to.as_ref(), request, body).await
+    }
+
+    /// Turns a step that sends only the changed parts of a file into one that sends all of it.
+    async fn without_delta(&self, write: &QueuedWrite, mut step: Step) -> Result<Step> {
+        let path = self.stores.queue.data_file(write.id);
+        blocking(move || {
+            if let Step::Write { size, hash, delta, .. } = &mut step {
+                let whole = 0..*size;
+                let hashed = File::open(&path).and_then(|file| hash_ranges(&file, &[whole]));
+                *hash = hashed.map_err(|cause| disk_error(&path, &cause))?.to_string();
+                *delta = None;
+            }
+            Ok(step)
+        })
+        .await
+    }
+
+    /// An owner of the first release ignores the mode in a write, but takes the executable bit in a
+    /// patch.
+    async fn keep_executable(
+        &self,
+        permit: &Permit,
+        write: &QueuedWrite,
+        replayed: Replayed,
+    ) -> Result<Replayed> {
+        let (Step::Write { details, .. }, Some(after)) = (&write.step, replayed.after) else {
+            return Ok(replayed);
+        };
+        let executable = details.mode.map(|mode| mode & 0o100 != 0);
+        if executable.is_none_or(|wanted| wanted == after.executable) || self.takes_batches(write) {
+            return Ok(replayed);
+        }
+        let step =
+            Step::Patch { patch: Patch { executable, ..Patch::default() }, base: after.etag };
+        let request = self.request(write, 1, step);
+        let patched = self.owners.if_online()?.replay(permit, None, request, stream_of([])).await?;
+        Ok(Replayed { after: patched.after.or(replayed.after), ..replayed })
     }
 
     fn owner_etag(&self, base: Option<ETag>) -> Option<ETag> {
         base.map(|etag| self.stores.aliases.resolve(etag))
     }
 
-    /// The write's step with the owner's ETags in it, and the write's contents.
-    fn step_and_body(&self, write: &QueuedWrite) -> Result<(Step, ByteStream)> {
+    /// The write's step with the owner's ETags in it.
+    fn step_for_owner(&self, write: &QueuedWrite) -> Step {
         let mut step = write.step.clone();
-        let mut body = stream_of([]);
         match &mut step {
-            Step::Write { base, size, .. } => {
-                let path = self.stores.queue.data_file(write.id);
-                let file = File::open(&path).map_err(|cause| disk_error(&path, &cause))?;
-                *base = self.owner_etag(*base);
-                body = read_local(OpenContent::fixed(file, *size), 0..*size);
+            Step::Write { base, .. } | Step::Delete { base } | Step::Patch { base, .. } => {
+                *base = self.owner_etag(*base)
             }
-            Step::Delete { base } | Step::Patch { base, .. } => *base = self.owner_etag(*base),
             Step::Move { base, replaces, steps_aside, .. } => {
                 *base = self.owner_etag(*base);
                 *replaces = self.owner_etag(*replaces);
@@ -202,41 +383,28 @@ impl ReplaySender {
             }
             _ => {}
         }
-        Ok((step, body))
+        step
     }
 }
 
-/// Updates the cached metadata before the write leaves the queue, so that clients never see the
-/// state from before the write. This blocks.
-fn record_result(
-    stores: &Stores,
-    recorder: &Recorder,
-    permit: &Permit,
-    to: Option<&Permit>,
+async fn subject_of(
+    subjects: &dyn Subjects,
     write: &QueuedWrite,
-    Replayed { applied, created, before, after, conflict }: Replayed,
-) {
-    let client_etag = match write.step {
-        Step::Patch { .. } => before,
-        _ => write.provisional_entry.as_ref().and_then(|entry| entry.meta.etag),
+) -> Result<Arc<Subject>, SendOutcome> {
+    subjects.subject_of(&write.user).await.map_err(|error| match error.kind {
+        Kind::Denied => SendOutcome::Refused(error),
+        _ => SendOutcome::RetryLater(error),
+    })
+}
+
+/// Streams what `step` sends of the data file at `path`.
+pub fn body_of(step: &Step, path: &Path) -> Result<ByteStream> {
+    let Step::Write { size, .. } = *step else { return Ok(stream_of([])) };
+    let file = File::open(path).map_err(|cause| disk_error(path, &cause))?;
+    let path = path.to_owned();
+    let read = move |range| {
+        let file = file.try_clone().map_err(|cause| disk_error(&path, &cause))?;
+        Result::<_>::Ok(read_local(OpenContent::fixed(file, size), range))
     };
-    let alias = client_etag.zip(after.and_then(|meta| meta.etag));
-    match (&write.step, to) {
-        _ if !applied || write.step.is_cancel() => {
-            for path in write.paths() {
-                recorder.record_change(&permit.at(path), None);
-            }
-        }
-        (Step::MakeFolder, _) if created => recorder.record_new_folder(permit, after),
-        (Step::Delete { .. }, _) => recorder.record_delete(permit),
-        (Step::Move { .. }, Some(to)) => recorder.record_move(permit, to, after),
-        (Step::Patch { patch, .. }, _) => recorder.record_patch(permit, patch, before, after),
-        _ if write.writes_a_file() => recorder.record_written_version(permit, after),
-        _ => recorder.record_change(permit, after),
-    }
-    // Removing the write releases its space, which the cached version can then take.
-    stores.finish_write(write, AppliedWrite { made: write.made, alias, conflict });
-    if applied && write.writes_a_file() {
-        recorder.cache_upload(permit, after, &stores.queue.data_file(write.id));
-    }
+    Ok(stream::iter(step.body_ranges()).map(read).try_flatten().boxed())
 }

@@ -1,6 +1,10 @@
 //! What the cache keeps on disk. The stores never contact an owner.
 
+mod attempts;
+mod blocks;
 mod contents;
+mod failures;
+mod leases;
 mod metadata;
 mod queue;
 mod state;
@@ -11,9 +15,18 @@ use std::{
     sync::Arc,
 };
 
+use attempts::Attempts;
+use blocks::BlockCache;
+pub use blocks::{BLOCK_BYTES, BlockFile, blocks_of};
 pub use contents::{ContentCache, ContentKey, ContentWriter, OpenContent};
+use failures::Failures;
+pub use leases::LeaseState;
+use leases::Leases;
 pub use metadata::{CachedEntry, Lookup, MetadataCache, UploadedVersion, normalized_name};
-pub use queue::{AppliedWrite, QueuedInfo, QueuedWrite, SignIn, Spool, WriteQueue, receipt_id};
+use queue::Recovered;
+pub use queue::{
+    AppliedWrite, Hold, QueuedInfo, QueuedWrite, ScratchFile, SignIn, Spool, WriteQueue, receipt_id,
+};
 pub use state::FolderFingerprint;
 use state::{CacheState, ETagAliases, ExposureKeys, GrantedLocks};
 use tokio::sync::{Mutex, MutexGuard};
@@ -21,13 +34,17 @@ use tokio::sync::{Mutex, MutexGuard};
 use crate::{
     backend::{Conditions, Meta, Transfer},
     clock::Clock,
-    error::{Error, Result, blocking},
+    error::{Error, Kind, Result, blocking},
     pep::Permit,
 };
 
 pub struct Stores {
     pub contents: Arc<ContentCache>,
+    pub blocks: BlockCache,
     pub metadata: MetadataCache,
+    pub leases: Leases,
+    pub attempts: Attempts,
+    pub failures: Failures,
     pub queue: WriteQueue,
     pub aliases: ETagAliases,
     pub state: CacheState,
@@ -51,8 +68,16 @@ impl Stores {
             // On a full disk these stay in memory, and the peer starts all the same.
             let _ = state.flush().and(aliases.flush());
         });
-        let queue = WriteQueue::open(queue_folder, contents.clone(), clock)?;
+        let logged = Recovered::read(&queue_folder)?;
+        for mark in logged.applied {
+            remember_applied(&aliases, &state, mark);
+        }
+        let queue = WriteQueue::open(queue_folder, logged.writes, contents.clone(), clock)?;
         Ok(Self {
+            blocks: BlockCache::new(contents.clone()),
+            leases: Leases::default(),
+            attempts: Attempts::default(),
+            failures: Failures::default(),
             contents,
             metadata,
             queue,
@@ -70,6 +95,10 @@ impl Stores {
         self.queue_lock.lock().await
     }
 
+    pub fn lock_queue_blocking(&self) -> MutexGuard<'_, ()> {
+        self.queue_lock.blocking_lock()
+    }
+
     /// Runs disk work off the async threads. The work runs to its end even if the caller goes.
     pub async fn run_blocking<T: Send + 'static>(
         self: &Arc<Self>,
@@ -79,10 +108,21 @@ impl Stores {
         blocking(move || work(&stores)).await
     }
 
-    /// Makes every store durable, and goes on past a failure. The queue is always durable.
+    /// Makes every store durable, and goes on past a failure. The queue sees to itself.
     pub async fn flush(self: &Arc<Self>) -> Result<()> {
         self.run_blocking(|stores| {
             stores.contents.flush().and(stores.metadata.flush()).and(stores.flush_state())
+        })
+        .await
+    }
+
+    /// Makes the mounts' latest changes durable here.
+    pub async fn promote_logged(self: &Arc<Self>) -> Result<()> {
+        let _queue = self.lock_queue().await;
+        self.run_blocking(|stores| {
+            // The metadata that the writes build on must survive any crash that they do.
+            stores.metadata.flush()?;
+            stores.queue.promote_logged()
         })
         .await
     }
@@ -93,7 +133,17 @@ impl Stores {
     }
 
     /// Takes a write that its owner has answered out of the queue. This blocks.
-    pub fn finish_write(&self, write: &QueuedWrite, applied: AppliedWrite) {
+    pub fn finish_write(&self, write: &QueuedWrite, mut applied: AppliedWrite) {
+        // A mount forgets its ETags when the peer stops, so only a queued write can need one later.
+        if let Some((old, new)) =
+            applied.alias.take_if(|(old, _)| write.is_from_mount && !self.queue.is_base(*old))
+        {
+            self.aliases.insert_unsaved(old, new);
+        }
+        if let Some(conflict) = &applied.conflict {
+            let message = format!("{} was also changed by someone else", conflict.path);
+            self.failures.note(write, &Kind::Precondition.because(message));
+        }
         remember_applied(&self.aliases, &self.state, applied.clone());
         self.queue.mark_applied(write, &applied);
     }

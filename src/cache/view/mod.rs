@@ -13,6 +13,7 @@ use voms::VoPath;
 
 use super::{
     own_user::OwnUser,
+    owners::owner_of,
     stores::{CachedEntry, Lookup, Stores, normalized_name},
 };
 use crate::{
@@ -67,9 +68,7 @@ impl Overlay {
         for write in provenance.patches.iter().rev() {
             if let Step::Patch { patch, .. } = &write.step {
                 patch.apply_to(&mut entry.properties);
-                entry.meta.modified = patch.modified.unwrap_or(entry.meta.modified);
-                entry.meta.executable =
-                    patch.executable.unwrap_or(entry.meta.executable) && !entry.meta.is_folder();
+                patch.apply_to_meta(&mut entry.meta);
             }
         }
         if provenance.was_moved() {
@@ -109,18 +108,20 @@ impl Overlay {
             && let Some(latest) = writes.max_by_key(|write| write.made)
         {
             meta.etag = Some(ETag::hashed(&latest.id.0));
-            if !paths.iter().any(|path| self.was_dated_after(permit, path, latest.made)) {
-                meta.modified = meta.modified.max(latest.made.as_second());
+            if !paths.iter().any(|path| self.was_dated_after(permit, path, latest.made))
+                && meta.modified <= latest.made.as_second()
+            {
+                meta.set_modified(latest.made);
             }
         }
     }
 
-    /// Whether the latest queued write to `path` sets its time, and was made after `made`.
+    /// Whether a queued write that was made after `made` sets the time of `path`.
     fn was_dated_after(&self, permit: &Permit, path: &VoPath, made: Timestamp) -> bool {
-        self.stores.queue.latest_at_or_above(permit, path, Timestamp::MAX).is_some_and(|write| {
-            write.made > made
-                && matches!(&write.step, Step::Patch { patch, .. } if patch.modified.is_some())
-        })
+        let before = |time| self.stores.queue.latest_at_or_above(permit, path, time);
+        std::iter::successors(before(Timestamp::MAX), |write| before(write.made))
+            .take_while(|write| write.made > made)
+            .any(|write| write.place.path == *path && write.step.sets_time())
     }
 
     fn add_locks(&self, permit: &Permit, entry: &mut Entry) {
@@ -194,8 +195,12 @@ impl Overlay {
     }
 
     /// Describes the version that can be read from the cache, or else the latest one listed. The
-    /// owner's locks are left out, because they may have ended long ago.
+    /// owner's locks are left out, because they may have ended long ago. A mount also uses the
+    /// cache while the owner answers, and then gets the entry as it is.
     fn for_offline_use(&self, permit: &Permit, cached: CachedEntry) -> Entry {
+        if permit.is_mount() && !self.stores.leases.is_away(owner_of(permit)) {
+            return cached.entry;
+        }
         let is_readable = |meta: &Meta| self.stores.has_complete(permit, meta);
         let latest = cached.entry.meta;
         let meta = match cached.content_version {
@@ -205,8 +210,8 @@ impl Overlay {
         Entry { meta, locks: Vec::new(), ..cached.entry }
     }
 
-    /// The version that a write at `node` builds on. Unless `conditions` name a version, that is
-    /// the one last read or written here, even if a later one has been listed.
+    /// The version that a write at `node` builds on. Unless it is a mount's, or `conditions` name a
+    /// version, that is the one last read or written here, even if a later one has been listed.
     pub fn base_version(
         &self,
         permit: &Permit,
@@ -217,7 +222,8 @@ impl Overlay {
             return None;
         }
         let permit = permit.at(&node.path);
-        let names_its_base = matches!(conditions.matches, Some(Tags::These(_)));
+        let names_its_base =
+            permit.is_mount() || matches!(conditions.matches, Some(Tags::These(_)));
         let provenance = self.provenance(&permit);
         if !names_its_base
             && let Origin::Owner(origin) = &provenance.origin

@@ -1,14 +1,13 @@
 //! Changes go straight to the owner. They are queued if the owner is unreachable, or if earlier
 //! writes at the same path are still waiting, because they must not overtake those.
 
-mod attempts;
+mod merging;
 mod offline;
 mod offline_copy;
 mod pending;
 
 use std::sync::Arc;
 
-pub use attempts::Attempts;
 pub use offline::OfflineWriter;
 pub use offline_copy::OfflineCopier;
 use voms::{Right, Serial};
@@ -42,7 +41,6 @@ pub struct WriteThrough {
     pub replay_schedule: Arc<ReplaySchedule>,
     pub offline: Arc<OfflineWriter>,
     pub offline_copier: OfflineCopier,
-    pub attempts: Attempts,
 }
 
 impl WriteThrough {
@@ -76,7 +74,7 @@ impl WriteThrough {
             // The contents are spooled as they are sent. They are then cached or, if the owner
             // becomes unreachable midway, queued.
             Ok(owners) => {
-                let attempt = self.attempts.begin(permit, spool.id);
+                let attempt = self.stores.attempts.begin(permit, spool.id);
                 request.conditions.request_id = attempt.request_id();
                 let (receive, copy) = spool.tee(body);
                 let send = async {
@@ -125,15 +123,23 @@ impl WriteThrough {
                 Kind::Unavailable.because("this lock was granted while the owner was unreachable");
             return self.offline.edit(permit, conditions, edit, reason, None).await;
         }
+        if self.writes_back(permit) {
+            let queued =
+                self.offline.edit(permit, conditions.clone(), edit.clone(), written_back(), None);
+            match queued.await {
+                Err(error) if error.is_offline() => {}
+                done => return done,
+            }
+        }
         let has_receipt = |done: &Done| match edit {
             Edit::MakeFolder => !permit.reserves(),
-            Edit::Delete { .. } | Edit::Patch(_) => true,
+            Edit::Delete { .. } | Edit::DeleteEmptyFolder | Edit::Patch(_) => true,
             Edit::Lock { .. } => done.created,
             Edit::CheckDelete | Edit::Refresh { .. } | Edit::Unlock { .. } => false,
         };
         let (answer, sent_as) = match self.owners_if_ready(&[permit]).await {
             Ok(owners) => {
-                let attempt = self.attempts.begin(permit, Serial::random());
+                let attempt = self.stores.attempts.begin(permit, Serial::random());
                 let mut sent =
                     Conditions { request_id: attempt.request_id(), ..conditions.clone() };
                 self.stores.aliases.resolve_in(&mut sent);
@@ -146,7 +152,7 @@ impl WriteThrough {
         match answer {
             Ok(done) => {
                 self.recorder.record_edit(permit, &edit, &done);
-                if matches!(edit, Edit::Delete { .. }) {
+                if edit.deletes() {
                     self.end_locks_under(permit);
                 }
                 Ok(done)
@@ -176,10 +182,16 @@ impl WriteThrough {
             self.check_local_locks(from, |_| LockScope::Name, &request.conditions.tokens)?;
         }
         self.check_local_locks(to, LockScope::of_replacement, &request.conditions.tokens)?;
+        if request.moving && self.writes_back(from) {
+            match self.offline.rename(from, to, request.clone(), written_back(), None).await {
+                Err(error) if error.is_offline() => {}
+                done => return done,
+            }
+        }
         let (answer, sent_as) = match self.owners_if_ready(&[from, to]).await {
             Ok(owners) => {
                 self.stores.resolve_aliases(&mut request);
-                let attempt = self.attempts.begin(to, Serial::random());
+                let attempt = self.stores.attempts.begin(to, Serial::random());
                 request.conditions.request_id = attempt.request_id();
                 let answer = owners.transfer(from, to, request.clone()).await;
                 let sent_as = attempt.end(&answer, |_| true);
@@ -257,7 +269,7 @@ impl WriteThrough {
         match reachable_owners.await {
             Ok(owners) => {
                 self.stores.resolve_aliases(&mut request);
-                let attempt = self.attempts.begin(permit, Serial::random());
+                let attempt = self.stores.attempts.begin(permit, Serial::random());
                 request.conditions.request_id = attempt.request_id();
                 let answer = owners.import(permit, request, pieces).await;
                 let sent_as = attempt.end(&answer, |_| true);
@@ -271,6 +283,11 @@ impl WriteThrough {
             Err(error) if request.moving => Err(needs_owner(error, "a move between owners")),
             Err(error) => self.offline_copier.import(permit, &request, pieces, error).await,
         }
+    }
+
+    /// A mount's change is queued even while its owner answers, unless only the owner can decide it.
+    fn writes_back(&self, permit: &Permit) -> bool {
+        permit.is_mount() && self.stores.is_caching_enabled()
     }
 
     /// Returns the result of queueing a change. If that failed, and the change may have reached
@@ -362,9 +379,10 @@ impl WriteThrough {
                 locks.check_compatible(&key, *shared, *deep, permit.now())
             }
             Edit::Patch(_) => self.check_local_locks(permit, |_| LockScope::Itself, tokens),
-            Edit::MakeFolder | Edit::Delete { .. } | Edit::CheckDelete => {
-                self.check_local_locks(permit, |_| LockScope::Name, tokens)
-            }
+            Edit::MakeFolder
+            | Edit::Delete { .. }
+            | Edit::DeleteEmptyFolder
+            | Edit::CheckDelete => self.check_local_locks(permit, |_| LockScope::Name, tokens),
         }
     }
 
@@ -383,6 +401,10 @@ impl WriteThrough {
         let removed = LockChange::EndAtAndBelow(PathKey::of_shared(permit.path()));
         self.stores.locks.end(permit, &removed);
     }
+}
+
+fn written_back() -> Error {
+    Kind::Unavailable.because("the owner has not been asked")
 }
 
 /// `error` says why the change could not be queued.

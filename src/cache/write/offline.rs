@@ -6,13 +6,16 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use voms::{Right, Serial};
 
-use super::pending::{PendingWrite, cannot_be_queued, check_replaceable};
+use super::{
+    merging::{Merged, merge},
+    pending::{PendingWrite, cannot_be_queued, check_replaceable},
+};
 use crate::{
-    backend::{Conditions, Done, Edit, Entry, Step, Transfer, Write},
+    backend::{Conditions, Done, Edit, Entry, Meta, Step, Transfer, Write},
     cache::{
         owners::needs_owner,
         replay::ReplaySchedule,
-        stores::{Spool, Stores},
+        stores::{Lookup, QueuedWrite, ScratchFile, Spool, Stores},
         view::{OfflineTree, Overlay},
     },
     error::{Error, Result, blocking},
@@ -60,6 +63,28 @@ impl OfflineWriter {
         let base = self.overlay.base_version(permit, &write.at, &request.conditions);
         let pending = PendingWrite::new(spool.write_step(base, request.modified), write.at.handle);
         self.enqueue(permit, &request.conditions, pending.sent_as(sent_as), Some(spool)).await
+    }
+
+    /// Queues a file that was written on a mount. The rights were checked when it was opened. If they
+    /// have ended since, the replay is refused, and the contents are kept.
+    pub async fn save(
+        &self,
+        permit: &Permit,
+        mut step: Step,
+        scratch: &ScratchFile,
+    ) -> Result<Meta> {
+        let _queue = self.stores.lock_queue().await;
+        if let Step::Write { base: Some(base), .. } = &mut step {
+            *base = self.stores.aliases.resolve(*base);
+        }
+        let old = match self.overlay.offline_entry(permit) {
+            Lookup::Present(entry) => Some(entry),
+            Lookup::Absent | Lookup::Unknown => None,
+        };
+        let pending = PendingWrite::new(step, old);
+        let done = self.write_back(permit, &Conditions::default(), pending, scratch.id)?;
+        scratch.mark_queued();
+        done.meta.ok_or_else(|| cannot_be_queued(permit.path()))
     }
 
     pub async fn edit(
@@ -168,7 +193,7 @@ impl OfflineWriter {
             base: self.overlay.base_version(from, &source, &request.conditions),
             replaces: self.overlay.base_version(to, &target, &request.target),
             steps_aside: false,
-            only_base: request.conditions.bind_at_replay(),
+            only_base: request.conditions.bind_at_replay() && !from.is_mount(),
         };
         let mut pending =
             PendingWrite { to: Some(target.path), ..PendingWrite::new(step, target.handle) }
@@ -194,9 +219,13 @@ impl OfflineWriter {
         if self.stores.queue.contains(id) {
             return Ok(());
         }
-        let to = to.filter(|to| to.layer().is(permit.layer())).map(|to| to.path().clone());
-        let pending = PendingWrite { to, ..PendingWrite::new(Step::CANCEL, None) };
-        self.enqueue(permit, &Conditions::default(), pending.sent_as(Some(id)), None).await?;
+        let cancel = || PendingWrite::new(Step::CANCEL, None);
+        // The target may be in another exposure, whose writes are replayed independently.
+        if let Some(to) = to {
+            let pending = PendingWrite { cancels: Some(id), ..cancel() };
+            self.enqueue(to, &Conditions::default(), pending, None).await?;
+        }
+        self.enqueue(permit, &Conditions::default(), cancel().sent_as(Some(id)), None).await?;
         Ok(())
     }
 
@@ -238,13 +267,12 @@ impl OfflineWriter {
         pending: PendingWrite,
         spool: Option<Spool>,
     ) -> Result<Done> {
-        let id = || pending.sent_as.unwrap_or_else(Serial::random);
-        let spool = spool.unwrap_or_else(|| self.stores.queue.new_spool(id(), None));
-        let made = self.stores.queue.next_time(pending.old_time());
-        let existed = pending.old.is_some();
-        let mut write = pending.into_queued(permit, conditions, spool.id, made);
-        write.place.exposure = self.stores.queue.exposure_for(permit);
-        let meta = write.provisional_entry.as_ref().map(|entry| entry.meta);
+        let id = pending.sent_as.unwrap_or_else(Serial::random);
+        if permit.is_mount() && pending.sent_as.is_none() && spool.is_none() {
+            return self.write_back(permit, conditions, pending, id);
+        }
+        let spool = spool.unwrap_or_else(|| self.stores.queue.new_spool(id, None));
+        let (write, done) = self.describe(permit, conditions, pending, spool.id);
         self.stores
             .run_blocking(move |stores| {
                 // The metadata that the write builds on must survive any crash that the write does.
@@ -253,6 +281,45 @@ impl OfflineWriter {
             })
             .await?;
         self.replay_schedule.notify_queued();
-        Ok(Done { meta, ..Done::at(existed) })
+        Ok(done)
+    }
+
+    /// As [`OfflineWriter::enqueue`], for a mount's change. It is logged without a sync.
+    fn write_back(
+        &self,
+        permit: &Permit,
+        conditions: &Conditions,
+        pending: PendingWrite,
+        id: Serial,
+    ) -> Result<Done> {
+        let queue = &self.stores.queue;
+        let replaced = pending.old.clone().filter(|_| pending.to.is_some());
+        let (write, done) = self.describe(permit, conditions, pending, id);
+        let exposure = write.exposure_key();
+        let earlier = queue.latest_at_or_above(permit, permit.path(), Timestamp::MAX);
+        let earlier = earlier.filter(|earlier| queue.is_mergeable(earlier));
+        match earlier.as_ref().and_then(|one| Some((one, merge(one, &write, replaced.as_ref())?))) {
+            Some((earlier, Merged::Into(merged))) => queue.push_logged(*merged, Some(earlier))?,
+            Some((earlier, Merged::Nothing)) => queue.cancel_logged(earlier)?,
+            None => queue.push_logged(write, None)?,
+        }
+        self.replay_schedule.request_write_back(&exposure);
+        Ok(done)
+    }
+
+    /// The queued form of a change, and the answer to it.
+    fn describe(
+        &self,
+        permit: &Permit,
+        conditions: &Conditions,
+        pending: PendingWrite,
+        id: Serial,
+    ) -> (QueuedWrite, Done) {
+        let made = self.stores.queue.next_time(pending.old_time());
+        let existed = pending.old.is_some();
+        let mut write = pending.into_queued(permit, conditions, id, made);
+        write.place.exposure = self.stores.queue.exposure_for(permit);
+        let meta = write.provisional_entry.as_ref().map(|entry| entry.meta);
+        (write, Done { meta, ..Done::at(existed) })
     }
 }

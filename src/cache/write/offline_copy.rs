@@ -86,7 +86,7 @@ impl OfflineCopier {
                 .stores
                 .content_key(permit, &meta)
                 .is_some_and(|key| meta.size == 0 || self.stores.contents.is_complete(&key));
-        if !is_available {
+        if !is_available || meta.is_link {
             return Err(Kind::Unavailable.because(format_args!("{} is not cached", permit.path())));
         }
         Ok(())
@@ -198,9 +198,8 @@ fn attributes_patch(replaces: Option<&Entry>, source: &Entry) -> Option<Patch> {
     let is_executable = source.meta.executable;
     let patch = Patch {
         properties: removed.chain(set).collect(),
-        modified: None,
         executable: (is_executable != was_executable).then_some(is_executable),
-        attributes: None,
+        ..Patch::default()
     };
     (!patch.properties.is_empty() || patch.executable.is_some()).then_some(patch)
 }

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use voms::{Serial, VoPath};
 
 use crate::{
-    backend::{Conditions, ETag, Entry, Meta, Place, Step, Transfer},
+    backend::{Conditions, ETag, Entry, FileDetails, Meta, Place, Step, Transfer},
     cache::{
         owners::{needs_owner, owner_of},
         stores::{QueuedWrite, SignIn},
@@ -23,13 +23,22 @@ pub struct PendingWrite {
     pub sent_as: Option<Serial>,
     /// See [`QueuedWrite`] for this field and the rest.
     pub to: Option<VoPath>,
+    pub cancels: Option<Serial>,
     pub descendants: Vec<(VoPath, Option<ETag>)>,
     pub is_conditional: bool,
 }
 
 impl PendingWrite {
     pub fn new(step: Step, old: Option<Entry>) -> Self {
-        Self { step, old, sent_as: None, to: None, descendants: Vec::new(), is_conditional: false }
+        Self {
+            step,
+            old,
+            sent_as: None,
+            to: None,
+            cancels: None,
+            descendants: Vec::new(),
+            is_conditional: false,
+        }
     }
 
     pub fn sent_as(self, sent_as: Option<Serial>) -> Self {
@@ -58,8 +67,9 @@ impl PendingWrite {
         id: Serial,
         made: Timestamp,
     ) -> QueuedWrite {
-        let Self { step, old, sent_as, to, descendants, is_conditional } = self;
-        let user = permit.user_record();
+        let Self { step, old, sent_as, to, cancels, descendants, is_conditional } = self;
+        let state = permit.vo_state();
+        let user = state.user(permit.user());
         // A mount's password ends with the main one, so its writes are treated alike.
         let is_device = |id| {
             let mut devices = user.iter().flat_map(|user| &user.devices);
@@ -71,20 +81,24 @@ impl PendingWrite {
             user: permit.user().clone(),
             limit: permit.subject().limit.clone(),
             sign_in: Some(match permit.subject().credential {
+                None if permit.subject().is_from_ticket => SignIn::Ticket,
                 None => SignIn::Home,
                 Some(id) if is_device(id) => SignIn::Device(id),
                 Some(id) => SignIn::Password(id),
             }),
-            credentials_ended: user.as_ref().and_then(|user| user.credentials_ended),
+            credentials_ended: user.and_then(|user| user.credentials_ended),
             owner: owner_of(permit),
             pool: permit.layer().exposure.pool.as_ref().map(|pool| pool.id),
             place: Place::of(permit),
             provisional_entry: provisional_entry(permit.path(), &step, old, id, made),
             step,
             to,
+            cancels,
             descendants,
             lock_tokens: conditions.tokens.clone(),
-            is_conditional: is_conditional || conditions.bind_at_replay(),
+            // A mount names the version that it saw as an editor does, and the last write wins.
+            is_conditional: !permit.is_mount() && (is_conditional || conditions.bind_at_replay()),
+            is_from_mount: permit.is_mount(),
             was_sent: sent_as.is_some(),
             refusal: None,
         }
@@ -106,13 +120,23 @@ fn provisional_entry(
         _ => return None,
     };
     let old = old.unwrap_or_else(|| Entry::placeholder(path, kind, 0));
-    let meta = Meta {
+    let details = match *step {
+        Step::Write { details, .. } => details,
+        _ => FileDetails::default(),
+    };
+    let mut meta = Meta {
+        kind,
+        nanoseconds: details.nanoseconds,
+        is_link: details.is_link,
         size,
         modified: modified.unwrap_or(made.as_second()),
         created: made.as_second(),
         etag: Some(ETag(u64::from_le_bytes(id.0))),
         ..old.meta
     };
+    if let Some(mode) = details.mode {
+        meta.set_mode(mode);
+    }
     Some(Entry { meta, locks: Vec::new(), ..old })
 }
 

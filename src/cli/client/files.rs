@@ -9,7 +9,7 @@ use super::{
     to_json,
 };
 use crate::{
-    api::types::{FileInfo, Listing, NewAttributes},
+    api::types::{FileInfo, FolderSymlinks, Listing, NewAttributes, NewSymlink},
     backend::{Checksum, Inspection, Tag},
     dav::{url, xml},
     error::{Kind, Result},
@@ -59,6 +59,20 @@ impl FileClient {
         self.http.get("attributes", &[("path", path.to_string())]).await
     }
 
+    pub async fn symlinks(&self, folder: &VoPath) -> Result<FolderSymlinks> {
+        self.http.get("symlinks", &[("path", folder.to_string())]).await
+    }
+
+    pub async fn make_symlink(&self, new: &NewSymlink) -> Result<()> {
+        self.post("symlinks", new).await
+    }
+
+    async fn post(&self, route: &str, body: &impl serde::Serialize) -> Result<()> {
+        let request = self.http.request(Method::POST, api_target(route, &[]));
+        let request = request.header(header::CONTENT_TYPE, "application/json");
+        self.http.call(request, to_json(body)?.into()).await.map(drop)
+    }
+
     pub async fn read(&self, path: &VoPath) -> Result<ByteStream> {
         Ok(self.http.open(self.request("GET", path), Body::empty()).await?.into_body())
     }
@@ -79,12 +93,10 @@ impl FileClient {
 
     /// A refusal is ignored, because the user may have the right to add files but not to change them.
     pub async fn set_attributes(&self, new: &NewAttributes) -> Result<()> {
-        let request = self.http.request(Method::POST, api_target("attributes", &[]));
-        let request = request.header(header::CONTENT_TYPE, "application/json");
-        let set = match self.http.call(request, to_json(new)?.into()).await {
+        let set = match self.post("attributes", new).await {
             // A peer of the first release has no such route.
             Err(error) if error.kind == Kind::NotFound => self.set_by_properties(new).await,
-            set => set.map(drop),
+            set => set,
         };
         set.or_else(|error| if error.kind == Kind::Denied { Ok(()) } else { Err(error) })
     }

@@ -46,7 +46,7 @@ pub fn run(Args { home, json, command }: Args) -> Result<()> {
         Command::Up(args) => up::run(home?, args),
         Command::File(command) => files::run(home, json, command),
         Command::Mount(args) => mount::mount(home, json, args),
-        Command::Unmount { dir } => mount::unmount(&dir),
+        Command::Unmount { dir } => mount::unmount(home, &dir),
         Command::Policy(Policy::Eval { policy, request }) => policy::eval(&policy, &request),
         Command::Restore { file } => maintenance::restore(home?, &file),
         Command::Repair => maintenance::repair(home?),

@@ -57,6 +57,13 @@ pub fn status(client: &ApiClient) -> Result<()> {
         }));
         output::lines(status.warnings.iter().map(|warning| format!("warning:      {warning}")));
         output::lines(status.offline.then_some("offline:      by hand, until `vofs online`"));
+        output::lines(status.mounts.iter().map(|mount| match &mount.problem {
+            None => format!("mounted:      {}", mount.spec),
+            Some(problem) => format!("not mounted:  {}: {problem}", mount.spec.dir.display()),
+        }));
+        if status.conflicts > 0 {
+            output::lines([format!("conflicts:    {}; see `vofs conflicts`", status.conflicts)]);
+        }
         output::lines([format!("waiting:      {} writes", status.queue.len())]);
         if !status.queue.is_empty() {
             output::lines(

@@ -115,7 +115,8 @@ pub fn run(home: Home, args: UpArgs) -> Result<()> {
 
 fn start_log(settings: &Settings) {
     let log = tracing_subscriber::fmt()
-        .with_env_filter(EnvFilter::new(&settings.log))
+        // fuser warns of each optional call that a mount leaves to the kernel.
+        .with_env_filter(EnvFilter::new(format!("fuser=error,{}", settings.log)))
         .with_writer(std::io::stderr);
     // Messages can hold other members' file names, and so control characters.
     let escaped =
@@ -194,7 +195,7 @@ fn advice(peer: &Peer, home: &Home, first_run: Option<&FirstRun>) -> String {
         "\n{first}{password} `vofs user passwd` sets a new one.\n\
          Leave this running. Then, to reach the shared tree:\n\n  \
          In a browser    open {url} (it warns of the certificate, which {} verifies)\n  \
-         On Linux        {vofs} mount ~/shared   (it sets up davfs2 and runs mount -t davfs)\n  \
+         On Linux        {vofs} mount ~/shared   (with FUSE, or else with mount -t davfs)\n  \
          Elsewhere       {vofs} mount --print macos, or windows\n\n",
         ca.display()
     )

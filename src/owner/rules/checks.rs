@@ -79,7 +79,10 @@ impl<H: Clone + 'static> Rules<'_, H> {
     }
 
     pub(super) fn resolve(&self, permit: &Permit) -> Result<ResolvedPath<H>> {
-        let node = self.tree.resolve(&Location::of(permit))?;
+        let mut node = self.tree.resolve(&Location::of(permit))?;
+        if node.meta().is_some_and(|meta| !meta.is_visible_to(permit)) {
+            node.found = Found::Unservable;
+        }
         Ok(ResolvedPath { permit: permit.clone(), node })
     }
 
@@ -182,6 +185,12 @@ impl<H: Clone + 'static> Rules<'_, H> {
         scope: LockScope,
         conditions: &Conditions,
     ) -> Result<()> {
+        // Between mounts, the locks of programs are advisory, as they are on a local disk.
+        if !at.permit.is_mount() {
+            let is_deep = scope != LockScope::Itself;
+            let unlocked = self.locks.ranges.check_unlocked(&at.node.key, is_deep, self.now);
+            unlocked.map_err(|error| error.about(&at.node.path))?;
+        }
         self.locks.check(&at.node.key, scope, at.permit.user(), &conditions.tokens, self.now)
     }
 
@@ -196,8 +205,11 @@ impl<H: Clone + 'static> Rules<'_, H> {
         self.check_locks(at, LockScope::of_change(at.node.exists()), conditions)
     }
 
-    pub(super) fn check_overwritable(&self, node: &Node<H>) -> Result<()> {
-        if node.is_file() { self.tree.check_overwritable(node) } else { Ok(()) }
+    pub(super) fn check_overwritable(&self, node: &Node<H>, sets_mode: bool) -> Result<()> {
+        if !node.is_file() || node.is_link() {
+            return Ok(());
+        }
+        self.tree.check_overwritable(node, sets_mode)
     }
 
     /// Everything that must hold for a name to leave its folder, except the rights below it.

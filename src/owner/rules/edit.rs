@@ -30,6 +30,14 @@ pub fn right_to_make_folder(permit: &Permit) -> Result<Right> {
     Ok(Right::Insert)
 }
 
+/// A mode decides who else on the owner's machine can use a file or folder, so only a user who could
+/// replace that may change it.
+pub(super) fn may_set_mode<H>(ResolvedPath { permit, node }: &ResolvedPath<H>) -> bool {
+    permit.has(Right::Insert)
+        && !permit.is_root()
+        && (!node.is_folder() || permit.has(Right::Delete))
+}
+
 impl<H: Clone + 'static> Rules<'_, H> {
     /// Creates or replaces a file with `size` bytes that have been staged.
     pub fn plan_write(&self, permit: &Permit, request: &Write, size: u64) -> Result<Plan<H>> {
@@ -39,7 +47,7 @@ impl<H: Clone + 'static> Rules<'_, H> {
             return Err(Cause::IsFolder.because(format_args!("{} is a folder", permit.path())));
         }
         self.check_change(&at, &request.conditions)?;
-        self.check_overwritable(&at.node)?;
+        self.check_overwritable(&at.node, false)?;
         let write = self.file_write(&at, Some(size), request.modified);
         Ok(Plan::new(Done::at(at.node.exists())).with(Mutation::Write(write)))
     }
@@ -58,6 +66,8 @@ impl<H: Clone + 'static> Rules<'_, H> {
             is_staged: staged_size.is_some(),
             author: self.author(&at.permit),
             modified: modified.unwrap_or(self.made),
+            mode: None,
+            is_link: false,
             upload: self.upload_left(at, staged_size.unwrap_or(0)),
         }
     }
@@ -74,6 +84,7 @@ impl<H: Clone + 'static> Rules<'_, H> {
                 self.plan_make_folder(permit, conditions, right_to_make_folder(permit)?)
             }
             Edit::Delete { unchanged } => self.plan_delete(permit, conditions, *unchanged),
+            Edit::DeleteEmptyFolder => self.plan_delete_empty_folder(permit, conditions),
             Edit::CheckDelete => {
                 self.plan_delete(permit, conditions, None)?;
                 Ok(Plan::new(Done::default()))
@@ -161,6 +172,23 @@ impl<H: Clone + 'static> Rules<'_, H> {
         Ok(Plan::new(Done::default()).with(Mutation::Remove { at: at.node, recursive: true }))
     }
 
+    fn plan_delete_empty_folder(
+        &self,
+        permit: &Permit,
+        conditions: &Conditions,
+    ) -> Result<Plan<H>> {
+        let at = self.resolve_existing(permit)?;
+        self.check_removal(&at, conditions)?;
+        if !at.node.is_folder() {
+            return Err(Cause::NotFolder.because(format_args!("{} is a file", at.node.path)));
+        }
+        if self.tree.children(&at.node)?.next().transpose()?.is_some() {
+            return Err(Cause::NotEmpty.because(format_args!("{} is not empty", at.node.path)));
+        }
+        self.tree.check_deletable(&at.node)?;
+        Ok(Plan::new(Done::default()).with(Mutation::Remove { at: at.node, recursive: false }))
+    }
+
     pub(super) fn patch(
         &self,
         at: &ResolvedPath<H>,
@@ -180,13 +208,12 @@ impl<H: Clone + 'static> Rules<'_, H> {
         if at.node.is_folder() {
             patch.executable = None;
         }
+        patch.nanoseconds %= 1_000_000_000;
         if let Some(attributes) = &mut patch.attributes {
             check_attributes(&at.permit, attributes)?;
-            // A mode cannot be widened again, so only a user who could replace the node may narrow it.
-            let may_replace =
-                at.permit.has(Right::Insert) && (at.node.is_file() || at.permit.has(Right::Delete));
-            attributes.mode.take_if(|_| !may_replace || at.permit.is_root());
+            attributes.mode.take_if(|_| !may_set_mode(at));
         }
+        patch.mode.take_if(|_| !may_set_mode(at));
         Ok(Mutation::Patch { at: at.node.clone(), patch, by: at.permit.user().clone() })
     }
 

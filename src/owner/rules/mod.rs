@@ -8,6 +8,7 @@
 mod checks;
 mod edit;
 mod lifting;
+mod range_locks;
 mod replay;
 mod transfer;
 

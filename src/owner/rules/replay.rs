@@ -9,13 +9,18 @@ use voms::{Right, VoPath};
 
 use super::{
     Plan, ResolvedPath, Rules,
+    edit::may_set_mode,
     transfer::{check_apart, is_respelling},
 };
 use crate::{
-    backend::{Conditions, Conflict, ETag, Meta, Replay, Replayed, RequestId, Step, Transfer},
+    backend::{
+        Conditions, Conflict, ETag, FileDetails, Meta, Replay, Replayed, RequestId, Step, Transfer,
+        precise_time,
+    },
     error::{Cause, Error, Kind, Result},
     owner::{
-        Authorship, Found, LockScope, LockTable, Mutation, Node, Placement, Receipt, StoredTree,
+        Authorship, FileWrite, Found, LockScope, LockTable, Mutation, Node, Placement, Receipt,
+        StoredTree,
     },
     pep::Permit,
 };
@@ -29,6 +34,10 @@ pub struct ReplayRequest {
 }
 
 impl ReplayRequest {
+    pub fn permits(&self) -> Vec<&Permit> {
+        [&self.permit].into_iter().chain(&self.to).collect()
+    }
+
     pub fn receipt_key(&self) -> String {
         Receipt::key(&self.permit, &self.replay.id)
     }
@@ -40,7 +49,11 @@ struct Contents {
     staged_size: Option<u64>,
     hash: blake3::Hash,
     modified: Option<i64>,
+    details: FileDetails,
 }
+
+/// Linux allows no longer target.
+const MAX_LINK_BYTES: u64 = 4095;
 
 struct Planner<'a, H> {
     rules: Rules<'a, H>,
@@ -82,7 +95,11 @@ pub fn plan_replay<H: Clone + 'static>(
         made_folder: None,
         conflict: None,
     };
-    planner.finish(key, &replay.step, request.to.as_ref())
+    planner.finish(key, replay, request.to.as_ref())
+}
+
+fn settled_keys(permit: &Permit, ids: &[String]) -> Vec<String> {
+    ids.iter().take(RequestId::MAX_SETTLED).map(|id| Receipt::key(permit, id)).collect()
 }
 
 /// Adds a receipt to the plan of a change that came with `request_id`. It fails if the change has
@@ -99,19 +116,20 @@ pub fn plan_once<H>(
             .because(format_args!("this change to {} was applied already", permit.path())));
     }
     let plan = plan()?;
-    let Some(last) = plan.mutations.last() else { return Ok(plan) };
+    let Some(last) = plan.mutations.last().filter(|_| !request_id.is_first_half) else {
+        return Ok(plan);
+    };
     let answer = Replayed {
         applied: true,
         created: plan.answer.created,
         before: plan.answer.before,
         ..Replayed::default()
     };
-    let settled = request_id.settled.iter().take(RequestId::MAX_SETTLED);
     let receipt = Receipt {
         key,
         answer,
         includes_result: may_know_of_files(permit) || matches!(last, Mutation::Write(_)),
-        settled: settled.map(|id| Receipt::key(permit, id)).collect(),
+        settled: settled_keys(permit, &request_id.settled),
     };
     Ok(plan.with(Mutation::Receipt(receipt)))
 }
@@ -121,7 +139,13 @@ fn may_know_of_files(permit: &Permit) -> bool {
 }
 
 impl<H: Clone + 'static> Planner<'_, H> {
-    fn finish(mut self, key: String, step: &Step, to: Option<&Permit>) -> Result<Plan<H, Receipt>> {
+    fn finish(
+        mut self,
+        key: String,
+        replay: &Replay,
+        to: Option<&Permit>,
+    ) -> Result<Plan<H, Receipt>> {
+        let step = &replay.step;
         let permit = self.permit;
         let at = self.rules.resolve(permit)?;
         let applied = self.plan_step(step, &at, to)?;
@@ -146,7 +170,7 @@ impl<H: Clone + 'static> Planner<'_, H> {
             key,
             answer,
             includes_result: applied && (may_know || is_write),
-            settled: Vec::new(),
+            settled: settled_keys(permit, &replay.settled),
         };
         let Plan { mutations, lock_changes, .. } = self.plan;
         let plan = Plan { mutations, lock_changes, answer: receipt.clone() };
@@ -162,13 +186,23 @@ impl<H: Clone + 'static> Planner<'_, H> {
     ) -> Result<bool> {
         let target = || to.ok_or_else(|| Kind::Invalid.because("a queued move needs a target"));
         match (step, at.node.meta()) {
-            (Step::Write { base, size, hash, modified }, _) => {
+            (Step::Write { base, size, hash, modified, details, .. }, _) => {
                 let hash = hash.parse().map_err(|_| Step::damaged(&at.node.path))?;
-                self.write(*base, Contents { staged_size: Some(*size), hash, modified: *modified })
+                let contents = Contents {
+                    staged_size: Some(*size),
+                    hash,
+                    modified: *modified,
+                    details: *details,
+                };
+                if details.moves_base_aside {
+                    return self.write_moving_aside(at, target()?, *base, &contents);
+                }
+                self.write(*base, contents)
             }
             (Step::Touch, None) => {
                 let hash = blake3::hash(b"");
-                self.write(None, Contents { staged_size: None, hash, modified: None })
+                let details = FileDetails::default();
+                self.write(None, Contents { staged_size: None, hash, modified: None, details })
             }
             (Step::Touch, Some(meta)) => Ok(!meta.is_folder() && meta.size == 0),
             (Step::MakeFolder, _) => {
@@ -202,6 +236,7 @@ impl<H: Clone + 'static> Planner<'_, H> {
                     }
                     patch.modified = None;
                     patch.attributes = None;
+                    patch.mode = None;
                 }
                 self.plan.push(self.rules.patch(at, &self.conditions, patch)?);
                 Ok(true)
@@ -266,8 +301,11 @@ impl<H: Clone + 'static> Planner<'_, H> {
         let at = self.resolve_target(self.permit)?;
         let tree = self.tree;
         let size = contents.staged_size.unwrap_or(0);
-        let holds_them =
-            |node: &Node<H>| Ok(has_size(node, size) && tree.content_hash(node)? == contents.hash);
+        let holds_them = |node: &Node<H>| {
+            Ok(has_size(node, size)
+                && node.is_link() == contents.details.is_link
+                && tree.content_hash(node)? == contents.hash)
+        };
         // A user who may not list the folder has no base for the empty file that they began.
         let is_own_empty_upload = has_size(&at.node, 0) && self.rules.is_open_upload(&at)?;
         let is_unseen = at.node.exists()
@@ -281,8 +319,7 @@ impl<H: Clone + 'static> Planner<'_, H> {
             self.rules.check_locks(&at, LockScope::Itself, &self.conditions)?;
             let beside = self.name_beside(&at, &self.incoming.clone(), holds_them)?;
             if !beside.node.exists() {
-                let mut write =
-                    self.rules.file_write(&beside, contents.staged_size, contents.modified);
+                let mut write = self.file_write(&beside, &contents)?;
                 write.at = at.node;
                 write.placement = Placement::Beside(beside.node);
                 self.plan.push(Mutation::Write(write));
@@ -290,13 +327,60 @@ impl<H: Clone + 'static> Planner<'_, H> {
             return Ok(false);
         }
         self.rules.check_change(&at, &self.conditions)?;
-        self.rules.check_overwritable(&at.node)?;
-        let mut write = self.rules.file_write(&at, contents.staged_size, contents.modified);
+        let mut write = self.file_write(&at, &contents)?;
+        self.rules.check_overwritable(&at.node, write.mode.is_some() || write.is_link)?;
         if is_unseen {
             write.placement = Placement::KeepOldAs(self.name_for_old_version(&at)?);
         }
         self.plan.push(Mutation::Write(write));
         Ok(true)
+    }
+
+    fn file_write(&self, at: &ResolvedPath<H>, contents: &Contents) -> Result<FileWrite<H>> {
+        let FileDetails { mode, nanoseconds, is_link, .. } = contents.details;
+        if is_link {
+            self.tree.check_holds_links()?;
+            let has_target = matches!(contents.staged_size, Some(1..=MAX_LINK_BYTES));
+            if !has_target || !may_set_mode(at) {
+                return Err(Cause::Unsupported
+                    .because(format_args!("{} cannot become such a link", at.node.path)));
+            }
+        }
+        let write = self.rules.file_write(at, contents.staged_size, None);
+        let modified = contents.modified.and_then(|seconds| precise_time(seconds, nanoseconds));
+        Ok(FileWrite {
+            modified: modified.unwrap_or(write.modified),
+            mode: mode.filter(|_| !is_link && may_set_mode(at)),
+            is_link,
+            ..write
+        })
+    }
+
+    /// Fails unless everything is as the writer saw it. The writer then sends the move and the
+    /// write separately.
+    fn write_moving_aside(
+        &mut self,
+        at: &ResolvedPath<H>,
+        to: &Permit,
+        base: Option<ETag>,
+        contents: &Contents,
+    ) -> Result<bool> {
+        let request = Transfer { overwrite: false, ..self.move_request() };
+        self.rules.plan_move(self.permit, to, &request)?;
+        let aside = self.rules.resolve(to)?.node;
+        let is_beside = aside.key.parent() == at.node.key.parent() && aside.found == Found::Free;
+        if base.is_none() || at.node.file_etag() != base || !is_beside {
+            return Err(Cause::BaseReplaced.because(format_args!("{} has changed", at.node.path)));
+        }
+        self.permit.require(Right::Insert)?;
+        let write = self.file_write(at, contents)?;
+        self.plan
+            .push(Mutation::Write(FileWrite { placement: Placement::KeepOldAs(aside), ..write }));
+        Ok(true)
+    }
+
+    fn move_request(&self) -> Transfer {
+        Transfer { conditions: self.conditions.clone(), ..Transfer::rename() }
     }
 
     fn delete(&mut self, at: &ResolvedPath<H>, base: Option<ETag>) -> Result<bool> {
@@ -314,13 +398,7 @@ impl<H: Clone + 'static> Planner<'_, H> {
 
     fn rename(&mut self, to: &Permit, replaces: Option<ETag>) -> Result<bool> {
         to.require(Right::Insert)?;
-        let request = Transfer {
-            moving: true,
-            deep: true,
-            overwrite: true,
-            conditions: self.conditions.clone(),
-            target: Conditions::default(),
-        };
+        let request = self.move_request();
         let source = self.rules.resolve_source(self.permit, &request)?;
         check_apart(&source.node, &self.rules.resolve(to)?.node, true)?;
         self.make_folders_above(to)?;
@@ -361,6 +439,7 @@ impl<H: Clone + 'static> Planner<'_, H> {
 
     fn have_same_contents(&self, one: &Node<H>, other: &Node<H>) -> Result<bool> {
         Ok(has_size(other, one.existing()?.size)
+            && one.is_link() == other.is_link()
             && self.tree.content_hash(one)? == self.tree.content_hash(other)?)
     }
 

@@ -34,7 +34,7 @@ impl<H: Clone + 'static> Rules<'_, H> {
         let target = self.resolve_target(to)?;
         self.check_destination(&target, request, is_folder)?;
         if !request.moving {
-            self.check_overwritable(&target.node)?;
+            self.check_overwritable(&target.node, false)?;
         }
         self.check_property_quota(to, property_bytes)?;
         let plan = Plan::new(Done::at(target.node.exists()));
@@ -109,6 +109,11 @@ impl<H: Clone + 'static> Rules<'_, H> {
     ) -> Result<Mutation<H>> {
         let from = &source.node.path;
         let to = &target.node.path;
+        if source.node.is_link() && target.permit.is_root() {
+            return Err(
+                Kind::Denied.because(format_args!("{to} is an exposure, and cannot be a link"))
+            );
+        }
         let moved = Move::new(&source.permit, &target.permit, source.node.is_folder());
         moved.check_entries()?;
         for (exposure, paths) in self.tree.paths_of([&source.node, &target.node]) {

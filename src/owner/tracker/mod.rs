@@ -250,7 +250,7 @@ impl Tracker {
         let before = self.names.lock().get(key).map(state_of);
         let node = tree.resolve(at)?;
         let sighting = match node.found {
-            Found::Present(meta) => {
+            Found::Present(meta) if !meta.is_link => {
                 Sighting::Found { identity: tree.identity(&node)?, is_folder: meta.is_folder() }
             }
             Found::NoParent => Sighting::NoParent,

@@ -87,6 +87,7 @@ impl Home {
     pub const DAVFS: &str = "davfs2.conf";
     pub const CONTROL: &str = "control.json";
     pub const MOUNT: &str = "mount.json";
+    pub const MOUNTS: &str = "mounts.json";
     pub const OFFERS: &str = "offers.json";
     pub const POOL_DESCRIPTORS: &str = "pools.json";
     pub const POOLS: &str = "pools";

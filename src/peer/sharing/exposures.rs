@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, path::PathBuf, sync::Arc};
 use tokio::sync::Mutex;
 use voms::{Claim, PeerId, UserName, VoPath};
 
-use super::SharedFolders;
+use super::{SharedFolders, overlap::links_on};
 use crate::{
     authority::AuthorityClient,
     error::{Cause, Kind, Result, blocking},
@@ -44,6 +44,10 @@ impl Exposures {
         &self.folders.roots
     }
 
+    pub fn local_paths(&self) -> Vec<PathBuf> {
+        self.folders.exposed().iter().map(|root| root.path.clone()).collect()
+    }
+
     pub(super) fn me(&self) -> PeerId {
         self.network.me
     }
@@ -62,7 +66,15 @@ impl Exposures {
     ) -> Result<Vec<String>> {
         let home = self.folders.home.clone();
         let at = path.clone();
-        let root = blocking(move || Root::inspect(&local, &at, home.path())).await?;
+        let inspect = move || Ok((Root::inspect(&local, &at, home.path())?, links_on(&local)));
+        let (root, links) = blocking(inspect).await?;
+        let is_this =
+            |old: &Exposure| self.roots().get(&old.id()).is_some_and(|old| old.path == root.path);
+        if !self.pep.view(|view| {
+            view.tree.at(&path).iter().any(|old| old.peer == self.me() && is_this(old))
+        }) {
+            self.folders.check_links(&links, &root.path)?;
+        }
         self.folders.check_can_expose(&root.path)?;
         self.publish(root, path, read_only, None).await
     }

@@ -21,7 +21,43 @@ pub struct SharedFolders {
     pub offers: Arc<Offers>,
 }
 
+/// Where the symbolic links lie that `path` passes through, also by way of other links.
+pub(super) fn links_on(path: &Path) -> Vec<PathBuf> {
+    // The system follows at most 40 links in one path.
+    const MAX_LINKS: usize = 256;
+    let mut links = Vec::new();
+    let mut paths = Vec::from_iter(std::path::absolute(path));
+    while let Some(path) = paths.pop().filter(|_| links.len() < MAX_LINKS) {
+        for (folder, name) in
+            path.ancestors().filter_map(|part| part.parent().zip(part.file_name()))
+        {
+            if let Ok(folder) = folder.canonicalize()
+                && let Ok(target) = folder.join(name).read_link()
+                && !links.contains(&folder.join(name))
+            {
+                links.push(folder.join(name));
+                paths.push(folder.join(target));
+            }
+        }
+    }
+    links
+}
+
 impl SharedFolders {
+    /// A member can make a link in an exposed folder, and so would choose what is exposed next.
+    pub(super) fn check_links(&self, links: &[PathBuf], target: &Path) -> Result<()> {
+        let exposed = self.exposed();
+        match links.iter().find(|link| exposed.iter().any(|root| link.starts_with(&root.path))) {
+            Some(link) => Err(Kind::Invalid.because(format_args!(
+                "{} is a symbolic link in an exposed folder, which a member may have made: if \
+                 you mean to expose {}, give that path",
+                link.display(),
+                target.display()
+            ))),
+            None => Ok(()),
+        }
+    }
+
     /// The local files and folders of this peer's exposures.
     pub fn exposed(&self) -> Vec<Arc<Root>> {
         self.roots.ids().iter().filter_map(|id| self.roots.get(id)).collect()

@@ -168,7 +168,7 @@ impl OpenPeer {
     }
 
     async fn sync(&self) -> Result<()> {
-        self.peer.stores.cache.flush().await?;
+        self.peer.stores.cache.close().await?;
         let database = self.peer.stores.database.clone();
         blocking(move || {
             database.sync()?;

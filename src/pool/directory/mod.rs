@@ -16,7 +16,7 @@ use voms::UserName;
 
 use self::{config::Config, index::SearchIndex};
 use crate::{
-    backend::{ETag, Entry, Meta, Property, Replayed},
+    backend::{ETag, Entry, Meta, Property, Replayed, is_zero},
     namespace::NodeKind,
     owner::reconcile::Authorship,
     shard::{Blob, BlobId},
@@ -37,6 +37,13 @@ pub struct Node {
     pub modified: i64,
     pub created: i64,
     pub executable: bool,
+    /// See [`Meta`] for this field and the next two.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mode: Option<u16>,
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub nanoseconds: u32,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_link: bool,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub properties: Vec<Property>,
     /// Whose quota the properties count against, if that is not the writer.
@@ -116,6 +123,9 @@ impl Node {
             modified: now,
             created: now,
             executable: false,
+            mode: None,
+            nanoseconds: 0,
+            is_link: false,
             properties: Vec::new(),
             properties_by: None,
             writer,
@@ -142,7 +152,18 @@ impl Node {
             created: self.created,
             etag: Some(self.etag),
             executable: self.executable,
+            mode: self.mode,
+            nanoseconds: self.nanoseconds,
+            is_link: self.is_link,
         }
+    }
+
+    /// Takes over the time, the executable bit and the mode of `meta`.
+    pub fn set_attributes(&mut self, meta: Meta) {
+        self.modified = meta.modified;
+        self.nanoseconds = meta.nanoseconds;
+        self.executable = meta.executable;
+        self.mode = meta.mode;
     }
 
     /// It has no locks in it.

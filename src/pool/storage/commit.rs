@@ -13,6 +13,7 @@ use crate::{
     backend::{ETag, Meta, Patch},
     error::{Cause, Result},
     owner::{FileWrite, Mutation, Placement, no_folder, nothing_staged},
+    platform::split_time,
     pool::{
         Pool,
         change::Change,
@@ -70,8 +71,9 @@ impl Commit<'_, '_> {
     fn touch_parent(&mut self, path: &VoPath) -> Result<NodeId> {
         let tree = PoolTree { pool: self.pool, directory: self.change.directory() };
         let (id, folder) = tree.find_parent(path).ok_or_else(|| no_folder(path))?;
-        let modified = self.pool.context.clock.now().as_second();
-        self.change.set(id, Node { etag: ETag::random(), modified, ..Node::clone(folder) })?;
+        let (modified, nanoseconds) = split_time(self.pool.context.clock.now());
+        let folder = Node { etag: ETag::random(), modified, nanoseconds, ..Node::clone(folder) };
+        self.change.set(id, folder)?;
         Ok(id)
     }
 
@@ -109,20 +111,25 @@ impl Commit<'_, '_> {
     }
 
     fn write(&mut self, write: FileWrite<PoolEntry>) -> Result<Meta> {
-        let FileWrite { at, placement, is_staged, author, modified, upload } = write;
+        let FileWrite { at, placement, is_staged, author, modified, mode, is_link, upload } = write;
         let body = match (is_staged, &self.staged) {
             (false, _) => self.empty_body(&at.path),
             (true, Some(Staged::File(blob))) => blob.body.clone(),
             (true, _) => return Err(nothing_staged(&at.path)),
         };
         let mut node = Node {
-            modified: modified.as_second(),
+            is_link,
             is_upload: upload.is_some(),
             locked_offline_until: upload.and_then(|upload| upload.locked_offline_until),
             ..Node::new(author, Some(body))
         };
         let old = at.handle.stored.as_ref();
-        node.executable = old.is_some_and(|(_, old)| old.executable);
+        let mut meta = at.meta().filter(|_| !is_link).unwrap_or(node.meta());
+        meta.set_modified(modified);
+        if let Some(mode) = mode {
+            meta.set_mode(mode);
+        }
+        node.set_attributes(meta);
         let Some((mut id, old)) =
             old.filter(|_| !matches!(placement, Placement::Beside(_))).cloned()
         else {
@@ -196,8 +203,9 @@ impl Commit<'_, '_> {
             patch.apply_to(&mut properties);
             node.set_properties(properties, by);
         }
-        node.modified = patch.modified.unwrap_or(node.modified);
-        node.executable = patch.executable.unwrap_or(node.executable);
+        let mut meta = node.meta();
+        patch.apply_to_meta(&mut meta);
+        node.set_attributes(meta);
         // `vofs cp` patches every file, mostly with what a pool does not hold.
         if patch.properties.is_empty() && node.meta() == old.meta() {
             return Ok(old.meta());

@@ -118,7 +118,8 @@ impl Storage for Pools {
     /// It is that of the bytes as they came, which each shard's seal vouches for.
     async fn stored_checksum(&self, at: &Location) -> Result<Option<Checksum>> {
         let node = look(&self.for_reading(at).await?, |tree| tree.resolve(at))?;
-        let body = node.handle.stored.as_ref().and_then(|(_, node)| node.body.as_ref());
+        let stored = node.handle.stored.as_ref().filter(|_| !node.is_link());
+        let body = stored.and_then(|(_, node)| node.body.as_ref());
         Ok(body.map(|body| Checksum { blake3: body.blake3.clone(), size: body.blob.size }))
     }
 
@@ -137,7 +138,10 @@ impl Storage for Pools {
                 let (top, _) = tree.find(&path).ok_or_else(|| Error::not_found(&path))?;
                 let hit = |id| {
                     let node = tree.directory.node(id)?;
-                    if id == top || !matches(&node.name, &node.meta(), &node.properties) {
+                    if id == top
+                        || node.is_link
+                        || !matches(&node.name, &node.meta(), &node.properties)
+                    {
                         return None;
                     }
                     Some((locate(&tree.directory.names_between(top, id)?)?, node.meta()))

@@ -41,6 +41,10 @@ pub async fn export(pool: Arc<Pool>, top: VoPath, deep: bool) -> Result<TryStrea
                     steps.push((Exported::Leave, None));
                     continue;
                 };
+                if node.is_link() {
+                    steps.push((Exported::Unservable(node.path), None));
+                    continue;
+                }
                 let entry = stored(&node)?.1.entry();
                 let contents = node.handle.hold_contents().map(|held| (held, node.path.clone()));
                 steps.push((

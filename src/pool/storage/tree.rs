@@ -6,13 +6,14 @@ use voms::{UserName, VoPath};
 
 use crate::{
     backend::{FileIdentity, Property, Replayed},
-    error::{Error, Kind, Result},
+    error::{Cause, Error, Kind, Result},
     owner::{self, Authorship, Children, Found, Location, PathKey, StoredTree, Tree, Upload},
     pool::{
         Pool,
         directory::{Directory, MAX_MEMORY_SIZE, Node, NodeId, ROOT},
     },
     shard::{Blob, BlobRef},
+    state::Capability,
 };
 
 /// Properties lie in the directory, and one user must not be able to fill that with them.
@@ -114,6 +115,18 @@ impl StoredTree<PoolEntry> for PoolTree<'_> {
         hash.ok_or_else(|| {
             Kind::Internal.because(format_args!("the pool has no checksum for {}", file.path))
         })
+    }
+
+    /// A standby of the first release would take a link for a file, and store it as one.
+    fn check_holds_links(&self) -> Result<()> {
+        let is_old = |peer| !self.pool.context.rpc.supports(peer, Capability::Mounts);
+        if self.directory.config.standbys.iter().copied().any(is_old) {
+            return Err(Cause::Unsupported.because(format_args!(
+                "a standby of {} runs an earlier VOFS that knows no symbolic links: upgrade it",
+                self.pool.path
+            )));
+        }
+        Ok(())
     }
 
     fn authorship(&self, file: &PoolNode) -> Result<Authorship> {

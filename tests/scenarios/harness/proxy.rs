@@ -1,4 +1,4 @@
-//! A TCP proxy in front of a peer, to see how much passes, to slow it down, or to hold its replies.
+//! A TCP proxy in front of a peer, to see how much passes, to slow it down, or to hold it up.
 
 use std::{
     io::{Read, Write},
@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use super::{Peer, free_address};
 
@@ -22,6 +22,8 @@ pub struct Proxy {
     pub asked: Arc<AtomicU64>,
     /// Milliseconds to wait after each 16 KiB, in both directions.
     pub delay: Arc<AtomicU64>,
+    /// The gate for the requests on each new connection.
+    requests: Arc<Mutex<Arc<RwLock<()>>>>,
     replies: Arc<RwLock<()>>,
 }
 
@@ -38,19 +40,25 @@ impl Proxy {
     pub fn to(target: SocketAddr) -> Self {
         let (listener, address) = super::occupy();
         let [answered, asked, delay] = [(); 3].map(|()| Arc::<AtomicU64>::default());
+        let requests = Arc::<Mutex<Arc<RwLock<()>>>>::default();
         let replies = Arc::<RwLock<()>>::default();
         let proxy = Self {
             address,
             answered: answered.clone(),
             asked: asked.clone(),
             delay: delay.clone(),
+            requests: requests.clone(),
             replies: replies.clone(),
         };
         std::thread::spawn(move || {
             for client in listener.incoming().flatten() {
                 let Ok(server) = TcpStream::connect(target) else { continue };
-                Direction { count: asked.clone(), delay: delay.clone(), gate: Arc::default() }
-                    .forward(client.try_clone().unwrap(), server.try_clone().unwrap());
+                Direction {
+                    count: asked.clone(),
+                    delay: delay.clone(),
+                    gate: requests.lock().clone(),
+                }
+                .forward(client.try_clone().unwrap(), server.try_clone().unwrap());
                 Direction { count: answered.clone(), delay: delay.clone(), gate: replies.clone() }
                     .forward(server, client);
             }
@@ -75,6 +83,16 @@ impl Proxy {
     /// While the guard lives, the peer gets the requests on open connections, and nobody hears it.
     pub fn hold_replies(&self) -> impl Sized + '_ {
         self.replies.write()
+    }
+
+    /// Nothing reaches the peer during `cut_off`. New connections work during `overtake`, and only
+    /// then does the peer get what was sent before.
+    pub fn delay_requests(&self, cut_off: impl FnOnce(), overtake: impl FnOnce()) {
+        let gate = self.requests.lock().clone();
+        let _closed = gate.write();
+        cut_off();
+        *self.requests.lock() = Arc::default();
+        overtake();
     }
 }
 

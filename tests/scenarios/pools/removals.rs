@@ -69,6 +69,18 @@ fn offering_a_removed_lenders_folder_again_brings_its_shards_back() {
 }
 
 #[test]
+fn a_failed_command_that_has_offered_a_removed_lenders_folder_keeps_its_shards() {
+    let mut lab = Lab::new(1, "--level single");
+    let dav = lab.ada.dav("ada");
+    let files = fill(&dav);
+    lab.ada.ok("peer remove m0 --force");
+    lab.lenders[0].stop();
+    lab.ada.refuses("pool create /q --level single --branch ./offer-0 --branch nobody", "nobody");
+    eventually("the shards are back", || dav.get("/p/sub/f1").status == 200);
+    assert_holds(&dav, &files);
+}
+
+#[test]
 fn a_second_offer_of_a_folder_leaves_the_first_lenders_shards_alone() {
     let lab = Lab::new(1, "--level single");
     let files = fill(&lab.ada.dav("ada"));

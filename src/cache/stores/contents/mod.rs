@@ -28,6 +28,7 @@ use super::disk_error;
 use crate::{
     backend::{ETag, Meta},
     error::Result,
+    platform,
 };
 
 const PINNED_FILE: &str = "pinned.json";
@@ -126,6 +127,11 @@ impl ContentCache {
 
     fn path(&self, key: &ContentKey, state: &ContentState) -> PathBuf {
         self.folder.join(format!("{}{}", key.0, state.file_suffix()))
+    }
+
+    /// A name in the cache's folder that the next start removes.
+    pub fn blocks_path(&self, id: voms::Serial) -> PathBuf {
+        self.folder.join(format!("{id}.blocks"))
     }
 
     fn delete(&self, index: &mut ContentIndex, key: &ContentKey) {
@@ -308,8 +314,11 @@ impl ContentCache {
     pub fn flush(&self) -> Result<()> {
         let _flushing = self.flush_lock.lock();
         let unsynced = std::mem::take(&mut self.index.lock().unsynced);
+        let paths: Vec<_> =
+            unsynced.iter().map(|key| self.path(key, &ContentState::Unsynced)).collect();
+        let is_synced = platform::sync_files(&self.folder, &paths).is_ok();
         for key in &unsynced {
-            self.sync_version(key);
+            self.mark_synced(key, is_synced);
         }
         let pinned_file = self.folder.join(PINNED_FILE);
         let mut index = self.index.lock();
@@ -326,10 +335,10 @@ impl ContentCache {
         }
     }
 
-    /// The file loses its `.tmp` suffix only after it is synced.
-    fn sync_version(&self, key: &ContentKey) {
+    /// The file loses its `.tmp` suffix only after it is synced, and is deleted if that failed.
+    fn mark_synced(&self, key: &ContentKey, is_synced: bool) {
         let from = self.path(key, &ContentState::Unsynced);
-        let synced = File::options().write(true).open(&from).and_then(|file| file.sync_data());
+        let synced = if is_synced { Ok(()) } else { Err(std::io::ErrorKind::Other.into()) };
         let synced = synced.and_then(|()| checksum::of(&from)).map(ContentState::Synced);
         let index = &mut *self.index.lock();
         if let Some(content) = index.by_key.get_mut(key)

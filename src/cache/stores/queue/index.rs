@@ -12,7 +12,9 @@ use super::{
     QueuedWrite,
     write::{exposure_key, index_key},
 };
-use crate::{cache::stores::contents::SpaceReservation, namespace::ExposureId, pep::Permit};
+use crate::{
+    backend::ETag, cache::stores::contents::SpaceReservation, namespace::ExposureId, pep::Permit,
+};
 
 pub struct IndexedWrite {
     pub write: Arc<QueuedWrite>,
@@ -38,6 +40,10 @@ pub struct QueueIndex {
     pub by_folder: TimesByKey,
     /// For each owner and exposed path, the stamps of the exposures for which writes were queued.
     stamps: HashMap<(PeerId, VoPath), BTreeSet<u64>>,
+    /// How many writes are based on each version.
+    pub bases: HashMap<ETag, usize>,
+    /// The number and the size of the writes that are not refused.
+    pub backlog: (usize, u64),
     /// The latest time that any write has been given.
     pub last_time: Timestamp,
 }
@@ -60,10 +66,15 @@ impl QueueIndex {
 
     /// Returns a function that gives the index key of a path in the permit's exposure.
     pub fn keys_in(&self, permit: &Permit) -> impl Fn(&str) -> String + use<> {
+        let exposure_key = self.exposure_key_for(permit);
+        move |path| index_key(&exposure_key, path)
+    }
+
+    /// The [`QueuedWrite::exposure_key`] of the writes in the permit's layer.
+    pub fn exposure_key_for(&self, permit: &Permit) -> String {
         let exposure = &permit.layer().exposure;
         let pool = exposure.pool.as_ref().map(|pool| pool.id);
-        let exposure_key = exposure_key(exposure.peer, &self.exposure_for(permit), pool);
-        move |path| index_key(&exposure_key, path)
+        exposure_key(exposure.peer, &self.exposure_for(permit), pool)
     }
 
     pub fn insert(&mut self, indexed: IndexedWrite) {
@@ -72,7 +83,11 @@ impl QueueIndex {
             let ExposureId { path, stamp } = write.place.exposure.clone();
             self.stamps.entry((write.owner, path)).or_default().insert(stamp);
         }
+        for base in write.bases() {
+            *self.bases.entry(base).or_default() += 1;
+        }
         if !write.is_refused() {
+            self.backlog = (self.backlog.0 + 1, self.backlog.1 + write.size());
             for key in write.keys() {
                 self.by_path.entry(key).or_default().insert(write.made);
             }
@@ -86,6 +101,15 @@ impl QueueIndex {
 
     pub fn remove(&mut self, made: Timestamp) -> Option<IndexedWrite> {
         let indexed = self.by_time.remove(&made)?;
+        if !indexed.write.is_refused() {
+            self.backlog = (self.backlog.0 - 1, self.backlog.1 - indexed.write.size());
+        }
+        for base in indexed.write.bases() {
+            match self.bases.get_mut(&base) {
+                Some(count @ 2..) => *count -= 1,
+                _ => _ = self.bases.remove(&base),
+            }
+        }
         for key in indexed.write.keys() {
             remove_time(&mut self.by_path, &key, made);
         }

@@ -1,19 +1,35 @@
 //! The writes that wait for their owners.
 //!
 //! Each write is described by a JSON file, and has its contents in a data file. The JSON file is
-//! written last and deleted first, so a write that exists always has its contents.
+//! written last and deleted first, so a write that exists always has its contents. The latest
+//! changes of mounts are described in a [`log`] instead.
 
 mod applied;
+mod holds;
 mod index;
+mod log;
+mod logged;
+mod scratch;
 mod spool;
 mod write;
 
-use std::{collections::HashSet, fs, ops::Bound, path::PathBuf, sync::Arc};
+use std::{
+    collections::{HashMap, HashSet},
+    fs::{self, File},
+    ops::Bound,
+    path::PathBuf,
+    sync::Arc,
+};
 
 pub use applied::AppliedWrite;
+pub use holds::Hold;
+use holds::Holds;
 use index::{IndexedWrite, QueueIndex};
 use jiff::{SignedDuration, Timestamp};
+pub use log::Recovered;
+use log::WriteBackLog;
 use parking_lot::Mutex;
+pub use scratch::ScratchFile;
 pub use spool::Spool;
 use voms::{KeysBelow, Serial, VoPath, file};
 use write::ATTRIBUTES_SUFFIX;
@@ -24,7 +40,7 @@ use super::{
     disk_error,
 };
 use crate::{
-    backend::Step,
+    backend::ETag,
     cache::damage,
     clock::Clock,
     error::{Kind, Result},
@@ -41,12 +57,21 @@ pub struct WriteQueue {
     contents: Arc<ContentCache>,
     clock: Clock,
     index: Mutex<QueueIndex>,
+    /// Never lock this while `index` is locked.
+    log: Mutex<WriteBackLog>,
+    pub holds: Holds,
     /// The writes whose contents were found damaged at start-up.
     damaged: HashSet<Serial>,
 }
 
 impl WriteQueue {
-    pub fn open(folder: PathBuf, contents: Arc<ContentCache>, clock: Clock) -> Result<Self> {
+    /// `logged` are the writes that the log has from an earlier run.
+    pub fn open(
+        folder: PathBuf,
+        mut logged: HashMap<Serial, QueuedWrite>,
+        contents: Arc<ContentCache>,
+        clock: Clock,
+    ) -> Result<Self> {
         file::create_dir(&folder)?;
         let (json_files, other_files): (Vec<_>, Vec<_>) = folder
             .read_dir()
@@ -54,29 +79,43 @@ impl WriteQueue {
             .flatten()
             .map(|entry| entry.path())
             .partition(|path| path.extension().is_some_and(|extension| extension == "json"));
-        let mut index = QueueIndex::default();
-        let mut data_files = HashSet::new();
-        let mut damaged = HashSet::new();
+        let mut writes = Vec::new();
         for path in json_files {
-            let loaded = file::load::<QueuedWrite>(&path).map_err(|cause| {
+            writes.extend(file::load::<QueuedWrite>(&path).map_err(|cause| {
                 Kind::Internal.because(format_args!(
                     "{cause}; it is a queued write: to start without it, run `vofs repair`"
                 ))
-            })?;
-            if let Some(write) = loaded {
-                if damage::has_damaged_contents(&write, &path.with_extension("data")) {
-                    damaged.insert(write.id);
-                }
-                let space = SpaceReservation::new(&contents, size_on_disk(write.size()));
-                index.insert(IndexedWrite::new(write, space));
-                data_files.insert(path.with_extension("data"));
+            })?);
+        }
+        for write in &writes {
+            logged.remove(&write.id);
+        }
+        let log = WriteBackLog::new(&folder, logged.keys().copied()).into();
+        let mut index = QueueIndex::default();
+        let mut data_files = HashSet::from([folder.join(log::FILE)]);
+        let mut damaged = HashSet::new();
+        for write in writes.into_iter().chain(logged.into_values()) {
+            let data_file = folder.join(format!("{}.data", write.id));
+            if damage::has_damaged_contents(&write, &data_file) {
+                damaged.insert(write.id);
             }
+            let space = SpaceReservation::new(&contents, size_on_disk(write.size()));
+            index.insert(IndexedWrite::new(write, space));
+            data_files.insert(data_file);
         }
         // Any other file belongs to a write that was never acknowledged, or has been applied.
         for path in other_files.iter().filter(|path| !data_files.contains(*path)) {
             let _ = fs::remove_file(path);
         }
-        Ok(Self { folder, contents, clock, index: index.into(), damaged })
+        Ok(Self {
+            folder,
+            contents,
+            clock,
+            index: index.into(),
+            log,
+            holds: Holds::default(),
+            damaged,
+        })
     }
 
     /// Fails if the data file of the write must be neither read nor sent.
@@ -86,6 +125,19 @@ impl WriteQueue {
         } else {
             Ok(())
         }
+    }
+
+    /// Fails unless the data file holds the whole file.
+    pub fn open_contents(&self, write: &QueuedWrite) -> Result<File> {
+        self.check_contents(write.id)?;
+        if write.step.is_partial() {
+            return Err(Kind::Unavailable.because(format_args!(
+                "only the changed parts of {} are here, and its owner does not have them yet",
+                write.place.path
+            )));
+        }
+        let path = self.data_file(write.id);
+        File::open(&path).map_err(|cause| disk_error(&path, &cause))
     }
 
     pub fn data_file(&self, id: Serial) -> PathBuf {
@@ -106,6 +158,34 @@ impl WriteQueue {
         Spool::new(id, self.data_file(id), space, length.unwrap_or(0))
     }
 
+    pub fn new_scratch_file(&self) -> Result<ScratchFile> {
+        let id = Serial::random();
+        ScratchFile::create(id, self.data_file(id))
+    }
+
+    /// Holds the writes to `path` that are made from now on.
+    pub fn hold(&self, path: &VoPath) -> Hold {
+        self.holds.hold(path.clone(), self.next_time(None))
+    }
+
+    pub fn now(&self) -> Timestamp {
+        self.clock.now()
+    }
+
+    /// Fails unless the cache's limit has room for `bytes` more.
+    pub fn check_space(&self, bytes: u64) -> Result<()> {
+        SpaceReservation::new(&self.contents, 0).grow_to(bytes)
+    }
+
+    fn check_room(&self) -> Result<()> {
+        if self.index.lock().by_time.len() >= MAX_WRITES {
+            return Err(Kind::Full.because(format_args!(
+                "{MAX_WRITES} writes are waiting already: see `vofs status`"
+            )));
+        }
+        Ok(())
+    }
+
     /// A hybrid logical clock. It gives the current time, but always a time after every queued
     /// write and after `replaced`, the modification time of what the new write replaces.
     pub fn next_time(&self, replaced: Option<Timestamp>) -> Timestamp {
@@ -122,11 +202,9 @@ impl WriteQueue {
     /// The write is durable when this returns. The caller has synced any contents. This blocks.
     pub fn push(&self, write: QueuedWrite, mut spool: Spool) -> Result<()> {
         spool.check()?;
-        if self.index.lock().by_time.len() >= MAX_WRITES {
-            return Err(Kind::Full.because(format_args!(
-                "{MAX_WRITES} writes are waiting already: see `vofs status`"
-            )));
-        }
+        self.check_room()?;
+        // The write may build on those in the log.
+        self.promote_logged()?;
         // This also syncs the folder, and so the name of the data file.
         file::save(&self.json_file(write.id), &write)?;
         spool.is_queued = true;
@@ -140,6 +218,33 @@ impl WriteQueue {
         self.index.lock().exposure_for(permit)
     }
 
+    /// See [`QueueIndex::exposure_key_for`].
+    pub fn exposure_key_for(&self, permit: &Permit) -> String {
+        self.index.lock().exposure_key_for(permit)
+    }
+
+    /// The number and the size of the writes that are not refused.
+    pub fn backlog(&self) -> (usize, u64) {
+        self.index.lock().backlog
+    }
+
+    pub fn is_base(&self, version: ETag) -> bool {
+        self.index.lock().bases.contains_key(&version)
+    }
+
+    pub fn has_logged_before(&self, time: Timestamp) -> bool {
+        let earlier: Vec<_> =
+            self.index.lock().by_time.range(..time).map(|(_, indexed)| indexed.write.id).collect();
+        earlier.into_iter().any(|id| self.is_logged(id))
+    }
+
+    /// The next waiting write at the path of `write`.
+    pub fn next_at_same_path(&self, write: &QueuedWrite) -> Option<Arc<QueuedWrite>> {
+        let index = self.index.lock();
+        let after = (Bound::Excluded(write.made), Bound::Unbounded);
+        index.get(index.by_path.get(&write.keys().next()?)?.range(after).next()?).cloned()
+    }
+
     /// Every write in order, including those that were refused.
     pub fn all(&self) -> Vec<Arc<QueuedWrite>> {
         self.index.lock().by_time.values().map(|indexed| indexed.write.clone()).collect()
@@ -151,11 +256,15 @@ impl WriteQueue {
     }
 
     pub fn contains(&self, id: Serial) -> bool {
-        self.json_file(id).exists()
+        self.is_logged(id) || self.json_file(id).exists()
+    }
+
+    pub fn has_json_file(&self, write: &QueuedWrite) -> bool {
+        !write.is_from_mount || self.json_file(write.id).exists()
     }
 
     pub fn has_waiting(&self) -> bool {
-        self.index.lock().by_time.values().any(|indexed| !indexed.write.is_refused())
+        self.backlog().0 > 0
     }
 
     /// Whether any write, refused or not, has a path that `matches`.
@@ -228,8 +337,7 @@ impl WriteQueue {
         let source = write.keys().next().unwrap_or_default();
         let after = (Bound::Excluded(write.made), Bound::Unbounded);
         let creates = |later: &QueuedWrite| {
-            later.writes_a_file()
-                || (later.to.as_ref() == Some(&write.place.path) && !later.step.is_cancel())
+            later.writes_a_file() || later.to.as_ref() == Some(&write.place.path)
         };
         // Refused writes are not indexed by path.
         if write.is_refused() {
@@ -250,8 +358,12 @@ impl WriteQueue {
     /// then still be sent, to free space, and this one is tried again after a restart. This blocks.
     pub fn mark_refused(&self, write: &QueuedWrite, reason: &str) -> Result<()> {
         let write = QueuedWrite { refusal: Some(reason.into()), ..write.clone() };
-        match file::save(&self.json_file(write.id), &write) {
-            Err(error) if error.kind != voms::ErrorKind::Full => return Err(error.into()),
+        let save = || {
+            self.promote_logged()?;
+            Result::<_>::Ok(file::save(&self.json_file(write.id), &write)?)
+        };
+        match save() {
+            Err(error) if error.kind != Kind::Full => return Err(error),
             _ => {}
         }
         let mut index = self.index.lock();
@@ -265,7 +377,11 @@ impl WriteQueue {
     /// Takes a write out of the queue. Its files stay until [`WriteQueue::delete_files`]. This
     /// blocks.
     pub fn mark_applied(&self, write: &QueuedWrite, applied: &AppliedWrite) {
-        applied.save(&self.applied_file(write.id));
+        if self.is_logged(write.id) {
+            self.mark_logged_applied(write, applied);
+        } else {
+            applied.save(&self.applied_file(write.id));
+        }
         self.remove(write);
     }
 
@@ -296,6 +412,9 @@ impl WriteQueue {
         let write = self.all().into_iter().find(|write| write.id == id).ok_or_else(|| {
             Kind::NotFound.because(format_args!("no write {id} is queued: see `vofs status`"))
         })?;
+        if self.is_logged(id) {
+            return self.cancel_logged(&write);
+        }
         self.delete_files(&[id])?;
         self.remove(&write);
         Ok(())
@@ -304,7 +423,6 @@ impl WriteQueue {
     pub fn describe(&self) -> Vec<QueuedInfo> {
         let describe = |IndexedWrite { write, wait_reason, .. }: &IndexedWrite| {
             let reason = write.refusal.as_deref().or(wait_reason.as_deref());
-            let has_contents = matches!(write.step, Step::Write { .. });
             QueuedInfo {
                 id: write.id,
                 made: write.made,
@@ -314,7 +432,7 @@ impl WriteQueue {
                 to: write.to.clone(),
                 refused: write.is_refused(),
                 reason: reason.unwrap_or("it has not been tried yet").into(),
-                contents: has_contents.then(|| self.data_file(write.id)),
+                contents: write.has_contents().then(|| self.data_file(write.id)),
             }
         };
         self.index.lock().by_time.values().map(describe).collect()

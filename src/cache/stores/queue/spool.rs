@@ -11,7 +11,7 @@ use tokio::sync::mpsc;
 use voms::Serial;
 
 use crate::{
-    backend::{ETag, Step},
+    backend::{ETag, FileDetails, Step},
     cache::stores::{contents::SpaceReservation, disk_error},
     error::{Kind, Result, blocking},
     platform,
@@ -54,7 +54,14 @@ impl Spool {
     /// The step that writes these contents over the version `base`.
     pub fn write_step(&self, base: Option<ETag>, modified: Option<i64>) -> Step {
         let hash = self.hasher.finalize().to_string();
-        Step::Write { base, size: self.size(), hash, modified }
+        Step::Write {
+            base,
+            size: self.size(),
+            hash,
+            modified,
+            details: FileDetails::default(),
+            delta: None,
+        }
     }
 
     /// Always succeeds. A failure is kept for [`Spool::check`].

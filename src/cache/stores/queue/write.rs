@@ -40,6 +40,10 @@ pub struct QueuedWrite {
     /// The target of a move.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub to: Option<VoPath>,
+    /// For the cancellation at the target of a move, the id under which the move was sent. The
+    /// cancellation at its source has that id itself.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cancels: Option<Serial>,
     /// For a deleted folder, everything that the user saw in it, with its base version. Each folder
     /// comes after its contents.
     #[serde(rename = "inside", default, skip_serializing_if = "Vec::is_empty")]
@@ -52,6 +56,9 @@ pub struct QueuedWrite {
     /// The change was first sent while connected, under this write's id, and its reply was lost.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub was_sent: bool,
+    /// See [`Subject::is_mount`](crate::pep::Subject).
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_from_mount: bool,
     /// The entry that clients see for a new file or folder until its owner has it.
     #[serde(rename = "shows", default, skip_serializing_if = "Option::is_none")]
     pub provisional_entry: Option<Entry>,
@@ -68,6 +75,8 @@ pub struct QueuedWrite {
 pub enum SignIn {
     /// The secret in the peer's home.
     Home,
+    /// A browser session that a ticket started.
+    Ticket,
     /// The user's main password, or that of a mount.
     Password(Serial),
     Device(Serial),
@@ -162,8 +171,33 @@ impl QueuedWrite {
         matches!(self.step, Step::Write { .. } | Step::Touch)
     }
 
+    pub fn has_contents(&self) -> bool {
+        matches!(self.step, Step::Write { .. })
+    }
+
+    /// The ETag that clients see for a new file or folder until its owner has it.
+    pub fn provisional_etag(&self) -> Option<ETag> {
+        self.provisional_entry.as_ref()?.meta.etag
+    }
+
+    /// Whether this gives a file a free name in its own folder, as some editors do when they save.
+    pub fn moves_a_file_aside(&self) -> bool {
+        matches!(self.step, Step::Move { base: Some(_), replaces: None, .. })
+            && self.to.as_ref().is_some_and(|to| to.parent() == self.place.path.parent())
+    }
+
+    pub(super) fn bases(&self) -> impl Iterator<Item = ETag> {
+        self.step.bases().chain(self.descendants.iter().filter_map(|(_, base)| *base))
+    }
+
+    /// The bytes in the data file, without its holes.
     pub(super) fn size(&self) -> u64 {
-        if let Step::Write { size, .. } = self.step { size } else { 0 }
+        match &self.step {
+            Step::Write { size, delta: Some(delta), .. } if !delta.is_partial => {
+                (delta.kept + delta.body_length()).min(*size)
+            }
+            step => step.body_length(),
+        }
     }
 
     pub(super) fn action_name(&self) -> &'static str {

@@ -8,6 +8,7 @@ use std::{
     path::PathBuf,
 };
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use voms::file;
 
@@ -31,7 +32,11 @@ impl file::Document for AliasDocument {
     const FORMAT: u32 = 1;
 }
 
-pub struct ETagAliases(BufferedDocument<AliasDocument>);
+pub struct ETagAliases {
+    saved: BufferedDocument<AliasDocument>,
+    /// The newer and the older half of the aliases that only running mounts need.
+    unsaved: Mutex<[HashMap<ETag, ETag>; 2]>,
+}
 
 impl ETagAliases {
     pub fn open(path: PathBuf) -> Result<Self> {
@@ -41,13 +46,13 @@ impl ETagAliases {
             aliases.by_old = aliases.oldest_first.iter().copied().collect();
             false
         });
-        Ok(Self(document))
+        Ok(Self { saved: document, unsaved: Mutex::default() })
     }
 
     pub fn insert(&self, old: ETag, new: ETag) {
         self.remove(old);
         self.remove(new);
-        self.0.change(|aliases| {
+        self.saved.change(|aliases| {
             if old != new && aliases.by_old.insert(old, new).is_none() {
                 aliases.oldest_first.push_back((old, new));
             }
@@ -59,9 +64,17 @@ impl ETagAliases {
         });
     }
 
+    pub fn insert_unsaved(&self, old: ETag, new: ETag) {
+        let [newer, older] = &mut *self.unsaved.lock();
+        if newer.len() >= MAX_ALIASES / 2 {
+            *older = std::mem::take(newer);
+        }
+        newer.extend((old != new).then_some((old, new)));
+    }
+
     /// Makes `etag` stand for itself again. An old ETag returns when a file's time is set back.
     pub fn remove(&self, etag: ETag) {
-        self.0.change_if(|aliases| {
+        self.saved.change_if(|aliases| {
             let was_alias = aliases.by_old.remove(&etag).is_some();
             if was_alias {
                 aliases.oldest_first.retain(|(old, _)| *old != etag);
@@ -72,8 +85,11 @@ impl ETagAliases {
 
     /// The owner's ETag for the version that `etag` stands for.
     pub fn resolve(&self, etag: ETag) -> ETag {
-        self.0.read(|aliases| {
-            let chain = std::iter::successors(Some(etag), |etag| aliases.by_old.get(etag).copied());
+        let unsaved = self.unsaved.lock();
+        self.saved.read(|aliases| {
+            let maps = || unsaved.iter().chain([&aliases.by_old]);
+            let next = |etag: &ETag| maps().find_map(|map| map.get(etag)).copied();
+            let chain = std::iter::successors(Some(etag), next);
             chain.take(MAX_CHAIN_LENGTH).last().unwrap_or(etag)
         })
     }
@@ -101,6 +117,6 @@ impl ETagAliases {
 
     /// This blocks.
     pub fn flush(&self) -> Result<()> {
-        self.0.flush()
+        self.saved.flush()
     }
 }

@@ -23,7 +23,6 @@ use crate::{
 /// The permission bits that let a file's group and everyone else read it.
 const OTHERS_READ: u32 = 0o044;
 
-/// Also names the links and special files in a shared folder, which its listing does not show.
 pub async fn of_source(
     client: &FileClient,
     task: &CopyTask,
@@ -32,12 +31,7 @@ pub async fn of_source(
     match &task.from {
         CopyEndpoint::Local(path) => read_local(path).map_err(local_error(path)),
         CopyEndpoint::Shared(path) => match client.inspect(path).await {
-            Ok(found) => {
-                for line in &found.left_out {
-                    report.leave_out(line);
-                }
-                Ok(found.attributes)
-            }
+            Ok(found) => Ok(found.attributes),
             Err(error) if error.kind == Kind::Unauthenticated => Err(error),
             // The contents may still come from the cache, or from a peer of the first release.
             Err(error) => {

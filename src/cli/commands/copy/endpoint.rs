@@ -31,6 +31,7 @@ pub struct FileDetails {
     pub name: String,
     /// This is `None` for a link, a pipe or a device.
     pub kind: Option<NodeKind>,
+    pub is_link: bool,
     pub size: Option<u64>,
     pub modified: Option<Timestamp>,
     pub executable: bool,
@@ -39,7 +40,7 @@ pub struct FileDetails {
 
 impl From<FileInfo> for FileDetails {
     fn from(FileInfo { name, kind, size, modified, executable, etag, .. }: FileInfo) -> Self {
-        Self { name, kind: Some(kind), size, modified, executable, etag }
+        Self { name, kind: Some(kind), is_link: false, size, modified, executable, etag }
     }
 }
 
@@ -49,6 +50,7 @@ impl FileDetails {
         Self {
             name: platform::shown_name(path.file_name().unwrap_or_default()),
             kind: is.into_iter().find_map(|(is_so, kind)| is_so.then_some(kind)),
+            is_link: metadata.is_symlink(),
             size: Some(metadata.len()),
             modified: metadata.modified().ok().and_then(|time| time.try_into().ok()),
             executable: platform::is_executable(&cap_std::fs::Metadata::from_just_metadata(

@@ -5,6 +5,7 @@ mod endpoint;
 mod file;
 mod plan;
 mod report;
+mod symlinks;
 
 use std::ffi::OsString;
 
@@ -15,6 +16,7 @@ use report::CopyReport;
 
 use super::files::not_a_folder;
 use crate::{
+    api::types::Symlink,
     cli::{
         client::{FileClient, LoginArgs},
         output,
@@ -206,7 +208,8 @@ async fn execute(
     }
     // Filling a folder changes its time, so that comes last.
     stream::iter(dated_folders)
-        .for_each_concurrent(concurrency, async |(task, nanoseconds)| {
+        .for_each_concurrent(concurrency, async |(task, (nanoseconds, links))| {
+            symlinks::copy(client, task, &links, report).await;
             report.ok_or_report(attributes::keep_time(client, task, nanoseconds).await);
         })
         .await;
@@ -214,12 +217,28 @@ async fn execute(
 }
 
 /// Makes the folder if it is missing, and gives it its attributes before anything is put in it.
-/// Returns the nanoseconds of its time.
-async fn copy_folder(client: &FileClient, task: &CopyTask, report: &CopyReport) -> Result<u32> {
+/// Returns the nanoseconds of its time, and the symbolic links that it is to get.
+async fn copy_folder(
+    client: &FileClient,
+    task: &CopyTask,
+    report: &CopyReport,
+) -> Result<(u32, Vec<Symlink>)> {
     if task.old.is_none() {
         task.to.make_folder(client).await?;
     }
     let wanted = attributes::of_source(client, task, report).await?;
     report.ok_or_report(attributes::keep(client, task, &wanted, report).await);
-    Ok(wanted.nanoseconds)
+    let found = match symlinks::list(client, &task.from).await {
+        Ok(found) => found,
+        Err(error) if error.kind == Kind::TooLarge => {
+            report.leave_out(&error.message);
+            Default::default()
+        }
+        Err(error) => {
+            report.record_unknown_attributes(error);
+            Default::default()
+        }
+    };
+    found.left_out.iter().for_each(|line| report.leave_out(line));
+    Ok((wanted.nanoseconds, found.links))
 }

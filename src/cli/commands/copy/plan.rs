@@ -75,8 +75,10 @@ impl CopyPlan {
 /// Returns whether the task can be done, and reports it if not.
 fn check_task(CopyTask { from, to, details, old }: &CopyTask, report: &CopyReport) -> bool {
     let problem = match old {
+        // Links are copied with their folder.
+        _ if details.is_link => return false,
         _ if details.kind.is_none() => {
-            report.leave_out(&format!("{from} is left out: it is a link or a special file"));
+            report.leave_out(&format!("{from} is left out: it is a special file"));
             return false;
         }
         Some(FileDetails { kind: None, .. }) => "is a link or a special file",

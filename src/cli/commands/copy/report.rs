@@ -24,7 +24,7 @@ pub struct CopyTotals {
     pub unverified: u64,
     /// The files that the target already had.
     pub skipped: u64,
-    /// Links, pipes and devices, which are never copied, and attributes that a copy could not get.
+    /// Pipes and devices, which are never copied, and links and attributes that a copy could not get.
     pub left_out: u64,
     pub failed: u64,
     #[serde(skip)]

@@ -20,6 +20,18 @@ const SECRETS_FOLDER: &str = "/run/vofs-davfs2";
 /// davfs2 prefers the system's secrets to an answer at its prompts, and which prompts it shows
 /// depends on its version and on any proxy. So it is told to ask nothing, and is given a secrets file
 /// that only root can read, and that is emptied once davfs2 has started.
+pub fn check_installed(dir: &Path) -> Result<()> {
+    let folders = ["/sbin", "/usr/sbin", "/usr/local/sbin", "/usr/bin"];
+    if folders.iter().any(|folder| Path::new(folder).join("mount.davfs").exists()) {
+        return Ok(());
+    }
+    Err(Kind::Conflict.because(format_args!(
+        "cannot mount at {}: davfs2 is not installed; on Debian and Ubuntu, run \
+         `sudo apt install davfs2`",
+        dir.display()
+    )))
+}
+
 pub fn mount(source: &MountSource<'_>, password: &Secret, dir: &Path) -> Result<()> {
     let stored = store_settings(source.ca.map(|(ca, _)| ca))?;
     fs::create_dir_all(dir).map_err(|cause| Error::of_io(&cause, dir.display()))?;

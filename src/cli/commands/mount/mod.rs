@@ -1,11 +1,14 @@
-//! `mount` and `unmount`. Only davfs2 needs root, so its commands run through sudo.
+//! `mount` and `unmount`. The peer makes a FUSE mount itself. davfs2 needs root, so its commands
+//! run through sudo.
 
 mod davfs;
+mod native;
 mod root;
 
 use std::path::{Path, PathBuf};
 
 use http::uri::Authority;
+use native::NativeArgs;
 use root::{as_root, run};
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 use serde::{Deserialize, Serialize};
@@ -20,7 +23,7 @@ use crate::{
         },
         output,
     },
-    error::{Cause, Kind, Result},
+    error::{Kind, Result},
     mounting::{self, MountSource, OperatingSystem},
     peer::Home,
     platform,
@@ -42,6 +45,11 @@ pub struct MountArgs {
     /// Only print the steps for this system
     #[arg(long, value_name = "SYSTEM")]
     print: Option<OperatingSystem>,
+    /// Mount over WebDAV with davfs2, which needs root, instead of with FUSE
+    #[arg(long)]
+    davfs: bool,
+    #[command(flatten)]
+    native: NativeArgs,
     #[command(flatten)]
     login: LoginArgs,
 }
@@ -100,8 +108,31 @@ impl MountTarget {
 pub fn mount(
     home: Result<Home>,
     json: bool,
-    MountArgs { dir, print, login }: MountArgs,
+    MountArgs { dir, print, davfs, native, login }: MountArgs,
 ) -> Result<()> {
+    let is_own_peer = login.url.is_none() && login.user.is_none();
+    match &dir {
+        Some(dir)
+            if is_own_peer
+                && !davfs
+                && print.is_none()
+                && THIS_SYSTEM == OperatingSystem::Linux =>
+        {
+            match native::mount(&ApiClient::of(&home.clone()?, json)?, dir, &native) {
+                Err(error) if native::is_unsupported(&error) && !native.has_options() => {
+                    output::note(&format!("{error}; using davfs2 instead, which is slower"));
+                }
+                mounted => return mounted.map(|dir| announce(&dir)),
+            }
+        }
+        _ if native.has_options() => {
+            return Err(Kind::Invalid.because(
+                "--path, --map, --map-file, --sync and --read-only need a FUSE mount of your own \
+                 peer on Linux; they do not work with --davfs, --url or --print",
+            ));
+        }
+        _ => {}
+    }
     let system = print.unwrap_or(THIS_SYSTEM);
     let target = match (&login.url, &login.user) {
         (Some(url), Some(user)) => {
@@ -133,7 +164,8 @@ pub fn mount(
         .flat_map(|own| own.exposures)
         .filter_map(|exposure| exposure.local)
         .collect();
-    let dir = check_mount_point(&dir, &exposed)?;
+    davfs::check_installed(&dir)?;
+    let dir = mounting::check_mount_point(&dir, &exposed)?;
     let password = match &login.url {
         Some(url) => {
             let password = login.password(&target.user)?;
@@ -143,12 +175,16 @@ pub fn mount(
         None => device_password(&home?, &target.user)?,
     };
     davfs::mount(&target.source(), &password, &dir)?;
+    announce(&dir);
+    Ok(())
+}
+
+fn announce(dir: &Path) {
     let dir = dir.display();
     output::note(&format!(
         "the shared tree is at {dir}, until `vofs unmount {}`",
         mounting::shell_quote(&dir.to_string())
     ));
-    Ok(())
 }
 
 fn print_steps(target: &MountTarget, system: OperatingSystem, json: bool) {
@@ -162,48 +198,6 @@ fn print_steps(target: &MountTarget, system: OperatingSystem, json: bool) {
                 .flat_map(|step| [format!("# {}", step.text)].into_iter().chain(step.command)),
         );
     }
-}
-
-fn check_mount_point(dir: &Path, exposed: &[PathBuf]) -> Result<PathBuf> {
-    let refuse = |why: &dyn std::fmt::Display| {
-        Kind::Conflict.because(format_args!("cannot mount at {}: {why}", dir.display()))
-    };
-    if !["/sbin", "/usr/sbin", "/usr/local/sbin", "/usr/bin"]
-        .iter()
-        .any(|folder| Path::new(folder).join("mount.davfs").exists())
-    {
-        return Err(refuse(
-            &"davfs2 is not installed; on Debian and Ubuntu, run `sudo apt install davfs2`",
-        ));
-    }
-    let path = resolve(dir).map_err(|cause| refuse(&cause))?;
-    if platform::webdav_mounts().iter().any(|(_, at)| *at == path)
-        || platform::is_mount_point(&path)
-    {
-        return Err(refuse(&"something is mounted there already").with_cause(Cause::Busy));
-    }
-    // Anyone who could open that folder would get the whole tree, with this user's rights.
-    if let Some(folder) = exposed.iter().find(|folder| path.starts_with(folder)) {
-        return Err(refuse(&format_args!(
-            "it lies in {}, which is exposed; choose a folder outside",
-            folder.display()
-        )));
-    }
-    match path.read_dir().map(|mut entries| entries.next()) {
-        Ok(Some(_)) => Err(refuse(&"it is not empty, and the mount would hide what is in it")
-            .with_cause(Cause::NotEmpty)),
-        Err(cause) if cause.kind() != std::io::ErrorKind::NotFound => Err(refuse(&cause)),
-        _ => Ok(path),
-    }
-}
-
-/// Canonicalizes `dir`, even if its last components are missing or are a mount that no longer responds.
-fn resolve(dir: &Path) -> std::io::Result<PathBuf> {
-    let dir = std::path::absolute(dir)?;
-    dir.canonicalize().or_else(|cause| match dir.parent().zip(dir.file_name()) {
-        Some((parent, name)) => Ok(resolve(parent)?.join(name)),
-        None => Err(cause),
-    })
 }
 
 /// davfs2 does not explain a refused sign-in, so the sign-in is tried here first.
@@ -244,16 +238,15 @@ fn device_password(home: &Home, user: &UserName) -> Result<Secret> {
     Ok(password)
 }
 
-pub fn unmount(dir: &Path) -> Result<()> {
+pub fn unmount(home: Result<Home>, dir: &Path) -> Result<()> {
     if THIS_SYSTEM != OperatingSystem::Linux {
         return Err(Kind::Unsuitable
             .because("on this system, eject it in Finder, or run `net use V: /delete`"));
     }
-    let path =
-        resolve(dir).ok().filter(|path| platform::webdav_mounts().iter().any(|(_, at)| at == path));
-    let path = path.ok_or_else(|| {
-        Kind::NotFound.because(format_args!("no shared tree is mounted at {}", dir.display()))
-    })?;
+    let path = mounting::resolve_mount_point(dir).unwrap_or_else(|_| dir.into());
+    if !platform::webdav_mounts().iter().any(|(_, at)| *at == path) {
+        return native::unmount(home, &path);
+    }
     let lost = path.join("lost+found").read_dir().map_or(0, Iterator::count);
     // umount returns only after davfs2 has uploaded all of its cached changes.
     run(as_root("umount").arg(&path), "")?;

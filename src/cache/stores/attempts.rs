@@ -8,15 +8,15 @@ use std::collections::HashMap;
 use parking_lot::Mutex;
 use voms::{PeerId, Serial};
 
+use super::{QueuedWrite, receipt_id};
 use crate::{
     backend::{Done, RequestId},
-    cache::stores::receipt_id,
     error::{Cause, Result},
     pep::Permit,
 };
 
 /// The receipts of any further changes stay at their owners until they expire.
-const MAX_SETTLED_PER_STORE: usize = 1024;
+const MAX_SETTLED_PER_STORE: usize = 16_384;
 
 /// Where receipts are kept.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -40,7 +40,31 @@ pub struct Attempt<'a> {
     settled: Vec<String>,
 }
 
+impl ReceiptStore {
+    fn of(write: &QueuedWrite) -> Self {
+        write.pool.map_or(Self::Disk(write.owner), Self::Pool)
+    }
+}
+
 impl Attempts {
+    /// For replayed writes that have left the queue for good. Only a mount makes so many that their
+    /// receipts are worth deleting.
+    pub fn settle_replayed<'a>(&self, writes: impl Iterator<Item = &'a QueuedWrite>) {
+        let mut settled = self.settled.lock();
+        for write in writes.filter(|write| write.is_from_mount) {
+            let ids = settled.entry(ReceiptStore::of(write)).or_default();
+            ids.push(receipt_id(write.id, 0));
+            ids.truncate(MAX_SETTLED_PER_STORE);
+        }
+    }
+
+    /// A few ids to send along with the replay of `write`.
+    pub fn take_settled(&self, write: &QueuedWrite) -> Vec<String> {
+        let mut settled = self.settled.lock();
+        let ids = settled.get_mut(&ReceiptStore::of(write)).filter(|_| write.is_from_mount);
+        ids.map(|ids| ids.split_off(ids.len().saturating_sub(4))).unwrap_or_default()
+    }
+
     /// `id` is the one that the change gets if it is queued.
     pub fn begin(&self, permit: &Permit, id: Serial) -> Attempt<'_> {
         let exposure = &permit.layer().exposure;
@@ -58,7 +82,7 @@ impl Attempts {
 
 impl Attempt<'_> {
     pub fn request_id(&self) -> Option<RequestId> {
-        Some(RequestId { id: receipt_id(self.id, 0), settled: self.settled.clone() })
+        Some(RequestId::new(receipt_id(self.id, 0), self.settled.clone()))
     }
 
     /// Returns the change's id if its outcome is in doubt: it may have been applied, or be applied

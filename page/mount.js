@@ -1,14 +1,50 @@
-// The Mount view: instructions for mounting the tree on the user's operating system.
+// The Mount view: this peer's own mounts, and instructions for mounting the tree over WebDAV.
 
-import { get } from "./api.js";
-import { copyable } from "./dialogs.js";
-import { h, heading, hint, section } from "./dom.js";
-import { viewUrl } from "./place.js";
+import { get, post, remove } from "./api.js";
+import { button, confirmDialog, copyable, formDialog, showOutcome } from "./dialogs.js";
+import { badge, checkboxField, field, h, heading, hint, nameInput, section, table } from "./dom.js";
+import { safeText } from "./format.js";
+import { pathLink, viewUrl } from "./place.js";
 
 const SYSTEMS = { windows: "Windows", macos: "macOS", linux: "Linux" };
 
 function detectSystem() {
   return /Windows/.test(navigator.userAgent) ? "windows" : /Mac/.test(navigator.userAgent) ? "macos" : "linux";
+}
+
+function addMount() {
+  const [dir, path, readOnly] = [nameInput(), nameInput({ value: "/" }), h("input", { type: "checkbox" })];
+  const fields = [
+    field("Folder on this machine", dir, "The full path of an empty folder. It is made if it is missing."),
+    field("Path in the shared tree", path),
+    checkboxField("Read-only", readOnly),
+  ];
+  formDialog("Mount on this machine", fields, "Mount", async () => {
+    await post("mounts", { dir: dir.value, path: path.value, read_only: readOnly.checked });
+    showOutcome({});
+  });
+}
+
+/** @param {Mount} mount */
+function mountRow({ dir, path, maps, read_only, problem }) {
+  const unmount = () =>
+    confirmDialog(`Unmount ${dir}?`, "Changes that wait for their owner are kept.", "Unmount", () =>
+      remove("mounts", { dir }).then(showOutcome),
+    );
+  return [
+    [safeText(dir), read_only && badge("read-only"), problem && badge(problem, "bad")],
+    maps.length > 0 ? `${maps.length} mapped paths` : pathLink(path ?? "/"),
+    button("Unmount", unmount, { ariaLabel: `Unmount ${dir}` }),
+  ];
+}
+
+async function ownMounts() {
+  return section(
+    "On this peer's machine",
+    button("Mount a folder", addMount, { className: "primary" }),
+    table(["Folder", "Shows", ""], (await get("mounts")).map(mountRow), "Nothing is mounted."),
+    copyable("vofs mount ~/shared", "the command"),
+  );
 }
 
 /** @type {View} */
@@ -29,9 +65,7 @@ export async function mount({ query }, session) {
   return [
     heading("Use the files as a drive"),
     hint("Once the tree is mounted, any program can open and save files in it."),
-    session.may_expose &&
-      system === "linux" &&
-      section("On this peer's machine", null, copyable("vofs mount ~/shared", "the command")),
+    session.may_expose && system === "linux" && (await ownMounts()),
     section(
       "Step by step",
       tabs,

@@ -203,6 +203,7 @@ interface Responses {
   folders: { local: string; parent: string | null; folders: string[] };
   links: Link[];
   mounting: { needs_ca: boolean; steps: { text: string; command: string | null }[] };
+  mounts: Mount[];
   neighbours: { id: string; user: string | null; addresses: string[]; by_hand: boolean; online: boolean }[];
   overlay: { peer: string; neighbours: string[] }[];
   offers: Offer[];
@@ -218,4 +219,12 @@ interface Responses {
   locks: { locks: LockInfo[]; gaps: string[] };
   why: Why;
   "zip/contents": { files: number; bytes: number; left_out: number };
+}
+
+interface Mount {
+  dir: string;
+  path: string | null;
+  maps: { at: string; path: string }[];
+  read_only: boolean;
+  problem: string | null;
 }

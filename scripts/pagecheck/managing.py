@@ -116,7 +116,14 @@ def manage_the_peer(testbed: Testbed, ada: BrowserUser, bob: BrowserUser) -> Non
 
     ada.tab("Mount", "Use the files as a drive")
     ada.sees(f"{ada.url} ~/shared")
+    mount_point = testbed.work / "mounted"
+    ada.press("Mount a folder")
+    ada.confirm("Mount", Folder_on_this_machine=str(mount_point))
+    require((mount_point / "vo").is_dir(), "the tree is not mounted")
     ada.check_layout("mount")
+    ada.press(f"Unmount {mount_point}")
+    ada.confirm("Unmount")
+    ada.sees("Nothing is mounted")
     ada.follow("Windows")
     ada.sees(f"\\\\127.0.0.1@SSL@{ada.url.split(':')[-1].rstrip('/')}\\DavWWWRoot /user:ada")
     ada.check_layout("mount-windows")

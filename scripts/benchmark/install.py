@@ -17,6 +17,7 @@ DUFS = CACHE / f"dufs-{DUFS_VERSION}" / "bin" / "dufs"
 PACKAGES = [
     *("nginx", "libnginx-mod-http-dav-ext", "apache2-bin", "rclone"),
     *("curl", "wrk", "davfs2", "postmark", "iperf3", "iproute2", "openssl"),
+    *("fuse3", "sshfs", "openssh-server"),
 ]
 
 
@@ -56,12 +57,15 @@ def _packages() -> None:
         return
     print("Installing", *missing, file=sys.stderr)
     had_nginx_service = Path("/etc/init.d/nginx").exists()
+    had_ssh_service = Path("/etc/init.d/ssh").exists()
     run(["apt-get", "update", "-qq"])
     with _no_service_starts():
         install = ["apt-get", "install", "-y", "-qq", "--no-install-recommends", *missing]
         run(install, env={"DEBIAN_FRONTEND": "noninteractive"})
     if not had_nginx_service:
         run(["update-rc.d", "nginx", "disable"])
+    if not had_ssh_service:
+        run(["update-rc.d", "ssh", "disable"])
 
 
 def _is_installed(package: str) -> bool:

@@ -1,4 +1,4 @@
-"""Two network namespaces, joined by a link of 1 Gbit/s with a round trip of 50 ms.
+"""Two network namespaces, joined by a link of 1 Gbit/s with a long round trip.
 
 Not every kernel has netem, so native/delay_line.rs carries the packets, between two TUN devices. Unlike a
 TCP proxy it does not hide TCP's windows and slow start. The kernel's settings stay at their defaults.
@@ -27,10 +27,10 @@ _CHECKSUM_AND_SEGMENTATION = 0x01 | 0x02
 
 
 class Link:
-    def __init__(self, workspace: Workspace) -> None:
+    def __init__(self, workspace: Workspace, round_trip_ms: int = ROUND_TRIP_MS) -> None:
         self.near, near_device = _host(workspace, 1)
         self.far, far_device = _host(workspace, 2)
-        line = [str(install.native("delay_line")), str(ROUND_TRIP_MS // 2), str(MEGABITS)]
+        line = [str(install.native("delay_line")), str(round_trip_ms // 2), str(MEGABITS)]
         for source, sink in ((near_device, far_device), (far_device, near_device)):
             workspace.cleanup.callback(
                 Daemon(line, workspace.work / "link.log", stdin=source, stdout=sink).stop
@@ -67,4 +67,5 @@ def _host(workspace: Workspace, number: int) -> tuple[Host, int]:
     run(["ip", "link", "set", name, "netns", name])
     setup = f"address add {address}/24 dev {name}\nlink set {name} up txqueuelen 10000\nlink set lo up\n"
     run(["ip", "-n", name, "-batch", "-"], setup)
-    return Host(address, ("ip", "netns", "exec", name)), device
+    # `ip netns exec` would hide the mounts that a command makes.
+    return Host(address, ("nsenter", f"--net=/run/netns/{name}")), device

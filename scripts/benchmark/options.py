@@ -21,6 +21,9 @@ class Sizes:
     mounted_files: int = 100
     postmark: int = 500
     """The number of files and of transactions. Postmark's defaults are also equal."""
+    unpacked_folders: tuple[str, ...] = ("src", "tests", "docs")
+    """The part of this repository that is unpacked on a mount."""
+    walked_files: int = 1_000_000
     exposures: int = 10_000
     acl_entries: int = 10_000
 
@@ -37,6 +40,8 @@ QUICK = Sizes(
     durable_files=64,
     mounted_files=10,
     postmark=20,
+    unpacked_folders=("docs",),
+    walked_files=2_000,
     exposures=100,
     acl_entries=100,
 )

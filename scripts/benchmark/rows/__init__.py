@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from ..report import Table
 from ..workspace import Workspace
-from . import durable, long_link, memory, mounted, owner, pools, relayed, scale, startup
+from . import durable, long_link, memory, mounted, native_mount, owner, pools, relayed, scale, startup
 
 Row = Callable[[Workspace], Iterator[Table]]
 
@@ -20,6 +20,9 @@ ROWS: dict[str, Row] = WITH_RIVALS | {
     "durable": durable.small_writes,
     "paper": mounted.paper,
     "postmark": mounted.postmark,
+    "mount": native_mount.near,
+    "mount-far": native_mount.far,
+    "mount-huge": native_mount.memory,
     "far-small": long_link.small,
     "far-large": long_link.large,
     "memory": memory.resident,

@@ -4,7 +4,6 @@ Every turn has a new mount, and all caches but the kernel's are empty. The clien
 davfs2 itself.
 """
 
-import re
 import shutil
 import time
 import uuid
@@ -23,6 +22,7 @@ from ..report import Table, at_least
 from ..rounds import alternate, each
 from ..server import Server
 from ..workspace import Workspace, make_files, require_same
+from .workloads import run_postmark
 
 Compare = Callable[[str, str, Callable[[Server], float]], Table]
 
@@ -99,15 +99,7 @@ def _read(workspace: Workspace, source: Path, server: Server) -> float:
 
 def _postmark(workspace: Workspace, server: Server) -> float:
     count = workspace.sizes.postmark
-
-    def run_postmark(folder: Path) -> None:
-        script = f"set number {count}\nset transactions {count}\nrun\nquit\n"
-        # Postmark overflows a buffer on a long `set location`, and exits with 0 whatever happens.
-        output = run(["sh", "-c", 'cd "$0" && postmark 2>&1', folder], script)
-        made, deleted = (re.findall(rf"(\d+) {word}", output) for word in ("created", "deleted"))
-        require(bool(made) and made == deleted and "Error" not in output, f"Postmark failed: {output[-500:]}")
-
-    seconds, stored = _timed_changes(workspace, server, run_postmark)
+    seconds, stored = _timed_changes(workspace, server, partial(run_postmark, count))
     require(not any(stored.iterdir()), f"{server.name} still has files that Postmark deleted")
     stored.rmdir()
     return count / seconds

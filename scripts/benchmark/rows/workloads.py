@@ -1,6 +1,7 @@
 """Downloads, uploads and listings that several rows measure."""
 
 import os
+import re
 import time
 import uuid
 from collections.abc import Callable
@@ -57,3 +58,11 @@ def listing_seconds(
         before_each()
         total += curl.propfind(server, folder, entries, workspace.scratch, body)
     return total / workspace.sizes.listings
+
+
+def run_postmark(count: int, folder: Path) -> None:
+    script = f"set number {count}\nset transactions {count}\nrun\nquit\n"
+    # Postmark overflows a buffer on a long `set location`, and exits with 0 whatever happens.
+    output = run(["sh", "-c", 'cd "$0" && postmark 2>&1', folder], script)
+    made, deleted = (re.findall(rf"(\d+) {word}", output) for word in ("created", "deleted"))
+    require(bool(made) and made == deleted and "Error" not in output, f"Postmark failed: {output[-500:]}")

@@ -198,6 +198,8 @@ def tree(api: Api, ada: Client, bob: Client, folder: Path) -> None:
         attributes = {"mode": 0o640, "nanoseconds": 5, "xattrs": [["user.colour", "cmVk"]]}
         api.call(caller, "setAttributes", {"path": "/vo/lab/notes", "modified": 1, "attributes": attributes})
         api.call(caller, "getAttributes", path="/vo/lab/notes")
+        api.call(caller, "createSymlink", {"path": "/vo/lab/inner/link", "target": "../notes"})
+        api.call_nonempty(caller, "listSymlinks", "links", path="/vo/lab/inner")
     require(bob.send("lock", "/vo/lab/notes", LOCK).status == 200, "bob cannot lock")
     api.call_nonempty(ada, "listLocks", "locks", path="/")
     api.call_nonempty(ada, "liftLocks", path="/vo/lab/notes")
@@ -207,6 +209,11 @@ def tree(api: Api, ada: Client, bob: Client, folder: Path) -> None:
         api.call(ada, "getPolicy", name=policy["name"])
     for system in ("linux", "macos", "windows"):
         api.call_nonempty(ada, "getMounting", "steps", system=system)
+    mount_point, maps = str(folder.parent / "mounted"), [{"at": "/lab", "path": "/vo/lab"}]
+    api.call(bob, "mount", {"dir": mount_point, "path": "/vo", "maps": maps, "sync": True, "read_only": True})
+    api.call_nonempty(bob, "listMounts")
+    api.call_nonempty(bob, "getStatus", "mounts")
+    api.call(bob, "unmount", dir=mount_point)
     api.change(ada, "remove_policy", name="idle")
     api.change(ada, "transfer_claim", path="/vo/spare", user="bob")
     api.change(ada, "release_claim", path="/vo/spare")

@@ -69,6 +69,15 @@ need_vofs() {
   fi
 }
 
+# Without udev, only root may open /dev/fuse. The script must be in a mount namespace of its own.
+open_fuse_to_all() {
+  mkdir "$work/dev"
+  mount -t tmpfs tmpfs "$work/dev"
+  mknod -m 666 "$work/dev/fuse" c 10 229
+  mount --bind "$work/dev/fuse" /dev/fuse
+  umount --lazy "$work/dev"
+}
+
 # vofs HOME ARGUMENTS...
 vofs() {
   "$VOFS" --home "$work/$1" "${@:2}"

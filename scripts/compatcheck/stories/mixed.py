@@ -415,6 +415,32 @@ def promotion(vo: Vo) -> None:
     )
 
 
+def native_mount(vo: Vo, top: str) -> None:
+    """Only the new binary can mount. Its changes reach an owner of the release as plain writes."""
+    if "--davfs" not in vo["bob"].command("mount", "--help"):
+        return
+    owner, mount = vo["ada"].dav("bob"), vo["bob"].home.with_name("mount")
+    owner.must("PUT", f"{top}/large.bin", _LARGE * 3)
+    vo["bob"].command("mount", mount, "--path", top)
+    try:
+        wait_for("the mount shows the file", (mount / "large.bin").exists, True)
+        with (mount / "large.bin").open("r+b") as file:
+            file.write(b"edited")
+        (mount / "made").mkdir()
+        (mount / "made/draft").write_bytes(b"saved")
+        vo["bob"].command("sync")
+        (mount / "made/draft").rename(mount / "made/final")
+        (mount / "made/final").chmod(0o755)
+        (mount / "gone").mkdir()
+        vo["bob"].command("sync")
+        (mount / "gone").rmdir()
+    finally:
+        vo["bob"].command("unmount", mount)
+    is_edited = owner.read(f"{top}/large.bin") == b"edited" + (_LARGE * 3)[6:]
+    found = (is_edited, owner.read(f"{top}/made/final"), owner.status("PROPFIND", f"{top}/gone"))
+    check_equal("a mount's changes reach an owner of the other release", found, (True, b"saved", 404))
+
+
 def _in_folder_and_pool(*stories: Callable[..., None]) -> list[Callable[[Vo], None]]:
     return [partial(story, top=top) for top in ("/lab", "/pool") for story in stories]
 
@@ -425,6 +451,7 @@ STORIES: dict[Release, list[Callable[[Vo], None]]] = {
         *_in_folder_and_pool(
             reads, writes, locks, refusals, offline_queue, large_queued_write_and_renamed_pin, links
         ),
+        *_in_folder_and_pool(native_mount),
         across_owners,
         commands_with_the_other_peer,
         new_calls_to_the_release,

@@ -104,6 +104,19 @@ def acls(vo: Vo) -> Story:
     check_equal("another can be reserved", ada.dav("gil").status("PUT", "/hand-in/gil/essay.txt", b"x"), 201)
 
 
+def bare_offset(vo: Vo) -> Story:
+    """The release took a zone that is refused now. A denial with that zone still follows a rename."""
+    ada = vo["ada"]
+    vo.share("ada", "/west", {"exam/paper.txt": b"paper"})
+    ada.command("setacl", "-dir", "/west", "-acl", "student", "r")
+    window = ["-date", "2020-01-01", "2099-12-31", "-tz", "UTC+2"]
+    ada.command("setacl", "-dir", "/west/exam", "-acl", "student", "r", "-negative", *window)
+    yield
+    ada.dav().must("MOVE", "/west/exam", destination="/west/moved")
+    status = ada.dav("sam").status("GET", "/west/moved/paper.txt")
+    check_equal("a denial with an offset for its zone follows a rename", status, 403)
+
+
 def custom_policy(vo: Vo) -> Story:
     vo.share("ada", "/course", {"material/slides.txt": b"slides", "marks.txt": b"marks"}, rights=None)
     vo["ada"].command("policy", "add", REPOSITORY / "policies/course.xml")
@@ -322,6 +335,7 @@ STORIES: dict[Release, list[Callable[[Vo], Story]]] = {
         settings,
         exposures,
         acls,
+        bare_offset,
         custom_policy,
         properties_and_locks,
         credentials,

@@ -200,6 +200,39 @@ paths:
         "200": {$ref: "#/components/responses/Done"}
         default: {$ref: "#/components/responses/Error"}
 
+  /.vofs/api/v1/symlinks:
+    get:
+      operationId: listSymlinks
+      summary: List the symbolic links in a folder, which no other route shows
+      description: The caller needs the right `r`, and the owner must be reachable.
+      tags: [reader]
+      security: [{password: []}, {home: []}, {token: []}, {cookie: []}, {link: []}]
+      parameters: [{$ref: "#/components/parameters/path"}]
+      responses:
+        "200":
+          description: The links, and the other things that the folder's listing leaves out.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [links, left_out]
+                properties:
+                  links: {type: array, items: {type: object, required: [name, target], properties: {name: {type: string}, target: {type: string}}}}
+                  left_out: {type: array, items: {type: string}, description: A line for each special file or unreadable link.}
+        default: {$ref: "#/components/responses/Error"}
+    post:
+      operationId: createSymlink
+      summary: Make a symbolic link, or replace one
+      description: The target is stored as text. No peer ever follows it.
+      tags: [writer]
+      security: [{password: []}, {home: []}, {token: []}, {cookie: [], key: []}]
+      requestBody:
+        required: true
+        content: {application/json: {schema: {type: object, required: [path, target], properties: {path: {$ref: "#/components/schemas/Path"}, target: {type: string}}}}}
+      responses:
+        "200": {$ref: "#/components/responses/Done"}
+        default: {$ref: "#/components/responses/Error"}
+
   /.vofs/api/v1/find:
     get:
       operationId: find
@@ -269,6 +302,40 @@ paths:
         "200":
           description: The steps, with the caller's user name and the request's host filled in.
           content: {application/json: {schema: {$ref: "#/components/schemas/Mounting"}}}
+        default: {$ref: "#/components/responses/Error"}
+
+  /.vofs/api/v1/mounts:
+    get:
+      operationId: listMounts
+      summary: List this peer's FUSE mounts
+      tags: [own]
+      security: [{home: []}, {cookie: [], key: []}]
+      responses:
+        "200":
+          description: The mounts, including those that could not be restored.
+          content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Mount"}}}}
+        default: {$ref: "#/components/responses/Error"}
+    post:
+      operationId: mount
+      summary: Mount the shared tree on the peer's machine, now and whenever the peer starts
+      tags: [machine]
+      security: [{home: []}, {cookie: [], key: []}]
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/NewMount"}}}
+      responses:
+        "200":
+          description: The mount is usable.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Mount"}}}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      operationId: unmount
+      summary: Remove a mount that no program is using, and send its changes
+      tags: [machine]
+      security: [{home: []}, {cookie: [], key: []}]
+      parameters: [{name: dir, in: query, required: true, schema: {type: string}, description: The mount point.}]
+      responses:
+        "200": {$ref: "#/components/responses/Done"}
         default: {$ref: "#/components/responses/Error"}
 
   /.vofs/api/v1/status:
@@ -1272,6 +1339,30 @@ components:
         workers: {type: array, items: {$ref: "#/components/schemas/Worker"}, description: "Background jobs. Empty unless the caller has `own` access."}
         offline: {type: boolean, description: Offline mode is on.}
         queue: {type: array, items: {$ref: "#/components/schemas/Queued"}, description: "The caller's queued writes, or every user's if the caller has `own` access."}
+        mounts: {type: array, items: {$ref: "#/components/schemas/Mount"}, description: "Empty unless the caller has `own` access."}
+        conflicts: {$ref: "#/components/schemas/Count", description: "The unresolved conflicts that this peer's writes have met. Zero unless the caller has `own` access."}
+    NewMount:
+      type: object
+      required: [dir]
+      properties:
+        dir: {type: string, description: The absolute path of an empty or missing folder.}
+        path: {oneOf: [{$ref: "#/components/schemas/Path"}, {type: "null"}], description: "The folder to show. The default is the whole tree, or nothing if there are `maps`."}
+        maps:
+          type: array
+          items:
+            type: object
+            required: [at, path]
+            properties:
+              at: {$ref: "#/components/schemas/Path", description: A path from the top of the mount.}
+              path: {$ref: "#/components/schemas/Path", description: What is shown there.}
+        sync: {type: boolean, description: Each close waits for the owner.}
+        read_only: {type: boolean}
+    Mount:
+      type: object
+      allOf: [{$ref: "#/components/schemas/NewMount"}]
+      required: [problem]
+      properties:
+        problem: {type: [string, "null"], description: Why the folder is not mounted now.}
     Worker:
       type: object
       required: [name, error]

@@ -38,7 +38,7 @@ fn where_supported(folder: &OpenFolder, outcome: io::Result<()>) -> io::Result<(
 
 pub fn set_modified(folder: &OpenFolder, file: &File, time: Timestamp) -> io::Result<()> {
     let time = time.try_into().map_err(|_| io::ErrorKind::InvalidInput)?;
-    where_supported(folder, file.set_modified(time))
+    where_supported(folder, platform::set_modified(file, time))
 }
 
 pub fn set_executable(folder: &OpenFolder, file: &File, executable: bool) -> io::Result<()> {

@@ -3,9 +3,10 @@
 
 use std::{
     ffi::OsStr,
-    fs::File,
+    fs::{File, FileTimes},
     io,
     path::{Path, PathBuf},
+    time::SystemTime,
 };
 
 use cap_std::fs::Dir;
@@ -24,6 +25,11 @@ pub fn sync_file_system(dir: &Dir) -> io::Result<()> {
     }
     let _ = dir;
     Err(io::ErrorKind::Unsupported.into())
+}
+
+/// Sets the access time too, because exfat-fuse ignores a modified time that comes alone.
+pub fn set_modified(file: &File, time: SystemTime) -> io::Result<()> {
+    file.set_times(FileTimes::new().set_accessed(time).set_modified(time))
 }
 
 /// The process's umask. Only Linux tells it without changing it, so elsewhere it counts as strict.

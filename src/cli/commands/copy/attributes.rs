@@ -163,7 +163,7 @@ pub fn keep_on_disk(
 pub fn set_time(file: &File, task: &CopyTask, nanoseconds: u32) -> io::Result<()> {
     let time = task.details.seconds().and_then(|seconds| precise_time(seconds, nanoseconds));
     match time.and_then(|time| time.try_into().ok()) {
-        Some(time) => where_possible(file.set_modified(time)),
+        Some(time) => where_possible(platform::set_modified(file, time)),
         None => Ok(()),
     }
 }

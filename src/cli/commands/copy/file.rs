@@ -11,6 +11,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 use indicatif::ProgressBar;
 use parking_lot::Mutex;
+use tempfile::TempPath;
 use voms::VoPath;
 
 use super::{
@@ -234,15 +235,30 @@ async fn download(
     blocking(move || {
         let finish = || {
             file.sync_all()?;
-            // On a case-insensitive disk, another file of this copy may have taken the name by now.
             if replaces {
                 temporary.persist(&to)?
             } else {
-                temporary.persist_noclobber(&to)?
+                persist_at_free_name(temporary, &to)?
             }
             voms::file::sync_parent(&to)
         };
         finish().map_err(local_error(&to))
     })
     .await
+}
+
+/// On a case-insensitive disk, another file of this copy may have taken the name by now.
+fn persist_at_free_name(temporary: TempPath, to: &Path) -> io::Result<()> {
+    static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+    match temporary.persist_noclobber(to) {
+        // The disk has neither an exclusive rename nor hard links.
+        Err(failed) if platform::is_unsupported(&failed.error) => {
+            let _alone = ONE_AT_A_TIME.lock();
+            if to.symlink_metadata().is_ok() {
+                return Err(io::ErrorKind::AlreadyExists.into());
+            }
+            Ok(failed.path.persist(to)?)
+        }
+        persisted => Ok(persisted?),
+    }
 }

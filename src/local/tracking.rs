@@ -53,6 +53,10 @@ pub fn identity(node: &DiskNode) -> Result<FileIdentity> {
     })
 }
 
+pub fn rests_on_modified_time(metadata: &Metadata) -> bool {
+    birth_time(metadata).is_none()
+}
+
 /// Watches the folders that hold tracked names.
 pub struct NameWatcher {
     tracker: Arc<Tracker>,

@@ -221,6 +221,13 @@ impl StoredTree<DiskEntry> for Disk {
         tracking::identity(node)
     }
 
+    fn is_identity_ambiguous(&self, node: &DiskNode) -> bool {
+        let versions = &self.resolver.versions;
+        node.handle.metadata.as_ref().is_some_and(|metadata| {
+            tracking::rests_on_modified_time(metadata) && versions.is_in_current_tick(metadata)
+        })
+    }
+
     fn await_events(&self, node: &DiskNode) {
         self.name_watcher.await_events(node);
     }

@@ -270,6 +270,11 @@ impl Versions {
         self.replace(signature, record, |present| present == known);
     }
 
+    /// Whether a file that is made now could get the same modified time.
+    pub fn is_in_current_tick(&self, metadata: &Metadata) -> bool {
+        (self.system_clock.now().as_nanosecond() - modified_time(metadata)).abs() < AMBIGUOUS_FOR
+    }
+
     /// When the file was last edited on the disk. Its modified time may have been set to anything.
     pub fn edit_time(&self, stat: Stat<'_>) -> Option<Timestamp> {
         let noticed = self.record(stat).edited.map(|seconds| i128::from(seconds) * SECOND);

@@ -155,6 +155,11 @@ pub trait StoredTree<H>: Tree<H> {
     /// Fails unless something is there.
     fn identity(&self, node: &Node<H>) -> Result<FileIdentity>;
 
+    /// Whether something that replaced the node right now could get its identity.
+    fn is_identity_ambiguous(&self, _node: &Node<H>) -> bool {
+        false
+    }
+
     /// Arranges for changes to the node's name that bypass a commit to be reported to the
     /// [`Tracker`](super::Tracker), and returns once those that were made so far have been.
     fn await_events(&self, _node: &Node<H>) {}

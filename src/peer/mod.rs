@@ -92,4 +92,14 @@ impl Stores {
     async fn settle_tracked(&self) {
         self.on_disk.settle_tracked(self.owner_state.tracker.unsettled()).await;
     }
+
+    /// As [`Stores::settle_tracked`], until the next start would recognize every name.
+    async fn settle_tracked_for_restart(&self) {
+        self.on_disk.settle_tracked(self.owner_state.tracker.changeable_folders()).await;
+        self.settle_tracked().await;
+        while self.owner_state.tracker.has_ambiguous() {
+            tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+            self.settle_tracked().await;
+        }
+    }
 }

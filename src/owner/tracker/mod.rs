@@ -34,6 +34,8 @@ const MAX_LIFETIME: SignedDuration = SignedDuration::from_hours(400 * 24);
 struct Row {
     lineage: Lineage,
     is_folder: bool,
+    #[serde(default)]
+    is_ambiguous: bool,
     exposure: Arc<Exposure>,
     path: VoPath,
     /// The name counts against this user's quota.
@@ -53,11 +55,15 @@ struct TrackedName {
 impl TrackedName {
     fn new(row: Row) -> Self {
         Self {
-            track: NameTrack::new(row.lineage, row.is_folder),
+            track: NameTrack::new(row.lineage, row.is_folder, row.is_ambiguous),
             row,
             events: 0,
             commits: Arc::default(),
         }
+    }
+
+    fn location(&self) -> Location {
+        Location { exposure: self.row.exposure.clone(), path: self.row.path.clone() }
     }
 }
 
@@ -116,6 +122,18 @@ impl Tracker {
         let mut rows = Batch::default();
         rows.put(Table::Tracks, key, row);
         self.store.defer(rows);
+    }
+
+    /// Stores what a look has found. An ambiguous identity needs another look.
+    fn store_track(&self, key: &str, TrackedName { row, track, .. }: &mut TrackedName) {
+        if (row.lineage, row.is_ambiguous) != (track.lineage, track.is_ambiguous) {
+            row.lineage = track.lineage;
+            row.is_ambiguous = track.is_ambiguous;
+            self.store_row(key, row);
+        }
+        if track.is_ambiguous {
+            self.unsettled.notify_one();
+        }
     }
 
     fn end(&self, names: &mut Names, keys: impl IntoIterator<Item = String>) {
@@ -250,9 +268,11 @@ impl Tracker {
         let before = self.names.lock().get(key).map(state_of);
         let node = tree.resolve(at)?;
         let sighting = match node.found {
-            Found::Present(meta) if !meta.is_link => {
-                Sighting::Found { identity: tree.identity(&node)?, is_folder: meta.is_folder() }
-            }
+            Found::Present(meta) if !meta.is_link => Sighting::Found {
+                identity: tree.identity(&node)?,
+                is_folder: meta.is_folder(),
+                is_ambiguous: tree.is_identity_ambiguous(&node),
+            },
             Found::NoParent => Sighting::NoParent,
             _ => Sighting::Free,
         };
@@ -273,17 +293,15 @@ impl Tracker {
         if standing == Standing::Ended && names.contains_key(key) {
             self.end(names, [key.into()]);
         }
-        if let Some(name) = names.get_mut(key)
-            && name.row.lineage != name.track.lineage
-        {
-            name.row.lineage = name.track.lineage;
-            self.store_row(key, &name.row);
+        if let Some(name) = names.get_mut(key) {
+            self.store_track(key, name);
         }
         let Some((user, request)) = request else { return Ok(Tracked::Absent) };
         let is_known =
             |name: &TrackedName| request.known.is_some_and(|known| known.id == name.row.lineage.id);
         let is_tracked_as_known = names.get(key).is_some_and(is_known);
-        let (Sighting::Found { identity, is_folder }, Some(meta)) = (sighting, node.meta()) else {
+        let (Sighting::Found { identity, is_folder, .. }, Some(meta)) = (sighting, node.meta())
+        else {
             return Ok(if is_tracked_as_known { Tracked::Absent } else { Tracked::Gone });
         };
         if is_tracked_as_known && standing == Standing::Absent {
@@ -309,7 +327,9 @@ impl Tracker {
                 let lineage = Lineage { id: Serial::random(), identity };
                 let exposure = at.exposure.clone();
                 let path = at.path.clone();
-                let row = Row { lineage, is_folder, exposure, path, user: user.clone(), until };
+                let user = user.clone();
+                let row =
+                    Row { lineage, is_folder, is_ambiguous: false, exposure, path, user, until };
                 self.begin(names, key, row, sighting)?;
                 lineage
             }
@@ -327,6 +347,7 @@ impl Tracker {
         self.store_row(key, &row);
         let mut name = TrackedName::new(row);
         name.track.look(sighting, self.clock.now());
+        self.store_track(key, &mut name);
         names.insert(key.into(), name);
         Ok(())
     }
@@ -342,12 +363,22 @@ impl Tracker {
         self.moved.lock().retain(|key| names.get(key).is_some_and(|name| !name.track.is_settled()));
         names
             .values()
-            .filter(|name| name.row.exposure.pool.is_none() && !name.track.is_settled())
-            .map(|name| Location {
-                exposure: name.row.exposure.clone(),
-                path: name.row.path.clone(),
-            })
+            .filter(|name| name.row.exposure.pool.is_none())
+            .filter(|name| !name.track.is_settled() || name.track.is_ambiguous)
+            .map(TrackedName::location)
             .collect()
+    }
+
+    /// The folders whose identity changes with what is in them, and with no event at their name.
+    pub fn changeable_folders(&self) -> Vec<Location> {
+        let is_changeable =
+            |name: &&TrackedName| name.row.is_folder && !name.row.lineage.identity.is_unique;
+        self.names.lock().values().filter(is_changeable).map(TrackedName::location).collect()
+    }
+
+    /// Whether a restart now would end a link, although a later look could prevent that.
+    pub fn has_ambiguous(&self) -> bool {
+        self.names.lock().values().any(|name| name.track.is_ambiguous)
     }
 
     /// Waits until an event has unsettled a name.

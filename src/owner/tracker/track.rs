@@ -41,6 +41,8 @@ pub enum Sighting {
     Found {
         identity: FileIdentity,
         is_folder: bool,
+        /// See [`NameTrack::is_ambiguous`].
+        is_ambiguous: bool,
     },
     Free,
     /// A folder on the way is missing, as when its disk is unplugged.
@@ -76,6 +78,9 @@ fn is_backup_name(from: &PathKey, to: &PathKey) -> bool {
 pub struct NameTrack {
     pub lineage: Lineage,
     pub is_folder: bool,
+    /// The identity was taken within one tick of the disk's clock after a change, so a replacement
+    /// could have the same. Only events can then show that there was none.
+    pub is_ambiguous: bool,
     /// No event has been missed since the identity was last compared.
     is_followed: bool,
     /// A save or an edit explains a new identity.
@@ -88,10 +93,11 @@ pub struct NameTrack {
 
 impl NameTrack {
     /// Events count only after the first [`NameTrack::look`].
-    pub fn new(lineage: Lineage, is_folder: bool) -> Self {
+    pub fn new(lineage: Lineage, is_folder: bool, is_ambiguous: bool) -> Self {
         Self {
             lineage,
             is_folder,
+            is_ambiguous,
             is_followed: false,
             may_differ: false,
             aside: None,
@@ -112,7 +118,7 @@ impl NameTrack {
     }
 
     pub fn miss_events(&mut self) {
-        *self = Self::new(self.lineage, self.is_folder);
+        *self = Self::new(self.lineage, self.is_folder, self.is_ambiguous);
     }
 
     /// Applies an event at the name `key` itself, and returns whether the lineage goes on.
@@ -163,14 +169,19 @@ impl NameTrack {
         let known = self.lineage.identity;
         let is_waiting =
             self.aside.as_ref().is_some_and(|aside| !aside.is_save() && !aside.is_overdue(now));
-        let identity = match sighting {
-            Sighting::Found { identity, .. } if identity == known && known.is_unique => identity,
+        let (identity, is_ambiguous) = match sighting {
+            Sighting::Found { identity, .. } if identity == known && known.is_unique => {
+                (identity, false)
+            }
             _ if is_waiting => return Standing::Absent,
+            _ if self.is_ambiguous && !self.is_followed => return Standing::Ended,
             Sighting::NoParent if known.is_unique => {
                 self.miss_events();
                 return Standing::Absent;
             }
-            Sighting::Found { identity, is_folder } if is_folder == self.is_folder => {
+            Sighting::Found { identity, is_folder, is_ambiguous }
+                if is_folder == self.is_folder =>
+            {
                 let is_in_same_folder = identity.folder == known.folder;
                 if !self.aside.as_ref().is_none_or(Aside::is_save) {
                     return Standing::Ended;
@@ -188,12 +199,12 @@ impl NameTrack {
                         Standing::Ended
                     };
                 }
-                identity
+                (identity, is_ambiguous)
             }
             _ => return Standing::Ended,
         };
         let lineage = Lineage { identity, ..self.lineage };
-        *self = Self { is_followed: true, ..Self::new(lineage, self.is_folder) };
+        *self = Self { is_followed: true, ..Self::new(lineage, self.is_folder, is_ambiguous) };
         Standing::Present
     }
 }
@@ -209,18 +220,42 @@ mod tests {
         Sighting::Found {
             identity: FileIdentity { own, folder: 0, is_unique: false },
             is_folder: false,
+            is_ambiguous: false,
         }
+    }
+
+    fn new_track() -> NameTrack {
+        let identity = FileIdentity { own: 1, folder: 0, is_unique: false };
+        NameTrack::new(Lineage { id: voms::Serial([0; 8]), identity }, false, false)
     }
 
     /// A track that has just found an identity which no event has explained yet.
     fn doubted() -> NameTrack {
-        let identity = FileIdentity { own: 1, folder: 0, is_unique: false };
-        let mut track = NameTrack::new(Lineage { id: voms::Serial([0; 8]), identity }, false);
+        let mut track = new_track();
         assert_eq!(
             [1, 2].map(|own| track.look(found(own), NOW)),
             [Standing::Present, Standing::Absent]
         );
         track
+    }
+
+    #[test]
+    fn an_ambiguous_identity_is_trusted_only_while_no_event_is_missed() {
+        let ambiguous = || {
+            let mut track = new_track();
+            let identity = track.lineage.identity;
+            let sighting = Sighting::Found { identity, is_folder: false, is_ambiguous: true };
+            assert_eq!(track.look(sighting, NOW), Standing::Present);
+            track
+        };
+        let mut interrupted = ambiguous();
+        interrupted.miss_events();
+        assert_eq!(interrupted.look(found(1), NOW), Standing::Ended);
+
+        let mut confirmed = ambiguous();
+        assert_eq!(confirmed.look(found(1), NOW), Standing::Present);
+        confirmed.miss_events();
+        assert_eq!(confirmed.look(found(1), NOW), Standing::Present);
     }
 
     #[test]

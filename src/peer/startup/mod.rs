@@ -161,7 +161,7 @@ impl OpenPeer {
     /// Stops the jobs, syncs the cache and the database, and ends the gossip thread.
     pub async fn close(self) -> Result<()> {
         self.peer.jobs.stop().await;
-        let _ = timeout(OPTIONAL_STEP_TIMEOUT, self.peer.stores.settle_tracked()).await;
+        let _ = timeout(OPTIONAL_STEP_TIMEOUT, self.peer.stores.settle_tracked_for_restart()).await;
         let _ = self.peer.update_spare_files().await;
         let synced = self.sync().await;
         unless_full(synced).and(self.peer.network.gossip.stop().await)

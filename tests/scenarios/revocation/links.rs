@@ -206,15 +206,27 @@ fn a_link_to_a_folder_outlives_a_restart_but_not_a_replacement_during_one() {
     let (mut ada, _bob) = bed.ada_and_bob();
     bed.write("disk/kept/f", "kept");
     bed.write("disk/replaced/f", "first");
-    let long_ago = std::time::UNIX_EPOCH + std::time::Duration::from_secs(1 << 30);
-    // On some disks, only its time tells one folder from another.
-    fs::File::open(bed.path("disk/replaced")).unwrap().set_modified(long_ago).unwrap();
     let links = ["/d/kept", "/d/replaced"].map(|path| inside(&link(&ada, path), "f"));
+    bed.write("disk/kept/added", "later");
     ada.stop();
     fs::remove_dir_all(bed.path("disk/replaced")).unwrap();
     bed.write("disk/replaced/f", "private");
     ada.up("");
     assert_eq!(links.map(|link| opened(&ada.client(None), &link)), [Some("kept".into()), None]);
+}
+
+/// On some disks, both folders have the same time, and nothing else tells one from the other.
+#[test]
+fn a_link_does_not_open_a_folder_that_replaced_its_own_right_after_a_crash() {
+    let bed = TestBed::spawned();
+    let (mut ada, _bob) = bed.ada_and_bob();
+    bed.write("disk/replaced/f", "first");
+    let link = inside(&link(&ada, "/d/replaced"), "f");
+    ada.kill();
+    fs::remove_dir_all(bed.path("disk/replaced")).unwrap();
+    bed.write("disk/replaced/f", "private");
+    ada.up("");
+    assert_eq!(opened(&ada.client(None), &link), None);
 }
 
 #[test]

@@ -9,7 +9,7 @@ use std::{
 
 pub use file::{CHUNK_BYTES, hash_ranges, hole, is_hole, read_at, write_chunks};
 use futures_util::{
-    StreamExt, TryStreamExt,
+    StreamExt,
     future::{Either, ready},
     stream::{self, BoxStream},
 };
@@ -93,7 +93,15 @@ pub async fn into_blocking_sink<S: Send + 'static, T: Send + 'static>(
     let mut batch = Vec::new();
     let mut bytes = 0;
     let active_sinks = ACTIVE_SINKS.clone();
-    while let Some(item) = stream.try_next().await? {
+    while let Some(item) = stream.next().await {
+        let item = match item {
+            Ok(item) => item,
+            Err(error) => {
+                // Dropping the sink may delete a draft, which must be gone before the refusal.
+                drop(previous_batch.await);
+                return Err(error);
+            }
+        };
         bytes += 64 + size_of(&item);
         batch.push(item);
         let share = BATCH_BUDGET_BYTES / Arc::strong_count(&active_sinks);

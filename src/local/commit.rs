@@ -472,10 +472,11 @@ impl<'a> DiskCommit<'a> {
 
     fn remove(&mut self, at: &DiskNode, recursive: bool) -> Result<()> {
         let DiskEntry { folder, name, .. } = &at.handle;
+        let journal = &self.disk.journal;
         self.change_name(at, Batch::default(), || match (at.is_folder(), recursive) {
             (false, _) => folder.dir.remove_file(name),
             (true, false) => folder.dir.remove_dir(name),
-            (true, true) => folder.dir.remove_dir_all(name),
+            (true, true) => journal.remove_tree(&at.handle),
         })?;
         self.take_record(at);
         // Any rows left behind are removed when the name is next used.

@@ -26,8 +26,23 @@ use crate::{
 
 const PREFIX: &str = ".vofs-tmp-";
 
+/// FUSE and NFS give such a name, followed by this many hex digits, to a file that is deleted or
+/// replaced while it is open.
+const DELETED_WHILE_OPEN: [(&str, usize); 2] = [(".fuse_hidden", 16), (".nfs", 24)];
+
+/// Such a name is never served.
 pub fn is_temporary(name: &str) -> bool {
-    name.get(..PREFIX.len()).is_some_and(|start| start.eq_ignore_ascii_case(PREFIX))
+    let after = |prefix: &str| {
+        let (start, rest) = name.split_at_checked(prefix.len())?;
+        start.eq_ignore_ascii_case(prefix).then_some(rest)
+    };
+    let is_deleted = |(prefix, digits): (&str, usize)| {
+        after(prefix).is_some_and(|rest| {
+            rest.len() == digits && rest.bytes().all(|byte| byte.is_ascii_hexdigit())
+        })
+    };
+    name.starts_with('.')
+        && (after(PREFIX).is_some() || DELETED_WHILE_OPEN.into_iter().any(is_deleted))
 }
 
 /// A local path that can be stored as JSON, with each name as [`platform::shown_name`] gives it.
@@ -168,6 +183,18 @@ impl Journal {
             }
         };
         self.rename(&temporary.folder.dir, &temporary.name, false, target)
+    }
+
+    /// Deletes a folder with all that is in it.
+    pub fn remove_tree(&self, DiskEntry { folder, name, .. }: &DiskEntry) -> io::Result<()> {
+        match folder.dir.remove_dir_all(name) {
+            // See `DELETED_WHILE_OPEN`. What cannot be deleted now goes at the next start.
+            Err(cause) if cause.kind() == io::ErrorKind::DirectoryNotEmpty => {
+                let aside = self.temporary(folder, None)?;
+                folder.dir.rename(name, &folder.dir, &aside.name)
+            }
+            removed => removed,
+        }
     }
 
     /// Renames onto `target`. A file replaces a file atomically. Otherwise the old target is moved

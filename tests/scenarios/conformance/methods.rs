@@ -1,6 +1,6 @@
 //! Every method against every right: on a disk, in a pool, and in the cache.
 
-use crate::harness::{Dav, LOCK, Reply, TestBed};
+use crate::harness::{Dav, LOCK, Reply, TestBed, eventually};
 
 /// What is tried, the rights of which one set is needed, and the status when it is allowed.
 type Case = (&'static str, &'static [&'static str], u16, fn(&Dav) -> Reply);
@@ -82,9 +82,12 @@ fn every_method_needs_exactly_its_rights_at_the_owner_and_through_a_peer() {
                 .iter()
                 .flat_map(|folder| bed.path(folder).read_dir().unwrap().flatten())
             {
-                std::fs::remove_file(entry.path())
-                    .or_else(|_| std::fs::remove_dir_all(entry.path()))
-                    .unwrap();
+                // exfat-fuse keeps a deleted file, under another name, until it hears of the close.
+                eventually("the last case's files are removed", || {
+                    let path = entry.path();
+                    let _ = std::fs::remove_file(&path).or_else(|_| std::fs::remove_dir_all(&path));
+                    !path.exists()
+                });
             }
             files.iter().for_each(|(name, text)| bed.write(name, text));
             let (before, reply) = (contents(), attempt(dav));

@@ -30,6 +30,17 @@ impl Delta {
         self.extents.iter().map(|extent| extent.end - extent.start).sum()
     }
 
+    /// Whether this keeps no byte that `earlier` has changed, and has the whole file to fall back on.
+    pub fn includes(&self, earlier: &Self) -> bool {
+        let is_rewritten = |changed: &Range<u64>| {
+            let end = changed.end.min(self.kept);
+            let position = self.extents.partition_point(|extent| extent.end < end);
+            self.extents.get(position).is_some_and(|extent| extent.start <= changed.start)
+        };
+        let mut changed = earlier.extents.iter().filter(|changed| changed.start < self.kept);
+        !self.is_partial && self.kept <= earlier.kept && changed.all(is_rewritten)
+    }
+
     /// Refuses a delta that does not describe a file of `size` bytes.
     pub fn check(&self, path: &VoPath, size: u64) -> Result<()> {
         let end = self.extents.iter().try_fold(0, |end, extent| {
@@ -158,6 +169,21 @@ mod tests {
             let merged = delta.apply(size as u64, in_chunks(&base, 7), in_chunks(&body, 3));
             assert_eq!(merged.try_collect::<Vec<_>>().await.unwrap().concat(), expected);
         }
+    }
+
+    #[test]
+    fn a_delta_includes_an_earlier_one_only_if_it_keeps_nothing_of_its_changes() {
+        let delta = |kept, extents: [Range<u64>; 2]| Delta {
+            kept,
+            extents: extents.into(),
+            is_partial: false,
+        };
+        let earlier = delta(10, [2..4, 10..12]);
+        assert!(delta(10, [2..4, 10..20]).includes(&earlier));
+        assert!(delta(8, [1..5, 15..20]).includes(&earlier));
+        assert!(!delta(12, [2..4, 12..20]).includes(&earlier));
+        assert!(!delta(10, [2..3, 10..20]).includes(&earlier));
+        assert!(!delta(10, [3..4, 10..20]).includes(&earlier));
     }
 
     #[test]

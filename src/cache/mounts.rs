@@ -24,6 +24,11 @@ impl Cache {
         self.stores.queue.new_scratch_file()
     }
 
+    /// Another name for the contents of `scratch`.
+    pub fn link_scratch_file(&self, scratch: &ScratchFile) -> Result<ScratchFile> {
+        self.stores.queue.link_scratch_file(scratch)
+    }
+
     /// Queues the contents in `scratch`, which `step` describes, and returns their new metadata.
     pub async fn save(&self, permit: &Permit, step: Step, scratch: &ScratchFile) -> Result<Meta> {
         self.writes.offline.save(permit, step, scratch).await

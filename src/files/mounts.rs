@@ -46,10 +46,20 @@ impl Files {
     }
 
     /// Makes the contents in `scratch`, which `step` describes, the file's next version. Another
-    /// peer's file goes through the queue, and one of this peer's own is replaced at once.
-    pub async fn save(&self, permit: &Permit, step: Step, scratch: &ScratchFile) -> Result<Saved> {
+    /// peer's file goes through the queue, and one of this peer's own is replaced at once,
+    /// unless `must_queue` is set.
+    pub async fn save(
+        &self,
+        permit: &Permit,
+        step: Step,
+        scratch: &ScratchFile,
+        must_queue: bool,
+    ) -> Result<Saved> {
         self.recent_listings.invalidate(permit);
-        if permit.layer().exposure.peer != self.me || self.cache.has_waiting_writes(permit) {
+        if must_queue
+            || permit.layer().exposure.peer != self.me
+            || self.cache.has_waiting_writes(permit)
+        {
             let meta = self.cache.save(permit, step, scratch).await?;
             return Ok(Saved { meta: Some(meta), conflict: None });
         }

@@ -56,7 +56,7 @@ impl Files {
         let hash = blake3::hash(target).to_string();
         let modified = Some(meta.modified);
         let step = Step::Write { base, size, hash, modified, details, delta: None };
-        let Saved { meta: saved, conflict } = self.save(&permit, step, &scratch).await?;
+        let Saved { meta: saved, conflict } = self.save(&permit, step, &scratch, false).await?;
         conflict.map_or(Ok(Meta { etag: saved.and_then(|saved| saved.etag), ..meta }), Err)
     }
 

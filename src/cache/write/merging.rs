@@ -32,8 +32,12 @@ pub fn merge(
         Step::Delete { .. } => {
             QueuedWrite { step: Step::Delete { base: *first_base }, ..later.clone() }
         }
-        // A delta is of no use without its base.
-        Step::Write { delta: Some(delta), .. } if delta.kept > 0 => return None,
+        // A delta is of no use without its base, unless it fits the base of the earlier one too.
+        Step::Write { delta: Some(new), .. }
+            if new.kept > 0 && !delta.as_ref().is_some_and(|old| new.includes(old)) =>
+        {
+            return None;
+        }
         Step::Write { .. } => later.clone(),
         Step::Patch { patch, .. } if patch.properties.is_empty() && patch.attributes.is_none() => {
             earlier.clone()

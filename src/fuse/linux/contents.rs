@@ -11,6 +11,7 @@ use super::{
     draft::Draft,
     inodes::Ino,
     open_file::{Base, FileState, OpenFile},
+    saving::on_draft,
     tree::{Answer, Tree},
 };
 use crate::{
@@ -32,7 +33,13 @@ impl Tree {
 
     /// The file's draft, which is begun if it has none.
     fn draft_of<'a>(&self, state: &'a mut FileState) -> Answer<&'a mut Draft> {
-        let draft = match state.draft.take() {
+        if state.is_revoked {
+            return Err(Errno::EACCES);
+        }
+        let resume = |saved: Arc<Draft>| {
+            Some(saved.resume(self.cache().link_scratch_file(&saved.scratch).ok()?).into())
+        };
+        let draft = match state.draft.take().or_else(|| resume(state.take_saved_draft()?)) {
             Some(draft) => draft,
             None => self.new_draft(state.base.as_ref().map_or(0, |base| base.meta.size))?,
         };
@@ -41,6 +48,17 @@ impl Tree {
         self.note_change();
         // Only a save that was cancelled midway can still have a reference.
         Arc::get_mut(state.draft.insert(draft)).ok_or(Errno::EIO)
+    }
+
+    /// Prepares for a change at `offset`, after which only `length` bytes are still needed.
+    async fn unshare(&self, state: &mut FileState, offset: u64, length: u64) -> Answer<()> {
+        self.draft_of(state)?;
+        if let Some(draft) = state.draft.as_ref().filter(|_| state.is_shared_at(offset)) {
+            let scratch = self.cache().new_scratch_file()?;
+            let copy = on_draft(draft, move |draft| draft.unshared(scratch, length)).await?;
+            state.draft = Some(copy.into());
+        }
+        Ok(())
     }
 
     fn note_written(&self, file: &OpenFile, size: u64) {
@@ -126,7 +144,8 @@ impl Tree {
     pub fn try_write(&self, ino: Ino, offset: Option<u64>, bytes: &[u8]) -> Option<Answer<()>> {
         let file = self.open_file(ino)?;
         let mut state = file.state.try_lock().ok()?;
-        (state.unchecked_bytes < CHECK_ROOM_BYTES)
+        let is_shared = offset.is_some_and(|offset| state.is_shared_at(offset));
+        (state.unchecked_bytes < CHECK_ROOM_BYTES && !is_shared)
             .then(|| self.write_open(&file, &mut state, offset, bytes))
     }
 
@@ -140,6 +159,7 @@ impl Tree {
             self.cache().wait_for_room(&permit, written, &self.peer.auth).await?;
             state.unchecked_bytes = 0;
         }
+        self.unshare(&mut state, offset.unwrap_or(u64::MAX), u64::MAX).await?;
         self.write_open(&file, &mut state, offset, bytes)
     }
 
@@ -150,9 +170,6 @@ impl Tree {
         offset: Option<u64>,
         bytes: &[u8],
     ) -> Answer<()> {
-        if state.is_revoked {
-            return Err(Errno::EACCES);
-        }
         state.unchecked_bytes += bytes.len() as u64;
         let draft = self.draft_of(state)?;
         if !bytes.is_empty() {
@@ -162,10 +179,13 @@ impl Tree {
         Ok(())
     }
 
-    pub fn truncate_open(&self, file: &OpenFile, state: &mut FileState, size: u64) -> Answer<()> {
-        if state.is_revoked {
-            return Err(Errno::EACCES);
-        }
+    pub async fn truncate_open(
+        &self,
+        file: &OpenFile,
+        state: &mut FileState,
+        size: u64,
+    ) -> Answer<()> {
+        self.unshare(state, size, size).await?;
         self.draft_of(state)?.truncate(size)?;
         self.note_written(file, size);
         Ok(())
@@ -191,7 +211,8 @@ impl Tree {
         let mut state = file.state.lock().await;
         let present = file.meta().map_or(0, |meta| meta.size);
         let is_needed = size > present || (size < present && !only_grows);
-        let resized = if is_needed { self.truncate_open(&file, &mut state, size) } else { Ok(()) };
+        let resized =
+            if is_needed { self.truncate_open(&file, &mut state, size).await } else { Ok(()) };
         state.is_closed |= !was_open;
         drop(state);
         if was_open { resized } else { resized.and(self.release(ino, true).await) }

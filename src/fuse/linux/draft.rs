@@ -12,16 +12,53 @@ pub struct Draft {
     pub size: u64,
     /// The end of each extent, by its start. No two touch.
     extents: BTreeMap<u64, u64>,
-    /// The hash of all that was written, while that is one run from the start of the file.
+    /// The hash of the only extent, while that has been written in order.
     hasher: Option<Box<blake3::Hasher>>,
     /// Every write so far was at the end of the file.
     pub is_append_only: bool,
+    /// See [`Draft::resume`]. The scratch file holds the whole file.
+    pub is_resumed: bool,
+    /// An earlier save has this many bytes in the same file, so they must not change.
+    pub shared_bytes: u64,
 }
 
 impl Draft {
     pub fn new(scratch: ScratchFile, kept: u64) -> Self {
-        let hasher = Some(Box::default());
-        Self { scratch, kept, size: kept, extents: BTreeMap::new(), hasher, is_append_only: true }
+        Self {
+            scratch,
+            kept,
+            size: kept,
+            extents: BTreeMap::new(),
+            hasher: Some(Box::default()),
+            is_append_only: true,
+            is_resumed: false,
+            shared_bytes: 0,
+        }
+    }
+
+    /// Goes on from a draft that has been saved whole, in `link` to the same scratch file. The next
+    /// save then has the changes of both, and so can take the place of the first in the queue.
+    pub fn resume(&self, link: ScratchFile) -> Self {
+        Self {
+            scratch: link,
+            extents: self.extents.clone(),
+            hasher: self.hasher.clone(),
+            is_resumed: true,
+            shared_bytes: self.size,
+            ..*self
+        }
+    }
+
+    /// A resumed draft in `scratch`, which it shares with no save. Only `length` bytes are copied.
+    pub fn unshared(&self, scratch: ScratchFile, length: u64) -> io::Result<Self> {
+        scratch.file.set_len(self.size)?;
+        copy_range(&self.scratch.file, &scratch.file, 0..length.min(self.size))?;
+        Ok(Self { shared_bytes: 0, ..self.resume(scratch) })
+    }
+
+    /// The extent that `hasher` covers.
+    fn first_extent(&self) -> Range<u64> {
+        self.extents.first_key_value().map_or(0..0, |(start, end)| *start..*end)
     }
 
     pub fn is_unwritten(&self) -> bool {
@@ -31,7 +68,8 @@ impl Draft {
     pub fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.is_append_only &= offset == self.size;
         // A write that fails may have changed some of the bytes.
-        let hasher = self.hasher.take().filter(|hasher| hasher.count() == offset);
+        let is_in_order = self.is_unwritten() || self.first_extent().end == offset;
+        let hasher = self.hasher.take().filter(|_| is_in_order);
         platform::write_all_at(&self.scratch.file, bytes, offset)?;
         self.hasher = hasher.map(|mut hasher| {
             hasher.update(bytes);
@@ -52,7 +90,9 @@ impl Draft {
     pub fn truncate(&mut self, size: u64) -> io::Result<()> {
         self.scratch.file.set_len(size)?;
         self.is_append_only &= size == self.size;
-        self.hasher.take_if(|hasher| hasher.count() > size);
+        if self.first_extent().end > size {
+            self.hasher = (size == 0).then(Box::default);
+        }
         self.extents.split_off(&size);
         if let Some(mut last) = self.extents.last_entry() {
             last.insert(size.min(*last.get()));
@@ -84,22 +124,10 @@ impl Draft {
         self.extents.len() > Delta::MAX_EXTENTS
     }
 
-    /// Copies the kept bytes from `base`, so that the scratch file holds the whole file. Runs of
-    /// zeros stay holes.
+    /// Copies the kept bytes from `base`, so that the scratch file holds the whole file.
     pub fn fill_from(&self, base: &File) -> io::Result<()> {
-        const STEP: u64 = 256 << 10;
-        for gap in self.kept_ranges(0..self.size) {
-            let mut buffer = vec![0; STEP.min(gap.end - gap.start) as usize];
-            for offset in gap.clone().step_by(STEP as usize) {
-                let part = &mut buffer[..STEP.min(gap.end - offset) as usize];
-                part.fill(0);
-                platform::read_up_to_end_at(base, part, offset)?;
-                if part.iter().any(|byte| *byte != 0) {
-                    platform::write_all_at(&self.scratch.file, part, offset)?;
-                }
-            }
-        }
-        Ok(())
+        let mut gaps = self.kept_ranges(0..self.size).into_iter();
+        gaps.try_for_each(|gap| copy_range(base, &self.scratch.file, gap))
     }
 
     pub fn delta(&self, is_partial: bool) -> Delta {
@@ -110,15 +138,28 @@ impl Draft {
 
     /// Gives the scratch file its final length, and returns the hash of `ranges` of it.
     pub fn finish(&self, ranges: &[Range<u64>]) -> io::Result<blake3::Hash> {
-        let whole = 0..self.size;
+        let extent = self.first_extent();
+        if extent.end != self.size {
+            self.scratch.file.set_len(self.size)?;
+        }
         match &self.hasher {
-            Some(hasher) if hasher.count() == self.size && ranges == [whole] => {
-                Ok(hasher.finalize())
-            }
-            _ => {
-                self.scratch.file.set_len(self.size)?;
-                hash_ranges(&self.scratch.file, ranges)
-            }
+            Some(hasher) if ranges == [extent] => Ok(hasher.finalize()),
+            _ => hash_ranges(&self.scratch.file, ranges),
         }
     }
+}
+
+/// `target` must have only zeros in `range`. Runs of zeros stay holes.
+fn copy_range(source: &File, target: &File, range: Range<u64>) -> io::Result<()> {
+    const STEP: u64 = 256 << 10;
+    let mut buffer = vec![0; STEP.min(range.end - range.start) as usize];
+    for offset in range.clone().step_by(STEP as usize) {
+        let part = &mut buffer[..STEP.min(range.end - offset) as usize];
+        part.fill(0);
+        platform::read_up_to_end_at(source, part, offset)?;
+        if part.iter().any(|byte| *byte != 0) {
+            platform::write_all_at(target, part, offset)?;
+        }
+    }
+    Ok(())
 }

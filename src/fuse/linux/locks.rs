@@ -187,7 +187,7 @@ impl Tree {
         };
         state.draft = None;
         state.is_mode_unsaved = false;
-        state.base = Some(Base { meta, file: None });
+        state.base = Some(Base::new(meta, None));
         file.set_unpublished(false);
         file.set_meta(meta);
         if let Some(inode) = self.inodes.lock().get_mut(file.ino) {

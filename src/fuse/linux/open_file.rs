@@ -36,6 +36,14 @@ pub struct Base {
     pub meta: Meta,
     /// Its contents, if they are all on this machine.
     pub file: Option<Arc<File>>,
+    /// The draft that a `close` has saved as this version, while more may be written.
+    pub draft: Option<Arc<Draft>>,
+}
+
+impl Base {
+    pub fn new(meta: Meta, file: Option<File>) -> Self {
+        Self { meta, file: file.map(Arc::new), draft: None }
+    }
 }
 
 #[derive(Default)]
@@ -45,8 +53,6 @@ pub struct FileState {
     pub is_mode_unsaved: bool,
     /// A descriptor has been closed since the last write.
     pub is_closed: bool,
-    /// How often the file has been published because a descriptor was closed.
-    pub saves_at_close: u32,
     pub is_created_here: bool,
     /// A program has opened the file with `O_APPEND`, as it does a log.
     pub is_opened_to_append: bool,
@@ -59,6 +65,19 @@ pub struct FileState {
     pub is_revoked: bool,
     /// A conflict that a save has met, until `fsync` reports it.
     pub conflict: Option<Error>,
+}
+
+impl FileState {
+    /// Whether a change at `offset` would alter the contents of the last save.
+    pub fn is_shared_at(&self, offset: u64) -> bool {
+        let saved = || Some(self.base.as_ref()?.draft.as_ref()?.size);
+        offset < self.draft.as_ref().map(|draft| draft.shared_bytes).or_else(saved).unwrap_or(0)
+    }
+
+    /// The next write then begins a new draft.
+    pub fn take_saved_draft(&mut self) -> Option<Arc<Draft>> {
+        self.base.as_mut()?.draft.take()
+    }
 }
 
 impl OpenFile {

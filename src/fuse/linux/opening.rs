@@ -103,7 +103,7 @@ impl Tree {
         )?;
         if flags.contains(OFlags::TRUNC) {
             self.permit(&path, needs::WRITE).await?;
-            self.truncate_open(file, state, 0)?;
+            self.truncate_open(file, state, 0).await?;
         } else if is_linked {
             self.open_base(file, state, &path).await?;
         }
@@ -152,7 +152,7 @@ impl Tree {
                 self.files().backend_of(&permit).open_local(&permit).await?
         {
             file.set_meta(meta);
-            state.base = Some(Base { meta, file: Some(opened.into()) });
+            state.base = Some(Base::new(meta, Some(opened)));
         }
         Ok(())
     }
@@ -179,7 +179,7 @@ impl Tree {
                 self.inodes.lock().detach(file.ino);
                 return false;
             }
-            base => *base = Some(Base { meta: latest, file: None }),
+            base => *base = Some(Base::new(latest, None)),
         }
         file.set_meta(latest);
         true
@@ -187,7 +187,7 @@ impl Tree {
 
     async fn was_appended_to(&self, path: &VoPath, old: &Base, latest: Meta) -> bool {
         let tail = old.meta.size.saturating_sub(TAIL_BYTES)..old.meta.size;
-        let new = Base { meta: latest, file: None };
+        let new = Base::new(latest, None);
         let is_same = async {
             let before = self.read_base(path, old, tail.clone()).await.ok()?;
             Some(before == self.read_base(path, &new, tail.clone()).await.ok()?)
@@ -288,7 +288,7 @@ impl Tree {
         if file.writers.load(SeqCst) == 0 {
             published = self.publish(file, &mut state).await.map(drop);
             state.hold = None;
-            state.saves_at_close = 0;
+            state.take_saved_draft();
         }
         match published {
             // The maintenance job tries again. A failure that `close` has reported is final.

@@ -20,12 +20,9 @@ use crate::{
 
 /// A file of up to this size is sent whole, and prepared without a blocking thread.
 const SMALL_FILE_BYTES: u64 = 512 << 10;
-/// Each save copies a file once. A large one whose descriptors are closed again and again, as by
-/// the commands of a script, is therefore left for the last of them after this many.
-const MAX_LARGE_SAVES_AT_CLOSE: u32 = 2;
 
 /// Runs disk work on a draft, off the async threads if the draft is large.
-async fn on_draft<T: Send + 'static>(
+pub async fn on_draft<T: Send + 'static>(
     draft: &Arc<Draft>,
     work: impl FnOnce(&Draft) -> std::io::Result<T> + Send + 'static,
 ) -> Answer<T> {
@@ -34,6 +31,12 @@ async fn on_draft<T: Send + 'static>(
     }
     let draft = draft.clone();
     Ok(tokio::task::spawn_blocking(move || work(&draft)).await.map_err(|_| Errno::EIO)??)
+}
+
+/// The commands of a script close one file again and again. A large one then waits in the queue
+/// for the last of them even if it is this peer's own, since each save would otherwise copy it.
+fn is_always_queued(draft: &Draft) -> bool {
+    draft.is_resumed && draft.size > SMALL_FILE_BYTES
 }
 
 impl Tree {
@@ -75,7 +78,8 @@ impl Tree {
         // A version that lost a conflict has no ETag here, so the next save is a conflict too.
         let etag = saved.and_then(|saved| saved.etag);
         let meta = Meta { etag, ..meta };
-        state.base = Some(Base { meta, file: (!is_partial).then(|| contents.into()) });
+        let draft = Some(draft).filter(|_| !is_partial);
+        state.base = Some(Base { draft, ..Base::new(meta, (!is_partial).then_some(contents)) });
         state.draft = None;
         state.is_mode_unsaved = false;
         file.set_meta(meta);
@@ -106,7 +110,7 @@ impl Tree {
         if let Step::Write { hash, .. } = &mut step {
             *hash = on_draft(draft, move |draft| draft.finish(&ranges)).await?.to_string();
         }
-        Ok(self.files().save(permit, step, &draft.scratch).await?)
+        Ok(self.files().save(permit, step, &draft.scratch, is_always_queued(draft)).await?)
     }
 
     /// Adds the unchanged bytes to the scratch file where that is cheap or necessary. Returns the
@@ -124,8 +128,8 @@ impl Tree {
         let wants_delta = takes_delta && draft.size > SMALL_FILE_BYTES;
         let kept = draft.kept_ranges(0..draft.size);
         // This peer's own file is not copied: the owner reads it where it lies.
-        let is_own = permit.layer().exposure.peer == self.subject.peer;
-        let is_whole = match base.filter(|_| !kept.is_empty()) {
+        let is_own = permit.layer().exposure.peer == self.subject.peer && !is_always_queued(draft);
+        let is_whole = match base.filter(|_| !kept.is_empty() && !draft.is_resumed) {
             None => true,
             Some(base) if wants_delta && is_own && self.is_latest(permit, base).await => false,
             // Each save would otherwise add a whole copy to a queue that is full.
@@ -166,12 +170,9 @@ impl Tree {
         let Some(draft) = &state.draft else { return Ok(()) };
         // A shell truncates a file and closes one descriptor before its command has written anything.
         let is_early = draft.is_unwritten() && draft.size == 0 && !file.is_unpublished();
-        let is_repeated =
-            draft.size > SMALL_FILE_BYTES && state.saves_at_close >= MAX_LARGE_SAVES_AT_CLOSE;
-        if is_early || (is_repeated && !self.spec.sync) {
+        if is_early {
             return Ok(());
         }
-        state.saves_at_close += u32::from(!draft.is_unwritten());
         state.is_closed = true;
         let must_wait = self.publish(&file, &mut state).await?;
         drop((state, renames));
@@ -191,6 +192,7 @@ impl Tree {
     pub fn hold_from_now(&self, file: &OpenFile, state: &mut FileState) {
         let is_linked = self.inodes.lock().is_linked(file.ino);
         let path = self.path(file.ino).ok().filter(|_| is_linked && state.hold.is_some());
+        state.take_saved_draft();
         state.unsent_since.take_if(|_| state.draft.is_none());
         state.hold = path.map(|path| self.cache().hold(&path));
     }

@@ -1,6 +1,9 @@
 //! Making, restoring and removing mounts, and their options.
 
-use std::fs;
+use std::{
+    fs,
+    os::unix::fs::{FileExt, MetadataExt},
+};
 
 use rustix::io::Errno;
 
@@ -33,6 +36,36 @@ fn a_mount_returns_after_a_restart_or_a_crash_until_it_is_unmounted() {
     bob.ok("unmount home-bob-mount");
     bob.up("");
     assert!(!mount.is_mounted());
+}
+
+/// A script's commands each close the file that the shell holds open.
+#[test]
+fn every_close_of_a_large_file_outlives_a_crash_and_the_queue_keeps_one_copy() {
+    for (is_own, old) in [(false, 0), (false, 1 << 20), (true, 0)] {
+        let bed = TestBed::spawned();
+        let (mut ada, mut bob) = bed.ada_and_bob();
+        let mut expected = vec![b'o'; old];
+        fs::write(bed.path("disk/out"), &expected).unwrap();
+        let peer = if is_own { &mut ada } else { &mut bob };
+        let mount = Mount::new(&bed, peer);
+        let shell = mount.edit("out");
+        for command in 0..12 {
+            let output = vec![b'a' + command; 300 << 10];
+            let offset = if command == 8 { 100 } else { expected.len() };
+            shell.try_clone().unwrap().write_all_at(&output, offset as u64).unwrap();
+            expected.resize(expected.len().max(offset + output.len()), 0);
+            expected[offset..][..output.len()].copy_from_slice(&output);
+        }
+        let queued = peer.home.join("queue").read_dir().unwrap().flatten();
+        let queued: u64 = queued.flat_map(|one| one.metadata()).map(|one| one.size()).sum();
+        assert!(queued < 2 * expected.len() as u64, "{queued}");
+        // Any process that the tests start closes the file too, so this may or may not be saved.
+        shell.write_all_at(b"!", 0).unwrap();
+        peer.crash_and_restart();
+        eventually("the queue is sent", || peer.run("sync").status.success());
+        assert!(fs::read(bed.path("disk/out")).unwrap()[1..] == expected[1..], "{is_own}, {old}");
+        assert_eq!(peer.ok("conflicts --json"), "[]");
+    }
 }
 
 #[test]

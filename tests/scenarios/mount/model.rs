@@ -23,17 +23,41 @@ const FOLDERS: [&str; 2] = ["left", "right"];
 
 #[derive(Debug)]
 enum Operation {
-    Replace { length: usize, byte: u8 },
-    WriteAt { offset: u64, length: usize, byte: u8, syncs: bool },
-    Append { byte: u8 },
-    Truncate { size: u64 },
-    SaveByRename { byte: u8 },
-    SetMode { mode: u32 },
+    Replace {
+        length: usize,
+        byte: u8,
+    },
+    WriteAt {
+        offset: u64,
+        length: usize,
+        byte: u8,
+        syncs: bool,
+    },
+    Append {
+        byte: u8,
+    },
+    /// Each write is followed by the close of another descriptor of the same open file.
+    Script {
+        offsets: [u64; 3],
+        length: usize,
+        byte: u8,
+    },
+    Truncate {
+        size: u64,
+    },
+    SaveByRename {
+        byte: u8,
+    },
+    SetMode {
+        mode: u32,
+    },
     Link,
     MakeFolder,
     Unlink,
     RemoveFolder,
-    Rename { to: PathBuf },
+    Rename {
+        to: PathBuf,
+    },
     Read,
     List,
 }
@@ -48,8 +72,10 @@ impl Operation {
         // Large files are cached and sent in parts.
         let mut size =
             || if random.u8(..8) == 0 { random.usize(..3 << 20) } else { random.usize(..5000) };
-        let (length, offset, byte) = (size(), size() as u64, random.u8(1..));
-        match random.u8(..22) {
+        let length = size();
+        let offsets @ [offset, ..] = [(); 3].map(|()| size() as u64);
+        let byte = random.u8(1..);
+        match random.u8(..24) {
             0..3 => Self::Replace { length, byte },
             3..6 => Self::WriteAt { offset, length, byte, syncs: random.u8(..4) == 0 },
             6 => Self::Append { byte },
@@ -62,6 +88,7 @@ impl Operation {
             16 => Self::RemoveFolder,
             17..20 => Self::Rename { to: random_path(random) },
             20 => Self::Read,
+            21..23 => Self::Script { offsets, length, byte },
             _ => Self::List,
         }
     }
@@ -80,6 +107,18 @@ impl Operation {
                 .append(true)
                 .open(&path)
                 .and_then(|mut file| file.write_all(&[*byte])),
+            Self::Script { offsets, length, byte } => open().and_then(|file| {
+                for (number, offset) in (0..).zip(offsets) {
+                    let bytes = vec![byte.wrapping_add(number); *length];
+                    file.try_clone()?.write_all_at(&bytes, file.metadata()?.len())?;
+                    if offset % 4 == 0 {
+                        file.try_clone()?.set_len(*offset)?;
+                    } else {
+                        file.try_clone()?.write_all_at(&bytes, *offset)?;
+                    }
+                }
+                Ok(())
+            }),
             Self::Truncate { size } => open().and_then(|file| file.set_len(*size)),
             Self::SaveByRename { byte } => {
                 let draft = path.with_extension("draft");

@@ -163,6 +163,11 @@ impl WriteQueue {
         ScratchFile::create(id, self.data_file(id))
     }
 
+    pub fn link_scratch_file(&self, scratch: &ScratchFile) -> Result<ScratchFile> {
+        let id = Serial::random();
+        scratch.link(id, self.data_file(id))
+    }
+
     /// Holds the writes to `path` that are made from now on.
     pub fn hold(&self, path: &VoPath) -> Hold {
         self.holds.hold(path.clone(), self.next_time(None))

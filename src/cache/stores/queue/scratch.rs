@@ -26,6 +26,15 @@ impl ScratchFile {
         Ok(Self { id, path, file, is_queued: false.into() })
     }
 
+    pub(super) fn link(&self, id: Serial, path: PathBuf) -> Result<Self> {
+        let linked = self.file.try_clone().and_then(|file| {
+            fs::hard_link(&self.path, &path)?;
+            Ok(file)
+        });
+        let file = linked.map_err(|cause| disk_error(&path, &cause))?;
+        Ok(Self { id, path, file, is_queued: false.into() })
+    }
+
     pub fn mark_queued(&self) {
         self.is_queued.store(true, SeqCst);
     }

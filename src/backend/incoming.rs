@@ -4,9 +4,10 @@
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
+use tokio::sync::oneshot;
 use voms::VoPath;
 
-use super::{Attributes, Entry, Meta, Omissions, Piece, Step};
+use super::{Attributes, Entry, Meta, Omissions, Piece, Replay, Step, UploadPart};
 use crate::{
     error::{Error, Kind, Result},
     streams::{ByteStream, TryStream, stream_of},
@@ -55,6 +56,38 @@ impl Body {
         }
         Ok(chunk)
     }
+}
+
+/// The contents in `parts`, and the write that follows them. The contents end in an error unless
+/// that write is of a plain file, and has their length and hash.
+pub fn split_upload(
+    parts: TryStream<UploadPart>,
+    path: &VoPath,
+) -> (ByteStream, oneshot::Receiver<Replay>) {
+    let (sender, receiver) = oneshot::channel();
+    let state = (parts, Box::new(blake3::Hasher::new()), sender, path.clone());
+    let contents = stream::try_unfold(state, async |(mut parts, mut hasher, sender, path)| {
+        match parts.try_next().await? {
+            Some(UploadPart::Data(bytes)) => {
+                hasher.update(&bytes);
+                Ok(Some((bytes, (parts, hasher, sender, path))))
+            }
+            Some(UploadPart::End(replay))
+                if describes(&replay.step, &hasher) && parts.try_next().await?.is_none() =>
+            {
+                let _ = sender.send(*replay);
+                Ok(None)
+            }
+            _ => Err(Step::damaged(&path)),
+        }
+    });
+    (contents.boxed(), receiver)
+}
+
+fn describes(step: &Step, contents: &blake3::Hasher) -> bool {
+    matches!(step, Step::Write { size, hash, .. }
+        if *size == contents.count() && contents.finalize().to_hex().as_str() == hash)
+        && !step.needs_mount_support()
 }
 
 /// A [`Piece`] whose position in the stream has been validated. A file's `Enter` is followed by
@@ -166,5 +199,35 @@ impl TreeReader {
             self.bytes_left = entry.meta.size;
         }
         Ok(TreeItem::Enter { path, entry, attributes })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::backend::FileDetails;
+
+    #[tokio::test]
+    async fn an_upload_is_whole_only_if_it_ends_with_its_own_description() {
+        let data = || UploadPart::Data("abc".into());
+        let end = |size, contents: &[u8], is_link| {
+            let hash = blake3::hash(contents).to_string();
+            let details = FileDetails { is_link, ..FileDetails::default() };
+            let step = Step::Write { base: None, size, hash, modified: None, details, delta: None };
+            let replay = serde_json::json!({"id": "1", "made": "2026-01-01T00:00:00Z", "tokens": [], "step": step});
+            UploadPart::End(serde_json::from_value(replay).unwrap())
+        };
+        for (parts, is_whole) in [
+            (vec![data(), end(3, b"abc", false)], true),
+            (vec![data()], false),
+            (vec![data(), end(4, b"abc", false)], false),
+            (vec![data(), end(3, b"abd", false)], false),
+            (vec![data(), end(3, b"abc", true)], false),
+            (vec![data(), end(3, b"abc", false), data()], false),
+        ] {
+            let (contents, replay) = split_upload(stream_of(parts), &VoPath::root());
+            assert_eq!(contents.try_collect::<Vec<_>>().await.is_ok(), is_whole);
+            assert_eq!(replay.await.is_ok(), is_whole);
+        }
     }
 }

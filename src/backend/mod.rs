@@ -25,9 +25,9 @@ pub use conditions::{Conditions, IfItem, IfTest, RequestId, Tags, Validator};
 pub use delta::Delta;
 pub use etag::ETag;
 use futures_util::{StreamExt, TryStreamExt};
-pub use incoming::{TreeItem, malformed_copy, next_data, read_tree, verify_body};
+pub use incoming::{TreeItem, malformed_copy, next_data, read_tree, split_upload, verify_body};
 pub use range_lock::{HoldLocks, LockAnswer, LockFamily, RangeLock};
-pub use replay::{BatchedWrite, Conflict, FileDetails, Replay, Replayed, Step};
+pub use replay::{BatchedWrite, Conflict, FileDetails, Replay, Replayed, Step, UploadPart};
 pub use search::{Search, Tag};
 pub use tracking::{FileIdentity, Lineage, Track, Tracked};
 pub use types::*;
@@ -148,6 +148,13 @@ pub trait OwnerBackend: Backend {
         body: ByteStream,
     ) -> Result<Replayed>;
 
+    /// See [`Owners::replay_upload`].
+    async fn replay_upload(
+        &self,
+        permit: &Permit,
+        parts: TryStream<UploadPart>,
+    ) -> Result<Replayed>;
+
     /// See [`Owners::replay_batch`].
     async fn replay_batch(&self, writes: Vec<BatchedWrite>) -> Result<Vec<Result<Replayed>>>;
 
@@ -167,6 +174,13 @@ pub trait Owners: Backend {
         to: Option<&Permit>,
         replay: Replay,
         body: ByteStream,
+    ) -> Result<Replayed>;
+
+    /// As [`Owners::replay`], for a write whose contents are sent before it is described.
+    async fn replay_upload(
+        &self,
+        permit: &Permit,
+        parts: TryStream<UploadPart>,
     ) -> Result<Replayed>;
 
     /// Whether `owner` has [`Capability::Mounts`](crate::state::Capability).

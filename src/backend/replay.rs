@@ -43,6 +43,13 @@ impl BatchedWrite {
     pub const MAX_BYTES: u64 = 4 << 20;
 }
 
+/// What is sent of a file that is still being written.
+pub enum UploadPart {
+    Data(bytes::Bytes),
+    /// The write of the whole file that the data has made up.
+    End(Box<Replay>),
+}
+
 /// What a write from a mount says about its file, beyond the contents.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]

@@ -41,7 +41,6 @@ use own_user::OwnUser;
 use owners::{OwnerAccess, earlier_writes_waiting, is_unreachable};
 pub use pins::Progress;
 use pins::{PinChanges, PinFetcher, Pins, RenameFinder};
-pub use read::read_file;
 use read::{BlockReader, EntryReader, FileReader, LeasedReader, Opener};
 use recorder::Recorder;
 pub use replay::body_of;
@@ -49,7 +48,8 @@ use replay::{ReplaySchedule, ReplaySender, Replayer};
 use status::FolderFlags;
 pub use status::{CacheFlags, CacheStatus};
 use stores::Stores;
-pub use stores::{Hold, QueuedInfo, ScratchFile};
+pub use stores::{EarlyUpload, Hold, QueuedInfo, ScratchFile};
+use tokio::sync::Semaphore;
 use view::Overlay;
 use voms::{Serial, UserName, VoPath};
 use write::{OfflineCopier, OfflineWriter, WriteThrough};
@@ -92,6 +92,8 @@ pub struct Cache {
     replayer: Replayer,
     pins: Pins,
     cleanup: Cleanup,
+    jobs: Jobs,
+    upload_slots: Arc<Semaphore>,
 }
 
 impl Cache {
@@ -136,7 +138,7 @@ impl Cache {
             stores: stores.clone(),
             owners: owners.clone(),
             recorder: recorder.clone(),
-            jobs,
+            jobs: jobs.clone(),
         };
         let files = Arc::new(FileReader::new(
             stores.clone(),
@@ -204,6 +206,8 @@ impl Cache {
             replayer,
             pins,
             cleanup,
+            jobs,
+            upload_slots: Semaphore::new(mounts::MAX_EARLY_UPLOADS).into(),
         }))
     }
 

@@ -1,5 +1,6 @@
 //! What the cache does for mounts alone: it takes their saves, and sends them when asked.
 
+use futures_util::{StreamExt, TryStreamExt, future::ready};
 use tokio::sync::broadcast;
 use voms::VoPath;
 
@@ -7,10 +8,10 @@ use super::{
     Cache,
     owners::{is_unreachable, owner_of},
     replay::Urgency,
-    stores::{Hold, ScratchFile},
+    stores::{EarlyUpload, Hold, ScratchFile, UploadCall},
 };
 use crate::{
-    backend::{ETag, HoldLocks, LockAnswer, Meta, Step},
+    backend::{ETag, HoldLocks, LockAnswer, Meta, Place, Step},
     error::{Cause, Error, Result},
     pep::{Permit, Subjects},
 };
@@ -18,6 +19,7 @@ use crate::{
 /// A program that has this many changes waiting is slowed to the pace of their owner.
 const MAX_BACKLOG_WRITES: usize = 8192;
 const MAX_BACKLOG_BYTES: u64 = 1 << 30;
+pub(super) const MAX_EARLY_UPLOADS: usize = 4;
 
 impl Cache {
     pub fn new_scratch_file(&self) -> Result<ScratchFile> {
@@ -30,8 +32,35 @@ impl Cache {
     }
 
     /// Queues the contents in `scratch`, which `step` describes, and returns their new metadata.
-    pub async fn save(&self, permit: &Permit, step: Step, scratch: &ScratchFile) -> Result<Meta> {
-        self.writes.offline.save(permit, step, scratch).await
+    pub async fn save(
+        &self,
+        permit: &Permit,
+        step: Step,
+        scratch: &ScratchFile,
+        early_upload: Option<EarlyUpload>,
+    ) -> Result<Meta> {
+        self.writes.offline.save(permit, step, scratch, early_upload).await
+    }
+
+    /// Begins to send `scratch` to the permit's path, if its owner can take that now.
+    pub fn begin_upload(&self, permit: &Permit, scratch: &ScratchFile) -> Option<EarlyUpload> {
+        let is_remote = !self.own_user.is_exposed_here(permit);
+        if !is_remote || self.is_away(permit) || !self.owner_serves_mounts(permit) {
+            return None;
+        }
+        let slot = self.upload_slots.clone().try_acquire_owned().ok()?;
+        let (upload, UploadCall { parts, answer }) =
+            EarlyUpload::new(Place::of(permit), scratch).ok()?;
+        let owners = self.owners.clone();
+        let permit = permit.clone();
+        self.jobs.spawn(async move {
+            let Ok(online) = owners.if_online() else { return };
+            let access = owners.clone();
+            let parts = parts.and_then(move |part| ready(access.if_online().map(|_| part)));
+            let _ = answer.send(online.replay_upload(&permit, parts.boxed()).await);
+            drop(slot);
+        });
+        Some(upload)
     }
 
     /// Keeps the saves to `path` from now on in the queue, until the result is dropped.

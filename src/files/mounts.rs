@@ -8,10 +8,17 @@ use voms::{Right, VoPath};
 use super::Files;
 use crate::{
     backend::{Backend, Meta, Replay, Step},
-    cache::{ScratchFile, body_of},
+    cache::{EarlyUpload, ScratchFile, body_of},
     error::{Error, Kind, Result},
     pep::{Permit, Subject},
 };
+
+#[derive(Default)]
+pub struct SaveOptions {
+    /// Queues the save even if the file is this peer's own.
+    pub must_queue: bool,
+    pub early_upload: Option<EarlyUpload>,
+}
 
 pub struct Saved {
     pub meta: Option<Meta>,
@@ -46,21 +53,20 @@ impl Files {
     }
 
     /// Makes the contents in `scratch`, which `step` describes, the file's next version. Another
-    /// peer's file goes through the queue, and one of this peer's own is replaced at once,
-    /// unless `must_queue` is set.
+    /// peer's file goes through the queue, and one of this peer's own is replaced at once.
     pub async fn save(
         &self,
         permit: &Permit,
         step: Step,
         scratch: &ScratchFile,
-        must_queue: bool,
+        options: SaveOptions,
     ) -> Result<Saved> {
         self.recent_listings.invalidate(permit);
-        if must_queue
+        if options.must_queue
             || permit.layer().exposure.peer != self.me
             || self.cache.has_waiting_writes(permit)
         {
-            let meta = self.cache.save(permit, step, scratch).await?;
+            let meta = self.cache.save(permit, step, scratch, options.early_upload).await?;
             return Ok(Saved { meta: Some(meta), conflict: None });
         }
         self.cache.note_served_here(permit);

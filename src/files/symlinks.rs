@@ -6,14 +6,14 @@ use bytes::Bytes;
 use futures_util::TryStreamExt;
 use voms::VoPath;
 
-use super::{Files, Saved};
+use super::{Files, SaveOptions, Saved};
 use crate::{
     backend::{ByteRange, FileDetails, Meta, Read, Step, needs},
-    cache::read_file,
     error::{Cause, Error, Kind, Result},
     namespace::NodeKind,
     pep::Subject,
     platform,
+    streams::read_file,
 };
 
 const MAX_TARGET_BYTES: u64 = 4095;
@@ -56,7 +56,8 @@ impl Files {
         let hash = blake3::hash(target).to_string();
         let modified = Some(meta.modified);
         let step = Step::Write { base, size, hash, modified, details, delta: None };
-        let Saved { meta: saved, conflict } = self.save(&permit, step, &scratch, false).await?;
+        let Saved { meta: saved, conflict } =
+            self.save(&permit, step, &scratch, SaveOptions::default()).await?;
         conflict.map_or(Ok(Meta { etag: saved.and_then(|saved| saved.etag), ..meta }), Err)
     }
 

@@ -26,8 +26,8 @@ use crate::{
     backend::{
         Backend, BatchedWrite, Checksum, Conditions, Done, Edit, Entry, HoldLocks, Inspection,
         LeftOut, Lock, LockAnswer, Meta, Omissions, Opened, OwnerBackend, Piece, Property, Read,
-        Replay, Replayed, RequestId, Search, Space, Track, Tracked, Transfer, TreeItem, Write,
-        checksum_by_reading, copy_across, needs, read_tree, verify_body,
+        Replay, Replayed, RequestId, Search, Space, Track, Tracked, Transfer, TreeItem, UploadPart,
+        Write, checksum_by_reading, copy_across, needs, read_tree, verify_body,
     },
     error::{Cause, Error, Result, blocking},
     pep::{Permit, while_permitted},
@@ -409,6 +409,14 @@ impl<S: Storage> OwnerBackend for Owner<S> {
         body: ByteStream,
     ) -> Result<Replayed> {
         self.replay_one(permit, to, replay, body).await
+    }
+
+    async fn replay_upload(
+        &self,
+        permit: &Permit,
+        parts: TryStream<UploadPart>,
+    ) -> Result<Replayed> {
+        self.replay_after_contents(permit, parts).await
     }
 
     async fn replay_batch(&self, writes: Vec<BatchedWrite>) -> Result<Vec<Result<Replayed>>> {

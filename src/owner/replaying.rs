@@ -8,11 +8,12 @@ use super::{
 };
 use crate::{
     backend::{
-        BatchedWrite, Content, Delta, ETag, Meta, Replay, Replayed, Step, needs, verify_body,
+        BatchedWrite, Content, Delta, ETag, Meta, Replay, Replayed, Step, UploadPart, needs,
+        split_upload, verify_body,
     },
     error::{Cause, Kind, Result},
     pep::{Permit, while_permitted},
-    streams::{ByteStream, stream_of},
+    streams::{ByteStream, TryStream, stream_of},
 };
 
 fn request_for(permit: &Permit, to: Option<&Permit>, mut replay: Replay) -> Result<ReplayRequest> {
@@ -32,6 +33,28 @@ impl<S: Storage> Owner<S> {
     ) -> Result<Replayed> {
         let mut request = request_for(permit, to, replay)?;
         let staged = self.stage_replayed(&mut request, body).await?;
+        self.commit_replay(request, staged).await
+    }
+
+    pub(super) async fn replay_after_contents(
+        &self,
+        permit: &Permit,
+        parts: TryStream<UploadPart>,
+    ) -> Result<Replayed> {
+        permit.require_any(needs::WRITE)?;
+        let at = Location::of(permit);
+        self.storage.check_takes_changes(&at).await?;
+        let (body, replay) = split_upload(while_permitted(parts, permit, needs::WRITE), &at.path);
+        let (staged, _) = self.storage.stage_file(&at, None, body).await?;
+        let replay = replay.await.map_err(|_| Step::damaged(&at.path))?;
+        self.commit_replay(request_for(permit, None, replay)?, Some(staged)).await
+    }
+
+    async fn commit_replay(
+        &self,
+        request: ReplayRequest,
+        staged: Option<S::Staged>,
+    ) -> Result<Replayed> {
         let planned = request.clone();
         let committed = self
             .commit(&request.permits(), staged, move |tree, locks| {

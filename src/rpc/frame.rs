@@ -11,7 +11,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
-    backend::Piece,
+    backend::{Piece, UploadPart},
     error::{Cause, Error, Kind, Result},
     streams::{ByteStream, TryStream},
 };
@@ -62,6 +62,22 @@ impl Frame {
         match self {
             Self::Data(payload) => Ok(Piece::Data(payload)),
             json => json.parse(),
+        }
+    }
+
+    pub fn into_upload_part(self) -> Result<UploadPart> {
+        match self {
+            Self::Data(payload) => Ok(UploadPart::Data(payload)),
+            json => json.parse().map(UploadPart::End),
+        }
+    }
+}
+
+impl From<UploadPart> for Frame {
+    fn from(part: UploadPart) -> Self {
+        match part {
+            UploadPart::Data(payload) => Self::Data(payload),
+            UploadPart::End(replay) => Self::json(&replay),
         }
     }
 }

@@ -17,7 +17,7 @@ use crate::{
     backend::{
         Backend, BatchedWrite, Checksum, Conditions, Done, Edit, Entry, HoldLocks, Inspection,
         Lock, LockAnswer, Meta, Opened, Owners, Piece, Place, Read, Replay, Replayed, Search,
-        Space, Track, Tracked, Transfer, Write, needs,
+        Space, Track, Tracked, Transfer, UploadPart, Write, needs,
     },
     error::Result,
     pep::{Permit, while_permitted},
@@ -215,6 +215,15 @@ impl Owners for Remote {
             Operation::Replay { to, replay: replay.for_first_release() }
         };
         self.call(permit, rights, operation, body.map_ok(Frame::Data).boxed()).await?.finish().await
+    }
+
+    async fn replay_upload(
+        &self,
+        permit: &Permit,
+        parts: TryStream<UploadPart>,
+    ) -> Result<Replayed> {
+        let body = parts.map_ok(Frame::from).boxed();
+        self.call(permit, needs::WRITE, Operation::ReplayUpload, body).await?.finish().await
     }
 
     fn serves_mounts(&self, owner: PeerId) -> bool {

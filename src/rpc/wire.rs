@@ -136,6 +136,8 @@ pub enum Operation {
     },
     /// The writes are in the call's exposure. Their bodies follow one after another.
     ReplayBatch(Vec<BatchItem>),
+    /// The contents follow, and then their [`Replay`].
+    ReplayUpload,
     HoldLocks(HoldLocks),
 }
 
@@ -175,6 +177,7 @@ impl Operation {
             Self::Track(_) => Some(Capability::Tracking),
             Self::MountReplay { .. }
             | Self::ReplayBatch(_)
+            | Self::ReplayUpload
             | Self::HoldLocks(_)
             | Self::Edit { edit: Edit::DeleteEmptyFolder, .. } => Some(Capability::Mounts),
             _ => None,

@@ -202,6 +202,10 @@ async fn serve_file(
             }
             reply(peer, answers)
         }
+        Operation::ReplayUpload => {
+            let parts = frames.and_then(|frame| ready(frame.into_upload_part())).boxed();
+            reply(peer, backend.replay_upload(&permit, parts).await?)
+        }
         Operation::HoldLocks(request) => reply(peer, backend.hold_locks(&permit, request).await?),
         Operation::Replay { to, replay }
         | Operation::ConditionalReplay { to, replay }

@@ -9,6 +9,11 @@ use std::{
 
 use bytes::Bytes;
 
+use crate::{
+    error::{Error, Result, blocking},
+    platform,
+};
+
 /// The size of one read. A chunk of this size stays in the processor's cache until it is sent, and
 /// a reader that stalls holds little memory.
 pub const CHUNK_BYTES: usize = 128 << 10;
@@ -60,4 +65,25 @@ pub fn hash_ranges(mut file: &File, ranges: &[Range<u64>]) -> io::Result<blake3:
         hasher.update_reader(file.take(range.end - range.start))?;
     }
     Ok(hasher.finalize())
+}
+
+/// Reads `range` of the file in `holder`. What lies past its end reads as zeros.
+pub async fn read_file<H: Send + 'static>(
+    holder: H,
+    file_of: fn(&H) -> &File,
+    range: Range<u64>,
+) -> Result<Bytes> {
+    let length = (range.end - range.start) as usize;
+    let in_memory = platform::read_nowait(file_of(&holder), range.start, length);
+    if let Some(bytes) = in_memory.filter(|bytes| bytes.len() == length) {
+        return Ok(bytes.into());
+    }
+    blocking(move || {
+        let mut bytes = vec![0; length];
+        platform::read_up_to_end_at(file_of(&holder), &mut bytes, range.start).map_err(
+            |cause| Error::of_own_io(&cause, "the entry peer cannot read its copy of a file"),
+        )?;
+        Ok(bytes.into())
+    })
+    .await
 }

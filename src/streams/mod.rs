@@ -7,7 +7,7 @@ use std::{
     sync::{Arc, LazyLock},
 };
 
-pub use file::{CHUNK_BYTES, hash_ranges, hole, is_hole, read_at, write_chunks};
+pub use file::{CHUNK_BYTES, hash_ranges, hole, is_hole, read_at, read_file, write_chunks};
 use futures_util::{
     StreamExt,
     future::{Either, ready},

@@ -13,7 +13,7 @@ use voms::PeerId;
 use crate::{
     backend::{
         Backend, BatchedWrite, Conditions, Done, Edit, Entry, Opened, OwnerBackend, Owners, Piece,
-        Place, Read, Replay, Replayed, Space, Transfer, Write,
+        Place, Read, Replay, Replayed, Space, Transfer, UploadPart, Write,
     },
     error::{Cause, Kind, Result},
     local::DiskStorage,
@@ -137,6 +137,14 @@ impl Owners for FaultyTransport {
         body: ByteStream,
     ) -> Result<Replayed> {
         self.change(self.owner(permit)?.replay(permit, to, replay, body)).await
+    }
+
+    async fn replay_upload(
+        &self,
+        permit: &Permit,
+        parts: TryStream<UploadPart>,
+    ) -> Result<Replayed> {
+        self.change(self.owner(permit)?.replay_upload(permit, parts)).await
     }
 
     fn serves_mounts(&self, _: PeerId) -> bool {

@@ -1,6 +1,6 @@
 //! Reads parts of large files through the block cache, and reads ahead of a sequential reader.
 
-use std::{fs::File, ops::Range, sync::Arc};
+use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use futures_util::TryStreamExt;
@@ -13,10 +13,11 @@ use crate::{
         recorder::Recorder,
         stores::{BLOCK_BYTES, BlockFile, Stores, blocks_of, disk_error},
     },
-    error::{Result, blocking},
+    error::Result,
     jobs::Jobs,
     pep::Permit,
     platform,
+    streams::read_file,
 };
 
 /// A reader gets as much ahead as it has read in sequence, up to this.
@@ -110,24 +111,4 @@ impl Drop for Claim {
     fn drop(&mut self) {
         self.version.release(self.blocks.clone());
     }
-}
-
-/// Reads `range` of the file in `holder`. What lies past its end reads as zeros.
-pub async fn read_file<H: Send + 'static>(
-    holder: H,
-    file_of: fn(&H) -> &File,
-    range: Range<u64>,
-) -> Result<Bytes> {
-    let length = (range.end - range.start) as usize;
-    let in_memory = platform::read_nowait(file_of(&holder), range.start, length);
-    if let Some(bytes) = in_memory.filter(|bytes| bytes.len() == length) {
-        return Ok(bytes.into());
-    }
-    blocking(move || {
-        let mut bytes = vec![0; length];
-        platform::read_up_to_end_at(file_of(&holder), &mut bytes, range.start)
-            .map_err(|cause| disk_error("cache/file".as_ref(), &cause))?;
-        Ok(bytes.into())
-    })
-    .await
 }

@@ -7,7 +7,7 @@ mod files;
 mod leased;
 mod opening;
 
-pub use blocks::{BlockReader, read_file};
+pub use blocks::BlockReader;
 pub use download::read_local;
 pub use entries::{EntryReader, PartialListing};
 pub use files::FileReader;

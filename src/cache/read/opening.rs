@@ -5,7 +5,7 @@ use std::{fs::File, ops::Range, sync::Arc};
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 
-use super::{BlockReader, FileReader, read_file};
+use super::{BlockReader, FileReader};
 use crate::{
     backend::{Meta, Read, needs, replaced_while_open},
     cache::{
@@ -15,6 +15,7 @@ use crate::{
     },
     error::{Error, Result},
     pep::Permit,
+    streams::read_file,
 };
 
 /// A file of up to this size is fetched whole when it is opened.

@@ -13,7 +13,7 @@ use super::{
     revocation::revocation_of,
 };
 use crate::{
-    backend::{BatchedWrite, ETag, Patch, Replay, Replayed, Step},
+    backend::{BatchedWrite, ETag, Patch, Place, Replay, Replayed, Step},
     cache::{
         owners::OwnerAccess,
         read::read_local,
@@ -314,6 +314,11 @@ impl ReplaySender {
         request: Replay,
     ) -> Result<Replayed> {
         let owners = self.owners.if_online()?;
+        if let Some(upload) = &write.early_upload
+            && let Some(replayed) = upload.finish(&Place::of(permit), &request).await
+        {
+            return Ok(replayed);
+        }
         let to = write.to.as_ref().map(|to| permit.at(to));
         let body = body_of(&request.step, &self.stores.queue.data_file(write.id))?;
         // An owner checks its receipts, the rules and its free space before it reads the contents.

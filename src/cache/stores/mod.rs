@@ -25,7 +25,8 @@ use leases::Leases;
 pub use metadata::{CachedEntry, Lookup, MetadataCache, UploadedVersion, normalized_name};
 use queue::Recovered;
 pub use queue::{
-    AppliedWrite, Hold, QueuedInfo, QueuedWrite, ScratchFile, SignIn, Spool, WriteQueue, receipt_id,
+    AppliedWrite, EarlyUpload, Hold, QueuedInfo, QueuedWrite, ScratchFile, SignIn, Spool,
+    UploadCall, WriteQueue, receipt_id,
 };
 pub use state::FolderFingerprint;
 use state::{CacheState, ETagAliases, ExposureKeys, GrantedLocks};

@@ -42,6 +42,8 @@ pub fn merge(
         Step::Patch { patch, .. } if patch.properties.is_empty() && patch.attributes.is_none() => {
             earlier.clone()
         }
+        // The contents are already on their way to the old name.
+        Step::Move { .. } if earlier.early_upload.is_some() => return None,
         Step::Move { .. }
             if first_base.is_none() && delta.as_ref().is_none_or(|one| one.kept == 0) =>
         {

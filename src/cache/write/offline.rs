@@ -15,7 +15,7 @@ use crate::{
     cache::{
         owners::needs_owner,
         replay::ReplaySchedule,
-        stores::{Lookup, QueuedWrite, ScratchFile, Spool, Stores},
+        stores::{EarlyUpload, Lookup, QueuedWrite, ScratchFile, Spool, Stores},
         view::{OfflineTree, Overlay},
     },
     error::{Error, Result, blocking},
@@ -72,6 +72,7 @@ impl OfflineWriter {
         permit: &Permit,
         mut step: Step,
         scratch: &ScratchFile,
+        early_upload: Option<EarlyUpload>,
     ) -> Result<Meta> {
         let _queue = self.stores.lock_queue().await;
         if let Step::Write { base: Some(base), .. } = &mut step {
@@ -81,7 +82,7 @@ impl OfflineWriter {
             Lookup::Present(entry) => Some(entry),
             Lookup::Absent | Lookup::Unknown => None,
         };
-        let pending = PendingWrite::new(step, old);
+        let pending = PendingWrite { early_upload, ..PendingWrite::new(step, old) };
         let done = self.write_back(permit, &Conditions::default(), pending, scratch.id)?;
         scratch.mark_queued();
         done.meta.ok_or_else(|| cannot_be_queued(permit.path()))

@@ -7,7 +7,7 @@ use crate::{
     backend::{Conditions, ETag, Entry, FileDetails, Meta, Place, Step, Transfer},
     cache::{
         owners::{needs_owner, owner_of},
-        stores::{QueuedWrite, SignIn},
+        stores::{EarlyUpload, QueuedWrite, SignIn},
         view::CachedNode,
     },
     error::{Error, Kind, Result},
@@ -26,6 +26,7 @@ pub struct PendingWrite {
     pub cancels: Option<Serial>,
     pub descendants: Vec<(VoPath, Option<ETag>)>,
     pub is_conditional: bool,
+    pub early_upload: Option<EarlyUpload>,
 }
 
 impl PendingWrite {
@@ -38,6 +39,7 @@ impl PendingWrite {
             cancels: None,
             descendants: Vec::new(),
             is_conditional: false,
+            early_upload: None,
         }
     }
 
@@ -67,7 +69,8 @@ impl PendingWrite {
         id: Serial,
         made: Timestamp,
     ) -> QueuedWrite {
-        let Self { step, old, sent_as, to, cancels, descendants, is_conditional } = self;
+        let Self { step, old, sent_as, to, cancels, descendants, is_conditional, early_upload } =
+            self;
         let state = permit.vo_state();
         let user = state.user(permit.user());
         // A mount's password ends with the main one, so its writes are treated alike.
@@ -101,6 +104,7 @@ impl PendingWrite {
             is_from_mount: permit.is_mount(),
             was_sent: sent_as.is_some(),
             refusal: None,
+            early_upload,
         }
     }
 }

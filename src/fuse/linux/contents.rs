@@ -16,9 +16,9 @@ use super::{
 };
 use crate::{
     backend::needs,
-    cache::read_file,
     error::{Kind, Result},
     platform,
+    streams::read_file,
 };
 
 /// A writer is checked against the room in the queue each time that it has written this much.
@@ -125,6 +125,7 @@ impl Tree {
     /// Before an open file loses its name, fetches what only its owner has. If that fails, so does
     /// a later read of those parts.
     pub async fn keep_contents(&self, file: &OpenFile, state: &mut FileState) {
+        state.early_upload = None;
         let is_open = file.handles.load(std::sync::atomic::Ordering::SeqCst) > 0;
         let Some(base) = state.base.as_mut().filter(|base| is_open && base.file.is_none()) else {
             return;
@@ -158,6 +159,14 @@ impl Tree {
             let written = state.draft.as_ref().map_or(0, |draft| draft.written_bytes());
             self.cache().wait_for_room(&permit, written, &self.peer.auth).await?;
             state.unchecked_bytes = 0;
+            // Only the first check begins an upload, so one that fails is not begun again.
+            if let Some(draft) = &state.draft
+                && state.early_upload.is_none()
+                && draft.sequential_bytes().is_some_and(|bytes| bytes < 2 * CHECK_ROOM_BYTES)
+                && self.inodes.lock().is_linked(ino)
+            {
+                state.early_upload = self.cache().begin_upload(&permit, &draft.scratch);
+            }
         }
         self.unshare(&mut state, offset.unwrap_or(u64::MAX), u64::MAX).await?;
         self.write_open(&file, &mut state, offset, bytes)
@@ -172,11 +181,16 @@ impl Tree {
     ) -> Answer<()> {
         state.unchecked_bytes += bytes.len() as u64;
         let draft = self.draft_of(state)?;
-        if !bytes.is_empty() {
-            draft.write(offset.unwrap_or(draft.size), bytes)?;
-        }
+        let written = match bytes {
+            [] => Ok(()),
+            _ => draft.write(offset.unwrap_or(draft.size), bytes),
+        };
         self.note_written(file, draft.size);
-        Ok(())
+        match draft.sequential_bytes().zip(state.early_upload.as_ref()) {
+            Some((length, upload)) => upload.advance(length),
+            None => state.early_upload = None,
+        }
+        Ok(written?)
     }
 
     pub async fn truncate_open(
@@ -185,6 +199,9 @@ impl Tree {
         state: &mut FileState,
         size: u64,
     ) -> Answer<()> {
+        if file.meta().is_some_and(|meta| size < meta.size) {
+            state.early_upload = None;
+        }
         self.unshare(state, size, size).await?;
         self.draft_of(state)?.truncate(size)?;
         self.note_written(file, size);

@@ -61,6 +61,12 @@ impl Draft {
         self.extents.first_key_value().map_or(0..0, |(start, end)| *start..*end)
     }
 
+    /// How much has been written, if all of it was in order from the start of the file.
+    pub fn sequential_bytes(&self) -> Option<u64> {
+        let extent = self.first_extent();
+        (self.hasher.is_some() && extent.start == 0 && self.kept == 0).then_some(extent.end)
+    }
+
     pub fn is_unwritten(&self) -> bool {
         self.extents.is_empty()
     }

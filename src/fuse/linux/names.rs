@@ -100,7 +100,10 @@ impl Tree {
         }
         self.note_change();
         self.inodes.lock().remove(parent, name);
-        state.map(|mut state| state.hold.take());
+        if let Some(mut state) = state {
+            state.hold = None;
+            state.end_saving();
+        }
         Ok(())
     }
 
@@ -154,6 +157,7 @@ impl Tree {
             if file.is_unpublished() || state.is_closed {
                 self.publish(file, &mut state).await?;
             }
+            state.end_saving();
             hold = state.hold.is_some().then(|| self.cache().hold(&target));
         }
         if let Some(file) = &replaced_file {

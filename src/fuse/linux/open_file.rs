@@ -12,7 +12,11 @@ use std::{
 use parking_lot::Mutex;
 
 use super::{draft::Draft, inodes::Ino, locks::LockSet};
-use crate::{backend::Meta, cache::Hold, error::Error};
+use crate::{
+    backend::Meta,
+    cache::{EarlyUpload, Hold},
+    error::Error,
+};
 
 /// All handles of one inode share this.
 pub struct OpenFile {
@@ -61,6 +65,8 @@ pub struct FileState {
     /// The bytes that have been written since the queue was last checked for room.
     pub unchecked_bytes: u64,
     pub hold: Option<Hold>,
+    /// Sends the draft, for as long as that is written in order from its start.
+    pub early_upload: Option<EarlyUpload>,
     /// The user may no longer write the file.
     pub is_revoked: bool,
     /// A conflict that a save has met, until `fsync` reports it.
@@ -74,7 +80,12 @@ impl FileState {
         offset < self.draft.as_ref().map(|draft| draft.shared_bytes).or_else(saved).unwrap_or(0)
     }
 
-    /// The next write then begins a new draft.
+    /// What has been saved so far is final, so the next write begins a new draft.
+    pub fn end_saving(&mut self) {
+        self.take_saved_draft();
+        self.early_upload = None;
+    }
+
     pub fn take_saved_draft(&mut self) -> Option<Arc<Draft>> {
         self.base.as_mut()?.draft.take()
     }

@@ -288,7 +288,7 @@ impl Tree {
         if file.writers.load(SeqCst) == 0 {
             published = self.publish(file, &mut state).await.map(drop);
             state.hold = None;
-            state.take_saved_draft();
+            state.end_saving();
         }
         match published {
             // The maintenance job tries again. A failure that `close` has reported is final.

@@ -14,7 +14,7 @@ use super::{
 use crate::{
     backend::{Delta, ETag, FileDetails, Meta, Step, needs},
     error::{Error, Kind},
-    files::Saved,
+    files::{SaveOptions, Saved},
     pep::Permit,
 };
 
@@ -37,6 +37,24 @@ pub async fn on_draft<T: Send + 'static>(
 /// for the last of them even if it is this peer's own, since each save would otherwise copy it.
 fn is_always_queued(draft: &Draft) -> bool {
     draft.is_resumed && draft.size > SMALL_FILE_BYTES
+}
+
+/// The step that saves a `draft` which [`Tree::complete`] has prepared.
+async fn describe(
+    draft: &Arc<Draft>,
+    base: Option<ETag>,
+    meta: Meta,
+    details: FileDetails,
+    delta: Option<Delta>,
+) -> Answer<Step> {
+    let modified = Some(meta.modified);
+    let mut step =
+        Step::Write { base, size: draft.size, hash: String::new(), modified, details, delta };
+    let ranges = step.body_ranges();
+    if let Step::Write { hash, .. } = &mut step {
+        *hash = on_draft(draft, move |draft| draft.finish(&ranges)).await?.to_string();
+    }
+    Ok(step)
 }
 
 impl Tree {
@@ -72,8 +90,13 @@ impl Tree {
         let base = state.base.as_ref().and_then(|base| base.meta.etag);
         let is_partial = delta.as_ref().is_some_and(|delta| delta.is_partial);
         let contents = draft.scratch.file.try_clone()?;
+        let options = SaveOptions {
+            must_queue: is_always_queued(&draft),
+            early_upload: state.early_upload.clone(),
+        };
+        let step = describe(&draft, base, meta, details, delta).await?;
         let Saved { meta: saved, conflict } =
-            self.save(&permit, &draft, base, meta, details, delta).await?;
+            self.files().save(&permit, step, &draft.scratch, options).await?;
 
         // A version that lost a conflict has no ETag here, so the next save is a conflict too.
         let etag = saved.and_then(|saved| saved.etag);
@@ -91,26 +114,6 @@ impl Tree {
         }
         state.conflict = conflict.or(state.conflict.take());
         Ok(is_partial || self.spec.sync || !self.peer.files.caches_other_peers())
-    }
-
-    /// Saves a `draft` that [`Tree::complete`] has prepared.
-    async fn save(
-        &self,
-        permit: &Permit,
-        draft: &Arc<Draft>,
-        base: Option<ETag>,
-        meta: Meta,
-        details: FileDetails,
-        delta: Option<Delta>,
-    ) -> Answer<Saved> {
-        let modified = Some(meta.modified);
-        let mut step =
-            Step::Write { base, size: draft.size, hash: String::new(), modified, details, delta };
-        let ranges = step.body_ranges();
-        if let Step::Write { hash, .. } = &mut step {
-            *hash = on_draft(draft, move |draft| draft.finish(&ranges)).await?.to_string();
-        }
-        Ok(self.files().save(permit, step, &draft.scratch, is_always_queued(draft)).await?)
     }
 
     /// Adds the unchanged bytes to the scratch file where that is cheap or necessary. Returns the
@@ -192,7 +195,7 @@ impl Tree {
     pub fn hold_from_now(&self, file: &OpenFile, state: &mut FileState) {
         let is_linked = self.inodes.lock().is_linked(file.ino);
         let path = self.path(file.ino).ok().filter(|_| is_linked && state.hold.is_some());
-        state.take_saved_draft();
+        state.end_saving();
         state.unsent_since.take_if(|_| state.draft.is_none());
         state.hold = path.map(|path| self.cache().hold(&path));
     }

@@ -91,6 +91,49 @@ fn reading_or_editing_a_mebibyte_of_a_large_file_moves_little_more() {
 }
 
 #[test]
+fn a_large_file_is_sent_while_it_is_written_and_arrives_as_it_was_closed() {
+    const MIB: usize = 1 << 20;
+    let bed = TestBed::spawned();
+    let (mut ada, mut bob) = bed.ada_and_bob();
+    let proxy = Proxy::between(&mut ada, &mut bob);
+    let mount = Mount::new(&bed, &bob);
+    for name in ["plain", "header", "renamed", "restart", "cut"] {
+        let before = proxy.asked.load(SeqCst);
+        let sent = || (proxy.asked.load(SeqCst) - before) as usize;
+        let mut expected = vec![0; 20 * MIB];
+        fastrand::Rng::with_seed(15).fill(&mut expected);
+        let mut file = File::create(mount.at(name)).unwrap();
+        file.write_all(&expected[..18 * MIB]).unwrap();
+        eventually("the start is sent", || sent() > 17 * MIB);
+        assert!(!bed.path(format!("disk/{name}")).exists());
+        match name {
+            "header" => {
+                file.write_all_at(b"head", 0).unwrap();
+                expected[..4].copy_from_slice(b"head");
+            }
+            "cut" => {
+                file.set_len(MIB as u64).unwrap();
+                expected[MIB..18 * MIB].fill(0);
+            }
+            "renamed" => fs::rename(mount.at(name), mount.at("new name")).unwrap(),
+            "restart" => {
+                ada.kill();
+                ada.up(&format!("--advertise {}", proxy.address));
+            }
+            _ => {}
+        }
+        file.write_all(&expected[18 * MIB..]).unwrap();
+        drop(file);
+        eventually("the queue is sent", || bob.run("sync").status.success());
+        let stored = if name == "renamed" { "new name" } else { name };
+        assert!(fs::read(bed.path(format!("disk/{stored}"))).unwrap() == expected, "{name}");
+        assert!(name != "plain" || sent() < 21 * MIB, "{}", sent());
+    }
+    assert_eq!(bed.names("disk"), ["cut", "header", "new name", "plain", "restart"]);
+    assert_eq!(bob.ok("conflicts --json"), "[]");
+}
+
+#[test]
 fn saves_that_wait_for_their_owner_do_not_outgrow_the_cache() {
     let bed = TestBed::spawned();
     let (_ada, mut bob) = bed.ada_and_bob();

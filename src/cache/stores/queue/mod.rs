@@ -5,6 +5,7 @@
 //! changes of mounts are described in a [`log`] instead.
 
 mod applied;
+mod early_upload;
 mod holds;
 mod index;
 mod log;
@@ -22,6 +23,7 @@ use std::{
 };
 
 pub use applied::AppliedWrite;
+pub use early_upload::{EarlyUpload, UploadCall};
 pub use holds::Hold;
 use holds::Holds;
 use index::{IndexedWrite, QueueIndex};

@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use voms::{PeerId, Serial, UserName, VoPath, file};
 
+use super::EarlyUpload;
 use crate::{
     backend::{ETag, Entry, Place, Step},
     namespace::ExposureId,
@@ -66,6 +67,8 @@ pub struct QueuedWrite {
     /// other write.
     #[serde(rename = "refused", default, skip_serializing_if = "Option::is_none")]
     pub refusal: Option<String>,
+    #[serde(skip)]
+    pub early_upload: Option<EarlyUpload>,
 }
 
 /// The credential with which a write was made, or with which its token was created. Each password

@@ -42,7 +42,9 @@ def _build(release: Release, scratch: Path, binary: Path) -> None:
     release.extract(source)
     _copy_dependencies(source / "Cargo.lock", _TARGET / "debug", target / "debug")
     folders = {"CARGO_TARGET_DIR": str(target), "CARGO_BUILD_BUILD_DIR": str(target)}
-    cargo = subprocess.run(_BUILD, cwd=source, env=os.environ | folders | {"CARGO_INCREMENTAL": "0"})
+    # The copied dependencies were compiled with the checkout's settings.
+    command = [*_BUILD, "--config", str(REPOSITORY / ".cargo" / "config.toml")]
+    cargo = subprocess.run(command, cwd=source, env=os.environ | folders | {"CARGO_INCREMENTAL": "0"})
     require(cargo.returncode == 0, f"the release {release} could not be built in {source}")
     (target / "debug" / "vofs").rename(binary)
     shutil.rmtree(scratch)

@@ -78,13 +78,14 @@ pub struct Roots(RwLock<HashMap<ExposureId, Arc<Root>>>);
 
 impl Roots {
     pub fn load(store: &Store) -> Result<Self> {
+        let mount_points = platform::mount_points();
         let row = |(key, root): (String, Root)| {
             let damaged = || {
                 Kind::Internal
                     .because(format_args!("the row {key:?} of the table Local is damaged"))
             };
             // The first release did not recognize a bind mount.
-            let mounted = root.mounted || platform::is_mount_point(&root.path);
+            let mounted = root.mounted || mount_points.contains(&root.path);
             Ok((
                 ExposureId::from_key(&key).ok_or_else(damaged)?,
                 Arc::new(Root { mounted, ..root }),

@@ -1,6 +1,7 @@
 //! Finds and removes mounts of the shared tree. Only Linux has any that VOFS made.
 
 use std::{
+    collections::HashSet,
     io,
     path::{Path, PathBuf},
     process::Command,
@@ -18,6 +19,11 @@ fn mounts(is_wanted: impl Fn(&str, &str) -> bool) -> Vec<(String, PathBuf)> {
         is_wanted(source, kind).then(|| (source.into(), place.into()))
     };
     String::from_utf8_lossy(&table).lines().filter_map(mount).collect()
+}
+
+/// Every mount point, found without touching any disk.
+pub fn mount_points() -> HashSet<PathBuf> {
+    mounts(|_, _| true).into_iter().map(|(_, at)| at).collect()
 }
 
 /// The URL and mount point of each davfs2 mount.

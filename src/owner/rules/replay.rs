@@ -197,16 +197,16 @@ impl<H: Clone + 'static> Planner<'_, H> {
                 if details.moves_base_aside {
                     return self.write_moving_aside(at, target()?, *base, &contents);
                 }
-                self.write(*base, contents)
+                self.write(at, *base, contents)
             }
             (Step::Touch, None) => {
                 let hash = blake3::hash(b"");
                 let details = FileDetails::default();
-                self.write(None, Contents { staged_size: None, hash, modified: None, details })
+                self.write(at, None, Contents { staged_size: None, hash, modified: None, details })
             }
             (Step::Touch, Some(meta)) => Ok(!meta.is_folder() && meta.size == 0),
             (Step::MakeFolder, _) => {
-                self.make_folders_above(self.permit)?;
+                self.make_folders_above(at)?;
                 self.make_folder(self.permit)?;
                 Ok(true)
             }
@@ -251,10 +251,13 @@ impl<H: Clone + 'static> Planner<'_, H> {
         }
     }
 
-    /// Resolves a target as it will be once the plan's folders are made.
     fn resolve_target(&self, permit: &Permit) -> Result<ResolvedPath<H>> {
-        let mut at = self.rules.resolve(permit)?;
-        if at.node.found == Found::NoParent && permit.path().parent() == self.made_folder {
+        self.as_target(self.rules.resolve(permit)?)
+    }
+
+    /// A target as it will be once the plan's folders are made.
+    fn as_target(&self, mut at: ResolvedPath<H>) -> Result<ResolvedPath<H>> {
+        if at.node.found == Found::NoParent && at.permit.path().parent() == self.made_folder {
             at.node.found = Found::Free;
         }
         Rules::check_target(&at.node)?;
@@ -262,9 +265,9 @@ impl<H: Clone + 'static> Planner<'_, H> {
     }
 
     /// An edit beats a delete, so it brings back the folders that it was in.
-    fn make_folders_above(&mut self, permit: &Permit) -> Result<()> {
-        if self.rules.resolve(permit)?.node.found == Found::NoParent {
-            let above: Vec<_> = std::iter::successors(permit.parent(), Permit::parent).collect();
+    fn make_folders_above(&mut self, at: &ResolvedPath<H>) -> Result<()> {
+        if at.node.found == Found::NoParent {
+            let above: Vec<_> = std::iter::successors(at.permit.parent(), Permit::parent).collect();
             for folder in above.iter().rev() {
                 self.make_folder(folder)?;
             }
@@ -296,9 +299,14 @@ impl<H: Clone + 'static> Planner<'_, H> {
         Ok(())
     }
 
-    fn write(&mut self, base: Option<ETag>, contents: Contents) -> Result<bool> {
-        self.make_folders_above(self.permit)?;
-        let at = self.resolve_target(self.permit)?;
+    fn write(
+        &mut self,
+        at: &ResolvedPath<H>,
+        base: Option<ETag>,
+        contents: Contents,
+    ) -> Result<bool> {
+        self.make_folders_above(at)?;
+        let at = self.as_target(at.clone())?;
         let tree = self.tree;
         let size = contents.staged_size.unwrap_or(0);
         let holds_them = |node: &Node<H>| {
@@ -400,9 +408,9 @@ impl<H: Clone + 'static> Planner<'_, H> {
         to.require(Right::Insert)?;
         let request = self.move_request();
         let source = self.rules.resolve_source(self.permit, &request)?;
-        check_apart(&source.node, &self.rules.resolve(to)?.node, true)?;
-        self.make_folders_above(to)?;
         let target = self.rules.resolve(to)?;
+        check_apart(&source.node, &target.node, true)?;
+        self.make_folders_above(&target)?;
         if is_respelling(&source.node, &target.node) {
             self.plan.push(self.rules.rename(&source, &target, None)?);
             return Ok(true);

@@ -114,7 +114,7 @@ macro_rules! hex_id {
 
         impl fmt::Display for $type {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.pad(&HEX.encode(&self.0))
+                f.pad(HEX.encode_mut_str(&self.0, &mut [0; 2 * $bytes]))
             }
         }
 

@@ -39,12 +39,12 @@ pub fn create(path: &Path, bytes: &[u8]) -> io::Result<File> {
     Ok(file)
 }
 
-pub fn append(path: &Path, line: &[u8]) -> io::Result<()> {
-    File::options().append(true).open(path)?.write_all(line)
+pub fn open_to_append(path: &Path) -> io::Result<File> {
+    File::options().append(true).open(path)
 }
 
 pub fn sync(path: &Path) -> io::Result<()> {
-    File::options().append(true).open(path)?.sync_data()
+    open_to_append(path)?.sync_data()
 }
 
 /// A new file for a record, which has not yet taken the old one's place.

@@ -4,7 +4,8 @@
 use std::{
     cmp::Reverse,
     collections::{HashMap, HashSet},
-    fs, io,
+    fs::{self, File},
+    io::{self, Write},
     path::PathBuf,
     time::{Duration, Instant},
 };
@@ -49,6 +50,8 @@ struct TableState {
     /// The records whose files have changes appended that are not yet durable.
     unsynced: HashSet<RecordId>,
     has_unsynced_names: bool,
+    /// The file that was last appended to, since changes come in runs within one folder.
+    appending: Option<(RecordId, File)>,
     /// The record whose file is being rewritten, with the lines appended to the old one meanwhile.
     rewriting: Option<(RecordId, Vec<u8>)>,
     ticks: u64,
@@ -156,9 +159,14 @@ impl RecordTable {
             record_file::create(&self.path(id), &blank)?;
             state.on_disk.insert(id);
             state.has_unsynced_names = true;
+            state.appending = None;
         }
         state.unsynced.insert(id);
-        record_file::append(&self.path(id), &line)
+        let file = match state.appending.take() {
+            Some((open, file)) if open == id => file,
+            _ => record_file::open_to_append(&self.path(id))?,
+        };
+        state.appending.insert((id, file)).1.write_all(&line)
     }
 
     /// Expires a record that this peer has changed. Answers that were requested earlier no longer
@@ -197,6 +205,7 @@ impl RecordTable {
     /// Makes every change durable, and then frees memory. This blocks.
     pub fn flush(&self) -> Result<()> {
         let _flushing = self.flush_lock.lock();
+        self.state.lock().appending = None;
         let saved = self.save_changes();
         self.unload_least_recently_used();
         saved.map_err(|cause| disk_error(&self.path(0), &cause))
@@ -246,6 +255,7 @@ impl RecordTable {
         let replacement = Replacement::write(&path, &encoded);
         let mut state = self.state.lock();
         let (_, later_lines) = state.rewriting.take().unwrap_or_default();
+        state.appending = None;
         replacement?.install(&path, &later_lines)?;
         state.on_disk.insert(id);
         state.has_unsynced_names = true;

@@ -290,12 +290,15 @@ impl WriteQueue {
         if index.by_path.is_empty() {
             return None;
         }
-        let key_of = index.keys_in(permit);
-        let made = path
-            .ancestor_keys()
-            .map(&key_of)
-            .chain([key_of(path.key()) + ATTRIBUTES_SUFFIX])
-            .filter_map(|key| index.by_path.get(&key)?.range(..before).next_back())
+        // The key of each ancestor is a prefix of this one.
+        let own_key = index.keys_in(permit)(path.key()) + ATTRIBUTES_SUFFIX;
+        let top = own_key.find('\0')?;
+        let made = own_key
+            .rmatch_indices('/')
+            .take_while(|(end, _)| *end > top)
+            .map(|(end, _)| &own_key[..end])
+            .chain([own_key.as_str()])
+            .filter_map(|key| index.by_path.get(key)?.range(..before).next_back())
             .max()?;
         index.get(made).cloned()
     }

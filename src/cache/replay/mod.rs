@@ -10,7 +10,7 @@ mod round;
 mod schedule;
 mod sender;
 
-use std::{collections::BTreeSet, fs, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, fs, sync::Arc};
 
 use futures_util::future::join_all;
 pub use round::Urgency;
@@ -22,9 +22,6 @@ use voms::Serial;
 
 use super::stores::{QueuedWrite, Stores};
 use crate::{error::Result, keyed::KeyedLocks, pep::Subjects};
-
-/// How long a mount's change waits for others to join its batch, or to be merged with it.
-const LINGER: Duration = Duration::from_millis(500);
 
 pub struct Replayer {
     stores: Arc<Stores>,
@@ -68,7 +65,7 @@ impl Replayer {
 
     /// Sends a mount's changes to one exposure, a moment after the first of them was made.
     pub async fn write_back(&self, subjects: &dyn Subjects, exposure: &str) -> Result<()> {
-        tokio::time::sleep(LINGER).await;
+        self.schedule.linger(exposure).await;
         let lock = self.exposure_locks.get(exposure.into());
         // Changes that are made while an earlier round runs need no further call of this.
         drop(lock.lock().await);
@@ -99,7 +96,7 @@ impl Replayer {
             self.schedule.notify_queued();
             self.stores.promote_logged().await?;
         } else if is_held {
-            self.schedule.request_write_back(exposure);
+            self.schedule.request_write_back(exposure, false);
         }
         Ok(())
     }

@@ -2,6 +2,7 @@
 
 use std::{
     collections::HashMap,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -12,10 +13,12 @@ use tokio::{
 };
 use voms::PeerId;
 
-use crate::{backoff::Backoff, cache::stores::WriteQueue};
+use crate::{backend::BatchedWrite, backoff::Backoff, cache::stores::WriteQueue};
 
 /// How long a new write waits for the earlier ones at its path, before it is queued behind them.
 const ROUND_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a mount's change waits for others to join its batch, or to be merged with it.
+const LINGER: Duration = Duration::from_millis(500);
 /// A new write does not wait at all if its owner was unreachable this recently.
 const RECENTLY: Duration = Duration::from_millis(250);
 
@@ -26,14 +29,22 @@ struct RoundCounts {
 }
 
 #[derive(Default)]
+struct WriteBack {
+    /// A task has taken it up.
+    is_taken: bool,
+    copied_files: usize,
+    is_batch_full: Arc<Notify>,
+}
+
+#[derive(Default)]
 pub struct ReplaySchedule {
     write_queued: Notify,
     retry_requested: Notify,
     backoff: Mutex<Backoff>,
     rounds: watch::Sender<RoundCounts>,
     last_unreachable: Mutex<HashMap<PeerId, Instant>>,
-    /// The exposures that have new changes from a mount, and whether a task has taken each up.
-    write_backs: Mutex<HashMap<String, bool>>,
+    /// The exposures that have new changes from a mount.
+    write_backs: Mutex<HashMap<String, WriteBack>>,
     write_back_requested: Notify,
 }
 
@@ -77,19 +88,30 @@ impl ReplaySchedule {
         self.last_unreachable.lock().get(&owner).is_some_and(|at| at.elapsed() < RECENTLY)
     }
 
-    pub fn request_write_back(&self, exposure: &str) {
+    /// `is_copy` is for a change that gives a file an earlier time, as tar, rsync and `cp -a` do.
+    /// Such a file is finished, so nothing is gained by waiting once there is a batch of them.
+    pub fn request_write_back(&self, exposure: &str, is_copy: bool) {
         let mut write_backs = self.write_backs.lock();
-        if !write_backs.contains_key(exposure) {
-            write_backs.insert(exposure.into(), false);
+        let write_back = write_backs.entry(exposure.into()).or_insert_with(|| {
             self.write_back_requested.notify_one();
+            WriteBack::default()
+        });
+        write_back.copied_files += usize::from(is_copy);
+        if write_back.copied_files == BatchedWrite::MAX_WRITES {
+            write_back.is_batch_full.notify_one();
         }
+    }
+
+    pub(super) async fn linger(&self, exposure: &str) {
+        let is_full = self.write_backs.lock().get(exposure).map(|one| one.is_batch_full.clone());
+        let _ = timeout(LINGER, is_full.unwrap_or_default().notified()).await;
     }
 
     pub async fn next_write_backs(&self) -> Vec<String> {
         self.write_back_requested.notified().await;
         let mut write_backs = self.write_backs.lock();
-        let new = write_backs.iter_mut().filter_map(|(exposure, is_taken)| {
-            (!std::mem::replace(is_taken, true)).then(|| exposure.clone())
+        let new = write_backs.iter_mut().filter_map(|(exposure, write_back)| {
+            (!std::mem::replace(&mut write_back.is_taken, true)).then(|| exposure.clone())
         });
         new.collect()
     }

@@ -299,12 +299,13 @@ impl OfflineWriter {
         let exposure = write.exposure_key();
         let earlier = queue.latest_at_or_above(permit, permit.path(), Timestamp::MAX);
         let earlier = earlier.filter(|earlier| queue.is_mergeable(earlier));
+        let is_copy = write.backdates_a_file();
         match earlier.as_ref().and_then(|one| Some((one, merge(one, &write, replaced.as_ref())?))) {
             Some((earlier, Merged::Into(merged))) => queue.push_logged(*merged, Some(earlier))?,
             Some((earlier, Merged::Nothing)) => queue.cancel_logged(earlier)?,
             None => queue.push_logged(write, None)?,
         }
-        self.replay_schedule.request_write_back(&exposure);
+        self.replay_schedule.request_write_back(&exposure, is_copy);
         Ok(done)
     }
 

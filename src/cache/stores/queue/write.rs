@@ -106,7 +106,7 @@ pub struct QueuedInfo {
 
 /// The key of a path in the queue's indexes. Within one exposure, keys nest as their paths do.
 pub fn index_key(exposure_key: &str, path: &str) -> String {
-    format!("{exposure_key}\0{}", path.trim_end_matches('/'))
+    [exposure_key, "\0", path.trim_end_matches('/')].concat()
 }
 
 /// The start of the index keys in one exposure. That of a pool does not depend on its keeper.
@@ -172,6 +172,15 @@ impl QueuedWrite {
 
     pub fn writes_a_file(&self) -> bool {
         matches!(self.step, Step::Write { .. } | Step::Touch)
+    }
+
+    pub fn backdates_a_file(&self) -> bool {
+        let modified = match &self.step {
+            Step::Write { modified, .. } => *modified,
+            Step::Patch { patch, base: Some(_) } => patch.modified,
+            _ => None,
+        };
+        modified.is_some_and(|seconds| seconds < self.made.as_second() - 1)
     }
 
     pub fn has_contents(&self) -> bool {

@@ -63,24 +63,31 @@ impl Body {
 pub fn split_upload(
     parts: TryStream<UploadPart>,
     path: &VoPath,
+    max_bytes: u64,
 ) -> (ByteStream, oneshot::Receiver<Replay>) {
     let (sender, receiver) = oneshot::channel();
     let state = (parts, Box::new(blake3::Hasher::new()), sender, path.clone());
-    let contents = stream::try_unfold(state, async |(mut parts, mut hasher, sender, path)| {
-        match parts.try_next().await? {
-            Some(UploadPart::Data(bytes)) => {
-                hasher.update(&bytes);
-                Ok(Some((bytes, (parts, hasher, sender, path))))
+    let contents =
+        stream::try_unfold(state, move |(mut parts, mut hasher, sender, path)| async move {
+            match parts.try_next().await? {
+                Some(UploadPart::Data(bytes))
+                    if hasher.count() + bytes.len() as u64 > max_bytes =>
+                {
+                    Err(Kind::Full.because(format_args!("{path} may not fit on its owner's disk")))
+                }
+                Some(UploadPart::Data(bytes)) => {
+                    hasher.update(&bytes);
+                    Ok(Some((bytes, (parts, hasher, sender, path))))
+                }
+                Some(UploadPart::End(replay))
+                    if describes(&replay.step, &hasher) && parts.try_next().await?.is_none() =>
+                {
+                    let _ = sender.send(*replay);
+                    Ok(None)
+                }
+                _ => Err(Step::damaged(&path)),
             }
-            Some(UploadPart::End(replay))
-                if describes(&replay.step, &hasher) && parts.try_next().await?.is_none() =>
-            {
-                let _ = sender.send(*replay);
-                Ok(None)
-            }
-            _ => Err(Step::damaged(&path)),
-        }
-    });
+        });
     (contents.boxed(), receiver)
 }
 
@@ -220,12 +227,13 @@ mod tests {
         for (parts, is_whole) in [
             (vec![data(), end(3, b"abc", false)], true),
             (vec![data()], false),
+            (vec![data(), data(), end(6, b"abcabc", false)], false),
             (vec![data(), end(4, b"abc", false)], false),
             (vec![data(), end(3, b"abd", false)], false),
             (vec![data(), end(3, b"abc", true)], false),
             (vec![data(), end(3, b"abc", false), data()], false),
         ] {
-            let (contents, replay) = split_upload(stream_of(parts), &VoPath::root());
+            let (contents, replay) = split_upload(stream_of(parts), &VoPath::root(), 5);
             assert_eq!(contents.try_collect::<Vec<_>>().await.is_ok(), is_whole);
             assert_eq!(replay.await.is_ok(), is_whole);
         }

@@ -19,7 +19,7 @@ mod transfer;
 use std::sync::Arc;
 
 pub use explain::Explanation;
-pub use mounts::{SaveOptions, Saved};
+pub use mounts::Saved;
 pub use move_entries::AclEditor;
 use parking_lot::Mutex;
 use recent_listings::RecentListings;

@@ -13,13 +13,6 @@ use crate::{
     pep::{Permit, Subject},
 };
 
-#[derive(Default)]
-pub struct SaveOptions {
-    /// Queues the save even if the file is this peer's own.
-    pub must_queue: bool,
-    pub early_upload: Option<EarlyUpload>,
-}
-
 pub struct Saved {
     pub meta: Option<Meta>,
     /// Set if the save was applied at once, and met someone else's change.
@@ -59,14 +52,11 @@ impl Files {
         permit: &Permit,
         step: Step,
         scratch: &ScratchFile,
-        options: SaveOptions,
+        early_upload: Option<EarlyUpload>,
     ) -> Result<Saved> {
         self.recent_listings.invalidate(permit);
-        if options.must_queue
-            || permit.layer().exposure.peer != self.me
-            || self.cache.has_waiting_writes(permit)
-        {
-            let meta = self.cache.save(permit, step, scratch, options.early_upload).await?;
+        if permit.layer().exposure.peer != self.me || self.cache.has_waiting_writes(permit) {
+            let meta = self.cache.save(permit, step, scratch, early_upload).await?;
             return Ok(Saved { meta: Some(meta), conflict: None });
         }
         self.cache.note_served_here(permit);

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::TryStreamExt;
 use voms::VoPath;
 
-use super::{Files, SaveOptions, Saved};
+use super::{Files, Saved};
 use crate::{
     backend::{ByteRange, FileDetails, Meta, Read, Step, needs},
     error::{Cause, Error, Kind, Result},
@@ -56,8 +56,7 @@ impl Files {
         let hash = blake3::hash(target).to_string();
         let modified = Some(meta.modified);
         let step = Step::Write { base, size, hash, modified, details, delta: None };
-        let Saved { meta: saved, conflict } =
-            self.save(&permit, step, &scratch, SaveOptions::default()).await?;
+        let Saved { meta: saved, conflict } = self.save(&permit, step, &scratch, None).await?;
         conflict.map_or(Ok(Meta { etag: saved.and_then(|saved| saved.etag), ..meta }), Err)
     }
 

@@ -44,7 +44,12 @@ impl<S: Storage> Owner<S> {
         permit.require_any(needs::WRITE)?;
         let at = Location::of(permit);
         self.storage.check_takes_changes(&at).await?;
-        let (body, replay) = split_upload(while_permitted(parts, permit, needs::WRITE), &at.path);
+        // A larger file is sent again with its length, and so cannot fill the disk to no purpose.
+        let top = Location::of(&permit.root());
+        let top = self.storage.view(&top.clone(), move |tree| tree.resolve(&top)).await?;
+        let max_bytes = self.storage.space(top).await?.available / 2;
+        let parts = while_permitted(parts, permit, needs::WRITE);
+        let (body, replay) = split_upload(parts, &at.path, max_bytes);
         let (staged, _) = self.storage.stage_file(&at, None, body).await?;
         let replay = replay.await.map_err(|_| Step::damaged(&at.path))?;
         self.commit_replay(request_for(permit, None, replay)?, Some(staged)).await

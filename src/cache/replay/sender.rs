@@ -115,6 +115,9 @@ impl ReplaySender {
             Ok(subject) => subject,
             Err(outcome) => return outcome,
         };
+        if let Some(upload) = &second.early_upload {
+            upload.abandon();
+        }
         let permit = self.permit_for(&subject, second);
         let answer = async {
             let permit = permit.clone()?;

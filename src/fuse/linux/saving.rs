@@ -14,7 +14,7 @@ use super::{
 use crate::{
     backend::{Delta, ETag, FileDetails, Meta, Step, needs},
     error::{Error, Kind},
-    files::{SaveOptions, Saved},
+    files::Saved,
     pep::Permit,
 };
 
@@ -31,12 +31,6 @@ pub async fn on_draft<T: Send + 'static>(
     }
     let draft = draft.clone();
     Ok(tokio::task::spawn_blocking(move || work(&draft)).await.map_err(|_| Errno::EIO)??)
-}
-
-/// The commands of a script close one file again and again. A large one then waits in the queue
-/// for the last of them even if it is this peer's own, since each save would otherwise copy it.
-fn is_always_queued(draft: &Draft) -> bool {
-    draft.is_resumed && draft.size > SMALL_FILE_BYTES
 }
 
 /// The step that saves a `draft` which [`Tree::complete`] has prepared.
@@ -87,16 +81,13 @@ impl Tree {
         // An owner replaces a read-only file only if the write says what mode it is to have.
         let mode = Some(mode).filter(|mode| state.is_mode_unsaved || mode & 0o200 == 0);
         let details = FileDetails { mode, nanoseconds: meta.nanoseconds, ..FileDetails::default() };
-        let base = state.base.as_ref().and_then(|base| base.meta.etag);
+        let base = self.resolved(state.base.as_ref().and_then(|base| base.meta.etag));
         let is_partial = delta.as_ref().is_some_and(|delta| delta.is_partial);
         let contents = draft.scratch.file.try_clone()?;
-        let options = SaveOptions {
-            must_queue: is_always_queued(&draft),
-            early_upload: state.early_upload.clone(),
-        };
+        let upload = state.early_upload.clone();
         let step = describe(&draft, base, meta, details, delta).await?;
         let Saved { meta: saved, conflict } =
-            self.files().save(&permit, step, &draft.scratch, options).await?;
+            self.files().save(&permit, step, &draft.scratch, upload).await?;
 
         // A version that lost a conflict has no ETag here, so the next save is a conflict too.
         let etag = saved.and_then(|saved| saved.etag);
@@ -131,7 +122,7 @@ impl Tree {
         let wants_delta = takes_delta && draft.size > SMALL_FILE_BYTES;
         let kept = draft.kept_ranges(0..draft.size);
         // This peer's own file is not copied: the owner reads it where it lies.
-        let is_own = permit.layer().exposure.peer == self.subject.peer && !is_always_queued(draft);
+        let is_own = permit.layer().exposure.peer == self.subject.peer;
         let is_whole = match base.filter(|_| !kept.is_empty() && !draft.is_resumed) {
             None => true,
             Some(base) if wants_delta && is_own && self.is_latest(permit, base).await => false,
@@ -162,7 +153,7 @@ impl Tree {
 
     async fn is_latest(&self, permit: &Permit, base: &Base) -> bool {
         let latest = self.files().backend_of(permit).stat(permit).await;
-        latest.is_ok_and(|latest| latest.meta.etag == base.meta.etag)
+        latest.is_ok_and(|latest| latest.meta.etag == self.resolved(base.meta.etag))
     }
 
     /// A descriptor that was open for writing is closed. It may or may not be the last.

@@ -144,3 +144,22 @@ fn errors(mount: &Mount) {
     fs::rename(at("full"), at("empty")).unwrap();
     assert_eq!(mount.names("empty").unwrap(), ["inner"]);
 }
+
+#[test]
+fn a_large_file_that_was_closed_many_times_can_be_used_at_once() {
+    everywhere(|story| {
+        let mount = &story.mount;
+        let output = "x".repeat(400 << 10);
+        let shell = mount.edit("out");
+        for command in 0..4 {
+            let offset = command * output.len() as u64;
+            shell.try_clone().unwrap().write_all_at(output.as_bytes(), offset).unwrap();
+            assert!(mount.read("out").unwrap() == output.repeat(command as usize + 1));
+        }
+        drop(shell);
+        fs::rename(mount.at("out"), mount.at("final")).unwrap();
+        let at_owner = story.at_owner();
+        assert_eq!(at_owner.names("").unwrap(), ["final"]);
+        assert!(at_owner.read("final").unwrap() == output.repeat(4));
+    });
+}

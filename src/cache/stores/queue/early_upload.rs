@@ -17,7 +17,7 @@ use crate::{
     streams::{CHUNK_BYTES, TryStream, read_file},
 };
 
-/// The upload is abandoned once every clone of this is dropped.
+/// The upload is abandoned, at the latest, when every clone of this is dropped.
 #[derive(Debug, Clone)]
 pub struct EarlyUpload(Arc<Shared>);
 
@@ -34,6 +34,7 @@ struct Progress {
     /// This many bytes at the start of the file will not change.
     length: u64,
     end: Option<Replay>,
+    is_abandoned: bool,
 }
 
 /// The half of an [`EarlyUpload`] that goes to the task that calls the owner.
@@ -73,14 +74,20 @@ impl EarlyUpload {
     /// if the owner has not confirmed it. A receipt makes it safe to send the write again.
     pub async fn finish(&self, place: &Place, replay: &Replay) -> Option<Replayed> {
         let answer = self.0.answer.lock().take()?;
-        let is_same = self.0.progress.send_if_modified(|progress| {
-            let is_same = *place == self.0.place
-                && matches!(replay.step, Step::Write { size, delta: None, .. }
-                    if size == progress.length && !replay.step.has_target());
-            progress.end = is_same.then(|| replay.clone());
-            is_same
-        });
-        if is_same { answer.await.ok()?.ok() } else { None }
+        let is_same = *place == self.0.place
+            && matches!(replay.step, Step::Write { size, delta: None, .. }
+                if size == self.0.progress.borrow().length);
+        if !is_same {
+            self.abandon();
+            return None;
+        }
+        self.0.progress.send_modify(|progress| progress.end = Some(replay.clone()));
+        answer.await.ok()?.ok()
+    }
+
+    /// The owner drops its draft.
+    pub fn abandon(&self) {
+        self.0.progress.send_modify(|progress| progress.is_abandoned = true);
     }
 }
 
@@ -94,9 +101,12 @@ impl Reader {
     async fn next(&mut self) -> Result<UploadPart> {
         let offset = self.offset;
         let end = {
-            let progress = self.progress.wait_for(|now| now.length > offset || now.end.is_some());
-            let progress =
-                progress.await.map_err(|_| Kind::Invalid.because("the upload was abandoned"))?;
+            let has_news =
+                |now: &Progress| now.length > offset || now.end.is_some() || now.is_abandoned;
+            let progress = self.progress.wait_for(has_news).await.ok();
+            let progress = progress
+                .filter(|progress| !progress.is_abandoned)
+                .ok_or_else(|| Kind::Invalid.because("the upload was abandoned"))?;
             match &progress.end {
                 Some(replay) if progress.length == offset => {
                     return Ok(UploadPart::End(replay.clone().into()));

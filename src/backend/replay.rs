@@ -69,6 +69,9 @@ pub struct FileDetails {
 }
 
 impl FileDetails {
+    /// Linux allows a symbolic link no longer target.
+    pub const MAX_LINK_BYTES: u64 = 4095;
+
     fn is_default(&self) -> bool {
         *self == Self::default()
     }

@@ -22,6 +22,11 @@ const MAX_BACKLOG_BYTES: u64 = 1 << 30;
 pub(super) const MAX_EARLY_UPLOADS: usize = 4;
 
 impl Cache {
+    /// False if the peer runs with `--no-cache`.
+    pub fn is_enabled(&self) -> bool {
+        self.stores.is_caching_enabled()
+    }
+
     pub fn new_scratch_file(&self) -> Result<ScratchFile> {
         self.stores.queue.new_scratch_file()
     }

@@ -36,11 +36,6 @@ impl Files {
         Ok(permit)
     }
 
-    /// False if the peer runs with `--no-cache`.
-    pub fn caches_other_peers(&self) -> bool {
-        std::ptr::addr_eq(Arc::as_ptr(&self.remote), Arc::as_ptr(&self.cache))
-    }
-
     pub fn backend_of(&self, permit: &Permit) -> &dyn Backend {
         self.backend(permit)
     }

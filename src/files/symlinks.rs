@@ -16,7 +16,6 @@ use crate::{
     streams::read_file,
 };
 
-const MAX_TARGET_BYTES: u64 = 4095;
 const MAX_LINKS_IN_FOLDER: usize = 10_000;
 
 impl Files {
@@ -29,7 +28,7 @@ impl Files {
         may_replace: bool,
     ) -> Result<Meta> {
         let size = target.len() as u64;
-        if !(1..=MAX_TARGET_BYTES).contains(&size) || target.contains(&0) {
+        if !(1..=FileDetails::MAX_LINK_BYTES).contains(&size) || target.contains(&0) {
             return Err(Kind::Invalid.because(format_args!("{path} cannot have that target")));
         }
         let base = match self.stat(subject, path).await {
@@ -64,15 +63,15 @@ impl Files {
         let permit = self.layer_for(subject, path, needs::READ).await?;
         let backend = self.backend(&permit);
         let meta = backend.stat(&permit).await?.meta;
-        if !meta.is_link || meta.size > MAX_TARGET_BYTES {
+        if !meta.is_link || meta.size > FileDetails::MAX_LINK_BYTES {
             return Err(Kind::Invalid.because(format_args!("{path} is not a symbolic link")));
         }
         // A cached target costs no round trip.
         if let Ok(Some((meta, file))) = backend.open_local(&permit).await {
-            let whole = 0..meta.size.min(MAX_TARGET_BYTES);
+            let whole = 0..meta.size.min(FileDetails::MAX_LINK_BYTES);
             return Ok(read_file(file, |file| file, whole).await?.into());
         }
-        let range = Some(ByteRange::of(&(0..MAX_TARGET_BYTES)));
+        let range = Some(ByteRange::of(&(0..FileDetails::MAX_LINK_BYTES)));
         let (_, bytes) = backend.read(&permit, Read { range, ..Read::default() }).await?;
         Ok(bytes.try_collect::<Vec<Bytes>>().await?.concat())
     }

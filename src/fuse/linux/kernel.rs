@@ -22,6 +22,7 @@ use tokio::runtime::Handle;
 use super::{
     attributes::{Attributes, NewAttributes},
     opening::writes,
+    replies::{GENERATION, attr, data, empty, entry, written, xattr},
     tree::{Answer, Tree},
 };
 use crate::{
@@ -29,7 +30,6 @@ use crate::{
     platform::shown_name,
 };
 
-const GENERATION: Generation = Generation(0);
 const BLOCK_BYTES: u32 = 4096;
 /// The values of `l_type` in `fcntl(2)`.
 const READ_LOCK: i32 = 0;
@@ -78,51 +78,6 @@ impl Kernel {
                 _ => empty(reply, tree.lock(ino.0, lock, is_interrupted).await),
             }
         });
-    }
-}
-
-fn empty(reply: ReplyEmpty, answer: Answer<()>) {
-    match answer {
-        Ok(()) => reply.ok(),
-        Err(errno) => reply.error(errno),
-    }
-}
-
-fn entry(reply: ReplyEntry, answer: Answer<Attributes>) {
-    match answer {
-        Ok(Attributes { attr, ttl }) => reply.entry(&ttl, &attr, GENERATION),
-        Err(errno) => reply.error(errno),
-    }
-}
-
-fn attr(reply: ReplyAttr, answer: Answer<Attributes>) {
-    match answer {
-        Ok(Attributes { attr, ttl }) => reply.attr(&ttl, &attr),
-        Err(errno) => reply.error(errno),
-    }
-}
-
-fn data(reply: ReplyData, answer: Answer<impl AsRef<[u8]>>) {
-    match answer {
-        Ok(bytes) => reply.data(bytes.as_ref()),
-        Err(errno) => reply.error(errno),
-    }
-}
-
-fn written(reply: ReplyWrite, length: usize, answer: Answer<()>) {
-    match answer {
-        Ok(()) => reply.written(length as u32),
-        Err(errno) => reply.error(errno),
-    }
-}
-
-/// A `size` of zero asks only for the length.
-fn xattr(reply: ReplyXattr, size: u32, answer: Answer<Vec<u8>>) {
-    match answer {
-        Ok(bytes) if size == 0 => reply.size(bytes.len() as u32),
-        Ok(bytes) if bytes.len() <= size as usize => reply.data(&bytes),
-        Ok(_) => reply.error(Errno::ERANGE),
-        Err(errno) => reply.error(errno),
     }
 }
 

@@ -12,6 +12,7 @@ mod maintenance;
 mod names;
 mod open_file;
 mod opening;
+mod replies;
 mod reservations;
 mod saving;
 mod tree;

@@ -104,7 +104,7 @@ impl Tree {
             inode.last_save = etag;
         }
         state.conflict = conflict.or(state.conflict.take());
-        Ok(is_partial || self.spec.sync || !self.peer.files.caches_other_peers())
+        Ok(is_partial || self.spec.sync || !self.cache().is_enabled())
     }
 
     /// Adds the unchanged bytes to the scratch file where that is cheap or necessary. Returns the

@@ -52,9 +52,6 @@ struct Contents {
     details: FileDetails,
 }
 
-/// Linux allows no longer target.
-const MAX_LINK_BYTES: u64 = 4095;
-
 struct Planner<'a, H> {
     rules: Rules<'a, H>,
     tree: &'a dyn StoredTree<H>,
@@ -348,7 +345,7 @@ impl<H: Clone + 'static> Planner<'_, H> {
         let FileDetails { mode, nanoseconds, is_link, .. } = contents.details;
         if is_link {
             self.tree.check_holds_links()?;
-            let has_target = matches!(contents.staged_size, Some(1..=MAX_LINK_BYTES));
+            let has_target = matches!(contents.staged_size, Some(1..=FileDetails::MAX_LINK_BYTES));
             if !has_target || !may_set_mode(at) {
                 return Err(Cause::Unsupported
                     .because(format_args!("{} cannot become such a link", at.node.path)));

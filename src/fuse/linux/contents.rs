@@ -154,6 +154,7 @@ impl Tree {
     pub async fn write(&self, ino: Ino, offset: Option<u64>, bytes: &[u8]) -> Answer<()> {
         let file = self.open_file(ino).ok_or(Errno::EBADF)?;
         let mut state = file.state.lock().await;
+        self.unshare(&mut state, offset.unwrap_or(u64::MAX), u64::MAX).await?;
         if state.unchecked_bytes >= CHECK_ROOM_BYTES {
             let permit = self.permit(&self.path(ino)?, needs::WRITE).await?;
             let written = state.draft.as_ref().map_or(0, |draft| draft.written_bytes());
@@ -168,7 +169,6 @@ impl Tree {
                 state.early_upload = self.cache().begin_upload(&permit, &draft.scratch);
             }
         }
-        self.unshare(&mut state, offset.unwrap_or(u64::MAX), u64::MAX).await?;
         self.write_open(&file, &mut state, offset, bytes)
     }
 

@@ -97,7 +97,7 @@ fn a_large_file_is_sent_while_it_is_written_and_arrives_as_it_was_closed() {
     let (mut ada, mut bob) = bed.ada_and_bob();
     let proxy = Proxy::between(&mut ada, &mut bob);
     let mount = Mount::new(&bed, &bob);
-    for name in ["plain", "header", "renamed", "restart", "cut"] {
+    for name in ["plain", "header", "renamed", "cut", "restart"] {
         let before = proxy.asked.load(SeqCst);
         let sent = || (proxy.asked.load(SeqCst) - before) as usize;
         let mut expected = vec![0; 20 * MIB];

@@ -79,6 +79,8 @@ impl Pool {
             self.blobs.probe().await;
         }
         if lacks_room() {
+            // The shards of a failed write may have arrived only after the last sweep.
+            self.maintenance.sweeper.request();
             return Err(Kind::Full.because(format_args!(
                 "the file needs {length} bytes, and {} has {} free at the level {}{}",
                 self.path,
@@ -96,16 +98,14 @@ impl Pool {
         length: Option<u64>,
         bytes: ByteStream,
     ) -> Result<StagedBlob> {
-        let mut can_begin = self.blobs.check_level(&layout).is_ok();
-        if !can_begin {
+        if self.blobs.check_level(&layout).is_err() {
             // A member may have made an offer a moment ago.
             self.maintenance.monitor.add_open_offers(self, ReviewReason::BranchesNeeded).await;
-            can_begin = self.blobs.check_level(&layout).is_ok();
         }
         let hasher = Arc::new(Mutex::new(blake3::Hasher::new()));
         let mut unfinished = UnfinishedWrite {
             sweeper: &self.maintenance.sweeper,
-            may_leave_orphans: can_begin,
+            may_leave_orphans: true,
             received: &hasher,
         };
         let stream_hasher = hasher.clone();

@@ -25,6 +25,8 @@ const MAX_ORPHANS: usize = 200_000;
 /// The pause after a sweep is this many times as long as the sweep took, plus [`MIN_PAUSE`].
 const PAUSE_FACTOR: u32 = 20;
 const MIN_PAUSE: Duration = Duration::from_secs(2);
+/// A sweep of a small pool is slow only if it has had to wait, which is no reason for a long pause.
+const MAX_PAUSE_PER_SHARD: Duration = Duration::from_millis(10);
 
 pub struct Sweeper {
     log: Arc<ReplicatedLog>,
@@ -73,22 +75,25 @@ impl Sweeper {
         let _shards = self.lock_shards().await;
         let started = Instant::now();
         self.is_requested.store(false, SeqCst);
-        let result = self.sweep_branches().await;
+        let mut shards = 0;
+        let result = self.sweep_branches(&mut shards).await;
         if result.is_err() {
             self.request();
         }
-        let pause = MIN_PAUSE + PAUSE_FACTOR * started.elapsed();
+        let pause =
+            MIN_PAUSE + (PAUSE_FACTOR * started.elapsed()).min(MAX_PAUSE_PER_SHARD * shards);
         *self.paused_until.lock() = Some(Instant::now() + pause);
         result
     }
 
-    async fn sweep_branches(&self) -> Result<()> {
+    /// Adds the number of shards that it lists to `shards`.
+    async fn sweep_branches(&self, shards: &mut u32) -> Result<()> {
         let blobs = self.log.blobs();
         let mut orphans = Vec::new();
         let mut incomplete = HashMap::new();
         for branch in blobs.branches().into_iter().filter(|branch| branch.is_up()) {
             // A branch that fails here is marked as down, and is swept when it returns.
-            let Ok(inventory) = self.take_inventory(&branch).await else { continue };
+            let Ok(inventory) = self.take_inventory(&branch, shards).await else { continue };
             if !inventory.orphans.is_empty() {
                 orphans.push((branch, inventory.orphans));
             }
@@ -140,7 +145,7 @@ impl Sweeper {
         .await
     }
 
-    async fn take_inventory(&self, branch: &Branch) -> Result<BranchInventory> {
+    async fn take_inventory(&self, branch: &Branch, shards: &mut u32) -> Result<BranchInventory> {
         let number = branch.number;
         let mut unseen = self.expected_shards(number).await?;
         // This limit ends the listing of a branch that never stops sending names.
@@ -154,6 +159,7 @@ impl Sweeper {
             let directory = self.log.directory()?;
             names_left = names_left.saturating_sub(1 + names.len() as u64);
             for name in names {
+                *shards = shards.saturating_add(1);
                 let Some((id, stripe, piece)) = BlobId::parse_shard_name(&name) else { continue };
                 if directory.blob(id).is_some_and(|blob| blob.has_shard(number, stripe, piece)) {
                     unseen.entry(id).and_modify(|count| *count = count.saturating_sub(1));
